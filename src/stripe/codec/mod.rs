@@ -1,13 +1,25 @@
 //! Erasure codes behind one trait. Every code is systematic: a data chunk begins with its payload.
 //! A codec trusts its input; callers verify chunks before and after.
 
-use std::ops::Range;
-use std::sync::Arc;
+mod clay;
+mod novelpoly;
+mod raptorq;
+mod rs;
+#[cfg(test)]
+mod tests;
 
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
+
+use parking_lot::RwLock;
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 /// The most shards that one stripe may span.
 pub const MAX_WIDTH: usize = 128;
+
+/// The payload of a full data chunk, in every code but `clay`.
+const PAYLOAD_LEN: usize = 32 * 1024;
 
 /// A code's number on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
@@ -61,6 +73,7 @@ pub trait Codec: Send + Sync {
     }
 
     /// Rebuilds chunk `lost` from the concatenated `repair_ranges` of each of the others.
+    /// `helpers` has k+m entries, and only the one at `lost` is `None`.
     fn repair(&self, _lost: usize, _helpers: &[Option<&[u8]>]) -> Result<Vec<u8>, CodecError> {
         Err(CodecError("this codec has no partial repair".into()))
     }
@@ -83,6 +96,12 @@ impl std::fmt::Display for CodecKind {
     }
 }
 
+impl std::fmt::Display for Geometry {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}+{} {}", self.data, self.parity, self.codec)
+    }
+}
+
 impl Geometry {
     pub fn k(self) -> usize {
         self.data.into()
@@ -98,11 +117,101 @@ impl Geometry {
 
     /// The codec, built once per geometry. Cheap, and safe on numbers read from a disk.
     pub fn codec(self) -> Result<Arc<dyn Codec>, CodecError> {
-        todo!()
+        static CODECS: LazyLock<Memo<Geometry, dyn Codec>> = LazyLock::new(Memo::new);
+        CODECS.get_or_build(self, || self.build())
     }
 
     /// Checks, before a pool adopts the geometry, that every loss of m shards decodes.
     pub fn vet(self) -> Result<(), CodecError> {
-        todo!()
+        self.codec()?;
+        match self.codec {
+            CodecKind::Raptorq => raptorq::vet(self),
+            // Any k chunks of these codes decode by construction.
+            CodecKind::Rs | CodecKind::Novelpoly | CodecKind::Clay => Ok(()),
+        }
+    }
+
+    fn build(self) -> Result<Arc<dyn Codec>, CodecError> {
+        if self.data == 0 {
+            return Err(self.error("a stripe needs data: use at least 1 data shard"));
+        }
+        if self.width() > MAX_WIDTH {
+            return Err(self.error(format!("a stripe spans at most {MAX_WIDTH} shards: use fewer data or parity")));
+        }
+        Ok(match self.codec {
+            CodecKind::Rs => Arc::new(rs::Rs::new(self)?),
+            CodecKind::Novelpoly => Arc::new(novelpoly::Novelpoly::new(self)?),
+            CodecKind::Clay => Arc::new(clay::Clay::new(self)?),
+            CodecKind::Raptorq => Arc::new(raptorq::Raptorq::new(self)?),
+        })
+    }
+
+    fn error(self, why: impl std::fmt::Display) -> CodecError {
+        CodecError(format!("{self}: {why}"))
+    }
+
+    /// Checks that there are k+m chunks, and that each one present has `chunk_len` bytes.
+    fn check_lengths(
+        self,
+        lengths: impl ExactSizeIterator<Item = Option<usize>>,
+        chunk_len: usize,
+    ) -> Result<(), CodecError> {
+        if lengths.len() != self.width() {
+            return Err(self.error(format!("got {} chunks, expected {}", lengths.len(), self.width())));
+        }
+        for (index, len) in lengths.enumerate() {
+            match len {
+                Some(0) => return Err(self.error(format!("chunk {index} is empty"))),
+                Some(len) if len != chunk_len => {
+                    return Err(self.error(format!("chunk {index} has {len} bytes, expected {chunk_len}")));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks the input of `Codec::encode`.
+    fn check_stripe(self, chunks: &[&mut [u8]], chunk_len: usize) -> Result<(), CodecError> {
+        self.check_lengths(chunks.iter().map(|chunk| Some(chunk.len())), chunk_len)
+    }
+
+    /// Checks the input of `Codec::decode`, and lists the data chunks that it lacks.
+    fn absent_data(self, chunks: &[Option<&[u8]>], chunk_len: usize) -> Result<Vec<usize>, CodecError> {
+        self.check_lengths(chunks.iter().map(|chunk| chunk.map(<[u8]>::len)), chunk_len)?;
+        let present = chunks.iter().flatten().count();
+        if present < self.k() {
+            return Err(self.error(format!("decoding needs {} chunks, and has {present}", self.k())));
+        }
+        Ok((0..self.k()).filter(|&index| chunks[index].is_none()).collect())
+    }
+}
+
+/// The chunks that are present, each with its index.
+fn present<'a>(chunks: &[Option<&'a [u8]>]) -> impl Iterator<Item = (usize, &'a [u8])> {
+    chunks.iter().enumerate().filter_map(|(index, chunk)| Some((index, (*chunk)?)))
+}
+
+/// Values that are costly to build and few in practice. Its lock is a leaf, never held while building.
+struct Memo<K, V: ?Sized>(RwLock<FxHashMap<K, Arc<V>>>);
+
+impl<K: Eq + std::hash::Hash, V: ?Sized> Memo<K, V> {
+    /// Keys come from disks, so a full memo starts over instead of growing.
+    const CAPACITY: usize = 256;
+
+    fn new() -> Self {
+        Self(RwLock::default())
+    }
+
+    fn get_or_build(&self, key: K, build: impl FnOnce() -> Result<Arc<V>, CodecError>) -> Result<Arc<V>, CodecError> {
+        if let Some(value) = self.0.read().get(&key) {
+            return Ok(Arc::clone(value));
+        }
+        let value = build()?;
+        let mut values = self.0.write();
+        if values.len() >= Self::CAPACITY {
+            values.clear();
+        }
+        Ok(Arc::clone(values.entry(key).or_insert(value)))
     }
 }
