@@ -1,0 +1,264 @@
+//! Text as people give and read it: file encodings, escaped names, sizes and durations.
+//! Nothing here loses information: distinct bytes never share an escaped form.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use zeroize::Zeroizing;
+
+/// In [`to_text`], this character and two hex digits stand for one byte of 0x80 or more.
+const BYTE_MARK: char = char::REPLACEMENT_CHARACTER;
+const SIZE_UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+
+/// Decodes a text file as any editor saves it: UTF-8 or UTF-16, with or without a byte-order mark.
+/// Every line ending becomes LF. The file may be a secret, so no copy of it outlives the result.
+pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, String> {
+    match bytes {
+        [0xff, 0xfe, rest @ ..] => decode_utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes),
+        _ if bytes.contains(&0) => {
+            let little = plausibility(bytes, u16::from_le_bytes) >= plausibility(bytes, u16::from_be_bytes);
+            decode_utf16(bytes, if little { u16::from_le_bytes } else { u16::from_be_bytes })
+        }
+        _ => normalise(str::from_utf8(bytes).map_err(|_| not_text())?.chars().map(Some), bytes.len()),
+    }
+}
+
+fn not_text() -> String {
+    "it is not UTF-8 or UTF-16 text".to_owned()
+}
+
+fn utf16_units(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> impl Iterator<Item = u16> {
+    bytes.as_chunks().0.iter().copied().map(unit)
+}
+
+/// Ranks a byte order. Line ends come first, because a swapped U+4E00 looks like ASCII too.
+fn plausibility(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> (usize, usize) {
+    let line_ends = utf16_units(bytes, unit).filter(|unit| matches!(unit, 0x0a | 0x0d)).count();
+    (line_ends, utf16_units(bytes, unit).filter(|unit| (0x20..0x7f).contains(unit)).count())
+}
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Zeroizing<String>, String> {
+    if !bytes.len().is_multiple_of(2) {
+        return Err(not_text());
+    }
+    normalise(char::decode_utf16(utf16_units(bytes, unit)).map(Result::ok), bytes.len() / 2 * 3)
+}
+
+/// `capacity` bounds the result, so that the string never moves and leaves a copy behind.
+fn normalise(chars: impl Iterator<Item = Option<char>>, capacity: usize) -> Result<Zeroizing<String>, String> {
+    let mut text = Zeroizing::new(String::with_capacity(capacity));
+    let mut previous = None;
+    for next in chars {
+        match next {
+            None | Some('\0') => return Err(not_text()),
+            Some('\u{feff}') if text.is_empty() => {}
+            Some('\n') if previous == Some('\r') => {}
+            Some('\r') => text.push('\n'),
+            Some(other) => text.push(other),
+        }
+        previous = next;
+    }
+    Ok(text)
+}
+
+/// Makes a name safe to print on one line of a terminal or a log.
+pub fn escape(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                '\\' | '\n' | '\r' | '\t' => text.extend(c.escape_default()),
+                _ if c.is_ascii_control() => text.extend((c as u8).escape_ascii().map(char::from)),
+                _ if c.is_control() || alters_layout(c) => text.extend(c.escape_unicode()),
+                _ => text.push(c),
+            }
+        }
+        text.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    text
+}
+
+/// The bidirectional controls, and the line and paragraph separators.
+fn alters_layout(c: char) -> bool {
+    matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// [`escape`] for a path or an argument.
+pub fn show(path: impl AsRef<OsStr>) -> String {
+    escape(path.as_ref().as_bytes())
+}
+
+/// Turns a name into a string for JSON or TOML. An invalid byte becomes U+FFFD and its two hex digits.
+/// Valid UTF-8 is unchanged, unless it already spells such an escape. [`from_text`] is the inverse.
+pub fn to_text(bytes: &[u8]) -> String {
+    let mark = |text: &mut String, raw: &[u8]| text.extend(raw.iter().map(|byte| format!("{BYTE_MARK}{byte:02x}")));
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        let mut parts = chunk.valid().split(BYTE_MARK);
+        text.extend(parts.next());
+        for part in parts {
+            match marked_byte(part) {
+                Some(_) => mark(&mut text, BYTE_MARK.encode_utf8(&mut [0; 4]).as_bytes()),
+                None => text.push(BYTE_MARK),
+            }
+            text.push_str(part);
+        }
+        mark(&mut text, chunk.invalid());
+    }
+    text
+}
+
+/// The bytes that [`to_text`] was given.
+pub fn from_text(text: &str) -> Vec<u8> {
+    let mut parts = text.split(BYTE_MARK);
+    let mut bytes = parts.next().unwrap_or_default().as_bytes().to_vec();
+    for part in parts {
+        match marked_byte(part) {
+            Some((byte, rest)) => bytes.extend([byte].into_iter().chain(rest.bytes())),
+            None => bytes.extend(BYTE_MARK.to_string().bytes().chain(part.bytes())),
+        }
+    }
+    bytes
+}
+
+/// Reads the digits that follow a [`BYTE_MARK`], and returns the byte and the text after them.
+fn marked_byte(text: &str) -> Option<(u8, &str)> {
+    let (digits, rest) = text.split_at_checked(2)?;
+    u8::from_str_radix(digits, 16).ok().filter(|byte| !byte.is_ascii()).map(|byte| (byte, rest))
+}
+
+/// A byte count for people: `512 B`, `1.5 GiB`.
+pub fn size(bytes: u64) -> String {
+    if bytes < 1024 {
+        return format!("{bytes} B");
+    }
+    let (mut value, mut unit) = (bytes as f64, 0);
+    // Anything higher would be printed as 1024.0.
+    while value >= 1023.95 {
+        value /= 1024.0;
+        unit += 1;
+    }
+    format!("{value:.1} {}", SIZE_UNITS[unit])
+}
+
+/// Parses `4096`, `64K`, `64KiB` or `1.5G`, in any case. Every unit is a power of 1024.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let invalid = || format!("'{}' is not a size: write it like 4096, 64K, 64KiB or 1.5G", show(text));
+    let (number, unit) = split_unit(text);
+    let power = match unit.as_bytes() {
+        b"" | b"b" => Some(0),
+        [prefix] | [prefix, b'b' | b'i'] | [prefix, b'i', b'b'] => {
+            b"kmgtpe".iter().position(|p| p == prefix).map(|p| p + 1)
+        }
+        _ => None,
+    };
+    let bytes = scale(number, 1 << (10 * power.ok_or_else(invalid)?)).ok_or_else(invalid)?;
+    u64::try_from(bytes).map_err(|_| format!("the size '{}' is too large", show(text)))
+}
+
+/// Parses `500ms`, `30s`, `15m`, `1.5h`, `2d` or a bare number of seconds. Zero is refused.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let invalid = || format!("'{}' is not a duration: write it like 500ms, 30s, 15m or 1h", show(text));
+    let (number, unit) = split_unit(text);
+    let unit_ms = match unit.as_str() {
+        "ms" => 1,
+        "" | "s" | "sec" | "second" | "seconds" => 1000,
+        "m" | "min" | "minute" | "minutes" => 60_000,
+        "h" | "hour" | "hours" => 3_600_000,
+        "d" | "day" | "days" => 86_400_000,
+        _ => return Err(invalid()),
+    };
+    // Counting in 64-bit nanoseconds keeps the result small enough to add to an `Instant`.
+    match u64::try_from(scale(number, unit_ms * 1_000_000).ok_or_else(invalid)?) {
+        Ok(0) => Err("the duration must be more than zero".to_owned()),
+        Ok(nanos) => Ok(Duration::from_nanos(nanos)),
+        Err(_) => Err(format!("the duration '{}' is too long", show(text))),
+    }
+}
+
+/// Splits a quantity into its number and its unit in lower case.
+fn split_unit(text: &str) -> (&str, String) {
+    let text = text.trim();
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    (number, unit.trim_start().to_ascii_lowercase())
+}
+
+/// Multiplies a decimal number by a unit exactly, and rounds down.
+fn scale(number: &str, unit: u128) -> Option<u128> {
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
+    Some(digits.checked_mul(unit)? / 10u128.checked_pow(u32::try_from(fraction.len()).ok()?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_encoding_decodes_alike() {
+        for clean in ["id = \"caf\u{e9} \u{1f600}\"\n\nnext\n", "00ff", "\u{4e00}\u{4e00}\u{4e00}\n", ""] {
+            for (mark, line_end) in ["", "\u{feff}"].into_iter().flat_map(|m| [(m, "\n"), (m, "\r\n"), (m, "\r")]) {
+                let saved = format!("{mark}{}", clean.replace('\n', line_end));
+                let little = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
+                let big = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
+                for bytes in [saved.into_bytes(), little, big] {
+                    assert_eq!(*decode(&bytes).unwrap(), clean, "{bytes:x?}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn binary_is_not_text() {
+        for bytes in [&b"caf\xe9"[..], b"a\0b", b"\0\0\0\0", b"\xff\xfe\x00\xd8", b"\xff\xfe\0\0a\0\0\0"] {
+            assert!(decode(bytes).is_err(), "{bytes:x?}");
+        }
+    }
+
+    #[test]
+    fn escape_hides_only_what_a_terminal_acts_on() {
+        assert_eq!(show("caf\u{e9} \u{65e5} 'a' \"b\""), "caf\u{e9} \u{65e5} 'a' \"b\"");
+        assert_eq!(escape(b"a\n\t\\\x1b[0m\x7f\xff"), r"a\n\t\\\x1b[0m\x7f\xff");
+        assert_eq!(show("\u{9b}\u{202e}\u{2066}"), r"\u{9b}\u{202e}\u{2066}");
+    }
+
+    #[test]
+    fn text_keeps_ordinary_names_and_round_trips_all() {
+        for name in ["a\\xff\n\"b\"", "\u{fffd}", "\u{fffd}41", "100%ff"] {
+            assert_eq!(to_text(name.as_bytes()), name);
+        }
+        assert_eq!(to_text(b"caf\xe9"), "caf\u{fffd}e9");
+        let parts: [&[u8]; 9] = [b"\xef\xbf\xbd", b"\xef", b"\xbf", b"\xff", b"f", b"F", b"8", b"+", b"\0"];
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let name: Vec<u8> = (0..rng.usize(..8)).flat_map(|_| parts[rng.usize(..parts.len())]).copied().collect();
+            assert_eq!(from_text(&to_text(&name)), name);
+        }
+    }
+
+    #[test]
+    fn sizes() {
+        let shown = [0, 1023, 1024, (1 << 20) - 1, 3 << 29, u64::MAX].map(size);
+        assert_eq!(shown, ["0 B", "1023 B", "1.0 KiB", "1.0 MiB", "1.5 GiB", "16.0 EiB"]);
+        for text in ["65536", "65536b", "64K", "64k", "64KiB", "64kb", " 64 KIB ", ".0625M"] {
+            assert_eq!(parse_size(text), Ok(65536), "{text}");
+        }
+        assert_eq!(parse_size("1.5G"), Ok(3 << 29));
+        assert_eq!(parse_size("18446744073709551615"), Ok(u64::MAX));
+        for text in ["", ".", "K", "-1", "1.2.3", "1X", "1KK", "1,5G", "16E", "1e3", &"9".repeat(60)] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn durations() {
+        for (text, ms) in [("500ms", 500), ("30", 30_000), ("30S", 30_000), ("15m", 900_000), ("1.5h", 5_400_000)] {
+            assert_eq!(parse_duration(text), Ok(Duration::from_millis(ms)));
+        }
+        for text in ["", "0", "0.0ms", "-1s", "s", "1 fortnight", "99999999999d"] {
+            assert!(parse_duration(text).is_err(), "{text}");
+        }
+    }
+}
