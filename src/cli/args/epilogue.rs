@@ -1,0 +1,190 @@
+//! The examples and exit codes that end each command's long help and its man page.
+//! A test parses every example, so none can outlive the flags that it uses.
+
+pub const EXAMPLES_HEADING: &str = "Examples:\n";
+pub const EXIT_STATUS_HEADING: &str = "\nExit status:\n";
+
+/// Lays out captioned groups of command lines, and then one of the tables of exit codes.
+macro_rules! epilogue {
+    ($codes:ident, $($caption:literal => [$($line:literal),+ $(,)?]),+ $(,)?) => {
+        concat!(
+            "Examples:\n",
+            $("  ", $caption, ":\n", $("  $ shardfs ", $line, "\n",)+ "\n",)+
+            "Exit status:\n",
+            codes!($codes),
+        )
+    };
+}
+
+macro_rules! codes {
+    (plain) => {
+        "  0   done\n  1   failed\n  2   usage error"
+    };
+    (overall) => {
+        concat!(codes!(plain), "\n\nstatus, fsck and scrub have exit codes of their own.")
+    };
+    (status) => {
+        "  0   healthy\n  1   could not run\n  2   usage error\n  3   degraded\n  4   failed, or data lost"
+    };
+    (check) => {
+        "  0   clean\n  1   all damage repaired\n  4   damage remains\n  8   could not run\n  16  usage error"
+    };
+}
+
+pub const SHARDFS: &str = epilogue! { overall,
+    "Make a pool that survives the loss of any two of six disks" => [
+        "init /srv/pool /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 /mnt/d5 /mnt/d6",
+    ],
+    "Mount it, take a snapshot, and see how it is doing" => [
+        "mount /srv/pool /data",
+        "snapshot create /data monday",
+        "status /data",
+    ],
+};
+
+pub const INIT: &str = epilogue! { plain,
+    "Make a 4+2 pool on six disks" => ["init /srv/pool /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 /mnt/d5 /mnt/d6"],
+    "Make a compressed, encrypted 2+1 pool with one shard in a bucket" => [
+        "init pool /mnt/d1 /mnt/d2 s3://bucket/d3 --compress zstd --encrypt",
+    ],
+    "Make a trial pool inside one directory" => ["init trial"],
+};
+
+pub const IMPORT: &str = epilogue! { plain,
+    "Recover a 4+2 pool from four of its disks and a copy of its key" => [
+        "import /srv/pool /mnt/d1 /mnt/d2 /mnt/d5 /mnt/d6 --key-file key",
+    ],
+};
+
+pub const MOUNT: &str = epilogue! { plain,
+    "Mount a pool for all users, with a larger cache" => ["mount /srv/pool /data --allow-other --cache 1G"],
+    "Mount it read-only, with options as in fstab" => ["mount /srv/pool /data -o ro,noexec,shard_timeout=10s"],
+};
+
+pub const UNMOUNT: &str = epilogue! { plain,
+    "Unmount before unplugging the disks" => ["unmount /data"],
+};
+
+pub const SYNC: &str = epilogue! { plain,
+    "Make a finished copy durable" => ["sync /data"],
+};
+
+pub const STATUS: &str = epilogue! { status,
+    "See how a pool is doing" => ["status /data"],
+    "Write metrics for a textfile collector" => ["status /srv/pool --prometheus > shardfs.prom"],
+};
+
+pub const SNAPSHOT: &str = epilogue! { plain,
+    "Take a snapshot, see what has changed since, and go back to it" => [
+        "snapshot create /data monday",
+        "snapshot diff /data monday",
+        "snapshot rollback /data monday",
+    ],
+};
+
+pub const SNAPSHOT_CREATE: &str = epilogue! { plain,
+    "Take a snapshot of the main tree, and one of a clone" => [
+        "snapshot create /data monday",
+        "snapshot create /data before-upgrade --clone staging",
+    ],
+};
+
+pub const SNAPSHOT_LIST: &str = epilogue! { plain,
+    "List names and times for a script" => ["snapshot list /data --json"],
+};
+
+pub const SNAPSHOT_DELETE: &str = epilogue! { plain,
+    "See what deleting a snapshot would free, then delete it" => [
+        "snapshot delete /data monday --dry-run",
+        "snapshot delete /data monday",
+    ],
+};
+
+pub const SNAPSHOT_ROLLBACK: &str = epilogue! { plain,
+    "Keep the present state, then go back" => [
+        "snapshot create /data before-rollback",
+        "snapshot rollback /data monday",
+    ],
+};
+
+pub const SNAPSHOT_DIFF: &str = epilogue! { plain,
+    "Compare a snapshot with the live tree, and with another snapshot" => [
+        "snapshot diff /data monday",
+        "snapshot diff /data monday tuesday --json",
+    ],
+};
+
+pub const SNAPSHOT_SCHEDULE: &str = epilogue! { plain,
+    "Keep a day of hourly snapshots and a week of daily ones" => ["snapshot schedule /data --hourly 24 --daily 7"],
+    "Show the schedule" => ["snapshot schedule /data"],
+};
+
+pub const HISTORY: &str = epilogue! { plain,
+    "Find an earlier version of a file" => ["history /data/docs/report.txt"],
+};
+
+pub const CLONE: &str = epilogue! { plain,
+    "Try something out in /data/.clones/staging, then throw it away" => [
+        "clone create /data monday staging",
+        "clone delete /data staging",
+    ],
+};
+
+pub const CLONE_CREATE: &str = epilogue! { plain,
+    "Make /data/.clones/staging from the snapshot monday" => ["clone create /data monday staging"],
+};
+
+pub const CLONE_LIST: &str = epilogue! { plain,
+    "List names and times for a script" => ["clone list /data --json"],
+};
+
+pub const CLONE_DELETE: &str = epilogue! { plain,
+    "Delete /data/.clones/staging" => ["clone delete /data staging"],
+};
+
+pub const GC: &str = epilogue! { plain,
+    "Get the space of a snapshot back at once" => ["snapshot delete /data monday", "gc /data"],
+};
+
+pub const FSCK: &str = epilogue! { check,
+    "Check a pool without changing it, then repair it" => ["fsck /srv/pool", "fsck /srv/pool --repair"],
+};
+
+pub const SCRUB: &str = epilogue! { check,
+    "Scrub a busy pool gently" => ["scrub /data --rate 50M"],
+};
+
+pub const SHARD: &str = epilogue! { plain,
+    "Move to a new disk in place of a failed one" => ["shard replace /data /mnt/d3 /mnt/d7"],
+};
+
+pub const SHARD_ADD: &str = epilogue! { plain,
+    "Add a disk, and a spare" => ["shard add /data /mnt/d7", "shard add /data /mnt/d8 --spare"],
+};
+
+pub const SHARD_REMOVE: &str = epilogue! { plain,
+    "Retire a disk" => ["shard remove /data /mnt/d7"],
+};
+
+pub const SHARD_REPLACE: &str = epilogue! { plain,
+    "Rebuild onto a new disk mounted where the failed one was" => ["shard replace /data /mnt/d3 /mnt/d3"],
+    "Move to another disk, leaving bandwidth for other work" => ["shard replace /data /mnt/d3 /mnt/d7 --rate 100M"],
+};
+
+pub const RESTRIPE: &str = epilogue! { plain,
+    "Go from 4+2 to 4+3 with a seventh disk" => ["shard add /data /mnt/d7", "restripe /data --data 4 --parity 3"],
+};
+
+pub const EXTRACT: &str = epilogue! { plain,
+    "Copy everything out of two disks of a 2+1 pool" => ["extract out /mnt/d1 /mnt/d3 --key-file key"],
+    "Copy one directory as it was in a snapshot" => [
+        "extract out /mnt/d? --key-file key --snapshot monday --path /docs",
+    ],
+};
+
+pub const COMPLETIONS: &str = epilogue! { plain,
+    "Install completions for yourself, for bash or fish" => [
+        "completions bash > ~/.local/share/bash-completion/completions/shardfs",
+        "completions fish > ~/.config/fish/completions/shardfs.fish",
+    ],
+};

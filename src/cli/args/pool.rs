@@ -1,0 +1,131 @@
+//! The arguments of the commands that make, mount and report on a pool.
+//! Only their form is checked here: whether a geometry or a shard will do is the command's decision.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{ArgGroup, Args, ValueHint};
+
+use super::{JSON_HELP, ROLLBACK_HELP, TARGET_HELP, nonzero_size};
+use crate::stripe::codec::CodecKind;
+use crate::stripe::head::Compression;
+use crate::text;
+
+#[derive(Debug, Args)]
+pub struct InitArgs {
+    /// The pool directory to make
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub pool: PathBuf,
+    /// Empty directories, one per disk, or s3:// addresses
+    #[arg(value_name = "SHARD", value_hint = ValueHint::DirPath)]
+    pub shards: Vec<OsString>,
+    /// Data pieces in each stripe [default: the number of shards, less M]
+    #[arg(long, value_name = "K")]
+    pub data: Option<u8>,
+    /// Parity pieces in each stripe: how many shards may fail [default: 1 for 2-4 shards, 2 for 5-8, 3 for 9-12,
+    /// 4 above]
+    #[arg(long, value_name = "M")]
+    pub parity: Option<u8>,
+    /// Count a write as durable only once K+C shards hold it; healthy shards are all written regardless
+    #[arg(long, value_name = "C", default_value_t = 0)]
+    pub confirm: u8,
+    /// Keep this shard in reserve, to take the place of one that fails; may be repeated
+    #[arg(long = "spare", value_name = "SHARD", value_hint = ValueHint::DirPath)]
+    pub spares: Vec<OsString>,
+    /// The erasure code: rs is the fastest, and clay reads the least to rebuild a shard
+    #[arg(long, value_enum, default_value = "rs")]
+    pub codec: CodecKind,
+    /// How to compress blocks
+    #[arg(long, value_enum, value_name = "METHOD", default_value = "none")]
+    pub compress: Compression,
+    /// Store identical blocks of SIZE bytes once; SIZE is from 4K to 1M, and 64K unless given
+    #[arg(long, value_name = "SIZE", value_parser = nonzero_size)]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "64K")]
+    pub dedup: Option<u64>,
+    /// Keep the key in FILE [default: POOL/key]
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    /// Encrypt the data and names in the shards
+    #[arg(long)]
+    pub encrypt: bool,
+    /// Protect the key with the passphrase in FILE
+    #[arg(long, value_name = "FILE")]
+    pub passphrase_file: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+#[command(group = ArgGroup::new("secret").required(true))]
+pub struct ImportArgs {
+    /// The pool directory to make
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub pool: PathBuf,
+    /// The surviving shards, in any order
+    #[arg(value_name = "SHARD", required = true, value_hint = ValueHint::DirPath)]
+    pub shards: Vec<OsString>,
+    /// Read the pool's key from FILE
+    #[arg(long, value_name = "FILE", group = "secret")]
+    pub key_file: Option<PathBuf>,
+    /// Read the pool's passphrase from FILE
+    #[arg(long, value_name = "FILE", group = "secret")]
+    pub passphrase_file: Option<PathBuf>,
+}
+
+/// The flags are complete only after [`MountArgs::resolve`] has folded `options` into them.
+#[derive(Clone, Debug, Args)]
+pub struct MountArgs {
+    /// The pool directory
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub pool: PathBuf,
+    /// The directory to mount it on
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub mountpoint: PathBuf,
+    /// Stay attached, and log to standard error
+    #[arg(long)]
+    pub foreground: bool,
+    /// Write nothing to any shard; needs no index
+    #[arg(long)]
+    pub read_only: bool,
+    /// Let other users in, subject to file permissions; unless you are root, this needs user_allow_other in
+    /// /etc/fuse.conf
+    #[arg(long)]
+    pub allow_other: bool,
+    /// List .snapshots and .clones in the root; they open by name either way
+    #[arg(long)]
+    pub show_snapshots: bool,
+    /// Verify a stripe on all its shards at each read, not only the pieces that the read needs
+    #[arg(long)]
+    pub verify_all: bool,
+    /// Memory for cached blocks, such as 512M
+    #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
+    pub cache: Option<u64>,
+    /// How long to wait for a shard before going on without it, such as 30s
+    #[arg(long, value_name = "DURATION", value_parser = text::parse_duration)]
+    pub shard_timeout: Option<Duration>,
+    #[arg(long, help = ROLLBACK_HELP)]
+    pub accept_rollback: bool,
+    /// Read the pool's passphrase from FILE [default: the file named in SHARDFS_PASSPHRASE_FILE, or a prompt]
+    #[arg(long, value_name = "FILE")]
+    pub passphrase_file: Option<PathBuf>,
+    /// Mount options, separated by commas: ro, suid, dev, noatime and the like, or any flag above, as in
+    /// cache=1G; may be repeated
+    #[arg(short = 'o', value_name = "OPTIONS")]
+    pub options: Vec<OsString>,
+    /// Check the options and stop without mounting, as `mount -f` asks of its helpers
+    #[arg(long, hide = true)]
+    pub fake: bool,
+    /// The options that the kernel takes, with no two in conflict. `ro` is in `read_only` instead.
+    #[arg(skip)]
+    pub kernel: Vec<fuser::MountOption>,
+}
+
+#[derive(Debug, Args)]
+pub struct StatusArgs {
+    #[arg(help = TARGET_HELP)]
+    pub target: PathBuf,
+    #[arg(long, help = JSON_HELP)]
+    pub json: bool,
+    /// Print metrics in the Prometheus text format
+    #[arg(long, conflicts_with = "json")]
+    pub prometheus: bool,
+}

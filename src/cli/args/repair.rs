@@ -1,0 +1,134 @@
+//! The arguments of the commands that check, repair, reshape and salvage a pool.
+//! Whatever gives up data or a guarantee has a flag of its own, and is never a default.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Args, Subcommand, ValueHint};
+
+use super::{CLONE_HELP, JSON_HELP, RATE_HELP, ROLLBACK_HELP, TARGET_HELP, epilogue, nonzero_size};
+use crate::stripe::codec::CodecKind;
+
+#[derive(Debug, Args)]
+pub struct FsckArgs {
+    /// The pool directory
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub pool: PathBuf,
+    /// Repair all that can be repaired without losing data
+    #[arg(long)]
+    pub repair: bool,
+    /// With --repair, give up the data that too few shards still hold
+    #[arg(long, requires = "repair")]
+    pub discard_lost: bool,
+    /// Only check that the pool opens, which is all that a boot needs
+    #[arg(long, conflicts_with_all = ["repair", "discard_lost"])]
+    pub preen: bool,
+    #[arg(long, help = ROLLBACK_HELP)]
+    pub accept_rollback: bool,
+    #[arg(long, help = JSON_HELP)]
+    pub json: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct ScrubArgs {
+    #[arg(help = TARGET_HELP)]
+    pub target: PathBuf,
+    #[arg(long, value_name = "SIZE", value_parser = nonzero_size, help = RATE_HELP)]
+    pub rate: Option<u64>,
+    #[arg(long, help = JSON_HELP)]
+    pub json: bool,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum ShardCommand {
+    /// Add a shard to a pool
+    ///
+    /// This adds space and keeps the geometry. To widen the stripes as well, run restripe afterwards.
+    #[command(after_long_help = epilogue::SHARD_ADD)]
+    Add {
+        #[arg(help = TARGET_HELP)]
+        target: PathBuf,
+        /// An empty directory, or an s3:// address
+        #[arg(value_hint = ValueHint::DirPath)]
+        shard: OsString,
+        /// Keep it in reserve, to take the place of a shard that fails
+        #[arg(long)]
+        spare: bool,
+    },
+
+    /// Move a shard's data to the others, and take it out of the pool
+    ///
+    /// At least K+M shards must remain. To go below that, restripe to a narrower geometry first.
+    #[command(after_long_help = epilogue::SHARD_REMOVE)]
+    Remove {
+        #[arg(help = TARGET_HELP)]
+        target: PathBuf,
+        /// The shard to take out, as status lists it
+        #[arg(value_hint = ValueHint::DirPath)]
+        shard: OsString,
+    },
+
+    /// Rebuild a shard on a new disk
+    ///
+    /// OLD may be working, damaged or gone. NEW may be the same place as OLD, once it is empty.
+    #[command(after_long_help = epilogue::SHARD_REPLACE)]
+    Replace {
+        #[arg(help = TARGET_HELP)]
+        target: PathBuf,
+        /// The shard to replace, as status lists it
+        #[arg(value_hint = ValueHint::DirPath)]
+        old: OsString,
+        /// An empty directory, or an s3:// address
+        #[arg(value_hint = ValueHint::DirPath)]
+        new: OsString,
+        #[arg(long, value_name = "SIZE", value_parser = nonzero_size, help = RATE_HELP)]
+        rate: Option<u64>,
+        #[arg(long, help = JSON_HELP)]
+        json: bool,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct RestripeArgs {
+    #[arg(help = TARGET_HELP)]
+    pub target: PathBuf,
+    /// Data pieces in each stripe
+    #[arg(long, value_name = "K")]
+    pub data: Option<u8>,
+    /// Parity pieces in each stripe: how many shards may fail
+    #[arg(long, value_name = "M")]
+    pub parity: Option<u8>,
+    /// The erasure code
+    #[arg(long, value_enum)]
+    pub codec: Option<CodecKind>,
+    #[arg(long, value_name = "SIZE", value_parser = nonzero_size, help = RATE_HELP)]
+    pub rate: Option<u64>,
+}
+
+#[derive(Debug, Args)]
+#[command(group = ArgGroup::new("secret").required(true))]
+pub struct ExtractArgs {
+    /// The directory to copy the files to
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub dest: PathBuf,
+    /// The surviving shards, in any order
+    #[arg(value_name = "SHARD", required = true, value_hint = ValueHint::DirPath)]
+    pub shards: Vec<OsString>,
+    /// Read the pool's key from FILE
+    #[arg(long, value_name = "FILE", group = "secret")]
+    pub key_file: Option<PathBuf>,
+    /// Read the pool's passphrase from FILE
+    #[arg(long, value_name = "FILE", group = "secret")]
+    pub passphrase_file: Option<PathBuf>,
+    /// Read an unencrypted pool whose key is lost: bitrot is still caught, but forgery is not
+    #[arg(long, group = "secret")]
+    pub without_key: bool,
+    /// Copy from this snapshot instead of the live tree
+    #[arg(long, value_name = "NAME")]
+    pub snapshot: Option<OsString>,
+    #[arg(long, help = CLONE_HELP)]
+    pub clone: Option<OsString>,
+    /// Copy only this file or directory, named from the root of the tree
+    #[arg(long)]
+    pub path: Option<PathBuf>,
+}

@@ -1,0 +1,202 @@
+//! Folds `-o` lists, as people, mount(8) and systemd write them, into the mount command's flags.
+//! A later option overrides an earlier one, a flag overrides them all, and none is dropped unless known to be idle.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use fuser::MountOption;
+
+use super::args::MountArgs;
+use crate::text::{self, escape, show};
+
+/// Options meant for mount(8) or systemd, or that change nothing here. So are all that start with `x-`.
+const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users nousers owner noowner group nogroup \
+    comment helper uhelper relatime norelatime strictatime nostrictatime lazytime nolazytime diratime nodiratime \
+    iversion noiversion nomand silent loud seclabel acl user_xattr subtype default_permissions nonempty sloppy";
+
+/// The kernel's flags, each beside its opposite.
+const OPPOSITES: [[(&str, MountOption); 2]; 5] = [
+    [("suid", MountOption::Suid), ("nosuid", MountOption::NoSuid)],
+    [("dev", MountOption::Dev), ("nodev", MountOption::NoDev)],
+    [("exec", MountOption::Exec), ("noexec", MountOption::NoExec)],
+    [("atime", MountOption::Atime), ("noatime", MountOption::NoAtime)],
+    [("sync", MountOption::Sync), ("async", MountOption::Async)],
+];
+
+/// One item of a list: `name` or `name=value`.
+struct Item<'a> {
+    name: &'a [u8],
+    value: Option<&'a [u8]>,
+}
+
+impl MountArgs {
+    /// Moves every `-o` option into its flag or into `kernel`, and names the first that is neither.
+    /// The option `sloppy`, which is `mount -s`, turns an unknown option into a warning.
+    pub fn resolve(mut self) -> Result<MountArgs, String> {
+        let lists = std::mem::take(&mut self.options);
+        let flags = self.clone();
+        let items = split(&lists)?;
+        let sloppy = items.iter().any(|item| item == b"sloppy");
+        for item in &items {
+            let mut parts = item.splitn(2, |&byte| byte == b'=');
+            let parsed = Item { name: parts.next().unwrap_or_default(), value: parts.next() };
+            match self.apply(&parsed) {
+                Ok(true) => {}
+                Ok(false) if sloppy => log::warn!("ignoring the unknown mount option '{}'", escape(item)),
+                Ok(false) => return Err(format!("unknown mount option '{}': see mount.fuse.shardfs(8)", escape(item))),
+                Err(why) => return Err(format!("mount option '{}': {why}", escape(item))),
+            }
+        }
+        self.read_only |= flags.read_only;
+        self.cache = flags.cache.or(self.cache);
+        self.shard_timeout = flags.shard_timeout.or(self.shard_timeout);
+        self.passphrase_file = flags.passphrase_file.or(self.passphrase_file);
+        Ok(self)
+    }
+
+    /// Returns whether the option is a known one.
+    fn apply(&mut self, item: &Item) -> Result<bool, String> {
+        let name = String::from_utf8_lossy(item.name);
+        match name.replace('-', "_").as_str() {
+            "ro" | "read_only" => self.read_only = item.switch()?,
+            "rw" => self.read_only = !item.switch()?,
+            "foreground" => self.foreground = item.switch()?,
+            "allow_other" => self.allow_other = item.switch()?,
+            "show_snapshots" => self.show_snapshots = item.switch()?,
+            "verify_all" => self.verify_all = item.switch()?,
+            "accept_rollback" => self.accept_rollback = item.switch()?,
+            "cache" => self.cache = Some(text::parse_size(item.text()?)?),
+            "shard_timeout" => self.shard_timeout = Some(text::parse_duration(item.text()?)?),
+            "passphrase_file" => self.passphrase_file = Some(OsStr::from_bytes(item.bytes()?).into()),
+            "dirsync" => item.switch().map(|_| self.set_kernel(MountOption::DirSync, |_| false))?,
+            "context" | "fscontext" | "defcontext" | "rootcontext" => {
+                let (prefix, label) = (format!("{name}="), item.text()?);
+                if label.contains([',', '\\']) {
+                    return Err("a security context with a comma or a backslash cannot be passed to FUSE".to_owned());
+                }
+                let same = |old: &MountOption| matches!(old, MountOption::CUSTOM(old) if old.starts_with(&prefix));
+                self.set_kernel(MountOption::CUSTOM(format!("{prefix}{label}")), same);
+            }
+            "remount" => return Err("a mounted pool cannot change its options: unmount it, then mount it".to_owned()),
+            other if other.starts_with("x_") || other.starts_with("X_") => {}
+            other if IGNORED.split_whitespace().any(|ignored| ignored == other) => {}
+            other => {
+                let mut pairs = OPPOSITES.into_iter().flat_map(|[a, b]| [(a.clone(), b.1.clone()), (b, a.1)]);
+                let Some(((_, option), opposite)) = pairs.find(|((name, _), _)| *name == other) else {
+                    return Ok(false);
+                };
+                item.switch()?;
+                self.set_kernel(option, |old| *old == opposite);
+            }
+        }
+        Ok(true)
+    }
+
+    fn set_kernel(&mut self, option: MountOption, overrides: impl Fn(&MountOption) -> bool) {
+        self.kernel.retain(|old| *old != option && !overrides(old));
+        self.kernel.push(option);
+    }
+}
+
+impl Item<'_> {
+    /// Refuses a value, so that `ro=0` cannot pass for either meaning.
+    fn switch(&self) -> Result<bool, String> {
+        self.value.map_or(Ok(true), |_| Err("it takes no value".to_owned()))
+    }
+
+    fn bytes(&self) -> Result<&[u8], String> {
+        self.value.filter(|value| !value.is_empty()).ok_or_else(|| "it needs a value, after an '='".to_owned())
+    }
+
+    fn text(&self) -> Result<&str, String> {
+        str::from_utf8(self.bytes()?).map_err(|_| "its value is not UTF-8".to_owned())
+    }
+}
+
+/// Splits at commas, except those inside double quotes (as mount(8) has it) or after a backslash (as FUSE does).
+fn split(lists: &[OsString]) -> Result<Vec<Vec<u8>>, String> {
+    let mut items = Vec::new();
+    for list in lists {
+        let (mut item, mut quoted) = (Vec::new(), false);
+        let mut bytes = list.as_bytes().iter().copied().peekable();
+        while let Some(byte) = bytes.next() {
+            match byte {
+                b'\\' => item.push(bytes.next_if(|next| b",\"\\".contains(next)).unwrap_or(byte)),
+                b'"' => quoted = !quoted,
+                b',' if !quoted => items.push(std::mem::take(&mut item)),
+                b' ' if item.is_empty() => {}
+                _ => item.push(byte),
+            }
+        }
+        if quoted {
+            return Err(format!("the mount options '{}' have an unclosed quote", show(list)));
+        }
+        items.push(item);
+    }
+    items.retain(|item| !item.is_empty());
+    Ok(items)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use clap::{CommandFactory, Parser};
+
+    use super::super::args::{Cli, Command};
+    use super::*;
+
+    fn resolve(flags: &str) -> Result<MountArgs, String> {
+        let cli = Cli::try_parse_from(format!("shardfs mount p m {flags}").split_whitespace()).unwrap();
+        let Command::Mount(mount) = cli.command else { panic!() };
+        mount.resolve()
+    }
+
+    #[test]
+    fn every_long_flag_is_an_option() {
+        let cli = Cli::command();
+        for arg in cli.find_subcommand("mount").unwrap().get_arguments().filter(|arg| !arg.is_hide_set()) {
+            let Some(long) = arg.get_long() else { continue };
+            let value = if arg.get_action().takes_values() { "=7" } else { "" };
+            let expected = format!("{:?}", resolve(&format!("--{long}{value}")).unwrap());
+            for name in [long.to_owned(), long.replace('-', "_")] {
+                assert_eq!(format!("{:?}", resolve(&format!("-o {name}{value}")).unwrap()), expected);
+            }
+        }
+    }
+
+    #[test]
+    fn an_fstab_line_resolves() {
+        let line = "-o rw,defaults,nofail,_netdev,user=ann,x-systemd.after=a.mount,comment=b,,relatime,dev,suid";
+        let mount = resolve(&format!("{line} -o nodev,suid,dirsync,context=a,context=\"u:r:t:s0\"")).unwrap();
+        let context = MountOption::CUSTOM("context=u:r:t:s0".into());
+        assert_eq!(mount.kernel, [MountOption::NoDev, MountOption::Suid, MountOption::DirSync, context]);
+        assert!(!mount.read_only && mount.options.is_empty());
+    }
+
+    #[test]
+    fn flags_beat_options_and_later_options_beat_earlier() {
+        assert!(resolve("-o rw,ro").unwrap().read_only);
+        assert!(!resolve("-o ro -o rw").unwrap().read_only);
+        let mount = resolve("--read-only --cache 1K -o rw,cache=2K,shard_timeout=1,shard_timeout=2").unwrap();
+        assert!(mount.read_only);
+        assert_eq!((mount.cache, mount.shard_timeout), (Some(1024), Some(Duration::from_secs(2))));
+    }
+
+    #[test]
+    fn a_path_may_hold_a_comma() {
+        for flags in [r#"-o passphrase_file="/a,b=c",ro"#, r"-o passphrase_file=/a\,b=c,ro"] {
+            let mount = resolve(flags).unwrap();
+            assert_eq!((mount.passphrase_file, mount.read_only), (Some("/a,b=c".into()), true));
+        }
+    }
+
+    #[test]
+    fn a_bad_option_is_named() {
+        for option in ["alow_other", "cache", "cache=lots", "ro=0", "suid=0", "remount", "context=\"a"] {
+            let error = resolve(&format!("-o noatime,{option}")).unwrap_err();
+            assert!(error.contains(option), "{error}");
+        }
+        assert!(resolve("-o alow_other,sloppy").is_ok());
+    }
+}
