@@ -1,0 +1,225 @@
+//! A shard under a prefix of an S3 bucket. A small file is one object, and a segment file is many immutable parts.
+//! Nothing is acknowledged until the store has it and this writer is seen to hold the shard's lock still.
+
+mod address;
+mod bucket;
+mod cache;
+mod fence;
+mod holder;
+mod layout;
+mod segment;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod transport;
+
+use std::collections::{BTreeSet, HashMap};
+use std::fmt;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
+
+pub use address::Address;
+use bucket::Bucket;
+use cache::Cache;
+use fence::Fence;
+use layout::{MAX_FILE_BYTES, PART_BYTES, Part, is_segment};
+use segment::Segment;
+use settings::{Environment, Settings};
+
+use crate::backend::{Backend, Claim, Space};
+
+/// The memory that a listing may take: about two million segment files.
+const MAX_LISTING_BYTES: usize = 256 << 20;
+
+/// Keeps a deadline within what an `Instant` can hold.
+const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// A shard in an S3-compatible store.
+pub struct S3Backend {
+    address: Address,
+    timeout: Duration,
+    bucket: Bucket,
+    fence: Fence,
+    cache: Mutex<Cache>,
+    /// The ETag of each small file as this writer last stored it.
+    tags: Mutex<HashMap<String, String>>,
+}
+
+impl S3Backend {
+    /// Finds the credentials and sends no request. The process must not fork afterwards.
+    pub fn open(address: &Address, timeout: Duration) -> io::Result<Self> {
+        Self::open_in(address, timeout, &|name| std::env::var(name).ok())
+    }
+
+    fn open_in(address: &Address, timeout: Duration, environment: Environment<'_>) -> io::Result<Self> {
+        let settings =
+            Settings::find(address, environment).map_err(|why| io::Error::new(ErrorKind::InvalidInput, why))?;
+        Ok(Self {
+            address: address.clone(),
+            timeout: timeout.min(MAX_TIMEOUT),
+            bucket: Bucket::new(address, &settings)?,
+            fence: Fence::new(address.fencing, settings.take_over),
+            cache: Mutex::default(),
+            tags: Mutex::default(),
+        })
+    }
+
+    fn deadline(&self) -> Instant {
+        Instant::now() + self.timeout
+    }
+
+    fn segment(&self, name: &str) -> io::Result<Arc<Segment>> {
+        if !is_segment(name) {
+            return Err(io::Error::new(ErrorKind::InvalidInput, format!("{name} is not a segment file")));
+        }
+        Ok(self.cache.lock().segment(name))
+    }
+
+    fn unlock(&self) {
+        if let Err(error) = self.fence.release(&self.bucket, self.deadline()) {
+            log::warn!("shard {} stays locked against other hosts: {error}", self.address);
+        }
+    }
+}
+
+impl Backend for S3Backend {
+    fn claim(&self, claim: Claim) -> io::Result<()> {
+        match claim {
+            Claim::Peek => return Ok(()),
+            Claim::Read => self.fence.admit_reader(&self.bucket, self.deadline())?,
+            Claim::Write => self.fence.acquire(&self.bucket, self.deadline())?,
+        }
+        // What was learnt before the claim may be out of date, and the failures of an outage have been reported.
+        for (_, segment) in self.cache.lock().iter() {
+            segment.forget_parts();
+            if claim == Claim::Write {
+                segment.forget_failure();
+            }
+        }
+        Ok(())
+    }
+
+    fn release(&self) {
+        self.unlock();
+        *self.cache.lock() = Cache::default();
+        log::info!("shard {}: S3 requests {}", self.address, self.bucket.counts());
+    }
+
+    fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
+        Ok(self.bucket.get(name, limit, self.deadline())?.bytes.into())
+    }
+
+    fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let known_tag = self.tags.lock().remove(name);
+        let tag = self.fence.replace(&self.bucket, name, Bytes::copy_from_slice(bytes), known_tag, self.deadline())?;
+        self.tags.lock().extend(tag.map(|tag| (name.to_owned(), tag)));
+        Ok(())
+    }
+
+    fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        let is_writer = self.fence.presume().is_ok();
+        self.segment(name)?.read(&self.bucket, offset.min(MAX_FILE_BYTES), buffer, is_writer, self.deadline())
+    }
+
+    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.fence.presume()?;
+        if offset.saturating_add(bytes.len() as u64) > MAX_FILE_BYTES {
+            return Err(io::Error::new(ErrorKind::FileTooLarge, format!("{name} cannot reach offset {offset}")));
+        }
+        let (segment, deadline) = (self.segment(name)?, self.deadline());
+        let oldest = self.cache.lock().note_write(&segment);
+        if let Some(oldest) = oldest {
+            oldest.spill(&self.bucket, deadline)?;
+        }
+        if bytes.is_empty() {
+            return segment.write(&self.bucket, offset, bytes, deadline);
+        }
+        let mut chunks = (offset..).step_by(PART_BYTES as usize).zip(bytes.chunks(PART_BYTES as usize));
+        chunks.try_for_each(|(offset, chunk)| segment.write(&self.bucket, offset, chunk, deadline))
+    }
+
+    fn flush(&self, name: &str) -> io::Result<()> {
+        self.fence.presume()?;
+        let deadline = self.deadline();
+        self.segment(name)?.flush(&self.bucket, deadline)?;
+        // After the PUT, not before: a writer that takes over later than this is sure to list the part.
+        self.fence.confirm(&self.bucket, deadline)
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        // Buffered files first: one that is stored meanwhile then shows in the listing.
+        let mut names: BTreeSet<String> = (self.cache.lock().iter())
+            .filter(|(_, segment)| segment.has_buffered_writes())
+            .map(|(name, _)| name.to_owned())
+            .collect();
+        let (mut token, mut used_bytes, mut deadline) = (None, 0, self.deadline());
+        while used_bytes <= MAX_LISTING_BYTES {
+            let page = self.bucket.list("", token, deadline)?;
+            for (key, size) in page.objects.iter().filter(|(key, _)| !fence::owns(key)) {
+                let name = Part::parse(key, *size).map_or(key.as_str(), |(file, _)| file);
+                if names.insert(name.to_owned()) {
+                    used_bytes += name.len() + 2 * size_of::<String>();
+                    // No timeout fits every size of shard, so it runs from the last progress.
+                    deadline = self.deadline();
+                }
+            }
+            token = page.next;
+            if token.is_none() {
+                return Ok(names.into_iter().collect());
+            }
+        }
+        Err(io::Error::new(ErrorKind::InvalidData, "the store lists too many objects under the shard's prefix"))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let deadline = self.deadline();
+        self.fence.confirm(&self.bucket, deadline)?;
+        if is_segment(name) {
+            return self.segment(name)?.remove(&self.bucket, deadline);
+        }
+        self.tags.lock().remove(name);
+        self.bucket.delete(&[name.to_owned()], deadline)
+    }
+
+    fn space(&self) -> io::Result<Option<Space>> {
+        Ok(None)
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    fn evict(&self, name: &str) {
+        if let Some(segment) = self.cache.lock().find(name) {
+            segment.forget_parts();
+        }
+    }
+
+    fn settle(&self, name: &str) -> io::Result<()> {
+        self.fence.presume()?;
+        let deadline = self.deadline();
+        self.segment(name)?.settle(&self.bucket, &self.fence, deadline - self.timeout / 2, deadline)
+    }
+}
+
+impl Drop for S3Backend {
+    fn drop(&mut self) {
+        self.unlock();
+    }
+}
+
+impl fmt::Debug for S3Backend {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "S3Backend({})", self.address)
+    }
+}
+
+/// Takes a lock that is held across requests, without waiting past the caller's own deadline.
+fn lock_by(lock: &Mutex<()>, deadline: Instant) -> io::Result<MutexGuard<'_, ()>> {
+    lock.try_lock_until(deadline)
+        .ok_or_else(|| io::Error::new(ErrorKind::NotConnected, "the store has not answered an earlier request"))
+}

@@ -1,0 +1,155 @@
+//! Who may take a shard's lock, and what becomes of the writer that had it.
+//! A displaced writer acknowledges nothing and replaces nothing.
+
+use std::io::ErrorKind::{InvalidData, NotConnected, PermissionDenied, ResourceBusy, Unsupported};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use super::super::S3Backend;
+use super::super::holder::Holder;
+use super::server::{Action, Store, open};
+use super::{FILE, fails, keys, plant, read, write_parts};
+use crate::backend::{Backend, Claim};
+
+const LOCK: &str = ".shardfs-lock";
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+fn plant_lock(backend: &S3Backend, change: impl FnOnce(&mut Holder)) {
+    let mut holder = Holder::this_process().unwrap();
+    change(&mut holder);
+    plant(backend, LOCK, &serde_json::to_vec(&holder).unwrap());
+}
+
+#[test]
+fn a_live_holder_keeps_others_out_until_it_releases() {
+    let store = Store::new();
+    let (first, second) = (store.writer(), open(&store.url("pool/a"), TIMEOUT, true));
+    assert_eq!(keys(&first, ""), [LOCK]);
+    store.take_verbs();
+    first.claim(Claim::Write).unwrap();
+    first.claim(Claim::Read).unwrap();
+    assert!(fails(second.claim(Claim::Write), ResourceBusy).contains(&std::process::id().to_string()));
+    fails(second.claim(Claim::Read), ResourceBusy);
+    second.claim(Claim::Peek).unwrap();
+    fails(second.put("head", b"x"), PermissionDenied);
+    second.release();
+    assert!(store.take_verbs().iter().all(|verb| verb == "GET"));
+    first.release();
+    second.claim(Claim::Write).unwrap();
+    fails(first.put("head", b"x"), PermissionDenied);
+}
+
+#[test]
+fn a_dead_holder_on_this_host_is_displaced() {
+    let store = Store::new();
+    let backend = store.open();
+    let mut child = Command::new("cat").stdin(Stdio::piped()).spawn().unwrap();
+    plant_lock(&backend, |holder| (holder.pid, holder.started) = (child.id(), None));
+    fails(backend.claim(Claim::Write), ResourceBusy);
+    plant_lock(&backend, |holder| (holder.pid, holder.started) = (child.id(), Some(0)));
+    store.writer();
+    plant_lock(&backend, |holder| (holder.pid, holder.started) = (child.id(), None));
+    child.wait().unwrap();
+    store.writer();
+    plant_lock(&backend, |holder| holder.boot_id = "an earlier boot".into());
+    store.writer();
+    plant_lock(&backend, |holder| holder.pid = u32::MAX);
+    store.writer();
+}
+
+#[test]
+fn another_hosts_lock_is_taken_only_on_request() {
+    let store = Store::new();
+    let backend = store.open();
+    let take_over = || open(&store.url("pool/a"), TIMEOUT, true).claim(Claim::Write).unwrap();
+    plant_lock(&backend, |holder| holder.host = "elsewhere".into());
+    let message = fails(backend.claim(Claim::Write), ResourceBusy);
+    assert!(message.contains("elsewhere") && message.contains("SHARDFS_TAKE_OVER=1"), "{message}");
+    backend.claim(Claim::Read).unwrap();
+    take_over();
+    plant_lock(&backend, |holder| holder.pid_namespace = "a container".into());
+    fails(backend.claim(Claim::Write), ResourceBusy);
+    plant(&backend, LOCK, b"");
+    fails(backend.claim(Claim::Write), InvalidData);
+    take_over();
+}
+
+#[test]
+fn a_displaced_writer_changes_nothing() {
+    let changes: [fn(&S3Backend) -> std::io::Result<()>; 5] = [
+        |backend| backend.put("head", b"stale"),
+        |backend| backend.flush(FILE),
+        |backend| backend.remove(FILE),
+        |backend| backend.settle(FILE),
+        |backend| backend.claim(Claim::Write),
+    ];
+    for first in changes {
+        let store = Store::new();
+        let old = open(&store.url("pool/a"), TIMEOUT, true);
+        old.claim(Claim::Write).unwrap();
+        write_parts(&old, b"ab", 1);
+        // The other host has even come and gone.
+        plant_lock(&old, |holder| (holder.host, holder.released) = ("elsewhere".into(), true));
+        let before = keys(&old, "");
+        for change in [first].iter().chain(&changes) {
+            assert!(fails(change(&old), ResourceBusy).contains("elsewhere"));
+        }
+        assert_eq!(keys(&old, ""), before);
+        assert_eq!(read(&old, 0, 9).unwrap(), b"ab");
+    }
+}
+
+#[test]
+fn a_put_in_flight_during_a_take_over_cannot_replace_head() {
+    let store = Store::new();
+    let (old, new) = (store.writer(), store.open());
+    old.put("head", b"old").unwrap();
+    store.once("PUT", "head", move || {
+        Action::Delay(Box::new(move || {
+            plant_lock(&new, |holder| holder.host = "elsewhere".into());
+            plant(&new, "head", b"new");
+        }))
+    });
+    fails(old.put("head", b"stale"), ResourceBusy);
+    assert_eq!(old.get("head", 10).unwrap(), b"new");
+}
+
+#[test]
+fn of_two_racing_claims_one_wins() {
+    let store = Store::new();
+    let (slow, fast) = (store.open(), std::sync::Arc::new(store.open()));
+    let racer = fast.clone();
+    store.once("PUT", LOCK, move || Action::Delay(Box::new(move || racer.claim(Claim::Write).unwrap())));
+    fails(slow.claim(Claim::Write), ResourceBusy);
+    slow.release();
+    fast.put("head", b"x").unwrap();
+}
+
+#[test]
+fn an_emptied_prefix_must_be_claimed_again() {
+    let store = Store::new();
+    let backend = store.writer();
+    backend.put("head", b"x").unwrap();
+    backend.bucket.delete(&keys(&backend, ""), backend.deadline()).unwrap();
+    fails(backend.put("head", b"y"), NotConnected);
+    backend.claim(Claim::Write).unwrap();
+    backend.put("head", b"y").unwrap();
+}
+
+#[test]
+fn a_store_that_ignores_conditions_needs_the_override() {
+    for header in ["if-none-match:", "if-match:", "refuse"] {
+        let store = Store::new();
+        store.set_rule(move |head| match header {
+            "refuse" if head.contains("match:") => Action::error("501 Not Implemented", "NotImplemented"),
+            _ => Action::Rewrite(head.split_inclusive('\n').filter(|line| !line.starts_with(header)).collect()),
+        });
+        let backend = store.open();
+        assert!(fails(backend.claim(Claim::Write), Unsupported).contains("fencing=off"));
+        assert!(keys(&backend, "").is_empty());
+        let unfenced = open(&(store.url("pool/a") + "&fencing=off"), TIMEOUT, false);
+        unfenced.claim(Claim::Write).unwrap();
+        unfenced.put("head", b"x").unwrap();
+        fails(backend.claim(Claim::Read), ResourceBusy);
+    }
+}
