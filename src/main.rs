@@ -1,1 +1,5 @@
-fn main(){}
+//! The `shardfs` binary.
+
+fn main() -> std::process::ExitCode {
+    shardfs::main()
+}

@@ -129,6 +129,11 @@ fn marked_byte(text: &str) -> Option<(u8, &str)> {
     u8::from_str_radix(digits, 16).ok().filter(|byte| !byte.is_ascii()).map(|byte| (byte, rest))
 }
 
+/// The path or name that `to_text` stands for.
+pub fn to_os_string(text: &str) -> std::ffi::OsString {
+    std::os::unix::ffi::OsStringExt::from_vec(from_text(text))
+}
+
 /// A byte count for people: `512 B`, `1.5 GiB`.
 pub fn size(bytes: u64) -> String {
     if bytes < 1024 {

@@ -58,18 +58,6 @@ pub fn passphrase(file: Option<&Path>) -> Result<Zeroizing<String>, String> {
     passphrase_file(file).map_or_else(|| prompt("Passphrase: "), |file| read_passphrase(&file))
 }
 
-/// As [`passphrase`], for a new pool: a prompt asks twice, since a slip would lock the pool for good.
-pub fn new_passphrase(file: Option<&Path>) -> Result<Zeroizing<String>, String> {
-    if let Some(file) = passphrase_file(file) {
-        return read_passphrase(&file);
-    }
-    let first = prompt("New passphrase: ")?;
-    if first != prompt("The same again: ")? {
-        return Err("the two passphrases differ".to_owned());
-    }
-    Ok(first)
-}
-
 fn passphrase_file(given: Option<&Path>) -> Option<PathBuf> {
     let from_environment = || std::env::var_os(PASSPHRASE_VARIABLE).filter(|file| !file.is_empty()).map(PathBuf::from);
     given.map(Path::to_owned).or_else(from_environment)

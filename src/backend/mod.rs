@@ -2,9 +2,10 @@
 //! A backend moves bytes and knows nothing of what they mean.
 
 pub mod dir;
+pub mod disk;
 pub mod location;
 pub mod s3;
-pub mod sim;
+pub mod workers;
 
 use std::io;
 

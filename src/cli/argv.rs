@@ -27,12 +27,12 @@ pub fn usage_exit_code(argv: &[OsString]) -> u8 {
     while let Some(arg) = args.next() {
         match arg.as_bytes() {
             b"--passphrase-file" => drop(args.next()),
-            b"fsck" | b"scrub" => return 16,
+            b"fsck" | b"scrub" => return super::exit::CHECK_USAGE,
             [b'-', ..] => {}
             _ => break,
         }
     }
-    2
+    super::exit::USAGE
 }
 
 /// mount.fuse3 runs `shardfs POOL DIR -o OPTIONS`. The `-o` is always there, and a mistyped command lacks it.

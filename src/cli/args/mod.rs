@@ -13,7 +13,7 @@ use clap::{Parser, Subcommand, ValueHint};
 pub use self::epilogue::{EXAMPLES_HEADING, EXIT_STATUS_HEADING};
 pub use self::pool::{ImportArgs, InitArgs, MountArgs, StatusArgs};
 pub use self::repair::{ExtractArgs, FsckArgs, RestripeArgs, ScrubArgs, ShardCommand};
-pub use self::volume::{CloneCommand, ScheduleArgs, SnapshotCommand};
+pub use self::volume::{CloneCommand, SnapshotCommand};
 use crate::text;
 
 const TARGET_HELP: &str = "A pool directory, or its mount point";

@@ -1,0 +1,1 @@
+//! Failing, lying and vanishing shards, reshaping, codecs, remote shards and stored formats.

@@ -1,0 +1,1 @@
+//! Everyday use: POSIX behaviour, snapshots, space, and the command line.

@@ -1,0 +1,54 @@
+//! The anchor: a note in the pool directory of a recent durable commit. It exposes a rollback of all
+//! the shards at once, which the shards themselves could never show.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::Path;
+
+use crate::error::{Error, Result};
+use crate::stripe::head::{Head, Mark};
+use crate::stripe::ids::PoolId;
+use crate::stripe::keys::Keys;
+use crate::stripe::label::{seal, unseal};
+
+const FILE_NAME: &str = "anchor";
+const MAGIC: &[u8; 8] = b"shardfsA";
+
+/// The anchor's bytes. Read them before the shards, so that a writer at work cannot make them newer.
+pub fn read(pool_dir: &Path) -> Option<Vec<u8>> {
+    fs::read(pool_dir.join(FILE_NAME)).ok()
+}
+
+pub fn parse(bytes: &[u8], pool: PoolId, keys: &Keys) -> Option<Mark> {
+    let mark = unseal::<(PoolId, Mark)>(MAGIC, bytes, keys).ok().filter(|(id, _)| *id == pool).map(|(_, mark)| mark);
+    if mark.is_none() {
+        log::warn!("the anchor is damaged or is another pool's, so a rollback of all shards would go unseen this once");
+    }
+    mark
+}
+
+pub fn write(pool_dir: &Path, pool: PoolId, mark: Mark, keys: &Keys) -> io::Result<()> {
+    let draft = pool_dir.join("anchor.new");
+    let mut file = File::create(&draft)?;
+    file.write_all(&seal(MAGIC, &(pool, mark), keys))?;
+    file.sync_data()?;
+    fs::rename(draft, pool_dir.join(FILE_NAME))?;
+    File::open(pool_dir)?.sync_all()
+}
+
+/// Fails unless the history that ends at `found` includes the anchored commit.
+pub fn check(anchor: Mark, head: &Head, found: Mark) -> Result<()> {
+    if anchor.generation <= found.generation && head.descends_from(anchor) {
+        return Ok(());
+    }
+    let what = if anchor.generation > found.generation {
+        "they have been rolled back"
+    } else {
+        "they hold another history: the pool has forked"
+    };
+    Err(Error::Failed(format!(
+        "the shards are at generation {}, but this host has seen generation {}: {what}. \
+         Bring back the newer shards, or mount with --accept-rollback to go on from these",
+        found.generation.0, anchor.generation.0
+    )))
+}

@@ -1,0 +1,240 @@
+//! A mounted pool's background threads: one commits, one repairs and reclaims, one watches the shards.
+//! Each sleeps until it is rung, so an idle pool uses no CPU and touches no disk.
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use super::job::{Job, Progress};
+use super::pool::Pool;
+use super::status::{Health, ShardState, Status, word};
+use crate::block::Thoroughness;
+use crate::block::compact::{Group, Policy};
+use crate::error::{Context, Error, Result};
+use crate::stripe::fetch::Source;
+use crate::stripe::ids::SegmentNo;
+use crate::text;
+
+/// How long a change waits for its commit. With the commit's own time this stays under five seconds.
+const COMMIT_DELAY: Duration = Duration::from_secs(4);
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+/// Background compaction waits until it can win this much, or remove this many segments.
+const WORTHWHILE_BYTES: u64 = 1 << 20;
+const WORTHWHILE_SEGMENTS: usize = 8;
+
+pub struct Keeper {
+    pool: Arc<Pool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+/// What the repairing thread remembers between rounds.
+#[derive(Default)]
+struct Chores {
+    /// Segments that could not be compacted, and are not tried again in this mount.
+    stubborn: HashSet<SegmentNo>,
+    swept_roster: Option<u64>,
+    settled_to: Option<SegmentNo>,
+}
+
+impl Keeper {
+    pub fn start(pool: &Arc<Pool>, hook: Vec<OsString>) -> Result<Self> {
+        let spawn = |name: &str, body: Box<dyn FnOnce(&Pool) + Send>| {
+            let pool = pool.clone();
+            std::thread::Builder::new().name(name.into()).spawn(move || body(&pool)).context("cannot start a thread")
+        };
+        let threads = vec![spawn("commit", Box::new(commit_forever))?, spawn("repair", Box::new(repair_forever))?];
+        // The watcher may be waiting for a dead shard, so it is never waited for. A closed pool lets it write nothing.
+        spawn("watch", Box::new(move |pool| watch_forever(pool, &hook)))?;
+        Ok(Self { pool: pool.clone(), threads })
+    }
+
+    pub fn stop(self) {
+        self.pool.stopping.store(true, SeqCst);
+        [&self.pool.fs.commit_bell, &self.pool.set().work_bell, &self.pool.set().health_bell]
+            .iter()
+            .for_each(|bell| bell.ring());
+        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+        self.pool.heal_suspects();
+    }
+}
+
+fn complain(doing: &str, outcome: Result<()>) {
+    match outcome {
+        Ok(()) | Err(Error::Interrupted | Error::ReadOnly(_)) => {}
+        Err(error) => log::warn!("cannot {doing}: {error}"),
+    }
+}
+
+fn commit_forever(pool: &Pool) {
+    let fs = &pool.fs;
+    while !pool.stopping.load(SeqCst) {
+        if !fs.is_untidy() || pool.set().check_writable().is_err() {
+            fs.commit_bell.wait(None);
+            continue;
+        }
+        let due = Instant::now() + COMMIT_DELAY;
+        while Instant::now() < due && !fs.commit_is_urgent.load(SeqCst) {
+            if pool.stopping.load(SeqCst) {
+                return;
+            }
+            fs.commit_bell.wait(Some(due.saturating_duration_since(Instant::now())));
+        }
+        complain("commit", pool.tidy());
+        pool.set().work_bell.ring();
+    }
+}
+
+fn repair_forever(pool: &Pool) {
+    let (set, mut chores) = (pool.set(), Chores::default());
+    while !pool.stopping.load(SeqCst) {
+        pool.heal_suspects();
+        if set.check_writable().is_ok() && set.require_present(set.head(|head| head.quorum())).is_ok() {
+            complain("rebuild", chores.rebuild(pool));
+            complain("reclaim space", chores.reclaim(pool));
+            complain("update the head", set.publish_amendments());
+        }
+        set.work_bell.wait(None);
+    }
+}
+
+impl Pool {
+    /// Runs a long job, and shows it in `status` while it lasts.
+    pub fn run_job<T>(
+        &self,
+        listener: super::job::Listener,
+        rate: Option<u64>,
+        work: impl FnOnce(&Job) -> Result<T>,
+    ) -> Result<T> {
+        let name = format!("{:?}", std::thread::current().id());
+        let watch = |progress: &Progress| {
+            self.running.lock().insert(name.clone(), progress.clone());
+            !self.stopping.load(SeqCst) && listener(progress)
+        };
+        let outcome = work(&Job::new(&watch, rate));
+        self.running.lock().remove(&name);
+        outcome
+    }
+
+    /// What background compaction would do now, or nothing if that is too little to wake the disks for.
+    pub fn background_plan(&self) -> Vec<Group> {
+        let mut plan = self.blocks().plan(Policy::BACKGROUND);
+        // A copy made while a shard is away would have to be caught up again.
+        plan.retain(|group| group.live_bytes == 0 || self.set().can_place_whole());
+        let won_bytes: u64 = plan.iter().map(|group| group.footprint().saturating_sub(group.live_bytes)).sum();
+        let segments: usize = plan.iter().map(|group| group.entries.len()).sum();
+        if won_bytes >= WORTHWHILE_BYTES || segments >= WORTHWHILE_SEGMENTS { plan } else { Vec::new() }
+    }
+
+    /// Has remote shards merge the small objects of the closed segments from `from` on. Returns where to go on.
+    pub(super) fn settle_objects(&self, mut from: SegmentNo, go_on: impl Fn() -> bool) -> SegmentNo {
+        let blocks = self.blocks();
+        let remote = self.set().places().iter().any(|place| place.disk.is_remote());
+        while let Some(entry) = blocks.next_closed(from, |_| remote).filter(|_| go_on()) {
+            let _maintenance = blocks.maintenance.lock();
+            Source::new(self.set(), &entry.segment, None)
+                .iter()
+                .filter(|_| self.is_current(&entry))
+                .for_each(Source::settle);
+            from = entry.segment.number.next();
+        }
+        from
+    }
+}
+
+impl Chores {
+    fn rebuild(&mut self, pool: &Pool) -> Result<()> {
+        let Some(_turn) = pool.reshaping.try_lock() else { return Ok(()) };
+        pool.run_job(&|_| pool.reshapers.load(SeqCst) == 0, None, |job| pool.resume(job))?;
+        let roster = pool.set().roster();
+        if self.swept_roster.replace(roster) != Some(roster) {
+            let _maintenance = pool.blocks().maintenance.lock();
+            pool.blocks().sweep()?;
+        }
+        Ok(())
+    }
+
+    fn reclaim(&mut self, pool: &Pool) -> Result<()> {
+        let (fs, blocks) = (&pool.fs, pool.blocks());
+        let idle = || !fs.is_untidy() && !pool.stopping.load(SeqCst);
+        fs.reap_while(|| !pool.stopping.load(SeqCst))?;
+        if idle() {
+            blocks.seal_if_wasteful();
+            fs.commit(Thoroughness::Quick)?;
+        }
+        let mut plan = pool.background_plan();
+        plan.retain(|group| {
+            group.live_bytes == 0 || group.entries.iter().all(|entry| !self.stubborn.contains(&entry.segment.number))
+        });
+        pool.run_job(&|_| true, None, |job| {
+            job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
+            fs.compact(&plan, &|bytes| job.step(bytes))
+        })?;
+        self.stubborn.extend(
+            plan.iter()
+                .flat_map(|group| &group.entries)
+                .filter(|entry| pool.is_current(entry))
+                .map(|entry| entry.segment.number),
+        );
+        let newest = || blocks.closed_segments().last().map_or(SegmentNo(0), |entry| entry.segment.number);
+        self.settled_to = Some(pool.settle_objects(self.settled_to.unwrap_or_else(newest), idle));
+        Ok(())
+    }
+}
+
+fn watch_forever(pool: &Pool, hook: &[OsString]) {
+    let set = pool.set();
+    let (mut probed, mut known) = (Instant::now(), (Health::Healthy, Vec::new()));
+    while !pool.stopping.load(SeqCst) {
+        let status = pool.known_status();
+        let unwell = status.shards.iter().filter(|shard| !matches!(shard.state, ShardState::Ok | ShardState::Spare));
+        let now = (
+            status.state,
+            unwell.map(|shard| format!("{}: {}", text::show(&shard.location), word(&shard.state))).collect::<Vec<_>>(),
+        );
+        if now != known {
+            log::warn!(
+                "the pool is {}, and can lose {} more shards. {}",
+                word(&now.0),
+                status.can_lose,
+                now.1.join("; ")
+            );
+            run_hook(pool, hook, &status, known.0, &now.1);
+            known = now;
+        }
+        if set.has_trouble() && probed.elapsed() >= PROBE_INTERVAL {
+            set.probe(false);
+            complain("call on a spare", set.check_writable().and_then(|()| pool.call_spares()));
+            probed = Instant::now();
+        }
+        let scheduled = pool.fs.schedule() != Default::default() && set.check_writable().is_ok();
+        let moment = jiff::Timestamp::now();
+        if scheduled {
+            complain("take the scheduled snapshots", pool.fs.run_schedule(moment).map(drop));
+        }
+        let next_hour = scheduled.then(|| Duration::from_secs(3601 - moment.as_second().rem_euclid(3600) as u64));
+        set.health_bell.wait(if set.has_trouble() { Some(PROBE_INTERVAL) } else { next_hour });
+    }
+}
+
+/// Starts the hook, with the details in its environment and no shell between.
+fn run_hook(pool: &Pool, hook: &[OsString], status: &Status, previous: Health, details: &[String]) {
+    let Some((program, arguments)) = hook.split_first() else { return };
+    let mut command = Command::new(program);
+    command.args(arguments).stdin(Stdio::null()).env("SHARDFS_POOL", pool.dir.clone().unwrap_or_default());
+    command.env("SHARDFS_STATE", word(&status.state)).env("SHARDFS_PREVIOUS_STATE", word(&previous));
+    command
+        .env("SHARDFS_CAN_LOSE", status.can_lose.to_string())
+        .env("SHARDFS_DETAILS", [details, &status.advice].concat().join("\n"));
+    let shown = text::show(program);
+    match command.spawn() {
+        Err(error) => log::warn!("cannot run the hook {shown}: {error}"),
+        Ok(mut child) => drop(std::thread::Builder::new().spawn(move || match child.wait() {
+            Ok(status) if !status.success() => log::warn!("the hook {shown} ended with {status}"),
+            _ => {}
+        })),
+    }
+}

@@ -1,0 +1,95 @@
+//! Finds shardfs mounts in the kernel's table, without touching them, so a dead one is found too.
+//! A mount's source is its pool directory, with awkward bytes percent-encoded.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use crate::backend::location::{absolute, resolved};
+
+pub const SUBTYPE: &str = "shardfs";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mount {
+    pub pool: PathBuf,
+    pub mountpoint: PathBuf,
+    /// As `major:minor`.
+    pub device: String,
+}
+
+/// The source to mount a pool under.
+pub fn source_name(pool: &Path) -> String {
+    let plain = |byte: u8| (byte.is_ascii_graphic() && !b"%,\\".contains(&byte)) || byte == b' ';
+    pool.as_os_str()
+        .as_bytes()
+        .iter()
+        .map(|byte| if plain(*byte) { char::from(*byte).into() } else { format!("%{byte:02x}") })
+        .collect()
+}
+
+/// Undoes escapes that are `mark` and then `digits` digits in `radix`.
+fn unescape(mut bytes: &[u8], mark: u8, digits: usize, radix: u32) -> Vec<u8> {
+    let mut plain = Vec::new();
+    while let Some((first, rest)) = bytes.split_first() {
+        let code = rest
+            .get(..digits)
+            .filter(|_| *first == mark)
+            .and_then(|code| u8::from_str_radix(str::from_utf8(code).ok()?, radix).ok());
+        plain.push(code.unwrap_or(*first));
+        bytes = &rest[if code.is_some() { digits } else { 0 }..];
+    }
+    plain
+}
+
+fn parse(line: &[u8]) -> Option<Mount> {
+    let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+    let rest = &fields[fields.iter().position(|field| *field == b"-")? + 1..];
+    let field = |bytes: &[u8]| unescape(bytes, b'\\', 3, 8);
+    (rest.first()?.strip_prefix(b"fuse.")? == SUBTYPE.as_bytes()).then_some(())?;
+    Some(Mount {
+        pool: OsString::from_vec(unescape(&field(rest.get(1)?), b'%', 2, 16)).into(),
+        mountpoint: OsString::from_vec(field(fields.get(4)?)).into(),
+        device: String::from_utf8_lossy(fields.get(2)?).into(),
+    })
+}
+
+/// The shardfs mounts that this process can see, the topmost last.
+pub fn all() -> Vec<Mount> {
+    std::fs::read("/proc/self/mountinfo").unwrap_or_default().split(|byte| *byte == b'\n').filter_map(parse).collect()
+}
+
+/// The innermost mount that holds `path`, which need not exist, and the rest of the path.
+pub fn holding(path: &Path) -> Option<(Mount, PathBuf)> {
+    let path = absolute(path).ok()?;
+    // Resolving the parent alone never asks the mount itself, which may be dead.
+    let beside = path.parent().zip(path.file_name()).map(|(parent, name)| resolved(parent).join(name));
+    let mounts = all();
+    let find = |path: &Path| {
+        let inside = mounts
+            .iter()
+            .filter_map(|mount| Some((mount.clone(), path.strip_prefix(&mount.mountpoint).ok()?.to_owned())));
+        inside.max_by_key(|(mount, _)| mount.mountpoint.as_os_str().len())
+    };
+    beside.and_then(|path| find(&path)).or_else(|| find(&resolved(&path)))
+}
+
+/// The mount whose root is `path`.
+pub fn at(path: &Path) -> Option<Mount> {
+    holding(path).filter(|(_, rest)| rest.as_os_str().is_empty()).map(|(mount, _)| mount)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_pool_path_survives_the_mount_table() {
+        let pool = PathBuf::from(OsString::from_vec(b"/a b/c,d%41\\\xff\n".to_vec()));
+        let line = format!(
+            "9 1 0:55 / /mnt/x\\040y rw shared:1 - fuse.shardfs {} rw",
+            source_name(&pool).replace(' ', "\\040")
+        );
+        assert_eq!(parse(line.as_bytes()), Some(Mount { pool, mountpoint: "/mnt/x y".into(), device: "0:55".into() }));
+        assert_eq!(parse(b"9 1 0:55 / /mnt rw - fuse.sshfs host: rw"), None);
+    }
+}

@@ -1,0 +1,261 @@
+//! An open pool: its directory, its shards and the filesystem in them. Opening refuses a rollback or a
+//! fork before anything is written.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use parking_lot::Mutex;
+use zeroize::Zeroizing;
+
+use super::config::PoolConfig;
+use super::job::Progress;
+use super::lock::PoolLock;
+use super::{anchor, secret};
+use crate::backend::Claim;
+use crate::backend::location::{Location, absolute};
+use crate::block::{BlockOptions, Blocks, Thoroughness};
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::stripe::assemble::Survey;
+use crate::stripe::head::{Mark, Phase};
+use crate::stripe::ids::PoolId;
+use crate::stripe::keys::{Key, Keys};
+use crate::stripe::set::{ShardSet, Transport};
+use crate::text;
+
+pub const KEY_FILE: &str = "key";
+pub const INDEX_DIR: &str = "index";
+const DEFAULT_CACHE_BYTES: u64 = 160 << 20;
+
+/// What unlocks a pool.
+#[derive(Clone)]
+pub enum Secret {
+    Key(Key),
+    Passphrase(Zeroizing<String>),
+    /// Read with hashes as the only check.
+    None,
+}
+
+#[derive(Clone)]
+pub struct OpenOptions {
+    pub claim: Claim,
+    pub transport: Transport,
+    pub cache_bytes: u64,
+    pub verify_all: bool,
+    pub accept_rollback: bool,
+}
+
+/// A pool directory that has been read, with its secret.
+pub struct Home {
+    pub dir: PathBuf,
+    pub config: PoolConfig,
+    pub secret: Secret,
+}
+
+pub struct Pool {
+    pub fs: Fs,
+    /// The pool directory. `extract` has none.
+    pub dir: Option<PathBuf>,
+    pub lock: Mutex<Option<PoolLock>>,
+    /// The last writer left in good order.
+    pub was_closed: bool,
+    /// Set when long jobs should stop.
+    pub stopping: AtomicBool,
+    /// The long jobs under way, by name.
+    pub running: Mutex<BTreeMap<String, Progress>>,
+    /// Held while shards are rebuilt or the pool is reshaped, before any lock of the layers below.
+    pub(super) reshaping: Mutex<()>,
+    /// Commands that wait for `reshaping`, to which background work gives way.
+    pub(super) reshapers: AtomicUsize,
+    anchored: Mutex<Option<Mark>>,
+}
+
+impl OpenOptions {
+    pub fn new(claim: Claim) -> Self {
+        Self {
+            claim,
+            transport: Transport::default(),
+            cache_bytes: DEFAULT_CACHE_BYTES,
+            verify_all: false,
+            accept_rollback: false,
+        }
+    }
+}
+
+impl Secret {
+    /// The key in `key_file`, or else a passphrase.
+    pub fn read(key_file: Option<&Path>, passphrase_file: Option<&Path>) -> Result<Self> {
+        Ok(match key_file {
+            Some(path) => Self::Key(secret::read_key(path)?),
+            None => Self::Passphrase(secret::passphrase(passphrase_file)?),
+        })
+    }
+
+    fn keys(&self, survey: &Survey, pool: Option<PoolId>) -> Result<Keys> {
+        let passphrase = match self {
+            Self::Key(key) => return Ok(Keys::new(key)),
+            Self::None => return Ok(Keys::absent()),
+            Self::Passphrase(passphrase) => passphrase,
+        };
+        let offers = survey.wrapped_keys(pool);
+        let fits = |(wrapped, check): &(crate::stripe::keys::WrappedKey, [u8; 16])| {
+            Some(Keys::new(&wrapped.open(passphrase).ok()?)).filter(|keys| keys.check == *check)
+        };
+        match offers.iter().find_map(fits) {
+            Some(keys) => Ok(keys),
+            None if !offers.is_empty() => {
+                Err(Error::Failed("wrong passphrase: it does not open this pool's key".into()))
+            }
+            None if survey.has_labels() => {
+                Err(Error::Failed("this pool has no passphrase: it needs its key file".into()))
+            }
+            // No label was found, and assembling says why.
+            None => Ok(Keys::new(&Key::default())),
+        }
+    }
+}
+
+impl Home {
+    /// Reads a pool directory. This may prompt for a passphrase, and starts no thread.
+    pub fn read(dir: &Path, passphrase_file: Option<&Path>) -> Result<Self> {
+        let dir = absolute(dir)?;
+        let config = PoolConfig::load(&dir)?;
+        let own_key = Some(dir.join(KEY_FILE)).filter(|path| path.exists());
+        let key_file = config.key_file.clone().or(own_key).filter(|path| passphrase_file.is_none() || path.exists());
+        Ok(Self { secret: Secret::read(key_file.as_deref(), passphrase_file)?, dir, config })
+    }
+
+    /// Takes the pool directory's lock. A look needs none, but waits for a daemon that is finishing.
+    pub fn lock(&self, claim: Claim) -> Result<Option<PoolLock>> {
+        match claim {
+            Claim::Peek => Ok(PoolLock::acquire(&self.dir, false).ok().and(None)),
+            _ => PoolLock::acquire(&self.dir, true).map(Some),
+        }
+    }
+
+    pub fn assemble(&self, options: &OpenOptions) -> Result<Arc<ShardSet>> {
+        // The shards may have changed while this process waited for the lock.
+        let shards = Location::parse_all(&PoolConfig::load(&self.dir)?.shards)?;
+        assemble(&shards, &self.secret, PoolId::parse(&self.config.id), options)
+    }
+
+    pub fn open(&self, options: &OpenOptions) -> Result<Pool> {
+        let lock = self.lock(options.claim)?;
+        let anchor = anchor::read(&self.dir);
+        let pool = Pool::open(self.assemble(options)?, Some(self.dir.clone()), anchor, options)?;
+        *pool.lock.lock() = lock;
+        Ok(pool)
+    }
+}
+
+pub fn assemble(
+    shards: &[Location],
+    secret: &Secret,
+    pool: Option<PoolId>,
+    options: &OpenOptions,
+) -> Result<Arc<ShardSet>> {
+    let survey = Survey::new(shards, options.transport.clone())?;
+    let keys = secret.keys(&survey, pool)?;
+    let set = survey.assemble(Arc::new(keys), pool, options.claim)?;
+    for place in set.places() {
+        place.note.iter().for_each(|note| log::warn!("shard {} is not used: {note}", place.disk.location));
+    }
+    Ok(Arc::new(set))
+}
+
+impl Pool {
+    /// Opens the filesystem on assembled shards, and lets them go if it cannot.
+    pub fn open(
+        set: Arc<ShardSet>,
+        dir: Option<PathBuf>,
+        anchor: Option<Vec<u8>>,
+        options: &OpenOptions,
+    ) -> Result<Self> {
+        let was_closed = set.head(|head| head.phase == Phase::Closed);
+        let fs = open_fs(&set, dir.as_deref(), anchor, options).inspect_err(|_| set.release())?;
+        let (lock, stopping, running, reshaping, reshapers, anchored) = Default::default();
+        let pool = Self { fs, dir, lock, was_closed, stopping, running, reshaping, reshapers, anchored };
+        if options.claim == Claim::Write {
+            pool.drop_anchor();
+        }
+        Ok(pool)
+    }
+
+    pub fn set(&self) -> &Arc<ShardSet> {
+        &self.fs.blocks().set
+    }
+
+    pub fn blocks(&self) -> &Blocks {
+        self.fs.blocks()
+    }
+
+    /// Notes the newest acknowledged commit in the pool directory. The pool works on without it.
+    pub fn drop_anchor(&self) {
+        let mut anchored = self.anchored.lock();
+        let set = self.set();
+        if let (Some(dir), Some(mark)) = (&self.dir, set.head(|head| head.confirmed))
+            && anchored.replace(mark) != Some(mark)
+            && let Err(error) = anchor::write(dir, set.label.pool, mark, &set.keys)
+        {
+            log::warn!("cannot write the anchor in {}: {error}", text::show(dir));
+        }
+    }
+
+    /// Commits, and brings the head, the index and the anchor up to date.
+    pub fn tidy(&self) -> Result<()> {
+        self.fs.commit(Thoroughness::Tidy).map(|()| self.drop_anchor())
+    }
+
+    /// Records the shards' locations in `pool.toml`, with one that is about to join.
+    pub(super) fn save_locations(&self, joining: Option<&Location>) -> Result<()> {
+        let mut locations: Vec<Location> =
+            self.set().places().iter().map(|place| place.disk.location.clone()).collect();
+        locations.extend(joining.filter(|joining| !locations.contains(joining)).cloned());
+        let shards: Vec<_> = locations.iter().map(Location::to_os_string).collect();
+        Ok(self.dir.iter().try_for_each(|dir| PoolConfig::set_shards(dir, &shards))?)
+    }
+
+    /// Makes everything durable, and lets other processes have the pool.
+    pub fn close(&self) -> Result<()> {
+        let set = self.set();
+        let outcome = match set.check_writable().and_then(|()| set.require_present(set.head(|head| head.quorum()))) {
+            Ok(()) => self.fs.commit(Thoroughness::Final).map(|()| self.drop_anchor()),
+            Err(_) => self.fs.sync(),
+        };
+        set.release();
+        self.blocks().close_index();
+        self.lock.lock().take();
+        outcome
+    }
+}
+
+fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, options: &OpenOptions) -> Result<Fs> {
+    let head = set.head(Clone::clone);
+    set.require_present(if options.claim == Claim::Write { head.quorum() } else { head.settings.geometry.k() })?;
+    if set.label.is_encrypted() && set.keys.is_absent() {
+        return Err(Error::Failed("the pool is encrypted, and cannot be read without its key".into()));
+    }
+    if head.tip.is_none() && options.claim != Claim::Write {
+        return Err(Error::Failed("the pool holds no commit: its `init` did not finish".into()));
+    }
+    let anchor =
+        anchor.and_then(|bytes| anchor::parse(&bytes, head.pool, &set.keys)).filter(|_| !options.accept_rollback);
+    let cache_bytes = options.cache_bytes.clamp(4 << 20, usize::MAX as u64 >> 2) as usize;
+    let blocks = BlockOptions {
+        cache_bytes: cache_bytes / 5 * 2,
+        verify_all: options.verify_all,
+        index_dir: dir.map(|dir| dir.join(INDEX_DIR)),
+    };
+    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let owner = format!(
+        "process {} on {host}, through {}",
+        std::process::id(),
+        dir.map_or("no pool directory".into(), text::show)
+    );
+    let blocks = Blocks::open(set.clone(), blocks, owner, |found| {
+        anchor.map_or(Ok(()), |anchor| anchor::check(anchor, &head, found))
+    })?;
+    Fs::open(blocks, cache_bytes / 5 * 3, (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw()))
+}

@@ -1,0 +1,291 @@
+//! The commands that work on a pool whether or not it is mounted. A request is carried out here in
+//! either case: by the daemon, which gets it over the control socket, or by the command itself.
+
+use serde::{Deserialize, Serialize};
+
+use super::job::{Job, Listener};
+use super::pool::Pool;
+use super::scrub::{Depth, Report};
+use super::status::Status;
+use crate::backend::Claim;
+use crate::backend::location::Location;
+use crate::block::compact::Policy;
+use crate::error::{Error, Result};
+use crate::fs::catalog::{Family, Maker, VolumeId, VolumeRecord};
+use crate::fs::diff::ChangeKind;
+use crate::fs::schedule::Schedule;
+use crate::fs::snapshots::RolledBack;
+use crate::stripe::codec::CodecKind;
+use crate::stripe::ids::SegmentNo;
+use crate::text;
+
+/// A name, path or location, in the lossless form of `text::to_text`.
+pub type Text = String;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    Sync,
+    Status,
+    CreateSnapshot { clone: Option<Text>, name: Text },
+    ListSnapshots { clone: Option<Text> },
+    DeleteSnapshot { clone: Option<Text>, name: Text, measure: bool, dry_run: bool },
+    RollBack { clone: Option<Text>, name: Text },
+    Diff { clone: Option<Text>, from: Text, to: Option<Text> },
+    Schedule { keep: [Option<u32>; 4] },
+    History { clone: Option<Text>, path: Text },
+    CreateClone { clone: Option<Text>, snapshot: Text, name: Text },
+    ListClones,
+    DeleteClone { name: Text },
+    Collect,
+    Scrub { rate: Option<u64> },
+    AddShard { shard: Text, spare: bool },
+    RemoveShard { shard: Text },
+    ReplaceShard { old: Text, new: Text, rate: Option<u64> },
+    Restripe { data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, rate: Option<u64> },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub name: Text,
+    pub created: String,
+    pub automatic: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Changed {
+    pub change: ChangeKind,
+    pub path: Text,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<Text>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Version {
+    /// Absent for the live file.
+    pub snapshot: Option<Text>,
+    pub path: Text,
+    pub size: u64,
+    pub modified: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Status(Box<Status>),
+    Volumes(Vec<Listed>),
+    Freed { freed_bytes: u64 },
+    Saved { snapshot: Text },
+    Changes(Vec<Changed>),
+    Schedule(Schedule),
+    Versions(Vec<Version>),
+    Checked(Report),
+    Moved { read_bytes: u64, written_bytes: u64 },
+}
+
+impl Request {
+    /// What the request needs of a pool that is not mounted.
+    pub fn claim(&self) -> Claim {
+        match self {
+            Self::Status | Self::ListSnapshots { .. } | Self::ListClones | Self::Diff { .. } | Self::History { .. } => {
+                Claim::Peek
+            }
+            Self::Schedule { keep: [None, None, None, None] } => Claim::Peek,
+            _ => Claim::Write,
+        }
+    }
+
+    fn rate(&self) -> Option<u64> {
+        match self {
+            Self::Scrub { rate } | Self::ReplaceShard { rate, .. } | Self::Restripe { rate, .. } => *rate,
+            _ => None,
+        }
+    }
+}
+
+/// Says which snapshot or clone an error is about.
+fn about(noun: &str, name: &str) -> impl FnOnce(Error) -> Error {
+    let (noun, name) = (noun.to_owned(), text::escape(&text::from_text(name)));
+    move |error| match error {
+        Error::NotFound => {
+            Error::Invalid(format!("there is no {noun} named \"{name}\"; `shardfs {noun} list` shows those there are"))
+        }
+        Error::Exists => Error::Invalid(format!("a {noun} named \"{name}\" already exists")),
+        Error::Invalid(_) | Error::NameTooLong => Error::Invalid(format!("bad {noun} name \"{name}\": {error}")),
+        other => other,
+    }
+}
+
+fn location(text: &str) -> Result<Location> {
+    Location::parse(&text::to_os_string(text))
+}
+
+impl Pool {
+    fn clone_named(&self, name: &str) -> Result<VolumeRecord> {
+        self.fs.named(None, &text::from_text(name)).map_err(about("clone", name))
+    }
+
+    pub fn family(&self, clone: Option<&str>) -> Result<Family> {
+        clone.map_or(Ok(Family::MAIN), |name| Ok(self.clone_named(name)?.family))
+    }
+
+    /// A snapshot of the main tree or of a clone, or with no name the live volume.
+    pub fn volume_named(&self, clone: Option<&str>, snapshot: Option<&str>) -> Result<VolumeId> {
+        let family = self.family(clone)?;
+        let named = |name| Ok(self.fs.named(Some(family), &text::from_text(name)).map_err(about("snapshot", name))?.id);
+        snapshot.map_or_else(|| self.fs.live_volume(family), named)
+    }
+
+    fn list(&self, family: Option<Family>) -> Reply {
+        let listed = |record: VolumeRecord| Listed {
+            name: text::to_text(&record.name),
+            created: record.created.to_rfc3339(),
+            automatic: matches!(record.snapshot, Some(Maker::Schedule(_))),
+        };
+        let mut records = self.fs.listed(family, VolumeId(0), usize::MAX);
+        // A clone that was rolled back has a newer volume, but is no younger.
+        records.sort_by_key(|record| record.family);
+        Reply::Volumes(records.into_iter().map(listed).collect())
+    }
+
+    /// A path in a family's live volume, from the mount's root.
+    fn live_path(&self, family: Family, path: &[u8]) -> Result<Text> {
+        Ok(text::to_text(&[&self.fs.mount_path(&self.fs.volume(self.fs.live_volume(family)?)?), path].concat()))
+    }
+
+    fn collect(&self, job: &Job) -> Result<u64> {
+        let (blocks, set) = (self.blocks(), self.set());
+        let on_shards =
+            || blocks.segments().iter().map(|(segment, bytes)| bytes * segment.geometry.k() as u64).sum::<u64>();
+        let plan = self.fs.plan_collection(Policy::THOROUGH)?;
+        if blocks.totals().doubtful {
+            return Err(Error::Failed(
+                "the refcounts are in doubt, so nothing is freed: unmount, and run `shardfs fsck --repair`".into(),
+            ));
+        }
+        let before = on_shards();
+        job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
+        self.fs.compact(&plan, &|bytes| job.step(bytes))?;
+        // Background work may have changed the table under the plan.
+        self.fs.compact(&blocks.plan(Policy::THOROUGH), &|bytes| job.step(bytes))?;
+        {
+            let _maintenance = blocks.maintenance.lock();
+            blocks.sweep()?;
+        }
+        self.settle_objects(SegmentNo(0), || set.check_writable().is_ok());
+        self.tidy().map(|()| before.saturating_sub(on_shards()))
+    }
+
+    /// Carries out a request. `mounted` hears of a rollback, which the kernel must be told of.
+    pub fn execute(
+        &self,
+        request: &Request,
+        listener: Listener,
+        mounted: Option<&dyn Fn(&RolledBack)>,
+    ) -> Result<Reply> {
+        let reply = self.run_job(listener, request.rate(), |job| self.dispatch(request, job, mounted));
+        if request.claim() == Claim::Write && self.set().claim == Claim::Write {
+            self.drop_anchor();
+            self.set().work_bell.ring();
+        }
+        reply
+    }
+
+    fn dispatch(&self, request: &Request, job: &Job, mounted: Option<&dyn Fn(&RolledBack)>) -> Result<Reply> {
+        let (fs, set) = (&self.fs, self.set());
+        let moved = |()| Reply::Moved { read_bytes: job.meter.totals().0, written_bytes: job.meter.totals().1 };
+        Ok(match request {
+            Request::Sync if set.check_writable().is_err() => fs.sync().map(|()| Reply::Done)?,
+            Request::Sync => self.tidy().map(|()| Reply::Done)?,
+            Request::Status => Reply::Status(Box::new(self.status())),
+            Request::CreateSnapshot { clone, name } => {
+                fs.create_snapshot(self.family(clone.as_deref())?, &text::from_text(name), Maker::Person)
+                    .map_err(about("snapshot", name))?;
+                Reply::Done
+            }
+            Request::ListSnapshots { clone } => self.list(Some(self.family(clone.as_deref())?)),
+            Request::DeleteSnapshot { clone, name, measure, dry_run } => {
+                let id = self.volume_named(clone.as_deref(), Some(name))?;
+                let freed = (*measure || *dry_run).then(|| fs.exclusive_bytes(id)).transpose()?;
+                if !dry_run {
+                    fs.delete_volume(id)?;
+                }
+                freed.map_or(Reply::Done, |freed_bytes| Reply::Freed { freed_bytes })
+            }
+            Request::RollBack { clone, name } => {
+                let done = fs.roll_back(self.volume_named(clone.as_deref(), Some(name))?)?;
+                mounted.iter().for_each(|tell| tell(&done));
+                Reply::Saved { snapshot: text::to_text(&done.saved.name) }
+            }
+            Request::Diff { clone, from, to } => {
+                let (clone, family) = (clone.as_deref(), self.family(clone.as_deref())?);
+                let changes =
+                    fs.diff(self.volume_named(clone, Some(from))?, self.volume_named(clone, to.as_deref())?)?;
+                let changed = |change: crate::fs::diff::Change| {
+                    let from = change.from.map(|from| self.live_path(family, &from)).transpose()?;
+                    Ok(Changed { change: change.kind, path: self.live_path(family, &change.path)?, from })
+                };
+                Reply::Changes(changes.into_iter().map(changed).collect::<Result<_>>()?)
+            }
+            Request::Schedule { keep } => {
+                let schedule = Schedule(std::array::from_fn(|period| keep[period].unwrap_or(fs.schedule().0[period])));
+                if schedule != fs.schedule() {
+                    fs.set_schedule(schedule)?;
+                    set.health_bell.ring();
+                }
+                Reply::Schedule(schedule)
+            }
+            Request::History { clone, path } => {
+                let version = |(record, inode): (VolumeRecord, crate::fs::items::Inode)| Version {
+                    snapshot: record.snapshot.map(|_| text::to_text(&record.name)),
+                    path: text::to_text(&fs.mount_path(&record)) + "/" + path,
+                    size: inode.size,
+                    modified: inode.modified.to_rfc3339(),
+                };
+                Reply::Versions(
+                    fs.history(self.family(clone.as_deref())?, &text::from_text(path))?
+                        .into_iter()
+                        .map(version)
+                        .collect(),
+                )
+            }
+            Request::CreateClone { clone, snapshot, name } => {
+                fs.create_clone(self.volume_named(clone.as_deref(), Some(snapshot))?, &text::from_text(name))
+                    .map_err(about("clone", name))?;
+                Reply::Done
+            }
+            Request::ListClones => self.list(None),
+            Request::DeleteClone { name } => fs.delete_volume(self.clone_named(name)?.id).map(|_| Reply::Done)?,
+            Request::Collect => Reply::Freed { freed_bytes: self.collect(job)? },
+            Request::Scrub { .. } => {
+                if mounted.is_some() {
+                    set.probe(true);
+                    set.reinspect();
+                    set.mend_papers();
+                }
+                Reply::Checked(self.check(Depth::Scrub, job)?)
+            }
+            Request::AddShard { shard, spare } => {
+                self.add_shard(&location(shard)?, *spare, job).map(|()| Reply::Done)?
+            }
+            Request::RemoveShard { shard } => self.remove_shard(&location(shard)?, job).map(moved)?,
+            Request::ReplaceShard { old, new, .. } => {
+                self.replace_shard(&location(old)?, &location(new)?, job).map(moved)?
+            }
+            Request::Restripe { data, parity, codec, .. } => {
+                self.restripe(*data, *parity, *codec, job).map(|()| Reply::Done)?
+            }
+        })
+    }
+
+    /// Does a moment of the background work that a mount would do, for a pool that is only ever used unmounted.
+    pub fn tend_briefly(&self) -> Result<()> {
+        let deadline = std::time::Instant::now() + std::time::Duration::from_millis(500);
+        let in_time = || std::time::Instant::now() < deadline;
+        self.heal_suspects();
+        self.fs.reap_while(in_time)?;
+        match self.fs.compact(&self.background_plan(), &|_| if in_time() { Ok(()) } else { Err(Error::Interrupted) }) {
+            Err(Error::Interrupted) => Ok(()),
+            outcome => outcome.map(drop),
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! The commands that change a pool's shape: add, remove, replace and restripe. Each refuses what
+//! cannot work before it changes anything, and records its aim in the head, so that it resumes.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use parking_lot::MutexGuard;
+
+use super::create::{Scaffold, check_apart, exposure, vet_settings};
+use super::job::Job;
+use super::pool::Pool;
+use crate::backend::location::{Location, resolved};
+use crate::error::{Error, Result};
+use crate::stripe::codec::{CodecKind, Geometry};
+use crate::stripe::head::{Member, Role, Settings};
+use crate::stripe::ids::{SegmentNo, Slot};
+use crate::stripe::set::Seat;
+use crate::text;
+
+impl Pool {
+    /// Takes over from background work, with the shards' health freshly known.
+    pub(super) fn take_turn(&self) -> Result<MutexGuard<'_, ()>> {
+        self.reshapers.fetch_add(1, SeqCst);
+        let turn = self.reshaping.lock();
+        self.reshapers.fetch_sub(1, SeqCst);
+        let set = self.set();
+        set.check_writable()?;
+        set.refresh_space();
+        set.probe(false);
+        set.require_present(set.head(|head| head.quorum())).map(|()| turn)
+    }
+
+    /// The member at a location. Of two, the one that is leaving.
+    fn member_at(&self, location: &Location) -> Option<(Member, Seat)> {
+        let same = |known: &str| match (location, Location::parse(&text::to_os_string(known))) {
+            (Location::Dir(a), Ok(Location::Dir(b))) => *a == b || resolved(a) == resolved(&b),
+            (a, Ok(b)) => a.overlaps(&b),
+            (_, Err(_)) => false,
+        };
+        let mut found: Vec<_> = self.set().members().into_iter().filter(|(member, _)| same(&member.location)).collect();
+        found.sort_by_key(|(member, _)| matches!(member.role, Role::Leaving { .. }));
+        found.pop()
+    }
+
+    fn require_member(&self, location: &Location) -> Result<(Member, Seat)> {
+        self.member_at(location).ok_or_else(|| {
+            Error::Invalid(format!("{location} is not a shard of this pool; `shardfs status` lists them"))
+        })
+    }
+
+    fn active_count(&self) -> usize {
+        self.set().head(|head| head.members.iter().filter(|member| member.role == Role::Active).count())
+    }
+
+    /// Labels an empty place with at least `bytes` free. It joins as a spare, which counts for no quorum.
+    fn enrol(&self, location: &Location, bytes: u64) -> Result<Slot> {
+        let set = self.set();
+        self.dir.iter().try_for_each(|dir| check_apart(location, dir))?;
+        let mut scaffold = Scaffold::default();
+        scaffold.make_shard_dir(location)?;
+        let disk = set.vet_place(location)?;
+        if let Some(space) =
+            disk.ask(|backend| backend.space()).wait().ok().flatten().filter(|space| space.free_bytes < bytes)
+        {
+            let (free, needed) = (text::size(space.free_bytes), text::size(bytes));
+            return Err(Error::Invalid(format!("shard {location} has {free} free, and would have to hold {needed}")));
+        }
+        exposure(location, set.label.is_encrypted()).into_iter().for_each(|warning| log::warn!("{warning}"));
+        // pool.toml comes first: a location without a shard does no harm, and a shard without one is lost.
+        self.save_locations(Some(location))?;
+        let slot = set.enrol(&disk, Role::Spare).inspect_err(|_| drop(self.save_locations(None)))?;
+        scaffold.keep();
+        Ok(slot)
+    }
+
+    pub fn add_shard(&self, location: &Location, spare: bool, job: &Job) -> Result<()> {
+        let (_turn, set) = (self.take_turn()?, self.set());
+        if set.welcome_back(location)? {
+            self.save_locations(None)?;
+            return self.catch_up(job);
+        }
+        if let Some((member, _)) = self.member_at(location).filter(|(_, seat)| seat.trouble.is_some()) {
+            let shown = text::show(&member.location);
+            return Err(Error::Invalid(format!(
+                "shard {shown} is a member that is missing. To rebuild it there: shardfs shard replace TARGET {shown} {shown}"
+            )));
+        }
+        let slot = self.enrol(location, 0)?;
+        set.publish(|head| {
+            head.member_mut(slot)
+                .into_iter()
+                .for_each(|member| member.role = if spare { Role::Spare } else { Role::Active })
+        })?;
+        set.refresh_space();
+        set.reshuffle();
+        Ok(())
+    }
+
+    pub fn remove_shard(&self, location: &Location, job: &Job) -> Result<()> {
+        let (_turn, set) = (self.take_turn()?, self.set());
+        let (member, _) = self.require_member(location)?;
+        match member.role {
+            Role::Spare => return set.retire(member.slot).and_then(|()| self.save_locations(None)),
+            Role::Active => self.check_removable(&member)?,
+            Role::Leaving { .. } => return self.drain(&member, job),
+        }
+        self.hand_over(member.slot, None)?;
+        self.drain(&Member { role: Role::Leaving { successor: None }, ..member }, job)
+    }
+
+    fn check_removable(&self, member: &Member) -> Result<()> {
+        let (set, shown) = (self.set(), text::show(&member.location));
+        let (geometry, left) = (set.settings().geometry, self.active_count() - 1);
+        if left < geometry.width() {
+            let width = geometry.width();
+            return Err(Error::Invalid(format!(
+                "removing {shown} would leave {left} shards, and {geometry} needs {width}: restripe to fewer first, or use `shard replace`"
+            )));
+        }
+        if set.head(|head| head.jobs.restriping) {
+            return Err(Error::Invalid("a restripe is unfinished: run `shardfs restripe` to its end first".into()));
+        }
+        self.fs.compact(&self.fs.plan_collection(crate::block::compact::Policy::BACKGROUND)?, &|_| Ok(()))?;
+        set.refresh_space();
+        let mut vacancies = set.vacancies();
+        let mut held =
+            self.blocks().segments().into_iter().filter(|(segment, _)| segment.shards.contains(&member.slot));
+        if held.all(|(segment, bytes)| vacancies.take(&segment, bytes).is_some()) {
+            return Ok(());
+        }
+        Err(Error::Invalid(format!(
+            "the data on {shown} would not fit on the other shards in service: free some space, or add a shard first"
+        )))
+    }
+
+    pub fn replace_shard(&self, old: &Location, new: &Location, job: &Job) -> Result<()> {
+        let (_turn, set) = (self.take_turn()?, self.set());
+        let (member, seat) = self.require_member(old)?;
+        let at_new = |(other, seat): &(Member, Seat)| {
+            seat.writable().is_some_and(|disk| disk.location.overlaps(new)).then_some((other.slot, other.role))
+        };
+        let successor = match (set.members().iter().find_map(at_new), member.role) {
+            (Some((slot, _)), Role::Leaving { successor }) if successor == Some(slot) => slot,
+            (Some((slot, _)), _) if slot == member.slot => {
+                // It still has its label, so whatever it lacks is put back in place.
+                set.fall_behind(slot, SegmentNo(0));
+                return self.catch_up(job);
+            }
+            (_, Role::Spare) => {
+                set.retire(member.slot)?;
+                self.enrol(new, 0)?;
+                return set.publish(|_| ()).and_then(|()| self.save_locations(None));
+            }
+            (Some((slot, Role::Spare)), _) => slot,
+            _ => {
+                // An emptied disk may still show the space of files that this process holds open.
+                seat.disk
+                    .iter()
+                    .filter(|_| seat.readable().is_none())
+                    .for_each(|disk| drop(disk.change(|backend| backend.claim(crate::backend::Claim::Peek)).wait()));
+                let held =
+                    self.blocks().segments().into_iter().filter(|(segment, _)| segment.shards.contains(&member.slot));
+                self.enrol(new, held.map(|(_, bytes)| bytes).sum())?
+            }
+        };
+        self.hand_over(member.slot, Some(successor))?;
+        self.drain(&Member { role: Role::Leaving { successor: Some(successor) }, ..member }, job)
+    }
+
+    pub fn restripe(&self, data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, job: &Job) -> Result<()> {
+        let (_turn, set) = (self.take_turn()?, self.set());
+        let old = set.settings();
+        let Geometry { codec: old_codec, data: old_data, parity: old_parity } = old.geometry;
+        let geometry = Geometry {
+            codec: codec.unwrap_or(old_codec),
+            data: data.unwrap_or(old_data),
+            parity: parity.unwrap_or(old_parity),
+        };
+        vet_settings(Settings { geometry, ..old }, self.active_count())?;
+        if let Some((member, _)) =
+            set.members().iter().find(|(member, seat)| member.role != Role::Spare && seat.trouble.is_some())
+        {
+            return Err(Error::Invalid(format!(
+                "shard {} is out of service: bring it back, replace it or remove it first",
+                text::show(&member.location)
+            )));
+        }
+        let needed = self.blocks().totals().live_bytes / geometry.k() as u64 * geometry.width() as u64;
+        let in_use: u64 =
+            self.blocks().segments().iter().map(|(segment, bytes)| bytes * segment.shards.len() as u64).sum();
+        if needed > in_use + set.vacancies().total() {
+            return Err(Error::Invalid(format!(
+                "the data would not fit at {geometry}: free some space, or add a shard first"
+            )));
+        }
+        set.publish(|head| (head.settings.geometry, head.jobs.restriping) = (geometry, true))?;
+        set.reshuffle();
+        self.restripe_segments(job)
+    }
+}

@@ -1,0 +1,85 @@
+//! Where a shard is: a directory or an S3 prefix, as the user typed it, made absolute.
+
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Backend;
+use super::dir::DirBackend;
+use super::s3::{Address, S3Backend};
+use crate::error::{Context, Error, Result};
+use crate::text;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Location {
+    Dir(PathBuf),
+    S3(Address),
+}
+
+/// Makes the backend for a location, given the shard timeout. Tests supply their own.
+pub type Connector = Arc<dyn Fn(&Location, Duration) -> io::Result<Arc<dyn Backend>> + Send + Sync>;
+
+/// The connector for real directories and stores.
+pub fn real_connector() -> Connector {
+    Arc::new(|location, timeout| match location {
+        Location::Dir(path) => Ok(Arc::new(DirBackend::new(path.clone()))),
+        Location::S3(address) => Ok(Arc::new(S3Backend::open(address, timeout)?)),
+    })
+}
+
+/// Makes a path absolute and drops `.` and trailing slashes. Links are kept as typed.
+pub fn absolute(path: impl AsRef<OsStr>) -> Result<PathBuf> {
+    let path = path.as_ref();
+    Ok(std::path::absolute(path).context(format_args!("bad path \"{}\"", text::show(path)))?.components().collect())
+}
+
+impl Location {
+    pub fn parse(typed: &OsStr) -> Result<Self> {
+        match typed.to_str() {
+            Some(url) if url.starts_with("s3://") => Address::parse(url).map(Self::S3).map_err(Error::Invalid),
+            _ => absolute(typed).map(Self::Dir),
+        }
+    }
+
+    pub fn parse_all(typed: &[impl AsRef<OsStr>]) -> Result<Vec<Self>> {
+        typed.iter().map(|one| Self::parse(one.as_ref())).collect()
+    }
+
+    pub fn to_os_string(&self) -> OsString {
+        match self {
+            Self::Dir(path) => path.clone().into(),
+            Self::S3(address) => address.to_string().into(),
+        }
+    }
+
+    /// The lossless text form, for JSON and for the head.
+    pub fn to_text(&self) -> String {
+        text::to_text(self.to_os_string().as_encoded_bytes())
+    }
+
+    /// Whether the two are one place, or one lies inside the other.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Dir(a), Self::Dir(b)) => {
+                let (a, b) = (resolved(a), resolved(b));
+                a.starts_with(&b) || b.starts_with(&a)
+            }
+            (Self::S3(a), Self::S3(b)) => a.same_place(b),
+            _ => false,
+        }
+    }
+}
+
+/// Follows the links in as much of the path as exists.
+pub fn resolved(path: &std::path::Path) -> PathBuf {
+    let known = |base: &std::path::Path| Some(base.canonicalize().ok()?.join(path.strip_prefix(base).ok()?));
+    path.ancestors().find_map(known).unwrap_or_else(|| path.into()).components().collect()
+}
+
+impl std::fmt::Display for Location {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&text::show(self.to_os_string()))
+    }
+}

@@ -1,0 +1,207 @@
+//! Establishes the index: loads it from sled, or counts every reference in the trees afresh.
+//! An incomplete count leaves the index in doubt, so that nothing is freed on its word.
+
+use std::ops::Range;
+use std::path::Path;
+
+use tempfile::TempDir;
+
+use super::Blocks;
+use super::address::{ADDR_LIMIT, BlockRef};
+use super::counts::Tally;
+use super::pages::Pages;
+use super::record::Totals;
+use super::store::Store;
+use crate::error::{Context, Error, Result};
+use crate::stripe::ids::SegmentNo;
+
+/// A count moves to disk whenever it has grown to this.
+const SPILL_BYTES: usize = 48 << 20;
+
+/// References that have been met so far.
+pub struct Census<'a> {
+    blocks: &'a Blocks,
+    pages: Pages,
+    scratch: Option<TempDir>,
+    /// Addresses with at least one reference.
+    referenced_bytes: u64,
+    /// Part of a tree could not be read.
+    pub incomplete: bool,
+}
+
+fn copy_tree(from: &Path, to: &Path) -> std::io::Result<()> {
+    std::fs::create_dir_all(to)?;
+    for entry in std::fs::read_dir(from)? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() {
+            copy_tree(&entry.path(), &to.join(entry.file_name()))?;
+        } else if entry.file_name() != super::dedup::FILE_NAME {
+            std::fs::copy(entry.path(), to.join(entry.file_name()))?;
+        }
+    }
+    Ok(())
+}
+
+impl Census<'_> {
+    /// Counts one reference, and returns whether it is the first to the block.
+    pub fn visit(&mut self, block: BlockRef) -> Result<bool> {
+        let before = self.referenced_bytes;
+        self.pages.update(block.range(), |part, count| {
+            self.referenced_bytes += if count == 0 { part.end - part.start } else { 0 };
+            count.saturating_add(1)
+        })?;
+        if self.pages.weight_bytes > SPILL_BYTES {
+            if self.scratch.is_none() {
+                let scratch = self.scratch.insert(tempfile::tempdir().context("cannot make a temporary directory")?);
+                self.pages.store = Some(Store::open(scratch.path(), self.blocks.set.keys.index_hasher())?);
+            }
+            spill(&mut self.pages)?;
+        }
+        Ok(self.referenced_bytes > before)
+    }
+
+    /// How many references to the block have been met.
+    pub fn count(&mut self, block: BlockRef) -> Result<u32> {
+        let mut least = u32::MAX;
+        self.pages.look(block.range(), |_, count| least = least.min(count)).map(|()| least)
+    }
+
+    /// How many bytes have no references beyond those that were counted here.
+    pub fn exclusive_bytes(&self) -> Result<u64> {
+        let mut bytes = 0;
+        self.pages.scan(0..ADDR_LIMIT, |range, met| {
+            self.blocks
+                .counts
+                .lock()
+                .look(range, |part, count| bytes += if count <= met { part.end - part.start } else { 0 });
+        })?;
+        Ok(bytes)
+    }
+
+    /// Shows `visit` each stored range whose count is not 1. Returns whether the count is complete:
+    /// all trees and maps were read, and every reference is to an address that a segment holds.
+    fn settle(&mut self, mut visit: impl FnMut(Range<u64>, u32) -> Result<()>) -> Result<bool> {
+        let mut found_bytes = 0;
+        for entry in self.blocks.closed_segments() {
+            // Where the map is lost and nothing refers to the segment, the count is complete without it.
+            let runs: Vec<_> = self.blocks.map(&entry).iter().flat_map(|map| map.runs()).collect();
+            for run in runs {
+                let mut parts = Vec::new();
+                self.pages.look(run, |part, count| parts.push((part, count)))?;
+                for (part, count) in parts {
+                    found_bytes += if count > 0 { part.end - part.start } else { 0 };
+                    if count != 1 {
+                        visit(part, count)?;
+                    }
+                }
+            }
+            if self.pages.weight_bytes > SPILL_BYTES {
+                spill(&mut self.pages)?;
+            }
+        }
+        Ok(!self.incomplete && found_bytes == self.referenced_bytes)
+    }
+
+    /// Whether the trees agree with the last commit's totals, or `None` if that cannot be known.
+    pub fn matches_commit(mut self) -> Result<Option<bool>> {
+        let mut tally = self.blocks.blank_tally();
+        let complete = self.settle(|range, count| {
+            tally.note(range, 1, count);
+            Ok(())
+        })?;
+        let mapped_bytes = self.blocks.log.lock().mapped_bytes();
+        Ok(complete.then(|| tally.totals(mapped_bytes) == self.blocks.counts.lock().recorded))
+    }
+
+    /// Makes this count the index. All segments must be closed. A count that contradicts the last
+    /// commit frees nothing, unless `overrule` says that the trees are to be believed.
+    pub fn install(mut self, store: Result<Option<Store>>, overrule: bool) -> Result<()> {
+        let blocks = self.blocks;
+        let mut trouble = store.as_ref().err().cloned();
+        let (mut pages, mut tally) = (Pages::new(1, store.unwrap_or_default()), blocks.blank_tally());
+        let complete = self.settle(|range, count| {
+            tally.note(range.clone(), 1, count);
+            pages.update(range, |_, _| count)?;
+            if pages.weight_bytes > SPILL_BYTES && trouble.is_none() {
+                trouble = spill(&mut pages).err();
+            }
+            Ok(())
+        })?;
+        let found: Totals = tally.totals(blocks.log.lock().mapped_bytes());
+        let mut counts = blocks.counts.lock();
+        let agreed = found == counts.recorded;
+        let doubtful = !complete || !(agreed || overrule || counts.recorded.doubtful);
+        if doubtful {
+            log::error!("the refcounts could not be established, so no space is freed: run `shardfs fsck --repair`");
+        }
+        counts.adopt(blocks.set.label.pool, pages, tally, None, doubtful);
+        if !agreed && !doubtful {
+            counts.restate();
+        }
+        trouble.iter().for_each(|cause| counts.lose_store(cause));
+        Ok(())
+    }
+}
+
+/// Moves the pages to their store, if they have one.
+fn spill(pages: &mut Pages) -> Result<()> {
+    if let Some(store) = pages.store.clone() {
+        store.write(&pages.take_dirty(), None)?;
+        pages.shed();
+    }
+    Ok(())
+}
+
+impl Blocks {
+    pub fn census(&self) -> Census<'_> {
+        Census { blocks: self, pages: Pages::new(0, None), scratch: None, referenced_bytes: 0, incomplete: false }
+    }
+
+    fn blank_tally(&self) -> Tally {
+        let log = self.log.lock();
+        let sealed = log.table.from(SegmentNo(0)).filter(|entry| entry.start < entry.end).map(|entry| entry.start);
+        Tally::new(self.set.keys.index_hasher(), sealed)
+    }
+
+    /// Loads the index from `dir`, or says why it cannot be used. With `keep` it becomes the pool's.
+    fn load_index_from(&self, dir: &Path, keep: bool) -> Result<()> {
+        if !dir.join("db").exists() {
+            return Err(Error::Failed("the index is missing".into()));
+        }
+        let store = Store::open(dir, self.set.keys.index_hasher())?;
+        let (tally, stamp) = (self.blank_tally(), (self.set.label.pool, self.generation()));
+        let mapped_bytes = self.log.lock().mapped_bytes();
+        let mut counts = self.counts.lock();
+        let replay = std::panic::AssertUnwindSafe(|| counts.replayed(store, stamp, tally, mapped_bytes));
+        let (pages, tally, saved) =
+            std::panic::catch_unwind(replay).map_err(|_| "the index is damaged".to_string())??;
+        if keep {
+            counts.adopt(stamp.0, pages, tally, Some(saved), false);
+        }
+        Ok(())
+    }
+
+    pub fn load_index(&self) -> Result<()> {
+        self.load_index_from(self.index_dir.as_deref().ok_or_else(|| "there is no index".to_string())?, true)
+    }
+
+    /// Says what is wrong with the stored index, if anything. It works on a copy, since sled writes as it opens.
+    pub fn check_index(&self) -> Result<Option<String>> {
+        let Some(dir) = &self.index_dir else { return Ok(None) };
+        let scratch = tempfile::tempdir().context("cannot make a temporary directory")?;
+        if dir.is_dir() {
+            copy_tree(dir, scratch.path()).context("cannot copy the index")?;
+        }
+        Ok(self.load_index_from(scratch.path(), false).err().map(|error| error.to_string()))
+    }
+
+    /// Throws the stored index away, and starts an empty one for `Census::install`.
+    pub fn clear_index(&self) -> Result<Option<Store>> {
+        self.close_index();
+        self.index_dir.as_ref().map(|dir| Store::create(dir, self.set.keys.index_hasher())).transpose()
+    }
+
+    pub fn close_index(&self) {
+        self.counts.lock().detach();
+    }
+}

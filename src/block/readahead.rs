@@ -1,0 +1,60 @@
+//! Spots runs of reads in the address space. Blocks are addressed in the order they were written, so
+//! this serves one large file and a tree of small ones alike.
+
+use std::ops::Range;
+
+use crate::stripe::codec::Geometry;
+use crate::stripe::layout::Layout;
+
+const STREAMS: usize = 8;
+/// How far a read may skip forward, or lag behind, and still belong to a stream.
+const SKIP_BYTES: u64 = 512 << 10;
+const LAG_BYTES: u64 = 2 << 20;
+/// What a stream must have read before anything is fetched for it.
+const WARM_BYTES: u64 = 128 << 10;
+
+#[derive(Clone, Copy, Default)]
+struct Stream {
+    next: u64,
+    read_bytes: u64,
+    fetched_to: u64,
+}
+
+pub struct Readahead {
+    /// Most recently used first.
+    streams: [Stream; STREAMS],
+    /// One run on each data shard, unless the cache is too small for that.
+    step_bytes: u64,
+}
+
+impl Readahead {
+    pub fn new(geometry: Geometry, cache_bytes: usize) -> Self {
+        let batch = Layout::new(geometry).map_or(0, |layout| layout.batch_len());
+        Self { streams: Default::default(), step_bytes: batch.min(cache_bytes / 4).max(WARM_BYTES as usize) as u64 }
+    }
+
+    /// Notes a read, and returns the ranges to fetch ahead of it.
+    pub fn note(&mut self, read: Range<u64>) -> Vec<Range<u64>> {
+        let near =
+            |stream: &Stream| (stream.next.saturating_sub(LAG_BYTES)..=stream.next + SKIP_BYTES).contains(&read.start);
+        let found = self.streams.iter().position(near);
+        self.streams[..=found.unwrap_or(STREAMS - 1)].rotate_right(1);
+        let stream = &mut self.streams[0];
+        if found.is_none() {
+            *stream = Stream { next: read.end, read_bytes: 0, fetched_to: 0 };
+        } else if read.end > stream.next {
+            stream.read_bytes += read.end - read.start.max(stream.next);
+            stream.next = read.end;
+        }
+        let mut ahead = Vec::new();
+        if stream.read_bytes >= WARM_BYTES {
+            let step = (stream.read_bytes * 4).min(self.step_bytes);
+            stream.fetched_to = stream.fetched_to.max(read.start);
+            while stream.fetched_to < stream.next + 2 * step {
+                ahead.push(stream.fetched_to..stream.fetched_to + step);
+                stream.fetched_to += step;
+            }
+        }
+        ahead
+    }
+}

@@ -1,0 +1,118 @@
+//! The commands that take shards or a pool directory rather than a TARGET: init, import, mount and extract.
+
+use std::fmt::Write;
+
+use super::args::{ExtractArgs, ImportArgs, InitArgs, MountArgs};
+use super::{exit, optional, print, progress};
+use crate::admin::create::{self, Plan};
+use crate::admin::pool::{Home, KEY_FILE, OpenOptions, Pool, Secret, assemble};
+use crate::admin::{extract, secret};
+use crate::backend::Claim;
+use crate::backend::location::{Location, absolute};
+use crate::error::{Error, Result};
+use crate::mount::daemon::{self, MountPlan};
+use crate::text;
+
+pub fn init(args: &InitArgs) -> Result<u8> {
+    let dir = absolute(&args.pool)?;
+    let shards = if args.shards.is_empty() { create::trial_shards(&dir) } else { Location::parse_all(&args.shards)? };
+    let geometry = create::choose_geometry(shards.len(), args.data, args.parity, args.codec);
+    let settings = Plan::settings(geometry, args.confirm, args.compress, args.dedup)?;
+    let plan = Plan { shards, spares: Location::parse_all(&args.spares)?, settings, encrypt: args.encrypt };
+    let passphrase = args.passphrase_file.as_deref().map(secret::read_passphrase).transpose()?;
+    let key_file =
+        args.key_file.as_ref().map(absolute).transpose()?.or_else(|| passphrase.is_none().then(|| dir.join(KEY_FILE)));
+    let warnings =
+        create::init(&dir, &plan, key_file.as_deref(), passphrase.as_ref().map(|passphrase| passphrase.as_str()))?;
+
+    let (count, shown) = (plan.shards.len(), text::show(&dir));
+    let mut out =
+        format!("Made the pool {shown}: {geometry} over {count} shards, of which any {} may fail.\n", geometry.parity);
+    if args.shards.is_empty() {
+        let _ = writeln!(
+            out,
+            "Its shards are under {shown}/shards. They share one disk, so this pool is for trying shardfs out."
+        );
+    } else {
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    }
+    let _ = match key_file {
+        Some(path) => writeln!(
+            out,
+            "Back up the key, {}, away from this machine: without it the pool cannot be opened.",
+            text::show(path)
+        ),
+        None => writeln!(out, "Back up the passphrase, which unlocks the key: without it the pool cannot be opened."),
+    };
+    print::emit(&out).map(|()| exit::DONE)
+}
+
+pub fn import(args: &ImportArgs) -> Result<u8> {
+    let (dir, key_file) = (absolute(&args.pool)?, args.key_file.as_ref().map(absolute).transpose()?);
+    let secret = Secret::read(key_file.as_deref(), args.passphrase_file.as_deref())?;
+    let (found, total) = create::import(&dir, &Location::parse_all(&args.shards)?, &secret, key_file.as_deref())?;
+    let next = if found < total { " It is degraded: `shardfs status` says what to do." } else { "" };
+    print::emit(&format!("Imported the pool as {}, with {found} of its {total} shards.{next}\n", text::show(&dir)))
+        .map(|()| exit::DONE)
+}
+
+pub fn mount(args: MountArgs) -> Result<u8> {
+    if args.fake {
+        return Ok(exit::DONE);
+    }
+    let mut open = OpenOptions::new(if args.read_only { Claim::Read } else { Claim::Write });
+    (open.verify_all, open.accept_rollback) = (args.verify_all, args.accept_rollback);
+    open.cache_bytes = args.cache.unwrap_or(open.cache_bytes);
+    open.transport.timeout = args.shard_timeout.unwrap_or(open.transport.timeout);
+    let home = Home::read(&args.pool, args.passphrase_file.as_deref())?;
+    let MountArgs { mountpoint, foreground, allow_other, show_snapshots, kernel, .. } = args;
+    daemon::mount(home, MountPlan { mountpoint, open, foreground, allow_other, show_snapshots, kernel })
+        .map(|()| exit::DONE)
+}
+
+pub fn extract(args: &ExtractArgs) -> Result<u8> {
+    let secret = if args.without_key {
+        Secret::None
+    } else {
+        Secret::read(args.key_file.as_deref(), args.passphrase_file.as_deref())?
+    };
+    let (shards, options) = (Location::parse_all(&args.shards)?, OpenOptions::new(Claim::Peek));
+    let dest = absolute(&args.dest)?;
+    if let Some(shard) = shards.iter().find(|shard| shard.overlaps(&Location::Dir(dest.clone()))) {
+        return Err(Error::Invalid(format!(
+            "{} overlaps the shard {shard}; extract to another place",
+            text::show(&dest)
+        )));
+    }
+    let pool = Pool::open(assemble(&shards, &secret, None, &options)?, None, None, &options)?;
+    if args.without_key {
+        log::warn!(
+            "without the key only hashes are checked: bitrot is caught, but the files are not authenticated, and tampering is not"
+        );
+    }
+    let view =
+        pool.fs.view(pool.volume_named(optional(&args.clone).as_deref(), optional(&args.snapshot).as_deref())?)?;
+    let only = args.path.as_ref().map_or(&[][..], |path| path.as_os_str().as_encoded_bytes());
+    let done = progress::shown(|listener| {
+        pool.run_job(listener, None, |job| {
+            job.begin("extract", pool.blocks().totals().live_bytes);
+            extract::extract(&view, only, &dest, job)
+        })
+    })?;
+    done.failures
+        .iter()
+        .for_each(|(path, why)| print::complain(&Error::Failed(format!("{}: {why}", text::escape(path)))));
+    if done.without_metadata > 0 {
+        log::warn!(
+            "{} files could not be given their owner or extended attributes; root can do that",
+            done.without_metadata
+        );
+    }
+    print::emit(&format!(
+        "Extracted {} files ({}); {} could not be extracted whole.\n",
+        done.files,
+        text::size(done.bytes),
+        done.failures.len()
+    ))?;
+    Ok(if done.failures.is_empty() { exit::DONE } else { exit::FAILED })
+}

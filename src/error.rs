@@ -1,0 +1,78 @@
+//! The one error type. Each variant names a situation; `mount` maps them to errno in one match.
+
+use std::fmt::Display;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("the name is taken")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("the name is longer than 255 bytes")]
+    NameTooLong,
+    #[error("the file would pass the largest size")]
+    FileTooLarge,
+    #[error("the extended attribute is too large")]
+    XattrTooLarge,
+    #[error("no such extended attribute")]
+    NoXattr,
+    #[error("too many links")]
+    TooManyLinks,
+    #[error("the offset is past the last data")]
+    PastEnd,
+    #[error("the two paths are in different volumes")]
+    CrossVolume,
+    #[error("not permitted")]
+    NotPermitted,
+    #[error("not supported")]
+    Unsupported,
+    #[error("the volume was deleted or rolled back")]
+    Stale,
+    #[error("the pool is full: delete files or snapshots, or add a shard")]
+    NoSpace,
+    #[error("stopped before the end; run the command again to resume")]
+    Interrupted,
+    #[error("{0}")]
+    Invalid(String),
+    #[error("read-only: {0}")]
+    ReadOnly(String),
+    /// More is damaged than parity can restore.
+    #[error("data lost: {0}")]
+    Lost(String),
+    /// Verified bytes that make no sense.
+    #[error("bad structure: {0}")]
+    Corrupt(String),
+    /// Too few shards answer.
+    #[error("{0}")]
+    NoQuorum(String),
+    /// Another process holds the pool.
+    #[error("{0}")]
+    Busy(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl From<String> for Error {
+    fn from(message: String) -> Self {
+        Self::Failed(message)
+    }
+}
+
+/// Adds what was being done to a foreign error.
+pub trait Context<T> {
+    fn context(self, doing: impl Display) -> Result<T>;
+}
+
+impl<T, E: Display> Context<T> for Result<T, E> {
+    fn context(self, doing: impl Display) -> Result<T> {
+        self.map_err(|error| Error::Failed(format!("{doing}: {error}")))
+    }
+}

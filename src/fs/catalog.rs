@@ -1,0 +1,268 @@
+//! The catalog of volumes, and the root that each commit stores. A volume's tree owns one reference to
+//! its root; the catalog only records where that root is.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::extent::Savings;
+use super::items::{EntryNo, InodeNo, Timestamp};
+use super::schedule::{Period, Schedule};
+use crate::block::address::{Addr, BlockRef};
+use crate::error::{Error, Result};
+use crate::tree::node::{Item, Key};
+use crate::tree::walk::Met;
+use crate::tree::{Nodes, Tree};
+use crate::wire;
+
+/// Never reused. A rollback gives the live tree a new one, so the kernel sees new files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct VolumeId(pub u32);
+
+/// The main tree or one clone, together with its snapshots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Family(pub u32);
+
+/// Who made a snapshot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Maker {
+    Person,
+    Schedule(Period),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VolumeRecord {
+    pub id: VolumeId,
+    pub family: Family,
+    /// `None` for the family's live volume.
+    pub snapshot: Option<Maker>,
+    pub name: Vec<u8>,
+    pub created: Timestamp,
+    pub root: BlockRef,
+    pub savings: Savings,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    pub inode: InodeNo,
+    pub entry: EntryNo,
+    pub volume: VolumeId,
+}
+
+/// The main volume is here and not in the catalog's tree, so that an fsync need not rewrite that.
+#[derive(Serialize, Deserialize)]
+struct Root {
+    main: VolumeRecord,
+    catalog: BlockRef,
+    counters: Counters,
+    schedule: Schedule,
+    dying: Vec<BlockRef>,
+}
+
+pub struct Volume {
+    pub record: VolumeRecord,
+    pub tree: Tree,
+}
+
+pub struct Catalog {
+    pub tree: Tree,
+    pub counters: Counters,
+    pub schedule: Schedule,
+    /// Subtrees of deleted volumes, each with one reference that has yet to be dropped.
+    pub dying: Vec<BlockRef>,
+    /// Part of the catalog could not be read, so volumes may be missing.
+    pub damaged: bool,
+    stored_at: Option<BlockRef>,
+    volumes: BTreeMap<VolumeId, Volume>,
+    live: BTreeMap<Family, VolumeId>,
+    /// Snapshots under their family, and clones under `None`.
+    names: BTreeMap<(Option<Family>, Vec<u8>), VolumeId>,
+    dirty: BTreeSet<VolumeId>,
+}
+
+impl VolumeId {
+    pub const BITS: u32 = 24;
+
+    fn key(self) -> Key {
+        Key { object: self.0.into(), kind: 0, offset: 0 }
+    }
+}
+
+impl Family {
+    pub const MAIN: Self = Self(0);
+}
+
+impl VolumeRecord {
+    pub fn is_live(&self) -> bool {
+        self.snapshot.is_none()
+    }
+
+    fn is_main(&self) -> bool {
+        self.is_live() && self.family == Family::MAIN
+    }
+
+    fn name_key(&self) -> (Option<Family>, Vec<u8>) {
+        (self.snapshot.map(|_| self.family), self.name.clone())
+    }
+}
+
+impl Catalog {
+    fn new(tree: Tree, counters: Counters) -> Self {
+        let (volumes, live, names, dirty) = Default::default();
+        Self {
+            tree,
+            counters,
+            schedule: Schedule::default(),
+            dying: Vec::new(),
+            damaged: false,
+            stored_at: None,
+            volumes,
+            live,
+            names,
+            dirty,
+        }
+    }
+
+    /// A catalog with an empty main volume.
+    pub fn empty() -> Self {
+        let mut catalog =
+            Self::new(Tree::empty(), Counters { inode: InodeNo::FIRST, entry: EntryNo::FIRST, volume: VolumeId(2) });
+        let (root, created) = (BlockRef { addr: Addr(0), len: 0 }, Timestamp::now());
+        let record = VolumeRecord {
+            id: VolumeId(1),
+            family: Family::MAIN,
+            snapshot: None,
+            name: Vec::new(),
+            created,
+            root,
+            savings: Savings::default(),
+        };
+        catalog.index(record, Tree::empty());
+        catalog
+    }
+
+    pub fn load(nodes: &Nodes, root: &[u8]) -> Result<Self> {
+        let root: Root = wire::decode(root, "root")?;
+        wire::ensure(root.main.is_main(), "the root names no main volume")?;
+        let mut catalog = Self::new(Tree::at(root.catalog), root.counters);
+        (catalog.schedule, catalog.dying, catalog.stored_at) = (root.schedule, root.dying, Some(root.catalog));
+        catalog.index(root.main.clone(), Tree::at(root.main.root));
+        catalog.tree.clone().salvage(nodes, &mut |met| {
+            match met {
+                Met::Item(_, item) => {
+                    let record: VolumeRecord = wire::decode(item.value, "volume")?;
+                    catalog.index(record.clone(), Tree::at(record.root));
+                }
+                Met::Gap(_, cause) => {
+                    log::error!("some snapshots or clones cannot be listed: {cause}");
+                    catalog.damaged = true;
+                }
+            }
+            Ok(())
+        })?;
+        Ok(catalog)
+    }
+
+    fn index(&mut self, record: VolumeRecord, tree: Tree) {
+        if record.is_live() {
+            self.live.insert(record.family, record.id);
+        }
+        if !record.is_main() {
+            self.names.insert(record.name_key(), record.id);
+        }
+        self.volumes.insert(record.id, Volume { record, tree });
+    }
+
+    pub fn volume(&self, id: VolumeId) -> Result<&Volume> {
+        self.volumes.get(&id).ok_or(Error::Stale)
+    }
+
+    /// A volume to change, which the next flush stores.
+    pub fn open_volume(&mut self, id: VolumeId) -> Result<(&mut Volume, &mut Counters)> {
+        let volume = self.volumes.get_mut(&id).ok_or(Error::Stale)?;
+        self.dirty.insert(id);
+        Ok((volume, &mut self.counters))
+    }
+
+    pub fn live(&self, family: Family) -> Result<VolumeId> {
+        self.live.get(&family).copied().ok_or(Error::Stale)
+    }
+
+    /// A family's snapshot by name, or with no family a clone.
+    pub fn named(&self, family: Option<Family>, name: &[u8]) -> Option<&VolumeRecord> {
+        Some(&self.volumes.get(self.names.get(&(family, name.to_vec()))?)?.record)
+    }
+
+    /// The volumes from `first` on, oldest first.
+    pub fn records(&self, first: VolumeId) -> impl Iterator<Item = &VolumeRecord> {
+        self.volumes.range(first..).map(|(_, volume)| &volume.record)
+    }
+
+    pub fn next_id(&mut self) -> Result<VolumeId> {
+        let id = self.counters.volume;
+        if id.0 >> VolumeId::BITS != 0 {
+            return Err(Error::Failed("the pool has used up its 16,777,215 volume numbers".into()));
+        }
+        self.counters.volume = VolumeId(id.0 + 1);
+        Ok(id)
+    }
+
+    fn store(&mut self, nodes: &Nodes, record: &VolumeRecord) -> Result<()> {
+        if record.is_main() {
+            Ok(())
+        } else {
+            self.tree.put(nodes, record.id.key(), Item { block: None, value: &wire::encode(record) })
+        }
+    }
+
+    /// Adds a volume that shares the tree at `record.root`.
+    pub fn add(&mut self, nodes: &Nodes, record: VolumeRecord) -> Result<()> {
+        self.store(nodes, &record)?;
+        nodes.blocks.retain(record.root);
+        self.index(record.clone(), Tree::at(record.root));
+        Ok(())
+    }
+
+    /// Removes a flushed volume, and leaves its tree to be taken apart.
+    pub fn remove(&mut self, nodes: &Nodes, id: VolumeId) -> Result<()> {
+        let record = self.volume(id)?.record.clone();
+        if !record.is_main() {
+            self.tree.remove(nodes, id.key())?;
+        }
+        self.volumes.remove(&id);
+        if self.names.get(&record.name_key()) == Some(&id) {
+            self.names.remove(&record.name_key());
+        }
+        self.live.retain(|_, live| *live != id);
+        self.dying.push(record.root);
+        Ok(())
+    }
+
+    /// Stores every changed tree, and returns the root for a commit.
+    pub fn flush(&mut self, nodes: &Nodes) -> Result<Vec<u8>> {
+        for id in std::mem::take(&mut self.dirty) {
+            let Some(volume) = self.volumes.get_mut(&id) else { continue };
+            let root = volume.tree.flush(nodes)?;
+            if std::mem::replace(&mut volume.record.root, root) != root {
+                let record = volume.record.clone();
+                self.store(nodes, &record)?;
+            }
+        }
+        let catalog = *self.stored_at.insert(self.tree.flush(nodes)?);
+        nodes.all_flushed();
+        let main = self.volume(self.live(Family::MAIN)?)?.record.clone();
+        Ok(wire::encode(&Root {
+            main,
+            catalog,
+            counters: self.counters,
+            schedule: self.schedule,
+            dying: self.dying.clone(),
+        }))
+    }
+
+    /// Every reference from outside the trees, as of the last flush.
+    pub fn roots(&self) -> Vec<BlockRef> {
+        let Some(catalog) = self.stored_at else { return Vec::new() };
+        self.records(VolumeId(0)).map(|record| record.root).chain([catalog]).chain(self.dying.iter().copied()).collect()
+    }
+}

@@ -1,0 +1,156 @@
+//! An extent: a range of a file, held in the tree itself or in a block. Any part of one can be taken
+//! without reading it, which is why an overwrite reads nothing first.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::items::FILE_SIZE_LIMIT;
+use crate::block::Blocks;
+use crate::block::address::BlockRef;
+use crate::block::compress::decompress;
+use crate::error::Result;
+use crate::stripe::head::{Compression, DEDUP_SIZES};
+use crate::tree::node::{Item, Key};
+use crate::wire::{self, ensure};
+
+/// A range of the bytes that a block decompresses to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Packing {
+    pub compression: Compression,
+    pub raw_len: u32,
+    pub skip: u32,
+    pub len: u32,
+}
+
+/// What there is to say of a block beyond its address. Usually nothing, and then nothing is stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Detail {
+    pub packing: Option<Packing>,
+    /// The whole chunk's fingerprint, from which the dedup index is rebuilt.
+    pub fingerprint: Option<[u8; 8]>,
+    /// Dedup found the chunk already stored.
+    pub duplicate: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Body {
+    Inline(Vec<u8>),
+    Block(BlockRef, Detail),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Extent {
+    pub start: u64,
+    pub body: Body,
+}
+
+/// Bytes of a volume's files that take no room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Savings {
+    pub compressed_bytes: u64,
+    pub duplicate_bytes: u64,
+}
+
+impl Extent {
+    pub fn decode(key: Key, item: Item) -> Result<Self> {
+        let body = match item.block {
+            None => Body::Inline(item.value.to_vec()),
+            Some(block) if item.value.is_empty() => Body::Block(block, Detail::default()),
+            Some(block) => Body::Block(block, wire::decode(item.value, "extent")?),
+        };
+        if let Body::Block(_, Detail { packing: Some(packing), .. }) = body {
+            let fits =
+                packing.raw_len <= *DEDUP_SIZES.end() && packing.skip.saturating_add(packing.len) <= packing.raw_len;
+            ensure(fits, "an extent lies outside its block")?;
+        }
+        let len = Self { start: 0, body: body.clone() }.len();
+        ensure(len > 0 && len <= key.offset && key.offset <= FILE_SIZE_LIMIT, "an extent is out of range")?;
+        Ok(Self { start: key.offset - len, body })
+    }
+
+    /// Gives `store` the extent as an item.
+    pub fn as_item<T>(&self, store: impl FnOnce(Item) -> T) -> T {
+        match &self.body {
+            Body::Inline(bytes) => store(Item { block: None, value: bytes }),
+            Body::Block(block, detail) if *detail == Detail::default() => {
+                store(Item { block: Some(*block), value: &[] })
+            }
+            Body::Block(block, detail) => store(Item { block: Some(*block), value: &wire::encode(detail) }),
+        }
+    }
+
+    pub fn len(&self) -> u64 {
+        match &self.body {
+            Body::Inline(bytes) => bytes.len() as u64,
+            Body::Block(block, detail) => detail.packing.map_or(block.len, |packing| packing.len).into(),
+        }
+    }
+
+    pub fn end(&self) -> u64 {
+        self.start + self.len()
+    }
+
+    pub fn block(&self) -> Option<BlockRef> {
+        if let Body::Block(block, _) = self.body { Some(block) } else { None }
+    }
+
+    pub fn is_packed(&self) -> bool {
+        matches!(self.body, Body::Block(_, Detail { packing: Some(_), .. }))
+    }
+
+    /// The part that lies in `range` of the file, if any. A compressed block is referred to whole.
+    pub fn clip(&self, range: Range<u64>) -> Option<Self> {
+        let (start, end) = (range.start.max(self.start), range.end.min(self.end()));
+        let within = (start < end).then(|| (start - self.start) as u32..(end - self.start) as u32)?;
+        let body = match &self.body {
+            _ if end - start == self.len() => self.body.clone(),
+            Body::Inline(bytes) => Body::Inline(bytes[within.start as usize..within.end as usize].to_vec()),
+            Body::Block(block, detail @ Detail { packing: None, .. }) => {
+                Body::Block(block.slice(within), Detail { fingerprint: None, ..*detail })
+            }
+            Body::Block(block, detail @ Detail { packing: Some(packing), .. }) => {
+                let packing = Packing { skip: packing.skip + within.start, len: within.end - within.start, ..*packing };
+                Body::Block(*block, Detail { packing: Some(packing), ..*detail })
+            }
+        };
+        Some(Self { start, body })
+    }
+
+    /// Reads the whole extent into `out`, which has its length.
+    pub fn read(&self, blocks: &Blocks, out: &mut [u8]) -> Result<()> {
+        match &self.body {
+            Body::Inline(bytes) => out.copy_from_slice(bytes),
+            Body::Block(block, Detail { packing: None, .. }) => blocks.read(block.addr, out)?,
+            Body::Block(block, Detail { packing: Some(packing), .. }) => {
+                let mut packed = vec![0; block.len as usize];
+                blocks.read(block.addr, &mut packed)?;
+                let raw = decompress(packing.compression, &packed, packing.raw_len as usize)?;
+                out.copy_from_slice(&raw[packing.skip as usize..][..out.len()]);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn savings(&self) -> Savings {
+        let Body::Block(block, detail) = &self.body else { return Savings::default() };
+        let stored =
+            detail.packing.map_or(self.len(), |packing| u64::from(block.len) * self.len() / u64::from(packing.raw_len));
+        Savings {
+            compressed_bytes: self.len().saturating_sub(stored),
+            duplicate_bytes: if detail.duplicate { stored } else { 0 },
+        }
+    }
+}
+
+impl Savings {
+    pub fn add(&mut self, other: Self) {
+        self.compressed_bytes = self.compressed_bytes.saturating_add(other.compressed_bytes);
+        self.duplicate_bytes = self.duplicate_bytes.saturating_add(other.duplicate_bytes);
+    }
+
+    pub fn subtract(&mut self, other: Self) {
+        self.compressed_bytes = self.compressed_bytes.saturating_sub(other.compressed_bytes);
+        self.duplicate_bytes = self.duplicate_bytes.saturating_sub(other.duplicate_bytes);
+    }
+}

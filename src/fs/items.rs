@@ -1,0 +1,185 @@
+//! What a volume's tree holds: inodes, links, extended attributes, directory entries and orphans.
+//! All of an inode's items share its number as their object, so they lie together.
+
+use std::ops::RangeInclusive;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::Result;
+use crate::tree::node::Key;
+use crate::wire::{self, ensure};
+
+pub const NAME_LIMIT: usize = 255;
+pub const FILE_SIZE_LIMIT: u64 = 1 << 60;
+pub const LINK_LIMIT: u32 = 65_000;
+pub const SYMLINK_LIMIT: usize = 4095;
+/// Bounds one extended attribute's value, and also the list of an inode's names.
+pub const XATTR_LIMIT: usize = 64 << 10;
+
+/// Never reused in a pool, so the same number in two volumes is the same file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct InodeNo(pub u64);
+
+/// Orders a directory's entries by when they were made. It is their `readdir` offset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct EntryNo(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Inode = 0,
+    /// Offset: an entry that names the inode. Value: that entry's directory.
+    Link = 1,
+    /// Offset: the name's hash. Value: the name's length, the name, the attribute.
+    Xattr = 2,
+    /// Offset: where the extent ends in the file.
+    Extent = 3,
+    /// Offset: the entry's number. Value: a `DirEntry`.
+    Entry = 4,
+    /// Offset: a name's hash. Value: the numbers of the entries with that hash.
+    Name = 5,
+    /// Under object 0. Offset: an inode with no links, to be removed once nothing has it open.
+    Orphan = 6,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Timestamp {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    /// Type and permission bits, as in `st_mode`.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    /// Bytes, or a directory's number of entries.
+    pub size: u64,
+    /// Bytes that are not holes.
+    pub allocated: u64,
+    pub device: u32,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DirEntry {
+    pub inode: InodeNo,
+    /// The top four bits of the inode's mode.
+    pub file_type: u8,
+    pub name: Vec<u8>,
+}
+
+impl InodeNo {
+    pub const ROOT: Self = Self(1);
+    /// Lower numbers are kept for directories that the mount makes up.
+    pub const FIRST: Self = Self(16);
+    pub const BITS: u32 = 40;
+
+    pub fn key(self, kind: Kind, offset: u64) -> Key {
+        Key { object: self.0, kind: kind as u8, offset }
+    }
+
+    pub fn keys(self, kind: Kind) -> RangeInclusive<Key> {
+        self.key(kind, 0)..=self.key(kind, u64::MAX)
+    }
+
+    pub fn all_keys(self) -> RangeInclusive<Key> {
+        self.key(Kind::Inode, 0)..=Key { object: self.0, ..Key::MAX }
+    }
+
+    pub fn orphan_key(self) -> Key {
+        Self(0).key(Kind::Orphan, self.0)
+    }
+}
+
+impl EntryNo {
+    /// Offsets 1 and 2 belong to `.` and `..`, and the next few to directories that the mount makes up.
+    pub const FIRST: Self = Self(16);
+}
+
+impl Kind {
+    pub fn of(key: Key) -> Option<Self> {
+        [Self::Inode, Self::Link, Self::Xattr, Self::Extent, Self::Entry, Self::Name, Self::Orphan]
+            .get(usize::from(key.kind))
+            .copied()
+    }
+}
+
+impl Timestamp {
+    pub fn now() -> Self {
+        SystemTime::now().into()
+    }
+
+    pub fn to_system(self) -> SystemTime {
+        let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(self.seconds.unsigned_abs()));
+        let second = if self.seconds < 0 { epoch.checked_sub(whole) } else { epoch.checked_add(whole) };
+        second.and_then(|second| second.checked_add(Duration::from_nanos(self.nanos.into()))).unwrap_or(epoch)
+    }
+
+    pub fn to_rfc3339(self) -> String {
+        jiff::Timestamp::try_from(self.to_system()).unwrap_or_default().strftime("%Y-%m-%dT%H:%M:%S%.6fZ").to_string()
+    }
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let nanos = time
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .map_or_else(|before| -(before.duration().as_nanos() as i128), |after| after.as_nanos() as i128);
+        Self { seconds: nanos.div_euclid(1_000_000_000) as i64, nanos: nanos.rem_euclid(1_000_000_000) as u32 }
+    }
+}
+
+impl Inode {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let inode: Self = wire::decode(bytes, "inode")?;
+        ensure(inode.size <= FILE_SIZE_LIMIT && inode.allocated <= FILE_SIZE_LIMIT, "an inode's size is out of range")?;
+        Ok(inode)
+    }
+
+    pub fn format(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    pub fn file_type(&self) -> u8 {
+        (self.format() >> 12) as u8
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.format() == libc::S_IFDIR
+    }
+
+    pub fn touch(&mut self, now: Timestamp) {
+        (self.modified, self.changed) = (now, now);
+    }
+}
+
+impl DirEntry {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let entry: Self = wire::decode(bytes, "directory entry")?;
+        ensure(is_valid_name(&entry.name), "a directory entry has an impossible name")?;
+        Ok(entry)
+    }
+
+    pub fn is_dir(&self) -> bool {
+        u32::from(self.file_type) << 12 == libc::S_IFDIR
+    }
+}
+
+pub fn is_valid_name(name: &[u8]) -> bool {
+    (1..=NAME_LIMIT).contains(&name.len())
+        && name != b"."
+        && name != b".."
+        && !name.contains(&b'/')
+        && !name.contains(&0)
+}
+
+/// Splits an extended attribute's item into its name and value.
+pub fn split_xattr(value: &[u8]) -> Result<(&[u8], &[u8])> {
+    let parts = value.split_first().and_then(|(len, rest)| rest.split_at_checked(usize::from(*len)));
+    parts.ok_or_else(|| crate::error::Error::Corrupt("an extended attribute is cut short".into()))
+}

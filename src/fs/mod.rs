@@ -1,0 +1,339 @@
+//! Files and volumes. Changes happen one at a time under one lock, in memory, and a commit makes all
+//! that came before it durable at once. A change that fails half-way turns the pool read-only.
+//!
+//! Lock order: the block manager's `maintenance`, `committing`, `state`, then the block manager's others.
+
+mod acl;
+pub mod attrs;
+pub mod catalog;
+pub mod check;
+mod data;
+pub mod diff;
+pub mod extent;
+pub mod items;
+pub mod names;
+mod pack;
+mod reclaim;
+mod salvage;
+pub mod schedule;
+pub mod snapshots;
+pub mod view;
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+use siphasher::sip::SipHasher13;
+
+use self::catalog::{Catalog, Counters, VolumeId};
+use self::extent::{Body, Extent, Savings};
+use self::items::{Inode, InodeNo, Kind, Timestamp};
+use self::view::View;
+use crate::backend::Claim;
+use crate::backend::workers::Bell;
+use crate::block::dedup::{DedupIndex, Stored};
+use crate::block::{Blocks, Thoroughness};
+use crate::error::{Error, Result};
+use crate::stripe::head::Settings;
+use crate::tree::node::{Item, Key};
+use crate::tree::{Nodes, Tree};
+use crate::wire;
+
+/// A commit is asked for early once it would hold this much, which bounds the check after a crash.
+const COMMIT_BYTES: u64 = 256 << 20;
+/// What any change is taken to cost in tree nodes.
+const METADATA_BYTES: u64 = 1 << 10;
+
+pub struct Fs {
+    pub nodes: Nodes,
+    /// Rings at the first change after a commit, and when a commit should not wait for its time.
+    pub commit_bell: Bell,
+    pub commit_is_urgent: AtomicBool,
+    /// Why the stored index was thrown away when the pool was opened, if it was.
+    pub index_complaint: Option<String>,
+    state: Mutex<State>,
+    committing: Mutex<()>,
+    /// Compression and dedup are fixed when the pool is made.
+    settings: Settings,
+    name_hasher: SipHasher13,
+    dirty_limit_bytes: usize,
+}
+
+struct State {
+    catalog: Catalog,
+    dedup: Option<DedupIndex>,
+    /// Inodes without links that nothing has open.
+    reapable: VecDeque<(VolumeId, InodeNo)>,
+    /// Counts changes: those made, those cut by a tidy commit, and those known to be durable.
+    changes: u64,
+    tidied: u64,
+    durable: u64,
+    /// A user has changed something since the last commit was cut, so the next needs k+C shards.
+    for_users: bool,
+    /// The live bytes at the moment the pool filled up.
+    full_at_bytes: Option<u64>,
+}
+
+/// What a change does to free space.
+#[derive(Clone, Copy)]
+pub enum Cost {
+    Adds(u64),
+    /// It gives space back in the end, so it may draw on the reserve.
+    Frees,
+}
+
+/// A change in progress to one volume. It reads as a view of that volume.
+pub struct Txn<'a> {
+    view: View<'a>,
+    counters: &'a mut Counters,
+    savings: &'a mut Savings,
+    dedup: &'a mut Option<DedupIndex>,
+    pub now: Timestamp,
+}
+
+/// Keeps state that a panic has left half changed from ever being committed.
+struct PanicGuard<'a>(&'a Fs);
+
+impl Drop for PanicGuard<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.0.blocks().set.break_off(&Error::Failed("an internal error cut a change short".into()));
+        }
+    }
+}
+
+impl<'a> std::ops::Deref for Txn<'a> {
+    type Target = View<'a>;
+
+    fn deref(&self) -> &View<'a> {
+        &self.view
+    }
+}
+
+impl Txn<'_> {
+    fn put(&mut self, key: Key, value: &[u8]) -> Result<()> {
+        self.view.tree.put(&self.view.fs.nodes, key, Item { block: None, value })
+    }
+
+    fn remove(&mut self, key: Key) -> Result<()> {
+        self.view.tree.remove(&self.view.fs.nodes, key)
+    }
+
+    fn put_inode(&mut self, number: InodeNo, inode: &Inode) -> Result<()> {
+        self.put(number.key(Kind::Inode, 0), &wire::encode(inode))
+    }
+
+    /// Reads the way to each key, so that a lost node fails the change before any of it is made.
+    fn probe(&self, keys: &[Key]) -> Result<()> {
+        keys.iter().try_for_each(|key| self.get(*key, |_| Ok(())).map(drop))
+    }
+}
+
+impl Fs {
+    /// Opens the filesystem in `blocks`, or makes an empty one owned by `owner` if there is no commit yet.
+    pub fn open(blocks: Blocks, cache_bytes: usize, owner: (u32, u32)) -> Result<Self> {
+        let (root, settings) = (blocks.root(), blocks.set.settings());
+        let name_hasher = SipHasher13::new_with_key(&blocks.set.label.pool.0);
+        let nodes = Nodes::new(blocks, cache_bytes);
+        let catalog = if root.is_empty() { Catalog::empty() } else { Catalog::load(&nodes, &root)? };
+        let state = State {
+            catalog,
+            dedup: None,
+            reapable: VecDeque::new(),
+            changes: 0,
+            tidied: 0,
+            durable: 0,
+            for_users: false,
+            full_at_bytes: None,
+        };
+        let mut fs = Self {
+            nodes,
+            index_complaint: None,
+            commit_bell: Bell::default(),
+            commit_is_urgent: AtomicBool::new(false),
+            state: Mutex::new(state),
+            committing: Mutex::default(),
+            settings,
+            name_hasher,
+            dirty_limit_bytes: (cache_bytes / 3 * 2).max(256 << 10),
+        };
+        if fs.blocks().set.claim == Claim::Write {
+            fs.index_complaint = fs.establish_index(root.is_empty())?;
+            if root.is_empty() {
+                fs.change(fs.main_volume(), |txn| txn.make_root(owner))?;
+            }
+            fs.volumes().iter().filter(|volume| volume.is_live()).for_each(|volume| fs.adopt_orphans(volume.id));
+            fs.commit(Thoroughness::Tidy)?;
+        }
+        Ok(fs)
+    }
+
+    pub fn blocks(&self) -> &Blocks {
+        &self.nodes.blocks
+    }
+
+    fn establish_index(&self, new: bool) -> Result<Option<String>> {
+        let blocks = self.blocks();
+        let dedup = blocks.index_dir.as_deref().and_then(DedupIndex::open);
+        let complaint = blocks.load_index().err().map(|cause| cause.to_string());
+        if complaint.is_none() && dedup.is_some() == self.settings.dedup_bytes.is_some() {
+            self.state.lock().dedup = dedup;
+            return Ok(None);
+        }
+        let complaint = complaint.filter(|_| !new && blocks.index_dir.is_some());
+        complaint.iter().for_each(|cause| log::warn!("rebuilding the index from the trees: {cause}"));
+        self.rebuild_index(false).map(|()| complaint)
+    }
+
+    /// Counts every reference afresh, and refills the dedup index. No change may be uncommitted or under way.
+    pub fn rebuild_index(&self, overrule: bool) -> Result<()> {
+        let blocks = self.blocks();
+        let mut state = self.state.lock();
+        let store = blocks.clear_index();
+        let create = |_| DedupIndex::create(blocks.index_dir.as_deref()).or_else(|_| DedupIndex::create(None)).ok();
+        let mut dedup = self.settings.dedup_bytes.and_then(create);
+        let mut note = |key: Key, item: Item| {
+            if let (Some(dedup), Some(Kind::Extent)) = (&mut dedup, Kind::of(key))
+                && let Ok(Extent { body: Body::Block(block, detail), .. }) = Extent::decode(key, item)
+                && let Some(fingerprint) = detail.fingerprint
+            {
+                let compression = detail.packing.map(|packing| packing.compression).unwrap_or_default();
+                let _ = dedup.insert(blocks, u64::from_le_bytes(fingerprint), Stored { block, compression });
+            }
+        };
+        let mut census = blocks.census();
+        state
+            .catalog
+            .roots()
+            .into_iter()
+            .try_for_each(|root| self.nodes.count_references(root, &mut census, &mut note))?;
+        state.dedup = dedup;
+        census.install(store, overrule)
+    }
+
+    pub fn view(&self, volume: VolumeId) -> Result<View<'_>> {
+        let state = self.state.lock();
+        Ok(View { fs: self, tree: state.catalog.volume(volume)?.tree.clone(), _pin: Some(self.blocks().pin()) })
+    }
+
+    /// Changes a live volume, once there is room and the disks have kept up.
+    pub fn edit<T>(&self, volume: VolumeId, cost: Cost, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        self.check_live(volume)?;
+        self.admit(cost)?;
+        self.blocks().throttle();
+        let mut state = self.state.lock();
+        state.for_users = true;
+        self.change_locked(&mut state, volume, change)
+    }
+
+    /// Fails unless users may change the volume.
+    pub fn check_live(&self, volume: VolumeId) -> Result<()> {
+        self.blocks().set.check_writable()?;
+        match self.state.lock().catalog.volume(volume)?.record.snapshot {
+            Some(_) => Err(Error::ReadOnly("a snapshot cannot be changed".into())),
+            None => Ok(()),
+        }
+    }
+
+    fn change<T>(&self, volume: VolumeId, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        self.change_locked(&mut self.state.lock(), volume, change)
+    }
+
+    fn change_locked<T>(
+        &self,
+        state: &mut State,
+        id: VolumeId,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        self.blocks().set.check_writable()?;
+        let _guard = PanicGuard(self);
+        let (volume, counters) = state.catalog.open_volume(id)?;
+        let tree = std::mem::replace(&mut volume.tree, Tree::at(volume.record.root));
+        let (edits, savings) = (tree.edits(), &mut volume.record.savings);
+        let mut txn = Txn {
+            view: View { fs: self, tree, _pin: None },
+            counters,
+            savings,
+            dedup: &mut state.dedup,
+            now: Timestamp::now(),
+        };
+        let outcome = change(&mut txn);
+        volume.tree = txn.view.tree;
+        if volume.tree.edits() != edits {
+            outcome.as_ref().err().inspect(|error| self.blocks().set.break_off(error));
+            self.note_change(state)?;
+        }
+        outcome
+    }
+
+    /// Has a change committed in time, and keeps the memory in changed nodes bounded.
+    fn note_change(&self, state: &mut State) -> Result<()> {
+        if state.changes == state.tidied {
+            self.commit_bell.ring();
+        }
+        state.changes += 1;
+        if self.nodes.dirty_bytes() > self.dirty_limit_bytes {
+            self.flush_trees(state)?;
+        }
+        let blocks = self.blocks();
+        if (blocks.uncommitted_bytes() > COMMIT_BYTES || blocks.index_is_heavy())
+            && !self.commit_is_urgent.swap(true, SeqCst)
+        {
+            self.commit_bell.ring();
+        }
+        Ok(())
+    }
+
+    fn flush_trees(&self, state: &mut State) -> Result<Vec<u8>> {
+        let _guard = PanicGuard(self);
+        self.blocks().set.check_writable()?;
+        state.catalog.flush(&self.nodes).inspect_err(|error| self.blocks().set.break_off(error))
+    }
+
+    /// Makes every change so far durable. Callers that arrive together share one commit.
+    pub fn sync(&self) -> Result<()> {
+        let wanted = self.state.lock().changes;
+        let _committing = self.committing.try_lock().unwrap_or_else(|| {
+            crate::backend::workers::stall();
+            self.committing.lock()
+        });
+        if self.state.lock().durable >= wanted { Ok(()) } else { self.commit_locked(Thoroughness::Quick) }
+    }
+
+    pub fn commit(&self, thoroughness: Thoroughness) -> Result<()> {
+        let _committing = self.committing.lock();
+        self.commit_locked(thoroughness)
+    }
+
+    fn commit_locked(&self, thoroughness: Thoroughness) -> Result<()> {
+        let (blocks, _guard) = (self.blocks(), PanicGuard(self));
+        let mut state = self.state.lock();
+        let root = self.flush_trees(&mut state)?;
+        let cut = blocks.cut(root, thoroughness).inspect_err(|error| blocks.set.break_off(error))?;
+        // Repairs may commit with k shards, or a pool below k+C could never be mended.
+        let confirm = if std::mem::take(&mut state.for_users) { blocks.set.settings().confirm } else { 0 };
+        let changes = state.changes;
+        if thoroughness > Thoroughness::Quick {
+            state.tidied = changes;
+            self.commit_is_urgent.store(false, SeqCst);
+        }
+        drop(state);
+        blocks.finish(cut, confirm)?;
+        self.state.lock().durable = changes;
+        if thoroughness == Thoroughness::Tidy {
+            blocks.set.top_up_reserve(blocks.totals().live_bytes);
+        }
+        Ok(())
+    }
+
+    /// Whether anything has changed since the last tidy commit.
+    pub fn is_untidy(&self) -> bool {
+        let state = self.state.lock();
+        state.changes != state.tidied
+    }
+
+    /// The numbers that the next inode, directory entry and volume will get.
+    pub fn counters(&self) -> Counters {
+        self.state.lock().catalog.counters
+    }
+}

@@ -1,0 +1,205 @@
+//! Gives space back, in small steps that each leave a state fit to commit: removes orphans, takes
+//! deleted trees apart, and has segments compacted. What cannot be read is kept.
+
+use super::catalog::VolumeId;
+use super::extent::Extent;
+use super::items::{FILE_SIZE_LIMIT, InodeNo, Kind};
+use super::{Cost, Fs, METADATA_BYTES, PanicGuard, State, Txn};
+use crate::block::Thoroughness;
+use crate::block::compact::{Group, Policy};
+use crate::error::{Error, Result};
+use crate::stripe::ids::SegmentNo;
+
+/// Items removed, and nodes taken apart, while the lock is held once.
+const ITEMS_PER_STEP: usize = 512;
+const NODES_PER_STEP: usize = 16;
+
+impl Txn<'_> {
+    /// Removes some of an orphan. Returns whether more is left.
+    fn reap(&mut self, number: InodeNo) -> Result<bool> {
+        let Some(mut inode) = self.find_inode(number)?.filter(|inode| inode.links == 0) else { return Ok(false) };
+        self.probe(&[number.orphan_key()])?;
+        let mut items = Vec::new();
+        self.scan(number.key(Kind::Link, 0)..=*number.all_keys().end(), |key, item| {
+            items.push((key, (Kind::of(key) == Some(Kind::Extent)).then(|| Extent::decode(key, item)).transpose()?));
+            Ok(items.len() < ITEMS_PER_STEP)
+        })?;
+        for (key, extent) in &items {
+            match extent {
+                Some(extent) => self.trim(number, &mut inode, extent, &(0..FILE_SIZE_LIMIT))?,
+                None => self.remove(*key)?,
+            }
+        }
+        if items.len() == ITEMS_PER_STEP {
+            return self.put_inode(number, &inode).map(|()| true);
+        }
+        self.remove(number.key(Kind::Inode, 0))?;
+        self.remove(number.orphan_key()).map(|()| false)
+    }
+}
+
+impl Fs {
+    /// Queues the orphans of a volume in which nothing is open yet.
+    pub(super) fn adopt_orphans(&self, volume: VolumeId) {
+        let mut orphans = Vec::new();
+        let note = |key: crate::tree::node::Key, _: crate::tree::node::Item| {
+            orphans.push((volume, InodeNo(key.offset)));
+            Ok(true)
+        };
+        if let Err(error) = self.view(volume).and_then(|view| view.scan(InodeNo(0).keys(Kind::Orphan), note)) {
+            log::warn!("cannot list the files that were deleted while open: {error}");
+        }
+        self.state.lock().reapable.extend(orphans);
+        self.blocks().set.work_bell.ring();
+    }
+
+    /// Removes an orphan that nothing has open any more. A large one is finished in the background.
+    pub fn reap(&self, volume: VolumeId, inode: InodeNo) {
+        if self.reap_some(&mut self.state.lock(), volume, inode) {
+            self.blocks().set.work_bell.ring();
+        }
+    }
+
+    fn reap_some(&self, state: &mut State, volume: VolumeId, inode: InodeNo) -> bool {
+        let more = self.change_locked(state, volume, |txn| txn.reap(inode)) == Ok(true);
+        state.reapable.extend(more.then_some((volume, inode)));
+        more
+    }
+
+    /// Does the deleting that is owed, for as long as `go_on` allows.
+    pub fn reap_while(&self, go_on: impl Fn() -> bool) -> Result<()> {
+        while go_on() && self.reap_step()? {}
+        Ok(())
+    }
+
+    /// Does a little of the deleting that is owed. Returns whether it found any to do.
+    pub fn reap_step(&self) -> Result<bool> {
+        if self.blocks().set.check_writable().and_then(|()| self.blocks().set.check_confirmable()).is_err() {
+            return Ok(false);
+        }
+        if self.blocks().index_is_heavy() {
+            self.commit(Thoroughness::Tidy)?;
+        }
+        let mut state = self.state.lock();
+        if let Some((volume, inode)) = state.reapable.pop_front() {
+            self.reap_some(&mut state, volume, inode);
+            return Ok(true);
+        }
+        let _guard = PanicGuard(self);
+        let mut worked = false;
+        for _ in 0..NODES_PER_STEP {
+            // A node that cannot be read stays where it is, and is passed over.
+            let dying = &state.catalog.dying;
+            let Some((index, children)) =
+                (0..dying.len()).rev().find_map(|index| Some((index, self.nodes.take_apart(dying[index]).ok()?)))
+            else {
+                break;
+            };
+            state.catalog.dying.remove(index);
+            state.catalog.dying.extend(children.into_iter().rev());
+            worked = true;
+        }
+        if worked {
+            self.note_change(&mut state)?;
+        }
+        parking_lot::MutexGuard::unlock_fair(state);
+        Ok(worked)
+    }
+
+    /// Rewrites groups of segments under one commit, and deletes the old files. Returns the bytes won.
+    pub fn rewrite(&self, groups: &[Group], pace: &dyn Fn(u64) -> Result<()>) -> Result<u64> {
+        let blocks = self.blocks();
+        let _maintenance = blocks.maintenance.lock();
+        let (mut dropped, mut won_bytes) = (Vec::new(), 0);
+        let outcome = groups.iter().try_for_each(|group| {
+            if blocks.rewrite(group, pace)? {
+                dropped.extend(group.entries.iter().cloned());
+                won_bytes += group.footprint().saturating_sub(group.live_bytes);
+            }
+            Ok(())
+        });
+        if !dropped.is_empty() {
+            self.commit(Thoroughness::Quick)?;
+            blocks.delete(&dropped);
+            self.note_change(&mut self.state.lock())?;
+        }
+        blocks.set.set_rewriting(None);
+        outcome.map(|()| won_bytes)
+    }
+
+    /// Carries out a plan, and returns the bytes won. A group that is damaged or does not fit is left as it is.
+    pub fn compact(&self, plan: &[Group], pace: &dyn Fn(u64) -> Result<()>) -> Result<u64> {
+        let mut won_bytes = 0;
+        for groups in plan.chunk_by(|a, b| a.live_bytes == 0 && b.live_bytes == 0) {
+            won_bytes += match self.rewrite(groups, pace) {
+                Err(error @ (Error::Lost(_) | Error::NoSpace)) => {
+                    log::debug!("a segment was not compacted: {error}");
+                    0
+                }
+                outcome => outcome?,
+            };
+        }
+        Ok(won_bytes)
+    }
+
+    /// Finishes all deleting, closes the open segment, and returns what `policy` would then rewrite.
+    pub fn plan_collection(&self, policy: Policy) -> Result<Vec<Group>> {
+        self.reap_while(|| true)?;
+        self.close_log()?;
+        Ok(self.blocks().plan(policy))
+    }
+
+    /// Commits, and closes the open segment. Every segment below the number returned is closed.
+    pub fn close_log(&self) -> Result<SegmentNo> {
+        self.commit(Thoroughness::Quick)?;
+        let limit = self.blocks().seal();
+        self.commit(Thoroughness::Quick).map(|()| limit)
+    }
+
+    /// Fails with `NoSpace` unless a change fits, after winning back what can be won.
+    pub fn admit(&self, cost: Cost) -> Result<()> {
+        let blocks = self.blocks();
+        blocks.set.check_writable()?;
+        blocks.set.check_confirmable()?;
+        let bytes = METADATA_BYTES + if let Cost::Adds(bytes) = cost { bytes } else { 0 };
+        let fits = || blocks.admit(bytes, self.nodes.dirty_bytes() as u64);
+        if fits() {
+            return Ok(());
+        }
+        crate::backend::workers::stall();
+        if matches!(cost, Cost::Frees) && self.nodes.dirty_bytes() < 64 << 10 {
+            return self.admit_to_reserve();
+        }
+        self.reap_while(|| true)?;
+        self.commit(Thoroughness::Quick)?;
+        blocks.seal_if_wasteful();
+        self.commit(Thoroughness::Quick)?;
+        for group in blocks.plan(Policy::DESPERATE) {
+            if group.live_bytes > 0 && fits() {
+                break;
+            }
+            self.compact(&[group], &|_| Ok(())).or_else(|_| blocks.set.check_writable().map(|()| 0))?;
+        }
+        match cost {
+            _ if fits() => {
+                self.state.lock().full_at_bytes = None;
+                Ok(())
+            }
+            Cost::Frees => self.admit_to_reserve(),
+            Cost::Adds(_) => Err(Error::NoSpace),
+        }
+    }
+
+    /// Deleting files that snapshots still hold frees nothing and copies nodes. That may take half
+    /// the reserve; the other half is for deleting the snapshots.
+    fn admit_to_reserve(&self) -> Result<()> {
+        let (live_bytes, reserve) = (self.blocks().totals().live_bytes, self.blocks().set.room().reserve);
+        let mut state = self.state.lock();
+        let full_at = state.full_at_bytes.get_or_insert(live_bytes);
+        // Growth beyond the reserve was users' data, written while there was room again.
+        if live_bytes < *full_at || live_bytes > *full_at + reserve {
+            *full_at = live_bytes;
+        }
+        if live_bytes > *full_at + reserve / 2 { Err(Error::NoSpace) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,172 @@
+//! Snapshots and clones. Making one counts a single root, so it costs the same at any size.
+//! Each change here is durable when it returns.
+
+use super::catalog::{Catalog, Family, Maker, VolumeId, VolumeRecord};
+use super::items::{NAME_LIMIT, Timestamp, is_valid_name};
+use super::{Cost, Fs, PanicGuard};
+use crate::error::{Error, Result};
+
+/// What a rollback did.
+pub struct RolledBack {
+    /// The snapshot that holds what was live before.
+    pub saved: VolumeRecord,
+    pub old: VolumeId,
+    pub new: VolumeId,
+}
+
+fn check_new_name(catalog: &Catalog, family: Option<Family>, name: &[u8]) -> Result<()> {
+    if name.len() > NAME_LIMIT {
+        Err(Error::NameTooLong)
+    } else if !is_valid_name(name) || name.iter().any(u8::is_ascii_control) {
+        Err(Error::Invalid("a name may not be empty, `.` or `..`, or hold a slash or a control character".into()))
+    } else if catalog.named(family, name).is_some() {
+        Err(Error::Exists)
+    } else {
+        Ok(())
+    }
+}
+
+impl Fs {
+    pub fn main_volume(&self) -> VolumeId {
+        self.live_volume(Family::MAIN).unwrap_or(VolumeId(0))
+    }
+
+    pub fn live_volume(&self, family: Family) -> Result<VolumeId> {
+        self.state.lock().catalog.live(family)
+    }
+
+    pub fn volume(&self, id: VolumeId) -> Result<VolumeRecord> {
+        Ok(self.state.lock().catalog.volume(id)?.record.clone())
+    }
+
+    /// Every volume, oldest first.
+    pub fn volumes(&self) -> Vec<VolumeRecord> {
+        self.state.lock().catalog.records(VolumeId(0)).cloned().collect()
+    }
+
+    /// A family's snapshots, or with no family the clones: at most `limit`, from `first` on.
+    pub fn listed(&self, family: Option<Family>, first: VolumeId, limit: usize) -> Vec<VolumeRecord> {
+        let belongs = |record: &&VolumeRecord| match family {
+            Some(family) => record.family == family && !record.is_live(),
+            None => record.family != Family::MAIN && record.is_live(),
+        };
+        self.state.lock().catalog.records(first).filter(belongs).take(limit).cloned().collect()
+    }
+
+    /// A family's snapshot by name, or with no family a clone.
+    pub fn named(&self, family: Option<Family>, name: &[u8]) -> Result<VolumeRecord> {
+        self.state.lock().catalog.named(family, name).cloned().ok_or(Error::NotFound)
+    }
+
+    /// Where a volume appears in a mount.
+    pub fn mount_path(&self, record: &VolumeRecord) -> Vec<u8> {
+        let clone = self
+            .live_volume(record.family)
+            .and_then(|live| self.volume(live))
+            .ok()
+            .filter(|_| record.family != Family::MAIN);
+        let mut path = clone.map_or(Vec::new(), |clone| [b"/.clones/".as_slice(), &clone.name].concat());
+        if !record.is_live() {
+            path.extend([b"/.snapshots/".as_slice(), &record.name].concat());
+        }
+        path
+    }
+
+    /// Changes the catalog, with every tree flushed, and commits.
+    pub(super) fn rearrange<T>(&self, change: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
+        self.blocks().set.check_confirmable()?;
+        let mut state = self.state.lock();
+        state.for_users = true;
+        self.flush_trees(&mut state)?;
+        let guard = PanicGuard(self);
+        let outcome = change(&mut state.catalog);
+        drop(guard);
+        self.note_change(&mut state)?;
+        drop(state);
+        outcome.and_then(|done| self.sync().map(|()| done))
+    }
+
+    fn add_snapshot(&self, catalog: &mut Catalog, family: Family, name: &[u8], maker: Maker) -> Result<VolumeRecord> {
+        check_new_name(catalog, Some(family), name)?;
+        let live = catalog.volume(catalog.live(family)?)?.record.clone();
+        let record = VolumeRecord {
+            id: catalog.next_id()?,
+            snapshot: Some(maker),
+            name: name.to_vec(),
+            created: Timestamp::now(),
+            ..live
+        };
+        catalog.add(&self.nodes, record.clone()).map(|()| record)
+    }
+
+    pub fn create_snapshot(&self, family: Family, name: &[u8], maker: Maker) -> Result<VolumeRecord> {
+        self.admit(Cost::Adds(0))?;
+        self.rearrange(|catalog| self.add_snapshot(catalog, family, name, maker))
+    }
+
+    pub fn create_clone(&self, origin: VolumeId, name: &[u8]) -> Result<VolumeRecord> {
+        self.admit(Cost::Adds(0))?;
+        let clone = self.rearrange(|catalog| {
+            check_new_name(catalog, None, name)?;
+            let (origin, id) = (catalog.volume(origin)?.record.clone(), catalog.next_id()?);
+            let record = VolumeRecord {
+                id,
+                family: Family(id.0),
+                snapshot: None,
+                name: name.to_vec(),
+                created: Timestamp::now(),
+                ..origin
+            };
+            catalog.add(&self.nodes, record.clone()).map(|()| record)
+        })?;
+        self.adopt_orphans(clone.id);
+        Ok(clone)
+    }
+
+    /// Deletes a snapshot, or a clone with its snapshots, and returns what went. Their space comes back later.
+    pub fn delete_volume(&self, id: VolumeId) -> Result<Vec<VolumeId>> {
+        let gone = self.rearrange(|catalog| {
+            let record = catalog.volume(id)?.record.clone();
+            if record.is_live() && record.family == Family::MAIN {
+                return Err(Error::NotPermitted);
+            }
+            let snapshots =
+                catalog.records(VolumeId(0)).filter(|other| other.family == record.family && !other.is_live());
+            let gone: Vec<_> = snapshots
+                .take(if record.is_live() { usize::MAX } else { 0 })
+                .map(|other| other.id)
+                .chain([id])
+                .collect();
+            gone.iter().try_for_each(|id| catalog.remove(&self.nodes, *id)).map(|()| gone)
+        })?;
+        self.blocks().set.work_bell.ring();
+        Ok(gone)
+    }
+
+    /// How many bytes deleting a snapshot would free.
+    pub fn exclusive_bytes(&self, snapshot: VolumeId) -> Result<u64> {
+        // Trees that are waiting to be taken apart still count as sharers.
+        self.reap_while(|| true)?;
+        let _pin = self.blocks().pin();
+        self.nodes.exclusive_bytes(vec![self.volume(snapshot)?.root])
+    }
+
+    /// Makes a snapshot's contents live again, after saving the present ones as another snapshot.
+    pub fn roll_back(&self, snapshot: VolumeId) -> Result<RolledBack> {
+        let done = self.rearrange(|catalog| {
+            let target = catalog.volume(snapshot)?.record.clone();
+            let live = catalog.volume(catalog.live(target.family)?)?.record.clone();
+            let stem = jiff::Timestamp::now().strftime("before-rollback-%Y-%m-%dT%H%M%SZ").to_string();
+            let mut names = std::iter::once(stem.clone()).chain((2..).map(|count| format!("{stem}-{count}")));
+            let name =
+                names.find(|name| catalog.named(Some(target.family), name.as_bytes()).is_none()).unwrap_or_default();
+            let saved = self.add_snapshot(catalog, target.family, name.as_bytes(), Maker::Person)?;
+            let (old, new) = (live.id, catalog.next_id()?);
+            catalog.add(&self.nodes, VolumeRecord { id: new, root: target.root, savings: target.savings, ..live })?;
+            catalog.remove(&self.nodes, old).inspect_err(|error| self.blocks().set.break_off(error))?;
+            Ok(RolledBack { saved, old, new })
+        })?;
+        self.adopt_orphans(done.new);
+        Ok(done)
+    }
+}

@@ -1,0 +1,21 @@
+//! shardfs: an erasure-coded, authenticated FUSE filesystem with snapshots and clones.
+//!
+//! The command line is the interface. This library has no public API: what is hidden here serves the
+//! project's own binary, benchmarks and fuzz targets, and may change in any release.
+#![deny(unsafe_code)]
+
+mod admin;
+mod backend;
+mod block;
+mod cli;
+mod error;
+mod fs;
+mod mount;
+mod stripe;
+mod sys;
+mod text;
+mod tree;
+mod wire;
+
+#[doc(hidden)]
+pub use cli::main;

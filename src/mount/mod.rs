@@ -1,0 +1,10 @@
+//! The mount: the FUSE adapter, `.snapshots` and `.clones`, the daemon and its control socket.
+
+mod adapter;
+pub mod control;
+pub mod daemon;
+mod errno;
+mod gate;
+pub mod journal;
+mod namespace;
+mod nodes;

@@ -1,0 +1,314 @@
+//! Opening a pool's shards: reads the labels, chooses the newest head of the one true history, and
+//! seats each member. A place without a member's label is named and never written to.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::head::{HEAD_FILE, Head, Member, Phase, Role};
+use super::ids::{PoolId, SegmentNo};
+use super::keys::{Keys, WrappedKey};
+use super::label::{ENVELOPE_LIMIT, Label, Rejected};
+use super::piece::Fault;
+use super::set::{Place, Seat, ShardSet, State, Transport, Trouble, TroubleKind, release};
+use crate::backend::disk::{Disk, Ticket};
+use crate::backend::location::Location;
+use crate::backend::{Claim, LABEL_FILES};
+use crate::error::{Error, Result};
+use crate::text;
+
+/// The unverified small files of one place.
+pub(super) struct Papers {
+    labels: [io::Result<Vec<u8>>; 2],
+    head: io::Result<Vec<u8>>,
+}
+
+/// A place whose label has been verified.
+pub(super) struct Found {
+    pub label: Label,
+    pub head: Option<Head>,
+    label_damage: Vec<Fault>,
+    head_damage: Option<Fault>,
+}
+
+/// What the configured places hold, before the key is known.
+pub struct Survey {
+    transport: Transport,
+    places: Vec<(Arc<Disk>, io::Result<Papers>)>,
+}
+
+pub(super) fn fetch_papers(disk: &Arc<Disk>, claim: Option<Claim>) -> Ticket<Papers> {
+    disk.ask(move |backend| {
+        if let Some(claim) = claim {
+            backend.claim(claim)?;
+        }
+        let first = match backend.get(LABEL_FILES[0], ENVELOPE_LIMIT) {
+            Err(error) if matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::TimedOut) => return Err(error),
+            first => first,
+        };
+        let labels = [first, backend.get(LABEL_FILES[1], ENVELOPE_LIMIT)];
+        Ok(Papers { labels, head: backend.get(HEAD_FILE, ENVELOPE_LIMIT) })
+    })
+}
+
+impl Papers {
+    fn labels<'a>(&'a self, keys: &'a Keys) -> impl Iterator<Item = Result<Label, Rejected>> + 'a {
+        let absent = Rejected::Damaged(Fault::Missing);
+        self.labels
+            .iter()
+            .map(move |bytes| bytes.as_ref().map_or(Err(absent.clone()), |bytes| Label::decode(bytes, keys)))
+    }
+
+    /// A label whose hash is good, which anyone could have written.
+    pub fn claimed_label(&self) -> Option<Label> {
+        self.labels(&Keys::absent()).flatten().next()
+    }
+
+    /// Verifies the papers as those of a shard of `pool`, or says why they are not.
+    pub fn verify(&self, keys: &Keys, pool: PoolId) -> Result<Found, String> {
+        let labels: Vec<_> = self.labels(keys).collect();
+        let Some(label) = labels.iter().flatten().find(|label| label.pool == pool).cloned() else {
+            return Err(match (self.claimed_label(), &self.labels[0]) {
+                (Some(label), _) if label.pool != pool => format!("it belongs to another pool ({})", label.pool),
+                (Some(_), _) => "its label is forged".into(),
+                (None, Ok(_)) => "its label is damaged".into(),
+                (None, Err(error)) if error.kind() == ErrorKind::NotFound => {
+                    "it has no label: is its disk mounted?".into()
+                }
+                (None, Err(error)) => format!("cannot read its label: {error}"),
+            });
+        };
+        let head = self.head.as_ref().map_or(Err(Rejected::Damaged(Fault::Missing)), |bytes| Head::decode(bytes, keys));
+        let fault =
+            |rejected: &Rejected| if let Rejected::Damaged(fault) = rejected { *fault } else { Fault::Inconsistent };
+        let label_fault = |copy: &Result<Label, Rejected>| match copy {
+            Ok(copy) => (*copy != label).then_some(Fault::Inconsistent),
+            Err(rejected) => Some(fault(rejected)),
+        };
+        let head_fault =
+            head.as_ref().map_or_else(|why| Some(fault(why)), |head| (head.pool != pool).then_some(Fault::Forged));
+        let label_damage = labels.iter().filter_map(label_fault).collect();
+        Ok(Found { label, head: head.ok().filter(|head| head.pool == pool), label_damage, head_damage: head_fault })
+    }
+}
+
+impl Found {
+    /// Seats the shard, and notes what it may have missed since its own head was written.
+    pub fn seat(&self, disk: &Arc<Disk>, member: &mut Member, sequence: u64, seat: &mut Seat) {
+        // A crash while a head is being handed out leaves some shards one head short, and no more.
+        let current = self.head.as_ref().is_some_and(|own| own.sequence.saturating_add(1) >= sequence);
+        if !current {
+            member.fall_behind(self.head.as_ref().map_or(SegmentNo(0), |own| own.floor));
+        }
+        member.location = disk.location.to_text();
+        (seat.disk, seat.trouble) = (Some(disk.clone()), None);
+        seat.was_stale = !current && self.head.is_some() && member.role != Role::Spare;
+        // A spare has no head until it is called on.
+        let head_damage = self.head_damage.filter(|_| member.role != Role::Spare);
+        seat.damage = self.label_damage.iter().copied().chain(head_damage).collect();
+    }
+}
+
+impl Survey {
+    pub fn new(locations: &[Location], transport: Transport) -> Result<Self> {
+        let disks = locations.iter().map(|location| transport.connect(location)).collect::<Result<Vec<_>>>()?;
+        let tickets: Vec<_> = disks.iter().map(|disk| fetch_papers(disk, None)).collect();
+        Ok(Self { transport, places: disks.into_iter().zip(tickets.into_iter().map(Ticket::wait)).collect() })
+    }
+
+    fn papers(&self) -> impl Iterator<Item = &Papers> {
+        self.places.iter().filter_map(|(_, papers)| papers.as_ref().ok())
+    }
+
+    pub fn has_labels(&self) -> bool {
+        self.papers().any(|papers| papers.claimed_label().is_some())
+    }
+
+    /// The distinct passphrase-wrapped keys on offer, each with its key check.
+    pub fn wrapped_keys(&self, pool: Option<PoolId>) -> Vec<(WrappedKey, [u8; 16])> {
+        let mut offers = Vec::new();
+        for label in
+            self.papers().filter_map(Papers::claimed_label).filter(|label| pool.is_none_or(|id| id == label.pool))
+        {
+            let offer = label.wrapped_key.map(|wrapped| (wrapped, label.key_check));
+            offers.extend(offer.filter(|offer| !offers.contains(offer)));
+        }
+        offers
+    }
+
+    /// The pool that most labels name, of those that the key fits.
+    fn choose_pool(&self, keys: &Keys, expected: Option<PoolId>) -> Result<PoolId> {
+        let mut votes = BTreeMap::<PoolId, usize>::new();
+        let labels = self.papers().flat_map(|papers| papers.labels(keys)).flatten();
+        labels
+            .filter(|label| expected.is_none_or(|id| id == label.pool))
+            .for_each(|label| *votes.entry(label.pool).or_default() += 1);
+        if let Some((pool, _)) = votes.into_iter().max_by_key(|(_, votes)| *votes) {
+            return Ok(pool);
+        }
+        let absent = Keys::absent();
+        for label in self.papers().flat_map(|papers| papers.labels(&absent)) {
+            match label {
+                Err(Rejected::Needs(what)) => {
+                    return Err(format!("the pool needs {what}, which this shardfs lacks").into());
+                }
+                Ok(label) if expected.is_none_or(|id| id == label.pool) && label.key_check != keys.check => {
+                    return Err(Error::Failed("wrong key: it is not the key that this pool was made with".into()));
+                }
+                _ => {}
+            }
+        }
+        // No label fits, so each place will be turned away with its own reason.
+        Ok(expected.unwrap_or(PoolId([0; 16])))
+    }
+
+    /// Claims the pool's shards and seats them. Nothing is written.
+    pub fn assemble(self, keys: Arc<Keys>, expected: Option<PoolId>, claim: Claim) -> Result<ShardSet> {
+        let pool = self.choose_pool(&keys, expected)?;
+        let verify = |papers: &io::Result<Papers>| papers.as_ref().map_err(ToString::to_string)?.verify(&keys, pool);
+        let mut found: Vec<Result<Found, String>> = self.places.iter().map(|(_, papers)| verify(papers)).collect();
+        let mut places: Vec<_> = self.places.into_iter().map(|(disk, _)| Place { disk, note: None }).collect();
+        drop_duplicates(&places, &mut found);
+
+        // The papers are read again under the claim, since a writer may have finished meanwhile.
+        let claim_of = |(place, found): (&Place, &Result<Found, String>)| {
+            found.is_ok().then(|| fetch_papers(&place.disk, Some(claim)))
+        };
+        let tickets: Vec<_> = places.iter().zip(&found).map(claim_of).collect();
+        let mut refusal = None;
+        for (index, ticket) in tickets.into_iter().enumerate() {
+            let Some(papers) = ticket.map(Ticket::wait) else { continue };
+            let location = &places[index].disk.location;
+            match &papers {
+                Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                    let head = found[index].as_ref().ok().and_then(|found| found.head.as_ref());
+                    let writer = head.filter(|head| head.phase != Phase::Closed).map(|head| text::show(&head.owner));
+                    let writer = writer.map_or(String::new(), |owner| format!(" (the writer is {owner})"));
+                    refusal = Some(Error::Busy(format!("shard {location} is in use: {error}{writer}")));
+                }
+                Err(error) if error.kind() == ErrorKind::Unsupported => {
+                    refusal = Some(format!("shard {location}: {error}").into())
+                }
+                _ => found[index] = verify(&papers),
+            }
+        }
+        places.iter_mut().zip(&found).for_each(|(place, found)| place.note = found.as_ref().err().cloned());
+        let seated = refusal.map_or_else(|| seat_members(&places, &found), Err);
+        let (label, state) = seated.inspect_err(|_| release(&places))?;
+        ShardSet::new(keys, label, claim, self.transport, state)
+    }
+}
+
+/// Of two places with one label, keeps the one with the newer head.
+fn drop_duplicates(places: &[Place], found: &mut [Result<Found, String>]) {
+    let rank = |found: &Found| found.head.as_ref().map(|head| head.sequence);
+    for later in 0..found.len() {
+        for earlier in 0..later {
+            if let (Ok(a), Ok(b)) = (&found[earlier], &found[later])
+                && a.label.shard == b.label.shard
+            {
+                let (kept, dropped) = if rank(b) > rank(a) { (later, earlier) } else { (earlier, later) };
+                found[dropped] = Err(format!("it is a duplicate of {}", places[kept].disk.location));
+            }
+        }
+    }
+}
+
+/// The newest head whose history holds every commit that any head knows was acknowledged.
+fn choose_head(heads: &[(&Place, &Head)]) -> Result<Head> {
+    let covers = |head: &Head, other: &Head| other.confirmed.is_none_or(|mark| head.descends_from(mark));
+    let whole = heads.iter().filter(|(_, head)| heads.iter().all(|(_, other)| covers(head, other)));
+    if let Some((_, head)) = whole.max_by_key(|(_, head)| head.sequence) {
+        return Ok((*head).clone());
+    }
+    let side = |(place, head): &(&Place, &Head)| {
+        let writer = head.confirmed.map_or(String::new(), |mark| mark.writer.to_string()[..8].into());
+        format!("\n  shard {}: generation {}, history {writer}", place.disk.location, head.generation().0)
+    };
+    Err(Error::Failed(format!(
+        "the pool has forked: its shards were written apart and hold different histories. Nothing was changed.{}\n\
+         Copy out the side to give up with `shardfs extract`, empty its shards, then use `shardfs shard replace`",
+        heads.iter().map(side).collect::<String>()
+    )))
+}
+
+fn seat_members(places: &[Place], found: &[Result<Found, String>]) -> Result<(Label, State)> {
+    let verified = || places.iter().zip(found).filter_map(|(place, found)| Some((place, found.as_ref().ok()?)));
+    let heads: Vec<_> = verified().filter_map(|(place, found)| Some((place, found.head.as_ref()?))).collect();
+    let Some((_, first)) = verified().next().filter(|_| !heads.is_empty()) else {
+        let line = |place: &Place| {
+            format!("\n  shard {}: {}", place.disk.location, place.note.as_deref().unwrap_or("it has no head"))
+        };
+        let reasons: String = places.iter().map(line).collect();
+        return Err(Error::NoQuorum(format!(
+            "found 0 usable shards of {}; at least k are needed{reasons}",
+            places.len()
+        )));
+    };
+    let mut head = choose_head(&heads)?;
+    let (sequence, floor) = (head.sequence, head.floor);
+    // A side that was mounted alone, and wrote nothing, may have counted further.
+    let highest = heads.iter().map(|(_, head)| head.sequence).max().unwrap_or(sequence);
+    let mut places = places.to_vec();
+    let mut seats = BTreeMap::new();
+    for (place, found) in places.iter_mut().zip(found) {
+        let Ok(found) = found else { continue };
+        let Some(member) = head.members.iter_mut().find(|member| member.id == found.label.shard) else {
+            place.note = Some("it is no longer a member of the pool".into());
+            continue;
+        };
+        let overtaken = found.head.as_ref().is_some_and(|own| own.sequence > sequence);
+        found.seat(
+            &place.disk,
+            member,
+            if overtaken { u64::MAX } else { sequence },
+            seats.entry(member.slot).or_default(),
+        );
+    }
+    head.sequence = highest;
+
+    // An absent member is reported at the place where it was last seen, or else at any that is left.
+    let mut vacant: Vec<&Place> = places.iter().filter(|place| place.note.is_some()).collect();
+    for exact in [true, false] {
+        for member in head.members.iter_mut() {
+            let own = vacant.iter().position(|place| !exact || place.disk.location.to_text() == member.location);
+            if seats.contains_key(&member.slot) || (exact && own.is_none()) {
+                continue;
+            }
+            let mut reason = "it is not among the pool's configured shards".to_string();
+            if let Some(place) = own.map(|index| vacant.remove(index)) {
+                (member.location, reason) = (place.disk.location.to_text(), place.note.clone().unwrap_or_default());
+            }
+            member.fall_behind(floor);
+            let trouble = Some(Trouble { kind: TroubleKind::Missing, reason, since: Instant::now() });
+            seats.insert(member.slot, Seat { trouble, ..Seat::default() });
+        }
+    }
+    Ok((first.label.clone(), State { head, seats, places, urgent: false, unpublished: false, rewriting: None }))
+}
+
+impl ShardSet {
+    /// Fails, with the counts and the reasons, unless `needed` shards that hold data are present.
+    pub fn require_present(&self, needed: usize) -> Result<()> {
+        let holders: Vec<_> = self.members().into_iter().filter(|(member, _)| member.role != Role::Spare).collect();
+        let found = holders.iter().filter(|(_, seat)| seat.readable().is_some()).count();
+        if found >= needed {
+            return Ok(());
+        }
+        let (total, troubles) = (holders.len(), self.troubles());
+        Err(Error::NoQuorum(format!("found {found} of the pool's {total} shards, and {needed} are needed{troubles}")))
+    }
+
+    /// Makes `edit`, applied to the head, the pool's state for good.
+    ///
+    /// A shard that is away may hold a head that a crashed writer had only begun to hand out. Once
+    /// the head we found is on a quorum, such a head is at most one ahead, so two more outrank it.
+    pub fn take_over(&self, edit: impl FnOnce(&mut Head)) -> Result<()> {
+        self.distribute(self.head(|head| head.encode(&self.keys)))?;
+        self.publish(edit)?;
+        self.publish(|_| ())?;
+        self.mend_papers();
+        Ok(())
+    }
+}

@@ -1,0 +1,255 @@
+//! Reads payload out of segments. A healthy read asks only the shards that hold its pieces; a bad or
+//! absent piece is reconstructed, and its stripe is queued for healing.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::cache::{PieceCache, PieceKey};
+use super::fetch::{Grid, Part, Source, Want};
+use super::ids::SegmentNo;
+use super::layout::{Segment, Span, Stripe};
+use super::set::ShardSet;
+use crate::backend::workers::Workers;
+use crate::error::{Error, Result};
+
+/// Stripes that may wait for healing. A scrub finds any that do not fit.
+const SUSPECT_LIMIT: usize = 1 << 16;
+
+/// A stripe to look at again: its segment, its span, and where it starts in the span.
+pub type Suspect = (SegmentNo, Span, u64);
+
+#[derive(Clone, Copy)]
+struct PieceAt {
+    stripe: Stripe,
+    column: usize,
+    row: usize,
+}
+
+pub struct Reader {
+    set: Arc<ShardSet>,
+    cache: PieceCache,
+    readahead: Workers,
+    /// Queue every stripe that is read, so that its other pieces get checked too.
+    verify_all: bool,
+    suspects: Mutex<BTreeSet<Suspect>>,
+}
+
+impl PieceAt {
+    fn key(&self, segment: &Segment) -> PieceKey {
+        PieceKey {
+            segment: segment.number,
+            stripe_at: self.stripe.at,
+            column: self.column as u16,
+            row: self.row as u16,
+        }
+    }
+
+    /// Its part of the span.
+    fn range(&self) -> Range<u64> {
+        let within = self.stripe.piece(self.column, self.row);
+        self.stripe.start + within.start as u64..self.stripe.start + within.end as u64
+    }
+}
+
+fn pieces_in(segment: &Segment, span: Span, range: Range<u64>) -> Result<Vec<PieceAt>> {
+    let mut pieces = Vec::new();
+    for stripe in segment.layout()?.stripes(span, range.clone()) {
+        let number = |offset: u64| {
+            let offset = (offset - stripe.start) as usize;
+            offset / stripe.shape.payload_len * stripe.shape.pieces
+                + offset % stripe.shape.payload_len / stripe.piece_len()
+        };
+        let numbers = number(range.start.max(stripe.start))..=number(range.end.min(stripe.end()) - 1);
+        let rows = stripe.shape.pieces;
+        pieces.extend(numbers.map(|number| PieceAt { stripe, column: number / rows, row: number % rows }));
+    }
+    Ok(pieces)
+}
+
+impl Reader {
+    pub fn new(set: &Arc<ShardSet>, cache_bytes: usize, verify_all: bool) -> Arc<Self> {
+        let readahead = Workers::new("readahead", if set.transport.threaded { 4 } else { 0 });
+        Arc::new(Self {
+            set: set.clone(),
+            cache: PieceCache::new(cache_bytes),
+            readahead,
+            verify_all,
+            suspects: Mutex::default(),
+        })
+    }
+
+    pub fn cache_bytes(&self) -> usize {
+        self.cache.limit_bytes
+    }
+
+    /// Fills `out` from `offset` in the span. With `since`, pieces cached before then are read afresh.
+    pub fn read(
+        &self,
+        segment: &Arc<Segment>,
+        span: Span,
+        offset: u64,
+        out: &mut [u8],
+        since: Option<Instant>,
+    ) -> Result<()> {
+        let wanted = offset..offset + out.len() as u64;
+        crate::wire::ensure(wanted.end <= span.len, "a read runs past the end of its span")?;
+        if out.is_empty() {
+            return Ok(());
+        }
+        let mut copy = |piece: &PieceAt, bytes: &[u8]| {
+            let held = piece.range();
+            let (start, end) = (held.start.max(wanted.start), held.end.min(wanted.end));
+            out[(start - offset) as usize..(end - offset) as usize]
+                .copy_from_slice(&bytes[(start - held.start) as usize..(end - held.start) as usize]);
+        };
+        let mut absent = pieces_in(segment, span, wanted.clone())?;
+        absent.retain(|piece| self.cache.get(piece.key(segment), since).map(|bytes| copy(piece, &bytes)).is_none());
+        if absent.is_empty() {
+            return Ok(());
+        }
+        let loaded = self.load(segment, &absent)?;
+        self.cache.deliver(&loaded, std::iter::empty());
+        for piece in &absent {
+            let lost =
+                || Error::Lost(format!("too few good pieces at byte {} of {}", piece.stripe.at, segment.file_name()));
+            copy(piece, loaded.get(&piece.key(segment)).ok_or_else(lost)?);
+        }
+        Ok(())
+    }
+
+    /// Reads a whole record or map. Memory grows only as its stripes prove to exist.
+    pub fn read_span(&self, segment: &Arc<Segment>, span: Span) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        while (bytes.len() as u64) < span.len {
+            let offset = bytes.len() as u64;
+            bytes.resize((offset + (span.len - offset).min(4 << 20)) as usize, 0);
+            self.read(segment, span, offset, &mut bytes[offset as usize..], None)?;
+        }
+        Ok(bytes)
+    }
+
+    /// Starts loading a range of the span into the cache, and keeps `held` until that is done.
+    pub fn prefetch(
+        self: &Arc<Self>,
+        segment: &Arc<Segment>,
+        span: Span,
+        range: Range<u64>,
+        held: impl Send + 'static,
+    ) {
+        let mut pieces = pieces_in(segment, span, range).unwrap_or_default();
+        self.cache.expect(&mut pieces, |piece| piece.key(segment));
+        if !pieces.is_empty() {
+            let (reader, segment) = (self.clone(), segment.clone());
+            self.readahead.run(move || {
+                let load = std::panic::AssertUnwindSafe(|| reader.load(&segment, &pieces).unwrap_or_default());
+                let loaded = std::panic::catch_unwind(load).unwrap_or_default();
+                reader.cache.deliver(&loaded, pieces.iter().map(|piece| piece.key(&segment)));
+                drop(held);
+            });
+        }
+    }
+
+    /// Takes the stripes that reads have found wanting.
+    pub fn take_suspects(&self) -> BTreeSet<Suspect> {
+        std::mem::take(&mut self.suspects.lock())
+    }
+
+    fn suspect(&self, segment: &Segment, stripe: &Stripe) {
+        let mut suspects = self.suspects.lock();
+        if suspects.len() < SUSPECT_LIMIT && suspects.insert((segment.number, stripe.span, stripe.start)) {
+            self.set.work_bell.ring();
+        }
+    }
+
+    /// Counts the bad chunks that a read has met, and queues the stripes that can be healed.
+    fn note_faults(&self, segment: &Segment, grid: &Grid) {
+        for (row, (stripe, cells)) in grid.stripes.iter().zip(&grid.cells).enumerate() {
+            let lost = grid.good_count(row) < segment.geometry.k();
+            let faults = cells
+                .iter()
+                .zip(&segment.shards)
+                .filter_map(|(cell, slot)| Some((*slot, *cell.as_ref()?.as_ref().err()?)));
+            for (slot, fault) in faults.filter(|(slot, _)| self.set.readable(*slot).is_some()) {
+                self.set.blame(slot, segment.number, fault, 1);
+                if !lost {
+                    self.suspect(segment, stripe);
+                }
+            }
+            if lost && !self.set.has_trouble() && !self.set.head(|head| head.jobs.data_lost) {
+                self.set.amend(|head| head.jobs.data_lost = true);
+                self.set.health_bell.ring();
+            }
+        }
+    }
+
+    /// Returns as many of the pieces as can be had, and perhaps some of their neighbours.
+    fn load(&self, segment: &Arc<Segment>, pieces: &[PieceAt]) -> Result<FxHashMap<PieceKey, Bytes>> {
+        let source = Source::new(&self.set, segment, None)?;
+        let disks = source.disks();
+        let enough_local = disks.iter().flatten().filter(|disk| !disk.is_remote()).count() >= segment.geometry.k();
+        let direct =
+            |piece: &PieceAt| disks[piece.column].as_ref().is_some_and(|disk| !(enough_local && disk.is_remote()));
+
+        let by_stripe: Vec<&[PieceAt]> = pieces.chunk_by(|a, b| a.stripe.at == b.stripe.at).collect();
+        let mut wants: Vec<Vec<Want>> = vec![Vec::new(); disks.len()];
+        let mut asked = vec![Vec::new(); disks.len()];
+        let mut needs_decode: Vec<bool> = by_stripe.iter().map(|pieces| !pieces.iter().all(direct)).collect();
+        for (index, pieces) in by_stripe.iter().enumerate().filter(|(index, _)| !needs_decode[*index]) {
+            for rows in pieces.chunk_by(|a, b| a.column == b.column) {
+                wants[rows[0].column].push((rows[0].stripe, rows[0].row..rows[rows.len() - 1].row + 1));
+                asked[rows[0].column].push(index);
+            }
+        }
+
+        let cipher = self.set.label.is_encrypted().then(|| self.set.keys.cipher(segment.id));
+        let mut loaded = FxHashMap::default();
+        let mut accept = |stripe: Stripe, column: usize, part: &Part| {
+            for (row, skip) in part.rows().zip((0..).step_by(stripe.piece_len())) {
+                let within = stripe.piece(column, row);
+                let mut bytes = part.body().slice(skip..skip + within.len());
+                if let Some(cipher) = &cipher {
+                    let mut plain = bytes.to_vec();
+                    cipher.apply(stripe.at, within.start, &mut plain);
+                    bytes = plain.into();
+                }
+                loaded.insert(PieceAt { stripe, column, row }.key(segment), bytes);
+            }
+        };
+        let mut known = Vec::new();
+        for (column, answers) in source.fetch(wants).into_iter().enumerate() {
+            for (index, answer) in asked[column].iter().zip(answers) {
+                let stripe = by_stripe[*index][0].stripe;
+                answer.iter().for_each(|part| accept(stripe, column, part));
+                needs_decode[*index] |= answer.is_err();
+                if !answer.as_ref().is_ok_and(|part| part.rows().len() < stripe.shape.pieces) {
+                    known.push((*index, column, answer));
+                }
+            }
+        }
+
+        let troubled: Vec<usize> = (0..by_stripe.len()).filter(|index| needs_decode[*index]).collect();
+        let mut grid = Grid::new(troubled.iter().map(|index| by_stripe[*index][0].stripe).collect());
+        for (index, column, answer) in known {
+            troubled.binary_search(&index).into_iter().for_each(|row| grid.cells[row][column] = Some(answer.clone()));
+        }
+        if !troubled.is_empty() {
+            source.gather(&mut grid);
+            self.note_faults(segment, &grid);
+            grid.decode();
+        }
+        for (row, stripe) in grid.stripes.iter().enumerate() {
+            (0..segment.geometry.k())
+                .for_each(|column| grid.good(row, column).into_iter().for_each(|part| accept(*stripe, column, part)));
+        }
+        if self.verify_all {
+            by_stripe.iter().for_each(|pieces| self.suspect(segment, &pieces[0].stripe));
+        }
+        Ok(loaded)
+    }
+}

@@ -1,0 +1,439 @@
+//! The shards of an open pool: which of them answer, and the head that they all hold.
+//! Once a write misses its quorum the set is broken for good, and nothing more is written.
+//!
+//! Lock order: `publishing`, then `state`. No I/O happens under `state`.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::head::{HEAD_FILE, Head, Member, Role, Settings};
+use super::ids::{SegmentNo, Slot, WriterId};
+use super::keys::Keys;
+use super::label::Label;
+use super::piece::Fault;
+use crate::backend::disk::Disk;
+use crate::backend::location::{Connector, Location, real_connector};
+use crate::backend::workers::{Bell, Workers};
+use crate::backend::{Claim, Space};
+use crate::error::{Context, Error, Result};
+
+/// Failures within an hour of each other that make a shard faulted.
+pub(super) const STRIKES: u32 = 3;
+/// Failed reads that count as one such failure.
+const READ_ERRORS_PER_STRIKE: u32 = 8;
+
+/// How to reach shards.
+#[derive(Clone)]
+pub struct Transport {
+    pub connector: Connector,
+    pub timeout: Duration,
+    /// Without threads all I/O happens in the caller, in a repeatable order.
+    pub threaded: bool,
+}
+
+/// Why a shard is not being written to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TroubleKind {
+    Missing,
+    Slow,
+    /// It refused a write, and will be tried again soon.
+    Failing,
+    /// It keeps failing.
+    Faulted,
+}
+
+#[derive(Clone, Debug)]
+pub struct Trouble {
+    pub kind: TroubleKind,
+    pub reason: String,
+    pub since: Instant,
+}
+
+/// What is known of a member while the pool is open.
+#[derive(Clone, Default)]
+pub struct Seat {
+    pub disk: Option<Arc<Disk>>,
+    pub trouble: Option<Trouble>,
+    pub space: Option<Space>,
+    /// Counts failures, so that a long job can tell that one happened behind its back.
+    pub setbacks: u64,
+    /// Damage to its label or head, as found when it was seated.
+    pub damage: Vec<Fault>,
+    /// Its head was out of date when it was seated.
+    pub was_stale: bool,
+    pub(super) strikes: u32,
+    pub(super) struck_at: Option<Instant>,
+    pub(super) read_errors: u32,
+}
+
+/// A configured location, and why it seats no member if it does not.
+#[derive(Clone)]
+pub struct Place {
+    pub disk: Arc<Disk>,
+    pub note: Option<String>,
+}
+
+pub(super) struct State {
+    pub head: Head,
+    pub seats: BTreeMap<Slot, Seat>,
+    pub places: Vec<Place>,
+    /// The shards must hear of a change to `head` before another commit is acknowledged.
+    pub urgent: bool,
+    /// `head` differs from what the shards hold.
+    pub unpublished: bool,
+    /// A segment that is being written outside the log.
+    pub rewriting: Option<SegmentNo>,
+}
+
+pub struct ShardSet {
+    pub keys: Arc<Keys>,
+    /// A member's label; the others differ only in the shard id.
+    pub label: Label,
+    pub writer: WriterId,
+    pub claim: Claim,
+    pub transport: Transport,
+    /// Rings when a shard's health changes.
+    pub health_bell: Bell,
+    /// Rings when there may be something to heal or reclaim.
+    pub work_bell: Bell,
+    pub(super) coders: Workers,
+    pub(super) state: Mutex<State>,
+    publishing: Mutex<()>,
+    roster: AtomicU64,
+    broken: OnceLock<String>,
+}
+
+impl Default for Transport {
+    fn default() -> Self {
+        Self { connector: real_connector(), timeout: Duration::from_secs(30), threaded: true }
+    }
+}
+
+impl Transport {
+    pub fn connect(&self, location: &Location) -> Result<Arc<Disk>> {
+        let backend = (self.connector)(location, self.timeout).context(format_args!("shard {location}"))?;
+        Ok(Disk::new(location.clone(), backend, self.timeout, self.threaded))
+    }
+
+    /// Threads for CPU-bound work: one per core, up to `limit`.
+    pub fn workers(&self, name: &str, limit: usize) -> Workers {
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        Workers::new(name, if self.threaded { cores.clamp(2, limit) } else { 0 })
+    }
+}
+
+impl Seat {
+    pub fn writable(&self) -> Option<&Arc<Disk>> {
+        self.disk.as_ref().filter(|_| self.trouble.is_none())
+    }
+
+    /// A shard that takes no writes may still hold the last good copy of a piece.
+    pub fn readable(&self) -> Option<&Arc<Disk>> {
+        let gone = |trouble: &Trouble| matches!(trouble.kind, TroubleKind::Missing | TroubleKind::Slow);
+        self.disk.as_ref().filter(|disk| !self.trouble.as_ref().is_some_and(gone) && !disk.is_hung())
+    }
+}
+
+impl State {
+    pub fn floor(&self) -> SegmentNo {
+        let tip = self.head.tip.as_ref().map_or(SegmentNo(0), |tip| tip.segment.number);
+        self.rewriting.map_or(tip, |rewriting| rewriting.min(tip))
+    }
+
+    /// The members that hold data and take writes.
+    pub fn voters(&self) -> Vec<(Slot, Arc<Disk>)> {
+        let holders = self.head.members.iter().filter(|member| member.role != Role::Spare);
+        holders.filter_map(|member| Some((member.slot, self.seats.get(&member.slot)?.writable()?.clone()))).collect()
+    }
+}
+
+impl ShardSet {
+    pub(super) fn new(keys: Arc<Keys>, label: Label, claim: Claim, transport: Transport, state: State) -> Result<Self> {
+        Ok(Self {
+            keys,
+            label,
+            writer: WriterId::fresh()?,
+            claim,
+            health_bell: Bell::default(),
+            work_bell: Bell::default(),
+            coders: transport.workers("code", 4),
+            transport,
+            state: Mutex::new(state),
+            publishing: Mutex::default(),
+            roster: AtomicU64::new(0),
+            broken: OnceLock::new(),
+        })
+    }
+
+    /// Looks at the head as it will next be published.
+    pub fn head<T>(&self, look: impl FnOnce(&Head) -> T) -> T {
+        look(&self.state.lock().head)
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.head(|head| head.settings)
+    }
+
+    /// Changes the head in a way that can wait for the next publication.
+    pub fn amend(&self, edit: impl FnOnce(&mut Head)) {
+        let mut state = self.state.lock();
+        edit(&mut state.head);
+        state.unpublished = true;
+    }
+
+    pub fn members(&self) -> Vec<(Member, Seat)> {
+        let state = self.state.lock();
+        let seat = |slot| state.seats.get(slot).cloned().unwrap_or_default();
+        state.head.members.iter().map(|member| (member.clone(), seat(&member.slot))).collect()
+    }
+
+    pub fn places(&self) -> Vec<Place> {
+        self.state.lock().places.clone()
+    }
+
+    pub fn readable(&self, slot: Slot) -> Option<Arc<Disk>> {
+        self.state.lock().seats.get(&slot)?.readable().cloned()
+    }
+
+    pub fn writable(&self, slot: Slot) -> Option<Arc<Disk>> {
+        self.state.lock().seats.get(&slot)?.writable().cloned()
+    }
+
+    /// Changes whenever new segments should go to other shards or take another geometry.
+    pub fn roster(&self) -> u64 {
+        self.roster.load(SeqCst)
+    }
+
+    pub fn reshuffle(&self) {
+        self.roster.fetch_add(1, SeqCst);
+        self.health_bell.ring();
+        self.work_bell.ring();
+    }
+
+    /// Fails unless the pool may be changed.
+    pub fn check_writable(&self) -> Result<()> {
+        match self.broken.get() {
+            Some(reason) => Err(Error::ReadOnly(reason.clone())),
+            None if self.claim != Claim::Write => Err(Error::ReadOnly("the pool is open for reading only".into())),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails while too few shards are in service for a write to count.
+    pub fn check_confirmable(&self) -> Result<()> {
+        let state = self.state.lock();
+        let Settings { geometry, confirm, .. } = state.head.settings;
+        let working = |member: &&Member| {
+            member.role != Role::Spare && state.seats.get(&member.slot).is_some_and(|seat| seat.trouble.is_none())
+        };
+        let (found, needed) = (
+            state.head.members.iter().filter(working).count(),
+            state.head.quorum().max(geometry.k() + usize::from(confirm)),
+        );
+        if found >= needed {
+            Ok(())
+        } else {
+            Err(Error::ReadOnly(format!("{found} shards are in service, and a write needs {needed}")))
+        }
+    }
+
+    pub fn broken(&self) -> Option<&str> {
+        self.broken.get().map(String::as_str)
+    }
+
+    /// Stops all writing, because what is in memory can no longer be made durable in good order.
+    pub fn break_off(&self, cause: &Error) {
+        if self.broken.set(cause.to_string()).is_ok() {
+            log::error!("the pool is now read-only: {cause}");
+            self.health_bell.ring();
+        }
+    }
+
+    /// Takes a shard out of service. What it had not flushed counts as lost.
+    pub fn fail(&self, slot: Slot, error: &io::Error) {
+        let mut guard = self.state.lock();
+        let floor = guard.floor();
+        let state = &mut *guard;
+        let (Some(seat), Some(member)) = (state.seats.get_mut(&slot), state.head.member_mut(slot)) else { return };
+        let mut kind = match error.kind() {
+            ErrorKind::NotConnected => TroubleKind::Missing,
+            ErrorKind::TimedOut => TroubleKind::Slow,
+            _ => TroubleKind::Failing,
+        };
+        if let Some(trouble) = &mut seat.trouble {
+            if kind != TroubleKind::Failing {
+                (trouble.kind, trouble.reason) = (kind, error.to_string());
+            }
+            return;
+        }
+        if kind != TroubleKind::Missing {
+            let recent = seat.struck_at.is_some_and(|at| at.elapsed() < Duration::from_secs(3600));
+            (seat.strikes, seat.struck_at) = (if recent { seat.strikes + 1 } else { 1 }, Some(Instant::now()));
+        }
+        if kind == TroubleKind::Failing && seat.strikes >= STRIKES {
+            kind = TroubleKind::Faulted;
+        }
+        log::warn!("shard {} is out of service: {error}", crate::text::show(&member.location));
+        seat.trouble = Some(Trouble { kind, reason: error.to_string(), since: Instant::now() });
+        seat.setbacks += 1;
+        member.errors = member.errors.saturating_add(1);
+        member.fall_behind(floor);
+        (state.urgent, state.unpublished) = (true, true);
+        drop(guard);
+        self.reshuffle();
+    }
+
+    /// Notes a failed read. One bad sector does not take a shard out of service; many do.
+    pub fn read_failed(&self, slot: Slot, error: &io::Error) {
+        if !matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::TimedOut) {
+            let mut state = self.state.lock();
+            let Some(seat) = state.seats.get_mut(&slot) else { return };
+            seat.read_errors += 1;
+            if seat.read_errors % READ_ERRORS_PER_STRIKE != 0 {
+                return;
+            }
+        }
+        self.fail(slot, error);
+    }
+
+    /// Counts bad pieces against a shard, unless it is known not to have been given them.
+    pub fn blame(&self, slot: Slot, segment: SegmentNo, fault: Fault, pieces: u64) {
+        let mut state = self.state.lock();
+        let Some(member) = state.head.member_mut(slot).filter(|member| !member.lags_at(segment)) else { return };
+        let before = member.errors;
+        member.errors = before.saturating_add(pieces);
+        // Logging at each power of two keeps a dying disk from flooding the log.
+        if before.checked_ilog2() != member.errors.checked_ilog2() {
+            let location = crate::text::show(&member.location);
+            log::warn!("shard {location} has a bad piece ({fault:?}); {} errors so far", member.errors);
+        }
+        state.unpublished = true;
+    }
+
+    /// Forgets the errors and losses that have been noted since `earlier` was the head.
+    pub fn forgive(&self, earlier: &Head) {
+        let head = &mut self.state.lock().head;
+        head.jobs = earlier.jobs;
+        head.members.iter_mut().zip(&earlier.members).for_each(|(member, earlier)| member.errors = earlier.errors);
+    }
+
+    /// Notes that a shard was not given all of a segment.
+    pub fn fall_behind(&self, slot: Slot, segment: SegmentNo) {
+        let mut state = self.state.lock();
+        if let Some(member) = state.head.member_mut(slot).filter(|member| !member.lags_at(segment)) {
+            member.fall_behind(segment);
+            (state.urgent, state.unpublished) = (true, true);
+            self.work_bell.ring();
+        }
+    }
+
+    /// Moves a shard's `behind` mark on, unless it has failed or slipped since `seen` was taken.
+    pub fn advance(&self, seen: &(Member, Seat), to: Option<SegmentNo>) {
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
+        let steady = state.seats.get(&seen.0.slot).is_some_and(|seat| seat.setbacks == seen.1.setbacks);
+        if let Some(member) = state.head.member_mut(seen.0.slot).filter(|now| steady && now.behind == seen.0.behind) {
+            member.behind = to;
+            state.unpublished = true;
+            self.health_bell.ring();
+        }
+    }
+
+    pub fn set_rewriting(&self, segment: Option<SegmentNo>) {
+        self.state.lock().rewriting = segment;
+    }
+
+    pub fn must_publish(&self) -> bool {
+        self.state.lock().urgent
+    }
+
+    /// Whether the shards that are away could form a quorum of their own, and so a second history.
+    pub fn could_fork(&self) -> bool {
+        let state = self.state.lock();
+        let holders = state.head.members.iter().filter(|member| member.role != Role::Spare).count();
+        holders - state.voters().len() >= state.head.quorum()
+    }
+
+    /// Publishes what `amend` has gathered, if there is anything and enough shards to take it.
+    pub fn publish_amendments(&self) -> Result<()> {
+        let state = self.state.lock();
+        let due = state.unpublished && state.voters().len() >= state.head.quorum();
+        drop(state);
+        if due { self.publish(|_| ()) } else { Ok(()) }
+    }
+
+    /// Changes the head, and returns once a quorum holds it and it names every shard that failed.
+    pub fn publish(&self, edit: impl FnOnce(&mut Head)) -> Result<()> {
+        let _publishing = self.publishing.lock();
+        self.check_writable()?;
+        edit(&mut self.state.lock().head);
+        loop {
+            let mut state = self.state.lock();
+            state.head.sequence += 1;
+            state.head.floor = state.floor();
+            (state.urgent, state.unpublished) = (false, false);
+            let bytes = state.head.encode(&self.keys);
+            drop(state);
+            self.distribute(bytes)?;
+            if !self.must_publish() {
+                return Ok(());
+            }
+        }
+    }
+
+    pub(super) fn distribute(&self, head: Vec<u8>) -> Result<()> {
+        let (voters, needed) = {
+            let state = self.state.lock();
+            (state.voters(), state.head.quorum())
+        };
+        let head = Arc::new(head);
+        let put = |(slot, disk): &(Slot, Arc<Disk>)| {
+            let head = head.clone();
+            (*slot, disk.change(move |backend| backend.put(HEAD_FILE, &head)))
+        };
+        let tickets: Vec<_> = voters.iter().map(put).collect();
+        let outcomes = tickets.into_iter().map(|(slot, ticket)| ticket.wait().map_err(|error| self.fail(slot, &error)));
+        let held = outcomes.filter(Result::is_ok).count();
+        self.require(held, needed).inspect_err(|error| self.break_off(error))
+    }
+
+    /// Fails, naming the shards in trouble, if a write reached too few.
+    pub(super) fn require(&self, held: usize, needed: usize) -> Result<()> {
+        if held >= needed {
+            return Ok(());
+        }
+        Err(Error::NoQuorum(format!("a write reached {held} shards and needs {needed}{}", self.troubles())))
+    }
+
+    pub(super) fn troubles(&self) -> String {
+        let line = |(member, seat): (Member, Seat)| {
+            Some(format!("\n  shard {}: {}", crate::text::show(&member.location), seat.trouble?.reason))
+        };
+        self.members().into_iter().filter_map(line).collect()
+    }
+
+    /// Lets other processes have the shards.
+    pub fn release(&self) {
+        let _ = self.broken.set("the pool is closed".into());
+        let working: Vec<_> = self.members().iter().filter_map(|(_, seat)| seat.writable().cloned()).collect();
+        // A store that is down would cost its timeout once more, and a dead holder's lock is taken over anyway.
+        let answers =
+            |place: &Place| !place.disk.is_remote() || working.iter().any(|disk| Arc::ptr_eq(disk, &place.disk));
+        release(&self.places().into_iter().filter(answers).collect::<Vec<_>>());
+    }
+}
+
+pub(super) fn release(places: &[Place]) {
+    let release = |place: &Place| {
+        place.disk.change(|backend| {
+            backend.release();
+            Ok(())
+        })
+    };
+    places.iter().map(release).collect::<Vec<_>>().into_iter().for_each(|ticket| drop(ticket.wait()));
+}

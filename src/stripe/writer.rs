@@ -1,0 +1,297 @@
+//! Appends to a segment. Payload gathers into batches, which are coded and written behind the caller.
+//! A shard counts as holding the segment only if it took every byte, in order, and then flushed.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::codec::Geometry;
+use super::ids::{SegmentNo, Slot};
+use super::keys::Cipher;
+use super::layout::{Layout, Segment, Span, SpanKind, Spans};
+use super::piece::Signer;
+use super::set::ShardSet;
+use crate::backend::Backend;
+use crate::backend::disk::{Disk, Ticket};
+use crate::error::Result;
+
+/// Payload on its way to the shards beyond which a writer is made to wait.
+const IN_FLIGHT_BYTES: usize = 16 << 20;
+
+/// Consecutive bytes of one span.
+struct Parcel {
+    span: Span,
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+struct Coder {
+    layout: Layout,
+    signer: Signer,
+    cipher: Option<Cipher>,
+}
+
+/// Parcels that go out as one write per shard.
+struct Batch {
+    coder: Arc<Coder>,
+    parcels: Vec<Parcel>,
+    /// Coded by whichever thread needs it first.
+    columns: OnceLock<Result<Vec<Vec<u8>>>>,
+}
+
+/// One shard's file.
+struct Column {
+    name: String,
+    /// How far the file is whole, or the error that ended it.
+    written: Mutex<io::Result<u64>>,
+}
+
+pub struct SegmentWriter {
+    set: Arc<ShardSet>,
+    pub segment: Arc<Segment>,
+    coder: Arc<Coder>,
+    columns: Vec<Option<(Arc<Disk>, Arc<Column>)>>,
+    spans: Spans,
+    /// Bytes of the open data span that have left `buffer`.
+    emitted: u64,
+    buffer: Vec<u8>,
+    staged: Vec<Parcel>,
+    /// The file offset up to which batches have been sent.
+    sent: u64,
+    in_flight: VecDeque<(Arc<Batch>, Vec<Ticket<()>>)>,
+}
+
+/// A flush that has been asked for.
+pub struct Flush {
+    set: Arc<ShardSet>,
+    segment: SegmentNo,
+    geometry: Geometry,
+    tickets: Vec<(Slot, Option<Ticket<()>>)>,
+}
+
+impl Batch {
+    fn columns(&self) -> &Result<Vec<Vec<u8>>> {
+        self.columns.get_or_init(|| {
+            let mut stripes = Vec::new();
+            for Parcel { span, start, bytes } in &self.parcels {
+                let own = self.coder.layout.stripes(*span, *start..span.len);
+                stripes.extend(own.map(|stripe| (stripe, &bytes[(stripe.start - start) as usize..][..stripe.len])));
+            }
+            self.coder.signer.encode(&stripes, self.coder.cipher.as_ref())
+        })
+    }
+
+    fn len(&self) -> usize {
+        self.parcels.iter().map(|parcel| parcel.bytes.len()).sum()
+    }
+}
+
+impl Column {
+    fn write(&self, backend: &dyn Backend, batch: &Batch, index: usize, at: u64) {
+        let mut written = self.written.lock();
+        if written.as_ref().is_ok_and(|written| *written == at) {
+            *written = match batch.columns() {
+                Ok(columns) => {
+                    backend.write(&self.name, at, &columns[index]).map(|()| at + columns[index].len() as u64)
+                }
+                Err(error) => Err(io::Error::other(error.to_string())),
+            };
+        }
+    }
+
+    fn flush(&self, backend: &dyn Backend, end: u64) -> io::Result<()> {
+        let copy = |error: &io::Error| io::Error::new(error.kind(), error.to_string());
+        let mut written = self.written.lock();
+        if *written.as_ref().map_err(copy)? != end {
+            return Err(io::Error::new(io::ErrorKind::TimedOut, "it missed a write while it was not answering"));
+        }
+        // A flush that is tried again proves nothing, so one failure ends the file.
+        backend.flush(&self.name).inspect_err(|error| *written = Err(copy(error)))
+    }
+}
+
+impl SegmentWriter {
+    pub fn new(set: &Arc<ShardSet>, number: SegmentNo) -> Result<Self> {
+        let segment = set.place(number)?;
+        let coder = Coder {
+            layout: segment.layout()?,
+            signer: Signer::new(set.keys.clone(), set.label.pool, &segment),
+            cipher: set.label.is_encrypted().then(|| set.keys.cipher(segment.id)),
+        };
+        let column = |slot: &Slot| {
+            Some((set.writable(*slot)?, Arc::new(Column { name: segment.file_name(), written: Mutex::new(Ok(0)) })))
+        };
+        Ok(Self {
+            set: set.clone(),
+            columns: segment.shards.iter().map(column).collect(),
+            segment: Arc::new(segment),
+            coder: Arc::new(coder),
+            spans: Spans::default(),
+            emitted: 0,
+            buffer: Vec::new(),
+            staged: Vec::new(),
+            sent: 0,
+            in_flight: VecDeque::new(),
+        })
+    }
+
+    /// The spans that have ended.
+    pub fn spans(&self) -> &Spans {
+        &self.spans
+    }
+
+    pub fn data_len(&self) -> u64 {
+        self.spans.data_len() + self.emitted + self.buffer.len() as u64
+    }
+
+    /// Roughly the length of each file once everything is written.
+    pub fn file_len(&self) -> u64 {
+        self.sent + (self.buffer.len() / self.segment.geometry.k()) as u64
+    }
+
+    pub fn append(&mut self, mut bytes: &[u8]) {
+        let batch_len = self.coder.layout.batch_len();
+        while !bytes.is_empty() {
+            let (now, later) = bytes.split_at(bytes.len().min(batch_len - self.buffer.len()));
+            if self.buffer.len() + now.len() > self.buffer.capacity().max(64 << 10) {
+                self.buffer.reserve_exact(batch_len - self.buffer.len());
+            }
+            self.buffer.extend_from_slice(now);
+            bytes = later;
+            if self.buffer.len() == batch_len {
+                self.stage_buffer();
+                let batch = self.send(false).0;
+                self.set.coders.run(move || batch.iter().for_each(|batch| _ = batch.columns()));
+            }
+        }
+    }
+
+    fn stage_buffer(&mut self) {
+        let (start, bytes) = (self.emitted, std::mem::take(&mut self.buffer));
+        self.emitted += bytes.len() as u64;
+        if !bytes.is_empty() {
+            self.staged.push(Parcel { span: self.spans.next(SpanKind::Data, self.emitted), start, bytes });
+        }
+    }
+
+    /// Ends the open data span with a short stripe, and returns its length.
+    pub fn end_data(&mut self) -> u64 {
+        self.stage_buffer();
+        self.spans.push(&self.coder.layout, SpanKind::Data, std::mem::take(&mut self.emitted)).len
+    }
+
+    /// Adds a record or a map, padded to end on a page boundary.
+    pub fn put(&mut self, kind: SpanKind, mut bytes: Vec<u8>) -> Span {
+        self.end_data();
+        let len = self.coder.layout.padded(self.spans.next(kind, bytes.len() as u64)).len;
+        let span = self.spans.push(&self.coder.layout, kind, len);
+        bytes.resize(len as usize, 0);
+        self.staged.push(Parcel { span, start: 0, bytes });
+        span
+    }
+
+    fn send(&mut self, flush: bool) -> (Option<Arc<Batch>>, Vec<Option<Ticket<()>>>) {
+        let at = self.sent;
+        let parcels = std::mem::take(&mut self.staged);
+        let end = parcels.last().map_or(at, |parcel| self.coder.layout.end_of(parcel.span));
+        self.sent = end;
+        let batch =
+            (end > at).then(|| Arc::new(Batch { coder: self.coder.clone(), parcels, columns: OnceLock::new() }));
+        let mut writes = Vec::new();
+        let mut flushes = Vec::new();
+        for (index, column) in self.columns.iter().enumerate() {
+            if let (Some((disk, column)), Some(batch)) = (column.clone(), batch.clone()) {
+                writes.push(disk.change(move |backend| {
+                    column.write(backend, &batch, index, at);
+                    Ok(())
+                }));
+            }
+            flushes.push(
+                column
+                    .clone()
+                    .filter(|_| flush)
+                    .map(|(disk, column)| disk.change(move |backend| column.flush(backend, end))),
+            );
+        }
+        self.in_flight.extend(batch.clone().map(|batch| (batch, writes)));
+        self.forget_written();
+        (batch, flushes)
+    }
+
+    /// Sends everything, and asks each shard to make it durable: one round for data and record alike.
+    pub fn flush(&mut self) -> Flush {
+        self.end_data();
+        let tickets = self.send(true).1;
+        Flush {
+            set: self.set.clone(),
+            segment: self.segment.number,
+            geometry: self.segment.geometry,
+            tickets: self.segment.shards.iter().copied().zip(tickets).collect(),
+        }
+    }
+
+    /// Lets go of batches that the shards have taken.
+    pub fn forget_written(&mut self) {
+        while self.in_flight.front().is_some_and(|(_, tickets)| tickets.iter().all(Ticket::is_over)) {
+            self.in_flight.pop_front();
+        }
+    }
+
+    /// Payload that the shards' free space does not show yet.
+    pub fn unwritten_bytes(&self) -> usize {
+        self.buffer.len() + self.in_flight.iter().map(|(batch, _)| batch.len()).sum::<usize>()
+    }
+
+    /// The oldest writes, if so much is in flight that the caller should wait for them.
+    pub fn backlog(&mut self, elsewhere_bytes: usize) -> Option<Vec<Ticket<()>>> {
+        self.forget_written();
+        let over = self.unwritten_bytes() - self.buffer.len() + elsewhere_bytes > IN_FLIGHT_BYTES;
+        self.in_flight.front().filter(|_| over).map(|(_, tickets)| tickets.clone())
+    }
+
+    /// The span that holds byte `offset` of the data, and that byte's offset in it.
+    pub fn locate(&self, offset: u64) -> (Span, u64) {
+        let open = || (self.spans.next(SpanKind::Data, self.emitted), offset - self.spans.data_len());
+        self.spans.locate(offset).unwrap_or_else(open)
+    }
+
+    /// Data from `offset` on, if it has yet to reach the shards.
+    pub fn unwritten(&self, offset: u64) -> Option<&[u8]> {
+        if let Some(within) = offset.checked_sub(self.spans.data_len() + self.emitted) {
+            return self.buffer.get(within as usize..);
+        }
+        let (span, within) = self.locate(offset);
+        let mut parcels = self.in_flight.iter().flat_map(|(batch, _)| &batch.parcels).chain(&self.staged);
+        let parcel =
+            parcels.find(|parcel| parcel.span.at == span.at && (parcel.start..parcel.span.len).contains(&within))?;
+        Some(&parcel.bytes[(within - parcel.start) as usize..])
+    }
+
+    /// How much of the data has reached the shards.
+    pub fn written_len(&self) -> u64 {
+        let parcels = self.in_flight.iter().flat_map(|(batch, _)| &batch.parcels).chain(&self.staged);
+        let data = parcels.filter(|parcel| parcel.span.kind == SpanKind::Data).map(|parcel| parcel.bytes.len());
+        self.data_len() - (self.buffer.len() + data.sum::<usize>()) as u64
+    }
+}
+
+impl Flush {
+    /// Waits for every shard, and returns whether all of them hold the segment. Fails below k + `confirm`.
+    pub fn wait(self, confirm: u8) -> Result<bool> {
+        let mut held = 0;
+        let width = self.tickets.len();
+        for (slot, ticket) in self.tickets {
+            match ticket.map(Ticket::wait) {
+                // A repair's flush of the same file may have been handed an error that was meant for this one.
+                Some(Ok(())) if self.set.writable(slot).is_some() => held += 1,
+                failed => {
+                    failed.into_iter().filter_map(Result::err).for_each(|error| self.set.fail(slot, &error));
+                    self.set.fall_behind(slot, self.segment);
+                }
+            }
+        }
+        self.set.require(held, self.geometry.k() + self.geometry.m().min(confirm.into())).map(|()| held == width)
+    }
+}

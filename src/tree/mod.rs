@@ -1,0 +1,174 @@
+//! A copy-on-write B+tree whose nodes are blocks, with lazy refcounts: sharing a tree counts only its
+//! root, and changing a shared node counts its children. A clone of a `Tree` is a view that owns nothing.
+
+mod edit;
+pub mod node;
+pub mod walk;
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use self::node::{Child, Item, Key, Leaf, NODE_LIMIT, Node};
+use crate::block::Blocks;
+use crate::block::address::{Addr, BlockRef};
+use crate::error::Result;
+use crate::wire::ensure;
+
+#[derive(Clone)]
+struct NodeWeight;
+
+/// Where trees keep their nodes.
+pub struct Nodes {
+    pub blocks: Blocks,
+    cache: quick_cache::sync::Cache<Addr, Arc<Node>, NodeWeight>,
+    /// Roughly the memory in nodes that have yet to be flushed.
+    dirty_bytes: AtomicUsize,
+}
+
+#[derive(Clone)]
+pub struct Tree {
+    root: Child,
+    /// Counts changes, so that a caller can tell whether a failed operation left any behind.
+    edits: u64,
+}
+
+impl quick_cache::Weighter<Addr, Arc<Node>> for NodeWeight {
+    fn weight(&self, _: &Addr, node: &Arc<Node>) -> u64 {
+        node.memory_bytes() as u64
+    }
+}
+
+impl Nodes {
+    pub fn new(blocks: Blocks, cache_bytes: usize) -> Self {
+        let cache = quick_cache::sync::Cache::with_weighter(cache_bytes / 8192 + 1, cache_bytes as u64, NodeWeight);
+        Self { blocks, cache, dirty_bytes: AtomicUsize::new(0) }
+    }
+
+    pub fn dirty_bytes(&self) -> usize {
+        self.dirty_bytes.load(Relaxed)
+    }
+
+    /// Notes that every tree has been flushed.
+    pub fn all_flushed(&self) {
+        self.dirty_bytes.store(0, Relaxed);
+    }
+
+    pub fn load(&self, block: BlockRef) -> Result<Arc<Node>> {
+        if let Some(node) = self.cache.get(&block.addr) {
+            return Ok(node);
+        }
+        ensure(block.is_sound(NODE_LIMIT), "a tree's root is out of range")?;
+        let mut bytes = vec![0; block.len as usize];
+        self.blocks.read(block.addr, &mut bytes)?;
+        let node = Arc::new(Node::decode(&bytes)?);
+        self.cache.insert(block.addr, node.clone());
+        Ok(node)
+    }
+
+    /// The node of a subtree whose parent is at level `above`. Levels fall, so no descent can loop.
+    fn node(&self, child: &Child, above: Option<u8>) -> Result<Arc<Node>> {
+        let node = match child {
+            Child::Dirty(node) => return Ok(node.clone()),
+            Child::Stored(block) => self.load(*block)?,
+        };
+        ensure(
+            above.is_none_or(|above| node.level() + 1 == above && !node.is_empty()),
+            "a tree node does not fit its parent",
+        )?;
+        Ok(node)
+    }
+
+    fn flush(&self, child: &mut Child) -> Result<BlockRef> {
+        let node = match child {
+            Child::Stored(block) => return Ok(*block),
+            Child::Dirty(node) => node,
+        };
+        if node.level() > 0
+            && let Node::Branch(branch) = Arc::make_mut(node)
+        {
+            branch.children.iter_mut().try_for_each(|(_, child)| self.flush(child).map(drop))?;
+        }
+        let block = self.blocks.append(&node.encode())?;
+        self.cache.insert(block.addr, node.clone());
+        *child = Child::Stored(block);
+        Ok(block)
+    }
+
+    /// Returns false once `visit` has, or the range has ended.
+    fn scan(
+        &self,
+        node: &Node,
+        range: &RangeInclusive<Key>,
+        last: &mut Option<Key>,
+        visit: &mut Visitor,
+    ) -> Result<bool> {
+        match node {
+            Node::Leaf(leaf) => {
+                let first = leaf.find(*range.start()).unwrap_or_else(|index| index);
+                // Were a node reachable twice, a scan could take for ever.
+                if leaf.len() > 0 {
+                    let before = last.replace(leaf.key(leaf.len() - 1));
+                    ensure(before.is_none_or(|before| before < leaf.key(0)), "a tree's leaves are out of order")?;
+                }
+                for index in first..leaf.len() {
+                    if leaf.key(index) > *range.end() || !visit(leaf.key(index), leaf.item(index))? {
+                        return Ok(false);
+                    }
+                }
+            }
+            Node::Branch(branch) => {
+                for (_, child) in
+                    branch.children.iter().take(branch.route(*range.end()) + 1).skip(branch.route(*range.start()))
+                {
+                    if !self.scan(&*self.node(child, Some(branch.level))?, range, last, visit)? {
+                        return Ok(false);
+                    }
+                }
+            }
+        }
+        Ok(true)
+    }
+}
+
+type Visitor<'a> = dyn FnMut(Key, Item) -> Result<bool> + 'a;
+
+impl Tree {
+    pub fn empty() -> Self {
+        Self { root: Child::Dirty(Arc::new(Node::Leaf(Leaf::default()))), edits: 0 }
+    }
+
+    /// The tree at `root`, which takes over one reference to it.
+    pub fn at(root: BlockRef) -> Self {
+        Self { root: Child::Stored(root), edits: 0 }
+    }
+
+    pub fn edits(&self) -> u64 {
+        self.edits
+    }
+
+    /// Stores the changed nodes, and returns the root.
+    pub fn flush(&mut self, nodes: &Nodes) -> Result<BlockRef> {
+        nodes.flush(&mut self.root)
+    }
+
+    pub fn get<T>(&self, nodes: &Nodes, key: Key, read: impl FnOnce(Item) -> Result<T>) -> Result<Option<T>> {
+        let mut node = nodes.node(&self.root, None)?;
+        loop {
+            node = match &*node {
+                Node::Leaf(leaf) => return leaf.find(key).ok().map(|index| read(leaf.item(index))).transpose(),
+                Node::Branch(branch) => nodes.node(&branch.children[branch.route(key)].1, Some(branch.level))?,
+            };
+        }
+    }
+
+    /// Shows `visit` the items in `range`, in order, until it returns false.
+    pub fn scan(
+        &self,
+        nodes: &Nodes,
+        range: RangeInclusive<Key>,
+        mut visit: impl FnMut(Key, Item) -> Result<bool>,
+    ) -> Result<()> {
+        nodes.scan(&*nodes.node(&self.root, None)?, &range, &mut None, &mut visit).map(drop)
+    }
+}
