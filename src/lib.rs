@@ -10,6 +10,9 @@ mod block;
 mod cli;
 mod error;
 mod fs;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod mount;
 mod stripe;
 mod sys;
