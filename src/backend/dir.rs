@@ -4,22 +4,20 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::fs::{Advice, FallocateFlags, FlockOperation};
 
+use super::handle::Handle;
 use super::{Backend, Claim, LABEL_FILES, Space};
-use crate::sys;
 
-/// Descriptors kept open per shard, whatever the size of the pool.
+/// Files kept open per shard, whatever the size of the pool.
 const OPEN_FILES: usize = 24;
 /// Holds the reserve as blocks past its end, so its length is always 0.
 const RESERVE_FILE: &str = "reserve";
-/// Writes this long start their way to the medium at once, which keeps the next flush short.
-const WRITE_BEHIND_BYTES: usize = 256 << 10;
 
 type FileId = (u64, u64);
 
@@ -33,10 +31,10 @@ struct State {
     locks: Vec<File>,
     /// The label files that were here when the shard was claimed.
     labels: Vec<FileId>,
-    /// Recently used files, newest last, and whether each is open for writing.
-    open: VecDeque<(String, bool, Arc<File>)>,
+    /// Recently used files, newest last.
+    open: VecDeque<(String, Arc<Handle>)>,
     /// Written files stay open until flushed, so that the kernel reports their write errors.
-    unflushed: HashMap<String, Arc<File>>,
+    unflushed: HashMap<String, Arc<Handle>>,
     /// Files whose directory entries may not be durable yet.
     unlinked: HashSet<String>,
     reserved_bytes: u64,
@@ -69,24 +67,22 @@ impl DirBackend {
         if error.kind() == ErrorKind::NotFound { self.check_label().err().unwrap_or(error) } else { error }
     }
 
-    fn open(&self, name: &str, write: bool) -> io::Result<Arc<File>> {
-        let usable = |(open, writable, _): &&(String, bool, Arc<File>)| open == name && (*writable || !write);
-        if let Some((.., file)) = self.state.lock().open.iter().rev().find(usable) {
-            return Ok(file.clone());
+    fn open(&self, name: &str, write: bool) -> io::Result<Arc<Handle>> {
+        let usable = |(open, handle): &&(String, Arc<Handle>)| open == name && (handle.writable || !write);
+        if let Some((_, handle)) = self.state.lock().open.iter().rev().find(usable) {
+            return Ok(handle.clone());
         }
         let path = self.root.join(name);
-        let file =
-            Arc::new(if write { self.create(&path)? } else { File::open(&path).map_err(|e| self.explain(e))? });
-        // The daemon prefetches for itself; the kernel's guesses would only double small reads.
-        let _ = rustix::fs::fadvise(&*file, 0, None, Advice::Random);
+        let file = if write { self.create(&path)? } else { File::open(&path).map_err(|error| self.explain(error))? };
+        let handle = Arc::new(Handle::new(file, write));
         let mut state = self.state.lock();
         if write {
             state.unlinked.insert(name.into());
         }
-        state.open.push_back((name.into(), write, file.clone()));
+        state.open.push_back((name.into(), handle.clone()));
         let _closed_after_unlocking = (state.open.len() > OPEN_FILES).then(|| state.open.pop_front());
         drop(state);
-        Ok(file)
+        Ok(handle)
     }
 
     fn create(&self, path: &Path) -> io::Result<File> {
@@ -188,6 +184,13 @@ impl Backend for DirBackend {
             let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
             file.write_all(bytes)?;
             file.sync_data()?;
+            if name == LABEL_FILES[0] && !self.state.lock().locks.is_empty() {
+                // The lock on the old label does not pass to the file that replaces it.
+                rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive)?;
+                let locks = &mut self.state.lock().locks;
+                locks.truncate(1);
+                locks.push(file);
+            }
             fs::rename(&draft, self.root.join(name))?;
             File::open(&self.root)?.sync_all()
         });
@@ -202,28 +205,14 @@ impl Backend for DirBackend {
     }
 
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        let file = self.open(name, false)?;
-        let mut filled = 0;
-        while filled < buffer.len() {
-            match file.read_at(&mut buffer[filled..], offset + filled as u64) {
-                Ok(0) => break,
-                Ok(count) => filled += count,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(filled)
+        self.open(name, false)?.read(offset, buffer)
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let held = self.state.lock().unflushed.get(name).cloned();
         let file = held.map_or_else(|| self.with_reserve(|| self.open(name, true)), Ok)?;
         self.state.lock().unflushed.insert(name.into(), file.clone());
-        self.with_reserve(|| file.write_all_at(bytes, offset))?;
-        if bytes.len() >= WRITE_BEHIND_BYTES {
-            sys::start_writeback(&file, offset, bytes.len() as u64);
-        }
-        Ok(())
+        self.with_reserve(|| file.write(offset, bytes))
     }
 
     fn flush(&self, name: &str) -> io::Result<()> {
@@ -238,7 +227,7 @@ impl Backend for DirBackend {
             }
         };
         // After a failure the page cache may show bytes that the medium never got.
-        self.sync(name, &file).inspect_err(|_| self.evict(name))
+        self.sync(name, &file.file).inspect_err(|_| self.evict(name))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {

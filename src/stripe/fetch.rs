@@ -12,8 +12,8 @@ use super::keys::{Hash, hash_each};
 use super::layout::{HEADER_LEN, Layout, Segment, Stripe, codec_of};
 use super::piece::{Digests, Fault, Outline, Signer};
 use super::set::ShardSet;
-use crate::backend::Backend;
 use crate::backend::disk::{Disk, Ticket};
+use crate::backend::{BULK_BYTES, Backend, PAGE_BYTES, page_padding};
 use crate::error::Result;
 
 /// Verified, consecutive pieces of one chunk.
@@ -83,11 +83,17 @@ impl Part {
 /// Reads ascending ranges, with one call for each group that touches.
 pub(super) fn read_ranges(backend: &dyn Backend, name: &str, ranges: &[Range<u64>], meter: Option<&Meter>) -> Ranges {
     let read = |group: &[Range<u64>]| -> io::Result<Vec<Option<Bytes>>> {
-        let start = group[0].start;
-        let mut buffer = vec![0; (group[group.len() - 1].end - start) as usize];
-        let filled = backend.read(name, start, &mut buffer)?;
+        let (mut start, mut end) = (group[0].start, group[group.len() - 1].end);
+        let mut buffer = Vec::new();
+        if (end - start) as usize >= BULK_BYTES {
+            (start, end) = (start - start % PAGE_BYTES as u64, end.next_multiple_of(PAGE_BYTES as u64));
+            buffer = page_padding((end - start) as usize);
+        }
+        let padding = buffer.len();
+        buffer.resize(padding + (end - start) as usize, 0);
+        let filled = backend.read(name, start, &mut buffer[padding..])?;
         meter.iter().for_each(|meter| _ = meter.read_bytes.fetch_add(filled as u64, Relaxed));
-        let buffer = Bytes::from(buffer);
+        let buffer = Bytes::from(buffer).slice(padding..);
         let slice = |range: &Range<u64>| (range.start - start) as usize..(range.end - start) as usize;
         Ok(group.iter().map(slice).map(|range| (range.end <= filled).then(|| buffer.slice(range))).collect())
     };

@@ -3,12 +3,14 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::codec::{CodecKind, Geometry};
 use super::ids::PoolId;
 use super::keys::{Cipher, Hash, Keys, hash, hash_each, prefix};
 use super::layout::{HEADER_LEN, Segment, SpanKind, Stripe, codec_of};
+use crate::backend::page_padding;
 use crate::error::{Error, Result};
 
 const FIELDS_LEN: usize = 16;
@@ -149,16 +151,17 @@ impl Signer {
     }
 
     /// Codes consecutive stripes into the bytes that each column's file gets.
-    pub fn encode(&self, stripes: &[(Stripe, &[u8])], cipher: Option<&Cipher>) -> Result<Vec<Vec<u8>>> {
-        let total = stripes.iter().map(|(stripe, _)| stripe.disk_len()).sum();
-        let mut columns: Vec<Vec<u8>> = (0..self.geometry.width()).map(|_| Vec::with_capacity(total)).collect();
+    pub fn encode(&self, stripes: &[(Stripe, &[u8])], cipher: Option<&Cipher>) -> Result<Vec<Bytes>> {
+        let total: usize = stripes.iter().map(|(stripe, _)| stripe.disk_len()).sum();
+        let mut columns: Vec<Vec<u8>> = (0..self.geometry.width()).map(|_| page_padding(total)).collect();
         // Two stripes at a time stay in the CPU's cache, and give the four-way hash full sets of pieces.
         for pair in stripes.chunks(2) {
-            let start = columns[0].len();
+            let len: usize = pair.iter().map(|(stripe, _)| stripe.disk_len()).sum();
             for (stripe, payload) in pair {
                 fill(&mut columns, stripe, payload, cipher)?;
             }
-            let mut rests: Vec<&mut [u8]> = columns.iter_mut().map(|column| &mut column[start..]).collect();
+            let mut rests: Vec<&mut [u8]> =
+                columns.iter_mut().map(|column| column.rchunks_mut(len).next().unwrap_or_default()).collect();
             let (mut headers, mut pieces) = (Vec::new(), Vec::new());
             for (stripe, _) in pair {
                 for rest in &mut rests {
@@ -177,7 +180,11 @@ impl Signer {
                 hashes = later;
             }
         }
-        Ok(columns)
+        Ok(columns
+            .into_iter()
+            .map(|column| (column.len() - total, column))
+            .map(|(padding, column)| Bytes::from(column).slice(padding..))
+            .collect())
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::codec::Geometry;
@@ -38,7 +39,7 @@ struct Batch {
     coder: Arc<Coder>,
     parcels: Vec<Parcel>,
     /// Coded by whichever thread needs it first.
-    columns: OnceLock<Result<Vec<Vec<u8>>>>,
+    columns: OnceLock<Result<Vec<Bytes>>>,
 }
 
 /// One shard's file.
@@ -72,7 +73,7 @@ pub struct Flush {
 }
 
 impl Batch {
-    fn columns(&self) -> &Result<Vec<Vec<u8>>> {
+    fn columns(&self) -> &Result<Vec<Bytes>> {
         self.columns.get_or_init(|| {
             let mut stripes = Vec::new();
             for Parcel { span, start, bytes } in &self.parcels {
