@@ -88,7 +88,7 @@ impl Rig {
     /// Runs a bash script that must succeed.
     #[track_caller]
     pub fn sh(&self, script: &str) -> Outcome {
-        self.try_sh(script).exits(0)
+        self.try_sh(&format!("trap 'echo \"failed at line $LINENO: $BASH_COMMAND\" >&2' ERR; {script}")).exits(0)
     }
 
     /// Unmounts `mnt`, and requires fsck to find nothing.

@@ -1,1 +1,137 @@
 //! Everyday use: POSIX behaviour, snapshots, space, and the command line.
+//! Each test has a pool of its own, and most end with a clean fsck.
+
+mod clones;
+mod files;
+mod init;
+mod inputs;
+mod install;
+mod lifecycle;
+mod names;
+mod programs;
+mod snapshots;
+mod space;
+mod status;
+mod tour;
+mod users;
+
+use std::fmt::Debug;
+use std::fs;
+use std::ops::Deref;
+use std::os::unix::fs::MetadataExt;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use rustix::io::Errno;
+use serde_json::Value;
+
+use crate::rig::{Outcome, Rig};
+
+const MIB: usize = 1 << 20;
+/// Runs the rest of a command line as an ordinary user.
+const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
+
+/// A rig whose daemon is killed after ten minutes, so that a system call that hangs fails its test.
+struct Site {
+    rig: Rig,
+    _watchdog: mpsc::Sender<()>,
+}
+
+impl Deref for Site {
+    type Target = Rig;
+
+    fn deref(&self) -> &Rig {
+        &self.rig
+    }
+}
+
+impl Site {
+    fn empty() -> Self {
+        let (rig, (watchdog, done)) = (Rig::empty(), mpsc::channel());
+        let note = rig.path("pool/owner");
+        std::thread::spawn(move || {
+            (done.recv_timeout(Duration::from_secs(600)) == Err(RecvTimeoutError::Timeout)).then_some(())?;
+            let pid = serde_json::from_slice::<Value>(&fs::read(note).ok()?).ok()?[0].as_i64()?;
+            rustix::process::kill_process(rustix::process::Pid::from_raw(pid as i32)?, rustix::process::Signal::KILL).ok()
+        });
+        Self { rig, _watchdog: watchdog }
+    }
+
+    /// A 4+2 pool on `d0` to `d5`, mounted at `mnt`.
+    fn with(init_flags: &str, mount_flags: &str) -> Self {
+        let site = Self::empty();
+        site.sh(&format!("shardfs init pool d{{0..5}} {init_flags}; shardfs mount pool mnt {mount_flags}"));
+        site
+    }
+
+    fn mounted() -> Self {
+        Self::with("", "")
+    }
+
+    #[track_caller]
+    fn remount(&self) {
+        self.sh("shardfs unmount mnt; shardfs mount pool mnt");
+    }
+
+    /// Requires a script to fail with exit code 1, and to say why.
+    #[track_caller]
+    fn refuses(&self, script: &str, words: &str) {
+        self.try_sh(script).exits(1).says(words);
+    }
+
+    #[track_caller]
+    fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    #[track_caller]
+    fn holds(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        assert!(fs::read(self.path(name)).unwrap() == bytes.as_ref(), "{name} has the wrong contents");
+    }
+
+    /// The `name` of each entry in a command's JSON list.
+    #[track_caller]
+    fn names(&self, command: &str) -> Vec<String> {
+        let listed = self.sh(&format!("shardfs {command} --json")).json();
+        listed.as_array().unwrap().iter().map(|entry| entry["name"].as_str().unwrap().to_owned()).collect()
+    }
+
+    /// The disk space of each file in the shards `d0` to `d5`.
+    fn shard_files(&self) -> Vec<u64> {
+        let (mut dirs, mut sizes): (Vec<_>, _) = ((0..6).map(|n| self.path(format!("d{n}"))).collect(), Vec::new());
+        while let Some(dir) = dirs.pop() {
+            for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
+                match entry.metadata() {
+                    Ok(found) if found.is_dir() => dirs.push(entry.path()),
+                    found => sizes.extend(found.map(|found| found.blocks() * 512)),
+                }
+            }
+        }
+        sizes
+    }
+
+    fn shard_bytes(&self) -> usize {
+        self.shard_files().iter().sum::<u64>() as usize
+    }
+
+    /// The names, times and contents of everything in the shards.
+    fn shard_state(&self) -> String {
+        self.sh("find d[0-5] -printf '%p %s %T@ %C@\\n' | sort; find d[0-5] -type f -exec cksum {} + | sort").stdout
+    }
+
+    /// Runs a script in a mount namespace of its own, which first lets go of its copies of other tests' mounts.
+    #[track_caller]
+    fn in_namespace(&self, script: &str) -> Outcome {
+        let prologue = r#"trap 'echo "failed at line $LINENO: $BASH_COMMAND" >&2' ERR
+            findmnt -rno TARGET | { grep -F /shardfs-test- || true; } | tac | xargs -r umount -cil || true
+            findmnt -rno TARGET -t fuse.shardfs | xargs -r umount -cil || true"#;
+        self.write("script", format!("{prologue}\n{script}"));
+        self.sh("unshare --mount --propagation private bash -euo pipefail script")
+    }
+}
+
+#[track_caller]
+fn fails_with<T: Debug>(outcome: Result<T, impl Into<std::io::Error>>, errno: Errno) {
+    let error = outcome.map_err(Into::into).expect_err("the call should fail");
+    assert_eq!(Errno::from_io_error(&error), Some(errno), "{error}");
+}
