@@ -31,8 +31,10 @@ fn clones_are_writable_nest_and_outlive_their_origin() {
     site.holds("mnt/.clones/first/f", "main\nfirst\n");
     site.holds("mnt/.clones/first/.snapshots/t/f", "main\nfirst\nlater\n");
     assert_eq!(site.names("clone list mnt"), ["first", "child"]);
-    site.sh("shardfs snapshot delete mnt t --clone first; shardfs snapshot delete mnt s; shardfs clone delete mnt first
-        test ! -e mnt/.clones/first; shardfs gc mnt; echo child >> mnt/.clones/child/f");
+    site.sh(
+        "shardfs snapshot delete mnt t --clone first; shardfs snapshot delete mnt s; shardfs clone delete mnt first
+        test ! -e mnt/.clones/first; shardfs gc mnt; echo child >> mnt/.clones/child/f",
+    );
     site.remount();
     site.holds("mnt/.clones/child/f", "main\nfirst\nchild\n");
     site.holds("mnt/f", "main\n");

@@ -132,9 +132,10 @@ fn acls_and_privilege_bits_behave_as_on_the_host() {
         mkdir -m 2777 group; chgrp 77 group; try 'mkdir group/sub'; try 'touch group/file'
         try 'chmod g+s group/file'; try 'touch group/acl'; chmod 2755 group/acl; try 'setfacl -m u:1:r group/acl'
         for mode in 6777 6767; do
-            for f in write cut open allocate chown root; do echo x > $f$mode; chmod $mode $f$mode; done
+            for f in write cut open allocate copy chown root; do echo x > $f$mode; chmod $mode $f$mode; done
             try \"echo >> write$mode\"; try \"truncate -s 1 cut$mode\"; try \": > open$mode\"
             try \"fallocate -l 9 allocate$mode\"; chown 5 chown$mode; echo >> root$mode
+            try \"cat root$mode 1<> copy$mode\"; stat --cached=always -c '%n %a' *$mode
         done
         for f in capable owned; do
             touch $f; setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 $f

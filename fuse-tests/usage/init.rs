@@ -19,7 +19,10 @@ fn each_geometry_holds_files_and_outlives_its_parity() {
         site.sh(&format!("rm -r $(seq -f d%g {parity}); shardfs mount pool mnt")).says("degraded");
         site.holds("mnt/f", noise(1, 3 * MIB + 1));
         site.sh(&format!("echo more > mnt/g; shardfs unmount mnt; rm -r d{shards}"));
-        site.try_sh("shardfs mount pool mnt").exits(1).says(&format!("{} ", data - 1)).says(&format!("{data} are needed"));
+        site.try_sh("shardfs mount pool mnt")
+            .exits(1)
+            .says(&format!("{} ", data - 1))
+            .says(&format!("{data} are needed"));
     }
 }
 
@@ -27,9 +30,14 @@ fn each_geometry_holds_files_and_outlives_its_parity() {
 fn init_gives_its_advice() {
     let site = Site::empty();
     site.sh("shardfs init pool").says("share one disk").says("Back up the key");
-    assert_eq!(site.sh("ls pool/shards | wc -l; stat -c %a pool/key; grep -cxE '[0-9a-f]+' pool/key").stdout, "6\n600\n1\n");
+    assert_eq!(
+        site.sh("ls pool/shards | wc -l; stat -c %a pool/key; grep -cxE '[0-9a-f]+' pool/key").stdout,
+        "6\n600\n1\n"
+    );
     site.sh("mv pool pool-moved; shardfs mount pool-moved mnt; touch mnt/f; shardfs unmount mnt");
-    site.sh("mkdir -p a/lost+found; shardfs init pool2 a b c --key-file elsewhere").says("share one disk").says("elsewhere");
+    site.sh("mkdir -p a/lost+found; shardfs init pool2 a b c --key-file elsewhere")
+        .says("share one disk")
+        .says("elsewhere");
     site.sh("test ! -e pool2/key; shardfs fsck pool2");
 }
 

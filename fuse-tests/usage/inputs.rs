@@ -43,7 +43,9 @@ fn a_passphrase_may_be_saved_in_any_way() {
         site.write("phrase", saved);
         site.sh("shardfs status pool --passphrase-file phrase");
     }
-    site.sh("shardfs mount pool mnt --passphrase-file <(cat phrase); shardfs snapshot create mnt s; shardfs unmount mnt");
+    site.sh(
+        "shardfs mount pool mnt --passphrase-file <(cat phrase); shardfs snapshot create mnt s; shardfs unmount mnt",
+    );
     site.refuses("echo other > phrase; shardfs mount pool mnt -o passphrase_file=phrase", "wrong passphrase");
     site.refuses("setsid -w shardfs mount pool mnt", "--passphrase-file");
 }

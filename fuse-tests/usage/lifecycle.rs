@@ -48,7 +48,9 @@ fn every_fsynced_file_survives_repeated_kills() {
         eventually("the daemon ends", || site.try_sh("flock -n pool true").code == 0);
         // The dead mount stays, for `mount` to clear.
         site.sh(if round % 2 == 0 { "shardfs fsck pool; shardfs mount pool mnt" } else { "shardfs mount pool mnt" });
-        acknowledged.iter().for_each(|&(round, writer, n)| site.holds(&name(round, writer, n), contents(round, writer, n)));
+        acknowledged
+            .iter()
+            .for_each(|&(round, writer, n)| site.holds(&name(round, writer, n), contents(round, writer, n)));
     }
     site.finish();
 }
@@ -107,9 +109,11 @@ fn a_signal_leaves_a_stranger_at_the_mount_point_alone() {
 fn after_a_plain_umount_the_next_command_waits_for_the_daemon() {
     let site = Site::mounted();
     site.write("data", noise(1, 16 * MIB));
-    site.sh("cp data mnt/a; umount mnt; shardfs mount pool mnt; cmp data mnt/a
+    site.sh(
+        "cp data mnt/a; umount mnt; shardfs mount pool mnt; cmp data mnt/a
         cp data mnt/b; umount mnt; shardfs fsck pool; shardfs mount pool mnt; cmp data mnt/b
-        cp data mnt/c; umount mnt; shardfs snapshot create pool s; shardfs mount pool mnt; cmp data mnt/.snapshots/s/c");
+        cp data mnt/c; umount mnt; shardfs snapshot create pool s; shardfs mount pool mnt; cmp data mnt/.snapshots/s/c",
+    );
     site.finish();
 }
 

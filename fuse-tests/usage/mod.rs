@@ -52,7 +52,8 @@ impl Site {
         std::thread::spawn(move || {
             (done.recv_timeout(Duration::from_secs(600)) == Err(RecvTimeoutError::Timeout)).then_some(())?;
             let pid = serde_json::from_slice::<Value>(&fs::read(note).ok()?).ok()?[0].as_i64()?;
-            rustix::process::kill_process(rustix::process::Pid::from_raw(pid as i32)?, rustix::process::Signal::KILL).ok()
+            rustix::process::kill_process(rustix::process::Pid::from_raw(pid as i32)?, rustix::process::Signal::KILL)
+                .ok()
         });
         Self { rig, _watchdog: watchdog }
     }

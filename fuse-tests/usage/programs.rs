@@ -119,7 +119,8 @@ fn git_keeps_a_repository() {
 #[test]
 fn sqlite_writers_share_a_write_ahead_log() {
     let site = Site::mounted();
-    site.sh("sqlite3 mnt/db 'pragma journal_mode=wal; create table t(who, body); create index i on t(body)'").says("wal");
+    site.sh("sqlite3 mnt/db 'pragma journal_mode=wal; create table t(who, body); create index i on t(body)'")
+        .says("wal");
     site.sh("for who in 1 2 3; do
             for n in $(seq 100); do echo \"insert into t values($who, randomblob(3000));\"; done |
                 sqlite3 -bail -cmd '.timeout 60000' mnt/db & writers+=($!)

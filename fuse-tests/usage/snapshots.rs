@@ -65,8 +65,22 @@ fn nothing_in_a_snapshot_can_be_changed() {
     let site = Site::mounted();
     site.sh("mkdir -p mnt/d/e; echo old > mnt/f; setfattr -n user.a mnt/f; mkdir mnt/.snapshots/s; echo new > mnt/f");
     for change in [
-        "echo >> f", ": > f", "touch g", "touch f", "chmod 0 f", "chown 1 .", "rm -f f", "rmdir d/e", "mkdir n", "mv f g",
-        "ln f g", "ln -s f g", "mkfifo g", "setfattr -n user.b f", "setfattr -x user.a f", "setfacl -m u:1:r f",
+        "echo >> f",
+        ": > f",
+        "touch g",
+        "touch f",
+        "chmod 0 f",
+        "chown 1 .",
+        "rm -f f",
+        "rmdir d/e",
+        "mkdir n",
+        "mv f g",
+        "ln f g",
+        "ln -s f g",
+        "mkfifo g",
+        "setfattr -n user.b f",
+        "setfattr -x user.a f",
+        "setfacl -m u:1:r f",
     ] {
         site.refuses(&format!("cd mnt/.snapshots/s; {change}"), "Read-only file system");
     }
@@ -100,7 +114,10 @@ fn the_snapshot_directory_follows_every_change_at_once() {
     site.sh("test ! -e mnt/.snapshots/s; echo 1 > mnt/f; shardfs snapshot create mnt s; grep 1 mnt/.snapshots/s/f
         shardfs snapshot delete mnt s; test ! -e mnt/.snapshots/s
         echo 2 > mnt/f; mkdir mnt/.snapshots/s; grep 2 mnt/.snapshots/s/f");
-    assert_eq!(site.sh("LC_ALL=C ls -A mnt mnt/.snapshots").stdout, "mnt:\n.clones\n.snapshots\nf\n\nmnt/.snapshots:\ns\n");
+    assert_eq!(
+        site.sh("LC_ALL=C ls -A mnt mnt/.snapshots").stdout,
+        "mnt:\n.clones\n.snapshots\nf\n\nmnt/.snapshots:\ns\n"
+    );
     fails_with(fs::create_dir(site.path("mnt/.snapshots/s")), Errno::EXIST);
     fails_with(fs::create_dir(site.path("mnt/.snapshots/a\nb")), Errno::INVAL);
     let unread = File::open(site.path("mnt/.snapshots/s")).unwrap();
@@ -115,7 +132,9 @@ fn a_dry_run_tells_what_deleting_frees() {
         mkdir mnt/.snapshots/s; rm mnt/only; shardfs gc mnt";
     mounted_and_not(prepare, |site, target| {
         let freed = |flag: &str| {
-            site.sh(&format!("shardfs snapshot delete {target} s --json {flag}")).json()["freed_bytes"].as_u64().unwrap()
+            site.sh(&format!("shardfs snapshot delete {target} s --json {flag}")).json()["freed_bytes"]
+                .as_u64()
+                .unwrap()
         };
         let (promised, before) = (freed("--dry-run"), site.shard_bytes());
         assert!((8 << 20..9 << 20).contains(&promised), "{promised}");
@@ -130,14 +149,19 @@ fn a_rollback_leaves_nothing_cached_keeps_later_snapshots_and_can_be_undone() {
     let survey = "cd mnt; for path in . f gone new d d/f d/gone d/new link kind; do
             stat -c '%n %F %s %a %h %y' $path || true; cat $path || true; getfattr -dm - $path || true
         done 2>&1; ls -AR";
-    let prepare = "cd mnt; mkdir d kind; for f in f gone d/f d/gone; do echo old > $f; done; ln -s f link; mkdir .snapshots/s";
+    let prepare =
+        "cd mnt; mkdir d kind; for f in f gone d/f d/gone; do echo old > $f; done; ln -s f link; mkdir .snapshots/s";
     let change = "cd mnt; for f in f new d/f d/new; do echo new > $f; done; rm gone d/gone; ln -sfn d/f link
         rmdir kind; echo file > kind; chmod 700 . d; setfacl -m u:1:r .; setfattr -n user.a f; mkdir .snapshots/later";
     for unmounted in [false, true] {
         let site = Site::mounted();
         let roll_back = |name: &str| {
             let command = format!("shardfs snapshot rollback pool {name}");
-            site.sh(&if unmounted { format!("shardfs unmount mnt; {command}; shardfs mount pool mnt") } else { command })
+            site.sh(&if unmounted {
+                format!("shardfs unmount mnt; {command}; shardfs mount pool mnt")
+            } else {
+                command
+            })
         };
         site.sh(prepare);
         let old = site.sh(survey).stdout;
@@ -169,7 +193,8 @@ fn a_file_held_open_across_a_rollback_cannot_touch_the_restored_one() {
 
 #[test]
 fn diff_reports_each_kind_of_change() {
-    let prepare = "cd mnt; mkdir dir; for f in same edited removed from dir/inside; do echo $f > $f; done; mkdir .snapshots/a
+    let prepare =
+        "cd mnt; mkdir dir; for f in same edited removed from dir/inside; do echo $f > $f; done; mkdir .snapshots/a
         echo more >> edited; rm removed; mv from dir/to; touch $'new\\nline\\e'; mkdir .snapshots/b; mv dir moved";
     mounted_and_not(prepare, |site, target| {
         let diff = |between: &str| {
@@ -242,8 +267,10 @@ fn tools_that_walk_the_root_see_only_live_files() {
 #[test]
 fn a_file_and_its_snapshot_are_two_files() {
     let site = Site::mounted();
-    site.sh("echo old > mnt/f; mkdir mnt/.snapshots/s; test ! mnt/f -ef mnt/.snapshots/s/f; cp mnt/.snapshots/s/f mnt/f
-        echo new > mnt/f; touch -r mnt/.snapshots/s/f mnt/f");
+    site.sh(
+        "echo old > mnt/f; mkdir mnt/.snapshots/s; test ! mnt/f -ef mnt/.snapshots/s/f; cp mnt/.snapshots/s/f mnt/f
+        echo new > mnt/f; touch -r mnt/.snapshots/s/f mnt/f",
+    );
     site.try_sh("diff mnt/f mnt/.snapshots/s/f").exits(1);
     site.sh("cp mnt/.snapshots/s/f mnt/f");
     site.holds("mnt/f", "old\n");

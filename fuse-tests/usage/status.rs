@@ -25,9 +25,16 @@ fn status_answers_in_text_json_and_metrics() {
         let metrics = site.sh(&format!("shardfs status {target} --prometheus"));
         metrics.says("\nshardfs_can_lose 2\n").says("\nshardfs_state{state=\"healthy\"} 1\n");
     }
-    site.try_sh("mv d1 away; shardfs status pool").exits(3).says("degraded").says("1 more").says("shardfs shard replace");
+    site.try_sh("mv d1 away; shardfs status pool")
+        .exits(3)
+        .says("degraded")
+        .says("1 more")
+        .says("shardfs shard replace");
     let failed = site.try_sh("mv d2 d3 away; shardfs status pool --json").exits(4).json();
-    assert_eq!(json!([failed["state"], failed["can_lose"], failed["shards"][1]["state"]]), json!(["failed", 0, "missing"]));
+    assert_eq!(
+        json!([failed["state"], failed["can_lose"], failed["shards"][1]["state"]]),
+        json!(["failed", 0, "missing"])
+    );
     site.try_sh("mv d? extra away; shardfs status pool --prometheus").exits(4).says("{state=\"failed\"} 1");
 }
 
@@ -87,11 +94,18 @@ fn without_syslog_the_daemon_logs_a_few_lines_in_the_pool_directory() {
 fn a_closed_pipe_is_no_panic_and_a_full_disk_is_an_error() {
     let site = Site::empty();
     site.sh("shardfs init pool a b c; shardfs snapshot create pool s");
-    for command in
-        ["--help", "completions bash", "status pool", "snapshot list pool --json", "fsck pool", "init pool2 x y", "status absent"]
-    {
+    for command in [
+        "--help",
+        "completions bash",
+        "status pool",
+        "snapshot list pool --json",
+        "fsck pool",
+        "init pool2 x y",
+        "status absent",
+    ] {
         let closed = || Stdio::from(std::io::pipe().unwrap().1);
-        let status = site.command("shardfs").args(command.split(' ')).stdout(closed()).stderr(closed()).status().unwrap();
+        let status =
+            site.command("shardfs").args(command.split(' ')).stdout(closed()).stderr(closed()).status().unwrap();
         assert_eq!(status.code(), Some(command.ends_with("absent").into()), "{command}");
     }
     site.refuses("shardfs status pool > /dev/full", "No space left");

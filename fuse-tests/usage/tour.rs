@@ -19,7 +19,8 @@ fn files_and_a_snapshot_outlive_the_index_and_two_shards() {
         echo changed > mnt/include/stdio.h; rm mnt/include/errno.h; echo new > mnt/include/added.h");
     big.write_all_at(&noise(5000, MIB), 700 * MIB as u64).unwrap();
     drop(big);
-    let headers: usize = site.sh("find /usr/include -type f -printf '%s\\n'").stdout.lines().flat_map(str::parse::<usize>).sum();
+    let headers: usize =
+        site.sh("find /usr/include -type f -printf '%s\\n'").stdout.lines().flat_map(str::parse::<usize>).sum();
     site.sh("shardfs unmount mnt");
     let ratio = site.shard_bytes() as f64 / (headers + 1025 * MIB) as f64;
     println!("the shards hold {ratio:.3} times the data");
@@ -31,7 +32,8 @@ fn files_and_a_snapshot_outlive_the_index_and_two_shards() {
         done");
     let report = site.try_sh("shardfs fsck pool --json").exits(4).json();
     for (kind, shard) in [("missing", "d1"), ("bitrot", "d4")] {
-        let names = |problem: &serde_json::Value| problem["kind"] == kind && problem["shard"] == json!(site.path(shard));
+        let names =
+            |problem: &serde_json::Value| problem["kind"] == kind && problem["shard"] == json!(site.path(shard));
         assert!(report["problems"].as_array().unwrap().iter().any(names), "{report:#}");
     }
     assert_eq!(report["lost_files"], json!([]));

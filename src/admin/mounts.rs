@@ -15,6 +15,25 @@ pub struct Mount {
     pub mountpoint: PathBuf,
     /// As `major:minor`.
     pub device: String,
+    /// The part of the pool that it shows: empty, but for a bind mount of a subdirectory.
+    pub subdir: PathBuf,
+}
+
+impl Mount {
+    /// Whether it is still mounted, with nothing mounted over it.
+    pub fn is_on_top(&self) -> bool {
+        let table = table();
+        let here = |line: &&[u8]| {
+            let point = line.split(|byte| *byte == b' ').nth(4);
+            point.is_some_and(|point| unescape(point, b'\\', 3, 8) == self.mountpoint.as_os_str().as_bytes())
+        };
+        table.split(|byte| *byte == b'\n').rfind(here).and_then(parse).as_ref() == Some(self)
+    }
+
+    /// Has the kernel hand over the pages that programs have changed through shared mappings.
+    pub fn write_back(&self) {
+        let _ = std::fs::File::open(&self.mountpoint).map(rustix::fs::syncfs);
+    }
 }
 
 /// The source to mount a pool under.
@@ -50,15 +69,20 @@ fn parse(line: &[u8]) -> Option<Mount> {
         pool: OsString::from_vec(unescape(&field(rest.get(1)?), b'%', 2, 16)).into(),
         mountpoint: OsString::from_vec(field(fields.get(4)?)).into(),
         device: String::from_utf8_lossy(fields.get(2)?).into(),
+        subdir: OsString::from_vec(field(fields.get(3)?.strip_prefix(b"/")?)).into(),
     })
+}
+
+fn table() -> Vec<u8> {
+    std::fs::read("/proc/self/mountinfo").unwrap_or_default()
 }
 
 /// The shardfs mounts that this process can see, the topmost last.
 pub fn all() -> Vec<Mount> {
-    std::fs::read("/proc/self/mountinfo").unwrap_or_default().split(|byte| *byte == b'\n').filter_map(parse).collect()
+    table().split(|byte| *byte == b'\n').filter_map(parse).collect()
 }
 
-/// The innermost mount that holds `path`, which need not exist, and the rest of the path.
+/// The innermost mount that holds `path`, which need not exist, and the path from the pool's root.
 pub fn holding(path: &Path) -> Option<(Mount, PathBuf)> {
     let path = absolute(path).ok()?;
     // Resolving the parent alone never asks the mount itself, which may be dead.
@@ -67,7 +91,7 @@ pub fn holding(path: &Path) -> Option<(Mount, PathBuf)> {
     let find = |path: &Path| {
         let inside = mounts
             .iter()
-            .filter_map(|mount| Some((mount.clone(), path.strip_prefix(&mount.mountpoint).ok()?.to_owned())));
+            .filter_map(|mount| Some((mount.clone(), mount.subdir.join(path.strip_prefix(&mount.mountpoint).ok()?))));
         inside.max_by_key(|(mount, _)| mount.mountpoint.as_os_str().len())
     };
     beside.and_then(|path| find(&path)).or_else(|| find(&resolved(&path)))
@@ -89,7 +113,10 @@ mod tests {
             "9 1 0:55 / /mnt/x\\040y rw shared:1 - fuse.shardfs {} rw",
             source_name(&pool).replace(' ', "\\040")
         );
-        assert_eq!(parse(line.as_bytes()), Some(Mount { pool, mountpoint: "/mnt/x y".into(), device: "0:55".into() }));
+        assert_eq!(
+            parse(line.as_bytes()),
+            Some(Mount { pool, mountpoint: "/mnt/x y".into(), device: "0:55".into(), subdir: "".into() })
+        );
         assert_eq!(parse(b"9 1 0:55 / /mnt rw - fuse.sshfs host: rw"), None);
     }
 }

@@ -27,7 +27,7 @@ use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::error::{Context, Error, Result};
 use crate::fs::names::{CLONES_DIR, SNAPSHOTS_DIR};
-use crate::mount::{daemon, journal};
+use crate::mount::{journal, point};
 use crate::{sys, text};
 
 pub fn main() -> ExitCode {
@@ -88,7 +88,7 @@ fn run(cli: Cli) -> Result<u8> {
                 Ok(exit::USAGE)
             }
         },
-        Command::Unmount { mountpoint } => daemon::unmount(&mountpoint).map(|()| exit::DONE),
+        Command::Unmount { mountpoint } => point::unmount(&mountpoint).map(|()| exit::DONE),
         Command::Sync { target } => ask(&target, Request::Sync, Style::Text),
         Command::Status(args) => ask(
             &args.target,

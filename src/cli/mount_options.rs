@@ -12,7 +12,8 @@ use crate::text::{self, escape, show};
 /// Options meant for mount(8) or systemd, or that change nothing here. So are all that start with `x-`.
 const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users nousers owner noowner group nogroup \
     comment helper uhelper relatime norelatime strictatime nostrictatime lazytime nolazytime diratime nodiratime \
-    iversion noiversion nomand silent loud seclabel acl user_xattr subtype default_permissions nonempty sloppy";
+    iversion noiversion nomand silent loud seclabel acl user_xattr subtype default_permissions nonempty sloppy \
+    user_id group_id";
 
 /// The kernel's flags, each beside its opposite.
 const OPPOSITES: [[(&str, MountOption); 2]; 5] = [
@@ -77,7 +78,7 @@ impl MountArgs {
                 let same = |old: &MountOption| matches!(old, MountOption::CUSTOM(old) if old.starts_with(&prefix));
                 self.set_kernel(MountOption::CUSTOM(format!("{prefix}{label}")), same);
             }
-            "remount" => return Err("a mounted pool cannot change its options: unmount it, then mount it".to_owned()),
+            "remount" => self.remount = item.switch()?,
             other if other.starts_with("x_") || other.starts_with("X_") => {}
             other if IGNORED.split_whitespace().any(|ignored| ignored == other) => {}
             other => {
@@ -193,7 +194,7 @@ mod tests {
 
     #[test]
     fn a_bad_option_is_named() {
-        for option in ["alow_other", "cache", "cache=lots", "ro=0", "suid=0", "remount", "context=\"a"] {
+        for option in ["alow_other", "cache", "cache=lots", "ro=0", "suid=0", "remount=1", "context=\"a"] {
             let error = resolve(&format!("-o noatime,{option}")).unwrap_err();
             assert!(error.contains(option), "{error}");
         }

@@ -11,6 +11,7 @@ use crate::backend::Claim;
 use crate::backend::location::{Location, absolute};
 use crate::error::{Error, Result};
 use crate::mount::daemon::{self, MountPlan};
+use crate::mount::point;
 use crate::text;
 
 pub fn init(args: &InitArgs) -> Result<u8> {
@@ -59,6 +60,9 @@ pub fn import(args: &ImportArgs) -> Result<u8> {
 pub fn mount(args: MountArgs) -> Result<u8> {
     if args.fake {
         return Ok(exit::DONE);
+    }
+    if args.remount {
+        return point::remount(&args.mountpoint, args.read_only, &args.kernel).map(|()| exit::DONE);
     }
     let mut open = OpenOptions::new(if args.read_only { Claim::Read } else { Claim::Write });
     (open.verify_all, open.accept_rollback) = (args.verify_all, args.accept_rollback);

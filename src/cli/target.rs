@@ -1,6 +1,6 @@
 //! Gets a request carried out on a TARGET: by the pool's daemon if it has one, and otherwise here.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::progress;
 use crate::admin::config;
@@ -9,18 +9,19 @@ use crate::admin::mounts;
 use crate::admin::pool::{Home, OpenOptions};
 use crate::admin::request::{Reply, Request};
 use crate::backend::Claim;
+use crate::backend::location::{Location, resolved};
 use crate::error::{Error, Result};
 use crate::mount::control::{Answer, Call, Client};
+use crate::text;
 
 pub fn ask(target: &Path, request: &Request, passphrase_file: Option<&Path>) -> Result<Reply> {
-    let mount = mounts::at(target).or_else(|| {
-        mounts::holding(target)
-            .map(|(mount, _)| mount)
-            .filter(|_| !target.join(config::FILE_NAME).exists() && target.exists())
-    });
-    let pool_dir = mount.as_ref().map_or(target, |mount| &mount.pool);
-    if matches!(request, Request::Sync | Request::CreateSnapshot { .. }) {
-        write_back_mappings(pool_dir);
+    let pool_dir = &pool_of(target, request)?;
+    let real = resolved(pool_dir);
+    if matches!(request, Request::Sync | Request::CreateSnapshot { .. } | Request::RollBack { .. }) {
+        mounts::all().iter().filter(|mount| mount.pool == real).for_each(mounts::Mount::write_back);
+    }
+    if let Request::AddShard { shard, .. } | Request::ReplaceShard { new: shard, .. } = request {
+        check_outside(&Location::parse(&text::to_os_string(shard))?, &real)?;
     }
     progress::shown(|listener| match through_daemon(pool_dir, request, listener)? {
         Some(reply) => Ok(reply),
@@ -32,11 +33,29 @@ pub fn ask(target: &Path, request: &Request, passphrase_file: Option<&Path>) -> 
     })
 }
 
-/// Has the kernel hand over pages that programs have changed through shared mappings.
-fn write_back_mappings(pool_dir: &Path) {
-    let real = crate::backend::location::resolved(pool_dir);
-    for mount in mounts::all().iter().filter(|mount| mount.pool == real) {
-        let _ = std::fs::File::open(&mount.mountpoint).map(rustix::fs::syncfs);
+/// The pool directory that a target stands for. A path inside a mount will do only for a request that
+/// means the same everywhere: a rollback of one directory or clone must not roll the main tree back.
+fn pool_of(target: &Path, request: &Request) -> Result<PathBuf> {
+    let Some((mount, inside)) = mounts::holding(target) else { return Ok(target.into()) };
+    match request {
+        _ if inside.as_os_str().is_empty() => Ok(mount.pool),
+        _ if target.join(config::FILE_NAME).exists() || !target.exists() => Ok(target.into()),
+        Request::Status | Request::Sync | Request::History { .. } => Ok(mount.pool),
+        _ => Err(Error::Invalid(format!(
+            "{} is inside a mount: name its mount point or the pool {}, and pick a clone with --clone",
+            text::show(target),
+            text::show(&mount.pool)
+        ))),
+    }
+}
+
+/// Refuses a shard in the pool's own mount, where the daemon would wait for itself.
+fn check_outside(shard: &Location, pool_dir: &Path) -> Result<()> {
+    match shard {
+        Location::Dir(dir) if mounts::holding(dir).is_some_and(|(mount, _)| mount.pool == pool_dir) => {
+            Err(Error::Invalid(format!("shard {shard} lies inside this pool's own mount; choose another place")))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -3,7 +3,7 @@
 //!
 //! Lock order: the block manager's `maintenance`, `committing`, `state`, then the block manager's others.
 
-mod acl;
+pub mod acl;
 pub mod attrs;
 pub mod catalog;
 pub mod check;

@@ -20,10 +20,10 @@ use super::gate::Gate;
 use super::namespace::{Found, LONG, Listed, Namespace, attr_of};
 use super::nodes::Node;
 use crate::error::{Error, Result};
-use crate::fs::Cost;
 use crate::fs::attrs::{SetAttrs, XattrMode};
 use crate::fs::items::{Inode, InodeNo, NAME_LIMIT, Timestamp};
 use crate::fs::names::{NewInode, RenameMode};
+use crate::fs::{Cost, acl};
 
 const REQUEST_BYTES: u32 = 1 << 20;
 /// After a transfer this large, the cores are left to hashing.
@@ -150,7 +150,7 @@ impl Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         id: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -168,17 +168,23 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let _turn = self.gate.enter();
-        let set = SetAttrs {
-            mode,
-            uid,
-            gid,
-            size,
-            accessed: atime.map(timestamp),
-            modified: mtime.map(timestamp),
-            drop_privileges,
-        };
-        answer!(reply, self.space.edit(id, Cost::Frees, |txn, inode| txn.set_attrs(inode, set)), |inode| reply
-            .attr(&LONG, &attr_of(id, &inode)));
+        // A request to change nothing comes before each write, fallocate or copy to a privileged file.
+        let is_bare = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
+        let drop_privileges = drop_privileges || (is_bare && request.uid() != Some(0));
+        let (accessed, modified) = (atime.map(timestamp), mtime.map(timestamp));
+        let mut set = SetAttrs { mode, uid, gid, size, accessed, modified, drop_privileges };
+        let changed = self.space.edit(id, Cost::Frees, |txn, number| {
+            // Someone outside the file's group clears setgid even where the group cannot execute.
+            if let Some(inode) = (drop_privileges && mode.is_none()).then(|| txn.inode(number)).transpose()?
+                && inode.mode & libc::S_ISGID != 0
+                && !inode.is_dir()
+                && !is_in_group(request, inode.gid)
+            {
+                set.mode = Some(inode.mode & !(libc::S_ISUID | libc::S_ISGID));
+            }
+            txn.set_attrs(number, set)
+        });
+        answer!(reply, changed, |inode| reply.attr(&LONG, &attr_of(id, &inode)));
     }
 
     fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
@@ -476,14 +482,13 @@ impl Filesystem for Adapter {
             txn.set_xattr(inode, name.as_bytes(), value, mode, |gid| is_in_group(request, gid))
         };
         // The kernel checks who may write in these namespaces, and in no others.
-        let known = ["user.", "trusted.", "security.", "system.posix_acl_"]
-            .iter()
-            .any(|prefix| name.as_bytes().starts_with(prefix.as_bytes()));
-        answer!(
-            reply,
-            if known { self.space.edit(id, Cost::Adds(value.len() as u64), set) } else { Err(Error::Unsupported) },
-            |()| reply.ok()
-        );
+        let spaces = ["user.", "trusted.", "security."];
+        let outcome = match spaces.iter().find_map(|space| name.as_bytes().strip_prefix(space.as_bytes())) {
+            Some([]) => Err(Error::Invalid("the attribute has no name".into())),
+            None if ![acl::ACCESS, acl::DEFAULT].contains(&name.as_bytes()) => Err(Error::Unsupported),
+            _ => self.space.edit(id, Cost::Adds(value.len() as u64), set),
+        };
+        answer!(reply, outcome, |()| reply.ok());
     }
 
     fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +24,8 @@ pub enum Call {
     Execute(Request),
     /// Answered with `Waiting` at once, and again when the daemon has closed the pool.
     AwaitExit,
+    /// Answered with `Done` if the daemon takes writes.
+    CheckWritable,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,6 +37,12 @@ pub enum Answer {
     Failed(String),
     /// The daemon is on its way out, and has not begun the request.
     Closing,
+}
+
+impl From<Result<Reply>> for Answer {
+    fn from(outcome: Result<Reply>) -> Self {
+        outcome.map_or_else(|error| Self::Failed(error.to_string()), Self::Done)
+    }
 }
 
 /// Runs `use_path` with a path to the socket that is short, however long the pool's own is.
@@ -91,6 +100,14 @@ impl Client {
         // A daemon that refuses the caller may hang up first; its answer is still there to read.
         let _ = send(&stream, call);
         Ok(Some(Self(BufReader::new(stream))))
+    }
+
+    /// Whether an answer, or the daemon's end, comes within `patience`.
+    pub fn answers_within(&mut self, patience: Duration) -> bool {
+        let _ = self.0.get_ref().set_read_timeout(Some(patience));
+        let silent = self.0.fill_buf().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        let _ = self.0.get_ref().set_read_timeout(None);
+        !silent
     }
 
     /// The next answer, or `None` if the daemon has gone.

@@ -1,31 +1,30 @@
 //! The daemon's life: open the pool, mount, serve until the mount goes or a signal comes, then commit
 //! and close. It forks before any thread starts, and reports success only once the mount answers.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::{PipeWriter, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use fuser::{MountOption, Notifier, Session, SessionACL};
 use parking_lot::{Mutex, RwLock};
-use rustix::mount::UnmountFlags;
 
 use super::adapter::Adapter;
-use super::control::{self, Answer, Call, Client};
+use super::control::{self, Answer, Call};
 use super::gate::Gate;
-use super::journal;
 use super::namespace::Namespace;
+use super::{journal, point};
 use crate::admin::keeper::Keeper;
 use crate::admin::lock::Activity;
 use crate::admin::mounts;
 use crate::admin::pool::{Home, OpenOptions, Pool};
 use crate::admin::request::Reply;
 use crate::backend::Claim;
-use crate::backend::location::{Location, resolved};
+use crate::backend::location::resolved;
 use crate::error::{Context, Error, Result};
 use crate::{sys, text};
 
@@ -56,78 +55,9 @@ fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
     std::thread::Builder::new().name(name.into()).spawn(body).map(drop).context("cannot start a thread")
 }
 
-/// Resolves the mount point, and refuses one that would hide something the daemon needs.
-fn vet_mountpoint(home: &Home, typed: &Path) -> Result<PathBuf> {
-    let shown = text::show(typed);
-    if let Some(mount) = mounts::at(typed) {
-        match fs::metadata(typed).and_then(|_| Ok(rustix::fs::statvfs(typed)?)) {
-            Err(error) if error.raw_os_error() == Some(libc::ENOTCONN) => detach(&mount.mountpoint, true)?,
-            _ => {
-                return Err(Error::Busy(format!("the pool {} is already mounted at {shown}", text::show(&mount.pool))));
-            }
-        }
-    }
-    let mountpoint = typed.canonicalize().context(format_args!("cannot use the mount point {shown}"))?;
-    if !mountpoint.is_dir() {
-        return Err(Error::Invalid(format!("the mount point {shown} is not a directory")));
-    }
-    let dirs = Location::parse_all(&home.config.shards)?
-        .into_iter()
-        .filter_map(|shard| if let Location::Dir(dir) = shard { Some(dir) } else { None });
-    for (dir, what) in dirs.map(|dir| (dir, "shard")).chain([(home.dir.clone(), "pool")]) {
-        let hidden =
-            resolved(&dir).starts_with(&mountpoint) || dir.ancestors().any(|step| resolved(step) == mountpoint);
-        if hidden || (what == "shard" && mountpoint.starts_with(resolved(&dir))) {
-            return Err(Error::Invalid(format!(
-                "a mount at {shown} would hide the {what} {}, or lie in it; choose another place",
-                text::show(&dir)
-            )));
-        }
-    }
-    Ok(mountpoint)
-}
-
-/// Takes a mount out of the tree, as root or through `fusermount3`.
-fn detach(mountpoint: &Path, lazily: bool) -> Result<()> {
-    let doing = format!("cannot unmount {}", text::show(mountpoint));
-    match rustix::mount::unmount(mountpoint, if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() }) {
-        Err(rustix::io::Errno::PERM) => {
-            let mut command = std::process::Command::new("fusermount3");
-            let output =
-                command.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mountpoint).output().context(&doing)?;
-            if output.status.success() { Ok(()) } else { Err(text::escape(output.stderr.trim_ascii())).context(doing) }
-        }
-        Err(rustix::io::Errno::BUSY) => {
-            Err("it is busy: a program has a file or its working directory there").context(doing)
-        }
-        outcome => outcome.context(doing),
-    }
-}
-
-/// Unmounts, and returns once the daemon has made everything durable and closed the pool.
-pub fn unmount(mountpoint: &Path) -> Result<()> {
-    let mount = mounts::at(mountpoint)
-        .ok_or_else(|| Error::Invalid(format!("{} is not a shardfs mount", text::show(mountpoint))))?;
-    let mut client = Client::call(&mount.pool, &Call::AwaitExit)?;
-    match client.as_mut().map(Client::next).transpose()?.flatten() {
-        Some(Answer::Failed(reason)) => return Err(reason.into()),
-        Some(_) => {}
-        None => client = None,
-    }
-    // The filesystem may live on in another mount namespace, and then the daemon does too.
-    let _ = File::open(&mount.mountpoint).and_then(|root| Ok(rustix::fs::syncfs(&root).and(rustix::fs::fsync(&root))?));
-    detach(&mount.mountpoint, false)?;
-    let Some(mut client) = client else { return Ok(()) };
-    match client.next()? {
-        Some(Answer::Done(_)) => Ok(()),
-        Some(Answer::Failed(reason)) => Err(format!("unmounted, but the last changes are not safe: {reason}").into()),
-        _ => Err(Error::Failed("unmounted, but the daemon died before it had closed the pool".into())),
-    }
-}
-
 /// Mounts. In the background this returns in the caller once the mount answers, and in the daemon when it ends.
 pub fn mount(home: Home, mut plan: MountPlan) -> Result<()> {
-    plan.mountpoint = vet_mountpoint(&home, &plan.mountpoint)?;
+    plan.mountpoint = point::vet(&home, &plan.mountpoint)?;
     if plan.foreground {
         return serve(home, plan, None);
     }
@@ -174,11 +104,6 @@ fn start_session(pool: &Arc<Pool>, home: &Home, plan: &MountPlan) -> Result<(Ses
     if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
         session.as_fd().try_clone_to_owned().into_iter().for_each(|device| drop(gate.device.set(device)));
     }
-    // Only root may raise the kernel's readahead; the daemon's own makes up for most of it.
-    let own = mounts::all().into_iter().rfind(|mount| mount.mountpoint == plan.mountpoint);
-    own.iter().for_each(|mount| {
-        drop(fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), KERNEL_READAHEAD_KIB))
-    });
     Ok((session, space))
 }
 
@@ -194,6 +119,11 @@ fn serve(home: Home, plan: MountPlan, starter: Option<&mut Option<PipeWriter>>) 
     };
     let started = listener.and_then(|listener| Ok((listener, start_session(&pool, &home, &plan)?)));
     let (listener, (session, space)) = started.inspect_err(|_| drop(pool.close()))?;
+    let own = mounts::all().into_iter().rfind(|mount| mount.mountpoint == plan.mountpoint);
+    // Only root may raise the kernel's readahead; the daemon's own makes up for most of it.
+    own.iter().for_each(|mount| {
+        drop(fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), KERNEL_READAHEAD_KIB))
+    });
     let Home { dir, secret, .. } = home;
     drop(secret);
     let announce = |activity: Activity| pool.lock.lock().iter().for_each(|lock| lock.announce(&activity));
@@ -232,7 +162,7 @@ fn serve(home: Home, plan: MountPlan, starter: Option<&mut Option<PipeWriter>>) 
 
     let by_signal = end.recv() == Ok(true);
     announce(Activity::Closing);
-    if by_signal && detach(&plan.mountpoint, false).or_else(|_| detach(&plan.mountpoint, true)).is_ok() {
+    if by_signal && own.as_ref().is_some_and(point::withdraw) {
         // Files that are still open keep the session alive; they get errors once the pool has closed.
         let _ = end.recv_timeout(Duration::from_millis(500));
     }
@@ -240,8 +170,7 @@ fn serve(home: Home, plan: MountPlan, starter: Option<&mut Option<PipeWriter>>) 
     let _no_requests = service.requests.write();
     let _ = fs::remove_file(dir.join(control::SOCKET_FILE));
     let closed = pool.close();
-    let last_word =
-        closed.clone().map_or_else(|error| Answer::Failed(error.to_string()), |()| Answer::Done(Reply::Done));
+    let last_word = Answer::from(closed.clone().map(|()| Reply::Done));
     service.mourners.lock().iter().for_each(|stream| drop(control::send(stream, &last_word)));
     closed
 }
@@ -267,6 +196,7 @@ impl Service {
                 let _ = control::send(&stream, &Answer::Waiting);
                 return self.mourners.lock().push(stream);
             }
+            Ok(Call::CheckWritable) => Answer::from(pool.set().check_writable().map(|()| Reply::Done)),
             Ok(Call::Execute(request)) => match self.requests.try_read().filter(|_| !pool.stopping.load(SeqCst)) {
                 None => Answer::Closing,
                 Some(_under_way) => {
@@ -276,7 +206,7 @@ impl Service {
                     let _ = control::send(&stream, &Answer::Waiting);
                     let reply =
                         pool.execute(&request, &listener, Some(&|done| self.space.invalidate(&self.kernel, done)));
-                    reply.map_or_else(|error| Answer::Failed(error.to_string()), Answer::Done)
+                    Answer::from(reply)
                 }
             },
         };

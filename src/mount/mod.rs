@@ -8,3 +8,4 @@ mod gate;
 pub mod journal;
 mod namespace;
 mod nodes;
+pub mod point;

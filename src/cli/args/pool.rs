@@ -114,6 +114,9 @@ pub struct MountArgs {
     /// Check the options and stop without mounting, as `mount -f` asks of its helpers
     #[arg(long, hide = true)]
     pub fake: bool,
+    /// Change the kernel's flags on an existing mount.
+    #[arg(skip)]
+    pub remount: bool,
     /// The options that the kernel takes, with no two in conflict. `ro` is in `read_only` instead.
     #[arg(skip)]
     pub kernel: Vec<fuser::MountOption>,

@@ -1,0 +1,141 @@
+//! What is done to a mount point from outside the daemon: vetting it, remounting and unmounting.
+//! Unmounting returns only once everything written is durable.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use fuser::MountOption;
+use rustix::mount::{MountFlags, UnmountFlags};
+
+use super::control::{Answer, Call, Client};
+use crate::admin::mounts::{self, Mount};
+use crate::admin::pool::Home;
+use crate::admin::request::Request;
+use crate::backend::location::{Location, resolved};
+use crate::error::{Context, Error, Result};
+use crate::text;
+
+/// A daemon whose last mount has gone begins to close well within this time.
+const CLOSING_TIME: Duration = Duration::from_secs(3);
+
+fn find(mountpoint: &Path) -> Result<Mount> {
+    mounts::at(mountpoint).ok_or_else(|| Error::Invalid(format!("{} is not a shardfs mount", text::show(mountpoint))))
+}
+
+/// Makes a call. Returns whether a daemon was there to carry it out.
+fn ask(mount: &Mount, call: &Call) -> Result<bool> {
+    let Some(mut client) = Client::call(&mount.pool, call)? else { return Ok(false) };
+    loop {
+        match client.next()? {
+            Some(Answer::Waiting | Answer::Progress(_)) => {}
+            Some(Answer::Done(_)) => return Ok(true),
+            Some(Answer::Failed(reason)) => return Err(reason.into()),
+            Some(Answer::Closing) | None => return Ok(false),
+        }
+    }
+}
+
+/// Resolves the mount point, and refuses one that would hide something the daemon needs.
+pub fn vet(home: &Home, typed: &Path) -> Result<PathBuf> {
+    let shown = text::show(typed);
+    if let Some(mount) = mounts::at(typed) {
+        match fs::metadata(typed).and_then(|_| Ok(rustix::fs::statvfs(typed)?)) {
+            Err(error) if error.raw_os_error() == Some(libc::ENOTCONN) => detach(&mount.mountpoint, true)?,
+            _ => {
+                return Err(Error::Busy(format!("the pool {} is already mounted at {shown}", text::show(&mount.pool))));
+            }
+        }
+    }
+    let mountpoint = typed.canonicalize().context(format_args!("cannot use the mount point {shown}"))?;
+    if !mountpoint.is_dir() {
+        return Err(Error::Invalid(format!("the mount point {shown} is not a directory")));
+    }
+    let dirs = Location::parse_all(&home.config.shards)?
+        .into_iter()
+        .filter_map(|shard| if let Location::Dir(dir) = shard { Some(dir) } else { None });
+    for (dir, what) in dirs.map(|dir| (dir, "shard")).chain([(home.dir.clone(), "pool")]) {
+        let hidden =
+            resolved(&dir).starts_with(&mountpoint) || dir.ancestors().any(|step| resolved(step) == mountpoint);
+        if hidden || (what == "shard" && mountpoint.starts_with(resolved(&dir))) {
+            return Err(Error::Invalid(format!(
+                "a mount at {shown} would hide the {what} {}, or lie in it; choose another place",
+                text::show(&dir)
+            )));
+        }
+    }
+    Ok(mountpoint)
+}
+
+/// Takes a mount out of the tree, as root or through `fusermount3`.
+fn detach(mountpoint: &Path, lazily: bool) -> Result<()> {
+    let doing = format!("cannot unmount {}", text::show(mountpoint));
+    match rustix::mount::unmount(mountpoint, if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() }) {
+        Err(rustix::io::Errno::PERM) => {
+            let mut command = std::process::Command::new("fusermount3");
+            let output =
+                command.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mountpoint).output().context(&doing)?;
+            if output.status.success() { Ok(()) } else { Err(text::escape(output.stderr.trim_ascii())).context(doing) }
+        }
+        Err(rustix::io::Errno::BUSY) => {
+            Err("it is busy: a program has a file or its working directory there").context(doing)
+        }
+        outcome => outcome.context(doing),
+    }
+}
+
+/// Unmounts, and returns once the daemon has made everything durable and closed the pool.
+pub fn unmount(mountpoint: &Path) -> Result<()> {
+    let mount = find(mountpoint)?;
+    let mut client = Client::call(&mount.pool, &Call::AwaitExit)?;
+    match client.as_mut().map(Client::next).transpose()?.flatten() {
+        Some(Answer::Failed(reason)) => return Err(reason.into()),
+        Some(_) => {}
+        None => client = None,
+    }
+    mount.write_back();
+    detach(&mount.mountpoint, false)?;
+    let Some(mut client) = client else { return Ok(()) };
+    // Under a bind mount or in another mount namespace the filesystem lives on, and so does its daemon.
+    if !client.answers_within(CLOSING_TIME) && ask(&mount, &Call::Execute(Request::Sync))? {
+        log::warn!("everything is durable, but the pool is still mounted elsewhere, so its daemon stays");
+        return Ok(());
+    }
+    match client.next()? {
+        Some(Answer::Done(_)) => Ok(()),
+        Some(Answer::Failed(reason)) => Err(format!("unmounted, but the last changes are not safe: {reason}").into()),
+        _ => Err(Error::Failed("unmounted, but the daemon died before it had closed the pool".into())),
+    }
+}
+
+/// Takes the daemon's own mount away, even if it is busy. Returns whether it was still there to take.
+pub fn withdraw(own: &Mount) -> bool {
+    own.is_on_top() && {
+        own.write_back();
+        detach(&own.mountpoint, false).or_else(|_| detach(&own.mountpoint, true)).is_ok()
+    }
+}
+
+/// Changes the kernel's flags on a mount. Those not named stay as they are.
+pub fn remount(mountpoint: &Path, read_only: bool, options: &[MountOption]) -> Result<()> {
+    let (mount, doing) = (find(mountpoint)?, format!("cannot remount {}", text::show(mountpoint)));
+    // statvfs and mount number these flags alike.
+    let kept = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC | MountFlags::SYNCHRONOUS;
+    let present = rustix::fs::statvfs(&mount.mountpoint).context(&doing)?.f_flag.bits();
+    let mut flags = MountFlags::from_bits_retain(present as u32) & kept;
+    for option in options {
+        match option {
+            MountOption::Suid | MountOption::NoSuid => flags.set(MountFlags::NOSUID, *option == MountOption::NoSuid),
+            MountOption::Dev | MountOption::NoDev => flags.set(MountFlags::NODEV, *option == MountOption::NoDev),
+            MountOption::Exec | MountOption::NoExec => flags.set(MountFlags::NOEXEC, *option == MountOption::NoExec),
+            MountOption::Sync | MountOption::Async => flags.set(MountFlags::SYNCHRONOUS, *option == MountOption::Sync),
+            _ => {}
+        }
+    }
+    flags.set(MountFlags::RDONLY, read_only);
+    if !read_only {
+        ask(&mount, &Call::CheckWritable).context(&doing)?;
+    }
+    rustix::mount::mount_remount(&mount.mountpoint, flags, "").context(&doing)?;
+    ask(&mount, &Call::Execute(Request::Sync)).map(drop)
+}
