@@ -18,9 +18,9 @@ pub const SECRET: &str = "very/secret+key";
 pub const TOKEN: &str = "sessiontoken123";
 
 static MOTO: LazyLock<(Child, u16)> = LazyLock::new(|| {
-    let fallback = || Path::new(env!("CARGO_MANIFEST_DIR")).join("target/tools/venv/bin/moto_server");
-    let program = std::env::var_os("SHARDFS_TEST_MOTO").map_or_else(fallback, PathBuf::from);
-    assert!(program.exists(), "{} is absent: run `make test`, or set SHARDFS_TEST_MOTO", program.display());
+    let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/tools/bin/moto_server");
+    let chosen = std::env::var_os("SHARDFS_TEST_MOTO").map(PathBuf::from);
+    let program = chosen.or(installed.exists().then_some(installed)).unwrap_or("moto_server".into());
     // A static is never dropped, so a shell ends the server when this process's end of the pipe closes.
     let mut shell = Command::new("sh")
         .args(["-c", r#""$0" -H 127.0.0.1 -p 0 & exec 2>&-; read -r line; kill $!"#])
@@ -33,7 +33,7 @@ static MOTO: LazyLock<(Child, u16)> = LazyLock::new(|| {
     let mut log = BufReader::new(shell.stderr.take().unwrap());
     let port = (log.by_ref().lines().map(Result::unwrap))
         .find_map(|line| line.split_once("Running on http://127.0.0.1:")?.1.trim().parse().ok())
-        .expect("moto_server did not start");
+        .expect("moto_server did not start: run `make tools`, or set SHARDFS_TEST_MOTO");
     thread::spawn(move || io::copy(&mut log, &mut io::sink()));
     (shell, port)
 });
