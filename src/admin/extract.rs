@@ -21,6 +21,7 @@ use crate::text;
 const COPY_BYTES: u64 = 1 << 20;
 /// Reading in these steps loses little more than the damaged pieces.
 const SALVAGE_BYTES: usize = 4096;
+const NAME_LIMIT: usize = 255;
 const PARTIAL_SUFFIX: &str = ".partial";
 
 #[derive(Debug, Default)]
@@ -36,6 +37,7 @@ pub struct Extracted {
 /// A directory that is being filled.
 struct Level {
     dir: File,
+    number: InodeNo,
     inode: Option<(InodeNo, Inode)>,
     path: Vec<u8>,
     pending: std::vec::IntoIter<DirEntry>,
@@ -99,19 +101,28 @@ impl Copier<'_> {
         damage
     }
 
-    fn copy_file(&mut self, path: &Path, number: InodeNo, inode: &Inode) -> Result<()> {
+    /// A name for what is left of a damaged file, which no other file in its directory has or will have.
+    fn partial_name(&self, path: &Path, parent: InodeNo) -> Option<PathBuf> {
+        let name = path.file_name()?.as_bytes();
+        let stem = &name[..name.len().min(NAME_LIMIT - 4 * PARTIAL_SUFFIX.len())];
+        let names = (1..=4).map(|count| [stem, &PARTIAL_SUFFIX.as_bytes().repeat(count)].concat());
+        let mut unused = names.filter(|name| !matches!(self.view.lookup(parent, name), Ok(Some(_))));
+        unused.find_map(|name| {
+            Some(path.with_file_name(OsStr::from_bytes(&name))).filter(|path| path.symlink_metadata().is_err())
+        })
+    }
+
+    fn copy_file(&mut self, path: &Path, parent: InodeNo, number: InodeNo, inode: &Inode) -> Result<()> {
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path).context("cannot make it")?;
         self.copy_bytes(&file, number, inode.size).map_err(|error| {
             // A file with gaps must not pass for the real one.
-            let mut partial = path.as_os_str().to_owned();
-            partial.push(PARTIAL_SUFFIX);
-            let kept = fs::hard_link(path, partial).is_ok();
-            let _ = fs::remove_file(path);
-            if kept {
-                Error::Failed(format!("{error}; what could be read is beside it, in {PARTIAL_SUFFIX}"))
-            } else {
-                error
-            }
+            let Some(partial) = self.partial_name(path, parent).filter(|partial| fs::rename(path, partial).is_ok())
+            else {
+                let _ = fs::remove_file(path);
+                return error;
+            };
+            let name = text::show(partial.file_name().unwrap_or_default());
+            Error::Failed(format!("{error}; what could be read is beside it, in {name}"))
         })
     }
 
@@ -126,11 +137,17 @@ impl Copier<'_> {
         self.done
             .failures
             .extend(listing.err().or(inode.clone().err()).map(|error| ([&path[..], b"/"].concat(), error.to_string())));
-        Ok(Level { dir, inode: inode.unwrap_or_default(), path, pending: entries.into_iter() })
+        Ok(Level {
+            dir,
+            number: number.unwrap_or(InodeNo::ROOT),
+            inode: inode.unwrap_or_default(),
+            path,
+            pending: entries.into_iter(),
+        })
     }
 
     /// Copies one entry. A directory is made, and returned to be filled.
-    fn copy(&mut self, target: &Path, entry: &DirEntry, path: &[u8]) -> Result<Option<Level>> {
+    fn copy(&mut self, target: &Path, parent: InodeNo, entry: &DirEntry, path: &[u8]) -> Result<Option<Level>> {
         if entry.is_dir() {
             crate::wire::ensure(self.entered.insert(entry.inode), "directories form a loop")?;
             DirBuilder::new().mode(0o700).create(target).context("cannot make it")?;
@@ -140,7 +157,7 @@ impl Copier<'_> {
         let first = self.linked.get(&entry.inode).map(|first| self.dest.join(OsStr::from_bytes(&first[1..])));
         if first.is_none_or(|first| fs::hard_link(first, target).is_err()) {
             match inode.format() {
-                libc::S_IFREG => self.copy_file(target, entry.inode, &inode)?,
+                libc::S_IFREG => self.copy_file(target, parent, entry.inode, &inode)?,
                 libc::S_IFLNK => {
                     std::os::unix::fs::symlink(OsStr::from_bytes(&self.view.read_link(entry.inode)?), target)
                         .context("cannot make it")?
@@ -189,7 +206,7 @@ pub fn extract(view: &View, only: &[u8], dest: &Path, job: &Job) -> Result<Extra
         let (path, outcome) = match level.pending.next() {
             Some(entry) => {
                 let path = [&level.path, b"/".as_slice(), &entry.name].concat();
-                let outcome = copier.copy(&within(&level.dir, &entry.name), &entry, &path);
+                let outcome = copier.copy(&within(&level.dir, &entry.name), level.number, &entry, &path);
                 (path, outcome.map(|entered| stack.extend(entered)))
             }
             None => {
