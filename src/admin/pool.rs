@@ -20,7 +20,7 @@ use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::stripe::assemble::Survey;
 use crate::stripe::head::{Mark, Phase};
-use crate::stripe::ids::PoolId;
+use crate::stripe::ids::{PoolId, Slot};
 use crate::stripe::keys::{Key, Keys};
 use crate::stripe::set::{ShardSet, Transport};
 use crate::text;
@@ -69,6 +69,8 @@ pub struct Pool {
     pub(super) reshaping: Mutex<()>,
     /// Commands that wait for `reshaping`, to which background work gives way.
     pub(super) reshapers: AtomicUsize,
+    /// Leaving shards that wait for an absent one, each with the roster at which it was last tried.
+    pub(super) stalled: Mutex<BTreeMap<Slot, u64>>,
     anchored: Mutex<Option<Mark>>,
 }
 
@@ -175,8 +177,8 @@ impl Pool {
     ) -> Result<Self> {
         let was_closed = set.head(|head| head.phase == Phase::Closed);
         let fs = open_fs(&set, dir.as_deref(), anchor, options).inspect_err(|_| set.release())?;
-        let (lock, stopping, running, reshaping, reshapers, anchored) = Default::default();
-        let pool = Self { fs, dir, lock, was_closed, stopping, running, reshaping, reshapers, anchored };
+        let (lock, stopping, running, reshaping, reshapers, stalled, anchored) = Default::default();
+        let pool = Self { fs, dir, lock, was_closed, stopping, running, reshaping, reshapers, stalled, anchored };
         if options.claim == Claim::Write {
             pool.drop_anchor();
         }

@@ -15,6 +15,13 @@ use crate::stripe::layout::{Segment, Stripe};
 use crate::stripe::set::TroubleKind;
 use crate::text;
 
+/// Who wants a shard drained. Only a person may give up on pieces that an absent shard could bring back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Asker {
+    Person,
+    Background,
+}
+
 impl Pool {
     /// Checks the stripes that reads have queued, and rewrites their bad pieces.
     pub fn heal_suspects(&self) {
@@ -65,12 +72,11 @@ impl Pool {
         supplied.and(flushed).map(|()| lost == 0)
     }
 
-    /// Whether a shard other than `slot` is away, and might yet bring back what cannot be rebuilt now.
-    fn others_are_away(&self, slot: Slot) -> bool {
-        self.set()
-            .members()
-            .iter()
-            .any(|(member, seat)| member.slot != slot && member.role != Role::Spare && seat.readable().is_none())
+    /// The shards that are away, and might yet bring back what cannot be rebuilt now.
+    pub(super) fn absentees(&self) -> Vec<Member> {
+        let members = self.set().members().into_iter();
+        let away = members.filter(|(member, seat)| member.role != Role::Spare && seat.readable().is_none());
+        away.map(|(member, _)| member).collect()
     }
 
     fn bytes_on(&self, slot: Slot, from: SegmentNo) -> u64 {
@@ -106,7 +112,7 @@ impl Pool {
                 }
                 drop(maintenance);
                 let Some(entry) = next else { break };
-                whole &= self.supply_column(&entry, slot, slot, job)? || !self.others_are_away(slot);
+                whole &= self.supply_column(&entry, slot, slot, job)? || self.absentees().is_empty();
                 from = entry.segment.number.next();
                 set.publish_amendments()?;
             }
@@ -116,7 +122,7 @@ impl Pool {
     }
 
     /// Moves every column off a leaving shard, and then retires it.
-    pub(super) fn drain(&self, leaver: &Member, job: &Job) -> Result<()> {
+    pub(super) fn drain(&self, leaver: &Member, asker: Asker, job: &Job) -> Result<()> {
         let (blocks, set, slot) = (self.blocks(), self.set(), leaver.slot);
         let Role::Leaving { successor } = leaver.role else { return Ok(()) };
         let successor = successor.filter(|successor| {
@@ -124,7 +130,7 @@ impl Pool {
         });
         self.fs.close_log()?;
         job.begin(&format!("rebuild {}", text::show(&leaver.location)), self.bytes_on(slot, SegmentNo(0)));
-        let mut from = SegmentNo(0);
+        let (mut from, mut awaited, roster) = (SegmentNo(0), None, set.roster());
         loop {
             let maintenance = blocks.maintenance.lock();
             let Some(entry) = blocks.next_closed(from, |entry| entry.segment.shards.contains(&slot)) else { break };
@@ -140,10 +146,10 @@ impl Pool {
                 continue;
             };
             if !self.supply_column(&entry, slot, target, job)? {
-                if self.others_are_away(slot) {
-                    return Err(Error::Lost(
-                        "some pieces cannot be rebuilt until another missing shard is back".into(),
-                    ));
+                let given_up = |member: &Member| asker == Asker::Person && matches!(member.role, Role::Leaving { .. });
+                if let Some(member) = self.absentees().into_iter().find(|member| !given_up(member)) {
+                    (from, awaited) = (from.next(), Some(member));
+                    continue;
                 }
                 log::error!(
                     "some pieces were beyond rebuilding: run `shardfs scrub` to see which files they belong to"
@@ -157,6 +163,14 @@ impl Pool {
                 blocks.relocate(&entry, Segment { shards, ..Segment::clone(&entry.segment) });
                 self.fs.commit(Thoroughness::Quick)?;
             }
+        }
+        if let Some(member) = awaited {
+            self.stalled.lock().insert(slot, roster);
+            return Err(Error::Lost(format!(
+                "some pieces cannot be rebuilt without shard {0}; the rest is done. \
+                 Bring it back, or give it up: shardfs shard replace TARGET {0} NEW",
+                text::show(&member.location)
+            )));
         }
         let maintenance = blocks.maintenance.lock();
         if self.bytes_on(slot, SegmentNo(0)) > 0 {
@@ -210,7 +224,15 @@ impl Pool {
         let set = self.set();
         self.catch_up(job)?;
         for (member, _) in set.members() {
-            self.drain(&member, job)?;
+            if self.stalled.lock().get(&member.slot) == Some(&set.roster()) {
+                continue;
+            }
+            match self.drain(&member, Asker::Background, job) {
+                Err(error @ Error::Lost(_)) => {
+                    log::warn!("cannot retire shard {}: {error}", text::show(&member.location))
+                }
+                outcome => outcome?,
+            }
         }
         if set.head(|head| head.jobs.restriping) && set.can_place_whole() {
             self.restripe_segments(job)

@@ -8,6 +8,7 @@ use parking_lot::MutexGuard;
 use super::create::{Scaffold, check_apart, exposure, vet_settings};
 use super::job::Job;
 use super::pool::Pool;
+use super::rebuild::Asker;
 use crate::backend::location::{Location, resolved};
 use crate::error::{Error, Result};
 use crate::stripe::codec::{CodecKind, Geometry};
@@ -101,10 +102,10 @@ impl Pool {
         match member.role {
             Role::Spare => return set.retire(member.slot).and_then(|()| self.save_locations(None)),
             Role::Active => self.check_removable(&member)?,
-            Role::Leaving { .. } => return self.drain(&member, job),
+            Role::Leaving { .. } => return self.drain(&member, Asker::Person, job),
         }
         self.hand_over(member.slot, None)?;
-        self.drain(&Member { role: Role::Leaving { successor: None }, ..member }, job)
+        self.drain(&Member { role: Role::Leaving { successor: None }, ..member }, Asker::Person, job)
     }
 
     fn check_removable(&self, member: &Member) -> Result<()> {
@@ -163,7 +164,7 @@ impl Pool {
             }
         };
         self.hand_over(member.slot, Some(successor))?;
-        self.drain(&Member { role: Role::Leaving { successor: Some(successor) }, ..member }, job)
+        self.drain(&Member { role: Role::Leaving { successor: Some(successor) }, ..member }, Asker::Person, job)
     }
 
     pub fn restripe(&self, data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, job: &Job) -> Result<()> {

@@ -1,0 +1,84 @@
+//! The check of trees, refcounts and the index, and the discarding of what is lost.
+//! Nothing is discarded while a shard that might restore it is away.
+
+use std::collections::HashMap;
+
+use super::{Check, ProblemKind};
+use crate::block::Thoroughness;
+use crate::error::{Error, Result};
+use crate::fs::catalog::VolumeRecord;
+use crate::fs::check::{LostRanges, VolumeReport};
+use crate::text;
+
+impl Check<'_> {
+    /// Checks each distinct tree once, and returns the volumes that are not clean.
+    pub(super) fn check_volumes(&self, lost: &LostRanges) -> Result<Vec<(VolumeRecord, VolumeReport)>> {
+        let fs = &self.pool.fs;
+        let (mut known, mut unclean) = (HashMap::<_, VolumeReport>::new(), Vec::new());
+        for record in fs.volumes() {
+            let report = match known.get(&record.root).cloned().map_or_else(|| fs.check_volume(record.id, lost), Ok) {
+                Err(Error::Stale) => continue,
+                report => report?,
+            };
+            known.insert(record.root, report.clone());
+            unclean.extend((!report.is_clean()).then_some((record, report)));
+        }
+        Ok(unclean)
+    }
+
+    /// Checks the refcounts and the stored index, and mends them if it may. Returns whether all references could be read.
+    pub(super) fn check_index(&mut self) -> Result<bool> {
+        let (fs, key) = (&self.pool.fs, (ProblemKind::Index, None));
+        // After a crash the index may be anywhere, and the next writer sees to it.
+        let complaint = if self.mend { fs.index_complaint.clone() } else { fs.blocks().check_index()? };
+        complaint
+            .filter(|_| self.pool.was_closed)
+            .into_iter()
+            .for_each(|complaint| self.note(key, self.mend, || complaint));
+        let verdict = fs.check_references()?;
+        if verdict == Some(false) {
+            self.note(key, self.mend, || "the refcounts do not match the trees".into());
+            if self.mend {
+                fs.close_log()?;
+                fs.rebuild_index(true)?;
+            }
+        }
+        Ok(verdict.is_some())
+    }
+
+    pub(super) fn discard(&mut self, unclean: &[(VolumeRecord, VolumeReport)]) -> Result<()> {
+        let fs = &self.pool.fs;
+        if let Some(member) = self.pool.absentees().first() {
+            return Err(Error::Invalid(format!(
+                "nothing was discarded, because shard {0} is away and may hold what is lost. \
+                 Bring it back, or give it up: shardfs shard replace POOL {0} NEW",
+                text::show(&member.location)
+            )));
+        }
+        // The counts are wrong from here until the census, so a crash between must not trust them.
+        fs.blocks().close_index();
+        unclean.iter().try_for_each(|(record, report)| fs.discard_lost(record.id, &report.damaged))?;
+        fs.discard_lost_catalog()?;
+        fs.close_log()?;
+        fs.rebuild_index(true)?;
+        fs.commit(Thoroughness::Tidy)
+    }
+
+    /// Rewrites ruined segments. That works once nothing refers to the lost bytes.
+    pub(super) fn clear_ruins(&mut self, discarded: bool) -> Result<()> {
+        let (fs, blocks) = (&self.pool.fs, self.pool.blocks());
+        for (entry, problems) in std::mem::take(&mut self.ruined).into_values() {
+            if discarded && blocks.map(&entry).is_err() {
+                blocks.abandon(entry.clone())?;
+                fs.commit(Thoroughness::Quick)?;
+                blocks.delete(std::slice::from_ref(&entry));
+            } else if let Err(error) = fs.rewrite(&[blocks.group_of(entry.clone())], &|_| Ok(())) {
+                log::debug!("a damaged segment stays: {error}");
+            }
+            if blocks.segment(entry.segment.number).is_none() {
+                problems.into_iter().for_each(|(key, count)| self.cure(key, count));
+            }
+        }
+        Ok(())
+    }
+}
