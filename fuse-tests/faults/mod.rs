@@ -1,1 +1,19 @@
-//! Failing, lying and vanishing shards, reshaping, codecs, remote shards and stored formats.
+//! Faults, repair, reshaping, remote shards and stored formats, all through the command line.
+//! Within the parity a test demands the exact bytes; beyond it, an error and never wrong bytes.
+
+mod codecs;
+mod damage;
+mod disks;
+mod encryption;
+mod histories;
+mod index;
+mod loss;
+mod moto;
+mod pieces;
+mod rebuild;
+mod remote;
+mod rescue;
+mod reshape;
+mod savings;
+mod steps;
+mod strangers;
