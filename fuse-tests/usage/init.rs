@@ -104,7 +104,7 @@ fn a_wrong_key_is_not_reported_as_damage() {
 fn a_mount_point_may_not_hide_what_the_daemon_needs() {
     let site = Site::empty();
     site.sh("mkdir -p disks links; ln -s ../disks links/via; ln -s disks alias; touch file
-        shardfs init home/pool disks/a links/via/b c --key-file key");
+        shardfs init home/pool disks/a links/via/b c --key-file key; ln -s home/pool pool");
     for point in ["disks", "disks/a", "alias", "links", "c/", "home", "home/pool", "home/pool/index", "."] {
         site.refuses(&format!("shardfs mount home/pool {point}"), "would hide");
     }

@@ -2,10 +2,19 @@
 //! which a private mount namespace lays over the system's.
 
 use super::Site;
-use crate::rig::BINARY;
+use crate::rig::{BINARY, Outcome};
 
 fn make(target: &str) -> String {
     format!("make -sC '{}' {target} BINARY='{BINARY}' DESTDIR=\"$PWD/root\" PREFIX=/usr", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// Runs a script where mount(8), which gives its helpers no `PATH`, finds the program under test.
+#[track_caller]
+pub fn as_installed(site: &Site, script: &str) -> Outcome {
+    site.sh(&make("install"));
+    let overlay = r#"PATH=/usr/sbin:/sbin:$PATH
+        for dir in bin sbin; do mount -t overlay -o "ro,lowerdir=$PWD/root/usr/$dir:/usr/$dir" none /usr/$dir; done"#;
+    site.in_namespace(&format!("{overlay}\n{script}"))
 }
 
 #[test]
@@ -15,7 +24,7 @@ fn install_puts_everything_in_place_and_uninstall_takes_it_away() {
     site.sh("(cd root/usr; bin/shardfs --version; bash -n share/bash-completion/completions/shardfs
         ls share/zsh/site-functions/_shardfs share/fish/vendor_completions.d/shardfs.fish
         ls share/man/man1/shardfs-snapshot-create.1 share/man/man5/pool.toml.5 share/man/man8/fsck.shardfs.8
-        grep 'ExecStart=/usr/bin/shardfs' lib/systemd/system/shardfs-scrub@.service)");
+        grep '^ExecStart=./usr/bin/shardfs' lib/systemd/system/shardfs-scrub@.service)");
     site.sh(&make("uninstall"));
     assert_eq!(site.sh("find root ! -type d").stdout, "");
 }
@@ -23,10 +32,9 @@ fn install_puts_everything_in_place_and_uninstall_takes_it_away() {
 #[test]
 fn mount_and_fsck_drive_a_pool_from_fstab() {
     let site = Site::empty();
-    site.sh(&make("install"));
-    site.in_namespace(
-        r#"for dir in bin sbin; do mount -t overlay -o "ro,lowerdir=$PWD/root/usr/$dir:/usr/$dir" none /usr/$dir; done
-        export PATH=/usr/sbin:/usr/bin:/sbin:/bin FSTAB_FILE=$PWD/fstab LIBMOUNT_FSTAB=$PWD/fstab
+    as_installed(
+        &site,
+        r#"export FSTAB_FILE=$PWD/fstab
         has() { findmnt -no FSTYPE,OPTIONS mnt | grep -E "$1"; }
         exits() { local code=0; "${@:2}" || code=$?; test $code = $1; }
         shardfs init pool d{0..5}

@@ -2,6 +2,7 @@
 //! The pool must be clean after each.
 
 use super::Site;
+use super::install::as_installed;
 
 const PJDFSTEST: &str = r#"
 [features]
@@ -54,9 +55,14 @@ const ODD_TREE: &str = r#"
 
 #[test]
 fn pjdfstest_finds_no_failure() {
-    let site = Site::with("", "--allow-other -o suid,dev");
+    let site = Site::empty();
     site.write("pjdfstest.toml", PJDFSTEST);
-    let run = site.try_sh("mkdir other; NO_COLOR=1 pjdfstest -c pjdfstest.toml -p $PWD/mnt -s $PWD/other 2>&1");
+    let run = as_installed(
+        &site,
+        "mkdir other; shardfs init pool d{0..5} > /dev/null; shardfs mount pool mnt --allow-other -o suid,dev
+        NO_COLOR=1 RUST_BACKTRACE=0 pjdfstest -c pjdfstest.toml -p $PWD/mnt -s $PWD/other
+        shardfs unmount mnt",
+    );
     let notable: Vec<_> = run.stdout.lines().filter(|line| !line.ends_with("ok")).collect();
     let report = notable.join("\n");
     println!("{report}");
@@ -64,8 +70,8 @@ fn pjdfstest_finds_no_failure() {
         let before = notable.last().and_then(|summary| summary.split_once(what)).expect("a summary").0;
         before.split_whitespace().last().unwrap().parse().unwrap()
     };
-    assert!(run.code == 0 && count(" failed") == 0 && count(" passed") >= 383, "{report}");
-    site.finish();
+    assert!(count(" failed") == 0 && count(" passed") >= 397, "{report}");
+    site.sh("shardfs fsck pool");
 }
 
 fn fsx(init_flags: &str) {
@@ -139,8 +145,8 @@ fn sqlite_writers_share_a_write_ahead_log() {
 fn rsync_and_tar_keep_every_attribute() {
     let site = Site::mounted();
     site.sh(ODD_TREE);
-    site.sh("rsync -aHAXS src/ mnt/synced/
-        echo more >> src/a/f60; rm src/a/f7; rsync -aHAX --inplace --no-whole-file --delete src/ mnt/synced/
+    site.sh("rsync -aHAXS --modify-window=-1 src/ mnt/synced/
+        echo more >> src/a/f60; rm src/a/f7; rsync -aHAX --modify-window=-1 --inplace --no-W --delete src/ mnt/synced/
         keep='--format=posix --acls --xattrs --sparse --numeric-owner --warning=no-timestamp'
         tar $keep -cf mnt/all.tar src; tar $keep -xpf mnt/all.tar -C mnt");
     site.remount();

@@ -65,8 +65,23 @@ fn an_ordinary_user_keeps_a_pool_through_fusermount3() {
             fusermount3 -u mnt; shardfs mount pool mnt; kill $(grep -oE "^.[0-9]+" pool/owner | cut -c2-); flock pool true
             test -z "$(findmnt mnt)"; shardfs mount pool mnt'
         shardfs unmount mnt
-        shardfs snapshot create pool unmounted; shardfs fsck pool
+        shardfs fsck pool; shardfs status pool
         user 'shardfs mount pool mnt; touch mnt/g; shardfs status mnt; shardfs unmount mnt; shardfs fsck pool
             shardfs mount pool mnt --allow-other 2>&1 | grep user_allow_other'"#
     ));
+}
+
+#[test]
+fn root_leaves_a_user_s_pool_usable() {
+    let site = Site::empty();
+    share_binary(&site);
+    site.sh(&format!("chown nobody .; {AS_NOBODY} bin/shardfs init pool a b c"));
+    for (command, code) in [("snapshot create pool s", 1), ("gc pool", 1), ("scrub pool", 8), ("fsck pool --repair", 8)]
+    {
+        site.try_sh(&format!("shardfs {command}")).exits(code).says("sudo -u '#65534'");
+    }
+    site.sh("shardfs fsck pool; shardfs status pool; shardfs mount pool mnt --read-only; shardfs unmount mnt");
+    assert_eq!(site.sh("find pool a b c -user root").stdout, "");
+    site.sh("shardfs mount pool mnt").says("user 65534");
+    site.sh(&format!("shardfs unmount mnt; chown -R nobody pool a b c; {AS_NOBODY} bin/shardfs scrub pool"));
 }

@@ -2,6 +2,7 @@
 //! for, because `umount` returns before it has finished; anyone else is named and refused.
 
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -25,6 +26,18 @@ pub enum Activity {
 pub struct PoolLock {
     dir: File,
     note: PathBuf,
+}
+
+/// Fails if this is root, and the pool's last writer was an ordinary user, who could not read root's files.
+pub fn check_same_writer(pool_dir: &Path) -> Result<()> {
+    match fs::metadata(pool_dir.join("anchor")).map(|anchor| anchor.uid()) {
+        Ok(uid) if uid != 0 && rustix::process::geteuid().is_root() => Err(Error::Failed(format!(
+            "the pool {} is kept by user {uid}, who cannot open it once root has written to it: act as that user \
+             (sudo -u '#{uid}'), or give the pool and its shards to one owner with chown -R",
+            text::show(pool_dir)
+        ))),
+        _ => Ok(()),
+    }
 }
 
 impl PoolLock {

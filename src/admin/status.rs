@@ -192,7 +192,8 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
 impl Pool {
     /// Bytes in use, and bytes that writers can still have, counting what compaction would give back.
     pub fn usage(&self) -> (u64, u64) {
-        (self.blocks().totals().live_bytes, self.set().room().for_data + self.blocks().dead_bytes())
+        let live_bytes = self.blocks().totals().live_bytes;
+        (live_bytes, self.set().available_bytes(live_bytes) + self.blocks().dead_bytes())
     }
 
     /// The status as last known. It touches no shard.

@@ -19,10 +19,10 @@ use clap::Parser;
 
 use self::args::{Cli, CloneCommand, Command, FsckArgs, ShardCommand, SnapshotCommand};
 use self::print::Style;
-use crate::admin::mounts;
 use crate::admin::pool::{Home, OpenOptions};
 use crate::admin::request::{Reply, Request, Text};
 use crate::admin::scrub::{Depth, Report};
+use crate::admin::{lock, mounts};
 use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::error::{Context, Error, Result};
@@ -188,6 +188,9 @@ fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
             "{} is a mount point: fsck wants an unmounted pool; `shardfs scrub` checks one in use",
             text::show(&args.pool)
         )));
+    }
+    if args.repair && !args.preen {
+        lock::check_same_writer(&args.pool)?;
     }
     let options = OpenOptions {
         accept_rollback: args.accept_rollback,

@@ -6,7 +6,7 @@ use super::args::{ExtractArgs, ImportArgs, InitArgs, MountArgs};
 use super::{exit, optional, print, progress};
 use crate::admin::create::{self, Plan};
 use crate::admin::pool::{Home, KEY_FILE, OpenOptions, Pool, Secret, assemble};
-use crate::admin::{extract, secret};
+use crate::admin::{extract, lock, secret};
 use crate::backend::Claim;
 use crate::backend::location::{Location, absolute};
 use crate::error::{Error, Result};
@@ -69,6 +69,9 @@ pub fn mount(args: MountArgs) -> Result<u8> {
     open.cache_bytes = args.cache.unwrap_or(open.cache_bytes);
     open.transport.timeout = args.shard_timeout.unwrap_or(open.transport.timeout);
     let home = Home::read(&args.pool, args.passphrase_file.as_deref())?;
+    if !args.read_only {
+        lock::check_same_writer(&args.pool).unwrap_or_else(|risk| log::warn!("{risk}"));
+    }
     let MountArgs { mountpoint, foreground, allow_other, show_snapshots, kernel, .. } = args;
     daemon::mount(home, MountPlan { mountpoint, open, foreground, allow_other, show_snapshots, kernel })
         .map(|()| exit::DONE)

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use super::progress;
 use crate::admin::config;
 use crate::admin::job::Listener;
-use crate::admin::mounts;
 use crate::admin::pool::{Home, OpenOptions};
 use crate::admin::request::{Reply, Request};
+use crate::admin::{lock, mounts};
 use crate::backend::Claim;
 use crate::backend::location::{Location, resolved};
 use crate::error::{Error, Result};
@@ -78,6 +78,9 @@ fn here(pool_dir: &Path, request: &Request, passphrase_file: Option<&Path>, list
     let home = Home::read(pool_dir, passphrase_file)?;
     if matches!(request, Request::Status) {
         return Ok(Reply::Status(Box::new(home.status()?)));
+    }
+    if request.claim() == Claim::Write {
+        lock::check_same_writer(pool_dir)?;
     }
     let pool = home.open(&OpenOptions::new(request.claim()))?;
     let reply = pool.execute(request, listener, None);

@@ -10,7 +10,7 @@ use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::control::{Answer, Call, Client};
 use crate::admin::mounts::{self, Mount};
-use crate::admin::pool::Home;
+use crate::admin::pool::{Home, INDEX_DIR};
 use crate::admin::request::Request;
 use crate::backend::location::{Location, resolved};
 use crate::error::{Context, Error, Result};
@@ -54,10 +54,11 @@ pub fn vet(home: &Home, typed: &Path) -> Result<PathBuf> {
     let dirs = Location::parse_all(&home.config.shards)?
         .into_iter()
         .filter_map(|shard| if let Location::Dir(dir) = shard { Some(dir) } else { None });
-    for (dir, what) in dirs.map(|dir| (dir, "shard")).chain([(home.dir.clone(), "pool")]) {
+    let own = [(home.dir.clone(), "pool"), (home.dir.join(INDEX_DIR), "index")];
+    for (dir, what) in dirs.map(|dir| (dir, "shard")).chain(own) {
         let hidden =
             resolved(&dir).starts_with(&mountpoint) || dir.ancestors().any(|step| resolved(step) == mountpoint);
-        if hidden || (what == "shard" && mountpoint.starts_with(resolved(&dir))) {
+        if hidden || (what != "pool" && mountpoint.starts_with(resolved(&dir))) {
             return Err(Error::Invalid(format!(
                 "a mount at {shown} would hide the {what} {}, or lie in it; choose another place",
                 text::show(&dir)

@@ -59,6 +59,12 @@ impl State {
         2 * self.file_limit() + MIB
     }
 
+    /// What each shard holds on to in a file, so that nothing else can take it.
+    fn set_aside_bytes(&self, stored_bytes: u64) -> u64 {
+        let per_shard = stored_bytes / self.head.settings.geometry.k() as u64;
+        (per_shard / 64).next_multiple_of(MIB / 4).clamp(MIB / 4, 2 * self.file_limit())
+    }
+
     /// The longest that a segment's files get: short enough to compact within the reserve.
     fn file_limit(&self) -> u64 {
         let smallest = self.shares().iter().map(|(_, space)| space.total_bytes).min().unwrap_or(0);
@@ -94,6 +100,14 @@ impl ShardSet {
         Room { for_data: payload(reserve), with_reserve: payload(0), reserve: reserve * geometry.k() as u64 }
     }
 
+    /// What writers can still have in all: the room for data, less what will be set aside as they fill it.
+    pub fn available_bytes(&self, stored_bytes: u64) -> u64 {
+        let room = self.room().for_data;
+        let state = self.state.lock();
+        let growth = state.set_aside_bytes(stored_bytes.saturating_add(room)) - state.set_aside_bytes(stored_bytes);
+        room.saturating_sub(growth * state.head.settings.geometry.k() as u64)
+    }
+
     /// The length at which a segment's files are sealed. It grows with the pool, so that a small
     /// pool reclaims in small steps and a large one has few files.
     pub fn segment_file_len(&self, stored_bytes: u64) -> u64 {
@@ -104,8 +118,7 @@ impl ShardSet {
     /// Has each shard set aside room for deleting and compacting, in case something else fills its disk.
     pub fn top_up_reserve(&self, stored_bytes: u64) {
         let state = self.state.lock();
-        let per_shard = stored_bytes / state.head.settings.geometry.k() as u64;
-        let bytes = (per_shard / 64).next_multiple_of(MIB / 4).clamp(MIB / 4, 2 * state.file_limit());
+        let bytes = state.set_aside_bytes(stored_bytes);
         let roomy = |slot| {
             state.seats.get(slot).and_then(|seat| seat.space).is_some_and(|space| space.free_bytes > 2 * bytes + MIB)
         };
