@@ -6,7 +6,6 @@
 # make man        regenerate man/*.1 from the clap definitions
 # make install    honours PREFIX and DESTDIR, as does make uninstall
 # make deb        a Debian package, in target/deb
-# make bench  the benchmarks                    make tools      only install the test tools
 
 CARGO ?= cargo
 PREFIX ?= /usr/local

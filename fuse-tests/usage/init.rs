@@ -60,6 +60,7 @@ fn a_refused_init_leaves_nothing_behind() {
         ("pool a o1", "o1"),
         ("pool a", "impossible"),
         ("pool a b c --data 3 --parity 1", "impossible"),
+        ("pool s{1..300} --data 250 --parity 50", "impossible"),
         ("pool a b c --parity 3", "impossible"),
         ("pool a b c --confirm 2", "impossible"),
         ("pool a b c --codec clay", "impossible"),

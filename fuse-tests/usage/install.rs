@@ -57,3 +57,13 @@ fn mount_and_fsck_drive_a_pool_from_fstab() {
         exits 4 fsck.shardfs -fn pool; exits 1 fsck.shardfs -fy pool; fsck.shardfs -f pool"#,
     );
 }
+
+#[test]
+fn the_trial_script_mounts_a_pool_however_it_was_left() {
+    let site = Site::empty();
+    let trial = format!("'{}/scripts/trial' shardfs", env!("CARGO_MANIFEST_DIR"));
+    site.sh(&format!("ln -s trial/pool pool; {trial}; echo kept > trial/mnt/f; sync trial/mnt/f; {trial}"))
+        .says("unmount");
+    let daemon = site.daemon("pool").unwrap().as_raw_nonzero();
+    site.sh(&format!("kill -9 {daemon}; flock pool true; {trial}; grep kept trial/mnt/f; shardfs unmount trial/mnt"));
+}

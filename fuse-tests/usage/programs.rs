@@ -12,7 +12,7 @@ utime_now = {}
 utimensat = {}
 [settings]
 naptime = 0.01
-allow_remount = true
+allow_remount = false
 expected_failures = []
 [dummy_auth]
 entries = [["nobody", "nogroup"], ["daemon", "daemon"]]
@@ -57,21 +57,24 @@ const ODD_TREE: &str = r#"
 fn pjdfstest_finds_no_failure() {
     let site = Site::empty();
     site.write("pjdfstest.toml", PJDFSTEST);
+    // pjdfstest leaks descriptors, which stop any filesystem from being remounted. So each case that
+    // remounts is skipped at first, and then has a process to itself.
     let run = as_installed(
         &site,
-        "mkdir other; shardfs init pool d{0..5} > /dev/null; shardfs mount pool mnt --allow-other -o suid,dev
-        NO_COLOR=1 RUST_BACKTRACE=0 pjdfstest -c pjdfstest.toml -p $PWD/mnt -s $PWD/other
-        shardfs unmount mnt",
+        "mkdir other; shardfs init pool d{0..5}; shardfs mount pool mnt --allow-other -o suid,dev
+        run() { NO_COLOR=1 RUST_BACKTRACE=0 pjdfstest -c pjdfstest.toml -p $PWD/mnt -s $PWD/other $@ | grep -v ' ok$'; }
+        run | tee first; sed -i '/allow_remount/s/false/true/' pjdfstest.toml
+        for case in $(grep -oE '^[a-z:]+erofs_[a-z_]+' first); do run --exact $case; done
+        shardfs unmount mnt; shardfs fsck pool",
     );
-    let notable: Vec<_> = run.stdout.lines().filter(|line| !line.ends_with("ok")).collect();
-    let report = notable.join("\n");
-    println!("{report}");
     let count = |what: &str| -> usize {
-        let before = notable.last().and_then(|summary| summary.split_once(what)).expect("a summary").0;
-        before.split_whitespace().last().unwrap().parse().unwrap()
+        let summaries = run.stdout.lines().filter(|line| line.starts_with("Summary: "));
+        let number = |line: &str| line.split_once(what)?.0.split_whitespace().last()?.parse::<usize>().ok();
+        summaries.map(|line| number(line).unwrap()).sum()
     };
-    assert!(count(" failed") == 0 && count(" passed") >= 397, "{report}");
-    site.sh("shardfs fsck pool");
+    println!("pjdfstest: {} passed, {} failed", count(" passed"), count(" failed"));
+    // The one case left out needs a link limit, which glibc does not know for FUSE.
+    assert!(count(" failed") == 0 && count(" passed") >= 397, "{}", run.stdout);
 }
 
 fn fsx(init_flags: &str) {

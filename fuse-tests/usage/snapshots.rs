@@ -192,6 +192,30 @@ fn a_file_held_open_across_a_rollback_cannot_touch_the_restored_one() {
 }
 
 #[test]
+fn rollbacks_succeed_beside_readers_and_writers() {
+    let site = Site::mounted();
+    site.sh(r#"mkdir mnt/d; for name in a b; do echo $name | tee mnt/f > mnt/d/f; mkdir mnt/.snapshots/$name; done
+        touch busy; trap 'rm -f busy' EXIT
+        for load in 'cat mnt/f mnt/d/f' 'ls -lR mnt' 'cp -r pool/pool.toml mnt/d/g' 'touch mnt/x; mv mnt/x mnt/y'; do
+            while [ -e busy ]; do eval "$load" || true; done &> /dev/null &
+        done
+        for name in $(printf 'a b %.0s' {1..15}); do
+            shardfs snapshot rollback mnt $name; test "$(cat mnt/f mnt/d/f | uniq)" = $name
+        done
+        rm busy; wait"#);
+    site.finish();
+}
+
+#[test]
+fn commands_on_an_unmounted_pool_take_turns() {
+    let site = Site::empty();
+    site.sh("shardfs init pool a b c
+        for n in 1 2 3 4; do shardfs snapshot create pool s$n & started+=($!); done
+        for command in ${started[@]}; do wait $command; done; shardfs fsck pool");
+    assert_eq!(site.names("snapshot list pool").len(), 4);
+}
+
+#[test]
 fn diff_reports_each_kind_of_change() {
     let prepare =
         "cd mnt; mkdir dir; for f in same edited removed from dir/inside; do echo $f > $f; done; mkdir .snapshots/a

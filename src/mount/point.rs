@@ -95,6 +95,10 @@ pub fn unmount(mountpoint: &Path) -> Result<()> {
         None => client = None,
     }
     mount.write_back();
+    if client.is_none() {
+        // A daemon that cannot be called, as when its pool directory has moved, still answers an fsync.
+        let _ = fs::File::open(&mount.mountpoint).and_then(|root| root.sync_all());
+    }
     detach(&mount.mountpoint, false)?;
     let Some(mut client) = client else { return Ok(()) };
     // Under a bind mount or in another mount namespace the filesystem lives on, and so does its daemon.
