@@ -64,7 +64,7 @@ fn pjdfstest_finds_no_failure() {
         "mkdir other; shardfs init pool d{0..5}; shardfs mount pool mnt --allow-other -o suid,dev
         run() { NO_COLOR=1 RUST_BACKTRACE=0 pjdfstest -c pjdfstest.toml -p $PWD/mnt -s $PWD/other $@ | grep -v ' ok$'; }
         run | tee first; sed -i '/allow_remount/s/false/true/' pjdfstest.toml
-        for case in $(grep -oE '^[a-z:]+erofs_[a-z_]+' first); do run --exact $case; done
+        for case in $(grep -oE '^[a-z:]+erofs_[a-z_]+' first); do run --exact pjdfstest::tests::$case; done
         shardfs unmount mnt; shardfs fsck pool",
     );
     let count = |what: &str| -> usize {

@@ -123,7 +123,8 @@ pub fn vet_settings(settings: Settings, shards: usize) -> Result<()> {
     } else if confirm > geometry.parity {
         format!("--confirm {confirm} is impossible: it is more than the parity of {geometry}")
     } else {
-        return geometry.vet().map_err(|error| Error::Invalid(format!("{geometry} is impossible: {error}")));
+        let Err(error) = geometry.vet() else { return Ok(()) };
+        format!("{geometry} is impossible: {}", error.to_string().trim_start_matches(&format!("{geometry}: ")))
     };
     Err(Error::Invalid(complaint))
 }
