@@ -74,6 +74,8 @@ struct Located {
     span: Span,
     offset: u64,
     len: u64,
+    /// How much of the span has reached the shards.
+    written_len: u64,
 }
 
 impl Blocks {
@@ -144,10 +146,11 @@ impl Blocks {
 
     /// Prefetches what lies at `from`, and as much after it in its segment as there are addresses up to `to`.
     fn prefetch(&self, mut from: Addr, to: Addr) {
+        let pin = self.pin();
         for _ in 0..64 {
             let Some(place) = self.locate(from).ok().flatten().filter(|_| from < to) else { return };
-            let end = (place.offset + (to.0 - from.0)).min(place.span.len);
-            self.reader.prefetch(&place.segment, place.span, place.offset..end, self.pin());
+            let end = (place.offset + (to.0 - from.0)).min(place.written_len);
+            self.reader.prefetch(&place.segment, place.span, place.offset..end, pin.clone());
             from = from + (end - place.offset);
         }
     }
@@ -159,12 +162,19 @@ impl Blocks {
             let within = addr.0 - open.start.0;
             let (span, offset) = open.writer.locate(within);
             let len = open.writer.written_len().saturating_sub(within).min(span.len.saturating_sub(offset));
-            return Ok((len > 0).then(|| Located { segment: open.writer.segment.clone(), span, offset, len }));
+            let (segment, written_len) = (open.writer.segment.clone(), offset + len);
+            return Ok((len > 0).then_some(Located { segment, span, offset, len, written_len }));
         }
         let Some(entry) = log.table.holding(addr) else { return Ok(None) };
         drop(log);
         let found = self.map(&entry)?.locate(addr);
-        Ok(found.map(|(span, offset, len)| Located { segment: entry.segment.clone(), span, offset, len }))
+        Ok(found.map(|(span, offset, len)| Located {
+            segment: entry.segment.clone(),
+            span,
+            offset,
+            len,
+            written_len: span.len,
+        }))
     }
 
     /// A segment's map, which is read from the segment itself unless it is small.
