@@ -161,8 +161,10 @@ impl Fs {
             fs.index_complaint = fs.establish_index(root.is_empty())?;
             if root.is_empty() {
                 fs.change(fs.main_volume(), |txn| txn.make_root(owner))?;
+            } else {
+                let live = fs.volumes().into_iter().filter(|volume| volume.is_live());
+                live.for_each(|volume| fs.adopt_orphans(volume.id, volume.root));
             }
-            fs.volumes().iter().filter(|volume| volume.is_live()).for_each(|volume| fs.adopt_orphans(volume.id));
             fs.commit(Thoroughness::Tidy)?;
         }
         Ok(fs)

@@ -6,9 +6,11 @@ use super::extent::Extent;
 use super::items::{FILE_SIZE_LIMIT, InodeNo, Kind};
 use super::{Cost, Fs, METADATA_BYTES, PanicGuard, State, Txn};
 use crate::block::Thoroughness;
+use crate::block::address::BlockRef;
 use crate::block::compact::{Group, Policy};
 use crate::error::{Error, Result};
 use crate::stripe::ids::SegmentNo;
+use crate::tree::Tree;
 
 /// Items removed, and nodes taken apart, while the lock is held once.
 const ITEMS_PER_STEP: usize = 512;
@@ -39,14 +41,15 @@ impl Txn<'_> {
 }
 
 impl Fs {
-    /// Queues the orphans of a volume in which nothing is open yet.
-    pub(super) fn adopt_orphans(&self, volume: VolumeId) {
-        let mut orphans = Vec::new();
+    /// Queues the orphans that a volume began with, which nothing has open. They are listed in the tree at
+    /// `origin`, since the volume itself may already have new ones that are open.
+    pub(super) fn adopt_orphans(&self, volume: VolumeId, origin: BlockRef) {
+        let (mut orphans, _pin) = (Vec::new(), self.blocks().pin());
         let note = |key: crate::tree::node::Key, _: crate::tree::node::Item| {
             orphans.push((volume, InodeNo(key.offset)));
             Ok(true)
         };
-        if let Err(error) = self.view(volume).and_then(|view| view.scan(InodeNo(0).keys(Kind::Orphan), note)) {
+        if let Err(error) = Tree::at(origin).scan(&self.nodes, InodeNo(0).keys(Kind::Orphan), note) {
             log::warn!("cannot list the files that were deleted while open: {error}");
         }
         self.state.lock().reapable.extend(orphans);

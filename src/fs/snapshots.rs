@@ -119,7 +119,7 @@ impl Fs {
             };
             catalog.add(&self.nodes, record.clone()).map(|()| record)
         })?;
-        self.adopt_orphans(clone.id);
+        self.adopt_orphans(clone.id, clone.root);
         Ok(clone)
     }
 
@@ -153,7 +153,7 @@ impl Fs {
 
     /// Makes a snapshot's contents live again, after saving the present ones as another snapshot.
     pub fn roll_back(&self, snapshot: VolumeId) -> Result<RolledBack> {
-        let done = self.rearrange(|catalog| {
+        let (done, origin) = self.rearrange(|catalog| {
             let target = catalog.volume(snapshot)?.record.clone();
             let live = catalog.volume(catalog.live(target.family)?)?.record.clone();
             let stem = jiff::Timestamp::now().strftime("before-rollback-%Y-%m-%dT%H%M%SZ").to_string();
@@ -164,9 +164,9 @@ impl Fs {
             let (old, new) = (live.id, catalog.next_id()?);
             catalog.add(&self.nodes, VolumeRecord { id: new, root: target.root, savings: target.savings, ..live })?;
             catalog.remove(&self.nodes, old).inspect_err(|error| self.blocks().set.break_off(error))?;
-            Ok(RolledBack { saved, old, new })
+            Ok((RolledBack { saved, old, new }, target.root))
         })?;
-        self.adopt_orphans(done.new);
+        self.adopt_orphans(done.new, origin);
         Ok(done)
     }
 }
