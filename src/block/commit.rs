@@ -111,7 +111,10 @@ impl Blocks {
         match thoroughness {
             Thoroughness::Quick => Ok(()),
             Thoroughness::Tidy => self.set.publish_amendments(),
-            Thoroughness::Final => self.set.publish(|head| head.phase = Phase::Closed),
+            // A shard that is one head short passes as current, so that head too must follow the last commit.
+            Thoroughness::Final => {
+                self.set.publish(|_| ()).and_then(|()| self.set.publish(|head| head.phase = Phase::Closed))
+            }
         }
     }
 
