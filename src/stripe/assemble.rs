@@ -139,6 +139,12 @@ impl Survey {
 
     /// The pool that most labels name, of those that the key fits.
     fn choose_pool(&self, keys: &Keys, expected: Option<PoolId>) -> Result<PoolId> {
+        // One authentic label of a newer format is enough: an upgrade may have been cut short.
+        for label in self.papers().flat_map(|papers| papers.labels(keys)) {
+            if let Err(Rejected::Needs(what)) = label {
+                return Err(lacks(&what));
+            }
+        }
         let mut votes = BTreeMap::<PoolId, usize>::new();
         let labels = self.papers().flat_map(|papers| papers.labels(keys)).flatten();
         labels
@@ -150,9 +156,7 @@ impl Survey {
         let absent = Keys::absent();
         for label in self.papers().flat_map(|papers| papers.labels(&absent)) {
             match label {
-                Err(Rejected::Needs(what)) => {
-                    return Err(format!("the pool needs {what}, which this shardfs lacks").into());
-                }
+                Err(Rejected::Needs(what)) => return Err(lacks(&what)),
                 Ok(label) if expected.is_none_or(|id| id == label.pool) && label.key_check != keys.check => {
                     return Err(Error::Failed("wrong key: it is not the key that this pool was made with".into()));
                 }
@@ -198,6 +202,10 @@ impl Survey {
         let (label, state) = seated.inspect_err(|_| release(&places))?;
         ShardSet::new(keys, label, claim, self.transport, state)
     }
+}
+
+fn lacks(what: &str) -> Error {
+    format!("the pool needs {what}, which this shardfs lacks").into()
 }
 
 /// Of two places with one label, keeps the one with the newer head.

@@ -176,6 +176,15 @@ impl ShardSet {
                 let mut state = self.state.lock();
                 let same = state.places.iter_mut().filter(|known| Arc::ptr_eq(&known.disk, &place.disk));
                 same.for_each(|known| known.note = note.clone());
+                let State { head, seats, .. } = &mut *state;
+                for member in head.members.iter().filter(|member| member.location == place.disk.location.to_text()) {
+                    let trouble = seats.get_mut(&member.slot).and_then(|seat| seat.trouble.as_mut());
+                    if let Some((trouble, note)) = trouble.zip(note.clone())
+                        && trouble.kind == TroubleKind::Missing
+                    {
+                        trouble.reason = note;
+                    }
+                }
             }
         }
     }
