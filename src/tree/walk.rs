@@ -121,6 +121,12 @@ fn salvage(
             visit(Met::Gap(keys, Error::Corrupt("a leaf holds keys outside its range".into())))
         }
         Ok(Node::Leaf(leaf)) => leaf.items().try_for_each(|(key, item)| visit(Met::Item(key, item))),
+        // Otherwise one node could be reached in ever so many ways, and the walk would not end.
+        Ok(Node::Branch(branch))
+            if branch.children.iter().skip(1).any(|(least, _)| least <= keys.start() || least >= keys.end()) =>
+        {
+            visit(Met::Gap(keys, Error::Corrupt("a branch holds keys outside its range".into())))
+        }
         Ok(Node::Branch(branch)) => branch.children.iter().enumerate().try_for_each(|(index, (least, child))| {
             let start = if index == 0 { *keys.start() } else { *least };
             let end = branch.children.get(index + 1).map_or(*keys.end(), |(next, _)| *next);
