@@ -204,6 +204,11 @@ impl ShardSet {
         self.state.lock().seats.get(&slot)?.writable().cloned()
     }
 
+    /// Changes whenever the shard fails or comes back.
+    pub fn setbacks(&self, slot: Slot) -> u64 {
+        self.state.lock().seats.get(&slot).map_or(0, |seat| seat.setbacks)
+    }
+
     /// Changes whenever new segments should go to other shards or take another geometry.
     pub fn roster(&self) -> u64 {
         self.roster.load(SeqCst)

@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -47,6 +48,8 @@ struct Column {
     name: String,
     /// How far the file is whole, or the error that ended it.
     written: Mutex<io::Result<u64>>,
+    /// A flush did not count, so no later one does, and the shard is not blamed for it again.
+    abandoned: AtomicBool,
 }
 
 pub struct SegmentWriter {
@@ -61,6 +64,8 @@ pub struct SegmentWriter {
     staged: Vec<Parcel>,
     /// The file offset up to which batches have been sent.
     sent: u64,
+    /// Each shard's setbacks before the first write that has not been flushed.
+    setbacks: Option<Vec<u64>>,
     in_flight: VecDeque<(Arc<Batch>, Vec<Ticket<()>>)>,
 }
 
@@ -70,6 +75,8 @@ pub struct Flush {
     segment: SegmentNo,
     geometry: Geometry,
     tickets: Vec<(Slot, Option<Ticket<()>>)>,
+    /// Each shard's file, and its setbacks before the writes that this flush covers.
+    columns: Vec<(Option<Arc<Column>>, u64)>,
 }
 
 impl Batch {
@@ -122,7 +129,10 @@ impl SegmentWriter {
             cipher: set.label.is_encrypted().then(|| set.keys.cipher(segment.id)),
         };
         let column = |slot: &Slot| {
-            Some((set.writable(*slot)?, Arc::new(Column { name: segment.file_name(), written: Mutex::new(Ok(0)) })))
+            Some((
+                set.writable(*slot)?,
+                Arc::new(Column { name: segment.file_name(), written: Mutex::new(Ok(0)), abandoned: false.into() }),
+            ))
         };
         Ok(Self {
             set: set.clone(),
@@ -134,6 +144,7 @@ impl SegmentWriter {
             buffer: Vec::new(),
             staged: Vec::new(),
             sent: 0,
+            setbacks: None,
             in_flight: VecDeque::new(),
         })
     }
@@ -194,6 +205,7 @@ impl SegmentWriter {
     }
 
     fn send(&mut self, flush: bool) -> (Option<Arc<Batch>>, Vec<Option<Ticket<()>>>) {
+        self.setbacks.get_or_insert_with(|| self.segment.shards.iter().map(|slot| self.set.setbacks(*slot)).collect());
         let at = self.sent;
         let parcels = std::mem::take(&mut self.staged);
         let end = parcels.last().map_or(at, |parcel| self.coder.layout.end_of(parcel.span));
@@ -225,7 +237,9 @@ impl SegmentWriter {
     pub fn flush(&mut self) -> Flush {
         self.end_data();
         let tickets = self.send(true).1;
+        let columns = self.columns.iter().map(|column| column.as_ref().map(|(_, column)| column.clone()));
         Flush {
+            columns: columns.zip(self.setbacks.take().unwrap_or_default()).collect(),
             set: self.set.clone(),
             segment: self.segment.number,
             geometry: self.segment.geometry,
@@ -283,11 +297,14 @@ impl Flush {
     pub fn wait(self, confirm: u8) -> Result<bool> {
         let mut held = 0;
         let width = self.tickets.len();
-        for (slot, ticket) in self.tickets {
-            match ticket.map(Ticket::wait) {
-                // A repair's flush of the same file may have been handed an error that was meant for this one.
+        for ((slot, ticket), (column, setbacks)) in self.tickets.into_iter().zip(self.columns) {
+            let ticket = ticket.filter(|_| column.as_ref().is_some_and(|column| !column.abandoned.load(SeqCst)));
+            // A shard that has failed since these writes began may have lost them, even if it is back:
+            // a repair's flush of the same file may have been handed the error that was meant for this one.
+            match ticket.map(Ticket::wait).filter(|_| self.set.setbacks(slot) == setbacks) {
                 Some(Ok(())) if self.set.writable(slot).is_some() => held += 1,
                 failed => {
+                    column.iter().for_each(|column| column.abandoned.store(true, SeqCst));
                     failed.into_iter().filter_map(Result::err).for_each(|error| self.set.fail(slot, &error));
                     self.set.fall_behind(slot, self.segment);
                 }
