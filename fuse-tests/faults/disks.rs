@@ -181,3 +181,17 @@ fn fsync_fails_and_the_mount_turns_read_only_below_k_plus_confirm() {
         rig.finish();
     }
 }
+
+#[test]
+fn writes_go_on_when_a_shard_that_confirm_needs_comes_back() {
+    let rig = Rig::mounted(3, "--confirm 1");
+    rig.fill(MIB);
+    rig.sh("mv d1 away");
+    assert_eq!(rig.shard("d1")["state"], "missing");
+    rig.try_sh("touch mnt/refused").exits(1).says("Read-only file system");
+    rig.sh("mv away d1");
+    rig.await_health();
+    rig.store("later", MIB);
+    rig.finish();
+    rig.compare_without("d0");
+}

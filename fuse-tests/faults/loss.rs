@@ -3,7 +3,7 @@
 
 use serde_json::{Value, json};
 
-use super::pieces::Piece;
+use super::pieces::{Kind, Piece};
 use super::steps::{MIB, problems};
 use crate::rig::{Rig, eventually};
 
@@ -162,5 +162,21 @@ fn a_segment_that_is_gone_from_every_shard_loses_only_its_files() {
     assert_eq!(lost_files(&rig.report("fsck pool", 4)), ["/victim"]);
     rig.report("fsck pool --repair --discard-lost", 1);
     rig.sh("shardfs fsck pool && rm want/victim");
+    rig.compare();
+}
+
+#[test]
+fn a_lost_segment_map_can_be_discarded() {
+    let rig = Rig::mounted(3, "");
+    (0..12).for_each(|index| rig.store(&format!("doomed{index}"), 20_000));
+    rig.sh("shardfs scrub mnt && rm want/doomed*");
+    rig.fill(MIB);
+    rig.sh("shardfs unmount mnt");
+    for shard in ["d0", "d1", "d2"] {
+        rig.pieces(shard).iter().find(|piece| piece.kind == Kind::Map).unwrap().rot();
+    }
+    assert_eq!(lost_files(&rig.report("fsck pool", 4)).len(), 12);
+    rig.report("fsck pool --repair --discard-lost", 1);
+    rig.report("fsck pool", 0);
     rig.compare();
 }

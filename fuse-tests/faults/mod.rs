@@ -5,6 +5,7 @@ mod codecs;
 mod damage;
 mod disks;
 mod encryption;
+mod formats;
 mod histories;
 mod index;
 mod loss;

@@ -1,0 +1,134 @@
+//! Pools that earlier builds wrote must open for ever, and pools from the future are refused by name.
+//! `fuse-tests/fixtures/make` made the pools, and recorded what each of them holds.
+
+use std::fs;
+
+use blake2::Blake2b256;
+use hmac::{KeyInit, Mac, SimpleHmac};
+
+use super::pieces::blake2b;
+use super::steps::{blamed, number};
+use crate::rig::Rig;
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fuse-tests/fixtures");
+
+/// Unpacks and imports a fixture, and compares what it holds with the record.
+#[track_caller]
+fn open(name: &str, secret: &str) -> Rig {
+    let mut rig = Rig::empty();
+    rig.env.extend(
+        [("FIXTURES", FIXTURES), ("SHARDFS_PASSPHRASE_FILE", "passphrase")]
+            .map(|(name, value)| (name.into(), value.into())),
+    );
+    rig.sh(&format!("tar -xzf \"$FIXTURES/v1/{name}.tar.gz\" && shardfs import pool d? {secret}"));
+    compare(&rig);
+    rig
+}
+
+#[track_caller]
+fn compare(rig: &Rig) {
+    rig.sh("shardfs mount pool mnt --read-only --show-snapshots");
+    rig.sh("\"$FIXTURES/describe\" mnt | diff contents - && shardfs unmount mnt");
+}
+
+/// Requires a clean pool that can still be written to.
+#[track_caller]
+fn expect_usable(rig: &Rig) {
+    rig.sh("shardfs fsck pool && shardfs mount pool mnt && echo new > mnt/new && shardfs gc mnt");
+    rig.finish();
+}
+
+#[test]
+fn each_codec_opens_and_decodes() {
+    for (codec, number) in [("rs", 0), ("novelpoly", 1), ("clay", 2), ("raptorq", 3)] {
+        let rig = open(codec, "--key-file key");
+        assert!(rig.segment_files("d0").iter().any(|file| fs::read(file).unwrap()[1..3] == [0, number]), "{codec}");
+        for lost in ["d0 d1", "d2 d3"] {
+            rig.sh(&format!("mkdir -p away && mv {lost} away"));
+            compare(&rig);
+            rig.sh("mv away/* .");
+        }
+        expect_usable(&rig);
+    }
+}
+
+#[test]
+fn snapshots_and_clones_open() {
+    expect_usable(&open("volumes", "--key-file key"));
+}
+
+#[test]
+fn compressed_and_deduplicated_pools_open() {
+    for (name, saving) in [("lz4", "compression"), ("zstd", "compression"), ("dedup", "dedup")] {
+        let rig = open(name, "--key-file key");
+        assert!(number(&rig.status()[format!("{saving}_saved_bytes")]) > 100_000, "{name}");
+        expect_usable(&rig);
+    }
+}
+
+#[test]
+fn an_encrypted_pool_opens() {
+    expect_usable(&open("encrypted", "--passphrase-file passphrase"));
+}
+
+#[test]
+fn a_crashed_pool_opens() {
+    let rig = open("crashed", "--key-file key");
+    rig.sh("shardfs mount pool mnt && shardfs unmount mnt");
+    expect_usable(&rig);
+}
+
+#[test]
+fn a_degraded_pool_opens_and_catches_up() {
+    let rig = open("degraded", "--key-file key");
+    assert_eq!(rig.shard("d1")["state"], "stale");
+    rig.report("scrub pool", 1);
+    expect_usable(&rig);
+}
+
+#[test]
+fn a_damaged_pool_opens_and_is_repaired() {
+    let rig = open("damaged", "--key-file key");
+    assert_eq!(blamed(&rig.report("fsck pool --repair", 1)), ["d0"]);
+    expect_usable(&rig);
+}
+
+/// Edits the labels of some shards, and seals them as a later shardfs with the key would.
+fn relabel(rig: &Rig, shards: &[&str], edit: fn(&mut Vec<u8>)) {
+    let hmac = |key: &[u8], text: &[u8]| {
+        SimpleHmac::<Blake2b256>::new_from_slice(key).unwrap().chain_update(text).finalize().into_bytes().to_vec()
+    };
+    let master = hex::decode(fs::read_to_string(rig.path("pool/key")).unwrap().trim()).unwrap();
+    for path in shards.iter().flat_map(|shard| ["label", "label.copy"].map(|name| rig.path(shard).join(name))) {
+        let mut label = fs::read(&path).unwrap();
+        label.truncate(label.len() - 64);
+        edit(&mut label);
+        let digest = blake2b(&label);
+        let tag = hmac(&hmac(&master, b"shardfs mac"), &[&label[..8], &digest].concat());
+        fs::write(path, [label, digest, tag].concat()).unwrap();
+    }
+}
+
+fn expect_refusal(edit: fn(&mut Vec<u8>), words: &str) {
+    for shards in [&["d0", "d1", "d2"][..], &["d1"]] {
+        let rig = Rig::filled(3, "", 1000);
+        relabel(&rig, shards, edit);
+        let before = rig.fingerprint("d?");
+        rig.try_sh("shardfs mount pool mnt").exits(1).says(words);
+        rig.try_sh("shardfs status pool").exits(1).says(words);
+        rig.try_sh("shardfs fsck pool --repair").exits(8).says(words);
+        rig.try_sh("shardfs import pool2 d? --key-file pool/key").exits(1).says(words);
+        rig.try_sh("shardfs extract out d? --without-key").exits(1).says(words);
+        assert_eq!(rig.fingerprint("d?"), before);
+    }
+}
+
+#[test]
+fn an_unknown_version_is_refused_by_name() {
+    expect_refusal(|label| label[8] = 2, "format version 2");
+}
+
+#[test]
+fn an_unknown_feature_is_refused_by_name() {
+    expect_refusal(|label| drop(label.splice(12..13, *b"\x01\x08teleport")), "teleport");
+}
