@@ -17,6 +17,8 @@ pub mod fuzzing;
 #[doc(hidden)]
 pub mod internals;
 mod mount;
+#[cfg(test)]
+mod proofs;
 mod stripe;
 mod sys;
 mod text;

@@ -6,6 +6,8 @@ pub mod disk;
 mod handle;
 pub mod location;
 pub mod s3;
+#[cfg(test)]
+pub mod sim;
 pub mod workers;
 
 use std::io;

@@ -109,8 +109,18 @@ impl Kind {
     }
 }
 
+#[cfg(test)]
+thread_local! {
+    /// A clock that ticks once per reading. A time's length on disk varies, so a replay needs the same times.
+    pub static FAKE_SECONDS: std::cell::Cell<Option<i64>> = const { std::cell::Cell::new(None) };
+}
+
 impl Timestamp {
     pub fn now() -> Self {
+        #[cfg(test)]
+        if let Some(seconds) = FAKE_SECONDS.replace(FAKE_SECONDS.get().map(|seconds| seconds + 1)) {
+            return Self { seconds, nanos: 0 };
+        }
         SystemTime::now().into()
     }
 

@@ -1,0 +1,44 @@
+//! Remembers every byte written to a segment, across crashes and copies of a pool.
+//! A segment's id and an offset are a nonce, so no such place may ever be given two contents.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::backend::sim::{Action, Event, Rack};
+
+/// The part of a piece's header that is the same on every shard, and names the stripe's contents.
+const DIGESTS: Range<usize> = 48..96;
+
+#[derive(Default)]
+struct Places {
+    writes: Vec<(usize, Vec<u8>)>,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    columns: HashMap<(String, usize), Places>,
+    stripes: HashMap<(String, u64), Vec<u8>>,
+}
+
+impl Ledger {
+    pub fn watch(ledger: &Arc<Mutex<Self>>, rack: &Rack) {
+        let ledger = ledger.clone();
+        rack.observe(move |event, _| ledger.lock().note(event));
+    }
+
+    fn note(&mut self, Event { disk, action, name, bytes }: &Event) {
+        let (Action::Write { offset }, Some((_, id))) = (*action, name.rsplit_once('-')) else { return };
+        let digests = self.stripes.entry((id.into(), offset)).or_insert_with(|| bytes[DIGESTS].to_vec());
+        assert!(*digests == bytes[DIGESTS], "two stripes were written at byte {offset} of {name}");
+        let (at, places) = (offset as usize, self.columns.entry((id.into(), *disk)).or_default());
+        for (old_at, old) in &places.writes {
+            let (start, end) = (at.max(*old_at), (at + bytes.len()).min(old_at + old.len()));
+            let same = start >= end || bytes[start - at..end - at] == old[start - old_at..end - old_at];
+            assert!(same, "bytes {start}..{end} of {name} on disk {disk} were written again, differently");
+        }
+        places.writes.push((at, bytes.to_vec()));
+    }
+}

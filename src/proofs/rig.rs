@@ -1,0 +1,237 @@
+//! A pool on simulated disks, and short ways to use it.
+//! Everything written through a rig is checked for a reused nonce.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use tempfile::TempDir;
+
+use super::nonces::Ledger;
+use crate::admin::config::PoolConfig;
+use crate::admin::job::Job;
+use crate::admin::pool::{OpenOptions, Pool, Secret, assemble};
+use crate::admin::request::{Reply, Request};
+use crate::admin::scrub::{Depth, ProblemKind, Report};
+use crate::backend::Claim;
+use crate::backend::location::Location;
+use crate::backend::sim::{Medium, Rack};
+use crate::error::Result;
+use crate::fs::Cost;
+use crate::fs::catalog::VolumeId;
+use crate::fs::items::InodeNo;
+use crate::fs::names::NewInode;
+use crate::stripe::codec::{CodecKind, Geometry};
+use crate::stripe::head::{Compression, Role, Settings};
+use crate::stripe::ids::{PoolId, ShardId};
+use crate::stripe::keys::{Key, Keys};
+use crate::stripe::label::Label;
+use crate::stripe::set::{ShardSet, Transport};
+
+pub const MIB: usize = 1 << 20;
+/// Empty disks beside the pool's own, for it to grow into.
+const EMPTY_DISKS: usize = 6;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    pub settings: Settings,
+    pub shards: usize,
+    pub encrypt: bool,
+    /// With a pool directory, and so with sled and an anchor.
+    pub home: bool,
+    pub threaded: bool,
+    pub disk_bytes: u64,
+    pub cache_bytes: u64,
+}
+
+pub struct Rig {
+    pub setup: Setup,
+    pub rack: Arc<Rack>,
+    pub accept_rollback: bool,
+    /// The anchor of a rig that has no pool directory.
+    pub anchor: Option<Vec<u8>>,
+    scratch: Arc<TempDir>,
+    ledger: Arc<Mutex<Ledger>>,
+}
+
+impl Setup {
+    pub fn new(codec: CodecKind, data: u8, parity: u8) -> Self {
+        let geometry = Geometry { codec, data, parity };
+        Self {
+            settings: Settings { geometry, confirm: 0, compression: Compression::None, dedup_bytes: None },
+            shards: geometry.width(),
+            encrypt: false,
+            home: false,
+            threaded: false,
+            disk_bytes: 32 << 20,
+            cache_bytes: 4 << 20,
+        }
+    }
+
+    pub fn rs(data: u8, parity: u8) -> Self {
+        Self::new(CodecKind::Rs, data, parity)
+    }
+
+    pub fn packed(self, compression: Compression, dedup_bytes: Option<u32>) -> Self {
+        Self { settings: Settings { compression, dedup_bytes, ..self.settings }, ..self }
+    }
+}
+
+fn key() -> Key {
+    Key::new([7; 32])
+}
+
+impl Rig {
+    /// Makes a pool. Its id is fixed, since that decides the order of names in its trees.
+    pub fn found(setup: Setup) -> (Self, Pool) {
+        let rack = Rack::new(vec![Medium::default(); setup.shards + EMPTY_DISKS], setup.disk_bytes);
+        let (scratch, ledger) = (Arc::new(tempfile::tempdir().unwrap()), Arc::default());
+        Ledger::watch(&ledger, &rack);
+        let rig = Self { setup, rack, accept_rollback: false, anchor: None, scratch, ledger };
+        let (keys, id, options) = (Arc::new(Keys::new(&key())), PoolId([9; 16]), rig.options(Claim::Write));
+        let label = Label::new(id, ShardId::fresh().unwrap(), &keys, setup.encrypt, None);
+        let set = ShardSet::found(keys, label, setup.settings, options.transport.clone()).unwrap();
+        for disk in 0..setup.shards {
+            set.enrol(&set.vet_place(&rig.location(disk)).unwrap(), Role::Active).unwrap();
+        }
+        if let Some(dir) = rig.home() {
+            std::fs::create_dir(&dir).unwrap();
+            let shards = (0..setup.shards).map(|disk| rig.location(disk).to_os_string()).collect();
+            PoolConfig { id: id.to_string(), shards, key_file: None, hook: Vec::new() }.save(&dir).unwrap();
+        }
+        let pool = Pool::open(Arc::new(set), rig.home(), None, &options).unwrap();
+        (rig, pool)
+    }
+
+    /// The same pool on other disks, with no pool directory.
+    pub fn with_media(&self, media: Vec<Medium>) -> Self {
+        let rack = Rack::new(media, self.setup.disk_bytes);
+        Ledger::watch(&self.ledger, &rack);
+        let (scratch, ledger) = (self.scratch.clone(), self.ledger.clone());
+        Self { setup: Setup { home: false, ..self.setup }, rack, accept_rollback: false, anchor: None, scratch, ledger }
+    }
+
+    pub fn home(&self) -> Option<PathBuf> {
+        self.setup.home.then(|| self.scratch.path().join("pool"))
+    }
+
+    pub fn location(&self, disk: usize) -> Location {
+        Location::Dir(self.scratch.path().join(format!("{disk:03}")))
+    }
+
+    /// A disk as requests and reports name it.
+    pub fn shard(&self, disk: usize) -> String {
+        self.location(disk).to_text()
+    }
+
+    /// The disks that hold the pool's members, in the order they joined.
+    pub fn members(&self, pool: &Pool) -> Vec<usize> {
+        pool.set().members().iter().map(|(member, _)| disk_at(&member.location)).collect()
+    }
+
+    fn options(&self, claim: Claim) -> OpenOptions {
+        let rack = self.rack.clone();
+        let transport = Transport {
+            connector: Arc::new(move |location, _| Ok(rack.backend(disk_at(&location.to_text())))),
+            timeout: Duration::from_secs(120),
+            threaded: self.setup.threaded,
+        };
+        let (cache_bytes, accept_rollback) = (self.setup.cache_bytes, self.accept_rollback);
+        OpenOptions { transport, cache_bytes, accept_rollback, ..OpenOptions::new(claim) }
+    }
+
+    pub fn try_open(&self, claim: Claim) -> Result<Pool> {
+        let media = self.rack.media();
+        let used = (0..media.len()).filter(|disk| !media[*disk].is_empty());
+        let (locations, options) = (used.map(|disk| self.location(disk)).collect::<Vec<_>>(), self.options(claim));
+        let anchor = self.home().and_then(|dir| std::fs::read(dir.join("anchor")).ok()).or(self.anchor.clone());
+        Pool::open(assemble(&locations, &Secret::Key(key()), None, &options)?, self.home(), anchor, &options)
+    }
+
+    #[track_caller]
+    pub fn open(&self) -> Pool {
+        self.try_open(Claim::Write).unwrap()
+    }
+
+    #[track_caller]
+    pub fn reopen(&self, pool: Pool) -> Pool {
+        pool.close().unwrap();
+        drop(pool);
+        self.open()
+    }
+}
+
+fn disk_at(location: &str) -> usize {
+    location[location.len() - 3..].parse().unwrap()
+}
+
+/// Incompressible bytes that depend only on the seed.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+pub fn new_inode(format: u32) -> NewInode<'static> {
+    NewInode { mode: format | 0o644, ..NewInode::default() }
+}
+
+impl Pool {
+    pub(super) fn ask(&self, request: Request) -> Result<Reply> {
+        self.execute(&request, &|_| true, None)
+    }
+
+    /// Makes a file in the main volume's root, or writes over the start of the one there.
+    pub(super) fn put(&self, name: &str, bytes: &[u8]) -> Result<InodeNo> {
+        let (volume, name) = (self.fs.main_volume(), name.as_bytes());
+        self.fs.edit(volume, Cost::Adds(bytes.len() as u64), |txn| {
+            let inode = match txn.lookup(InodeNo::ROOT, name)? {
+                Some((_, entry)) => entry.inode,
+                None => txn.make(InodeNo::ROOT, Some(name), new_inode(libc::S_IFREG))?.0,
+            };
+            txn.write(inode, 0, bytes).map(|()| inode)
+        })
+    }
+
+    pub(super) fn get_in(&self, volume: VolumeId, name: &str) -> Result<Vec<u8>> {
+        let view = self.fs.view(volume)?;
+        let inode = view.resolve(name.as_bytes())?;
+        let mut bytes = vec![0; view.inode(inode)?.size as usize];
+        view.read(inode, 0, &mut bytes).map(|_| bytes)
+    }
+
+    pub(super) fn get(&self, name: &str) -> Result<Vec<u8>> {
+        self.get_in(self.fs.main_volume(), name)
+    }
+
+    pub(super) fn delete(&self, name: &str) -> Result<()> {
+        let volume = self.fs.main_volume();
+        let orphan = self.fs.edit(volume, Cost::Frees, |txn| txn.unlink(InodeNo::ROOT, name.as_bytes(), false))?;
+        orphan.into_iter().for_each(|inode| self.fs.reap(volume, inode));
+        Ok(())
+    }
+
+    #[track_caller]
+    pub(super) fn fsck(&self) -> Report {
+        self.check(Depth::Fsck, &Job::unwatched()).unwrap()
+    }
+
+    #[track_caller]
+    pub(super) fn assert_clean(&self) {
+        let report = self.fsck();
+        assert!(report.problems.is_empty() && report.lost_files.is_empty(), "{report:#?}");
+        assert!(!self.blocks().totals().doubtful, "the refcounts are in doubt");
+    }
+
+    /// Shards may be away or behind, but the trees, the refcounts and the files must be whole.
+    #[track_caller]
+    pub(super) fn assert_sound(&self) -> Report {
+        let report = self.fsck();
+        let structural = report.problems.iter().any(|problem| problem.kind >= ProblemKind::Structure);
+        assert!(!structural && report.lost_files.is_empty(), "{report:#?}");
+        assert!(self.set().claim != Claim::Write || !self.blocks().totals().doubtful, "the refcounts are in doubt");
+        report
+    }
+}
