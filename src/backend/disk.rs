@@ -3,13 +3,15 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
 
 use super::Backend;
 use super::location::Location;
 use super::workers::{Workers, stall};
+
+const EAGER_TIME: Duration = Duration::from_micros(400);
 
 pub struct Disk {
     pub location: Location,
@@ -73,6 +75,15 @@ impl Disk {
 }
 
 impl<T> Ticket<T> {
+    /// Waits, but stays awake at first: a fast disk answers in the time that two wake-ups would take.
+    pub fn wait_eagerly(self) -> io::Result<T> {
+        let began = Instant::now();
+        while self.reply.is_empty() && !self.disk.is_remote() && began.elapsed() < EAGER_TIME {
+            std::thread::yield_now();
+        }
+        self.wait()
+    }
+
     pub fn wait(self) -> io::Result<T> {
         if let Ok(answer) = self.reply.try_recv() {
             return answer;

@@ -1,6 +1,7 @@
 //! One small trait over a shard's files. All I/O to a shard crosses it, so faults are injected here.
 //! A backend moves bytes and knows nothing of what they mean.
 
+pub mod buffer;
 pub mod dir;
 pub mod disk;
 mod handle;
@@ -17,17 +18,6 @@ pub const LABEL_FILES: [&str; 2] = ["label", "label.copy"];
 
 /// The folder that holds segment files, which are the only files written with [`Backend::write`].
 pub const SEGMENT_DIR: &str = "segments";
-
-/// Transfers this long can bypass the host's page cache, if their buffer, offset and length are whole pages.
-pub const BULK_BYTES: usize = 256 << 10;
-pub const PAGE_BYTES: usize = 4096;
-
-/// A vector of padding, after which `capacity` bytes fit and begin on a page boundary.
-pub fn page_padding(capacity: usize) -> Vec<u8> {
-    let mut buffer = Vec::<u8>::with_capacity(capacity + PAGE_BYTES);
-    buffer.resize(buffer.as_ptr().addr().wrapping_neg() % PAGE_BYTES, 0);
-    buffer
-}
 
 /// What the caller means to do with a shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,9 +12,13 @@ use super::keys::{Hash, hash_each};
 use super::layout::{HEADER_LEN, Layout, Segment, Stripe, codec_of};
 use super::piece::{Digests, Fault, Outline, Signer};
 use super::set::ShardSet;
+use crate::backend::Backend;
+use crate::backend::buffer::{BULK_BYTES, PAGE_BYTES, ReadBuffer};
 use crate::backend::disk::{Disk, Ticket};
-use crate::backend::{BULK_BYTES, Backend, PAGE_BYTES, page_padding};
 use crate::error::Result;
+
+/// Up to this much is likely to arrive sooner than a sleeping thread could be woken for it.
+const SMALL_BYTES: usize = 64 << 10;
 
 /// Verified, consecutive pieces of one chunk.
 #[derive(Clone)]
@@ -84,16 +88,13 @@ impl Part {
 pub(super) fn read_ranges(backend: &dyn Backend, name: &str, ranges: &[Range<u64>], meter: Option<&Meter>) -> Ranges {
     let read = |group: &[Range<u64>]| -> io::Result<Vec<Option<Bytes>>> {
         let (mut start, mut end) = (group[0].start, group[group.len() - 1].end);
-        let mut buffer = Vec::new();
         if (end - start) as usize >= BULK_BYTES {
             (start, end) = (start - start % PAGE_BYTES as u64, end.next_multiple_of(PAGE_BYTES as u64));
-            buffer = page_padding((end - start) as usize);
         }
-        let padding = buffer.len();
-        buffer.resize(padding + (end - start) as usize, 0);
-        let filled = backend.read(name, start, &mut buffer[padding..])?;
+        let mut buffer = ReadBuffer::new((end - start) as usize);
+        let filled = backend.read(name, start, buffer.room())?;
         meter.iter().for_each(|meter| _ = meter.read_bytes.fetch_add(filled as u64, Relaxed));
-        let buffer = Bytes::from(buffer).slice(padding..);
+        let buffer = buffer.freeze(filled);
         let slice = |range: &Range<u64>| (range.start - start) as usize..(range.end - start) as usize;
         Ok(group.iter().map(slice).map(|range| (range.end <= filled).then(|| buffer.slice(range))).collect())
     };
@@ -234,16 +235,19 @@ impl Source {
 
     /// Fetches each column's wants, all columns at once.
     pub fn fetch(&self, wants: Vec<Vec<Want>>) -> Vec<Vec<Answer>> {
+        let small =
+            wants.iter().flatten().map(|(stripe, rows)| stripe.piece_len() * rows.len()).sum::<usize>() <= SMALL_BYTES;
         let ask = |(column, wants): (usize, Vec<Want>)| {
             let disk = if wants.is_empty() { None } else { self.set.readable(self.segment.shards[column]) };
             (wants.len(), disk.map(|disk| self.request(&disk, column, wants)))
         };
         let tickets: Vec<_> = wants.into_iter().enumerate().map(ask).collect();
         let collect = |((count, ticket), slot): ((usize, Option<Ticket<_>>), &super::ids::Slot)| {
-            let (mut answers, failure): (Vec<Answer>, _) = match ticket.map(Ticket::wait) {
-                Some(Ok(fetched)) => fetched,
-                outcome => (Vec::new(), outcome.and_then(Result::err)),
-            };
+            let (mut answers, failure): (Vec<Answer>, _) =
+                match ticket.map(if small { Ticket::wait_eagerly } else { Ticket::wait }) {
+                    Some(Ok(fetched)) => fetched,
+                    outcome => (Vec::new(), outcome.and_then(Result::err)),
+                };
             failure.iter().for_each(|error| self.set.read_failed(*slot, error));
             answers.resize(count, Err(Fault::Missing));
             answers

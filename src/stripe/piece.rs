@@ -10,7 +10,7 @@ use super::codec::{CodecKind, Geometry};
 use super::ids::PoolId;
 use super::keys::{Cipher, Hash, Keys, hash, hash_each, prefix};
 use super::layout::{HEADER_LEN, Segment, SpanKind, Stripe, codec_of};
-use crate::backend::page_padding;
+use crate::backend::buffer::page_padding;
 use crate::error::{Error, Result};
 
 const FIELDS_LEN: usize = 16;
