@@ -161,8 +161,13 @@ impl Backend for DirBackend {
     }
 
     fn release(&self) {
+        // Every descriptor goes, so that the disk can be unmounted.
+        let mut state = self.state.lock();
+        let labels = state.labels.clone();
+        let held = std::mem::replace(&mut *state, State { labels, ..State::default() });
+        drop(state);
         // A child between fork and exec shares the descriptors, so closing alone might not unlock.
-        for file in std::mem::take(&mut self.state.lock().locks) {
+        for file in held.locks {
             let _ = rustix::fs::flock(&file, FlockOperation::Unlock);
         }
     }
