@@ -129,6 +129,16 @@ fn unmount_names_its_obstacle_and_clears_a_dead_mount() {
 }
 
 #[test]
+fn a_disk_can_be_unmounted_as_soon_as_the_pool_is() {
+    Site::empty().sh("mkdir disk; mount -t tmpfs none disk; shardfs init pool disk/{a,b,c}
+        for n in $(seq 10); do
+            shardfs mount pool mnt; echo $n > mnt/f; shardfs unmount mnt
+            mount -o remount,ro disk; mount -o remount,rw disk
+        done
+        umount disk");
+}
+
+#[test]
 fn unmount_returns_while_a_bind_mount_keeps_the_pool_in_use() {
     let site = Site::mounted();
     site.sh("mkdir bound; mount --bind mnt bound; echo kept > mnt/f; timeout 60 shardfs unmount mnt").says("elsewhere");

@@ -9,6 +9,8 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::PidfdFlags;
 use serde::{Deserialize, Serialize};
 
 use crate::admin::job::Progress;
@@ -108,6 +110,15 @@ impl Client {
         let silent = self.0.fill_buf().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
         let _ = self.0.get_ref().set_read_timeout(None);
         !silent
+    }
+
+    /// Waits a little for a daemon that has closed its pool to exit, and so let go of every disk.
+    pub fn await_exit(&self) {
+        let daemon = rustix::net::sockopt::socket_peercred(self.0.get_ref())
+            .and_then(|peer| rustix::process::pidfd_open(peer.pid, PidfdFlags::empty()));
+        if let Ok(daemon) = daemon {
+            let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&Timespec { tv_sec: 5, tv_nsec: 0 }));
+        }
     }
 
     /// The next answer, or `None` if the daemon has gone.

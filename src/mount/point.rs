@@ -106,7 +106,9 @@ pub fn unmount(mountpoint: &Path) -> Result<()> {
         log::warn!("everything is durable, but the pool is still mounted elsewhere, so its daemon stays");
         return Ok(());
     }
-    match client.next()? {
+    let last_word = client.next()?;
+    client.await_exit();
+    match last_word {
         Some(Answer::Done(_)) => Ok(()),
         Some(Answer::Failed(reason)) => Err(format!("unmounted, but the last changes are not safe: {reason}").into()),
         _ => Err(Error::Failed("unmounted, but the daemon died before it had closed the pool".into())),
