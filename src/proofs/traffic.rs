@@ -66,7 +66,8 @@ fn reading_ahead_stops_short_of_writes_in_flight() {
     }
     let brake = rig.rack.brake.write();
     pool.put("in flight", &bytes).unwrap();
-    let (view, mut part) = (pool.fs.view(pool.fs.main_volume()).unwrap(), vec![0; 128 << 10]);
+    // An odd size, so that a step of the readahead straddles the end of what has been written.
+    let (view, mut part) = (pool.fs.view(pool.fs.main_volume()).unwrap(), vec![0; 100_000]);
     (0..4 * MIB as u64).step_by(part.len()).for_each(|offset| _ = view.read(file, offset, &mut part).unwrap());
     drop(view);
     pool.blocks().wait_for_readers();
