@@ -46,7 +46,7 @@ test: tools
 
 lint:
 	$(CARGO) fmt --check
-	$(CARGO) clippy --locked --all-targets -- -D warnings
+	$(CARGO) clippy --locked --all-targets --all-features -- -D warnings
 
 soak: tools
 	$(WITH_TOOLS) SHARDFS_SOAK=1 $(CARGO) test --locked --release -- --include-ignored

@@ -211,6 +211,13 @@ impl Pool {
             "the refcounts are in doubt, so no space is freed: unmount, and run shardfs fsck --repair".into()
         }));
         let (used_bytes, free_bytes) = self.usage();
+        let (set, vacancies) = (self.set(), self.set().vacancies());
+        let location = |slot| set.head(|head| Some(text::show(&head.member(slot)?.location)));
+        for shard in vacancies.full().filter(|_| set.room().for_data == 0).filter_map(location) {
+            status.advice.push(format!(
+                "no space is left on the disk of shard {shard}, so writes are refused: free some, or add or replace a shard"
+            ));
+        }
         let live = volumes.iter().filter(|volume| volume.is_live()).count();
         Status {
             used_bytes,

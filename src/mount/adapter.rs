@@ -15,13 +15,14 @@ use fuser::{
     TimeOrNow, WriteFlags,
 };
 
-use super::errno::errno;
+use super::caller::{is_in_group, new_inode, timestamp};
 use super::gate::Gate;
 use super::namespace::{Found, LONG, Listed, Namespace, attr_of};
 use super::nodes::Node;
+use super::reply::{WRITABLE, answer, send_created, send_entry, send_xattr};
 use crate::error::{Error, Result};
 use crate::fs::attrs::{SetAttrs, XattrMode};
-use crate::fs::items::{Inode, InodeNo, NAME_LIMIT, Timestamp};
+use crate::fs::items::{Inode, InodeNo, NAME_LIMIT};
 use crate::fs::names::{NewInode, RenameMode};
 use crate::fs::{Cost, acl};
 
@@ -31,7 +32,6 @@ const BULK_BYTES: usize = 128 << 10;
 /// The most that one `copy_file_range` covers; its reply counts in 32 bits.
 const SHARE_BYTES: u64 = 1 << 30;
 const STATFS_BYTES: u64 = 4096;
-const WRITABLE: FileHandle = FileHandle(1);
 
 pub struct Adapter {
     pub space: Arc<Namespace>,
@@ -40,55 +40,6 @@ pub struct Adapter {
 
 thread_local! {
     static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
-
-/// Sends `$outcome` through `$reply`, as `$send` says if it is good and as an errno if not.
-macro_rules! answer {
-    ($reply:ident, $outcome:expr, |$value:pat_param| $send:expr) => {
-        match $outcome {
-            Ok($value) => $send,
-            Err(error) => $reply.error(errno(error)),
-        }
-    };
-}
-
-fn send_entry(reply: ReplyEntry, outcome: Result<Found>) {
-    answer!(reply, outcome, |found| reply.entry_with_ttls(&LONG, &found.name_ttl, &found.attr, Generation(0)));
-}
-
-fn send_created(reply: ReplyCreate, outcome: Result<Found>) {
-    answer!(reply, outcome, |found| reply.created(
-        &LONG,
-        &found.attr,
-        Generation(0),
-        WRITABLE,
-        FopenFlags::FOPEN_KEEP_CACHE
-    ));
-}
-
-fn send_xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>>) {
-    answer!(reply, outcome, |bytes| match room {
-        0 => reply.size(bytes.len() as u32),
-        room if bytes.len() > room as usize => reply.error(Errno::ERANGE),
-        _ => reply.data(&bytes),
-    });
-}
-
-fn new_inode(mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
-    NewInode { mode, umask, uid: owner.uid, gid: owner.gid, ..NewInode::default() }
-}
-
-fn timestamp(time: TimeOrNow) -> Timestamp {
-    if let TimeOrNow::SpecificTime(time) = time { time.into() } else { Timestamp::now() }
-}
-
-/// Whether the caller is root, or is in the group.
-fn is_in_group(request: &Request, gid: u32) -> bool {
-    let groups = || std::fs::read_to_string(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-    let lists = |line: &str| {
-        line.strip_prefix("Groups:").is_some_and(|ids| ids.split_whitespace().any(|id| id.parse() == Ok(gid)))
-    };
-    request.uid() == Some(0) || request.gid() == Some(gid) || groups().lines().any(lists)
 }
 
 impl Adapter {

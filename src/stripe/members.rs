@@ -236,7 +236,7 @@ impl ShardSet {
         seat.strikes += 1;
         if let Some(trouble) = &mut seat.trouble {
             trouble.kind =
-                if seat.strikes >= super::set::STRIKES { TroubleKind::Faulted } else { TroubleKind::Failing };
+                if seat.strikes >= super::health::STRIKES { TroubleKind::Faulted } else { TroubleKind::Failing };
             trouble.reason = error.to_string();
             if trouble.kind == TroubleKind::Faulted {
                 trouble.since = std::time::Instant::now();

@@ -6,6 +6,7 @@ mod cache;
 pub mod codec;
 pub mod fetch;
 pub mod head;
+mod health;
 pub mod ids;
 pub mod keys;
 pub mod label;

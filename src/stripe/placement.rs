@@ -187,6 +187,10 @@ impl Vacancies {
         self.0.iter().map(|(_, free)| free).sum()
     }
 
+    pub fn full(&self) -> impl Iterator<Item = Slot> {
+        self.0.iter().filter(|(_, free)| *free == 0).map(|(slot, _)| *slot)
+    }
+
     /// Gives `bytes` of the emptiest shard that holds no column of `segment`, if it has that much.
     pub fn take(&mut self, segment: &Segment, bytes: u64) -> Option<Slot> {
         let (slot, free) =

@@ -102,11 +102,14 @@ impl Reader {
         if out.is_empty() {
             return Ok(());
         }
+        // The cache holds ciphertext, which is decrypted as it is copied out.
+        let cipher = self.set.label.is_encrypted().then(|| self.set.keys.cipher(segment.id));
         let mut copy = |piece: &PieceAt, bytes: &[u8]| {
             let held = piece.range();
             let (start, end) = (held.start.max(wanted.start), held.end.min(wanted.end));
-            out[(start - offset) as usize..(end - offset) as usize]
-                .copy_from_slice(&bytes[(start - held.start) as usize..(end - held.start) as usize]);
+            let part = &mut out[(start - offset) as usize..(end - offset) as usize];
+            part.copy_from_slice(&bytes[(start - held.start) as usize..(end - held.start) as usize]);
+            cipher.iter().for_each(|cipher| cipher.apply(piece.stripe.at, (start - piece.stripe.start) as usize, part));
         };
         let mut absent = pieces_in(segment, span, wanted.clone())?;
         absent.retain(|piece| self.cache.get(piece.key(segment), since).map(|bytes| copy(piece, &bytes)).is_none());
@@ -207,17 +210,11 @@ impl Reader {
             }
         }
 
-        let cipher = self.set.label.is_encrypted().then(|| self.set.keys.cipher(segment.id));
         let mut loaded = FxHashMap::default();
         let mut accept = |stripe: Stripe, column: usize, part: &Part| {
             for (row, skip) in part.rows().zip((0..).step_by(stripe.piece_len())) {
                 let within = stripe.piece(column, row);
-                let mut bytes = part.body().slice(skip..skip + within.len());
-                if let Some(cipher) = &cipher {
-                    let mut plain = bytes.to_vec();
-                    cipher.apply(stripe.at, within.start, &mut plain);
-                    bytes = plain.into();
-                }
+                let bytes = part.body().slice(skip..skip + within.len());
                 loaded.insert(PieceAt { stripe, column, row }.key(segment), bytes);
             }
         };

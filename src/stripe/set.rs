@@ -4,7 +4,6 @@
 //! Lock order: `publishing`, then `state`. No I/O happens under `state`.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -21,11 +20,6 @@ use crate::backend::location::{Connector, Location, real_connector};
 use crate::backend::workers::{Bell, Workers};
 use crate::backend::{Claim, Space};
 use crate::error::{Context, Error, Result};
-
-/// Failures within an hour of each other that make a shard faulted.
-pub(super) const STRIKES: u32 = 3;
-/// Failed reads that count as one such failure.
-const READ_ERRORS_PER_STRIKE: u32 = 8;
 
 /// How to reach shards.
 #[derive(Clone)]
@@ -255,96 +249,6 @@ impl ShardSet {
     pub fn break_off(&self, cause: &Error) {
         if self.broken.set(cause.to_string()).is_ok() {
             log::error!("the pool is now read-only: {cause}");
-            self.health_bell.ring();
-        }
-    }
-
-    /// Takes a shard out of service. What it had not flushed counts as lost.
-    pub fn fail(&self, slot: Slot, error: &io::Error) {
-        let mut guard = self.state.lock();
-        let floor = guard.floor();
-        let state = &mut *guard;
-        let (Some(seat), Some(member)) = (state.seats.get_mut(&slot), state.head.member_mut(slot)) else { return };
-        let mut kind = match error.kind() {
-            ErrorKind::NotConnected => TroubleKind::Missing,
-            ErrorKind::TimedOut => TroubleKind::Slow,
-            _ => TroubleKind::Failing,
-        };
-        if let Some(trouble) = &mut seat.trouble {
-            if kind != TroubleKind::Failing {
-                (trouble.kind, trouble.reason) = (kind, error.to_string());
-            }
-            return;
-        }
-        if kind != TroubleKind::Missing {
-            let recent = seat.struck_at.is_some_and(|at| at.elapsed() < Duration::from_secs(3600));
-            (seat.strikes, seat.struck_at) = (if recent { seat.strikes + 1 } else { 1 }, Some(Instant::now()));
-        }
-        if kind == TroubleKind::Failing && seat.strikes >= STRIKES {
-            kind = TroubleKind::Faulted;
-        }
-        log::warn!("shard {} is out of service: {error}", crate::text::show(&member.location));
-        seat.trouble = Some(Trouble { kind, reason: error.to_string(), since: Instant::now() });
-        seat.setbacks += 1;
-        member.errors = member.errors.saturating_add(1);
-        member.fall_behind(floor);
-        (state.urgent, state.unpublished) = (true, true);
-        drop(guard);
-        self.reshuffle();
-    }
-
-    /// Notes a failed read. One bad sector does not take a shard out of service; many do.
-    pub fn read_failed(&self, slot: Slot, error: &io::Error) {
-        if !matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::TimedOut) {
-            let mut state = self.state.lock();
-            let Some(seat) = state.seats.get_mut(&slot) else { return };
-            seat.read_errors += 1;
-            if seat.read_errors % READ_ERRORS_PER_STRIKE != 0 {
-                return;
-            }
-        }
-        self.fail(slot, error);
-    }
-
-    /// Counts bad pieces against a shard, unless it is known not to have been given them.
-    pub fn blame(&self, slot: Slot, segment: SegmentNo, fault: Fault, pieces: u64) {
-        let mut state = self.state.lock();
-        let Some(member) = state.head.member_mut(slot).filter(|member| !member.lags_at(segment)) else { return };
-        let before = member.errors;
-        member.errors = before.saturating_add(pieces);
-        // Logging at each power of two keeps a dying disk from flooding the log.
-        if before.checked_ilog2() != member.errors.checked_ilog2() {
-            let location = crate::text::show(&member.location);
-            log::warn!("shard {location} has a bad piece ({fault:?}); {} errors so far", member.errors);
-        }
-        state.unpublished = true;
-    }
-
-    /// Forgets the errors and losses that have been noted since `earlier` was the head.
-    pub fn forgive(&self, earlier: &Head) {
-        let head = &mut self.state.lock().head;
-        head.jobs = earlier.jobs;
-        head.members.iter_mut().zip(&earlier.members).for_each(|(member, earlier)| member.errors = earlier.errors);
-    }
-
-    /// Notes that a shard was not given all of a segment.
-    pub fn fall_behind(&self, slot: Slot, segment: SegmentNo) {
-        let mut state = self.state.lock();
-        if let Some(member) = state.head.member_mut(slot).filter(|member| !member.lags_at(segment)) {
-            member.fall_behind(segment);
-            (state.urgent, state.unpublished) = (true, true);
-            self.work_bell.ring();
-        }
-    }
-
-    /// Moves a shard's `behind` mark on, unless it has failed or slipped since `seen` was taken.
-    pub fn advance(&self, seen: &(Member, Seat), to: Option<SegmentNo>) {
-        let mut guard = self.state.lock();
-        let state = &mut *guard;
-        let steady = state.seats.get(&seen.0.slot).is_some_and(|seat| seat.setbacks == seen.1.setbacks);
-        if let Some(member) = state.head.member_mut(seen.0.slot).filter(|now| steady && now.behind == seen.0.behind) {
-            member.behind = to;
-            state.unpublished = true;
             self.health_bell.ring();
         }
     }
