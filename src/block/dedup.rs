@@ -72,14 +72,26 @@ impl DedupIndex {
         self.file.read_exact_at(&mut bucket, at).map(|()| (at, bucket))
     }
 
-    /// A live block that holds exactly `chunk`, as verified on the shards no earlier than `since`.
-    pub fn find(&self, blocks: &Blocks, fingerprint: u64, chunk: &[u8], since: Instant) -> Option<Stored> {
+    fn candidate(&self, blocks: &Blocks, fingerprint: u64) -> Option<Stored> {
         let (_, bucket) = self.bucket(fingerprint).ok()?;
         let (_, stored) = bucket.as_chunks().0.iter().filter_map(parse).find(|(found, _)| *found == fingerprint)?;
-        // The count comes first: an address that compaction has dropped counts as 1, but cannot be read.
-        if !blocks.is_certainly_alive(stored.block) {
-            return None;
+        // The count comes before any read: an address that compaction has dropped counts as 1, but cannot be read.
+        blocks.is_certainly_alive(stored.block).then_some(stored)
+    }
+
+    /// Fetches neighbouring candidates together, so that `find` has them verified and at hand.
+    pub fn fetch_candidates(&self, blocks: &Blocks, fingerprints: &[u64], since: Instant) {
+        let found = fingerprints.iter().map_while(|fingerprint| self.candidate(blocks, *fingerprint));
+        let candidates: Vec<BlockRef> = found.map(|stored| stored.block).collect();
+        for run in candidates.chunk_by(|a, b| a.end() == b.addr).filter(|run| run.len() > 1) {
+            let mut bytes = vec![0; run.iter().map(|block| block.len as usize).sum()];
+            let _ = blocks.read_verified_since(run[0].addr, &mut bytes, Some(since));
         }
+    }
+
+    /// A live block that holds exactly `chunk`, as verified on the shards no earlier than `since`.
+    pub fn find(&self, blocks: &Blocks, fingerprint: u64, chunk: &[u8], since: Instant) -> Option<Stored> {
+        let stored = self.candidate(blocks, fingerprint)?;
         let mut bytes = vec![0; stored.block.len as usize];
         blocks.read_verified_since(stored.block.addr, &mut bytes, Some(since)).ok()?;
         let raw = if stored.compression == Compression::None {

@@ -116,6 +116,7 @@ impl Txn<'_> {
         let (blocks, began) = (self.view.fs.blocks(), Instant::now());
         let hashed = chunks.iter().map(|(_, chunk)| &**chunk).filter(|_| self.dedup.is_some());
         let fingerprints = blocks.set.keys.fingerprints(hashed);
+        self.dedup.iter().for_each(|dedup| dedup.fetch_candidates(blocks, &fingerprints, began));
         for (index, (start, chunk)) in chunks.iter().enumerate() {
             if chunk.len() <= INLINE_BYTES {
                 self.put_extent(number, inode, &Extent { start: *start, body: Body::Inline(chunk.to_vec()) })?;
