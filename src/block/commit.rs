@@ -44,7 +44,7 @@ impl Blocks {
         let mut counts = self.counts.lock();
         let records = log.open.as_ref().map_or(0, |open| open.records_since_checkpoint);
         let long_chain = records
-            >= if thoroughness == Thoroughness::Final { 8 } else { CHECKPOINT_RECORDS.max(log.table.len() / 16) };
+            >= if thoroughness == Thoroughness::Final { 8 } else { CHECKPOINT_RECORDS.max(log.table.count() / 16) };
         let changed = root != log.root || !log.edits.is_empty() || log.uncommitted_bytes > 0 || counts.has_changed();
         let mut tip = None;
         if changed || (long_chain && thoroughness == Thoroughness::Final) {
