@@ -158,7 +158,8 @@ fn disks_that_something_else_has_filled_still_mount_and_delete() {
         site.sh("shardfs gc mnt; shardfs unmount mnt; shardfs mount pool mnt");
         check(&site, "f", len, (0..24).step_by(4));
         check(&site, "g", len, 0..more);
-        site.sh("head -c 4M /dev/urandom > mnt/reclaimed; sync mnt/reclaimed
+        // If the one full disk was taken out of service, the pool went on and filled the others with these.
+        site.sh("head -c 4M /dev/urandom > mnt/reclaimed; sync mnt/reclaimed; rm -f mnt/g*
             rm d?/ballast; head -c 40M /dev/urandom > mnt/after; sync mnt/after");
         eventually("the pool is healthy", || site.try_sh("shardfs status mnt").code == 0);
         site.finish();
