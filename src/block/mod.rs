@@ -204,10 +204,8 @@ impl Blocks {
         if budget.0 < bytes || budget.1.elapsed() > BUDGET_LIFE {
             let owed = self.log.lock().unwritten_bytes() + pending_bytes;
             self.set.refresh_space();
-            if budget.0 < bytes {
-                // A fast writer can fill the disks between two tidy commits, and the reserve must keep pace.
-                self.set.top_up_reserve(self.totals().live_bytes);
-            }
+            // A fast writer can fill the disks between two tidy commits, and the reserve must keep pace.
+            self.set.top_up_reserve(self.totals().live_bytes);
             *budget = (self.set.room().for_data.saturating_sub(owed).min(BUDGET_BYTES.max(bytes)), Instant::now());
         }
         budget.0.checked_sub(bytes).map(|left| budget.0 = left).is_some()
