@@ -8,6 +8,7 @@ mod admin;
 mod backend;
 mod block;
 mod cli;
+mod clock;
 mod error;
 mod fs;
 #[cfg(any(test, feature = "fuzzing"))]

@@ -27,10 +27,14 @@ pub fn parse(bytes: &[u8], pool: PoolId, keys: &Keys) -> Option<Mark> {
     mark
 }
 
+pub fn encode(pool: PoolId, mark: Mark, keys: &Keys) -> Vec<u8> {
+    seal(MAGIC, &(pool, mark), keys)
+}
+
 pub fn write(pool_dir: &Path, pool: PoolId, mark: Mark, keys: &Keys) -> io::Result<()> {
     let draft = pool_dir.join("anchor.new");
     let mut file = File::create(&draft)?;
-    file.write_all(&seal(MAGIC, &(pool, mark), keys))?;
+    file.write_all(&encode(pool, mark, keys))?;
     file.sync_data()?;
     fs::rename(draft, pool_dir.join(FILE_NAME))?;
     File::open(pool_dir)?.sync_all()

@@ -245,15 +245,14 @@ pub(super) fn exposure(location: &Location, encrypted: bool) -> Option<String> {
 }
 
 /// Makes a pool directory for existing shards, and writes nothing to them. Returns how many were found, and of how many.
-pub fn import(dir: &Path, shards: &[Location], secret: &Secret, key_file: Option<&Path>) -> Result<(usize, usize)> {
+pub fn import(dir: &Path, shards: &[Location], secret: &Secret, key_file: Option<&Path>, options: &OpenOptions) -> Result<(usize, usize)> {
     shards.iter().try_for_each(|location| check_apart(location, dir))?;
-    let options = OpenOptions::new(Claim::Peek);
-    let set = assemble(shards, secret, None, &options)?;
+    let set = assemble(shards, secret, None, options)?;
     let mut scaffold = Scaffold::default();
     let inside =
         shards.iter().filter_map(|location| if let Location::Dir(dir) = location { Some(dir.clone()) } else { None });
     scaffold.make_pool_dir(dir, &inside.chain(key_file.map(Into::into)).collect::<Vec<_>>())?;
-    let pool = Pool::open(set.clone(), Some(dir.into()), None, &options)?;
+    let pool = Pool::open(set.clone(), Some(dir.into()), None, options)?;
     pool.fs.rebuild_index(false)?;
     pool.blocks().store_index()?;
     pool.drop_anchor();

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::clock;
 use crate::error::{Error, Result};
 use crate::stripe::fetch::Meter;
 
@@ -30,7 +31,7 @@ pub struct Job<'a> {
 
 impl<'a> Job<'a> {
     pub fn new(listener: Listener<'a>, rate_bytes_per_s: Option<u64>) -> Self {
-        let state = Mutex::new((Progress::default(), Instant::now(), None));
+        let state = Mutex::new((Progress::default(), clock::now(), None));
         Self { meter: Arc::default(), listener, rate_bytes_per_s: rate_bytes_per_s.filter(|rate| *rate > 0), state }
     }
 
@@ -40,7 +41,7 @@ impl<'a> Job<'a> {
     }
 
     pub fn begin(&self, task: &str, total_bytes: u64) {
-        *self.state.lock() = (Progress { task: task.into(), done_bytes: 0, total_bytes }, Instant::now(), None);
+        *self.state.lock() = (Progress { task: task.into(), done_bytes: 0, total_bytes }, clock::now(), None);
     }
 
     /// Notes work done, and waits if that was faster than the rate allows. Fails if the job is to stop.
@@ -52,15 +53,17 @@ impl<'a> Job<'a> {
         let due =
             Duration::from_secs_f64(self.rate_bytes_per_s.map_or(0.0, |rate| progress.done_bytes as f64 / rate as f64));
         loop {
-            if reported.is_none_or(|at| at.elapsed() >= REPORT_INTERVAL) {
+            if reported.is_none_or(|at| clock::since(at) >= REPORT_INTERVAL) {
                 if !(self.listener)(progress) {
                     return Err(Error::Interrupted);
                 }
-                *reported = Some(Instant::now());
+                *reported = Some(clock::now());
             }
-            match due.checked_sub(began.elapsed()) {
-                Some(ahead) if !ahead.is_zero() => std::thread::sleep(ahead.min(REPORT_INTERVAL)),
-                _ => return Ok(()),
+            let ahead = due.saturating_sub(clock::since(*began));
+            // Even a sleep of no length is where the simulator runs the daemon's other threads.
+            clock::sleep(ahead.min(REPORT_INTERVAL));
+            if ahead.is_zero() {
+                return Ok(());
             }
         }
     }

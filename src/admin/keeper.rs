@@ -1,5 +1,5 @@
 //! A mounted pool's background threads: one commits, one repairs and reclaims, one watches the shards.
-//! Each sleeps until it is rung, so an idle pool uses no CPU and touches no disk.
+//! Each is a `Duty` that sleeps until it is rung, so an idle pool uses no CPU and touches no disk.
 
 use std::collections::HashSet;
 use std::ffi::OsString;
@@ -12,8 +12,10 @@ use std::time::{Duration, Instant};
 use super::job::{Job, Progress};
 use super::pool::Pool;
 use super::status::{Health, ShardState, Status, word};
+use crate::backend::workers::Bell;
 use crate::block::Thoroughness;
 use crate::block::compact::{Group, Policy};
+use crate::clock;
 use crate::error::{Context, Error, Result};
 use crate::stripe::fetch::Source;
 use crate::stripe::ids::SegmentNo;
@@ -31,24 +33,50 @@ pub struct Keeper {
     threads: Vec<JoinHandle<()>>,
 }
 
-/// What the repairing thread remembers between rounds.
+/// The work of one background thread.
+pub trait Duty {
+    fn bell<'a>(&self, pool: &'a Pool) -> &'a Bell;
+
+    /// Does what is due. Returns how long to sleep if the bell does not ring first, or `None` for ever.
+    fn round(&mut self, pool: &Pool) -> Option<Duration>;
+}
+
 #[derive(Default)]
-struct Chores {
+pub struct Committer {
+    due: Option<Instant>,
+}
+
+#[derive(Default)]
+pub struct Repairer {
     /// Segments that could not be compacted, and are not tried again in this mount.
     stubborn: HashSet<SegmentNo>,
     swept_roster: Option<u64>,
     settled_to: Option<SegmentNo>,
 }
 
+pub struct Watcher {
+    hook: Vec<OsString>,
+    probed: Instant,
+    /// The state and the details that were last announced.
+    known: (Health, Vec<String>),
+}
+
+fn spawn(name: &str, pool: &Arc<Pool>, mut duty: impl Duty + Send + 'static) -> Result<JoinHandle<()>> {
+    let pool = pool.clone();
+    let work = move || {
+        while !pool.stopping.load(SeqCst) {
+            let rest = duty.round(&pool);
+            duty.bell(&pool).wait(rest);
+        }
+    };
+    std::thread::Builder::new().name(name.into()).spawn(work).context("cannot start a thread")
+}
+
 impl Keeper {
     pub fn start(pool: &Arc<Pool>, hook: Vec<OsString>) -> Result<Self> {
-        let spawn = |name: &str, body: Box<dyn FnOnce(&Pool) + Send>| {
-            let pool = pool.clone();
-            std::thread::Builder::new().name(name.into()).spawn(move || body(&pool)).context("cannot start a thread")
-        };
-        let threads = vec![spawn("commit", Box::new(commit_forever))?, spawn("repair", Box::new(repair_forever))?];
+        let threads = vec![spawn("commit", pool, Committer::default())?, spawn("repair", pool, Repairer::default())?];
         // The watcher may be waiting for a dead shard, so it is never waited for. A closed pool lets it write nothing.
-        spawn("watch", Box::new(move |pool| watch_forever(pool, &hook)))?;
+        spawn("watch", pool, Watcher::new(hook))?;
         Ok(Self { pool: pool.clone(), threads })
     }
 
@@ -69,35 +97,42 @@ fn complain(doing: &str, outcome: Result<()>) {
     }
 }
 
-fn commit_forever(pool: &Pool) {
-    let fs = &pool.fs;
-    while !pool.stopping.load(SeqCst) {
-        if !fs.is_untidy() || pool.set().check_writable().is_err() {
-            fs.commit_bell.wait(None);
-            continue;
+impl Duty for Committer {
+    fn bell<'a>(&self, pool: &'a Pool) -> &'a Bell {
+        &pool.fs.commit_bell
+    }
+
+    fn round(&mut self, pool: &Pool) -> Option<Duration> {
+        if !pool.fs.is_untidy() || pool.set().check_writable().is_err() {
+            self.due = None;
+            return None;
         }
-        let due = Instant::now() + COMMIT_DELAY;
-        while Instant::now() < due && !fs.commit_is_urgent.load(SeqCst) {
-            if pool.stopping.load(SeqCst) {
-                return;
-            }
-            fs.commit_bell.wait(Some(due.saturating_duration_since(Instant::now())));
+        let now = clock::now();
+        let due = *self.due.get_or_insert(now + COMMIT_DELAY);
+        if now < due && !pool.fs.commit_is_urgent.load(SeqCst) {
+            return Some(due - now);
         }
+        self.due = None;
         complain("commit", pool.tidy());
         pool.set().work_bell.ring();
+        Some(Duration::ZERO)
     }
 }
 
-fn repair_forever(pool: &Pool) {
-    let (set, mut chores) = (pool.set(), Chores::default());
-    while !pool.stopping.load(SeqCst) {
+impl Duty for Repairer {
+    fn bell<'a>(&self, pool: &'a Pool) -> &'a Bell {
+        &pool.set().work_bell
+    }
+
+    fn round(&mut self, pool: &Pool) -> Option<Duration> {
+        let set = pool.set();
         pool.heal_suspects();
         if set.check_writable().is_ok() && set.require_present(set.head(|head| head.quorum())).is_ok() {
-            complain("rebuild", chores.rebuild(pool));
-            complain("reclaim space", chores.reclaim(pool));
+            complain("rebuild", self.rebuild(pool));
+            complain("reclaim space", self.reclaim(pool));
             complain("update the head", set.publish_amendments());
         }
-        set.work_bell.wait(None);
+        None
     }
 }
 
@@ -145,7 +180,7 @@ impl Pool {
     }
 }
 
-impl Chores {
+impl Repairer {
     fn rebuild(&mut self, pool: &Pool) -> Result<()> {
         let Some(_turn) = pool.reshaping.try_lock() else { return Ok(()) };
         pool.run_job(&|_| pool.reshapers.load(SeqCst) == 0, None, |job| pool.resume(job))?;
@@ -185,30 +220,39 @@ impl Chores {
     }
 }
 
-fn watch_forever(pool: &Pool, hook: &[OsString]) {
-    let set = pool.set();
-    let (mut probed, mut known) = (Instant::now(), (Health::Healthy, Vec::new()));
-    while !pool.stopping.load(SeqCst) {
+impl Watcher {
+    pub fn new(hook: Vec<OsString>) -> Self {
+        Self { hook, probed: clock::now(), known: (Health::Healthy, Vec::new()) }
+    }
+
+    /// Tells the log and the hook of any change in the pool's health.
+    fn announce(&mut self, pool: &Pool) {
         let status = pool.known_status();
         let unwell = status.shards.iter().filter(|shard| !matches!(shard.state, ShardState::Ok | ShardState::Spare));
-        let now = (
-            status.state,
-            unwell.map(|shard| format!("{}: {}", text::show(&shard.location), word(&shard.state))).collect::<Vec<_>>(),
-        );
-        if now != known {
-            log::warn!(
-                "the pool is {}, and can lose {} more shards. {}",
-                word(&now.0),
-                status.can_lose,
-                now.1.join("; ")
-            );
-            run_hook(pool, hook, &status, known.0, &now.1);
-            known = now;
+        let details: Vec<_> =
+            unwell.map(|shard| format!("{}: {}", text::show(&shard.location), word(&shard.state))).collect();
+        let now = (status.state, details);
+        if now != self.known {
+            let (state, can_lose) = (word(&status.state), status.can_lose);
+            log::warn!("the pool is {state}, and can lose {can_lose} more shards. {}", now.1.join("; "));
+            run_hook(pool, &self.hook, &status, self.known.0, &now.1);
+            self.known = now;
         }
-        if set.has_trouble() && probed.elapsed() >= PROBE_INTERVAL {
+    }
+}
+
+impl Duty for Watcher {
+    fn bell<'a>(&self, pool: &'a Pool) -> &'a Bell {
+        &pool.set().health_bell
+    }
+
+    fn round(&mut self, pool: &Pool) -> Option<Duration> {
+        let set = pool.set();
+        self.announce(pool);
+        if set.has_trouble() && clock::since(self.probed) >= PROBE_INTERVAL {
             set.probe(false);
             complain("call on a spare", set.check_writable().and_then(|()| pool.call_spares()));
-            probed = Instant::now();
+            self.probed = clock::now();
         }
         let scheduled = pool.fs.schedule() != Default::default() && set.check_writable().is_ok();
         let moment = jiff::Timestamp::now();
@@ -216,7 +260,7 @@ fn watch_forever(pool: &Pool, hook: &[OsString]) {
             complain("take the scheduled snapshots", pool.fs.run_schedule(moment).map(drop));
         }
         let next_hour = scheduled.then(|| Duration::from_secs(3601 - moment.as_second().rem_euclid(3600) as u64));
-        set.health_bell.wait(if set.has_trouble() { Some(PROBE_INTERVAL) } else { next_hour });
+        if set.has_trouble() { Some(PROBE_INTERVAL) } else { next_hour }
     }
 }
 

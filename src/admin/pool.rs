@@ -197,12 +197,20 @@ impl Pool {
     pub fn drop_anchor(&self) {
         let mut anchored = self.anchored.lock();
         let set = self.set();
-        if let (Some(dir), Some(mark)) = (&self.dir, set.head(|head| head.confirmed))
+        if let Some(mark) = set.head(|head| head.confirmed)
             && anchored.replace(mark) != Some(mark)
+            && let Some(dir) = &self.dir
             && let Err(error) = anchor::write(dir, set.label.pool, mark, &set.keys)
         {
             log::warn!("cannot write the anchor in {}: {error}", text::show(dir));
         }
+    }
+
+    /// What the anchor would hold, for a pool that has no directory.
+    #[cfg(test)]
+    pub fn anchor_bytes(&self) -> Option<Vec<u8>> {
+        let set = self.set();
+        self.anchored.lock().map(|mark| anchor::encode(set.label.pool, mark, &set.keys))
     }
 
     /// Commits, and brings the head, the index and the anchor up to date.

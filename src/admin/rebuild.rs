@@ -246,7 +246,7 @@ impl Pool {
         let set = self.set();
         let members = set.members();
         let given_up = |trouble: &crate::stripe::set::Trouble| {
-            trouble.kind == TroubleKind::Faulted || trouble.since.elapsed() >= set.transport.timeout
+            trouble.kind == TroubleKind::Faulted || crate::clock::since(trouble.since) >= set.transport.timeout
         };
         let failed = members
             .iter()

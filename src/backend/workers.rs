@@ -75,6 +75,12 @@ impl Bell {
         self.heard.notify_all();
     }
 
+    /// Whether it has rung since it was last heard.
+    #[cfg(test)]
+    pub fn hear(&self) -> bool {
+        std::mem::take(&mut self.rung.lock())
+    }
+
     /// Waits for a ring, for at most `limit` if there is one.
     pub fn wait(&self, limit: Option<Duration>) {
         let mut rung = self.rung.lock();

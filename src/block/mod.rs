@@ -31,6 +31,7 @@ use self::log::Log;
 use self::readahead::Readahead;
 use self::record::Totals;
 use self::table::{Entry, MapPlace, SegmentMap};
+use crate::clock;
 use crate::error::{Error, Result};
 use crate::stripe::ids::{Generation, SegmentNo};
 use crate::stripe::layout::{Segment, Span};
@@ -201,12 +202,12 @@ impl Blocks {
     /// Whether `bytes` more of users' data fit, beside `pending_bytes` that the next commit will write.
     pub fn admit(&self, bytes: u64, pending_bytes: u64) -> bool {
         let mut budget = self.budget.lock();
-        if budget.0 < bytes || budget.1.elapsed() > BUDGET_LIFE {
+        if budget.0 < bytes || clock::since(budget.1) > BUDGET_LIFE {
             let owed = self.log.lock().unwritten_bytes() + pending_bytes;
             self.set.refresh_space();
             // A fast writer can fill the disks between two tidy commits, and the reserve must keep pace.
             self.set.top_up_reserve(self.totals().live_bytes);
-            *budget = (self.set.room().for_data.saturating_sub(owed).min(BUDGET_BYTES.max(bytes)), Instant::now());
+            *budget = (self.set.room().for_data.saturating_sub(owed).min(BUDGET_BYTES.max(bytes)), clock::now());
         }
         budget.0.checked_sub(bytes).map(|left| budget.0 = left).is_some()
     }

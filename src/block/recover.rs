@@ -2,7 +2,6 @@
 //! Only the last record found can be incomplete, so only its data is checked.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -211,7 +210,7 @@ impl Blocks {
             maintenance: Mutex::default(),
             index_dir: options.index_dir,
             epoch: Mutex::default(),
-            budget: Mutex::new((0, Instant::now())),
+            budget: Mutex::new((0, crate::clock::now())),
             unconfirmed,
             reader,
             set,

@@ -4,6 +4,7 @@
 mod crash;
 mod edits;
 mod losses;
+mod mishaps;
 mod model;
 mod nonces;
 mod random;

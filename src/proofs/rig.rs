@@ -33,11 +33,13 @@ use crate::stripe::set::{ShardSet, Transport};
 pub const MIB: usize = 1 << 20;
 /// Empty disks beside the pool's own, for it to grow into.
 const EMPTY_DISKS: usize = 6;
+pub const SHARD_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
     pub settings: Settings,
     pub shards: usize,
+    pub spares: usize,
     pub encrypt: bool,
     /// With a pool directory, and so with sled and an anchor.
     pub home: bool,
@@ -62,6 +64,7 @@ impl Setup {
         Self {
             settings: Settings { geometry, confirm: 0, compression: Compression::None, dedup_bytes: None },
             shards: geometry.width(),
+            spares: 0,
             encrypt: false,
             home: false,
             threaded: false,
@@ -79,7 +82,7 @@ impl Setup {
     }
 }
 
-fn key() -> Key {
+pub fn key() -> Key {
     Key::new([7; 32])
 }
 
@@ -93,8 +96,9 @@ impl Rig {
         let (keys, id, options) = (Arc::new(Keys::new(&key())), PoolId([9; 16]), rig.options(Claim::Write));
         let label = Label::new(id, ShardId::fresh().unwrap(), &keys, setup.encrypt, None);
         let set = ShardSet::found(keys, label, setup.settings, options.transport.clone()).unwrap();
-        for disk in 0..setup.shards {
-            set.enrol(&set.vet_place(&rig.location(disk)).unwrap(), Role::Active).unwrap();
+        for disk in 0..setup.shards + setup.spares {
+            let role = if disk < setup.shards { Role::Active } else { Role::Spare };
+            set.enrol(&set.vet_place(&rig.location(disk)).unwrap(), role).unwrap();
         }
         if let Some(dir) = rig.home() {
             std::fs::create_dir(&dir).unwrap();
@@ -111,6 +115,17 @@ impl Rig {
         Ledger::watch(&self.ledger, &rack);
         let (scratch, ledger) = (self.scratch.clone(), self.ledger.clone());
         Self { setup: Setup { home: false, ..self.setup }, rack, accept_rollback: false, anchor: None, scratch, ledger }
+    }
+
+    /// The same pool on a copy of these disks, with a ledger of its own, since it will be copied very often.
+    pub fn duplicate(&self) -> Self {
+        let rack = Rack::new(self.rack.media(), self.setup.disk_bytes);
+        for (copy, disk) in rack.disks().iter_mut().zip(self.rack.disks().iter()) {
+            copy.dead = disk.dead;
+        }
+        let (setup, scratch, ledger) = (Setup { home: false, ..self.setup }, self.scratch.clone(), Arc::default());
+        Ledger::watch(&ledger, &rack);
+        Self { setup, rack, accept_rollback: false, anchor: self.anchor.clone(), scratch, ledger }
     }
 
     pub fn home(&self) -> Option<PathBuf> {
@@ -131,21 +146,29 @@ impl Rig {
         pool.set().members().iter().map(|(member, _)| disk_at(&member.location)).collect()
     }
 
-    fn options(&self, claim: Claim) -> OpenOptions {
+    pub fn options(&self, claim: Claim) -> OpenOptions {
         let rack = self.rack.clone();
         let transport = Transport {
             connector: Arc::new(move |location, _| Ok(rack.backend(disk_at(&location.to_text())))),
-            timeout: Duration::from_secs(120),
+            timeout: SHARD_TIMEOUT,
             threaded: self.setup.threaded,
         };
         let (cache_bytes, accept_rollback) = (self.setup.cache_bytes, self.accept_rollback);
         OpenOptions { transport, cache_bytes, accept_rollback, ..OpenOptions::new(claim) }
     }
 
+    /// The disks that hold anything.
+    pub fn used_disks(&self) -> Vec<usize> {
+        let disks = self.rack.disks();
+        (0..disks.len()).filter(|disk| !disks[*disk].medium.is_empty()).collect()
+    }
+
+    pub fn locations(&self) -> Vec<Location> {
+        self.used_disks().into_iter().map(|disk| self.location(disk)).collect()
+    }
+
     pub fn try_open(&self, claim: Claim) -> Result<Pool> {
-        let media = self.rack.media();
-        let used = (0..media.len()).filter(|disk| !media[*disk].is_empty());
-        let (locations, options) = (used.map(|disk| self.location(disk)).collect::<Vec<_>>(), self.options(claim));
+        let (locations, options) = (self.locations(), self.options(claim));
         let anchor = self.home().and_then(|dir| std::fs::read(dir.join("anchor")).ok()).or(self.anchor.clone());
         Pool::open(assemble(&locations, &Secret::Key(key()), None, &options)?, self.home(), anchor, &options)
     }
@@ -163,7 +186,7 @@ impl Rig {
     }
 }
 
-fn disk_at(location: &str) -> usize {
+pub fn disk_at(location: &str) -> usize {
     location[location.len() - 3..].parse().unwrap()
 }
 

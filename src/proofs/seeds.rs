@@ -1,5 +1,6 @@
 //! Runs a test once for each of its seeds, on all cores. A failure prints the command that replays it.
-//! `SHARDFS_SEED` picks one seed, and `SHARDFS_SOAK=1` asks for the long run.
+//! `SHARDFS_SEED` picks one seed, and `SHARDFS_SOAK=1` asks for the long run. `SHARDFS_KEEP_GOING=1` goes on
+//! after a failure, to show every seed that fails.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -25,9 +26,10 @@ pub fn for_each(wanted: impl Fn(u64) -> bool + Sync, body: impl Fn(u64) + Sync) 
             failed.store(true, SeqCst);
         }
     };
+    let keep_going = std::env::var_os("SHARDFS_KEEP_GOING").is_some();
     let work = || {
         let seeds = std::iter::repeat_with(|| next.fetch_add(1, SeqCst));
-        seeds.take_while(|seed| !failed.load(SeqCst) && wanted(*seed)).for_each(attempt);
+        seeds.take_while(|seed| (keep_going || !failed.load(SeqCst)) && wanted(*seed)).for_each(attempt);
     };
     match chosen() {
         Some(seed) => attempt(seed),

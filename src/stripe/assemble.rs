@@ -4,7 +4,6 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::time::Instant;
 
 use super::head::{HEAD_FILE, Head, Member, Phase, Role};
 use super::ids::{PoolId, SegmentNo};
@@ -289,7 +288,7 @@ fn seat_members(places: &[Place], found: &[Result<Found, String>]) -> Result<(La
                 (member.location, reason) = (place.disk.location.to_text(), place.note.clone().unwrap_or_default());
             }
             member.fall_behind(floor);
-            let trouble = Some(Trouble { kind: TroubleKind::Missing, reason, since: Instant::now() });
+            let trouble = Some(Trouble { kind: TroubleKind::Missing, reason, since: crate::clock::now() });
             seats.insert(member.slot, Seat { trouble, ..Seat::default() });
         }
     }

@@ -2,12 +2,13 @@
 //! A shard that may have missed a write is marked before another commit is acknowledged.
 
 use std::io::{self, ErrorKind};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::head::{Head, Member};
 use super::ids::{SegmentNo, Slot};
 use super::piece::Fault;
 use super::set::{Seat, ShardSet, Trouble, TroubleKind};
+use crate::clock;
 
 /// Failures within an hour of each other that make a shard faulted.
 pub(super) const STRIKES: u32 = 3;
@@ -33,14 +34,14 @@ impl ShardSet {
             return;
         }
         if kind != TroubleKind::Missing {
-            let recent = seat.struck_at.is_some_and(|at| at.elapsed() < Duration::from_secs(3600));
-            (seat.strikes, seat.struck_at) = (if recent { seat.strikes + 1 } else { 1 }, Some(Instant::now()));
+            let recent = seat.struck_at.is_some_and(|at| clock::since(at) < Duration::from_secs(3600));
+            (seat.strikes, seat.struck_at) = (if recent { seat.strikes + 1 } else { 1 }, Some(clock::now()));
         }
         if kind == TroubleKind::Failing && seat.strikes >= STRIKES {
             kind = TroubleKind::Faulted;
         }
         log::warn!("shard {} is out of service: {error}", crate::text::show(&member.location));
-        seat.trouble = Some(Trouble { kind, reason: error.to_string(), since: Instant::now() });
+        seat.trouble = Some(Trouble { kind, reason: error.to_string(), since: clock::now() });
         seat.setbacks += 1;
         member.errors = member.errors.saturating_add(1);
         member.fall_behind(floor);

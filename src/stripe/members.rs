@@ -15,6 +15,7 @@ use super::set::{Place, Seat, ShardSet, State, Transport, TroubleKind};
 use crate::backend::disk::Disk;
 use crate::backend::location::Location;
 use crate::backend::{Backend, Claim, LABEL_FILES};
+use crate::clock;
 use crate::error::{Context, Error, Result};
 
 /// How long a faulted shard is left alone before it gets another try.
@@ -198,7 +199,7 @@ impl ShardSet {
             return Err("it is no longer a member of the pool".into());
         };
         let Some(trouble) = seat.trouble else { return Err("it is a duplicate of another shard".into()) };
-        if trouble.kind == TroubleKind::Faulted && !insist && trouble.since.elapsed() < FAULTED_REST {
+        if trouble.kind == TroubleKind::Faulted && !insist && clock::since(trouble.since) < FAULTED_REST {
             return Ok(());
         }
         let found = examine(Some(self.claim))?;
@@ -239,7 +240,7 @@ impl ShardSet {
                 if seat.strikes >= super::health::STRIKES { TroubleKind::Faulted } else { TroubleKind::Failing };
             trouble.reason = error.to_string();
             if trouble.kind == TroubleKind::Faulted {
-                trouble.since = std::time::Instant::now();
+                trouble.since = clock::now();
             }
         }
         self.health_bell.ring();

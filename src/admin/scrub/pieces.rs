@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::{Check, ProblemKind};
 use crate::block::table::{Entry, MapPlace, SegmentMap};
+use crate::clock;
 use crate::error::Result;
 use crate::stripe::fetch::Source;
 use crate::stripe::head::Role;
@@ -164,14 +165,14 @@ impl Check<'_> {
         let limit = if self.mend { self.pool.fs.close_log()? } else { SegmentNo(u64::MAX) };
         let ahead = blocks.segments().into_iter().filter(|(segment, _)| segment.number >= number);
         self.job.begin("scrub", ahead.map(|(segment, bytes)| bytes * segment.shards.len() as u64).sum());
-        let (mend, mut marked) = (self.mend, Instant::now());
+        let (mend, mut marked) = (self.mend, clock::now());
         let mut bookmark = |source: &Source, offset: u64, mended: bool| {
             if resumable && mend {
                 set.amend(|head| head.jobs.scrub_from = Some((source.segment.number, offset)));
-                if marked.elapsed() > BOOKMARK_INTERVAL {
+                if clock::since(marked) > BOOKMARK_INTERVAL {
                     source.segment.shards.iter().filter(|_| mended).for_each(|slot| drop(source.flush(*slot)));
                     let _ = set.publish_amendments();
-                    marked = Instant::now();
+                    marked = clock::now();
                 }
             }
         };

@@ -1,0 +1,108 @@
+//! What a simulated disk holds: for each file, what a read sees and what would outlast a power cut.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use crate::backend::SEGMENT_DIR;
+
+/// The unit that a power cut leaves either old or new.
+const SECTOR_LEN: usize = 512;
+
+#[derive(Clone, Default)]
+pub(super) struct File {
+    pub(super) seen: Arc<Vec<u8>>,
+    /// `None` until the directory entry is durable.
+    pub(super) durable: Option<Arc<Vec<u8>>>,
+    pub(super) unflushed: Vec<(usize, Arc<[u8]>)>,
+}
+
+/// What one disk holds. A clone is cheap, and shares nothing that can change.
+#[derive(Clone, Default)]
+pub struct Medium {
+    pub(super) files: BTreeMap<Arc<str>, File>,
+    /// Files whose removal is not durable yet.
+    pub(super) removed: BTreeMap<Arc<str>, File>,
+}
+
+pub(super) fn overlay(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
+    file.resize(file.len().max(offset + bytes.len()), 0);
+    file[offset..][..bytes.len()].copy_from_slice(bytes);
+}
+
+impl File {
+    pub(super) fn whole(bytes: Arc<Vec<u8>>) -> Self {
+        Self { seen: bytes.clone(), durable: Some(bytes), unflushed: Vec::new() }
+    }
+
+    /// Each unflushed write is dropped, kept, cut short, or left with only some of its sectors.
+    fn torn(&self, rng: &mut Rng) -> Arc<Vec<u8>> {
+        let mut file = self.durable.clone().unwrap_or_default();
+        for (offset, bytes) in &self.unflushed {
+            let file = Arc::make_mut(&mut file);
+            let (first, last) = (offset / SECTOR_LEN, (offset + bytes.len()).div_ceil(SECTOR_LEN));
+            let (fate, stop) = (rng.u8(..5), rng.usize(first..=last));
+            for sector in first..last {
+                if [false, true, sector < stop, sector != stop, rng.bool()][usize::from(fate)] {
+                    let start = (sector * SECTOR_LEN).max(*offset);
+                    let end = ((sector + 1) * SECTOR_LEN).min(offset + bytes.len());
+                    overlay(file, start, &bytes[start - offset..end - offset]);
+                }
+            }
+        }
+        file
+    }
+}
+
+impl Medium {
+    /// What the disk might hold when the power comes back.
+    pub fn after_power_cut(&self, rng: &mut Rng) -> Self {
+        let (temper, mut files) = (rng.u8(..4), BTreeMap::new());
+        let undone = self.removed.iter().filter(|_| rng.bool()).collect::<Vec<_>>();
+        for (name, file) in undone.into_iter().chain(&self.files) {
+            let left = match temper {
+                0 => file.durable.clone(),
+                1 => Some(file.seen.clone()),
+                _ => (file.durable.is_some() || rng.u8(..4) > 0).then(|| file.torn(rng)),
+            };
+            files.extend(left.map(|bytes| (name.clone(), File::whole(bytes))));
+        }
+        Self { files, removed: BTreeMap::new() }
+    }
+
+    /// What the disk is sure to hold when the power comes back.
+    pub fn durable(&self) -> Self {
+        let flushed = self.files.iter().filter_map(|(name, file)| Some((name.clone(), File::whole(file.durable.clone()?))));
+        Self { files: flushed.collect(), removed: BTreeMap::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.files.is_empty()
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.files.values().map(|file| file.seen.len() as u64).sum()
+    }
+
+    pub fn segment_names(&self) -> Vec<String> {
+        self.files.keys().filter(|name| name.starts_with(SEGMENT_DIR)).map(ToString::to_string).collect()
+    }
+
+    pub fn bytes(&self, name: &str) -> Option<Arc<Vec<u8>>> {
+        self.files.get(name).map(|file| file.seen.clone())
+    }
+
+    /// Changes a file behind the pool's back.
+    pub fn tamper(&mut self, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
+        let mut bytes = self.bytes(name).expect("only a file that exists can be tampered with");
+        change(Arc::make_mut(&mut bytes));
+        self.files.insert(name.into(), File::whole(bytes));
+    }
+
+    /// Deletes a file behind the pool's back.
+    pub fn lose(&mut self, name: &str) {
+        self.files.remove(name);
+    }
+}
+

@@ -1,0 +1,143 @@
+//! A user of the pool, who remembers what was written and what was acknowledged as durable.
+//! A request that failed may or may not have taken effect.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use crate::admin::pool::Pool;
+use crate::error::Result;
+use crate::fs::Cost;
+use crate::fs::catalog::{Family, Maker, VolumeId};
+use crate::fs::items::InodeNo;
+use crate::proofs::rig::{new_inode, noise};
+
+/// The name of the main volume.
+pub const MAIN: &str = "";
+
+/// Each volume's files, by name.
+pub type State = BTreeMap<String, BTreeMap<String, Rc<[u8]>>>;
+
+#[derive(Clone)]
+pub struct Files {
+    pub now: State,
+    /// The last state that was acknowledged, and every state that the pool may have had since.
+    allowed: Vec<State>,
+    written: u64,
+    /// The pool has been opened again, and nobody has looked at which state it is in.
+    unsure: bool,
+}
+
+fn volume_named(pool: &Pool, name: &str) -> Result<VolumeId> {
+    let found = pool.fs.volumes().into_iter().find(|volume| volume.name == name.as_bytes());
+    found.map(|volume| volume.id).ok_or(crate::error::Error::NotFound)
+}
+
+/// Everything that a pool holds.
+pub fn read_all(pool: &Pool) -> Result<State> {
+    let mut state = State::new();
+    for volume in pool.fs.volumes() {
+        let (entries, listed) = pool.fs.view(volume.id)?.list(InodeNo::ROOT);
+        listed?;
+        let files = state.entry(String::from_utf8(volume.name).unwrap()).or_default();
+        for entry in entries {
+            let name = String::from_utf8(entry.name).unwrap();
+            let bytes = pool.get_in(volume.id, &name)?;
+            files.insert(name, bytes.into());
+        }
+    }
+    Ok(state)
+}
+
+fn outline(state: &State) -> Vec<(&String, Vec<&String>)> {
+    state.iter().map(|(volume, files)| (volume, files.keys().collect())).collect()
+}
+
+impl Files {
+    pub fn new() -> Self {
+        let now = State::from([(MAIN.into(), BTreeMap::new())]);
+        Self { allowed: vec![now.clone()], now, written: 0, unsure: false }
+    }
+
+    /// Fails unless `found` has every byte that was acknowledged, and is a state that the pool was in.
+    pub fn judge(&self, found: &State) -> Result<(), String> {
+        if self.allowed.contains(found) {
+            return Ok(());
+        }
+        Err(format!("it holds {:?}, and {:?} was acknowledged", outline(found), outline(&self.allowed[0])))
+    }
+
+    /// Goes on from the state in which a mount has found the pool.
+    pub fn resume_from(&mut self, found: State) {
+        self.allowed = vec![found.clone()];
+        self.now = found;
+        self.unsure = false;
+    }
+
+    /// Notes that the process has ended, with whatever it had not committed.
+    pub fn interrupt(&mut self) {
+        self.unsure = self.allowed.len() > 1;
+    }
+
+    pub fn is_unsure(&self) -> bool {
+        self.unsure
+    }
+
+    fn note(&mut self, outcome: Result<()>, change: impl FnOnce(&mut State)) -> Result<()> {
+        let mut next = self.now.clone();
+        change(&mut next);
+        self.allowed.push(next.clone());
+        outcome.map(|()| self.now = next)
+    }
+
+    fn acknowledge(&mut self) {
+        assert!(!self.unsure, "the user went on without looking");
+        self.allowed = vec![self.now.clone()];
+    }
+
+    pub fn sync(&mut self, pool: &Pool) -> Result<()> {
+        pool.fs.sync().map(|()| self.acknowledge())
+    }
+
+    /// Makes a new file, and returns its name.
+    pub fn write(&mut self, pool: &Pool, volume: &str, len: usize) -> Result<String> {
+        self.written += 1;
+        let (name, bytes) = (format!("f{}", self.written), noise(self.written, len));
+        let outcome = pool.fs.edit(volume_named(pool, volume)?, Cost::Adds(len as u64), |txn| {
+            let (inode, _) = txn.make(InodeNo::ROOT, Some(name.as_bytes()), new_inode(libc::S_IFREG))?;
+            txn.write(inode, 0, &bytes)
+        });
+        self.note(outcome, |state| _ = state.get_mut(volume).unwrap().insert(name.clone(), bytes.into()))?;
+        Ok(name)
+    }
+
+    /// Makes a new file in the main volume, with fsync.
+    pub fn store(&mut self, pool: &Pool, len: usize) -> Result<String> {
+        let name = self.write(pool, MAIN, len)?;
+        self.sync(pool).map(|()| name)
+    }
+
+    pub fn delete(&mut self, pool: &Pool, name: &str) -> Result<()> {
+        self.note(pool.delete(name), |state| _ = state.get_mut(MAIN).unwrap().remove(name))
+    }
+
+    pub fn snapshot(&mut self, pool: &Pool, name: &str) -> Result<()> {
+        let outcome = pool.fs.create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person).map(drop);
+        self.note(outcome, |state| _ = state.insert(name.into(), state[MAIN].clone()))?;
+        self.acknowledge();
+        Ok(())
+    }
+
+    pub fn clone_volume(&mut self, pool: &Pool, origin: &str, name: &str) -> Result<()> {
+        let outcome = pool.fs.create_clone(volume_named(pool, origin)?, name.as_bytes()).map(drop);
+        self.note(outcome, |state| _ = state.insert(name.into(), state[origin].clone()))?;
+        self.acknowledge();
+        Ok(())
+    }
+
+    pub fn delete_volume(&mut self, pool: &Pool, name: &str) -> Result<()> {
+        let outcome = pool.fs.delete_volume(volume_named(pool, name)?).map(drop);
+        self.note(outcome, |state| _ = state.remove(name))?;
+        self.acknowledge();
+        Ok(())
+    }
+}

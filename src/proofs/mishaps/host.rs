@@ -1,0 +1,212 @@
+//! A machine with a pool on it. The daemon's threads take turns on this one, each when its bell has rung
+//! or its sleep has ended, and also whenever a long job pauses between two steps.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+
+use super::files::Files;
+use crate::admin::keeper::{Committer, Duty, Repairer, Watcher};
+use crate::admin::pool::Pool;
+use crate::admin::request::Request;
+use crate::backend::Claim;
+use crate::backend::sim::Mishap;
+use crate::clock::{self, simulated};
+use crate::error::Result;
+use crate::proofs::rig::Rig;
+
+/// How often the threads may wake each other before time moves on.
+const TURNS_AT_ONCE: usize = 6;
+
+struct Thread {
+    duty: Box<dyn Duty>,
+    wakes_at: Option<Instant>,
+}
+
+/// What else happens while a long job pauses.
+type Meanwhile = Box<dyn FnMut(&Host, &Pool)>;
+
+pub struct Host {
+    pub rig: RefCell<Rig>,
+    pub files: RefCell<Files>,
+    /// Disks with damage that the pool cannot know of until it reads them.
+    pub rotten: RefCell<Vec<usize>>,
+    pub meanwhile: RefCell<Option<Meanwhile>>,
+    pool: RefCell<Option<Rc<Pool>>>,
+    threads: RefCell<Rc<[RefCell<Thread>]>>,
+    pausing: Cell<bool>,
+}
+
+/// Lets a request fail, as any may while disks do. The verdicts judge what it has left behind.
+pub fn may_fail<T>(outcome: Result<T>) {
+    if let Err(error) = outcome {
+        log::debug!("failed: {error}");
+    }
+}
+
+impl Host {
+    pub fn new(rig: Rig, files: Files, rotten: Vec<usize>) -> Rc<Self> {
+        simulated::start();
+        let host = Rc::new(Self {
+            rig: rig.into(),
+            files: files.into(),
+            rotten: rotten.into(),
+            meanwhile: RefCell::default(),
+            pool: RefCell::default(),
+            threads: RefCell::new(Rc::new([])),
+            pausing: Cell::new(false),
+        });
+        let weak = Rc::downgrade(&host);
+        simulated::set_others(Some(Rc::new(move || {
+            if let Some(host) = weak.upgrade() {
+                host.pause();
+            }
+        })));
+        host
+    }
+
+    /// Another machine with a copy of the disks, on which the pool is not open.
+    pub fn duplicate(&self) -> Rc<Self> {
+        Self::new(self.rig.borrow().duplicate(), self.files.borrow().clone(), self.rotten.borrow().clone())
+    }
+
+    pub fn pool(&self) -> Option<Rc<Pool>> {
+        self.pool.borrow().clone()
+    }
+
+    pub fn is_mounted(&self) -> bool {
+        !self.threads.borrow().is_empty()
+    }
+
+    /// Whether a user can write while a job pauses. One who finds no room would wait for the job to end.
+    pub fn can_write_meanwhile(&self, pool: &Pool) -> bool {
+        let has_room = || pool.blocks().admit(64 << 10, 64 << 10);
+        self.is_mounted() && !self.files.borrow().is_unsure() && (!pool.blocks().maintenance.is_locked() || has_room())
+    }
+
+    /// Opens the pool as a command does, with no background work.
+    pub fn open(&self) -> Result<Rc<Pool>> {
+        let pool = self.rig.borrow().try_open(Claim::Write)?;
+        Ok(self.adopt(pool))
+    }
+
+    pub fn adopt(&self, pool: Pool) -> Rc<Pool> {
+        self.pool.borrow_mut().insert(Rc::new(pool)).clone()
+    }
+
+    pub fn mount(&self) -> Result<Rc<Pool>> {
+        let pool = self.open()?;
+        let duties: [Box<dyn Duty>; 3] =
+            [Box::new(Watcher::new(Vec::new())), Box::new(Committer::default()), Box::new(Repairer::default())];
+        self.threads.replace(duties.map(|duty| RefCell::new(Thread { duty, wakes_at: Some(clock::now()) })).into());
+        Ok(pool)
+    }
+
+    /// Ends the process without a word. What it has not flushed stays in the disks' caches.
+    pub fn kill(&self) {
+        self.threads.replace(Rc::new([]));
+        self.files.borrow_mut().interrupt();
+        if let Some(anchor) = self.pool.take().and_then(|pool| pool.anchor_bytes()) {
+            self.rig.borrow_mut().anchor = Some(anchor);
+        }
+    }
+
+    pub fn unmount(&self) -> Result<()> {
+        let outcome = self.pool().map_or(Ok(()), |pool| pool.close());
+        self.kill();
+        outcome
+    }
+
+    pub fn cut_power(&self, rng: &mut Rng) {
+        self.kill();
+        self.rig.borrow().rack.cut_power(rng);
+    }
+
+    pub fn suffer(&self, disk: usize, mishap: Mishap) {
+        log::debug!("disk {disk} meets {mishap:?}");
+        self.rig.borrow().rack.disk(disk).suffer(mishap);
+    }
+
+    /// Flips a bit in each of a disk's segment files.
+    pub fn rot(&self, disk: usize, rng: &mut Rng) {
+        log::debug!("disk {disk} rots");
+        let rig = self.rig.borrow();
+        let medium = &mut rig.rack.disk(disk).medium;
+        for name in medium.segment_names() {
+            medium.tamper(&name, |bytes| {
+                if let Some(byte) = rng.choice(bytes.iter_mut()) {
+                    *byte ^= 1;
+                }
+            });
+        }
+        self.rotten.borrow_mut().push(disk);
+    }
+
+    pub fn end_passing_faults(&self) {
+        let rig = self.rig.borrow();
+        rig.rack.trap.lock().take();
+        for disk in rig.rack.disks().iter_mut() {
+            disk.fault = None;
+        }
+    }
+
+    pub fn shard(&self, disk: usize) -> String {
+        self.rig.borrow().shard(disk)
+    }
+
+    /// Carries out a request in the open pool.
+    pub fn ask(&self, request: Request) -> Result<()> {
+        log::debug!("{request:?}");
+        let pool = self.pool().expect("the pool is open");
+        pool.execute(&request, &|_| true, if self.is_mounted() { Some(&|_| ()) } else { None }).map(drop)
+    }
+
+    /// Gives a turn to each thread that is awake, and not in the middle of one. Returns whether any was.
+    fn take_turns(&self) -> bool {
+        let (Some(pool), threads) = (self.pool(), self.threads.borrow().clone()) else { return false };
+        let mut any = false;
+        for thread in threads.iter() {
+            let Ok(mut thread) = thread.try_borrow_mut() else { continue };
+            // A thread that would wait for a lock that the paused job holds gets its turn later.
+            if pool.blocks().maintenance.is_locked() && std::ptr::eq(thread.duty.bell(&pool), &pool.set().work_bell) {
+                continue;
+            }
+            if thread.duty.bell(&pool).hear() || thread.wakes_at.is_some_and(|at| at <= clock::now()) {
+                thread.wakes_at = thread.duty.round(&pool).map(|rest| clock::now() + rest);
+                any = true;
+            }
+        }
+        any
+    }
+
+    fn pause(&self) {
+        let Some(pool) = self.pool() else { return };
+        if self.pausing.replace(true) {
+            return;
+        }
+        if let Some(meanwhile) = self.meanwhile.borrow_mut().as_mut() {
+            meanwhile(self, &pool);
+        }
+        self.take_turns();
+        self.pausing.set(false);
+    }
+
+    /// Lets the daemon work for at least `time`. Its threads wake ever later, so that an hour is soon over.
+    pub fn wait(&self, time: Duration) {
+        let (end, mut tick) = (clock::now() + time, Duration::from_secs(1).min(time));
+        loop {
+            for _ in 0..TURNS_AT_ONCE {
+                if !self.take_turns() {
+                    break;
+                }
+            }
+            if clock::now() >= end {
+                return;
+            }
+            simulated::advance(tick);
+            tick *= 3;
+        }
+    }
+}

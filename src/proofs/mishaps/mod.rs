@@ -1,0 +1,8 @@
+//! Faults that pass, and faults during repairs. The daemon's own duties run here on simulated time.
+//! The verdicts compare bytes with what the test wrote, and take the pool's word for nothing.
+
+mod files;
+mod host;
+mod points;
+mod storms;
+mod verdicts;

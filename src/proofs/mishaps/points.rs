@@ -1,0 +1,288 @@
+//! Every I/O fails once: for each job, its first request meets a mishap, then its second, and so on to
+//! its end. That is done with each mishap, on a healthy pool and on pools with no parity to spare.
+
+use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::files::{Files, MAIN};
+use super::host::{Host, may_fail};
+use crate::admin::create::import;
+use crate::admin::job::Job;
+use crate::admin::pool::{Home, Secret};
+use crate::admin::request::Request;
+use crate::admin::scrub::Depth;
+use crate::backend::Claim;
+use crate::backend::sim::{Fault, Mishap, Trap};
+use crate::clock::simulated;
+use crate::error::Result;
+use crate::proofs::rig::{Rig, SHARD_TIMEOUT, Setup, key};
+use crate::proofs::seeds;
+use crate::stripe::codec::CodecKind;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Work {
+    Mount,
+    Commit,
+    CatchUp,
+    SpareTakeover,
+    Replace,
+    Remove,
+    Restripe,
+    Gc,
+    Scrub,
+    FsckRepair,
+    Import,
+    IndexRebuild,
+}
+
+const WORKS: [Work; 12] = [
+    Work::Mount,
+    Work::Commit,
+    Work::CatchUp,
+    Work::SpareTakeover,
+    Work::Replace,
+    Work::Remove,
+    Work::Restripe,
+    Work::Gc,
+    Work::Scrub,
+    Work::FsckRepair,
+    Work::Import,
+    Work::IndexRebuild,
+];
+
+/// What has become of the first m disks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Condition {
+    Healthy,
+    Dead,
+    Stale,
+    Rotten,
+}
+
+const CONDITIONS: [Condition; 4] = [Condition::Healthy, Condition::Dead, Condition::Stale, Condition::Rotten];
+
+const MISHAPS: [Mishap; 4] = [
+    Mishap::Lasting(Fault::IoOnce),
+    Mishap::Lasting(Fault::Io),
+    Mishap::Forgets,
+    Mishap::DropsOut(Duration::from_millis(300)),
+];
+
+/// One seed's share of the proof.
+#[derive(Clone, Copy, Debug)]
+struct Trial {
+    work: Work,
+    condition: Condition,
+    setup: Setup,
+    /// How many times each job and condition have been gone through before.
+    round: u64,
+}
+
+const TRIALS_PER_ROUND: u64 = (WORKS.len() * CONDITIONS.len()) as u64;
+
+impl Trial {
+    fn new(seed: u64) -> Self {
+        let (work, round) = (WORKS[seed as usize % WORKS.len()], seed / TRIALS_PER_ROUND);
+        let condition = CONDITIONS[seed as usize / WORKS.len() % CONDITIONS.len()];
+        let setups = [
+            Setup::rs(2, 1),
+            Setup::rs(1, 1),
+            Setup { shards: 4, ..Setup::rs(2, 1) },
+            Setup { encrypt: true, ..Setup::rs(2, 1) },
+            Setup::rs(2, 2),
+            Setup::new(CodecKind::Novelpoly, 2, 1),
+            Setup::rs(3, 2),
+        ];
+        let mut setup = setups[round as usize % setups.len()];
+        setup.shards += usize::from(work == Work::Remove);
+        setup.spares = usize::from(work == Work::SpareTakeover);
+        Self { work, condition, setup, round }
+    }
+
+    /// The disk that is replaced or removed, or that a spare steps in for.
+    fn leaver(&self) -> usize {
+        if self.condition == Condition::Dead { 0 } else { self.setup.shards - 1 }
+    }
+
+    /// A pool with a snapshot, a clone and some waste, which is not open.
+    fn prepare(&self, rng: &mut Rng) -> Result<Rc<Host>> {
+        let (rig, pool) = Rig::found(self.setup);
+        let host = Host::new(rig, Files::new(), Vec::new());
+        let (pool, mut files) = (host.adopt(pool), host.files.borrow_mut());
+        let weak: Vec<usize> = (0..self.setup.settings.geometry.m()).collect();
+        files.store(&pool, rng.usize(1500..5000))?;
+        files.snapshot(&pool, "s")?;
+        files.clone_volume(&pool, "s", "c")?;
+        files.write(&pool, "c", rng.usize(1500..5000))?;
+        let waste = files.store(&pool, 12_000)?;
+        pool.fs.close_log()?;
+        let away = match (self.condition, self.work) {
+            (Condition::Stale, _) => weak.clone(),
+            (_, Work::CatchUp) => vec![0],
+            _ => Vec::new(),
+        };
+        host.rig.borrow().rack.set_fault(&away, Some(Fault::Gone));
+        files.delete(&pool, &waste)?;
+        files.store(&pool, if self.round % 5 == 4 { 70_000 } else { rng.usize(1500..5000) })?;
+        if self.work == Work::Mount {
+            // The head names neither of these commits, and the power cut may tear the second.
+            files.store(&pool, 2000)?;
+            host.rig.borrow().rack.trap.lock().replace(Trap::Blackout { after: rng.u64(2..16) });
+            may_fail(files.store(&pool, 2000));
+            drop(files);
+            host.cut_power(rng);
+        } else {
+            drop(files);
+            host.unmount()?;
+        }
+        host.end_passing_faults();
+        for disk in weak {
+            match self.condition {
+                // The disk that catches up is one of the m.
+                _ if self.work == Work::CatchUp && disk == 0 && self.condition == Condition::Dead => {}
+                Condition::Dead => host.suffer(disk, Mishap::Dies),
+                Condition::Rotten => host.rot(disk, rng),
+                Condition::Healthy | Condition::Stale => {}
+            }
+        }
+        Ok(host)
+    }
+
+    /// Does the job, with the trap set as it begins.
+    fn run(&self, host: &Host, trap: Trap) -> Result<()> {
+        let set_trap = || host.rig.borrow().rack.trap.lock().replace(trap);
+        let (old, new) = (host.shard(self.leaver()), host.shard(self.setup.shards));
+        let request = match self.work {
+            Work::Replace => Request::ReplaceShard { old, new, rate: None },
+            Work::Remove => Request::RemoveShard { shard: old },
+            Work::Restripe => Request::Restripe { data: Some(1), parity: None, codec: Some(CodecKind::Rs), rate: None },
+            Work::Gc => Request::Collect,
+            Work::Scrub => Request::Scrub { rate: None },
+            Work::Mount => {
+                set_trap();
+                return host.mount().map(|_| host.wait(Duration::ZERO));
+            }
+            Work::Commit => {
+                let pool = host.mount()?;
+                set_trap();
+                for len in [3000, 100] {
+                    may_fail(host.files.borrow_mut().store(&pool, len));
+                }
+                may_fail(host.files.borrow_mut().write(&pool, "c", 2000));
+                host.wait(Duration::from_secs(5));
+                return host.unmount();
+            }
+            Work::CatchUp => {
+                host.mount()?;
+                set_trap();
+                host.wait(Duration::from_secs(2));
+                return Ok(());
+            }
+            Work::SpareTakeover => {
+                let pool = host.mount()?;
+                host.suffer(self.leaver(), Mishap::Lasting(Fault::Io));
+                pool.status();
+                simulated::advance(SHARD_TIMEOUT);
+                set_trap();
+                host.wait(Duration::from_secs(2));
+                return Ok(());
+            }
+            Work::FsckRepair => {
+                set_trap();
+                may_fail(host.open()?.check(Depth::Fsck, &Job::unwatched()));
+                return host.unmount();
+            }
+            Work::Import => {
+                set_trap();
+                return import_and_collect(host);
+            }
+            Work::IndexRebuild => {
+                // With no pool directory, each opening counts the references afresh.
+                set_trap();
+                host.open()?;
+                may_fail(host.ask(Request::Collect));
+                return host.unmount();
+            }
+        };
+        host.mount()?;
+        set_trap();
+        host.ask(request)
+    }
+}
+
+/// Makes a pool directory, and then frees what the index in it calls dead.
+fn import_and_collect(host: &Host) -> Result<()> {
+    let (scratch, rig) = (tempfile::tempdir().unwrap(), host.rig.borrow());
+    let (dir, secret) = (scratch.path().join("pool"), Secret::Key(key()));
+    import(&dir, &rig.locations(), &secret, Some(&scratch.path().join("key")), &rig.options(Claim::Peek))?;
+    rig.rack.trap.lock().take_if(|trap| matches!(trap, Trap::Set { .. }));
+    let pool = Home::read(&dir, None)?.open(&rig.options(Claim::Write))?;
+    may_fail(pool.ask(Request::Collect));
+    pool.close()
+}
+
+/// Says which request failed, if the test does.
+struct Whereabouts(Trial, Mishap, u64);
+
+impl Drop for Whereabouts {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let Self(Trial { work, condition, setup, .. }, mishap, after) = self;
+            let geometry = setup.settings.geometry;
+            eprintln!("{work:?} at {geometry}, {condition:?}: request {after} met {mishap:?} (SHARDFS_POINT={after})");
+        }
+    }
+}
+
+fn fail_each_request(seed: u64, points: &AtomicU64) {
+    let trial = Trial::new(seed);
+    let prepared = trial.prepare(&mut Rng::with_seed(seed)).unwrap();
+    let only: Option<u64> = std::env::var("SHARDFS_POINT").ok().map(|point| point.parse().unwrap());
+    // A job on a healthy pool must also outlive any one disk, unless it is about a disk that has failed.
+    let has_parity = trial.condition == Condition::Healthy && !matches!(trial.work, Work::CatchUp | Work::SpareTakeover);
+    for mishap in MISHAPS.into_iter().chain(has_parity.then_some(Mishap::Dies)) {
+        for after in only.map_or(0..u64::MAX, |point| point..point + 1) {
+            log::debug!("==== request {after} meets {mishap:?}");
+            let _whereabouts = Whereabouts(trial, mishap, after);
+            let host = prepared.duplicate();
+            host.meanwhile.replace(Some(user_at_work(trial.round)));
+            may_fail(trial.run(&host, Trap::Set { after, mishap }));
+            let sprung = matches!(host.rig.borrow().rack.trap.lock().take(), Some(Trap::Sprung));
+            host.judge();
+            if !sprung {
+                break;
+            }
+            points.fetch_add(1, SeqCst);
+        }
+    }
+}
+
+/// While a job pauses, a second passes and a user asks for the status. In some pauses the user writes too.
+fn user_at_work(round: u64) -> Box<dyn FnMut(&Host, &crate::admin::pool::Pool)> {
+    let mut pauses = 0;
+    Box::new(move |host, pool| {
+        if !host.is_mounted() {
+            return;
+        }
+        pool.status();
+        if pauses == round % 3 && host.can_write_meanwhile(pool) {
+            let mut files = host.files.borrow_mut();
+            may_fail(files.write(pool, MAIN, 1500).and_then(|_| files.sync(pool)));
+        }
+        simulated::advance(Duration::from_secs(1));
+        pauses += 1;
+    })
+}
+
+#[test]
+fn every_request_of_every_job_may_fail() {
+    let (wanted, points) = (if seeds::soaking() { 1_000_000 } else { 20_000 }, AtomicU64::new(0));
+    let more = |seed| seed < TRIALS_PER_ROUND || points.load(SeqCst) < wanted;
+    seeds::for_each(more, |seed| fail_each_request(seed, &points));
+    let points = points.into_inner();
+    println!("{points} fault points");
+    assert!(points >= wanted || seeds::chosen().is_some());
+}

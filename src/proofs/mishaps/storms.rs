@@ -1,0 +1,260 @@
+//! Storms: any number of disks err, hang, vanish, fill and return, among writes, snapshots, reshaping and
+//! power cuts. At most m disks are harmed for good, each at a moment when the others hold everything.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::files::{Files, MAIN, read_all};
+use super::host::{Host, may_fail};
+use crate::admin::job::Job;
+use crate::admin::pool::Pool;
+use crate::admin::request::Request;
+use crate::admin::scrub::Depth;
+use crate::backend::sim::{Fault, Medium, Mishap, Trap};
+use crate::clock::simulated;
+use crate::proofs::rig::{Rig, Setup};
+use crate::proofs::seeds;
+use crate::stripe::codec::CodecKind;
+use crate::stripe::head::{Compression, HEAD_FILE};
+
+const STEPS: usize = 70;
+
+/// What the disks are put through.
+struct Weather {
+    rng: Rng,
+    /// How many more disks may be harmed for good.
+    harms_left: usize,
+    /// A copy of a disk, from which it may be put back.
+    backup: Option<(usize, Medium)>,
+}
+
+struct Storm {
+    host: Rc<Host>,
+    weather: Rc<RefCell<Weather>>,
+    rng: Rng,
+    setup: Setup,
+    next_disk: usize,
+    volumes_made: usize,
+}
+
+fn setup(seed: u64) -> Setup {
+    let setups = [
+        Setup::rs(2, 1),
+        Setup { spares: 1, ..Setup::rs(2, 1) },
+        Setup::rs(1, 1),
+        Setup { shards: 5, ..Setup::rs(2, 1) },
+        Setup { spares: 1, ..Setup::rs(3, 2) },
+        Setup { encrypt: true, ..Setup::rs(2, 2) },
+        Setup { spares: 1, ..Setup::rs(1, 1) },
+        Setup::rs(4, 2).packed(Compression::Lz4, Some(4096)),
+        Setup { shards: 4, spares: 2, ..Setup::new(CodecKind::Novelpoly, 2, 1) },
+        Setup::new(CodecKind::Clay, 3, 2),
+        Setup::new(CodecKind::Raptorq, 2, 1),
+    ];
+    setups[seed as usize % setups.len()]
+}
+
+impl Weather {
+    fn pick_disk(&mut self, host: &Host) -> usize {
+        self.rng.choice(host.rig.borrow().used_disks()).unwrap()
+    }
+
+    fn passing_mishap(&mut self) -> Mishap {
+        let faults = [Fault::Gone, Fault::Io, Fault::Unreadable, Fault::Hung, Fault::Full, Fault::ReadOnly];
+        let time = Duration::from_millis(self.rng.choice([20, 300, 3000, 30_000, 400_000]).unwrap());
+        match self.rng.u8(..8) {
+            0 => Mishap::Lasting(Fault::IoOnce),
+            1 => Mishap::Forgets,
+            2 => Mishap::DropsOut(time),
+            _ => Mishap::Passing(self.rng.choice(faults).unwrap(), time),
+        }
+    }
+
+    /// A fault that passes, now or at some request to come.
+    fn gust(&mut self, host: &Host) {
+        let mishap = self.passing_mishap();
+        if self.rng.bool() {
+            host.suffer(self.pick_disk(host), mishap);
+        } else {
+            host.rig.borrow().rack.trap.lock().replace(Trap::Set { after: self.rng.u64(..60), mishap });
+        }
+    }
+
+    /// Harms a disk for good. Nothing could outlive the loss of a disk that holds the last copy, so none such is.
+    fn harm(&mut self, host: &Host) {
+        let disk = self.backup.as_ref().map(|(disk, _)| *disk).filter(|_| self.rng.bool());
+        let disk = disk.unwrap_or_else(|| self.pick_disk(host));
+        let settled = host.pool().is_none_or(|pool| { let mut files = host.files.borrow_mut(); !files.is_unsure() && files.sync(&pool).and_then(|()| pool.tidy()).is_ok() });
+        let lost = [host.rotten.borrow().as_slice(), &[disk]].concat();
+        if self.harms_left == 0 || !settled || host.survives_without(&lost).is_err() {
+            return;
+        }
+        self.harms_left -= 1;
+        let rig = host.rig.borrow();
+        if let Some((_, medium)) = self.backup.take_if(|(own, _)| *own == disk && host.pool().is_none()) {
+            log::debug!("disk {disk} is put back from its copy");
+            rig.rack.disk(disk).load(medium);
+        } else if host.pool().is_none() && rig.rack.disk(disk).medium.bytes(HEAD_FILE).is_some() && self.rng.bool() {
+            log::debug!("the head of disk {disk} rots");
+            rig.rack.disk(disk).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1);
+        } else if self.rng.u8(..3) == 0 {
+            host.rot(disk, &mut self.rng);
+        } else {
+            host.suffer(disk, Mishap::Dies);
+        }
+    }
+
+    /// What happens while a long job pauses.
+    fn meanwhile(&mut self, host: &Host, pool: &Pool) {
+        match self.rng.u8(..16) {
+            0 | 1 => self.gust(host),
+            2 => self.harm(host),
+            3 | 4 if host.can_write_meanwhile(pool) => may_fail(host.files.borrow_mut().store(pool, 2000)),
+            5 => host.check_status(),
+            6..10 => simulated::advance(Duration::from_secs(1)),
+            _ => {}
+        }
+    }
+}
+
+impl Storm {
+    fn new(seed: u64) -> Self {
+        let setup = setup(seed);
+        let (rig, pool) = Rig::found(setup);
+        let host = Host::new(rig, Files::new(), Vec::new());
+        host.adopt(pool);
+        host.unmount().unwrap();
+        let weather = Weather { rng: Rng::with_seed(!seed), harms_left: setup.settings.geometry.m(), backup: None };
+        let weather = Rc::new(RefCell::new(weather));
+        let shared = weather.clone();
+        host.meanwhile.replace(Some(Box::new(move |host, pool| shared.borrow_mut().meanwhile(host, pool))));
+        Self { host, weather, rng: Rng::with_seed(seed), setup, next_disk: setup.shards + setup.spares, volumes_made: 0 }
+    }
+
+    /// Tries to mount, whatever the disks are doing. The user goes on only from a state that could be read.
+    fn mount(&mut self) {
+        let (host, geometry) = (&self.host, self.setup.settings.geometry);
+        // Half of such a pool can be written alone, and a fork is for a person to settle.
+        if geometry.k() <= geometry.m() || self.rng.u8(..3) == 0 {
+            host.end_passing_faults();
+            return host.mount_and_read();
+        }
+        if self.rng.u8(..4) == 0 {
+            may_fail(host.open().and_then(|pool| pool.check(Depth::Fsck, &Job::unwatched())));
+            return may_fail(host.unmount());
+        }
+        match host.mount().and_then(|pool| Ok((read_all(&pool)?, pool))) {
+            Ok((found, pool)) if !pool.fs.catalog_is_damaged() => host.accept(&pool, found),
+            _ => {
+                host.wait(Duration::from_secs(2));
+                may_fail(host.unmount());
+            }
+        }
+    }
+
+    fn use_files(&mut self, pool: &Pool) {
+        let mut files = self.host.files.borrow_mut();
+        let volume = self.rng.choice(files.now.keys()).unwrap().clone();
+        let len = match self.rng.u8(..100) {
+            0 => 1_100_000 * self.setup.settings.geometry.k(),
+            1..10 => self.rng.usize(..200_000),
+            _ => self.rng.usize(..9000),
+        };
+        self.volumes_made += 1;
+        may_fail(match self.rng.u8(..10) {
+            0 if files.now.len() < 4 => files.snapshot(pool, &format!("s{}", self.volumes_made)),
+            1 if volume.starts_with('s') => files.clone_volume(pool, &volume, &format!("c{}", self.volumes_made)),
+            0 | 1 if volume != MAIN => files.delete_volume(pool, &volume),
+            2 | 3 => match self.rng.choice(files.now[MAIN].keys()).cloned() {
+                Some(name) => files.delete(pool, &name),
+                None => Ok(()),
+            },
+            4 | 5 if !volume.starts_with('s') => files.write(pool, &volume, len).map(drop),
+            _ => files.store(pool, len).map(drop),
+        });
+    }
+
+    fn administer(&mut self, pool: &Pool) {
+        let host = &self.host;
+        let old = host.shard(self.rng.choice(host.rig.borrow().members(pool)).unwrap());
+        let (new, may_grow) = (host.shard(self.next_disk), self.next_disk < host.rig.borrow().rack.disks().len());
+        let request = match self.rng.u8(..8) {
+            0 | 1 if may_grow => Request::ReplaceShard { old, new, rate: None },
+            2 if may_grow => Request::AddShard { shard: new, spare: self.rng.bool() },
+            3 => Request::RemoveShard { shard: old },
+            4 => {
+                let codec = self.rng.choice([CodecKind::Rs, CodecKind::Novelpoly, CodecKind::Raptorq]);
+                Request::Restripe { data: None, parity: None, codec, rate: None }
+            }
+            5 => Request::Scrub { rate: None },
+            _ => Request::Collect,
+        };
+        self.next_disk += usize::from(matches!(request, Request::ReplaceShard { .. } | Request::AddShard { .. }));
+        may_fail(host.ask(request));
+    }
+
+    fn cut_power_soon(&mut self, pool: &Pool) {
+        self.host.rig.borrow().rack.trap.lock().replace(Trap::Blackout { after: self.rng.u64(..40) });
+        let meanwhile = self.host.meanwhile.take();
+        if self.rng.bool() {
+            self.administer(pool);
+        }
+        self.use_files(pool);
+        self.host.wait(Duration::from_secs(self.rng.u64(..6)));
+        self.host.cut_power(&mut self.rng);
+        self.host.end_passing_faults();
+        self.host.meanwhile.replace(meanwhile);
+    }
+
+    fn step(&mut self) {
+        let host = self.host.clone();
+        let Some(pool) = host.pool() else {
+            match self.rng.u8(..6) {
+                0 => self.weather.borrow_mut().gust(&host),
+                1 => self.weather.borrow_mut().harm(&host),
+                _ => self.mount(),
+            }
+            return;
+        };
+        match self.rng.u8(..40) {
+            _ if pool.set().check_writable().is_err() => may_fail(host.unmount()),
+            0..14 => self.use_files(&pool),
+            14..20 => self.weather.borrow_mut().gust(&host),
+            20..26 => host.wait(Duration::from_secs(self.rng.choice([1, 5, 150, 700]).unwrap())),
+            26..30 => self.administer(&pool),
+            30 => self.weather.borrow_mut().harm(&host),
+            31 => {
+                let mut weather = self.weather.borrow_mut();
+                let disk = weather.pick_disk(&host);
+                if !host.rotten.borrow().contains(&disk) {
+                    weather.backup = Some((disk, host.rig.borrow().rack.disk(disk).medium.durable()));
+                }
+            }
+            32 => may_fail(host.unmount()),
+            33 => host.kill(),
+            34 | 35 => self.cut_power_soon(&pool),
+            36 => may_fail(read_all(&pool)),
+            _ => host.check_status(),
+        }
+    }
+}
+
+#[test]
+fn storms_lose_nothing() {
+    let count = if seeds::soaking() { 10_000 } else { 220 };
+    seeds::for_each(
+        |seed| seed < count,
+        |seed| {
+            let mut storm = Storm::new(seed);
+            for step in 0..STEPS {
+                log::debug!("==== step {step}");
+                storm.step();
+            }
+            storm.host.judge();
+        },
+    );
+    println!("{count} storms");
+}
