@@ -44,9 +44,12 @@ pub enum Error {
     Invalid(String),
     #[error("read-only: {0}")]
     ReadOnly(String),
-    /// More is damaged than parity can restore.
+    /// The shards that answered prove that more is damaged than parity can restore.
     #[error("data lost: {0}")]
     Lost(String),
+    /// It cannot be had now, but a shard that gave no answer may hold it. Nothing may be given up for this.
+    #[error("{0}")]
+    Unanswered(String),
     /// Verified bytes that make no sense.
     #[error("bad structure: {0}")]
     Corrupt(String),

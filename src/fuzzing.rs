@@ -41,7 +41,7 @@ pub fn label(content: &[u8]) -> bool {
     let Ok(mut head) = Head::decode(&sealed, &NO_KEYS) else { return false };
     assert_eq!(Head::decode(&head.encode(&NO_KEYS), &NO_KEYS).as_ref(), Ok(&head));
     for mark in head.lineage.clone().into_iter().chain(head.confirmed) {
-        black_box(head.descends_from(mark));
+        black_box(head.kinship(mark));
         head.extend_lineage(mark);
     }
     black_box((head.quorum(), Layout::new(head.settings.geometry).map(|layout| layout.batch_len()).ok()));

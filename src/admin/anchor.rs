@@ -5,8 +5,10 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
 
+use crate::backend::reply::Reply;
 use crate::error::{Error, Result};
 use crate::stripe::head::{Head, Mark};
+use crate::stripe::history::Kinship;
 use crate::stripe::ids::PoolId;
 use crate::stripe::keys::Keys;
 use crate::stripe::label::{seal, unseal};
@@ -15,8 +17,17 @@ const FILE_NAME: &str = "anchor";
 const MAGIC: &[u8; 8] = b"shardfsA";
 
 /// The anchor's bytes. Read them before the shards, so that a writer at work cannot make them newer.
-pub fn read(pool_dir: &Path) -> Option<Vec<u8>> {
-    fs::read(pool_dir.join(FILE_NAME)).ok()
+pub fn read(pool_dir: &Path) -> Result<Option<Vec<u8>>> {
+    let path = pool_dir.join(FILE_NAME);
+    match Reply::from(fs::read(&path)) {
+        Reply::Given(bytes) => Ok(Some(bytes)),
+        Reply::Absent => Ok(None),
+        Reply::NoAnswer(error) => Err(Error::Failed(format!(
+            "cannot read {}, which tells whether the shards have been rolled back: {error}. \
+             Try again, or mount with --accept-rollback to go on without it",
+            crate::text::show(&path)
+        ))),
+    }
 }
 
 pub fn parse(bytes: &[u8], pool: PoolId, keys: &Keys) -> Option<Mark> {
@@ -42,7 +53,7 @@ pub fn write(pool_dir: &Path, pool: PoolId, mark: Mark, keys: &Keys) -> io::Resu
 
 /// Fails unless the history that ends at `found` includes the anchored commit.
 pub fn check(anchor: Mark, head: &Head, found: Mark) -> Result<()> {
-    if anchor.generation <= found.generation && head.descends_from(anchor) {
+    if anchor.generation <= found.generation && head.kinship(anchor) != Kinship::Foreign {
         return Ok(());
     }
     let what = if anchor.generation > found.generation {

@@ -12,6 +12,7 @@ use super::pool::{INDEX_DIR, KEY_FILE, OpenOptions, Pool, Secret, assemble};
 use super::secret;
 use crate::backend::Claim;
 use crate::backend::location::{Location, resolved};
+use crate::block::census::OnMismatch;
 use crate::error::{Context, Error, Result};
 use crate::stripe::codec::{CodecKind, Geometry};
 use crate::stripe::head::{Compression, DEDUP_SIZES, Role, Settings};
@@ -245,7 +246,13 @@ pub(super) fn exposure(location: &Location, encrypted: bool) -> Option<String> {
 }
 
 /// Makes a pool directory for existing shards, and writes nothing to them. Returns how many were found, and of how many.
-pub fn import(dir: &Path, shards: &[Location], secret: &Secret, key_file: Option<&Path>, options: &OpenOptions) -> Result<(usize, usize)> {
+pub fn import(
+    dir: &Path,
+    shards: &[Location],
+    secret: &Secret,
+    key_file: Option<&Path>,
+    options: &OpenOptions,
+) -> Result<(usize, usize)> {
     shards.iter().try_for_each(|location| check_apart(location, dir))?;
     let set = assemble(shards, secret, None, options)?;
     let mut scaffold = Scaffold::default();
@@ -253,7 +260,7 @@ pub fn import(dir: &Path, shards: &[Location], secret: &Secret, key_file: Option
         shards.iter().filter_map(|location| if let Location::Dir(dir) = location { Some(dir.clone()) } else { None });
     scaffold.make_pool_dir(dir, &inside.chain(key_file.map(Into::into)).collect::<Vec<_>>())?;
     let pool = Pool::open(set.clone(), Some(dir.into()), None, options)?;
-    pool.fs.rebuild_index(false)?;
+    pool.fs.rebuild_index(OnMismatch::Doubt)?;
     pool.blocks().store_index()?;
     pool.drop_anchor();
     pool.close()?;

@@ -24,6 +24,8 @@ use crate::text;
 /// How long a change waits for its commit. With the commit's own time this stays under five seconds.
 const COMMIT_DELAY: Duration = Duration::from_secs(4);
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+/// How often an idle pool looks for notices that time alone brings about. That touches no disk.
+const NOTICE_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 /// Background compaction waits until it can win this much, or remove this many segments.
 const WORTHWHILE_BYTES: u64 = 1 << 20;
 const WORTHWHILE_SEGMENTS: usize = 8;
@@ -48,7 +50,7 @@ pub struct Committer {
 
 #[derive(Default)]
 pub struct Repairer {
-    /// Segments that could not be compacted, and are not tried again in this mount.
+    /// Segments that could not be compacted, and are not tried again until a shard comes or goes.
     stubborn: HashSet<SegmentNo>,
     swept_roster: Option<u64>,
     settled_to: Option<SegmentNo>,
@@ -59,6 +61,7 @@ pub struct Watcher {
     probed: Instant,
     /// The state and the details that were last announced.
     known: (Health, Vec<String>),
+    notices: Vec<String>,
 }
 
 fn spawn(name: &str, pool: &Arc<Pool>, mut duty: impl Duty + Send + 'static) -> Result<JoinHandle<()>> {
@@ -127,12 +130,13 @@ impl Duty for Repairer {
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
         let set = pool.set();
         pool.heal_suspects();
-        if set.check_writable().is_ok() && set.require_present(set.head(|head| head.quorum())).is_ok() {
-            complain("rebuild", self.rebuild(pool));
-            complain("reclaim space", self.reclaim(pool));
-            complain("update the head", set.publish_amendments());
+        if set.check_writable().is_err() || set.require_quorum().is_err() {
+            return None;
         }
-        None
+        complain("rebuild", self.rebuild(pool));
+        complain("reclaim space", self.reclaim(pool));
+        complain("update the head", set.publish_amendments());
+        pool.waits.lock().rest()
     }
 }
 
@@ -186,6 +190,7 @@ impl Repairer {
         pool.run_job(&|_| pool.reshapers.load(SeqCst) == 0, None, |job| pool.resume(job))?;
         let roster = pool.set().roster();
         if self.swept_roster.replace(roster) != Some(roster) {
+            self.stubborn.clear();
             let _maintenance = pool.blocks().maintenance.lock();
             pool.blocks().sweep()?;
         }
@@ -222,22 +227,29 @@ impl Repairer {
 
 impl Watcher {
     pub fn new(hook: Vec<OsString>) -> Self {
-        Self { hook, probed: clock::now(), known: (Health::Healthy, Vec::new()) }
+        Self { hook, probed: clock::now(), known: (Health::Healthy, Vec::new()), notices: Vec::new() }
     }
 
-    /// Tells the log and the hook of any change in the pool's health.
+    /// Tells the log and the hook of any change in the pool's health, and of each new notice.
     fn announce(&mut self, pool: &Pool) {
         let status = pool.known_status();
         let unwell = status.shards.iter().filter(|shard| !matches!(shard.state, ShardState::Ok | ShardState::Spare));
         let details: Vec<_> =
             unwell.map(|shard| format!("{}: {}", text::show(&shard.location), word(&shard.state))).collect();
         let now = (status.state, details);
+        let fresh: Vec<_> = status.notices.iter().filter(|notice| !self.notices.contains(notice)).collect();
         if now != self.known {
             let (state, can_lose) = (word(&status.state), status.can_lose);
             log::warn!("the pool is {state}, and can lose {can_lose} more shards. {}", now.1.join("; "));
-            run_hook(pool, &self.hook, &status, self.known.0, &now.1);
-            self.known = now;
         }
+        for notice in &fresh {
+            log::warn!("{notice}");
+        }
+        if now != self.known || !fresh.is_empty() {
+            run_hook(pool, &self.hook, &status, self.known.0, &now.1);
+        }
+        self.known = now;
+        self.notices = status.notices;
     }
 }
 
@@ -250,7 +262,7 @@ impl Duty for Watcher {
         let set = pool.set();
         self.announce(pool);
         if set.has_trouble() && clock::since(self.probed) >= PROBE_INTERVAL {
-            set.probe(false);
+            pool.probe(false);
             complain("call on a spare", set.check_writable().and_then(|()| pool.call_spares()));
             self.probed = clock::now();
         }
@@ -260,19 +272,21 @@ impl Duty for Watcher {
             complain("take the scheduled snapshots", pool.fs.run_schedule(moment).map(drop));
         }
         let next_hour = scheduled.then(|| Duration::from_secs(3601 - moment.as_second().rem_euclid(3600) as u64));
-        if set.has_trouble() { Some(PROBE_INTERVAL) } else { next_hour }
+        Some(if set.has_trouble() { PROBE_INTERVAL } else { next_hour.unwrap_or(NOTICE_INTERVAL) })
     }
 }
 
 /// Starts the hook, with the details in its environment and no shell between.
 fn run_hook(pool: &Pool, hook: &[OsString], status: &Status, previous: Health, details: &[String]) {
     let Some((program, arguments)) = hook.split_first() else { return };
+    let further: Vec<_> = status.notices.iter().filter(|notice| !status.advice.contains(notice)).cloned().collect();
     let mut command = Command::new(program);
     command.args(arguments).stdin(Stdio::null()).env("SHARDFS_POOL", pool.dir.clone().unwrap_or_default());
     command.env("SHARDFS_STATE", word(&status.state)).env("SHARDFS_PREVIOUS_STATE", word(&previous));
     command
         .env("SHARDFS_CAN_LOSE", status.can_lose.to_string())
-        .env("SHARDFS_DETAILS", [details, &status.advice].concat().join("\n"));
+        .env("SHARDFS_DETAILS", [details, &status.advice, &further].concat().join("\n"))
+        .env("SHARDFS_NOTICES", status.notices.join("\n"));
     let shown = text::show(program);
     match command.spawn() {
         Err(error) => log::warn!("cannot run the hook {shown}: {error}"),

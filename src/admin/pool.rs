@@ -12,17 +12,20 @@ use zeroize::Zeroizing;
 use super::config::PoolConfig;
 use super::job::Progress;
 use super::lock::PoolLock;
+use super::waits::Waits;
 use super::{anchor, secret};
 use crate::backend::Claim;
 use crate::backend::location::{Location, absolute};
-use crate::block::{BlockOptions, Blocks, Thoroughness};
+use crate::block::{BlockOptions, Blocks, Start, Thoroughness};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::stripe::assemble::Survey;
+use crate::stripe::evidence::Consent;
 use crate::stripe::head::{Mark, Phase};
-use crate::stripe::ids::{PoolId, Slot};
+use crate::stripe::ids::{Generation, PoolId, Slot};
 use crate::stripe::keys::{Key, Keys};
 use crate::stripe::set::{ShardSet, Transport};
+use crate::stripe::supply::Arrears;
 use crate::text;
 
 pub const KEY_FILE: &str = "key";
@@ -45,6 +48,10 @@ pub struct OpenOptions {
     pub cache_bytes: u64,
     pub verify_all: bool,
     pub accept_rollback: bool,
+    /// A shard that a person is giving up. If it is a member, the pool opens with whatever is left.
+    pub giving_up: Option<(Location, Consent)>,
+    /// Read a commit that was passed over: the one that its notice gives this generation for, or else the last.
+    pub passed_over: Option<Option<Generation>>,
 }
 
 /// A pool directory that has been read, with its secret.
@@ -69,8 +76,9 @@ pub struct Pool {
     pub(super) reshaping: Mutex<()>,
     /// Commands that wait for `reshaping`, to which background work gives way.
     pub(super) reshapers: AtomicUsize,
-    /// Leaving shards that wait for an absent one, each with the roster at which it was last tried.
-    pub(super) stalled: Mutex<BTreeMap<Slot, u64>>,
+    pub(super) waits: Mutex<Waits>,
+    /// What is left of each catch-up that has had to stop.
+    pub(super) arrears: Mutex<BTreeMap<Slot, Arrears>>,
     anchored: Mutex<Option<Mark>>,
 }
 
@@ -82,6 +90,8 @@ impl OpenOptions {
             cache_bytes: DEFAULT_CACHE_BYTES,
             verify_all: false,
             accept_rollback: false,
+            giving_up: None,
+            passed_over: None,
         }
     }
 }
@@ -145,7 +155,15 @@ impl Home {
 
     pub fn open(&self, options: &OpenOptions) -> Result<Pool> {
         let lock = self.lock(options.claim)?;
-        let anchor = anchor::read(&self.dir);
+        let anchor = match anchor::read(&self.dir) {
+            Ok(anchor) => anchor,
+            // Only a writer would replace it.
+            Err(error) if options.claim == Claim::Write && !options.accept_rollback => return Err(error),
+            Err(error) => {
+                log::warn!("{error}");
+                None
+            }
+        };
         let pool = Pool::open(self.assemble(options)?, Some(self.dir.clone()), anchor, options)?;
         *pool.lock.lock() = lock;
         Ok(pool)
@@ -177,8 +195,9 @@ impl Pool {
     ) -> Result<Self> {
         let was_closed = set.head(|head| head.phase == Phase::Closed);
         let fs = open_fs(&set, dir.as_deref(), anchor, options).inspect_err(|_| set.release())?;
-        let (lock, stopping, running, reshaping, reshapers, stalled, anchored) = Default::default();
-        let pool = Self { fs, dir, lock, was_closed, stopping, running, reshaping, reshapers, stalled, anchored };
+        let (lock, stopping, running, reshaping, reshapers, waits, arrears, anchored) = Default::default();
+        let pool =
+            Self { fs, dir, lock, was_closed, stopping, running, reshaping, reshapers, waits, arrears, anchored };
         if options.claim == Claim::Write {
             pool.drop_anchor();
         }
@@ -230,7 +249,7 @@ impl Pool {
     /// Makes everything durable, and lets other processes have the pool.
     pub fn close(&self) -> Result<()> {
         let set = self.set();
-        let outcome = match set.check_writable().and_then(|()| set.require_present(set.head(|head| head.quorum()))) {
+        let outcome = match set.check_writable().and_then(|()| set.require_quorum()) {
             Ok(()) => self.fs.commit(Thoroughness::Final).map(|()| self.drop_anchor()),
             Err(_) => self.fs.sync(),
         };
@@ -242,8 +261,21 @@ impl Pool {
 }
 
 fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, options: &OpenOptions) -> Result<Fs> {
+    let giving_up = options.giving_up.as_ref().filter(|(location, _)| set.member_at(location).is_some());
+    if let Some((_, consent)) = giving_up {
+        set.write_off_absentees(*consent);
+    }
+    if options.claim == Claim::Write {
+        set.require_quorum()?;
+    } else {
+        set.require_readable()?;
+    }
+    let start = match options.passed_over {
+        Some(generation) => Start::PassedOver(generation),
+        None if options.accept_rollback || giving_up.is_some() => Start::NewestReadable,
+        None => Start::Newest,
+    };
     let head = set.head(Clone::clone);
-    set.require_present(if options.claim == Claim::Write { head.quorum() } else { head.settings.geometry.k() })?;
     if set.label.is_encrypted() && set.keys.is_absent() {
         return Err(Error::Failed("the pool is encrypted, and cannot be read without its key".into()));
     }
@@ -256,6 +288,7 @@ fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, opt
     let blocks = BlockOptions {
         cache_bytes: cache_bytes / 5 * 2,
         verify_all: options.verify_all,
+        start,
         index_dir: dir.map(|dir| dir.join(INDEX_DIR)),
     };
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();

@@ -1,28 +1,29 @@
-//! Restores redundancy: heals what reads found bad, catches up shards that were away, and moves the
-//! columns off shards that are leaving. A column's old holder stays in the table until the new one is durable.
+//! Restores redundancy: heals what reads found bad, and carries on with whatever catching up, draining and
+//! restriping is owed. None of it gives anything up: what cannot be read now is waited for.
 
 use std::sync::Arc;
 
 use super::job::Job;
 use super::pool::Pool;
-use crate::block::Thoroughness;
-use crate::block::table::Entry;
+use super::waits::{Obstacle, Outcome, Task};
+use crate::block::table::{Entry, MapPlace};
 use crate::error::{Error, Result};
+use crate::stripe::annex::Doubt;
 use crate::stripe::fetch::Source;
-use crate::stripe::head::{Member, Role};
+use crate::stripe::head::Role;
 use crate::stripe::ids::{SegmentNo, Slot};
-use crate::stripe::layout::{Segment, Stripe};
+use crate::stripe::layout::Stripe;
+use crate::stripe::mend::Mender;
 use crate::stripe::set::TroubleKind;
+use crate::stripe::supply::{Delivery, Supplied};
 use crate::text;
 
-/// Who wants a shard drained. Only a person may give up on pieces that an absent shard could bring back.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Asker {
-    Person,
-    Background,
-}
-
 impl Pool {
+    /// Tries to take back the shards that are out of service. With `insist`, faulted ones too.
+    pub fn probe(&self, insist: bool) {
+        self.set().probe(insist, &|name| self.blocks().knows(name));
+    }
+
     /// Checks the stripes that reads have queued, and rewrites their bad pieces.
     pub fn heal_suspects(&self) {
         let (blocks, set) = (self.blocks(), self.set());
@@ -36,12 +37,16 @@ impl Pool {
             let mut stripes: Vec<Stripe> =
                 batch.iter().map(|(_, span, start)| source.layout.stripe(*span, *start)).collect();
             stripes.dedup_by_key(|stripe| stripe.at);
-            for chunk in source.heal(stripes) {
+            let mender = Mender::new(&source);
+            for chunk in mender.mend(stripes) {
                 let slot = source.segment.shards[chunk.column];
                 // A read has already counted the bad data chunks that it met.
                 if chunk.column >= source.segment.geometry.k() && set.readable(slot).is_some() {
-                    set.blame(slot, source.segment.number, chunk.fault, 1);
+                    set.blame(slot, source.segment.number, chunk.flaw.reported(), 1);
                 }
+            }
+            for (_, error) in mender.flush() {
+                log::debug!("a repair is left to the shard's catch-up: {error}");
             }
         }
     }
@@ -51,141 +56,56 @@ impl Pool {
         self.blocks().segment(entry.segment.number).is_some_and(|segment| segment == entry.segment)
     }
 
-    /// Gives `target` all that `holder` has or should have of a segment, durably. Returns whether nothing was beyond rebuilding.
-    fn supply_column(&self, entry: &Entry, holder: Slot, target: Slot, job: &Job) -> Result<bool> {
-        let blocks = self.blocks();
-        let Some(column) = entry.segment.shards.iter().position(|slot| *slot == holder) else { return Ok(true) };
-        let source = Source::new(self.set(), &entry.segment, Some(job.meter.clone()))?;
-        let Ok(map) = blocks.map(entry) else { return Ok(false) };
-        let mut lost = 0;
-        let supplied = source.layout.runs(map.spans.all()).try_for_each(|run| {
+    /// Gives `target` all that `holder` has or should have of a segment. `None` if the segment has changed meanwhile.
+    pub(super) fn supply_column(
+        &self,
+        entry: &Entry,
+        holder: Slot,
+        target: Slot,
+        job: &Job,
+    ) -> Result<Option<Supplied>> {
+        let (blocks, set) = (self.blocks(), self.set());
+        let Some(column) = entry.segment.shards.iter().position(|slot| *slot == holder) else { return Ok(None) };
+        let source = Source::new(set, &entry.segment, Some(job.meter.clone()))?;
+        let mut delivery = Delivery::begin(&source, column, target)?;
+        let map = blocks.map(entry);
+        // Without its map, only the map's own stripes are known.
+        let spans = match (&map, &entry.map) {
+            (Ok(map), _) => map.spans.all(),
+            (Err(_), MapPlace::Stored(span)) => std::slice::from_ref(span),
+            (Err(error), MapPlace::Inline(_)) => return Err(error.clone()),
+        };
+        for run in source.layout.runs(spans) {
             let bytes = run.iter().map(Stripe::disk_len).sum::<usize>();
             let maintenance = blocks.maintenance.lock();
-            if self.is_current(entry) {
-                lost += source.supply(run, column, target)?;
+            if !self.is_current(entry) {
+                return Ok(None);
             }
+            delivery.supply(run, |stripe| map.as_ref().map_or(true, |map| blocks.needs(entry, map, stripe)))?;
             drop(maintenance);
-            job.step(bytes as u64)
-        });
+            if let Err(stop) = job.step(bytes as u64) {
+                // What has been written so far need not be written again.
+                return delivery.finish().and(Err(stop));
+            }
+        }
         let _maintenance = blocks.maintenance.lock();
-        let flushed = if self.is_current(entry) { source.flush(target) } else { Ok(()) };
-        supplied.and(flushed).map(|()| lost == 0)
-    }
-
-    /// The shards that are away, and might yet bring back what cannot be rebuilt now.
-    pub(super) fn absentees(&self) -> Vec<Member> {
-        let members = self.set().members().into_iter();
-        let away = members.filter(|(member, seat)| member.role != Role::Spare && seat.readable().is_none());
-        away.map(|(member, _)| member).collect()
-    }
-
-    fn bytes_on(&self, slot: Slot, from: SegmentNo) -> u64 {
-        let segments = self.blocks().segments().into_iter();
-        segments
-            .filter(|(segment, _)| segment.number >= from && segment.shards.contains(&slot))
-            .map(|(_, len)| len)
-            .sum()
-    }
-
-    /// Gives each shard in service what it has missed.
-    pub fn catch_up(&self, job: &Job) -> Result<()> {
-        let (blocks, set) = (self.blocks(), self.set());
-        for mut seen in set.members() {
-            let slot = seen.0.slot;
-            let Some(mut from) = seen.0.behind.filter(|_| seen.0.role == Role::Active && seen.1.writable().is_some())
-            else {
-                continue;
-            };
-            // Segments begun from here on include the shard, unless it fails again, which `advance` notices.
-            let limit = self.fs.close_log()?;
-            job.begin(&format!("catch up {}", text::show(&seen.0.location)), self.bytes_on(slot, from));
-            let mut whole = true;
-            loop {
-                let maintenance = blocks.maintenance.lock();
-                let next = blocks
-                    .next_closed(from, |entry| entry.segment.shards.contains(&slot))
-                    .filter(|entry| entry.segment.number < limit);
-                if whole {
-                    let mark = next.as_ref().map(|entry| entry.segment.number);
-                    set.advance(&seen, mark);
-                    seen.0.behind = mark;
-                }
-                drop(maintenance);
-                let Some(entry) = next else { break };
-                whole &= self.supply_column(&entry, slot, slot, job)? || self.absentees().is_empty();
-                from = entry.segment.number.next();
-                set.publish_amendments()?;
-            }
-            set.publish_amendments()?;
+        if !self.is_current(entry) {
+            return Ok(None);
         }
-        Ok(())
+        match &map {
+            Ok(_) => {}
+            Err(Error::Unanswered(_)) => delivery.wait_for_map(),
+            Err(_) => set.note_loss(),
+        }
+        if delivery.has_left_out_waste() {
+            // A crash must not bring back to life what was left out as dead.
+            self.fs.sync()?;
+        }
+        delivery.finish().map(Some)
     }
 
-    /// Moves every column off a leaving shard, and then retires it.
-    pub(super) fn drain(&self, leaver: &Member, asker: Asker, job: &Job) -> Result<()> {
-        let (blocks, set, slot) = (self.blocks(), self.set(), leaver.slot);
-        let Role::Leaving { successor } = leaver.role else { return Ok(()) };
-        let successor = successor.filter(|successor| {
-            set.head(|head| head.member(*successor).is_some_and(|member| member.role == Role::Active))
-        });
-        self.fs.close_log()?;
-        job.begin(&format!("rebuild {}", text::show(&leaver.location)), self.bytes_on(slot, SegmentNo(0)));
-        let (mut from, mut awaited, roster) = (SegmentNo(0), None, set.roster());
-        loop {
-            let maintenance = blocks.maintenance.lock();
-            let Some(entry) = blocks.next_closed(from, |entry| entry.segment.shards.contains(&slot)) else { break };
-            drop(maintenance);
-            from = entry.segment.number;
-            set.refresh_space();
-            let heir = successor.filter(|successor| !entry.segment.shards.contains(successor));
-            let Some(target) = heir.or_else(|| set.vacancies().take(&entry.segment, entry.file_len)) else {
-                // No shard can take the column as it is, so the segment is written afresh in today's geometry.
-                self.fs.rewrite(&[blocks.group_of(entry)], &|bytes| {
-                    job.step(bytes / set.settings().geometry.k() as u64)
-                })?;
-                continue;
-            };
-            if !self.supply_column(&entry, slot, target, job)? {
-                let given_up = |member: &Member| asker == Asker::Person && matches!(member.role, Role::Leaving { .. });
-                if let Some(member) = self.absentees().into_iter().find(|member| !given_up(member)) {
-                    (from, awaited) = (from.next(), Some(member));
-                    continue;
-                }
-                log::error!(
-                    "some pieces were beyond rebuilding: run `shardfs scrub` to see which files they belong to"
-                );
-                set.amend(|head| head.jobs.data_lost = true);
-            }
-            let _maintenance = blocks.maintenance.lock();
-            if self.is_current(&entry) {
-                let shards =
-                    entry.segment.shards.iter().map(|holder| if *holder == slot { target } else { *holder }).collect();
-                blocks.relocate(&entry, Segment { shards, ..Segment::clone(&entry.segment) });
-                self.fs.commit(Thoroughness::Quick)?;
-            }
-        }
-        if let Some(member) = awaited {
-            self.stalled.lock().insert(slot, roster);
-            return Err(Error::Lost(format!(
-                "some pieces cannot be rebuilt without shard {0}; the rest is done. \
-                 Bring it back, or give it up: shardfs shard replace TARGET {0} NEW",
-                text::show(&member.location)
-            )));
-        }
-        let maintenance = blocks.maintenance.lock();
-        if self.bytes_on(slot, SegmentNo(0)) > 0 {
-            return Err(Error::Interrupted);
-        }
-        blocks.wait_for_readers();
-        set.retire(slot)?;
-        drop(maintenance);
-        self.save_locations(None)?;
-        log::info!("shard {} has left the pool", text::show(&leaver.location));
-        self.tidy()
-    }
-
-    /// Rewrites the segments whose geometry is not the pool's.
-    pub(super) fn restripe_segments(&self, job: &Job) -> Result<()> {
+    /// Rewrites the segments whose geometry is not the pool's. Fails at the end if any was damaged beyond the parity.
+    pub(super) fn restripe_segments(&self, job: &Job) -> Result<Outcome> {
         let (blocks, set) = (self.blocks(), self.set());
         self.fs.close_log()?;
         let geometry = set.settings().geometry;
@@ -195,7 +115,7 @@ impl Pool {
             "restripe",
             blocks.closed_segments().into_iter().filter(|entry| outdated(entry)).map(live_bytes).sum(),
         );
-        let (mut from, mut damage) = (SegmentNo(0), Ok(()));
+        let (mut from, mut damage, mut obstacle) = (SegmentNo(0), Ok(()), None);
         loop {
             // A compaction that began before the change may still be writing the old geometry.
             let next = {
@@ -211,34 +131,78 @@ impl Pool {
                 )));
             }
             match self.fs.rewrite(&[blocks.group_of(entry)], &|bytes| job.step(bytes)) {
-                Err(error @ Error::Lost(_)) => (from, damage) = (from.next(), Err(error)),
-                outcome => outcome.map(drop)?,
+                Ok(_) => continue,
+                Err(error @ Error::Lost(_)) => damage = Err(error),
+                Err(error @ Error::Unanswered(_)) => obstacle = Some(Obstacle::from_error(&error)),
+                Err(error) => return Err(error),
             }
+            from = from.next();
+        }
+        if let Some(obstacle) = obstacle {
+            return Ok(Outcome::Waiting(obstacle));
         }
         set.publish(|head| head.jobs.restriping = false)?;
-        self.tidy().and(damage)
+        self.tidy().and(damage).map(|()| Outcome::Done)
     }
 
-    /// Carries on with whatever rebuilding and reshaping is owed.
-    pub fn resume(&self, job: &Job) -> Result<()> {
-        let set = self.set();
-        self.catch_up(job)?;
-        for (member, _) in set.members() {
-            if self.stalled.lock().get(&member.slot) == Some(&set.roster()) {
-                continue;
-            }
-            match self.drain(&member, Asker::Background, job) {
-                Err(error @ Error::Lost(_)) => {
-                    log::warn!("cannot retire shard {}: {error}", text::show(&member.location))
+    /// What is owed and can be worked on, the most urgent first.
+    fn tasks(&self) -> Vec<Task> {
+        let (set, mut tasks) = (self.set(), vec![Task::Catalog]);
+        if set.head(|head| head.annex.kept.iter().any(|kept| matches!(kept.why, Doubt::Undecided(_)))) {
+            tasks.push(Task::Review);
+        }
+        for (member, seat) in set.members() {
+            match member.role {
+                Role::Active if member.behind.is_some() && seat.writable().is_some() => {
+                    tasks.push(Task::CatchUp(member.slot))
                 }
-                outcome => outcome?,
+                Role::Leaving { .. } => tasks.push(Task::Drain(member.slot)),
+                Role::Active | Role::Spare => {}
             }
         }
         if set.head(|head| head.jobs.restriping) && set.can_place_whole() {
-            self.restripe_segments(job)
-        } else {
-            Ok(())
+            tasks.push(Task::Restripe);
         }
+        tasks.sort();
+        tasks
+    }
+
+    /// Makes one pass over a task, and notes what it waits for. Fails only if no other task could go on either.
+    fn attempt(&self, task: Task, job: &Job) -> Result<()> {
+        let (set, roster) = (self.set(), self.set().roster());
+        let outcome = match task {
+            Task::Catalog => self.fs.complete_catalog().map(|()| Outcome::Done),
+            Task::Review => self.blocks().review_kept().map(|()| Outcome::Done),
+            Task::CatchUp(slot) => self.catch_up_shard(slot, job),
+            Task::Drain(slot) => self.drain(slot, None, job),
+            Task::Restripe => self.restripe_segments(job),
+        };
+        let outcome = match outcome {
+            Ok(outcome) => outcome,
+            Err(error) if error == Error::Interrupted || set.check_writable().is_err() => return Err(error),
+            Err(error) => Outcome::Waiting(Obstacle::from_error(&error)),
+        };
+        self.waits.lock().note(task, roster, outcome, set);
+        Ok(())
+    }
+
+    /// Gives each shard in service what it has missed, as far as that can be had now.
+    pub fn catch_up(&self, job: &Job) -> Result<()> {
+        let mut tasks = self.tasks();
+        tasks.retain(|task| matches!(task, Task::Review | Task::CatchUp(_)));
+        tasks.into_iter().try_for_each(|task| self.attempt(task, job))
+    }
+
+    /// Carries on with whatever rebuilding and reshaping is owed and due.
+    pub fn resume(&self, job: &Job) -> Result<()> {
+        for task in self.tasks() {
+            if self.waits.lock().is_due(task, self.set()) {
+                self.attempt(task, job)?;
+            }
+        }
+        let owed = self.tasks();
+        self.waits.lock().keep_only(&owed);
+        Ok(())
     }
 
     /// Hands the place of each shard that is faulted, or has been away for the shard timeout, to a spare.
@@ -253,7 +217,7 @@ impl Pool {
             .filter(|(member, seat)| member.role == Role::Active && seat.trouble.as_ref().is_some_and(given_up));
         let spares = members.iter().filter(|(member, seat)| member.role == Role::Spare && seat.writable().is_some());
         for ((old, _), (spare, _)) in failed.zip(spares) {
-            set.require_present(set.head(|head| head.quorum()))?;
+            set.require_quorum()?;
             log::warn!("the spare {} takes over from shard {}", text::show(&spare.location), text::show(&old.location));
             self.hand_over(old.slot, Some(spare.slot))?;
         }
@@ -263,8 +227,12 @@ impl Pool {
     /// Marks a shard as leaving, and its successor as active.
     pub(super) fn hand_over(&self, old: Slot, successor: Option<Slot>) -> Result<()> {
         self.set().publish(|head| {
-            head.member_mut(old).into_iter().for_each(|member| member.role = Role::Leaving { successor });
-            successor.and_then(|slot| head.member_mut(slot)).into_iter().for_each(|member| member.role = Role::Active);
+            if let Some(member) = head.member_mut(old) {
+                member.role = Role::Leaving { successor };
+            }
+            if let Some(member) = successor.and_then(|slot| head.member_mut(slot)) {
+                member.role = Role::Active;
+            }
         })?;
         self.set().reshuffle();
         Ok(())

@@ -16,6 +16,7 @@ use crate::fs::diff::ChangeKind;
 use crate::fs::schedule::Schedule;
 use crate::fs::snapshots::RolledBack;
 use crate::stripe::codec::CodecKind;
+use crate::stripe::evidence::Consent;
 use crate::stripe::ids::SegmentNo;
 use crate::text;
 
@@ -39,8 +40,8 @@ pub enum Request {
     Collect,
     Scrub { rate: Option<u64> },
     AddShard { shard: Text, spare: bool },
-    RemoveShard { shard: Text },
-    ReplaceShard { old: Text, new: Text, rate: Option<u64> },
+    RemoveShard { shard: Text, discard_lost: bool },
+    ReplaceShard { old: Text, new: Text, rate: Option<u64>, discard_lost: bool },
     Restripe { data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, rate: Option<u64> },
 }
 
@@ -92,6 +93,16 @@ impl Request {
             Self::Schedule { keep: [None, None, None, None] } => Claim::Peek,
             _ => Claim::Write,
         }
+    }
+
+    /// The shard that a person is giving up with this request, if any.
+    pub fn giving_up(&self) -> Result<Option<(Location, Consent)>> {
+        let (Self::RemoveShard { shard, discard_lost } | Self::ReplaceShard { old: shard, discard_lost, .. }) = self
+        else {
+            return Ok(None);
+        };
+        let shard = location(shard)?;
+        Ok(Consent::from_flag(*discard_lost).map(|consent| (shard, consent)))
     }
 
     fn rate(&self) -> Option<u64> {
@@ -258,8 +269,8 @@ impl Pool {
             Request::Collect => Reply::Freed { freed_bytes: self.collect(job)? },
             Request::Scrub { .. } => {
                 if mounted.is_some() {
-                    set.probe(true);
-                    set.reinspect();
+                    self.probe(true);
+                    set.reinspect(&|name| self.blocks().knows(name));
                     set.mend_papers();
                 }
                 Reply::Checked(self.check(Depth::Scrub, job)?)
@@ -267,10 +278,12 @@ impl Pool {
             Request::AddShard { shard, spare } => {
                 self.add_shard(&location(shard)?, *spare, job).map(|()| Reply::Done)?
             }
-            Request::RemoveShard { shard } => self.remove_shard(&location(shard)?, job).map(moved)?,
-            Request::ReplaceShard { old, new, .. } => {
-                self.replace_shard(&location(old)?, &location(new)?, job).map(moved)?
+            Request::RemoveShard { shard, discard_lost } => {
+                self.remove_shard(&location(shard)?, Consent::from_flag(*discard_lost), job).map(moved)?
             }
+            Request::ReplaceShard { old, new, discard_lost, .. } => self
+                .replace_shard(&location(old)?, &location(new)?, Consent::from_flag(*discard_lost), job)
+                .map(moved)?,
             Request::Restripe { data, parity, codec, .. } => {
                 self.restripe(*data, *parity, *codec, job).map(|()| Reply::Done)?
             }

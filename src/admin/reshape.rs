@@ -8,10 +8,11 @@ use parking_lot::MutexGuard;
 use super::create::{Scaffold, check_apart, exposure, vet_settings};
 use super::job::Job;
 use super::pool::Pool;
-use super::rebuild::Asker;
-use crate::backend::location::{Location, resolved};
+use super::waits::{Outcome, Task};
+use crate::backend::location::Location;
 use crate::error::{Error, Result};
 use crate::stripe::codec::{CodecKind, Geometry};
+use crate::stripe::evidence::Consent;
 use crate::stripe::head::{Member, Role, Settings};
 use crate::stripe::ids::{SegmentNo, Slot};
 use crate::stripe::set::Seat;
@@ -20,30 +21,45 @@ use crate::text;
 impl Pool {
     /// Takes over from background work, with the shards' health freshly known.
     pub(super) fn take_turn(&self) -> Result<MutexGuard<'_, ()>> {
+        let turn = self.take_turn_without_quorum()?;
+        self.set().require_quorum().map(|()| turn)
+    }
+
+    fn take_turn_without_quorum(&self) -> Result<MutexGuard<'_, ()>> {
         self.reshapers.fetch_add(1, SeqCst);
         let turn = self.reshaping.lock();
         self.reshapers.fetch_sub(1, SeqCst);
-        let set = self.set();
-        set.check_writable()?;
-        set.refresh_space();
-        set.probe(false);
-        set.require_present(set.head(|head| head.quorum())).map(|()| turn)
+        self.set().check_writable()?;
+        self.set().refresh_space();
+        self.probe(false);
+        Ok(turn)
     }
 
-    /// The member at a location. Of two, the one that is leaving.
-    fn member_at(&self, location: &Location) -> Option<(Member, Seat)> {
-        let same = |known: &str| match (location, Location::parse(&text::to_os_string(known))) {
-            (Location::Dir(a), Ok(Location::Dir(b))) => *a == b || resolved(a) == resolved(&b),
-            (a, Ok(b)) => a.overlaps(&b),
-            (_, Err(_)) => false,
-        };
-        let mut found: Vec<_> = self.set().members().into_iter().filter(|(member, _)| same(&member.location)).collect();
-        found.sort_by_key(|(member, _)| matches!(member.role, Role::Leaving { .. }));
-        found.pop()
+    /// Takes the turn for a command that takes a shard out. With consent, absent shards do not stand in its way.
+    fn take_turn_for(&self, leaver: &Location, consent: Option<Consent>) -> Result<(MutexGuard<'_, ()>, Member, Seat)> {
+        let turn = self.take_turn_without_quorum()?;
+        let (member, seat) = self.require_member(leaver)?;
+        if let Some(consent) = consent {
+            self.set().write_off_absentees(consent);
+        }
+        self.set().require_quorum().map(|()| (turn, member, seat))
+    }
+
+    /// Catches shards up, and fails if `slot` is still stale afterwards.
+    fn catch_up_now(&self, slot: Slot, job: &Job) -> Result<()> {
+        let set = self.set();
+        self.catch_up(job)?;
+        if set.head(|head| head.member(slot).is_none_or(|member| member.behind.is_none() || member.is_leaving())) {
+            return Ok(());
+        }
+        let obstacles = self.waits.lock().obstacles();
+        let why = obstacles.iter().find(|(task, _)| *task == Task::CatchUp(slot));
+        let why = why.map_or("it is out of service".into(), |(_, obstacle)| obstacle.describe(set));
+        Err(Error::Unanswered(format!("shard {} is in the pool, and stays stale for now: {why}", set.name_of(slot))))
     }
 
     fn require_member(&self, location: &Location) -> Result<(Member, Seat)> {
-        self.member_at(location).ok_or_else(|| {
+        self.set().member_at(location).ok_or_else(|| {
             Error::Invalid(format!("{location} is not a shard of this pool; `shardfs status` lists them"))
         })
     }
@@ -75,11 +91,11 @@ impl Pool {
 
     pub fn add_shard(&self, location: &Location, spare: bool, job: &Job) -> Result<()> {
         let (_turn, set) = (self.take_turn()?, self.set());
-        if set.welcome_back(location)? {
+        if set.welcome_back(location, &|name| self.blocks().knows(name))? {
             self.save_locations(None)?;
-            return self.catch_up(job);
+            return self.catch_up_now(self.require_member(location)?.0.slot, job);
         }
-        if let Some((member, _)) = self.member_at(location).filter(|(_, seat)| seat.trouble.is_some()) {
+        if let Some((member, _)) = self.set().member_at(location).filter(|(_, seat)| seat.trouble.is_some()) {
             let shown = text::show(&member.location);
             return Err(Error::Invalid(format!(
                 "shard {shown} is a member that is missing. To rebuild it there: shardfs shard replace TARGET {shown} {shown}"
@@ -96,16 +112,17 @@ impl Pool {
         Ok(())
     }
 
-    pub fn remove_shard(&self, location: &Location, job: &Job) -> Result<()> {
-        let (_turn, set) = (self.take_turn()?, self.set());
-        let (member, _) = self.require_member(location)?;
+    pub fn remove_shard(&self, location: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
+        let (_turn, member, _) = self.take_turn_for(location, consent)?;
         match member.role {
-            Role::Spare => return set.retire(member.slot).and_then(|()| self.save_locations(None)),
-            Role::Active => self.check_removable(&member)?,
-            Role::Leaving { .. } => return self.drain(&member, Asker::Person, job),
+            Role::Spare => return self.retire(member.slot),
+            Role::Active => {
+                self.check_removable(&member)?;
+                self.hand_over(member.slot, None)?;
+            }
+            Role::Leaving { .. } => {}
         }
-        self.hand_over(member.slot, None)?;
-        self.drain(&Member { role: Role::Leaving { successor: None }, ..member }, Asker::Person, job)
+        self.drain_now(member.slot, consent, job)
     }
 
     fn check_removable(&self, member: &Member) -> Result<()> {
@@ -133,9 +150,8 @@ impl Pool {
         )))
     }
 
-    pub fn replace_shard(&self, old: &Location, new: &Location, job: &Job) -> Result<()> {
-        let (_turn, set) = (self.take_turn()?, self.set());
-        let (member, seat) = self.require_member(old)?;
+    pub fn replace_shard(&self, old: &Location, new: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
+        let ((_turn, member, seat), set) = (self.take_turn_for(old, consent)?, self.set());
         let at_new = |(other, seat): &(Member, Seat)| {
             seat.writable().is_some_and(|disk| disk.location.overlaps(new)).then_some((other.slot, other.role))
         };
@@ -143,11 +159,11 @@ impl Pool {
             (Some((slot, _)), Role::Leaving { successor }) if successor == Some(slot) => slot,
             (Some((slot, _)), _) if slot == member.slot => {
                 // It still has its label, so whatever it lacks is put back in place.
-                set.fall_behind(slot, SegmentNo(0));
-                return self.catch_up(job);
+                set.distrust(slot, SegmentNo(0));
+                return self.catch_up_now(slot, job);
             }
             (_, Role::Spare) => {
-                set.retire(member.slot)?;
+                self.retire(member.slot)?;
                 self.enrol(new, 0)?;
                 return set.publish(|_| ()).and_then(|()| self.save_locations(None));
             }
@@ -164,7 +180,7 @@ impl Pool {
             }
         };
         self.hand_over(member.slot, Some(successor))?;
-        self.drain(&Member { role: Role::Leaving { successor: Some(successor) }, ..member }, Asker::Person, job)
+        self.drain_now(member.slot, consent, job)
     }
 
     pub fn restripe(&self, data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, job: &Job) -> Result<()> {
@@ -195,6 +211,12 @@ impl Pool {
         }
         set.publish(|head| (head.settings.geometry, head.jobs.restriping) = (geometry, true))?;
         set.reshuffle();
-        self.restripe_segments(job)
+        match self.restripe_segments(job)? {
+            Outcome::Done => Ok(()),
+            Outcome::Waiting(obstacle) => Err(Error::Unanswered(format!(
+                "the restripe is unfinished: {}. A mount finishes it, as does running the command again",
+                obstacle.describe(set)
+            ))),
+        }
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::job::Progress;
+use super::notices;
 use super::pool::{Home, OpenOptions, Pool};
 use crate::backend::Claim;
 use crate::backend::location::Location;
@@ -18,9 +19,6 @@ use crate::stripe::head::{Compression, Member, Role};
 use crate::stripe::layout::Segment;
 use crate::stripe::set::{Seat, ShardSet, TroubleKind};
 use crate::text;
-
-/// After this long a scrub is advised.
-const SCRUB_AGE_S: i64 = 45 * 24 * 3600;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -80,6 +78,9 @@ pub struct Status {
     pub running: Vec<Progress>,
     pub shards: Vec<ShardStatus>,
     pub advice: Vec<String>,
+    /// A daemon of the first release sends none.
+    #[serde(default)]
+    pub notices: Vec<String>,
 }
 
 /// A name as JSON spells it.
@@ -105,14 +106,19 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
         set.members().into_iter().map(|(member, seat)| (member.slot, (member, seat))).collect();
     let geometry = head.settings.geometry;
     let holders = || members.values().filter(|(member, _)| member.role != Role::Spare);
-    let holds = |segment: &Segment, slot| {
-        members.get(slot).is_some_and(|(member, seat)| seat.readable().is_some() && !member.lags_at(segment.number))
+    let margin_of = |counts: fn(&Seat) -> bool| {
+        let holds = |segment: &Segment, slot| {
+            members.get(slot).is_some_and(|(member, seat)| counts(seat) && !member.lags_at(segment.number))
+        };
+        let margins = segments.iter().map(|(segment, _)| {
+            segment.shards.iter().filter(|slot| holds(segment, slot)).count() as i64 - segment.geometry.k() as i64
+        });
+        let opening = holders().filter(|(_, seat)| counts(seat)).count() as i64 - head.quorum() as i64;
+        margins.chain([opening]).min().unwrap_or(0)
     };
-    let margins = segments.iter().map(|(segment, _)| {
-        segment.shards.iter().filter(|slot| holds(segment, slot)).count() as i64 - segment.geometry.k() as i64
-    });
-    let opening = holders().filter(|(_, seat)| seat.readable().is_some()).count() as i64 - head.quorum() as i64;
-    let margin = margins.chain([opening]).min().unwrap_or(0);
+    // A shard that fails may still be read, but is not one to be counted on.
+    let margin = margin_of(|seat| seat.readable().is_some());
+    let spare_margin = margin_of(|seat| seat.readable().is_some() && seat.trouble.is_none());
 
     let (mut shards, mut advice) = (Vec::new(), Vec::new());
     for (member, seat) in members.values() {
@@ -166,8 +172,7 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
             .restriping
             .then(|| format!("a restripe is unfinished; a mount finishes it, as does: shardfs restripe {target}")),
     );
-    let overdue = head.jobs.scrubbed_at_s.is_some_and(|at| Timestamp::now().seconds.saturating_sub(at) > SCRUB_AGE_S);
-    advice.extend(overdue.then(|| format!("it is time for a scrub: shardfs scrub {target}")));
+    advice.extend(notices::is_scrub_overdue(&head).then(|| notices::scrub_advice(&target)));
     Status {
         state: match () {
             () if margin < 0 || head.jobs.data_lost || set.broken().is_some() => Health::Failed,
@@ -178,13 +183,14 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
         parity: Some(geometry.parity),
         codec: Some(geometry.codec),
         confirm: head.settings.confirm,
-        can_lose: margin.max(0) as u32,
+        can_lose: if head.jobs.data_lost { 0 } else { spare_margin.max(0) as u32 },
         compression: head.settings.compression,
         dedup_chunk_bytes: head.settings.dedup_bytes,
         encrypted: set.label.is_encrypted(),
         last_scrub: head.jobs.scrubbed_at_s.map(|seconds| Timestamp { seconds, nanos: 0 }.to_rfc3339()),
         shards,
         advice,
+        notices: notices::of_head(&head, &target),
         ..Status::default()
     }
 }
@@ -210,6 +216,7 @@ impl Pool {
         status.advice.extend(totals.doubtful.then(|| {
             "the refcounts are in doubt, so no space is freed: unmount, and run shardfs fsck --repair".into()
         }));
+        status.notices.extend(self.waiting_notices(&self.dir.as_deref().map_or("POOL".into(), text::show)));
         let (used_bytes, free_bytes) = self.usage();
         let (set, vacancies) = (self.set(), self.set().vacancies());
         let location = |slot| set.head(|head| Some(text::show(&head.member(slot)?.location)));
@@ -246,7 +253,7 @@ impl Home {
         let options = OpenOptions::new(Claim::Peek);
         let cause = match self.open(&options) {
             Ok(pool) => return Ok(pool.status()),
-            Err(cause @ (Error::NoQuorum(_) | Error::Lost(_) | Error::Corrupt(_))) => cause,
+            Err(cause @ (Error::NoQuorum(_) | Error::Lost(_) | Error::Unanswered(_) | Error::Corrupt(_))) => cause,
             Err(other) => return Err(other),
         };
         let absent = |location: &Location| ShardStatus { location: location.to_text(), ..ShardStatus::default() };

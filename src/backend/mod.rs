@@ -6,6 +6,7 @@ pub mod dir;
 pub mod disk;
 mod handle;
 pub mod location;
+pub mod reply;
 pub mod s3;
 #[cfg(test)]
 pub mod sim;

@@ -3,15 +3,17 @@
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 use tempfile::TempDir;
 
 use super::Blocks;
 use super::address::{ADDR_LIMIT, BlockRef};
-use super::counts::Tally;
+use super::counts::{Basis, Tally};
 use super::pages::Pages;
 use super::record::Totals;
 use super::store::Store;
+use super::table::Entry;
 use crate::error::{Context, Error, Result};
 use crate::stripe::ids::SegmentNo;
 
@@ -25,8 +27,35 @@ pub struct Census<'a> {
     scratch: Option<TempDir>,
     /// Addresses with at least one reference.
     referenced_bytes: u64,
-    /// Part of a tree could not be read.
-    pub incomplete: bool,
+    /// A root or a node could not be read.
+    has_gaps: bool,
+}
+
+/// Proof that every root and every node was read, and that each reference is to an address that a segment holds.
+pub struct CompleteCensus {
+    /// The segments whose maps could not be read. Nothing refers to them, or the count would not have added up.
+    unmapped: Vec<Arc<Entry>>,
+}
+
+/// Proof that nothing refers to a segment whose map cannot be read.
+pub struct Unreferenced(Arc<Entry>);
+
+/// What a complete count does if it contradicts the last commit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OnMismatch {
+    Doubt,
+    /// The trees are to be believed.
+    Overrule,
+}
+
+impl Unreferenced {
+    pub fn entry(&self) -> &Arc<Entry> {
+        &self.0
+    }
+
+    pub(super) fn into_entry(self) -> Arc<Entry> {
+        self.0
+    }
 }
 
 fn copy_tree(from: &Path, to: &Path) -> std::io::Result<()> {
@@ -60,6 +89,11 @@ impl Census<'_> {
         Ok(self.referenced_bytes > before)
     }
 
+    /// Notes that some references cannot be read.
+    pub fn note_gap(&mut self) {
+        self.has_gaps = true;
+    }
+
     /// How many references to the block have been met.
     pub fn count(&mut self, block: BlockRef) -> Result<u32> {
         let mut least = u32::MAX;
@@ -78,14 +112,16 @@ impl Census<'_> {
         Ok(bytes)
     }
 
-    /// Shows `visit` each stored range whose count is not 1. Returns whether the count is complete:
-    /// all trees and maps were read, and every reference is to an address that a segment holds.
-    fn settle(&mut self, mut visit: impl FnMut(Range<u64>, u32) -> Result<()>) -> Result<bool> {
-        let mut found_bytes = 0;
+    /// Shows `visit` each stored range whose count is not 1. Returns the proof if the count is complete.
+    fn settle(&mut self, mut visit: impl FnMut(Range<u64>, u32) -> Result<()>) -> Result<Option<CompleteCensus>> {
+        let (mut found_bytes, mut unmapped) = (0, Vec::new());
         for entry in self.blocks.closed_segments() {
-            // Where the map is lost and nothing refers to the segment, the count is complete without it.
-            let runs: Vec<_> = self.blocks.map(&entry).iter().flat_map(|map| map.runs()).collect();
-            for run in runs {
+            // Where nothing refers to the segment, the count is complete without its map.
+            let Ok(map) = self.blocks.map(&entry) else {
+                unmapped.push(entry);
+                continue;
+            };
+            for run in map.runs() {
                 let mut parts = Vec::new();
                 self.pages.look(run, |part, count| parts.push((part, count)))?;
                 for (part, count) in parts {
@@ -99,7 +135,7 @@ impl Census<'_> {
                 spill(&mut self.pages)?;
             }
         }
-        Ok(!self.incomplete && found_bytes == self.referenced_bytes)
+        Ok((!self.has_gaps && found_bytes == self.referenced_bytes).then_some(CompleteCensus { unmapped }))
     }
 
     /// Whether the trees agree with the last commit's totals, or `None` if that cannot be known.
@@ -110,12 +146,12 @@ impl Census<'_> {
             Ok(())
         })?;
         let mapped_bytes = self.blocks.log.lock().mapped_bytes();
-        Ok(complete.then(|| tally.totals(mapped_bytes) == self.blocks.counts.lock().recorded))
+        Ok(complete.map(|_| tally.totals(mapped_bytes) == self.blocks.counts.lock().recorded))
     }
 
-    /// Makes this count the index. All segments must be closed. A count that contradicts the last
-    /// commit frees nothing, unless `overrule` says that the trees are to be believed.
-    pub fn install(mut self, store: Result<Option<Store>>, overrule: bool) -> Result<()> {
+    /// Makes this count the index. All segments must be closed. Returns the segments that can be
+    /// dropped although their maps cannot be read.
+    pub fn install(mut self, store: Result<Option<Store>>, on_mismatch: OnMismatch) -> Result<Vec<Unreferenced>> {
         let blocks = self.blocks;
         let mut trouble = store.as_ref().err().cloned();
         let (mut pages, mut tally) = (Pages::new(1, store.unwrap_or_default()), blocks.blank_tally());
@@ -130,16 +166,19 @@ impl Census<'_> {
         let found: Totals = tally.totals(blocks.log.lock().mapped_bytes());
         let mut counts = blocks.counts.lock();
         let agreed = found == counts.recorded;
-        let doubtful = !complete || !(agreed || overrule || counts.recorded.doubtful);
-        if doubtful {
-            log::error!("the refcounts could not be established, so no space is freed: run `shardfs fsck --repair`");
+        let believed = complete.filter(|_| agreed || on_mismatch == OnMismatch::Overrule || counts.recorded.doubtful);
+        counts.adopt(blocks.set.label.pool, pages, tally, believed.as_ref().map_or(Basis::Doubt, Basis::Census));
+        if let Some(cause) = &trouble {
+            counts.lose_store(cause);
         }
-        counts.adopt(blocks.set.label.pool, pages, tally, None, doubtful);
-        if !agreed && !doubtful {
+        let Some(CompleteCensus { unmapped }) = believed else {
+            log::error!("the refcounts could not be established, so no space is freed: run `shardfs fsck --repair`");
+            return Ok(Vec::new());
+        };
+        if !agreed {
             counts.restate();
         }
-        trouble.iter().for_each(|cause| counts.lose_store(cause));
-        Ok(())
+        Ok(unmapped.into_iter().map(Unreferenced).collect())
     }
 }
 
@@ -154,7 +193,7 @@ fn spill(pages: &mut Pages) -> Result<()> {
 
 impl Blocks {
     pub fn census(&self) -> Census<'_> {
-        Census { blocks: self, pages: Pages::new(0, None), scratch: None, referenced_bytes: 0, incomplete: false }
+        Census { blocks: self, pages: Pages::new(0, None), scratch: None, referenced_bytes: 0, has_gaps: false }
     }
 
     fn blank_tally(&self) -> Tally {
@@ -176,7 +215,7 @@ impl Blocks {
         let (pages, tally, saved) =
             std::panic::catch_unwind(replay).map_err(|_| "the index is damaged".to_string())??;
         if keep {
-            counts.adopt(stamp.0, pages, tally, Some(saved), false);
+            counts.adopt(stamp.0, pages, tally, Basis::Stored(saved));
         }
         Ok(())
     }

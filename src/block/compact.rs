@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use super::Blocks;
 use super::address::Addr;
+use super::census::Unreferenced;
 use super::table::Entry;
 use crate::error::{Error, Result};
 use crate::stripe::layout::Segment;
+use crate::stripe::set::Published;
 use crate::stripe::writer::SegmentWriter;
 
 const COPY_BYTES: u64 = 1 << 20;
@@ -22,6 +24,16 @@ pub struct Policy {
     pub waste_percent: u64,
     /// How many small neighbours it takes to merge them.
     pub small_run: usize,
+    pub redundancy: Redundancy,
+}
+
+/// How safe a copy must be before it takes the original's place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Redundancy {
+    /// Every one of its shards holds it.
+    Full,
+    /// It can lose as many shards as the original can at this moment. For space that is needed now.
+    AsAtPresent,
 }
 
 /// Neighbouring segments that become one, or none if nothing in them is alive.
@@ -29,15 +41,16 @@ pub struct Policy {
 pub struct Group {
     pub entries: Vec<Arc<Entry>>,
     pub live_bytes: u64,
+    redundancy: Redundancy,
 }
 
 impl Policy {
     /// Beside users' work: only where much is won for little copying.
-    pub const BACKGROUND: Self = Self { waste_percent: 50, small_run: 8 };
+    pub const BACKGROUND: Self = Self { waste_percent: 50, small_run: 8, redundancy: Redundancy::Full };
     /// On request.
-    pub const THOROUGH: Self = Self { waste_percent: 8, small_run: 2 };
+    pub const THOROUGH: Self = Self { waste_percent: 8, small_run: 2, redundancy: Redundancy::AsAtPresent };
     /// When the pool is full.
-    pub const DESPERATE: Self = Self { waste_percent: 2, small_run: usize::MAX };
+    pub const DESPERATE: Self = Self { waste_percent: 2, small_run: usize::MAX, redundancy: Redundancy::AsAtPresent };
 }
 
 impl Group {
@@ -73,7 +86,7 @@ fn subtract(runs: impl Iterator<Item = Range<u64>>, dead: &[Range<u64>]) -> Vec<
 impl Blocks {
     pub fn group_of(&self, entry: Arc<Entry>) -> Group {
         let live_bytes = entry.data_len.saturating_sub(self.counts.lock().dead_in(entry.start..entry.end));
-        Group { entries: vec![entry], live_bytes }
+        Group { entries: vec![entry], live_bytes, redundancy: Redundancy::Full }
     }
 
     /// Seals the open segment if most of it is waste, so that it can be compacted.
@@ -93,6 +106,8 @@ impl Blocks {
             return Vec::new();
         }
         let mut entries = self.closed_segments();
+        // Their files would stay, so rewriting them would win nothing.
+        self.set.head(|head| entries.retain(|entry| !head.annex.keeps_for_a_commit(entry.segment.number)));
         entries.sort_by_key(|entry| (entry.start, entry.end));
         let target = self.set.segment_file_len(self.totals().live_bytes) * self.set.settings().geometry.k() as u64;
         let wasteful = |group: &Group| {
@@ -102,9 +117,10 @@ impl Blocks {
             let waste = capacity.saturating_sub(group.live_bytes + SLACK_BYTES_PER_COLUMN * geometry.k() as u64);
             waste * 100 > capacity * policy.waste_percent
         };
-        let (mut plan, mut run) = (Vec::new(), Group { entries: Vec::new(), live_bytes: 0 });
+        let empty = || Group { entries: Vec::new(), live_bytes: 0, redundancy: policy.redundancy };
+        let (mut plan, mut run) = (Vec::new(), empty());
         let close = |run: &mut Group, plan: &mut Vec<Group>| {
-            let done = std::mem::replace(run, Group { entries: Vec::new(), live_bytes: 0 });
+            let done = std::mem::replace(run, empty());
             if !done.entries.is_empty() && (done.entries.len() >= policy.small_run || wasteful(&done)) {
                 plan.push(done);
             } else {
@@ -127,6 +143,9 @@ impl Blocks {
             }
         }
         close(&mut run, &mut plan);
+        for group in &mut plan {
+            group.redundancy = policy.redundancy;
+        }
         plan.sort_by_key(|group| (group.live_bytes > 0, group.live_bytes * 100 / group.footprint().max(1)));
         plan
     }
@@ -159,9 +178,10 @@ impl Blocks {
         self.swap(group, &dead, added).map(|()| true)
     }
 
-    /// Drops a segment whose map is lost. The caller has made sure that nothing refers to its addresses.
-    pub fn abandon(&self, entry: Arc<Entry>) -> Result<()> {
-        self.swap(&Group { entries: vec![entry], live_bytes: 0 }, &[], None)
+    /// Drops a segment whose map cannot be read, and to which nothing refers. The caller holds `maintenance`.
+    pub fn abandon(&self, proof: Unreferenced) -> Result<()> {
+        let group = Group { entries: vec![proof.into_entry()], live_bytes: 0, redundancy: Redundancy::Full };
+        self.swap(&group, &[], None)
     }
 
     fn swap(&self, group: &Group, dead: &[Range<u64>], added: Option<Entry>) -> Result<()> {
@@ -205,24 +225,25 @@ impl Blocks {
         });
         let sealed = copied.and_then(|()| {
             let entry = Entry::seal(&mut writer, range, live);
-            let margin = |segment: &Segment| {
-                let members = self.set.members();
-                let holds = |slot| {
-                    members.iter().any(|(member, seat)| {
-                        member.slot == slot && seat.readable().is_some() && !member.lags_at(segment.number)
-                    })
-                };
-                segment.shards.iter().filter(|slot| holds(**slot)).count().saturating_sub(segment.geometry.k())
-            };
-            let whole = writer.flush().wait(0)?;
-            if !whole && group.entries.iter().any(|old| margin(&old.segment) > margin(&entry.segment)) {
-                return Err(Error::Failed(
+            let whole = writer.flush().wait(0).map_err(|error| Error::Unanswered(error.to_string()))?;
+            let as_safe = || group.entries.iter().all(|old| self.margin(&old.segment) <= self.margin(&entry.segment));
+            if !(whole || (group.redundancy == Redundancy::AsAtPresent && as_safe())) {
+                return Err(Error::Unanswered(
                     "a shard is out of service, and the copy would be less safe than the original".into(),
                 ));
             }
             Ok(entry)
         });
         sealed.inspect_err(|_| self.remove_files(&writer.segment))
+    }
+
+    /// How many of a segment's shards could be lost now.
+    fn margin(&self, segment: &Segment) -> usize {
+        let members = self.set.members();
+        let holders = members.iter().filter(|(member, seat)| {
+            segment.shards.contains(&member.slot) && seat.readable().is_some() && !member.lags_at(segment.number)
+        });
+        holders.count().saturating_sub(segment.geometry.k())
     }
 
     fn remove_files(&self, segment: &Segment) {
@@ -235,36 +256,39 @@ impl Blocks {
         }
     }
 
-    /// Deletes the files of segments that a durable commit has dropped.
-    pub fn delete(&self, entries: &[Arc<Entry>]) {
+    /// Deletes the files of segments that a commit has dropped. The head must have been published since that commit.
+    pub fn delete(&self, entries: &[Arc<Entry>], _: &Published) {
         self.wait_for_readers();
         for entry in entries {
             self.maps.remove(&entry.segment.number);
-            self.remove_files(&entry.segment);
+            if !self.set.head(|head| head.annex.keeps_for_a_commit(entry.segment.number)) {
+                self.remove_files(&entry.segment);
+            }
         }
     }
 
     /// Deletes segment files that the table does not know: leftovers of a crash, or of a shard's absence.
-    /// The caller holds `maintenance`, so no rewrite is under way and every drop is durable.
+    /// The caller holds `maintenance`, so no rewrite is under way and every drop is durable. A shard in
+    /// service has shown a head of this history, or else its files are among those that are kept.
     pub fn sweep(&self) -> Result<()> {
         self.set.check_writable()?;
-        for (member, seat) in self.set.members() {
-            let Some(disk) = seat.writable() else { continue };
+        for (member, _) in self.set.members() {
+            let Some(watch) = self.set.watch(member.slot) else { continue };
+            let Some(disk) = self.set.writable(member.slot) else { continue };
+            // What cannot be listed stays until the next sweep.
             let Ok(mut names) = disk.ask(|backend| backend.list()).wait() else { continue };
-            let log = self.log.lock();
-            let known = |number, name: &String| {
-                let sealed = log.table.get(number).map(|entry| &entry.segment);
-                sealed
-                    .into_iter()
-                    .chain(log.writers().map(|open| &open.writer.segment))
-                    .any(|segment| segment.file_name() == *name)
-            };
-            names.retain(|name| Segment::number_in(name).is_some_and(|number| !known(number, name)));
-            drop(log);
-            for name in names {
-                disk.change(move |backend| backend.remove(&name))
-                    .wait()
-                    .unwrap_or_else(|error| self.set.fail(member.slot, &error));
+            let annex = self.set.head(|head| head.annex.clone());
+            names.retain(|name| {
+                Segment::number_in(name).is_some_and(|number| !annex.keeps_stray(number)) && !self.knows(name)
+            });
+            if names.is_empty() {
+                continue;
+            }
+            self.set.ensure_published()?;
+            for name in names.into_iter().take_while(|_| self.set.has_stayed(&watch)) {
+                if let Err(error) = disk.change(move |backend| backend.remove(&name)).wait() {
+                    self.set.fail(member.slot, &error);
+                }
             }
         }
         Ok(())

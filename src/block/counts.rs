@@ -7,6 +7,7 @@ use std::ops::Range;
 use siphasher::sip::SipHasher13;
 
 use super::address::{ADDR_LIMIT, Addr};
+use super::census::CompleteCensus;
 use super::pages::Pages;
 use super::record::{Change, Totals};
 use super::store::{Steps, Store};
@@ -42,6 +43,15 @@ pub struct Counts {
     saved: Option<Generation>,
     must_save: bool,
     pub trouble: Option<String>,
+}
+
+/// What a set of counts rests on.
+pub enum Basis<'a> {
+    /// A store as of this commit, which with the records since has matched the last commit's checksum.
+    Stored(Generation),
+    Census(#[expect(dead_code, reason = "only a proof, which is never looked into")] &'a CompleteCensus),
+    /// Nothing. They free no block.
+    Doubt,
 }
 
 /// Pages as of one commit, to be stored once that commit is durable.
@@ -149,8 +159,13 @@ impl Counts {
         Ok((pages, tally, saved))
     }
 
-    /// Starts using counts. `saved` is the commit that their store matches, if any.
-    pub fn adopt(&mut self, pool: PoolId, pages: Pages, tally: Tally, saved: Option<Generation>, doubtful: bool) {
+    /// Starts using counts.
+    pub fn adopt(&mut self, pool: PoolId, pages: Pages, tally: Tally, basis: Basis) {
+        let (saved, doubtful) = match basis {
+            Basis::Stored(saved) => (Some(saved), false),
+            Basis::Census(_) => (None, false),
+            Basis::Doubt => (None, true),
+        };
         self.unsaved.retain(|(generation, _)| saved.is_some_and(|saved| *generation > saved));
         (self.pages, self.tally, self.pool, self.saved, self.doubtful) = (pages, tally, Some(pool), saved, doubtful);
         // Changes made under other counts would not replay to these.

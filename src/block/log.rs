@@ -9,7 +9,7 @@ use crate::backend::disk::Ticket;
 use crate::error::Result;
 use crate::stripe::ids::{Generation, SegmentNo};
 use crate::stripe::keys::Hash;
-use crate::stripe::layout::Span;
+use crate::stripe::layout::{Segment, Span};
 use crate::stripe::set::ShardSet;
 use crate::stripe::writer::{Flush, SegmentWriter};
 
@@ -102,6 +102,13 @@ impl Log {
 
     pub fn writers(&self) -> impl Iterator<Item = &Open> {
         self.closing.iter().chain(&self.open)
+    }
+
+    /// Whether a segment file of this name is in the table, or is being written.
+    pub fn knows(&self, name: &str) -> bool {
+        let sealed = Segment::number_in(name).and_then(|number| self.table.get(number)).map(|entry| &entry.segment);
+        let mut segments = sealed.into_iter().chain(self.writers().map(|open| &open.writer.segment));
+        segments.any(|segment| segment.file_name() == name)
     }
 
     pub fn writer_of(&self, addr: Addr) -> Option<&Open> {

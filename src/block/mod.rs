@@ -10,11 +10,14 @@ pub mod compact;
 pub mod compress;
 mod counts;
 pub mod dedup;
+mod kept;
 mod log;
 mod pages;
 mod readahead;
 pub mod record;
 mod recover;
+mod scan;
+mod search;
 mod store;
 pub mod table;
 
@@ -30,13 +33,15 @@ use self::counts::Counts;
 use self::log::Log;
 use self::readahead::Readahead;
 use self::record::Totals;
+pub use self::recover::Start;
 use self::table::{Entry, MapPlace, SegmentMap};
 use crate::clock;
 use crate::error::{Error, Result};
 use crate::stripe::ids::{Generation, SegmentNo};
-use crate::stripe::layout::{Segment, Span};
+use crate::stripe::layout::{Segment, Span, SpanKind, Stripe};
 use crate::stripe::reader::Reader;
 use crate::stripe::set::ShardSet;
+use crate::stripe::supply::WholeColumn;
 
 /// How long a reading of the shards' free space is trusted, and for how many bytes.
 const BUDGET_LIFE: Duration = Duration::from_millis(25);
@@ -45,6 +50,7 @@ const BUDGET_BYTES: u64 = 32 << 20;
 pub struct BlockOptions {
     pub cache_bytes: usize,
     pub verify_all: bool,
+    pub start: Start,
     /// Where the index lives. Without one it is kept in memory, and rebuilt at each opening.
     pub index_dir: Option<PathBuf>,
 }
@@ -288,8 +294,35 @@ impl Blocks {
         log.next_segment
     }
 
-    /// Records that a segment's column has moved to another shard.
-    pub fn relocate(&self, entry: &Entry, segment: Segment) {
-        self.log.lock().edit(Vec::new(), Some(Entry { segment: Arc::new(segment), ..entry.clone() }));
+    /// Records that a segment's column has moved to another shard, unless the segment has changed meanwhile.
+    pub fn relocate(&self, proof: WholeColumn) {
+        let ((old, moved), mut log) = (proof.into_move(), self.log.lock());
+        if let Some(entry) = log.table.get(old.number).filter(|entry| *entry.segment == old) {
+            let entry = Entry { segment: Arc::new(moved), ..Entry::clone(entry) };
+            log.edit(Vec::new(), Some(entry));
+        }
+    }
+
+    /// Whether a segment file of this name is one of the pool's.
+    pub fn knows(&self, name: &str) -> bool {
+        self.log.lock().knows(name)
+    }
+
+    /// Whether a stripe of a closed segment may hold anything of use, once the changes so far are committed.
+    pub fn needs(&self, entry: &Entry, map: &SegmentMap, stripe: &Stripe) -> bool {
+        match stripe.span.kind {
+            SpanKind::Map => true,
+            SpanKind::Record => {
+                self.set.head(|head| head.tip.as_ref().is_none_or(|tip| tip.segment.id == entry.segment.id))
+            }
+            SpanKind::Data => {
+                let start = map.spans.data_before(stripe.span) + stripe.start;
+                let (mut counts, mut alive) = (self.counts.lock(), false);
+                for addresses in map.addresses_at(start..start + stripe.len as u64) {
+                    counts.look(addresses, |_, count| alive |= count > 0);
+                }
+                alive || counts.is_doubtful()
+            }
+        }
     }
 }

@@ -1,157 +1,267 @@
-//! Opening the log: finds the newest commit that is whole, and the segment table as of that commit.
-//! Only the last record found can be incomplete, so only its data is checked.
+//! Opening the log: chooses the commit to go on from, and makes it fit to build on.
+//! A commit is passed over in silence only if it is proven torn. Otherwise its files are kept.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::counts::Counts;
-use super::log::Log;
 use super::readahead::Readahead;
-use super::record::{Record, TableUpdate};
-use super::table::{Entry, MapWeight};
+use super::scan::{Commit, Fate, Scan};
+use super::search::Inventory;
+use super::table::MapWeight;
 use super::{BlockOptions, Blocks};
 use crate::backend::Claim;
+use crate::clock;
 use crate::error::{Error, Result};
+use crate::stripe::annex::{Doubt, Kept};
+use crate::stripe::evidence::{Flaw, Outlook};
 use crate::stripe::fetch::Source;
-use crate::stripe::head::{Mark, Phase, Tip};
-use crate::stripe::keys::Hash;
-use crate::stripe::layout::{OFFSET_LIMIT, Span, SpanKind, Spans};
+use crate::stripe::head::{Head, Mark, Phase, Tip};
+use crate::stripe::ids::{Generation, SegmentNo};
+use crate::stripe::mend::Mender;
 use crate::stripe::reader::Reader;
 use crate::stripe::set::ShardSet;
-use crate::wire::ensure;
 
-/// A record, where it lies, and its hash.
-struct Link {
-    record: Record,
-    span: Span,
-    hash: Hash,
+/// Which commit a pool is opened at.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Start {
+    #[default]
+    Newest,
+    /// The newest, or failing that the newest that can be read. Only a person asks for this.
+    NewestReadable,
+    /// A commit that was passed over: the one that its notice gives this generation for, or else the last. For reading.
+    PassedOver(Option<Generation>),
 }
 
-struct Scan<'a> {
-    source: Source,
-    reader: &'a Reader,
+/// How the commit to open was come by.
+enum Choice {
+    /// The head led to it.
+    Followed { next: Fate },
+    /// The head led nowhere, and this one was searched for.
+    Searched,
 }
 
-impl Scan<'_> {
-    fn load(&self, span: Span) -> Result<Link> {
-        let (record, hash) = Record::decode(&self.reader.read_span(&self.source.segment, span)?)?;
-        Ok(Link { record, span, hash })
-    }
-
-    /// The records from the last checkpoint up to the tip, oldest first.
-    fn back_from(&self, tip: &Tip) -> Result<Vec<Link>> {
-        let mut chain = Vec::new();
-        let (mut span, mut hash) = (tip.record, tip.hash);
-        loop {
-            let link = self.load(span)?;
-            ensure(link.hash == hash, "the chain of commit records is broken")?;
-            let previous =
-                if let TableUpdate::Delta { previous, .. } = link.record.table { Some(previous) } else { None };
-            hash = link.record.previous_hash;
-            chain.push(link);
-            let Some(previous) = previous else { break };
-            ensure(previous.at < span.at, "the chain of commit records loops")?;
-            span = previous;
-        }
-        chain.reverse();
-        Ok(chain)
-    }
-
-    /// Hops from header to header after `at`. Returns the records met, and how far anything was written.
-    fn forward_from(&self, mut at: u64) -> (Vec<Span>, u64) {
-        let layout = self.source.layout;
-        let mut records = Vec::new();
-        while let Some(outline) = self.source.outline_at(at).filter(|_| at < OFFSET_LIMIT) {
-            let span = Span { at, len: outline.span_len, kind: outline.kind };
-            at = match outline.kind {
-                SpanKind::Data => at + layout.stripe_disk_len(outline.codec, outline.len) as u64,
-                _ if span.len == 0 => break,
-                _ => layout.end_of(span),
-            };
-            records.extend((outline.kind == SpanKind::Record).then_some(span));
-        }
-        (records, at)
-    }
-
-    /// The data that a record commits, which lies between it and the record before.
-    fn data_of(&self, link: &Link, before: Span) -> Span {
-        let len = match &link.record.table {
-            TableUpdate::Delta { data_len, .. } => *data_len,
-            TableUpdate::Checkpoint { spans, .. } => {
-                spans.last().filter(|(kind, _)| *kind == SpanKind::Data).map_or(0, |(_, len)| *len)
-            }
-        };
-        Span { at: self.source.layout.end_of(before), len: len.min(OFFSET_LIMIT), kind: SpanKind::Data }
-    }
-
-    fn is_whole(&self, spans: &[Span]) -> bool {
-        self.source.layout.runs(spans).all(|run| self.source.examine(run, false).iter().all(|chunk| !chunk.lost))
-    }
-
-    /// Adds the commits that follow the tip. Returns the last one's spans unless a later record proves it.
-    fn extend(&self, chain: &mut Vec<Link>, found: &[Span]) -> Result<Vec<Span>> {
-        let mut unproven = Vec::new();
-        for (index, span) in found.iter().enumerate() {
-            let (last, before) = (index + 1 == found.len(), &chain[chain.len() - 1]);
-            let link = match self.load(*span) {
-                Err(Error::Lost(_)) if last => break,
-                loaded => loaded?,
-            };
-            ensure(link.record.previous_hash == before.hash, "the chain of commit records is broken")?;
-            if last {
-                let spans = [self.data_of(&link, before.span), *span];
-                if !self.is_whole(&spans) {
-                    break;
-                }
-                unproven = spans.to_vec();
-            }
-            if matches!(link.record.table, TableUpdate::Checkpoint { .. }) {
-                chain.clear();
-            }
-            chain.push(link);
-        }
-        Ok(unproven)
-    }
-
-    /// Makes a commit fully redundant and durable, before anything is built on it.
-    fn complete(&self, spans: &[Span]) {
-        self.source.layout.runs(spans).for_each(|run| drop(self.source.examine(run, true)));
-        for slot in &self.source.segment.shards {
-            if self.source.flush(*slot).is_err() {
-                self.source.set.fall_behind(*slot, self.source.segment.number);
-            }
-        }
+fn unreadable(error: Error, tip: &Tip) -> Error {
+    let explain = |what| format!("the last commits cannot be read (generation {} and on): {what}", tip.generation.0);
+    match error {
+        Error::Lost(what) => Error::Lost(explain(what)),
+        Error::Unanswered(what) => Error::Unanswered(explain(what)),
+        other => other,
     }
 }
 
-/// Replays a chain that starts with a checkpoint. Its own segment joins the table, closed.
-fn replay(source: &Source, chain: &[Link], written_to: u64) -> Result<Log> {
-    let mut log = Log::default();
-    let (mut spans, mut start) = (Spans::default(), log.next_addr);
-    for Link { record, span, hash } in chain {
-        match &record.table {
-            TableUpdate::Checkpoint { entries, start: first, spans: outline } => {
-                entries.iter().for_each(|entry| log.table.insert(entry.clone()));
-                (spans, start) = (Spans::from_outline(&source.layout, outline)?, *first);
-            }
-            TableUpdate::Delta { data_len, edits, .. } => {
-                edits.iter().for_each(|edit| log.apply(edit));
-                spans.push(&source.layout, SpanKind::Data, *data_len);
+/// The commit that the head leads to, unless it cannot be read or cannot be known to be the newest.
+fn follow_head(set: &Arc<ShardSet>, reader: &Reader, head: &Head, tip: &Tip) -> Result<(Commit, Fate)> {
+    let (commit, next) =
+        Scan::new(set, &tip.segment, reader, head)?.follow(tip, head.phase).map_err(|error| unreadable(error, tip))?;
+    if let Fate::Unknown(shards) = next {
+        return Err(Error::Unanswered(format!(
+            "a commit may follow generation {}, and that cannot be told with no answer from {shards}",
+            commit.tip.generation.0
+        )));
+    }
+    match set.doubt_about_head(&|name| commit.log.knows(name)) {
+        Some(doubt) => Err(Error::Unanswered(doubt)),
+        None => Ok((commit, next)),
+    }
+}
+
+/// Adds to a refusal what can be done about it.
+fn with_advice(cause: Error, fallback: Option<&Commit>) -> Error {
+    let advice = match fallback {
+        Some(commit) => format!(
+            "Nothing was changed. The newest commit that can be read is generation {}. \
+             Bring back any shard that is away, or use --accept-rollback to go on from that commit",
+            commit.tip.generation.0
+        ),
+        None => "Nothing was changed. No earlier commit can be read either; bring back any shard that is away".into(),
+    };
+    match cause {
+        Error::Lost(what) => Error::Lost(format!("{what}. {advice}")),
+        Error::Corrupt(what) => Error::Corrupt(format!("{what}. {advice}")),
+        other => Error::Unanswered(format!("{other}. {advice}")),
+    }
+}
+
+fn passed_over(set: &Arc<ShardSet>, reader: &Reader, head: &Head, wanted: Option<Generation>) -> Result<Commit> {
+    let is_wanted = |tip: &Tip| wanted.is_none_or(|generation| tip.generation == generation);
+    let Some((kept, tip)) =
+        head.annex.kept.iter().rev().find_map(|kept| Some((kept, kept.tip().filter(|tip| is_wanted(tip))?)))
+    else {
+        return Err(Error::Invalid(
+            "the pool keeps no such commit; the notices in `shardfs status` list those it does".into(),
+        ));
+    };
+    let (commit, _) = Scan::new(set, &tip.segment, reader, head)?
+        .follow(tip, Phase::Writing)
+        .map_err(|error| unreadable(error, tip))?;
+    if commit.tip == *tip && !matches!(kept.why, Doubt::RolledBack(_)) {
+        return Err(Error::Unanswered("the commit that was passed over is not whole on these shards".into()));
+    }
+    Ok(commit)
+}
+
+fn choose(set: &Arc<ShardSet>, reader: &Reader, head: &Head, tip: &Tip, start: Start) -> Result<(Commit, Choice)> {
+    if let Start::PassedOver(generation) = start {
+        return Ok((passed_over(set, reader, head, generation)?, Choice::Searched));
+    }
+    let cause = match follow_head(set, reader, head, tip) {
+        Ok((commit, next)) => return Ok((commit, Choice::Followed { next })),
+        Err(cause) => cause,
+    };
+    match Inventory::take(set).newest_readable() {
+        Some(commit) if start == Start::NewestReadable => {
+            log::warn!("{cause}. Going on from generation {}", commit.tip.generation.0);
+            Ok((commit, Choice::Searched))
+        }
+        fallback => Err(with_advice(cause, fallback.as_ref())),
+    }
+}
+
+/// Marks stale each shard that lacks the end of its newest segments. Its head may pass as current though it
+/// has been put back from a copy, since an fsync writes no head.
+fn distrust_short_shards(set: &Arc<ShardSet>, commit: &Commit) -> Result<()> {
+    let (table, heads) = (&commit.log.table, set.heads_found());
+    let mut numbers: Vec<SegmentNo> = heads.iter().filter_map(|head| Some(head.tip.as_ref()?.segment.number)).collect();
+    for (member, _) in set.members() {
+        let held = table.from(SegmentNo(0)).filter(|entry| entry.segment.shards.contains(&member.slot));
+        numbers.extend(held.last().map(|entry| entry.segment.number));
+    }
+    numbers.sort_unstable();
+    numbers.dedup();
+    for entry in numbers.into_iter().filter_map(|number| table.get(number)) {
+        let source = Source::new(set, &entry.segment, None)?;
+        let span = if entry.segment.id == commit.tip.segment.id { Some(commit.proven) } else { entry.last_span()? };
+        let Some(span) = span.filter(|span| span.len > 0) else { continue };
+        for chunk in source.examine(vec![source.layout.stripe(span, span.len - 1)]) {
+            let slot = entry.segment.shards[chunk.column];
+            let lags = set.head(|head| head.member(slot).is_some_and(|member| member.lags_at(entry.segment.number)));
+            if chunk.flaw == Flaw::MISSING && chunk.outlook != Outlook::Lost && !lags {
+                set.distrust(slot, SegmentNo(0));
             }
         }
-        ensure(
-            spans.push(&source.layout, SpanKind::Record, span.len) == *span,
-            "a commit record is not where it says it is",
-        )?;
-        (log.generation, log.last_hash, log.next_segment) = (record.generation, *hash, record.next_segment);
     }
-    log.root = chain.last().map(|link| link.record.root.clone()).unwrap_or_default();
-    log.next_addr = start + spans.data_len();
-    let whole = start.0..log.next_addr.0;
-    let entry = Entry::inline(source.segment.clone(), &spans, start..log.next_addr, &[whole]);
-    log.table.insert(Arc::new(Entry { file_len: entry.file_len.max(written_to), ..entry }));
-    Ok(log)
+    Ok(())
+}
+
+/// Makes a commit fully redundant and durable, before anything is built on it.
+fn complete(set: &Arc<ShardSet>, commit: &Commit) -> Result<()> {
+    if commit.unproven.is_empty() {
+        return Ok(());
+    }
+    let source = Source::new(set, &Arc::new(commit.tip.segment.clone()), None)?;
+    let (mender, geometry) = (Mender::new(&source), source.segment.geometry);
+    let mut holds = vec![true; geometry.width()];
+    for run in source.layout.runs(&commit.unproven) {
+        for chunk in mender.mend(run) {
+            holds[chunk.column] &= chunk.rewritten;
+        }
+    }
+    for (column, holds) in holds.iter_mut().enumerate() {
+        *holds &= mender.flush_column(column).is_ok();
+    }
+    if holds.iter().filter(|holds| **holds).count() >= geometry.k() {
+        return Ok(());
+    }
+    let shards = source.names_of((0..holds.len()).filter(|column| !holds[*column]));
+    Err(Error::Unanswered(format!("the last commit cannot be made durable without {shards}; try again")))
+}
+
+/// Keeps the files of whatever came after the commit, and keeps new segments apart from them.
+fn keep_later_files(set: &ShardSet, inventory: &Inventory, commit: &mut Commit, why: Doubt) {
+    let head_end = set.head(|head| head.tip.as_ref().map(|tip| tip.segment.number.next()));
+    commit.log.next_segment = commit.log.next_segment.max(inventory.end()).max(head_end.unwrap_or_default());
+    // What is kept may refer to any older segment too.
+    let numbers = SegmentNo(0)..commit.log.next_segment;
+    set.amend(|head| head.annex.keep(Kept { why, numbers }));
+}
+
+/// Makes the commit that the head led to the pool's state for good.
+fn go_on(set: &Arc<ShardSet>, commit: &mut Commit, next: &Fate, mark: Mark, owner: String) -> Result<()> {
+    if *next == Fate::Undecided {
+        let why = Doubt::Undecided(commit.tip.clone());
+        log::warn!(
+            "a commit after generation {} is passed over while a shard is away; its files are kept",
+            mark.generation.0
+        );
+        keep_later_files(set, &Inventory::take(set), commit, why);
+    }
+    complete(set, commit)?;
+    set.take_over(|head| {
+        head.phase = Phase::Opened;
+        head.owner = owner;
+        head.tip = Some(commit.tip.clone());
+    })?;
+    set.amend(|head| head.confirmed = Some(mark));
+    Ok(())
+}
+
+/// Prepares to go on from a commit that the head does not lead to. The head keeps its tip until the first
+/// new commit, which follows every generation that any head knows of, so that none of them looks like a fork.
+fn go_back(set: &Arc<ShardSet>, commit: &mut Commit, tip: &Tip, owner: String) -> Result<()> {
+    let inventory = Inventory::take(set);
+    keep_later_files(set, &inventory, commit, Doubt::RolledBack(tip.clone()));
+    for entry in commit.log.table.from(SegmentNo(0)) {
+        for slot in inventory.lacking(&entry.segment) {
+            set.distrust(slot, entry.segment.number);
+        }
+    }
+    // No head says who was given what between the two commits, and what an absent shard has deleted is unknown.
+    let earlier = commit.tip.segment.number.min(tip.segment.number);
+    for (member, _) in set.members() {
+        let from = if set.readable(member.slot).is_some() { earlier } else { SegmentNo(0) };
+        set.distrust(member.slot, from);
+    }
+    complete(set, commit)?;
+    set.take_over(|head| head.owner = owner)?;
+    let generations = set.heads_found().into_iter().map(|head| head.generation());
+    commit.log.generation = generations.fold(commit.log.generation, Generation::max);
+    commit.log.edit(Vec::new(), None);
+    Ok(())
+}
+
+/// Finds the commit to open, and in a pool that is to be written makes it fit to build on.
+fn recover(
+    set: &Arc<ShardSet>,
+    reader: &Reader,
+    start: Start,
+    owner: String,
+    vet: impl FnOnce(Mark) -> Result<()>,
+) -> Result<Option<(Commit, Choice)>> {
+    let (seated, published) = (set.head(Clone::clone), set.heads_found().into_iter().next());
+    let head = published.as_ref().unwrap_or(&seated);
+    let (Some(tip), Some(era)) = (&head.tip, head.lineage.last()) else {
+        if set.claim == Claim::Write {
+            set.vet_headless_members(&|_| false);
+            set.take_over(|head| (head.phase, head.owner) = (Phase::Opened, owner))?;
+        }
+        return Ok(None);
+    };
+    let chosen = choose(set, reader, head, tip, start);
+    // A record that a crash tore is neither a loss nor a shard's fault.
+    set.forgive(&seated);
+    let (mut commit, choice) = chosen?;
+    let mark = Mark { writer: era.writer, generation: commit.tip.generation };
+    if matches!(choice, Choice::Followed { .. }) {
+        vet(mark)?;
+        if head.phase == Phase::Writing {
+            distrust_short_shards(set, &commit)?;
+        }
+    }
+    if set.claim == Claim::Write {
+        set.vet_headless_members(&|name| commit.log.knows(name));
+        // New segments must not fall among files that are kept.
+        let kept_ends = set.head(|head| head.annex.kept.iter().map(|kept| kept.numbers.end).max());
+        commit.log.next_segment = commit.log.next_segment.max(kept_ends.unwrap_or_default());
+        match &choice {
+            Choice::Followed { next } => go_on(set, &mut commit, next, mark, owner)?,
+            Choice::Searched => go_back(set, &mut commit, tip, owner)?,
+        }
+    } else if let Choice::Followed { next: Fate::Undecided } = choice {
+        log::warn!("a commit after generation {} cannot be read while a shard is away", mark.generation.0);
+    }
+    Ok(Some((commit, choice)))
 }
 
 impl Blocks {
@@ -163,40 +273,19 @@ impl Blocks {
         owner: String,
         vet: impl FnOnce(Mark) -> Result<()>,
     ) -> Result<Self> {
-        let reader = Reader::new(&set, options.cache_bytes, options.verify_all);
-        let (mut log, mut chain, mut unconfirmed, mut tip) = (Log::default(), Vec::new(), None, None);
-        let head = set.head(Clone::clone);
-        if let (Some(old), Some(era)) = (&head.tip, head.lineage.last()) {
-            let scan = Scan { source: Source::new(&set, &Arc::new(old.segment.clone()), None)?, reader: &reader };
-            let unreadable = |error| match error {
-                Error::Lost(what) => Error::Lost(format!("the last commits cannot be read: {what}")),
-                other => other,
-            };
-            chain = scan.back_from(old).map_err(unreadable)?;
-            let end = scan.source.layout.end_of(old.record);
-            let (found, written_to) =
-                if head.phase == Phase::Writing { scan.forward_from(end) } else { (Vec::new(), end) };
-            let unproven = scan.extend(&mut chain, &found).map_err(unreadable)?;
-            // A record that a crash tore is neither a loss nor a shard's fault.
-            set.forgive(&head);
-            // A shard that dropped out during the scan may have held what made a commit whole.
-            set.require_present(old.segment.geometry.k())?;
-            log = replay(&scan.source, &chain, written_to)?;
-            let mark = Mark { writer: era.writer, generation: log.generation };
-            vet(mark)?;
-            match unproven.first() {
-                Some(_) if set.claim == Claim::Write => scan.complete(&unproven),
-                first => unconfirmed = first.map(|span| (old.segment.number, span.at)),
+        let mut reader = Reader::new(&set, options.cache_bytes, options.verify_all);
+        let (mut log, mut chain, mut unconfirmed) = (Default::default(), Vec::new(), None);
+        if let Some((commit, choice)) = recover(&set, &reader, options.start, owner, vet)? {
+            if matches!(choice, Choice::Searched) && options.start == Start::NewestReadable {
+                // The cache knows a segment by its number, and has been reading another history.
+                reader = Reader::new(&set, options.cache_bytes, options.verify_all);
             }
-            let record = chain.last().map_or(old.record, |link| link.span);
-            tip = Some((Tip { record, generation: log.generation, hash: log.last_hash, ..old.clone() }, mark));
+            if set.claim != Claim::Write {
+                unconfirmed = commit.unproven.first().map(|span| (commit.tip.segment.number, span.at));
+            }
+            (log, chain) = (commit.log, commit.chain);
         }
         if set.claim == Claim::Write {
-            set.take_over(|head| {
-                (head.phase, head.owner) = (Phase::Opened, owner);
-                head.tip = tip.clone().map(|(tip, _)| tip);
-            })?;
-            set.amend(|head| head.confirmed = tip.map(|(_, mark)| mark));
             set.refresh_space();
         }
         let totals = chain.last().map(|link| link.record.totals).unwrap_or_default();
@@ -204,13 +293,13 @@ impl Blocks {
         let map_cache_bytes = (options.cache_bytes as u64 / 2).max(16 << 20);
         Ok(Self {
             counts: Mutex::new(Counts::unloaded(set.keys.index_hasher(), totals, changes)),
-            readahead: Mutex::new(Readahead::new(head.settings.geometry, reader.cache_bytes())),
+            readahead: Mutex::new(Readahead::new(set.settings().geometry, reader.cache_bytes())),
             maps: quick_cache::sync::Cache::with_weighter(64, map_cache_bytes, MapWeight),
             log: Mutex::new(log),
             maintenance: Mutex::default(),
             index_dir: options.index_dir,
             epoch: Mutex::default(),
-            budget: Mutex::new((0, crate::clock::now())),
+            budget: Mutex::new((0, clock::now())),
             unconfirmed,
             reader,
             set,

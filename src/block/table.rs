@@ -100,6 +100,16 @@ impl Entry {
         self.segment.check()
     }
 
+    /// The span that its files end with.
+    pub fn last_span(&self) -> Result<Option<Span>> {
+        Ok(match &self.map {
+            MapPlace::Stored(span) => Some(*span),
+            MapPlace::Inline(outline) => {
+                Spans::from_outline(&self.segment.layout()?, &outline.spans)?.all().last().copied()
+            }
+        })
+    }
+
     /// Bytes in its data columns, whether they are of use or not.
     pub fn footprint(&self) -> u64 {
         self.file_len * self.segment.geometry.k() as u64

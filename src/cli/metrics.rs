@@ -37,6 +37,7 @@ pub fn render(status: &Status) -> String {
     metric("snapshots", "Snapshots in the pool.", one(Some(status.snapshots as u64)));
     metric("clones", "Clones in the pool.", one(Some(status.clones as u64)));
     metric("running_jobs", "Long jobs under way.", one(Some(status.running.len() as u64)));
+    metric("notices", "Things that the owner should know; status lists them.", one(Some(status.notices.len() as u64)));
     let scrubbed = status.last_scrub.as_ref().and_then(|time| time.parse::<jiff::Timestamp>().ok());
     metric(
         "last_scrub_timestamp_seconds",

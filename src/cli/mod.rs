@@ -28,6 +28,7 @@ use crate::backend::location::Location;
 use crate::error::{Context, Error, Result};
 use crate::fs::names::{CLONES_DIR, SNAPSHOTS_DIR};
 use crate::mount::{journal, point};
+use crate::stripe::evidence::Consent;
 use crate::{sys, text};
 
 pub fn main() -> ExitCode {
@@ -123,12 +124,14 @@ fn run(cli: Cli) -> Result<u8> {
         Command::Shard(ShardCommand::Add { target, shard: new, spare }) => {
             ask(&target, Request::AddShard { shard: shard(&new)?, spare }, Style::Text)
         }
-        Command::Shard(ShardCommand::Remove { target, shard: old }) => {
-            ask(&target, Request::RemoveShard { shard: shard(&old)? }, Style::Text)
+        Command::Shard(ShardCommand::Remove { target, shard: old, discard_lost }) => {
+            ask(&target, Request::RemoveShard { shard: shard(&old)?, discard_lost }, Style::Text)
         }
-        Command::Shard(ShardCommand::Replace { target, old, new, rate, json }) => {
-            ask(&target, Request::ReplaceShard { old: shard(&old)?, new: shard(&new)?, rate }, Style::json_if(json))
-        }
+        Command::Shard(ShardCommand::Replace { target, old, new, rate, discard_lost, json }) => ask(
+            &target,
+            Request::ReplaceShard { old: shard(&old)?, new: shard(&new)?, rate, discard_lost },
+            Style::json_if(json),
+        ),
         Command::Restripe(args) => ask(
             &args.target,
             Request::Restripe { data: args.data, parity: args.parity, codec: args.codec, rate: args.rate },
@@ -202,7 +205,7 @@ fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
         }
         other => other,
     })?;
-    let depth = if args.discard_lost { Depth::FsckAndDiscard } else { Depth::Fsck };
+    let depth = Consent::from_flag(args.discard_lost).map_or(Depth::Fsck, Depth::FsckAndDiscard);
     let report = progress::shown(|listener| {
         if args.preen { Ok(Report::default()) } else { pool.run_job(listener, None, |job| pool.check(depth, job)) }
     });

@@ -179,6 +179,9 @@ fn status_lines(status: &Status) -> Vec<String> {
         )
     };
     lines.extend(status.shards.iter().map(shard));
+    for (index, notice) in status.notices.iter().filter(|notice| !status.advice.contains(notice)).enumerate() {
+        lines.push(format!("{}- {notice}", if index == 0 { "\nnotices:\n" } else { "" }));
+    }
     lines.extend(
         status
             .advice

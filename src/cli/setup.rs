@@ -12,6 +12,7 @@ use crate::backend::location::{Location, absolute};
 use crate::error::{Error, Result};
 use crate::mount::daemon::{self, MountPlan};
 use crate::mount::point;
+use crate::stripe::ids::Generation;
 use crate::text;
 
 pub fn init(args: &InitArgs) -> Result<u8> {
@@ -84,7 +85,12 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
     } else {
         Secret::read(args.key_file.as_deref(), args.passphrase_file.as_deref())?
     };
-    let (shards, options) = (Location::parse_all(&args.shards)?, OpenOptions::new(Claim::Peek));
+    let shards = Location::parse_all(&args.shards)?;
+    let options = OpenOptions {
+        accept_rollback: args.accept_rollback,
+        passed_over: args.passed_over.map(|generation| generation.map(Generation)),
+        ..OpenOptions::new(Claim::Peek)
+    };
     let dest = absolute(&args.dest)?;
     if let Some(shard) = shards.iter().find(|shard| shard.overlaps(&Location::Dir(dest.clone()))) {
         return Err(Error::Invalid(format!(
@@ -97,6 +103,9 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
         log::warn!(
             "without the key only hashes are checked: bitrot is caught, but the files are not authenticated, and tampering is not"
         );
+    }
+    if let Err(gap) = pool.fs.complete_catalog() {
+        log::warn!("{gap}");
     }
     let view =
         pool.fs.view(pool.volume_named(optional(&args.clone).as_deref(), optional(&args.snapshot).as_deref())?)?;

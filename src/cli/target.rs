@@ -82,7 +82,7 @@ fn here(pool_dir: &Path, request: &Request, passphrase_file: Option<&Path>, list
     if request.claim() == Claim::Write {
         lock::check_same_writer(pool_dir)?;
     }
-    let pool = home.open(&OpenOptions::new(request.claim()))?;
+    let pool = home.open(&OpenOptions { giving_up: request.giving_up()?, ..OpenOptions::new(request.claim()) })?;
     let reply = pool.execute(request, listener, None);
     if reply.is_ok()
         && request.claim() == Claim::Write

@@ -9,6 +9,7 @@ use super::extent::Savings;
 use super::items::{EntryNo, InodeNo, Timestamp};
 use super::schedule::{Period, Schedule};
 use crate::block::address::{Addr, BlockRef};
+use crate::block::census::Census;
 use crate::error::{Error, Result};
 use crate::tree::node::{Item, Key};
 use crate::tree::walk::Met;
@@ -70,8 +71,8 @@ pub struct Catalog {
     pub schedule: Schedule,
     /// Subtrees of deleted volumes, each with one reference that has yet to be dropped.
     pub dying: Vec<BlockRef>,
-    /// Part of the catalog could not be read, so volumes may be missing.
-    pub damaged: bool,
+    /// Why part of the catalog could not be read, if it could not. Volumes may then be missing.
+    pub gap: Option<Error>,
     stored_at: Option<BlockRef>,
     volumes: BTreeMap<VolumeId, Volume>,
     live: BTreeMap<Family, VolumeId>,
@@ -114,7 +115,7 @@ impl Catalog {
             counters,
             schedule: Schedule::default(),
             dying: Vec::new(),
-            damaged: false,
+            gap: None,
             stored_at: None,
             volumes,
             live,
@@ -147,20 +148,32 @@ impl Catalog {
         let mut catalog = Self::new(Tree::at(root.catalog), root.counters);
         (catalog.schedule, catalog.dying, catalog.stored_at) = (root.schedule, root.dying, Some(root.catalog));
         catalog.index(root.main.clone(), Tree::at(root.main.root));
-        catalog.tree.clone().salvage(nodes, &mut |met| {
+        catalog.read_volumes(nodes)?;
+        if let Some(cause) = &catalog.gap {
+            log::error!("some snapshots or clones cannot be listed: {cause}");
+        }
+        Ok(catalog)
+    }
+
+    /// Takes in the volumes of the tree that are not known yet.
+    pub fn read_volumes(&mut self, nodes: &Nodes) -> Result<()> {
+        let mut gap = None;
+        self.tree.clone().salvage(nodes, &mut |met| {
             match met {
                 Met::Item(_, item) => {
                     let record: VolumeRecord = wire::decode(item.value, "volume")?;
-                    catalog.index(record.clone(), Tree::at(record.root));
+                    if !self.volumes.contains_key(&record.id) {
+                        self.index(record.clone(), Tree::at(record.root));
+                    }
                 }
-                Met::Gap(_, cause) => {
-                    log::error!("some snapshots or clones cannot be listed: {cause}");
-                    catalog.damaged = true;
-                }
+                // A gap that may close counts for more than one that cannot.
+                Met::Gap(..) if matches!(gap, Some(Error::Unanswered(_))) => {}
+                Met::Gap(_, cause) => gap = Some(cause),
             }
             Ok(())
         })?;
-        Ok(catalog)
+        self.gap = gap;
+        Ok(())
     }
 
     fn index(&mut self, record: VolumeRecord, tree: Tree) {
@@ -260,9 +273,19 @@ impl Catalog {
         }))
     }
 
-    /// Every reference from outside the trees, as of the last flush.
-    pub fn roots(&self) -> Vec<BlockRef> {
-        let Some(catalog) = self.stored_at else { return Vec::new() };
-        self.records(VolumeId(0)).map(|record| record.root).chain([catalog]).chain(self.dying.iter().copied()).collect()
+    /// Counts every reference in the pool, as of the last flush, and shows `visit` the items.
+    pub fn take_census<'a>(&self, nodes: &'a Nodes, visit: &mut dyn FnMut(Key, Item)) -> Result<Census<'a>> {
+        let mut census = nodes.blocks.census();
+        // The catalog's own nodes may read well by now, but the roots that were in the gap are still unknown.
+        if self.gap.is_some() {
+            census.note_gap();
+        }
+        let Some(catalog) = self.stored_at else { return Ok(census) };
+        for root in
+            self.records(VolumeId(0)).map(|record| record.root).chain([catalog]).chain(self.dying.iter().copied())
+        {
+            nodes.count_references(root, &mut census, visit)?;
+        }
+        Ok(census)
     }
 }

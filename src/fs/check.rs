@@ -240,14 +240,26 @@ impl Fs {
     }
 
     pub fn catalog_is_damaged(&self) -> bool {
-        self.state.lock().catalog.damaged
+        self.state.lock().catalog.gap.is_some()
+    }
+
+    /// Reads the catalog again if part of it gave no answer, and fails if it still does not.
+    pub fn complete_catalog(&self) -> Result<()> {
+        let catalog = &mut self.state.lock().catalog;
+        if let Some(Error::Unanswered(_)) = catalog.gap {
+            catalog.read_volumes(&self.nodes)?;
+        }
+        match &catalog.gap {
+            Some(Error::Unanswered(why)) => {
+                Err(Error::Unanswered(format!("some snapshots or clones cannot be listed: {why}")))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Whether the references in the trees add up to what the last commit says. `None` if some cannot be read.
     pub fn check_references(&self) -> Result<Option<bool>> {
-        let mut census = self.blocks().census();
-        let roots = self.state.lock().catalog.roots();
-        roots.into_iter().try_for_each(|root| self.nodes.count_references(root, &mut census, &mut |_, _| ()))?;
+        let census = self.state.lock().catalog.take_census(&self.nodes, &mut |_, _| ())?;
         census.matches_commit()
     }
 }

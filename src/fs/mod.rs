@@ -31,6 +31,7 @@ use self::items::{Inode, InodeNo, Kind, Timestamp};
 use self::view::View;
 use crate::backend::Claim;
 use crate::backend::workers::Bell;
+use crate::block::census::{OnMismatch, Unreferenced};
 use crate::block::dedup::{DedupIndex, Stored};
 use crate::block::{Blocks, Thoroughness};
 use crate::error::{Error, Result};
@@ -184,11 +185,11 @@ impl Fs {
         }
         let complaint = complaint.filter(|_| !new && blocks.index_dir.is_some());
         complaint.iter().for_each(|cause| log::warn!("rebuilding the index from the trees: {cause}"));
-        self.rebuild_index(false).map(|()| complaint)
+        self.rebuild_index(OnMismatch::Doubt).map(|_| complaint)
     }
 
     /// Counts every reference afresh, and refills the dedup index. No change may be uncommitted or under way.
-    pub fn rebuild_index(&self, overrule: bool) -> Result<()> {
+    pub fn rebuild_index(&self, on_mismatch: OnMismatch) -> Result<Vec<Unreferenced>> {
         let blocks = self.blocks();
         let mut state = self.state.lock();
         let store = blocks.clear_index();
@@ -203,14 +204,9 @@ impl Fs {
                 let _ = dedup.insert(blocks, u64::from_le_bytes(fingerprint), Stored { block, compression });
             }
         };
-        let mut census = blocks.census();
-        state
-            .catalog
-            .roots()
-            .into_iter()
-            .try_for_each(|root| self.nodes.count_references(root, &mut census, &mut note))?;
+        let census = state.catalog.take_census(&self.nodes, &mut note)?;
         state.dedup = dedup;
-        census.install(store, overrule)
+        census.install(store, on_mismatch)
     }
 
     pub fn view(&self, volume: VolumeId) -> Result<View<'_>> {

@@ -1,13 +1,17 @@
 //! Gives space back, in small steps that each leave a state fit to commit: removes orphans, takes
 //! deleted trees apart, and has segments compacted. What cannot be read is kept.
 
+use std::sync::Arc;
+
 use super::catalog::VolumeId;
 use super::extent::Extent;
 use super::items::{FILE_SIZE_LIMIT, InodeNo, Kind};
 use super::{Cost, Fs, METADATA_BYTES, PanicGuard, State, Txn};
 use crate::block::Thoroughness;
 use crate::block::address::BlockRef;
+use crate::block::census::Unreferenced;
 use crate::block::compact::{Group, Policy};
+use crate::block::table::Entry;
 use crate::error::{Error, Result};
 use crate::stripe::ids::SegmentNo;
 use crate::tree::Tree;
@@ -121,21 +125,34 @@ impl Fs {
             }
             Ok(())
         });
-        if !dropped.is_empty() {
-            self.commit(Thoroughness::Quick)?;
-            blocks.delete(&dropped);
-            self.note_change(&mut self.state.lock())?;
-        }
+        let deleted = if dropped.is_empty() { Ok(()) } else { self.commit_and_delete(&dropped) };
         blocks.set.set_rewriting(None);
+        deleted?;
         outcome.map(|()| won_bytes)
     }
 
-    /// Carries out a plan, and returns the bytes won. A group that is damaged or does not fit is left as it is.
+    /// Deletes the files of segments that have left the table. A head names the commit first, since a
+    /// recovery that passed over it would want them back. If that fails, a later sweep deletes them.
+    fn commit_and_delete(&self, dropped: &[Arc<Entry>]) -> Result<()> {
+        self.commit(Thoroughness::Quick)?;
+        self.note_change(&mut self.state.lock())?;
+        self.blocks().delete(dropped, &self.blocks().set.ensure_published()?);
+        Ok(())
+    }
+
+    /// Drops a segment whose map cannot be read, and deletes its files.
+    pub fn abandon(&self, proof: Unreferenced) -> Result<()> {
+        let (_maintenance, entry) = (self.blocks().maintenance.lock(), proof.entry().clone());
+        self.blocks().abandon(proof)?;
+        self.commit_and_delete(&[entry])
+    }
+
+    /// Carries out a plan, and returns the bytes won. A group that cannot be read or does not fit is left as it is.
     pub fn compact(&self, plan: &[Group], pace: &dyn Fn(u64) -> Result<()>) -> Result<u64> {
         let mut won_bytes = 0;
         for groups in plan.chunk_by(|a, b| a.live_bytes == 0 && b.live_bytes == 0) {
             won_bytes += match self.rewrite(groups, pace) {
-                Err(error @ (Error::Lost(_) | Error::NoSpace)) => {
+                Err(error @ (Error::Lost(_) | Error::Unanswered(_) | Error::NoSpace)) => {
                     log::debug!("a segment was not compacted: {error}");
                     0
                 }

@@ -4,11 +4,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::catalog::{Family, VolumeId, VolumeRecord};
+use super::check::LostRanges;
 use super::extent::{Extent, Savings};
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind};
 use super::names::NewInode;
 use super::{Fs, Txn};
 use crate::error::Result;
+use crate::stripe::evidence::Consent;
 use crate::tree::Tree;
 use crate::tree::node::Key;
 use crate::wire;
@@ -49,8 +51,8 @@ impl Txn<'_> {
         Ok(remains)
     }
 
-    fn salvage(&mut self, damaged: &BTreeSet<InodeNo>) -> Result<()> {
-        self.view.tree.prune(&self.view.fs.nodes)?;
+    fn salvage(&mut self, damaged: &BTreeSet<InodeNo>, lost: &LostRanges) -> Result<()> {
+        self.view.tree.prune(&self.view.fs.nodes, &|block| lost.touches(block.range()))?;
         if self.find_inode(InodeNo::ROOT)?.is_none() {
             self.make_root((rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw()))?;
         }
@@ -139,18 +141,29 @@ impl Txn<'_> {
 }
 
 impl Fs {
-    /// Drops the damaged inodes and the unreadable nodes of a volume, snapshot or not.
-    pub fn discard_lost(&self, volume: VolumeId, damaged: &BTreeSet<InodeNo>) -> Result<()> {
-        self.change(volume, |txn| txn.salvage(damaged))
+    /// Drops the damaged inodes and the unreadable nodes of a volume, snapshot or not. A node that gives
+    /// no answer is dropped only if it is among the `lost`, which the person has been shown.
+    pub fn discard_lost(
+        &self,
+        volume: VolumeId,
+        damaged: &BTreeSet<InodeNo>,
+        lost: &LostRanges,
+        _: Consent,
+    ) -> Result<()> {
+        self.change(volume, |txn| txn.salvage(damaged, lost))
     }
 
     /// Drops what is unreadable of the catalog, and the trees of deleted volumes. Snapshots whose clone
     /// was lost get a new one, so that they can be reached.
-    pub fn discard_lost_catalog(&self) -> Result<()> {
-        self.rearrange(|catalog| {
+    pub fn discard_lost_catalog(&self, lost: &LostRanges, _: Consent) -> Result<()> {
+        self.rearrange_as_listed(|catalog| {
+            Tree::prune(&mut catalog.tree, &self.nodes, &|block| lost.touches(block.range()))?;
+            // What was a gap may have been read after all, and its volumes must then be counted.
+            catalog.read_volumes(&self.nodes)?;
+            if let Some(cause) = &catalog.gap {
+                return Err(cause.clone());
+            }
             catalog.dying.clear();
-            catalog.damaged = false;
-            Tree::prune(&mut catalog.tree, &self.nodes)?;
             let stranded: BTreeMap<Family, VolumeRecord> = catalog
                 .records(VolumeId(0))
                 .filter(|record| catalog.live(record.family).is_err())

@@ -74,6 +74,12 @@ impl Fs {
 
     /// Changes the catalog, with every tree flushed, and commits.
     pub(super) fn rearrange<T>(&self, change: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
+        // A volume that cannot be listed just now may have the name that is wanted, or belong to a clone that goes.
+        self.complete_catalog()?;
+        self.rearrange_as_listed(change)
+    }
+
+    pub(super) fn rearrange_as_listed<T>(&self, change: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
         self.blocks().set.check_confirmable()?;
         let mut state = self.state.lock();
         state.for_users = true;

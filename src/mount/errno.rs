@@ -26,7 +26,7 @@ pub fn errno(error: Error) -> Errno {
         Error::Invalid(_) => libc::EINVAL,
         Error::ReadOnly(_) => libc::EROFS,
         Error::Busy(_) => libc::EBUSY,
-        Error::Lost(_) | Error::Corrupt(_) | Error::NoQuorum(_) | Error::Failed(_) => {
+        Error::Lost(_) | Error::Unanswered(_) | Error::Corrupt(_) | Error::NoQuorum(_) | Error::Failed(_) => {
             // EIO says nothing of the cause, so the log does.
             log::error!("{error}");
             libc::EIO

@@ -156,7 +156,7 @@ impl Trial<'_> {
             }
             2 if self.away.is_empty() => {
                 rig.rack.set_fault(&unplugged, None);
-                pool.set().probe(true);
+                pool.probe(true);
                 pool.resume(&Job::unwatched()).unwrap();
                 assert!(!pool.assert_sound().damage_remains());
                 assert_eq!(Model::read(&pool.fs).unwrap().difference(&state), None);

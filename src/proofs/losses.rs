@@ -12,6 +12,7 @@ use crate::block::compact::Policy;
 use crate::block::table::MapPlace;
 use crate::error::Error;
 use crate::fs::catalog::{Family, Maker};
+use crate::stripe::evidence::Consent;
 use crate::stripe::head::Compression;
 use crate::stripe::layout::{Segment, Span};
 
@@ -59,7 +60,7 @@ fn assert_nothing_is_freed(rig: &Rig, pool: &Pool) {
 }
 
 fn discard(rig: &Rig, pool: Pool) -> Pool {
-    let report = pool.check(Depth::FsckAndDiscard, &Job::unwatched()).unwrap();
+    let report = pool.check(Depth::FsckAndDiscard(Consent::from_flag(true).unwrap()), &Job::unwatched()).unwrap();
     assert!(!report.damage_remains(), "{report:#?}");
     pool.assert_clean();
     let pool = rig.reopen(pool);

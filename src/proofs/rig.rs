@@ -168,9 +168,12 @@ impl Rig {
     }
 
     pub fn try_open(&self, claim: Claim) -> Result<Pool> {
-        let (locations, options) = (self.locations(), self.options(claim));
+        self.open_with(&self.options(claim))
+    }
+
+    pub fn open_with(&self, options: &OpenOptions) -> Result<Pool> {
         let anchor = self.home().and_then(|dir| std::fs::read(dir.join("anchor")).ok()).or(self.anchor.clone());
-        Pool::open(assemble(&locations, &Secret::Key(key()), None, &options)?, self.home(), anchor, &options)
+        Pool::open(assemble(&self.locations(), &Secret::Key(key()), None, options)?, self.home(), anchor, options)
     }
 
     #[track_caller]

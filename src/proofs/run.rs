@@ -160,7 +160,7 @@ impl Run {
             }
             Step::RemoveShard if self.is_healthy() && self.rig.members(self.pool()).len() > self.geometry().width() => {
                 let disk = self.pick_sound_disk();
-                self.pool().ask(Request::RemoveShard { shard: self.rig.shard(disk) }).unwrap();
+                self.pool().ask(Request::RemoveShard { shard: self.rig.shard(disk), discard_lost: false }).unwrap();
             }
             Step::Replace if may_grow => self.replace(),
             Step::Restripe if self.is_healthy() => self.restripe(),
@@ -262,7 +262,7 @@ impl Run {
     fn bring_back(&mut self) {
         self.rig.rack.set_fault(&self.away, None);
         let pool = self.pool();
-        pool.set().probe(true);
+        pool.probe(true);
         pool.resume(&Job::unwatched()).unwrap();
         assert!(pool.set().members().iter().all(|(member, seat)| member.behind.is_none() && seat.trouble.is_none()));
         self.away.clear();
@@ -294,7 +294,7 @@ impl Run {
     fn replace(&mut self) {
         let old = self.away.pop().unwrap_or_else(|| self.pick_sound_disk());
         let (old, new) = (self.rig.shard(old), self.rig.shard(self.next_disk));
-        self.pool().ask(Request::ReplaceShard { old, new, rate: None }).unwrap();
+        self.pool().ask(Request::ReplaceShard { old, new, rate: None, discard_lost: false }).unwrap();
         self.next_disk += 1;
     }
 

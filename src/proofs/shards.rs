@@ -57,7 +57,7 @@ fn failed_writes_within_the_parity_lose_nothing_and_are_caught_up() {
         assert_eq!(troubled, [false, true, false, false, true, false], "{fault:?}");
 
         rig.rack.set_fault(&[1, 4], None);
-        pool.set().probe(true);
+        pool.probe(true);
         pool.resume(&Job::unwatched()).unwrap();
         rig.rack.cut_power(&mut Rng::with_seed(1));
         rig.rack.set_fault(&[0, 5], Some(Fault::Gone));

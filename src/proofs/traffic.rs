@@ -97,7 +97,13 @@ fn rebuild(rig: &Rig, pool: &Pool, dead: usize) -> f64 {
     let whole = rig.rack.disk(dead).medium.used_bytes() as usize * rig.setup.settings.geometry.k();
     rig.rack.set_fault(&[dead], Some(Fault::Gone));
     rig.rack.take_traffic();
-    pool.ask(Request::ReplaceShard { old: rig.shard(dead), new: rig.shard(rig.setup.shards), rate: None }).unwrap();
+    pool.ask(Request::ReplaceShard {
+        old: rig.shard(dead),
+        new: rig.shard(rig.setup.shards),
+        rate: None,
+        discard_lost: false,
+    })
+    .unwrap();
     rig.rack.take_traffic().iter().flat_map(|traffic| &traffic.reads).sum::<usize>() as f64 * 100.0 / whole as f64
 }
 

@@ -5,108 +5,27 @@ use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::head::{HEAD_FILE, Head, Member, Phase, Role};
-use super::ids::{PoolId, SegmentNo};
+use super::evidence::Consent;
+use super::head::{Head, Phase, Role};
+use super::history::Kinship;
+use super::ids::{PoolId, Slot};
 use super::keys::{Keys, WrappedKey};
-use super::label::{ENVELOPE_LIMIT, Label, Rejected};
-use super::piece::Fault;
+use super::label::{Label, Rejected};
+use super::papers::{Currency, Found, Papers, fetch_papers};
 use super::set::{Place, Seat, ShardSet, State, Transport, Trouble, TroubleKind, release};
+use crate::backend::Claim;
 use crate::backend::disk::{Disk, Ticket};
 use crate::backend::location::Location;
-use crate::backend::{Claim, LABEL_FILES};
 use crate::error::{Error, Result};
-use crate::text;
+use crate::{clock, text};
 
-/// The unverified small files of one place.
-pub(super) struct Papers {
-    labels: [io::Result<Vec<u8>>; 2],
-    head: io::Result<Vec<u8>>,
-}
-
-/// A place whose label has been verified.
-pub(super) struct Found {
-    pub label: Label,
-    pub head: Option<Head>,
-    label_damage: Vec<Fault>,
-    head_damage: Option<Fault>,
-}
+pub(super) const TOO_OLD: &str = "its head is older than the history that the pool remembers, so it may hold a fork. \
+    If it holds nothing that you need, empty it and use `shardfs shard replace`";
 
 /// What the configured places hold, before the key is known.
 pub struct Survey {
     transport: Transport,
     places: Vec<(Arc<Disk>, io::Result<Papers>)>,
-}
-
-pub(super) fn fetch_papers(disk: &Arc<Disk>, claim: Option<Claim>) -> Ticket<Papers> {
-    disk.ask(move |backend| {
-        if let Some(claim) = claim {
-            backend.claim(claim)?;
-        }
-        let first = match backend.get(LABEL_FILES[0], ENVELOPE_LIMIT) {
-            Err(error) if matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::TimedOut) => return Err(error),
-            first => first,
-        };
-        let labels = [first, backend.get(LABEL_FILES[1], ENVELOPE_LIMIT)];
-        Ok(Papers { labels, head: backend.get(HEAD_FILE, ENVELOPE_LIMIT) })
-    })
-}
-
-impl Papers {
-    fn labels<'a>(&'a self, keys: &'a Keys) -> impl Iterator<Item = Result<Label, Rejected>> + 'a {
-        let absent = Rejected::Damaged(Fault::Missing);
-        self.labels
-            .iter()
-            .map(move |bytes| bytes.as_ref().map_or(Err(absent.clone()), |bytes| Label::decode(bytes, keys)))
-    }
-
-    /// A label whose hash is good, which anyone could have written.
-    pub fn claimed_label(&self) -> Option<Label> {
-        self.labels(&Keys::absent()).flatten().next()
-    }
-
-    /// Verifies the papers as those of a shard of `pool`, or says why they are not.
-    pub fn verify(&self, keys: &Keys, pool: PoolId) -> Result<Found, String> {
-        let labels: Vec<_> = self.labels(keys).collect();
-        let Some(label) = labels.iter().flatten().find(|label| label.pool == pool).cloned() else {
-            return Err(match (self.claimed_label(), &self.labels[0]) {
-                (Some(label), _) if label.pool != pool => format!("it belongs to another pool ({})", label.pool),
-                (Some(_), _) => "its label is forged".into(),
-                (None, Ok(_)) => "its label is damaged".into(),
-                (None, Err(error)) if error.kind() == ErrorKind::NotFound => {
-                    "it has no label: is its disk mounted?".into()
-                }
-                (None, Err(error)) => format!("cannot read its label: {error}"),
-            });
-        };
-        let head = self.head.as_ref().map_or(Err(Rejected::Damaged(Fault::Missing)), |bytes| Head::decode(bytes, keys));
-        let fault =
-            |rejected: &Rejected| if let Rejected::Damaged(fault) = rejected { *fault } else { Fault::Inconsistent };
-        let label_fault = |copy: &Result<Label, Rejected>| match copy {
-            Ok(copy) => (*copy != label).then_some(Fault::Inconsistent),
-            Err(rejected) => Some(fault(rejected)),
-        };
-        let head_fault =
-            head.as_ref().map_or_else(|why| Some(fault(why)), |head| (head.pool != pool).then_some(Fault::Forged));
-        let label_damage = labels.iter().filter_map(label_fault).collect();
-        Ok(Found { label, head: head.ok().filter(|head| head.pool == pool), label_damage, head_damage: head_fault })
-    }
-}
-
-impl Found {
-    /// Seats the shard, and notes what it may have missed since its own head was written.
-    pub fn seat(&self, disk: &Arc<Disk>, member: &mut Member, sequence: u64, seat: &mut Seat) {
-        // A crash while a head is being handed out leaves some shards one head short, and no more.
-        let current = self.head.as_ref().is_some_and(|own| own.sequence.saturating_add(1) >= sequence);
-        if !current {
-            member.fall_behind(self.head.as_ref().map_or(SegmentNo(0), |own| own.floor));
-        }
-        member.location = disk.location.to_text();
-        (seat.disk, seat.trouble) = (Some(disk.clone()), None);
-        seat.was_stale = !current && self.head.is_some() && member.role != Role::Spare;
-        // A spare has no head until it is called on.
-        let head_damage = self.head_damage.filter(|_| member.role != Role::Spare);
-        seat.damage = self.label_damage.iter().copied().chain(head_damage).collect();
-    }
 }
 
 impl Survey {
@@ -185,7 +104,7 @@ impl Survey {
             let location = &places[index].disk.location;
             match &papers {
                 Err(error) if error.kind() == ErrorKind::ResourceBusy => {
-                    let head = found[index].as_ref().ok().and_then(|found| found.head.as_ref());
+                    let head = found[index].as_ref().ok().and_then(|found| found.head.as_ref().ok());
                     let writer = head.filter(|head| head.phase != Phase::Closed).map(|head| text::show(&head.owner));
                     let writer = writer.map_or(String::new(), |owner| format!(" (the writer is {owner})"));
                     refusal = Some(Error::Busy(format!("shard {location} is in use: {error}{writer}")));
@@ -209,13 +128,12 @@ fn lacks(what: &str) -> Error {
 
 /// Of two places with one label, keeps the one with the newer head.
 fn drop_duplicates(places: &[Place], found: &mut [Result<Found, String>]) {
-    let rank = |found: &Found| found.head.as_ref().map(|head| head.sequence);
     for later in 0..found.len() {
         for earlier in 0..later {
             if let (Ok(a), Ok(b)) = (&found[earlier], &found[later])
                 && a.label.shard == b.label.shard
             {
-                let (kept, dropped) = if rank(b) > rank(a) { (later, earlier) } else { (earlier, later) };
+                let (kept, dropped) = if b.sequence() > a.sequence() { (later, earlier) } else { (earlier, later) };
                 found[dropped] = Err(format!("it is a duplicate of {}", places[kept].disk.location));
             }
         }
@@ -224,7 +142,7 @@ fn drop_duplicates(places: &[Place], found: &mut [Result<Found, String>]) {
 
 /// The newest head whose history holds every commit that any head knows was acknowledged.
 fn choose_head(heads: &[(&Place, &Head)]) -> Result<Head> {
-    let covers = |head: &Head, other: &Head| other.confirmed.is_none_or(|mark| head.descends_from(mark));
+    let covers = |head: &Head, other: &Head| head.kinship_of(other) != Kinship::Foreign;
     let whole = heads.iter().filter(|(_, head)| heads.iter().all(|(_, other)| covers(head, other)));
     if let Some((_, head)) = whole.max_by_key(|(_, head)| head.sequence) {
         return Ok((*head).clone());
@@ -242,7 +160,7 @@ fn choose_head(heads: &[(&Place, &Head)]) -> Result<Head> {
 
 fn seat_members(places: &[Place], found: &[Result<Found, String>]) -> Result<(Label, State)> {
     let verified = || places.iter().zip(found).filter_map(|(place, found)| Some((place, found.as_ref().ok()?)));
-    let heads: Vec<_> = verified().filter_map(|(place, found)| Some((place, found.head.as_ref()?))).collect();
+    let heads: Vec<_> = verified().filter_map(|(place, found)| Some((place, found.head.as_ref().ok()?))).collect();
     let Some((_, first)) = verified().next().filter(|_| !heads.is_empty()) else {
         let line = |place: &Place| {
             format!("\n  shard {}: {}", place.disk.location, place.note.as_deref().unwrap_or("it has no head"))
@@ -253,29 +171,37 @@ fn seat_members(places: &[Place], found: &[Result<Found, String>]) -> Result<(La
             places.len()
         )));
     };
-    let mut head = choose_head(&heads)?;
-    let (sequence, floor) = (head.sequence, head.floor);
-    // A side that was mounted alone, and wrote nothing, may have counted further.
-    let highest = heads.iter().map(|(_, head)| head.sequence).max().unwrap_or(sequence);
-    let mut places = places.to_vec();
-    let mut seats = BTreeMap::new();
-    for (place, found) in places.iter_mut().zip(found) {
+    let chosen = choose_head(&heads)?;
+    let mut state = State { places: places.to_vec(), ..State::new(chosen.clone()) };
+    for (place, found) in state.places.iter_mut().zip(found) {
         let Ok(found) = found else { continue };
-        let Some(member) = head.members.iter_mut().find(|member| member.id == found.label.shard) else {
+        let Some(member) = chosen.members.iter().find(|member| member.id == found.label.shard) else {
             place.note = Some("it is no longer a member of the pool".into());
+            state.retired.push(place.disk.clone());
             continue;
         };
-        let overtaken = found.head.as_ref().is_some_and(|own| own.sequence > sequence);
-        found.seat(
-            &place.disk,
-            member,
-            if overtaken { u64::MAX } else { sequence },
-            seats.entry(member.slot).or_default(),
-        );
+        if found.head.as_ref().is_ok_and(|own| chosen.kinship_of(own) != Kinship::Ours) {
+            place.note = Some(TOO_OLD.into());
+            continue;
+        }
+        let overtaken = found.sequence() > Some(chosen.sequence);
+        let currency = if overtaken { Currency::Outdated } else { found.currency(chosen.sequence) };
+        found.seat(&place.disk, &mut state.head, member.slot, currency, state.seats.entry(member.slot).or_default());
     }
-    head.sequence = highest;
+    // A side that was mounted alone, and wrote nothing, may have counted further.
+    state.head.sequence = heads.iter().map(|(_, head)| head.sequence).max().unwrap_or(chosen.sequence);
+    mark_absentees(&mut state);
+    state.heads_found.push(chosen);
+    for (_, head) in heads {
+        if !state.heads_found.contains(head) {
+            state.heads_found.push(head.clone());
+        }
+    }
+    Ok((first.label.clone(), state))
+}
 
-    // An absent member is reported at the place where it was last seen, or else at any that is left.
+/// Marks each member that was not found, and reports it at the place where it was last seen, or else at any that is left.
+fn mark_absentees(State { head, seats, places, .. }: &mut State) {
     let mut vacant: Vec<&Place> = places.iter().filter(|place| place.note.is_some()).collect();
     for exact in [true, false] {
         for member in head.members.iter_mut() {
@@ -285,14 +211,14 @@ fn seat_members(places: &[Place], found: &[Result<Found, String>]) -> Result<(La
             }
             let mut reason = "it is not among the pool's configured shards".to_string();
             if let Some(place) = own.map(|index| vacant.remove(index)) {
-                (member.location, reason) = (place.disk.location.to_text(), place.note.clone().unwrap_or_default());
+                member.location = place.disk.location.to_text();
+                reason = place.note.clone().unwrap_or_default();
             }
-            member.fall_behind(floor);
-            let trouble = Some(Trouble { kind: TroubleKind::Missing, reason, since: crate::clock::now() });
+            member.fall_behind(head.floor);
+            let trouble = Some(Trouble { kind: TroubleKind::Missing, reason, since: clock::now() });
             seats.insert(member.slot, Seat { trouble, ..Seat::default() });
         }
     }
-    Ok((first.label.clone(), State { head, seats, places, urgent: false, unpublished: false, rewriting: None }))
 }
 
 impl ShardSet {
@@ -304,7 +230,35 @@ impl ShardSet {
             return Ok(());
         }
         let (total, troubles) = (holders.len(), self.troubles());
-        Err(Error::NoQuorum(format!("found {found} of the pool's {total} shards, and {needed} are needed{troubles}")))
+        let mut why = format!("found {found} of the pool's {total} shards, and {needed} are needed{troubles}");
+        if found >= self.settings().geometry.k() {
+            why += "\nThe pool can be mounted with --read-only. To give up shards that are dead: \
+                    shardfs shard replace POOL OLD NEW --discard-lost";
+        }
+        Err(Error::NoQuorum(why))
+    }
+
+    /// Fails unless there are enough shards to read from, counting retired ones.
+    pub fn require_readable(&self) -> Result<()> {
+        self.require_present(self.settings().geometry.k().saturating_sub(self.retired().len()))
+    }
+
+    /// Fails unless there are enough shards to write a head.
+    pub fn require_quorum(&self) -> Result<()> {
+        self.require_present(self.head(Head::quorum))
+    }
+
+    /// If too many members are away for a quorum, stops counting them. What they hold is not given up by this.
+    pub fn write_off_absentees(&self, _: Consent) {
+        if self.require_quorum().is_ok() {
+            return;
+        }
+        let absentees = self.absentees();
+        for member in &absentees {
+            log::warn!("shard {} counts for no quorum until it is back", text::show(&member.location));
+        }
+        let slots: Vec<Slot> = absentees.iter().map(|member| member.slot).collect();
+        self.amend(|head| head.annex.written_off = slots);
     }
 
     /// Makes `edit`, applied to the head, the pool's state for good.
@@ -312,7 +266,8 @@ impl ShardSet {
     /// A shard that is away may hold a head that a crashed writer had only begun to hand out. Once
     /// the head we found is on a quorum, such a head is at most one ahead, so two more outrank it.
     pub fn take_over(&self, edit: impl FnOnce(&mut Head)) -> Result<()> {
-        self.distribute(self.head(|head| head.encode(&self.keys)))?;
+        self.require_voters()?;
+        self.distribute(&self.head(Head::clone))?;
         self.publish(edit)?;
         self.publish(|_| ())?;
         self.mend_papers();

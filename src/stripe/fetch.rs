@@ -1,37 +1,27 @@
-//! Fetches a segment's chunks from their shards, and verifies or reconstructs them.
-//! A `Part` can only be made here, by verification, so the layers above never see unchecked bytes.
+//! Fetches a segment's chunks from their shards. Each comes back good, proven bad or not answered for, and
+//! a stripe that is short is asked for again before anyone hears of it.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::keys::{Hash, hash_each};
-use super::layout::{HEADER_LEN, Layout, Segment, Stripe, codec_of};
-use super::piece::{Digests, Fault, Outline, Signer};
+use super::evidence::{Flaw, Outlook};
+use super::grid::{Answer, Grid, Want, verify};
+use super::ids::Slot;
+use super::layout::{HEADER_LEN, Layout, Segment};
+use super::piece::{Fault, Outline, Signer};
 use super::set::ShardSet;
 use crate::backend::Backend;
 use crate::backend::buffer::{BULK_BYTES, PAGE_BYTES, ReadBuffer};
 use crate::backend::disk::{Disk, Ticket};
+use crate::backend::reply::{Reply, is_silence};
 use crate::error::Result;
 
 /// Up to this much is likely to arrive sooner than a sleeping thread could be woken for it.
 const SMALL_BYTES: usize = 64 << 10;
-
-/// Verified, consecutive pieces of one chunk.
-#[derive(Clone)]
-pub struct Part {
-    rows: Range<usize>,
-    body: Bytes,
-    hashes: Vec<Hash>,
-    digests: Digests,
-}
-
-/// Some rows of one stripe's chunk.
-pub type Want = (Stripe, Range<usize>);
-pub type Answer = Result<Part, Fault>;
 
 /// Bytes moved to and from the backends on behalf of one job.
 #[derive(Debug, Default)]
@@ -50,14 +40,8 @@ pub struct Source {
     pub(super) meter: Option<Arc<Meter>>,
 }
 
-/// Whole chunks of some stripes: a row per stripe, a cell per column, `None` until it is asked for.
-pub struct Grid {
-    pub stripes: Vec<Stripe>,
-    pub cells: Vec<Vec<Option<Answer>>>,
-}
-
-/// Byte ranges of a file, each absent if it could not be read whole, and the first error met.
-pub(super) type Ranges = (Vec<Option<Bytes>>, Option<io::Error>);
+/// Byte ranges of a file, and the first error met.
+pub(super) type Ranges = (Vec<Result<Bytes, Flaw>>, Option<io::Error>);
 
 impl Meter {
     /// The bytes read, and the bytes written.
@@ -66,133 +50,72 @@ impl Meter {
     }
 }
 
-impl Part {
-    pub fn rows(&self) -> Range<usize> {
-        self.rows.clone()
+/// Reads ranges that touch, with one call.
+fn read_group(
+    backend: &dyn Backend,
+    name: &str,
+    group: &[Range<u64>],
+    meter: Option<&Meter>,
+) -> io::Result<Vec<Result<Bytes, Flaw>>> {
+    let (mut start, mut end) = (group[0].start, group[group.len() - 1].end);
+    if (end - start) as usize >= BULK_BYTES {
+        (start, end) = (start - start % PAGE_BYTES as u64, end.next_multiple_of(PAGE_BYTES as u64));
     }
-
-    pub fn body(&self) -> &Bytes {
-        &self.body
+    let mut buffer = ReadBuffer::new((end - start) as usize);
+    let filled = match Reply::from(backend.read(name, start, buffer.room())) {
+        Reply::Given(filled) => filled,
+        Reply::Absent => 0,
+        Reply::NoAnswer(error) => return Err(error),
+    };
+    if let Some(meter) = meter {
+        meter.read_bytes.fetch_add(filled as u64, Relaxed);
     }
-
-    pub(super) fn hashes(&self) -> &[Hash] {
-        &self.hashes
-    }
-
-    pub(super) fn digests(&self) -> Digests {
-        self.digests
-    }
+    let buffer = buffer.freeze(filled);
+    let slice = |range: &Range<u64>| {
+        let within = (range.start - start) as usize..(range.end - start) as usize;
+        if within.end <= filled { Ok(buffer.slice(within)) } else { Err(Flaw::MISSING) }
+    };
+    Ok(group.iter().map(slice).collect())
 }
 
 /// Reads ascending ranges, with one call for each group that touches.
 pub(super) fn read_ranges(backend: &dyn Backend, name: &str, ranges: &[Range<u64>], meter: Option<&Meter>) -> Ranges {
-    let read = |group: &[Range<u64>]| -> io::Result<Vec<Option<Bytes>>> {
-        let (mut start, mut end) = (group[0].start, group[group.len() - 1].end);
-        if (end - start) as usize >= BULK_BYTES {
-            (start, end) = (start - start % PAGE_BYTES as u64, end.next_multiple_of(PAGE_BYTES as u64));
-        }
-        let mut buffer = ReadBuffer::new((end - start) as usize);
-        let filled = backend.read(name, start, buffer.room())?;
-        meter.iter().for_each(|meter| _ = meter.read_bytes.fetch_add(filled as u64, Relaxed));
-        let buffer = buffer.freeze(filled);
-        let slice = |range: &Range<u64>| (range.start - start) as usize..(range.end - start) as usize;
-        Ok(group.iter().map(slice).map(|range| (range.end <= filled).then(|| buffer.slice(range))).collect())
-    };
     let (mut found, mut failure) = (Vec::with_capacity(ranges.len()), None);
     for group in ranges.chunk_by(|a, b| a.end == b.start) {
-        match read(group) {
+        match read_group(backend, name, group, meter) {
             Ok(slices) => found.extend(slices),
-            Err(error) if error.kind() == ErrorKind::NotFound => break,
-            Err(error)
-                if backend.is_remote() || matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::TimedOut) =>
-            {
+            Err(error) if backend.is_remote() || is_silence(&error) => {
                 failure = Some(error);
                 break;
             }
+            Err(error) if group.len() <= 2 => {
+                found.extend(group.iter().map(|_| Err(Flaw::NoAnswer)));
+                failure.get_or_insert(error);
+            }
             Err(error) => {
                 // One bad sector should cost one piece, and not the whole run.
-                let alone = |range| if group.len() > 2 { read(std::slice::from_ref(range)).ok()?.pop()? } else { None };
-                found.extend(group.iter().map(alone));
+                for range in group.chunks(1) {
+                    found.extend(read_group(backend, name, range, meter).unwrap_or_else(|_| vec![Err(Flaw::NoAnswer)]));
+                }
                 failure.get_or_insert(error);
             }
         }
     }
-    found.resize(ranges.len(), None);
+    found.resize(ranges.len(), Err(Flaw::NoAnswer));
     (found, failure)
 }
 
-fn verify(signer: &Signer, column: usize, wants: &[Want], found: &[Option<Bytes>]) -> Vec<Answer> {
-    let pairs = || wants.iter().zip(found.chunks(2)).map(|(want, pair)| (want, pair[0].as_ref().zip(pair[1].as_ref())));
-    let pieces = pairs().filter_map(|((stripe, _), pair)| Some(pair?.1.chunks(stripe.piece_len())));
-    let mut all_hashes = hash_each(pieces.flatten()).into_iter();
-    let answer = |((stripe, rows), pair): (&Want, Option<(&Bytes, &Bytes)>)| {
-        let (headers, body) = pair.ok_or(Fault::Missing)?;
-        let hashes: Vec<Hash> = all_hashes.by_ref().take(rows.len()).collect();
-        let mut digests = Err(Fault::Missing);
-        for ((row, header), hash) in rows.clone().zip(headers.as_chunks().0).zip(&hashes) {
-            digests = Ok(signer.check(stripe, (column, row), header, hash)?);
+/// The header that a shard has at an offset of a file. It is all zeros if the file ends before that.
+pub fn read_header(disk: &Arc<Disk>, name: Arc<str>, at: u64) -> io::Result<[u8; HEADER_LEN]> {
+    let read = disk.ask(move |backend| {
+        let mut header = [0; HEADER_LEN];
+        match Reply::from(backend.read(&name, at, &mut header)) {
+            Reply::Given(HEADER_LEN) => Ok(header),
+            Reply::Given(_) | Reply::Absent => Ok([0; HEADER_LEN]),
+            Reply::NoAnswer(error) => Err(error),
         }
-        Ok(Part { rows: rows.clone(), body: body.clone(), hashes, digests: digests? })
-    };
-    pairs().map(answer).collect()
-}
-
-impl Grid {
-    pub fn new(stripes: Vec<Stripe>) -> Self {
-        Self { cells: stripes.iter().map(|stripe| vec![None; stripe.geometry.width()]).collect(), stripes }
-    }
-
-    pub fn good(&self, row: usize, column: usize) -> Option<&Part> {
-        self.cells[row][column].as_ref()?.as_ref().ok()
-    }
-
-    pub fn good_count(&self, row: usize) -> usize {
-        self.cells[row].iter().filter(|cell| matches!(cell, Some(Ok(_)))).count()
-    }
-
-    /// Reconstructs the absent data chunks of each stripe that has k good ones. A reconstruction is
-    /// accepted only if it matches the stripe's digest, so a codec fault cannot pass as data.
-    pub fn decode(&mut self) {
-        let mut decoded = Vec::new();
-        for (row, stripe) in self.stripes.iter().enumerate() {
-            let chunks: Vec<_> =
-                (0..stripe.geometry.width()).map(|column| self.good(row, column).map(|part| &part.body[..])).collect();
-            let k = stripe.geometry.k();
-            if chunks[..k].contains(&None) && self.good_count(row) >= k {
-                decoded.extend(
-                    codec_of(stripe.geometry)
-                        .ok()
-                        .and_then(|codec| codec.decode(&chunks).ok())
-                        .map(|chunks| (row, chunks)),
-                );
-            }
-        }
-        let pieces = decoded
-            .iter()
-            .flat_map(|(row, chunks)| chunks.iter().flat_map(|chunk| chunk.chunks(self.stripes[*row].piece_len())));
-        let mut all_hashes = hash_each(pieces).into_iter();
-        for (row, chunks) in decoded {
-            let stripe = self.stripes[row];
-            let Some(digests) =
-                (0..stripe.geometry.width()).find_map(|column| self.good(row, column)).map(Part::digests)
-            else {
-                continue;
-            };
-            let mut rebuilt = chunks.into_iter().map(|chunk| {
-                let hashes = all_hashes.by_ref().take(chunk.len().div_ceil(stripe.piece_len())).collect();
-                Part { rows: 0..stripe.shape.pieces, body: chunk.into(), hashes, digests }
-            });
-            let parts: Vec<Part> = (0..stripe.geometry.k())
-                .filter_map(|column| self.good(row, column).cloned().or_else(|| rebuilt.next()))
-                .collect();
-            rebuilt.for_each(drop);
-            if digests.match_data(&parts.iter().flat_map(|part| part.hashes.iter().copied()).collect::<Vec<_>>()) {
-                self.cells[row].iter_mut().zip(parts).for_each(|(cell, part)| *cell = Some(Ok(part)));
-            } else {
-                log::error!("a reconstruction did not match its stripe's digest, and was thrown away");
-            }
-        }
-    }
+    });
+    read.wait()
 }
 
 impl Source {
@@ -242,14 +165,14 @@ impl Source {
             (wants.len(), disk.map(|disk| self.request(&disk, column, wants)))
         };
         let tickets: Vec<_> = wants.into_iter().enumerate().map(ask).collect();
-        let collect = |((count, ticket), slot): ((usize, Option<Ticket<_>>), &super::ids::Slot)| {
+        let collect = |((count, ticket), slot): ((usize, Option<Ticket<_>>), &Slot)| {
             let (mut answers, failure): (Vec<Answer>, _) =
                 match ticket.map(if small { Ticket::wait_eagerly } else { Ticket::wait }) {
                     Some(Ok(fetched)) => fetched,
                     outcome => (Vec::new(), outcome.and_then(Result::err)),
                 };
             failure.iter().for_each(|error| self.set.read_failed(*slot, error));
-            answers.resize(count, Err(Fault::Missing));
+            answers.resize(count, Err(Flaw::NoAnswer));
             answers
         };
         tickets.into_iter().zip(&self.segment.shards).map(collect).collect()
@@ -277,27 +200,66 @@ impl Source {
             order.iter().copied().filter(|column| grid.cells[row][*column].is_none()).take(short).collect()
         };
         while self.fill(grid, pick) {}
+        self.try_harder(grid);
+    }
+
+    /// For the stripes that are short of k good chunks, asks the silent shards once more, and then the retired ones.
+    pub(super) fn try_harder(&self, grid: &mut Grid) {
+        let is_short = |grid: &Grid, row: usize| grid.outlook(row) != Outlook::Readable;
+        if !(0..grid.stripes.len()).any(|row| is_short(grid, row)) {
+            return;
+        }
+        self.fill(grid, |grid, row| grid.unanswered(row).filter(|_| is_short(grid, row)).collect());
+        for disk in self.set.retired() {
+            // Nothing records which column it held, and only the right one will verify.
+            for column in 0..self.segment.shards.len() {
+                let wanted = |row: &usize| is_short(grid, *row) && grid.good(*row, column).is_none();
+                let rows: Vec<usize> = (0..grid.stripes.len()).filter(wanted).collect();
+                let wants = rows.iter().map(|row| (grid.stripes[*row], 0..grid.stripes[*row].shape.pieces)).collect();
+                // A retired shard owes nothing, so only its good answers count.
+                let Ok((answers, _)) = self.request(&disk, column, wants).wait() else { continue };
+                for (row, answer) in rows.into_iter().zip(answers).filter(|(_, answer)| answer.is_ok()) {
+                    grid.cells[row][column] = Some(answer);
+                }
+            }
+        }
+    }
+
+    /// What a column's shard says of the stripe that begins at `at`. It gets a second try after an error.
+    fn outline_in(&self, column: usize, at: u64) -> Result<Outline, Flaw> {
+        let slot = self.segment.shards[column];
+        for _ in 0..2 {
+            let Some(disk) = self.set.readable(slot) else { break };
+            match read_header(&disk, self.name.clone(), at) {
+                Ok(header) if header == [0; HEADER_LEN] => return Err(Flaw::MISSING),
+                Ok(header) => return self.signer.outline(at, &header).ok_or(Flaw::Bad(Fault::Bitrot)),
+                Err(error) => self.set.read_failed(slot, &error),
+            }
+        }
+        Err(Flaw::NoAnswer)
     }
 
     /// What stripe begins at `at`, according to the first shard with an authentic header there.
-    pub fn outline_at(&self, at: u64) -> Option<Outline> {
-        let mut disks: Vec<_> = self
-            .disks()
-            .into_iter()
-            .zip(&self.segment.shards)
-            .filter_map(|(disk, slot)| Some((disk?, *slot)))
-            .collect();
-        disks.sort_by_key(|(disk, _)| disk.is_remote());
-        disks.iter().find_map(|(disk, slot)| {
-            let name = self.name.clone();
-            let read = disk.ask(move |backend| {
-                let mut header = [0; HEADER_LEN];
-                backend.read(&name, at, &mut header).map(|_| header)
-            });
-            let note =
-                |error: &io::Error| (error.kind() != ErrorKind::NotFound).then(|| self.set.read_failed(*slot, error));
-            self.signer.outline(at, &read.wait().map_err(|error| note(&error)).ok()?)
-        })
+    /// If none has one, says for each column why not.
+    pub fn outline_at(&self, at: u64) -> Result<Outline, Vec<Flaw>> {
+        let disks = self.disks();
+        let mut order: Vec<usize> = (0..disks.len()).collect();
+        order.sort_by_key(|column| disks[*column].as_ref().is_some_and(|disk| disk.is_remote()));
+        let mut flaws = vec![Flaw::NoAnswer; disks.len()];
+        for column in order {
+            match self.outline_in(column, at) {
+                Ok(outline) => return Ok(outline),
+                Err(flaw) => flaws[column] = flaw,
+            }
+        }
+        let in_retired = |disk: &Arc<Disk>| self.signer.outline(at, &read_header(disk, self.name.clone(), at).ok()?);
+        self.set.retired().iter().find_map(in_retired).ok_or(flaws)
+    }
+
+    /// The shards of some columns, for messages.
+    pub fn names_of(&self, columns: impl Iterator<Item = usize>) -> String {
+        let names: Vec<_> = columns.map(|column| self.set.name_of(self.segment.shards[column])).collect();
+        names.join(", ")
     }
 
     /// Has each remote shard merge the many small objects that commits leave.

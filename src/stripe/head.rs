@@ -3,17 +3,17 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::annex::Annex;
 use super::codec::Geometry;
 use super::ids::{Generation, PoolId, SegmentNo, ShardId, Slot, WriterId};
 use super::keys::{Hash, Keys};
-use super::label::{Rejected, seal, unseal};
+use super::label::{Rejected, seal, unseal_body};
 use super::layout::{Segment, Span};
 use super::piece::Fault;
+use crate::wire;
 
 pub const HEAD_FILE: &str = "head";
 const HEAD_MAGIC: &[u8; 8] = b"shardfsH";
-/// How many writers back a head can tell its own past from another history.
-const LINEAGE_LIMIT: usize = 128;
 pub const MAX_MEMBERS: usize = 255;
 pub const DEDUP_SIZES: std::ops::RangeInclusive<u32> = 4 << 10..=1 << 20;
 
@@ -116,6 +116,8 @@ pub struct Head {
     pub jobs: Jobs,
     /// The process that wrote this head, to name it to a second writer.
     pub owner: String,
+    #[serde(skip)]
+    pub annex: Annex,
 }
 
 impl Head {
@@ -133,20 +135,31 @@ impl Head {
             floor: SegmentNo(0),
             jobs: Jobs::default(),
             owner: String::new(),
+            annex: Annex::default(),
         }
     }
 
     pub fn encode(&self, keys: &Keys) -> Vec<u8> {
-        seal(HEAD_MAGIC, self, keys)
+        if self.annex == Annex::default() {
+            seal(HEAD_MAGIC, self, keys)
+        } else {
+            seal(HEAD_MAGIC, &(self, &self.annex), keys)
+        }
     }
 
     pub fn decode(bytes: &[u8], keys: &Keys) -> Result<Self, Rejected> {
-        let head: Self = unseal(HEAD_MAGIC, bytes, keys)?;
+        let inconsistent = Rejected::Damaged(Fault::Inconsistent);
+        let mut body = unseal_body(HEAD_MAGIC, bytes, keys)?;
+        let mut head: Self = wire::take(&mut body, "head").map_err(|_| inconsistent.clone())?;
+        if !body.is_empty() {
+            head.annex = wire::decode(body, "annex").map_err(|_| inconsistent.clone())?;
+        }
+        let mut tips = head.tip.iter().chain(head.annex.kept.iter().filter_map(|kept| kept.tip()));
         let sound = head.members.len() <= MAX_MEMBERS
             && head.settings.geometry.codec().is_ok()
             && head.settings.dedup_bytes.is_none_or(|bytes| DEDUP_SIZES.contains(&bytes))
-            && head.tip.as_ref().is_none_or(|tip| tip.segment.check().is_ok() && tip.record.check().is_ok());
-        if sound { Ok(head) } else { Err(Rejected::Damaged(Fault::Inconsistent)) }
+            && tips.all(|tip| tip.segment.check().is_ok() && tip.record.check().is_ok());
+        if sound { Ok(head) } else { Err(inconsistent) }
     }
 
     pub fn generation(&self) -> Generation {
@@ -161,35 +174,26 @@ impl Head {
         self.members.iter_mut().find(|member| member.slot == slot)
     }
 
-    /// Whether the history that leads to this head includes `mark`.
-    pub fn descends_from(&self, mark: Mark) -> bool {
-        let Some(index) = self.lineage.iter().position(|era| era.writer == mark.writer) else {
-            return self.lineage.len() >= LINEAGE_LIMIT && mark.generation < self.lineage[0].generation;
-        };
-        match self.lineage.get(index + 1) {
-            Some(next) => mark.generation < next.generation,
-            None => self.phase == Phase::Writing || mark.generation <= self.generation(),
-        }
-    }
-
-    /// Notes that `mark` is a commit of this history.
-    pub fn extend_lineage(&mut self, mark: Mark) {
-        if self.lineage.last().is_none_or(|era| era.writer != mark.writer) {
-            self.lineage.push(mark);
-            self.lineage.drain(..self.lineage.len().saturating_sub(LINEAGE_LIMIT));
-        }
+    /// The members that a quorum is reckoned from.
+    pub fn counted(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| {
+            matches!(member.role, Role::Active | Role::Leaving { successor: None })
+                && !self.annex.written_off.contains(&member.slot)
+        })
     }
 
     /// How many shards must hold a head: all but m of those that count.
     pub fn quorum(&self) -> usize {
-        let counts = |member: &&Member| matches!(member.role, Role::Active | Role::Leaving { successor: None });
         let geometry = self.settings.geometry;
-        let all_but_parity = self.members.iter().filter(counts).count().saturating_sub(geometry.m());
-        all_but_parity.max(geometry.k())
+        self.counted().count().saturating_sub(geometry.m()).max(geometry.k())
     }
 }
 
 impl Member {
+    pub fn is_leaving(&self) -> bool {
+        matches!(self.role, Role::Leaving { .. })
+    }
+
     pub fn fall_behind(&mut self, from: SegmentNo) {
         if self.role != Role::Spare {
             self.behind = Some(self.behind.map_or(from, |behind| behind.min(from)));

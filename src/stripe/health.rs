@@ -2,12 +2,15 @@
 //! A shard that may have missed a write is marked before another commit is acknowledged.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::head::{Head, Member};
+use super::head::Head;
 use super::ids::{SegmentNo, Slot};
 use super::piece::Fault;
 use super::set::{Seat, ShardSet, Trouble, TroubleKind};
+use crate::backend::disk::Disk;
+use crate::backend::reply::is_silence;
 use crate::clock;
 
 /// Failures within an hour of each other that make a shard faulted.
@@ -15,7 +18,47 @@ pub(super) const STRIKES: u32 = 3;
 /// Failed reads that count as one such failure.
 const READ_ERRORS_PER_STRIKE: u32 = 8;
 
+/// A shard that was in service at some moment. Work on it counts only if nothing has befallen it since.
+#[derive(Clone)]
+pub struct Watch {
+    slot: Slot,
+    disk: Arc<Disk>,
+    setbacks: u64,
+    slips: u64,
+}
+
+impl Watch {
+    pub fn slot(&self) -> Slot {
+        self.slot
+    }
+
+    pub(super) fn disk(&self) -> &Arc<Disk> {
+        &self.disk
+    }
+
+    pub(super) fn holds_for(&self, seat: &Seat) -> bool {
+        seat.setbacks == self.setbacks && seat.slips == self.slips
+    }
+}
+
 impl ShardSet {
+    /// Begins to watch a shard, if it is in service.
+    pub fn watch(&self, slot: Slot) -> Option<Watch> {
+        let state = self.state.lock();
+        let seat = state.seats.get(&slot)?;
+        Some(Watch { slot, disk: seat.writable()?.clone(), setbacks: seat.setbacks, slips: seat.slips })
+    }
+
+    /// Whether the shard has been in service all along.
+    pub fn has_stayed(&self, watch: &Watch) -> bool {
+        self.state.lock().seats.get(&watch.slot).is_some_and(|seat| seat.setbacks == watch.setbacks)
+    }
+
+    /// Whether it has, and has not been found to lack anything either.
+    pub fn is_steady(&self, watch: &Watch) -> bool {
+        self.state.lock().seats.get(&watch.slot).is_some_and(|seat| watch.holds_for(seat))
+    }
+
     /// Takes a shard out of service. What it had not flushed counts as lost.
     pub fn fail(&self, slot: Slot, error: &io::Error) {
         let mut guard = self.state.lock();
@@ -52,7 +95,7 @@ impl ShardSet {
 
     /// Notes a failed read. One bad sector does not take a shard out of service; many do.
     pub fn read_failed(&self, slot: Slot, error: &io::Error) {
-        if !matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::TimedOut) {
+        if !is_silence(error) {
             let mut state = self.state.lock();
             let Some(seat) = state.seats.get_mut(&slot) else { return };
             seat.read_errors += 1;
@@ -86,22 +129,29 @@ impl ShardSet {
 
     /// Notes that a shard was not given all of a segment.
     pub fn fall_behind(&self, slot: Slot, segment: SegmentNo) {
-        let mut state = self.state.lock();
-        if let Some(member) = state.head.member_mut(slot).filter(|member| !member.lags_at(segment)) {
-            member.fall_behind(segment);
-            (state.urgent, state.unpublished) = (true, true);
-            self.work_bell.ring();
+        if self.head(|head| head.member(slot).is_some_and(|member| !member.lags_at(segment))) {
+            self.distrust(slot, segment);
         }
     }
 
-    /// Moves a shard's `behind` mark on, unless it has failed or slipped since `seen` was taken.
-    pub fn advance(&self, seen: &(Member, Seat), to: Option<SegmentNo>) {
+    /// Notes that a shard lacks part of a segment, whatever a catch-up that is under way has found.
+    pub fn distrust(&self, slot: Slot, segment: SegmentNo) {
         let mut guard = self.state.lock();
         let state = &mut *guard;
-        let steady = state.seats.get(&seen.0.slot).is_some_and(|seat| seat.setbacks == seen.1.setbacks);
-        if let Some(member) = state.head.member_mut(seen.0.slot).filter(|now| steady && now.behind == seen.0.behind) {
-            member.behind = to;
-            state.unpublished = true;
+        let (Some(seat), Some(member)) = (state.seats.get_mut(&slot), state.head.member_mut(slot)) else { return };
+        seat.slips += 1;
+        if !member.lags_at(segment) {
+            member.fall_behind(segment);
+            (state.urgent, state.unpublished) = (true, true);
+            self.health_bell.ring();
+        }
+        self.work_bell.ring();
+    }
+
+    /// Notes damage that the shards have proved to be beyond the parity, or that a person has given up on.
+    pub fn note_loss(&self) {
+        if !self.head(|head| head.jobs.data_lost) {
+            self.amend(|head| head.jobs.data_lost = true);
             self.health_bell.ring();
         }
     }

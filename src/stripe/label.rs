@@ -42,6 +42,11 @@ pub fn seal<T: Serialize>(magic: &[u8; 8], body: &T, keys: &Keys) -> Vec<u8> {
 }
 
 pub fn unseal<T: DeserializeOwned>(magic: &[u8; 8], bytes: &[u8], keys: &Keys) -> Result<T, Rejected> {
+    wire::decode(unseal_body(magic, bytes, keys)?, "envelope").map_err(|_| Rejected::Damaged(Fault::Inconsistent))
+}
+
+/// The body of an envelope whose hash, HMAC and version are good.
+pub fn unseal_body<'a>(magic: &[u8; 8], bytes: &'a [u8], keys: &Keys) -> Result<&'a [u8], Rejected> {
     let rotten = Rejected::Damaged(Fault::Bitrot);
     let (content, seals) =
         bytes.split_last_chunk::<64>().filter(|(content, _)| content.len() >= 12).ok_or(rotten.clone())?;
@@ -53,7 +58,7 @@ pub fn unseal<T: DeserializeOwned>(magic: &[u8; 8], bytes: &[u8], keys: &Keys) -
         return Err(Rejected::Damaged(Fault::Forged));
     }
     match u32::from_le_bytes(prefix(&content[8..])) {
-        FORMAT_VERSION => wire::decode(&content[12..], "envelope").map_err(|_| Rejected::Damaged(Fault::Inconsistent)),
+        FORMAT_VERSION => Ok(&content[12..]),
         other => Err(Rejected::Needs(format!("format version {other}"))),
     }
 }

@@ -81,6 +81,11 @@ impl Segment {
         u64::from_str_radix(number, 16).ok().filter(|_| ours).map(SegmentNo)
     }
 
+    /// The id in a name that `file_name` made.
+    pub fn id_in(name: &str) -> Option<SegmentId> {
+        hex::decode(name.rsplit_once('-')?.1).ok()?.try_into().ok().map(SegmentId)
+    }
+
     pub fn layout(&self) -> Result<Layout> {
         Layout::new(self.geometry)
     }

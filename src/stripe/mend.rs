@@ -6,156 +6,177 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::fetch::{Grid, Part, Source, read_ranges};
-use super::ids::Slot;
+use parking_lot::Mutex;
+
+use super::evidence::{Flaw, Outlook};
+use super::fetch::{Source, read_ranges};
+use super::grid::{Grid, Part};
+use super::health::Watch;
 use super::keys::{Hash, hash_each};
 use super::layout::{HEADER_LEN, Stripe, codec_of};
-use super::piece::{Fault, stated_hash};
+use super::piece::stated_hash;
 use crate::backend::disk::{Disk, Ticket};
-use crate::error::{Context, Result};
+use crate::error::{Error, Result};
 
 /// A chunk that failed its check.
 #[derive(Clone, Copy, Debug)]
 pub struct BadChunk {
     pub stripe: Stripe,
     pub column: usize,
-    pub fault: Fault,
-    /// Its stripe has too few good chunks to rebuild it.
-    pub lost: bool,
+    pub flaw: Flaw,
+    /// Whether its stripe has enough good chunks to rebuild it.
+    pub outlook: Outlook,
     pub rewritten: bool,
 }
 
 /// A chunk's file offset, and its headers and pieces.
-type Rebuilt = (u64, Vec<u8>);
+pub(super) type Rebuilt = (u64, Vec<u8>);
 
-impl Source {
-    /// Reads and verifies every chunk of the stripes. With `mend`, rewrites the bad ones that it can;
-    /// `flush` then makes that durable.
-    pub fn examine(&self, stripes: Vec<Stripe>, mend: bool) -> Vec<BadChunk> {
-        let width = self.segment.shards.len();
-        let mut grid = Grid::new(stripes);
-        self.fill(&mut grid, |_, _| (0..width).collect());
-        let mut bad = Vec::new();
-        for (row, cells) in grid.cells.iter().enumerate() {
-            let faults =
-                cells.iter().enumerate().filter_map(|(column, cell)| Some((column, *cell.as_ref()?.as_ref().err()?)));
-            let lost = grid.good_count(row) < self.segment.geometry.k();
-            let stripe = grid.stripes[row];
-            bad.extend(faults.map(|(column, fault)| (row, BadChunk { stripe, column, fault, lost, rewritten: false })));
-        }
-        let mend = mend && self.set.check_writable().is_ok();
-        let targets: Vec<_> =
-            self.segment.shards.iter().map(|slot| self.set.writable(*slot).filter(|_| mend)).collect();
-        if bad.iter().any(|(_, chunk)| targets[chunk.column].is_some()) {
+/// Repairs to one segment. A shard whose repairs cannot be made, or cannot be shown to be durable, is marked stale.
+pub struct Mender<'a> {
+    source: &'a Source,
+    /// For each column, its shard as it was before anything was read.
+    watches: Vec<Option<Watch>>,
+    unflushed: Mutex<BTreeSet<usize>>,
+}
+
+fn bad_chunks(grid: &Grid, row: usize) -> impl Iterator<Item = BadChunk> {
+    let (stripe, outlook) = (grid.stripes[row], grid.outlook(row));
+    grid.flaws(row).map(move |(column, flaw)| BadChunk { stripe, column, flaw, outlook, rewritten: false })
+}
+
+impl<'a> Mender<'a> {
+    /// In a pool that cannot be written it rewrites nothing.
+    pub fn new(source: &'a Source) -> Self {
+        let writable = source.set.check_writable().is_ok();
+        let watches = source.segment.shards.iter().map(|slot| source.set.watch(*slot).filter(|_| writable)).collect();
+        Self { source, watches, unflushed: Mutex::default() }
+    }
+
+    /// Reads and verifies every chunk of the stripes, rewrites the bad ones that it can, and returns all that were bad.
+    pub fn mend(&self, stripes: Vec<Stripe>) -> Vec<BadChunk> {
+        let mut grid = self.source.read_whole(stripes);
+        let mut bad: Vec<Vec<BadChunk>> = (0..grid.stripes.len()).map(|row| bad_chunks(&grid, row).collect()).collect();
+        let is_mendable = |chunk: &BadChunk| chunk.outlook == Outlook::Readable && self.watches[chunk.column].is_some();
+        if bad.iter().flatten().any(is_mendable) {
             grid.decode();
         }
-        let mut repairs: Vec<Vec<Rebuilt>> = vec![Vec::new(); width];
-        for chunks in bad
-            .chunk_by_mut(|a, b| a.0 == b.0)
-            .filter(|chunks| chunks.iter().any(|(_, chunk)| targets[chunk.column].is_some()))
-        {
-            let mut columns = self.recode(&grid, chunks[0].0);
-            for (_, chunk) in chunks {
-                chunk.lost = columns.is_none();
-                if let (Some(columns), Some(_)) = (&mut columns, &targets[chunk.column]) {
-                    repairs[chunk.column].push((chunk.stripe.at, std::mem::take(&mut columns[chunk.column])));
-                    chunk.rewritten = true;
+        let mut repairs: Vec<Vec<Rebuilt>> = vec![Vec::new(); self.watches.len()];
+        for (row, chunks) in bad.iter_mut().enumerate().filter(|(_, chunks)| chunks.iter().any(is_mendable)) {
+            let mut columns = self.source.recode(&grid, row);
+            for chunk in chunks {
+                match &mut columns {
+                    Some(columns) => {
+                        repairs[chunk.column].push((chunk.stripe.at, std::mem::take(&mut columns[chunk.column])))
+                    }
+                    // Its good chunks do not decode to what was written.
+                    None => chunk.outlook = Outlook::Lost,
                 }
             }
         }
-        for (column, repairs) in repairs.into_iter().enumerate() {
-            if let Some(disk) = &targets[column]
-                && self.store(self.segment.shards[column], disk, repairs).is_err()
-            {
-                bad.iter_mut()
-                    .filter(|(_, chunk)| chunk.column == column)
-                    .for_each(|(_, chunk)| chunk.rewritten = false);
+        let stored: Vec<bool> =
+            repairs.into_iter().enumerate().map(|(column, chunks)| self.store(column, chunks)).collect();
+        let mut bad = bad.concat();
+        for chunk in &mut bad {
+            chunk.rewritten = chunk.outlook == Outlook::Readable && stored[chunk.column];
+        }
+        let owed = bad.iter().filter(|chunk| !chunk.rewritten && chunk.outlook != Outlook::Lost);
+        for column in owed.map(|chunk| chunk.column).collect::<BTreeSet<_>>() {
+            let slot = self.source.segment.shards[column];
+            // That a shard is away says nothing against what it holds.
+            let proven = bad.iter().any(|chunk| chunk.column == column && chunk.flaw != Flaw::NoAnswer);
+            if proven || self.source.set.writable(slot).is_some() {
+                self.source.set.distrust(slot, self.source.segment.number);
             }
         }
-        bad.into_iter().map(|(_, chunk)| chunk).collect()
-    }
-
-    /// Examines and mends the stripes, flushes what was rewritten, and returns what was bad.
-    pub fn heal(&self, stripes: Vec<Stripe>) -> Vec<BadChunk> {
-        let bad = self.examine(stripes, true);
-        let columns: BTreeSet<usize> = bad.iter().filter(|chunk| chunk.rewritten).map(|chunk| chunk.column).collect();
-        columns.into_iter().for_each(|column| drop(self.flush(self.segment.shards[column])));
         bad
     }
 
-    /// Gives `target` its chunk of each stripe in `column`, leaving alone those it already has.
-    /// Returns how many chunks could not be rebuilt.
-    pub fn supply(&self, mut stripes: Vec<Stripe>, column: usize, target: Slot) -> Result<usize> {
-        self.set.check_writable()?;
-        let disk = self.set.writable(target).ok_or_else(|| "the shard being rebuilt is out of service".to_string())?;
-        let wants = stripes.iter().map(|stripe| (*stripe, 0..stripe.shape.pieces)).collect();
-        let own = self.request(&disk, column, wants).wait().inspect_err(|error| self.set.fail(target, error));
-        let mut own = own.context(format_args!("shard {}", disk.location))?.0.into_iter();
-        stripes.retain(|_| own.next().is_none_or(|answer| answer.is_err()));
+    /// Returns whether the column's shard took the chunks.
+    fn store(&self, column: usize, chunks: Vec<Rebuilt>) -> bool {
+        let Some(watch) = self.watches[column].as_ref().filter(|_| !chunks.is_empty()) else { return false };
+        self.unflushed.lock().insert(column);
+        self.source.store(watch, chunks).is_ok()
+    }
 
-        let mut grid = Grid::new(stripes);
-        if self.segment.shards[column] == target {
-            grid.cells.iter_mut().for_each(|cells| cells[column] = Some(Err(Fault::Missing)));
-        } else {
-            self.fill(&mut grid, |_, _| vec![column]);
-        }
-        let cheap = |row: usize| match grid.good(row, column) {
-            Some(part) => Some(self.assemble(&grid.stripes[row], column, part.body(), part.hashes(), part.digests())),
-            None => self.repair_partially(&grid.stripes[row], column),
+    /// Makes the repairs so far durable. Returns the columns for which that failed, and why.
+    pub fn flush(&self) -> Vec<(usize, Error)> {
+        let columns = std::mem::take(&mut *self.unflushed.lock());
+        columns.into_iter().filter_map(|column| Some((column, self.flush_column(column).err()?))).collect()
+    }
+
+    /// Makes all that a column's shard holds of the segment durable, whoever wrote it.
+    pub fn flush_column(&self, column: usize) -> Result<()> {
+        let (set, segment) = (&self.source.set, &self.source.segment);
+        let flushed = match &self.watches[column] {
+            Some(watch) => self.source.flush(watch),
+            None => Err(self.source.out_of_service(segment.shards[column])),
         };
-        let mut chunks: Vec<Option<Vec<u8>>> = (0..grid.stripes.len()).map(cheap).collect();
-        let rest: Vec<usize> = (0..chunks.len()).filter(|row| chunks[*row].is_none()).collect();
-        let mut decoding = Grid::new(rest.iter().map(|row| grid.stripes[*row]).collect());
-        decoding.cells.iter_mut().for_each(|cells| cells[column] = Some(Err(Fault::Missing)));
-        self.gather(&mut decoding);
-        decoding.decode();
-        for (index, row) in rest.into_iter().enumerate() {
-            chunks[row] = match decoding.good(index, column) {
-                Some(part) => {
-                    Some(self.assemble(&grid.stripes[row], column, part.body(), part.hashes(), part.digests()))
-                }
-                None => self.recode(&decoding, index).map(|mut columns| columns.swap_remove(column)),
-            };
-        }
-        let lost = chunks.iter().filter(|chunk| chunk.is_none()).count();
-        let rebuilt = grid.stripes.iter().zip(chunks).filter_map(|(stripe, chunk)| Some((stripe.at, chunk?)));
-        self.store(target, &disk, rebuilt.collect()).map(|()| lost)
+        flushed.inspect_err(|_| set.distrust(segment.shards[column], segment.number))
+    }
+}
+
+impl Source {
+    fn read_whole(&self, stripes: Vec<Stripe>) -> Grid {
+        let mut grid = Grid::new(stripes);
+        self.fill(&mut grid, |_, _| (0..self.segment.shards.len()).collect());
+        self.try_harder(&mut grid);
+        grid
     }
 
-    /// Makes a shard's file of this segment durable. A shard that has no such file has nothing to flush.
-    pub fn flush(&self, slot: Slot) -> Result<()> {
-        let disk = self.set.writable(slot).ok_or_else(|| "a shard is out of service".to_string())?;
+    /// Reads and verifies every chunk of the stripes, and returns the bad ones. Nothing is written.
+    pub fn examine(&self, stripes: Vec<Stripe>) -> Vec<BadChunk> {
+        let grid = self.read_whole(stripes);
+        (0..grid.stripes.len()).flat_map(|row| bad_chunks(&grid, row)).collect()
+    }
+
+    pub(super) fn out_of_service(&self, slot: super::ids::Slot) -> Error {
+        Error::Unanswered(format!("shard {} is or has been out of service", self.set.name_of(slot)))
+    }
+
+    /// Makes a shard's file of this segment durable. A flush that follows a setback proves nothing, since
+    /// the writes before it may be lost with nobody left to tell.
+    pub(super) fn flush(&self, watch: &Watch) -> Result<()> {
+        if !self.set.has_stayed(watch) {
+            return Err(self.out_of_service(watch.slot()));
+        }
         let name = self.name.clone();
-        match disk.change(move |backend| backend.flush(&name)).wait() {
-            Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(self.give_up(slot, &disk, &error)),
-            _ => Ok(()),
-        }
+        watch.disk().change(move |backend| backend.flush(&name)).wait().map_err(|error| self.give_up(watch, &error))?;
+        if self.set.has_stayed(watch) { Ok(()) } else { Err(self.out_of_service(watch.slot())) }
     }
 
-    fn give_up(&self, slot: Slot, disk: &Disk, error: &std::io::Error) -> crate::error::Error {
-        self.set.fail(slot, error);
-        if self.segment.shards.contains(&slot) {
-            self.set.fall_behind(slot, self.segment.number);
-        }
-        format!("shard {}: {error}", disk.location).into()
+    fn give_up(&self, watch: &Watch, error: &std::io::Error) -> Error {
+        self.set.fail(watch.slot(), error);
+        Error::Unanswered(format!("shard {}: {error}", watch.disk().location))
     }
 
-    fn store(&self, slot: Slot, disk: &Arc<Disk>, chunks: Vec<Rebuilt>) -> Result<()> {
+    pub(super) fn store(&self, watch: &Watch, chunks: Vec<Rebuilt>) -> Result<()> {
+        if !self.set.has_stayed(watch) {
+            return Err(self.out_of_service(watch.slot()));
+        }
         let mut runs: Vec<Rebuilt> = Vec::new();
         for (at, bytes) in chunks {
-            self.meter.iter().for_each(|meter| _ = meter.written_bytes.fetch_add(bytes.len() as u64, Relaxed));
+            if let Some(meter) = &self.meter {
+                meter.written_bytes.fetch_add(bytes.len() as u64, Relaxed);
+            }
             match runs.last_mut() {
                 Some((start, run)) if *start + run.len() as u64 == at => run.extend_from_slice(&bytes),
                 _ => runs.push((at, bytes)),
             }
         }
-        if runs.is_empty() {
-            return Ok(());
-        }
         let name = self.name.clone();
-        let written =
-            disk.change(move |backend| runs.iter().try_for_each(|(at, bytes)| backend.write(&name, *at, bytes)));
-        written.wait().map_err(|error| self.give_up(slot, disk, &error))
+        let write = move |backend: &dyn crate::backend::Backend| {
+            runs.iter().try_for_each(|(at, bytes)| backend.write(&name, *at, bytes))
+        };
+        watch.disk().change(write).wait().map_err(|error| self.give_up(watch, &error))
+    }
+
+    /// The bytes of a column's chunk, from the chunk itself if it is good, or else from the stripe's data.
+    pub(super) fn chunk_of(&self, grid: &Grid, row: usize, column: usize) -> Option<Vec<u8>> {
+        match grid.good(row, column) {
+            Some(part) => Some(self.assemble(&grid.stripes[row], column, part.body(), part.hashes(), part.digests())),
+            None => self.recode(grid, row).map(|mut columns| columns.swap_remove(column)),
+        }
     }
 
     fn assemble(
@@ -188,7 +209,7 @@ impl Source {
 
     /// Rebuilds one chunk from parts of all the others, where the codec allows. The parts cannot be
     /// verified by themselves, so the result is, against the digest in the helpers' authentic headers.
-    fn repair_partially(&self, stripe: &Stripe, lost: usize) -> Option<Vec<u8>> {
+    pub(super) fn repair_partially(&self, stripe: &Stripe, lost: usize) -> Option<Vec<u8>> {
         let codec = codec_of(stripe.geometry).ok()?;
         let in_file = |range: Range<usize>| stripe.body_at() + range.start as u64..stripe.body_at() + range.end as u64;
         let ranges: Arc<[Range<u64>]> = std::iter::once(stripe.at..stripe.body_at())
@@ -205,7 +226,7 @@ impl Source {
         let width = stripe.geometry.width();
         let (mut parts, mut hashes, mut digests) = (vec![None; width], vec![Vec::new(); width], None);
         for (column, ticket) in tickets {
-            let found: Vec<_> = ticket.wait().ok()?.into_iter().collect::<Option<_>>()?;
+            let found: Vec<_> = ticket.wait().ok()?.into_iter().collect::<Result<_, Flaw>>().ok()?;
             for (row, header) in found[0].as_chunks().0.iter().enumerate() {
                 digests = Some(self.signer.check(stripe, (column, row), header, &stated_hash(header)).ok()?);
                 hashes[column].push(stated_hash(header));

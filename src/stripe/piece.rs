@@ -119,6 +119,11 @@ impl Signer {
         }
     }
 
+    /// The geometry and the column that a header claims. Only `outline` can tell whether it is authentic.
+    pub fn claimed_place(header: &[u8; HEADER_LEN]) -> (u8, u8, usize) {
+        (header[3], header[4], header[5].into())
+    }
+
     /// Reads the first header of a stripe at `at`, if it is an authentic one.
     pub fn outline(&self, at: u64, header: &[u8; HEADER_LEN]) -> Option<Outline> {
         let ours = header[0] == b'P' && header[3..5] == [self.geometry.data, self.geometry.parity];

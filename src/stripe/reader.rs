@@ -11,7 +11,9 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::cache::{PieceCache, PieceKey};
-use super::fetch::{Grid, Part, Source, Want};
+use super::evidence::Outlook;
+use super::fetch::Source;
+use super::grid::{Grid, Part, Want};
 use super::ids::SegmentNo;
 use super::layout::{Segment, Span, Stripe};
 use super::set::ShardSet;
@@ -31,12 +33,22 @@ struct PieceAt {
     row: usize,
 }
 
+/// What a read of some pieces has brought.
+#[derive(Default)]
+struct Loaded {
+    pieces: FxHashMap<PieceKey, Bytes>,
+    /// The stripes that are short for want of an answer, by file offset, with the shards that gave none.
+    undecided: FxHashMap<u64, String>,
+}
+
 pub struct Reader {
     set: Arc<ShardSet>,
     cache: PieceCache,
     readahead: Workers,
     /// Queue every stripe that is read, so that its other pieces get checked too.
     verify_all: bool,
+    /// What it reads may have been torn by a crash, so a bad piece is neither a loss nor a shard's fault.
+    forgives: bool,
     suspects: Mutex<BTreeSet<Suspect>>,
 }
 
@@ -80,8 +92,21 @@ impl Reader {
             cache: PieceCache::new(cache_bytes),
             readahead,
             verify_all,
+            forgives: false,
             suspects: Mutex::default(),
         })
+    }
+
+    /// A reader for commit records that may be torn. It blames no shard, and has no threads.
+    pub fn forgiving(set: &Arc<ShardSet>, cache_bytes: usize) -> Self {
+        Self {
+            set: set.clone(),
+            cache: PieceCache::new(cache_bytes),
+            readahead: Workers::new("readahead", 0),
+            verify_all: false,
+            forgives: true,
+            suspects: Mutex::default(),
+        }
     }
 
     pub fn cache_bytes(&self) -> usize {
@@ -117,11 +142,16 @@ impl Reader {
             return Ok(());
         }
         let loaded = self.load(segment, &absent)?;
-        self.cache.deliver(&loaded, std::iter::empty());
+        self.cache.deliver(&loaded.pieces, std::iter::empty());
         for piece in &absent {
-            let lost =
-                || Error::Lost(format!("too few good pieces at byte {} of {}", piece.stripe.at, segment.file_name()));
-            copy(piece, loaded.get(&piece.key(segment)).ok_or_else(lost)?);
+            let Some(bytes) = loaded.pieces.get(&piece.key(segment)) else {
+                let what = format!("too few good pieces at byte {} of {}", piece.stripe.at, segment.file_name());
+                return Err(match loaded.undecided.get(&piece.stripe.at) {
+                    Some(shards) => Error::Unanswered(format!("{what}, with no answer from {shards}")),
+                    None => Error::Lost(what),
+                });
+            };
+            copy(piece, bytes);
         }
         Ok(())
     }
@@ -152,7 +182,7 @@ impl Reader {
             self.readahead.run(move || {
                 let load = std::panic::AssertUnwindSafe(|| reader.load(&segment, &pieces).unwrap_or_default());
                 let loaded = std::panic::catch_unwind(load).unwrap_or_default();
-                reader.cache.deliver(&loaded, pieces.iter().map(|piece| piece.key(&segment)));
+                reader.cache.deliver(&loaded.pieces, pieces.iter().map(|piece| piece.key(&segment)));
                 drop(held);
             });
         }
@@ -172,27 +202,25 @@ impl Reader {
 
     /// Counts the bad chunks that a read has met, and queues the stripes that can be healed.
     fn note_faults(&self, segment: &Segment, grid: &Grid) {
-        for (row, (stripe, cells)) in grid.stripes.iter().zip(&grid.cells).enumerate() {
-            let lost = grid.good_count(row) < segment.geometry.k();
-            let faults = cells
-                .iter()
-                .zip(&segment.shards)
-                .filter_map(|(cell, slot)| Some((*slot, *cell.as_ref()?.as_ref().err()?)));
-            for (slot, fault) in faults.filter(|(slot, _)| self.set.readable(*slot).is_some()) {
-                self.set.blame(slot, segment.number, fault, 1);
-                if !lost {
-                    self.suspect(segment, stripe);
+        for (row, stripe) in grid.stripes.iter().enumerate() {
+            let outlook = grid.outlook(row);
+            for (column, flaw) in grid.flaws(row) {
+                let slot = segment.shards[column];
+                if self.set.readable(slot).is_some() {
+                    self.set.blame(slot, segment.number, flaw.reported(), 1);
+                    if outlook != Outlook::Lost {
+                        self.suspect(segment, stripe);
+                    }
                 }
             }
-            if lost && !self.set.has_trouble() && !self.set.head(|head| head.jobs.data_lost) {
-                self.set.amend(|head| head.jobs.data_lost = true);
-                self.set.health_bell.ring();
+            if outlook == Outlook::Lost && !self.set.has_trouble() {
+                self.set.note_loss();
             }
         }
     }
 
     /// Returns as many of the pieces as can be had, and perhaps some of their neighbours.
-    fn load(&self, segment: &Arc<Segment>, pieces: &[PieceAt]) -> Result<FxHashMap<PieceKey, Bytes>> {
+    fn load(&self, segment: &Arc<Segment>, pieces: &[PieceAt]) -> Result<Loaded> {
         let source = Source::new(&self.set, segment, None)?;
         let disks = source.disks();
         let enough_local = disks.iter().flatten().filter(|disk| !disk.is_remote()).count() >= segment.geometry.k();
@@ -237,7 +265,9 @@ impl Reader {
         }
         if !troubled.is_empty() {
             source.gather(&mut grid);
-            self.note_faults(segment, &grid);
+            if !self.forgives {
+                self.note_faults(segment, &grid);
+            }
             grid.decode();
         }
         for (row, stripe) in grid.stripes.iter().enumerate() {
@@ -247,6 +277,8 @@ impl Reader {
         if self.verify_all {
             by_stripe.iter().for_each(|pieces| self.suspect(segment, &pieces[0].stripe));
         }
-        Ok(loaded)
+        let undecided = (0..grid.stripes.len()).filter(|row| grid.outlook(*row) == Outlook::Undecided);
+        let undecided = undecided.map(|row| (grid.stripes[row].at, source.names_of(grid.unanswered(row)))).collect();
+        Ok(Loaded { pieces: loaded, undecided })
     }
 }

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::evidence::Flaw;
 use super::head::{HEAD_FILE, Head, Member, Role, Settings};
 use super::ids::{SegmentNo, Slot, WriterId};
 use super::keys::Keys;
@@ -60,6 +61,12 @@ pub struct Seat {
     pub damage: Vec<Fault>,
     /// Its head was out of date when it was seated.
     pub was_stale: bool,
+    /// Why it showed no head when it was seated, if it did not.
+    pub(super) head_flaw: Option<Flaw>,
+    /// The sequence of the newest head that it is known to have held.
+    pub(super) head_held: Option<u64>,
+    /// Counts the times that it was found to lack something, without failing.
+    pub(super) slips: u64,
     pub(super) strikes: u32,
     pub(super) struck_at: Option<Instant>,
     pub(super) read_errors: u32,
@@ -76,6 +83,10 @@ pub(super) struct State {
     pub head: Head,
     pub seats: BTreeMap<Slot, Seat>,
     pub places: Vec<Place>,
+    /// Shards that have left the pool and were given all the same. They are read as a last resort.
+    pub retired: Vec<Arc<Disk>>,
+    /// The distinct heads that the shards held when the pool was opened, the chosen one first.
+    pub heads_found: Vec<Head>,
     /// The shards must hear of a change to `head` before another commit is acknowledged.
     pub urgent: bool,
     /// `head` differs from what the shards hold.
@@ -83,6 +94,10 @@ pub(super) struct State {
     /// A segment that is being written outside the log.
     pub rewriting: Option<SegmentNo>,
 }
+
+/// Proof that a quorum holds a head as new as any commit that had finished when it was asked for.
+/// No recovery passes over such a commit, so what it dropped is never needed again.
+pub struct Published(());
 
 pub struct ShardSet {
     pub keys: Arc<Keys>,
@@ -134,6 +149,19 @@ impl Seat {
 }
 
 impl State {
+    pub fn new(head: Head) -> Self {
+        Self {
+            head,
+            seats: BTreeMap::new(),
+            places: Vec::new(),
+            retired: Vec::new(),
+            heads_found: Vec::new(),
+            urgent: false,
+            unpublished: false,
+            rewriting: None,
+        }
+    }
+
     pub fn floor(&self) -> SegmentNo {
         let tip = self.head.tip.as_ref().map_or(SegmentNo(0), |tip| tip.segment.number);
         self.rewriting.map_or(tip, |rewriting| rewriting.min(tip))
@@ -184,6 +212,27 @@ impl ShardSet {
         let state = self.state.lock();
         let seat = |slot| state.seats.get(slot).cloned().unwrap_or_default();
         state.head.members.iter().map(|member| (member.clone(), seat(&member.slot))).collect()
+    }
+
+    /// The members that hold data, and cannot be read now.
+    pub fn absentees(&self) -> Vec<Member> {
+        let members = self.members().into_iter();
+        let away = members.filter(|(member, seat)| member.role != Role::Spare && seat.readable().is_none());
+        away.map(|(member, _)| member).collect()
+    }
+
+    /// A member's location, for messages.
+    pub fn name_of(&self, slot: Slot) -> String {
+        let location = self.head(|head| head.member(slot).map(|member| crate::text::show(&member.location)));
+        location.unwrap_or_else(|| format!("number {} (retired)", slot.0))
+    }
+
+    pub fn retired(&self) -> Vec<Arc<Disk>> {
+        self.state.lock().retired.clone()
+    }
+
+    pub fn heads_found(&self) -> Vec<Head> {
+        self.state.lock().heads_found.clone()
     }
 
     pub fn places(&self) -> Vec<Place> {
@@ -276,39 +325,71 @@ impl ShardSet {
         if due { self.publish(|_| ()) } else { Ok(()) }
     }
 
+    /// Fails while a new head would miss its quorum.
+    pub(super) fn require_voters(&self) -> Result<()> {
+        let state = self.state.lock();
+        let (found, needed) = (state.voters().len(), state.head.quorum());
+        drop(state);
+        if found >= needed {
+            return Ok(());
+        }
+        Err(Error::NoQuorum(format!("{found} shards take writes, and {needed} are needed{}", self.troubles())))
+    }
+
+    /// Sees to it that the shards hold the head as it stands.
+    pub fn ensure_published(&self) -> Result<Published> {
+        let _publishing = self.publishing.lock();
+        self.check_writable()?;
+        if self.state.lock().unpublished {
+            self.require_voters()?;
+            self.hand_out()?;
+        }
+        Ok(Published(()))
+    }
+
     /// Changes the head, and returns once a quorum holds it and it names every shard that failed.
     pub fn publish(&self, edit: impl FnOnce(&mut Head)) -> Result<()> {
         let _publishing = self.publishing.lock();
         self.check_writable()?;
         edit(&mut self.state.lock().head);
+        self.hand_out()
+    }
+
+    fn hand_out(&self) -> Result<()> {
         loop {
             let mut state = self.state.lock();
             state.head.sequence += 1;
             state.head.floor = state.floor();
             (state.urgent, state.unpublished) = (false, false);
-            let bytes = state.head.encode(&self.keys);
+            let head = state.head.clone();
             drop(state);
-            self.distribute(bytes)?;
+            self.distribute(&head)?;
             if !self.must_publish() {
                 return Ok(());
             }
         }
     }
 
-    pub(super) fn distribute(&self, head: Vec<u8>) -> Result<()> {
-        let (voters, needed) = {
-            let state = self.state.lock();
-            (state.voters(), state.head.quorum())
-        };
-        let head = Arc::new(head);
+    pub(super) fn distribute(&self, head: &Head) -> Result<()> {
+        let (voters, bytes) = (self.state.lock().voters(), Arc::new(head.encode(&self.keys)));
         let put = |(slot, disk): &(Slot, Arc<Disk>)| {
-            let head = head.clone();
-            (*slot, disk.change(move |backend| backend.put(HEAD_FILE, &head)))
+            let bytes = bytes.clone();
+            (*slot, disk.change(move |backend| backend.put(HEAD_FILE, &bytes)))
         };
         let tickets: Vec<_> = voters.iter().map(put).collect();
-        let outcomes = tickets.into_iter().map(|(slot, ticket)| ticket.wait().map_err(|error| self.fail(slot, &error)));
-        let held = outcomes.filter(Result::is_ok).count();
-        self.require(held, needed).inspect_err(|error| self.break_off(error))
+        let mut held = 0;
+        for (slot, ticket) in tickets {
+            match ticket.wait() {
+                Ok(()) => {
+                    held += 1;
+                    if let Some(seat) = self.state.lock().seats.get_mut(&slot) {
+                        seat.head_held = Some(head.sequence);
+                    }
+                }
+                Err(error) => self.fail(slot, &error),
+            }
+        }
+        self.require(held, head.quorum()).inspect_err(|error| self.break_off(error))
     }
 
     /// Fails, naming the shards in trouble, if a write reached too few.

@@ -17,6 +17,9 @@ pub enum Met<'a> {
     Gap(RangeInclusive<Key>, Error),
 }
 
+/// Says whether a person has given up on a block that cannot be read.
+pub type GivenUp<'a> = &'a dyn Fn(BlockRef) -> bool;
+
 /// Yields a tree's items in order, with the subtrees ahead still unopened.
 struct Frontier {
     /// The next subtree is last.
@@ -91,14 +94,15 @@ impl Tree {
     }
 
     /// Cuts out the nodes that cannot be read. What they referred to stays counted until a census.
-    pub fn prune(&mut self, nodes: &Nodes) -> Result<()> {
+    /// It fails at a node that gives no answer, unless that node `is_given_up`.
+    pub fn prune(&mut self, nodes: &Nodes, is_given_up: GivenUp) -> Result<()> {
         let mut gaps = Vec::new();
         self.salvage(nodes, &mut |met| {
             gaps.extend(if let Met::Gap(keys, _) = met { Some(*keys.start()) } else { None });
             Ok(())
         })?;
         for key in gaps.into_iter().rev() {
-            if cut_out(nodes, &mut self.root, None, key)? {
+            if cut_out(nodes, &mut self.root, None, key, is_given_up)? {
                 *self = Self::empty();
             }
             self.edits += 1;
@@ -136,11 +140,17 @@ fn salvage(
 }
 
 /// Removes the unreadable node on the way to `key`. Returns whether that leaves nothing of the subtree.
-fn cut_out(nodes: &Nodes, child: &mut Child, above: Option<u8>, key: Key) -> Result<bool> {
-    let Ok(node) = nodes.own(child, above) else { return Ok(true) };
+fn cut_out(nodes: &Nodes, child: &mut Child, above: Option<u8>, key: Key, is_given_up: GivenUp) -> Result<bool> {
+    let stored = child.stored();
+    let node = match nodes.own(child, above) {
+        Ok(node) => node,
+        Err(Error::Lost(_) | Error::Corrupt(_)) => return Ok(true),
+        Err(_) if stored.is_some_and(is_given_up) => return Ok(true),
+        Err(error) => return Err(error),
+    };
     if let Node::Branch(branch) = node {
         let index = branch.route(key);
-        if cut_out(nodes, &mut branch.children[index].1, Some(branch.level), key)? {
+        if cut_out(nodes, &mut branch.children[index].1, Some(branch.level), key, is_given_up)? {
             branch.children.remove(index);
         }
     }
@@ -161,7 +171,7 @@ impl Nodes {
                 continue;
             }
             match self.load(block).as_deref() {
-                Err(_) => census.incomplete = true,
+                Err(_) => census.note_gap(),
                 Ok(node @ Node::Branch(_)) => pending.extend(node.references().into_iter().rev()),
                 Ok(Node::Leaf(leaf)) => {
                     for (key, item) in leaf.items() {

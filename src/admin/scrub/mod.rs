@@ -17,6 +17,7 @@ use crate::block::table::Entry;
 use crate::error::Result;
 use crate::fs::check::LostRanges;
 use crate::fs::items::Timestamp;
+use crate::stripe::evidence::Consent;
 use crate::stripe::ids::{SegmentNo, Slot};
 use crate::stripe::piece::Fault;
 use crate::text;
@@ -56,12 +57,12 @@ pub struct Report {
 }
 
 /// How deep a check goes. It mends whenever the pool is open for writing.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub enum Depth {
     /// Pieces only, from where an interrupted scrub stopped.
     Scrub,
     Fsck,
-    FsckAndDiscard,
+    FsckAndDiscard(Consent),
 }
 
 type ProblemKey = (ProblemKind, Option<Slot>);
@@ -71,7 +72,11 @@ struct Check<'a> {
     job: &'a Job<'a>,
     mend: bool,
     problems: BTreeMap<ProblemKey, Problem>,
+    /// Addresses that the shards have proved lost, and those that cannot be read for want of an answer.
     lost: Vec<Range<u64>>,
+    unanswered: Vec<Range<u64>>,
+    /// Segments whose maps gave no answer.
+    unmapped: Vec<Arc<Entry>>,
     /// Segments with stripes beyond repair, and what would be cured if they were gone.
     ruined: BTreeMap<SegmentNo, (Arc<Entry>, BTreeMap<ProblemKey, u64>)>,
     checked_bytes: u64,
@@ -123,29 +128,40 @@ impl Pool {
             mend,
             problems: BTreeMap::new(),
             lost: Vec::new(),
+            unanswered: Vec::new(),
+            unmapped: Vec::new(),
             ruined: BTreeMap::new(),
             checked_bytes: 0,
         };
+        let is_scrub = matches!(depth, Depth::Scrub);
         check.check_members();
-        if mend && depth == Depth::Scrub {
+        if mend && is_scrub {
             set.publish_amendments()?;
         }
-        let from_start = check.check_pieces(depth == Depth::Scrub)?;
-        let lost = LostRanges::new(std::mem::take(&mut check.lost));
-        let unclean = if depth != Depth::Scrub || !lost.is_empty() { check.check_volumes(&lost)? } else { Vec::new() };
-        let complete = depth == Depth::Scrub || check.check_index()?;
+        let from_start = check.check_pieces(is_scrub)?;
+        check.ask_again()?;
+        let (proven, undecided) = (!check.lost.is_empty(), !check.unanswered.is_empty());
+        let lost = LostRanges::new([check.lost.as_slice(), &check.unanswered].concat());
+        if let Err(gap) = fs.complete_catalog() {
+            log::debug!("the report will name this as damage: {gap}");
+        }
+        let unclean = if !is_scrub || !lost.is_empty() { check.check_volumes(&lost)? } else { Vec::new() };
+        let complete = is_scrub || check.check_index()?;
         let mut lost_files = Vec::new();
         for (record, report) in &unclean {
             lost_files.extend(fs.lost_paths(record, report)?.iter().map(|path| text::to_text(path)));
         }
 
-        let discard =
-            depth == Depth::FsckAndDiscard && mend && (!unclean.is_empty() || !complete || !check.ruined.is_empty());
+        let consent = if let Depth::FsckAndDiscard(consent) = depth { Some(consent).filter(|_| mend) } else { None };
         let catalog_damaged = fs.catalog_is_damaged();
-        if discard {
-            check.discard(&unclean)?;
+        let mut cured = false;
+        if let Some(consent) = consent {
+            if !unclean.is_empty() || !complete || !check.ruined.is_empty() {
+                check.discard(&unclean, &lost, consent)?;
+                cured = check.check_volumes(&lost)?.is_empty() && !self.blocks().totals().doubtful;
+            }
+            self.blocks().give_up_kept(consent, |_| true);
         }
-        let cured = discard && check.check_volumes(&lost)?.is_empty();
         let structure = (ProblemKind::Structure, None);
         for (record, report) in &unclean {
             let place = text::escape(&[fs.mount_path(record), b"/".to_vec()].concat());
@@ -159,14 +175,16 @@ impl Pool {
         if mend {
             if !check.ruined.is_empty() {
                 fs.reap_while(|| true)?;
-                check.clear_ruins(discard)?;
+                check.clear_ruins();
             }
-            self.finish_mending(&mut check)?;
-            let data_lost = !lost_files.is_empty() && !cured;
+            // Files that wait for an answer are no loss, and are no proof that an earlier one has been made good.
+            let files_remain = !lost_files.is_empty() && !cured;
             set.amend(|head| {
                 (head.jobs.scrub_from, head.jobs.scrubbed_at_s) = (None, Some(Timestamp::now().seconds));
-                head.jobs.data_lost = data_lost || (head.jobs.data_lost && !from_start);
+                let unsettled = !from_start || (undecided && files_remain);
+                head.jobs.data_lost = (proven && files_remain) || (head.jobs.data_lost && unsettled);
             });
+            self.finish_mending(&mut check)?;
             self.tidy()?;
             set.health_bell.ring();
         }

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Check, ProblemKind};
+use crate::block::address::Addr;
 use crate::block::table::{Entry, MapPlace, SegmentMap};
 use crate::clock;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::stripe::evidence::{Flaw, Outlook};
 use crate::stripe::fetch::Source;
 use crate::stripe::head::Role;
 use crate::stripe::ids::SegmentNo;
 use crate::stripe::layout::{Span, SpanKind, Stripe};
-use crate::stripe::mend::BadChunk;
-use crate::stripe::piece::Fault;
+use crate::stripe::mend::{BadChunk, Mender};
 use crate::text;
 
 /// How often a scrub records how far it has come.
@@ -46,25 +47,25 @@ impl Check<'_> {
     fn note_chunk(&mut self, entry: &Arc<Entry>, map: Option<&SegmentMap>, chunk: &BadChunk) {
         let (set, segment, stripe) = (self.pool.set(), &entry.segment, &chunk.stripe);
         let slot = segment.shards[chunk.column];
-        let present = set.readable(slot).is_some();
-        if present && !chunk.lost && self.pool.blocks().is_unconfirmed(segment.number, stripe.at) {
+        let (present, unreadable) = (set.readable(slot).is_some(), chunk.outlook != Outlook::Readable);
+        if present && !unreadable && self.pool.blocks().is_unconfirmed(segment.number, stripe.at) {
             return;
         }
         let lags = set.head(|head| head.member(slot).is_some_and(|member| member.lags_at(segment.number)));
         let was_stale = self.problems.contains_key(&(ProblemKind::Stale, Some(slot)));
         let key = (
-            if present && lags && was_stale && chunk.fault == Fault::Missing {
+            if present && lags && was_stale && chunk.flaw == Flaw::MISSING {
                 ProblemKind::Stale
             } else {
-                chunk.fault.into()
+                chunk.flaw.reported().into()
             },
             Some(slot),
         );
         self.note(key, chunk.rewritten, || format!("first at byte {} of {}", stripe.at, segment.file_name()));
         if present {
-            set.blame(slot, segment.number, chunk.fault, 1);
+            set.blame(slot, segment.number, chunk.flaw.reported(), 1);
         }
-        if chunk.lost {
+        if unreadable {
             *self
                 .ruined
                 .entry(segment.number)
@@ -74,7 +75,7 @@ impl Check<'_> {
                 .or_default() += 1;
         }
         let Some(map) =
-            map.filter(|_| chunk.lost && stripe.span.kind == SpanKind::Data && chunk.column < segment.geometry.k())
+            map.filter(|_| unreadable && stripe.span.kind == SpanKind::Data && chunk.column < segment.geometry.k())
         else {
             return;
         };
@@ -91,24 +92,48 @@ impl Check<'_> {
                     .is_err()
             {
                 let data = map.spans.data_before(stripe.span) + start;
-                self.lost.extend(map.addresses_at(data..data + part.len() as u64));
+                let list = if chunk.outlook == Outlook::Lost { &mut self.lost } else { &mut self.unanswered };
+                list.extend(map.addresses_at(data..data + part.len() as u64));
             }
         }
     }
 
-    /// Checks a segment from file offset `from` on. `bookmark` hears how far everything is checked and mended.
-    fn check_segment(
-        &mut self,
-        entry: &Arc<Entry>,
-        from: u64,
-        bookmark: &mut dyn FnMut(&Source, u64, bool),
-    ) -> Result<()> {
-        let (pool, blocks) = (self.pool, self.pool.blocks());
-        let source = Source::new(pool.set(), &entry.segment, Some(self.job.meter.clone()))?;
-        let map = blocks.map(entry).ok();
+    /// Reads once more what gave no answer, so that an error that has passed is not reported as a loss.
+    pub(super) fn ask_again(&mut self) -> Result<()> {
+        let (blocks, began) = (self.pool.blocks(), Instant::now());
+        for entry in std::mem::take(&mut self.unmapped) {
+            self.ruined.remove(&entry.segment.number);
+            self.check_segment(&entry, 0, &mut None)?;
+        }
+        let mut bytes = Vec::new();
+        self.unanswered.retain(|piece| {
+            bytes.resize((piece.end - piece.start) as usize, 0);
+            blocks.read_verified_since(Addr(piece.start), &mut bytes, Some(began)).is_err()
+        });
+        self.unanswered.extend(self.unmapped.iter().map(|entry| entry.start.0..entry.end.0));
+        Ok(())
+    }
+
+    /// Makes the repairs so far durable, and reports the shards on which that fails.
+    fn flush(&mut self, source: &Source, mender: &Mender) {
+        for (column, error) in mender.flush() {
+            self.note((ProblemKind::Missing, Some(source.segment.shards[column])), false, || error.to_string());
+        }
+    }
+
+    /// Checks a segment from file offset `from` on. With a `bookmark`, records how far everything is checked and mended.
+    fn check_segment(&mut self, entry: &Arc<Entry>, from: u64, bookmark: &mut Option<Instant>) -> Result<()> {
+        let (pool, blocks, set) = (self.pool, self.pool.blocks(), self.pool.set());
+        let source = Source::new(set, &entry.segment, Some(self.job.meter.clone()))?;
+        let (map, mender) = (blocks.map(entry), Mender::new(&source));
         let own_map: Vec<Span> = if let MapPlace::Stored(span) = entry.map { vec![span] } else { Vec::new() };
-        if map.is_none() && pool.is_current(entry) {
-            self.lost.push(entry.start.0..entry.end.0);
+        if let Err(error) = &map
+            && pool.is_current(entry)
+        {
+            match error {
+                Error::Unanswered(_) => self.unmapped.push(entry.clone()),
+                _ => self.lost.push(entry.start.0..entry.end.0),
+            }
             self.ruined.entry(entry.segment.number).or_insert_with(|| (entry.clone(), BTreeMap::new()));
         }
         source.evict();
@@ -116,7 +141,6 @@ impl Check<'_> {
             .layout
             .runs(map.as_ref().map_or(&own_map, |map| map.spans.all()))
             .filter(|run| run.iter().any(|stripe| stripe.at >= from));
-        let mut mended = false;
         let outcome = loop {
             let batch: Vec<Vec<Stripe>> = runs.by_ref().take(RUNS_AT_ONCE).collect();
             let Some(end) = batch.last().and_then(|run| run.last()).map(|stripe| stripe.at + stripe.disk_len() as u64)
@@ -129,12 +153,16 @@ impl Check<'_> {
             if !pool.is_current(entry) {
                 break Ok(());
             }
-            for chunk in examine_all(&source, batch, self.mend) {
-                mended |= chunk.rewritten;
-                self.note_chunk(entry, map.as_deref(), &chunk);
+            for chunk in examine_all(&source, batch, Some(&mender).filter(|_| self.mend)) {
+                self.note_chunk(entry, map.as_deref().ok(), &chunk);
             }
-            if self.ruined.is_empty() {
-                bookmark(&source, end, mended);
+            if let Some(marked) = bookmark.as_mut().filter(|_| self.ruined.is_empty()) {
+                set.amend(|head| head.jobs.scrub_from = Some((entry.segment.number, end)));
+                if clock::since(*marked) > BOOKMARK_INTERVAL {
+                    self.flush(&source, &mender);
+                    set.publish_amendments()?;
+                    *marked = clock::now();
+                }
             }
             drop(maintenance);
             self.checked_bytes += bytes;
@@ -143,15 +171,8 @@ impl Check<'_> {
             }
         };
         let _maintenance = blocks.maintenance.lock();
-        for slot in entry
-            .segment
-            .shards
-            .iter()
-            .filter(|slot| mended && pool.is_current(entry) && pool.set().writable(**slot).is_some())
-        {
-            source
-                .flush(*slot)
-                .unwrap_or_else(|error| self.note((ProblemKind::Missing, Some(*slot)), false, || error.to_string()));
+        if pool.is_current(entry) {
+            self.flush(&source, &mender);
         }
         source.evict();
         outcome
@@ -165,17 +186,7 @@ impl Check<'_> {
         let limit = if self.mend { self.pool.fs.close_log()? } else { SegmentNo(u64::MAX) };
         let ahead = blocks.segments().into_iter().filter(|(segment, _)| segment.number >= number);
         self.job.begin("scrub", ahead.map(|(segment, bytes)| bytes * segment.shards.len() as u64).sum());
-        let (mend, mut marked) = (self.mend, clock::now());
-        let mut bookmark = |source: &Source, offset: u64, mended: bool| {
-            if resumable && mend {
-                set.amend(|head| head.jobs.scrub_from = Some((source.segment.number, offset)));
-                if clock::since(marked) > BOOKMARK_INTERVAL {
-                    source.segment.shards.iter().filter(|_| mended).for_each(|slot| drop(source.flush(*slot)));
-                    let _ = set.publish_amendments();
-                    marked = clock::now();
-                }
-            }
-        };
+        let mut bookmark = (resumable && self.mend).then(clock::now);
         while let Some(entry) = blocks.next_closed(number, |_| true).filter(|entry| entry.segment.number < limit) {
             let outcome =
                 self.check_segment(&entry, if entry.segment.number == number { offset } else { 0 }, &mut bookmark);
@@ -189,12 +200,16 @@ impl Check<'_> {
     }
 }
 
-fn examine_all(source: &Source, runs: Vec<Vec<Stripe>>, mend: bool) -> Vec<BadChunk> {
+fn examine_all(source: &Source, runs: Vec<Vec<Stripe>>, mender: Option<&Mender>) -> Vec<BadChunk> {
+    let examine = |run| match mender {
+        Some(mender) => mender.mend(run),
+        None => source.examine(run),
+    };
     if !source.set.transport.threaded {
-        return runs.into_iter().flat_map(|run| source.examine(run, mend)).collect();
+        return runs.into_iter().flat_map(examine).collect();
     }
     std::thread::scope(|scope| {
-        let threads: Vec<_> = runs.into_iter().map(|run| scope.spawn(move || source.examine(run, mend))).collect();
+        let threads: Vec<_> = runs.into_iter().map(|run| scope.spawn(move || examine(run))).collect();
         threads
             .into_iter()
             .flat_map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))

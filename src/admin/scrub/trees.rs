@@ -1,13 +1,16 @@
 //! The check of trees, refcounts and the index, and the discarding of what is lost.
-//! Nothing is discarded while a shard that might restore it is away.
+//! Nothing is discarded while a shard that might restore it is out of service.
 
 use std::collections::HashMap;
 
 use super::{Check, ProblemKind};
 use crate::block::Thoroughness;
+use crate::block::census::OnMismatch;
 use crate::error::{Error, Result};
 use crate::fs::catalog::VolumeRecord;
 use crate::fs::check::{LostRanges, VolumeReport};
+use crate::stripe::evidence::Consent;
+use crate::stripe::head::Role;
 use crate::text;
 
 impl Check<'_> {
@@ -37,48 +40,56 @@ impl Check<'_> {
             .for_each(|complaint| self.note(key, self.mend, || complaint));
         let verdict = fs.check_references()?;
         if verdict == Some(false) {
-            self.note(key, self.mend, || "the refcounts do not match the trees".into());
             if self.mend {
                 fs.close_log()?;
-                fs.rebuild_index(true)?;
+                fs.rebuild_index(OnMismatch::Overrule)?;
             }
+            let cured = self.mend && !fs.blocks().totals().doubtful;
+            self.note(key, cured, || "the refcounts do not match the trees".into());
         }
         Ok(verdict.is_some())
     }
 
-    pub(super) fn discard(&mut self, unclean: &[(VolumeRecord, VolumeReport)]) -> Result<()> {
+    pub(super) fn discard(
+        &self,
+        unclean: &[(VolumeRecord, VolumeReport)],
+        lost: &LostRanges,
+        consent: Consent,
+    ) -> Result<()> {
         let fs = &self.pool.fs;
-        if let Some(member) = self.pool.absentees().first() {
+        let mut holders = self.pool.set().members().into_iter().filter(|(member, _)| member.role != Role::Spare);
+        if let Some((member, _)) = holders.find(|(_, seat)| seat.trouble.is_some() || seat.readable().is_none()) {
             return Err(Error::Invalid(format!(
-                "nothing was discarded, because shard {0} is away and may hold what is lost. \
-                 Bring it back, or give it up: shardfs shard replace POOL {0} NEW",
+                "nothing was discarded, because shard {0} is out of service and may hold what is lost. \
+                 Bring it back, or give it up: shardfs shard replace POOL {0} NEW --discard-lost",
                 text::show(&member.location)
             )));
         }
         // The counts are wrong from here until the census, so a crash between must not trust them.
         fs.blocks().close_index();
-        unclean.iter().try_for_each(|(record, report)| fs.discard_lost(record.id, &report.damaged))?;
-        fs.discard_lost_catalog()?;
+        for (record, report) in unclean {
+            fs.discard_lost(record.id, &report.damaged, lost, consent)?;
+        }
+        fs.discard_lost_catalog(lost, consent)?;
         fs.close_log()?;
-        fs.rebuild_index(true)?;
-        fs.commit(Thoroughness::Tidy)
+        let unreferenced = fs.rebuild_index(OnMismatch::Overrule)?;
+        fs.commit(Thoroughness::Tidy)?;
+        for proof in unreferenced.into_iter().filter(|proof| self.ruined.contains_key(&proof.entry().segment.number)) {
+            fs.abandon(proof)?;
+        }
+        Ok(())
     }
 
     /// Rewrites ruined segments. That works once nothing refers to the lost bytes.
-    pub(super) fn clear_ruins(&mut self, discarded: bool) -> Result<()> {
+    pub(super) fn clear_ruins(&mut self) {
         let (fs, blocks) = (&self.pool.fs, self.pool.blocks());
         for (entry, problems) in std::mem::take(&mut self.ruined).into_values() {
-            if discarded && blocks.map(&entry).is_err() {
-                blocks.abandon(entry.clone())?;
-                fs.commit(Thoroughness::Quick)?;
-                blocks.delete(std::slice::from_ref(&entry));
-            } else if let Err(error) = fs.rewrite(&[blocks.group_of(entry.clone())], &|_| Ok(())) {
+            if let Err(error) = fs.rewrite(&[blocks.group_of(entry.clone())], &|_| Ok(())) {
                 log::debug!("a damaged segment stays: {error}");
             }
             if blocks.segment(entry.segment.number).is_none() {
                 problems.into_iter().for_each(|(key, count)| self.cure(key, count));
             }
         }
-        Ok(())
     }
 }

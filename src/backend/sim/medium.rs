@@ -73,7 +73,8 @@ impl Medium {
 
     /// What the disk is sure to hold when the power comes back.
     pub fn durable(&self) -> Self {
-        let flushed = self.files.iter().filter_map(|(name, file)| Some((name.clone(), File::whole(file.durable.clone()?))));
+        let flushed =
+            self.files.iter().filter_map(|(name, file)| Some((name.clone(), File::whole(file.durable.clone()?))));
         Self { files: flushed.collect(), removed: BTreeMap::new() }
     }
 
@@ -105,4 +106,3 @@ impl Medium {
         self.files.remove(name);
     }
 }
-

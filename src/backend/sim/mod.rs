@@ -41,9 +41,14 @@ type Observer = Box<dyn FnMut(&Event, &[SimDisk]) + Send>;
 #[derive(Clone, Copy, Debug)]
 pub enum Trap {
     /// It befalls the disk that gets the next request but `after`.
-    Set { after: u64, mishap: Mishap },
+    Set {
+        after: u64,
+        mishap: Mishap,
+    },
     /// At that request every disk stops answering, as it does before the power is cut.
-    Blackout { after: u64 },
+    Blackout {
+        after: u64,
+    },
     Sprung,
 }
 
@@ -64,7 +69,12 @@ struct Bay {
 impl Rack {
     pub fn new(media: Vec<Medium>, capacity_bytes: u64) -> Arc<Self> {
         let disks = media.into_iter().map(|medium| SimDisk::new(medium, capacity_bytes)).collect();
-        Arc::new(Self { brake: RwLock::default(), trap: Mutex::default(), disks: Mutex::new(disks), observers: Mutex::default() })
+        Arc::new(Self {
+            brake: RwLock::default(),
+            trap: Mutex::default(),
+            disks: Mutex::new(disks),
+            observers: Mutex::default(),
+        })
     }
 
     pub fn backend(self: &Arc<Self>, index: usize) -> Arc<dyn Backend> {

@@ -169,6 +169,7 @@ pub const SHARD_REMOVE: &str = epilogue! { plain,
 pub const SHARD_REPLACE: &str = epilogue! { plain,
     "Rebuild onto a new disk mounted where the failed one was" => ["shard replace /data /mnt/d3 /mnt/d3"],
     "Move to another disk, leaving bandwidth for other work" => ["shard replace /data /mnt/d3 /mnt/d7 --rate 100M"],
+    "Give up what was lost with more dead disks than the parity" => ["shard replace /data /mnt/d3 /mnt/d7 --discard-lost"],
 };
 
 pub const RESTRIPE: &str = epilogue! { plain,

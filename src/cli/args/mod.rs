@@ -20,7 +20,7 @@ const TARGET_HELP: &str = "A pool directory, or its mount point";
 const JSON_HELP: &str = "Print one JSON document instead of text";
 const RATE_HELP: &str = "Limit the work to SIZE bytes per second, such as 50M";
 const CLONE_HELP: &str = "Act on this clone instead of the main tree";
-const ROLLBACK_HELP: &str = "Open the pool even if its shards are older than the last commit that this host saw";
+const ROLLBACK_HELP: &str = "Open the pool even if its shards are older than the last commit that this host saw, or if only an earlier commit can be read";
 
 /// An erasure-coded, authenticated filesystem with snapshots and clones
 ///

@@ -9,6 +9,8 @@ use clap::{ArgGroup, Args, Subcommand, ValueHint};
 use super::{CLONE_HELP, JSON_HELP, RATE_HELP, ROLLBACK_HELP, TARGET_HELP, epilogue, nonzero_size};
 use crate::stripe::codec::CodecKind;
 
+const DISCARD_HELP: &str = "Give up the pieces that only absent or unreadable shards might still supply";
+
 #[derive(Debug, Args)]
 pub struct FsckArgs {
     /// The pool directory
@@ -66,11 +68,14 @@ pub enum ShardCommand {
         /// The shard to take out, as status lists it
         #[arg(value_hint = ValueHint::DirPath)]
         shard: OsString,
+        #[arg(long, help = DISCARD_HELP)]
+        discard_lost: bool,
     },
 
     /// Rebuild a shard on a new disk
     ///
-    /// OLD may be working, damaged or gone. NEW may be the same place as OLD, once it is empty.
+    /// OLD may be working, damaged or gone. NEW may be the same place as OLD, once it is empty. If a shard that
+    /// is absent or unreadable might hold a piece that cannot be rebuilt, the rest is done, OLD stays, and this fails.
     #[command(after_long_help = epilogue::SHARD_REPLACE)]
     Replace {
         #[arg(help = TARGET_HELP)]
@@ -83,6 +88,8 @@ pub enum ShardCommand {
         new: OsString,
         #[arg(long, value_name = "SIZE", value_parser = nonzero_size, help = RATE_HELP)]
         rate: Option<u64>,
+        #[arg(long, help = DISCARD_HELP)]
+        discard_lost: bool,
         #[arg(long, help = JSON_HELP)]
         json: bool,
     },
@@ -131,4 +138,10 @@ pub struct ExtractArgs {
     /// Copy only this file or directory, named from the root of the tree
     #[arg(long)]
     pub path: Option<PathBuf>,
+    /// If the newest commit cannot be read, copy from the newest that can
+    #[arg(long)]
+    pub accept_rollback: bool,
+    /// Copy from a commit that the pool has passed over; its notice in status gives the generation
+    #[arg(long, value_name = "GENERATION", require_equals = true, conflicts_with = "accept_rollback")]
+    pub passed_over: Option<Option<u64>>,
 }

@@ -64,9 +64,11 @@ enum Condition {
 
 const CONDITIONS: [Condition; 4] = [Condition::Healthy, Condition::Dead, Condition::Stale, Condition::Rotten];
 
-const MISHAPS: [Mishap; 4] = [
+const MISHAPS: [Mishap; 5] = [
     Mishap::Lasting(Fault::IoOnce),
     Mishap::Lasting(Fault::Io),
+    // Long enough to outlast the second try that a read gets.
+    Mishap::Passing(Fault::Io, Duration::from_millis(18)),
     Mishap::Forgets,
     Mishap::DropsOut(Duration::from_millis(300)),
 ];
@@ -156,8 +158,8 @@ impl Trial {
         let set_trap = || host.rig.borrow().rack.trap.lock().replace(trap);
         let (old, new) = (host.shard(self.leaver()), host.shard(self.setup.shards));
         let request = match self.work {
-            Work::Replace => Request::ReplaceShard { old, new, rate: None },
-            Work::Remove => Request::RemoveShard { shard: old },
+            Work::Replace => Request::ReplaceShard { old, new, rate: None, discard_lost: false },
+            Work::Remove => Request::RemoveShard { shard: old, discard_lost: false },
             Work::Restripe => Request::Restripe { data: Some(1), parity: None, codec: Some(CodecKind::Rs), rate: None },
             Work::Gc => Request::Collect,
             Work::Scrub => Request::Scrub { rate: None },
@@ -193,6 +195,7 @@ impl Trial {
             Work::FsckRepair => {
                 set_trap();
                 may_fail(host.open()?.check(Depth::Fsck, &Job::unwatched()));
+                may_fail(host.ask(Request::Collect));
                 return host.unmount();
             }
             Work::Import => {
@@ -219,6 +222,7 @@ fn import_and_collect(host: &Host) -> Result<()> {
     let (dir, secret) = (scratch.path().join("pool"), Secret::Key(key()));
     import(&dir, &rig.locations(), &secret, Some(&scratch.path().join("key")), &rig.options(Claim::Peek))?;
     rig.rack.trap.lock().take_if(|trap| matches!(trap, Trap::Set { .. }));
+    rig.rack.set_fault(&rig.used_disks(), None);
     let pool = Home::read(&dir, None)?.open(&rig.options(Claim::Write))?;
     may_fail(pool.ask(Request::Collect));
     pool.close()
@@ -242,7 +246,8 @@ fn fail_each_request(seed: u64, points: &AtomicU64) {
     let prepared = trial.prepare(&mut Rng::with_seed(seed)).unwrap();
     let only: Option<u64> = std::env::var("SHARDFS_POINT").ok().map(|point| point.parse().unwrap());
     // A job on a healthy pool must also outlive any one disk, unless it is about a disk that has failed.
-    let has_parity = trial.condition == Condition::Healthy && !matches!(trial.work, Work::CatchUp | Work::SpareTakeover);
+    let has_parity =
+        trial.condition == Condition::Healthy && !matches!(trial.work, Work::CatchUp | Work::SpareTakeover);
     for mishap in MISHAPS.into_iter().chain(has_parity.then_some(Mishap::Dies)) {
         for after in only.map_or(0..u64::MAX, |point| point..point + 1) {
             log::debug!("==== request {after} meets {mishap:?}");

@@ -87,7 +87,10 @@ impl Weather {
     fn harm(&mut self, host: &Host) {
         let disk = self.backup.as_ref().map(|(disk, _)| *disk).filter(|_| self.rng.bool());
         let disk = disk.unwrap_or_else(|| self.pick_disk(host));
-        let settled = host.pool().is_none_or(|pool| { let mut files = host.files.borrow_mut(); !files.is_unsure() && files.sync(&pool).and_then(|()| pool.tidy()).is_ok() });
+        let settled = host.pool().is_none_or(|pool| {
+            let mut files = host.files.borrow_mut();
+            !files.is_unsure() && files.sync(&pool).and_then(|()| pool.tidy()).is_ok()
+        });
         let lost = [host.rotten.borrow().as_slice(), &[disk]].concat();
         if self.harms_left == 0 || !settled || host.survives_without(&lost).is_err() {
             return;
@@ -131,7 +134,14 @@ impl Storm {
         let weather = Rc::new(RefCell::new(weather));
         let shared = weather.clone();
         host.meanwhile.replace(Some(Box::new(move |host, pool| shared.borrow_mut().meanwhile(host, pool))));
-        Self { host, weather, rng: Rng::with_seed(seed), setup, next_disk: setup.shards + setup.spares, volumes_made: 0 }
+        Self {
+            host,
+            weather,
+            rng: Rng::with_seed(seed),
+            setup,
+            next_disk: setup.shards + setup.spares,
+            volumes_made: 0,
+        }
     }
 
     /// Tries to mount, whatever the disks are doing. The user goes on only from a state that could be read.
@@ -182,9 +192,9 @@ impl Storm {
         let old = host.shard(self.rng.choice(host.rig.borrow().members(pool)).unwrap());
         let (new, may_grow) = (host.shard(self.next_disk), self.next_disk < host.rig.borrow().rack.disks().len());
         let request = match self.rng.u8(..8) {
-            0 | 1 if may_grow => Request::ReplaceShard { old, new, rate: None },
+            0 | 1 if may_grow => Request::ReplaceShard { old, new, rate: None, discard_lost: false },
             2 if may_grow => Request::AddShard { shard: new, spare: self.rng.bool() },
-            3 => Request::RemoveShard { shard: old },
+            3 => Request::RemoveShard { shard: old, discard_lost: false },
             4 => {
                 let codec = self.rng.choice([CodecKind::Rs, CodecKind::Novelpoly, CodecKind::Raptorq]);
                 Request::Restripe { data: None, parity: None, codec, rate: None }

@@ -4,8 +4,8 @@
 use std::time::Duration;
 
 use super::files::{State, read_all};
-use crate::admin::pool::Pool;
 use super::host::{Host, may_fail};
+use crate::admin::pool::{OpenOptions, Pool};
 use crate::admin::request::Request;
 use crate::admin::status::{Health, ShardState};
 use crate::backend::Claim;
@@ -31,10 +31,26 @@ impl Host {
     /// Whether every fsynced byte would outlast a power cut, and the loss of these disks with it.
     pub fn survives_without(&self, lost: &[usize]) -> Result<(), String> {
         let rig = self.rig.borrow();
-        let left = |(disk, medium): (usize, &Medium)| if lost.contains(&disk) { Medium::default() } else { medium.durable() };
+        let left =
+            |(disk, medium): (usize, &Medium)| if lost.contains(&disk) { Medium::default() } else { medium.durable() };
         let copy = rig.with_media(rig.rack.media().iter().enumerate().map(left).collect());
-        let found = copy.try_open(Claim::Read).and_then(|pool| read_all(&pool));
-        self.files.borrow().judge(&found.map_err(|error| error.to_string())?)
+        let pool = copy.try_open(Claim::Read).map_err(|error| error.to_string())?;
+        self.judge_state(&pool, &read_all(&pool).map_err(|error| error.to_string())?)
+    }
+
+    /// Fails unless `found` has every fsynced byte. Rot in the last commit beside an absent disk looks just
+    /// like a torn commit, so then it is enough that there is a notice, and that the bytes can be copied out.
+    fn judge_state(&self, pool: &Pool, found: &State) -> Result<(), String> {
+        let (files, rig) = (self.files.borrow(), self.rig.borrow());
+        let Err(why) = files.judge(found) else { return Ok(()) };
+        let told = pool.known_status().notices.iter().any(|notice| notice.contains("passed over"));
+        if !told || self.rotten.borrow().is_empty() {
+            return Err(why);
+        }
+        let copy = rig.with_media(rig.rack.media());
+        let options = OpenOptions { passed_over: Some(None), ..copy.options(Claim::Read) };
+        let kept = copy.open_with(&options).and_then(|pool| read_all(&pool));
+        files.judge(&kept.map_err(|error| format!("{why}, and the commit that was passed over is not kept: {error}"))?)
     }
 
     /// Holds `status` to its word. Rot that the pool may not have met yet counts among the losses.
@@ -56,7 +72,10 @@ impl Host {
         }
         for lost in choices(&present, count) {
             if let Err(why) = self.survives_without(&[gone.as_slice(), &lost].concat()) {
-                panic!("status says can_lose {}, but not {lost:?} beside {gone:?}: {why}\n{status:#?}", status.can_lose);
+                panic!(
+                    "status says can_lose {}, but not {lost:?} beside {gone:?}: {why}\n{status:#?}",
+                    status.can_lose
+                );
             }
         }
     }
@@ -69,12 +88,11 @@ impl Host {
     }
 
     /// Judges the state in which a mount has found the pool, and lets the user go on from it.
-    pub fn accept(&self, _pool: &Pool, found: State) {
-        let mut files = self.files.borrow_mut();
-        if let Err(why) = files.judge(&found) {
+    pub fn accept(&self, pool: &Pool, found: State) {
+        if let Err(why) = self.judge_state(pool, &found) {
             panic!("fsynced bytes are gone: {why}");
         }
-        files.resume_from(found);
+        self.files.borrow_mut().resume_from(found);
     }
 
     /// Ends the passing faults, lets the daemon do what it will, and gives both verdicts.

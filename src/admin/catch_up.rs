@@ -1,0 +1,71 @@
+//! Gives a stale shard what it has missed. Its mark moves past a segment only on proof that it holds it.
+
+use super::job::Job;
+use super::pool::Pool;
+use super::waits::{Obstacle, Outcome};
+use crate::error::{Error, Result};
+use crate::stripe::ids::{SegmentNo, Slot};
+use crate::stripe::supply::{Arrears, Supplied};
+
+impl Pool {
+    /// Lists the segments that a shard may lack. `None` if it is out of service, or lacks none.
+    fn list_arrears(&self, slot: Slot) -> Result<Option<Arrears>> {
+        let (blocks, set) = (self.blocks(), self.set());
+        let Some(watch) = set.watch(slot) else { return Ok(None) };
+        // Segments begun from here on include the shard, unless it fails again, which the watch notices.
+        let limit = self.fs.close_log()?;
+        // A compaction that began without the shard has ended once this is held.
+        let _maintenance = blocks.maintenance.lock();
+        let Some(from) = set.head(|head| head.member(slot)?.behind) else { return Ok(None) };
+        let segments = blocks.segments().into_iter().map(|(segment, _)| segment);
+        let owed = segments.filter(|segment| (from..limit).contains(&segment.number) && segment.shards.contains(&slot));
+        Ok(Some(Arrears::new(watch, owed.map(|segment| segment.number).collect())))
+    }
+
+    fn supply_arrears(&self, slot: Slot, arrears: &mut Arrears, job: &Job) -> Result<Obstacle> {
+        let (blocks, set) = (self.blocks(), self.set());
+        let (owed, mut obstacle) = (arrears.owed(), Obstacle::default());
+        let is_owed = |number: SegmentNo| owed.binary_search(&number).is_ok();
+        let bytes = blocks.segments().iter().filter(|(segment, _)| is_owed(segment.number)).map(|(_, len)| len).sum();
+        job.begin(&format!("catch up {}", set.name_of(slot)), bytes);
+        for number in &owed {
+            let maintenance = blocks.maintenance.lock();
+            let entry = blocks.next_closed(*number, |_| true).filter(|entry| entry.segment.number == *number);
+            drop(maintenance);
+            match entry {
+                None => arrears.cancel(*number),
+                Some(entry) => match self.supply_column(&entry, slot, slot, job)? {
+                    Some(Supplied::Whole(proof)) => arrears.settle(proof),
+                    Some(Supplied::Waiting(part)) => obstacle.shards.extend(part.awaited),
+                    None if blocks.segment(*number).is_none() => arrears.cancel(*number),
+                    None => obstacle.error = Some("a segment changed while it was being rebuilt".into()),
+                },
+            }
+            arrears.record(set);
+            set.publish_amendments()?;
+        }
+        arrears.record(set);
+        set.publish_amendments()?;
+        Ok(obstacle)
+    }
+
+    /// One pass over what a shard has missed. A pass that follows one that had to wait looks only at what is left.
+    pub(super) fn catch_up_shard(&self, slot: Slot, job: &Job) -> Result<Outcome> {
+        let set = self.set();
+        let left = self.arrears.lock().remove(&slot).filter(|arrears| arrears.is_valid(set));
+        let arrears = match left {
+            Some(arrears) => Some(arrears),
+            None => self.list_arrears(slot)?,
+        };
+        let Some(mut arrears) = arrears else { return Ok(Outcome::Done) };
+        let supplied = self.supply_arrears(slot, &mut arrears, job);
+        if !arrears.is_valid(set) {
+            supplied?;
+            return Err(Error::Unanswered(format!("shard {} faltered while it was catching up", set.name_of(slot))));
+        }
+        if !arrears.owed().is_empty() {
+            self.arrears.lock().insert(slot, arrears);
+        }
+        supplied.map(Obstacle::into_outcome)
+    }
+}

@@ -1,0 +1,84 @@
+//! What the owner should know that is no shard's state: files that are kept in doubt, repairs that wait,
+//! and a scrub that is overdue. Each notice says what to do about it.
+
+use super::pool::Pool;
+use super::waits::Task;
+use crate::fs::items::Timestamp;
+use crate::stripe::annex::{Doubt, Kept};
+use crate::stripe::head::Head;
+use crate::text;
+
+/// After this long a scrub is advised.
+const SCRUB_AGE_S: i64 = 45 * 24 * 3600;
+
+fn about_kept(kept: &Kept, target: &str) -> String {
+    let give_up = format!("shardfs fsck {target} --repair --discard-lost");
+    let (what, tip) = match &kept.why {
+        Doubt::Undecided(tip) => {
+            let what = format!(
+                "a commit after generation {} was passed over while a shard was away, and may have been acknowledged",
+                tip.generation.0
+            );
+            (what, tip)
+        }
+        Doubt::PassedOver(tip) => {
+            let what = format!(
+                "a commit after generation {} was passed over while a shard was away, and has since proved to be whole",
+                tip.generation.0
+            );
+            (what, tip)
+        }
+        Doubt::RolledBack(tip) => {
+            (format!("the pool was made to go on from another commit than generation {}", tip.generation.0), tip)
+        }
+        Doubt::HeadLost(location) => {
+            return format!(
+                "shard {} had lost its head, and held files that this pool does not know. They are kept; to delete them: {give_up}",
+                text::show(location)
+            );
+        }
+    };
+    format!(
+        "{what}. Its files are kept, and older data gives no space back meanwhile. To copy it out, with its shards there: \
+         shardfs extract DEST SHARD... --key-file KEY --passed-over={}. To give it up: {give_up}",
+        tip.generation.0
+    )
+}
+
+/// The notices that follow from a head alone.
+pub(super) fn of_head(head: &Head, target: &str) -> Vec<String> {
+    let mut notices: Vec<_> = head.annex.kept.iter().map(|kept| about_kept(kept, target)).collect();
+    if is_scrub_overdue(head) {
+        notices.push(scrub_advice(target));
+    }
+    notices
+}
+
+pub(super) fn is_scrub_overdue(head: &Head) -> bool {
+    head.jobs.scrubbed_at_s.is_some_and(|at| Timestamp::now().seconds.saturating_sub(at) > SCRUB_AGE_S)
+}
+
+pub(super) fn scrub_advice(target: &str) -> String {
+    format!("it is time for a scrub: shardfs scrub {target}")
+}
+
+impl Pool {
+    /// A notice for each repair that waits.
+    pub(super) fn waiting_notices(&self, target: &str) -> Vec<String> {
+        let (set, mut notices) = (self.set(), Vec::new());
+        let obstacles = self.waits.lock().obstacles();
+        for (task, obstacle) in obstacles {
+            let why = obstacle.describe(set);
+            notices.push(match task {
+                Task::Catalog | Task::Review => why,
+                Task::CatchUp(slot) => format!("shard {} stays stale for now: {why}", set.name_of(slot)),
+                Task::Drain(slot) => format!(
+                    "shard {0} cannot leave yet: {why}. To give up what cannot be had: shardfs shard remove {target} {0} --discard-lost",
+                    set.name_of(slot)
+                ),
+                Task::Restripe => format!("the restripe waits: {why}"),
+            });
+        }
+        notices
+    }
+}

@@ -1,0 +1,54 @@
+//! Commits that were passed over, and files that no head vouches for. They stay until the shards prove that
+//! there is nothing to keep, or a person gives them up.
+
+use super::Blocks;
+use super::scan::{Fate, Scan};
+use crate::error::{Error, Result};
+use crate::stripe::annex::{Doubt, Kept};
+use crate::stripe::evidence::Consent;
+use crate::stripe::head::Phase;
+use crate::stripe::reader::Reader;
+
+const CACHE_BYTES: usize = 4 << 20;
+
+impl Blocks {
+    /// Looks again at each commit that was passed over for want of an answer, once its shards are all there.
+    /// Fails if one of those gives none, so that it is worth another try.
+    pub fn review_kept(&self) -> Result<()> {
+        let (set, head) = (&self.set, self.set.head(Clone::clone));
+        let mut outcome = Ok(());
+        for kept in &head.annex.kept {
+            let Doubt::Undecided(tip) = &kept.why else { continue };
+            if tip.segment.shards.iter().any(|slot| set.readable(*slot).is_none()) {
+                continue;
+            }
+            let reader = Reader::forgiving(set, CACHE_BYTES);
+            let verdict = match Scan::new(set, &tip.segment, &reader, &head)?.follow(tip, Phase::Writing) {
+                Ok((commit, _)) if commit.tip != *tip => {
+                    Some(Kept { why: Doubt::PassedOver(tip.clone()), ..kept.clone() })
+                }
+                Ok((_, Fate::Torn)) => None,
+                // What the shards prove lost stays kept, for a person to give up.
+                Err(Error::Lost(_) | Error::Corrupt(_)) => continue,
+                Ok(_) | Err(_) => {
+                    outcome = Err(Error::Unanswered("a commit that was passed over still cannot be judged".into()));
+                    continue;
+                }
+            };
+            set.amend(|head| {
+                head.annex.kept.retain(|other| other != kept);
+                head.annex.kept.extend(verdict);
+            });
+            set.health_bell.ring();
+        }
+        outcome
+    }
+
+    /// Stops keeping the files that `chosen` picks. The next sweep deletes them.
+    pub fn give_up_kept(&self, _: Consent, chosen: impl Fn(&Kept) -> bool) {
+        if self.set.head(|head| head.annex.kept.iter().any(&chosen)) {
+            self.set.amend(|head| head.annex.kept.retain(|kept| !chosen(kept)));
+            self.set.health_bell.ring();
+        }
+    }
+}
