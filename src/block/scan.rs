@@ -11,6 +11,7 @@ use crate::stripe::codec::CodecKind;
 use crate::stripe::evidence::{Flaw, Outlook};
 use crate::stripe::fetch::Source;
 use crate::stripe::head::{Head, Phase, Tip};
+use crate::stripe::ids::Slot;
 use crate::stripe::keys::Hash;
 use crate::stripe::layout::{OFFSET_LIMIT, Segment, Span, SpanKind, Spans};
 use crate::stripe::reader::Reader;
@@ -61,13 +62,16 @@ pub(super) struct Trail {
 pub(super) struct Scan<'a> {
     source: Source,
     reader: &'a Reader,
-    /// The head as it was published, which says which shards had been given everything.
-    head: &'a Head,
+    /// For each column, whether its shard was being given every commit, so that a gap in its file means something.
+    witnesses: Vec<bool>,
 }
 
 impl<'a> Scan<'a> {
-    pub fn new(set: &Arc<ShardSet>, segment: &Segment, reader: &'a Reader, head: &'a Head) -> Result<Self> {
-        Ok(Self { source: Source::new(set, &Arc::new(segment.clone()), None)?, reader, head })
+    /// `head` is as it was published, and says which shards had missed writes.
+    pub fn new(set: &Arc<ShardSet>, segment: &Segment, reader: &'a Reader, head: &Head) -> Result<Self> {
+        let is_current = |slot: &Slot| head.member(*slot).is_some_and(|member| !member.lags_at(segment.number));
+        let witnesses = segment.shards.iter().map(is_current).collect();
+        Ok(Self { source: Source::new(set, &Arc::new(segment.clone()), None)?, reader, witnesses })
     }
 
     fn load(&self, span: Span) -> Result<Link> {
@@ -126,17 +130,22 @@ impl<'a> Scan<'a> {
         Span { at: self.source.layout.end_of(before), len: len.min(OFFSET_LIMIT), kind: SpanKind::Data }
     }
 
-    /// Whether the column's shard had been given all of the segment, so that a gap in its file means something.
-    fn is_witness(&self, column: usize) -> bool {
-        let segment = &self.source.segment;
-        self.head.member(segment.shards[column]).is_some_and(|member| !member.lags_at(segment.number))
+    /// A shard that is stale for older reasons was in service at the tip if it has that record. Had it failed
+    /// since, a head with a later tip would have been published before anything more was acknowledged.
+    fn call_witnesses(&mut self, tip: &Tip) {
+        if self.witnesses.contains(&false) && tip.record.len > 0 {
+            let bad = self.source.examine(vec![self.source.layout.stripe(tip.record, tip.record.len - 1)]);
+            for (column, is_witness) in self.witnesses.iter_mut().enumerate() {
+                *is_witness |= bad.iter().all(|chunk| chunk.column != column);
+            }
+        }
     }
 
     /// Judges a stripe by the flaws of all its columns that are not good.
     fn fate_of_stripe(&self, flaws: &[(usize, Flaw)]) -> Fate {
         let geometry = self.source.segment.geometry;
         let silent = || flaws.iter().filter(|(_, flaw)| *flaw == Flaw::NoAnswer).map(|(column, _)| *column);
-        let witnessed = flaws.iter().any(|(column, flaw)| *flaw != Flaw::NoAnswer && self.is_witness(*column));
+        let witnessed = flaws.iter().any(|(column, flaw)| *flaw != Flaw::NoAnswer && self.witnesses[*column]);
         match Outlook::of(geometry.width() - flaws.len(), silent().count(), geometry.k()) {
             Outlook::Readable => Fate::Whole,
             Outlook::Lost => Fate::Torn,
@@ -203,13 +212,14 @@ impl<'a> Scan<'a> {
     }
 
     /// The newest whole commit from a head's tip on, and the fate of the one after it.
-    pub fn follow(&self, tip: &Tip, phase: Phase) -> Result<(Commit, Fate)> {
+    pub fn follow(mut self, tip: &Tip, phase: Phase) -> Result<(Commit, Fate)> {
         let link = self.load(tip.record)?;
         ensure(link.hash == tip.hash, "the chain of commit records is broken")?;
         let (mut chain, end) = (self.back_from(link)?, self.source.layout.end_of(tip.record));
         if phase != Phase::Writing {
             return Ok((self.replay(chain, end)?, Fate::Torn));
         }
+        self.call_witnesses(tip);
         let trail = self.forward_from(end);
         let (unproven, next) = self.extend(&mut chain, &trail)?;
         let proven = trail.records.iter().rev().nth(1).copied().unwrap_or(tip.record);

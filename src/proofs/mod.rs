@@ -2,6 +2,7 @@
 //! Within the parity they demand the exact bytes; beyond it, an error and never wrong bytes.
 
 mod crash;
+mod doubts;
 mod edits;
 mod losses;
 mod mishaps;

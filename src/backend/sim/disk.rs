@@ -21,6 +21,8 @@ pub enum Fault {
     IoOnce,
     /// Reads of segment files give EIO.
     Unreadable,
+    /// Reading the head gives EIO.
+    UnreadableHead,
     /// Requests outlast the deadline. A change is made all the same.
     Hung,
     /// Writes store half of their bytes, and give ENOSPC.
@@ -139,11 +141,15 @@ impl SimDisk {
                 self.fault = None;
                 Err(errno(libc::EIO))
             }
-            Some(Fault::Unreadable | Fault::Full | Fault::ReadOnly | Fault::FlushOnce) | None => Ok(()),
+            Some(Fault::Unreadable | Fault::UnreadableHead | Fault::Full | Fault::ReadOnly | Fault::FlushOnce)
+            | None => Ok(()),
         }
     }
 
     pub(super) fn contents(&self, name: &str) -> io::Result<&[u8]> {
+        if self.fault == Some(Fault::UnreadableHead) && name == "head" {
+            return Err(errno(libc::EIO));
+        }
         let seen = self.phantoms.get(name).or(self.medium.files.get(name).map(|file| &file.seen));
         seen.map(|bytes| bytes.as_slice()).ok_or_else(|| ErrorKind::NotFound.into())
     }

@@ -20,13 +20,15 @@ use crate::proofs::seeds;
 use crate::stripe::codec::CodecKind;
 use crate::stripe::head::{Compression, HEAD_FILE};
 
-const STEPS: usize = 70;
+const STEPS: usize = 100;
 
 /// What the disks are put through.
 struct Weather {
     rng: Rng,
     /// How many more disks may be harmed for good.
     harms_left: usize,
+    /// Half of the pool can be written alone.
+    can_fork: bool,
     /// A copy of a disk, from which it may be put back.
     backup: Option<(usize, Medium)>,
 }
@@ -63,7 +65,15 @@ impl Weather {
     }
 
     fn passing_mishap(&mut self) -> Mishap {
-        let faults = [Fault::Gone, Fault::Io, Fault::Unreadable, Fault::Hung, Fault::Full, Fault::ReadOnly];
+        let faults = [
+            Fault::Gone,
+            Fault::Io,
+            Fault::Unreadable,
+            Fault::UnreadableHead,
+            Fault::Hung,
+            Fault::Full,
+            Fault::ReadOnly,
+        ];
         let time = Duration::from_millis(self.rng.choice([20, 300, 3000, 30_000, 400_000]).unwrap());
         match self.rng.u8(..8) {
             0 => Mishap::Lasting(Fault::IoOnce),
@@ -73,13 +83,17 @@ impl Weather {
         }
     }
 
-    /// A fault that passes, now or at some request to come.
+    /// A fault that passes, at some request to come.
+    fn set_trap(&mut self, host: &Host) {
+        let (mishap, reach) = (self.passing_mishap(), self.rng.choice([8, 30, 120]).unwrap());
+        host.rig.borrow().rack.trap.lock().replace(Trap::Set { after: self.rng.u64(..reach), mishap });
+    }
+
+    /// A fault that passes, on one disk or now and then on several.
     fn gust(&mut self, host: &Host) {
         let mishap = self.passing_mishap();
-        if self.rng.bool() {
+        for _ in 0..self.rng.choice([1, 1, 1, 1, 2, 6]).unwrap() {
             host.suffer(self.pick_disk(host), mishap);
-        } else {
-            host.rig.borrow().rack.trap.lock().replace(Trap::Set { after: self.rng.u64(..60), mishap });
         }
     }
 
@@ -100,7 +114,11 @@ impl Weather {
         if let Some((_, medium)) = self.backup.take_if(|(own, _)| *own == disk && host.pool().is_none()) {
             log::debug!("disk {disk} is put back from its copy");
             rig.rack.disk(disk).load(medium);
-        } else if host.pool().is_none() && rig.rack.disk(disk).medium.bytes(HEAD_FILE).is_some() && self.rng.bool() {
+        } else if host.pool().is_none()
+            && !self.can_fork
+            && rig.rack.disk(disk).medium.bytes(HEAD_FILE).is_some()
+            && self.rng.bool()
+        {
             log::debug!("the head of disk {disk} rots");
             rig.rack.disk(disk).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1);
         } else if self.rng.u8(..3) == 0 {
@@ -113,8 +131,9 @@ impl Weather {
     /// What happens while a long job pauses.
     fn meanwhile(&mut self, host: &Host, pool: &Pool) {
         match self.rng.u8(..16) {
-            0 | 1 => self.gust(host),
-            2 => self.harm(host),
+            0 => self.gust(host),
+            1 | 10 => self.set_trap(host),
+            2 | 11 => self.harm(host),
             3 | 4 if host.can_write_meanwhile(pool) => may_fail(host.files.borrow_mut().store(pool, 2000)),
             5 => host.check_status(),
             6..10 => simulated::advance(Duration::from_secs(1)),
@@ -130,7 +149,13 @@ impl Storm {
         let host = Host::new(rig, Files::new(), Vec::new());
         host.adopt(pool);
         host.unmount().unwrap();
-        let weather = Weather { rng: Rng::with_seed(!seed), harms_left: setup.settings.geometry.m(), backup: None };
+        let geometry = setup.settings.geometry;
+        let weather = Weather {
+            rng: Rng::with_seed(!seed),
+            harms_left: geometry.m(),
+            can_fork: geometry.k() <= geometry.m(),
+            backup: None,
+        };
         let weather = Rc::new(RefCell::new(weather));
         let shared = weather.clone();
         host.meanwhile.replace(Some(Box::new(move |host, pool| shared.borrow_mut().meanwhile(host, pool))));
@@ -146,14 +171,18 @@ impl Storm {
 
     /// Tries to mount, whatever the disks are doing. The user goes on only from a state that could be read.
     fn mount(&mut self) {
-        let (host, geometry) = (&self.host, self.setup.settings.geometry);
-        // Half of such a pool can be written alone, and a fork is for a person to settle.
-        if geometry.k() <= geometry.m() || self.rng.u8(..3) == 0 {
+        let host = &self.host;
+        // A fork is for a person to settle.
+        if self.weather.borrow().can_fork || self.rng.u8(..3) == 0 {
             host.end_passing_faults();
             return host.mount_and_read();
         }
+        self.weather.borrow_mut().set_trap(host);
         if self.rng.u8(..4) == 0 {
             may_fail(host.open().and_then(|pool| pool.check(Depth::Fsck, &Job::unwatched())));
+            if host.pool().is_some() {
+                may_fail(host.ask(Request::Collect));
+            }
             return may_fail(host.unmount());
         }
         match host.mount().and_then(|pool| Ok((read_all(&pool)?, pool))) {
@@ -224,17 +253,20 @@ impl Storm {
         let Some(pool) = host.pool() else {
             match self.rng.u8(..6) {
                 0 => self.weather.borrow_mut().gust(&host),
-                1 => self.weather.borrow_mut().harm(&host),
+                1 if self.rng.bool() => self.weather.borrow_mut().harm(&host),
                 _ => self.mount(),
             }
             return;
         };
-        match self.rng.u8(..40) {
+        if self.rng.u8(..4) == 0 {
+            self.weather.borrow_mut().set_trap(&host);
+        }
+        match self.rng.u8(..42) {
             _ if pool.set().check_writable().is_err() => may_fail(host.unmount()),
             0..14 => self.use_files(&pool),
-            14..20 => self.weather.borrow_mut().gust(&host),
-            20..26 => host.wait(Duration::from_secs(self.rng.choice([1, 5, 150, 700]).unwrap())),
-            26..30 => self.administer(&pool),
+            14..18 => self.weather.borrow_mut().gust(&host),
+            18..25 => host.wait(Duration::from_secs(self.rng.choice([1, 5, 150, 700]).unwrap())),
+            25..30 => self.administer(&pool),
             30 => self.weather.borrow_mut().harm(&host),
             31 => {
                 let mut weather = self.weather.borrow_mut();
@@ -243,7 +275,7 @@ impl Storm {
                     weather.backup = Some((disk, host.rig.borrow().rack.disk(disk).medium.durable()));
                 }
             }
-            32 => may_fail(host.unmount()),
+            32 | 40 | 41 => may_fail(host.unmount()),
             33 => host.kill(),
             34 | 35 => self.cut_power_soon(&pool),
             36 => may_fail(read_all(&pool)),

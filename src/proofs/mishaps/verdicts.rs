@@ -33,7 +33,8 @@ impl Host {
         let rig = self.rig.borrow();
         let left =
             |(disk, medium): (usize, &Medium)| if lost.contains(&disk) { Medium::default() } else { medium.durable() };
-        let copy = rig.with_media(rig.rack.media().iter().enumerate().map(left).collect());
+        let mut copy = rig.with_media(rig.rack.media().iter().enumerate().map(left).collect());
+        copy.anchor = self.pool().and_then(|pool| pool.anchor_bytes()).or(rig.anchor.clone());
         let pool = copy.try_open(Claim::Read).map_err(|error| error.to_string())?;
         self.judge_state(&pool, &read_all(&pool).map_err(|error| error.to_string())?)
     }
