@@ -50,6 +50,11 @@ impl Handle {
         Ok(filled)
     }
 
+    /// Drops the file's clean pages from the host's cache. It is advice, which the kernel may ignore.
+    pub fn evict(&self) {
+        let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed);
+    }
+
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let written = match self.direct(bytes, offset) {
             Some((file, len)) => unless_refused(file.write_at(&bytes[..len], offset))?,

@@ -1,0 +1,365 @@
+//! A shard in a local directory. A file is made, acknowledged or called absent only beside the shard's
+//! label, because without it the path is the bare mount point of a disk that dropped out.
+
+mod root;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::fs::{FallocateFlags, FlockOperation, OFlags};
+
+use super::handle::Handle;
+use super::{Backend, Claim, LABEL_FILES, Space};
+use root::{FileId, Root};
+
+/// Files kept open per shard, whatever the size of the pool.
+const OPEN_FILES: usize = 24;
+/// Holds the reserve as blocks past its end, so its length is always 0.
+const RESERVE_FILE: &str = "reserve";
+
+pub struct DirBackend {
+    path: PathBuf,
+    /// What the last claim found. It outlasts the claim.
+    identity: Mutex<Option<Identity>>,
+    /// Held to make or remove a file, so that a folder cannot go just before its first file comes.
+    folders: Mutex<()>,
+    state: Mutex<State>,
+}
+
+/// How the claimed directory is told from any other that comes to be at its path.
+struct Identity {
+    /// The label files that were there, and those put since.
+    labels: Vec<FileId>,
+    /// The directory itself, for as long as it has had no label.
+    blank: Option<FileId>,
+}
+
+/// What lasts from a claim to its release.
+#[derive(Default)]
+struct State {
+    locks: Vec<File>,
+    /// Recently used files, newest last.
+    open: VecDeque<(String, Arc<Handle>)>,
+    /// Written files stay open until flushed, so that the kernel reports their write errors.
+    unflushed: HashMap<String, Arc<Handle>>,
+    /// Files that may have lost writes. The kernel says so once, and then lets flushes succeed.
+    failed: HashMap<String, Arc<Handle>>,
+    /// Files whose directory entries may not be durable yet.
+    unlinked: HashSet<String>,
+    /// Files that must be there when they are flushed.
+    written: HashSet<String>,
+    reserved_bytes: u64,
+}
+
+fn gone() -> io::Error {
+    io::Error::new(ErrorKind::NotConnected, "its label has gone: is its disk mounted?")
+}
+
+fn unlabelled() -> io::Error {
+    io::Error::new(ErrorKind::NotConnected, "it has no label: is its disk mounted?")
+}
+
+/// Only opening a file to read it can show that it is absent. Any other ENOENT is a failure.
+fn not_absence(error: io::Error) -> io::Error {
+    if error.kind() == ErrorKind::NotFound { io::Error::other(error) } else { error }
+}
+
+fn lock(file: File, exclusive: bool) -> io::Result<File> {
+    let how = if exclusive { FlockOperation::NonBlockingLockExclusive } else { FlockOperation::NonBlockingLockShared };
+    match rustix::fs::flock(&file, how) {
+        Ok(()) => Ok(file),
+        Err(rustix::io::Errno::WOULDBLOCK) => Err(io::Error::new(ErrorKind::ResourceBusy, "another process holds it")),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+/// Locks the directory and its first label: NFS locks a directory on this host only, but a file on all of them.
+fn take_locks(root: &Root, write: bool) -> io::Result<Vec<File>> {
+    let mut locks = vec![lock(root.open(".", OFlags::DIRECTORY)?, write)?];
+    match root.open(LABEL_FILES[0], if write { OFlags::RDWR } else { OFlags::RDONLY }) {
+        Ok(label) => locks.push(lock(label, write)?),
+        // A label is locked when it is put.
+        Err(error) if error.kind() == ErrorKind::NotFound => {}
+        // A reader can harm nobody, and the label's copy may still answer.
+        Err(error) if !write => log::debug!("cannot lock a shard's label: {error}"),
+        // A disk that has turned read-only still has pieces to give.
+        Err(error) if matches!(error.kind(), ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied) => {
+            locks.push(lock(root.open(LABEL_FILES[0], OFlags::RDONLY)?, false)?);
+        }
+        Err(error) => return Err(error),
+    }
+    Ok(locks)
+}
+
+impl DirBackend {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, identity: Mutex::default(), folders: Mutex::default(), state: Mutex::default() }
+    }
+
+    /// The directory at the path, if it is the claimed one, and whether it has a label.
+    fn examine(&self) -> io::Result<(Root, bool)> {
+        let root = Root::at(&self.path)?;
+        let labels = root.labels()?;
+        let directory = if labels.is_empty() { Some(root.id()?) } else { None };
+        let is_claimed = |identity: &Identity| match directory {
+            Some(directory) => identity.blank == Some(directory),
+            None => labels.iter().any(|label| identity.labels.contains(label)),
+        };
+        if self.identity.lock().as_ref().is_none_or(is_claimed) { Ok((root, !labels.is_empty())) } else { Err(gone()) }
+    }
+
+    /// The claimed directory, which may be waiting for its first label.
+    fn place(&self) -> io::Result<Root> {
+        self.examine().map(|(root, _)| root)
+    }
+
+    /// The claimed directory, with its label.
+    fn shard(&self) -> io::Result<Root> {
+        let (root, has_label) = self.examine()?;
+        if has_label { Ok(root) } else { Err(unlabelled()) }
+    }
+
+    fn open(&self, name: &str, write: bool) -> io::Result<Arc<Handle>> {
+        let usable = |(open, handle): &&(String, Arc<Handle>)| open == name && (handle.writable || !write);
+        if let Some((_, handle)) = self.state.lock().open.iter().rev().find(usable) {
+            return Ok(handle.clone());
+        }
+        let file = if write { self.create(name)? } else { self.shard()?.open(name, OFlags::RDONLY)? };
+        let handle = Arc::new(Handle::new(file, write));
+        let mut state = self.state.lock();
+        if write {
+            state.unlinked.insert(name.into());
+            state.written.insert(name.into());
+        }
+        state.open.push_back((name.into(), handle.clone()));
+        let _closed_after_unlocking = (state.open.len() > OPEN_FILES).then(|| state.open.pop_front());
+        drop(state);
+        Ok(handle)
+    }
+
+    fn create(&self, name: &str) -> io::Result<File> {
+        let root = self.shard()?;
+        let _folders = self.folders.lock();
+        root.create(name).map_err(not_absence)
+    }
+
+    fn close(&self, name: &str) {
+        self.state.lock().open.retain(|(open, ..)| open != name);
+    }
+
+    /// Runs `attempt`, and again with the reserve given up if the device is full.
+    fn with_reserve<T>(&self, attempt: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        match attempt() {
+            Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+                self.state.lock().reserved_bytes = 0;
+                // If the reserve stays, the second attempt says that the device is full.
+                let _ = self.place().and_then(|root| root.remove(RESERVE_FILE));
+                attempt()
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn sync(&self, name: &str, file: &File) -> io::Result<()> {
+        file.sync_data()?;
+        let root = self.shard()?;
+        if root.find(name)? != Some(FileId::of(file)?) {
+            return Err(io::Error::other(format!("{name} was deleted while in use")));
+        }
+        if self.state.lock().unlinked.contains(name) {
+            root.flush_path_to(name)?;
+            self.state.lock().unlinked.remove(name);
+        }
+        Ok(())
+    }
+
+    /// Notes that a write or a flush failed. The page cache may now show bytes that the medium never got.
+    fn distrust(&self, name: &str, handle: &Arc<Handle>, error: io::Error) -> io::Error {
+        self.state.lock().failed.insert(name.into(), handle.clone());
+        self.close(name);
+        handle.evict();
+        not_absence(error)
+    }
+
+    /// Opens a file that has no unflushed writes of this claim, in order to flush it.
+    fn open_to_flush(&self, name: &str) -> io::Result<Arc<Handle>> {
+        match self.open(name, false) {
+            Ok(handle) => {
+                // A process that was killed may have written it, and flushed nothing.
+                self.state.lock().unlinked.insert(name.into());
+                Ok(handle)
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound && self.state.lock().written.contains(name) => {
+                Err(io::Error::other(format!("{name} was deleted after it was written")))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn replace(&self, root: &Root, name: &str, draft: &str, bytes: &[u8]) -> io::Result<()> {
+        let mut file = root.open(draft, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
+        file.write_all(bytes)?;
+        file.sync_data()?;
+        if LABEL_FILES.contains(&name) {
+            self.install_label(root, name, draft, file)?;
+        } else {
+            root.rename(draft, name)?;
+        }
+        root.flush_path_to(name)
+    }
+
+    /// Renames a label into place. It is known and locked before it can be seen, so there is no gap in either.
+    fn install_label(&self, root: &Root, name: &str, draft: &str, file: File) -> io::Result<()> {
+        let id = FileId::of(&file)?;
+        if let Some(identity) = &mut *self.identity.lock() {
+            identity.labels.push(id);
+        }
+        let needs_lock = name == LABEL_FILES[0] && !self.state.lock().locks.is_empty();
+        let locked = if needs_lock { Some(lock(file, true)?) } else { None };
+        root.rename(draft, name)?;
+        if let Some(identity) = &mut *self.identity.lock() {
+            identity.blank = None;
+        }
+        if let Some(file) = locked {
+            let locks = &mut self.state.lock().locks;
+            locks.truncate(1);
+            locks.push(file);
+        }
+        Ok(())
+    }
+}
+
+impl Backend for DirBackend {
+    fn claim(&self, claim: Claim) -> io::Result<()> {
+        self.release();
+        let root = Root::at(&self.path)?;
+        let locks = match claim {
+            Claim::Peek => Vec::new(),
+            Claim::Read | Claim::Write => take_locks(&root, claim == Claim::Write).map_err(not_absence)?,
+        };
+        let labels = root.labels()?;
+        let blank = if labels.is_empty() { Some(root.id().map_err(not_absence)?) } else { None };
+        *self.identity.lock() = Some(Identity { labels, blank });
+        *self.state.lock() = State { locks, ..State::default() };
+        Ok(())
+    }
+
+    fn release(&self) {
+        // Every descriptor goes, so that the disk can be unmounted.
+        let held = std::mem::take(&mut *self.state.lock());
+        // Whoever comes next must judge these files by what the medium has.
+        for handle in held.unflushed.values().chain(held.failed.values()) {
+            handle.evict();
+        }
+        // A child between fork and exec shares the descriptors, so closing alone might not unlock.
+        for file in held.locks {
+            let _ = rustix::fs::flock(&file, FlockOperation::Unlock);
+        }
+    }
+
+    /// Answers for whichever shard is at the path, since this is how one that comes back is recognised.
+    fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
+        let root = Root::at(&self.path)?;
+        let file = match root.open(name, OFlags::RDONLY) {
+            Ok(file) => file,
+            // A place without a label can say so, and nothing more.
+            Err(error) if error.kind() == ErrorKind::NotFound && !LABEL_FILES.contains(&name) => {
+                return Err(if root.labels()?.is_empty() { unlabelled() } else { error });
+            }
+            Err(error) => return Err(error),
+        };
+        let mut bytes = Vec::new();
+        file.take(limit as u64).read_to_end(&mut bytes).map_err(not_absence)?;
+        Ok(bytes)
+    }
+
+    fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let root = if LABEL_FILES.contains(&name) { self.place()? } else { self.shard()? };
+        let draft = format!("{name}.new");
+        let outcome = self.with_reserve(|| self.replace(&root, name, &draft, bytes));
+        if outcome.is_err() {
+            // A draft that stays is overwritten by the next one.
+            let _ = root.remove(&draft);
+        }
+        outcome.map_err(not_absence)
+    }
+
+    fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.open(name, false)?.read(offset, buffer).map_err(not_absence)
+    }
+
+    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let held = self.state.lock().unflushed.get(name).cloned();
+        let handle = held.map_or_else(|| self.with_reserve(|| self.open(name, true)), Ok)?;
+        self.state.lock().unflushed.insert(name.into(), handle.clone());
+        self.with_reserve(|| handle.write(offset, bytes)).map_err(|error| self.distrust(name, &handle, error))
+    }
+
+    fn flush(&self, name: &str) -> io::Result<()> {
+        if self.state.lock().failed.contains_key(name) {
+            return Err(io::Error::other(format!("earlier writes to {name} may not have reached the disk")));
+        }
+        let held = self.state.lock().unflushed.remove(name);
+        let handle = held.map_or_else(|| self.open_to_flush(name), Ok)?;
+        self.sync(name, &handle.file).map_err(|error| self.distrust(name, &handle, error))
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        let names = self.place()?.list().map_err(not_absence)?;
+        // A directory that was deleted meanwhile has listed as empty.
+        self.place()?;
+        Ok(names)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let root = self.place()?;
+        self.close(name);
+        let mut state = self.state.lock();
+        let _closed_after_unlocking = (state.unflushed.remove(name), state.failed.remove(name));
+        state.unlinked.remove(name);
+        state.written.remove(name);
+        drop(state);
+        let _folders = self.folders.lock();
+        root.remove(name)
+    }
+
+    fn space(&self) -> io::Result<Option<Space>> {
+        let root = self.place()?;
+        let stats = root.stats().map_err(not_absence)?;
+        let space = Space {
+            total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
+            free_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
+            device: Some(root.id().map_err(not_absence)?.device),
+        };
+        Ok((space.total_bytes > 0).then_some(space))
+    }
+
+    fn evict(&self, name: &str) {
+        self.close(name);
+        // If it cannot be opened, the read that follows says why.
+        if let Ok(file) = self.shard().and_then(|root| root.open(name, OFlags::RDONLY)) {
+            Handle::new(file, false).evict();
+        }
+    }
+
+    fn reserve(&self, bytes: u64) {
+        let held = self.state.lock().reserved_bytes;
+        if (bytes..=bytes * 2).contains(&held) {
+            return;
+        }
+        let Ok(file) = self.create(RESERVE_FILE) else { return };
+        if file.metadata().is_ok_and(|found| found.blocks() * 512 > bytes * 2) {
+            let _ = file.set_len(0);
+        }
+        if rustix::fs::fallocate(&file, FallocateFlags::KEEP_SIZE, 0, bytes).is_ok() {
+            self.state.lock().reserved_bytes = bytes;
+        }
+    }
+}
