@@ -103,23 +103,33 @@ impl Bucket {
         &self.transport.counts
     }
 
-    /// Reads up to `limit` bytes from the start of an object.
+    /// Reads up to `limit` bytes from the start of an object. It is absent only if a listing agrees.
     pub fn get(&self, key: &str, limit: usize, deadline: Instant) -> io::Result<Object> {
-        match self.handle.block_on(self.get_range(key, 0..limit.clamp(1, MAX_SMALL_FILE_BYTES) as u64, deadline)) {
-            Ok(object) if limit > MAX_SMALL_FILE_BYTES && object.bytes.len() >= MAX_SMALL_FILE_BYTES => {
-                Err(io::Error::new(ErrorKind::InvalidData, format!("{key} is too large")))
+        // A second round finds an object that was stored between the two requests.
+        for _ in 0..2 {
+            let range = 0..limit.clamp(1, MAX_SMALL_FILE_BYTES) as u64;
+            let error = match self.handle.block_on(self.get_range(key, range, deadline)) {
+                Ok(object) if limit > MAX_SMALL_FILE_BYTES && object.bytes.len() >= MAX_SMALL_FILE_BYTES => {
+                    return Err(io::Error::new(ErrorKind::InvalidData, format!("{key} is too large")));
+                }
+                Ok(object) => {
+                    return Ok(Object { bytes: object.bytes.slice(..limit.min(object.bytes.len())), ..object });
+                }
+                Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => error,
+                Err(error) => return Err(error),
+            };
+            // Some stores say "no such key" of a missing bucket too. The listing then fails.
+            let page = self.list(key, None, deadline)?;
+            let size = page.objects.iter().find(|(listed, _)| listed == key).map(|(_, size)| *size);
+            match (error.kind(), size) {
+                (ErrorKind::NotFound, None) => return Err(error),
+                (ErrorKind::UnexpectedEof, Some(0)) => {
+                    return Ok(Object { bytes: Bytes::new(), tag: self.tag(key, deadline)? });
+                }
+                _ => {}
             }
-            Ok(object) => Ok(Object { bytes: object.bytes.slice(..limit.min(object.bytes.len())), ..object }),
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
-                Ok(Object { bytes: Bytes::new(), tag: self.tag(key, deadline)? })
-            }
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                // Some stores say "no such key" of a missing bucket too. A listing tells the two apart.
-                self.list(key, None, deadline)?;
-                Err(error)
-            }
-            Err(error) => Err(error),
         }
+        Err(io::Error::new(ErrorKind::InvalidData, format!("the store's answer for {key} does not match its listing")))
     }
 
     /// The ETag of an object, or `None` if the object or its bucket is absent.
@@ -221,7 +231,14 @@ impl Bucket {
             Condition::Tagged(tag) => PutMode::Update(UpdateVersion { e_tag: Some(tag), version: None }),
         };
         let request = || self.store.put_opts(&path, bytes.clone().into(), mode.clone().into());
-        Ok(retry("PUT", key, bytes.len(), deadline, request).await?.e_tag)
+        match retry("PUT", key, bytes.len(), deadline, request).await {
+            Ok(stored) => Ok(stored.e_tag),
+            // Only a PUT that names an ETag has a key to miss. For any other, it is the bucket that has gone.
+            Err(error) if error.kind() == ErrorKind::NotFound && !matches!(mode, PutMode::Update(_)) => {
+                Err(io::Error::new(ErrorKind::NotConnected, error))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     fn in_parallel(&self, requests: impl Iterator<Item = impl Future<Output = io::Result<()>>>) -> io::Result<()> {

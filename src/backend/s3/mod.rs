@@ -17,6 +17,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -30,7 +31,7 @@ use layout::{MAX_FILE_BYTES, PART_BYTES, Part, is_segment};
 use segment::Segment;
 use settings::{Environment, Settings};
 
-use crate::backend::{Backend, Claim, Space};
+use crate::backend::{Backend, Claim, LABEL_FILES, Space};
 
 /// The memory that a listing may take: about two million segment files.
 const MAX_LISTING_BYTES: usize = 256 << 20;
@@ -47,6 +48,8 @@ pub struct S3Backend {
     cache: Mutex<Cache>,
     /// The ETag of each small file as this writer last stored it.
     tags: Mutex<HashMap<String, String>>,
+    /// A label has been seen here, so a prefix without one is no longer this shard.
+    had_label: AtomicBool,
 }
 
 impl S3Backend {
@@ -65,6 +68,7 @@ impl S3Backend {
             fence: Fence::new(address.fencing, settings.take_over),
             cache: Mutex::default(),
             tags: Mutex::default(),
+            had_label: AtomicBool::new(false),
         })
     }
 
@@ -77,6 +81,18 @@ impl S3Backend {
             return Err(io::Error::new(ErrorKind::InvalidInput, format!("{name} is not a segment file")));
         }
         Ok(self.cache.lock().segment(name))
+    }
+
+    /// Keeps a store that has come up without the shard's objects from passing as one absent file.
+    fn explain(&self, error: io::Error, deadline: Instant) -> io::Error {
+        if error.kind() != ErrorKind::NotFound || !self.had_label.load(SeqCst) {
+            return error;
+        }
+        match self.bucket.list(LABEL_FILES[0], None, deadline) {
+            Ok(page) if page.objects.iter().any(|(key, _)| is_label(key)) => error,
+            Ok(_) => gone(),
+            Err(failure) => failure,
+        }
     }
 
     fn unlock(&self) {
@@ -110,19 +126,31 @@ impl Backend for S3Backend {
     }
 
     fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
-        Ok(self.bucket.get(name, limit, self.deadline())?.bytes.into())
+        let deadline = self.deadline();
+        match self.bucket.get(name, limit, deadline) {
+            Ok(object) => {
+                self.had_label.fetch_or(is_label(name), SeqCst);
+                Ok(object.bytes.into())
+            }
+            // A place without a label can say so, and nothing more.
+            Err(error) if is_label(name) => Err(error),
+            Err(error) => Err(self.explain(error, deadline)),
+        }
     }
 
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         let known_tag = self.tags.lock().remove(name);
         let tag = self.fence.replace(&self.bucket, name, Bytes::copy_from_slice(bytes), known_tag, self.deadline())?;
         self.tags.lock().extend(tag.map(|tag| (name.to_owned(), tag)));
+        self.had_label.fetch_or(is_label(name), SeqCst);
         Ok(())
     }
 
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let is_writer = self.fence.presume().is_ok();
-        self.segment(name)?.read(&self.bucket, offset.min(MAX_FILE_BYTES), buffer, is_writer, self.deadline())
+        let deadline = self.deadline();
+        let outcome = self.segment(name)?.read(&self.bucket, offset.min(MAX_FILE_BYTES), buffer, is_writer, deadline);
+        outcome.map_err(|error| self.explain(error, deadline))
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -169,6 +197,9 @@ impl Backend for S3Backend {
             }
             token = page.next;
             if token.is_none() {
+                if self.had_label.load(SeqCst) && !names.iter().any(|name| is_label(name)) {
+                    return Err(gone());
+                }
                 return Ok(names.into_iter().collect());
             }
         }
@@ -182,6 +213,9 @@ impl Backend for S3Backend {
             return self.segment(name)?.remove(&self.bucket, deadline);
         }
         self.tags.lock().remove(name);
+        if is_label(name) {
+            self.had_label.store(false, SeqCst);
+        }
         self.bucket.delete(&[name.to_owned()], deadline)
     }
 
@@ -216,6 +250,14 @@ impl fmt::Debug for S3Backend {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "S3Backend({})", self.address)
     }
+}
+
+fn is_label(name: &str) -> bool {
+    LABEL_FILES.contains(&name)
+}
+
+fn gone() -> io::Error {
+    io::Error::new(ErrorKind::NotConnected, "its label has gone: was its prefix emptied?")
 }
 
 /// Takes a lock that is held across requests, without waiting past the caller's own deadline.

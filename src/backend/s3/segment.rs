@@ -54,7 +54,7 @@ struct State {
     layout: Option<Layout>,
     /// Oldest first. A run stays here until its part is in `layout`, so a read always finds it.
     runs: Vec<Run>,
-    /// Buffered writes were dropped, and no flush has said so yet.
+    /// Buffered writes were dropped, so every flush fails until the shard is claimed again.
     has_lost_writes: bool,
 }
 
@@ -159,20 +159,20 @@ impl Segment {
         if is_full { self.upload(bucket, deadline) } else { Ok(()) }
     }
 
-    /// Stores the buffered writes. A failure is also kept for the next `flush`.
+    /// Stores the buffered writes. A failure is also kept for `flush`.
     pub fn spill(&self, bucket: &Bucket, deadline: Instant) -> io::Result<()> {
         let _turn = lock_by(&self.turn, deadline)?;
         self.upload(bucket, deadline)
     }
 
-    /// Stores the buffered writes, and fails if any since the last flush were lost.
+    /// Stores the buffered writes, and fails if any since the claim were lost.
     pub fn flush(&self, bucket: &Bucket, deadline: Instant) -> io::Result<()> {
         let _turn = lock_by(&self.turn, deadline)?;
-        let uploaded = self.upload(bucket, deadline);
-        if std::mem::take(&mut self.state.lock().has_lost_writes) && uploaded.is_ok() {
+        self.upload(bucket, deadline)?;
+        if self.state.lock().has_lost_writes {
             return Err(io::Error::other(format!("earlier writes to {} did not reach the store", self.name)));
         }
-        uploaded
+        Ok(())
     }
 
     /// Merges parts until none are worth it or `stop` has passed. A later call carries on.

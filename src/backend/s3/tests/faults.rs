@@ -1,7 +1,7 @@
 //! A store that is down, slow, throttling or untruthful.
 //! No fault passes for an absent file, an empty shard or a durable write.
 
-use std::io::ErrorKind::{InvalidData, NotConnected, Other, PermissionDenied};
+use std::io::ErrorKind::{InvalidData, NotConnected, NotFound, Other, PermissionDenied};
 use std::time::{Duration, Instant};
 
 use rustix::net::{AddressFamily, SocketType};
@@ -34,6 +34,53 @@ fn a_missing_bucket_is_a_missing_shard() {
     fails(backend.claim(Claim::Write), NotConnected);
     store.once("GET", "label", || Action::error("404 Not Found", "NoSuchKey"));
     fails(backend.get("label", 10), NotConnected);
+}
+
+#[test]
+fn an_emptied_prefix_says_only_that_it_has_no_label() {
+    let store = Store::new();
+    let (writer, reader) = (store.writer(), store.open());
+    writer.put("label.copy", b"label").unwrap();
+    reader.get("label.copy", 10).unwrap();
+    for backend in [&writer, &reader] {
+        fails(backend.get("head", 10), NotFound);
+        fails(read(backend, 0, 10), NotFound);
+    }
+    writer.bucket.delete(&keys(&writer, ""), writer.deadline()).unwrap();
+    for backend in [&writer, &reader] {
+        fails(backend.get("label", 10), NotFound);
+        fails(backend.get("head", 10), NotConnected);
+        fails(read(backend, 0, 10), NotConnected);
+        fails(backend.list(), NotConnected);
+    }
+}
+
+#[test]
+fn a_listed_object_is_neither_absent_nor_empty() {
+    let store = Store::new();
+    let backend = store.writer();
+    backend.put("head", b"head").unwrap();
+    write_parts(&backend, b"data", 4);
+    for (status, code) in [("404 Not Found", "NoSuchKey"), ("416 Range Not Satisfiable", "InvalidRange")] {
+        store.once("GET", "head", move || Action::error(status, code));
+        assert_eq!(backend.get("head", 10).unwrap(), b"head");
+        store.set_rule(
+            move |head| if head.contains("list-type=2") { Action::Pass } else { Action::error(status, code) },
+        );
+        fails(backend.get("head", 10), InvalidData);
+        fails(read(&backend, 0, 10), InvalidData);
+    }
+    store.clear_rule();
+}
+
+#[test]
+fn a_refused_upload_is_not_an_absent_file() {
+    let store = Store::new();
+    let backend = store.writer();
+    backend.write(FILE, 0, b"data").unwrap();
+    store.once("PUT", ".part", || Action::error("404 Not Found", "NoSuchKey"));
+    fails(backend.flush(FILE), NotConnected);
+    fails(backend.flush(FILE), Other);
 }
 
 #[test]
@@ -91,6 +138,7 @@ fn a_flush_reports_writes_lost_before_it() {
     let message = fails(backend.write(FILE, 5, &noise(1, 8 << 20)), PermissionDenied);
     assert!(message.contains("AccessDenied"));
     assert!([SECRET, TOKEN].iter().all(|secret| !format!("{message} {backend:?}").contains(secret)));
+    fails(backend.flush(FILE), Other);
     fails(backend.flush(FILE), Other);
     backend.claim(Claim::Write).unwrap();
     write_parts(&backend, b"again", 5);
