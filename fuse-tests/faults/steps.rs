@@ -8,6 +8,7 @@ use std::process::{Child, Stdio};
 use rustix::process::Signal;
 use serde_json::Value;
 
+use super::pieces::flip;
 use crate::rig::{BINARY, Rig, eventually, noise};
 
 pub const MIB: usize = 1 << 20;
@@ -178,5 +179,31 @@ impl Rig {
     #[track_caller]
     pub fn tmpfs(&self, name: &str, mib: usize) {
         self.sh(&format!("mkdir -p {name} && mount -t tmpfs -o size={mib}m shardfs-test {name}"));
+    }
+
+    /// Leaves a bare mount point where a shard was. The shard waits in `SHARD.away`.
+    #[track_caller]
+    pub fn unplug(&self, shard: &str) {
+        self.sh(&format!("mv {shard} {shard}.away && mkdir {shard}"));
+    }
+
+    /// Undoes `unplug`, and fails if anything was written to the mount point.
+    #[track_caller]
+    pub fn plug_in(&self, shard: &str) {
+        self.sh(&format!("mv -T {shard}.away {shard}"));
+    }
+
+    /// The names of a shard's segment files, oldest first.
+    #[track_caller]
+    pub fn segment_names(&self, shard: &str) -> Vec<String> {
+        self.segment_files(shard).iter().map(|file| file.file_name().unwrap().to_str().unwrap().into()).collect()
+    }
+
+    /// Flips a bit in the middle of a shard's largest segment file.
+    #[track_caller]
+    pub fn rot_largest_file(&self, shard: &str) {
+        let sized = self.segment_files(shard).into_iter().map(|file| (file.metadata().unwrap().len(), file));
+        let (len, file) = sized.max().unwrap();
+        flip(&file, len / 2);
     }
 }
