@@ -28,9 +28,13 @@ fn expect_flush(calls: &[Call], path: &Path, within: Range<usize>, why: &str) {
     assert!(found, "no flush of {path:?} {why}");
 }
 
-/// Requires a flush of every folder from a segment file up to its shard.
+/// Requires that the first flush of a segment file covers every folder up to its shard, before the line `limit`.
+/// A head that follows flushes the shard's directory too, so only what comes before the next step counts.
 #[track_caller]
-fn expect_linked(calls: &[Call], file: &Path, within: Range<usize>) {
+fn expect_linked(calls: &[Call], file: &Path, limit: usize) {
+    let flush = calls.iter().find(|call| call.action == Action::Flush && call.path == file);
+    let flush = flush.unwrap_or_else(|| panic!("no flush of {file:?}"));
+    let within = flush.ended..next_step(calls, flush).min(limit);
     for folder in file.ancestors().skip(1).take(3) {
         expect_flush(calls, folder, within.clone(), &format!("for the entry of {file:?}"));
     }
@@ -69,7 +73,7 @@ fn check_segments(calls: &[Call], shards: &[&str], acknowledged: usize) {
     for call in &before {
         match call.action {
             Action::Write => expect_flush(calls, &call.path, call.ended..acknowledged, "after a write"),
-            Action::Create => expect_linked(calls, &call.path, call.ended..acknowledged),
+            Action::Create => expect_linked(calls, &call.path, acknowledged),
             _ => {}
         }
     }
@@ -141,8 +145,7 @@ fn what_a_killed_writer_left_is_flushed_before_the_log_goes_on() {
     let goes_on = calls.iter().find(|call| call.action == Action::Create && is_segment(call)).unwrap();
     for file in &left {
         let file = file.strip_prefix(rig.path("")).unwrap();
-        expect_flush(&calls, file, 0..goes_on.began, "in recovery");
-        expect_linked(&calls, file, 0..goes_on.began);
+        expect_linked(&calls, file, goes_on.began);
     }
 }
 
