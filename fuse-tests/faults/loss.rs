@@ -85,7 +85,9 @@ fn nothing_is_discarded_while_a_shard_that_could_restore_it_is_away() {
 #[test]
 fn a_shard_that_is_gone_for_good_can_be_replaced_despite_a_loss() {
     let (rig, pieces) = with_victim("true");
-    rig.sh(&format!("rm -r {0} && shardfs shard replace pool {0} new", pieces[1].shard()));
+    let replace = format!("shardfs shard replace pool {} new", pieces[1].shard());
+    rig.try_sh(&format!("rm -r {} && {replace}", pieces[1].shard())).exits(1).says("--discard-lost");
+    rig.sh(&format!("{replace} --discard-lost"));
     assert_eq!(rig.status()["state"], "failed");
     assert_eq!(lost_files(&rig.report("fsck pool --repair --discard-lost", 1)), ["/victim"]);
     rig.sh("shardfs fsck pool && rm want/victim");
@@ -104,7 +106,8 @@ fn one_bad_piece_does_not_stop_the_rebuild_of_two_dead_shards() {
     stripe[0].rot();
     rig.try_sh(&format!("rm -r {first} {second} && shardfs shard replace pool {first} n1")).exits(1).says(second);
     assert!(rig.stored_bytes("n1") > MIB as u64 * 4 / 10, "the rebuild stopped at the bad piece");
-    rig.sh(&format!("shardfs shard replace pool {second} n2 && shardfs shard replace pool {first} n1"));
+    rig.sh(&format!("shardfs shard replace pool {second} n2 --discard-lost"));
+    rig.sh(&format!("shardfs shard replace pool {first} n1 --discard-lost"));
     assert_eq!(lost_files(&rig.report("fsck pool --repair --discard-lost", 1)), ["/victim"]);
     rig.sh("shardfs fsck pool && rm want/victim");
     rig.compare();

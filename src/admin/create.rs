@@ -48,10 +48,13 @@ impl Scaffold {
                 .create(missing)
                 .context(format_args!("cannot make {}", text::show(missing)))?;
             self.dirs.push(missing.into());
-            missing
-                .parent()
-                .into_iter()
-                .for_each(|parent| drop(fs::File::open(parent).and_then(|parent| parent.sync_all())));
+            if let Some(parent) = missing.parent() {
+                match fs::File::open(parent).and_then(|parent| parent.sync_all()) {
+                    // A folder that may be written and not read cannot be opened for a flush.
+                    Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {}
+                    flushed => flushed.context(format_args!("cannot flush {}", text::show(parent)))?,
+                }
+            }
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 
 use super::pool::Pool;
 use super::waits::Task;
-use crate::fs::items::Timestamp;
+use crate::fs::items::{InodeNo, Timestamp};
 use crate::stripe::annex::{Doubt, Kept};
 use crate::stripe::head::Head;
 use crate::text;
@@ -63,9 +63,21 @@ pub(super) fn scrub_advice(target: &str) -> String {
 }
 
 impl Pool {
-    /// A notice for each repair that waits.
-    pub(super) fn waiting_notices(&self, target: &str) -> Vec<String> {
+    /// Finds out whether the main tree's root directory can be read.
+    pub(super) fn look_at_root(&self) {
+        let root = self.fs.view(self.fs.main_volume()).and_then(|view| view.inode(InodeNo::ROOT));
+        *self.root_trouble.lock() = root.err();
+    }
+
+    /// A notice for each repair that waits, and for a main tree that cannot be entered.
+    pub(super) fn own_notices(&self, target: &str) -> Vec<String> {
         let (set, mut notices) = (self.set(), Vec::new());
+        if let Some(cause) = &*self.root_trouble.lock() {
+            notices.push(format!(
+                "the root directory cannot be read: {cause}. If no shard that is away can be brought back, \
+                 --accept-rollback opens the newest commit in which it can"
+            ));
+        }
         let obstacles = self.waits.lock().obstacles();
         for (task, obstacle) in obstacles {
             let why = obstacle.describe(set);

@@ -19,6 +19,7 @@ use crate::backend::location::{Location, absolute};
 use crate::block::{BlockOptions, Blocks, Start, Thoroughness};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
+use crate::fs::root::{RootDirectory, TopNode};
 use crate::stripe::assemble::Survey;
 use crate::stripe::evidence::Consent;
 use crate::stripe::head::{Mark, Phase};
@@ -50,6 +51,8 @@ pub struct OpenOptions {
     pub accept_rollback: bool,
     /// A shard that a person is giving up. If it is a member, the pool opens with whatever is left.
     pub giving_up: Option<(Location, Consent)>,
+    /// A person is giving up what the shards prove lost, which may be the newest commits.
+    pub discarding: Option<Consent>,
     /// Read a commit that was passed over: the one that its notice gives this generation for, or else the last.
     pub passed_over: Option<Option<Generation>>,
 }
@@ -76,6 +79,8 @@ pub struct Pool {
     pub(super) reshaping: Mutex<()>,
     /// Commands that wait for `reshaping`, to which background work gives way.
     pub(super) reshapers: AtomicUsize,
+    /// Why the main tree's root directory could not be read when that was last tried, if it could not.
+    pub(super) root_trouble: Mutex<Option<Error>>,
     pub(super) waits: Mutex<Waits>,
     /// What is left of each catch-up that has had to stop.
     pub(super) arrears: Mutex<BTreeMap<Slot, Arrears>>,
@@ -91,6 +96,7 @@ impl OpenOptions {
             verify_all: false,
             accept_rollback: false,
             giving_up: None,
+            discarding: None,
             passed_over: None,
         }
     }
@@ -195,9 +201,21 @@ impl Pool {
     ) -> Result<Self> {
         let was_closed = set.head(|head| head.phase == Phase::Closed);
         let fs = open_fs(&set, dir.as_deref(), anchor, options).inspect_err(|_| set.release())?;
-        let (lock, stopping, running, reshaping, reshapers, waits, arrears, anchored) = Default::default();
-        let pool =
-            Self { fs, dir, lock, was_closed, stopping, running, reshaping, reshapers, waits, arrears, anchored };
+        let pool = Self {
+            fs,
+            dir,
+            was_closed,
+            lock: Mutex::default(),
+            stopping: AtomicBool::default(),
+            running: Mutex::default(),
+            reshaping: Mutex::default(),
+            reshapers: AtomicUsize::default(),
+            root_trouble: Mutex::default(),
+            waits: Mutex::default(),
+            arrears: Mutex::default(),
+            anchored: Mutex::default(),
+        };
+        pool.look_at_root();
         if options.claim == Claim::Write {
             pool.drop_anchor();
         }
@@ -273,6 +291,7 @@ fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, opt
     let start = match options.passed_over {
         Some(generation) => Start::PassedOver(generation),
         None if options.accept_rollback || giving_up.is_some() => Start::NewestReadable,
+        None if options.discarding.is_some() && set.absentees().is_empty() => Start::NewestNotLost,
         None => Start::Newest,
     };
     let head = set.head(Clone::clone);
@@ -289,6 +308,7 @@ fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, opt
         cache_bytes: cache_bytes / 5 * 2,
         verify_all: options.verify_all,
         start,
+        standard: if start == Start::Newest || options.accept_rollback { &RootDirectory } else { &TopNode },
         index_dir: dir.map(|dir| dir.join(INDEX_DIR)),
     };
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();

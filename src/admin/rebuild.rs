@@ -195,6 +195,9 @@ impl Pool {
 
     /// Carries on with whatever rebuilding and reshaping is owed and due.
     pub fn resume(&self, job: &Job) -> Result<()> {
+        if self.root_trouble.lock().is_some() {
+            self.look_at_root();
+        }
         for task in self.tasks() {
             if self.waits.lock().is_due(task, self.set()) {
                 self.attempt(task, job)?;

@@ -216,7 +216,7 @@ impl Pool {
         status.advice.extend(totals.doubtful.then(|| {
             "the refcounts are in doubt, so no space is freed: unmount, and run shardfs fsck --repair".into()
         }));
-        status.notices.extend(self.waiting_notices(&self.dir.as_deref().map_or("POOL".into(), text::show)));
+        status.notices.extend(self.own_notices(&self.dir.as_deref().map_or("POOL".into(), text::show)));
         let (used_bytes, free_bytes) = self.usage();
         let (set, vacancies) = (self.set(), self.set().vacancies());
         let location = |slot| set.head(|head| Some(text::show(&head.member(slot)?.location)));

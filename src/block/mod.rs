@@ -5,6 +5,7 @@
 
 pub mod address;
 pub mod census;
+mod choose;
 mod commit;
 pub mod compact;
 pub mod compress;
@@ -28,12 +29,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use self::address::{Addr, BlockRef};
+pub use self::choose::{Standard, Start};
 pub use self::commit::Thoroughness;
 use self::counts::Counts;
 use self::log::Log;
 use self::readahead::Readahead;
 use self::record::Totals;
-pub use self::recover::Start;
 use self::table::{Entry, MapPlace, SegmentMap};
 use crate::clock;
 use crate::error::{Error, Result};
@@ -51,6 +52,7 @@ pub struct BlockOptions {
     pub cache_bytes: usize,
     pub verify_all: bool,
     pub start: Start,
+    pub standard: &'static dyn Standard,
     /// Where the index lives. Without one it is kept in memory, and rebuilt at each opening.
     pub index_dir: Option<PathBuf>,
 }

@@ -1,13 +1,15 @@
-//! Opening the log: chooses the commit to go on from, and makes it fit to build on.
+//! Opening the log: makes the chosen commit fit to build on.
 //! A commit is passed over in silence only if it is proven torn. Otherwise its files are kept.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::choose::{Choice, choose};
 use super::counts::Counts;
+use super::log::Log;
 use super::readahead::Readahead;
-use super::scan::{Commit, Fate, Scan};
+use super::scan::{Commit, Fate};
 use super::search::Inventory;
 use super::table::MapWeight;
 use super::{BlockOptions, Blocks};
@@ -17,107 +19,13 @@ use crate::error::{Error, Result};
 use crate::stripe::annex::{Doubt, Kept};
 use crate::stripe::evidence::{Flaw, Outlook};
 use crate::stripe::fetch::Source;
-use crate::stripe::head::{Head, Mark, Phase, Tip};
+use crate::stripe::head::{Mark, Phase, Tip};
 use crate::stripe::ids::{Generation, SegmentNo};
 use crate::stripe::mend::Mender;
 use crate::stripe::reader::Reader;
 use crate::stripe::set::ShardSet;
 
-/// Which commit a pool is opened at.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Start {
-    #[default]
-    Newest,
-    /// The newest, or failing that the newest that can be read. Only a person asks for this.
-    NewestReadable,
-    /// A commit that was passed over: the one that its notice gives this generation for, or else the last. For reading.
-    PassedOver(Option<Generation>),
-}
-
-/// How the commit to open was come by.
-enum Choice {
-    /// The head led to it.
-    Followed { next: Fate },
-    /// The head led nowhere, and this one was searched for.
-    Searched,
-}
-
-fn unreadable(error: Error, tip: &Tip) -> Error {
-    let explain = |what| format!("the last commits cannot be read (generation {} and on): {what}", tip.generation.0);
-    match error {
-        Error::Lost(what) => Error::Lost(explain(what)),
-        Error::Unanswered(what) => Error::Unanswered(explain(what)),
-        other => other,
-    }
-}
-
-/// The commit that the head leads to, unless it cannot be read or cannot be known to be the newest.
-fn follow_head(set: &Arc<ShardSet>, reader: &Reader, head: &Head, tip: &Tip) -> Result<(Commit, Fate)> {
-    let (commit, next) =
-        Scan::new(set, &tip.segment, reader, head)?.follow(tip, head.phase).map_err(|error| unreadable(error, tip))?;
-    if let Fate::Unknown(shards) = next {
-        return Err(Error::Unanswered(format!(
-            "a commit may follow generation {}, and that cannot be told with no answer from {shards}",
-            commit.tip.generation.0
-        )));
-    }
-    match set.doubt_about_head(&|name| commit.log.knows(name)) {
-        Some(doubt) => Err(Error::Unanswered(doubt)),
-        None => Ok((commit, next)),
-    }
-}
-
-/// Adds to a refusal what can be done about it.
-fn with_advice(cause: Error, fallback: Option<&Commit>) -> Error {
-    let advice = match fallback {
-        Some(commit) => format!(
-            "Nothing was changed. The newest commit that can be read is generation {}. \
-             Bring back any shard that is away, or use --accept-rollback to go on from that commit",
-            commit.tip.generation.0
-        ),
-        None => "Nothing was changed. No earlier commit can be read either; bring back any shard that is away".into(),
-    };
-    match cause {
-        Error::Lost(what) => Error::Lost(format!("{what}. {advice}")),
-        Error::Corrupt(what) => Error::Corrupt(format!("{what}. {advice}")),
-        other => Error::Unanswered(format!("{other}. {advice}")),
-    }
-}
-
-fn passed_over(set: &Arc<ShardSet>, reader: &Reader, head: &Head, wanted: Option<Generation>) -> Result<Commit> {
-    let is_wanted = |tip: &Tip| wanted.is_none_or(|generation| tip.generation == generation);
-    let Some((kept, tip)) =
-        head.annex.kept.iter().rev().find_map(|kept| Some((kept, kept.tip().filter(|tip| is_wanted(tip))?)))
-    else {
-        return Err(Error::Invalid(
-            "the pool keeps no such commit; the notices in `shardfs status` list those it does".into(),
-        ));
-    };
-    let (commit, _) = Scan::new(set, &tip.segment, reader, head)?
-        .follow(tip, Phase::Writing)
-        .map_err(|error| unreadable(error, tip))?;
-    if commit.tip == *tip && !matches!(kept.why, Doubt::RolledBack(_)) {
-        return Err(Error::Unanswered("the commit that was passed over is not whole on these shards".into()));
-    }
-    Ok(commit)
-}
-
-fn choose(set: &Arc<ShardSet>, reader: &Reader, head: &Head, tip: &Tip, start: Start) -> Result<(Commit, Choice)> {
-    if let Start::PassedOver(generation) = start {
-        return Ok((passed_over(set, reader, head, generation)?, Choice::Searched));
-    }
-    let cause = match follow_head(set, reader, head, tip) {
-        Ok((commit, next)) => return Ok((commit, Choice::Followed { next })),
-        Err(cause) => cause,
-    };
-    match Inventory::take(set).newest_readable() {
-        Some(commit) if start == Start::NewestReadable => {
-            log::warn!("{cause}. Going on from generation {}", commit.tip.generation.0);
-            Ok((commit, Choice::Searched))
-        }
-        fallback => Err(with_advice(cause, fallback.as_ref())),
-    }
-}
+const LOOK_CACHE_BYTES: usize = 1 << 20;
 
 /// Marks stale each shard that lacks the end of its newest segments. Its head may pass as current though it
 /// has been put back from a copy, since an fsync writes no head.
@@ -225,7 +133,7 @@ fn go_back(set: &Arc<ShardSet>, commit: &mut Commit, tip: &Tip, owner: String) -
 fn recover(
     set: &Arc<ShardSet>,
     reader: &Reader,
-    start: Start,
+    options: &BlockOptions,
     owner: String,
     vet: impl FnOnce(Mark) -> Result<()>,
 ) -> Result<Option<(Commit, Choice)>> {
@@ -238,7 +146,7 @@ fn recover(
         }
         return Ok(None);
     };
-    let chosen = choose(set, reader, head, tip, start);
+    let chosen = choose(set, reader, head, tip, options);
     // A record that a crash tore is neither a loss nor a shard's fault.
     set.forgive(&seated);
     let (mut commit, choice) = chosen?;
@@ -275,9 +183,9 @@ impl Blocks {
     ) -> Result<Self> {
         let mut reader = Reader::new(&set, options.cache_bytes, options.verify_all);
         let (mut log, mut chain, mut unconfirmed) = (Default::default(), Vec::new(), None);
-        if let Some((commit, choice)) = recover(&set, &reader, options.start, owner, vet)? {
-            if matches!(choice, Choice::Searched) && options.start == Start::NewestReadable {
-                // The cache knows a segment by its number, and has been reading another history.
+        if let Some((commit, choice)) = recover(&set, &reader, &options, owner, vet)? {
+            if matches!(choice, Choice::Searched) {
+                // The cache knows a segment by its number, and may have been reading another history.
                 reader = Reader::new(&set, options.cache_bytes, options.verify_all);
             }
             if set.claim != Claim::Write {
@@ -290,19 +198,31 @@ impl Blocks {
         }
         let totals = chain.last().map(|link| link.record.totals).unwrap_or_default();
         let changes = chain.into_iter().flat_map(|link| link.record.changes).collect();
-        let map_cache_bytes = (options.cache_bytes as u64 / 2).max(16 << 20);
-        Ok(Self {
-            counts: Mutex::new(Counts::unloaded(set.keys.index_hasher(), totals, changes)),
+        let counts = Counts::unloaded(set.keys.index_hasher(), totals, changes);
+        Ok(Self { index_dir: options.index_dir, unconfirmed, ..Self::new(set, reader, log, counts) })
+    }
+
+    /// The blocks of a commit that may never be opened. Reading them blames no shard.
+    pub(super) fn for_a_look(set: &Arc<ShardSet>, commit: &Commit) -> Self {
+        let log = Log { table: commit.log.table.clone(), root: commit.log.root.clone(), ..Log::default() };
+        let counts = Counts::unloaded(set.keys.index_hasher(), Default::default(), Vec::new());
+        Self::new(set.clone(), Arc::new(Reader::forgiving(set, LOOK_CACHE_BYTES)), log, counts)
+    }
+
+    fn new(set: Arc<ShardSet>, reader: Arc<Reader>, log: Log, counts: Counts) -> Self {
+        let map_cache_bytes = (reader.cache_bytes() as u64 / 2).max(16 << 20);
+        Self {
+            counts: Mutex::new(counts),
             readahead: Mutex::new(Readahead::new(set.settings().geometry, reader.cache_bytes())),
             maps: quick_cache::sync::Cache::with_weighter(64, map_cache_bytes, MapWeight),
             log: Mutex::new(log),
             maintenance: Mutex::default(),
-            index_dir: options.index_dir,
+            index_dir: None,
             epoch: Mutex::default(),
             budget: Mutex::new((0, clock::now())),
-            unconfirmed,
+            unconfirmed: None,
             reader,
             set,
-        })
+        }
     }
 }

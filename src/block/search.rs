@@ -21,6 +21,8 @@ const CACHE_BYTES: usize = 8 << 20;
 /// A shard that has some file. A retired one has no slot.
 type Holder = (Option<Slot>, Arc<Disk>);
 
+type Wanted<'a> = &'a dyn Fn(&Commit) -> bool;
+
 /// The segment files on the shards that answer.
 pub(super) struct Inventory<'a> {
     set: &'a Arc<ShardSet>,
@@ -122,7 +124,7 @@ impl<'a> Inventory<'a> {
     }
 
     /// The newest commit in one segment that can be read.
-    fn newest_in(&self, key: (SegmentNo, SegmentId), heads: &[Head]) -> Option<Commit> {
+    fn newest_in(&self, key: (SegmentNo, SegmentId), heads: &[Head], wanted: Wanted) -> Option<Commit> {
         let tips = || {
             heads.iter().filter_map(|head| head.tip.as_ref()).filter(|tip| (tip.segment.number, tip.segment.id) == key)
         };
@@ -140,18 +142,24 @@ impl<'a> Inventory<'a> {
             end = end.max(trail.end);
         }
         // Why one cannot be read makes no difference to trying the one before.
-        records.into_iter().rev().find_map(|span| scan.readable_commit(span, end).ok())
+        let commits = records.into_iter().rev().filter_map(|span| scan.readable_commit(span, end).ok());
+        commits.map(|commit| self.with_members_throughout(commit)).find(|commit| wanted(commit))
     }
 
-    /// The newest commit that can be read, with members for all the shards that its table names.
-    pub fn newest_readable(&self) -> Option<Commit> {
-        let heads = self.set.heads_found();
-        let mut commit = self.files.keys().rev().find_map(|key| self.newest_in(*key, &heads))?;
+    fn with_members_throughout(&self, mut commit: Commit) -> Commit {
         let entries: Vec<Arc<Entry>> = commit.log.table.from(SegmentNo(0)).cloned().collect();
         for entry in entries {
-            let segment = Arc::new(self.with_members(&entry.segment));
-            commit.log.table.insert(Arc::new(Entry { segment, ..Entry::clone(&entry) }));
+            let segment = self.with_members(&entry.segment);
+            if segment != *entry.segment {
+                commit.log.table.insert(Arc::new(Entry { segment: Arc::new(segment), ..Entry::clone(&entry) }));
+            }
         }
-        Some(commit)
+        commit
+    }
+
+    /// The newest commit that can be read and is `wanted`, with members for all the shards that its table names.
+    pub fn newest_readable(&self, wanted: Wanted) -> Option<Commit> {
+        let heads = self.set.heads_found();
+        self.files.keys().rev().find_map(|key| self.newest_in(*key, &heads, wanted))
     }
 }

@@ -197,6 +197,7 @@ fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
     }
     let options = OpenOptions {
         accept_rollback: args.accept_rollback,
+        discarding: Consent::from_flag(args.discard_lost),
         ..OpenOptions::new(if args.repair { Claim::Write } else { Claim::Read })
     };
     let pool = Home::read(&args.pool, passphrase_file)?.open(&options).map_err(|error| match error {
@@ -205,7 +206,7 @@ fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
         }
         other => other,
     })?;
-    let depth = Consent::from_flag(args.discard_lost).map_or(Depth::Fsck, Depth::FsckAndDiscard);
+    let depth = options.discarding.map_or(Depth::Fsck, Depth::FsckAndDiscard);
     let report = progress::shown(|listener| {
         if args.preen { Ok(Report::default()) } else { pool.run_job(listener, None, |job| pool.check(depth, job)) }
     });

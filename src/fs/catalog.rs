@@ -155,6 +155,11 @@ impl Catalog {
         Ok(catalog)
     }
 
+    /// The top nodes of the main tree and of the catalog, as a commit's root has them.
+    pub fn tops(root: &[u8]) -> Result<(BlockRef, BlockRef)> {
+        wire::decode::<Root>(root, "root").map(|root| (root.main.root, root.catalog))
+    }
+
     /// Takes in the volumes of the tree that are not known yet.
     pub fn read_volumes(&mut self, nodes: &Nodes) -> Result<()> {
         let mut gap = None;

@@ -14,6 +14,7 @@ pub mod items;
 pub mod names;
 mod pack;
 mod reclaim;
+pub mod root;
 mod salvage;
 pub mod schedule;
 pub mod snapshots;

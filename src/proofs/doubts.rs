@@ -69,11 +69,11 @@ fn crashed_with_damage(disks: &[usize]) -> Rig {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "old");
     pool.fs.close_log().and_then(|_| pool.tidy()).unwrap();
-    let at = rig.rack.disk(0).medium.bytes(&newest_file(&rig, 0)).unwrap().len() + 1000;
+    let log = newest_file(&rig, 0);
+    let at = rig.rack.disk(0).medium.bytes(&log).unwrap().len() + 1000;
     store(&pool, "new");
     for disk in disks {
-        let name = newest_file(&rig, *disk);
-        rig.rack.disk(*disk).medium.tamper(&name, |bytes| bytes[at] ^= 1);
+        rig.rack.disk(*disk).medium.tamper(&log, |bytes| bytes[at] ^= 1);
     }
     rig.rack.set_fault(&[0], Some(Fault::Gone));
     rig
@@ -181,6 +181,39 @@ fn a_disk_that_returns_after_a_rollback_is_no_fork_and_gives_the_newer_commit_ba
 }
 
 #[test]
+fn a_rollback_goes_back_to_a_commit_whose_root_directory_can_be_read() {
+    let (mut rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "old");
+    rig.rack.set_fault(&[0], Some(Fault::Gone));
+    store(&pool, "new");
+    rig.rack.set_fault(&[0], None);
+    // This commit is on every disk, and its tree is not.
+    pool.probe(false);
+    pool.fs.close_log().and_then(|_| pool.close()).unwrap();
+    rig.rack.disk(1).suffer(Mishap::Dies);
+    let pool = rig.try_open(Claim::Read).unwrap();
+    assert!(!holds(&pool, "old") && notices(&pool).contains("--accept-rollback"));
+    rig.accept_rollback = true;
+    assert!(holds(&rig.try_open(Claim::Read).unwrap(), "old") && holds(&rig.open(), "old"));
+}
+
+#[test]
+fn discarding_a_lost_root_costs_the_last_commit_and_not_the_tree() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "old");
+    let pool = rig.reopen(pool);
+    pool.put("tiny", b"x").and_then(|_| pool.close()).unwrap();
+    let log = newest_file(&rig, 0);
+    (0..2).for_each(|disk| rig.rack.disk(disk).medium.tamper(&log, |bytes| bytes[130] ^= 1));
+    assert!(!holds(&rig.try_open(Claim::Read).unwrap(), "old"));
+    let pool =
+        rig.open_with(&OpenOptions { discarding: Consent::from_flag(true), ..rig.options(Claim::Write) }).unwrap();
+    discard_lost(&pool).unwrap();
+    assert!(holds(&pool, "old") && pool.get("tiny") == Err(Error::NotFound));
+    pool.assert_clean();
+}
+
+#[test]
 fn the_newer_half_of_a_mirror_outlives_its_head() {
     let (mut rig, pool) = Rig::found(Setup::rs(1, 1));
     store(&pool, "old");
@@ -215,7 +248,8 @@ fn a_fork_that_returns_without_a_readable_head_keeps_its_files() {
         rig.rack.set_fault(&[0], Some(Fault::Gone));
         let pool = rig.open();
         store(&pool, "ours");
-        let (head, files) = (rig.rack.disk(0).medium.bytes(HEAD_FILE), segment_files(&rig).remove(0));
+        let head = rig.rack.disk(0).medium.bytes(HEAD_FILE);
+        let files = segment_files(&rig).remove(0);
         if head_is_damaged {
             rig.rack.disk(0).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1);
         }

@@ -160,7 +160,7 @@ impl Pool {
                 check.discard(&unclean, &lost, consent)?;
                 cured = check.check_volumes(&lost)?.is_empty() && !self.blocks().totals().doubtful;
             }
-            self.blocks().give_up_kept(consent, |_| true);
+            check.discard_kept(consent);
         }
         let structure = (ProblemKind::Structure, None);
         for (record, report) in &unclean {

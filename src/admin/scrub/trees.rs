@@ -80,6 +80,21 @@ impl Check<'_> {
         Ok(())
     }
 
+    /// Gives up the commits and files that are kept in doubt, unless a shard that is away might still complete them.
+    pub(super) fn discard_kept(&mut self, consent: Consent) {
+        let (blocks, set) = (self.pool.blocks(), self.pool.set());
+        let all_present = set.absentees().is_empty();
+        for kept in set.head(|head| head.annex.kept.clone()) {
+            self.note((ProblemKind::Structure, None), all_present, || match kept.tip() {
+                Some(tip) => format!("a commit from generation {} on is kept apart from the pool", tip.generation.0),
+                None => "files that no head vouches for are kept".into(),
+            });
+        }
+        if all_present {
+            blocks.give_up_kept(consent, |_| true);
+        }
+    }
+
     /// Rewrites ruined segments. That works once nothing refers to the lost bytes.
     pub(super) fn clear_ruins(&mut self) {
         let (fs, blocks) = (&self.pool.fs, self.pool.blocks());

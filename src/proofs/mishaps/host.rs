@@ -26,7 +26,7 @@ struct Thread {
 }
 
 /// What else happens while a long job pauses.
-type Meanwhile = Box<dyn FnMut(&Host, &Pool)>;
+pub type Meanwhile = Box<dyn FnMut(&Host, &Pool)>;
 
 pub struct Host {
     pub rig: RefCell<Rig>,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::files::{Files, MAIN};
-use super::host::{Host, may_fail};
+use super::host::{Host, Meanwhile, may_fail};
 use crate::admin::create::import;
 use crate::admin::job::Job;
 use crate::admin::pool::{Home, Secret};
@@ -266,7 +266,7 @@ fn fail_each_request(seed: u64, points: &AtomicU64) {
 }
 
 /// While a job pauses, a second passes and a user asks for the status. In some pauses the user writes too.
-fn user_at_work(round: u64) -> Box<dyn FnMut(&Host, &crate::admin::pool::Pool)> {
+fn user_at_work(round: u64) -> Meanwhile {
     let mut pauses = 0;
     Box::new(move |host, pool| {
         if !host.is_mounted() {

@@ -1,0 +1,153 @@
+//! Chooses the commit to open. That is the one that the head leads to, unless a person has allowed another.
+//! Nothing is written, and a refusal names the commit that could be opened instead.
+
+use std::sync::Arc;
+
+use super::scan::{Commit, Fate, Scan};
+use super::search::Inventory;
+use super::{BlockOptions, Blocks};
+use crate::error::{Error, Result};
+use crate::stripe::annex::Doubt;
+use crate::stripe::head::{Head, Phase, Tip};
+use crate::stripe::ids::Generation;
+use crate::stripe::reader::Reader;
+use crate::stripe::set::ShardSet;
+
+/// Which commit a pool is opened at. Only a person asks for any but the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    Newest,
+    /// The newest, or an earlier one if the shards prove the newest lost.
+    NewestNotLost,
+    /// The newest, or an earlier one if the newest cannot be read now.
+    NewestReadable,
+    /// A commit that was passed over: the one that its notice gives this generation for, or else the last. For reading.
+    PassedOver(Option<Generation>),
+}
+
+/// What the layer above asks of a commit, beyond a record that can be read.
+pub trait Standard {
+    /// Fails if an earlier commit would be of more use than this one.
+    fn check(&self, commit: Blocks) -> Result<()>;
+
+    /// Whether the commit with the root `earlier` may take the place of the one with `newest`, which has failed the check.
+    fn may_replace(&self, newest: &[u8], earlier: &[u8]) -> bool;
+}
+
+impl Start {
+    fn goes_back_for(self, cause: &Error) -> bool {
+        match self {
+            Self::Newest | Self::PassedOver(_) => false,
+            Self::NewestNotLost => matches!(cause, Error::Lost(_)),
+            Self::NewestReadable => true,
+        }
+    }
+}
+
+/// How the commit to open was come by.
+pub(super) enum Choice {
+    /// The head led to it.
+    Followed { next: Fate },
+    /// The head led nowhere, and this one was searched for.
+    Searched,
+}
+
+fn unreadable(error: Error, tip: &Tip) -> Error {
+    let explain = |what| format!("the last commits cannot be read (generation {} and on): {what}", tip.generation.0);
+    match error {
+        Error::Lost(what) => Error::Lost(explain(what)),
+        Error::Unanswered(what) => Error::Unanswered(explain(what)),
+        other => other,
+    }
+}
+
+/// The commit that the head leads to, unless it cannot be read or cannot be known to be the newest.
+fn follow_head(set: &Arc<ShardSet>, reader: &Reader, head: &Head, tip: &Tip) -> Result<(Commit, Fate)> {
+    let (commit, next) =
+        Scan::new(set, &tip.segment, reader, head)?.follow(tip, head.phase).map_err(|error| unreadable(error, tip))?;
+    if let Fate::Unknown(shards) = next {
+        return Err(Error::Unanswered(format!(
+            "a commit may follow generation {}, and that cannot be told with no answer from {shards}",
+            commit.tip.generation.0
+        )));
+    }
+    match set.doubt_about_head(&|name| commit.log.knows(name)) {
+        Some(doubt) => Err(Error::Unanswered(doubt)),
+        None => Ok((commit, next)),
+    }
+}
+
+/// Adds to a refusal what can be done about it.
+fn with_advice(cause: Error, fallback: Option<&Commit>) -> Error {
+    let advice = match fallback {
+        Some(commit) => format!(
+            "Nothing was changed. The newest commit that can be read is generation {}. \
+             Bring back any shard that is away, or use --accept-rollback to go on from that commit",
+            commit.tip.generation.0
+        ),
+        None => "Nothing was changed. No earlier commit can be read either; bring back any shard that is away".into(),
+    };
+    match cause {
+        Error::Lost(what) => Error::Lost(format!("{what}. {advice}")),
+        Error::Corrupt(what) => Error::Corrupt(format!("{what}. {advice}")),
+        other => Error::Unanswered(format!("{other}. {advice}")),
+    }
+}
+
+fn passed_over(set: &Arc<ShardSet>, reader: &Reader, head: &Head, wanted: Option<Generation>) -> Result<Commit> {
+    let is_wanted = |tip: &Tip| wanted.is_none_or(|generation| tip.generation == generation);
+    let Some((kept, tip)) =
+        head.annex.kept.iter().rev().find_map(|kept| Some((kept, kept.tip().filter(|tip| is_wanted(tip))?)))
+    else {
+        return Err(Error::Invalid(
+            "the pool keeps no such commit; the notices in `shardfs status` list those it does".into(),
+        ));
+    };
+    let (commit, _) = Scan::new(set, &tip.segment, reader, head)?
+        .follow(tip, Phase::Writing)
+        .map_err(|error| unreadable(error, tip))?;
+    if commit.tip == *tip && !matches!(kept.why, Doubt::RolledBack(_)) {
+        return Err(Error::Unanswered("the commit that was passed over is not whole on these shards".into()));
+    }
+    Ok(commit)
+}
+
+pub(super) fn choose(
+    set: &Arc<ShardSet>,
+    reader: &Reader,
+    head: &Head,
+    tip: &Tip,
+    options: &BlockOptions,
+) -> Result<(Commit, Choice)> {
+    let (start, standard) = (options.start, options.standard);
+    if let Start::PassedOver(generation) = start {
+        return Ok((passed_over(set, reader, head, generation)?, Choice::Searched));
+    }
+    let check = |commit: &Commit| standard.check(Blocks::for_a_look(set, commit));
+    let go_back = |cause: &Error, earlier: Commit| {
+        log::warn!("{cause}. Going on from generation {}", earlier.tip.generation.0);
+        Ok((earlier, Choice::Searched))
+    };
+    match follow_head(set, reader, head, tip) {
+        Ok((commit, next)) => {
+            let may_replace =
+                |earlier: &Commit| standard.may_replace(&commit.log.root, &earlier.log.root) && check(earlier).is_ok();
+            if start != Start::Newest
+                && let Err(cause) = check(&commit)
+                && start.goes_back_for(&cause)
+                && let Some(earlier) = Inventory::take(set).newest_readable(&may_replace)
+            {
+                return go_back(&cause, earlier);
+            }
+            Ok((commit, Choice::Followed { next }))
+        }
+        Err(cause) => {
+            let inventory = Inventory::take(set);
+            let usable = inventory.newest_readable(&|commit| check(commit).is_ok());
+            match usable.or_else(|| inventory.newest_readable(&|_| true)) {
+                Some(earlier) if start.goes_back_for(&cause) => go_back(&cause, earlier),
+                earlier => Err(with_advice(cause, earlier.as_ref())),
+            }
+        }
+    }
+}
