@@ -11,9 +11,9 @@ use crate::block::Thoroughness;
 use crate::block::table::Entry;
 use crate::clock;
 use crate::error::{Error, Result};
-use crate::stripe::annex::{Doubt, Kept};
+use crate::stripe::annex::Doubt;
 use crate::stripe::evidence::Consent;
-use crate::stripe::head::Role;
+use crate::stripe::head::{Role, Tip};
 use crate::stripe::ids::{SegmentNo, Slot};
 use crate::stripe::retire::Vacated;
 use crate::stripe::supply::Supplied;
@@ -115,6 +115,7 @@ impl Pool {
     /// either given up or left to the daemon.
     pub(super) fn drain_now(&self, leaver: Slot, consent: Option<Consent>, job: &Job) -> Result<()> {
         let (set, name) = (self.set(), self.set().name_of(leaver));
+        let was_away = set.readable(leaver).is_none();
         let mut outcome = self.try_drain(leaver, None, job)?;
         for pause in PAUSES {
             let Outcome::Waiting(obstacle) = &outcome else { break };
@@ -137,10 +138,13 @@ impl Pool {
                  Mend that and run the command again{or_give_up}"
             )));
         }
-        if let Some(consent) = consent {
-            let awaits_it =
-                |kept: &Kept| matches!(&kept.why, Doubt::Undecided(tip) if tip.segment.shards.contains(&leaver));
-            self.blocks().give_up_kept(consent, awaits_it);
+        if let Some(consent) = consent.filter(|_| was_away) {
+            let is_settled =
+                |slot: &Slot| set.readable(*slot).is_some() || set.head(|head| head.member(*slot).is_none());
+            let waits_for_it_alone =
+                |tip: &Tip| tip.segment.shards.contains(&leaver) && tip.segment.shards.iter().all(is_settled);
+            self.blocks()
+                .give_up_kept(consent, |kept| matches!(&kept.why, Doubt::Undecided(tip) if waits_for_it_alone(tip)));
         }
         Ok(())
     }

@@ -19,7 +19,7 @@ use crate::backend::location::{Location, absolute};
 use crate::block::{BlockOptions, Blocks, Start, Thoroughness};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::fs::root::{RootDirectory, TopNode};
+use crate::fs::root::GoBack;
 use crate::stripe::assemble::Survey;
 use crate::stripe::evidence::Consent;
 use crate::stripe::head::{Mark, Phase};
@@ -51,7 +51,7 @@ pub struct OpenOptions {
     pub accept_rollback: bool,
     /// A shard that a person is giving up. If it is a member, the pool opens with whatever is left.
     pub giving_up: Option<(Location, Consent)>,
-    /// A person is giving up what the shards prove lost, which may be the newest commits.
+    /// A person is giving up what the shards prove lost, which may be the last changes to the main tree.
     pub discarding: Option<Consent>,
     /// Read a commit that was passed over: the one that its notice gives this generation for, or else the last.
     pub passed_over: Option<Option<Generation>>,
@@ -288,11 +288,12 @@ fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, opt
     } else {
         set.require_readable()?;
     }
-    let start = match options.passed_over {
-        Some(generation) => Start::PassedOver(generation),
-        None if options.accept_rollback || giving_up.is_some() => Start::NewestReadable,
-        None if options.discarding.is_some() && set.absentees().is_empty() => Start::NewestNotLost,
-        None => Start::Newest,
+    let (start, go_back) = match options.passed_over {
+        Some(generation) => (Start::PassedOver(generation), GoBack::Never),
+        None if options.accept_rollback => (Start::NewestReadable, GoBack::IfRootIsUnreadable),
+        None if giving_up.is_some() => (Start::NewestReadable, GoBack::IfTopIsUnreadable),
+        None if options.discarding.is_some() && set.absentees().is_empty() => (Start::Newest, GoBack::IfTopIsLost),
+        None => (Start::Newest, GoBack::Never),
     };
     let head = set.head(Clone::clone);
     if set.label.is_encrypted() && set.keys.is_absent() {
@@ -308,7 +309,6 @@ fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, opt
         cache_bytes: cache_bytes / 5 * 2,
         verify_all: options.verify_all,
         start,
-        standard: if start == Start::Newest || options.accept_rollback { &RootDirectory } else { &TopNode },
         index_dir: dir.map(|dir| dir.join(INDEX_DIR)),
     };
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
@@ -320,5 +320,10 @@ fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, opt
     let blocks = Blocks::open(set.clone(), blocks, owner, |found| {
         anchor.map_or(Ok(()), |anchor| anchor::check(anchor, &head, found))
     })?;
-    Fs::open(blocks, cache_bytes / 5 * 3, (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw()))
+    Fs::open(
+        blocks,
+        cache_bytes / 5 * 3,
+        (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw()),
+        go_back,
+    )
 }

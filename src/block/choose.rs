@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use super::scan::{Commit, Fate, Scan};
 use super::search::Inventory;
-use super::{BlockOptions, Blocks};
 use crate::error::{Error, Result};
 use crate::stripe::annex::Doubt;
 use crate::stripe::head::{Head, Phase, Tip};
@@ -17,32 +16,14 @@ use crate::stripe::set::ShardSet;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Start {
     Newest,
-    /// The newest, or an earlier one if the shards prove the newest lost.
-    NewestNotLost,
     /// The newest, or an earlier one if the newest cannot be read now.
     NewestReadable,
     /// A commit that was passed over: the one that its notice gives this generation for, or else the last. For reading.
     PassedOver(Option<Generation>),
 }
 
-/// What the layer above asks of a commit, beyond a record that can be read.
-pub trait Standard {
-    /// Fails if an earlier commit would be of more use than this one.
-    fn check(&self, commit: Blocks) -> Result<()>;
-
-    /// Whether the commit with the root `earlier` may take the place of the one with `newest`, which has failed the check.
-    fn may_replace(&self, newest: &[u8], earlier: &[u8]) -> bool;
-}
-
-impl Start {
-    fn goes_back_for(self, cause: &Error) -> bool {
-        match self {
-            Self::Newest | Self::PassedOver(_) => false,
-            Self::NewestNotLost => matches!(cause, Error::Lost(_)),
-            Self::NewestReadable => true,
-        }
-    }
-}
+/// How many segments are searched only to word a refusal.
+const SEGMENTS_FOR_ADVICE: usize = 16;
 
 /// How the commit to open was come by.
 pub(super) enum Choice {
@@ -85,7 +66,9 @@ fn with_advice(cause: Error, fallback: Option<&Commit>) -> Error {
              Bring back any shard that is away, or use --accept-rollback to go on from that commit",
             commit.tip.generation.0
         ),
-        None => "Nothing was changed. No earlier commit can be read either; bring back any shard that is away".into(),
+        None => "Nothing was changed. No recent commit can be read either. Bring back any shard that is away, \
+                 or use --accept-rollback to search further"
+            .into(),
     };
     match cause {
         Error::Lost(what) => Error::Lost(format!("{what}. {advice}")),
@@ -117,37 +100,22 @@ pub(super) fn choose(
     reader: &Reader,
     head: &Head,
     tip: &Tip,
-    options: &BlockOptions,
+    start: Start,
 ) -> Result<(Commit, Choice)> {
-    let (start, standard) = (options.start, options.standard);
     if let Start::PassedOver(generation) = start {
         return Ok((passed_over(set, reader, head, generation)?, Choice::Searched));
     }
-    let check = |commit: &Commit| standard.check(Blocks::for_a_look(set, commit));
-    let go_back = |cause: &Error, earlier: Commit| {
-        log::warn!("{cause}. Going on from generation {}", earlier.tip.generation.0);
-        Ok((earlier, Choice::Searched))
+    let cause = match follow_head(set, reader, head, tip) {
+        Ok((commit, next)) => return Ok((commit, Choice::Followed { next })),
+        Err(cause) => cause,
     };
-    match follow_head(set, reader, head, tip) {
-        Ok((commit, next)) => {
-            let may_replace =
-                |earlier: &Commit| standard.may_replace(&commit.log.root, &earlier.log.root) && check(earlier).is_ok();
-            if start != Start::Newest
-                && let Err(cause) = check(&commit)
-                && start.goes_back_for(&cause)
-                && let Some(earlier) = Inventory::take(set).newest_readable(&may_replace)
-            {
-                return go_back(&cause, earlier);
-            }
-            Ok((commit, Choice::Followed { next }))
-        }
-        Err(cause) => {
-            let inventory = Inventory::take(set);
-            let usable = inventory.newest_readable(&|commit| check(commit).is_ok());
-            match usable.or_else(|| inventory.newest_readable(&|_| true)) {
-                Some(earlier) if start.goes_back_for(&cause) => go_back(&cause, earlier),
-                earlier => Err(with_advice(cause, earlier.as_ref())),
-            }
-        }
+    let inventory = Inventory::take(set);
+    if start == Start::Newest {
+        return Err(with_advice(cause, inventory.newest_readable(SEGMENTS_FOR_ADVICE).as_ref()));
     }
+    let Some(commit) = inventory.newest_readable(usize::MAX) else {
+        return Err(Error::Lost(format!("{cause}. No earlier commit can be read either")));
+    };
+    log::warn!("{cause}. Going on from generation {}", commit.tip.generation.0);
+    Ok((commit, Choice::Searched))
 }

@@ -131,7 +131,10 @@ impl Blocks {
         let follows = |head: &Head| {
             head.phase == Phase::Writing && head.tip.as_ref().is_some_and(|old| old.segment.id == tip.segment.id)
         };
-        let findable = self.set.head(follows) && !self.set.must_publish();
+        // Another thread's head may have told of a shard's failure already, but with a tip from before this commit.
+        let setbacks = self.set.all_setbacks();
+        let undisturbed = std::mem::replace(&mut *self.announced_setbacks.lock(), setbacks) == setbacks;
+        let findable = undisturbed && self.set.head(follows) && !self.set.must_publish();
         let point = |head: &mut Head| {
             head.extend_lineage(mark);
             (head.tip, head.phase) = (Some(tip), Phase::Writing);

@@ -46,8 +46,10 @@ impl Blocks {
 
     /// Stops keeping the files that `chosen` picks. The next sweep deletes them.
     pub fn give_up_kept(&self, _: Consent, chosen: impl Fn(&Kept) -> bool) {
-        if self.set.head(|head| head.annex.kept.iter().any(&chosen)) {
-            self.set.amend(|head| head.annex.kept.retain(|kept| !chosen(kept)));
+        let mut given_up = self.set.head(|head| head.annex.kept.clone());
+        given_up.retain(chosen);
+        if !given_up.is_empty() {
+            self.set.amend(|head| head.annex.kept.retain(|kept| !given_up.contains(kept)));
             self.set.health_bell.ring();
         }
     }

@@ -11,6 +11,7 @@ pub mod compact;
 pub mod compress;
 mod counts;
 pub mod dedup;
+mod earlier;
 mod kept;
 mod log;
 mod pages;
@@ -29,7 +30,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use self::address::{Addr, BlockRef};
-pub use self::choose::{Standard, Start};
+pub use self::choose::Start;
 pub use self::commit::Thoroughness;
 use self::counts::Counts;
 use self::log::Log;
@@ -52,7 +53,6 @@ pub struct BlockOptions {
     pub cache_bytes: usize,
     pub verify_all: bool,
     pub start: Start,
-    pub standard: &'static dyn Standard,
     /// Where the index lives. Without one it is kept in memory, and rebuilt at each opening.
     pub index_dir: Option<PathBuf>,
 }
@@ -69,6 +69,8 @@ pub struct Blocks {
     readahead: Mutex<Readahead>,
     epoch: Mutex<Pin>,
     budget: Mutex<(u64, Instant)>,
+    /// The shards' setbacks when a head was last published for a commit.
+    announced_setbacks: Mutex<u64>,
     /// Where a commit begins that may have been cut short on some shards, in a pool opened to read.
     unconfirmed: Option<(SegmentNo, u64)>,
 }

@@ -5,9 +5,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::choose::{Choice, choose};
+use super::choose::{Choice, Start, choose};
 use super::counts::Counts;
-use super::log::Log;
 use super::readahead::Readahead;
 use super::scan::{Commit, Fate};
 use super::search::Inventory;
@@ -24,8 +23,6 @@ use crate::stripe::ids::{Generation, SegmentNo};
 use crate::stripe::mend::Mender;
 use crate::stripe::reader::Reader;
 use crate::stripe::set::ShardSet;
-
-const LOOK_CACHE_BYTES: usize = 1 << 20;
 
 /// Marks stale each shard that lacks the end of its newest segments. Its head may pass as current though it
 /// has been put back from a copy, since an fsync writes no head.
@@ -133,7 +130,7 @@ fn go_back(set: &Arc<ShardSet>, commit: &mut Commit, tip: &Tip, owner: String) -
 fn recover(
     set: &Arc<ShardSet>,
     reader: &Reader,
-    options: &BlockOptions,
+    start: Start,
     owner: String,
     vet: impl FnOnce(Mark) -> Result<()>,
 ) -> Result<Option<(Commit, Choice)>> {
@@ -146,7 +143,7 @@ fn recover(
         }
         return Ok(None);
     };
-    let chosen = choose(set, reader, head, tip, options);
+    let chosen = choose(set, reader, head, tip, start);
     // A record that a crash tore is neither a loss nor a shard's fault.
     set.forgive(&seated);
     let (mut commit, choice) = chosen?;
@@ -183,7 +180,7 @@ impl Blocks {
     ) -> Result<Self> {
         let mut reader = Reader::new(&set, options.cache_bytes, options.verify_all);
         let (mut log, mut chain, mut unconfirmed) = (Default::default(), Vec::new(), None);
-        if let Some((commit, choice)) = recover(&set, &reader, &options, owner, vet)? {
+        if let Some((commit, choice)) = recover(&set, &reader, options.start, owner, vet)? {
             if matches!(choice, Choice::Searched) {
                 // The cache knows a segment by its number, and may have been reading another history.
                 reader = Reader::new(&set, options.cache_bytes, options.verify_all);
@@ -198,31 +195,20 @@ impl Blocks {
         }
         let totals = chain.last().map(|link| link.record.totals).unwrap_or_default();
         let changes = chain.into_iter().flat_map(|link| link.record.changes).collect();
-        let counts = Counts::unloaded(set.keys.index_hasher(), totals, changes);
-        Ok(Self { index_dir: options.index_dir, unconfirmed, ..Self::new(set, reader, log, counts) })
-    }
-
-    /// The blocks of a commit that may never be opened. Reading them blames no shard.
-    pub(super) fn for_a_look(set: &Arc<ShardSet>, commit: &Commit) -> Self {
-        let log = Log { table: commit.log.table.clone(), root: commit.log.root.clone(), ..Log::default() };
-        let counts = Counts::unloaded(set.keys.index_hasher(), Default::default(), Vec::new());
-        Self::new(set.clone(), Arc::new(Reader::forgiving(set, LOOK_CACHE_BYTES)), log, counts)
-    }
-
-    fn new(set: Arc<ShardSet>, reader: Arc<Reader>, log: Log, counts: Counts) -> Self {
-        let map_cache_bytes = (reader.cache_bytes() as u64 / 2).max(16 << 20);
-        Self {
-            counts: Mutex::new(counts),
+        let map_cache_bytes = (options.cache_bytes as u64 / 2).max(16 << 20);
+        Ok(Self {
+            counts: Mutex::new(Counts::unloaded(set.keys.index_hasher(), totals, changes)),
             readahead: Mutex::new(Readahead::new(set.settings().geometry, reader.cache_bytes())),
             maps: quick_cache::sync::Cache::with_weighter(64, map_cache_bytes, MapWeight),
             log: Mutex::new(log),
             maintenance: Mutex::default(),
-            index_dir: None,
+            index_dir: options.index_dir,
             epoch: Mutex::default(),
             budget: Mutex::new((0, clock::now())),
-            unconfirmed: None,
+            announced_setbacks: Mutex::default(),
+            unconfirmed,
             reader,
             set,
-        }
+        })
     }
 }

@@ -9,7 +9,7 @@ use super::table::Entry;
 use crate::backend::disk::Disk;
 use crate::stripe::codec::{CodecKind, Geometry};
 use crate::stripe::fetch::read_header;
-use crate::stripe::head::{Head, Role};
+use crate::stripe::head::{Head, Role, Tip};
 use crate::stripe::ids::{SegmentId, SegmentNo, Slot};
 use crate::stripe::layout::Segment;
 use crate::stripe::piece::Signer;
@@ -21,14 +21,16 @@ const CACHE_BYTES: usize = 8 << 20;
 /// A shard that has some file. A retired one has no slot.
 type Holder = (Option<Slot>, Arc<Disk>);
 
-type Wanted<'a> = &'a dyn Fn(&Commit) -> bool;
-
 /// The segment files on the shards that answer.
 pub(super) struct Inventory<'a> {
     set: &'a Arc<ShardSet>,
     files: BTreeMap<(SegmentNo, SegmentId), Vec<Holder>>,
     /// The members whose files are all here.
     listed: BTreeSet<Slot>,
+}
+
+fn tips_in(heads: &[Head], segment: SegmentId) -> impl Iterator<Item = &Tip> {
+    heads.iter().filter_map(|head| head.tip.as_ref()).filter(move |tip| tip.segment.id == segment)
 }
 
 impl<'a> Inventory<'a> {
@@ -40,7 +42,7 @@ impl<'a> Inventory<'a> {
             // A shard that cannot be listed is as one that is away.
             let Ok(names) = disk.ask(|backend| backend.list()).wait() else { continue };
             inventory.listed.extend(slot);
-            for key in names.iter().filter_map(|name| Segment::number_in(name).zip(Segment::id_in(name))) {
+            for key in names.iter().filter_map(|name| set.plausible_number(name).zip(Segment::id_in(name))) {
                 inventory.files.entry(key).or_default().push((slot, disk.clone()));
             }
         }
@@ -108,42 +110,36 @@ impl<'a> Inventory<'a> {
         Segment { shards, ..segment.clone() }
     }
 
-    /// Describes a segment that no head names.
-    fn discover(&self, (number, id): (SegmentNo, SegmentId), head: &Head) -> Option<Segment> {
-        let blank = Segment { number, id, geometry: head.settings.geometry, shards: Vec::new() };
-        let (geometry, columns) = self.columns_by_header(&blank)?;
-        if self.files[&(number, id)].len() < geometry.k() {
-            return None;
-        }
-        let mut segment = Segment { geometry, shards: self.fill_columns(&blank, columns)?, ..blank };
-        let reader = Reader::forgiving(self.set, CACHE_BYTES);
-        if let Some(codec) = Scan::new(self.set, &segment, &reader, head).ok()?.forward_from(0).codec {
-            segment.geometry.codec = codec;
-        }
-        Some(segment)
+    /// Describes a segment that has enough files to be read. Its codec is `rs` unless a head names it.
+    fn describe(&self, (number, id): (SegmentNo, SegmentId), heads: &[Head]) -> Option<Segment> {
+        let blank = Segment { number, id, geometry: heads.first()?.settings.geometry, shards: Vec::new() };
+        let segment = match tips_in(heads, id).next() {
+            Some(tip) => self.with_members(&tip.segment),
+            None => {
+                let (geometry, columns) = self.columns_by_header(&blank)?;
+                Segment { geometry, shards: self.fill_columns(&blank, columns)?, ..blank }
+            }
+        };
+        (self.files[&(number, id)].len() >= segment.geometry.k()).then_some(segment)
     }
 
     /// The newest commit in one segment that can be read.
-    fn newest_in(&self, key: (SegmentNo, SegmentId), heads: &[Head], wanted: Wanted) -> Option<Commit> {
-        let tips = || {
-            heads.iter().filter_map(|head| head.tip.as_ref()).filter(|tip| (tip.segment.number, tip.segment.id) == key)
-        };
-        let segment = match tips().next() {
-            Some(tip) => self.with_members(&tip.segment),
-            None => self.discover(key, heads.first()?)?,
-        };
+    fn newest_in(&self, segment: &Segment, heads: &[Head]) -> Option<Commit> {
         // The cache knows a segment by its number alone, and two files here may share one.
         let reader = Reader::forgiving(self.set, CACHE_BYTES);
-        let scan = Scan::new(self.set, &segment, &reader, heads.first()?).ok()?;
+        let scan = Scan::new(self.set, segment, &reader, heads.first()?).ok()?;
         let (mut records, mut end) = (BTreeSet::new(), 0);
-        for start in std::iter::once(0).chain(tips().map(|tip| tip.record.at)) {
+        for start in std::iter::once(0).chain(tips_in(heads, segment.id).map(|tip| tip.record.at)) {
             let trail = scan.forward_from(start);
+            if let Some(codec) = trail.codec.filter(|_| segment.geometry.codec == CodecKind::Rs) {
+                let geometry = Geometry { codec, ..segment.geometry };
+                return self.newest_in(&Segment { geometry, ..segment.clone() }, heads);
+            }
             records.extend(trail.records);
             end = end.max(trail.end);
         }
         // Why one cannot be read makes no difference to trying the one before.
-        let commits = records.into_iter().rev().filter_map(|span| scan.readable_commit(span, end).ok());
-        commits.map(|commit| self.with_members_throughout(commit)).find(|commit| wanted(commit))
+        records.into_iter().rev().find_map(|span| scan.readable_commit(span, end).ok())
     }
 
     fn with_members_throughout(&self, mut commit: Commit) -> Commit {
@@ -157,9 +153,12 @@ impl<'a> Inventory<'a> {
         commit
     }
 
-    /// The newest commit that can be read and is `wanted`, with members for all the shards that its table names.
-    pub fn newest_readable(&self, wanted: Wanted) -> Option<Commit> {
+    /// The newest commit that can be read in the last `limit` segments that have enough files, with members
+    /// for all the shards that its table names.
+    pub fn newest_readable(&self, limit: usize) -> Option<Commit> {
         let heads = self.set.heads_found();
-        self.files.keys().rev().find_map(|key| self.newest_in(*key, &heads, wanted))
+        let segments = self.files.keys().rev().filter_map(|key| self.describe(*key, &heads));
+        let commit = segments.take(limit).find_map(|segment| self.newest_in(&segment, &heads))?;
+        Some(self.with_members_throughout(commit))
     }
 }

@@ -52,7 +52,7 @@ pub struct SegmentMap {
 #[derive(Clone)]
 pub struct MapWeight;
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Table {
     by_number: BTreeMap<SegmentNo, Arc<Entry>>,
     by_address: BTreeMap<Addr, SegmentNo>,

@@ -52,9 +52,9 @@ pub struct Counters {
 
 /// The main volume is here and not in the catalog's tree, so that an fsync need not rewrite that.
 #[derive(Serialize, Deserialize)]
-struct Root {
-    main: VolumeRecord,
-    catalog: BlockRef,
+pub(super) struct Root {
+    pub main: VolumeRecord,
+    pub catalog: BlockRef,
     counters: Counters,
     schedule: Schedule,
     dying: Vec<BlockRef>,
@@ -153,11 +153,6 @@ impl Catalog {
             log::error!("some snapshots or clones cannot be listed: {cause}");
         }
         Ok(catalog)
-    }
-
-    /// The top nodes of the main tree and of the catalog, as a commit's root has them.
-    pub fn tops(root: &[u8]) -> Result<(BlockRef, BlockRef)> {
-        wire::decode::<Root>(root, "root").map(|root| (root.main.root, root.catalog))
     }
 
     /// Takes in the volumes of the tree that are not known yet.

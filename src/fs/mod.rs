@@ -29,6 +29,7 @@ use siphasher::sip::SipHasher13;
 use self::catalog::{Catalog, Counters, VolumeId};
 use self::extent::{Body, Extent, Savings};
 use self::items::{Inode, InodeNo, Kind, Timestamp};
+use self::root::GoBack;
 use self::view::View;
 use crate::backend::Claim;
 use crate::backend::workers::Bell;
@@ -133,10 +134,14 @@ impl Txn<'_> {
 
 impl Fs {
     /// Opens the filesystem in `blocks`, or makes an empty one owned by `owner` if there is no commit yet.
-    pub fn open(blocks: Blocks, cache_bytes: usize, owner: (u32, u32)) -> Result<Self> {
-        let (root, settings) = (blocks.root(), blocks.set.settings());
+    pub fn open(blocks: Blocks, cache_bytes: usize, owner: (u32, u32), go_back: GoBack) -> Result<Self> {
+        let settings = blocks.set.settings();
         let name_hasher = SipHasher13::new_with_key(&blocks.set.label.pool.0);
         let nodes = Nodes::new(blocks, cache_bytes);
+        if !nodes.blocks.root().is_empty() {
+            go_back.apply(&nodes)?;
+        }
+        let root = nodes.blocks.root();
         let catalog = if root.is_empty() { Catalog::empty() } else { Catalog::load(&nodes, &root)? };
         let state = State {
             catalog,

@@ -1,46 +1,70 @@
-//! When an earlier commit is of more use than the newest. One stripe can hold the way to every file of the
-//! main tree, and its loss should cost the last changes, not the tree.
+//! Takes the main tree back to an earlier commit when its top cannot be read, and a person allows it.
+//! One stripe can hold the way to every file, and its loss should cost the last changes, not the tree.
 
-use super::catalog::Catalog;
+use super::catalog::Root;
 use super::items::{InodeNo, Kind};
-use crate::block::{Blocks, Standard};
 use crate::error::{Error, Result};
 use crate::tree::{Nodes, Tree};
+use crate::wire;
 
-const CACHE_BYTES: usize = 1 << 20;
-
-/// For a person who accepts a rollback: the main tree's root directory can be read.
-pub struct RootDirectory;
-
-/// For a person who gives up only what is lost: the main tree has a top node. Without one nothing of it can
-/// be salvaged, so an earlier commit with the same snapshots and clones costs nothing that could be read.
-pub struct TopNode;
-
-fn explain(error: Error) -> Error {
-    match error {
-        Error::Lost(what) => Error::Lost(format!("the root directory cannot be read: {what}")),
-        other => Error::Unanswered(format!("the root directory cannot be read: {other}")),
-    }
+/// When the main tree is taken from an earlier commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GoBack {
+    Never,
+    /// If the shards prove its top node lost, which leaves nothing to salvage.
+    IfTopIsLost,
+    /// If its top node cannot be read now.
+    IfTopIsUnreadable,
+    /// If its root directory cannot be read now.
+    IfRootIsUnreadable,
 }
 
-impl Standard for RootDirectory {
-    fn check(&self, commit: Blocks) -> Result<()> {
-        let ((main, _), nodes) = (Catalog::tops(&commit.root())?, Nodes::new(commit, CACHE_BYTES));
-        Tree::at(main).get(&nodes, InodeNo::ROOT.key(Kind::Inode, 0), |_| Ok(())).map(drop).map_err(explain)
+impl GoBack {
+    fn check(self, nodes: &Nodes, root: &Root) -> Result<()> {
+        match self {
+            Self::Never => Ok(()),
+            Self::IfTopIsLost | Self::IfTopIsUnreadable => nodes.load(root.main.root).map(drop),
+            Self::IfRootIsUnreadable => {
+                Tree::at(root.main.root).get(nodes, InodeNo::ROOT.key(Kind::Inode, 0), |_| Ok(())).map(drop)
+            }
+        }
     }
 
-    fn may_replace(&self, _: &[u8], _: &[u8]) -> bool {
-        true
-    }
-}
-
-impl Standard for TopNode {
-    fn check(&self, commit: Blocks) -> Result<()> {
-        let ((main, _), nodes) = (Catalog::tops(&commit.root())?, Nodes::new(commit, CACHE_BYTES));
-        nodes.load(main).map(drop).map_err(explain)
+    /// Whether something that cannot be read for this reason may be left behind.
+    fn passes(self, cause: &Error) -> bool {
+        self != Self::IfTopIsLost || matches!(cause, Error::Lost(_) | Error::Corrupt(_))
     }
 
-    fn may_replace(&self, newest: &[u8], earlier: &[u8]) -> bool {
-        matches!((Catalog::tops(newest), Catalog::tops(earlier)), (Ok((_, now)), Ok((_, then))) if now == then)
+    /// Gives the blocks another root, if that is called for and there is one.
+    pub(super) fn apply(self, nodes: &Nodes) -> Result<()> {
+        if self == Self::Never {
+            return Ok(());
+        }
+        let mut newest: Root = wire::decode(&nodes.blocks.root(), "root")?;
+        let Some(cause) = self.check(nodes, &newest).err().filter(|cause| self.passes(cause)) else { return Ok(()) };
+        for found in nodes.blocks.earlier_roots() {
+            let usable = found.and_then(|(generation, bytes)| {
+                let earlier: Root = wire::decode(&bytes, "root")?;
+                self.check(nodes, &earlier).map(|()| (generation, earlier))
+            });
+            let (generation, earlier) = match usable {
+                Ok(usable) => usable,
+                Err(cause) if self.passes(&cause) => continue,
+                Err(cause) => return Err(cause),
+            };
+            log::warn!(
+                "the root directory cannot be read: {cause}. The main tree goes back to generation {}",
+                generation.0
+            );
+            newest.main.root = earlier.main.root;
+            newest.main.savings = earlier.main.savings;
+            // Snapshots and clones stay as they are, unless the list of them is as unreadable.
+            if nodes.load(newest.catalog).is_err_and(|cause| self.passes(&cause)) {
+                newest.catalog = earlier.catalog;
+            }
+            nodes.blocks.replace_root(wire::encode(&newest));
+            break;
+        }
+        Ok(())
     }
 }

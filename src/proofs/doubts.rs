@@ -214,6 +214,63 @@ fn discarding_a_lost_root_costs_the_last_commit_and_not_the_tree() {
 }
 
 #[test]
+fn going_back_finds_what_has_moved_since_and_can_discard_what_was_reclaimed() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    for name in ["moved", "waste", "reclaimed"] {
+        store(&pool, name);
+    }
+    pool.fs.close_log().and_then(|_| pool.delete("waste")).unwrap();
+    store(&pool, "large");
+    pool.fs.close_log().unwrap();
+    let first = rig.rack.disk(0).medium.segment_names().remove(0);
+    pool.delete("reclaimed").and_then(|()| pool.fs.sync()).unwrap();
+    let top = pool.fs.volume(pool.fs.main_volume()).unwrap().root;
+    let oldest = pool.blocks().group_of(pool.blocks().closed_segments().remove(0));
+    pool.fs.rewrite(&[oldest], &|_| Ok(())).and_then(|_| pool.fs.close_log()).unwrap();
+    assert!(!segment_files(&rig)[0].contains(&first));
+    super::losses::destroy(&rig, &pool, top.addr);
+    pool.close().unwrap();
+
+    let options = OpenOptions { discarding: Consent::from_flag(true), ..rig.options(Claim::Write) };
+    let pool = rig.open_with(&options).unwrap();
+    discard_lost(&pool).unwrap();
+    assert!(holds(&pool, "moved") && holds(&pool, "large") && pool.get("reclaimed") == Err(Error::NotFound));
+    assert!(notices(&pool).contains("another commit"), "it was given up before anyone heard of it");
+    pool.assert_clean();
+}
+
+#[test]
+fn giving_up_one_shard_keeps_a_commit_that_another_may_complete() {
+    let (rig, pool) = Rig::found(Setup::rs(3, 2));
+    store(&pool, "old");
+    pool.fs.close_log().and_then(|_| pool.tidy()).unwrap();
+    let log = newest_file(&rig, 0);
+    let at = rig.rack.disk(0).medium.bytes(&log).unwrap().len() + 1000;
+    store(&pool, "new");
+    rig.rack.disk(2).medium.tamper(&log, |bytes| bytes[at] ^= 1);
+    rig.rack.set_fault(&[0, 1], Some(Fault::Gone));
+    let pool = rig.open();
+    pool.ask(replace(&rig, 0, 5, true)).unwrap();
+    assert!(notices(&pool).contains("passed over"));
+    pool.ask(replace(&rig, 1, 6, true)).unwrap();
+    assert_eq!(notices(&pool), "");
+}
+
+#[test]
+fn a_file_name_cannot_use_up_the_segment_numbers() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    pool.close().unwrap();
+    let (name, disk) = (format!("segments/ffff/ffffffffffffffff-{}", "0".repeat(32)), rig.rack.backend(0));
+    disk.write(&name, 0, &[0; 128]).and_then(|()| disk.remove(HEAD_FILE)).unwrap();
+    let mut pool = rig.open();
+    for name in ["a", "b", "c"] {
+        store(&pool, name);
+        pool = rig.reopen(pool);
+    }
+    assert!(["a", "b", "c"].iter().all(|name| holds(&pool, name)));
+}
+
+#[test]
 fn the_newer_half_of_a_mirror_outlives_its_head() {
     let (mut rig, pool) = Rig::found(Setup::rs(1, 1));
     store(&pool, "old");

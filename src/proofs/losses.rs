@@ -25,7 +25,7 @@ fn destroy_stripe(rig: &Rig, segment: &Segment, span: Span, offset: u64) {
     }
 }
 
-fn destroy(rig: &Rig, pool: &Pool, addr: Addr) {
+pub(super) fn destroy(rig: &Rig, pool: &Pool, addr: Addr) {
     let entries = pool.blocks().closed_segments();
     let entry = entries.iter().find(|entry| (entry.start..entry.end).contains(&addr)).unwrap();
     let (span, offset, _) = pool.blocks().map(entry).unwrap().locate(addr).unwrap();

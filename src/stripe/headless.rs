@@ -17,17 +17,28 @@ use crate::text;
 /// Says whether the pool has a use for the segment file of this name.
 pub type Known<'a> = &'a dyn Fn(&str) -> bool;
 
-/// The numbers among which lie the shard's segment files that the pool has no use for, if it has any.
-fn strays(disk: &Arc<Disk>, known: Known) -> io::Result<Option<Range<SegmentNo>>> {
-    let names = disk.ask(|backend| backend.list()).wait()?;
-    let numbers = || names.iter().filter(|name| !known(name)).filter_map(|name| Segment::number_in(name));
-    Ok(numbers().min().zip(numbers().max()).map(|(least, most)| least..most.next()))
-}
+/// No history gets this many segments ahead of another.
+const LONGEST_LEAD: u64 = 1 << 32;
 
 impl ShardSet {
+    /// The number in a segment file's name. Names are not authenticated, and new segments are numbered
+    /// after those that are kept, so a number that could use them all up is not believed.
+    pub fn plausible_number(&self, name: &str) -> Option<SegmentNo> {
+        let tip = self.head(|head| head.tip.as_ref().map_or(0, |tip| tip.segment.number.0));
+        Segment::number_in(name).filter(|number| number.0 <= tip.saturating_add(LONGEST_LEAD))
+    }
+
+    /// The numbers among which lie the shard's segment files that the pool has no use for, if it has any.
+    fn strays(&self, disk: &Arc<Disk>, known: Known) -> io::Result<Option<Range<SegmentNo>>> {
+        let names = disk.ask(|backend| backend.list()).wait()?;
+        let numbers: Vec<_> =
+            names.iter().filter(|name| !known(name)).filter_map(|name| self.plausible_number(name)).collect();
+        Ok(numbers.iter().min().zip(numbers.iter().max()).map(|(least, most)| *least..most.next()))
+    }
+
     /// Makes it safe to give a head to a shard that shows none, or says why that must wait.
     pub(super) fn vet_headless(&self, disk: &Arc<Disk>, flaw: Flaw, known: Known) -> io::Result<()> {
-        match (strays(disk, known)?, flaw) {
+        match (self.strays(disk, known)?, flaw) {
             (None, _) => Ok(()),
             (Some(_), Flaw::NoAnswer) => {
                 Err(io::Error::other("its head cannot be read, and it holds files that may be another history's"))
@@ -63,7 +74,7 @@ impl ShardSet {
         for (member, seat) in members {
             let (Some(disk), Some(flaw)) = (seat.readable(), seat.head_flaw) else { continue };
             // One that cannot be listed either is as good as absent, and is taken out of service when it is vetted.
-            if let Ok(Some(numbers)) = strays(disk, &|name| known(name) || is_kept(&head.annex, name))
+            if let Ok(Some(numbers)) = self.strays(disk, &|name| known(name) || is_kept(&head.annex, name))
                 && numbers.end > after_tip
             {
                 let trouble = if flaw == Flaw::NoAnswer { "cannot be read" } else { "is damaged" };

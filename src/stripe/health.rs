@@ -86,6 +86,7 @@ impl ShardSet {
         log::warn!("shard {} is out of service: {error}", crate::text::show(&member.location));
         seat.trouble = Some(Trouble { kind, reason: error.to_string(), since: clock::now() });
         seat.setbacks += 1;
+        state.setbacks += 1;
         member.errors = member.errors.saturating_add(1);
         member.fall_behind(floor);
         (state.urgent, state.unpublished) = (true, true);
@@ -144,8 +145,8 @@ impl ShardSet {
             member.fall_behind(segment);
             (state.urgent, state.unpublished) = (true, true);
             self.health_bell.ring();
+            self.work_bell.ring();
         }
-        self.work_bell.ring();
     }
 
     /// Notes damage that the shards have proved to be beyond the parity, or that a person has given up on.

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::cache::{PieceCache, PieceKey};
-use super::evidence::Outlook;
+use super::evidence::{Flaw, Outlook};
 use super::fetch::Source;
 use super::grid::{Grid, Part, Want};
 use super::ids::SegmentNo;
@@ -208,7 +208,11 @@ impl Reader {
                 let slot = segment.shards[column];
                 if self.set.readable(slot).is_some() {
                     self.set.blame(slot, segment.number, flaw.reported(), 1);
-                    if outlook != Outlook::Lost {
+                    // Healing a stripe that is short can only mark its shard stale, which is needed once.
+                    let lags =
+                        self.set.head(|head| head.member(slot).is_some_and(|member| member.lags_at(segment.number)));
+                    let is_news = outlook == Outlook::Undecided && flaw != Flaw::NoAnswer && !lags;
+                    if outlook == Outlook::Readable || is_news {
                         self.suspect(segment, stripe);
                     }
                 }

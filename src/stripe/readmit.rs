@@ -91,7 +91,13 @@ impl ShardSet {
         if found.label.shard != id {
             return Err("another shard has taken its place".into());
         }
-        self.vet_history(disk, &found, known)?;
+        if let Err(reason) = self.vet_history(disk, &found, known) {
+            // Vetting a shard without a head lists all its files, which is too much to do each second.
+            if found.head.is_err() {
+                self.strike(member.slot, disk, &io::Error::other(reason.clone()));
+            }
+            return Err(reason);
+        }
         if self.check_writable().is_ok()
             && let Err(error) = self.write_labels(disk, id)
         {

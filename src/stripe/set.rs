@@ -87,6 +87,8 @@ pub(super) struct State {
     pub retired: Vec<Arc<Disk>>,
     /// The distinct heads that the shards held when the pool was opened, the chosen one first.
     pub heads_found: Vec<Head>,
+    /// Counts the failures of all shards.
+    pub setbacks: u64,
     /// The shards must hear of a change to `head` before another commit is acknowledged.
     pub urgent: bool,
     /// `head` differs from what the shards hold.
@@ -156,6 +158,7 @@ impl State {
             places: Vec::new(),
             retired: Vec::new(),
             heads_found: Vec::new(),
+            setbacks: 0,
             urgent: false,
             unpublished: false,
             rewriting: None,
@@ -250,6 +253,11 @@ impl ShardSet {
     /// Changes whenever the shard fails or comes back.
     pub fn setbacks(&self, slot: Slot) -> u64 {
         self.state.lock().seats.get(&slot).map_or(0, |seat| seat.setbacks)
+    }
+
+    /// Changes whenever any shard fails.
+    pub fn all_setbacks(&self) -> u64 {
+        self.state.lock().setbacks
     }
 
     /// Changes whenever new segments should go to other shards or take another geometry.

@@ -140,13 +140,15 @@ impl Pool {
         }
         let from_start = check.check_pieces(is_scrub)?;
         check.ask_again()?;
-        let (proven, undecided) = (!check.lost.is_empty(), !check.unanswered.is_empty());
-        let lost = LostRanges::new([check.lost.as_slice(), &check.unanswered].concat());
         if let Err(gap) = fs.complete_catalog() {
             log::debug!("the report will name this as damage: {gap}");
         }
-        let unclean = if !is_scrub || !lost.is_empty() { check.check_volumes(&lost)? } else { Vec::new() };
         let complete = is_scrub || check.check_index()?;
+        let (proven, undecided) = (!check.lost.is_empty(), !check.unanswered.is_empty());
+        // A count that does not add up may have met references to blocks that were reclaimed.
+        let reclaimed = if complete { Vec::new() } else { self.blocks().reclaimed_addresses() };
+        let lost = LostRanges::new([check.lost.as_slice(), &check.unanswered, &reclaimed].concat());
+        let unclean = if !is_scrub || !lost.is_empty() { check.check_volumes(&lost)? } else { Vec::new() };
         let mut lost_files = Vec::new();
         for (record, report) in &unclean {
             lost_files.extend(fs.lost_paths(record, report)?.iter().map(|path| text::to_text(path)));

@@ -9,6 +9,7 @@ use crate::block::census::OnMismatch;
 use crate::error::{Error, Result};
 use crate::fs::catalog::VolumeRecord;
 use crate::fs::check::{LostRanges, VolumeReport};
+use crate::stripe::annex::{Doubt, Kept};
 use crate::stripe::evidence::Consent;
 use crate::stripe::head::Role;
 use crate::text;
@@ -84,14 +85,20 @@ impl Check<'_> {
     pub(super) fn discard_kept(&mut self, consent: Consent) {
         let (blocks, set) = (self.pool.blocks(), self.pool.set());
         let all_present = set.absentees().is_empty();
+        // What this very opening has gone back from stays, since the person has yet to hear of it.
+        let known = set.heads_found().into_iter().next().map(|head| head.annex.kept).unwrap_or_default();
+        let is_news = |kept: &Kept| matches!(kept.why, Doubt::RolledBack(_)) && !known.contains(kept);
         for kept in set.head(|head| head.annex.kept.clone()) {
             self.note((ProblemKind::Structure, None), all_present, || match kept.tip() {
+                Some(tip) if is_news(&kept) => {
+                    format!("generation {} could not be used, so the pool has gone back", tip.generation.0)
+                }
                 Some(tip) => format!("a commit from generation {} on is kept apart from the pool", tip.generation.0),
                 None => "files that no head vouches for are kept".into(),
             });
         }
         if all_present {
-            blocks.give_up_kept(consent, |_| true);
+            blocks.give_up_kept(consent, |kept| !is_news(kept));
         }
     }
 

@@ -193,6 +193,11 @@ impl Host {
         self.pausing.set(false);
     }
 
+    /// Whether the threads stop waking each other if no time passes but that of their own requests.
+    pub fn comes_to_rest(&self) -> bool {
+        (0..4 * TURNS_AT_ONCE).any(|_| !self.take_turns())
+    }
+
     /// Lets the daemon work for at least `time`. Its threads wake ever later, so that an hour is soon over.
     pub fn wait(&self, time: Duration) {
         let (end, mut tick) = (clock::now() + time, Duration::from_secs(1).min(time));

@@ -107,6 +107,7 @@ impl Host {
             self.mount_and_read();
             self.wait(LONG_ENOUGH);
         }
+        assert!(self.comes_to_rest(), "the daemon spins");
         let harmed = !self.rotten.borrow().is_empty() || self.rig.borrow().rack.disks().iter().any(|disk| disk.dead);
         let status = self.pool().unwrap().status();
         assert!(harmed || status.state == Health::Healthy, "no disk is harmed, yet: {status:#?}");
