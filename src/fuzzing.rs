@@ -14,6 +14,7 @@ use crate::fs::catalog::VolumeRecord;
 use crate::fs::extent::{Body, Detail, Extent, Packing};
 use crate::fs::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, split_xattr};
 use crate::mount::control::{Answer, Call, parse_call};
+use crate::stripe::annex::{Annex, Doubt, Kept};
 use crate::stripe::codec::{CodecKind, Geometry};
 use crate::stripe::head::{Compression, Head, Mark, Member, Role, Settings, Tip};
 use crate::stripe::ids::{Generation, PoolId, SegmentId, SegmentNo, ShardId, Slot, WriterId};
@@ -249,11 +250,14 @@ fn sample_envelopes(segment: Segment) -> [Vec<u8>; 2] {
     let (mark, record) =
         (Mark { writer: WriterId([5; 16]), generation }, Span { at: 0, len: 900, kind: SpanKind::Record });
     let role = Role::Leaving { successor: Some(Slot(1)) };
+    let tip = Tip { segment, record, generation, hash: [6; 32] };
+    let kept = Kept { why: Doubt::Undecided(tip.clone()), numbers: SegmentNo(0)..SegmentNo(4) };
     let head = Head {
+        annex: Annex { kept: vec![kept], written_off: vec![Slot(0)] },
         members: vec![Member { slot: Slot(0), id: shard, location: "/d".into(), role, behind: None, errors: 1 }],
         lineage: vec![mark],
         confirmed: Some(mark),
-        tip: Some(Tip { segment, record, generation, hash: [6; 32] }),
+        tip: Some(tip),
         ..Head::new(POOL, settings)
     };
     let sealed = [Label::new(POOL, shard, &NO_KEYS, true, None).encode(&NO_KEYS), head.encode(&NO_KEYS)];

@@ -80,7 +80,10 @@ fn a_commit_passed_over_while_a_shard_is_away_is_reported_and_kept() {
     rig.unplug("d0");
     rig.sh("shardfs mount pool mnt && cmp want/old mnt/old && test ! -e mnt/new && shardfs unmount mnt");
     rig.plug_in("d0");
-    rig.sh("shardfs mount pool mnt");
+    std::fs::write(rig.path("hook"), "#!/bin/sh\necho \"$SHARDFS_NOTICES\" >> \"$SHARDFS_POOL/heard\"\n").unwrap();
+    rig.sh(r#"chmod +x hook && echo 'hook = "../hook"' >> pool/pool.toml && shardfs mount pool mnt"#);
+    crate::rig::eventually("the hook hears of it", || rig.try_sh("grep 'proved to be whole' pool/heard").code == 0);
+    rig.try_sh("shardfs status mnt").says("notices:").says("--passed-over");
     let status = rig.status();
     let notices = status["notices"].as_array().cloned().unwrap_or_default();
     assert!(notices.iter().any(|notice| notice.as_str().unwrap().contains("commit")), "no notice in {status:#}");

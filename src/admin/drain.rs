@@ -22,6 +22,11 @@ use crate::stripe::supply::Supplied;
 const PAUSES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(2)];
 
 impl Pool {
+    /// The successor, if it is what the drain waits for.
+    pub(super) fn failed_successor(&self, leaver: Slot) -> Option<Slot> {
+        self.successor_of(leaver).filter(|successor| self.set().writable(*successor).is_none())
+    }
+
     /// The shard that is to take a leaving shard's columns, if one was named and is still active.
     fn successor_of(&self, leaver: Slot) -> Option<Slot> {
         self.set().head(|head| {
@@ -77,6 +82,9 @@ impl Pool {
     /// One pass over a leaving shard's columns. It is retired if none is left.
     pub(super) fn drain(&self, leaver: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
         let (blocks, set) = (self.blocks(), self.set());
+        if let Some(successor) = self.failed_successor(leaver) {
+            return Ok(Outcome::Waiting(Obstacle { shards: [successor].into(), error: None }));
+        }
         self.fs.close_log()?;
         let held = blocks.segments().into_iter().filter(|(segment, _)| segment.shards.contains(&leaver));
         job.begin(&format!("rebuild {}", set.name_of(leaver)), held.map(|(_, len)| len).sum());
@@ -94,7 +102,7 @@ impl Pool {
         }
         // A successor that has just failed may have taken the only other copy with it.
         set.refresh_space();
-        obstacle.shards.extend(self.successor_of(leaver).filter(|successor| set.writable(*successor).is_none()));
+        obstacle.shards.extend(self.failed_successor(leaver));
         let outcome = obstacle.into_outcome();
         if let Outcome::Done = outcome {
             self.retire(leaver)?;
@@ -132,6 +140,12 @@ impl Pool {
         if let Outcome::Waiting(obstacle) = outcome {
             let why = obstacle.describe(set);
             self.waits.lock().note(Task::Drain(leaver), set.roster(), Outcome::Waiting(obstacle), set);
+            if let Some(successor) = self.failed_successor(leaver).map(|slot| set.name_of(slot)) {
+                return Err(Error::Unanswered(format!(
+                    "shard {name} stays in the pool, because its successor {successor} is out of service. \
+                     Bring that back, or replace it: shardfs shard replace TARGET {successor} NEW"
+                )));
+            }
             let or_give_up = if consent.is_some() { "" } else { ", or add --discard-lost to give those pieces up" };
             return Err(Error::Unanswered(format!(
                 "{why}. The rest is done, and shard {name} stays in the pool with all that it holds. \

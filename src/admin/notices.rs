@@ -84,6 +84,11 @@ impl Pool {
             notices.push(match task {
                 Task::Catalog | Task::Review => why,
                 Task::CatchUp(slot) => format!("shard {} stays stale for now: {why}", set.name_of(slot)),
+                Task::Drain(slot) if let Some(successor) = self.failed_successor(slot) => format!(
+                    "shard {0} cannot leave yet: its successor is out of service. Bring that back, or replace it: shardfs shard replace {target} {1} NEW",
+                    set.name_of(slot),
+                    set.name_of(successor)
+                ),
                 Task::Drain(slot) => format!(
                     "shard {0} cannot leave yet: {why}. To give up what cannot be had: shardfs shard remove {target} {0} --discard-lost",
                     set.name_of(slot)

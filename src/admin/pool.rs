@@ -20,12 +20,12 @@ use crate::block::{BlockOptions, Blocks, Start, Thoroughness};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::fs::root::GoBack;
-use crate::stripe::assemble::Survey;
+use crate::stripe::assemble::{NoHead, Survey};
 use crate::stripe::evidence::Consent;
 use crate::stripe::head::{Mark, Phase};
 use crate::stripe::ids::{Generation, PoolId, Slot};
 use crate::stripe::keys::{Key, Keys};
-use crate::stripe::set::{ShardSet, Transport};
+use crate::stripe::set::{Place, ShardSet, Transport};
 use crate::stripe::supply::Arrears;
 use crate::text;
 
@@ -184,9 +184,16 @@ pub fn assemble(
 ) -> Result<Arc<ShardSet>> {
     let survey = Survey::new(shards, options.transport.clone())?;
     let keys = secret.keys(&survey, pool)?;
-    let set = survey.assemble(Arc::new(keys), pool, options.claim)?;
-    for place in set.places() {
-        place.note.iter().for_each(|note| log::warn!("shard {} is not used: {note}", place.disk.location));
+    let no_head =
+        if options.accept_rollback && options.claim != Claim::Write { NoHead::MakeOneUp } else { NoHead::Refuse };
+    let set = survey.assemble(Arc::new(keys), pool, options.claim, no_head)?;
+    let retired = set.retired();
+    for Place { disk, note } in set.places() {
+        if retired.iter().any(|other| Arc::ptr_eq(other, &disk)) {
+            log::warn!("shard {} is no longer a member of the pool, and is only read as a last resort", disk.location);
+        } else if let Some(note) = note {
+            log::warn!("shard {} is not used: {note}", disk.location);
+        }
     }
     Ok(Arc::new(set))
 }
@@ -299,7 +306,7 @@ fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, opt
     if set.label.is_encrypted() && set.keys.is_absent() {
         return Err(Error::Failed("the pool is encrypted, and cannot be read without its key".into()));
     }
-    if head.tip.is_none() && options.claim != Claim::Write {
+    if head.tip.is_none() && options.claim != Claim::Write && start != Start::NewestReadable {
         return Err(Error::Failed("the pool holds no commit: its `init` did not finish".into()));
     }
     let anchor =

@@ -157,6 +157,11 @@ impl Pool {
         };
         let successor = match (set.members().iter().find_map(at_new), member.role) {
             (Some((slot, _)), Role::Leaving { successor }) if successor == Some(slot) => slot,
+            (Some((slot, _)), Role::Leaving { .. }) if slot == member.slot => {
+                return Err(Error::Invalid(format!(
+                    "shard {old} is leaving the pool; name its successor, or an empty place"
+                )));
+            }
             (Some((slot, _)), _) if slot == member.slot => {
                 // It still has its label, so whatever it lacks is put back in place.
                 set.distrust(slot, SegmentNo(0));

@@ -63,7 +63,8 @@ fn with_advice(cause: Error, fallback: Option<&Commit>) -> Error {
     let advice = match fallback {
         Some(commit) => format!(
             "Nothing was changed. The newest commit that can be read is generation {}. \
-             Bring back any shard that is away, or use --accept-rollback to go on from that commit",
+             Bring back any shard that is away, or go on from that commit with --accept-rollback, \
+             which mount, fsck, import and extract take",
             commit.tip.generation.0
         ),
         None => "Nothing was changed. No recent commit can be read either. Bring back any shard that is away, \
@@ -118,4 +119,14 @@ pub(super) fn choose(
     };
     log::warn!("{cause}. Going on from generation {}", commit.tip.generation.0);
     Ok((commit, Choice::Searched))
+}
+
+/// The newest commit that the shards' files hold, when no head names any. For reading.
+pub(super) fn without_a_head(set: &Arc<ShardSet>) -> Result<Commit> {
+    let found = Inventory::take(set).newest_readable(usize::MAX);
+    let commit =
+        found.ok_or_else(|| Error::Lost("no head names a commit, and none can be read from these shards".into()))?;
+    log::warn!("no head names a commit. Reading generation {}", commit.tip.generation.0);
+    set.amend(|head| head.settings.geometry = commit.tip.segment.geometry);
+    Ok(commit)
 }

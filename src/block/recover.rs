@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::choose::{Choice, Start, choose};
+use super::choose::{Choice, Start, choose, without_a_head};
 use super::counts::Counts;
 use super::readahead::Readahead;
 use super::scan::{Commit, Fate};
@@ -41,7 +41,7 @@ fn distrust_short_shards(set: &Arc<ShardSet>, commit: &Commit) -> Result<()> {
         let Some(span) = span.filter(|span| span.len > 0) else { continue };
         for chunk in source.examine(vec![source.layout.stripe(span, span.len - 1)]) {
             let slot = entry.segment.shards[chunk.column];
-            let lags = set.head(|head| head.member(slot).is_some_and(|member| member.lags_at(entry.segment.number)));
+            let lags = set.lags_at(slot, entry.segment.number);
             if chunk.flaw == Flaw::MISSING && chunk.outlook != Outlook::Lost && !lags {
                 set.distrust(slot, SegmentNo(0));
             }
@@ -137,10 +137,11 @@ fn recover(
     let (seated, published) = (set.head(Clone::clone), set.heads_found().into_iter().next());
     let head = published.as_ref().unwrap_or(&seated);
     let (Some(tip), Some(era)) = (&head.tip, head.lineage.last()) else {
-        if set.claim == Claim::Write {
-            set.vet_headless_members(&|_| false);
-            set.take_over(|head| (head.phase, head.owner) = (Phase::Opened, owner))?;
+        if set.claim != Claim::Write {
+            return Ok(Some((without_a_head(set)?, Choice::Searched)));
         }
+        set.vet_headless_members(&|_| false);
+        set.take_over(|head| (head.phase, head.owner) = (Phase::Opened, owner))?;
         return Ok(None);
     };
     let chosen = choose(set, reader, head, tip, start);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::scan::{Commit, Scan};
 use super::table::Entry;
+use crate::backend::Claim;
 use crate::backend::disk::Disk;
 use crate::stripe::codec::{CodecKind, Geometry};
 use crate::stripe::fetch::read_header;
@@ -71,8 +72,10 @@ impl<'a> Inventory<'a> {
         });
         others.retain(|slot| !columns.contains(&Some(*slot)));
         others.sort_by_key(|slot| (self.holders(segment).all(|holder| holder != *slot), self.listed.contains(slot)));
+        // A reader needs no shard for a column that nobody holds, so any slot that is nobody's will do.
+        let nobody = (self.set.claim != Claim::Write).then_some(Slot(u32::MAX));
         let mut others = others.into_iter();
-        columns.into_iter().map(|slot| slot.or_else(|| others.next())).collect()
+        columns.into_iter().map(|slot| slot.or_else(|| others.next()).or(nobody)).collect()
     }
 
     /// What the first header of each file says: the geometry, and each shard's column.

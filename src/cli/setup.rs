@@ -52,7 +52,8 @@ pub fn init(args: &InitArgs) -> Result<u8> {
 pub fn import(args: &ImportArgs) -> Result<u8> {
     let (dir, key_file) = (absolute(&args.pool)?, args.key_file.as_ref().map(absolute).transpose()?);
     let secret = Secret::read(key_file.as_deref(), args.passphrase_file.as_deref())?;
-    let (shards, options) = (Location::parse_all(&args.shards)?, OpenOptions::new(Claim::Peek));
+    let shards = Location::parse_all(&args.shards)?;
+    let options = OpenOptions { accept_rollback: args.accept_rollback, ..OpenOptions::new(Claim::Peek) };
     let (found, total) = create::import(&dir, &shards, &secret, key_file.as_deref(), &options)?;
     let next = if found < total { " It is degraded: `shardfs status` says what to do." } else { "" };
     print::emit(&format!("Imported the pool as {}, with {found} of its {total} shards.{next}\n", text::show(&dir)))

@@ -61,3 +61,33 @@ impl Annex {
         self.kept.iter().any(|kept| kept.tip().is_some() && kept.numbers.contains(&number))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::stripe::codec::{CodecKind, Geometry};
+    use crate::stripe::ids::{Generation, SegmentId};
+    use crate::stripe::layout::{Segment, Span, SpanKind};
+
+    #[test]
+    fn an_annex_has_the_bytes_that_the_format_gives() {
+        let geometry = Geometry { codec: CodecKind::Rs, data: 1, parity: 1 };
+        let segment =
+            Segment { number: SegmentNo(5), id: SegmentId([6; 16]), geometry, shards: vec![Slot(0), Slot(1)] };
+        let record = Span { at: 7, len: 8, kind: SpanKind::Record };
+        let tip = Tip { segment, record, generation: Generation(9), hash: [4; 32] };
+        let tip_bytes = [&[5][..], &[6; 16], &[0, 1, 1, 2, 0, 1, 7, 8, 1, 9], &[4; 32]].concat();
+        for (why, number, body) in [
+            (Doubt::Undecided(tip.clone()), 0, tip_bytes.as_slice()),
+            (Doubt::PassedOver(tip.clone()), 1, &tip_bytes),
+            (Doubt::RolledBack(tip), 2, &tip_bytes),
+            (Doubt::HeadLost("d".into()), 3, b"\x01d"),
+        ] {
+            let annex =
+                Annex { kept: vec![Kept { why, numbers: SegmentNo(1)..SegmentNo(3) }], written_off: vec![Slot(2)] };
+            let bytes = [&[1, number][..], body, &[1, 3, 1, 2]].concat();
+            assert_eq!(crate::wire::decode(&bytes, "annex"), Ok(annex.clone()));
+            assert_eq!(crate::wire::encode(&annex), bytes);
+        }
+    }
+}

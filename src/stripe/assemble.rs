@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
+use super::codec::{CodecKind, Geometry};
 use super::evidence::Consent;
-use super::head::{Head, Phase, Role};
+use super::head::{Compression, Head, Member, Phase, Role, Settings};
 use super::history::Kinship;
 use super::ids::{PoolId, Slot};
 use super::keys::{Keys, WrappedKey};
@@ -21,6 +22,14 @@ use crate::{clock, text};
 
 pub(super) const TOO_OLD: &str = "its head is older than the history that the pool remembers, so it may hold a fork. \
     If it holds nothing that you need, empty it and use `shardfs shard replace`";
+
+/// What to do if no shard shows a head.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum NoHead {
+    Refuse,
+    /// Make one up from the labels. It has no tip, and serves only to search the shards' files and read them.
+    MakeOneUp,
+}
 
 /// What the configured places hold, before the key is known.
 pub struct Survey {
@@ -86,7 +95,13 @@ impl Survey {
     }
 
     /// Claims the pool's shards and seats them. Nothing is written.
-    pub fn assemble(self, keys: Arc<Keys>, expected: Option<PoolId>, claim: Claim) -> Result<ShardSet> {
+    pub fn assemble(
+        self,
+        keys: Arc<Keys>,
+        expected: Option<PoolId>,
+        claim: Claim,
+        no_head: NoHead,
+    ) -> Result<ShardSet> {
         let pool = self.choose_pool(&keys, expected)?;
         let verify = |papers: &io::Result<Papers>| papers.as_ref().map_err(ToString::to_string)?.verify(&keys, pool);
         let mut found: Vec<Result<Found, String>> = self.places.iter().map(|(_, papers)| verify(papers)).collect();
@@ -116,7 +131,7 @@ impl Survey {
             }
         }
         places.iter_mut().zip(&found).for_each(|(place, found)| place.note = found.as_ref().err().cloned());
-        let seated = refusal.map_or_else(|| seat_members(&places, &found), Err);
+        let seated = refusal.map_or_else(|| seat_members(&places, &found, no_head), Err);
         let (label, state) = seated.inspect_err(|_| release(&places))?;
         ShardSet::new(keys, label, claim, self.transport, state)
     }
@@ -158,20 +173,40 @@ fn choose_head(heads: &[(&Place, &Head)]) -> Result<Head> {
     )))
 }
 
-fn seat_members(places: &[Place], found: &[Result<Found, String>]) -> Result<(Label, State)> {
+/// A head for shards that have none. No segment uses its slots, so each file is placed by its own header.
+fn made_up_head<'a>(pool: PoolId, labels: impl Iterator<Item = &'a Label>) -> Head {
+    let geometry = Geometry { codec: CodecKind::Rs, data: 1, parity: 1 };
+    let mut head =
+        Head::new(pool, Settings { geometry, confirm: 0, compression: Compression::None, dedup_bytes: None });
+    for (slot, label) in (u32::MAX / 2..).map(Slot).zip(labels) {
+        let (id, location) = (label.shard, String::new());
+        head.members.push(Member { slot, id, location, role: Role::Active, behind: None, errors: 0 });
+    }
+    head
+}
+
+fn no_usable_shard(places: &[Place]) -> Error {
+    let line = |place: &Place| {
+        let note = place.note.as_deref().unwrap_or("its head is missing, damaged or unreadable");
+        format!("\n  shard {}: {note}", place.disk.location)
+    };
+    let mut reasons: String = places.iter().map(line).collect();
+    if places.iter().any(|place| place.note.is_none()) {
+        reasons +=
+            "\nWithout any head, the files can still be copied out: shardfs extract DEST SHARD... --accept-rollback";
+    }
+    Error::NoQuorum(format!("found 0 usable shards of {}; at least k are needed{reasons}", places.len()))
+}
+
+fn seat_members(places: &[Place], found: &[Result<Found, String>], no_head: NoHead) -> Result<(Label, State)> {
     let verified = || places.iter().zip(found).filter_map(|(place, found)| Some((place, found.as_ref().ok()?)));
     let heads: Vec<_> = verified().filter_map(|(place, found)| Some((place, found.head.as_ref().ok()?))).collect();
-    let Some((_, first)) = verified().next().filter(|_| !heads.is_empty()) else {
-        let line = |place: &Place| {
-            format!("\n  shard {}: {}", place.disk.location, place.note.as_deref().unwrap_or("it has no head"))
-        };
-        let reasons: String = places.iter().map(line).collect();
-        return Err(Error::NoQuorum(format!(
-            "found 0 usable shards of {}; at least k are needed{reasons}",
-            places.len()
-        )));
+    let (_, first) = verified().next().ok_or_else(|| no_usable_shard(places))?;
+    let chosen = match no_head {
+        _ if !heads.is_empty() => choose_head(&heads)?,
+        NoHead::MakeOneUp => made_up_head(first.label.pool, verified().map(|(_, found)| &found.label)),
+        NoHead::Refuse => return Err(no_usable_shard(places)),
     };
-    let chosen = choose_head(&heads)?;
     let mut state = State { places: places.to_vec(), ..State::new(chosen.clone()) };
     for (place, found) in state.places.iter_mut().zip(found) {
         let Ok(found) = found else { continue };

@@ -10,6 +10,7 @@ use bytes::Bytes;
 
 use super::evidence::{Flaw, Outlook};
 use super::grid::{Answer, Grid, Want, verify};
+use super::health::ReadError;
 use super::ids::Slot;
 use super::layout::{HEADER_LEN, Layout, Segment};
 use super::piece::{Fault, Outline, Signer};
@@ -41,7 +42,7 @@ pub struct Source {
 }
 
 /// Byte ranges of a file, and the first error met.
-pub(super) type Ranges = (Vec<Result<Bytes, Flaw>>, Option<io::Error>);
+pub(super) type Ranges = (Vec<Result<Bytes, Flaw>>, Option<ReadError>);
 
 impl Meter {
     /// The bytes read, and the bytes written.
@@ -85,19 +86,23 @@ pub(super) fn read_ranges(backend: &dyn Backend, name: &str, ranges: &[Range<u64
         match read_group(backend, name, group, meter) {
             Ok(slices) => found.extend(slices),
             Err(error) if backend.is_remote() || is_silence(&error) => {
-                failure = Some(error);
+                failure = Some(ReadError { at: group[0].start, error });
                 break;
             }
             Err(error) if group.len() <= 2 => {
                 found.extend(group.iter().map(|_| Err(Flaw::NoAnswer)));
-                failure.get_or_insert(error);
+                failure.get_or_insert(ReadError { at: group[0].start, error });
             }
             Err(error) => {
                 // One bad sector should cost one piece, and not the whole run.
+                let mut first_bad = None;
                 for range in group.chunks(1) {
-                    found.extend(read_group(backend, name, range, meter).unwrap_or_else(|_| vec![Err(Flaw::NoAnswer)]));
+                    found.extend(read_group(backend, name, range, meter).unwrap_or_else(|_| {
+                        first_bad.get_or_insert(range[0].start);
+                        vec![Err(Flaw::NoAnswer)]
+                    }));
                 }
-                failure.get_or_insert(error);
+                failure.get_or_insert(ReadError { at: first_bad.unwrap_or(group[0].start), error });
             }
         }
     }
@@ -142,7 +147,7 @@ impl Source {
         disk: &Arc<Disk>,
         column: usize,
         wants: Vec<Want>,
-    ) -> Ticket<(Vec<Answer>, Option<io::Error>)> {
+    ) -> Ticket<(Vec<Answer>, Option<ReadError>)> {
         let (signer, name, meter) = (self.signer.clone(), self.name.clone(), self.meter.clone());
         disk.ask(move |backend| {
             let ranges = |(stripe, rows): &Want| {
@@ -169,9 +174,11 @@ impl Source {
             let (mut answers, failure): (Vec<Answer>, _) =
                 match ticket.map(if small { Ticket::wait_eagerly } else { Ticket::wait }) {
                     Some(Ok(fetched)) => fetched,
-                    outcome => (Vec::new(), outcome.and_then(Result::err)),
+                    outcome => (Vec::new(), outcome.and_then(Result::err).map(|error| ReadError { at: 0, error })),
                 };
-            failure.iter().for_each(|error| self.set.read_failed(*slot, error));
+            if let Some(failure) = failure {
+                self.set.read_failed(*slot, self.segment.number, &failure);
+            }
             answers.resize(count, Err(Flaw::NoAnswer));
             answers
         };
@@ -233,7 +240,7 @@ impl Source {
             match read_header(&disk, self.name.clone(), at) {
                 Ok(header) if header == [0; HEADER_LEN] => return Err(Flaw::MISSING),
                 Ok(header) => return self.signer.outline(at, &header).ok_or(Flaw::Bad(Fault::Bitrot)),
-                Err(error) => self.set.read_failed(slot, &error),
+                Err(error) => self.set.read_failed(slot, self.segment.number, &ReadError { at, error }),
             }
         }
         Err(Flaw::NoAnswer)

@@ -17,6 +17,15 @@ use crate::clock;
 pub(super) const STRIKES: u32 = 3;
 /// Failed reads that count as one such failure.
 const READ_ERRORS_PER_STRIKE: u32 = 8;
+/// Reads that fail this close together count as one.
+const BAD_SPOT_BYTES: u64 = 64 << 10;
+const BAD_SPOTS_REMEMBERED: usize = 64;
+
+/// A read that failed, and the file offset that it was for.
+pub struct ReadError {
+    pub at: u64,
+    pub error: io::Error,
+}
 
 /// A shard that was in service at some moment. Work on it counts only if nothing has befallen it since.
 #[derive(Clone)]
@@ -94,11 +103,20 @@ impl ShardSet {
         self.reshuffle();
     }
 
-    /// Notes a failed read. One bad sector does not take a shard out of service; many do.
-    pub fn read_failed(&self, slot: Slot, error: &io::Error) {
+    /// Notes a read that failed at an offset of a segment. One bad sector does not take a shard out of
+    /// service, however often it is tried; many do.
+    pub fn read_failed(&self, slot: Slot, segment: SegmentNo, ReadError { at, error }: &ReadError) {
         if !is_silence(error) {
             let mut state = self.state.lock();
             let Some(seat) = state.seats.get_mut(&slot) else { return };
+            let spot = (segment, at / BAD_SPOT_BYTES);
+            if seat.bad_spots.contains(&spot) {
+                return;
+            }
+            if seat.bad_spots.len() == BAD_SPOTS_REMEMBERED {
+                seat.bad_spots.pop_front();
+            }
+            seat.bad_spots.push_back(spot);
             seat.read_errors += 1;
             if seat.read_errors % READ_ERRORS_PER_STRIKE != 0 {
                 return;
@@ -126,6 +144,11 @@ impl ShardSet {
         let head = &mut self.state.lock().head;
         head.jobs = earlier.jobs;
         head.members.iter_mut().zip(&earlier.members).for_each(|(member, earlier)| member.errors = earlier.errors);
+    }
+
+    /// Whether a member is known to lack, or perhaps to lack, pieces of a segment.
+    pub fn lags_at(&self, slot: Slot, segment: SegmentNo) -> bool {
+        self.head(|head| head.member(slot).is_some_and(|member| member.lags_at(segment)))
     }
 
     /// Notes that a shard was not given all of a segment.

@@ -209,8 +209,7 @@ impl Reader {
                 if self.set.readable(slot).is_some() {
                     self.set.blame(slot, segment.number, flaw.reported(), 1);
                     // Healing a stripe that is short can only mark its shard stale, which is needed once.
-                    let lags =
-                        self.set.head(|head| head.member(slot).is_some_and(|member| member.lags_at(segment.number)));
+                    let lags = self.set.lags_at(slot, segment.number);
                     let is_news = outlook == Outlook::Undecided && flaw != Flaw::NoAnswer && !lags;
                     if outlook == Outlook::Readable || is_news {
                         self.suspect(segment, stripe);

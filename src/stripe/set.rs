@@ -3,7 +3,7 @@
 //!
 //! Lock order: `publishing`, then `state`. No I/O happens under `state`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -70,6 +70,8 @@ pub struct Seat {
     pub(super) strikes: u32,
     pub(super) struck_at: Option<Instant>,
     pub(super) read_errors: u32,
+    /// Where its latest reads have failed.
+    pub(super) bad_spots: VecDeque<(SegmentNo, u64)>,
 }
 
 /// A configured location, and why it seats no member if it does not.

@@ -9,7 +9,7 @@ use super::grid::Grid;
 use super::health::Watch;
 use super::ids::{SegmentNo, Slot};
 use super::layout::{Segment, Stripe};
-use super::mend::Rebuilt;
+use super::mend::{Mender, Rebuilt};
 use super::set::ShardSet;
 use crate::error::Result;
 
@@ -74,8 +74,8 @@ impl<'a> Delivery<'a> {
             source.set.fail(slot, &error);
             source.out_of_service(slot)
         })?;
-        if let Some(error) = failure {
-            source.set.read_failed(slot, &error);
+        if let Some(failure) = failure {
+            source.set.read_failed(slot, source.segment.number, &failure);
         }
         self.has_file |= answers.iter().any(|answer| answer.is_ok());
         let (stripes, flaws): (Vec<Stripe>, Vec<Flaw>) =
@@ -109,6 +109,7 @@ impl<'a> Delivery<'a> {
             }
         }
         source.gather(&mut rest);
+        let rotten = self.rot_in(&rest);
         rest.decode();
         for (row, stripe) in rest.stripes.iter().enumerate() {
             match (source.chunk_of(&rest, row, column), rest.outlook(row)) {
@@ -120,12 +121,37 @@ impl<'a> Delivery<'a> {
                 (None, Outlook::Lost | Outlook::Readable) => source.set.note_loss(),
             }
         }
-        if rebuilt.is_empty() {
-            return Ok(());
+        if !rebuilt.is_empty() {
+            rebuilt.sort_by_key(|(at, _)| *at);
+            self.has_file = true;
+            source.store(&self.target, rebuilt)?;
         }
-        rebuilt.sort_by_key(|(at, _)| *at);
-        self.has_file = true;
-        source.store(&self.target, rebuilt)
+        if !rotten.is_empty() {
+            // What cannot be mended, or not durably, marks its shard stale.
+            let mender = Mender::new(source);
+            mender.mend(rotten.into_iter().filter(is_needed).collect());
+            mender.flush();
+        }
+        Ok(())
+    }
+
+    /// Blames the other shards for the bad chunks that they should have had, and returns those stripes.
+    fn rot_in(&self, grid: &Grid) -> Vec<Stripe> {
+        let (set, segment, mut rotten) = (&self.source.set, &self.source.segment, Vec::new());
+        for (row, stripe) in grid.stripes.iter().enumerate() {
+            for (column, flaw) in grid.flaws(row) {
+                let slot = segment.shards[column];
+                if let Flaw::Bad(fault) = flaw
+                    && slot != self.target.slot()
+                    && !set.lags_at(slot, segment.number)
+                {
+                    set.blame(slot, segment.number, fault, 1);
+                    rotten.push(*stripe);
+                }
+            }
+        }
+        rotten.dedup();
+        rotten
     }
 
     /// Notes that the segment's map gave no answer, so that its other stripes are yet to be supplied.

@@ -51,7 +51,7 @@ impl Check<'_> {
         if present && !unreadable && self.pool.blocks().is_unconfirmed(segment.number, stripe.at) {
             return;
         }
-        let lags = set.head(|head| head.member(slot).is_some_and(|member| member.lags_at(segment.number)));
+        let lags = set.lags_at(slot, segment.number);
         let was_stale = self.problems.contains_key(&(ProblemKind::Stale, Some(slot)));
         let key = (
             if present && lags && was_stale && chunk.flaw == Flaw::MISSING {

@@ -21,6 +21,8 @@ pub enum Fault {
     IoOnce,
     /// Reads of segment files give EIO.
     Unreadable,
+    /// Reads of any segment file that touch this offset give EIO.
+    BadSector(usize),
     /// Reading the head gives EIO.
     UnreadableHead,
     /// Requests outlast the deadline. A change is made all the same.
@@ -141,7 +143,14 @@ impl SimDisk {
                 self.fault = None;
                 Err(errno(libc::EIO))
             }
-            Some(Fault::Unreadable | Fault::UnreadableHead | Fault::Full | Fault::ReadOnly | Fault::FlushOnce)
+            Some(
+                Fault::Unreadable
+                | Fault::BadSector(_)
+                | Fault::UnreadableHead
+                | Fault::Full
+                | Fault::ReadOnly
+                | Fault::FlushOnce,
+            )
             | None => Ok(()),
         }
     }
@@ -156,7 +165,9 @@ impl SimDisk {
 
     pub(super) fn read(&mut self, name: &str, offset: usize, buffer: &mut [u8]) -> io::Result<usize> {
         let rest = self.contents(name)?.get(offset..).unwrap_or_default();
-        if self.fault == Some(Fault::Unreadable) {
+        let meets_bad_sector =
+            matches!(self.fault, Some(Fault::BadSector(at)) if (offset..offset + buffer.len()).contains(&at));
+        if self.fault == Some(Fault::Unreadable) || meets_bad_sector {
             return Err(errno(libc::EIO));
         }
         let count = rest.len().min(buffer.len());

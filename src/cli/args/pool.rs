@@ -69,6 +69,9 @@ pub struct ImportArgs {
     /// Read the pool's passphrase from FILE
     #[arg(long, value_name = "FILE", group = "secret")]
     pub passphrase_file: Option<PathBuf>,
+    /// Import even if only an earlier commit can be read; the first mount then needs this too
+    #[arg(long)]
+    pub accept_rollback: bool,
 }
 
 /// The flags are complete only after [`MountArgs::resolve`] has folded `options` into them.

@@ -21,6 +21,7 @@ use crate::error::Result;
 use crate::proofs::rig::{Rig, SHARD_TIMEOUT, Setup, key};
 use crate::proofs::seeds;
 use crate::stripe::codec::CodecKind;
+use crate::stripe::head::Compression;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Work {
@@ -89,14 +90,21 @@ impl Trial {
     fn new(seed: u64) -> Self {
         let (work, round) = (WORKS[seed as usize % WORKS.len()], seed / TRIALS_PER_ROUND);
         let condition = CONDITIONS[seed as usize / WORKS.len() % CONDITIONS.len()];
+        // Wide stripes cost several times as much to judge, so they get fewer turns.
         let setups = [
             Setup::rs(2, 1),
             Setup::rs(1, 1),
             Setup { shards: 4, ..Setup::rs(2, 1) },
-            Setup { encrypt: true, ..Setup::rs(2, 1) },
             Setup::rs(2, 2),
-            Setup::new(CodecKind::Novelpoly, 2, 1),
+            Setup { encrypt: true, ..Setup::rs(2, 1) },
+            Setup { encrypt: true, ..Setup::rs(1, 1) },
             Setup::rs(3, 2),
+            Setup::new(CodecKind::Novelpoly, 2, 1),
+            Setup { shards: 3, ..Setup::rs(1, 1) },
+            Setup::rs(2, 1).packed(Compression::Lz4, None),
+            Setup::rs(1, 1).packed(Compression::Lz4, None),
+            Setup::rs(2, 1),
+            Setup::rs(1, 1),
         ];
         let mut setup = setups[round as usize % setups.len()];
         setup.shards += usize::from(work == Work::Remove);
@@ -128,7 +136,7 @@ impl Trial {
         };
         host.rig.borrow().rack.set_fault(&away, Some(Fault::Gone));
         files.delete(&pool, &waste)?;
-        files.store(&pool, if self.round % 5 == 4 { 70_000 } else { rng.usize(1500..5000) })?;
+        files.store(&pool, if self.round % 10 == 4 { 70_000 } else { rng.usize(1500..5000) })?;
         if self.work == Work::Mount {
             // The head names neither of these commits, and the power cut may tear the second.
             files.store(&pool, 2000)?;
@@ -160,7 +168,11 @@ impl Trial {
         let request = match self.work {
             Work::Replace => Request::ReplaceShard { old, new, rate: None, discard_lost: false },
             Work::Remove => Request::RemoveShard { shard: old, discard_lost: false },
-            Work::Restripe => Request::Restripe { data: Some(1), parity: None, codec: Some(CodecKind::Rs), rate: None },
+            Work::Restripe => {
+                // A mirror has no narrower geometry to go to, so it changes its codec.
+                let codec = if self.setup.settings.geometry.k() == 1 { CodecKind::Raptorq } else { CodecKind::Rs };
+                Request::Restripe { data: Some(1), parity: None, codec: Some(codec), rate: None }
+            }
             Work::Gc => Request::Collect,
             Work::Scrub => Request::Scrub { rate: None },
             Work::Mount => {
@@ -254,8 +266,11 @@ fn fail_each_request(seed: u64, points: &AtomicU64) {
             let _whereabouts = Whereabouts(trial, mishap, after);
             let host = prepared.duplicate();
             host.meanwhile.replace(Some(user_at_work(trial.round)));
-            may_fail(trial.run(&host, Trap::Set { after, mishap }));
+            let outcome = trial.run(&host, Trap::Set { after, mishap });
             let sprung = matches!(host.rig.borrow().rack.trap.lock().take(), Some(Trap::Sprung));
+            // A job that is refused from the start would pass every point.
+            assert!(sprung || trial.condition != Condition::Healthy || outcome.is_ok(), "with no fault: {outcome:?}");
+            may_fail(outcome);
             host.judge();
             if !sprung {
                 break;

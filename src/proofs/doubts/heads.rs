@@ -1,0 +1,125 @@
+//! Heads that are damaged, unreadable or from an earlier time.
+
+use super::*;
+
+#[test]
+fn a_file_name_cannot_use_up_the_segment_numbers() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    pool.close().unwrap();
+    let (name, disk) = (format!("segments/ffff/ffffffffffffffff-{}", "0".repeat(32)), rig.rack.backend(0));
+    disk.write(&name, 0, &[0; 128]).and_then(|()| disk.remove(HEAD_FILE)).unwrap();
+    let mut pool = rig.open();
+    for name in ["a", "b", "c"] {
+        store(&pool, name);
+        pool = rig.reopen(pool);
+    }
+    assert!(["a", "b", "c"].iter().all(|name| holds(&pool, name)));
+}
+
+#[test]
+fn files_can_be_read_when_every_head_is_damaged() {
+    for setup in [Setup::rs(1, 1), Setup { shards: 5, encrypt: true, ..Setup::new(CodecKind::Clay, 2, 2) }] {
+        let (mut rig, pool) = Rig::found(setup);
+        store(&pool, "large");
+        let pool = rig.reopen(pool);
+        store(&pool, "new");
+        pool.close().unwrap();
+        rig.rack.disk(0).suffer(Mishap::Dies);
+        (1..setup.shards).for_each(|disk| rig.rack.disk(disk).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1));
+        assert!(refusal(&rig, Claim::Read).contains("--accept-rollback"));
+        rig.accept_rollback = true;
+        assert!(refusal(&rig, Claim::Write).contains("extract"));
+        let pool = rig.try_open(Claim::Read).unwrap();
+        assert!(holds(&pool, "large") && holds(&pool, "new"));
+    }
+}
+
+#[test]
+fn the_newer_half_of_a_mirror_outlives_its_head() {
+    let (mut rig, pool) = Rig::found(Setup::rs(1, 1));
+    store(&pool, "old");
+    rig.rack.set_fault(&[1], Some(Fault::Gone));
+    let pool = rig.reopen(pool);
+    store(&pool, "new");
+    pool.close().unwrap();
+    rig.rack.set_fault(&[1], None);
+    rig.rack.disk(0).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1);
+    for claim in [Claim::Read, Claim::Write] {
+        assert!(refusal(&rig, claim).contains("head of shard"));
+    }
+    rig.accept_rollback = true;
+    let pool = rig.open();
+    pool.resume(&Job::unwatched()).and_then(|()| pool.close()).unwrap();
+    rig.accept_rollback = false;
+    rig.rack.set_fault(&[0], Some(Fault::Gone));
+    let pool = rig.open();
+    assert!(holds(&pool, "old") && holds(&pool, "new"));
+}
+
+#[test]
+fn a_fork_that_returns_without_a_readable_head_keeps_its_files() {
+    for head_is_damaged in [false, true] {
+        let (rig, pool) = Rig::found(Setup::rs(1, 1));
+        pool.close().unwrap();
+        rig.rack.set_fault(&[1], Some(Fault::Gone));
+        let pool = rig.open();
+        store(&pool, "theirs");
+        pool.close().unwrap();
+        rig.rack.set_fault(&[1], None);
+        rig.rack.set_fault(&[0], Some(Fault::Gone));
+        let pool = rig.open();
+        store(&pool, "ours");
+        let head = rig.rack.disk(0).medium.bytes(HEAD_FILE);
+        let files = segment_files(&rig).remove(0);
+        if head_is_damaged {
+            rig.rack.disk(0).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1);
+        }
+        rig.rack.set_fault(&[0], (!head_is_damaged).then_some(Fault::UnreadableHead));
+        pool.probe(true);
+        pool.resume(&Job::unwatched()).and_then(|()| pool.blocks().sweep()).unwrap();
+        assert!(files.iter().all(|name| segment_files(&rig)[0].contains(name)));
+        assert_eq!(notices(&pool).contains("had lost its head"), head_is_damaged);
+        assert!(head_is_damaged || rig.rack.disk(0).medium.bytes(HEAD_FILE) == head);
+    }
+}
+
+#[test]
+fn a_disk_that_is_put_back_after_a_crash_is_stale_though_its_head_is_current() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "first");
+    let copy = rig.rack.disk(0).medium.clone();
+    ["second", "third"].iter().for_each(|name| store(&pool, name));
+    rig.rack.disk(0).load(copy);
+    let pool = rig.open();
+    assert_eq!(pool.known_status().can_lose, 0);
+    pool.resume(&Job::unwatched()).unwrap();
+    rig.rack.set_fault(&[1], Some(Fault::Gone));
+    assert!(holds(&rig.reopen(pool), "second"));
+}
+
+#[test]
+fn a_disk_that_is_put_back_while_it_is_away_gets_what_was_moved_onto_it() {
+    for remounts in [false, true] {
+        let (rig, mut pool) = Rig::found(Setup { shards: 4, ..Setup::rs(2, 1) });
+        let names: Vec<String> = (0..8).map(|index| index.to_string()).collect();
+        for name in &names {
+            store(&pool, name);
+            pool.set().refresh_space();
+            pool.fs.close_log().unwrap();
+        }
+        let copy = rig.rack.disk(0).medium.clone();
+        pool.ask(Request::RemoveShard { shard: rig.shard(3), discard_lost: false }).unwrap();
+        rig.rack.set_fault(&[0], Some(Fault::Gone));
+        if remounts {
+            pool = rig.reopen(pool);
+        }
+        store(&pool, "later");
+        rig.rack.disk(0).load(copy);
+        rig.rack.set_fault(&[0], None);
+        pool.probe(false);
+        pool.resume(&Job::unwatched()).unwrap();
+        rig.rack.set_fault(&[1], Some(Fault::Gone));
+        let pool = rig.reopen(pool);
+        assert!(names.iter().all(|name| holds(&pool, name)));
+    }
+}

@@ -1,0 +1,140 @@
+//! Repairs that meet a second fault, and giving up what is lost.
+
+use super::*;
+
+#[test]
+fn a_bad_sector_beyond_the_parity_costs_its_file_and_no_shard() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "large");
+    let pool = rig.reopen(pool);
+    rig.rack.set_fault(&[0, 1], Some(Fault::BadSector(100_000)));
+    for _ in 0..20 {
+        assert!(matches!(pool.get("large"), Err(Error::Unanswered(_))));
+    }
+    assert_eq!(pool.fsck().lost_files, ["/large"]);
+    store(&pool, "later");
+    assert!(!pool.set().has_trouble() && pool.known_status().can_lose == 0);
+    rig.rack.set_fault(&[0, 1], None);
+    pool.catch_up(&Job::unwatched()).unwrap();
+    assert!(holds(&pool, "large") && pool.known_status().state == Health::Healthy);
+}
+
+#[test]
+fn rot_that_a_rebuild_meets_is_counted_and_then_mended() {
+    crate::clock::simulated::start();
+    let (rig, pool) = Rig::found(Setup::rs(1, 1));
+    store(&pool, "large");
+    let (log, pool) = (newest_file(&rig, 1), rig.reopen(pool));
+    rig.rack.disk(1).medium.tamper(&log, |bytes| bytes[100_000] ^= 1);
+    rig.rack.set_fault(&[0], Some(Fault::BadSector(100_000)));
+    assert!(pool.ask(replace(&rig, 0, 2, false)).is_err_and(|error| error.to_string().contains("--discard-lost")));
+    assert_eq!(pool.known_status().can_lose, 0);
+    rig.rack.set_fault(&[0], None);
+    crate::clock::simulated::advance(std::time::Duration::from_secs(600));
+    pool.resume(&Job::unwatched()).unwrap();
+    assert_eq!((pool.known_status().can_lose, rig.members(&pool)), (1, vec![1, 2]));
+    rig.rack.set_fault(&[2], Some(Fault::Gone));
+    assert!(holds(&rig.reopen(pool), "large"));
+}
+
+#[test]
+fn a_retired_shard_that_was_not_emptied_can_still_be_read() {
+    let (mut rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "old");
+    rig.rack.set_fault(&[0], Some(Fault::Gone));
+    pool.ask(replace(&rig, 0, 3, false)).and_then(|_| pool.close()).unwrap();
+    rig.rack.set_fault(&[0], None);
+    rig.rack.set_fault(&[1, 3], Some(Fault::Gone));
+    rig.accept_rollback = true;
+    assert!(holds(&rig.try_open(Claim::Peek).unwrap(), "old"));
+}
+
+#[test]
+fn a_shard_is_not_emptied_while_another_is_away() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "old");
+    rig.rack.set_fault(&[1], Some(Fault::Gone));
+    pool.ask(replace(&rig, 0, 3, false)).unwrap();
+    assert!(!rig.members(&pool).contains(&0) && !segment_files(&rig)[0].is_empty());
+}
+
+#[test]
+fn any_number_of_dead_shards_can_be_given_up_and_the_rest_is_kept() {
+    for dead in [vec![0, 1], vec![2, 3, 7], vec![1, 4, 5, 6]] {
+        let (mut rig, pool) = Rig::found(Setup { shards: 8, ..Setup::rs(2, 1) });
+        let names: Vec<String> = (0..24).map(|index| index.to_string()).collect();
+        for name in &names {
+            store(&pool, name);
+            pool.set().refresh_space();
+            pool.fs.close_log().unwrap();
+        }
+        pool.close().unwrap();
+        dead.iter().for_each(|disk| rig.rack.disk(*disk).suffer(Mishap::Dies));
+        assert!(refusal(&rig, Claim::Write).contains("--discard-lost"));
+        rig.accept_rollback = true;
+        let pool = rig.try_open(Claim::Read).unwrap();
+        let readable: Vec<_> = names.iter().filter(|name| holds(&pool, name)).collect();
+        rig.accept_rollback = false;
+
+        for (new, old) in (8..).zip(&dead) {
+            let request = replace(&rig, *old, new, true);
+            let options = OpenOptions { giving_up: request.giving_up().unwrap(), ..rig.options(Claim::Write) };
+            let pool = rig.open_with(&options).unwrap();
+            pool.ask(request).and_then(|_| pool.close()).unwrap();
+        }
+        let pool = rig.open();
+        discard_lost(&pool).unwrap();
+        pool.assert_clean();
+        let status = pool.status();
+        assert!(status.state == Health::Healthy && status.can_lose == 1 && status.notices.is_empty(), "{status:#?}");
+        assert!(readable.iter().all(|name| holds(&pool, name)) && !readable.is_empty(), "{dead:?}: {readable:?}");
+    }
+}
+
+#[test]
+fn a_passing_error_at_any_moment_of_a_discard_costs_nothing_that_is_whole() {
+    let (whole, pool) = Rig::found(Setup::rs(2, 1));
+    for name in ["lost", "kept"] {
+        store(&pool, name);
+        pool.fs.close_log().unwrap();
+    }
+    let snapshot = pool.fs.create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap().id;
+    let clone = pool.fs.create_clone(snapshot, b"c").unwrap().id;
+    pool.close().unwrap();
+    let first = whole.rack.disk(0).medium.segment_names().remove(0);
+    for disk in 0..3 {
+        whole.rack.disk(disk).medium.tamper(&first, |bytes| bytes[5000] ^= 1);
+    }
+    // With disk 0 bare, an error on either of the others hides whatever it touches.
+    for name in segment_files(&whole).remove(0) {
+        whole.rack.disk(0).medium.lose(&name);
+    }
+    for after in 0.. {
+        crate::clock::simulated::start();
+        let rig = whole.duplicate();
+        let mishap = Mishap::Passing(Fault::Unreadable, std::time::Duration::from_millis(40));
+        rig.rack.trap.lock().replace(Trap::Set { after, mishap });
+        if let Ok(pool) = rig.try_open(Claim::Write) {
+            // It may refuse, as long as it discards nothing else.
+            drop(discard_lost(&pool).and_then(|()| pool.ask(Request::Collect)));
+            drop(pool.close());
+        }
+        let sprung = matches!(rig.rack.trap.lock().take(), Some(Trap::Sprung));
+        rig.rack.set_fault(&[0, 1, 2], None);
+        let pool = rig.open();
+        assert!(pool.get_in(clone, "kept") == Ok(content("kept")), "after request {after}");
+        if !sprung {
+            assert_eq!(pool.get("lost"), Err(Error::NotFound));
+            break;
+        }
+    }
+}
+
+#[test]
+fn an_overdue_scrub_is_a_notice_until_one_has_run() {
+    let (_rig, pool) = Rig::found(Setup::rs(2, 1));
+    pool.set().amend(|head| head.jobs.scrubbed_at_s = Some(0));
+    assert!(notices(&pool).contains("time for a scrub"));
+    pool.ask(Request::Scrub { rate: None }).unwrap();
+    assert_eq!(notices(&pool), "");
+}
