@@ -24,8 +24,8 @@ fn rot_that_a_rebuild_meets_is_counted_and_then_mended() {
     crate::clock::simulated::start();
     let (rig, pool) = Rig::found(Setup::rs(1, 1));
     store(&pool, "large");
-    let (log, pool) = (newest_file(&rig, 1), rig.reopen(pool));
-    rig.rack.disk(1).medium.tamper(&log, |bytes| bytes[100_000] ^= 1);
+    let (first, pool) = (segment_files(&rig).remove(1).remove(0), rig.reopen(pool));
+    rig.rack.disk(1).medium.tamper(&first, |bytes| bytes[100_000] ^= 1);
     rig.rack.set_fault(&[0], Some(Fault::BadSector(100_000)));
     assert!(pool.ask(replace(&rig, 0, 2, false)).is_err_and(|error| error.to_string().contains("--discard-lost")));
     assert_eq!(pool.known_status().can_lose, 0);
