@@ -3,7 +3,9 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
 
 use crate::backend::reply::Reply;
 use crate::error::{Error, Result};
@@ -12,9 +14,40 @@ use crate::stripe::history::Kinship;
 use crate::stripe::ids::PoolId;
 use crate::stripe::keys::Keys;
 use crate::stripe::label::{seal, unseal};
+use crate::stripe::set::ShardSet;
 
 const FILE_NAME: &str = "anchor";
 const MAGIC: &[u8; 8] = b"shardfsA";
+
+/// The anchor of an open pool.
+pub struct Anchor {
+    dir: Option<PathBuf>,
+    noted: Mutex<Option<Mark>>,
+}
+
+impl Anchor {
+    pub fn new(dir: Option<PathBuf>) -> Self {
+        Self { dir, noted: Mutex::default() }
+    }
+
+    /// Notes the newest acknowledged commit in the pool directory. The pool works on without it.
+    pub fn note(&self, set: &ShardSet) {
+        let mut noted = self.noted.lock();
+        if let Some(mark) = set.head(|head| head.confirmed)
+            && noted.replace(mark) != Some(mark)
+            && let Some(dir) = &self.dir
+            && let Err(error) = write(dir, set.label.pool, mark, &set.keys)
+        {
+            log::warn!("cannot write the anchor in {}: {error}", crate::text::show(dir));
+        }
+    }
+
+    /// What the file would hold, for a pool that has no directory.
+    #[cfg(test)]
+    pub fn bytes(&self, set: &ShardSet) -> Option<Vec<u8>> {
+        self.noted.lock().map(|mark| encode(set.label.pool, mark, &set.keys))
+    }
+}
 
 /// The anchor's bytes. Read them before the shards, so that a writer at work cannot make them newer.
 pub fn read(pool_dir: &Path) -> Result<Option<Vec<u8>>> {
@@ -38,11 +71,11 @@ pub fn parse(bytes: &[u8], pool: PoolId, keys: &Keys) -> Option<Mark> {
     mark
 }
 
-pub fn encode(pool: PoolId, mark: Mark, keys: &Keys) -> Vec<u8> {
+fn encode(pool: PoolId, mark: Mark, keys: &Keys) -> Vec<u8> {
     seal(MAGIC, &(pool, mark), keys)
 }
 
-pub fn write(pool_dir: &Path, pool: PoolId, mark: Mark, keys: &Keys) -> io::Result<()> {
+fn write(pool_dir: &Path, pool: PoolId, mark: Mark, keys: &Keys) -> io::Result<()> {
     let draft = pool_dir.join("anchor.new");
     let mut file = File::create(&draft)?;
     file.write_all(&encode(pool, mark, keys))?;

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
+use super::anchor::Anchor;
 use super::config::PoolConfig;
 use super::job::Progress;
 use super::lock::PoolLock;
@@ -22,7 +23,7 @@ use crate::fs::Fs;
 use crate::fs::root::GoBack;
 use crate::stripe::assemble::{NoHead, Survey};
 use crate::stripe::evidence::Consent;
-use crate::stripe::head::{Mark, Phase};
+use crate::stripe::head::Phase;
 use crate::stripe::ids::{Generation, PoolId, Slot};
 use crate::stripe::keys::{Key, Keys};
 use crate::stripe::set::{Place, ShardSet, Transport};
@@ -84,7 +85,7 @@ pub struct Pool {
     pub(super) waits: Mutex<Waits>,
     /// What is left of each catch-up that has had to stop.
     pub(super) arrears: Mutex<BTreeMap<Slot, Arrears>>,
-    anchored: Mutex<Option<Mark>>,
+    anchor: Arc<Anchor>,
 }
 
 impl OpenOptions {
@@ -203,11 +204,12 @@ impl Pool {
     pub fn open(
         set: Arc<ShardSet>,
         dir: Option<PathBuf>,
-        anchor: Option<Vec<u8>>,
+        anchored: Option<Vec<u8>>,
         options: &OpenOptions,
     ) -> Result<Self> {
         let was_closed = set.head(|head| head.phase == Phase::Closed);
-        let fs = open_fs(&set, dir.as_deref(), anchor, options).inspect_err(|_| set.release())?;
+        let anchor = Arc::new(Anchor::new(dir.clone()));
+        let fs = open_fs(&set, dir.as_deref(), anchored, anchor.clone(), options).inspect_err(|_| set.release())?;
         let pool = Self {
             fs,
             dir,
@@ -220,7 +222,7 @@ impl Pool {
             root_trouble: Mutex::default(),
             waits: Mutex::default(),
             arrears: Mutex::default(),
-            anchored: Mutex::default(),
+            anchor,
         };
         pool.look_at_root();
         if options.claim == Claim::Write {
@@ -237,24 +239,13 @@ impl Pool {
         self.fs.blocks()
     }
 
-    /// Notes the newest acknowledged commit in the pool directory. The pool works on without it.
     pub fn drop_anchor(&self) {
-        let mut anchored = self.anchored.lock();
-        let set = self.set();
-        if let Some(mark) = set.head(|head| head.confirmed)
-            && anchored.replace(mark) != Some(mark)
-            && let Some(dir) = &self.dir
-            && let Err(error) = anchor::write(dir, set.label.pool, mark, &set.keys)
-        {
-            log::warn!("cannot write the anchor in {}: {error}", text::show(dir));
-        }
+        self.anchor.note(self.set());
     }
 
-    /// What the anchor would hold, for a pool that has no directory.
     #[cfg(test)]
     pub fn anchor_bytes(&self) -> Option<Vec<u8>> {
-        let set = self.set();
-        self.anchored.lock().map(|mark| anchor::encode(set.label.pool, mark, &set.keys))
+        self.anchor.bytes(self.set())
     }
 
     /// Commits, and brings the head, the index and the anchor up to date.
@@ -285,7 +276,13 @@ impl Pool {
     }
 }
 
-fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, options: &OpenOptions) -> Result<Fs> {
+fn open_fs(
+    set: &Arc<ShardSet>,
+    dir: Option<&Path>,
+    anchored: Option<Vec<u8>>,
+    anchor: Arc<Anchor>,
+    options: &OpenOptions,
+) -> Result<Fs> {
     let giving_up = options.giving_up.as_ref().filter(|(location, _)| set.member_at(location).is_some());
     if let Some((_, consent)) = giving_up {
         set.write_off_absentees(*consent);
@@ -309,14 +306,15 @@ fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, opt
     if head.tip.is_none() && options.claim != Claim::Write && start != Start::NewestReadable {
         return Err(Error::Failed("the pool holds no commit: its `init` did not finish".into()));
     }
-    let anchor =
-        anchor.and_then(|bytes| anchor::parse(&bytes, head.pool, &set.keys)).filter(|_| !options.accept_rollback);
+    let anchored =
+        anchored.and_then(|bytes| anchor::parse(&bytes, head.pool, &set.keys)).filter(|_| !options.accept_rollback);
     let cache_bytes = options.cache_bytes.clamp(4 << 20, usize::MAX as u64 >> 2) as usize;
     let blocks = BlockOptions {
         cache_bytes: cache_bytes / 5 * 2,
         verify_all: options.verify_all,
         start,
         index_dir: dir.map(|dir| dir.join(INDEX_DIR)),
+        on_fork_risk: Box::new(move |set| anchor.note(set)),
     };
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let owner = format!(
@@ -325,7 +323,7 @@ fn open_fs(set: &Arc<ShardSet>, dir: Option<&Path>, anchor: Option<Vec<u8>>, opt
         dir.map_or("no pool directory".into(), text::show)
     );
     let blocks = Blocks::open(set.clone(), blocks, owner, |found| {
-        anchor.map_or(Ok(()), |anchor| anchor::check(anchor, &head, found))
+        anchored.map_or(Ok(()), |mark| anchor::check(mark, &head, found))
     })?;
     Fs::open(
         blocks,

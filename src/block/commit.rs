@@ -146,6 +146,10 @@ impl Blocks {
         }
         self.set.amend(|head| head.confirmed = Some(mark));
         // The absent shards could start a history of their own; only a published mark would expose that.
-        if self.set.could_fork() { self.set.publish(|_| ()) } else { Ok(()) }
+        if self.set.could_fork() {
+            self.set.publish(|_| ())?;
+            (self.on_fork_risk)(&self.set);
+        }
+        Ok(())
     }
 }

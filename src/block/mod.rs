@@ -55,7 +55,11 @@ pub struct BlockOptions {
     pub start: Start,
     /// Where the index lives. Without one it is kept in memory, and rebuilt at each opening.
     pub index_dir: Option<PathBuf>,
+    pub on_fork_risk: OnForkRisk,
 }
+
+/// Called before a commit is acknowledged, if the shards that lack it could be opened by themselves.
+pub type OnForkRisk = Box<dyn Fn(&ShardSet) + Send + Sync>;
 
 pub struct Blocks {
     pub set: Arc<ShardSet>,
@@ -63,6 +67,7 @@ pub struct Blocks {
     /// Held while a closed segment is repaired, moved or deleted.
     pub maintenance: Mutex<()>,
     pub index_dir: Option<PathBuf>,
+    on_fork_risk: OnForkRisk,
     log: Mutex<Log>,
     counts: Mutex<Counts>,
     maps: quick_cache::sync::Cache<SegmentNo, Arc<SegmentMap>, table::MapWeight>,

@@ -57,6 +57,7 @@ fn complete(set: &Arc<ShardSet>, commit: &Commit) -> Result<()> {
     }
     let source = Source::new(set, &Arc::new(commit.tip.segment.clone()), None)?;
     let (mender, geometry) = (Mender::new(&source), source.segment.geometry);
+    source.evict();
     let mut holds = vec![true; geometry.width()];
     for run in source.layout.runs(&commit.unproven) {
         for chunk in mender.mend(run) {
@@ -204,6 +205,7 @@ impl Blocks {
             log: Mutex::new(log),
             maintenance: Mutex::default(),
             index_dir: options.index_dir,
+            on_fork_risk: options.on_fork_risk,
             epoch: Mutex::default(),
             budget: Mutex::new((0, clock::now())),
             announced_setbacks: Mutex::default(),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::log::Log;
 use super::record::{Record, TableUpdate};
 use super::table::Entry;
+use crate::backend::Claim;
 use crate::error::{Error, Result};
 use crate::stripe::codec::CodecKind;
 use crate::stripe::evidence::{Flaw, Outlook};
@@ -218,6 +219,10 @@ impl<'a> Scan<'a> {
         let (mut chain, end) = (self.back_from(link)?, self.source.layout.end_of(tip.record));
         if phase != Phase::Writing {
             return Ok((self.replay(chain, end)?, Fate::Torn));
+        }
+        if self.source.set.claim == Claim::Write {
+            // The cache may show writes that the last process was told were lost, and no flush will say so again.
+            self.source.evict();
         }
         self.call_witnesses(tip);
         let trail = self.forward_from(end);

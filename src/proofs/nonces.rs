@@ -11,6 +11,7 @@ use crate::backend::sim::{Action, Event, Rack};
 
 /// The part of a piece's header that is the same on every shard, and names the stripe's contents.
 const DIGESTS: Range<usize> = 48..96;
+const COLUMN: usize = 5;
 
 #[derive(Default)]
 struct Places {
@@ -19,7 +20,7 @@ struct Places {
 
 #[derive(Default)]
 pub struct Ledger {
-    columns: HashMap<(String, usize), Places>,
+    columns: HashMap<(String, u8), Places>,
     stripes: HashMap<(String, u64), Vec<u8>>,
 }
 
@@ -33,7 +34,7 @@ impl Ledger {
         let (Action::Write { offset }, Some((_, id))) = (*action, name.rsplit_once('-')) else { return };
         let digests = self.stripes.entry((id.into(), offset)).or_insert_with(|| bytes[DIGESTS].to_vec());
         assert!(*digests == bytes[DIGESTS], "two stripes were written at byte {offset} of {name}");
-        let (at, places) = (offset as usize, self.columns.entry((id.into(), *disk)).or_default());
+        let (at, places) = (offset as usize, self.columns.entry((id.into(), bytes[COLUMN])).or_default());
         for (old_at, old) in &places.writes {
             let (start, end) = (at.max(*old_at), (at + bytes.len()).min(old_at + old.len()));
             let same = start >= end || bytes[start - at..end - at] == old[start - old_at..end - old_at];

@@ -113,7 +113,7 @@ impl Survey {
             found.is_ok().then(|| fetch_papers(&place.disk, Some(claim)))
         };
         let tickets: Vec<_> = places.iter().zip(&found).map(claim_of).collect();
-        let mut refusal = None;
+        let (mut refusal, mut glimpsed) = (None, Vec::new());
         for (index, ticket) in tickets.into_iter().enumerate() {
             let Some(papers) = ticket.map(Ticket::wait) else { continue };
             let location = &places[index].disk.location;
@@ -127,11 +127,19 @@ impl Survey {
                 Err(error) if error.kind() == ErrorKind::Unsupported => {
                     refusal = Some(format!("shard {location}: {error}").into())
                 }
-                _ => found[index] = verify(&papers),
+                _ => {
+                    let first = std::mem::replace(&mut found[index], verify(&papers));
+                    // A shard that has stopped answering since has still shown how far the pool had come.
+                    if let Ok(Found { head: Ok(head), .. }) = first
+                        && !found[index].as_ref().is_ok_and(|again| again.head.is_ok())
+                    {
+                        glimpsed.push((index, head));
+                    }
+                }
             }
         }
         places.iter_mut().zip(&found).for_each(|(place, found)| place.note = found.as_ref().err().cloned());
-        let seated = refusal.map_or_else(|| seat_members(&places, &found, no_head), Err);
+        let seated = refusal.map_or_else(|| seat_members(&places, &found, &glimpsed, no_head), Err);
         let (label, state) = seated.inspect_err(|_| release(&places))?;
         ShardSet::new(keys, label, claim, self.transport, state)
     }
@@ -198,9 +206,15 @@ fn no_usable_shard(places: &[Place]) -> Error {
     Error::NoQuorum(format!("found 0 usable shards of {}; at least k are needed{reasons}", places.len()))
 }
 
-fn seat_members(places: &[Place], found: &[Result<Found, String>], no_head: NoHead) -> Result<(Label, State)> {
+fn seat_members(
+    places: &[Place],
+    found: &[Result<Found, String>],
+    glimpsed: &[(usize, Head)],
+    no_head: NoHead,
+) -> Result<(Label, State)> {
     let verified = || places.iter().zip(found).filter_map(|(place, found)| Some((place, found.as_ref().ok()?)));
-    let heads: Vec<_> = verified().filter_map(|(place, found)| Some((place, found.head.as_ref().ok()?))).collect();
+    let mut heads: Vec<_> = verified().filter_map(|(place, found)| Some((place, found.head.as_ref().ok()?))).collect();
+    heads.extend(glimpsed.iter().map(|(index, head)| (&places[*index], head)));
     let (_, first) = verified().next().ok_or_else(|| no_usable_shard(places))?;
     let chosen = match no_head {
         _ if !heads.is_empty() => choose_head(&heads)?,

@@ -193,3 +193,18 @@ fn giving_up_one_shard_keeps_a_commit_that_another_may_complete() {
     pool.ask(replace(&rig, 1, 6, true)).unwrap();
     assert_eq!(notices(&pool), "");
 }
+
+#[test]
+fn a_commit_that_only_a_cache_shows_is_not_built_on() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    rig.rack.disk(0).suffer(Mishap::Dies);
+    store(&pool, "old");
+    rig.rack.set_fault(&[2], Some(Fault::Hung));
+    assert!(pool.blocks().append(b"waste").is_ok() && pool.fs.commit(crate::block::Thoroughness::Quick).is_err());
+    rig.rack.disk(2).suffer(Mishap::Forgets);
+    rig.rack.set_fault(&[2], None);
+    let pool = rig.open();
+    pool.close().unwrap();
+    rig.rack.cut_power(&mut Rng::with_seed(0));
+    assert!(holds(&rig.open(), "old"));
+}

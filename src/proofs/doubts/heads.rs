@@ -123,3 +123,29 @@ fn a_disk_that_is_put_back_while_it_is_away_gets_what_was_moved_onto_it() {
         assert!(names.iter().all(|name| holds(&pool, name)));
     }
 }
+
+/// A mirror that lost its power just after a commit which disk 0 missed, and this host's anchor at that moment.
+fn mirror_with_a_stale_half() -> (Rig, Option<Vec<u8>>) {
+    let (rig, pool) = Rig::found(Setup::rs(1, 1));
+    rig.rack.set_fault(&[0], Some(Fault::Gone));
+    store(&pool, "new");
+    rig.rack.set_fault(&[0], None);
+    (rig, pool.anchor_bytes())
+}
+
+#[test]
+fn the_stale_half_of_a_mirror_does_not_open_alone_after_a_crash() {
+    let (mut rig, anchor) = mirror_with_a_stale_half();
+    rig.anchor = anchor;
+    rig.rack.set_fault(&[1], Some(Fault::Gone));
+    assert!(refusal(&rig, Claim::Write).contains("rolled back"));
+}
+
+#[test]
+fn a_head_counts_though_its_shard_fails_just_after_showing_it() {
+    let (rig, _) = mirror_with_a_stale_half();
+    // Each disk shows three files, and disk 0 is claimed and shows them again.
+    rig.rack.trap.lock().replace(Trap::Set { after: 10, mishap: Mishap::Lasting(Fault::Io) });
+    assert!(refusal(&rig, Claim::Write).contains("--accept-rollback"));
+    assert_eq!(rig.rack.disk(1).fault, Some(Fault::Io));
+}

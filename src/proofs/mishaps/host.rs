@@ -33,6 +33,8 @@ pub struct Host {
     pub files: RefCell<Files>,
     /// Disks with damage that the pool cannot know of until it reads them.
     pub rotten: RefCell<Vec<usize>>,
+    /// A disk has been put back from a copy of itself.
+    pub was_restored: Cell<bool>,
     pub meanwhile: RefCell<Option<Meanwhile>>,
     pool: RefCell<Option<Rc<Pool>>>,
     threads: RefCell<Rc<[RefCell<Thread>]>>,
@@ -53,6 +55,7 @@ impl Host {
             rig: rig.into(),
             files: files.into(),
             rotten: rotten.into(),
+            was_restored: Cell::new(false),
             meanwhile: RefCell::default(),
             pool: RefCell::default(),
             threads: RefCell::new(Rc::new([])),

@@ -114,6 +114,7 @@ impl Weather {
         if let Some((_, medium)) = self.backup.take_if(|(own, _)| *own == disk && host.pool().is_none()) {
             log::debug!("disk {disk} is put back from its copy");
             rig.rack.disk(disk).load(medium);
+            host.was_restored.set(true);
         } else if host.pool().is_none()
             && !self.can_fork
             && rig.rack.disk(disk).medium.bytes(HEAD_FILE).is_some()

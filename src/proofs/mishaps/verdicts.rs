@@ -39,13 +39,13 @@ impl Host {
         self.judge_state(&pool, &read_all(&pool).map_err(|error| error.to_string())?)
     }
 
-    /// Fails unless `found` has every fsynced byte. Rot in the last commit beside an absent disk looks just
-    /// like a torn commit, so then it is enough that there is a notice, and that the bytes can be copied out.
+    /// Fails unless `found` has every fsynced byte. A last commit that has rotted or vanished on one disk, beside
+    /// an absent one, looks torn. Then it is enough that there is a notice, and that the bytes can be copied out.
     fn judge_state(&self, pool: &Pool, found: &State) -> Result<(), String> {
         let (files, rig) = (self.files.borrow(), self.rig.borrow());
         let Err(why) = files.judge(found) else { return Ok(()) };
         let told = pool.known_status().notices.iter().any(|notice| notice.contains("passed over"));
-        if !told || self.rotten.borrow().is_empty() {
+        if !told || (self.rotten.borrow().is_empty() && !self.was_restored.get()) {
             return Err(why);
         }
         let copy = rig.with_media(rig.rack.media());
