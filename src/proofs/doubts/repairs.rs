@@ -138,3 +138,43 @@ fn an_overdue_scrub_is_a_notice_until_one_has_run() {
     pool.ask(Request::Scrub { rate: None }).unwrap();
     assert_eq!(notices(&pool), "");
 }
+
+#[test]
+fn a_flush_after_a_readmission_proves_nothing_of_the_writes_before_it() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "old");
+    let pool = rig.reopen(pool);
+    store(&pool, "new");
+    let pool = rig.reopen(pool);
+    let struck = std::sync::atomic::AtomicBool::new(false);
+    let forget_once = |_: &crate::admin::job::Progress| {
+        if !struck.swap(true, std::sync::atomic::Ordering::SeqCst) {
+            rig.rack.disk(3).suffer(Mishap::Forgets);
+            pool.set().refresh_space();
+            pool.probe(true);
+        }
+        true
+    };
+    pool.execute(&replace(&rig, 0, 3, false), &forget_once, None).and_then(|_| pool.close()).unwrap();
+    rig.rack.cut_power(&mut Rng::with_seed(0));
+    rig.rack.set_fault(&[0, 1], Some(Fault::Gone));
+    assert!(holds(&rig.try_open(Claim::Read).unwrap(), "old"));
+}
+
+#[test]
+fn a_segment_is_deleted_only_once_a_head_names_the_commit_that_dropped_it() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "large");
+    pool.delete("large").unwrap();
+    let plan = pool.fs.plan_collection(crate::block::compact::Policy::THOROUGH).unwrap();
+    let (keys, before) = (pool.set().keys.clone(), pool.blocks().generation());
+    let (named, seen) = std::sync::mpsc::channel();
+    rig.rack.observe(move |event, disks| {
+        if event.action == crate::backend::sim::Action::Remove {
+            let head = crate::stripe::head::Head::decode(&disks[0].medium.bytes(HEAD_FILE).unwrap(), &keys);
+            named.send(head.unwrap().generation()).unwrap();
+        }
+    });
+    pool.fs.compact(&plan, &|_| Ok(())).unwrap();
+    assert!(seen.try_recv().unwrap() > before);
+}

@@ -78,6 +78,11 @@ impl Files {
         self.unsure = self.allowed.len() > 1;
     }
 
+    /// Keeps the user from going on until the state of a mount has been judged.
+    pub fn await_judgement(&mut self) {
+        self.unsure = true;
+    }
+
     pub fn is_unsure(&self) -> bool {
         self.unsure
     }

@@ -186,6 +186,7 @@ impl Storm {
             }
             return may_fail(host.unmount());
         }
+        host.files.borrow_mut().await_judgement();
         match host.mount().and_then(|pool| Ok((read_all(&pool)?, pool))) {
             Ok((found, pool)) if !pool.fs.catalog_is_damaged() => host.accept(&pool, found),
             _ => {
