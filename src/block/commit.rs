@@ -144,11 +144,15 @@ impl Blocks {
         } else {
             self.set.publish(point)?
         }
+        let is_first = self.set.head(|head| head.confirmed.is_none_or(|last| last.writer != mark.writer));
         self.set.amend(|head| head.confirmed = Some(mark));
         // The absent shards could start a history of their own; only a published mark would expose that.
         if self.set.could_fork() {
             self.set.publish(|_| ())?;
             (self.on_fork_risk)(&self.set);
+        } else if is_first && self.set.has_trouble() {
+            // A shard that is away may hold a head that we never saw, and that has counted further than ours.
+            self.set.publish(|_| ())?;
         }
         Ok(())
     }

@@ -199,6 +199,7 @@ fn a_commit_that_only_a_cache_shows_is_not_built_on() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     rig.rack.disk(0).suffer(Mishap::Dies);
     store(&pool, "old");
+    store(&pool, "new");
     rig.rack.set_fault(&[2], Some(Fault::Hung));
     assert!(pool.blocks().append(b"waste").is_ok() && pool.fs.commit(crate::block::Thoroughness::Quick).is_err());
     rig.rack.disk(2).suffer(Mishap::Forgets);

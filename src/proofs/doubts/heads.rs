@@ -149,3 +149,17 @@ fn a_head_counts_though_its_shard_fails_just_after_showing_it() {
     assert!(refusal(&rig, Claim::Write).contains("--accept-rollback"));
     assert_eq!(rig.rack.disk(1).fault, Some(Fault::Io));
 }
+
+#[test]
+fn a_head_that_was_never_seen_does_not_outrank_an_acknowledged_commit() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "old");
+    rig.rack.set_fault(&[2], Some(Fault::Gone));
+    (0..3).fold(pool, |pool, _| rig.reopen(pool)).close().unwrap();
+    rig.rack.set_fault(&[0], Some(Fault::Gone));
+    rig.rack.set_fault(&[1], Some(Fault::UnreadableHead));
+    rig.rack.set_fault(&[2], None);
+    store(&rig.open(), "new");
+    rig.rack.set_fault(&[0, 1], None);
+    assert!(holds(&rig.open(), "new"));
+}

@@ -178,3 +178,50 @@ fn a_segment_is_deleted_only_once_a_head_names_the_commit_that_dropped_it() {
     pool.fs.compact(&plan, &|_| Ok(())).unwrap();
     assert!(seen.try_recv().unwrap() > before);
 }
+
+#[test]
+fn a_repair_whose_flush_fails_leaves_its_shard_stale() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "large");
+    let pool = rig.reopen(pool);
+    store(&pool, "new");
+    pool.fs.close_log().and_then(|_| pool.tidy()).unwrap();
+    let first = segment_files(&rig).remove(0).remove(0);
+    rig.rack.disk(0).medium.tamper(&first, |bytes| bytes[100_000] ^= 1);
+    rig.rack.set_fault(&[0], Some(Fault::FlushOnce));
+    pool.ask(Request::Scrub { rate: None }).unwrap();
+    pool.probe(true);
+    pool.catch_up(&Job::unwatched()).and_then(|()| pool.close()).unwrap();
+    assert_eq!(rig.rack.disk(0).fault, None);
+    rig.rack.set_fault(&[1], Some(Fault::Gone));
+    assert!(holds(&rig.open(), "large"));
+}
+
+#[test]
+fn a_segment_is_not_replaced_by_a_copy_that_is_less_safe() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "large");
+    store(&pool, "kept");
+    pool.delete("large").unwrap();
+    let plan = pool.fs.plan_collection(crate::block::compact::Policy::THOROUGH).unwrap();
+    let number = plan[0].entries[0].segment.number;
+    rig.rack.set_fault(&[0], Some(Fault::ReadOnly));
+    pool.fs.compact(&plan[..1], &|_| Ok(())).unwrap();
+    assert!(pool.set().has_trouble() && pool.blocks().segment(number).is_some());
+}
+
+#[test]
+fn a_node_that_stops_answering_after_the_check_is_not_discarded() {
+    let (rig, pool) = Rig::found(Setup { home: true, ..Setup::rs(2, 1) });
+    store(&pool, "kept");
+    let snapshot = pool.fs.create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap().id;
+    pool.fs.close_log().unwrap();
+    store(&pool, "new");
+    pool.fs.create_snapshot(Family::MAIN, b"later", Maker::Person).unwrap();
+    let pool = rig.reopen(pool);
+    rig.rack.set_fault(&[0, 1, 2], Some(Fault::Unreadable));
+    let (nothing, consent) = (crate::fs::check::LostRanges::new(Vec::new()), Consent::from_flag(true).unwrap());
+    assert!(pool.fs.discard_lost(snapshot, &Default::default(), &nothing, consent).is_err());
+    rig.rack.set_fault(&[0, 1, 2], None);
+    assert_eq!(pool.get_in(snapshot, "kept"), Ok(content("kept")));
+}
