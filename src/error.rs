@@ -44,6 +44,9 @@ pub enum Error {
     Invalid(String),
     #[error("read-only: {0}")]
     ReadOnly(String),
+    /// Changes are refused until shards come back.
+    #[error("suspended: {0}")]
+    Suspended(String),
     /// The shards that answered prove that more is damaged than parity can restore.
     #[error("data lost: {0}")]
     Lost(String),

@@ -253,7 +253,7 @@ fn sample_envelopes(segment: Segment) -> [Vec<u8>; 2] {
     let tip = Tip { segment, record, generation, hash: [6; 32] };
     let kept = Kept { why: Doubt::Undecided(tip.clone()), numbers: SegmentNo(0)..SegmentNo(4) };
     let head = Head {
-        annex: Annex { kept: vec![kept], written_off: vec![Slot(0)] },
+        annex: Annex { kept: vec![kept], written_off: vec![Slot(0)], ..Annex::default() },
         members: vec![Member { slot: Slot(0), id: shard, location: "/d".into(), role, behind: None, errors: 1 }],
         lineage: vec![mark],
         confirmed: Some(mark),

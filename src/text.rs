@@ -165,6 +165,14 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
 
 /// Parses `500ms`, `30s`, `15m`, `1.5h`, `2d` or a bare number of seconds. Zero is refused.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    match parse_wait(text)? {
+        Duration::ZERO => Err("the duration must be more than zero".to_owned()),
+        duration => Ok(duration),
+    }
+}
+
+/// The same, and it may be zero.
+pub fn parse_wait(text: &str) -> Result<Duration, String> {
     let invalid = || format!("'{}' is not a duration: write it like 500ms, 30s, 15m or 1h", show(text));
     let (number, unit) = split_unit(text);
     let unit_ms = match unit.as_str() {
@@ -177,7 +185,6 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     };
     // Counting in 64-bit nanoseconds keeps the result small enough to add to an `Instant`.
     match u64::try_from(scale(number, unit_ms * 1_000_000).ok_or_else(invalid)?) {
-        Ok(0) => Err("the duration must be more than zero".to_owned()),
         Ok(nanos) => Ok(Duration::from_nanos(nanos)),
         Err(_) => Err(format!("the duration '{}' is too long", show(text))),
     }

@@ -8,6 +8,21 @@ use crate::stripe::ids::{SegmentNo, Slot};
 use crate::stripe::supply::{Arrears, Supplied};
 
 impl Pool {
+    /// Sees to it that no crash brings back a segment that the table no longer has. Hold `maintenance` for it.
+    fn settle_table(&self) -> Result<()> {
+        if self.blocks().could_revert() {
+            self.fs.commit_for_good()?;
+        }
+        Ok(())
+    }
+
+    /// Whether a segment has left the table for good.
+    fn is_dropped(&self, number: SegmentNo) -> Result<bool> {
+        let _maintenance = self.blocks().maintenance.lock();
+        self.settle_table()?;
+        Ok(self.blocks().segment(number).is_none())
+    }
+
     /// Lists the segments that a shard may lack. `None` if it is out of service, or lacks none.
     fn list_arrears(&self, slot: Slot) -> Result<Option<Arrears>> {
         let (blocks, set) = (self.blocks(), self.set());
@@ -16,6 +31,7 @@ impl Pool {
         let limit = self.fs.close_log()?;
         // A compaction that began without the shard has ended once this is held.
         let _maintenance = blocks.maintenance.lock();
+        self.settle_table()?;
         let Some(from) = set.head(|head| head.member(slot)?.behind) else { return Ok(None) };
         let segments = blocks.segments().into_iter().map(|(segment, _)| segment);
         let owed = segments.filter(|segment| (from..limit).contains(&segment.number) && segment.shards.contains(&slot));
@@ -32,14 +48,15 @@ impl Pool {
             let maintenance = blocks.maintenance.lock();
             let entry = blocks.next_closed(*number, |_| true).filter(|entry| entry.segment.number == *number);
             drop(maintenance);
-            match entry {
-                None => arrears.cancel(*number),
-                Some(entry) => match self.supply_column(&entry, slot, slot, job)? {
-                    Some(Supplied::Whole(proof)) => arrears.settle(proof),
-                    Some(Supplied::Waiting(part)) => obstacle.shards.extend(part.awaited),
-                    None if blocks.segment(*number).is_none() => arrears.cancel(*number),
-                    None => obstacle.error = Some("a segment changed while it was being rebuilt".into()),
-                },
+            let supplied = match entry {
+                Some(entry) => self.supply_column(&entry, slot, slot, job)?,
+                None => None,
+            };
+            match supplied {
+                Some(Supplied::Whole(proof)) => arrears.settle(proof),
+                Some(Supplied::Waiting(part)) => obstacle.shards.extend(part.awaited),
+                None if self.is_dropped(*number)? => arrears.cancel(*number),
+                None => obstacle.error = Some("a segment changed while it was being rebuilt".into()),
             }
             arrears.record(set);
             set.publish_amendments()?;

@@ -15,6 +15,7 @@ use crate::stripe::annex::Doubt;
 use crate::stripe::evidence::Consent;
 use crate::stripe::head::{Role, Tip};
 use crate::stripe::ids::{SegmentNo, Slot};
+use crate::stripe::probe::Urge;
 use crate::stripe::retire::Vacated;
 use crate::stripe::supply::Supplied;
 
@@ -28,7 +29,7 @@ impl Pool {
     }
 
     /// The shard that is to take a leaving shard's columns, if one was named and is still active.
-    fn successor_of(&self, leaver: Slot) -> Option<Slot> {
+    pub(super) fn successor_of(&self, leaver: Slot) -> Option<Slot> {
         self.set().head(|head| {
             let Role::Leaving { successor } = head.member(leaver)?.role else { return None };
             successor.filter(|slot| head.member(*slot).is_some_and(|member| member.role == Role::Active))
@@ -37,13 +38,14 @@ impl Pool {
 
     fn move_column(&self, entry: &Arc<Entry>, leaver: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
         let (blocks, set) = (self.blocks(), self.set());
-        set.refresh_space();
+        self.fs.keep_room()?;
+        blocks.look_at_room();
         let heir = self.successor_of(leaver).filter(|successor| !entry.segment.shards.contains(successor));
         let Some(target) = heir.or_else(|| set.vacancies().take(&entry.segment, entry.file_len)) else {
             // No shard can take the column as it is, so the segment is written afresh in today's geometry.
             let pace = |bytes| job.step(bytes / set.settings().geometry.k() as u64);
             return match self.fs.rewrite(&[blocks.group_of(entry.clone())], &pace) {
-                Err(error @ (Error::Lost(_) | Error::Unanswered(_))) => {
+                Err(error @ (Error::Lost(_) | Error::Unanswered(_) | Error::NoSpace)) => {
                     Ok(Outcome::Waiting(Obstacle::from_error(&error)))
                 }
                 rewritten => rewritten.map(|_| Outcome::Done),
@@ -64,15 +66,19 @@ impl Pool {
         set.publish_amendments().map(|()| Outcome::Done)
     }
 
-    /// Retires a shard that no segment names.
+    /// Retires a shard that no segment names, or makes it the spare that it was.
     pub(super) fn retire(&self, slot: Slot) -> Result<()> {
         let (blocks, set) = (self.blocks(), self.set());
         let (name, maintenance) = (set.name_of(slot), blocks.maintenance.lock());
-        let (published, segments) = (set.ensure_published()?, blocks.segments());
+        let (published, segments) = (self.fs.commit_for_good()?, blocks.segments());
         let Some(vacated) = Vacated::check(slot, segments.iter().map(|(segment, _)| &**segment), published) else {
             return Err(Error::Unanswered(format!("shard {name} still holds a column")));
         };
         blocks.wait_for_readers();
+        if set.head(|head| head.annex.stand_ins.contains(&slot)) {
+            log::info!("shard {name} is a spare again");
+            return set.stand_down(vacated);
+        }
         set.retire(vacated)?;
         drop(maintenance);
         log::info!("shard {name} has left the pool");
@@ -128,7 +134,7 @@ impl Pool {
         for pause in PAUSES {
             let Outcome::Waiting(obstacle) = &outcome else { break };
             clock::sleep(pause);
-            self.probe(true);
+            self.probe(Urge::Insistent);
             if obstacle.needs_a_return(set) {
                 break;
             }
@@ -143,7 +149,8 @@ impl Pool {
             if let Some(successor) = self.failed_successor(leaver).map(|slot| set.name_of(slot)) {
                 return Err(Error::Unanswered(format!(
                     "shard {name} stays in the pool, because its successor {successor} is out of service. \
-                     Bring that back, or replace it: shardfs shard replace TARGET {successor} NEW"
+                     Bring that back, or replace it: shardfs shard replace TARGET {successor} NEW. \
+                     To undo the move: shardfs shard cancel TARGET {name}"
                 )));
             }
             let or_give_up = if consent.is_some() { "" } else { ", or add --discard-lost to give those pieces up" };

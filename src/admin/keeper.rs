@@ -1,9 +1,8 @@
-//! A mounted pool's background threads: one commits, one repairs and reclaims, one watches the shards.
-//! Each is a `Duty` that sleeps until it is rung, so an idle pool uses no CPU and touches no disk.
+//! A mounted pool's background threads: one commits, one repairs and reclaims, one takes snapshots, and one watches
+//! the shards. Each is a `Duty` that sleeps until it is rung or due, and an idle pool touches no disk.
 
 use std::collections::HashSet;
 use std::ffi::OsString;
-use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
@@ -11,21 +10,20 @@ use std::time::{Duration, Instant};
 
 use super::job::{Job, Progress};
 use super::pool::Pool;
-use super::status::{Health, ShardState, Status, word};
+use super::watcher::Watcher;
 use crate::backend::workers::Bell;
 use crate::block::Thoroughness;
-use crate::block::compact::{Group, Policy};
+use crate::block::plan::{Group, Policy};
 use crate::clock;
 use crate::error::{Context, Error, Result};
 use crate::stripe::fetch::Source;
 use crate::stripe::ids::SegmentNo;
-use crate::text;
 
 /// How long a change waits for its commit. With the commit's own time this stays under five seconds.
 const COMMIT_DELAY: Duration = Duration::from_secs(4);
-const PROBE_INTERVAL: Duration = Duration::from_secs(1);
-/// How often an idle pool looks for notices that time alone brings about. That touches no disk.
-const NOTICE_INTERVAL: Duration = Duration::from_secs(24 * 3600);
+/// How often a commit is tried while the pool is suspended. That takes no request until the shards are back.
+const COMMIT_RETRY: Duration = Duration::from_secs(1);
+const SCHEDULE_RETRY: Duration = Duration::from_secs(60);
 /// Background compaction waits until it can win this much, or remove this many segments.
 const WORTHWHILE_BYTES: u64 = 1 << 20;
 const WORTHWHILE_SEGMENTS: usize = 8;
@@ -46,23 +44,18 @@ pub trait Duty {
 #[derive(Default)]
 pub struct Committer {
     due: Option<Instant>,
+    is_failing: bool,
 }
 
 #[derive(Default)]
 pub struct Repairer {
     /// Segments that could not be compacted, and are not tried again until a shard comes or goes.
     stubborn: HashSet<SegmentNo>,
-    swept_roster: Option<u64>,
+    roster: Option<u64>,
     settled_to: Option<SegmentNo>,
 }
 
-pub struct Watcher {
-    hook: Vec<OsString>,
-    probed: Instant,
-    /// The state and the details that were last announced.
-    known: (Health, Vec<String>),
-    notices: Vec<String>,
-}
+struct Scheduler;
 
 fn spawn(name: &str, pool: &Arc<Pool>, mut duty: impl Duty + Send + 'static) -> Result<JoinHandle<()>> {
     let pool = pool.clone();
@@ -77,7 +70,7 @@ fn spawn(name: &str, pool: &Arc<Pool>, mut duty: impl Duty + Send + 'static) -> 
 
 impl Keeper {
     pub fn start(pool: &Arc<Pool>, hook: Vec<OsString>) -> Result<Self> {
-        let threads = vec![spawn("commit", pool, Committer::default())?, spawn("repair", pool, Repairer::default())?];
+        let threads = vec![spawn("commit", pool, Committer::default())?, spawn("repair", pool, Repairer::default())?, spawn("schedule", pool, Scheduler)?];
         // The watcher may be waiting for a dead shard, so it is never waited for. A closed pool lets it write nothing.
         spawn("watch", pool, Watcher::new(hook))?;
         Ok(Self { pool: pool.clone(), threads })
@@ -85,17 +78,18 @@ impl Keeper {
 
     pub fn stop(self) {
         self.pool.stopping.store(true, SeqCst);
-        [&self.pool.fs.commit_bell, &self.pool.set().work_bell, &self.pool.set().health_bell]
-            .iter()
-            .for_each(|bell| bell.ring());
+        let (pool, set) = (&self.pool, self.pool.set());
+        for bell in [&pool.fs.commit_bell, &pool.schedule_bell, &set.work_bell, &set.health_bell] {
+            bell.ring();
+        }
         self.threads.into_iter().for_each(|thread| drop(thread.join()));
         self.pool.heal_suspects();
     }
 }
 
-fn complain(doing: &str, outcome: Result<()>) {
+pub(super) fn complain(doing: &str, outcome: Result<()>) {
     match outcome {
-        Ok(()) | Err(Error::Interrupted | Error::ReadOnly(_)) => {}
+        Ok(()) | Err(Error::Interrupted | Error::ReadOnly(_) | Error::Suspended(_)) => {}
         Err(error) => log::warn!("cannot {doing}: {error}"),
     }
 }
@@ -106,19 +100,29 @@ impl Duty for Committer {
     }
 
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
-        if !pool.fs.is_untidy() || pool.set().check_writable().is_err() {
+        let (fs, set) = (&pool.fs, pool.set());
+        if !(fs.is_untidy() || set.is_suspended()) || set.check_writable().is_err() {
             self.due = None;
             return None;
         }
+        if set.require_voters().is_err() {
+            return Some(COMMIT_RETRY);
+        }
         let now = clock::now();
         let due = *self.due.get_or_insert(now + COMMIT_DELAY);
-        if now < due && !pool.fs.commit_is_urgent.load(SeqCst) {
+        let outcome = if now >= due || fs.commit_is_urgent.load(SeqCst) || set.is_suspended() {
+            self.due = None;
+            pool.tidy().inspect(|()| set.work_bell.ring())
+        } else if fs.is_holding_much() {
+            fs.commit(Thoroughness::Quick)
+        } else {
             return Some(due - now);
+        };
+        let has_failed = outcome.is_err();
+        if !std::mem::replace(&mut self.is_failing, has_failed) {
+            complain("commit", outcome);
         }
-        self.due = None;
-        complain("commit", pool.tidy());
-        pool.set().work_bell.ring();
-        Some(Duration::ZERO)
+        Some(if has_failed { COMMIT_RETRY } else { Duration::ZERO })
     }
 }
 
@@ -130,9 +134,15 @@ impl Duty for Repairer {
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
         let set = pool.set();
         pool.heal_suspects();
-        if set.check_writable().is_err() || set.require_quorum().is_err() {
+        if set.check_writable().is_err() || set.require_voters().is_err() {
             return None;
         }
+        if self.roster.replace(set.roster()) != Some(set.roster()) {
+            self.stubborn.clear();
+            pool.fs.resume_reaping();
+        }
+        // Room comes first, since catching up needs it.
+        complain("delete dead files", pool.fs.sweep_if_due());
         complain("rebuild", self.rebuild(pool));
         complain("reclaim space", self.reclaim(pool));
         complain("update the head", set.publish_amendments());
@@ -188,19 +198,14 @@ impl Repairer {
     fn rebuild(&mut self, pool: &Pool) -> Result<()> {
         let Some(_turn) = pool.reshaping.try_lock() else { return Ok(()) };
         pool.run_job(&|_| pool.reshapers.load(SeqCst) == 0, None, |job| pool.resume(job))?;
-        let roster = pool.set().roster();
-        if self.swept_roster.replace(roster) != Some(roster) {
-            self.stubborn.clear();
-            let _maintenance = pool.blocks().maintenance.lock();
-            pool.blocks().sweep()?;
-        }
-        Ok(())
+        pool.fs.sweep_if_due()
     }
 
     fn reclaim(&mut self, pool: &Pool) -> Result<()> {
         let (fs, blocks) = (&pool.fs, pool.blocks());
         let idle = || !fs.is_untidy() && !pool.stopping.load(SeqCst);
         fs.reap_while(|| !pool.stopping.load(SeqCst))?;
+        fs.keep_room()?;
         if idle() {
             blocks.seal_if_wasteful();
             fs.commit(Thoroughness::Quick)?;
@@ -225,74 +230,20 @@ impl Repairer {
     }
 }
 
-impl Watcher {
-    pub fn new(hook: Vec<OsString>) -> Self {
-        Self { hook, probed: clock::now(), known: (Health::Healthy, Vec::new()), notices: Vec::new() }
-    }
-
-    /// Tells the log and the hook of any change in the pool's health, and of each new notice.
-    fn announce(&mut self, pool: &Pool) {
-        let status = pool.known_status();
-        let unwell = status.shards.iter().filter(|shard| !matches!(shard.state, ShardState::Ok | ShardState::Spare));
-        let details: Vec<_> =
-            unwell.map(|shard| format!("{}: {}", text::show(&shard.location), word(&shard.state))).collect();
-        let now = (status.state, details);
-        let fresh: Vec<_> = status.notices.iter().filter(|notice| !self.notices.contains(notice)).collect();
-        if now != self.known {
-            let (state, can_lose) = (word(&status.state), status.can_lose);
-            log::warn!("the pool is {state}, and can lose {can_lose} more shards. {}", now.1.join("; "));
-        }
-        for notice in &fresh {
-            log::warn!("{notice}");
-        }
-        if now != self.known || !fresh.is_empty() {
-            run_hook(pool, &self.hook, &status, self.known.0, &now.1);
-        }
-        self.known = now;
-        self.notices = status.notices;
-    }
-}
-
-impl Duty for Watcher {
+impl Duty for Scheduler {
     fn bell<'a>(&self, pool: &'a Pool) -> &'a Bell {
-        &pool.set().health_bell
+        &pool.schedule_bell
     }
 
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
-        let set = pool.set();
-        self.announce(pool);
-        if set.has_trouble() && clock::since(self.probed) >= PROBE_INTERVAL {
-            pool.probe(false);
-            complain("call on a spare", set.check_writable().and_then(|()| pool.call_spares()));
-            self.probed = clock::now();
+        let (set, now) = (pool.set(), jiff::Timestamp::now());
+        if pool.fs.schedule() == Default::default() || set.check_writable().is_err() {
+            return None;
         }
-        let scheduled = pool.fs.schedule() != Default::default() && set.check_writable().is_ok();
-        let moment = jiff::Timestamp::now();
-        if scheduled {
-            complain("take the scheduled snapshots", pool.fs.run_schedule(moment).map(drop));
-        }
-        let next_hour = scheduled.then(|| Duration::from_secs(3601 - moment.as_second().rem_euclid(3600) as u64));
-        Some(if set.has_trouble() { PROBE_INTERVAL } else { next_hour.unwrap_or(NOTICE_INTERVAL) })
-    }
-}
-
-/// Starts the hook, with the details in its environment and no shell between.
-fn run_hook(pool: &Pool, hook: &[OsString], status: &Status, previous: Health, details: &[String]) {
-    let Some((program, arguments)) = hook.split_first() else { return };
-    let further: Vec<_> = status.notices.iter().filter(|notice| !status.advice.contains(notice)).cloned().collect();
-    let mut command = Command::new(program);
-    command.args(arguments).stdin(Stdio::null()).env("SHARDFS_POOL", pool.dir.clone().unwrap_or_default());
-    command.env("SHARDFS_STATE", word(&status.state)).env("SHARDFS_PREVIOUS_STATE", word(&previous));
-    command
-        .env("SHARDFS_CAN_LOSE", status.can_lose.to_string())
-        .env("SHARDFS_DETAILS", [details, &status.advice, &further].concat().join("\n"))
-        .env("SHARDFS_NOTICES", status.notices.join("\n"));
-    let shown = text::show(program);
-    match command.spawn() {
-        Err(error) => log::warn!("cannot run the hook {shown}: {error}"),
-        Ok(mut child) => drop(std::thread::Builder::new().spawn(move || match child.wait() {
-            Ok(status) if !status.success() => log::warn!("the hook {shown} ended with {status}"),
-            _ => {}
-        })),
+        let outcome = set.check_confirmable().and_then(|()| pool.fs.run_schedule(now).map(drop));
+        let next_hour = Duration::from_secs(3601 - now.as_second().rem_euclid(3600) as u64);
+        let rest = if outcome.is_ok() { next_hour } else { next_hour.min(SCHEDULE_RETRY) };
+        complain("take the scheduled snapshots", outcome);
+        Some(rest)
     }
 }

@@ -1,6 +1,7 @@
 //! Whole-pool jobs: making and opening a pool, checking, rebuilding, reshaping, extracting and reporting.
 
 mod anchor;
+mod cancel;
 mod catch_up;
 pub mod config;
 pub mod create;
@@ -13,9 +14,12 @@ pub mod mounts;
 mod notices;
 pub mod pool;
 mod rebuild;
+mod relief;
 pub mod request;
 mod reshape;
 pub mod scrub;
 pub mod secret;
+mod spares;
 pub mod status;
 mod waits;
+pub mod watcher;

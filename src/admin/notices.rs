@@ -69,9 +69,9 @@ impl Pool {
         *self.root_trouble.lock() = root.err();
     }
 
-    /// A notice for each repair that waits, and for a main tree that cannot be entered.
+    /// A notice for each repair that waits, each spare that is too small, and a main tree that cannot be entered.
     pub(super) fn own_notices(&self, target: &str) -> Vec<String> {
-        let (set, mut notices) = (self.set(), Vec::new());
+        let (set, mut notices) = (self.set(), self.notices_of_spares());
         if let Some(cause) = &*self.root_trouble.lock() {
             notices.push(format!(
                 "the root directory cannot be read: {cause}. If no shard that is away can be brought back, \
@@ -85,7 +85,8 @@ impl Pool {
                 Task::Catalog | Task::Review => why,
                 Task::CatchUp(slot) => format!("shard {} stays stale for now: {why}", set.name_of(slot)),
                 Task::Drain(slot) if let Some(successor) = self.failed_successor(slot) => format!(
-                    "shard {0} cannot leave yet: its successor is out of service. Bring that back, or replace it: shardfs shard replace {target} {1} NEW",
+                    "shard {0} cannot leave yet: its successor is out of service. Bring that back, or replace it: shardfs shard replace {target} {1} NEW. \
+                     To undo the move: shardfs shard cancel {target} {0}",
                     set.name_of(slot),
                     set.name_of(successor)
                 ),

@@ -5,17 +5,21 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
 use super::anchor::Anchor;
 use super::config::PoolConfig;
-use super::job::Progress;
+use super::job::{Job, Progress};
 use super::lock::PoolLock;
 use super::waits::Waits;
-use super::{anchor, secret};
+use super::{anchor, relief, secret};
 use crate::backend::Claim;
+use crate::backend::workers::Bell;
+use crate::clock;
+use crate::stripe::probe::Urge;
 use crate::backend::location::{Location, absolute};
 use crate::block::{BlockOptions, Blocks, Start, Thoroughness};
 use crate::error::{Error, Result};
@@ -33,6 +37,10 @@ use crate::text;
 pub const KEY_FILE: &str = "key";
 pub const INDEX_DIR: &str = "index";
 const DEFAULT_CACHE_BYTES: u64 = 160 << 20;
+/// The pauses between looks for shards that are late: the first, and the longest for each kind.
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const DISK_PAUSE: Duration = Duration::from_millis(500);
+const STORE_PAUSE: Duration = Duration::from_secs(10);
 
 /// What unlocks a pool.
 #[derive(Clone)]
@@ -74,12 +82,16 @@ pub struct Pool {
     pub was_closed: bool,
     /// Set when long jobs should stop.
     pub stopping: AtomicBool,
+    /// Rings when the schedule of snapshots changes.
+    pub schedule_bell: Bell,
     /// The long jobs under way, by name.
     pub running: Mutex<BTreeMap<String, Progress>>,
     /// Held while shards are rebuilt or the pool is reshaped, before any lock of the layers below.
     pub(super) reshaping: Mutex<()>,
     /// Commands that wait for `reshaping`, to which background work gives way.
     pub(super) reshapers: AtomicUsize,
+    /// The leaving shards whose move a person is cancelling.
+    pub(super) called_off: Mutex<Vec<Slot>>,
     /// Why the main tree's root directory could not be read when that was last tried, if it could not.
     pub(super) root_trouble: Mutex<Option<Error>>,
     pub(super) waits: Mutex<Waits>,
@@ -154,6 +166,11 @@ impl Home {
         }
     }
 
+    /// Waits until every configured place shows a label, or the patience of the options has run out.
+    pub fn await_shards(&self, options: &OpenOptions) -> Result<()> {
+        await_shards(&Location::parse_all(&self.config.shards)?, &options.transport)
+    }
+
     pub fn assemble(&self, options: &OpenOptions) -> Result<Arc<ShardSet>> {
         // The shards may have changed while this process waited for the lock.
         let shards = Location::parse_all(&PoolConfig::load(&self.dir)?.shards)?;
@@ -177,6 +194,23 @@ impl Home {
     }
 }
 
+pub fn await_shards(shards: &[Location], transport: &Transport) -> Result<()> {
+    let (deadline, mut late) = (clock::now() + transport.patience, shards.to_vec());
+    let mut pause = FIRST_PAUSE;
+    while clock::now() < deadline {
+        late = Survey::new(&late, transport.clone())?.unlabelled();
+        if late.is_empty() {
+            break;
+        }
+        if pause == FIRST_PAUSE {
+            log::warn!("waiting for shard {}", late.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "));
+        }
+        clock::sleep(pause.min(deadline.saturating_duration_since(clock::now())));
+        pause = (pause * 2).min(if late.iter().all(|place| matches!(place, Location::Dir(_))) { DISK_PAUSE } else { STORE_PAUSE });
+    }
+    Ok(())
+}
+
 pub fn assemble(
     shards: &[Location],
     secret: &Secret,
@@ -189,7 +223,7 @@ pub fn assemble(
         if options.accept_rollback && options.claim != Claim::Write { NoHead::MakeOneUp } else { NoHead::Refuse };
     let set = survey.assemble(Arc::new(keys), pool, options.claim, no_head)?;
     let retired = set.retired();
-    for Place { disk, note } in set.places() {
+    for Place { disk, note, .. } in set.places() {
         if retired.iter().any(|other| Arc::ptr_eq(other, &disk)) {
             log::warn!("shard {} is no longer a member of the pool, and is only read as a last resort", disk.location);
         } else if let Some(note) = note {
@@ -209,13 +243,19 @@ impl Pool {
     ) -> Result<Self> {
         let was_closed = set.head(|head| head.phase == Phase::Closed);
         let anchor = Arc::new(Anchor::new(dir.clone()));
-        let fs = open_fs(&set, dir.as_deref(), anchored, anchor.clone(), options).inspect_err(|_| set.release())?;
+        let hollowed = if options.claim == Claim::Write { relief::relieve(&set, anchored.clone(), options) } else { Vec::new() };
+        let fs = open_fs(&set, dir.as_deref(), anchored, anchor.clone(), options).map_err(|error| {
+            set.release();
+            relief::explain(&set, error)
+        })?;
         let pool = Self {
             fs,
             dir,
             was_closed,
             lock: Mutex::default(),
             stopping: AtomicBool::default(),
+            schedule_bell: Bell::default(),
+            called_off: Mutex::default(),
             running: Mutex::default(),
             reshaping: Mutex::default(),
             reshapers: AtomicUsize::default(),
@@ -225,6 +265,11 @@ impl Pool {
             anchor,
         };
         pool.look_at_root();
+        if !hollowed.is_empty()
+            && let Err(error) = pool.compact_hollowed(&hollowed)
+        {
+            log::warn!("cannot reclaim space: {error}");
+        }
         if options.claim == Claim::Write {
             pool.drop_anchor();
         }
@@ -262,12 +307,29 @@ impl Pool {
         Ok(self.dir.iter().try_for_each(|dir| PoolConfig::set_shards(dir, &shards))?)
     }
 
+    /// Makes every change durable. No background work is left to bring shards back, so this does.
+    fn save_changes(&self) -> Result<()> {
+        let mut urge = Urge::Insistent;
+        self.set().patiently(|| match self.fs.try_sync() {
+            Err(Error::NoQuorum(_) | Error::Suspended(_)) => {
+                self.probe(std::mem::replace(&mut urge, Urge::Routine));
+                self.fs.commit(Thoroughness::Quick)?;
+                if self.blocks().check_confirmed().is_err() {
+                    self.catch_up(&Job::unwatched())?;
+                }
+                self.fs.try_sync()
+            }
+            outcome => outcome,
+        })
+    }
+
     /// Makes everything durable, and lets other processes have the pool.
     pub fn close(&self) -> Result<()> {
         let set = self.set();
-        let outcome = match set.check_writable().and_then(|()| set.require_quorum()) {
+        let outcome = match self.save_changes() {
+            Err(error) => Err(Error::Failed(format!("the last changes could not be made durable: {error}"))),
+            Ok(()) if set.check_writable().is_err() || set.is_suspended() => Ok(()),
             Ok(()) => self.fs.commit(Thoroughness::Final).map(|()| self.drop_anchor()),
-            Err(_) => self.fs.sync(),
         };
         set.release();
         self.blocks().close_index();

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use super::job::Job;
 use super::pool::Pool;
 use super::waits::{Obstacle, Outcome, Task};
+use crate::backend::disk::Disk;
+use crate::block::Thoroughness;
 use crate::block::table::{Entry, MapPlace};
 use crate::error::{Error, Result};
 use crate::stripe::annex::Doubt;
@@ -14,14 +16,23 @@ use crate::stripe::head::Role;
 use crate::stripe::ids::{SegmentNo, Slot};
 use crate::stripe::layout::Stripe;
 use crate::stripe::mend::Mender;
-use crate::stripe::set::TroubleKind;
+use crate::stripe::probe::{Records, Urge};
 use crate::stripe::supply::{Delivery, Supplied};
-use crate::text;
 
 impl Pool {
-    /// Tries to take back the shards that are out of service. With `insist`, faulted ones too.
-    pub fn probe(&self, insist: bool) {
-        self.set().probe(insist, &|name| self.blocks().knows(name));
+    /// Lends the layer below what only the segment table can tell it about a shard that returns.
+    pub(super) fn with_records<T>(&self, work: impl FnOnce(Records) -> T) -> T {
+        let blocks = self.blocks();
+        let sweep = |slot, disk: &Arc<Disk>| match blocks.maintenance.try_lock() {
+            Some(_maintenance) => blocks.sweep_returning(slot, disk).map(|()| true),
+            None => Ok(false),
+        };
+        work(Records { knows: &|name| blocks.knows(name), sweep: &sweep })
+    }
+
+    /// Tries to take back the shards that are out of service.
+    pub fn probe(&self, urge: Urge) {
+        self.with_records(|records| self.set().probe(urge, records));
     }
 
     /// Checks the stripes that reads have queued, and rewrites their bad pieces.
@@ -99,7 +110,7 @@ impl Pool {
         }
         if delivery.has_left_out_waste() {
             // A crash must not bring back to life what was left out as dead.
-            self.fs.sync()?;
+            self.fs.commit(Thoroughness::Quick)?;
         }
         delivery.finish().map(Some)
     }
@@ -116,13 +127,24 @@ impl Pool {
             blocks.closed_segments().into_iter().filter(|entry| outdated(entry)).map(live_bytes).sum(),
         );
         let (mut from, mut damage, mut obstacle) = (SegmentNo(0), Ok(()), None);
+        let (mut has_skipped, mut has_moved) = (false, false);
         loop {
             // A compaction that began before the change may still be writing the old geometry.
             let next = {
                 let _maintenance = blocks.maintenance.lock();
                 blocks.next_closed(from, outdated)
             };
-            let Some(entry) = next else { break };
+            let entry = match next {
+                Some(entry) => entry,
+                // What has been rewritten since may have made room for a segment that did not fit.
+                None if has_skipped && has_moved => {
+                    (has_skipped, has_moved) = (false, false);
+                    from = SegmentNo(0);
+                    continue;
+                }
+                None => break,
+            };
+            self.fs.keep_room()?;
             from = entry.segment.number;
             if !set.can_place_whole() {
                 return Err(Error::Failed(format!(
@@ -131,12 +153,19 @@ impl Pool {
                 )));
             }
             match self.fs.rewrite(&[blocks.group_of(entry)], &|bytes| job.step(bytes)) {
-                Ok(_) => continue,
+                Ok(_) => {
+                    has_moved = true;
+                    continue;
+                }
+                Err(Error::NoSpace) => has_skipped = true,
                 Err(error @ Error::Lost(_)) => damage = Err(error),
                 Err(error @ Error::Unanswered(_)) => obstacle = Some(Obstacle::from_error(&error)),
                 Err(error) => return Err(error),
             }
             from = from.next();
+        }
+        if has_skipped {
+            obstacle = Some(Obstacle::from_error(&Error::NoSpace));
         }
         if let Some(obstacle) = obstacle {
             return Ok(Outcome::Waiting(obstacle));
@@ -190,6 +219,10 @@ impl Pool {
     pub fn catch_up(&self, job: &Job) -> Result<()> {
         let mut tasks = self.tasks();
         tasks.retain(|task| matches!(task, Task::Review | Task::CatchUp(_)));
+        if !tasks.is_empty() {
+            // Dead files may be taking the room that a shard needs.
+            self.fs.sweep_if_due()?;
+        }
         tasks.into_iter().try_for_each(|task| self.attempt(task, job))
     }
 
@@ -205,39 +238,6 @@ impl Pool {
         }
         let owed = self.tasks();
         self.waits.lock().keep_only(&owed);
-        Ok(())
-    }
-
-    /// Hands the place of each shard that is faulted, or has been away for the shard timeout, to a spare.
-    pub fn call_spares(&self) -> Result<()> {
-        let set = self.set();
-        let members = set.members();
-        let given_up = |trouble: &crate::stripe::set::Trouble| {
-            trouble.kind == TroubleKind::Faulted || crate::clock::since(trouble.since) >= set.transport.timeout
-        };
-        let failed = members
-            .iter()
-            .filter(|(member, seat)| member.role == Role::Active && seat.trouble.as_ref().is_some_and(given_up));
-        let spares = members.iter().filter(|(member, seat)| member.role == Role::Spare && seat.writable().is_some());
-        for ((old, _), (spare, _)) in failed.zip(spares) {
-            set.require_quorum()?;
-            log::warn!("the spare {} takes over from shard {}", text::show(&spare.location), text::show(&old.location));
-            self.hand_over(old.slot, Some(spare.slot))?;
-        }
-        Ok(())
-    }
-
-    /// Marks a shard as leaving, and its successor as active.
-    pub(super) fn hand_over(&self, old: Slot, successor: Option<Slot>) -> Result<()> {
-        self.set().publish(|head| {
-            if let Some(member) = head.member_mut(old) {
-                member.role = Role::Leaving { successor };
-            }
-            if let Some(member) = successor.and_then(|slot| head.member_mut(slot)) {
-                member.role = Role::Active;
-            }
-        })?;
-        self.set().reshuffle();
         Ok(())
     }
 }

@@ -1,15 +1,17 @@
 //! The commands that work on a pool whether or not it is mounted. A request is carried out here in
 //! either case: by the daemon, which gets it over the control socket, or by the command itself.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use serde::{Deserialize, Serialize};
 
-use super::job::{Job, Listener};
+use super::job::{Job, Listener, Progress};
 use super::pool::Pool;
 use super::scrub::{Depth, Report};
 use super::status::Status;
 use crate::backend::Claim;
 use crate::backend::location::Location;
-use crate::block::compact::Policy;
+use crate::block::plan::Policy;
 use crate::error::{Error, Result};
 use crate::fs::catalog::{Family, Maker, VolumeId, VolumeRecord};
 use crate::fs::diff::ChangeKind;
@@ -18,6 +20,7 @@ use crate::fs::snapshots::RolledBack;
 use crate::stripe::codec::CodecKind;
 use crate::stripe::evidence::Consent;
 use crate::stripe::ids::SegmentNo;
+use crate::stripe::probe::Urge;
 use crate::text;
 
 /// A name, path or location, in the lossless form of `text::to_text`.
@@ -42,6 +45,7 @@ pub enum Request {
     AddShard { shard: Text, spare: bool },
     RemoveShard { shard: Text, discard_lost: bool },
     ReplaceShard { old: Text, new: Text, rate: Option<u64>, discard_lost: bool },
+    CancelShard { shard: Text },
     Restripe { data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, rate: Option<u64> },
 }
 
@@ -103,6 +107,14 @@ impl Request {
         };
         let shard = location(shard)?;
         Ok(Consent::from_flag(*discard_lost).map(|consent| (shard, consent)))
+    }
+
+    /// The shard that this request moves out of the pool, if any.
+    fn leaver(&self) -> Option<&Text> {
+        match self {
+            Self::RemoveShard { shard, .. } | Self::ReplaceShard { old: shard, .. } => Some(shard),
+            _ => None,
+        }
     }
 
     fn rate(&self) -> Option<u64> {
@@ -178,10 +190,7 @@ impl Pool {
         self.fs.compact(&plan, &|bytes| job.step(bytes))?;
         // Background work may have changed the table under the plan.
         self.fs.compact(&blocks.plan(Policy::THOROUGH), &|bytes| job.step(bytes))?;
-        {
-            let _maintenance = blocks.maintenance.lock();
-            blocks.sweep()?;
-        }
+        self.fs.sweep()?;
         self.settle_objects(SegmentNo(0), || set.check_writable().is_ok());
         self.tidy().map(|()| before.saturating_sub(on_shards()))
     }
@@ -193,7 +202,17 @@ impl Pool {
         listener: Listener,
         mounted: Option<&dyn Fn(&RolledBack)>,
     ) -> Result<Reply> {
-        let reply = self.run_job(listener, request.rate(), |job| self.dispatch(request, job, mounted));
+        let leaver = request.leaver().and_then(|shard| self.set().member_at(&location(shard).ok()?));
+        let was_called_off = AtomicBool::new(false);
+        let go_on = |progress: &Progress| {
+            let is_called_off = leaver.as_ref().is_some_and(|(member, _)| self.called_off.lock().contains(&member.slot));
+            was_called_off.fetch_or(is_called_off, SeqCst);
+            !is_called_off && listener(progress)
+        };
+        let reply = match self.run_job(&go_on, request.rate(), |job| self.dispatch(request, job, mounted)) {
+            Err(Error::Interrupted) if was_called_off.load(SeqCst) => Err(Error::Failed("`shardfs shard cancel` has stopped it".into())),
+            reply => reply,
+        };
         if request.claim() == Claim::Write && self.set().claim == Claim::Write {
             self.drop_anchor();
             self.set().work_bell.ring();
@@ -205,8 +224,13 @@ impl Pool {
         let (fs, set) = (&self.fs, self.set());
         let moved = |()| Reply::Moved { read_bytes: job.meter.totals().0, written_bytes: job.meter.totals().1 };
         Ok(match request {
-            Request::Sync if set.check_writable().is_err() => fs.sync().map(|()| Reply::Done)?,
-            Request::Sync => self.tidy().map(|()| Reply::Done)?,
+            Request::Sync => {
+                fs.sync()?;
+                if set.check_writable().is_ok() && !set.is_suspended() {
+                    self.tidy()?;
+                }
+                Reply::Done
+            }
             Request::Status => Reply::Status(Box::new(self.status())),
             Request::CreateSnapshot { clone, name } => {
                 fs.create_snapshot(self.family(clone.as_deref())?, &text::from_text(name), Maker::Person)
@@ -223,8 +247,7 @@ impl Pool {
                 freed.map_or(Reply::Done, |freed_bytes| Reply::Freed { freed_bytes })
             }
             Request::RollBack { clone, name } => {
-                let done = fs.roll_back(self.volume_named(clone.as_deref(), Some(name))?)?;
-                mounted.iter().for_each(|tell| tell(&done));
+                let done = fs.roll_back(self.volume_named(clone.as_deref(), Some(name))?, mounted.unwrap_or(&|_| ()))?;
                 Reply::Saved { snapshot: text::to_text(&done.saved.name) }
             }
             Request::Diff { clone, from, to } => {
@@ -240,8 +263,9 @@ impl Pool {
             Request::Schedule { keep } => {
                 let schedule = Schedule(std::array::from_fn(|period| keep[period].unwrap_or(fs.schedule().0[period])));
                 if schedule != fs.schedule() {
-                    fs.set_schedule(schedule)?;
-                    set.health_bell.ring();
+                    let outcome = fs.set_schedule(schedule);
+                    self.schedule_bell.ring();
+                    outcome?;
                 }
                 Reply::Schedule(schedule)
             }
@@ -269,7 +293,7 @@ impl Pool {
             Request::Collect => Reply::Freed { freed_bytes: self.collect(job)? },
             Request::Scrub { .. } => {
                 if mounted.is_some() {
-                    self.probe(true);
+                    self.probe(Urge::Insistent);
                     set.reinspect(&|name| self.blocks().knows(name));
                     set.mend_papers();
                 }
@@ -284,6 +308,7 @@ impl Pool {
             Request::ReplaceShard { old, new, discard_lost, .. } => self
                 .replace_shard(&location(old)?, &location(new)?, Consent::from_flag(*discard_lost), job)
                 .map(moved)?,
+            Request::CancelShard { shard } => self.cancel_shard(&location(shard)?, job).map(moved)?,
             Request::Restripe { data, parity, codec, .. } => {
                 self.restripe(*data, *parity, *codec, job).map(|()| Reply::Done)?
             }
@@ -296,6 +321,7 @@ impl Pool {
         let in_time = || std::time::Instant::now() < deadline;
         self.heal_suspects();
         self.fs.reap_while(in_time)?;
+        self.fs.keep_room()?;
         match self.fs.compact(&self.background_plan(), &|_| if in_time() { Ok(()) } else { Err(Error::Interrupted) }) {
             Err(Error::Interrupted) => Ok(()),
             outcome => outcome.map(drop),

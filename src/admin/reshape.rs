@@ -1,6 +1,7 @@
 //! The commands that change a pool's shape: add, remove, replace and restripe. Each refuses what
 //! cannot work before it changes anything, and records its aim in the head, so that it resumes.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::MutexGuard;
@@ -8,6 +9,7 @@ use parking_lot::MutexGuard;
 use super::create::{Scaffold, check_apart, exposure, vet_settings};
 use super::job::Job;
 use super::pool::Pool;
+use super::spares::Heir;
 use super::waits::{Outcome, Task};
 use crate::backend::location::Location;
 use crate::error::{Error, Result};
@@ -15,6 +17,8 @@ use crate::stripe::codec::{CodecKind, Geometry};
 use crate::stripe::evidence::Consent;
 use crate::stripe::head::{Member, Role, Settings};
 use crate::stripe::ids::{SegmentNo, Slot};
+use crate::stripe::probe::Urge;
+use crate::stripe::room::column_for;
 use crate::stripe::set::Seat;
 use crate::text;
 
@@ -31,18 +35,19 @@ impl Pool {
         self.reshapers.fetch_sub(1, SeqCst);
         self.set().check_writable()?;
         self.set().refresh_space();
-        self.probe(false);
+        self.probe(Urge::Prompt);
+        self.blocks().look_at_room();
         Ok(turn)
     }
 
     /// Takes the turn for a command that takes a shard out. With consent, absent shards do not stand in its way.
-    fn take_turn_for(&self, leaver: &Location, consent: Option<Consent>) -> Result<(MutexGuard<'_, ()>, Member, Seat)> {
+    fn take_turn_for(&self, leaver: &Location, consent: Option<Consent>) -> Result<(MutexGuard<'_, ()>, Member)> {
         let turn = self.take_turn_without_quorum()?;
-        let (member, seat) = self.require_member(leaver)?;
+        let (member, _) = self.require_member(leaver)?;
         if let Some(consent) = consent {
             self.set().write_off_absentees(consent);
         }
-        self.set().require_quorum().map(|()| (turn, member, seat))
+        self.set().require_quorum().map(|()| (turn, member))
     }
 
     /// Catches shards up, and fails if `slot` is still stale afterwards.
@@ -58,7 +63,7 @@ impl Pool {
         Err(Error::Unanswered(format!("shard {} is in the pool, and stays stale for now: {why}", set.name_of(slot))))
     }
 
-    fn require_member(&self, location: &Location) -> Result<(Member, Seat)> {
+    pub(super) fn require_member(&self, location: &Location) -> Result<(Member, Seat)> {
         self.set().member_at(location).ok_or_else(|| {
             Error::Invalid(format!("{location} is not a shard of this pool; `shardfs status` lists them"))
         })
@@ -91,7 +96,7 @@ impl Pool {
 
     pub fn add_shard(&self, location: &Location, spare: bool, job: &Job) -> Result<()> {
         let (_turn, set) = (self.take_turn()?, self.set());
-        if set.welcome_back(location, &|name| self.blocks().knows(name))? {
+        if self.with_records(|records| set.welcome_back(location, records))? {
             self.save_locations(None)?;
             return self.catch_up_now(self.require_member(location)?.0.slot, job);
         }
@@ -107,18 +112,21 @@ impl Pool {
                 .into_iter()
                 .for_each(|member| member.role = if spare { Role::Spare } else { Role::Active })
         })?;
-        set.refresh_space();
+        self.blocks().look_at_room();
         set.reshuffle();
+        for notice in self.notices_of_spares().iter().filter(|_| spare) {
+            log::warn!("{notice}");
+        }
         Ok(())
     }
 
     pub fn remove_shard(&self, location: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
-        let (_turn, member, _) = self.take_turn_for(location, consent)?;
+        let (_turn, member) = self.take_turn_for(location, consent)?;
         match member.role {
             Role::Spare => return self.retire(member.slot),
             Role::Active => {
                 self.check_removable(&member)?;
-                self.hand_over(member.slot, None)?;
+                self.hand_over(member.slot, Heir::TheOthers)?;
             }
             Role::Leaving { .. } => {}
         }
@@ -137,8 +145,8 @@ impl Pool {
         if set.head(|head| head.jobs.restriping) {
             return Err(Error::Invalid("a restripe is unfinished: run `shardfs restripe` to its end first".into()));
         }
-        self.fs.compact(&self.fs.plan_collection(crate::block::compact::Policy::BACKGROUND)?, &|_| Ok(()))?;
-        set.refresh_space();
+        self.fs.compact(&self.fs.plan_collection(crate::block::plan::Policy::BACKGROUND)?, &|_| Ok(()))?;
+        self.blocks().look_at_room();
         let mut vacancies = set.vacancies();
         let mut held =
             self.blocks().segments().into_iter().filter(|(segment, _)| segment.shards.contains(&member.slot));
@@ -151,12 +159,14 @@ impl Pool {
     }
 
     pub fn replace_shard(&self, old: &Location, new: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
-        let ((_turn, member, seat), set) = (self.take_turn_for(old, consent)?, self.set());
+        let ((_turn, member), set) = (self.take_turn_for(old, consent)?, self.set());
         let at_new = |(other, seat): &(Member, Seat)| {
             seat.writable().is_some_and(|disk| disk.location.overlaps(new)).then_some((other.slot, other.role))
         };
-        let successor = match (set.members().iter().find_map(at_new), member.role) {
-            (Some((slot, _)), Role::Leaving { successor }) if successor == Some(slot) => slot,
+        let heir = match (set.members().iter().find_map(at_new), member.role) {
+            (Some((slot, _)), Role::Leaving { successor }) if successor == Some(slot) => {
+                return self.drain_now(member.slot, consent, job);
+            }
             (Some((slot, _)), Role::Leaving { .. }) if slot == member.slot => {
                 return Err(Error::Invalid(format!(
                     "shard {old} is leaving the pool; name its successor, or an empty place"
@@ -172,20 +182,37 @@ impl Pool {
                 self.enrol(new, 0)?;
                 return set.publish(|_| ()).and_then(|()| self.save_locations(None));
             }
-            (Some((slot, Role::Spare)), _) => slot,
-            _ => {
-                // An emptied disk may still show the space of files that this process holds open.
-                seat.disk
-                    .iter()
-                    .filter(|_| seat.readable().is_none())
-                    .for_each(|disk| drop(disk.change(|backend| backend.claim(crate::backend::Claim::Peek)).wait()));
-                let held =
-                    self.blocks().segments().into_iter().filter(|(segment, _)| segment.shards.contains(&member.slot));
-                self.enrol(new, held.map(|(_, bytes)| bytes).sum())?
+            (Some((slot, Role::Spare)), _) if set.can_replace(slot, member.slot) => Heir::Spare(slot),
+            (Some((_, Role::Spare)), _) => {
+                let needed = text::size(set.needed_to_replace(member.slot));
+                return Err(Error::Invalid(format!("the spare {new} is too small: it would have to hold {needed}")));
             }
+            _ => Heir::NewShard(self.enrol(new, set.needed_to_replace(member.slot))?),
         };
-        self.hand_over(member.slot, Some(successor))?;
+        self.hand_over(member.slot, heir)?;
         self.drain_now(member.slot, consent, job)
+    }
+
+    /// Fails unless the data fits at `geometry`, and each shard has the room to copy a segment meanwhile.
+    fn check_room_to_restripe(&self, geometry: Geometry) -> Result<()> {
+        let blocks = self.blocks();
+        self.fs.reap_while(|| true)?;
+        self.fs.close_log()?;
+        blocks.look_at_room();
+        let room = self.set().room_at(geometry);
+        let (mut held_bytes, mut needed_bytes) = (BTreeMap::<Slot, u64>::new(), 0);
+        for entry in blocks.closed_segments().into_iter().filter(|entry| entry.segment.geometry != geometry) {
+            for slot in &entry.segment.shards {
+                *held_bytes.entry(*slot).or_default() += entry.file_len;
+            }
+            needed_bytes += column_for(geometry, blocks.group_of(entry).live_bytes);
+        }
+        let fits = room.left_for_new() >= room.floors.compaction
+            && room.capacity_above(room.floors.low, &held_bytes) >= needed_bytes;
+        if fits || held_bytes.is_empty() {
+            return Ok(());
+        }
+        Err(Error::Invalid(format!("the data would not fit at {geometry}: free some space, or add a shard first")))
     }
 
     pub fn restripe(&self, data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, job: &Job) -> Result<()> {
@@ -206,16 +233,13 @@ impl Pool {
                 text::show(&member.location)
             )));
         }
-        let needed = self.blocks().totals().live_bytes / geometry.k() as u64 * geometry.width() as u64;
-        let in_use: u64 =
-            self.blocks().segments().iter().map(|(segment, bytes)| bytes * segment.shards.len() as u64).sum();
-        if needed > in_use + set.vacancies().total() {
-            return Err(Error::Invalid(format!(
-                "the data would not fit at {geometry}: free some space, or add a shard first"
-            )));
-        }
-        set.publish(|head| (head.settings.geometry, head.jobs.restriping) = (geometry, true))?;
+        self.check_room_to_restripe(geometry)?;
+        let published = set.publish(|head| {
+            head.settings.geometry = geometry;
+            head.jobs.restriping = true;
+        });
         set.reshuffle();
+        published?;
         match self.restripe_segments(job)? {
             Outcome::Done => Ok(()),
             Outcome::Waiting(obstacle) => Err(Error::Unanswered(format!(

@@ -81,6 +81,9 @@ pub struct Status {
     /// A daemon of the first release sends none.
     #[serde(default)]
     pub notices: Vec<String>,
+    /// Changes wait or are refused until shards come back.
+    #[serde(default)]
+    pub suspended: bool,
 }
 
 /// A name as JSON spells it.
@@ -92,7 +95,7 @@ fn shard_state(member: &Member, seat: &Seat) -> ShardState {
     match seat.trouble.as_ref().map(|trouble| trouble.kind) {
         Some(TroubleKind::Missing) => ShardState::Missing,
         Some(TroubleKind::Slow) => ShardState::Slow,
-        Some(TroubleKind::Failing | TroubleKind::Faulted) => ShardState::Faulted,
+        Some(TroubleKind::Failing | TroubleKind::Faulted | TroubleKind::Full { .. }) => ShardState::Faulted,
         None if member.role == Role::Spare => ShardState::Spare,
         None if member.behind.is_some() => ShardState::Stale,
         None => ShardState::Ok,
@@ -126,7 +129,11 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
             (shard_state(member, seat), text::show(&member.location), matches!(member.role, Role::Leaving { .. }));
         advice.extend(match state {
             _ if leaving => Some(format!(
-                "shard {shown} is leaving; a mount finishes that, as does: shardfs shard remove {target} {shown}"
+                "shard {shown} is leaving; a mount finishes that, as does: shardfs shard remove {target} {shown}. \
+                 To undo it: shardfs shard cancel {target} {shown}"
+            )),
+            _ if seat.trouble.as_ref().is_some_and(|trouble| matches!(trouble.kind, TroubleKind::Full { .. })) => Some(format!(
+                "free some room on the disk of shard {shown}, and it comes back; or rebuild it: shardfs shard replace {target} {shown} NEW"
             )),
             ShardState::Stale => {
                 Some(format!("shard {shown} has missed writes; a mount catches it up, as does: shardfs scrub {target}"))
@@ -161,7 +168,17 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
         );
     }
     advice.extend(set.broken().map(|reason| format!("the pool is read-only until it is mounted again: {reason}")));
-    advice.extend(set.check_confirmable().err().filter(|_| margin >= 0).map(|error| error.to_string()));
+    let suspended = set.is_suspended();
+    if suspended {
+        advice.push(
+            "the pool is suspended. It keeps in memory what it has accepted, and goes on when the shards are back: leave it mounted"
+                .into(),
+        );
+    } else if let Err(error) = set.check_confirmable()
+        && margin >= 0
+    {
+        advice.push(error.to_string());
+    }
     advice.extend(
         head.jobs
             .data_lost
@@ -173,12 +190,16 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
             .then(|| format!("a restripe is unfinished; a mount finishes it, as does: shardfs restripe {target}")),
     );
     advice.extend(notices::is_scrub_overdue(&head).then(|| notices::scrub_advice(&target)));
+    let state = if margin < 0 || suspended || head.jobs.data_lost || set.broken().is_some() {
+        Health::Failed
+    } else if holders().any(|(member, seat)| shard_state(member, seat) != ShardState::Ok) {
+        Health::Degraded
+    } else {
+        Health::Healthy
+    };
     Status {
-        state: match () {
-            () if margin < 0 || head.jobs.data_lost || set.broken().is_some() => Health::Failed,
-            () if holders().any(|(member, seat)| shard_state(member, seat) != ShardState::Ok) => Health::Degraded,
-            () => Health::Healthy,
-        },
+        state,
+        suspended,
         data: Some(geometry.data),
         parity: Some(geometry.parity),
         codec: Some(geometry.codec),
@@ -198,8 +219,7 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
 impl Pool {
     /// Bytes in use, and bytes that writers can still have, counting what compaction would give back.
     pub fn usage(&self) -> (u64, u64) {
-        let live_bytes = self.blocks().totals().live_bytes;
-        (live_bytes, self.set().available_bytes(live_bytes) + self.blocks().dead_bytes())
+        (self.blocks().totals().live_bytes, self.fs.offered_bytes())
     }
 
     /// The status as last known. It touches no shard.
@@ -218,9 +238,10 @@ impl Pool {
         }));
         status.notices.extend(self.own_notices(&self.dir.as_deref().map_or("POOL".into(), text::show)));
         let (used_bytes, free_bytes) = self.usage();
-        let (set, vacancies) = (self.set(), self.set().vacancies());
-        let location = |slot| set.head(|head| Some(text::show(&head.member(slot)?.location)));
-        for shard in vacancies.full().filter(|_| set.room().for_data == 0).filter_map(location) {
+        let room = self.set().room();
+        let is_full = free_bytes == 0 && room.left_for_new() < room.floors.data + room.floors.commit;
+        for share in room.shares.iter().filter(|share| is_full && share.left_bytes < room.floors.data + room.floors.commit) {
+            let shard = self.set().name_of(share.slot);
             status.advice.push(format!(
                 "no space is left on the disk of shard {shard}, so writes are refused: free some, or add or replace a shard"
             ));
@@ -242,7 +263,7 @@ impl Pool {
     }
 
     pub fn status(&self) -> Status {
-        self.set().refresh_space();
+        self.blocks().look_at_room();
         self.known_status()
     }
 }

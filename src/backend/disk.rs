@@ -3,13 +3,15 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
+use parking_lot::Mutex;
 
-use super::Backend;
 use super::location::Location;
 use super::workers::{Workers, stall};
+use super::{Backend, Claim};
 
 const EAGER_TIME: Duration = Duration::from_micros(400);
 
@@ -19,6 +21,15 @@ pub struct Disk {
     timeout: Duration,
     writer: Workers,
     readers: Workers,
+    threaded: bool,
+    door: Arc<Door>,
+}
+
+/// Keeps claims and releases in order, though they run on different threads.
+#[derive(Default)]
+struct Door {
+    turn: Mutex<()>,
+    claims_begun: AtomicU64,
 }
 
 /// The future answer of a queued job.
@@ -32,7 +43,7 @@ impl Disk {
         let readers = if backend.is_remote() { 8 } else { 3 };
         let writer = Workers::new("shard-write", usize::from(threaded));
         let readers = Workers::new("shard-read", if threaded { readers } else { 0 });
-        Arc::new(Self { location, backend, timeout, writer, readers })
+        Arc::new(Self { location, backend, timeout, writer, readers, threaded, door: Arc::default() })
     }
 
     pub fn is_remote(&self) -> bool {
@@ -58,6 +69,42 @@ impl Disk {
         job: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
         self.queue(&self.writer, job)
+    }
+
+    /// Queues a claim, and a job that changes nothing to follow it.
+    pub fn claim_and<T: Send + 'static>(
+        self: &Arc<Self>,
+        claim: Claim,
+        job: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
+        let door = self.door.clone();
+        self.ask(move |backend| {
+            let turn = door.turn.lock();
+            door.claims_begun.fetch_add(1, SeqCst);
+            backend.claim(claim)?;
+            drop(turn);
+            job(backend)
+        })
+    }
+
+    /// Releases the shard without queueing, since a request before it may never end.
+    pub fn let_go(self: &Arc<Self>) -> Ticket<()> {
+        let (sender, reply) = crossbeam_channel::bounded(1);
+        let (backend, door, claims) = (self.backend.clone(), self.door.clone(), self.door.claims_begun.load(SeqCst));
+        let release = move || {
+            let _turn = door.turn.lock();
+            if door.claims_begun.load(SeqCst) == claims {
+                backend.release();
+            }
+            // Most callers do not wait.
+            let _ = sender.send(Ok(()));
+        };
+        if !self.threaded {
+            release();
+        } else if let Err(error) = std::thread::Builder::new().name("shard-release".into()).spawn(release) {
+            log::warn!("cannot let go of shard {}: {error}", self.location);
+        }
+        Ticket { disk: self.clone(), reply }
     }
 
     fn queue<T: Send + 'static>(
@@ -102,6 +149,22 @@ impl<T> Ticket<T> {
             }
             let timeout = humantime::format_duration(self.disk.timeout);
             return Err(io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {timeout}")));
+        }
+    }
+
+    /// The answer, if it comes within `limit`.
+    pub fn wait_at_most(&self, limit: Duration) -> Option<io::Result<T>> {
+        match self.reply.recv_timeout(limit) {
+            Ok(answer) => Some(answer),
+            Err(RecvTimeoutError::Timeout) if !self.disk.is_hung() => None,
+            Err(_) => Some(self.clone().wait()),
+        }
+    }
+
+    /// Waits for a release. It is in no queue, so it has a deadline of its own.
+    pub fn wait_for_release(self) {
+        if self.wait_at_most(self.disk.timeout).is_none() {
+            log::warn!("shard {} may stay locked until this process has ended", self.disk.location);
         }
     }
 

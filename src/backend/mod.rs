@@ -13,6 +13,7 @@ pub mod sim;
 pub mod workers;
 
 use std::io;
+use std::ops::Range;
 
 /// The two copies of a shard's label. A place that holds neither is not a shard.
 pub const LABEL_FILES: [&str; 2] = ["label", "label.copy"];
@@ -36,8 +37,17 @@ pub enum Claim {
 pub struct Space {
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// What [`Backend::reserve`] holds. It is not among the free bytes.
+    pub reserved_bytes: u64,
     /// Equal for shards that draw on the same free space.
     pub device: Option<u64>,
+}
+
+impl Space {
+    /// What the pool could still write there.
+    pub fn room_bytes(&self) -> u64 {
+        self.free_bytes.saturating_add(self.reserved_bytes)
+    }
 }
 
 /// A shard's files. Names are relative and use `/`.
@@ -50,7 +60,7 @@ pub trait Backend: Send + Sync {
     /// while another process holds it, and so does any later change by a writer that lost it.
     fn claim(&self, claim: Claim) -> io::Result<()>;
 
-    /// Gives the shard up.
+    /// Gives the shard up, and keeps nothing on it open. Until the next claim it can be read, and not changed.
     fn release(&self);
 
     /// Reads a whole small file, or its first `limit` bytes.
@@ -78,6 +88,16 @@ pub trait Backend: Send + Sync {
 
     /// The room left, or `None` for a store without a known limit.
     fn space(&self) -> io::Result<Option<Space>>;
+
+    /// Fails if the shard's disk has gone. It does no I/O, so a disk that sleeps stays asleep.
+    fn check_presence(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Gives back the blocks in a range of a segment file. What was there is lost, and the length stays.
+    fn hollow(&self, _name: &str, _range: Range<u64>) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     /// Whether reads cross a network, so that other shards should be asked first.
     fn is_remote(&self) -> bool {

@@ -25,3 +25,8 @@ impl<T> From<io::Result<T>> for Reply<T> {
 pub fn is_silence(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::TimedOut)
 }
+
+/// Whether an error says that the device has no room.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}

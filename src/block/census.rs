@@ -40,6 +40,16 @@ pub struct CompleteCensus {
 /// Proof that nothing refers to a segment whose map cannot be read.
 pub struct Unreferenced(Arc<Entry>);
 
+/// Proof that nothing refers to these addresses.
+pub struct DeadRanges(Vec<Range<u64>>);
+
+impl DeadRanges {
+    pub fn covers(&self, range: &Range<u64>) -> bool {
+        let first = self.0.partition_point(|dead| dead.end <= range.start);
+        self.0.get(first).is_some_and(|dead| dead.start <= range.start && range.end <= dead.end)
+    }
+}
+
 /// What a complete count does if it contradicts the last commit.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum OnMismatch {
@@ -136,6 +146,24 @@ impl Census<'_> {
             }
         }
         Ok((!self.has_gaps && found_bytes == self.referenced_bytes).then_some(CompleteCensus { unmapped }))
+    }
+
+    /// The stored addresses that nothing refers to, in order, if the count is complete and agrees with the last commit.
+    pub fn into_dead(mut self) -> Result<Option<DeadRanges>> {
+        let (mut tally, mut dead) = (self.blocks.blank_tally(), Vec::<Range<u64>>::new());
+        let complete = self.settle(|range, count| {
+            tally.note(range.clone(), 1, count);
+            match dead.last_mut() {
+                _ if count > 0 => {}
+                Some(last) if last.end == range.start => last.end = range.end,
+                _ => dead.push(range),
+            }
+            Ok(())
+        })?;
+        let mapped_bytes = self.blocks.log.lock().mapped_bytes();
+        let agrees = tally.totals(mapped_bytes) == self.blocks.counts.lock().recorded;
+        dead.sort_unstable_by_key(|range| range.start);
+        Ok(complete.filter(|_| agrees).map(|_| DeadRanges(dead)))
     }
 
     /// Whether the trees agree with the last commit's totals, or `None` if that cannot be known.

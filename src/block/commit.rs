@@ -1,15 +1,16 @@
 //! Commits. A record follows its data in the same files, so one round of flushes makes both durable.
 //! The caller lets one commit finish before it cuts the next: a record's existence proves its forerunner.
+//! A commit that reaches too few shards stays owed, and is sent again from memory when they are back.
 
 use super::Blocks;
 use super::counts::Save;
 use super::record::{Record, TableUpdate};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::stripe::head::{Head, Mark, Phase, Tip};
-use crate::stripe::ids::SegmentNo;
+use crate::stripe::ids::{SegmentNo, Slot};
 use crate::stripe::keys::hash;
 use crate::stripe::layout::SpanKind;
-use crate::stripe::writer::Flush;
+use crate::stripe::writer::{Flush, Holders};
 use crate::wire;
 
 /// Records between checkpoints, at least. More are allowed when the table, which a checkpoint holds, is large.
@@ -28,9 +29,12 @@ pub enum Thoroughness {
 
 /// A commit that has been cut, and is on its way to the shards.
 pub struct Cut {
-    thoroughness: Thoroughness,
     tip: Option<Tip>,
+    /// Where the tip's record ends in its files.
+    end: u64,
     flushes: Vec<Flush>,
+    /// What the flushes have found, for each segment that the commit has written to.
+    holders: Vec<Holders>,
     sealed: Vec<SegmentNo>,
     save: Option<Save>,
 }
@@ -46,7 +50,7 @@ impl Blocks {
         let long_chain = records
             >= if thoroughness == Thoroughness::Final { 8 } else { CHECKPOINT_RECORDS.max(log.table.count() / 16) };
         let changed = root != log.root || !log.edits.is_empty() || log.uncommitted_bytes > 0 || counts.has_changed();
-        let mut tip = None;
+        let (mut tip, mut end) = (None, 0);
         if changed || (long_chain && thoroughness == Thoroughness::Final) {
             log.open_segment(&self.set)?;
             let totals = counts.totals(log.mapped_bytes());
@@ -78,36 +82,71 @@ impl Blocks {
                 (generation, hash(&bytes), record.root, 0);
             let span = open.writer.put(SpanKind::Record, bytes);
             open.last_record = Some(span);
+            end = open.writer.spans().file_len();
+            log.spent_bytes += span.len;
             log.flushes.push(open.writer.flush());
             let segment = (*open.writer.segment).clone();
             tip = Some(Tip { segment, record: span, generation, hash: log.last_hash });
         }
         let save = counts.prepare_save(log.generation, thoroughness > Thoroughness::Quick);
         let sealed = log.closing.iter().map(|open| open.writer.segment.number).collect();
-        Ok(Cut { thoroughness, tip, flushes: std::mem::take(&mut log.flushes), sealed, save })
+        Ok(Cut { tip, end, flushes: std::mem::take(&mut log.flushes), holders: Vec::new(), sealed, save })
     }
 
-    /// Waits until k + `confirm` shards hold the commit. If they cannot, the pool turns read-only.
-    pub fn finish(&self, cut: Cut, confirm: u8) -> Result<()> {
-        let Cut { thoroughness, tip, flushes, sealed, save } = cut;
-        let outcomes: Vec<_> = flushes.into_iter().map(|flush| flush.wait(confirm)).collect();
-        outcomes
-            .into_iter()
-            .try_for_each(|outcome| outcome.map(drop))
-            .inspect_err(|error| self.set.break_off(error))?;
-        if let Some(tip) = tip {
-            self.announce(tip)?;
-            if confirm > 0 {
-                self.set.check_confirmable().inspect_err(|error| self.set.break_off(error))?;
+    fn resend(&self, number: SegmentNo) -> Result<Holders> {
+        let log = self.log.lock();
+        let resend = log.writers().find(|open| open.writer.segment.number == number).map(|open| open.writer.resend());
+        drop(log);
+        resend.ok_or_else(|| Error::Failed("a commit's bytes are no longer in memory".into()))?.run()
+    }
+
+    /// Waits until k shards hold the commit, and a recovery would find it. After a failure it may be called again.
+    /// If fewer than k + `confirm` hold it, `check_confirmed` fails until enough have caught up.
+    pub fn finish(&self, cut: &mut Cut, confirm: u8) -> Result<()> {
+        cut.holders.extend(cut.flushes.drain(..).map(Flush::wait));
+        for holders in &mut cut.holders {
+            if holders.count < holders.geometry.k() {
+                *holders = self.resend(holders.segment)?;
+            }
+        }
+        if let Some(tip) = &cut.tip {
+            self.announce(tip.clone())?;
+            let is_short = |holders: &Holders| holders.count < holders.geometry.k() + usize::from(confirm);
+            if confirm > 0 && (cut.holders.iter().any(is_short) || self.set.check_confirmable().is_err()) {
+                let mut short_from = self.short_from.lock();
+                *short_from = cut.holders.iter().map(|holders| holders.segment).chain(*short_from).min();
             }
             let mut log = self.log.lock();
-            log.closing.retain(|open| !sealed.contains(&open.writer.segment.number));
-            log.open.iter_mut().for_each(|open| open.writer.forget_written());
+            log.closing.retain(|open| !cut.sealed.contains(&open.writer.segment.number));
+            if let Some(open) = log.writers_mut().find(|open| open.writer.segment.number == tip.segment.number) {
+                open.writer.forget_before(cut.end);
+            }
         }
-        if let Some(save) = save {
+        if let Some(save) = cut.save.take() {
             let outcome = save.run();
             self.counts.lock().saved(outcome);
         }
+        Ok(())
+    }
+
+    /// Fails while a commit of users' changes is on fewer than k+C shards.
+    pub fn check_confirmed(&self) -> Result<()> {
+        let mut short_from = self.short_from.lock();
+        let Some(from) = *short_from else { return Ok(()) };
+        let (set, confirm) = (&self.set, usize::from(self.set.settings().confirm));
+        for (segment, _) in self.segments().iter().filter(|(segment, _)| segment.number >= from) {
+            let holds = |slot: &&Slot| set.writable(**slot).is_some() && !set.lags_at(**slot, segment.number);
+            let needed = (segment.geometry.k() + confirm).min(segment.geometry.width());
+            set.require(segment.shards.iter().filter(holds).count(), needed)?;
+        }
+        set.ensure_published()?;
+        set.check_confirmable()?;
+        *short_from = None;
+        Ok(())
+    }
+
+    /// Does what follows a finished commit.
+    pub fn conclude(&self, thoroughness: Thoroughness) -> Result<()> {
         match thoroughness {
             Thoroughness::Quick => Ok(()),
             Thoroughness::Tidy => self.set.publish_amendments(),
@@ -133,7 +172,7 @@ impl Blocks {
         };
         // Another thread's head may have told of a shard's failure already, but with a tip from before this commit.
         let setbacks = self.set.all_setbacks();
-        let undisturbed = std::mem::replace(&mut *self.announced_setbacks.lock(), setbacks) == setbacks;
+        let undisturbed = *self.announced_setbacks.lock() == setbacks;
         let findable = undisturbed && self.set.head(follows) && !self.set.must_publish();
         let point = |head: &mut Head| {
             head.extend_lineage(mark);
@@ -154,6 +193,7 @@ impl Blocks {
             // A shard that is away may hold a head that we never saw, and that has counted further than ours.
             self.set.publish(|_| ())?;
         }
+        *self.announced_setbacks.lock() = setbacks;
         Ok(())
     }
 }

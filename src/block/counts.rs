@@ -286,6 +286,18 @@ impl Counts {
         self.journal.as_ref().is_none_or(|journal| !journal.is_empty()) || self.doubtful != self.recorded.doubtful
     }
 
+    /// Roughly what the changes take in the next record, if that is a checkpoint.
+    pub fn journal_bytes(&self) -> u64 {
+        let lists = self.unsaved.iter().map(|(_, changes)| changes).chain(&self.journal);
+        lists.map(|changes| 4 + 10 * changes.len() as u64).sum()
+    }
+
+    /// The ranges that lost a reference in a commit, if its record lists them.
+    pub fn released_in(&self, generation: Generation) -> Option<Vec<Range<u64>>> {
+        let (_, changes) = self.unsaved.iter().find(|(own, _)| *own == generation)?;
+        Some(changes.iter().filter(|change| change.by < 0).map(|change| change.start..change.start + change.len).collect())
+    }
+
     pub fn is_heavy(&self) -> bool {
         self.can_save()
             && (self.pages.weight_bytes > HEAVY_BYTES

@@ -40,6 +40,10 @@ pub struct Log {
     pub last_hash: Hash,
     pub root: Vec<u8>,
     pub uncommitted_bytes: u64,
+    /// All the payload since the pool was opened, records included.
+    pub spent_bytes: u64,
+    /// Segments as they were before a commit dropped or moved them, until a head names that commit.
+    pub superseded: Vec<(Arc<Segment>, Generation)>,
 }
 
 impl Log {
@@ -63,7 +67,7 @@ impl Log {
         match self.open {
             Some(ref mut open) => Ok(open),
             None => {
-                let writer = SegmentWriter::new(set, self.take_number())?;
+                let writer = SegmentWriter::new(set, set.place(self.take_number())?)?;
                 let file_limit = set.segment_file_len(self.table.mapped_bytes);
                 let start = self.next_addr;
                 Ok(self.open.insert(Open {
@@ -91,6 +95,11 @@ impl Log {
     /// Changes the table, and notes the change for the next commit.
     pub fn edit(&mut self, removed: Vec<SegmentNo>, added: Option<Entry>) {
         let edit = Edit { removed, added: added.map(Arc::new) };
+        for number in edit.removed.iter().chain(edit.added.iter().map(|entry| &entry.segment.number)) {
+            if let Some(old) = self.table.get(*number) {
+                self.superseded.push((old.segment.clone(), self.generation.next()));
+            }
+        }
         self.apply(&edit);
         self.edits.push(edit);
     }
@@ -104,11 +113,22 @@ impl Log {
         self.closing.iter().chain(&self.open)
     }
 
-    /// Whether a segment file of this name is in the table, or is being written.
+    pub fn writers_mut(&mut self) -> impl Iterator<Item = &mut Open> {
+        self.closing.iter_mut().chain(&mut self.open)
+    }
+
+    /// Each form in which a commit that might be opened has the segment with files of this name.
+    pub fn forms_of<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Arc<Segment>> {
+        let number = Segment::number_in(name);
+        let sealed = number.and_then(|number| self.table.get(number)).map(|entry| &entry.segment);
+        let open = self.writers().map(|open| &open.writer.segment);
+        let superseded = self.superseded.iter().map(|(segment, _)| segment);
+        let all = sealed.into_iter().chain(open).chain(superseded);
+        all.filter(move |segment| Some(segment.number) == number && segment.file_name() == name)
+    }
+
     pub fn knows(&self, name: &str) -> bool {
-        let sealed = Segment::number_in(name).and_then(|number| self.table.get(number)).map(|entry| &entry.segment);
-        let mut segments = sealed.into_iter().chain(self.writers().map(|open| &open.writer.segment));
-        segments.any(|segment| segment.file_name() == name)
+        self.forms_of(name).next().is_some()
     }
 
     pub fn writer_of(&self, addr: Addr) -> Option<&Open> {
@@ -124,16 +144,16 @@ impl Log {
         count
     }
 
-    pub fn unwritten_bytes(&mut self) -> u64 {
-        self.closing.iter_mut().chain(&mut self.open).for_each(|open| open.writer.forget_written());
-        self.writers().map(|open| open.writer.unwritten_bytes() as u64).sum()
+    /// The payload that is kept in memory until it is durable.
+    pub fn held_bytes(&self) -> u64 {
+        self.writers().map(|open| open.writer.held_bytes() as u64).sum()
     }
 
     /// The oldest writes, if too much is in flight.
     pub fn backlog(&mut self) -> Option<Vec<Ticket<()>>> {
-        let total = self.unwritten_bytes() as usize;
-        self.closing.iter_mut().chain(&mut self.open).find_map(|open| {
-            let elsewhere = total.saturating_sub(open.writer.unwritten_bytes());
+        let total: usize = self.writers_mut().map(|open| open.writer.in_flight_bytes()).sum();
+        self.writers_mut().find_map(|open| {
+            let elsewhere = total.saturating_sub(open.writer.in_flight_bytes());
             open.writer.backlog(elsewhere)
         })
     }

@@ -1,9 +1,10 @@
 //! The copy-on-write block manager. A block's address is logical and never reused; the segment table
 //! turns it into a place, so bytes can move without any tree knowing.
 //!
-//! Lock order: `maintenance`, then the filesystem's locks, then `log`, then `counts`.
+//! Lock order: `maintenance`, then the filesystem's locks, then `budget`, `log` and `counts`.
 
 pub mod address;
+pub mod budget;
 pub mod census;
 mod choose;
 mod commit;
@@ -12,42 +13,41 @@ pub mod compress;
 mod counts;
 pub mod dedup;
 mod earlier;
+pub mod hollow;
 mod kept;
 mod log;
 mod pages;
+pub mod plan;
 mod readahead;
 pub mod record;
 mod recover;
 mod scan;
 mod search;
 mod store;
+mod sweep;
 pub mod table;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use self::address::{Addr, BlockRef};
 pub use self::choose::Start;
-pub use self::commit::Thoroughness;
+pub use self::commit::{Cut, Thoroughness};
 use self::counts::Counts;
 use self::log::Log;
 use self::readahead::Readahead;
 use self::record::Totals;
 use self::table::{Entry, MapPlace, SegmentMap};
-use crate::clock;
 use crate::error::{Error, Result};
 use crate::stripe::ids::{Generation, SegmentNo};
 use crate::stripe::layout::{Segment, Span, SpanKind, Stripe};
 use crate::stripe::reader::Reader;
 use crate::stripe::set::ShardSet;
 use crate::stripe::supply::WholeColumn;
-
-/// How long a reading of the shards' free space is trusted, and for how many bytes.
-const BUDGET_LIFE: Duration = Duration::from_millis(25);
-const BUDGET_BYTES: u64 = 32 << 20;
 
 pub struct BlockOptions {
     pub cache_bytes: usize,
@@ -73,7 +73,14 @@ pub struct Blocks {
     maps: quick_cache::sync::Cache<SegmentNo, Arc<SegmentMap>, table::MapWeight>,
     readahead: Mutex<Readahead>,
     epoch: Mutex<Pin>,
-    budget: Mutex<(u64, Instant)>,
+    budget: Mutex<Option<budget::Budget>>,
+    /// What the changes that are under way have been admitted with.
+    promised_bytes: AtomicU64,
+    collectable: Mutex<plan::Collectable>,
+    /// The state of the shards at the last sweep, unless files have been left behind since.
+    swept: Mutex<Option<sweep::Occasion>>,
+    /// The first segment with a commit that fewer than k+C shards took.
+    short_from: Mutex<Option<SegmentNo>>,
     /// The shards' setbacks when a head was last published for a commit.
     announced_setbacks: Mutex<u64>,
     /// Where a commit begins that may have been cut short on some shards, in a pool opened to read.
@@ -118,6 +125,7 @@ impl Blocks {
         open.writer.append(bytes);
         log.next_addr = addr + bytes.len() as u64;
         log.uncommitted_bytes += bytes.len() as u64;
+        log.spent_bytes += bytes.len() as u64;
         Ok(BlockRef { addr, len: bytes.len() as u32 })
     }
 
@@ -214,19 +222,6 @@ impl Blocks {
         }
     }
 
-    /// Whether `bytes` more of users' data fit, beside `pending_bytes` that the next commit will write.
-    pub fn admit(&self, bytes: u64, pending_bytes: u64) -> bool {
-        let mut budget = self.budget.lock();
-        if budget.0 < bytes || clock::since(budget.1) > BUDGET_LIFE {
-            let owed = self.log.lock().unwritten_bytes() + pending_bytes;
-            self.set.refresh_space();
-            // A fast writer can fill the disks between two tidy commits, and the reserve must keep pace.
-            self.set.top_up_reserve(self.totals().live_bytes);
-            *budget = (self.set.room().for_data.saturating_sub(owed).min(BUDGET_BYTES.max(bytes)), clock::now());
-        }
-        budget.0.checked_sub(bytes).map(|left| budget.0 = left).is_some()
-    }
-
     pub fn generation(&self) -> Generation {
         self.log.lock().generation
     }
@@ -249,6 +244,11 @@ impl Blocks {
 
     pub fn uncommitted_bytes(&self) -> u64 {
         self.log.lock().uncommitted_bytes
+    }
+
+    /// The payload that is kept in memory until it is durable.
+    pub fn held_bytes(&self) -> u64 {
+        self.log.lock().held_bytes()
     }
 
     /// Whether the index holds so many changes in memory that a commit should store them.

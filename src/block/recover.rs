@@ -13,7 +13,6 @@ use super::search::Inventory;
 use super::table::MapWeight;
 use super::{BlockOptions, Blocks};
 use crate::backend::Claim;
-use crate::clock;
 use crate::error::{Error, Result};
 use crate::stripe::annex::{Doubt, Kept};
 use crate::stripe::evidence::{Flaw, Outlook};
@@ -192,13 +191,10 @@ impl Blocks {
             }
             (log, chain) = (commit.log, commit.chain);
         }
-        if set.claim == Claim::Write {
-            set.refresh_space();
-        }
         let totals = chain.last().map(|link| link.record.totals).unwrap_or_default();
         let changes = chain.into_iter().flat_map(|link| link.record.changes).collect();
         let map_cache_bytes = (options.cache_bytes as u64 / 2).max(16 << 20);
-        Ok(Self {
+        let blocks = Self {
             counts: Mutex::new(Counts::unloaded(set.keys.index_hasher(), totals, changes)),
             readahead: Mutex::new(Readahead::new(set.settings().geometry, reader.cache_bytes())),
             maps: quick_cache::sync::Cache::with_weighter(64, map_cache_bytes, MapWeight),
@@ -207,11 +203,19 @@ impl Blocks {
             index_dir: options.index_dir,
             on_fork_risk: options.on_fork_risk,
             epoch: Mutex::default(),
-            budget: Mutex::new((0, clock::now())),
+            budget: Mutex::default(),
+            promised_bytes: 0.into(),
+            collectable: Mutex::default(),
+            swept: Mutex::default(),
+            short_from: Mutex::default(),
             announced_setbacks: Mutex::default(),
             unconfirmed,
             reader,
             set,
-        })
+        };
+        if blocks.set.claim == Claim::Write {
+            blocks.look_at_room();
+        }
+        Ok(blocks)
     }
 }

@@ -1,7 +1,7 @@
 //! The segment table, and each segment's map from addresses to places.
 //! Segments cover disjoint ranges of addresses; compaction merges only neighbours, which keeps it so.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::address::{ADDR_LIMIT, Addr};
 use crate::error::Result;
-use crate::stripe::ids::SegmentNo;
+use crate::stripe::ids::{SegmentNo, Slot};
 use crate::stripe::layout::{OFFSET_LIMIT, Segment, Span, SpanKind, Spans};
 use crate::stripe::writer::SegmentWriter;
 use crate::wire::{self, ensure};
@@ -56,7 +56,14 @@ pub struct MapWeight;
 pub struct Table {
     by_number: BTreeMap<SegmentNo, Arc<Entry>>,
     by_address: BTreeMap<Addr, SegmentNo>,
+    by_length: BTreeSet<(u64, SegmentNo)>,
     pub mapped_bytes: u64,
+    /// The length of each shard's files.
+    pub file_bytes: BTreeMap<Slot, u64>,
+    /// What the entries take in a checkpoint.
+    pub encoded_bytes: u64,
+    /// Counts changes.
+    pub revision: u64,
 }
 
 impl quick_cache::Weighter<SegmentNo, Arc<SegmentMap>> for MapWeight {
@@ -167,16 +174,35 @@ impl Table {
             self.by_address.insert(entry.start, entry.segment.number);
         }
         self.mapped_bytes = self.mapped_bytes.wrapping_add(entry.data_len);
+        self.encoded_bytes += wire::encode(&entry).len() as u64;
+        for slot in &entry.segment.shards {
+            let bytes = self.file_bytes.entry(*slot).or_default();
+            *bytes = bytes.saturating_add(entry.file_len);
+        }
+        self.revision += 1;
+        self.by_length.insert((entry.data_len, entry.segment.number));
         self.by_number.insert(entry.segment.number, entry);
     }
 
     pub fn remove(&mut self, number: SegmentNo) {
         if let Some(entry) = self.by_number.remove(&number) {
             self.mapped_bytes = self.mapped_bytes.wrapping_sub(entry.data_len);
+            self.encoded_bytes -= wire::encode(&entry).len() as u64;
+            for slot in &entry.segment.shards {
+                let bytes = self.file_bytes.entry(*slot).or_default();
+                *bytes = bytes.saturating_sub(entry.file_len);
+            }
+            self.revision += 1;
+            self.by_length.remove(&(entry.data_len, number));
             if self.by_address.get(&entry.start) == Some(&number) {
                 self.by_address.remove(&entry.start);
             }
         }
+    }
+
+    /// The most data in any one segment.
+    pub fn longest_bytes(&self) -> u64 {
+        self.by_length.last().map_or(0, |(bytes, _)| *bytes)
     }
 
     pub fn count(&self) -> usize {

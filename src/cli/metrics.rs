@@ -27,6 +27,7 @@ pub fn render(status: &Status) -> String {
     let states = [Health::Healthy, Health::Degraded, Health::Failed]
         .map(|state| (label("state", &word(&state)), (state == status.state).into()));
     metric("state", "1 for the state that the pool is in.", states.into());
+    metric("suspended", "1 while changes wait for shards to come back.", one(Some(status.suspended.into())));
     metric("can_lose", "Shards that may still fail with no data lost.", one(Some(status.can_lose.into())));
     metric("data_shards", "Data shards in each new stripe.", one(status.data.map(Into::into)));
     metric("parity_shards", "Parity shards in each new stripe.", one(status.parity.map(Into::into)));

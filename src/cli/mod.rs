@@ -132,6 +132,9 @@ fn run(cli: Cli) -> Result<u8> {
             Request::ReplaceShard { old: shard(&old)?, new: shard(&new)?, rate, discard_lost },
             Style::json_if(json),
         ),
+        Command::Shard(ShardCommand::Cancel { target, shard: old }) => {
+            ask(&target, Request::CancelShard { shard: shard(&old)? }, Style::Text)
+        }
         Command::Restripe(args) => ask(
             &args.target,
             Request::Restripe { data: args.data, parity: args.parity, codec: args.codec, rate: args.rate },

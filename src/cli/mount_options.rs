@@ -51,6 +51,7 @@ impl MountArgs {
         self.read_only |= flags.read_only;
         self.cache = flags.cache.or(self.cache);
         self.shard_timeout = flags.shard_timeout.or(self.shard_timeout);
+        self.wait_for_shards = flags.wait_for_shards.or(self.wait_for_shards);
         self.passphrase_file = flags.passphrase_file.or(self.passphrase_file);
         Ok(self)
     }
@@ -68,6 +69,7 @@ impl MountArgs {
             "accept_rollback" => self.accept_rollback = item.switch()?,
             "cache" => self.cache = Some(text::parse_size(item.text()?)?),
             "shard_timeout" => self.shard_timeout = Some(text::parse_duration(item.text()?)?),
+            "wait_for_shards" => self.wait_for_shards = Some(text::parse_wait(item.text()?)?),
             "passphrase_file" => self.passphrase_file = Some(OsStr::from_bytes(item.bytes()?).into()),
             "dirsync" => item.switch().map(|_| self.set_kernel(MountOption::DirSync, |_| false))?,
             "context" | "fscontext" | "defcontext" | "rootcontext" => {

@@ -137,6 +137,7 @@ fn status_lines(status: &Status) -> Vec<String> {
     let (colour, meaning) = match status.state {
         Health::Healthy => (32, format!("your data is safe, and {} more shards may fail", status.can_lose)),
         Health::Degraded => (33, format!("your data is whole, and {} more shards may fail", status.can_lose)),
+        Health::Failed if status.suspended => (31, "suspended until shards come back".into()),
         Health::Failed => (31, "some data cannot be read or written".into()),
     };
     let coloured = std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());

@@ -71,6 +71,7 @@ pub fn mount(args: MountArgs) -> Result<u8> {
     (open.verify_all, open.accept_rollback) = (args.verify_all, args.accept_rollback);
     open.cache_bytes = args.cache.unwrap_or(open.cache_bytes);
     open.transport.timeout = args.shard_timeout.unwrap_or(open.transport.timeout);
+    open.transport.patience = args.wait_for_shards.unwrap_or_default();
     let home = Home::read(&args.pool, args.passphrase_file.as_deref())?;
     if !args.read_only {
         lock::check_same_writer(&args.pool).unwrap_or_else(|risk| log::warn!("{risk}"));

@@ -190,11 +190,19 @@ impl Catalog {
         self.volumes.get(&id).ok_or(Error::Stale)
     }
 
-    /// A volume to change, which the next flush stores.
-    pub fn open_volume(&mut self, id: VolumeId) -> Result<(&mut Volume, &mut Counters)> {
-        let volume = self.volumes.get_mut(&id).ok_or(Error::Stale)?;
-        self.dirty.insert(id);
-        Ok((volume, &mut self.counters))
+    /// A volume to change, which the next flush stores. That flush must not depend on a read, so the way to
+    /// the volume's record is made this catalog's own now.
+    pub fn open_volume(&mut self, nodes: &Nodes, id: VolumeId) -> Result<(&mut Volume, &mut Counters)> {
+        if !self.dirty.contains(&id) {
+            let record = self.volume(id)?.record.clone();
+            self.store(nodes, &record)?;
+            self.dirty.insert(id);
+        }
+        Ok((self.volumes.get_mut(&id).ok_or(Error::Stale)?, &mut self.counters))
+    }
+
+    pub fn count(&self) -> usize {
+        self.volumes.len()
     }
 
     pub fn live(&self, family: Family) -> Result<VolumeId> {

@@ -184,7 +184,7 @@ impl Fs {
     /// it covered, which may be fewer than `len`, and is 0 only at the source's end.
     pub fn share(&self, from: (VolumeId, InodeNo, u64), to: (VolumeId, InodeNo, u64), len: u64) -> Result<u64> {
         self.check_live(to.0)?;
-        self.admit(Cost::Adds(64 << 10))?;
+        let _admission = self.admit(Cost::Adds(64 << 10))?;
         let mut state = self.state.lock();
         let source = View { fs: self, tree: state.catalog.volume(from.0)?.tree.clone(), _pin: None };
         let inode = source.inode(from.1)?;

@@ -1,12 +1,14 @@
 //! Files and volumes. Changes happen one at a time under one lock, in memory, and a commit makes all
 //! that came before it durable at once. A change that fails half-way turns the pool read-only.
 //!
-//! Lock order: the block manager's `maintenance`, `committing`, `state`, then the block manager's others.
+//! Lock order: `clearing`, the block manager's `maintenance`, `committing`, `state`, then the block manager's others.
 
 pub mod acl;
+mod admit;
 pub mod attrs;
 pub mod catalog;
 pub mod check;
+mod commit;
 mod data;
 pub mod diff;
 pub mod extent;
@@ -26,6 +28,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use parking_lot::Mutex;
 use siphasher::sip::SipHasher13;
 
+pub use self::admit::Cost;
+use self::commit::Owed;
 use self::catalog::{Catalog, Counters, VolumeId};
 use self::extent::{Body, Extent, Savings};
 use self::items::{Inode, InodeNo, Kind, Timestamp};
@@ -42,10 +46,10 @@ use crate::tree::node::{Item, Key};
 use crate::tree::{Nodes, Tree};
 use crate::wire;
 
-/// A commit is asked for early once it would hold this much, which bounds the check after a crash.
+/// The most that a commit is meant to hold, which bounds the check after a crash.
 const COMMIT_BYTES: u64 = 256 << 20;
-/// What any change is taken to cost in tree nodes.
-const METADATA_BYTES: u64 = 1 << 10;
+/// The least that is kept in memory for a commit before writers wait, however small the cache.
+const LEAST_HELD_BYTES: u64 = 16 << 20;
 
 pub struct Fs {
     pub nodes: Nodes,
@@ -55,7 +59,13 @@ pub struct Fs {
     /// Why the stored index was thrown away when the pool was opened, if it was.
     pub index_complaint: Option<String>,
     state: Mutex<State>,
-    committing: Mutex<()>,
+    /// Holds the commit that has been cut and is not durable yet.
+    committing: Mutex<Option<Owed>>,
+    /// Held while room is made. It holds the bytes that had been logged when that last failed.
+    clearing: Mutex<Option<u64>>,
+    /// A commit has been asked for, to let go of what memory holds for it.
+    is_holding_much: AtomicBool,
+    held_limit_bytes: u64,
     /// Compression and dedup are fixed when the pool is made.
     settings: Settings,
     name_hasher: SipHasher13,
@@ -67,22 +77,14 @@ struct State {
     dedup: Option<DedupIndex>,
     /// Inodes without links that nothing has open.
     reapable: VecDeque<(VolumeId, InodeNo)>,
+    /// Those that could not be removed for want of an answer.
+    postponed: Vec<(VolumeId, InodeNo)>,
     /// Counts changes: those made, those cut by a tidy commit, and those known to be durable.
     changes: u64,
     tidied: u64,
     durable: u64,
     /// A user has changed something since the last commit was cut, so the next needs k+C shards.
     for_users: bool,
-    /// The live bytes at the moment the pool filled up.
-    full_at_bytes: Option<u64>,
-}
-
-/// What a change does to free space.
-#[derive(Clone, Copy)]
-pub enum Cost {
-    Adds(u64),
-    /// It gives space back in the end, so it may draw on the reserve.
-    Frees,
 }
 
 /// A change in progress to one volume. It reads as a view of that volume.
@@ -151,7 +153,7 @@ impl Fs {
             tidied: 0,
             durable: 0,
             for_users: false,
-            full_at_bytes: None,
+            postponed: Vec::new(),
         };
         let mut fs = Self {
             nodes,
@@ -160,6 +162,9 @@ impl Fs {
             commit_is_urgent: AtomicBool::new(false),
             state: Mutex::new(state),
             committing: Mutex::default(),
+            clearing: Mutex::default(),
+            is_holding_much: AtomicBool::new(false),
+            held_limit_bytes: (cache_bytes as u64).clamp(LEAST_HELD_BYTES, 2 * COMMIT_BYTES),
             settings,
             name_hasher,
             dirty_limit_bytes: (cache_bytes / 3 * 2).max(256 << 10),
@@ -220,14 +225,17 @@ impl Fs {
         Ok(View { fs: self, tree: state.catalog.volume(volume)?.tree.clone(), _pin: Some(self.blocks().pin()) })
     }
 
-    /// Changes a live volume, once there is room and the disks have kept up.
-    pub fn edit<T>(&self, volume: VolumeId, cost: Cost, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
-        self.check_live(volume)?;
-        self.admit(cost)?;
-        self.blocks().throttle();
-        let mut state = self.state.lock();
-        state.for_users = true;
-        self.change_locked(&mut state, volume, change)
+    /// Changes a live volume, once there is room and the disks have kept up. `change` is tried again if it
+    /// fails for want of shards, having changed nothing, and the pool waits for them.
+    pub fn edit<T>(&self, volume: VolumeId, cost: Cost, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        self.blocks().set.patiently(|| {
+            self.check_live(volume)?;
+            let _admission = self.try_admit(cost)?;
+            self.blocks().throttle();
+            let mut state = self.state.lock();
+            state.for_users = true;
+            self.change_locked(&mut state, volume, &mut change)
+        })
     }
 
     /// Fails unless users may change the volume.
@@ -251,7 +259,7 @@ impl Fs {
     ) -> Result<T> {
         self.blocks().set.check_writable()?;
         let _guard = PanicGuard(self);
-        let (volume, counters) = state.catalog.open_volume(id)?;
+        let (volume, counters) = state.catalog.open_volume(&self.nodes, id)?;
         let tree = std::mem::replace(&mut volume.tree, Tree::at(volume.record.root));
         let (edits, savings) = (tree.edits(), &mut volume.record.savings);
         let mut txn = Txn {
@@ -280,9 +288,10 @@ impl Fs {
             self.flush_trees(state)?;
         }
         let blocks = self.blocks();
-        if (blocks.uncommitted_bytes() > COMMIT_BYTES || blocks.index_is_heavy())
-            && !self.commit_is_urgent.swap(true, SeqCst)
-        {
+        if blocks.index_is_heavy() && !self.commit_is_urgent.swap(true, SeqCst) {
+            self.commit_bell.ring();
+        }
+        if blocks.uncommitted_bytes() > self.held_limit_bytes / 2 && !self.is_holding_much.swap(true, SeqCst) {
             self.commit_bell.ring();
         }
         Ok(())
@@ -292,42 +301,6 @@ impl Fs {
         let _guard = PanicGuard(self);
         self.blocks().set.check_writable()?;
         state.catalog.flush(&self.nodes).inspect_err(|error| self.blocks().set.break_off(error))
-    }
-
-    /// Makes every change so far durable. Callers that arrive together share one commit.
-    pub fn sync(&self) -> Result<()> {
-        let wanted = self.state.lock().changes;
-        let _committing = self.committing.try_lock().unwrap_or_else(|| {
-            crate::backend::workers::stall();
-            self.committing.lock()
-        });
-        if self.state.lock().durable >= wanted { Ok(()) } else { self.commit_locked(Thoroughness::Quick) }
-    }
-
-    pub fn commit(&self, thoroughness: Thoroughness) -> Result<()> {
-        let _committing = self.committing.lock();
-        self.commit_locked(thoroughness)
-    }
-
-    fn commit_locked(&self, thoroughness: Thoroughness) -> Result<()> {
-        let (blocks, _guard) = (self.blocks(), PanicGuard(self));
-        let mut state = self.state.lock();
-        let root = self.flush_trees(&mut state)?;
-        let cut = blocks.cut(root, thoroughness).inspect_err(|error| blocks.set.break_off(error))?;
-        // Repairs may commit with k shards, or a pool below k+C could never be mended.
-        let confirm = if std::mem::take(&mut state.for_users) { blocks.set.settings().confirm } else { 0 };
-        let changes = state.changes;
-        if thoroughness > Thoroughness::Quick {
-            state.tidied = changes;
-            self.commit_is_urgent.store(false, SeqCst);
-        }
-        drop(state);
-        blocks.finish(cut, confirm)?;
-        self.state.lock().durable = changes;
-        if thoroughness == Thoroughness::Tidy {
-            blocks.set.top_up_reserve(blocks.totals().live_bytes);
-        }
-        Ok(())
     }
 
     /// Whether anything has changed since the last tidy commit.

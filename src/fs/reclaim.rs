@@ -6,11 +6,11 @@ use std::sync::Arc;
 use super::catalog::VolumeId;
 use super::extent::Extent;
 use super::items::{FILE_SIZE_LIMIT, InodeNo, Kind};
-use super::{Cost, Fs, METADATA_BYTES, PanicGuard, State, Txn};
+use super::{Fs, PanicGuard, State, Txn};
 use crate::block::Thoroughness;
 use crate::block::address::BlockRef;
 use crate::block::census::Unreferenced;
-use crate::block::compact::{Group, Policy};
+use crate::block::plan::{Group, Policy};
 use crate::block::table::Entry;
 use crate::error::{Error, Result};
 use crate::stripe::ids::SegmentNo;
@@ -68,14 +68,32 @@ impl Fs {
     }
 
     fn reap_some(&self, state: &mut State, volume: VolumeId, inode: InodeNo) -> bool {
-        let more = self.change_locked(state, volume, |txn| txn.reap(inode)) == Ok(true);
-        state.reapable.extend(more.then_some((volume, inode)));
-        more
+        match self.change_locked(state, volume, |txn| txn.reap(inode)) {
+            Ok(true) => {
+                state.reapable.push_back((volume, inode));
+                return true;
+            }
+            Ok(false) => {}
+            Err(Error::Unanswered(_)) => state.postponed.push((volume, inode)),
+            // It stays in its volume's list of orphans, and the next opening tries again.
+            Err(error) => log::debug!("a deleted file keeps its space: {error}"),
+        }
+        false
+    }
+
+    /// Takes up again the deleting that had to wait for a shard.
+    pub fn resume_reaping(&self) {
+        let mut state = self.state.lock();
+        let postponed = std::mem::take(&mut state.postponed);
+        state.reapable.extend(postponed);
     }
 
     /// Does the deleting that is owed, for as long as `go_on` allows.
     pub fn reap_while(&self, go_on: impl Fn() -> bool) -> Result<()> {
-        while go_on() && self.reap_step()? {}
+        while go_on() && self.reap_step()? {
+            self.keep_room()?;
+            self.bound_memory()?;
+        }
         Ok(())
     }
 
@@ -134,10 +152,23 @@ impl Fs {
     /// Deletes the files of segments that have left the table. A head names the commit first, since a
     /// recovery that passed over it would want them back. If that fails, a later sweep deletes them.
     fn commit_and_delete(&self, dropped: &[Arc<Entry>]) -> Result<()> {
-        self.commit(Thoroughness::Quick)?;
-        self.note_change(&mut self.state.lock())?;
-        self.blocks().delete(dropped, &self.blocks().set.ensure_published()?);
-        Ok(())
+        let published = self.commit_for_good().inspect_err(|_| self.blocks().leave_to_sweep())?;
+        self.blocks().delete(dropped, &published);
+        self.note_change(&mut self.state.lock())
+    }
+
+    /// Deletes the files that the shards in service have no need of.
+    pub fn sweep(&self) -> Result<()> {
+        let _maintenance = self.blocks().maintenance.lock();
+        if self.blocks().could_revert() {
+            self.commit_for_good()?;
+        }
+        self.blocks().sweep()
+    }
+
+    /// Sweeps if a shard has come or gone since the last time, or a deletion could not be finished.
+    pub fn sweep_if_due(&self) -> Result<()> {
+        if self.blocks().sweep_is_due() { self.sweep() } else { Ok(()) }
     }
 
     /// Drops a segment whose map cannot be read, and deletes its files.
@@ -171,55 +202,9 @@ impl Fs {
 
     /// Commits, and closes the open segment. Every segment below the number returned is closed.
     pub fn close_log(&self) -> Result<SegmentNo> {
+        self.keep_room()?;
         self.commit(Thoroughness::Quick)?;
         let limit = self.blocks().seal();
         self.commit(Thoroughness::Quick).map(|()| limit)
-    }
-
-    /// Fails with `NoSpace` unless a change fits, after winning back what can be won.
-    pub fn admit(&self, cost: Cost) -> Result<()> {
-        let blocks = self.blocks();
-        blocks.set.check_writable()?;
-        blocks.set.check_confirmable()?;
-        let bytes = METADATA_BYTES + if let Cost::Adds(bytes) = cost { bytes } else { 0 };
-        let fits = || blocks.admit(bytes, self.nodes.dirty_bytes() as u64);
-        if fits() {
-            return Ok(());
-        }
-        crate::backend::workers::stall();
-        if matches!(cost, Cost::Frees) && self.nodes.dirty_bytes() < 64 << 10 {
-            return self.admit_to_reserve();
-        }
-        self.reap_while(|| true)?;
-        self.commit(Thoroughness::Quick)?;
-        blocks.seal_if_wasteful();
-        self.commit(Thoroughness::Quick)?;
-        for group in blocks.plan(Policy::DESPERATE) {
-            if group.live_bytes > 0 && fits() {
-                break;
-            }
-            self.compact(&[group], &|_| Ok(())).or_else(|_| blocks.set.check_writable().map(|()| 0))?;
-        }
-        match cost {
-            _ if fits() => {
-                self.state.lock().full_at_bytes = None;
-                Ok(())
-            }
-            Cost::Frees => self.admit_to_reserve(),
-            Cost::Adds(_) => Err(Error::NoSpace),
-        }
-    }
-
-    /// Deleting files that snapshots still hold frees nothing and copies nodes. That may take half
-    /// the reserve; the other half is for deleting the snapshots.
-    fn admit_to_reserve(&self) -> Result<()> {
-        let (live_bytes, reserve) = (self.blocks().totals().live_bytes, self.blocks().set.room().reserve);
-        let mut state = self.state.lock();
-        let full_at = state.full_at_bytes.get_or_insert(live_bytes);
-        // Growth beyond the reserve was users' data, written while there was room again.
-        if live_bytes < *full_at || live_bytes > *full_at + reserve {
-            *full_at = live_bytes;
-        }
-        if live_bytes > *full_at + reserve / 2 { Err(Error::NoSpace) } else { Ok(()) }
     }
 }

@@ -3,7 +3,7 @@
 use jiff::Timestamp as Moment;
 use serde::{Deserialize, Serialize};
 
-use super::Fs;
+use super::{Cost, Fs};
 use super::catalog::{Family, Maker, VolumeId, VolumeRecord};
 use crate::error::{Error, Result};
 
@@ -40,10 +40,11 @@ impl Fs {
     }
 
     pub fn set_schedule(&self, schedule: Schedule) -> Result<()> {
-        self.rearrange(|catalog| {
+        self.rearrange(Cost::Alters, |catalog| {
             catalog.schedule = schedule;
             Ok(())
-        })
+        })?;
+        self.sync_change()
     }
 
     /// Takes the snapshots that are due, and returns those that it pruned. A period that is switched

@@ -72,15 +72,15 @@ impl Fs {
         path
     }
 
-    /// Changes the catalog, with every tree flushed, and commits.
-    pub(super) fn rearrange<T>(&self, change: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
+    /// Changes the catalog, with every tree flushed. The caller syncs.
+    pub(super) fn rearrange<T>(&self, cost: Cost, change: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
+        let _admission = self.admit(cost)?;
         // A volume that cannot be listed just now may have the name that is wanted, or belong to a clone that goes.
         self.complete_catalog()?;
         self.rearrange_as_listed(change)
     }
 
     pub(super) fn rearrange_as_listed<T>(&self, change: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
-        self.blocks().set.check_confirmable()?;
         let mut state = self.state.lock();
         state.for_users = true;
         self.flush_trees(&mut state)?;
@@ -88,8 +88,17 @@ impl Fs {
         let outcome = change(&mut state.catalog);
         drop(guard);
         self.note_change(&mut state)?;
-        drop(state);
-        outcome.and_then(|done| self.sync().map(|()| done))
+        outcome
+    }
+
+    /// Syncs after a change that has been made, and says so if the shards have gone in between.
+    pub(super) fn sync_change(&self) -> Result<()> {
+        self.sync().map_err(|error| match error {
+            Error::NoQuorum(why) | Error::Suspended(why) => {
+                Error::NoQuorum(format!("the change is made, and is durable only once the shards are back: {why}"))
+            }
+            other => other,
+        })
     }
 
     fn add_snapshot(&self, catalog: &mut Catalog, family: Family, name: &[u8], maker: Maker) -> Result<VolumeRecord> {
@@ -106,13 +115,12 @@ impl Fs {
     }
 
     pub fn create_snapshot(&self, family: Family, name: &[u8], maker: Maker) -> Result<VolumeRecord> {
-        self.admit(Cost::Adds(0))?;
-        self.rearrange(|catalog| self.add_snapshot(catalog, family, name, maker))
+        let snapshot = self.rearrange(Cost::Adds(0), |catalog| self.add_snapshot(catalog, family, name, maker))?;
+        self.sync_change().map(|()| snapshot)
     }
 
     pub fn create_clone(&self, origin: VolumeId, name: &[u8]) -> Result<VolumeRecord> {
-        self.admit(Cost::Adds(0))?;
-        let clone = self.rearrange(|catalog| {
+        let clone = self.rearrange(Cost::Adds(0), |catalog| {
             check_new_name(catalog, None, name)?;
             let (origin, id) = (catalog.volume(origin)?.record.clone(), catalog.next_id()?);
             let record = VolumeRecord {
@@ -126,12 +134,12 @@ impl Fs {
             catalog.add(&self.nodes, record.clone()).map(|()| record)
         })?;
         self.adopt_orphans(clone.id, clone.root);
-        Ok(clone)
+        self.sync_change().map(|()| clone)
     }
 
     /// Deletes a snapshot, or a clone with its snapshots, and returns what went. Their space comes back later.
     pub fn delete_volume(&self, id: VolumeId) -> Result<Vec<VolumeId>> {
-        let gone = self.rearrange(|catalog| {
+        let gone = self.rearrange(Cost::Frees, |catalog| {
             let record = catalog.volume(id)?.record.clone();
             if record.is_live() && record.family == Family::MAIN {
                 return Err(Error::NotPermitted);
@@ -146,7 +154,7 @@ impl Fs {
             gone.iter().try_for_each(|id| catalog.remove(&self.nodes, *id)).map(|()| gone)
         })?;
         self.blocks().set.work_bell.ring();
-        Ok(gone)
+        self.sync_change().map(|()| gone)
     }
 
     /// How many bytes deleting a snapshot would free.
@@ -158,14 +166,17 @@ impl Fs {
     }
 
     /// Makes a snapshot's contents live again, after saving the present ones as another snapshot.
-    pub fn roll_back(&self, snapshot: VolumeId) -> Result<RolledBack> {
-        let (done, origin) = self.rearrange(|catalog| {
+    /// `tell` hears of it as soon as it has taken effect.
+    pub fn roll_back(&self, snapshot: VolumeId, tell: impl FnOnce(&RolledBack)) -> Result<RolledBack> {
+        let (done, origin) = self.rearrange(Cost::Alters, |catalog| {
             let target = catalog.volume(snapshot)?.record.clone();
             let live = catalog.volume(catalog.live(target.family)?)?.record.clone();
             let stem = jiff::Timestamp::now().strftime("before-rollback-%Y-%m-%dT%H%M%SZ").to_string();
             let mut names = std::iter::once(stem.clone()).chain((2..).map(|count| format!("{stem}-{count}")));
             let name =
                 names.find(|name| catalog.named(Some(target.family), name.as_bytes()).is_none()).unwrap_or_default();
+            // With the way to its record read now, removing the live volume cannot fail half-way.
+            catalog.open_volume(&self.nodes, live.id)?;
             let saved = self.add_snapshot(catalog, target.family, name.as_bytes(), Maker::Person)?;
             let (old, new) = (live.id, catalog.next_id()?);
             catalog.add(&self.nodes, VolumeRecord { id: new, root: target.root, savings: target.savings, ..live })?;
@@ -173,6 +184,7 @@ impl Fs {
             Ok((RolledBack { saved, old, new }, target.root))
         })?;
         self.adopt_orphans(done.new, origin);
-        Ok(done)
+        tell(&done);
+        self.sync_change().map(|()| done)
     }
 }

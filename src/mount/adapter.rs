@@ -124,7 +124,7 @@ impl Filesystem for Adapter {
         let drop_privileges = drop_privileges || (is_bare && request.uid() != Some(0));
         let (accessed, modified) = (atime.map(timestamp), mtime.map(timestamp));
         let mut set = SetAttrs { mode, uid, gid, size, accessed, modified, drop_privileges };
-        let changed = self.space.edit(id, Cost::Frees, |txn, number| {
+        let changed = self.space.edit(id, Cost::Alters, |txn, number| {
             // Someone outside the file's group clears setgid even where the group cannot execute.
             if let Some(inode) = (drop_privileges && mode.is_none()).then(|| txn.inode(number)).transpose()?
                 && inode.mode & libc::S_ISGID != 0
@@ -341,7 +341,7 @@ impl Filesystem for Adapter {
         let _turn = self.gate.enter();
         if handle == WRITABLE && self.space.fs().chunk_bytes().is_some() {
             // A tail that cannot be packed now stays in the tree, where it is just as safe.
-            let _ = self.space.edit(id, Cost::Frees, |txn, inode| txn.settle(inode));
+            let _ = self.space.edit(id, Cost::Alters, |txn, inode| txn.settle(inode));
         }
         reply.ok();
     }
@@ -397,7 +397,7 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.gate.enter();
-        self.space.pool.set().refresh_space();
+        self.space.pool.blocks().look_at_room();
         let (used_bytes, free_bytes) = self.space.pool.usage();
         let (free, inodes) = (free_bytes / STATFS_BYTES, 1u64 << InodeNo::BITS);
         let free_inodes = inodes.saturating_sub(self.space.fs().counters().inode.0);
@@ -463,7 +463,7 @@ impl Filesystem for Adapter {
 
     fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.gate.enter();
-        answer!(reply, self.space.edit(id, Cost::Frees, |txn, inode| txn.remove_xattr(inode, name.as_bytes())), |()| {
+        answer!(reply, self.space.edit(id, Cost::Alters, |txn, inode| txn.remove_xattr(inode, name.as_bytes())), |()| {
             reply.ok()
         });
     }
@@ -475,11 +475,11 @@ impl Filesystem for Adapter {
         let outcome = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => self.look(id, Ok(0), |view, inode| Ok(view.inode(inode)?.allocated)).and_then(|allocated| {
                 self.space.edit(id, Cost::Adds(len.min(range.end.saturating_sub(allocated))), |txn, inode| {
-                    txn.allocate(inode, range, false, grow)
+                    txn.allocate(inode, range.clone(), false, grow)
                 })
             }),
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
-                self.space.edit(id, Cost::Frees, |txn, inode| txn.allocate(inode, range, true, grow))
+                self.space.edit(id, Cost::Alters, |txn, inode| txn.allocate(inode, range.clone(), true, grow))
             }
             _ => Err(Error::Unsupported),
         };

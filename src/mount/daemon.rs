@@ -109,6 +109,8 @@ fn start_session(pool: &Arc<Pool>, home: &Home, plan: &MountPlan) -> Result<(Ses
 
 /// Serves a mount to its end. `starter` is the pipe to the process that waits for it to answer.
 fn serve(home: Home, plan: MountPlan, starter: Option<&mut Option<PipeWriter>>) -> Result<()> {
+    // Until the pool is open there is nothing to save, so a signal may end the wait.
+    home.await_shards(&plan.open)?;
     let mut signals = signal_hook::iterator::Signals::new([libc::SIGTERM, libc::SIGINT, libc::SIGHUP])
         .context("cannot handle signals")?;
     let pool = Arc::new(home.open(&plan.open)?);

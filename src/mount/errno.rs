@@ -24,7 +24,7 @@ pub fn errno(error: Error) -> Errno {
         Error::NoSpace => libc::ENOSPC,
         Error::Interrupted => libc::EINTR,
         Error::Invalid(_) => libc::EINVAL,
-        Error::ReadOnly(_) => libc::EROFS,
+        Error::ReadOnly(_) | Error::Suspended(_) => libc::EROFS,
         Error::Busy(_) => libc::EBUSY,
         Error::Lost(_) | Error::Unanswered(_) | Error::Corrupt(_) | Error::NoQuorum(_) | Error::Failed(_) => {
             // EIO says nothing of the cause, so the log does.

@@ -15,6 +15,7 @@ use super::seeds;
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::backend::Claim;
+use crate::stripe::probe::Urge;
 use crate::backend::sim::{Action, Event, Fault, Medium, SimDisk};
 use crate::stripe::codec::CodecKind;
 use crate::stripe::head::Compression;
@@ -156,7 +157,7 @@ impl Trial<'_> {
             }
             2 if self.away.is_empty() => {
                 rig.rack.set_fault(&unplugged, None);
-                pool.probe(true);
+                pool.probe(Urge::Insistent);
                 pool.resume(&Job::unwatched()).unwrap();
                 assert!(!pool.assert_sound().damage_remains());
                 assert_eq!(Model::read(&pool.fs).unwrap().difference(&state), None);

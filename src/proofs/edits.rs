@@ -25,7 +25,7 @@ fn agree<A, B>(real: Result<A>, expected: Result<B>) -> Option<(A, B)> {
 }
 
 impl Run {
-    fn edit<T>(&self, volume: VolumeId, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+    fn edit<T>(&self, volume: VolumeId, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         self.pool().fs.edit(volume, Cost::Adds(self.write_limit as u64), change)
     }
 

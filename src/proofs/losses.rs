@@ -8,7 +8,7 @@ use crate::admin::pool::Pool;
 use crate::admin::request::Request;
 use crate::admin::scrub::Depth;
 use crate::block::address::Addr;
-use crate::block::compact::Policy;
+use crate::block::plan::Policy;
 use crate::block::table::MapPlace;
 use crate::error::Error;
 use crate::fs::catalog::{Family, Maker};

@@ -89,11 +89,11 @@ fn finish(mut run: Run) {
         dirs.extend(nodes[&dir].entries.values());
     }
     for (dir, name, is_dir) in entries.into_iter().rev() {
-        let orphan = pool.fs.edit(volume, Cost::Frees, |txn| txn.unlink(dir, name, is_dir)).unwrap();
+        let orphan = pool.fs.edit(volume, Cost::Deletes, |txn| txn.unlink(dir, name, is_dir)).unwrap();
         orphan.into_iter().for_each(|inode| pool.fs.reap(volume, inode));
     }
     for name in nodes[&InodeNo::ROOT].xattrs.keys() {
-        pool.fs.edit(volume, Cost::Frees, |txn| txn.remove_xattr(InodeNo::ROOT, name)).unwrap();
+        pool.fs.edit(volume, Cost::Deletes, |txn| txn.remove_xattr(InodeNo::ROOT, name)).unwrap();
     }
     pool.ask(Request::Collect).unwrap();
     assert_eq!(Model::read(&pool.fs).unwrap().0[&volume].nodes.len(), 1);

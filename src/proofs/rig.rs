@@ -45,7 +45,10 @@ pub struct Setup {
     pub home: bool,
     pub threaded: bool,
     pub disk_bytes: u64,
+    /// Some disks are up to twice that size.
+    pub mixed: bool,
     pub cache_bytes: u64,
+    pub patience: Duration,
 }
 
 pub struct Rig {
@@ -69,7 +72,9 @@ impl Setup {
             home: false,
             threaded: false,
             disk_bytes: 32 << 20,
+            mixed: false,
             cache_bytes: 4 << 20,
+            patience: Duration::ZERO,
         }
     }
 
@@ -90,6 +95,9 @@ impl Rig {
     /// Makes a pool. Its id is fixed, since that decides the order of names in its trees.
     pub fn found(setup: Setup) -> (Self, Pool) {
         let rack = Rack::new(vec![Medium::default(); setup.shards + EMPTY_DISKS], setup.disk_bytes);
+        for (disk, quarters) in rack.disks().iter_mut().zip([4, 6, 5, 8, 4].into_iter().cycle()).filter(|_| setup.mixed) {
+            disk.capacity_bytes = setup.disk_bytes / 4 * quarters;
+        }
         let (scratch, ledger) = (Arc::new(tempfile::tempdir().unwrap()), Arc::default());
         Ledger::watch(&ledger, &rack);
         let rig = Self { setup, rack, accept_rollback: false, anchor: None, scratch, ledger };
@@ -122,10 +130,18 @@ impl Rig {
         let rack = Rack::new(self.rack.media(), self.setup.disk_bytes);
         for (copy, disk) in rack.disks().iter_mut().zip(self.rack.disks().iter()) {
             copy.dead = disk.dead;
+            copy.capacity_bytes = disk.capacity_bytes;
         }
         let (setup, scratch, ledger) = (Setup { home: false, ..self.setup }, self.scratch.clone(), Arc::default());
         Ledger::watch(&ledger, &rack);
         Self { setup, rack, accept_rollback: false, anchor: self.anchor.clone(), scratch, ledger }
+    }
+
+    /// Has something else take all the room that is left on a disk, its reserve included.
+    pub fn jam(&self, disk: usize) {
+        let mut disk = self.rack.disk(disk);
+        disk.reserved_bytes = 0;
+        disk.capacity_bytes = disk.medium.allocated_bytes();
     }
 
     pub fn home(&self) -> Option<PathBuf> {
@@ -151,6 +167,7 @@ impl Rig {
         let transport = Transport {
             connector: Arc::new(move |location, _| Ok(rack.backend(disk_at(&location.to_text())))),
             timeout: SHARD_TIMEOUT,
+            patience: self.setup.patience,
             threaded: self.setup.threaded,
         };
         let (cache_bytes, accept_rollback) = (self.setup.cache_bytes, self.accept_rollback);
@@ -234,7 +251,7 @@ impl Pool {
 
     pub(super) fn delete(&self, name: &str) -> Result<()> {
         let volume = self.fs.main_volume();
-        let orphan = self.fs.edit(volume, Cost::Frees, |txn| txn.unlink(InodeNo::ROOT, name.as_bytes(), false))?;
+        let orphan = self.fs.edit(volume, Cost::Deletes, |txn| txn.unlink(InodeNo::ROOT, name.as_bytes(), false))?;
         orphan.into_iter().for_each(|inode| self.fs.reap(volume, inode));
         Ok(())
     }

@@ -11,7 +11,8 @@ use crate::admin::job::Job;
 use crate::admin::pool::{INDEX_DIR, Pool};
 use crate::admin::request::{Reply, Request};
 use crate::backend::sim::Fault;
-use crate::block::compact::Policy;
+use crate::stripe::probe::Urge;
+use crate::block::plan::Policy;
 use crate::fs::catalog::{Family, Maker, VolumeId};
 use crate::fs::items::InodeNo;
 use crate::stripe::codec::{CodecKind, Geometry};
@@ -184,7 +185,7 @@ impl Run {
 
     fn roll_back(&mut self) -> bool {
         let Some(target) = self.pick_volume(|volume| !volume.live) else { return false };
-        let done = self.pool().fs.roll_back(target).unwrap();
+        let done = self.pool().fs.roll_back(target, |_| ()).unwrap();
         self.model.copy(done.old, done.saved);
         self.model.copy(target, self.pool().fs.volume(done.new).unwrap());
         self.model.0.remove(&done.old);
@@ -262,7 +263,7 @@ impl Run {
     fn bring_back(&mut self) {
         self.rig.rack.set_fault(&self.away, None);
         let pool = self.pool();
-        pool.probe(true);
+        pool.probe(Urge::Insistent);
         pool.resume(&Job::unwatched()).unwrap();
         assert!(pool.set().members().iter().all(|(member, seat)| member.behind.is_none() && seat.trouble.is_none()));
         self.away.clear();

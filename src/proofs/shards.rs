@@ -9,6 +9,7 @@ use crate::admin::pool::Pool;
 use crate::admin::scrub::ProblemKind;
 use crate::backend::Claim;
 use crate::backend::sim::Fault;
+use crate::stripe::probe::Urge;
 use crate::error::Error;
 use crate::stripe::keys::hash;
 use crate::stripe::layout::HEADER_LEN;
@@ -57,7 +58,7 @@ fn failed_writes_within_the_parity_lose_nothing_and_are_caught_up() {
         assert_eq!(troubled, [false, true, false, false, true, false], "{fault:?}");
 
         rig.rack.set_fault(&[1, 4], None);
-        pool.probe(true);
+        pool.probe(Urge::Insistent);
         pool.resume(&Job::unwatched()).unwrap();
         rig.rack.cut_power(&mut Rng::with_seed(1));
         rig.rack.set_fault(&[0, 5], Some(Fault::Gone));
@@ -67,25 +68,37 @@ fn failed_writes_within_the_parity_lose_nothing_and_are_caught_up() {
 }
 
 #[test]
-fn a_write_that_too_few_shards_confirm_fails_and_is_never_claimed() {
+fn a_write_that_too_few_shards_confirm_is_claimed_only_once_enough_hold_it() {
     for (fault, confirm) in WRITE_FAULTS.into_iter().flat_map(|fault| (0..=2).map(move |confirm| (fault, confirm))) {
         let mut setup = Setup::rs(4, 2);
         setup.settings.confirm = confirm as u8;
         let ((rig, pool), bytes) = (Rig::found(setup), noise(1, 200_000));
         rig.rack.set_fault(&[0, 1][confirm..], Some(fault));
         store(&pool, "acknowledged", &bytes).unwrap();
-        pool.put("doomed", &bytes).unwrap();
+        pool.put("unconfirmed", &bytes).unwrap();
         rig.rack.set_fault(&[2], Some(fault));
         assert!(pool.fs.sync().is_err(), "{fault:?} with --confirm {confirm}");
 
         rig.rack.set_fault(&[0, 1, 2], None);
         assert!(pool.fs.sync().is_err(), "a retried fsync proves nothing");
-        assert!(matches!(pool.put("more", b"x"), Err(Error::ReadOnly(_))));
-        rig.rack.cut_power(&mut Rng::with_seed(1));
-        let pool = rig.open();
-        assert!(pool.get("acknowledged").unwrap() == bytes);
-        assert!(pool.get("doomed").map_or_else(|error| error == Error::NotFound, |found| found == bytes));
-        assert!(!pool.assert_sound().damage_remains());
+        assert!(matches!(pool.put("more", b"x"), Err(Error::Suspended(_))));
+        let mut rng = Rng::with_seed(1);
+        let after_a_cut = rig.with_media(rig.rack.media().iter().map(|medium| medium.after_power_cut(&mut rng)).collect());
+        let other = after_a_cut.open();
+        assert!(other.get("acknowledged").unwrap() == bytes);
+        assert!(other.get("unconfirmed").map_or_else(|error| error == Error::NotFound, |found| found == bytes));
+        assert!(!other.assert_sound().damage_remains());
+
+        // An fsync that succeeds means that k+C shards hold the file, so any C of them may go.
+        pool.probe(Urge::Insistent);
+        if pool.fs.sync().is_err() {
+            assert!(confirm > 0);
+            pool.resume(&Job::unwatched()).and_then(|()| pool.fs.sync()).unwrap();
+        }
+        rig.rack.cut_power(&mut rng);
+        rig.rack.set_fault(&[4, 5][..confirm], Some(Fault::Gone));
+        let pool = rig.try_open(Claim::Read).unwrap();
+        assert!(pool.get("unconfirmed").unwrap() == bytes, "{fault:?} with --confirm {confirm}");
     }
 }
 

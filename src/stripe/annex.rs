@@ -1,5 +1,5 @@
-//! The part of a head that records what is in doubt. It follows the head's other fields, and is left out
-//! while it is empty. Only evidence or a person takes anything out of it.
+//! The part of a head that release 1.0 does not know: what is in doubt, and what is known of room.
+//! It follows the head's other fields. Only evidence or a person takes a doubt out of it.
 
 use std::ops::Range;
 
@@ -13,6 +13,20 @@ pub struct Annex {
     pub kept: Vec<Kept>,
     /// Absent members that a person has said not to wait for. They count for no quorum until they return.
     pub written_off: Vec<Slot>,
+    /// Spares whose takeover is unfinished. They become spares again if it is cancelled.
+    pub stand_ins: Vec<Slot>,
+    /// Each member's size when it was last in service and up to date, to reckon with while it is not.
+    pub sizes: Vec<(Slot, Size)>,
+    /// While the pool is short of room: the live bytes that changes may bring it to.
+    pub live_limit_bytes: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Size {
+    /// What the pool held there and could still write.
+    pub usable_bytes: u64,
+    /// Its share of its device.
+    pub total_bytes: u64,
 }
 
 /// Segment files that are not deleted, although the pool may have no use for them.
@@ -45,6 +59,10 @@ impl Kept {
 }
 
 impl Annex {
+    pub fn size_of(&self, slot: Slot) -> Option<Size> {
+        self.sizes.iter().find(|(own, _)| *own == slot).map(|(_, size)| *size)
+    }
+
     pub fn keep(&mut self, kept: Kept) {
         if !self.kept.contains(&kept) {
             self.kept.push(kept);
@@ -83,9 +101,14 @@ mod tests {
             (Doubt::RolledBack(tip), 2, &tip_bytes),
             (Doubt::HeadLost("d".into()), 3, b"\x01d"),
         ] {
-            let annex =
-                Annex { kept: vec![Kept { why, numbers: SegmentNo(1)..SegmentNo(3) }], written_off: vec![Slot(2)] };
-            let bytes = [&[1, number][..], body, &[1, 3, 1, 2]].concat();
+            let annex = Annex {
+                kept: vec![Kept { why, numbers: SegmentNo(1)..SegmentNo(3) }],
+                written_off: vec![Slot(2)],
+                stand_ins: vec![Slot(4)],
+                sizes: vec![(Slot(5), Size { usable_bytes: 6, total_bytes: 7 })],
+                live_limit_bytes: Some(8),
+            };
+            let bytes = [&[1, number][..], body, &[1, 3, 1, 2, 1, 4, 1, 5, 6, 7, 1, 8]].concat();
             assert_eq!(crate::wire::decode(&bytes, "annex"), Ok(annex.clone()));
             assert_eq!(crate::wire::encode(&annex), bytes);
         }

@@ -52,6 +52,12 @@ impl Survey {
         self.papers().any(|papers| papers.claimed_label().is_some())
     }
 
+    /// The places that show no label.
+    pub fn unlabelled(&self) -> Vec<Location> {
+        let shows_one = |papers: &io::Result<Papers>| papers.as_ref().is_ok_and(|papers| papers.claimed_label().is_some());
+        self.places.iter().filter(|(_, papers)| !shows_one(papers)).map(|(disk, _)| disk.location.clone()).collect()
+    }
+
     /// The distinct passphrase-wrapped keys on offer, each with its key check.
     pub fn wrapped_keys(&self, pool: Option<PoolId>) -> Vec<(WrappedKey, [u8; 16])> {
         let mut offers = Vec::new();
@@ -105,7 +111,7 @@ impl Survey {
         let pool = self.choose_pool(&keys, expected)?;
         let verify = |papers: &io::Result<Papers>| papers.as_ref().map_err(ToString::to_string)?.verify(&keys, pool);
         let mut found: Vec<Result<Found, String>> = self.places.iter().map(|(_, papers)| verify(papers)).collect();
-        let mut places: Vec<_> = self.places.into_iter().map(|(disk, _)| Place { disk, note: None }).collect();
+        let mut places: Vec<_> = self.places.into_iter().map(|(disk, _)| Place::new(disk)).collect();
         drop_duplicates(&places, &mut found);
 
         // The papers are read again under the claim, since a writer may have finished meanwhile.
@@ -141,6 +147,10 @@ impl Survey {
         places.iter_mut().zip(&found).for_each(|(place, found)| place.note = found.as_ref().err().cloned());
         let seated = refusal.map_or_else(|| seat_members(&places, &found, &glimpsed, no_head), Err);
         let (label, state) = seated.inspect_err(|_| release(&places))?;
+        // Whatever seats no member must be free to be unmounted.
+        for place in state.places.iter().filter(|place| place.note.is_some()) {
+            place.disk.let_go();
+        }
         ShardSet::new(keys, label, claim, self.transport, state)
     }
 }

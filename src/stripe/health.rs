@@ -8,9 +8,11 @@ use std::time::Duration;
 use super::head::Head;
 use super::ids::{SegmentNo, Slot};
 use super::piece::Fault;
+use super::probe::Retry;
+use super::room::SCANT_BYTES;
 use super::set::{Seat, ShardSet, Trouble, TroubleKind};
 use crate::backend::disk::Disk;
-use crate::backend::reply::is_silence;
+use crate::backend::reply::{is_full, is_silence};
 use crate::clock;
 
 /// Failures within an hour of each other that make a shard faulted.
@@ -34,6 +36,29 @@ pub struct Watch {
     disk: Arc<Disk>,
     setbacks: u64,
     slips: u64,
+}
+
+impl TroubleKind {
+    pub(super) fn of(error: &io::Error) -> Self {
+        match error.kind() {
+            ErrorKind::NotConnected => Self::Missing,
+            ErrorKind::TimedOut => Self::Slow,
+            _ if is_full(error) => Self::Full { wanted_bytes: SCANT_BYTES },
+            _ => Self::Failing,
+        }
+    }
+}
+
+impl Seat {
+    /// Counts a failure, and returns the trouble that it amounts to with those before it.
+    pub(super) fn strike(&mut self, kind: TroubleKind) -> TroubleKind {
+        if kind != TroubleKind::Missing {
+            let recent = self.struck_at.is_some_and(|at| clock::since(at) < Duration::from_secs(3600));
+            self.strikes = if recent { self.strikes + 1 } else { 1 };
+            self.struck_at = Some(clock::now());
+        }
+        if kind == TroubleKind::Failing && self.strikes >= STRIKES { TroubleKind::Faulted } else { kind }
+    }
 }
 
 impl Watch {
@@ -68,38 +93,41 @@ impl ShardSet {
         self.state.lock().seats.get(&watch.slot).is_some_and(|seat| watch.holds_for(seat))
     }
 
-    /// Takes a shard out of service. What it had not flushed counts as lost.
+    /// Takes a shard out of service, and lets go of it. What it had not flushed counts as lost.
     pub fn fail(&self, slot: Slot, error: &io::Error) {
+        self.take_out(slot, TroubleKind::of(error), error.to_string());
+    }
+
+    pub(super) fn take_out(&self, slot: Slot, kind: TroubleKind, reason: String) {
         let mut guard = self.state.lock();
         let floor = guard.floor();
         let state = &mut *guard;
         let (Some(seat), Some(member)) = (state.seats.get_mut(&slot), state.head.member_mut(slot)) else { return };
-        let mut kind = match error.kind() {
-            ErrorKind::NotConnected => TroubleKind::Missing,
-            ErrorKind::TimedOut => TroubleKind::Slow,
-            _ => TroubleKind::Failing,
-        };
         if let Some(trouble) = &mut seat.trouble {
-            if kind != TroubleKind::Failing {
-                (trouble.kind, trouble.reason) = (kind, error.to_string());
+            if matches!(kind, TroubleKind::Missing | TroubleKind::Slow) {
+                trouble.kind = kind;
+                trouble.reason = reason;
             }
             return;
         }
-        if kind != TroubleKind::Missing {
-            let recent = seat.struck_at.is_some_and(|at| clock::since(at) < Duration::from_secs(3600));
-            (seat.strikes, seat.struck_at) = (if recent { seat.strikes + 1 } else { 1 }, Some(clock::now()));
-        }
-        if kind == TroubleKind::Failing && seat.strikes >= STRIKES {
-            kind = TroubleKind::Faulted;
-        }
-        log::warn!("shard {} is out of service: {error}", crate::text::show(&member.location));
-        seat.trouble = Some(Trouble { kind, reason: error.to_string(), since: clock::now() });
+        log::warn!("shard {} is out of service: {reason}", crate::text::show(&member.location));
+        seat.trouble = Some(Trouble { kind: seat.strike(kind), reason, since: clock::now() });
+        seat.is_swept = false;
         seat.setbacks += 1;
         state.setbacks += 1;
+        let disk = seat.disk.clone();
+        let is_its_own = |other: &Arc<Disk>| disk.as_ref().is_some_and(|disk| Arc::ptr_eq(disk, other));
+        // One that fails again before it has caught up goes on from the pause that it had reached.
+        if let Some(place) = state.places.iter_mut().find(|place| is_its_own(&place.disk)) {
+            place.retry = if member.behind.is_none() { Retry::from_now() } else { place.retry.resumed() };
+        }
         member.errors = member.errors.saturating_add(1);
         member.fall_behind(floor);
         (state.urgent, state.unpublished) = (true, true);
         drop(guard);
+        if let Some(disk) = disk {
+            disk.let_go();
+        }
         self.reshuffle();
     }
 

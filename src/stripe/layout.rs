@@ -155,6 +155,11 @@ impl Layout {
         (u128::from(bytes) * self.full.payload_len as u128 / disk_len(self.full) as u128) as u64
     }
 
+    /// The bytes in each file for so much data in one span.
+    pub fn column_for(&self, payload_bytes: u64) -> u64 {
+        self.end_of(Span { at: 0, len: payload_bytes.min(OFFSET_LIMIT), kind: SpanKind::Data })
+    }
+
     /// Bytes in each file for a stripe of `len` bytes of payload in `codec`.
     pub fn stripe_disk_len(&self, codec: CodecKind, len: usize) -> usize {
         if codec == CodecKind::Rs { HEADER_LEN + len.div_ceil(self.geometry.k()) } else { disk_len(self.full) }

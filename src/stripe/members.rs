@@ -90,8 +90,8 @@ impl ShardSet {
         let doing = format!("cannot label shard {}", disk.location);
         let replaced = self.take_place(&disk.location);
         super::set::release(&replaced);
-        disk.change(|backend| backend.claim(Claim::Write)).wait().context(&doing)?;
-        self.state.lock().places.push(Place { disk: disk.clone(), note: None });
+        disk.claim_and(Claim::Write, |_| Ok(())).wait().context(&doing)?;
+        self.state.lock().places.push(Place::new(disk.clone()));
         self.write_labels(disk, id).context(&doing)?;
         let mut state = self.state.lock();
         let slot = state.head.next_slot;

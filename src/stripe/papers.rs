@@ -35,22 +35,24 @@ pub(super) enum Currency {
 }
 
 /// Reads a small file, with a second try after an error. Fails if the shard as a whole is silent.
+/// A store has no bad sectors, so a request to it that fails says nothing of the one file.
 fn fetch(backend: &dyn Backend, name: &str) -> std::io::Result<Reply<Vec<u8>>> {
     match Reply::from(backend.get(name, ENVELOPE_LIMIT)) {
-        Reply::NoAnswer(error) if is_silence(&error) => Err(error),
-        Reply::NoAnswer(_) if !backend.is_remote() => Ok(backend.get(name, ENVELOPE_LIMIT).into()),
+        Reply::NoAnswer(error) if is_silence(&error) || backend.is_remote() => Err(error),
+        Reply::NoAnswer(_) => Ok(backend.get(name, ENVELOPE_LIMIT).into()),
         reply => Ok(reply),
     }
 }
 
 pub(super) fn fetch_papers(disk: &Arc<Disk>, claim: Option<Claim>) -> Ticket<Papers> {
-    disk.ask(move |backend| {
-        if let Some(claim) = claim {
-            backend.claim(claim)?;
-        }
+    let fetch_all = |backend: &dyn Backend| {
         let labels = [fetch(backend, LABEL_FILES[0])?, fetch(backend, LABEL_FILES[1])?];
         Ok(Papers { labels, head: fetch(backend, HEAD_FILE)? })
-    })
+    };
+    match claim {
+        Some(claim) => disk.claim_and(claim, fetch_all),
+        None => disk.ask(fetch_all),
+    }
 }
 
 fn fault_of(rejected: &Rejected) -> Fault {
@@ -67,6 +69,11 @@ impl Papers {
             // Either copy can be rewritten from the other, whatever is wrong with it.
             Reply::Absent | Reply::NoAnswer(_) => Err(Rejected::Damaged(Fault::Missing)),
         })
+    }
+
+    /// Whether the place has answered for both labels.
+    pub fn has_answered(&self) -> bool {
+        !self.labels.iter().any(|reply| matches!(reply, Reply::NoAnswer(_)))
     }
 
     /// A label whose hash is good, which anyone could have written.

@@ -41,6 +41,13 @@ struct Loaded {
     undecided: FxHashMap<u64, String>,
 }
 
+/// Whether pieces are loaded for a read, or ahead of one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Need {
+    Now,
+    Perhaps,
+}
+
 pub struct Reader {
     set: Arc<ShardSet>,
     cache: PieceCache,
@@ -141,7 +148,7 @@ impl Reader {
         if absent.is_empty() {
             return Ok(());
         }
-        let loaded = self.load(segment, &absent)?;
+        let loaded = self.load(segment, &absent, Need::Now)?;
         self.cache.deliver(&loaded.pieces, std::iter::empty());
         for piece in &absent {
             let Some(bytes) = loaded.pieces.get(&piece.key(segment)) else {
@@ -180,7 +187,7 @@ impl Reader {
         if !pieces.is_empty() {
             let (reader, segment) = (self.clone(), segment.clone());
             self.readahead.run(move || {
-                let load = std::panic::AssertUnwindSafe(|| reader.load(&segment, &pieces).unwrap_or_default());
+                let load = std::panic::AssertUnwindSafe(|| reader.load(&segment, &pieces, Need::Perhaps).unwrap_or_default());
                 let loaded = std::panic::catch_unwind(load).unwrap_or_default();
                 reader.cache.deliver(&loaded.pieces, pieces.iter().map(|piece| piece.key(&segment)));
                 drop(held);
@@ -201,12 +208,17 @@ impl Reader {
     }
 
     /// Counts the bad chunks that a read has met, and queues the stripes that can be healed.
-    fn note_faults(&self, segment: &Segment, grid: &Grid) {
+    fn note_faults(&self, segment: &Segment, grid: &Grid, need: Need) {
         for (row, stripe) in grid.stripes.iter().enumerate() {
             let outlook = grid.outlook(row);
+            if outlook != Outlook::Readable && need == Need::Perhaps {
+                // It may hold nothing but waste. If it is wanted, the read that wants it reports it.
+                continue;
+            }
             for (column, flaw) in grid.flaws(row) {
                 let slot = segment.shards[column];
-                if self.set.readable(slot).is_some() {
+                // A request to a store that has failed says nothing against the object.
+                if self.set.readable(slot).is_some_and(|disk| flaw != Flaw::NoAnswer || !disk.is_remote()) {
                     self.set.blame(slot, segment.number, flaw.reported(), 1);
                     // Healing a stripe that is short can only mark its shard stale, which is needed once.
                     let lags = self.set.lags_at(slot, segment.number);
@@ -223,7 +235,7 @@ impl Reader {
     }
 
     /// Returns as many of the pieces as can be had, and perhaps some of their neighbours.
-    fn load(&self, segment: &Arc<Segment>, pieces: &[PieceAt]) -> Result<Loaded> {
+    fn load(&self, segment: &Arc<Segment>, pieces: &[PieceAt], need: Need) -> Result<Loaded> {
         let source = Source::new(&self.set, segment, None)?;
         let disks = source.disks();
         let enough_local = disks.iter().flatten().filter(|disk| !disk.is_remote()).count() >= segment.geometry.k();
@@ -269,7 +281,7 @@ impl Reader {
         if !troubled.is_empty() {
             source.gather(&mut grid);
             if !self.forgives {
-                self.note_faults(segment, &grid);
+                self.note_faults(segment, &grid, need);
             }
             grid.decode();
         }

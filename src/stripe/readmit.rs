@@ -3,63 +3,38 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::assemble::TOO_OLD;
+use super::head::Member;
 use super::headless::Known;
 use super::history::Kinship;
 use super::ids::Slot;
-use super::papers::{Currency, Found, fetch_papers};
-use super::set::{Place, Seat, ShardSet, State, TroubleKind};
+use super::papers::{Currency, Found, Papers, fetch_papers};
+use super::probe::{Records, Urge};
+use super::set::{Place, Seat, ShardSet, Trouble, TroubleKind};
 use crate::backend::Claim;
 use crate::backend::disk::Disk;
 use crate::backend::location::Location;
-use crate::clock;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
-/// How long a faulted shard is left alone before it gets another try.
-const FAULTED_REST: Duration = Duration::from_secs(600);
+/// What came of trying a member that is out of service.
+#[derive(PartialEq, Eq)]
+enum Try {
+    Seated,
+    StaysOut,
+}
 
 impl ShardSet {
     /// Looks for an absent member at a place that the pool was not told of. Returns whether one is there.
-    pub fn welcome_back(&self, location: &Location, known: Known) -> Result<bool> {
-        let place = Place { disk: self.transport.connect(location)?, note: None };
+    pub fn welcome_back(&self, location: &Location, records: Records) -> Result<bool> {
+        let (_probing, disk) = (self.probing.lock(), self.transport.connect(location)?);
         if self.places().iter().any(|other| other.disk.location == *location)
-            || self.readmit(&place.disk, true, known).is_err()
+            || self.readmit(&disk, fetch_papers(&disk, None).wait(), Urge::Insistent, records).is_err()
         {
             return Ok(false);
         }
-        self.state.lock().places.push(place);
+        self.state.lock().places.push(Place::new(disk));
         Ok(true)
-    }
-
-    /// Whether any member is out of service.
-    pub fn has_trouble(&self) -> bool {
-        self.state.lock().seats.values().any(|seat| seat.trouble.is_some())
-    }
-
-    /// Tries each place that seats no working member. With `insist`, faulted shards get a try too.
-    pub fn probe(&self, insist: bool, known: Known) {
-        let members = self.members();
-        for place in self.places() {
-            let sits_here = |seat: &&Seat| seat.disk.as_ref().is_some_and(|disk| Arc::ptr_eq(disk, &place.disk));
-            let seat = members.iter().map(|(_, seat)| seat).find(sits_here);
-            if seat.is_none_or(|seat| seat.trouble.is_some()) && !place.disk.is_hung() && self.has_trouble() {
-                let note = self.readmit(&place.disk, insist, known).err();
-                let mut state = self.state.lock();
-                let same = state.places.iter_mut().filter(|other| Arc::ptr_eq(&other.disk, &place.disk));
-                same.for_each(|other| other.note = note.clone());
-                let State { head, seats, .. } = &mut *state;
-                for member in head.members.iter().filter(|member| member.location == place.disk.location.to_text()) {
-                    let trouble = seats.get_mut(&member.slot).and_then(|seat| seat.trouble.as_mut());
-                    if let Some((trouble, note)) = trouble.zip(note.clone())
-                        && trouble.kind == TroubleKind::Missing
-                    {
-                        trouble.reason = note;
-                    }
-                }
-            }
-        }
     }
 
     fn examine_papers(&self, disk: &Arc<Disk>, claim: Option<Claim>) -> Result<Found, String> {
@@ -78,31 +53,122 @@ impl ShardSet {
         }
     }
 
-    fn readmit(&self, disk: &Arc<Disk>, insist: bool, known: Known) -> Result<(), String> {
-        let id = self.examine_papers(disk, None)?.label.shard;
+    /// Takes back the member whose papers a place has shown, if it is fit. Fails with why the place seats none.
+    pub(super) fn readmit(
+        &self,
+        disk: &Arc<Disk>,
+        papers: io::Result<Papers>,
+        urge: Urge,
+        records: Records,
+    ) -> Result<(), String> {
+        let papers = papers.map_err(|error| (TroubleKind::of(&error), error.to_string()));
+        let shown = papers.and_then(|papers| {
+            let kind = if papers.has_answered() { TroubleKind::Missing } else { TroubleKind::Failing };
+            papers.verify(&self.keys, self.label.pool).map_err(|reason| (kind, reason))
+        });
+        let id = match shown {
+            Ok(found) => found.label.shard,
+            Err((kind, reason)) => {
+                self.note_absence(disk, kind, &reason);
+                return Err(reason);
+            }
+        };
         let Some((member, seat)) = self.members().into_iter().find(|(member, _)| member.id == id) else {
             return Err("it is no longer a member of the pool".into());
         };
-        let Some(trouble) = seat.trouble else { return Err("it is a duplicate of another shard".into()) };
-        if trouble.kind == TroubleKind::Faulted && !insist && clock::since(trouble.since) < FAULTED_REST {
+        let Some(trouble) = &seat.trouble else { return Err("it is a duplicate of another shard".into()) };
+        if urge != Urge::Insistent && !self.is_worth_a_try(disk, member.slot, &seat, trouble) {
             return Ok(());
         }
+        let outcome = self.claim_and_seat(disk, &member, &seat, records);
+        if outcome != Ok(Try::Seated) || self.is_closed() {
+            disk.let_go();
+        }
+        outcome.map(drop)
+    }
+
+    /// Notes that the disk of a member that is out of service has gone from its place, if that is what `kind` says.
+    fn note_absence(&self, disk: &Arc<Disk>, kind: TroubleKind, reason: &str) {
+        for (member, seat) in self.members() {
+            let was_here = seat.disk.is_some_and(|own| Arc::ptr_eq(&own, disk));
+            if was_here && kind == TroubleKind::Missing && seat.trouble.is_some_and(|trouble| trouble.kind != kind) {
+                self.take_out(member.slot, kind, reason.into());
+                self.health_bell.ring();
+            }
+        }
+    }
+
+    /// Whether a full disk now has the room that it lacked. A pool that is suspended makes do with any.
+    fn has_room(&self, disk: &Arc<Disk>, slot: Slot, trouble: &Trouble) -> bool {
+        let TroubleKind::Full { wanted_bytes } = trouble.kind else { return true };
+        // If it cannot say, the writes that follow will.
+        let Ok(Some(space)) = disk.ask(|backend| backend.space()).wait() else { return true };
+        if let Some(seat) = self.state.lock().seats.get_mut(&slot) {
+            seat.space = Some(space);
+        }
+        space.room_bytes() >= wanted_bytes || self.is_suspended()
+    }
+
+    fn is_worth_a_try(&self, disk: &Arc<Disk>, slot: Slot, seat: &Seat, trouble: &Trouble) -> bool {
+        let can_be_cleared = matches!(trouble.kind, TroubleKind::Full { .. }) && !seat.is_swept;
+        let has_rested = disk.is_remote() || self.state.lock().has_rested(seat, trouble);
+        (can_be_cleared && self.check_writable().is_ok()) || (has_rested && self.has_room(disk, slot, trouble))
+    }
+
+    /// Stops for good if another writer has had a shard while this one could not keep it out.
+    fn check_for_usurper(&self, disk: &Arc<Disk>, seat: &Seat, found: &Found) {
+        let has_counted_on = seat.head_held.is_some() && found.sequence() > Some(self.head(|head| head.sequence));
+        if has_counted_on && self.is_suspended() {
+            let what = format!("another process has written to shard {} while it was away", disk.location);
+            self.break_off(&Error::Busy(what));
+        }
+    }
+
+    /// Frees what a full shard has no need of, and then rewrites the labels, which shows that it takes writes.
+    fn prepare(&self, disk: &Arc<Disk>, member: &Member, seat: &Seat, records: Records) -> io::Result<Try> {
+        if let Some(trouble @ Trouble { kind: TroubleKind::Full { .. }, .. }) = &seat.trouble {
+            if !seat.is_swept {
+                self.note_swept(member.slot, true);
+                if !(records.sweep)(member.slot, disk)? {
+                    self.note_swept(member.slot, false);
+                }
+            }
+            if !self.has_room(disk, member.slot, trouble) {
+                return Ok(Try::StaysOut);
+            }
+        }
+        self.write_labels(disk, member.id).map(|()| Try::Seated)
+    }
+
+    /// Notes whether a shard that is out of service is known to hold no dead files.
+    pub fn note_swept(&self, slot: Slot, is_swept: bool) {
+        if let Some(seat) = self.state.lock().seats.get_mut(&slot) {
+            seat.is_swept = is_swept;
+        }
+    }
+
+    fn claim_and_seat(&self, disk: &Arc<Disk>, member: &Member, seat: &Seat, records: Records) -> Result<Try, String> {
         let found = self.examine_papers(disk, Some(self.claim))?;
-        if found.label.shard != id {
+        if found.label.shard != member.id {
             return Err("another shard has taken its place".into());
         }
-        if let Err(reason) = self.vet_history(disk, &found, known) {
+        self.check_for_usurper(disk, seat, &found);
+        if let Err(reason) = self.vet_history(disk, &found, records.knows) {
             // Vetting a shard without a head lists all its files, which is too much to do each second.
             if found.head.is_err() {
                 self.strike(member.slot, disk, &io::Error::other(reason.clone()));
             }
             return Err(reason);
         }
-        if self.check_writable().is_ok()
-            && let Err(error) = self.write_labels(disk, id)
-        {
-            self.strike(member.slot, disk, &error);
-            return Ok(());
+        if self.check_writable().is_ok() {
+            match self.prepare(disk, member, seat, records) {
+                Ok(Try::Seated) => {}
+                Ok(Try::StaysOut) => return Ok(Try::StaysOut),
+                Err(error) => {
+                    self.strike(member.slot, disk, &error);
+                    return Ok(Try::StaysOut);
+                }
+            }
         }
         let mut guard = self.state.lock();
         let state = &mut *guard;
@@ -118,7 +184,7 @@ impl ShardSet {
         drop(guard);
         log::warn!("shard {} is back in service", disk.location);
         self.reshuffle();
-        Ok(())
+        Ok(Try::Seated)
     }
 
     /// Counts a failed retry against a shard that is present but takes no writes.
@@ -126,14 +192,13 @@ impl ShardSet {
         let mut state = self.state.lock();
         let Some(seat) = state.seats.get_mut(&slot) else { return };
         seat.disk = Some(disk.clone());
-        seat.strikes += 1;
+        let kind = match TroubleKind::of(error) {
+            full @ TroubleKind::Full { .. } => seat.strike(full),
+            _ => seat.strike(TroubleKind::Failing),
+        };
         if let Some(trouble) = &mut seat.trouble {
-            trouble.kind =
-                if seat.strikes >= super::health::STRIKES { TroubleKind::Faulted } else { TroubleKind::Failing };
+            trouble.kind = kind;
             trouble.reason = error.to_string();
-            if trouble.kind == TroubleKind::Faulted {
-                trouble.since = clock::now();
-            }
         }
         self.health_bell.ring();
     }

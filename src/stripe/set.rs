@@ -1,21 +1,23 @@
 //! The shards of an open pool: which of them answer, and the head that they all hold.
-//! Once a write misses its quorum the set is broken for good, and nothing more is written.
+//! While too few answer the set is suspended. Only what no returning shard can mend breaks it for good.
 //!
-//! Lock order: `publishing`, then `state`. No I/O happens under `state`.
+//! Lock order: `probing`, `publishing`, then `state`. No I/O happens under `state`.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::evidence::Flaw;
-use super::head::{HEAD_FILE, Head, Member, Role, Settings};
-use super::ids::{SegmentNo, Slot, WriterId};
+use super::head::{Head, Member, Role, Settings};
+use super::ids::{Generation, SegmentNo, Slot, WriterId};
 use super::keys::Keys;
 use super::label::Label;
 use super::piece::Fault;
+use super::probe::Retry;
+use super::room::Holdings;
 use crate::backend::disk::Disk;
 use crate::backend::location::{Connector, Location, real_connector};
 use crate::backend::workers::{Bell, Workers};
@@ -27,6 +29,8 @@ use crate::error::{Context, Error, Result};
 pub struct Transport {
     pub connector: Connector,
     pub timeout: Duration,
+    /// How long a mount waits for late shards, and a change for a quorum that has gone.
+    pub patience: Duration,
     /// Without threads all I/O happens in the caller, in a repeatable order.
     pub threaded: bool,
 }
@@ -40,6 +44,10 @@ pub enum TroubleKind {
     Failing,
     /// It keeps failing.
     Faulted,
+    /// It has no room, and is tried again once it has this much.
+    Full {
+        wanted_bytes: u64,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -70,6 +78,8 @@ pub struct Seat {
     pub(super) strikes: u32,
     pub(super) struck_at: Option<Instant>,
     pub(super) read_errors: u32,
+    /// It has been swept, and the pool has dropped no segment since.
+    pub(super) is_swept: bool,
     /// Where its latest reads have failed.
     pub(super) bad_spots: VecDeque<(SegmentNo, u64)>,
 }
@@ -79,6 +89,7 @@ pub struct Seat {
 pub struct Place {
     pub disk: Arc<Disk>,
     pub note: Option<String>,
+    pub(super) retry: Retry,
 }
 
 pub(super) struct State {
@@ -95,13 +106,18 @@ pub(super) struct State {
     pub urgent: bool,
     /// `head` differs from what the shards hold.
     pub unpublished: bool,
+    /// The last head missed its quorum.
+    pub head_is_owed: bool,
+    /// A commit has been cut, and could not be made durable yet.
+    pub commit_is_owed: bool,
+    /// The newest commit that a head on a quorum names.
+    pub published: Generation,
+    /// When a change last found no quorum.
+    pub missed_at: Option<Instant>,
     /// A segment that is being written outside the log.
     pub rewriting: Option<SegmentNo>,
+    pub holdings: Holdings,
 }
-
-/// Proof that a quorum holds a head as new as any commit that had finished when it was asked for.
-/// No recovery passes over such a commit, so what it dropped is never needed again.
-pub struct Published(());
 
 pub struct ShardSet {
     pub keys: Arc<Keys>,
@@ -116,14 +132,16 @@ pub struct ShardSet {
     pub work_bell: Bell,
     pub(super) coders: Workers,
     pub(super) state: Mutex<State>,
-    publishing: Mutex<()>,
+    pub(super) probing: Mutex<()>,
+    pub(super) publishing: Mutex<()>,
     roster: AtomicU64,
     broken: OnceLock<String>,
+    closed: AtomicBool,
 }
 
 impl Default for Transport {
     fn default() -> Self {
-        Self { connector: real_connector(), timeout: Duration::from_secs(30), threaded: true }
+        Self { connector: real_connector(), timeout: Duration::from_secs(30), patience: Duration::ZERO, threaded: true }
     }
 }
 
@@ -137,6 +155,12 @@ impl Transport {
     pub fn workers(&self, name: &str, limit: usize) -> Workers {
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
         Workers::new(name, if self.threaded { cores.clamp(2, limit) } else { 0 })
+    }
+}
+
+impl Place {
+    pub(super) fn new(disk: Arc<Disk>) -> Self {
+        Self { disk, note: None, retry: Retry::default() }
     }
 }
 
@@ -163,13 +187,22 @@ impl State {
             setbacks: 0,
             urgent: false,
             unpublished: false,
+            head_is_owed: false,
+            commit_is_owed: false,
+            published: Generation(0),
+            missed_at: None,
             rewriting: None,
+            holdings: Holdings::default(),
         }
     }
 
     pub fn floor(&self) -> SegmentNo {
         let tip = self.head.tip.as_ref().map_or(SegmentNo(0), |tip| tip.segment.number);
         self.rewriting.map_or(tip, |rewriting| rewriting.min(tip))
+    }
+
+    pub fn is_suspended(&self) -> bool {
+        self.head_is_owed || self.commit_is_owed || self.voters().len() < self.head.quorum()
     }
 
     /// The members that hold data and take writes.
@@ -191,9 +224,11 @@ impl ShardSet {
             coders: transport.workers("code", 4),
             transport,
             state: Mutex::new(state),
+            probing: Mutex::default(),
             publishing: Mutex::default(),
             roster: AtomicU64::new(0),
             broken: OnceLock::new(),
+            closed: AtomicBool::new(false),
         })
     }
 
@@ -296,8 +331,23 @@ impl ShardSet {
         if found >= needed {
             Ok(())
         } else {
-            Err(Error::ReadOnly(format!("{found} shards are in service, and a write needs {needed}")))
+            Err(Error::Suspended(format!("{found} shards are in service, and a write needs {needed}")))
         }
+    }
+
+    /// Whether writing has stopped until shards come back.
+    pub fn is_suspended(&self) -> bool {
+        self.check_writable().is_ok() && self.state.lock().is_suspended()
+    }
+
+    /// Returns whether that is news.
+    pub fn note_commit_owed(&self, is_owed: bool) -> bool {
+        let is_news = std::mem::replace(&mut self.state.lock().commit_is_owed, is_owed) != is_owed;
+        if is_news {
+            self.health_bell.ring();
+            self.work_bell.ring();
+        }
+        is_news
     }
 
     pub fn broken(&self) -> Option<&str> {
@@ -316,10 +366,6 @@ impl ShardSet {
         self.state.lock().rewriting = segment;
     }
 
-    pub fn must_publish(&self) -> bool {
-        self.state.lock().urgent
-    }
-
     /// Whether the shards that are away could form a quorum of their own, and so a second history.
     pub fn could_fork(&self) -> bool {
         let state = self.state.lock();
@@ -327,83 +373,8 @@ impl ShardSet {
         holders - state.voters().len() >= state.head.quorum()
     }
 
-    /// Publishes what `amend` has gathered, if there is anything and enough shards to take it.
-    pub fn publish_amendments(&self) -> Result<()> {
-        let state = self.state.lock();
-        let due = state.unpublished && state.voters().len() >= state.head.quorum();
-        drop(state);
-        if due { self.publish(|_| ()) } else { Ok(()) }
-    }
-
-    /// Fails while a new head would miss its quorum.
-    pub(super) fn require_voters(&self) -> Result<()> {
-        let state = self.state.lock();
-        let (found, needed) = (state.voters().len(), state.head.quorum());
-        drop(state);
-        if found >= needed {
-            return Ok(());
-        }
-        Err(Error::NoQuorum(format!("{found} shards take writes, and {needed} are needed{}", self.troubles())))
-    }
-
-    /// Sees to it that the shards hold the head as it stands.
-    pub fn ensure_published(&self) -> Result<Published> {
-        let _publishing = self.publishing.lock();
-        self.check_writable()?;
-        if self.state.lock().unpublished {
-            self.require_voters()?;
-            self.hand_out()?;
-        }
-        Ok(Published(()))
-    }
-
-    /// Changes the head, and returns once a quorum holds it and it names every shard that failed.
-    pub fn publish(&self, edit: impl FnOnce(&mut Head)) -> Result<()> {
-        let _publishing = self.publishing.lock();
-        self.check_writable()?;
-        edit(&mut self.state.lock().head);
-        self.hand_out()
-    }
-
-    fn hand_out(&self) -> Result<()> {
-        loop {
-            let mut state = self.state.lock();
-            state.head.sequence += 1;
-            state.head.floor = state.floor();
-            (state.urgent, state.unpublished) = (false, false);
-            let head = state.head.clone();
-            drop(state);
-            self.distribute(&head)?;
-            if !self.must_publish() {
-                return Ok(());
-            }
-        }
-    }
-
-    pub(super) fn distribute(&self, head: &Head) -> Result<()> {
-        let (voters, bytes) = (self.state.lock().voters(), Arc::new(head.encode(&self.keys)));
-        let put = |(slot, disk): &(Slot, Arc<Disk>)| {
-            let bytes = bytes.clone();
-            (*slot, disk.change(move |backend| backend.put(HEAD_FILE, &bytes)))
-        };
-        let tickets: Vec<_> = voters.iter().map(put).collect();
-        let mut held = 0;
-        for (slot, ticket) in tickets {
-            match ticket.wait() {
-                Ok(()) => {
-                    held += 1;
-                    if let Some(seat) = self.state.lock().seats.get_mut(&slot) {
-                        seat.head_held = Some(head.sequence);
-                    }
-                }
-                Err(error) => self.fail(slot, &error),
-            }
-        }
-        self.require(held, head.quorum()).inspect_err(|error| self.break_off(error))
-    }
-
     /// Fails, naming the shards in trouble, if a write reached too few.
-    pub(super) fn require(&self, held: usize, needed: usize) -> Result<()> {
+    pub fn require(&self, held: usize, needed: usize) -> Result<()> {
         if held >= needed {
             return Ok(());
         }
@@ -419,21 +390,20 @@ impl ShardSet {
 
     /// Lets other processes have the shards.
     pub fn release(&self) {
+        // An earlier reason to stop writing stands.
         let _ = self.broken.set("the pool is closed".into());
-        let working: Vec<_> = self.members().iter().filter_map(|(_, seat)| seat.writable().cloned()).collect();
-        // A store that is down would cost its timeout once more, and a dead holder's lock is taken over anyway.
-        let answers =
-            |place: &Place| !place.disk.is_remote() || working.iter().any(|disk| Arc::ptr_eq(disk, &place.disk));
-        release(&self.places().into_iter().filter(answers).collect::<Vec<_>>());
+        self.closed.store(true, SeqCst);
+        release(&self.places());
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed.load(SeqCst)
     }
 }
 
 pub(super) fn release(places: &[Place]) {
-    let release = |place: &Place| {
-        place.disk.change(|backend| {
-            backend.release();
-            Ok(())
-        })
-    };
-    places.iter().map(release).collect::<Vec<_>>().into_iter().for_each(|ticket| drop(ticket.wait()));
+    let tickets: Vec<_> = places.iter().map(|place| place.disk.let_go()).collect();
+    for ticket in tickets {
+        ticket.wait_for_release();
+    }
 }

@@ -10,7 +10,8 @@ use super::health::Watch;
 use super::ids::{SegmentNo, Slot};
 use super::layout::{Segment, Stripe};
 use super::mend::{Mender, Rebuilt};
-use super::set::ShardSet;
+use super::room::SCANT_BYTES;
+use super::set::{ShardSet, TroubleKind};
 use crate::error::Result;
 
 /// A column on its way to a shard.
@@ -66,6 +67,23 @@ impl<'a> Delivery<'a> {
         Ok(Self { source, column, target, has_file: false, left_out_waste: false, awaited: BTreeSet::new() })
     }
 
+    /// Takes the target out of service until it has room, rather than fill it to its last byte.
+    fn check_room(&self, bytes: u64) -> Result<()> {
+        let (set, slot, wanted_bytes) = (&self.source.set, self.target.slot(), bytes + SCANT_BYTES);
+        if bytes == 0 {
+            return Ok(());
+        }
+        match self.target.disk().ask(|backend| backend.space()).wait() {
+            Ok(space) if space.is_none_or(|space| space.room_bytes() >= wanted_bytes) => return Ok(()),
+            Ok(_) => {
+                let reason = "No space left on its disk for the pieces that it lacks".into();
+                set.take_out(slot, TroubleKind::Full { wanted_bytes }, reason);
+            }
+            Err(error) => set.fail(slot, &error),
+        }
+        Err(self.source.out_of_service(slot))
+    }
+
     /// A grid of the stripes whose chunks the target lacks. If it is the column's holder, the grid has its answers.
     fn lacking(&mut self, stripes: Vec<Stripe>) -> Result<Grid> {
         let (source, slot) = (self.source, self.target.slot());
@@ -80,6 +98,8 @@ impl<'a> Delivery<'a> {
         self.has_file |= answers.iter().any(|answer| answer.is_ok());
         let (stripes, flaws): (Vec<Stripe>, Vec<Flaw>) =
             stripes.into_iter().zip(answers).filter_map(|(stripe, answer)| Some((stripe, answer.err()?))).unzip();
+        let absent = stripes.iter().zip(&flaws).filter(|(_, flaw)| **flaw == Flaw::MISSING);
+        self.check_room(absent.map(|(stripe, _)| stripe.disk_len() as u64).sum())?;
         let mut grid = Grid::new(stripes);
         if source.segment.shards[self.column] == slot {
             for (cells, flaw) in grid.cells.iter_mut().zip(flaws) {

@@ -1,5 +1,6 @@
 //! Appends to a segment. Payload gathers into batches, which are coded and written behind the caller.
 //! A shard counts as holding the segment only if it took every byte, in order, and then flushed.
+//! What has been sent stays in memory until the caller says that it is durable, so that it can be sent again.
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,6 +15,7 @@ use super::ids::{SegmentNo, Slot};
 use super::keys::Cipher;
 use super::layout::{Layout, Segment, Span, SpanKind, Spans};
 use super::piece::Signer;
+use super::resend::Resend;
 use super::set::ShardSet;
 use crate::backend::Backend;
 use crate::backend::disk::{Disk, Ticket};
@@ -29,16 +31,22 @@ struct Parcel {
     bytes: Vec<u8>,
 }
 
-struct Coder {
+pub(super) struct Coder {
     layout: Layout,
     signer: Signer,
     cipher: Option<Cipher>,
 }
 
-/// Parcels that go out as one write per shard.
+/// Parcels that go out as one write per shard, at file offset `at`.
+pub(super) struct Load {
+    pub at: u64,
+    parcels: Vec<Parcel>,
+}
+
+/// A load on its way. Its coded form lasts only until every shard has taken it.
 struct Batch {
     coder: Arc<Coder>,
-    parcels: Vec<Parcel>,
+    load: Arc<Load>,
     /// Coded by whichever thread needs it first.
     columns: OnceLock<Result<Vec<Bytes>>>,
 }
@@ -66,7 +74,11 @@ pub struct SegmentWriter {
     sent: u64,
     /// Each shard's setbacks before the first write that has not been flushed.
     setbacks: Option<Vec<u64>>,
-    in_flight: VecDeque<(Arc<Batch>, Vec<Ticket<()>>)>,
+    /// The payload length and the writes of each load that a shard has yet to take.
+    in_flight: VecDeque<(usize, Vec<Ticket<()>>)>,
+    /// The loads that are not known to be durable.
+    undurable: VecDeque<Arc<Load>>,
+    undurable_bytes: usize,
 }
 
 /// A flush that has been asked for.
@@ -79,20 +91,33 @@ pub struct Flush {
     columns: Vec<(Option<Arc<Column>>, u64)>,
 }
 
-impl Batch {
-    fn columns(&self) -> &Result<Vec<Bytes>> {
-        self.columns.get_or_init(|| {
-            let mut stripes = Vec::new();
-            for Parcel { span, start, bytes } in &self.parcels {
-                let own = self.coder.layout.stripes(*span, *start..span.len);
-                stripes.extend(own.map(|stripe| (stripe, &bytes[(stripe.start - start) as usize..][..stripe.len])));
-            }
-            self.coder.signer.encode(&stripes, self.coder.cipher.as_ref())
-        })
+/// How many shards a flush has found to hold a segment.
+#[derive(Clone, Copy)]
+pub struct Holders {
+    pub segment: SegmentNo,
+    pub geometry: Geometry,
+    pub count: usize,
+}
+
+impl Load {
+    /// The bytes for each shard. They are the same each time.
+    pub(super) fn code(&self, coder: &Coder) -> Result<Vec<Bytes>> {
+        let mut stripes = Vec::new();
+        for Parcel { span, start, bytes } in &self.parcels {
+            let own = coder.layout.stripes(*span, *start..span.len);
+            stripes.extend(own.map(|stripe| (stripe, &bytes[(stripe.start - start) as usize..][..stripe.len])));
+        }
+        coder.signer.encode(&stripes, coder.cipher.as_ref())
     }
 
     fn len(&self) -> usize {
         self.parcels.iter().map(|parcel| parcel.bytes.len()).sum()
+    }
+}
+
+impl Batch {
+    fn columns(&self) -> &Result<Vec<Bytes>> {
+        self.columns.get_or_init(|| self.load.code(&self.coder))
     }
 }
 
@@ -121,8 +146,7 @@ impl Column {
 }
 
 impl SegmentWriter {
-    pub fn new(set: &Arc<ShardSet>, number: SegmentNo) -> Result<Self> {
-        let segment = set.place(number)?;
+    pub fn new(set: &Arc<ShardSet>, segment: Segment) -> Result<Self> {
         let coder = Coder {
             layout: segment.layout()?,
             signer: Signer::new(set.keys.clone(), set.label.pool, &segment),
@@ -146,6 +170,8 @@ impl SegmentWriter {
             sent: 0,
             setbacks: None,
             in_flight: VecDeque::new(),
+            undurable: VecDeque::new(),
+            undurable_bytes: 0,
         })
     }
 
@@ -210,8 +236,8 @@ impl SegmentWriter {
         let parcels = std::mem::take(&mut self.staged);
         let end = parcels.last().map_or(at, |parcel| self.coder.layout.end_of(parcel.span));
         self.sent = end;
-        let batch =
-            (end > at).then(|| Arc::new(Batch { coder: self.coder.clone(), parcels, columns: OnceLock::new() }));
+        let load = (end > at).then(|| Arc::new(Load { at, parcels }));
+        let batch = load.clone().map(|load| Arc::new(Batch { coder: self.coder.clone(), load, columns: OnceLock::new() }));
         let mut writes = Vec::new();
         let mut flushes = Vec::new();
         for (index, column) in self.columns.iter().enumerate() {
@@ -228,7 +254,11 @@ impl SegmentWriter {
                     .map(|(disk, column)| disk.change(move |backend| column.flush(backend, end))),
             );
         }
-        self.in_flight.extend(batch.clone().map(|batch| (batch, writes)));
+        if let Some(load) = load {
+            self.in_flight.push_back((load.len(), writes));
+            self.undurable_bytes += load.len();
+            self.undurable.push_back(load);
+        }
         self.forget_written();
         (batch, flushes)
     }
@@ -247,22 +277,44 @@ impl SegmentWriter {
         }
     }
 
-    /// Lets go of batches that the shards have taken.
-    pub fn forget_written(&mut self) {
+    /// Lets go of the payload that lies before a file offset.
+    pub fn forget_before(&mut self, end: u64) {
+        while let Some(load) = self.undurable.pop_front_if(|load| load.at < end) {
+            self.undurable_bytes -= load.len();
+        }
+    }
+
+    /// The payload that is held in memory.
+    pub fn held_bytes(&self) -> usize {
+        self.undurable_bytes + self.buffer.len()
+    }
+
+    /// All that has been sent and not forgotten, to send it again.
+    pub fn resend(&self) -> Resend {
+        let loads = self.undurable.iter().cloned().collect();
+        Resend { set: self.set.clone(), segment: self.segment.clone(), coder: self.coder.clone(), loads }
+    }
+
+    fn forget_written(&mut self) {
         while self.in_flight.front().is_some_and(|(_, tickets)| tickets.iter().all(Ticket::is_over)) {
             self.in_flight.pop_front();
         }
     }
 
-    /// Payload that the shards' free space does not show yet.
-    pub fn unwritten_bytes(&self) -> usize {
-        self.buffer.len() + self.in_flight.iter().map(|(batch, _)| batch.len()).sum::<usize>()
+    /// Payload that some shard has yet to take.
+    pub fn in_flight_bytes(&mut self) -> usize {
+        self.forget_written();
+        self.in_flight.iter().map(|(len, _)| len).sum()
+    }
+
+    /// The same, with what has not been sent yet.
+    pub fn unlanded_bytes(&mut self) -> usize {
+        self.in_flight_bytes() + self.buffer.len()
     }
 
     /// The oldest writes, if so much is in flight that the caller should wait for them.
     pub fn backlog(&mut self, elsewhere_bytes: usize) -> Option<Vec<Ticket<()>>> {
-        self.forget_written();
-        let over = self.unwritten_bytes() - self.buffer.len() + elsewhere_bytes > IN_FLIGHT_BYTES;
+        let over = self.in_flight_bytes() + elsewhere_bytes > IN_FLIGHT_BYTES;
         self.in_flight.front().filter(|_| over).map(|(_, tickets)| tickets.clone())
     }
 
@@ -272,31 +324,30 @@ impl SegmentWriter {
         self.spans.locate(offset).unwrap_or_else(open)
     }
 
-    /// Data from `offset` on, if it has yet to reach the shards.
+    /// Data from `offset` on, if it is held in memory.
     pub fn unwritten(&self, offset: u64) -> Option<&[u8]> {
         if let Some(within) = offset.checked_sub(self.spans.data_len() + self.emitted) {
             return self.buffer.get(within as usize..);
         }
         let (span, within) = self.locate(offset);
-        let mut parcels = self.in_flight.iter().flat_map(|(batch, _)| &batch.parcels).chain(&self.staged);
+        let mut parcels = self.undurable.iter().flat_map(|load| &load.parcels).chain(&self.staged);
         let parcel =
             parcels.find(|parcel| parcel.span.at == span.at && (parcel.start..parcel.span.len).contains(&within))?;
         Some(&parcel.bytes[(within - parcel.start) as usize..])
     }
 
-    /// How much of the data has reached the shards.
+    /// How much of the data is to be read from the shards.
     pub fn written_len(&self) -> u64 {
-        let parcels = self.in_flight.iter().flat_map(|(batch, _)| &batch.parcels).chain(&self.staged);
+        let parcels = self.undurable.iter().flat_map(|load| &load.parcels).chain(&self.staged);
         let data = parcels.filter(|parcel| parcel.span.kind == SpanKind::Data).map(|parcel| parcel.bytes.len());
         self.data_len() - (self.buffer.len() + data.sum::<usize>()) as u64
     }
 }
 
 impl Flush {
-    /// Waits for every shard, and returns whether all of them hold the segment. Fails below k + `confirm`.
-    pub fn wait(self, confirm: u8) -> Result<bool> {
+    /// Waits for every shard, and marks those that do not hold the segment.
+    pub fn wait(self) -> Holders {
         let mut held = 0;
-        let width = self.tickets.len();
         for ((slot, ticket), (column, setbacks)) in self.tickets.into_iter().zip(self.columns) {
             let ticket = ticket.filter(|_| column.as_ref().is_some_and(|column| !column.abandoned.load(SeqCst)));
             // A shard that has failed since these writes began may have lost them, even if it is back:
@@ -310,6 +361,6 @@ impl Flush {
                 }
             }
         }
-        self.set.require(held, self.geometry.k() + self.geometry.m().min(confirm.into())).map(|()| held == width)
+        Holders { segment: self.segment, geometry: self.geometry, count: held }
     }
 }

@@ -212,7 +212,6 @@ impl Pool {
                 check.cure((ProblemKind::Stale, Some(member.slot)), 1);
             }
         }
-        let _maintenance = self.blocks().maintenance.lock();
-        self.blocks().sweep()
+        self.fs.sweep()
     }
 }

@@ -1,6 +1,8 @@
 //! A shard in a local directory. A file is made, acknowledged or called absent only beside the shard's
 //! label, because without it the path is the bare mount point of a disk that dropped out.
 
+mod device;
+mod reserve;
 mod root;
 #[cfg(test)]
 mod tests;
@@ -8,21 +10,22 @@ mod tests;
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::MetadataExt;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{FallocateFlags, FlockOperation, OFlags};
 
 use super::handle::Handle;
+use super::reply::is_full;
 use super::{Backend, Claim, LABEL_FILES, Space};
+use device::Device;
+use reserve::RESERVE_FILE;
 use root::{FileId, Root};
 
 /// Files kept open per shard, whatever the size of the pool.
 const OPEN_FILES: usize = 24;
-/// Holds the reserve as blocks past its end, so its length is always 0.
-const RESERVE_FILE: &str = "reserve";
 
 pub struct DirBackend {
     path: PathBuf,
@@ -39,11 +42,14 @@ struct Identity {
     labels: Vec<FileId>,
     /// The directory itself, for as long as it has had no label.
     blank: Option<FileId>,
+    device: Device,
 }
 
 /// What lasts from a claim to its release.
 #[derive(Default)]
 struct State {
+    /// Nothing is changed or kept open, so that the disk can be unmounted.
+    released: bool,
     locks: Vec<File>,
     /// Recently used files, newest last.
     open: VecDeque<(String, Arc<Handle>)>,
@@ -64,6 +70,10 @@ fn gone() -> io::Error {
 
 fn unlabelled() -> io::Error {
     io::Error::new(ErrorKind::NotConnected, "it has no label: is its disk mounted?")
+}
+
+fn released() -> io::Error {
+    io::Error::other("it has been let go of")
 }
 
 /// Only opening a file to read it can show that it is absent. Any other ENOENT is a failure.
@@ -126,6 +136,11 @@ impl DirBackend {
         if has_label { Ok(root) } else { Err(unlabelled()) }
     }
 
+    /// The state, as long as the shard may be changed.
+    fn held(&self) -> io::Result<MutexGuard<'_, State>> {
+        Some(self.state.lock()).filter(|state| !state.released).ok_or_else(released)
+    }
+
     fn open(&self, name: &str, write: bool) -> io::Result<Arc<Handle>> {
         let usable = |(open, handle): &&(String, Arc<Handle>)| open == name && (handle.writable || !write);
         if let Some((_, handle)) = self.state.lock().open.iter().rev().find(usable) {
@@ -133,7 +148,7 @@ impl DirBackend {
         }
         let file = if write { self.create(name)? } else { self.shard()?.open(name, OFlags::RDONLY)? };
         let handle = Arc::new(Handle::new(file, write));
-        let mut state = self.state.lock();
+        let Ok(mut state) = self.held() else { return Ok(handle) };
         if write {
             state.unlinked.insert(name.into());
             state.written.insert(name.into());
@@ -157,7 +172,7 @@ impl DirBackend {
     /// Runs `attempt`, and again with the reserve given up if the device is full.
     fn with_reserve<T>(&self, attempt: impl Fn() -> io::Result<T>) -> io::Result<T> {
         match attempt() {
-            Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+            Err(error) if is_full(&error) => {
                 self.state.lock().reserved_bytes = 0;
                 // If the reserve stays, the second attempt says that the device is full.
                 let _ = self.place().and_then(|root| root.remove(RESERVE_FILE));
@@ -182,7 +197,9 @@ impl DirBackend {
 
     /// Notes that a write or a flush failed. The page cache may now show bytes that the medium never got.
     fn distrust(&self, name: &str, handle: &Arc<Handle>, error: io::Error) -> io::Error {
-        self.state.lock().failed.insert(name.into(), handle.clone());
+        if let Ok(mut state) = self.held() {
+            state.failed.insert(name.into(), handle.clone());
+        }
         self.close(name);
         handle.evict();
         not_absence(error)
@@ -228,7 +245,7 @@ impl DirBackend {
             identity.blank = None;
         }
         if let Some(file) = locked {
-            let locks = &mut self.state.lock().locks;
+            let locks = &mut self.held()?.locks;
             locks.truncate(1);
             locks.push(file);
         }
@@ -245,22 +262,24 @@ impl Backend for DirBackend {
             Claim::Read | Claim::Write => take_locks(&root, claim == Claim::Write).map_err(not_absence)?,
         };
         let labels = root.labels()?;
-        let blank = if labels.is_empty() { Some(root.id().map_err(not_absence)?) } else { None };
-        *self.identity.lock() = Some(Identity { labels, blank });
+        let directory = root.id().map_err(not_absence)?;
+        let (blank, device) = (labels.is_empty().then_some(directory), Device::of(root.mount_id(), directory.device));
+        *self.identity.lock() = Some(Identity { labels, blank, device });
         *self.state.lock() = State { locks, ..State::default() };
         Ok(())
     }
 
     fn release(&self) {
-        // Every descriptor goes, so that the disk can be unmounted.
-        let held = std::mem::take(&mut *self.state.lock());
+        let held = std::mem::replace(&mut *self.state.lock(), State { released: true, ..State::default() });
+        // The locks go first, since a disk that hangs may never let the rest finish.
+        // A child between fork and exec shares the descriptors, so closing alone might not unlock.
+        for file in &held.locks {
+            // Closing is all that is left to try.
+            let _ = rustix::fs::flock(file, FlockOperation::Unlock);
+        }
         // Whoever comes next must judge these files by what the medium has.
         for handle in held.unflushed.values().chain(held.failed.values()) {
             handle.evict();
-        }
-        // A child between fork and exec shares the descriptors, so closing alone might not unlock.
-        for file in held.locks {
-            let _ = rustix::fs::flock(&file, FlockOperation::Unlock);
         }
     }
 
@@ -281,6 +300,7 @@ impl Backend for DirBackend {
     }
 
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        drop(self.held()?);
         let root = if LABEL_FILES.contains(&name) { self.place()? } else { self.shard()? };
         let draft = format!("{name}.new");
         let outcome = self.with_reserve(|| self.replace(&root, name, &draft, bytes));
@@ -296,14 +316,14 @@ impl Backend for DirBackend {
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let held = self.state.lock().unflushed.get(name).cloned();
+        let held = self.held()?.unflushed.get(name).cloned();
         let handle = held.map_or_else(|| self.with_reserve(|| self.open(name, true)), Ok)?;
-        self.state.lock().unflushed.insert(name.into(), handle.clone());
+        self.held()?.unflushed.insert(name.into(), handle.clone());
         self.with_reserve(|| handle.write(offset, bytes)).map_err(|error| self.distrust(name, &handle, error))
     }
 
     fn flush(&self, name: &str) -> io::Result<()> {
-        if self.state.lock().failed.contains_key(name) {
+        if self.held()?.failed.contains_key(name) {
             return Err(io::Error::other(format!("earlier writes to {name} may not have reached the disk")));
         }
         let held = self.state.lock().unflushed.remove(name);
@@ -321,7 +341,7 @@ impl Backend for DirBackend {
     fn remove(&self, name: &str) -> io::Result<()> {
         let root = self.place()?;
         self.close(name);
-        let mut state = self.state.lock();
+        let mut state = self.held()?;
         let _closed_after_unlocking = (state.unflushed.remove(name), state.failed.remove(name));
         state.unlinked.remove(name);
         state.written.remove(name);
@@ -333,12 +353,44 @@ impl Backend for DirBackend {
     fn space(&self) -> io::Result<Option<Space>> {
         let root = self.place()?;
         let stats = root.stats().map_err(not_absence)?;
+        let claimed = self.identity.lock().as_ref().map(|identity| identity.device.space_id);
         let space = Space {
             total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
             free_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
-            device: Some(root.id().map_err(not_absence)?.device),
+            // A reserve that cannot be looked at is not counted on.
+            reserved_bytes: root
+                .stat(RESERVE_FILE)
+                .map_or(0, |found| reserve::held_bytes(found.st_size as u64, found.st_blocks as u64)),
+            device: Some(claimed.unwrap_or(root.id().map_err(not_absence)?.device)),
         };
         Ok((space.total_bytes > 0).then_some(space))
+    }
+
+    fn check_presence(&self) -> io::Result<()> {
+        let Some((labels, device)) =
+            self.identity.lock().as_ref().map(|identity| (identity.labels.clone(), identity.device.clone()))
+        else {
+            return Ok(());
+        };
+        if device.has_gone() {
+            return Err(io::Error::new(ErrorKind::NotConnected, "its device has gone"));
+        }
+        // The claim holds this file open, so it is found in memory. A filesystem that has shut down refuses it.
+        match Root::at(&self.path)?.open(LABEL_FILES[0], OFlags::RDONLY).and_then(|label| FileId::of(&label)) {
+            Ok(label) if labels.contains(&label) => Ok(()),
+            Err(error) if error.raw_os_error() == Some(libc::EIO) => {
+                self.shard()?.open(LABEL_FILES[1], OFlags::RDONLY).map(drop).map_err(not_absence)
+            }
+            Ok(_) | Err(_) => self.shard().map(drop),
+        }
+    }
+
+    fn hollow(&self, name: &str, range: Range<u64>) -> io::Result<()> {
+        drop(self.held()?);
+        let file = self.shard()?.open(name, OFlags::WRONLY)?;
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        rustix::fs::fallocate(&file, punch, range.start, range.end - range.start)?;
+        Ok(())
     }
 
     fn evict(&self, name: &str) {
@@ -350,16 +402,17 @@ impl Backend for DirBackend {
     }
 
     fn reserve(&self, bytes: u64) {
-        let held = self.state.lock().reserved_bytes;
-        if (bytes..=bytes * 2).contains(&held) {
+        let Ok(held) = self.held().map(|state| state.reserved_bytes) else { return };
+        if bytes > 0 && (bytes..=bytes * 2).contains(&held) {
             return;
         }
-        let Ok(file) = self.create(RESERVE_FILE) else { return };
-        if file.metadata().is_ok_and(|found| found.blocks() * 512 > bytes * 2) {
-            let _ = file.set_len(0);
-        }
-        if rustix::fs::fallocate(&file, FallocateFlags::KEEP_SIZE, 0, bytes).is_ok() {
-            self.state.lock().reserved_bytes = bytes;
+        let outcome = match bytes {
+            0 => self.shard().and_then(|root| root.remove(RESERVE_FILE)).map(|()| 0),
+            _ => self.create(RESERVE_FILE).and_then(|file| reserve::fill(&file, bytes)),
+        };
+        match outcome {
+            Ok(held) => self.state.lock().reserved_bytes = held,
+            Err(error) => log::debug!("cannot keep a reserve in {}: {error}", crate::text::show(&self.path)),
         }
     }
 }

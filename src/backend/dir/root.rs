@@ -8,7 +8,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, StatVfs};
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, StatVfs, StatxFlags};
 use rustix::io::Errno;
 
 use crate::backend::{LABEL_FILES, SEGMENT_DIR};
@@ -54,6 +54,16 @@ impl Root {
 
     pub fn stats(&self) -> io::Result<StatVfs> {
         Ok(rustix::fs::fstatvfs(&self.0)?)
+    }
+
+    /// The number of its line in the mount table, on kernels that tell.
+    pub fn mount_id(&self) -> Option<u64> {
+        let found = rustix::fs::statx(&self.0, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID).ok()?;
+        (found.stx_mask & StatxFlags::MNT_ID.bits() != 0).then_some(found.stx_mnt_id)
+    }
+
+    pub fn stat(&self, name: &str) -> io::Result<Stat> {
+        Ok(rustix::fs::statat(&self.0, name, AtFlags::empty())?)
     }
 
     pub fn find(&self, name: &str) -> io::Result<Option<FileId>> {

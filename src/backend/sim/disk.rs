@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::medium::{File, Medium, overlay};
+use super::medium::{File, Medium, in_blocks, overlay};
 use super::{Action, Event};
 use crate::backend::SEGMENT_DIR;
 use crate::clock;
@@ -62,7 +62,12 @@ pub struct SimDisk {
     pub fault: Option<Fault>,
     pub dead: bool,
     pub capacity_bytes: u64,
+    pub reserved_bytes: u64,
+    /// A change has been refused because the disk really was full.
+    pub has_run_full: bool,
     pub traffic: Traffic,
+    /// Counts the requests that would wake it.
+    pub requests: u64,
     fault_ends: Option<Instant>,
     /// Files that have lost writes, which the next flush will report.
     unreported: BTreeSet<Arc<str>>,
@@ -176,8 +181,17 @@ impl SimDisk {
         Ok(count)
     }
 
-    pub(super) fn free_bytes(&self) -> u64 {
-        self.capacity_bytes.saturating_sub(self.medium.used_bytes())
+    pub fn free_bytes(&self) -> u64 {
+        self.capacity_bytes.saturating_sub(self.medium.allocated_bytes() + self.reserved_bytes)
+    }
+
+    /// Whether so many more bytes fit, if need be in place of the reserve.
+    fn make_room(&mut self, bytes: u64) -> bool {
+        if bytes > self.free_bytes() {
+            self.reserved_bytes = 0;
+        }
+        self.has_run_full |= bytes > self.free_bytes();
+        self.fault != Some(Fault::Full) && bytes <= self.free_bytes()
     }
 
     /// Makes a change, unless a fault is in the way.
@@ -207,8 +221,10 @@ impl SimDisk {
 
     fn apply(&mut self, Event { action, name, bytes, .. }: &Event) -> io::Result<()> {
         match *action {
-            Action::Put if self.fault == Some(Fault::Full) => return Err(errno(libc::ENOSPC)),
             Action::Put => {
+                if !self.make_room(in_blocks(bytes.len())) {
+                    return Err(errno(libc::ENOSPC));
+                }
                 self.medium.removed.retain(|name, _| name.starts_with(SEGMENT_DIR));
                 self.medium.files.insert((*name).into(), File::whole(Arc::new(bytes.to_vec())));
             }
@@ -221,6 +237,7 @@ impl SimDisk {
                     self.medium.removed.retain(|name, _| !name.starts_with(SEGMENT_DIR));
                 }
             }
+            Action::Hollow { start, end } => self.medium.hollow(name, start as usize..end as usize)?,
             Action::Remove => {
                 self.evict(name);
                 self.medium.removed.extend(self.medium.files.remove_entry(*name));
@@ -231,9 +248,12 @@ impl SimDisk {
 
     fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> io::Result<()> {
         let len = self.medium.files.get(name).map_or(0, |file| file.seen.len());
-        let growth = (offset + bytes.len()).saturating_sub(len) as u64;
-        let fits = self.fault != Some(Fault::Full) && growth <= self.free_bytes();
-        let taken = if fits { bytes } else { &bytes[..bytes.len() / 2] };
+        let fits = self.make_room(in_blocks(offset + bytes.len()).saturating_sub(in_blocks(len)));
+        let room = (in_blocks(len) + self.free_bytes()).saturating_sub(offset as u64) as usize;
+        let taken = if fits { bytes } else { &bytes[..room.min(bytes.len() / 2)] };
+        if taken.is_empty() && !fits {
+            return Err(errno(libc::ENOSPC));
+        }
         let file = self.medium.files.entry(name.into()).or_default();
         overlay(Arc::make_mut(&mut file.seen), offset, taken);
         file.unflushed.push((offset, taken.into()));

@@ -1,6 +1,8 @@
 //! What a simulated disk holds: for each file, what a read sees and what would outlast a power cut.
 
 use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -9,6 +11,8 @@ use crate::backend::SEGMENT_DIR;
 
 /// The unit that a power cut leaves either old or new.
 const SECTOR_LEN: usize = 512;
+/// The unit in which files take room.
+const BLOCK_LEN: usize = 4096;
 
 #[derive(Clone, Default)]
 pub(super) struct File {
@@ -16,6 +20,7 @@ pub(super) struct File {
     /// `None` until the directory entry is durable.
     pub(super) durable: Option<Arc<Vec<u8>>>,
     pub(super) unflushed: Vec<(usize, Arc<[u8]>)>,
+    hollow_bytes: u64,
 }
 
 /// What one disk holds. A clone is cheap, and shares nothing that can change.
@@ -26,6 +31,10 @@ pub struct Medium {
     pub(super) removed: BTreeMap<Arc<str>, File>,
 }
 
+pub(super) fn in_blocks(len: usize) -> u64 {
+    len.next_multiple_of(BLOCK_LEN) as u64
+}
+
 pub(super) fn overlay(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
     file.resize(file.len().max(offset + bytes.len()), 0);
     file[offset..][..bytes.len()].copy_from_slice(bytes);
@@ -33,7 +42,7 @@ pub(super) fn overlay(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
 
 impl File {
     pub(super) fn whole(bytes: Arc<Vec<u8>>) -> Self {
-        Self { seen: bytes.clone(), durable: Some(bytes), unflushed: Vec::new() }
+        Self { seen: bytes.clone(), durable: Some(bytes), unflushed: Vec::new(), hollow_bytes: 0 }
     }
 
     /// Each unflushed write is dropped, kept, cut short, or left with only some of its sectors.
@@ -84,6 +93,21 @@ impl Medium {
 
     pub fn used_bytes(&self) -> u64 {
         self.files.values().map(|file| file.seen.len() as u64).sum()
+    }
+
+    pub fn allocated_bytes(&self) -> u64 {
+        self.files.values().map(|file| in_blocks(file.seen.len()).saturating_sub(file.hollow_bytes)).sum()
+    }
+
+    pub(super) fn hollow(&mut self, name: &str, range: Range<usize>) -> io::Result<()> {
+        let file = self.files.get_mut(name).ok_or(io::ErrorKind::NotFound)?;
+        let mut bytes = file.seen.clone();
+        let end = range.end.min(bytes.len());
+        let hole = &mut Arc::make_mut(&mut bytes)[range.start.min(end)..end];
+        let freed = hole.chunks_exact(BLOCK_LEN).filter(|block| block.iter().any(|byte| *byte != 0)).count();
+        hole.fill(0);
+        *file = File { hollow_bytes: file.hollow_bytes + (freed * BLOCK_LEN) as u64, ..File::whole(bytes) };
+        Ok(())
     }
 
     pub fn segment_names(&self) -> Vec<String> {

@@ -5,7 +5,9 @@ mod disk;
 mod medium;
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -24,6 +26,7 @@ pub enum Action {
     Put,
     Write { offset: u64 },
     Flush,
+    Hollow { start: u64, end: u64 },
     Remove,
 }
 
@@ -64,6 +67,7 @@ pub struct Rack {
 struct Bay {
     rack: Arc<Rack>,
     index: usize,
+    released: AtomicBool,
 }
 
 impl Rack {
@@ -78,7 +82,7 @@ impl Rack {
     }
 
     pub fn backend(self: &Arc<Self>, index: usize) -> Arc<dyn Backend> {
-        Arc::new(Bay { rack: self.clone(), index })
+        Arc::new(Bay { rack: self.clone(), index, released: false.into() })
     }
 
     pub fn disks(&self) -> MutexGuard<'_, Vec<SimDisk>> {
@@ -118,6 +122,7 @@ impl Bay {
     /// Lets a request's time pass, and springs the trap if this is the request that it waits for.
     fn arrive(&self, disks: &mut [SimDisk]) {
         clock::simulated::advance(REQUEST_TIME);
+        disks[self.index].requests += 1;
         let mut trap = self.rack.trap.lock();
         match &mut *trap {
             Some(Trap::Set { after: 0, mishap }) => {
@@ -147,6 +152,9 @@ impl Bay {
     }
 
     fn change(&self, action: Action, name: &str, bytes: &[u8]) -> io::Result<()> {
+        if self.released.load(SeqCst) {
+            return Err(io::Error::other("it has been let go of"));
+        }
         drop(self.rack.brake.read());
         let (event, mut disks) = (Event { disk: self.index, action, name, bytes }, self.rack.disks());
         self.arrive(&mut disks);
@@ -162,11 +170,14 @@ impl Backend for Bay {
     fn claim(&self, _: Claim) -> io::Result<()> {
         self.look("the lock", |disk| {
             disk.reopen();
+            self.released.store(false, SeqCst);
             Ok(())
         })
     }
 
-    fn release(&self) {}
+    fn release(&self) {
+        self.released.store(true, SeqCst);
+    }
 
     fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
         self.look(name, |disk| disk.contents(name).map(|bytes| bytes[..limit.min(bytes.len())].to_vec()))
@@ -198,8 +209,27 @@ impl Backend for Bay {
 
     fn space(&self) -> io::Result<Option<Space>> {
         self.look("the space", |disk| {
-            Ok(Some(Space { total_bytes: disk.capacity_bytes, free_bytes: disk.free_bytes(), device: None }))
+            let SimDisk { capacity_bytes: total_bytes, reserved_bytes, .. } = *disk;
+            Ok(Some(Space { total_bytes, free_bytes: disk.free_bytes(), reserved_bytes, device: None }))
         })
+    }
+
+    fn check_presence(&self) -> io::Result<()> {
+        match self.rack.disk(self.index).current_fault() {
+            Some(Fault::Gone) => Err(io::ErrorKind::NotConnected.into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn hollow(&self, name: &str, Range { start, end }: Range<u64>) -> io::Result<()> {
+        self.change(Action::Hollow { start, end }, name, &[])
+    }
+
+    fn reserve(&self, bytes: u64) {
+        let mut disk = self.rack.disk(self.index);
+        if bytes <= disk.free_bytes() + disk.reserved_bytes {
+            disk.reserved_bytes = bytes;
+        }
     }
 
     fn evict(&self, name: &str) {

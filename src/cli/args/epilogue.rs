@@ -172,6 +172,10 @@ pub const SHARD_REPLACE: &str = epilogue! { plain,
     "Give up what was lost with more dead disks than the parity" => ["shard replace /data /mnt/d3 /mnt/d7 --discard-lost"],
 };
 
+pub const SHARD_CANCEL: &str = epilogue! { plain,
+    "Keep a disk that had only a loose cable, and send its spare back" => ["shard cancel /data /mnt/d3"],
+};
+
 pub const RESTRIPE: &str = epilogue! { plain,
     "Go from 4+2 to 4+3 with a seventh disk" => ["shard add /data /mnt/d7", "restripe /data --data 4 --parity 3"],
 };

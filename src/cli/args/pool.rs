@@ -102,9 +102,12 @@ pub struct MountArgs {
     /// Memory for cached blocks, such as 512M
     #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
     pub cache: Option<u64>,
-    /// How long to wait for a shard before going on without it, such as 30s
+    /// How long a shard may make no progress before the pool goes on without it, such as 30s
     #[arg(long, value_name = "DURATION", value_parser = text::parse_duration)]
     pub shard_timeout: Option<Duration>,
+    /// How long the mount waits for late disks, and changes and fsync for a quorum that has gone [default: 0]
+    #[arg(long, value_name = "DURATION", value_parser = text::parse_wait)]
+    pub wait_for_shards: Option<Duration>,
     #[arg(long, help = ROLLBACK_HELP)]
     pub accept_rollback: bool,
     /// Read the pool's passphrase from FILE [default: the file named in SHARDFS_PASSPHRASE_FILE, or a prompt]

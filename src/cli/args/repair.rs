@@ -93,6 +93,19 @@ pub enum ShardCommand {
         #[arg(long, help = JSON_HELP)]
         json: bool,
     },
+
+    /// Undo an unfinished replace, remove or takeover by a spare
+    ///
+    /// SHARD stays in the pool, and gets back what its successor holds. The successor then leaves, or is a spare
+    /// again if it was one. A replace or remove that is running in a mounted pool is stopped.
+    #[command(after_long_help = epilogue::SHARD_CANCEL)]
+    Cancel {
+        #[arg(help = TARGET_HELP)]
+        target: PathBuf,
+        /// The shard that is leaving, as status lists it
+        #[arg(value_hint = ValueHint::DirPath)]
+        shard: OsString,
+    },
 }
 
 #[derive(Debug, Args)]

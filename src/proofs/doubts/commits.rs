@@ -42,7 +42,7 @@ fn a_commit_that_proves_torn_is_forgotten() {
     let pool = rig.open();
     assert!(notices(&pool).contains("passed over"));
     rig.rack.set_fault(&[0], None);
-    pool.probe(false);
+    pool.probe(Urge::Prompt);
     pool.resume(&Job::unwatched()).unwrap();
     assert_eq!(notices(&pool), "");
 
@@ -126,7 +126,7 @@ fn a_rollback_goes_back_to_a_commit_whose_root_directory_can_be_read() {
     store(&pool, "new");
     rig.rack.set_fault(&[0], None);
     // This commit is on every disk, and its tree is not.
-    pool.probe(false);
+    pool.probe(Urge::Prompt);
     pool.fs.close_log().and_then(|_| pool.close()).unwrap();
     rig.rack.disk(1).suffer(Mishap::Dies);
     let pool = rig.try_open(Claim::Read).unwrap();

@@ -75,7 +75,7 @@ fn a_fork_that_returns_without_a_readable_head_keeps_its_files() {
             rig.rack.disk(0).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1);
         }
         rig.rack.set_fault(&[0], (!head_is_damaged).then_some(Fault::UnreadableHead));
-        pool.probe(true);
+        pool.probe(Urge::Insistent);
         pool.resume(&Job::unwatched()).and_then(|()| pool.blocks().sweep()).unwrap();
         assert!(files.iter().all(|name| segment_files(&rig)[0].contains(name)));
         assert_eq!(notices(&pool).contains("had lost its head"), head_is_damaged);
@@ -116,7 +116,7 @@ fn a_disk_that_is_put_back_while_it_is_away_gets_what_was_moved_onto_it() {
         store(&pool, "later");
         rig.rack.disk(0).load(copy);
         rig.rack.set_fault(&[0], None);
-        pool.probe(false);
+        pool.probe(Urge::Prompt);
         pool.resume(&Job::unwatched()).unwrap();
         rig.rack.set_fault(&[1], Some(Fault::Gone));
         let pool = rig.reopen(pool);

@@ -15,6 +15,7 @@ use crate::admin::scrub::Depth;
 use crate::admin::status::Health;
 use crate::backend::Claim;
 use crate::backend::sim::{Fault, Medium, Mishap, Trap};
+use crate::stripe::probe::Urge;
 use crate::error::{Error, Result};
 use crate::fs::catalog::{Family, Maker};
 use crate::stripe::codec::CodecKind;

@@ -151,7 +151,7 @@ fn a_flush_after_a_readmission_proves_nothing_of_the_writes_before_it() {
         if !struck.swap(true, std::sync::atomic::Ordering::SeqCst) {
             rig.rack.disk(3).suffer(Mishap::Forgets);
             pool.set().refresh_space();
-            pool.probe(true);
+            pool.probe(Urge::Insistent);
         }
         true
     };
@@ -166,7 +166,7 @@ fn a_segment_is_deleted_only_once_a_head_names_the_commit_that_dropped_it() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "large");
     pool.delete("large").unwrap();
-    let plan = pool.fs.plan_collection(crate::block::compact::Policy::THOROUGH).unwrap();
+    let plan = pool.fs.plan_collection(crate::block::plan::Policy::THOROUGH).unwrap();
     let (keys, before) = (pool.set().keys.clone(), pool.blocks().generation());
     let (named, seen) = std::sync::mpsc::channel();
     rig.rack.observe(move |event, disks| {
@@ -190,7 +190,7 @@ fn a_repair_whose_flush_fails_leaves_its_shard_stale() {
     rig.rack.disk(0).medium.tamper(&first, |bytes| bytes[100_000] ^= 1);
     rig.rack.set_fault(&[0], Some(Fault::FlushOnce));
     pool.ask(Request::Scrub { rate: None }).unwrap();
-    pool.probe(true);
+    pool.probe(Urge::Insistent);
     pool.catch_up(&Job::unwatched()).and_then(|()| pool.close()).unwrap();
     assert_eq!(rig.rack.disk(0).fault, None);
     rig.rack.set_fault(&[1], Some(Fault::Gone));
@@ -203,7 +203,7 @@ fn a_segment_is_not_replaced_by_a_copy_that_is_less_safe() {
     store(&pool, "large");
     store(&pool, "kept");
     pool.delete("large").unwrap();
-    let plan = pool.fs.plan_collection(crate::block::compact::Policy::THOROUGH).unwrap();
+    let plan = pool.fs.plan_collection(crate::block::plan::Policy::THOROUGH).unwrap();
     let number = plan[0].entries[0].segment.number;
     rig.rack.set_fault(&[0], Some(Fault::ReadOnly));
     pool.fs.compact(&plan[..1], &|_| Ok(())).unwrap();

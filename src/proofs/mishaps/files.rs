@@ -1,5 +1,5 @@
 //! A user of the pool, who remembers what was written and what was acknowledged as durable.
-//! A request that failed may or may not have taken effect.
+//! A change to the volumes may take effect though its request fails, and the user then looks.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -87,11 +87,9 @@ impl Files {
         self.unsure
     }
 
-    fn note(&mut self, outcome: Result<()>, change: impl FnOnce(&mut State)) -> Result<()> {
-        let mut next = self.now.clone();
-        change(&mut next);
-        self.allowed.push(next.clone());
-        outcome.map(|()| self.now = next)
+    fn note(&mut self, change: impl FnOnce(&mut State)) {
+        change(&mut self.now);
+        self.allowed.push(self.now.clone());
     }
 
     fn acknowledge(&mut self) {
@@ -107,11 +105,11 @@ impl Files {
     pub fn write(&mut self, pool: &Pool, volume: &str, len: usize) -> Result<String> {
         self.written += 1;
         let (name, bytes) = (format!("f{}", self.written), noise(self.written, len));
-        let outcome = pool.fs.edit(volume_named(pool, volume)?, Cost::Adds(len as u64), |txn| {
+        pool.fs.edit(volume_named(pool, volume)?, Cost::Adds(len as u64), |txn| {
             let (inode, _) = txn.make(InodeNo::ROOT, Some(name.as_bytes()), new_inode(libc::S_IFREG))?;
             txn.write(inode, 0, &bytes)
-        });
-        self.note(outcome, |state| _ = state.get_mut(volume).unwrap().insert(name.clone(), bytes.into()))?;
+        })?;
+        self.note(|state| _ = state.get_mut(volume).unwrap().insert(name.clone(), bytes.into()));
         Ok(name)
     }
 
@@ -122,27 +120,54 @@ impl Files {
     }
 
     pub fn delete(&mut self, pool: &Pool, name: &str) -> Result<()> {
-        self.note(pool.delete(name), |state| _ = state.get_mut(MAIN).unwrap().remove(name))
+        pool.delete(name)?;
+        self.note(|state| _ = state.get_mut(MAIN).unwrap().remove(name));
+        Ok(())
+    }
+
+    fn note_copy(&mut self, pool: &Pool, origin: &str, name: &str, outcome: Result<()>) -> Result<()> {
+        if outcome.is_ok() || volume_named(pool, name).is_ok() {
+            self.note(|state| _ = state.insert(name.into(), state[origin].clone()));
+        }
+        outcome.map(|()| self.acknowledge())
     }
 
     pub fn snapshot(&mut self, pool: &Pool, name: &str) -> Result<()> {
         let outcome = pool.fs.create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person).map(drop);
-        self.note(outcome, |state| _ = state.insert(name.into(), state[MAIN].clone()))?;
-        self.acknowledge();
-        Ok(())
+        self.note_copy(pool, MAIN, name, outcome)
     }
 
     pub fn clone_volume(&mut self, pool: &Pool, origin: &str, name: &str) -> Result<()> {
         let outcome = pool.fs.create_clone(volume_named(pool, origin)?, name.as_bytes()).map(drop);
-        self.note(outcome, |state| _ = state.insert(name.into(), state[origin].clone()))?;
-        self.acknowledge();
-        Ok(())
+        self.note_copy(pool, origin, name, outcome)
     }
 
     pub fn delete_volume(&mut self, pool: &Pool, name: &str) -> Result<()> {
-        let outcome = pool.fs.delete_volume(volume_named(pool, name)?).map(drop);
-        self.note(outcome, |state| _ = state.remove(name))?;
-        self.acknowledge();
+        let outcome = pool.fs.delete_volume(volume_named(pool, name)?);
+        if outcome.is_ok() || volume_named(pool, name).is_err() {
+            self.note(|state| _ = state.remove(name));
+        }
+        outcome.map(|_| self.acknowledge())
+    }
+
+    /// Writes files until `bytes` are written, with no fsync.
+    pub fn fill(&mut self, pool: &Pool, mut bytes: u64, file_bytes: u64) -> Result<()> {
+        while bytes > 0 {
+            self.write(pool, MAIN, bytes.min(file_bytes) as usize)?;
+            bytes = bytes.saturating_sub(file_bytes);
+        }
+        Ok(())
+    }
+
+    /// Deletes every snapshot and clone, and all files but `kept` of them, with an fsync after each.
+    pub fn clear_out(&mut self, pool: &Pool, kept: usize) -> Result<()> {
+        for volume in self.now.keys().filter(|volume| *volume != MAIN).cloned().collect::<Vec<_>>() {
+            self.delete_volume(pool, &volume)?;
+        }
+        for name in self.now[MAIN].keys().skip(kept).cloned().collect::<Vec<_>>() {
+            self.delete(pool, &name)?;
+            self.sync(pool)?;
+        }
         Ok(())
     }
 }

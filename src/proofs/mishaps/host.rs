@@ -8,14 +8,16 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use super::files::Files;
-use crate::admin::keeper::{Committer, Duty, Repairer, Watcher};
+use crate::admin::keeper::{Committer, Duty, Repairer};
+use crate::admin::watcher::Watcher;
 use crate::admin::pool::Pool;
 use crate::admin::request::Request;
 use crate::backend::Claim;
 use crate::backend::sim::Mishap;
+use crate::block::budget::Floor;
 use crate::clock::{self, simulated};
 use crate::error::Result;
-use crate::proofs::rig::Rig;
+use crate::proofs::rig::{Rig, Setup};
 
 /// How often the threads may wake each other before time moves on.
 const TURNS_AT_ONCE: usize = 6;
@@ -70,6 +72,15 @@ impl Host {
         host
     }
 
+    /// A new pool, mounted.
+    pub fn mounted(setup: Setup) -> (Rc<Self>, Rc<Pool>) {
+        let (rig, pool) = Rig::found(setup);
+        let host = Self::new(rig, Files::new(), Vec::new());
+        host.adopt(pool);
+        let pool = host.unmount().and_then(|()| host.mount()).unwrap();
+        (host, pool)
+    }
+
     /// Another machine with a copy of the disks, on which the pool is not open.
     pub fn duplicate(&self) -> Rc<Self> {
         Self::new(self.rig.borrow().duplicate(), self.files.borrow().clone(), self.rotten.borrow().clone())
@@ -85,7 +96,7 @@ impl Host {
 
     /// Whether a user can write while a job pauses. One who finds no room would wait for the job to end.
     pub fn can_write_meanwhile(&self, pool: &Pool) -> bool {
-        let has_room = || pool.blocks().admit(64 << 10, 64 << 10);
+        let has_room = || pool.blocks().admit(Floor::Data, 64 << 10, 64 << 10).is_some();
         self.is_mounted() && !self.files.borrow().is_unsure() && (!pool.blocks().maintenance.is_locked() || has_room())
     }
 
@@ -199,6 +210,19 @@ impl Host {
     /// Whether the threads stop waking each other if no time passes but that of their own requests.
     pub fn comes_to_rest(&self) -> bool {
         (0..4 * TURNS_AT_ONCE).any(|_| !self.take_turns())
+    }
+
+    /// Lets the daemon work until `is_done`, and returns whether that took no longer than `limit`.
+    pub fn wait_until(&self, limit: Duration, is_done: impl Fn() -> bool) -> bool {
+        let (end, mut tick) = (clock::now() + limit, Duration::from_secs(1));
+        loop {
+            self.wait(Duration::ZERO);
+            if is_done() || clock::now() >= end {
+                return is_done();
+            }
+            simulated::advance(tick.min(end - clock::now()));
+            tick = (tick * 2).min(limit / 12);
+        }
     }
 
     /// Lets the daemon work for at least `time`. Its threads wake ever later, so that an hour is soon over.

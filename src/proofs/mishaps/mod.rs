@@ -3,6 +3,9 @@
 
 mod files;
 mod host;
+mod moves;
+mod outages;
 mod points;
+mod room;
 mod storms;
 mod verdicts;

@@ -10,14 +10,14 @@ use fastrand::Rng;
 use super::files::{Files, MAIN};
 use super::host::{Host, Meanwhile, may_fail};
 use crate::admin::create::import;
-use crate::admin::job::Job;
+use crate::admin::job::{Job, Progress};
 use crate::admin::pool::{Home, Secret};
 use crate::admin::request::Request;
 use crate::admin::scrub::Depth;
 use crate::backend::Claim;
 use crate::backend::sim::{Fault, Mishap, Trap};
 use crate::clock::simulated;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::proofs::rig::{Rig, SHARD_TIMEOUT, Setup, key};
 use crate::proofs::seeds;
 use crate::stripe::codec::CodecKind;
@@ -37,9 +37,16 @@ enum Work {
     FsckRepair,
     Import,
     IndexRebuild,
+    /// Sending a commit again after all the disks were away.
+    Resend,
+    Cancel,
+    /// Taking back a shard whose disk is full of dead files.
+    Clear,
+    /// Opening a pool with no free byte.
+    Relief,
 }
 
-const WORKS: [Work; 12] = [
+const WORKS: [Work; 16] = [
     Work::Mount,
     Work::Commit,
     Work::CatchUp,
@@ -52,6 +59,10 @@ const WORKS: [Work; 12] = [
     Work::FsckRepair,
     Work::Import,
     Work::IndexRebuild,
+    Work::Resend,
+    Work::Cancel,
+    Work::Clear,
+    Work::Relief,
 ];
 
 /// What has become of the first m disks.
@@ -108,13 +119,13 @@ impl Trial {
         ];
         let mut setup = setups[round as usize % setups.len()];
         setup.shards += usize::from(work == Work::Remove);
-        setup.spares = usize::from(work == Work::SpareTakeover);
+        setup.spares = usize::from(work == Work::SpareTakeover || (work == Work::Cancel && round % 2 == 1));
         Self { work, condition, setup, round }
     }
 
     /// The disk that is replaced or removed, or that a spare steps in for.
     fn leaver(&self) -> usize {
-        if self.condition == Condition::Dead { 0 } else { self.setup.shards - 1 }
+        if self.condition == Condition::Dead && self.work != Work::Cancel { 0 } else { self.setup.shards - 1 }
     }
 
     /// A pool with a snapshot, a clone and some waste, which is not open.
@@ -127,16 +138,30 @@ impl Trial {
         files.snapshot(&pool, "s")?;
         files.clone_volume(&pool, "s", "c")?;
         files.write(&pool, "c", rng.usize(1500..5000))?;
-        let waste = files.store(&pool, 12_000)?;
+        let is_about_room = matches!(self.work, Work::Clear | Work::Relief);
+        let waste = files.store(&pool, if is_about_room { 170_000 * self.setup.settings.geometry.k() } else { 12_000 })?;
         pool.fs.close_log()?;
+        if self.work == Work::Cancel {
+            let (old, new) = (host.shard(self.leaver()), host.shard(self.setup.shards));
+            let blocks = pool.blocks();
+            let has_not_moved = |_: &Progress| {
+                simulated::advance(Duration::from_secs(1));
+                blocks.segments()[0].0.shards.iter().all(|slot| (slot.0 as usize) < self.setup.shards)
+            };
+            let stopped = pool.execute(&Request::ReplaceShard { old, new, rate: None, discard_lost: false }, &has_not_moved, None);
+            assert_eq!(stopped.err(), Some(Error::Interrupted));
+        }
         let away = match (self.condition, self.work) {
             (Condition::Stale, _) => weak.clone(),
-            (_, Work::CatchUp) => vec![0],
+            (_, Work::CatchUp | Work::Clear) => vec![0],
             _ => Vec::new(),
         };
         host.rig.borrow().rack.set_fault(&away, Some(Fault::Gone));
         files.delete(&pool, &waste)?;
         files.store(&pool, if self.round % 10 == 4 { 70_000 } else { rng.usize(1500..5000) })?;
+        if self.work == Work::Clear {
+            pool.ask(Request::Collect)?;
+        }
         if self.work == Work::Mount {
             // The head names neither of these commits, and the power cut may tear the second.
             files.store(&pool, 2000)?;
@@ -152,7 +177,7 @@ impl Trial {
         for disk in weak {
             match self.condition {
                 // The disk that catches up is one of the m.
-                _ if self.work == Work::CatchUp && disk == 0 && self.condition == Condition::Dead => {}
+                _ if matches!(self.work, Work::CatchUp | Work::Clear) && disk == 0 && self.condition == Condition::Dead => {}
                 Condition::Dead => host.suffer(disk, Mishap::Dies),
                 Condition::Rotten => host.rot(disk, rng),
                 Condition::Healthy | Condition::Stale => {}
@@ -173,6 +198,7 @@ impl Trial {
                 let codec = if self.setup.settings.geometry.k() == 1 { CodecKind::Raptorq } else { CodecKind::Rs };
                 Request::Restripe { data: Some(1), parity: None, codec: Some(codec), rate: None }
             }
+            Work::Cancel => Request::CancelShard { shard: old },
             Work::Gc => Request::Collect,
             Work::Scrub => Request::Scrub { rate: None },
             Work::Mount => {
@@ -203,6 +229,26 @@ impl Trial {
                 set_trap();
                 host.wait(Duration::from_secs(2));
                 return Ok(());
+            }
+            Work::Resend => {
+                let pool = host.mount()?;
+                host.files.borrow_mut().write(&pool, MAIN, 3000)?;
+                for disk in 0..self.setup.shards {
+                    host.suffer(disk, Mishap::DropsOut(Duration::from_secs(1)));
+                }
+                assert!(host.files.borrow_mut().sync(&pool).is_err());
+                simulated::advance(Duration::from_secs(1));
+                set_trap();
+                host.wait(Duration::from_secs(1));
+                return host.files.borrow_mut().sync(&pool);
+            }
+            Work::Clear | Work::Relief => {
+                let jammed = 0..if self.work == Work::Clear { 1 } else { self.setup.shards };
+                jammed.clone().for_each(|disk| host.rig.borrow().jam(disk));
+                set_trap();
+                let outcome = host.mount().map(|_| host.wait(Duration::from_secs(2)));
+                jammed.for_each(|disk| host.rig.borrow().rack.disk(disk).capacity_bytes = self.setup.disk_bytes);
+                return outcome;
             }
             Work::FsckRepair => {
                 set_trap();
@@ -259,7 +305,7 @@ fn fail_each_request(seed: u64, points: &AtomicU64) {
     let only: Option<u64> = std::env::var("SHARDFS_POINT").ok().map(|point| point.parse().unwrap());
     // A job on a healthy pool must also outlive any one disk, unless it is about a disk that has failed.
     let has_parity =
-        trial.condition == Condition::Healthy && !matches!(trial.work, Work::CatchUp | Work::SpareTakeover);
+        trial.condition == Condition::Healthy && !matches!(trial.work, Work::CatchUp | Work::SpareTakeover | Work::Clear | Work::Resend);
     for mishap in MISHAPS.into_iter().chain(has_parity.then_some(Mishap::Dies)) {
         for after in only.map_or(0..u64::MAX, |point| point..point + 1) {
             log::debug!("==== request {after} meets {mishap:?}");

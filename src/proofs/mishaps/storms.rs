@@ -144,8 +144,7 @@ impl Weather {
 }
 
 impl Storm {
-    fn new(seed: u64) -> Self {
-        let setup = setup(seed);
+    fn new(seed: u64, setup: Setup) -> Self {
         let (rig, pool) = Rig::found(setup);
         let host = Host::new(rig, Files::new(), Vec::new());
         host.adopt(pool);
@@ -222,7 +221,9 @@ impl Storm {
         let host = &self.host;
         let old = host.shard(self.rng.choice(host.rig.borrow().members(pool)).unwrap());
         let (new, may_grow) = (host.shard(self.next_disk), self.next_disk < host.rig.borrow().rack.disks().len());
+        let leaver = pool.set().members().into_iter().find(|(member, _)| member.is_leaving());
         let request = match self.rng.u8(..8) {
+            0 | 2 | 4 | 6 if let Some((member, _)) = leaver => Request::CancelShard { shard: member.location },
             0 | 1 if may_grow => Request::ReplaceShard { old, new, rate: None, discard_lost: false },
             2 if may_grow => Request::AddShard { shard: new, spare: self.rng.bool() },
             3 => Request::RemoveShard { shard: old, discard_lost: false },
@@ -260,11 +261,12 @@ impl Storm {
             }
             return;
         };
+        assert_eq!(pool.set().broken(), None, "a fault that passes has made the pool read-only");
         if self.rng.u8(..4) == 0 {
             self.weather.borrow_mut().set_trap(&host);
         }
         match self.rng.u8(..42) {
-            _ if pool.set().check_writable().is_err() => may_fail(host.unmount()),
+            0..3 if self.setup.mixed => may_fail(host.files.borrow_mut().fill(&pool, u64::MAX, self.rng.u64(50_000..400_000))),
             0..14 => self.use_files(&pool),
             14..18 => self.weather.borrow_mut().gust(&host),
             18..25 => host.wait(Duration::from_secs(self.rng.choice([1, 5, 150, 700]).unwrap())),
@@ -286,19 +288,28 @@ impl Storm {
     }
 }
 
-#[test]
-fn storms_lose_nothing() {
-    let count = if seeds::soaking() { 10_000 } else { 220 };
+fn weather(count: u64, setup: impl Fn(u64) -> Setup + Sync) {
     seeds::for_each(
         |seed| seed < count,
         |seed| {
-            let mut storm = Storm::new(seed);
+            let mut storm = Storm::new(seed, setup(seed));
             for step in 0..STEPS {
                 log::debug!("==== step {step}");
                 storm.step();
             }
             storm.host.judge();
+            assert!(storm.host.rig.borrow().rack.disks().iter().all(|disk| !disk.has_run_full), "the pool has filled a disk");
         },
     );
     println!("{count} storms");
+}
+
+#[test]
+fn storms_lose_nothing() {
+    weather(if seeds::soaking() { 10_000 } else { 220 }, setup);
+}
+
+#[test]
+fn storms_pass_on_nearly_full_disks_of_mixed_sizes() {
+    weather(if seeds::soaking() { 1500 } else { 44 }, |seed| Setup { disk_bytes: 3 << 20, mixed: true, ..setup(seed) });
 }

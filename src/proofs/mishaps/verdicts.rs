@@ -1,5 +1,5 @@
-//! The two verdicts: once the passing faults end every fsynced byte reads back, and a copy of the disks
-//! survives the loss of as many as `status` says.
+//! The verdicts. Nothing is lost: every fsynced byte reads back, also from a copy that lacks as many disks as
+//! `status` says may go. It comes back: with no command and no remount, the pool is soon healthy and writable.
 
 use std::time::Duration;
 
@@ -7,13 +7,14 @@ use super::files::{State, read_all};
 use super::host::{Host, may_fail};
 use crate::admin::pool::{OpenOptions, Pool};
 use crate::admin::request::Request;
-use crate::admin::status::{Health, ShardState};
+use crate::admin::status::{Health, ShardState, ShardStatus};
 use crate::backend::Claim;
 use crate::backend::sim::Medium;
-use crate::proofs::rig::disk_at;
+use crate::error::Error;
+use crate::proofs::rig::{SHARD_TIMEOUT, disk_at};
 
-/// Longer than any back-off, and than the rest that a faulted shard is given.
-const LONG_ENOUGH: Duration = Duration::from_secs(1800);
+/// The longest rest that a faulted shard is given, the longest back-off of a repair, and as much again for the work.
+pub const RECOVERY_TIME: Duration = Duration::from_secs(1800);
 
 /// Every way to choose `count` of the disks.
 fn choices(disks: &[usize], count: usize) -> Vec<Vec<usize>> {
@@ -96,25 +97,68 @@ impl Host {
         self.files.borrow_mut().resume_from(found);
     }
 
+    /// Whether each disk that is alive is in service, and lacks nothing unless it is leaving.
+    fn has_all_disks_back(&self, pool: &Pool) -> bool {
+        let status = pool.known_status();
+        let is_back = |shard: &ShardStatus| {
+            matches!((shard.state, shard.leaving), (ShardState::Ok | ShardState::Spare, _) | (ShardState::Stale, true))
+                || self.rig.borrow().rack.disk(disk_at(&shard.location)).dead
+        };
+        !status.suspended && status.shards.iter().all(is_back)
+    }
+
+    fn is_harmed(&self) -> bool {
+        !self.rotten.borrow().is_empty() || self.rig.borrow().rack.disks().iter().any(|disk| disk.dead)
+    }
+
+    #[track_caller]
+    fn expect_in_time(&self, pool: &Pool, what: &str, is_done: impl Fn() -> bool) {
+        assert!(self.wait_until(RECOVERY_TIME, is_done), "{what}: {:#?}", pool.known_status());
+    }
+
+    /// Fails unless the mounted pool mends itself, has all that it had accepted, and takes more.
+    pub fn expect_comeback(&self, pool: &Pool) {
+        self.expect_in_time(pool, "the disks are not back", || self.has_all_disks_back(pool));
+        let found = read_all(pool).unwrap_or_else(|error| panic!("a file cannot be read: {error}"));
+        if self.files.borrow().is_unsure() {
+            self.accept(pool, found);
+        } else {
+            assert!(found == self.files.borrow().now, "a change that was accepted is gone");
+        }
+        let mut stored = self.files.borrow_mut().store(pool, 100);
+        let is_cramped = self.rig.borrow().setup.mixed;
+        if is_cramped && matches!(stored, Ok(_) | Err(Error::NoSpace)) {
+            let mut files = self.files.borrow_mut();
+            files.clear_out(pool, 1).unwrap_or_else(|error| panic!("a full pool does not delete: {error}"));
+            stored = files.store(pool, 100);
+        }
+        stored.unwrap_or_else(|error| panic!("the pool is not writable: {error}\n{:#?}", pool.known_status()));
+        if self.is_harmed() {
+            // A spare may step in, and nothing else can be asked for.
+            return self.wait(SHARD_TIMEOUT * 2);
+        }
+        self.expect_in_time(pool, "the pool is not healthy", || {
+            let status = pool.known_status();
+            let is_restriping = pool.set().head(|head| head.jobs.restriping);
+            status.state == Health::Healthy && !is_restriping && status.shards.iter().all(|shard| !shard.leaving)
+        });
+    }
+
     /// Ends the passing faults, lets the daemon do what it will, and gives both verdicts.
     pub fn judge(&self) {
         self.check_status();
         self.meanwhile.take();
         self.end_passing_faults();
-        self.wait(LONG_ENOUGH);
-        if !self.is_mounted() || self.pool().is_some_and(|pool| pool.set().check_writable().is_err()) {
+        if !self.is_mounted() {
             may_fail(self.unmount());
             self.mount_and_read();
-            self.wait(LONG_ENOUGH);
         }
+        self.expect_comeback(&self.pool().unwrap());
         assert!(self.comes_to_rest(), "the daemon spins");
-        let harmed = !self.rotten.borrow().is_empty() || self.rig.borrow().rack.disks().iter().any(|disk| disk.dead);
-        let status = self.pool().unwrap().status();
-        assert!(harmed || status.state == Health::Healthy, "no disk is harmed, yet: {status:#?}");
         // A block that was freed by mistake can be read until it is collected.
         may_fail(self.ask(Request::Collect));
         self.check_status();
-        may_fail(self.unmount());
+        self.unmount().unwrap_or_else(|error| panic!("the pool does not close: {error}"));
         self.survives_without(&[]).unwrap_or_else(|why| panic!("fsynced bytes are gone: {why}"));
     }
 }

@@ -1,0 +1,91 @@
+//! What lies under a directory, as the mount table tells: which free space it draws on, and on which block
+//! device. Subvolumes and datasets have device numbers of their own, though they share both.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::PathBuf;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Device {
+    /// Equal for directories that draw on the same free space.
+    pub space_id: u64,
+    /// The block device's entry in sysfs, which goes when the disk does.
+    pub entry: Option<PathBuf>,
+}
+
+/// What the mount table says of one mount.
+struct Mount<'a> {
+    number: &'a str,
+    kind: &'a str,
+    source: &'a str,
+}
+
+fn find_mount(table: &str, id: u64) -> Option<Mount<'_>> {
+    let line = table.lines().find(|line| line.split(' ').next() == Some(&id.to_string()))?;
+    let mut after = line.split_once(" - ")?.1.split(' ');
+    Some(Mount { number: line.split(' ').nth(2)?, kind: after.next()?, source: after.next()? })
+}
+
+impl Mount<'_> {
+    fn space_id(&self) -> u64 {
+        let zpool = self.source.split('/').next().filter(|_| self.kind == "zfs");
+        let mut hasher = DefaultHasher::new();
+        (self.kind, zpool.unwrap_or(self.number)).hash(&mut hasher);
+        hasher.finish()
+    }
+
+    fn entry(&self) -> Option<PathBuf> {
+        // btrfs has a number that is no device's, so its source is asked instead.
+        let number = if self.kind == "btrfs" && self.source.starts_with("/dev/") {
+            let device = rustix::fs::stat(self.source).ok()?.st_rdev;
+            format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device))
+        } else {
+            self.number.to_owned()
+        };
+        Some(PathBuf::from("/sys/dev/block").join(number)).filter(|entry| entry.exists())
+    }
+}
+
+impl Device {
+    /// With no mount table to be had, the directory's own device number must do.
+    pub fn of(mount_id: Option<u64>, number: u64) -> Self {
+        let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+        let table = String::from_utf8_lossy(&table);
+        match mount_id.and_then(|id| find_mount(&table, id)) {
+            Some(mount) => Self { space_id: mount.space_id(), entry: mount.entry() },
+            None => Self { space_id: number, entry: None },
+        }
+    }
+
+    pub fn has_gone(&self) -> bool {
+        self.entry.as_ref().is_some_and(|entry| entry.try_exists().is_ok_and(|exists| !exists))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn subvolumes_and_datasets_share_their_space() {
+        let table = "\
+            1 9 0:40 /a /a rw shared:1 - btrfs /dev/sda rw\n\
+            2 9 0:40 /b /b rw - btrfs /dev/sda rw\n\
+            3 9 0:41 / /c rw - zfs tank/c rw\n\
+            4 9 0:42 / /d rw - zfs tank rw\n\
+            5 9 0:43 / /e rw - zfs tank2/c rw\n\
+            10 9 0:44 / /f rw - tmpfs disk rw\n\
+            11 9 0:45 / /g rw - tmpfs disk rw\n";
+        let ids = [1, 2, 3, 4, 5, 10, 11].map(|id| find_mount(table, id).unwrap().space_id());
+        let first_like = ids.map(|id| ids.iter().position(|other| *other == id).unwrap());
+        assert_eq!(first_like, [0, 0, 2, 2, 4, 5, 6]);
+    }
+
+    #[test]
+    fn a_device_has_gone_when_its_entry_has() {
+        let entry = tempfile::tempdir().unwrap();
+        let device = Device { space_id: 0, entry: Some(entry.path().into()) };
+        assert!(!device.has_gone());
+        drop(entry);
+        assert!(device.has_gone());
+    }
+}

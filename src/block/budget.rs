@@ -1,0 +1,162 @@
+//! Admits changes by the room that the shards really have. Whatever is not durable yet counts as still to be
+//! written, so a reading errs on the safe side, and is exact after a commit.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use super::Blocks;
+use crate::clock;
+use crate::stripe::room::{Holdings, Room, SCANT_BYTES, column_for};
+
+/// How long a reading of the shards' free space is trusted, and for how many bytes.
+const BUDGET_LIFE: Duration = Duration::from_millis(25);
+const BUDGET_BYTES: u64 = 32 << 20;
+/// How much one write can make a segment longer than its limit, which raises the floors.
+const OVERSHOOT_BYTES: u64 = 1 << 20;
+
+/// How far down a change may take the shards' room.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Floor {
+    Data,
+    Low,
+    Commit,
+}
+
+/// A reading of the room: the payload that fitted above each floor.
+pub(super) struct Budget {
+    read_at: Instant,
+    roster: u64,
+    spent_bytes: u64,
+    above_data: u64,
+    above_low: u64,
+    above_commit: u64,
+}
+
+/// Room that is kept for a change until this is dropped, by when the change has taken it.
+#[must_use]
+pub struct Admission<'a> {
+    blocks: &'a Blocks,
+    bytes: u64,
+}
+
+impl Drop for Admission<'_> {
+    fn drop(&mut self) {
+        self.blocks.promised_bytes.fetch_sub(self.bytes, SeqCst);
+    }
+}
+
+impl Budget {
+    fn above(&self, floor: Floor) -> u64 {
+        match floor {
+            Floor::Data => self.above_data,
+            Floor::Low => self.above_low,
+            Floor::Commit => self.above_commit,
+        }
+    }
+}
+
+impl Blocks {
+    fn holdings(&self) -> Holdings {
+        let live_bytes = self.totals().live_bytes;
+        let mut log = self.log.lock();
+        let mut file_bytes = log.table.file_bytes.clone();
+        if let Some(open) = &log.open {
+            for slot in &open.writer.segment.shards {
+                *file_bytes.entry(*slot).or_default() += open.writer.file_len();
+            }
+        }
+        for open in log.writers_mut() {
+            let on_its_way = (open.writer.unlanded_bytes() / open.writer.segment.geometry.k()) as u64;
+            for slot in &open.writer.segment.shards {
+                file_bytes.entry(*slot).and_modify(|bytes| *bytes = bytes.saturating_sub(on_its_way));
+            }
+        }
+        let open_bytes = log.open.as_ref().map_or(0, |open| open.writer.data_len());
+        let longest_segment_bytes = log.table.longest_bytes().max(open_bytes);
+        Holdings { file_bytes, live_bytes, longest_segment_bytes, table_bytes: log.table.encoded_bytes }
+    }
+
+    /// Reads the shards' free space afresh.
+    pub fn look_at_room(&self) -> Room {
+        // What lands between the two then makes a shard look smaller, and not larger.
+        let holdings = self.holdings();
+        self.set.refresh_space();
+        self.set.note_holdings(holdings);
+        if self.set.check_writable().is_ok() {
+            self.set.tend_reserves();
+        }
+        self.set.room()
+    }
+
+    /// The payload that the next commit must find room for, beside the trees' changed nodes.
+    pub(super) fn owed_bytes(&self) -> u64 {
+        let log = self.log.lock();
+        log.held_bytes() + self.counts.lock().journal_bytes()
+    }
+
+    /// The least that the shards of the log have left. If they lack `wanted` and others have more, it moves there.
+    fn left_for_the_log(&self, room: &Room, wanted: u64) -> u64 {
+        let (mut log, elsewhere) = (self.log.lock(), room.left_for_new());
+        let Some(open) = log.open.as_ref().filter(|open| open.roster == self.set.roster()) else { return elsewhere };
+        let here = room.left_for(&open.writer.segment);
+        if here < wanted && elsewhere >= here + SCANT_BYTES {
+            log.seal();
+            return elsewhere;
+        }
+        here
+    }
+
+    fn read_budget(&self, floor: Floor, wanted_bytes: u64) -> Budget {
+        let (roster, spent_bytes, owed_bytes) = (self.set.roster(), self.spent_bytes(), self.owed_bytes());
+        let room = self.look_at_room();
+        let lowest = if floor == Floor::Data { room.floors.data } else { room.floors.low };
+        let left = self.left_for_the_log(&room, lowest + column_for(room.geometry, wanted_bytes.saturating_add(owed_bytes)));
+        let above = |left: u64, floor: u64| room.payload_in(left.saturating_sub(floor)).saturating_sub(owed_bytes);
+        Budget {
+            read_at: clock::now(),
+            roster,
+            spent_bytes,
+            above_data: above(left, room.floors.data),
+            above_low: above(left, room.floors.low),
+            above_commit: above(room.for_a_commit(), room.floors.commit),
+        }
+    }
+
+    /// All the payload that has been logged since the pool was opened.
+    pub fn spent_bytes(&self) -> u64 {
+        self.log.lock().spent_bytes
+    }
+
+    /// Keeps room for `bytes`, if they fit above the floor beside `dirty_bytes` of changed nodes.
+    pub fn admit(&self, floor: Floor, bytes: u64, dirty_bytes: u64) -> Option<Admission<'_>> {
+        let mut budget = self.budget.lock();
+        let wanted = bytes.saturating_add(dirty_bytes + self.promised_bytes.load(SeqCst));
+        let fits = |budget: &Budget| wanted.saturating_add(self.spent_bytes() - budget.spent_bytes) <= budget.above(floor);
+        let is_fresh = |budget: &Budget| {
+            clock::since(budget.read_at) <= BUDGET_LIFE
+                && budget.roster == self.set.roster()
+                && self.spent_bytes() - budget.spent_bytes <= BUDGET_BYTES
+        };
+        let is_known_to_fit = budget.as_ref().is_some_and(|budget| is_fresh(budget) && fits(budget));
+        if !is_known_to_fit && !fits(budget.insert(self.read_budget(floor, wanted))) {
+            return None;
+        }
+        self.promised_bytes.fetch_add(bytes, SeqCst);
+        Some(Admission { blocks: self, bytes })
+    }
+
+    /// What users can still write with full redundancy, counting the waste that would be compacted for them.
+    /// It goes by the room as last read.
+    pub fn offered_bytes(&self, dirty_bytes: u64) -> u64 {
+        let room = self.set.room();
+        let capacity = room.capacity_above(room.floors.data, &self.collectable_bytes());
+        // The shards of a wide pool fill unevenly, by as much as one file.
+        let unevenness = if room.shares.len() > room.geometry.width() { room.file_limit } else { 0 };
+        // New segments bring tree nodes, table entries, and waste that is too thin to collect.
+        let overhead = capacity / 256 + (capacity / room.file_limit + 3) * (10 << 10);
+        let floors_rise = column_for(room.geometry, OVERSHOOT_BYTES) + self.set.set_aside_growth(room.payload_in(capacity));
+        let payload = room.payload_in(capacity.saturating_sub(unevenness + overhead + floors_rise));
+        let on_its_way: usize = self.log.lock().writers_mut().map(|open| open.writer.unlanded_bytes()).sum();
+        payload.saturating_sub(on_its_way as u64 + dirty_bytes)
+    }
+}

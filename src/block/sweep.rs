@@ -1,0 +1,147 @@
+//! Deletes segment files. One goes only when no commit that could still be opened has a use for it on that
+//! shard, and its readers are done. Whoever calls these holds `maintenance`, so no rewrite is under way.
+
+use std::io;
+use std::sync::Arc;
+
+use super::Blocks;
+use super::table::Entry;
+use crate::backend::disk::Disk;
+use crate::error::Result;
+use crate::stripe::head::{HEAD_FILE, Role};
+use crate::stripe::ids::Slot;
+use crate::stripe::layout::Segment;
+use crate::stripe::publish::Published;
+
+/// A state of the shards. Each new one may have brought files to delete.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Occasion {
+    roster: u64,
+    is_settled: bool,
+}
+
+/// What a file is to the shard that has it.
+enum Standing {
+    Needed,
+    /// Its column is on another shard now.
+    MovedOff,
+    Dead,
+}
+
+impl Blocks {
+    pub(super) fn remove_files(&self, segment: &Segment) {
+        let mut tickets = Vec::new();
+        for slot in &segment.shards {
+            let name = segment.file_name();
+            match self.set.writable(*slot) {
+                Some(disk) => tickets.push((*slot, disk.change(move |backend| backend.remove(&name)))),
+                None => self.set.note_swept(*slot, false),
+            }
+        }
+        for (slot, ticket) in tickets {
+            if let Err(error) = ticket.wait() {
+                self.set.fail(slot, &error);
+            }
+        }
+    }
+
+    /// Deletes the files of segments that a commit has dropped. The head must have been published since that commit.
+    pub fn delete(&self, entries: &[Arc<Entry>], _: &Published) {
+        self.wait_for_readers();
+        self.forget_superseded();
+        for entry in entries {
+            self.maps.remove(&entry.segment.number);
+            if !self.set.head(|head| head.annex.keeps_for_a_commit(entry.segment.number)) {
+                self.remove_files(&entry.segment);
+            }
+        }
+    }
+
+    /// Notes that files which were to be deleted have been left to a sweep.
+    pub fn leave_to_sweep(&self) {
+        self.swept.lock().take();
+    }
+
+    fn forget_superseded(&self) {
+        let published = self.set.published_generation();
+        self.log.lock().superseded.retain(|(_, generation)| *generation > published);
+    }
+
+    /// Whether a crash could still bring back a segment that has been dropped, or a column that has moved.
+    pub fn could_revert(&self) -> bool {
+        self.forget_superseded();
+        !self.log.lock().superseded.is_empty()
+    }
+
+    fn standing(&self, name: &str, slot: Slot) -> Standing {
+        let may_go = Segment::number_in(name).is_some_and(|number| !self.set.head(|head| head.annex.keeps_stray(number)));
+        let log = self.log.lock();
+        if !may_go || log.forms_of(name).any(|segment| segment.shards.contains(&slot)) {
+            Standing::Needed
+        } else if log.knows(name) {
+            Standing::MovedOff
+        } else {
+            Standing::Dead
+        }
+    }
+
+    /// The files of a listing that can go. The shard has shown a head of this history, or else its files are kept.
+    fn needless(&self, slot: Slot, names: &[String]) -> Vec<String> {
+        self.forget_superseded();
+        // While a shard leaves, such a file may be a column that is on its way here.
+        let is_draining = self.set.head(|head| head.members.iter().any(|member| member.is_leaving()));
+        let moves_are_final = !is_draining && self.set.reason_to_keep(slot).is_none();
+        let can_go = |name: &&String| match self.standing(name, slot) {
+            Standing::Needed => false,
+            Standing::MovedOff => moves_are_final,
+            Standing::Dead => true,
+        };
+        names.iter().filter(can_go).cloned().collect()
+    }
+
+    /// Sweeps a shard that is about to return, and can take no write until that is done.
+    pub fn sweep_returning(&self, slot: Slot, disk: &Arc<Disk>) -> io::Result<()> {
+        for name in self.needless(slot, &disk.ask(|backend| backend.list()).wait()?) {
+            disk.change(move |backend| backend.remove(&name)).wait()?;
+        }
+        Ok(())
+    }
+
+    fn occasion(&self) -> Occasion {
+        let is_settled = self.set.head(|head| head.members.iter().all(|member| member.behind.is_none()));
+        Occasion { roster: self.set.roster(), is_settled }
+    }
+
+    pub fn sweep_is_due(&self) -> bool {
+        *self.swept.lock() != Some(self.occasion())
+    }
+
+    /// Deletes what crashes, absences and moves have left on the shards in service.
+    pub fn sweep(&self) -> Result<()> {
+        self.set.check_writable()?;
+        let occasion = self.occasion();
+        for (member, _) in self.set.members() {
+            let Some(watch) = self.set.watch(member.slot) else { continue };
+            let Some(disk) = self.set.writable(member.slot) else { continue };
+            // What cannot be listed stays until the next sweep.
+            let Ok(mut names) = disk.ask(|backend| backend.list()).wait() else { continue };
+            let needless = self.needless(member.slot, &names);
+            if !needless.is_empty() {
+                self.set.ensure_published()?;
+                self.wait_for_readers();
+            }
+            names.retain(|name| Segment::number_in(name).is_some() || name == HEAD_FILE);
+            let keeps_only_a_head = names.len() == needless.len() + 1 && names.iter().any(|name| name == HEAD_FILE);
+            for name in needless.into_iter().take_while(|_| self.set.has_stayed(&watch)) {
+                if let Err(error) = disk.change(move |backend| backend.remove(&name)).wait() {
+                    self.set.fail(member.slot, &error);
+                }
+            }
+            if member.role == Role::Spare && keeps_only_a_head && self.set.has_stayed(&watch) {
+                self.set.strip_spare(member.slot);
+            }
+        }
+        *self.swept.lock() = Some(occasion);
+        Ok(())
+    }
+}

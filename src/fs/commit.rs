@@ -1,0 +1,112 @@
+//! Makes changes durable, one commit at a time. A commit that cannot be finished stays owed, with all that
+//! it holds, and is finished before the next is cut.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use parking_lot::MutexGuard;
+
+use super::{Fs, PanicGuard};
+use crate::backend::workers::stall;
+use crate::block::{Cut, Thoroughness};
+use crate::error::Result;
+use crate::stripe::publish::Published;
+
+/// A commit that has been cut.
+pub(super) struct Owed {
+    cut: Cut,
+    /// The shards beyond k that it needs before an fsync may return.
+    confirm: u8,
+    changes: u64,
+}
+
+impl Fs {
+    fn committing(&self) -> MutexGuard<'_, Option<Owed>> {
+        self.committing.try_lock().unwrap_or_else(|| {
+            stall();
+            self.committing.lock()
+        })
+    }
+
+    /// Makes every change so far durable, and waits for shards if the pool is to.
+    pub fn sync(&self) -> Result<()> {
+        self.blocks().set.patiently(|| self.try_sync())
+    }
+
+    /// The same, without waiting. Callers that arrive together share one commit.
+    pub fn try_sync(&self) -> Result<()> {
+        let wanted = self.state.lock().changes;
+        let mut owed = self.committing();
+        if self.state.lock().durable < wanted {
+            self.commit_locked(&mut owed, Thoroughness::Quick)?;
+        }
+        self.blocks().check_confirmed()
+    }
+
+    pub fn commit(&self, thoroughness: Thoroughness) -> Result<()> {
+        self.commit_locked(&mut self.committing(), thoroughness)
+    }
+
+    /// Commits, and has a head name that commit, so that no recovery goes back behind it.
+    pub fn commit_for_good(&self) -> Result<Published> {
+        self.commit(Thoroughness::Quick)?;
+        self.blocks().set.ensure_published()
+    }
+
+    /// Whether so much is kept in memory for the next commit that it should not wait for its time.
+    pub fn is_holding_much(&self) -> bool {
+        self.is_holding_much.load(SeqCst)
+    }
+
+    /// Makes a writer wait for a commit while memory holds all that it may.
+    pub(super) fn bound_memory(&self) -> Result<()> {
+        let is_over = || self.blocks().held_bytes() > self.held_limit_bytes;
+        if is_over() {
+            let mut owed = self.committing();
+            if is_over() {
+                stall();
+                self.commit_locked(&mut owed, Thoroughness::Quick)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(&self, owed: &mut Option<Owed>) -> Result<()> {
+        let Some(Owed { cut, confirm, changes }) = owed else { return Ok(()) };
+        let outcome = self.blocks().finish(cut, *confirm);
+        if self.blocks().set.note_commit_owed(outcome.is_err()) {
+            self.commit_bell.ring();
+        }
+        if outcome.is_ok() {
+            self.state.lock().durable = *changes;
+            *owed = None;
+        }
+        outcome
+    }
+
+    fn commit_locked(&self, owed: &mut Option<Owed>, thoroughness: Thoroughness) -> Result<()> {
+        let (blocks, _guard) = (self.blocks(), PanicGuard(self));
+        blocks.set.check_writable()?;
+        blocks.set.require_voters()?;
+        self.finish(owed)?;
+
+        let mut state = self.state.lock();
+        let root = self.flush_trees(&mut state)?;
+        let cut = blocks.cut(root, thoroughness).inspect_err(|error| blocks.set.break_off(error))?;
+        // Repairs may commit with k shards, or a pool below k+C could never be mended.
+        let confirm = if std::mem::take(&mut state.for_users) { blocks.set.settings().confirm } else { 0 };
+        *owed = Some(Owed { cut, confirm, changes: state.changes });
+        self.is_holding_much.store(false, SeqCst);
+        if thoroughness > Thoroughness::Quick {
+            state.tidied = state.changes;
+            self.commit_is_urgent.store(false, SeqCst);
+        }
+        drop(state);
+
+        self.finish(owed)?;
+        if thoroughness == Thoroughness::Tidy {
+            // The head that follows records the shards' sizes, and their reserves keep pace.
+            blocks.look_at_room();
+        }
+        blocks.conclude(thoroughness)
+    }
+}
