@@ -164,7 +164,7 @@ fn a_spare_takes_over_from_a_shard_that_stays_away() {
 }
 
 #[test]
-fn fsync_fails_and_the_mount_turns_read_only_below_k_plus_confirm() {
+fn fsync_fails_and_changes_are_refused_below_k_plus_confirm() {
     for (confirm, bearable, fatal) in [(0, "d0 d1", "d2"), (1, "d0", "d1")] {
         let rig = Rig::mounted(4, &format!("--data 2 --parity 2 --confirm {confirm}"));
         rig.fill(MIB);

@@ -20,6 +20,8 @@ mod rebuild;
 mod remote;
 mod rescue;
 mod reshape;
+mod returns;
+mod room;
 mod savings;
 mod setbacks;
 mod steps;

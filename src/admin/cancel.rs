@@ -60,7 +60,9 @@ impl Pool {
         let _turn = turn?;
 
         let Some(member) = self.set().head(|head| head.member(member.slot).cloned()) else {
-            return Err(Error::Invalid(format!("shard {location} has just left the pool, so it is too late to cancel")));
+            return Err(Error::Invalid(format!(
+                "shard {location} has just left the pool, so it is too late to cancel"
+            )));
         };
         self.check_cancellable(&member)?;
         let successor = self.successor_of(member.slot);

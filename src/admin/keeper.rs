@@ -70,7 +70,11 @@ fn spawn(name: &str, pool: &Arc<Pool>, mut duty: impl Duty + Send + 'static) -> 
 
 impl Keeper {
     pub fn start(pool: &Arc<Pool>, hook: Vec<OsString>) -> Result<Self> {
-        let threads = vec![spawn("commit", pool, Committer::default())?, spawn("repair", pool, Repairer::default())?, spawn("schedule", pool, Scheduler)?];
+        let threads = vec![
+            spawn("commit", pool, Committer::default())?,
+            spawn("repair", pool, Repairer::default())?,
+            spawn("schedule", pool, Scheduler)?,
+        ];
         // The watcher may be waiting for a dead shard, so it is never waited for. A closed pool lets it write nothing.
         spawn("watch", pool, Watcher::new(hook))?;
         Ok(Self { pool: pool.clone(), threads })

@@ -17,11 +17,10 @@ use super::lock::PoolLock;
 use super::waits::Waits;
 use super::{anchor, relief, secret};
 use crate::backend::Claim;
-use crate::backend::workers::Bell;
-use crate::clock;
-use crate::stripe::probe::Urge;
 use crate::backend::location::{Location, absolute};
+use crate::backend::workers::Bell;
 use crate::block::{BlockOptions, Blocks, Start, Thoroughness};
+use crate::clock;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::fs::root::GoBack;
@@ -30,6 +29,7 @@ use crate::stripe::evidence::Consent;
 use crate::stripe::head::Phase;
 use crate::stripe::ids::{Generation, PoolId, Slot};
 use crate::stripe::keys::{Key, Keys};
+use crate::stripe::probe::Urge;
 use crate::stripe::set::{Place, ShardSet, Transport};
 use crate::stripe::supply::Arrears;
 use crate::text;
@@ -206,7 +206,11 @@ pub fn await_shards(shards: &[Location], transport: &Transport) -> Result<()> {
             log::warn!("waiting for shard {}", late.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "));
         }
         clock::sleep(pause.min(deadline.saturating_duration_since(clock::now())));
-        pause = (pause * 2).min(if late.iter().all(|place| matches!(place, Location::Dir(_))) { DISK_PAUSE } else { STORE_PAUSE });
+        pause = (pause * 2).min(if late.iter().all(|place| matches!(place, Location::Dir(_))) {
+            DISK_PAUSE
+        } else {
+            STORE_PAUSE
+        });
     }
     Ok(())
 }
@@ -243,7 +247,8 @@ impl Pool {
     ) -> Result<Self> {
         let was_closed = set.head(|head| head.phase == Phase::Closed);
         let anchor = Arc::new(Anchor::new(dir.clone()));
-        let hollowed = if options.claim == Claim::Write { relief::relieve(&set, anchored.clone(), options) } else { Vec::new() };
+        let hollowed =
+            if options.claim == Claim::Write { relief::relieve(&set, anchored.clone(), options) } else { Vec::new() };
         let fs = open_fs(&set, dir.as_deref(), anchored, anchor.clone(), options).map_err(|error| {
             set.release();
             relief::explain(&set, error)

@@ -83,7 +83,10 @@ pub(super) fn relieve(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenO
         for slot in &segment.shards {
             let Some(disk) = set.writable(*slot) else { continue };
             let (name, ranges) = (segment.file_name(), waste.ranges().to_vec());
-            match disk.change(move |backend| ranges.into_iter().try_for_each(|range| backend.hollow(&name, range))).wait() {
+            match disk
+                .change(move |backend| ranges.into_iter().try_for_each(|range| backend.hollow(&name, range)))
+                .wait()
+            {
                 Ok(()) => _ = lacking.entry(*slot).and_modify(|bytes| *bytes = bytes.saturating_sub(waste.bytes())),
                 Err(error) => log::debug!("shard {} gives no room back: {error}", disk.location),
             }

@@ -205,12 +205,15 @@ impl Pool {
         let leaver = request.leaver().and_then(|shard| self.set().member_at(&location(shard).ok()?));
         let was_called_off = AtomicBool::new(false);
         let go_on = |progress: &Progress| {
-            let is_called_off = leaver.as_ref().is_some_and(|(member, _)| self.called_off.lock().contains(&member.slot));
+            let is_called_off =
+                leaver.as_ref().is_some_and(|(member, _)| self.called_off.lock().contains(&member.slot));
             was_called_off.fetch_or(is_called_off, SeqCst);
             !is_called_off && listener(progress)
         };
         let reply = match self.run_job(&go_on, request.rate(), |job| self.dispatch(request, job, mounted)) {
-            Err(Error::Interrupted) if was_called_off.load(SeqCst) => Err(Error::Failed("`shardfs shard cancel` has stopped it".into())),
+            Err(Error::Interrupted) if was_called_off.load(SeqCst) => {
+                Err(Error::Failed("`shardfs shard cancel` has stopped it".into()))
+            }
             reply => reply,
         };
         if request.claim() == Claim::Write && self.set().claim == Claim::Write {
@@ -247,7 +250,8 @@ impl Pool {
                 freed.map_or(Reply::Done, |freed_bytes| Reply::Freed { freed_bytes })
             }
             Request::RollBack { clone, name } => {
-                let done = fs.roll_back(self.volume_named(clone.as_deref(), Some(name))?, mounted.unwrap_or(&|_| ()))?;
+                let done =
+                    fs.roll_back(self.volume_named(clone.as_deref(), Some(name))?, mounted.unwrap_or(&|_| ()))?;
                 Reply::Saved { snapshot: text::to_text(&done.saved.name) }
             }
             Request::Diff { clone, from, to } => {

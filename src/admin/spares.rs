@@ -52,7 +52,8 @@ impl Pool {
     pub(super) fn notices_of_spares(&self) -> Vec<String> {
         let (set, mut notices) = (self.set(), Vec::new());
         let is_active = |member: &&Member| member.role == Role::Active;
-        let active: Vec<Slot> = set.head(|head| head.members.iter().filter(is_active).map(|member| member.slot).collect());
+        let active: Vec<Slot> =
+            set.head(|head| head.members.iter().filter(is_active).map(|member| member.slot).collect());
         for spare in self.ready_spares() {
             let beyond_it = active.iter().filter(|slot| !set.can_replace(spare, **slot));
             let names: Vec<String> = beyond_it.map(|slot| set.name_of(*slot)).collect();

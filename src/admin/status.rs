@@ -240,7 +240,9 @@ impl Pool {
         let (used_bytes, free_bytes) = self.usage();
         let room = self.set().room();
         let is_full = free_bytes == 0 && room.left_for_new() < room.floors.data + room.floors.commit;
-        for share in room.shares.iter().filter(|share| is_full && share.left_bytes < room.floors.data + room.floors.commit) {
+        for share in
+            room.shares.iter().filter(|share| is_full && share.left_bytes < room.floors.data + room.floors.commit)
+        {
             let shard = self.set().name_of(share.slot);
             status.advice.push(format!(
                 "no space is left on the disk of shard {shard}, so writes are refused: free some, or add or replace a shard"

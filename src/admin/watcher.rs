@@ -75,12 +75,14 @@ impl Duty for Watcher {
         if set.has_trouble() && clock::since(self.probed) >= PROBE_INTERVAL {
             pool.probe(Urge::Routine);
             // After an outage shards come back one by one, and the last is given its time too.
-            if set.check_writable().is_ok() && self.suspended.is_none_or(|at| clock::since(at) >= set.transport.timeout) {
+            if set.check_writable().is_ok() && self.suspended.is_none_or(|at| clock::since(at) >= set.transport.timeout)
+            {
                 complain("call on a spare", pool.call_spares());
             }
             self.probed = clock::now();
         }
-        let (last, interval) = if set.has_trouble() { (self.probed, PROBE_INTERVAL) } else { (self.counted, PRESENCE_INTERVAL) };
+        let (last, interval) =
+            if set.has_trouble() { (self.probed, PROBE_INTERVAL) } else { (self.counted, PRESENCE_INTERVAL) };
         Some(interval.saturating_sub(clock::since(last)))
     }
 }

@@ -110,7 +110,8 @@ impl Blocks {
         let (roster, spent_bytes, owed_bytes) = (self.set.roster(), self.spent_bytes(), self.owed_bytes());
         let room = self.look_at_room();
         let lowest = if floor == Floor::Data { room.floors.data } else { room.floors.low };
-        let left = self.left_for_the_log(&room, lowest + column_for(room.geometry, wanted_bytes.saturating_add(owed_bytes)));
+        let left =
+            self.left_for_the_log(&room, lowest + column_for(room.geometry, wanted_bytes.saturating_add(owed_bytes)));
         let above = |left: u64, floor: u64| room.payload_in(left.saturating_sub(floor)).saturating_sub(owed_bytes);
         Budget {
             read_at: clock::now(),
@@ -131,7 +132,8 @@ impl Blocks {
     pub fn admit(&self, floor: Floor, bytes: u64, dirty_bytes: u64) -> Option<Admission<'_>> {
         let mut budget = self.budget.lock();
         let wanted = bytes.saturating_add(dirty_bytes + self.promised_bytes.load(SeqCst));
-        let fits = |budget: &Budget| wanted.saturating_add(self.spent_bytes() - budget.spent_bytes) <= budget.above(floor);
+        let fits =
+            |budget: &Budget| wanted.saturating_add(self.spent_bytes() - budget.spent_bytes) <= budget.above(floor);
         let is_fresh = |budget: &Budget| {
             clock::since(budget.read_at) <= BUDGET_LIFE
                 && budget.roster == self.set.roster()
@@ -154,7 +156,8 @@ impl Blocks {
         let unevenness = if room.shares.len() > room.geometry.width() { room.file_limit } else { 0 };
         // New segments bring tree nodes, table entries, and waste that is too thin to collect.
         let overhead = capacity / 256 + (capacity / room.file_limit + 3) * (10 << 10);
-        let floors_rise = column_for(room.geometry, OVERSHOOT_BYTES) + self.set.set_aside_growth(room.payload_in(capacity));
+        let floors_rise =
+            column_for(room.geometry, OVERSHOOT_BYTES) + self.set.set_aside_growth(room.payload_in(capacity));
         let payload = room.payload_in(capacity.saturating_sub(unevenness + overhead + floors_rise));
         let on_its_way: usize = self.log.lock().writers_mut().map(|open| open.writer.unlanded_bytes()).sum();
         payload.saturating_sub(on_its_way as u64 + dirty_bytes)

@@ -97,7 +97,10 @@ impl Blocks {
         }
         let file_bytes = column_for(geometry, live_bytes) + map_bytes;
         let number = self.log.lock().take_number();
-        self.set.place_copy(number, &Replacement { file_bytes, freed_bytes, pending_bytes: column_for(geometry, owed_bytes) })
+        self.set.place_copy(
+            number,
+            &Replacement { file_bytes, freed_bytes, pending_bytes: column_for(geometry, owed_bytes) },
+        )
     }
 
     fn copy(

@@ -295,7 +295,13 @@ impl Counts {
     /// The ranges that lost a reference in a commit, if its record lists them.
     pub fn released_in(&self, generation: Generation) -> Option<Vec<Range<u64>>> {
         let (_, changes) = self.unsaved.iter().find(|(own, _)| *own == generation)?;
-        Some(changes.iter().filter(|change| change.by < 0).map(|change| change.start..change.start + change.len).collect())
+        Some(
+            changes
+                .iter()
+                .filter(|change| change.by < 0)
+                .map(|change| change.start..change.start + change.len)
+                .collect(),
+        )
     }
 
     pub fn is_heavy(&self) -> bool {

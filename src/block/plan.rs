@@ -62,7 +62,8 @@ impl Policy {
     pub const DESPERATE: Self = Self { waste_per_mille: 0, ..Self::FOR_DATA };
 
     fn wants(self, waste_bytes: u64, file_bytes: u64) -> bool {
-        waste_bytes >= LEAST_GAIN_BYTES && waste_bytes.saturating_mul(1000) > file_bytes.saturating_mul(self.waste_per_mille)
+        waste_bytes >= LEAST_GAIN_BYTES
+            && waste_bytes.saturating_mul(1000) > file_bytes.saturating_mul(self.waste_per_mille)
     }
 
     fn wants_group(self, group: &Group) -> bool {

@@ -74,7 +74,8 @@ impl Blocks {
     }
 
     fn standing(&self, name: &str, slot: Slot) -> Standing {
-        let may_go = Segment::number_in(name).is_some_and(|number| !self.set.head(|head| head.annex.keeps_stray(number)));
+        let may_go =
+            Segment::number_in(name).is_some_and(|number| !self.set.head(|head| head.annex.keeps_stray(number)));
         let log = self.log.lock();
         if !may_go || log.forms_of(name).any(|segment| segment.shards.contains(&slot)) {
             Standing::Needed

@@ -29,8 +29,8 @@ use parking_lot::Mutex;
 use siphasher::sip::SipHasher13;
 
 pub use self::admit::Cost;
-use self::commit::Owed;
 use self::catalog::{Catalog, Counters, VolumeId};
+use self::commit::Owed;
 use self::extent::{Body, Extent, Savings};
 use self::items::{Inode, InodeNo, Kind, Timestamp};
 use self::root::GoBack;

@@ -3,8 +3,8 @@
 use jiff::Timestamp as Moment;
 use serde::{Deserialize, Serialize};
 
-use super::{Cost, Fs};
 use super::catalog::{Family, Maker, VolumeId, VolumeRecord};
+use super::{Cost, Fs};
 use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

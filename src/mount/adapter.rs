@@ -463,9 +463,11 @@ impl Filesystem for Adapter {
 
     fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.gate.enter();
-        answer!(reply, self.space.edit(id, Cost::Alters, |txn, inode| txn.remove_xattr(inode, name.as_bytes())), |()| {
-            reply.ok()
-        });
+        answer!(
+            reply,
+            self.space.edit(id, Cost::Alters, |txn, inode| txn.remove_xattr(inode, name.as_bytes())),
+            |()| { reply.ok() }
+        );
     }
 
     fn fallocate(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {

@@ -99,7 +99,12 @@ impl Namespace {
         if let Node::File(volume, inode) = self.node(id) { Ok((volume, inode)) } else { Err(Error::NotPermitted) }
     }
 
-    pub fn edit<T>(&self, id: INodeNo, cost: Cost, mut change: impl FnMut(&mut Txn, InodeNo) -> Result<T>) -> Result<T> {
+    pub fn edit<T>(
+        &self,
+        id: INodeNo,
+        cost: Cost,
+        mut change: impl FnMut(&mut Txn, InodeNo) -> Result<T>,
+    ) -> Result<T> {
         let (volume, inode) = self.file(id)?;
         self.fs().edit(volume, cost, |txn| change(txn, inode))
     }
@@ -317,7 +322,8 @@ impl Namespace {
     pub fn rename(&self, from: (INodeNo, &[u8]), to: (INodeNo, &[u8]), mode: RenameMode) -> Result<()> {
         let (volume, from_dir, to_dir) = self.pair(from.0, to.0)?;
         Self::check_not_graft(from_dir, from.1)?;
-        let orphan = self.fs().edit(volume, Cost::Alters, |txn| txn.rename((from_dir, from.1), (to_dir, to.1), mode))?;
+        let orphan =
+            self.fs().edit(volume, Cost::Alters, |txn| txn.rename((from_dir, from.1), (to_dir, to.1), mode))?;
         self.abandon(volume, orphan);
         Ok(())
     }

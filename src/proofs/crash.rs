@@ -15,10 +15,10 @@ use super::seeds;
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::backend::Claim;
-use crate::stripe::probe::Urge;
 use crate::backend::sim::{Action, Event, Fault, Medium, SimDisk};
 use crate::stripe::codec::CodecKind;
 use crate::stripe::head::Compression;
+use crate::stripe::probe::Urge;
 
 const WORKLOADS: u64 = 9;
 

@@ -95,7 +95,8 @@ impl Rig {
     /// Makes a pool. Its id is fixed, since that decides the order of names in its trees.
     pub fn found(setup: Setup) -> (Self, Pool) {
         let rack = Rack::new(vec![Medium::default(); setup.shards + EMPTY_DISKS], setup.disk_bytes);
-        for (disk, quarters) in rack.disks().iter_mut().zip([4, 6, 5, 8, 4].into_iter().cycle()).filter(|_| setup.mixed) {
+        for (disk, quarters) in rack.disks().iter_mut().zip([4, 6, 5, 8, 4].into_iter().cycle()).filter(|_| setup.mixed)
+        {
             disk.capacity_bytes = setup.disk_bytes / 4 * quarters;
         }
         let (scratch, ledger) = (Arc::new(tempfile::tempdir().unwrap()), Arc::default());

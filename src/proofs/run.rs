@@ -11,11 +11,11 @@ use crate::admin::job::Job;
 use crate::admin::pool::{INDEX_DIR, Pool};
 use crate::admin::request::{Reply, Request};
 use crate::backend::sim::Fault;
-use crate::stripe::probe::Urge;
 use crate::block::plan::Policy;
 use crate::fs::catalog::{Family, Maker, VolumeId};
 use crate::fs::items::InodeNo;
 use crate::stripe::codec::{CodecKind, Geometry};
+use crate::stripe::probe::Urge;
 
 /// More volumes than this only make the checks slow.
 const VOLUME_LIMIT: usize = 7;

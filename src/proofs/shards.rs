@@ -9,10 +9,10 @@ use crate::admin::pool::Pool;
 use crate::admin::scrub::ProblemKind;
 use crate::backend::Claim;
 use crate::backend::sim::Fault;
-use crate::stripe::probe::Urge;
 use crate::error::Error;
 use crate::stripe::keys::hash;
 use crate::stripe::layout::HEADER_LEN;
+use crate::stripe::probe::Urge;
 
 const WRITE_FAULTS: [Fault; 5] = [Fault::Io, Fault::Full, Fault::ReadOnly, Fault::FlushOnce, Fault::Gone];
 
@@ -83,7 +83,8 @@ fn a_write_that_too_few_shards_confirm_is_claimed_only_once_enough_hold_it() {
         assert!(pool.fs.sync().is_err(), "a retried fsync proves nothing");
         assert!(matches!(pool.put("more", b"x"), Err(Error::Suspended(_))));
         let mut rng = Rng::with_seed(1);
-        let after_a_cut = rig.with_media(rig.rack.media().iter().map(|medium| medium.after_power_cut(&mut rng)).collect());
+        let after_a_cut =
+            rig.with_media(rig.rack.media().iter().map(|medium| medium.after_power_cut(&mut rng)).collect());
         let other = after_a_cut.open();
         assert!(other.get("acknowledged").unwrap() == bytes);
         assert!(other.get("unconfirmed").map_or_else(|error| error == Error::NotFound, |found| found == bytes));

@@ -54,7 +54,8 @@ impl Survey {
 
     /// The places that show no label.
     pub fn unlabelled(&self) -> Vec<Location> {
-        let shows_one = |papers: &io::Result<Papers>| papers.as_ref().is_ok_and(|papers| papers.claimed_label().is_some());
+        let shows_one =
+            |papers: &io::Result<Papers>| papers.as_ref().is_ok_and(|papers| papers.claimed_label().is_some());
         self.places.iter().filter(|(_, papers)| !shows_one(papers)).map(|(disk, _)| disk.location.clone()).collect()
     }
 

@@ -19,7 +19,8 @@ const fn seconds(count: u64) -> Duration {
 }
 
 /// The pauses before each try of a store. The last is repeated.
-const STORE_PAUSES: [Duration; 7] = [seconds(1), seconds(2), seconds(16), seconds(32), seconds(64), seconds(128), seconds(300)];
+const STORE_PAUSES: [Duration; 7] =
+    [seconds(1), seconds(2), seconds(16), seconds(32), seconds(64), seconds(128), seconds(300)];
 const LONGEST_STORE_PAUSE_IF_SUSPENDED: Duration = seconds(120);
 /// How long a disk that keeps failing is left alone. It doubles with each failure.
 const FIRST_REST: Duration = seconds(10);
@@ -85,7 +86,8 @@ impl State {
 
     fn is_due(&self, place: &Place) -> bool {
         let Retry { count, last, unanswered } = &place.retry;
-        let pause = self.shortened(STORE_PAUSES[(*count).min(STORE_PAUSES.len() - 1)], LONGEST_STORE_PAUSE_IF_SUSPENDED);
+        let pause =
+            self.shortened(STORE_PAUSES[(*count).min(STORE_PAUSES.len() - 1)], LONGEST_STORE_PAUSE_IF_SUSPENDED);
         !place.disk.is_remote() || unanswered.is_some() || last.is_none_or(|at| clock::since(at) >= pause)
     }
 

@@ -187,7 +187,8 @@ impl Reader {
         if !pieces.is_empty() {
             let (reader, segment) = (self.clone(), segment.clone());
             self.readahead.run(move || {
-                let load = std::panic::AssertUnwindSafe(|| reader.load(&segment, &pieces, Need::Perhaps).unwrap_or_default());
+                let load =
+                    std::panic::AssertUnwindSafe(|| reader.load(&segment, &pieces, Need::Perhaps).unwrap_or_default());
                 let loaded = std::panic::catch_unwind(load).unwrap_or_default();
                 reader.cache.deliver(&loaded.pieces, pieces.iter().map(|piece| piece.key(&segment)));
                 drop(held);

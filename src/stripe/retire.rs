@@ -82,7 +82,9 @@ impl ShardSet {
         let published = self.publish(|head| {
             head.members.retain(|other| other.slot != slot);
             head.annex.written_off.retain(|other| *other != slot);
-            head.annex.stand_ins.retain(|other| *other != slot && member.role != Role::Leaving { successor: Some(*other) });
+            head.annex
+                .stand_ins
+                .retain(|other| *other != slot && member.role != Role::Leaving { successor: Some(*other) });
         });
         if self.head(|head| head.member(slot).is_some()) {
             return published;

@@ -128,20 +128,22 @@ impl State {
         let (held_bytes, inherited_bytes) = (self.held_by(member.slot), self.inheritance(member.slot));
         let left_bytes = match size.filter(|_| member.behind.is_some() || inherited_bytes > 0) {
             // It may already have some of what it is owed, so its size says more than its free space does.
-            Some(size) => size.usable_bytes.saturating_sub(held_bytes + inherited_bytes).min(now_bytes.unwrap_or(u64::MAX)),
+            Some(size) => {
+                size.usable_bytes.saturating_sub(held_bytes + inherited_bytes).min(now_bytes.unwrap_or(u64::MAX))
+            }
             None => now_bytes.unwrap_or(UNLIMITED.free_bytes).saturating_sub(inherited_bytes),
         };
         let total_bytes = part.map(|part| part.total_bytes).or(size.map(|size| size.total_bytes));
-        Share {
-            slot: member.slot,
-            now_bytes,
-            left_bytes,
-            total_bytes: total_bytes.unwrap_or(UNLIMITED.total_bytes),
-        }
+        Share { slot: member.slot, now_bytes, left_bytes, total_bytes: total_bytes.unwrap_or(UNLIMITED.total_bytes) }
     }
 
     fn all_shares(&self) -> Vec<Share> {
-        self.head.members.iter().filter(|member| member.role == Role::Active).map(|member| self.share_of(member)).collect()
+        self.head
+            .members
+            .iter()
+            .filter(|member| member.role == Role::Active)
+            .map(|member| self.share_of(member))
+            .collect()
     }
 
     /// What each shard holds on to in a file, so that nothing else can take it.

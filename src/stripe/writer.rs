@@ -237,7 +237,8 @@ impl SegmentWriter {
         let end = parcels.last().map_or(at, |parcel| self.coder.layout.end_of(parcel.span));
         self.sent = end;
         let load = (end > at).then(|| Arc::new(Load { at, parcels }));
-        let batch = load.clone().map(|load| Arc::new(Batch { coder: self.coder.clone(), load, columns: OnceLock::new() }));
+        let batch =
+            load.clone().map(|load| Arc::new(Batch { coder: self.coder.clone(), load, columns: OnceLock::new() }));
         let mut writes = Vec::new();
         let mut flushes = Vec::new();
         for (index, column) in self.columns.iter().enumerate() {

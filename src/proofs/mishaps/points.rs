@@ -139,7 +139,8 @@ impl Trial {
         files.clone_volume(&pool, "s", "c")?;
         files.write(&pool, "c", rng.usize(1500..5000))?;
         let is_about_room = matches!(self.work, Work::Clear | Work::Relief);
-        let waste = files.store(&pool, if is_about_room { 170_000 * self.setup.settings.geometry.k() } else { 12_000 })?;
+        let waste =
+            files.store(&pool, if is_about_room { 170_000 * self.setup.settings.geometry.k() } else { 12_000 })?;
         pool.fs.close_log()?;
         if self.work == Work::Cancel {
             let (old, new) = (host.shard(self.leaver()), host.shard(self.setup.shards));
@@ -148,7 +149,11 @@ impl Trial {
                 simulated::advance(Duration::from_secs(1));
                 blocks.segments()[0].0.shards.iter().all(|slot| (slot.0 as usize) < self.setup.shards)
             };
-            let stopped = pool.execute(&Request::ReplaceShard { old, new, rate: None, discard_lost: false }, &has_not_moved, None);
+            let stopped = pool.execute(
+                &Request::ReplaceShard { old, new, rate: None, discard_lost: false },
+                &has_not_moved,
+                None,
+            );
             assert_eq!(stopped.err(), Some(Error::Interrupted));
         }
         let away = match (self.condition, self.work) {
@@ -177,7 +182,9 @@ impl Trial {
         for disk in weak {
             match self.condition {
                 // The disk that catches up is one of the m.
-                _ if matches!(self.work, Work::CatchUp | Work::Clear) && disk == 0 && self.condition == Condition::Dead => {}
+                _ if matches!(self.work, Work::CatchUp | Work::Clear)
+                    && disk == 0
+                    && self.condition == Condition::Dead => {}
                 Condition::Dead => host.suffer(disk, Mishap::Dies),
                 Condition::Rotten => host.rot(disk, rng),
                 Condition::Healthy | Condition::Stale => {}
@@ -304,8 +311,8 @@ fn fail_each_request(seed: u64, points: &AtomicU64) {
     let prepared = trial.prepare(&mut Rng::with_seed(seed)).unwrap();
     let only: Option<u64> = std::env::var("SHARDFS_POINT").ok().map(|point| point.parse().unwrap());
     // A job on a healthy pool must also outlive any one disk, unless it is about a disk that has failed.
-    let has_parity =
-        trial.condition == Condition::Healthy && !matches!(trial.work, Work::CatchUp | Work::SpareTakeover | Work::Clear | Work::Resend);
+    let has_parity = trial.condition == Condition::Healthy
+        && !matches!(trial.work, Work::CatchUp | Work::SpareTakeover | Work::Clear | Work::Resend);
     for mishap in MISHAPS.into_iter().chain(has_parity.then_some(Mishap::Dies)) {
         for after in only.map_or(0..u64::MAX, |point| point..point + 1) {
             log::debug!("==== request {after} meets {mishap:?}");

@@ -119,7 +119,11 @@ fn rewritten_without_a_disk() -> (Rc<Host>, Rc<Pool>) {
     let (mut files, bytes) = (host.files.borrow_mut(), offered(&pool) * 9 / 10);
     files.fill(&pool, bytes, 500_000).and_then(|()| files.sync(&pool)).unwrap();
     host.suffer(2, Mishap::Lasting(Fault::Gone));
-    files.clear_out(&pool, 0).and_then(|()| files.fill(&pool, bytes, 500_000)).and_then(|()| files.sync(&pool)).unwrap();
+    files
+        .clear_out(&pool, 0)
+        .and_then(|()| files.fill(&pool, bytes, 500_000))
+        .and_then(|()| files.sync(&pool))
+        .unwrap();
     drop(files);
     (host, pool)
 }

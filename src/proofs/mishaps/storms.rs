@@ -266,7 +266,9 @@ impl Storm {
             self.weather.borrow_mut().set_trap(&host);
         }
         match self.rng.u8(..42) {
-            0..3 if self.setup.mixed => may_fail(host.files.borrow_mut().fill(&pool, u64::MAX, self.rng.u64(50_000..400_000))),
+            0..3 if self.setup.mixed => {
+                may_fail(host.files.borrow_mut().fill(&pool, u64::MAX, self.rng.u64(50_000..400_000)))
+            }
             0..14 => self.use_files(&pool),
             14..18 => self.weather.borrow_mut().gust(&host),
             18..25 => host.wait(Duration::from_secs(self.rng.choice([1, 5, 150, 700]).unwrap())),
@@ -298,7 +300,10 @@ fn weather(count: u64, setup: impl Fn(u64) -> Setup + Sync) {
                 storm.step();
             }
             storm.host.judge();
-            assert!(storm.host.rig.borrow().rack.disks().iter().all(|disk| !disk.has_run_full), "the pool has filled a disk");
+            assert!(
+                storm.host.rig.borrow().rack.disks().iter().all(|disk| !disk.has_run_full),
+                "the pool has filled a disk"
+            );
         },
     );
     println!("{count} storms");
