@@ -1,43 +1,86 @@
 //! Threads that run queued jobs, and the signals that threads wait on.
 //! With no threads a job runs at once in its caller, which makes a whole pool deterministic.
 
-use std::cell::RefCell;
+pub mod run_time;
+
+use std::cell::{OnceCell, RefCell};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex};
+
+use run_time::Running;
 
 type Job = Box<dyn FnOnce() + Send>;
 
 /// A queue and the threads that serve it. One thread keeps the jobs in order.
 pub struct Workers {
     queue: Option<(Sender<Job>, Receiver<Job>)>,
-    epoch: Instant,
-    /// Per thread: one more than the millisecond at which its job began, or 0 when idle.
-    busy_since_ms: Vec<Arc<AtomicU64>>,
+    /// One for each thread.
+    pulses: Vec<Arc<Pulse>>,
+}
+
+/// One more than the millisecond of run time at which a thread's job began or last made progress, or 0 when idle.
+#[derive(Default)]
+struct Pulse(AtomicU64);
+
+impl Pulse {
+    fn beat(&self) {
+        self.0.store(run_time::now().as_millis() as u64 + 1, Relaxed);
+    }
+
+    fn rest(&self) {
+        self.0.store(0, Relaxed);
+    }
+
+    fn silence(&self) -> Duration {
+        match self.0.load(Relaxed) {
+            0 => Duration::ZERO,
+            beat_ms => run_time::since(Duration::from_millis(beat_ms)),
+        }
+    }
+}
+
+thread_local! {
+    static OWN_PULSE: OnceCell<Arc<Pulse>> = const { OnceCell::new() };
+}
+
+/// Notes that the job on this thread has got somewhere, so that its silence starts anew. A job must not do so
+/// without end. On a thread that is no worker it does nothing.
+pub fn note_progress() {
+    OWN_PULSE.with(|pulse| {
+        if let Some(pulse) = pulse.get() {
+            pulse.beat();
+        }
+    });
+}
+
+fn serve(jobs: Receiver<Job>, pulse: Arc<Pulse>) {
+    let pulse = OWN_PULSE.with(|own| own.get_or_init(|| pulse).clone());
+    for job in jobs {
+        let _running = Running::start();
+        pulse.beat();
+        // A job's waiter sees a panic as a dropped reply; the queue must outlive it.
+        let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(job));
+        pulse.rest();
+    }
 }
 
 impl Workers {
     pub fn new(name: &str, threads: usize) -> Self {
         let (sender, receiver) = crossbeam_channel::unbounded::<Job>();
-        let epoch = Instant::now();
-        let start = |_| {
-            let since = Arc::new(AtomicU64::new(0));
-            let (jobs, clock) = (receiver.clone(), since.clone());
-            let serve = move || {
-                for job in jobs {
-                    clock.store(epoch.elapsed().as_millis() as u64 + 1, Relaxed);
-                    // A job's waiter sees a panic as a dropped reply; the queue must outlive it.
-                    let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(job));
-                    clock.store(0, Relaxed);
-                }
-            };
-            std::thread::Builder::new().name(name.into()).spawn(serve).ok().map(|_| since)
-        };
-        let busy_since_ms: Vec<_> = (0..threads).filter_map(start).collect();
-        Self { queue: (!busy_since_ms.is_empty()).then_some((sender, receiver)), epoch, busy_since_ms }
+        let mut pulses = Vec::new();
+        for _ in 0..threads {
+            let pulse = Arc::new(Pulse::default());
+            let (jobs, own) = (receiver.clone(), pulse.clone());
+            match std::thread::Builder::new().name(name.into()).spawn(move || serve(jobs, own)) {
+                Ok(_) => pulses.push(pulse),
+                Err(error) => log::warn!("cannot start a {name} thread: {error}"),
+            }
+        }
+        Self { queue: (!pulses.is_empty()).then_some((sender, receiver)), pulses }
     }
 
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
@@ -47,11 +90,10 @@ impl Workers {
         }
     }
 
-    /// Whether one job has been running for longer than `limit`.
+    /// Whether one job has made no progress for longer than `limit`, not counting pauses of this process.
     pub fn overdue(&self, limit: Duration) -> bool {
-        self.busy_since_ms.iter().map(|since| since.load(Relaxed)).any(|since_ms| {
-            since_ms != 0 && self.epoch.elapsed().saturating_sub(Duration::from_millis(since_ms)) > limit
-        })
+        // The clock's first step may have begun before the job did.
+        self.pulses.iter().any(|pulse| pulse.silence().saturating_sub(run_time::LONGEST_STEP) > limit)
     }
 
     /// Drops the jobs that have not begun.
@@ -104,4 +146,39 @@ pub fn on_stall(hook: impl Fn() + 'static) {
 /// Announces that this thread is about to wait, so that another can take over its duties.
 pub fn stall() {
     ON_STALL.with_borrow(|hook| hook.iter().for_each(|hook| hook()));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_job_is_overdue_only_while_it_is_silent() {
+        let (workers, limit) = (Workers::new("test", 1), Duration::from_millis(200));
+        let (order, orders) = crossbeam_channel::bounded::<()>(0);
+        let (report, reports) = crossbeam_channel::bounded(0);
+        workers.run(move || {
+            for () in orders {
+                note_progress();
+                report.send(()).unwrap();
+            }
+        });
+        let step = || {
+            order.send(()).unwrap();
+            reports.recv().unwrap();
+        };
+        let becomes = |overdue| {
+            (0..1000).any(|_| {
+                std::thread::sleep(Duration::from_millis(10));
+                workers.overdue(limit) == overdue
+            })
+        };
+        step();
+        assert!(becomes(true));
+        step();
+        assert!(!workers.overdue(limit));
+        assert!(becomes(true));
+        drop(order);
+        assert!(becomes(false));
+    }
 }
