@@ -83,6 +83,21 @@ impl Address {
         Ok(())
     }
 
+    /// The same address with one more parameter.
+    pub(super) fn with(&self, key: &str, value: &str) -> Result<Self, String> {
+        let separator = if self.typed.contains('?') { '&' } else { '?' };
+        Self::parse(&format!("{}{separator}{key}={value}", self.typed))
+    }
+
+    /// Whether the two name one shard and reach it in one way, though either may leave out the region.
+    pub fn agrees_with(&self, other: &Self) -> bool {
+        self.same_place(other)
+            && self.prefix == other.prefix
+            && self.credentials == other.credentials
+            && self.fencing == other.fencing
+            && (self.region.is_none() || other.region.is_none() || self.region == other.region)
+    }
+
     /// Whether the two shards could share objects: one server, one bucket, and one prefix within the other.
     pub fn same_place(&self, other: &Self) -> bool {
         self.bucket == other.bucket

@@ -2,16 +2,18 @@
 //! A change is acknowledged only if the lock is still this writer's after it, and a lost lock is never taken back.
 
 use std::io::{self, ErrorKind};
-use std::time::Instant;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::bucket::{Bucket, Condition, is_conflict};
+use super::deadline::Deadline;
+use super::fault::Fault;
 use super::holder::{Holder, Standing};
+use super::probe::{self, TagForm};
 
 const LOCK_KEY: &str = ".shardfs-lock";
-const PROBE_PREFIX: &str = ".shardfs-probe-";
 const MAX_LOCK_BYTES: usize = 4096;
 
 /// How often a conditional write is tried again after a conflict.
@@ -19,7 +21,7 @@ const ROUNDS: usize = 4;
 
 /// Whether an object belongs to the fence, and so is no file of the shard.
 pub fn owns(key: &str) -> bool {
-    key == LOCK_KEY || key.starts_with(PROBE_PREFIX)
+    key == LOCK_KEY || key.starts_with(probe::KEY_PREFIX)
 }
 
 #[derive(Clone)]
@@ -29,6 +31,15 @@ enum State {
     Claiming(Holder),
     Held(Holder, Option<String>),
     Lost(Holder),
+}
+
+impl State {
+    fn own_claim(&self) -> Option<Holder> {
+        match self {
+            Self::Claiming(own) | Self::Held(own, _) => Some(own.clone()),
+            Self::Unclaimed | Self::Lost(_) => None,
+        }
+    }
 }
 
 /// The lock object as it was read.
@@ -45,27 +56,39 @@ pub struct Fence {
     /// Lock order: `claiming`, then `state`, which is never held across a request.
     claiming: Mutex<()>,
     state: Mutex<State>,
+    /// The lock has been this writer's. A release does not undo that: the pool in memory is still the old one.
+    has_held: AtomicBool,
+    /// How the store wants `If-Match`, once it has shown that it honours conditions.
+    tag_form: Mutex<Option<TagForm>>,
 }
 
 impl Fence {
     pub fn new(conditional: bool, take_over: bool) -> Self {
-        Self { conditional, take_over, claiming: Mutex::new(()), state: Mutex::new(State::Unclaimed) }
+        Self {
+            conditional,
+            take_over,
+            claiming: Mutex::new(()),
+            state: Mutex::new(State::Unclaimed),
+            has_held: AtomicBool::new(false),
+            tag_form: Mutex::new(None),
+        }
     }
 
     /// Fails if another writer runs on this host. Writes nothing.
-    pub fn admit_reader(&self, bucket: &Bucket, deadline: Instant) -> io::Result<()> {
+    pub fn admit_reader(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
         match read_lock(bucket, deadline)?.and_then(|lock| lock.holder) {
-            Some(holder) if self.own_claim().is_some_and(|own| own.token == holder.token) => Ok(()),
+            Some(holder) if self.state.lock().own_claim().is_some_and(|own| own.token == holder.token) => Ok(()),
             Some(holder) if holder.standing(&Holder::this_process()?) == Standing::Running => Err(in_use(&holder)),
             _ => Ok(()),
         }
     }
 
     /// Takes the lock, or confirms that this writer still has it.
-    pub fn acquire(&self, bucket: &Bucket, deadline: Instant) -> io::Result<()> {
-        let _claiming = super::lock_by(&self.claiming, deadline)?;
+    pub fn acquire(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
+        let _claiming = deadline.lock(&self.claiming)?;
         let state = self.state.lock().clone();
-        let (own, was_held) = match state {
+        let (own, is_held) = match state {
+            // The token is new, so that a release which arrives late fails its condition.
             State::Unclaimed => (Holder::this_process()?, false),
             State::Claiming(own) => (own, false),
             State::Held(own, _) => (own, true),
@@ -76,31 +99,58 @@ impl Fence {
             match &lock {
                 None => {}
                 Some(Lock { holder: Some(holder), tag }) if holder.token == own.token => {
-                    *self.state.lock() = State::Held(own, tag.clone());
-                    return Ok(());
+                    return self.enter(State::Held(own, tag.clone()), deadline);
                 }
                 // Even a released lock shows that the shard may have changed behind this writer.
-                Some(Lock { holder: Some(holder), .. }) if was_held => return Err(self.lose(holder)),
+                Some(Lock { holder: Some(holder), .. })
+                    if self.has_held.load(SeqCst) && !holder.is_same_process(&own) =>
+                {
+                    return Err(self.lose(holder));
+                }
                 Some(Lock { holder, .. }) => self.may_displace(holder.as_ref(), &own)?,
             }
-            if self.conditional && round == 0 {
-                prove_conditions(bucket, &own.token, deadline)?;
+            // A store that has lost the lock may be another store.
+            let is_proven = lock.is_some() && self.tag_form.lock().is_some();
+            if self.conditional && round == 0 && !is_proven {
+                let form = probe::prove_conditions(bucket, &own.token, deadline)?;
+                *self.tag_form.lock() = Some(form);
             }
-            if !was_held {
-                own.enrol();
-                *self.state.lock() = State::Claiming(own.clone());
+            if !is_held {
+                self.enter(State::Claiming(own.clone()), deadline)?;
             }
             let condition = self.condition(lock.and_then(|lock| lock.tag));
             match bucket.put(LOCK_KEY, serde_json::to_vec(&own)?.into(), condition, deadline) {
-                Ok(tag) => {
-                    *self.state.lock() = State::Held(own, tag);
-                    return Ok(());
-                }
+                Ok(tag) => return self.enter(State::Held(own, tag), deadline),
                 Err(error) if is_conflict(&error) => {}
-                Err(error) => return Err(error),
+                Err(error) => {
+                    if !is_held && matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::StorageFull) {
+                        // A store that refuses this write would refuse a release too, so none is owed.
+                        self.renounce();
+                    }
+                    return Err(error);
+                }
             }
         }
         Err(io::Error::new(ErrorKind::ResourceBusy, "other writers keep changing the shard's lock"))
+    }
+
+    /// Moves a claim on, unless a release has overtaken it.
+    fn enter(&self, next: State, deadline: &Deadline) -> io::Result<()> {
+        let mut state = self.state.lock();
+        if let State::Lost(winner) = &*state {
+            return Err(taken_over(winner));
+        }
+        // A release calls changes off before it takes `state`, so it either shows here or undoes this step.
+        if deadline.is_called_off() {
+            return Err(Fault::CalledOff.into());
+        }
+        match &next {
+            State::Claiming(own) => own.enrol(),
+            State::Held(..) => self.has_held.store(true, SeqCst),
+            State::Unclaimed | State::Lost(_) => {}
+        }
+        *state = next;
+        Ok(())
     }
 
     fn may_displace(&self, holder: Option<&Holder>, own: &Holder) -> io::Result<()> {
@@ -124,12 +174,17 @@ impl Fence {
         }
     }
 
-    /// Frees the lock if it is still this writer's. The object stays, so that a displaced writer finds out.
-    pub fn release(&self, bucket: &Bucket, deadline: Instant) -> io::Result<()> {
-        let _claiming = super::lock_by(&self.claiming, deadline)?;
-        let Some(own) = self.own_claim() else { return Ok(()) };
-        *self.state.lock() = State::Unclaimed;
+    /// Stops being the writer, at once and with no request. Returns the claim that the lock may still name.
+    pub fn renounce(&self) -> Option<Holder> {
+        let mut state = self.state.lock();
+        let own = state.own_claim()?;
+        *state = State::Unclaimed;
         own.retire();
+        Some(own)
+    }
+
+    /// Frees the lock if it names a renounced claim. The object stays, so that a displaced writer finds out.
+    pub fn free(&self, bucket: &Bucket, own: Holder, deadline: &Deadline) -> io::Result<()> {
         let lock = read_lock(bucket, deadline)?;
         let Some(lock) = lock.filter(|lock| lock.holder.as_ref().is_some_and(|holder| holder.token == own.token))
         else {
@@ -148,11 +203,15 @@ impl Fence {
     }
 
     /// Fails unless the store says that this writer holds the lock now.
-    pub fn confirm(&self, bucket: &Bucket, deadline: Instant) -> io::Result<()> {
-        let (token, own_tag) = self.held()?;
+    pub fn confirm(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
+        let (own, own_tag) = self.held()?;
         match read_lock(bucket, deadline)? {
             Some(Lock { tag, .. }) if self.conditional && tag.is_some() && tag == own_tag => Ok(()),
-            Some(Lock { holder: Some(holder), .. }) if holder.token == token => Ok(()),
+            Some(Lock { holder: Some(holder), .. }) if holder.token == own.token => Ok(()),
+            // Without conditions, a release that was given up on can land on a later claim.
+            Some(Lock { holder: Some(holder), .. }) if holder.is_same_process(&own) => {
+                Err(io::Error::new(ErrorKind::NotConnected, "the shard's lock names another claim of this process"))
+            }
             Some(Lock { holder: Some(holder), .. }) => Err(self.lose(&holder)),
             Some(_) => Err(io::Error::new(ErrorKind::InvalidData, format!("the shard's lock {LOCK_KEY} is damaged"))),
             None => Err(io::Error::new(ErrorKind::NotConnected, "the shard's lock is gone: was its prefix emptied?")),
@@ -169,7 +228,7 @@ impl Fence {
         key: &str,
         bytes: Bytes,
         mut known_tag: Option<String>,
-        deadline: Instant,
+        deadline: &Deadline,
     ) -> io::Result<Option<String>> {
         self.presume()?;
         for _ in 0..ROUNDS {
@@ -188,20 +247,18 @@ impl Fence {
     }
 
     fn condition(&self, tag: Option<String>) -> Condition {
-        if self.conditional { tag.map_or(Condition::Absent, Condition::Tagged) } else { Condition::Always }
-    }
-
-    fn own_claim(&self) -> Option<Holder> {
-        match &*self.state.lock() {
-            State::Claiming(own) | State::Held(own, _) => Some(own.clone()),
-            State::Unclaimed | State::Lost(_) => None,
+        match (tag, *self.tag_form.lock()) {
+            _ if !self.conditional => Condition::Always,
+            (None, _) => Condition::Absent,
+            (Some(tag), Some(form)) => form.condition(&tag),
+            (Some(tag), None) => Condition::Tagged(tag),
         }
     }
 
-    /// This writer's token, and the lock's ETag.
-    fn held(&self) -> io::Result<(String, Option<String>)> {
+    /// This writer's claim, and the lock's ETag.
+    fn held(&self) -> io::Result<(Holder, Option<String>)> {
         match &*self.state.lock() {
-            State::Held(own, tag) => Ok((own.token.clone(), tag.clone())),
+            State::Held(own, tag) => Ok((own.clone(), tag.clone())),
             State::Lost(winner) => Err(taken_over(winner)),
             State::Unclaimed | State::Claiming(_) => {
                 Err(io::Error::new(ErrorKind::PermissionDenied, "the shard is not claimed for writing"))
@@ -210,7 +267,8 @@ impl Fence {
     }
 
     fn lose(&self, winner: &Holder) -> io::Error {
-        if let State::Held(own, _) = std::mem::replace(&mut *self.state.lock(), State::Lost(winner.clone())) {
+        let former = std::mem::replace(&mut *self.state.lock(), State::Lost(winner.clone()));
+        if let Some(own) = former.own_claim() {
             own.retire();
         }
         taken_over(winner)
@@ -225,44 +283,10 @@ fn taken_over(winner: &Holder) -> io::Error {
     io::Error::new(ErrorKind::ResourceBusy, format!("the shard was taken over by {winner}: unmount the pool here"))
 }
 
-fn read_lock(bucket: &Bucket, deadline: Instant) -> io::Result<Option<Lock>> {
+fn read_lock(bucket: &Bucket, deadline: &Deadline) -> io::Result<Option<Lock>> {
     match bucket.get(LOCK_KEY, MAX_LOCK_BYTES, deadline) {
         Ok(object) => Ok(Some(Lock { holder: serde_json::from_slice(&object.bytes).ok(), tag: object.tag })),
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         Err(error) => Err(error),
-    }
-}
-
-/// Shows, on an object of its own, that the store turns down false conditions and accepts a true one.
-fn prove_conditions(bucket: &Bucket, token: &str, deadline: Instant) -> io::Result<()> {
-    let key = format!("{PROBE_PREFIX}{token}");
-    // The bytes never change, so a repeat after a lost reply gets the same answer.
-    let put = |condition| bucket.put(&key, Bytes::from_static(b"probe"), condition, deadline);
-    let accepts = |condition| match put(condition) {
-        Ok(_) => Ok(true),
-        Err(error) if is_conflict(&error) => Ok(false),
-        Err(error) => Err(error),
-    };
-    put(Condition::Always)?;
-    let probe = || {
-        if accepts(Condition::Absent)? || accepts(Condition::Tagged(format!("\"{token}\"")))? {
-            return Ok(false);
-        }
-        // A store whose ETags are not content hashes fails the repeat of a write that arrived: ask once more.
-        let accepts_true = || bucket.tag(&key, deadline)?.map_or(Ok(false), |tag| accepts(Condition::Tagged(tag)));
-        Ok::<_, io::Error>(accepts_true()? || accepts_true()?)
-    };
-    let verdict = probe();
-    if let Err(error) = bucket.delete(std::slice::from_ref(&key), deadline) {
-        log::debug!("a probe object stays behind: {error}");
-    }
-    match verdict {
-        Ok(true) => Ok(()),
-        Err(error) if !matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::Other) => Err(error),
-        _ => Err(io::Error::new(
-            ErrorKind::Unsupported,
-            "the store does not honour conditional writes (If-None-Match and If-Match), so it cannot keep a second \
-             host from writing. To use it all the same, add fencing=off to the shard's URL",
-        )),
     }
 }

@@ -70,6 +70,11 @@ impl Holder {
         CLAIMS.lock().remove(&self.token);
     }
 
+    /// Whether the two are claims of one process.
+    pub fn is_same_process(&self, other: &Self) -> bool {
+        *self == Self { token: self.token.clone(), released: self.released, ..other.clone() }
+    }
+
     /// Judges this holder from where the process `here` stands.
     pub fn standing(&self, here: &Self) -> Standing {
         if self.released {

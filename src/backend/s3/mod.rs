@@ -4,9 +4,14 @@
 mod address;
 mod bucket;
 mod cache;
+mod client;
+mod deadline;
+mod fault;
 mod fence;
 mod holder;
 mod layout;
+mod probe;
+mod request;
 mod segment;
 mod settings;
 #[cfg(test)]
@@ -21,15 +26,16 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 pub use address::Address;
 use bucket::Bucket;
 use cache::Cache;
+use deadline::{Contact, Deadline};
 use fence::Fence;
 use layout::{MAX_FILE_BYTES, PART_BYTES, Part, is_segment};
-use segment::Segment;
-use settings::{Environment, Settings};
+use segment::{MAX_PARTS, Segment};
+use settings::{Environment, process_environment};
 
 use crate::backend::{Backend, Claim, LABEL_FILES, Space};
 
@@ -39,10 +45,19 @@ const MAX_LISTING_BYTES: usize = 256 << 20;
 /// Keeps a deadline within what an `Instant` can hold.
 const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// The longest that a release waits for each of its two requests. A lock that stays keeps out only other hosts.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The address with what it takes from this process's environment written into it.
+pub fn pin(address: &Address) -> Result<Address, String> {
+    settings::pin(address, &process_environment)
+}
+
 /// A shard in an S3-compatible store.
 pub struct S3Backend {
     address: Address,
     timeout: Duration,
+    contact: Arc<Contact>,
     bucket: Bucket,
     fence: Fence,
     cache: Mutex<Cache>,
@@ -53,27 +68,35 @@ pub struct S3Backend {
 }
 
 impl S3Backend {
-    /// Finds the credentials and sends no request. The process must not fork afterwards.
+    /// Reads no credentials and sends no request. The process must not fork afterwards.
     pub fn open(address: &Address, timeout: Duration) -> io::Result<Self> {
-        Self::open_in(address, timeout, &|name| std::env::var(name).ok())
+        Self::open_in(address, timeout, Box::new(process_environment))
     }
 
-    fn open_in(address: &Address, timeout: Duration, environment: Environment<'_>) -> io::Result<Self> {
-        let settings =
-            Settings::find(address, environment).map_err(|why| io::Error::new(ErrorKind::InvalidInput, why))?;
+    fn open_in(address: &Address, timeout: Duration, environment: Box<Environment>) -> io::Result<Self> {
+        let fence = Fence::new(address.fencing, settings::may_take_over(&environment));
         Ok(Self {
             address: address.clone(),
             timeout: timeout.min(MAX_TIMEOUT),
-            bucket: Bucket::new(address, &settings)?,
-            fence: Fence::new(address.fencing, settings.take_over),
+            contact: Arc::default(),
+            bucket: Bucket::new(address, environment)?,
+            fence,
             cache: Mutex::default(),
             tags: Mutex::default(),
             had_label: AtomicBool::new(false),
         })
     }
 
-    fn deadline(&self) -> Instant {
-        Instant::now() + self.timeout
+    fn deadline(&self) -> Deadline {
+        Deadline::new(&self.contact, self.timeout)
+    }
+
+    /// Begins a change, which fails unless this is the shard's writer, and ends if the shard is released.
+    fn begin_change(&self) -> io::Result<Deadline> {
+        // In this order, a release either fails the check or calls the deadline off.
+        let deadline = Deadline::for_change(&self.contact, self.timeout);
+        self.fence.presume()?;
+        Ok(deadline)
     }
 
     fn segment(&self, name: &str) -> io::Result<Arc<Segment>> {
@@ -84,7 +107,7 @@ impl S3Backend {
     }
 
     /// Keeps a store that has come up without the shard's objects from passing as one absent file.
-    fn explain(&self, error: io::Error, deadline: Instant) -> io::Error {
+    fn explain(&self, error: io::Error, deadline: &Deadline) -> io::Error {
         if error.kind() != ErrorKind::NotFound || !self.had_label.load(SeqCst) {
             return error;
         }
@@ -95,8 +118,19 @@ impl S3Backend {
         }
     }
 
+    /// Waits for no other operation, and not at all for a store that is known to be down.
     fn unlock(&self) {
-        if let Err(error) = self.fence.release(&self.bucket, self.deadline()) {
+        self.contact.note_release();
+        let renounced = self.fence.renounce();
+        // Writes that were not flushed are lost. Changes are called off by now, so none is buffered after this.
+        *self.cache.lock() = Cache::default();
+        let Some(own) = renounced else { return };
+        let freed = if self.contact.is_answering() {
+            self.fence.free(&self.bucket, own, &Deadline::new(&self.contact, RELEASE_TIMEOUT.min(self.timeout / 2)))
+        } else {
+            Err(io::Error::other("the store does not answer"))
+        };
+        if let Err(error) = freed {
             log::warn!("shard {} stays locked against other hosts: {error}", self.address);
         }
     }
@@ -104,11 +138,16 @@ impl S3Backend {
 
 impl Backend for S3Backend {
     fn claim(&self, claim: Claim) -> io::Result<()> {
+        let deadline = &Deadline::for_change(&self.contact, self.timeout);
         match claim {
-            Claim::Peek => return Ok(()),
-            Claim::Read => self.fence.admit_reader(&self.bucket, self.deadline())?,
-            Claim::Write => self.fence.acquire(&self.bucket, self.deadline())?,
+            Claim::Peek => {
+                self.contact.note_claim();
+                return Ok(());
+            }
+            Claim::Read => self.fence.admit_reader(&self.bucket, deadline)?,
+            Claim::Write => self.fence.acquire(&self.bucket, deadline)?,
         }
+        self.contact.note_claim();
         // What was learnt before the claim may be out of date, and the failures of an outage have been reported.
         for (_, segment) in self.cache.lock().iter() {
             segment.forget_parts();
@@ -121,12 +160,11 @@ impl Backend for S3Backend {
 
     fn release(&self) {
         self.unlock();
-        *self.cache.lock() = Cache::default();
         log::info!("shard {}: S3 requests {}", self.address, self.bucket.counts());
     }
 
     fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
-        let deadline = self.deadline();
+        let deadline = &self.deadline();
         match self.bucket.get(name, limit, deadline) {
             Ok(object) => {
                 self.had_label.fetch_or(is_label(name), SeqCst);
@@ -139,8 +177,9 @@ impl Backend for S3Backend {
     }
 
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let deadline = &self.begin_change()?;
         let known_tag = self.tags.lock().remove(name);
-        let tag = self.fence.replace(&self.bucket, name, Bytes::copy_from_slice(bytes), known_tag, self.deadline())?;
+        let tag = self.fence.replace(&self.bucket, name, Bytes::copy_from_slice(bytes), known_tag, deadline)?;
         self.tags.lock().extend(tag.map(|tag| (name.to_owned(), tag)));
         self.had_label.fetch_or(is_label(name), SeqCst);
         Ok(())
@@ -148,17 +187,17 @@ impl Backend for S3Backend {
 
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let is_writer = self.fence.presume().is_ok();
-        let deadline = self.deadline();
+        let deadline = &self.deadline();
         let outcome = self.segment(name)?.read(&self.bucket, offset.min(MAX_FILE_BYTES), buffer, is_writer, deadline);
         outcome.map_err(|error| self.explain(error, deadline))
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.fence.presume()?;
+        let deadline = &self.begin_change()?;
         if offset.saturating_add(bytes.len() as u64) > MAX_FILE_BYTES {
             return Err(io::Error::new(ErrorKind::FileTooLarge, format!("{name} cannot reach offset {offset}")));
         }
-        let (segment, deadline) = (self.segment(name)?, self.deadline());
+        let segment = self.segment(name)?;
         let oldest = self.cache.lock().note_write(&segment);
         if let Some(oldest) = oldest {
             oldest.spill(&self.bucket, deadline)?;
@@ -171,8 +210,7 @@ impl Backend for S3Backend {
     }
 
     fn flush(&self, name: &str) -> io::Result<()> {
-        self.fence.presume()?;
-        let deadline = self.deadline();
+        let deadline = &self.begin_change()?;
         self.segment(name)?.flush(&self.bucket, deadline)?;
         // After the PUT, not before: a writer that takes over later than this is sure to list the part.
         self.fence.confirm(&self.bucket, deadline)
@@ -184,30 +222,28 @@ impl Backend for S3Backend {
             .filter(|(_, segment)| segment.has_buffered_writes())
             .map(|(name, _)| name.to_owned())
             .collect();
-        let (mut token, mut used_bytes, mut deadline) = (None, 0, self.deadline());
-        while used_bytes <= MAX_LISTING_BYTES {
-            let page = self.bucket.list("", token, deadline)?;
-            for (key, size) in page.objects.iter().filter(|(key, _)| !fence::owns(key)) {
-                let name = Part::parse(key, *size).map_or(key.as_str(), |(file, _)| file);
-                if names.insert(name.to_owned()) {
-                    used_bytes += name.len() + 2 * size_of::<String>();
-                    // No timeout fits every size of shard, so it runs from the last progress.
-                    deadline = self.deadline();
-                }
+        let (mut used_bytes, mut since_new_name) = (0, 0);
+        self.bucket.list_all("", &self.deadline(), |key, size| {
+            let name = Part::parse(key, size).map_or(key, |(file, _)| file);
+            since_new_name += 1;
+            if !fence::owns(key) && names.insert(name.to_owned()) {
+                used_bytes += name.len() + 2 * size_of::<String>();
+                since_new_name = 0;
             }
-            token = page.next;
-            if token.is_none() {
-                if self.had_label.load(SeqCst) && !names.iter().any(|name| is_label(name)) {
-                    return Err(gone());
-                }
-                return Ok(names.into_iter().collect());
+            if used_bytes > MAX_LISTING_BYTES || since_new_name > 2 * MAX_PARTS {
+                let why = "the store lists too many objects under the shard's prefix";
+                return Err(io::Error::new(ErrorKind::InvalidData, why));
             }
+            Ok(())
+        })?;
+        if self.had_label.load(SeqCst) && !names.iter().any(|name| is_label(name)) {
+            return Err(gone());
         }
-        Err(io::Error::new(ErrorKind::InvalidData, "the store lists too many objects under the shard's prefix"))
+        Ok(names.into_iter().collect())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        let deadline = self.deadline();
+        let deadline = &self.begin_change()?;
         self.fence.confirm(&self.bucket, deadline)?;
         if is_segment(name) {
             return self.segment(name)?.remove(&self.bucket, deadline);
@@ -234,9 +270,8 @@ impl Backend for S3Backend {
     }
 
     fn settle(&self, name: &str) -> io::Result<()> {
-        self.fence.presume()?;
-        let deadline = self.deadline();
-        self.segment(name)?.settle(&self.bucket, &self.fence, deadline - self.timeout / 2, deadline)
+        let deadline = &self.begin_change()?;
+        self.segment(name)?.settle(&self.bucket, &self.fence, Instant::now() + self.timeout / 2, deadline)
     }
 }
 
@@ -258,10 +293,4 @@ fn is_label(name: &str) -> bool {
 
 fn gone() -> io::Error {
     io::Error::new(ErrorKind::NotConnected, "its label has gone: was its prefix emptied?")
-}
-
-/// Takes a lock that is held across requests, without waiting past the caller's own deadline.
-fn lock_by(lock: &Mutex<()>, deadline: Instant) -> io::Result<MutexGuard<'_, ()>> {
-    lock.try_lock_until(deadline)
-        .ok_or_else(|| io::Error::new(ErrorKind::NotConnected, "the store has not answered an earlier request"))
 }

@@ -9,15 +9,15 @@ use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::bucket::{Bucket, Condition, Fetch};
+use super::deadline::Deadline;
 use super::fence::Fence;
 use super::layout::{Extent, Layout, PART_BYTES, Part};
-use super::lock_by;
 
 /// Scattered writes become one part each, so this bounds the requests of one upload.
 const MAX_BUFFERED_RUNS: usize = 32;
 
 /// Four times what a full segment has if every 4 KiB of it is flushed.
-const MAX_PARTS: usize = 1 << 18;
+pub const MAX_PARTS: usize = 1 << 18;
 
 /// How often a read lists the parts again when they change under it.
 const READ_ROUNDS: usize = 4;
@@ -101,7 +101,7 @@ impl Segment {
         offset: u64,
         buffer: &mut [u8],
         is_writer: bool,
-        deadline: Instant,
+        deadline: &Deadline,
     ) -> io::Result<usize> {
         let end = offset + buffer.len() as u64;
         let is_doubtful = |layout: &mut Layout| !is_writer && layout.length() < end;
@@ -129,11 +129,16 @@ impl Segment {
     }
 
     /// The stored and the buffered bytes of a range, and the file's length, all as of one moment.
-    fn view(&self, bucket: &Bucket, range: Range<u64>, deadline: Instant) -> io::Result<(Vec<Extent>, Vec<Run>, u64)> {
+    fn view(
+        &self,
+        bucket: &Bucket,
+        range: Range<u64>,
+        deadline: &Deadline,
+    ) -> io::Result<(Vec<Extent>, Vec<Run>, u64)> {
         let mut state = self.state.lock();
         if state.layout.is_none() {
             drop(state);
-            let _turn = lock_by(&self.turn, deadline)?;
+            let _turn = deadline.lock(&self.turn)?;
             state = self.load(bucket, deadline)?;
         }
         let Some(layout) = state.layout.as_ref().filter(|layout| layout.part_count() > 0 || !state.runs.is_empty())
@@ -146,8 +151,8 @@ impl Segment {
     }
 
     /// Buffers at most `PART_BYTES`, and stores the buffer once it is full.
-    pub fn write(&self, bucket: &Bucket, offset: u64, bytes: &[u8], deadline: Instant) -> io::Result<()> {
-        let _turn = lock_by(&self.turn, deadline)?;
+    pub fn write(&self, bucket: &Bucket, offset: u64, bytes: &[u8], deadline: &Deadline) -> io::Result<()> {
+        let _turn = deadline.lock(&self.turn)?;
         let mut state = self.state.lock();
         match state.runs.last_mut() {
             Some(run) if run.end() == offset => run.append(bytes),
@@ -160,14 +165,14 @@ impl Segment {
     }
 
     /// Stores the buffered writes. A failure is also kept for `flush`.
-    pub fn spill(&self, bucket: &Bucket, deadline: Instant) -> io::Result<()> {
-        let _turn = lock_by(&self.turn, deadline)?;
+    pub fn spill(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
+        let _turn = deadline.lock(&self.turn)?;
         self.upload(bucket, deadline)
     }
 
     /// Stores the buffered writes, and fails if any since the claim were lost.
-    pub fn flush(&self, bucket: &Bucket, deadline: Instant) -> io::Result<()> {
-        let _turn = lock_by(&self.turn, deadline)?;
+    pub fn flush(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
+        let _turn = deadline.lock(&self.turn)?;
         self.upload(bucket, deadline)?;
         if self.state.lock().has_lost_writes {
             return Err(io::Error::other(format!("earlier writes to {} did not reach the store", self.name)));
@@ -176,11 +181,11 @@ impl Segment {
     }
 
     /// Merges parts until none are worth it or `stop` has passed. A later call carries on.
-    pub fn settle(&self, bucket: &Bucket, fence: &Fence, stop: Instant, deadline: Instant) -> io::Result<()> {
+    pub fn settle(&self, bucket: &Bucket, fence: &Fence, stop: Instant, deadline: &Deadline) -> io::Result<()> {
         self.spill(bucket, deadline)?;
         let mut from = 0;
         loop {
-            let _turn = lock_by(&self.turn, deadline)?;
+            let _turn = deadline.lock(&self.turn)?;
             let merged = self.merge_next(bucket, fence, from, deadline).map_err(|error| {
                 self.forget_parts();
                 if is_stale(&error) { self.mismatch() } else { error }
@@ -196,7 +201,7 @@ impl Segment {
     }
 
     /// Rewrites one range as a single part, deletes what is now hidden, and returns where the range ended.
-    fn merge_next(&self, bucket: &Bucket, fence: &Fence, from: u64, deadline: Instant) -> io::Result<Option<u64>> {
+    fn merge_next(&self, bucket: &Bucket, fence: &Fence, from: u64, deadline: &Deadline) -> io::Result<Option<u64>> {
         let layout = self.layout(bucket, deadline)?;
         let plan = layout.next_merge(from).map(|range| (layout.extents(range.clone()), range));
         let newest = layout.newest_sequence();
@@ -217,8 +222,8 @@ impl Segment {
     }
 
     /// Deletes every part, and any foreign object that has the file's own name.
-    pub fn remove(&self, bucket: &Bucket, deadline: Instant) -> io::Result<()> {
-        let _turn = lock_by(&self.turn, deadline)?;
+    pub fn remove(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
+        let _turn = deadline.lock(&self.turn)?;
         *self.state.lock() = State::default();
         let mut keys = Vec::new();
         self.visit_objects(bucket, deadline, |key, _| keys.push(key.to_owned()))?;
@@ -226,7 +231,7 @@ impl Segment {
     }
 
     /// Turns each run into a part. The caller holds `turn`.
-    fn upload(&self, bucket: &Bucket, deadline: Instant) -> io::Result<()> {
+    fn upload(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
         if !self.has_buffered_writes() {
             return Ok(());
         }
@@ -249,7 +254,7 @@ impl Segment {
         }
     }
 
-    fn store_runs(&self, bucket: &Bucket, deadline: Instant) -> io::Result<Vec<Part>> {
+    fn store_runs(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<Vec<Part>> {
         let mut sequence = self.layout(bucket, deadline)?.newest_sequence();
         let (mut parts, mut objects) = (Vec::new(), Vec::new());
         for run in &self.state.lock().runs {
@@ -276,7 +281,7 @@ impl Segment {
         extents: &[Extent],
         mut offset: u64,
         mut buffer: &mut [u8],
-        deadline: Instant,
+        deadline: &Deadline,
     ) -> io::Result<()> {
         let mut fetches = Vec::new();
         for &Extent { start, end, part } in extents {
@@ -287,12 +292,12 @@ impl Segment {
         bucket.fetch(fetches, deadline)
     }
 
-    fn layout(&self, bucket: &Bucket, deadline: Instant) -> io::Result<MappedMutexGuard<'_, Layout>> {
+    fn layout(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<MappedMutexGuard<'_, Layout>> {
         Ok(MutexGuard::map(self.load(bucket, deadline)?, |state| state.layout.get_or_insert_default()))
     }
 
     /// Locks the state with its layout present. The caller holds `turn`.
-    fn load(&self, bucket: &Bucket, deadline: Instant) -> io::Result<MutexGuard<'_, State>> {
+    fn load(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<MutexGuard<'_, State>> {
         let state = self.state.lock();
         if state.layout.is_some() {
             return Ok(state);
@@ -309,26 +314,25 @@ impl Segment {
     fn visit_objects(
         &self,
         bucket: &Bucket,
-        deadline: Instant,
+        deadline: &Deadline,
         mut visit: impl FnMut(&str, Option<Part>),
     ) -> io::Result<()> {
-        let (mut token, mut count) = (None, 0);
-        while count <= MAX_PARTS {
-            let page = bucket.list(&self.name, token, deadline)?;
-            count += page.objects.len();
-            for (key, size) in &page.objects {
-                match Part::parse(key, *size) {
-                    Some((file, part)) if file == self.name => visit(key, Some(part)),
-                    _ if *key == self.name => visit(key, None),
-                    _ => {}
-                }
+        let mut count = 0;
+        bucket.list_all(&self.name, deadline, |key, size| {
+            count += 1;
+            if count > MAX_PARTS {
+                return Err(io::Error::new(
+                    ErrorKind::InvalidData,
+                    format!("{} has more than {MAX_PARTS} parts", self.name),
+                ));
             }
-            token = page.next;
-            if token.is_none() {
-                return Ok(());
+            match Part::parse(key, size) {
+                Some((file, part)) if file == self.name => visit(key, Some(part)),
+                _ if key == self.name => visit(key, None),
+                _ => {}
             }
-        }
-        Err(io::Error::new(ErrorKind::InvalidData, format!("{} has more than {MAX_PARTS} parts", self.name)))
+            Ok(())
+        })
     }
 
     fn mismatch(&self) -> io::Error {

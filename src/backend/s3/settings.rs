@@ -12,27 +12,30 @@ use zeroize::Zeroizing;
 
 use super::address::{Address, parse_endpoint, parse_region};
 
+const DEFAULT_REGION: &str = "us-east-1";
 const MAX_FILE_BYTES: usize = 64 << 10;
 
 type Secret = Zeroizing<String>;
 
 /// Looks up an environment variable.
-pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
+pub type Environment = dyn Fn(&str) -> Option<String> + Send + Sync;
+
+pub fn process_environment(name: &str) -> Option<String> {
+    std::env::var(name).ok()
+}
 
 /// All that a connection needs. It has no `Debug`, on purpose.
+#[derive(PartialEq, Eq)]
 pub struct Settings {
     pub key_id: Secret,
     pub secret_key: Secret,
     pub token: Option<Secret>,
     pub region: String,
     pub endpoint: Option<Url>,
-    /// Whether the user allows another host's lock to be taken.
-    pub take_over: bool,
 }
 
 impl Settings {
-    pub fn find(address: &Address, environment: Environment<'_>) -> Result<Self, String> {
-        let variable = |name: &str| environment(name).filter(|value| !value.is_empty());
+    pub fn find(address: &Address, environment: &Environment) -> Result<Self, String> {
         let file = match &address.credentials {
             Some(path) => Some(read_file(path).map_err(|why| format!("credentials file {}: {why}", path.display()))?),
             None => None,
@@ -41,7 +44,7 @@ impl Settings {
         // The three always come from one source: a token is good only with the key it was issued for.
         let secret = |key: &str| {
             let name = format!("AWS_{}", key.to_uppercase());
-            let value = if file.is_some() { in_file(key) } else { variable(&name).map(Secret::new) };
+            let value = if file.is_some() { in_file(key) } else { variable(environment, &name).map(Secret::new) };
             match value {
                 Some(value) if !value.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic()) => {
                     Err(format!("the value of {name} holds a character that is not printable ASCII"))
@@ -62,21 +65,56 @@ impl Settings {
         };
         let region = (address.region.clone())
             .or_else(|| in_file("region").map(|region| region.to_string()))
-            .or_else(|| variable("AWS_REGION"))
-            .or_else(|| variable("AWS_DEFAULT_REGION"));
-        let endpoint = match (&address.endpoint, variable("AWS_ENDPOINT_URL")) {
-            (None, Some(text)) => Some(parse_endpoint(&text).map_err(|why| format!("AWS_ENDPOINT_URL: {why}"))?),
-            (endpoint, _) => endpoint.clone(),
+            .or_else(|| region_variable(environment));
+        let endpoint = match &address.endpoint {
+            Some(endpoint) => Some(endpoint.clone()),
+            None => endpoint_variable(environment)?,
         };
         Ok(Self {
             key_id,
             secret_key,
             token: secret("session_token")?,
-            region: parse_region(region.as_deref().unwrap_or("us-east-1"))?,
+            region: parse_region(region.as_deref().unwrap_or(DEFAULT_REGION))?,
             endpoint,
-            take_over: variable("SHARDFS_TAKE_OVER").is_some_and(|value| value == "1"),
         })
     }
+}
+
+/// Whether the user allows another host's lock to be taken.
+pub fn may_take_over(environment: &Environment) -> bool {
+    variable(environment, "SHARDFS_TAKE_OVER").is_some_and(|value| value == "1")
+}
+
+/// The address with the endpoint and the region that it takes from the environment written into it.
+pub fn pin(address: &Address, environment: &Environment) -> Result<Address, String> {
+    let mut pinned = address.clone();
+    if address.endpoint.is_none()
+        && let Some(endpoint) = endpoint_variable(environment)?
+    {
+        pinned = pinned.with("endpoint", endpoint.as_str().trim_end_matches('/'))?;
+    }
+    // A file's region outranks the environment's. A file that cannot be read may have one, and is reported later.
+    let lacks_region = |path| read_file(path).is_ok_and(|file| !file.contains_key("region"));
+    if address.region.is_none()
+        && let Some(region) = region_variable(environment).filter(|region| region != DEFAULT_REGION)
+        && address.credentials.as_deref().is_none_or(lacks_region)
+    {
+        pinned = pinned.with("region", &parse_region(&region)?)?;
+    }
+    Ok(pinned)
+}
+
+fn variable(environment: &Environment, name: &str) -> Option<String> {
+    environment(name).filter(|value| !value.is_empty())
+}
+
+fn region_variable(environment: &Environment) -> Option<String> {
+    variable(environment, "AWS_REGION").or_else(|| variable(environment, "AWS_DEFAULT_REGION"))
+}
+
+fn endpoint_variable(environment: &Environment) -> Result<Option<Url>, String> {
+    let text = variable(environment, "AWS_ENDPOINT_URL");
+    text.map(|text| parse_endpoint(&text).map_err(|why| format!("AWS_ENDPOINT_URL: {why}"))).transpose()
 }
 
 fn read_file(path: &Path) -> Result<HashMap<String, Secret>, String> {

@@ -1,95 +1,37 @@
-//! Carries `object_store`'s requests to an untrusted server, counts them, and sorts the failures.
+//! Carries `object_store`'s requests to an untrusted server, and counts them and their bytes.
 //! No redirect is followed, every reply has a size limit, and of an error's body only the code is kept.
 
-use std::error::Error;
 use std::fmt;
-use std::io::{self, ErrorKind};
+use std::io;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
 use object_store::ClientOptions;
 use object_store::client::{
-    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse, HttpService,
 };
 use reqwest::{Method, Url};
+
+use super::fault::{Fault, root_cause};
 
 /// The most that a page of a listing, or any other reply but an object's bytes, may hold.
 const MAX_DOCUMENT_BYTES: u64 = 8 << 20;
 const MAX_ERROR_BYTES: u64 = 64 << 10;
 
-/// Why one attempt at a request failed.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Fault {
-    #[error("cannot connect: {0}")]
-    Unreachable(String),
-    #[error("the connection broke: {0}")]
-    Broken(String),
-    #[error("the store did not answer in time")]
-    Silent,
-    #[error("the store answered {status} {code}{}", advice(*status, code))]
-    Refused { status: u16, code: String },
-    #[error("the store's reply {0}")]
-    Malformed(&'static str),
+/// hyper takes up to 16 chunks of a body ahead of the socket, so this sets how finely an upload's progress is seen.
+const CHUNK_BYTES: usize = 16 << 10;
+
+tokio::task_local! {
+    static METER: Arc<AtomicU64>;
 }
 
-fn advice(status: u16, code: &str) -> &'static str {
-    match (status, code) {
-        (_, "NoSuchBucket") => ": the bucket does not exist",
-        (301 | 302 | 307 | 308, _) | (_, "AuthorizationHeaderMalformed") => ": check region= and endpoint=",
-        (_, "RequestTimeTooSkewed") => ": check this host's clock",
-        (401 | 403, _) | (_, "ExpiredToken") => ": check the credentials and what they may do",
-        _ => "",
-    }
-}
-
-impl Fault {
-    /// Recovers the fault from the layers that `object_store` wraps it in.
-    pub fn within(error: &object_store::Error) -> Self {
-        causes(error).find_map(|cause| cause.downcast_ref().cloned()).unwrap_or(Self::Malformed("cannot be understood"))
-    }
-
-    /// How many attempts a request that fails in this way deserves.
-    pub fn attempts(&self) -> u32 {
-        match self {
-            Self::Unreachable(_) => 4,
-            Self::Broken(_) | Self::Silent => 6,
-            Self::Refused { status: 501 | 507, .. } | Self::Malformed(_) => 1,
-            // 409 is two conditional writes that met, 429 and 503 are throttling.
-            Self::Refused { status: 408 | 409 | 429 | 500.., .. } => 12,
-            Self::Refused { code, .. } if code == "RequestTimeout" => 6,
-            Self::Refused { .. } => 1,
-        }
-    }
-
-    /// `AlreadyExists` stands for a failed condition, and `UnexpectedEof` for a range past an object's end.
-    pub fn kind(&self) -> ErrorKind {
-        let Self::Refused { status, code } = self else {
-            return if matches!(self, Self::Malformed(_)) { ErrorKind::InvalidData } else { ErrorKind::NotConnected };
-        };
-        match (status, code.as_str()) {
-            (404, "NoSuchKey") => ErrorKind::NotFound,
-            (304 | 412, _) => ErrorKind::AlreadyExists,
-            (416, _) => ErrorKind::UnexpectedEof,
-            (507, _) | (_, "QuotaExceeded") => ErrorKind::StorageFull,
-            (401 | 403, _) | (_, "ExpiredToken") => ErrorKind::PermissionDenied,
-            (405 | 501, _) | (_, "NotImplemented") => ErrorKind::Unsupported,
-            (300..=399 | 404 | 408 | 429 | 500.., _) => ErrorKind::NotConnected,
-            _ => ErrorKind::Other,
-        }
-    }
-}
-
-impl From<reqwest::Error> for Fault {
-    fn from(error: reqwest::Error) -> Self {
-        let error = error.without_url();
-        let cause = causes(&error).last().map(ToString::to_string).unwrap_or_default();
-        if error.is_connect() { Self::Unreachable(cause) } else { Self::Broken(cause) }
-    }
-}
-
-fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    std::iter::successors(Some(error), |&error| error.source())
+/// Runs a request, and adds the bytes of its bodies to `meter` as they are sent and received.
+pub fn metered<F: Future>(meter: Arc<AtomicU64>, request: F) -> impl Future<Output = F::Output> {
+    METER.scope(meter, request)
 }
 
 /// Requests sent, retries included, and the bytes of their bodies.
@@ -118,11 +60,11 @@ impl fmt::Display for Counts {
 #[derive(Clone, Debug)]
 pub struct Transport {
     client: reqwest::Client,
-    pub counts: Arc<Counts>,
+    counts: Arc<Counts>,
 }
 
 impl Transport {
-    pub fn new(endpoint: Option<&Url>) -> io::Result<Self> {
+    pub fn new(endpoint: Option<&Url>, counts: Arc<Counts>) -> io::Result<Self> {
         // This fails only when a provider is installed already.
         #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the provider that the crate builds")]
         let _ = rustls::crypto::ring::default_provider().install_default();
@@ -137,15 +79,15 @@ impl Transport {
         if matches!(endpoint.and_then(Url::host_str), Some("localhost" | "127.0.0.1" | "[::1]")) {
             builder = builder.no_proxy();
         }
-        let client = builder.build().map_err(|error| {
-            let cause = causes(&error).last().map(ToString::to_string).unwrap_or_default();
-            io::Error::other(format!("cannot set up the HTTP client: {cause}"))
-        })?;
-        Ok(Self { client, counts: Arc::default() })
+        let client = builder
+            .build()
+            .map_err(|error| io::Error::other(format!("cannot set up the HTTP client: {}", root_cause(&error))))?;
+        Ok(Self { client, counts })
     }
 
     async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, Fault> {
         let (head, body) = request.into_parts();
+        let meter = METER.try_with(Arc::clone).unwrap_or_default();
         let is_listing = head.uri.query().is_some_and(|query| query.contains("list-type=2"));
         let count = match head.method {
             Method::GET if is_listing => &self.counts.list,
@@ -161,21 +103,26 @@ impl Transport {
         let mut request = self.client.request(head.method.clone(), head.uri.to_string()).headers(head.headers);
         // `HttpRequestBody::is_empty` answers the wrong way round for the body of a PUT.
         if body.content_length() > 0 {
-            request = request.body(reqwest::Body::wrap(body));
+            request =
+                request.body(reqwest::Body::wrap(Upload { rest: body, current: Bytes::new(), meter: meter.clone() }));
         }
         let mut reply = request.send().await?;
         let status = reply.status();
         if !status.is_success() {
-            let body = read_body(&mut reply, MAX_ERROR_BYTES).await.unwrap_or_default();
+            // The status is the answer, and a body that cannot be read only makes it less precise.
+            let body = read_body(&mut reply, MAX_ERROR_BYTES, &meter).await.unwrap_or_default();
             let code = match status.as_u16() {
                 // A listing has no key to miss, and the reply to HEAD has no body to say what is missing.
                 404 if is_listing => "NoSuchBucket",
                 404 if head.method == Method::HEAD => "NoSuchKey",
                 _ => error_code(&body).or(status.canonical_reason()).unwrap_or_default(),
             };
+            if head.method == Method::PUT && status == 400 && wants_checksum(code, &body) {
+                return Err(Fault::ObjectLock { code: code.to_owned() });
+            }
             return Err(Fault::Refused { status: status.as_u16(), code: code.to_owned() });
         }
-        let body = read_body(&mut reply, range_bytes.unwrap_or(0).max(MAX_DOCUMENT_BYTES)).await?;
+        let body = read_body(&mut reply, range_bytes.unwrap_or(0).max(MAX_DOCUMENT_BYTES), &meter).await?;
         self.counts.received_bytes.fetch_add(body.len() as u64, Relaxed);
         if is_listing {
             check_listing(&body)?;
@@ -202,18 +149,51 @@ impl HttpConnector for Transport {
     }
 }
 
+/// A request's body, handed to the connection in small chunks that are metered.
+struct Upload {
+    current: Bytes,
+    rest: HttpRequestBody,
+    meter: Arc<AtomicU64>,
+}
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = HttpError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
+        while self.current.is_empty() {
+            match ready!(Pin::new(&mut self.rest).poll_frame(context)) {
+                // `HttpRequestBody` has no frames but data.
+                Some(Ok(frame)) => self.current = frame.into_data().unwrap_or_default(),
+                end => return Poll::Ready(end),
+            }
+        }
+        let length = self.current.len().min(CHUNK_BYTES);
+        self.meter.fetch_add(length as u64, Relaxed);
+        Poll::Ready(Some(Ok(Frame::data(self.current.split_to(length)))))
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.current.len() as u64 + self.rest.size_hint().lower())
+    }
+}
+
 fn range_length(header: &str) -> Option<u64> {
     let (first, last) = header.strip_prefix("bytes=")?.split_once('-')?;
     last.parse::<u64>().ok()?.checked_sub(first.parse().ok()?)?.checked_add(1)
 }
 
-async fn read_body(reply: &mut reqwest::Response, limit_bytes: u64) -> Result<Vec<u8>, Fault> {
+async fn read_body(reply: &mut reqwest::Response, limit_bytes: u64, meter: &AtomicU64) -> Result<Vec<u8>, Fault> {
     let mut body = Vec::with_capacity(reply.content_length().unwrap_or(0).min(limit_bytes) as usize);
     while let Some(chunk) = reply.chunk().await? {
         if (body.len() + chunk.len()) as u64 > limit_bytes {
             return Err(Fault::Malformed("is too long"));
         }
         body.extend_from_slice(&chunk);
+        meter.fetch_add(chunk.len() as u64, Relaxed);
     }
     Ok(body)
 }
@@ -222,6 +202,14 @@ async fn read_body(reply: &mut reqwest::Response, limit_bytes: u64) -> Result<Ve
 fn error_code(body: &[u8]) -> Option<&str> {
     let (code, _) = str::from_utf8(body).ok()?.split_once("<Code>")?.1.split_once("</Code>")?;
     (code.len() <= 40 && code.bytes().all(|byte| byte.is_ascii_alphabetic())).then_some(code)
+}
+
+/// Whether a PUT was refused for want of a checksum, as it is in a bucket with a default retention. S3's code for
+/// that has other uses too, so the message decides if there is one.
+fn wants_checksum(code: &str, body: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(body).to_lowercase();
+    let fits = !text.contains("<message>") || text.contains("object lock") || text.contains("content-md5");
+    matches!(code, "InvalidRequest" | "MissingContentMD5") && fits
 }
 
 /// `object_store` takes any XML for an empty listing, and a page without a token for the last one.

@@ -11,7 +11,7 @@ use super::{FILE, fails, keys, noise, plant, read, write_parts};
 use crate::backend::{Backend, Claim};
 
 #[test]
-fn a_refused_connection_fails_quickly() {
+fn a_store_that_is_down_from_the_start_is_not_waited_for() {
     // Bound but not listening: the port is this test's own, and refuses.
     let socket = rustix::net::socket(AddressFamily::INET, SocketType::STREAM, None).unwrap();
     rustix::net::bind(&socket, &"127.0.0.1:0".parse::<std::net::SocketAddr>().unwrap()).unwrap();
@@ -46,7 +46,7 @@ fn an_emptied_prefix_says_only_that_it_has_no_label() {
         fails(backend.get("head", 10), NotFound);
         fails(read(backend, 0, 10), NotFound);
     }
-    writer.bucket.delete(&keys(&writer, ""), writer.deadline()).unwrap();
+    writer.bucket.delete(&keys(&writer, ""), &writer.deadline()).unwrap();
     for backend in [&writer, &reader] {
         fails(backend.get("label", 10), NotFound);
         fails(backend.get("head", 10), NotConnected);

@@ -11,13 +11,17 @@ use super::server::{Action, Store, open};
 use super::{FILE, fails, keys, plant, read, write_parts};
 use crate::backend::{Backend, Claim};
 
-const LOCK: &str = ".shardfs-lock";
+pub const LOCK: &str = ".shardfs-lock";
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-fn plant_lock(backend: &S3Backend, change: impl FnOnce(&mut Holder)) {
+pub fn plant_lock(backend: &S3Backend, change: impl FnOnce(&mut Holder)) {
     let mut holder = Holder::this_process().unwrap();
     change(&mut holder);
     plant(backend, LOCK, &serde_json::to_vec(&holder).unwrap());
+}
+
+pub fn lock_of(backend: &S3Backend) -> Holder {
+    serde_json::from_slice(&backend.get(LOCK, 4096).unwrap()).unwrap()
 }
 
 #[test]
@@ -130,7 +134,7 @@ fn an_emptied_prefix_must_be_claimed_again() {
     let store = Store::new();
     let backend = store.writer();
     backend.put("head", b"x").unwrap();
-    backend.bucket.delete(&keys(&backend, ""), backend.deadline()).unwrap();
+    backend.bucket.delete(&keys(&backend, ""), &backend.deadline()).unwrap();
     fails(backend.put("head", b"y"), NotConnected);
     backend.claim(Claim::Write).unwrap();
     backend.put("head", b"y").unwrap();
@@ -152,4 +156,37 @@ fn a_store_that_ignores_conditions_needs_the_override() {
         unfenced.put("head", b"x").unwrap();
         fails(backend.claim(Claim::Read), ResourceBusy);
     }
+}
+
+/// Plays a store that matches `If-Match` only without quotes. `unquoted` makes what is passed on of such a line.
+fn refuse_quoted_tags(store: &Store, unquoted: fn(&str) -> String) {
+    store.set_rule(move |head| match head.lines().find_map(|line| line.strip_prefix("if-match: ")) {
+        Some(tag) if tag.starts_with('"') => Action::error("412 Precondition Failed", "PreconditionFailed"),
+        Some(tag) => Action::Rewrite(head.replace(&format!("if-match: {tag}\r\n"), &unquoted(tag))),
+        None => Action::Pass,
+    });
+}
+
+#[test]
+fn a_store_that_wants_tags_unquoted_keeps_its_fence() {
+    let store = Store::new();
+    refuse_quoted_tags(&store, |tag| format!("if-match: \"{tag}\"\r\n"));
+    let first = store.writer();
+    first.put("head", b"one").unwrap();
+    first.put("head", b"two").unwrap();
+    // The next PUT names a tag that is no longer true, so it must be turned down once.
+    plant(&first, "head", b"other");
+    store.take_verbs();
+    first.put("head", b"three").unwrap();
+    assert_eq!(store.take_verbs(), ["GET", "PUT", "HEAD", "GET", "PUT", "GET"]);
+    first.release();
+    assert!(lock_of(&first).released);
+    assert_eq!(store.writer().get("head", 10).unwrap(), b"three");
+}
+
+#[test]
+fn a_store_that_ignores_unquoted_tags_is_refused() {
+    let store = Store::new();
+    refuse_quoted_tags(&store, |_| String::new());
+    assert!(fails(store.open().claim(Claim::Write), Unsupported).contains("fencing=off"));
 }

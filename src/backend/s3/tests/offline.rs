@@ -1,15 +1,12 @@
 //! Addresses, credentials, layouts and the cache. These tests send no request.
 
 use std::fs::{self, Permissions};
-use std::io::ErrorKind::InvalidInput;
 use std::os::unix::fs::PermissionsExt;
-use std::time::Duration;
 
+use super::super::Address;
 use super::super::cache::Cache;
 use super::super::layout::{Layout, PART_BYTES, Part};
-use super::super::settings::Settings;
-use super::super::{Address, S3Backend};
-use super::fails;
+use super::super::settings::{self, Settings};
 
 #[test]
 fn addresses_print_as_typed() {
@@ -57,10 +54,23 @@ fn nested_prefixes_are_one_place() {
 }
 
 #[test]
-fn no_credentials_fails_at_once() {
-    let address = Address::parse("s3://b/p").unwrap();
-    let message = fails(S3Backend::open_in(&address, Duration::MAX, &|_| None), InvalidInput);
-    assert!(message.contains("AWS_ACCESS_KEY_ID") && message.contains("credentials="));
+fn pinning_records_what_came_from_the_environment() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let pin = |text: &str| {
+        let environment = |name: &str| match name {
+            "AWS_ENDPOINT_URL" => Some("http://h:9/".to_owned()),
+            "AWS_DEFAULT_REGION" => Some("r-1".to_owned()),
+            _ => None,
+        };
+        settings::pin(&Address::parse(text).unwrap(), &environment).unwrap().to_string()
+    };
+    assert_eq!(pin("s3://b/p"), "s3://b/p?endpoint=http://h:9&region=r-1");
+    assert_eq!(pin("s3://b/p?region=a&endpoint=http://i"), "s3://b/p?region=a&endpoint=http://i");
+    let with_file = format!("s3://b/p?credentials={}", file.path().display());
+    assert_eq!(pin(&with_file), format!("{with_file}&endpoint=http://h:9&region=r-1"));
+    fs::write(&file, "region = its-own").unwrap();
+    assert_eq!(pin(&with_file), format!("{with_file}&endpoint=http://h:9"));
+    assert_eq!(settings::pin(&Address::parse("s3://b/p").unwrap(), &|_| None).unwrap().to_string(), "s3://b/p");
 }
 
 #[test]

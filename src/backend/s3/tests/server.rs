@@ -47,6 +47,8 @@ pub enum Action {
     Reply(&'static str, String),
     /// Passes it on, waits, and closes the connection without the reply.
     LoseReply(Duration),
+    /// Closes the connection, and passes nothing on.
+    HangUp,
     /// Runs something, and only then passes it on.
     Delay(Box<dyn FnOnce()>),
 }
@@ -83,16 +85,9 @@ impl Store {
 
     pub fn without_bucket() -> Self {
         LazyLock::force(&MOTO);
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let port = listener.local_addr().unwrap().port();
         let proxy = Arc::<Mutex<Proxy>>::default();
         let shared = Arc::clone(&proxy);
-        thread::spawn(move || {
-            for client in listener.incoming().flatten() {
-                let proxy = Arc::clone(&shared);
-                thread::spawn(move || serve(client, &proxy));
-            }
-        });
+        let port = listen(move |client| serve(client, &shared));
         Self { bucket: format!("bucket-{port}"), port, proxy }
     }
 
@@ -133,27 +128,48 @@ impl Store {
 }
 
 pub fn open(url: &str, timeout: Duration, take_over: bool) -> S3Backend {
-    let environment = |name: &str| match name {
+    let environment = move |name: &str| match name {
         "AWS_ACCESS_KEY_ID" => Some("test".to_owned()),
         "AWS_SECRET_ACCESS_KEY" => Some(SECRET.to_owned()),
         "AWS_SESSION_TOKEN" => Some(TOKEN.to_owned()),
         "SHARDFS_TAKE_OVER" if take_over => Some("1".to_owned()),
         _ => None,
     };
-    S3Backend::open_in(&Address::parse(url).unwrap(), timeout, &environment).unwrap()
+    S3Backend::open_in(&Address::parse(url).unwrap(), timeout, Box::new(environment)).unwrap()
 }
 
-fn serve(mut client: TcpStream, proxy: &Mutex<Proxy>) -> io::Result<()> {
-    let mut reader = BufReader::new(&client);
+/// Serves each connection to a new port on a thread of its own.
+pub fn listen(serve: impl Fn(TcpStream) -> io::Result<()> + Send + Sync + 'static) -> u16 {
+    let (listener, serve) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(serve));
+    // Left to itself, the kernel may take in a whole upload that the server has not read.
+    rustix::net::sockopt::set_socket_recv_buffer_size(&listener, 256 << 10).unwrap();
+    let port = listener.local_addr().unwrap().port();
+    thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            let serve = Arc::clone(&serve);
+            thread::spawn(move || serve(client));
+        }
+    });
+    port
+}
+
+/// A request's head without its closing empty line, and the length of its body.
+pub fn read_head(reader: &mut impl BufRead) -> io::Result<(String, usize)> {
     let mut head = String::new();
     while !head.ends_with("\r\n\r\n") {
         if reader.read_line(&mut head)? == 0 {
-            return Ok(());
+            return Err(io::ErrorKind::UnexpectedEof.into());
         }
     }
     head.truncate(head.len() - 2);
     let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-    let mut body = vec![0; length.unwrap_or(0)];
+    Ok((head, length.unwrap_or(0)))
+}
+
+fn serve(mut client: TcpStream, proxy: &Mutex<Proxy>) -> io::Result<()> {
+    let mut reader = BufReader::new(&client);
+    let (head, length) = read_head(&mut reader)?;
+    let mut body = vec![0; length];
     reader.read_exact(&mut body)?;
     let action = {
         let mut proxy = proxy.lock();
@@ -168,6 +184,7 @@ fn serve(mut client: TcpStream, proxy: &Mutex<Proxy>) -> io::Result<()> {
             format!("HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len()).into()
         }
         Action::LoseReply(wait) => return ask_moto(&head, &body).map(|_| thread::sleep(wait)),
+        Action::HangUp => return Ok(()),
         Action::Delay(first) => {
             first();
             ask_moto(&head, &body)?

@@ -1,0 +1,92 @@
+//! Finds out, on an object of its own, whether a store honours conditional writes.
+//! A form of `If-Match` is used only if the store turned down a false one and accepted a true one in that form.
+
+use std::io::{self, ErrorKind};
+
+use bytes::Bytes;
+
+use super::bucket::{Bucket, Condition, is_conflict};
+use super::deadline::Deadline;
+
+pub const KEY_PREFIX: &str = ".shardfs-probe-";
+
+/// How an ETag is written in `If-Match`.
+#[derive(Clone, Copy)]
+pub enum TagForm {
+    /// As the store gave it, which is in quotes.
+    Verbatim,
+    /// Some versions of Ceph give it in quotes, and match it only without.
+    Unquoted,
+}
+
+impl TagForm {
+    pub fn condition(self, tag: &str) -> Condition {
+        Condition::Tagged(match self {
+            Self::Verbatim => tag.to_owned(),
+            Self::Unquoted => tag.trim_matches('"').to_owned(),
+        })
+    }
+}
+
+/// Returns the form in which the store honours conditions. The first refused request ends the probe.
+pub fn prove_conditions(bucket: &Bucket, token: &str, deadline: &Deadline) -> io::Result<TagForm> {
+    let probe = Probe { bucket, deadline, key: format!("{KEY_PREFIX}{token}") };
+    probe.put(Condition::Always)?;
+    let verdict = probe.find_form(&format!("\"{token}\""));
+    if let Err(error) = bucket.delete(std::slice::from_ref(&probe.key), deadline) {
+        log::debug!("a probe object stays behind: {error}");
+    }
+    match verdict {
+        Ok(Some(form)) => Ok(form),
+        Err(error) if !matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::Other) => Err(error),
+        _ => Err(io::Error::new(
+            ErrorKind::Unsupported,
+            "the store does not honour conditional writes (If-None-Match and If-Match), so it cannot keep a second \
+             host from writing. To use it all the same, add fencing=off to the shard's URL",
+        )),
+    }
+}
+
+struct Probe<'a> {
+    bucket: &'a Bucket,
+    deadline: &'a Deadline,
+    key: String,
+}
+
+impl Probe<'_> {
+    fn find_form(&self, false_tag: &str) -> io::Result<Option<TagForm>> {
+        if self.accepts(Condition::Absent)? {
+            return Ok(None);
+        }
+        for form in [TagForm::Verbatim, TagForm::Unquoted] {
+            if self.accepts(form.condition(false_tag))? {
+                return Ok(None);
+            }
+            // A store whose ETags are not content hashes fails the repeat of a write that arrived: ask once more.
+            if self.accepts_true_tag(form)? || self.accepts_true_tag(form)? {
+                return Ok(Some(form));
+            }
+        }
+        Ok(None)
+    }
+
+    fn accepts_true_tag(&self, form: TagForm) -> io::Result<bool> {
+        match self.bucket.tag(&self.key, self.deadline)? {
+            Some(tag) => self.accepts(form.condition(&tag)),
+            None => Ok(false),
+        }
+    }
+
+    fn accepts(&self, condition: Condition) -> io::Result<bool> {
+        match self.put(condition) {
+            Ok(_) => Ok(true),
+            Err(error) if is_conflict(&error) => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The bytes never change, so a repeat after a lost reply gets the same answer.
+    fn put(&self, condition: Condition) -> io::Result<Option<String>> {
+        self.bucket.put(&self.key, Bytes::from_static(b"probe"), condition, self.deadline)
+    }
+}
