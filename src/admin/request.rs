@@ -131,6 +131,11 @@ fn location(text: &str) -> Result<Location> {
 }
 
 impl Pool {
+    fn joining(&self, text: &str) -> Result<Location> {
+        let recorded: Vec<_> = self.set().places().iter().map(|place| place.disk.location.clone()).collect();
+        location(text)?.as_joining(&recorded)
+    }
+
     fn clone_named(&self, name: &str) -> Result<VolumeRecord> {
         self.fs.named(None, &text::from_text(name)).map_err(about("clone", name))
     }
@@ -276,13 +281,13 @@ impl Pool {
                 Reply::Checked(self.check(Depth::Scrub, job)?)
             }
             Request::AddShard { shard, spare } => {
-                self.add_shard(&location(shard)?, *spare, job).map(|()| Reply::Done)?
+                self.add_shard(&self.joining(shard)?, *spare, job).map(|()| Reply::Done)?
             }
             Request::RemoveShard { shard, discard_lost } => {
                 self.remove_shard(&location(shard)?, Consent::from_flag(*discard_lost), job).map(moved)?
             }
             Request::ReplaceShard { old, new, discard_lost, .. } => self
-                .replace_shard(&location(old)?, &location(new)?, Consent::from_flag(*discard_lost), job)
+                .replace_shard(&location(old)?, &self.joining(new)?, Consent::from_flag(*discard_lost), job)
                 .map(moved)?,
             Request::Restripe { data, parity, codec, .. } => {
                 self.restripe(*data, *parity, *codec, job).map(|()| Reply::Done)?

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::Backend;
 use super::dir::DirBackend;
-use super::s3::{Address, S3Backend};
+use super::s3::{self, Address, S3Backend};
 use crate::error::{Context, Error, Result};
 use crate::text;
 
@@ -47,6 +47,25 @@ impl Location {
         typed.iter().map(|one| Self::parse(one.as_ref())).collect()
     }
 
+    /// The form in which a new shard is recorded: it leads to the same store in a process without this environment.
+    pub fn pinned(&self) -> Result<Self> {
+        match self {
+            Self::Dir(_) => Ok(self.clone()),
+            Self::S3(address) => s3::pin(address).map(Self::S3).map_err(Error::Invalid),
+        }
+    }
+
+    /// The location for a shard that joins a pool whose shards are at `recorded`. A place that the pool knows
+    /// keeps its recorded form, or pinning would make two places of one.
+    pub fn as_joining(&self, recorded: &[Self]) -> Result<Self> {
+        let pinned = self.pinned()?;
+        let is_meant = |known: &&Self| match (known, &pinned) {
+            (Self::S3(known), Self::S3(joining)) => known.agrees_with(joining),
+            _ => false,
+        };
+        Ok(recorded.iter().find(is_meant).unwrap_or(&pinned).clone())
+    }
+
     pub fn to_os_string(&self) -> OsString {
         match self {
             Self::Dir(path) => path.clone().into(),
@@ -81,5 +100,31 @@ pub fn resolved(path: &std::path::Path) -> PathBuf {
 impl std::fmt::Display for Location {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(&text::show(self.to_os_string()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Location {
+        Location::parse(format!("s3://{text}").as_ref()).unwrap()
+    }
+
+    #[test]
+    fn a_joining_shard_keeps_its_recorded_form_only_if_nothing_was_changed() {
+        let known = "b/p?endpoint=http://one&region=r";
+        for (typed, meant) in [
+            ("b/p/?region=r&endpoint=http://one/", Some(known)),
+            ("b/p?endpoint=http://two&region=r", None),
+            ("b/p?endpoint=http://one&region=s", None),
+            ("b/p?endpoint=http://one&region=r&fencing=off", None),
+            ("b/p?endpoint=http://one&region=r&credentials=/file", None),
+            ("b/p/q?endpoint=http://one&region=r", None),
+        ] {
+            assert_eq!(parse(typed).as_joining(&[parse(known)]).unwrap(), parse(meant.unwrap_or(typed)));
+        }
+        let without_region = [parse("b/p?endpoint=http://one")];
+        assert_eq!(parse(known).as_joining(&without_region).unwrap(), without_region[0]);
     }
 }

@@ -73,6 +73,11 @@ fn shard(typed: &OsStr) -> Result<Text> {
     Ok(Location::parse(typed)?.to_text())
 }
 
+/// A daemon may lack this command's environment, so what the shard takes from it goes along.
+fn new_shard(typed: &OsStr) -> Result<Text> {
+    Ok(Location::parse(typed)?.pinned()?.to_text())
+}
+
 fn run(cli: Cli) -> Result<u8> {
     let passphrase_file = cli.passphrase_file.as_deref();
     let ask = |target: &Path, request: Request, style: Style| {
@@ -122,14 +127,14 @@ fn run(cli: Cli) -> Result<u8> {
         Command::Fsck(args) => print::reply(&Reply::Checked(fsck(&args, passphrase_file)?), Style::json_if(args.json)),
         Command::Scrub(args) => ask(&args.target, Request::Scrub { rate: args.rate }, Style::json_if(args.json)),
         Command::Shard(ShardCommand::Add { target, shard: new, spare }) => {
-            ask(&target, Request::AddShard { shard: shard(&new)?, spare }, Style::Text)
+            ask(&target, Request::AddShard { shard: new_shard(&new)?, spare }, Style::Text)
         }
         Command::Shard(ShardCommand::Remove { target, shard: old, discard_lost }) => {
             ask(&target, Request::RemoveShard { shard: shard(&old)?, discard_lost }, Style::Text)
         }
         Command::Shard(ShardCommand::Replace { target, old, new, rate, discard_lost, json }) => ask(
             &target,
-            Request::ReplaceShard { old: shard(&old)?, new: shard(&new)?, rate, discard_lost },
+            Request::ReplaceShard { old: shard(&old)?, new: new_shard(&new)?, rate, discard_lost },
             Style::json_if(json),
         ),
         Command::Restripe(args) => ask(

@@ -1,5 +1,6 @@
 //! The commands that take shards or a pool directory rather than a TARGET: init, import, mount and extract.
 
+use std::ffi::OsString;
 use std::fmt::Write;
 
 use super::args::{ExtractArgs, ImportArgs, InitArgs, MountArgs};
@@ -15,12 +16,17 @@ use crate::mount::point;
 use crate::stripe::ids::Generation;
 use crate::text;
 
+/// Shards in the form in which they are recorded.
+fn pinned(typed: &[OsString]) -> Result<Vec<Location>> {
+    Location::parse_all(typed)?.iter().map(Location::pinned).collect()
+}
+
 pub fn init(args: &InitArgs) -> Result<u8> {
     let dir = absolute(&args.pool)?;
-    let shards = if args.shards.is_empty() { create::trial_shards(&dir) } else { Location::parse_all(&args.shards)? };
+    let shards = if args.shards.is_empty() { create::trial_shards(&dir) } else { pinned(&args.shards)? };
     let geometry = create::choose_geometry(shards.len(), args.data, args.parity, args.codec);
     let settings = Plan::settings(geometry, args.confirm, args.compress, args.dedup)?;
-    let plan = Plan { shards, spares: Location::parse_all(&args.spares)?, settings, encrypt: args.encrypt };
+    let plan = Plan { shards, spares: pinned(&args.spares)?, settings, encrypt: args.encrypt };
     let passphrase = args.passphrase_file.as_deref().map(secret::read_passphrase).transpose()?;
     let key_file =
         args.key_file.as_ref().map(absolute).transpose()?.or_else(|| passphrase.is_none().then(|| dir.join(KEY_FILE)));
@@ -52,7 +58,7 @@ pub fn init(args: &InitArgs) -> Result<u8> {
 pub fn import(args: &ImportArgs) -> Result<u8> {
     let (dir, key_file) = (absolute(&args.pool)?, args.key_file.as_ref().map(absolute).transpose()?);
     let secret = Secret::read(key_file.as_deref(), args.passphrase_file.as_deref())?;
-    let shards = Location::parse_all(&args.shards)?;
+    let shards = pinned(&args.shards)?;
     let options = OpenOptions { accept_rollback: args.accept_rollback, ..OpenOptions::new(Claim::Peek) };
     let (found, total) = create::import(&dir, &shards, &secret, key_file.as_deref(), &options)?;
     let next = if found < total { " It is degraded: `shardfs status` says what to do." } else { "" };
