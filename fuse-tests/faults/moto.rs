@@ -20,8 +20,8 @@ pub struct Server {
 }
 
 pub struct Bucket {
-    port: u16,
-    name: String,
+    pub port: u16,
+    pub name: String,
 }
 
 fn program() -> PathBuf {
@@ -92,6 +92,10 @@ impl Bucket {
 
     pub fn put(&self, key: &str, bytes: &[u8]) {
         self.request("PUT", &format!("/{key}"), bytes);
+    }
+
+    pub fn delete(&self, key: &str) {
+        self.request("DELETE", &format!("/{key}"), &[]);
     }
 
     /// The first thousand keys.

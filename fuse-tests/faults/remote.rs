@@ -13,9 +13,9 @@ const KEY_ID: &str = "AKIATESTKEYID";
 const SECRET: &str = "test-secret-access-key";
 
 /// Servers that no test harms.
-static STEADY: LazyLock<[Server; 2]> = LazyLock::new(|| [Server::start(), Server::start()]);
+pub static STEADY: LazyLock<[Server; 2]> = LazyLock::new(|| [Server::start(), Server::start()]);
 
-fn rig() -> Rig {
+pub fn rig() -> Rig {
     let mut rig = Rig::empty();
     let variables = [("AWS_ACCESS_KEY_ID", KEY_ID), ("AWS_SECRET_ACCESS_KEY", SECRET), ("NO_PROXY", "127.0.0.1")];
     rig.env.extend(variables.map(|(name, value)| (name.into(), value.into())));
@@ -34,7 +34,7 @@ fn remote(server: &Server, mount_flags: &str) -> (Rig, [Bucket; 3]) {
 #[test]
 fn a_store_that_is_killed_under_load_loses_nothing() {
     let server = Server::start();
-    let (rig, buckets) = remote(&server, "");
+    let (rig, buckets) = remote(&server, "--shard-timeout 3s");
     (0..12).for_each(|index| rig.want(&format!("load{index}"), MIB));
     let (before, script) = (
         buckets[0].parts().len(),
@@ -152,8 +152,9 @@ fn credentials_are_required_and_never_shown() {
     rig.try_sh(&format!("{bare} shardfs init pool d0 {from_file}")).exits(1).says("600");
     rig.sh(&format!("chmod 600 login && {bare} shardfs init pool d0 {from_file} --encrypt 2> init.log"));
     rig.try_sh("grep 'not encrypted' init.log").exits(1);
+    rig.try_sh(&format!("{bare} shardfs shard add pool {plain}")).exits(1).says("AWS_ACCESS_KEY_ID");
     rig.sh(&format!("shardfs shard add pool {plain} 2> add.log"));
-    rig.try_sh(&format!("{bare} shardfs mount pool mnt")).exits(1).says("AWS_ACCESS_KEY_ID");
+    rig.try_sh(&format!("{bare} shardfs status pool")).exits(3).says("AWS_ACCESS_KEY_ID");
 
     let daemon = rig.command("bash").args(["-c", "exec shardfs mount pool mnt --foreground 2> mount.log"]).spawn();
     let daemon = Running(daemon.unwrap());
