@@ -73,6 +73,25 @@ fn a_store_that_refuses_connections_for_a_second_costs_no_write_and_no_shard() {
 }
 
 #[test]
+fn a_slow_store_catches_up() {
+    let (rig, mut proxy) = (rig(), Proxy::new(STEADY[1].bucket()));
+    rig.sh(&format!("shardfs init pool d0 d1 {}", proxy.shard("s")));
+    proxy.down();
+    rig.sh("shardfs mount pool mnt --shard-timeout 1s");
+    rig.store("missed", MIB);
+    // Each request is in time, and a claim, which takes many, is not.
+    proxy.set_rule(|_| {
+        sleep(Duration::from_millis(200));
+        None
+    });
+    proxy.up();
+    rig.await_health();
+    proxy.set_rule(|_| None);
+    rig.sh("shardfs unmount mnt && rm -r d0");
+    rig.compare();
+}
+
+#[test]
 fn a_shard_without_credentials_is_missing_until_they_appear() {
     let (rig, bucket) = (rig(), STEADY[1].bucket());
     rig.sh("umask 077 && printf 'aws_access_key_id = id\\naws_secret_access_key = secret\\n' > login");
