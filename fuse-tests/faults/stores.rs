@@ -153,7 +153,8 @@ fn a_shard_that_was_recorded_without_its_endpoint_is_rebuilt_in_place() {
         bucket.delete(&key);
     }
     rig.sh(&format!("shardfs shard replace pool {shard} {shard}"));
-    rig.sh("test $(grep -c s3:// pool/pool.toml) = 1 && rm -r d0");
+    assert_eq!(rig.sh("grep s3:// pool/pool.toml").stdout.trim(), format!("\"{shard}\","));
+    rig.sh("rm -r d0");
     rig.compare();
 }
 
