@@ -27,6 +27,7 @@ mod store;
 mod sweep;
 pub mod table;
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -43,7 +44,7 @@ use self::readahead::Readahead;
 use self::record::Totals;
 use self::table::{Entry, MapPlace, SegmentMap};
 use crate::error::{Error, Result};
-use crate::stripe::ids::{Generation, SegmentNo};
+use crate::stripe::ids::{Generation, SegmentNo, Slot};
 use crate::stripe::layout::{Segment, Span, SpanKind, Stripe};
 use crate::stripe::reader::Reader;
 use crate::stripe::set::ShardSet;
@@ -77,8 +78,8 @@ pub struct Blocks {
     /// What the changes that are under way have been admitted with.
     promised_bytes: AtomicU64,
     collectable: Mutex<plan::Collectable>,
-    /// The state of the shards at the last sweep, unless files have been left behind since.
-    swept: Mutex<Option<sweep::Occasion>>,
+    /// The last sweep of each shard, unless files have been left behind since.
+    swept: Mutex<BTreeMap<Slot, sweep::Occasion>>,
     /// The first segment with a commit that fewer than k+C shards took.
     short_from: Mutex<Option<SegmentNo>>,
     /// The shards' setbacks when a head was last published for a commit.

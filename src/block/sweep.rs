@@ -13,11 +13,12 @@ use crate::stripe::ids::Slot;
 use crate::stripe::layout::Segment;
 use crate::stripe::publish::Published;
 
-/// A state of the shards. Each new one may have brought files to delete.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// The state in which a shard was swept.
+#[derive(Clone, Copy)]
 pub(super) struct Occasion {
-    roster: u64,
-    is_settled: bool,
+    setbacks: u64,
+    /// No shard was stale or leaving, so no column that has moved was spared.
+    was_settled: bool,
 }
 
 /// What a file is to the shard that has it.
@@ -59,7 +60,7 @@ impl Blocks {
 
     /// Notes that files which were to be deleted have been left to a sweep.
     pub fn leave_to_sweep(&self) {
-        self.swept.lock().take();
+        self.swept.lock().clear();
     }
 
     fn forget_superseded(&self) {
@@ -108,24 +109,38 @@ impl Blocks {
         Ok(())
     }
 
-    fn occasion(&self) -> Occasion {
-        let is_settled = self.set.head(|head| head.members.iter().all(|member| member.behind.is_none()));
-        Occasion { roster: self.set.roster(), is_settled }
+    fn is_settled(&self) -> bool {
+        self.set.head(|head| head.members.iter().all(|member| member.behind.is_none() && !member.is_leaving()))
     }
 
-    pub fn sweep_is_due(&self) -> bool {
-        *self.swept.lock() != Some(self.occasion())
+    /// The shards in service that may have got needless files since they were swept.
+    pub fn due_for_a_sweep(&self) -> Vec<Slot> {
+        let (is_settled, mut swept, mut due) = (self.is_settled(), self.swept.lock(), Vec::new());
+        for (member, seat) in self.set.members().into_iter().filter(|(_, seat)| seat.writable().is_some()) {
+            match swept.get_mut(&member.slot) {
+                Some(last) if last.setbacks == seat.setbacks && (last.was_settled || !is_settled) => {
+                    last.was_settled &= is_settled;
+                }
+                _ => due.push(member.slot),
+            }
+        }
+        due
     }
 
-    /// Deletes what crashes, absences and moves have left on the shards in service.
-    pub fn sweep(&self) -> Result<()> {
+    /// Deletes what crashes, absences and moves have left on those of the shards that are in service.
+    pub fn sweep(&self, slots: &[Slot]) -> Result<()> {
         self.set.check_writable()?;
-        let occasion = self.occasion();
-        for (member, _) in self.set.members() {
+        let was_settled = self.is_settled();
+        for (member, seat) in self.set.members().into_iter().filter(|(member, _)| slots.contains(&member.slot)) {
             let Some(watch) = self.set.watch(member.slot) else { continue };
             let Some(disk) = self.set.writable(member.slot) else { continue };
-            // What cannot be listed stays until the next sweep.
-            let Ok(mut names) = disk.ask(|backend| backend.list()).wait() else { continue };
+            let mut names = match disk.ask(|backend| backend.list()).wait() {
+                Ok(names) => names,
+                Err(error) => {
+                    log::debug!("shard {} keeps its dead files until the next sweep: {error}", disk.location);
+                    Vec::new()
+                }
+            };
             let needless = self.needless(member.slot, &names);
             if !needless.is_empty() {
                 self.set.ensure_published()?;
@@ -141,8 +156,8 @@ impl Blocks {
             if member.role == Role::Spare && keeps_only_a_head && self.set.has_stayed(&watch) {
                 self.set.strip_spare(member.slot);
             }
+            self.swept.lock().insert(member.slot, Occasion { setbacks: seat.setbacks, was_settled });
         }
-        *self.swept.lock() = Some(occasion);
         Ok(())
     }
 }

@@ -138,6 +138,7 @@ impl Catalog {
             root,
             savings: Savings::default(),
         };
+        catalog.dirty.insert(record.id);
         catalog.index(record, Tree::empty());
         catalog
     }
@@ -190,15 +191,19 @@ impl Catalog {
         self.volumes.get(&id).ok_or(Error::Stale)
     }
 
-    /// A volume to change, which the next flush stores. That flush must not depend on a read, so the way to
-    /// the volume's record is made this catalog's own now.
+    /// A volume to change. This fails if the way to its record cannot be read. After a change, call `touch`.
     pub fn open_volume(&mut self, nodes: &Nodes, id: VolumeId) -> Result<(&mut Volume, &mut Counters)> {
-        if !self.dirty.contains(&id) {
-            let record = self.volume(id)?.record.clone();
-            self.store(nodes, &record)?;
-            self.dirty.insert(id);
+        let volume = self.volumes.get_mut(&id).ok_or(Error::Stale)?;
+        if !volume.record.is_main() && !self.dirty.contains(&id) {
+            self.tree.get(nodes, id.key(), |_| Ok(()))?;
         }
-        Ok((self.volumes.get_mut(&id).ok_or(Error::Stale)?, &mut self.counters))
+        Ok((volume, &mut self.counters))
+    }
+
+    /// Has the next flush store a volume. The way to its record stays in memory, so that an outage cannot fail that.
+    pub fn touch(&mut self, nodes: &Nodes, id: VolumeId) -> Result<()> {
+        let record = self.volume(id)?.record.clone();
+        if self.dirty.insert(id) { self.store(nodes, &record) } else { Ok(()) }
     }
 
     pub fn count(&self) -> usize {

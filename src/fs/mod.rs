@@ -271,8 +271,17 @@ impl Fs {
         };
         let outcome = change(&mut txn);
         volume.tree = txn.view.tree;
-        if volume.tree.edits() != edits {
-            outcome.as_ref().err().inspect(|error| self.blocks().set.break_off(error));
+        let has_changed = volume.tree.edits() != edits;
+        // A change that failed at its first step may still have made nodes its own, which a flush must store.
+        if (has_changed || volume.tree.is_dirty())
+            && let Err(error) = state.catalog.touch(&self.nodes, id)
+        {
+            log::debug!("a volume's record is left for the flush to read: {error}");
+        }
+        if has_changed {
+            if let Err(error) = &outcome {
+                self.blocks().set.break_off(error);
+            }
             self.note_change(state)?;
         }
         outcome

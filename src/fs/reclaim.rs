@@ -13,7 +13,7 @@ use crate::block::census::Unreferenced;
 use crate::block::plan::{Group, Policy};
 use crate::block::table::Entry;
 use crate::error::{Error, Result};
-use crate::stripe::ids::SegmentNo;
+use crate::stripe::ids::{SegmentNo, Slot};
 use crate::tree::Tree;
 
 /// Items removed, and nodes taken apart, while the lock is held once.
@@ -157,18 +157,25 @@ impl Fs {
         self.note_change(&mut self.state.lock())
     }
 
-    /// Deletes the files that the shards in service have no need of.
-    pub fn sweep(&self) -> Result<()> {
+    fn sweep_shards(&self, slots: &[Slot]) -> Result<()> {
         let _maintenance = self.blocks().maintenance.lock();
         if self.blocks().could_revert() {
             self.commit_for_good()?;
         }
-        self.blocks().sweep()
+        self.blocks().sweep(slots)
     }
 
-    /// Sweeps if a shard has come or gone since the last time, or a deletion could not be finished.
+    /// Deletes the files that the shards in service have no need of.
+    pub fn sweep(&self) -> Result<()> {
+        self.sweep_shards(
+            &self.blocks().set.head(|head| head.members.iter().map(|member| member.slot).collect::<Vec<_>>()),
+        )
+    }
+
+    /// Sweeps the shards that have returned, or on which a move or a deletion may have left files.
     pub fn sweep_if_due(&self) -> Result<()> {
-        if self.blocks().sweep_is_due() { self.sweep() } else { Ok(()) }
+        let due = self.blocks().due_for_a_sweep();
+        if due.is_empty() { Ok(()) } else { self.sweep_shards(&due) }
     }
 
     /// Drops a segment whose map cannot be read, and deletes its files.

@@ -176,7 +176,7 @@ impl Fs {
             let name =
                 names.find(|name| catalog.named(Some(target.family), name.as_bytes()).is_none()).unwrap_or_default();
             // With the way to its record read now, removing the live volume cannot fail half-way.
-            catalog.open_volume(&self.nodes, live.id)?;
+            catalog.touch(&self.nodes, live.id)?;
             let saved = self.add_snapshot(catalog, target.family, name.as_bytes(), Maker::Person)?;
             let (old, new) = (live.id, catalog.next_id()?);
             catalog.add(&self.nodes, VolumeRecord { id: new, root: target.root, savings: target.savings, ..live })?;

@@ -29,6 +29,13 @@ pub struct ReadError {
     pub error: io::Error,
 }
 
+/// When the other shards hear that one is out of service.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Tell {
+    Soon,
+    WithTheNextCommit,
+}
+
 /// A shard that was in service at some moment. Work on it counts only if nothing has befallen it since.
 #[derive(Clone)]
 pub struct Watch {
@@ -99,6 +106,15 @@ impl ShardSet {
     }
 
     pub(super) fn take_out(&self, slot: Slot, kind: TroubleKind, reason: String) {
+        self.take_out_and(slot, kind, reason, Tell::Soon);
+    }
+
+    /// The same for a shard that has gone while nothing was asked of it. The other disks may sleep on.
+    pub(super) fn note_vanished(&self, slot: Slot, error: &io::Error) {
+        self.take_out_and(slot, TroubleKind::of(error), error.to_string(), Tell::WithTheNextCommit);
+    }
+
+    fn take_out_and(&self, slot: Slot, kind: TroubleKind, reason: String, tell: Tell) {
         let mut guard = self.state.lock();
         let floor = guard.floor();
         let state = &mut *guard;
@@ -123,7 +139,8 @@ impl ShardSet {
         }
         member.errors = member.errors.saturating_add(1);
         member.fall_behind(floor);
-        (state.urgent, state.unpublished) = (true, true);
+        state.urgent = true;
+        state.unpublished |= tell == Tell::Soon;
         drop(guard);
         if let Some(disk) = disk {
             disk.let_go();
@@ -192,6 +209,7 @@ impl ShardSet {
         let state = &mut *guard;
         let (Some(seat), Some(member)) = (state.seats.get_mut(&slot), state.head.member_mut(slot)) else { return };
         seat.slips += 1;
+        state.unpublished |= state.urgent;
         if !member.lags_at(segment) {
             member.fall_behind(segment);
             (state.urgent, state.unpublished) = (true, true);

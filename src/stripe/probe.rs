@@ -172,7 +172,7 @@ impl ShardSet {
         }
         for (slot, ticket) in tickets {
             if let Err(error) = ticket.wait() {
-                self.fail(slot, &error);
+                self.note_vanished(slot, &error);
             }
         }
     }

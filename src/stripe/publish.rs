@@ -46,7 +46,7 @@ impl ShardSet {
     pub fn ensure_published(&self) -> Result<Published> {
         let _publishing = self.publishing.lock();
         self.check_writable()?;
-        if self.state.lock().unpublished {
+        if self.state.lock().unpublished || self.must_publish() {
             self.require_voters()?;
             self.hand_out()?;
         }

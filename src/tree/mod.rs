@@ -147,6 +147,10 @@ impl Tree {
         self.edits
     }
 
+    pub fn is_dirty(&self) -> bool {
+        matches!(self.root, Child::Dirty(_))
+    }
+
     /// Stores the changed nodes, and returns the root.
     pub fn flush(&mut self, nodes: &Nodes) -> Result<BlockRef> {
         nodes.flush(&mut self.root)

@@ -19,6 +19,7 @@ use rustix::fs::{FallocateFlags, FlockOperation, OFlags};
 
 use super::handle::Handle;
 use super::reply::is_full;
+use super::workers::note_progress;
 use super::{Backend, Claim, LABEL_FILES, Space};
 use device::Device;
 use reserve::RESERVE_FILE;
@@ -115,6 +116,8 @@ impl DirBackend {
 
     /// The directory at the path, if it is the claimed one, and whether it has a label.
     fn examine(&self) -> io::Result<(Root, bool)> {
+        // A job may make many calls, and the one before this has ended.
+        note_progress();
         let root = Root::at(&self.path)?;
         let labels = root.labels()?;
         let directory = if labels.is_empty() { Some(root.id()?) } else { None };
@@ -285,6 +288,7 @@ impl Backend for DirBackend {
 
     /// Answers for whichever shard is at the path, since this is how one that comes back is recognised.
     fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
+        note_progress();
         let root = Root::at(&self.path)?;
         let file = match root.open(name, OFlags::RDONLY) {
             Ok(file) => file,
@@ -312,10 +316,12 @@ impl Backend for DirBackend {
     }
 
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        note_progress();
         self.open(name, false)?.read(offset, buffer).map_err(not_absence)
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        note_progress();
         let held = self.held()?.unflushed.get(name).cloned();
         let handle = held.map_or_else(|| self.with_reserve(|| self.open(name, true)), Ok)?;
         self.held()?.unflushed.insert(name.into(), handle.clone());

@@ -11,6 +11,7 @@ use std::path::Path;
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, StatVfs, StatxFlags};
 use rustix::io::Errno;
 
+use crate::backend::workers::note_progress;
 use crate::backend::{LABEL_FILES, SEGMENT_DIR};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -142,6 +143,7 @@ impl Root {
     fn walk(&self, directory: File, folder: &Path, names: &mut Vec<String>) -> io::Result<()> {
         for entry in Dir::new(directory)? {
             let entry = entry?;
+            note_progress();
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
             let path = folder.join(name);
             if name == "." || name == ".." || path == Path::new("lost+found") {

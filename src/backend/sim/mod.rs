@@ -209,6 +209,8 @@ impl Backend for Bay {
 
     fn space(&self) -> io::Result<Option<Space>> {
         self.look("the space", |disk| {
+            // A filesystem answers this from memory.
+            disk.requests -= 1;
             let SimDisk { capacity_bytes: total_bytes, reserved_bytes, .. } = *disk;
             Ok(Some(Space { total_bytes, free_bytes: disk.free_bytes(), reserved_bytes, device: None }))
         })

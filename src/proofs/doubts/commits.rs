@@ -200,12 +200,17 @@ fn a_commit_that_only_a_cache_shows_is_not_built_on() {
     rig.rack.disk(0).suffer(Mishap::Dies);
     store(&pool, "old");
     store(&pool, "new");
-    rig.rack.set_fault(&[2], Some(Fault::Hung));
-    assert!(pool.blocks().append(b"waste").is_ok() && pool.fs.commit(crate::block::Thoroughness::Quick).is_err());
-    rig.rack.disk(2).suffer(Mishap::Forgets);
-    rig.rack.set_fault(&[2], None);
-    let pool = rig.open();
-    pool.close().unwrap();
-    rig.rack.cut_power(&mut Rng::with_seed(0));
-    assert!(holds(&rig.open(), "old"));
+    // The next commit's write reaches disk 2, and its flush does not.
+    pool.put("cached", &content("cached")).unwrap();
+    let (rack, log) = (rig.rack.clone(), newest_file(&rig, 2));
+    let durable = rack.disk(2).medium.clone();
+    pool.fs.sync().unwrap();
+    let cached = rack.disk(2).medium.bytes(&log).unwrap();
+    rack.disk(2).load(durable);
+    rack.backend(2).write(&log, 0, &cached).unwrap();
+    rack.disk(2).suffer(Mishap::Forgets);
+    rack.set_fault(&[2], None);
+    rig.open().close().unwrap();
+    rack.cut_power(&mut Rng::with_seed(0));
+    assert!(holds(&rig.open(), "new"));
 }

@@ -1,6 +1,10 @@
 //! Repairs that meet a second fault, and giving up what is lost.
 
 use super::*;
+use crate::stripe::fetch::Source;
+use crate::stripe::ids::Slot;
+use crate::stripe::mend::Mender;
+use crate::stripe::supply::Delivery;
 
 #[test]
 fn a_bad_sector_beyond_the_parity_costs_its_file_and_no_shard() {
@@ -146,19 +150,20 @@ fn a_flush_after_a_readmission_proves_nothing_of_the_writes_before_it() {
     let pool = rig.reopen(pool);
     store(&pool, "new");
     let pool = rig.reopen(pool);
-    let struck = std::sync::atomic::AtomicBool::new(false);
-    let forget_once = |_: &crate::admin::job::Progress| {
-        if !struck.swap(true, std::sync::atomic::Ordering::SeqCst) {
-            rig.rack.disk(3).suffer(Mishap::Forgets);
-            pool.set().refresh_space();
-            pool.probe(Urge::Insistent);
-        }
-        true
-    };
-    pool.execute(&replace(&rig, 0, 3, false), &forget_once, None).and_then(|_| pool.close()).unwrap();
-    rig.rack.cut_power(&mut Rng::with_seed(0));
-    rig.rack.set_fault(&[0, 1], Some(Fault::Gone));
-    assert!(holds(&rig.try_open(Claim::Read).unwrap(), "old"));
+    let entry = pool.blocks().closed_segments().remove(0);
+    rig.rack.disk(0).medium.lose(&entry.segment.file_name());
+    let source = Source::new(pool.set(), &entry.segment, None).unwrap();
+    let column = entry.segment.shards.iter().position(|slot| *slot == Slot(0)).unwrap();
+    let mut delivery = Delivery::begin(&source, column, Slot(0)).unwrap();
+    for run in source.layout.runs(pool.blocks().map(&entry).unwrap().spans.all()) {
+        delivery.supply(run, |_| true).unwrap();
+    }
+    // The file stays, as it does when a disk loses only the writes to it.
+    rig.rack.disk(0).suffer(Mishap::Lasting(Fault::IoOnce));
+    pool.set().refresh_space();
+    rig.rack.disk(0).medium.tamper(&entry.segment.file_name(), Vec::clear);
+    pool.probe(Urge::Insistent);
+    assert!(!pool.set().has_trouble() && delivery.finish().is_err());
 }
 
 #[test]
@@ -187,14 +192,17 @@ fn a_repair_whose_flush_fails_leaves_its_shard_stale() {
     store(&pool, "new");
     pool.fs.close_log().and_then(|_| pool.tidy()).unwrap();
     let first = segment_files(&rig).remove(0).remove(0);
+    let sound = rig.rack.disk(0).medium.bytes(&first);
     rig.rack.disk(0).medium.tamper(&first, |bytes| bytes[100_000] ^= 1);
+    let entry = pool.blocks().closed_segments().remove(0);
+    let (source, map) = (Source::new(pool.set(), &entry.segment, None).unwrap(), pool.blocks().map(&entry).unwrap());
+    let mender = Mender::new(&source);
+    assert_eq!(source.layout.runs(map.spans.all()).flat_map(|run| mender.mend(run)).count(), 1);
     rig.rack.set_fault(&[0], Some(Fault::FlushOnce));
-    pool.ask(Request::Scrub { rate: None }).unwrap();
+    assert_eq!(mender.flush().len(), 1);
     pool.probe(Urge::Insistent);
     pool.catch_up(&Job::unwatched()).and_then(|()| pool.close()).unwrap();
-    assert_eq!(rig.rack.disk(0).fault, None);
-    rig.rack.set_fault(&[1], Some(Fault::Gone));
-    assert!(holds(&rig.open(), "large"));
+    assert!(rig.rack.disk(0).medium.durable().bytes(&first) == sound);
 }
 
 #[test]

@@ -22,6 +22,7 @@ use crate::proofs::rig::{Rig, SHARD_TIMEOUT, Setup, key};
 use crate::proofs::seeds;
 use crate::stripe::codec::CodecKind;
 use crate::stripe::head::Compression;
+use crate::stripe::ids::Slot;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Work {
@@ -145,12 +146,13 @@ impl Trial {
         if self.work == Work::Cancel {
             let (old, new) = (host.shard(self.leaver()), host.shard(self.setup.shards));
             let blocks = pool.blocks();
-            let has_not_moved = |_: &Progress| {
-                simulated::advance(Duration::from_secs(1));
-                blocks.segments()[0].0.shards.iter().all(|slot| (slot.0 as usize) < self.setup.shards)
+            let has_not_moved = |progress: &Progress| {
+                let is_new = |slot: &Slot| slot.0 as usize == self.setup.shards;
+                progress.done_bytes < progress.total_bytes
+                    && !blocks.segments().iter().any(|(segment, _)| segment.shards.iter().any(is_new))
             };
             let stopped = pool.execute(
-                &Request::ReplaceShard { old, new, rate: None, discard_lost: false },
+                &Request::ReplaceShard { old, new, rate: Some(4000), discard_lost: false },
                 &has_not_moved,
                 None,
             );

@@ -208,7 +208,7 @@ fn a_restripe_that_cannot_fit_is_refused_or_stops_in_time() {
     host.files.borrow_mut().fill(&pool, offered(&pool), 200_000).unwrap();
     assert!(host.ask(restripe(1)).is_err_and(|error| error.to_string().contains("would not fit")));
 
-    host.files.borrow_mut().clear_out(&pool, 30).unwrap();
+    host.files.borrow_mut().clear_out(&pool, 30).and_then(|()| host.ask(Request::Collect)).unwrap();
     host.meanwhile.replace(Some(Box::new(|host, _| {
         for disk in host.rig.borrow().rack.disks().iter_mut() {
             disk.capacity_bytes = 9 << 19;

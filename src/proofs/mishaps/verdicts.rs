@@ -103,6 +103,8 @@ impl Host {
         let is_back = |shard: &ShardStatus| {
             matches!((shard.state, shard.leaving), (ShardState::Ok | ShardState::Spare, _) | (ShardState::Stale, true))
                 || self.rig.borrow().rack.disk(disk_at(&shard.location)).dead
+                // A dead disk is not among a rig's places, so it may be shown at a retired one's.
+                || (self.is_harmed() && shard.reason.as_ref().is_some_and(|why| why.contains("no longer a member")))
         };
         !status.suspended && status.shards.iter().all(is_back)
     }
