@@ -36,6 +36,10 @@ impl Resend {
     /// Fails, and writes nothing, while fewer than k of the segment's shards are in service.
     pub fn run(self) -> Result<Holders> {
         let Segment { number, geometry, shards, .. } = &*self.segment;
+        if self.loads.is_empty() {
+            // All of it was durable before the flush that fell short.
+            return Ok(Holders { segment: *number, geometry: *geometry, count: geometry.width() });
+        }
         let name: Arc<str> = self.segment.file_name().into();
         let mut targets: Vec<Target> =
             shards.iter().enumerate().filter_map(|(column, slot)| Some((column, self.set.watch(*slot)?))).collect();

@@ -52,7 +52,7 @@ pub struct Share {
     pub now_bytes: Option<u64>,
     /// What it will have left once it has been given all that it is owed.
     pub left_bytes: u64,
-    total_bytes: u64,
+    pub total_bytes: u64,
 }
 
 /// The room as last read.

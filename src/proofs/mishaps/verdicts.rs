@@ -12,6 +12,7 @@ use crate::backend::Claim;
 use crate::backend::sim::Medium;
 use crate::error::Error;
 use crate::proofs::rig::{SHARD_TIMEOUT, disk_at};
+use crate::stripe::room::Share;
 
 /// The longest rest that a faulted shard is given, the longest back-off of a repair, and as much again for the work.
 pub const RECOVERY_TIME: Duration = Duration::from_secs(1800);
@@ -133,6 +134,14 @@ impl Host {
             let mut files = self.files.borrow_mut();
             files.clear_out(pool, 1).unwrap_or_else(|error| panic!("a full pool does not delete: {error}"));
             stored = files.store(pool, 100);
+        }
+        // No room comes back from before a commit that is kept, or from a disk that was full when it died.
+        let is_kept = pool.set().head(|head| head.annex.kept.iter().any(|kept| kept.tip().is_some()));
+        let is_dead_and_full = |share: &Share| share.now_bytes.is_none() && share.total_bytes < 1 << 20;
+        if stored == Err(Error::NoSpace)
+            && ((is_cramped && is_kept) || pool.set().room().shares.iter().any(is_dead_and_full))
+        {
+            return;
         }
         stored.unwrap_or_else(|error| panic!("the pool is not writable: {error}\n{:#?}", pool.known_status()));
         if self.is_harmed() {
