@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::ErrorKind;
 
-use super::steps::{MIB, number};
+use super::steps::number;
 use crate::rig::{Rig, noise};
 
 fn on_tmpfs(sizes_mib: [usize; 3]) -> Rig {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::evidence::Flaw;
-use super::head::{Head, Member, Role, Settings};
+use super::head::{Head, Member, Phase, Role, Settings};
 use super::ids::{Generation, SegmentNo, Slot, WriterId};
 use super::keys::Keys;
 use super::label::Label;
@@ -196,9 +196,14 @@ impl State {
         }
     }
 
+    /// The first segment that may still be written to. Each writer begins a new one.
     pub fn floor(&self) -> SegmentNo {
-        let tip = self.head.tip.as_ref().map_or(SegmentNo(0), |tip| tip.segment.number);
-        self.rewriting.map_or(tip, |rewriting| rewriting.min(tip))
+        let log = match &self.head.tip {
+            Some(tip) if self.head.phase == Phase::Writing => tip.segment.number,
+            Some(tip) => tip.segment.number.next(),
+            None => SegmentNo(0),
+        };
+        self.rewriting.map_or(log, |rewriting| rewriting.min(log))
     }
 
     pub fn is_suspended(&self) -> bool {

@@ -101,13 +101,13 @@ impl Host {
     /// Whether each disk that is alive is in service, and lacks nothing unless it is leaving.
     fn has_all_disks_back(&self, pool: &Pool) -> bool {
         let status = pool.known_status();
-        let is_back = |shard: &ShardStatus| {
+        let is_back = |shard: &&ShardStatus| {
             matches!((shard.state, shard.leaving), (ShardState::Ok | ShardState::Spare, _) | (ShardState::Stale, true))
-                || self.rig.borrow().rack.disk(disk_at(&shard.location)).dead
-                // A dead disk is not among a rig's places, so it may be shown at a retired one's.
-                || (self.is_harmed() && shard.reason.as_ref().is_some_and(|why| why.contains("no longer a member")))
         };
-        !status.suspended && status.shards.iter().all(is_back)
+        // A dead disk is not among a rig's places, so it may be shown at any that is vacant.
+        let dead = self.rig.borrow().rack.disks().iter().filter(|disk| disk.dead).count();
+        let out: Vec<_> = status.shards.iter().filter(|shard| !is_back(shard)).collect();
+        !status.suspended && out.len() <= dead && out.iter().all(|shard| shard.state == ShardState::Missing)
     }
 
     fn is_harmed(&self) -> bool {
