@@ -1,12 +1,13 @@
-//! Brings back a pool whose disks are too full to take a head. Before anything is written, a census of the
-//! trees proves what is waste, and that is punched out of the segment files. Those segments are compacted next.
+//! Brings back a pool whose disks are too full to take a head. Before anything is written, the leftovers of a
+//! crash are deleted, and what a census proves to be waste is punched out. Those segments are compacted next.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 
 use super::pool::{OpenOptions, Pool};
-use crate::backend::Claim;
-use crate::block::hollow::Waste;
+use crate::backend::disk::Disk;
+use crate::backend::{Backend, Claim};
 use crate::error::{Error, Result};
 use crate::stripe::assemble::{NoHead, Survey};
 use crate::stripe::head::Role;
@@ -43,8 +44,8 @@ pub(super) fn explain(set: &ShardSet, error: Error) -> Error {
     }
 }
 
-/// Looks at the pool without a write, which is safe while this process holds the shards.
-fn find_waste(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) -> Result<Vec<Waste>> {
+/// Opens the pool to look at it, which is safe while this process holds the shards.
+fn view_of(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) -> Result<Pool> {
     let locations: Vec<_> = set.places().iter().map(|place| place.disk.location.clone()).collect();
     let survey = Survey::new(&locations, set.transport.clone())?;
     let seen = survey.assemble(set.keys.clone(), Some(set.label.pool), Claim::Peek, NoHead::Refuse)?;
@@ -52,47 +53,75 @@ fn find_waste(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) 
         return Err(Error::Unanswered("the shards did not show the same heads twice".into()));
     }
     let options = OpenOptions { cache_bytes: options.cache_bytes, ..OpenOptions::new(Claim::Peek) };
-    let view = Pool::open(Arc::new(seen), None, anchored, &options)?;
-    let waste = view.fs.prove_dead().map(|dead| dead.map_or(Vec::new(), |dead| view.blocks().find_waste(&dead)));
-    view.set().release();
-    waste
+    Pool::open(Arc::new(seen), None, anchored, &options)
 }
 
-/// Punches waste out of a jammed pool until its shards have room to compact. Returns the segments touched.
-pub(super) fn relieve(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) -> Vec<SegmentNo> {
+/// The way to a shard, unless its own head is so old that it leads to other files than ours does.
+fn current_disk(set: &ShardSet, slot: Slot) -> Option<Arc<Disk>> {
+    let (_, seat) = set.members().into_iter().find(|(member, _)| member.slot == slot)?;
+    seat.writable().filter(|_| !seat.was_stale && seat.damage.is_empty()).cloned()
+}
+
+fn remove_leftovers(view: &Pool, disk: &Arc<Disk>) -> io::Result<()> {
+    let mut names = disk.ask(|backend| backend.list()).wait()?;
+    names.retain(|name| view.blocks().is_leftover(name));
+    disk.change(move |backend| names.iter().try_for_each(|name| backend.remove(name))).wait()
+}
+
+/// Punches waste out until the jammed shards have room to compact. Returns the segments touched.
+fn punch_waste(set: &ShardSet, view: &Pool) -> Result<Vec<SegmentNo>> {
     set.refresh_space();
     let wanted_bytes = JAMMED_BYTES + set.room().floors.compaction;
     let mut lacking: BTreeMap<Slot, u64> = jammed_shards(set).into_iter().map(|slot| (slot, wanted_bytes)).collect();
-    // A person who lets the pool go back may want what the newest commit has no use for.
-    let may_go_back = options.accept_rollback || options.giving_up.is_some() || options.discarding.is_some();
-    if lacking.is_empty() || may_go_back || set.head(|head| head.tip.is_none()) {
-        return Vec::new();
-    }
-    log::warn!("the disks are too full to open the pool: looking for waste to give back");
-    let found = find_waste(set, anchored, options).unwrap_or_else(|error| {
-        log::warn!("cannot look for waste: {error}");
-        Vec::new()
-    });
     let mut touched = Vec::new();
-    for waste in found {
+    if lacking.is_empty() {
+        return Ok(touched);
+    }
+    let dead = view.fs.prove_dead()?.ok_or_else(|| Error::Unanswered("not every tree can be read".into()))?;
+    for waste in view.blocks().find_waste(&dead) {
         let segment = &waste.entry().segment;
         if !segment.shards.iter().any(|slot| lacking.get(slot).is_some_and(|bytes| *bytes > 0)) {
             continue;
         }
         touched.push(segment.number);
         for slot in &segment.shards {
-            let Some(disk) = set.writable(*slot) else { continue };
+            let Some(disk) = current_disk(set, *slot) else { continue };
             let (name, ranges) = (segment.file_name(), waste.ranges().to_vec());
-            match disk
-                .change(move |backend| ranges.into_iter().try_for_each(|range| backend.hollow(&name, range)))
-                .wait()
-            {
+            let punch =
+                move |backend: &dyn Backend| ranges.into_iter().try_for_each(|range| backend.hollow(&name, range));
+            match disk.change(punch).wait() {
                 Ok(()) => _ = lacking.entry(*slot).and_modify(|bytes| *bytes = bytes.saturating_sub(waste.bytes())),
                 Err(error) => log::debug!("shard {} gives no room back: {error}", disk.location),
             }
         }
     }
-    touched
+    Ok(touched)
+}
+
+/// Makes room in a pool that is jammed. Returns the segments that have had waste punched out.
+pub(super) fn relieve(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) -> Vec<SegmentNo> {
+    set.refresh_space();
+    let jammed = jammed_shards(set);
+    // A person who lets the pool go back may want what the newest commit has no use for.
+    let may_go_back = options.accept_rollback || options.giving_up.is_some() || options.discarding.is_some();
+    if jammed.is_empty() || may_go_back || set.head(|head| head.tip.is_none()) {
+        return Vec::new();
+    }
+    log::warn!("the disks are too full to open the pool: looking for waste to give back");
+    let touched = view_of(set, anchored, options).and_then(|view| {
+        for disk in jammed.into_iter().filter_map(|slot| current_disk(set, slot)) {
+            if let Err(error) = remove_leftovers(&view, &disk) {
+                log::debug!("shard {} keeps its leftovers: {error}", disk.location);
+            }
+        }
+        let touched = punch_waste(set, &view);
+        view.set().release();
+        touched
+    });
+    touched.unwrap_or_else(|error| {
+        log::warn!("cannot look for waste: {error}");
+        Vec::new()
+    })
 }
 
 impl Pool {

@@ -1,4 +1,4 @@
-//! Finds the parts of segment files that hold only waste. Punching them out wins room without a write, which
+//! Finds segment files, and parts of them, that hold only waste. Taking those away wins room without a write, which
 //! is the one way on for a pool whose disks have no free byte. It works on a pool that is open to read.
 
 use std::ops::Range;
@@ -8,7 +8,8 @@ use super::Blocks;
 use super::census::DeadRanges;
 use super::table::Entry;
 use crate::error::Result;
-use crate::stripe::layout::{PAGE_LEN, SpanKind};
+use crate::stripe::head::Role;
+use crate::stripe::layout::{PAGE_LEN, Segment, SpanKind};
 
 /// Ranges of a segment's files that no commit which could be opened has a use for.
 pub struct Waste {
@@ -57,29 +58,57 @@ impl Blocks {
         Ok(Waste { entry, ranges })
     }
 
+    /// Whether the commit might yet be passed over, so that what it freed would be in use again.
+    fn is_in_doubt(&self) -> bool {
+        let generation = self.generation();
+        self.set.heads_found().iter().any(|head| head.generation() != generation)
+    }
+
+    /// Whether every shard has shown its head and its log, so that whatever follows the commit is proven torn.
+    fn knows_the_end(&self) -> bool {
+        let mut holders = self.set.members().into_iter().filter(|(member, _)| member.role != Role::Spare);
+        self.is_next_torn
+            && self.set.head(|head| head.annex.kept.is_empty())
+            && holders.all(|(_, seat)| seat.trouble.is_none() && seat.damage.is_empty())
+    }
+
+    /// Whether a file is a leftover that no commit which could be opened names.
+    pub fn is_leftover(&self, name: &str) -> bool {
+        let Some(number) = Segment::number_in(name) else { return false };
+        let is_later = number >= self.log.lock().next_segment;
+        !self.knows(name) && self.knows_the_end() && (is_later || !self.is_in_doubt())
+    }
+
+    /// What a crash has left in a segment after its last commit.
+    fn tail_of(&self, entry: Arc<Entry>) -> Result<Waste> {
+        let tail = self.map(&entry)?.spans.file_len().next_multiple_of(PAGE_LEN)..entry.file_len;
+        Ok(Waste {
+            ranges: Some(tail).filter(|tail| !tail.is_empty() && self.knows_the_end()).into_iter().collect(),
+            entry,
+        })
+    }
+
     /// The waste in each segment that has any, the most first.
     pub fn find_waste(&self, dead: &DeadRanges) -> Vec<Waste> {
-        // A last commit that no head names may yet be passed over, and then what it freed is in use again.
         let generation = self.generation();
-        let in_doubt = match self.unconfirmed {
-            Some(_) => self.counts.lock().released_in(generation),
-            None => Some(Vec::new()),
-        };
-        let Some(in_doubt) = in_doubt else { return Vec::new() };
+        let freed = if self.is_in_doubt() { self.counts.lock().released_in(generation) } else { Some(Vec::new()) };
         let is_dead = |range: &Range<u64>| {
-            dead.covers(range) && in_doubt.iter().all(|other| other.end <= range.start || range.end <= other.start)
+            let is_apart = |other: &Range<u64>| other.end <= range.start || range.end <= other.start;
+            dead.covers(range) && freed.as_ref().is_some_and(|freed| freed.iter().all(is_apart))
         };
-        let heads = self.set.heads_found();
-        let is_off_limits = |entry: &Arc<Entry>| {
-            heads.iter().any(|head| {
-                head.tip.as_ref().is_some_and(|tip| tip.segment.number == entry.segment.number)
-                    || head.annex.keeps_for_a_commit(entry.segment.number)
-            })
-        };
-        let entries = self.closed_segments().into_iter().filter(|entry| !is_off_limits(entry));
-        // A segment whose map cannot be read is left as it is.
-        let mut found: Vec<Waste> = entries.filter_map(|entry| self.waste_in(entry, is_dead).ok()).collect();
-        found.retain(|waste| waste.bytes() > 0);
+        let (heads, mut found) = (self.set.heads_found(), Vec::new());
+        for entry in self.closed_segments() {
+            let number = entry.segment.number;
+            if heads.iter().any(|head| head.annex.keeps_for_a_commit(number)) {
+                continue;
+            }
+            let has_a_tip = heads.iter().any(|head| head.tip.as_ref().is_some_and(|tip| tip.segment.number == number));
+            match if has_a_tip { self.tail_of(entry) } else { self.waste_in(entry, is_dead) } {
+                Ok(waste) if waste.bytes() > 0 => found.push(waste),
+                Ok(_) => {}
+                Err(error) => log::debug!("a segment whose map cannot be read is left as it is: {error}"),
+            }
+        }
         found.sort_by_key(|waste| std::cmp::Reverse(waste.bytes()));
         found
     }

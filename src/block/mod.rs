@@ -86,6 +86,8 @@ pub struct Blocks {
     announced_setbacks: Mutex<u64>,
     /// Where a commit begins that may have been cut short on some shards, in a pool opened to read.
     unconfirmed: Option<(SegmentNo, u64)>,
+    /// The shards have proved that no whole commit follows the one that was opened.
+    is_next_torn: bool,
 }
 
 /// Keeps every block that was in use when it was taken readable until it is dropped.

@@ -181,7 +181,9 @@ impl Blocks {
     ) -> Result<Self> {
         let mut reader = Reader::new(&set, options.cache_bytes, options.verify_all);
         let (mut log, mut chain, mut unconfirmed) = (Default::default(), Vec::new(), None);
+        let mut is_next_torn = false;
         if let Some((commit, choice)) = recover(&set, &reader, options.start, owner, vet)? {
+            is_next_torn = matches!(choice, Choice::Followed { next: Fate::Torn });
             if matches!(choice, Choice::Searched) {
                 // The cache knows a segment by its number, and may have been reading another history.
                 reader = Reader::new(&set, options.cache_bytes, options.verify_all);
@@ -210,6 +212,7 @@ impl Blocks {
             short_from: Mutex::default(),
             announced_setbacks: Mutex::default(),
             unconfirmed,
+            is_next_torn,
             reader,
             set,
         };

@@ -240,6 +240,21 @@ fn a_pool_with_no_free_byte_opens_if_it_has_waste() {
 }
 
 #[test]
+fn a_pool_whose_disks_a_lost_write_has_filled_opens() {
+    // The write ends in the last commit's segment, or goes on in others.
+    for (disk_bytes, lost_bytes) in [(1 << 30, 5 * MIB), (32 << 20, 5 * MIB)] {
+        let (rig, pool) = Rig::found(Setup { disk_bytes, ..Setup::rs(2, 1) });
+        pool.put("file", &noise(1, 100_000)).and_then(|_| pool.fs.sync()).unwrap();
+        pool.put("lost", &noise(2, lost_bytes)).unwrap();
+        drop(pool);
+        (0..3).for_each(|disk| rig.jam(disk));
+        let pool = rig.reopen(rig.open());
+        assert!(pool.get("file").unwrap() == noise(1, 100_000));
+        pool.assert_clean();
+    }
+}
+
+#[test]
 fn a_pool_with_no_free_byte_and_no_waste_says_what_to_do() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     pool.put("file", &noise(1, 100_000)).and_then(|_| pool.close()).unwrap();
