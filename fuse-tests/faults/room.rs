@@ -83,7 +83,9 @@ fn subvolumes_of_one_btrfs_share_their_space() {
         for name in a b c; do btrfs -q subvolume create disk/$name; done
         shardfs init pool disk/{a,b,c}; shardfs mount pool mnt");
     write_what_is_offered(&rig);
-    rig.sh("shardfs unmount mnt; shardfs mount pool mnt; rm mnt/offered; head -c 20M /dev/urandom > mnt/again");
+    rig.sh("shardfs unmount mnt; shardfs mount pool mnt
+        for at in $(seq 0 3 90); do fallocate --punch-hole --offset ${at}M --length 1M mnt/offered; done; mv mnt/offered mnt/old");
+    write_what_is_offered(&rig);
     rig.expect_state("healthy", 1);
     rig.finish();
 }

@@ -70,6 +70,7 @@ fn remove_leftovers(view: &Pool, disk: &Arc<Disk>) -> io::Result<()> {
 
 /// Punches waste out until the jammed shards have room to compact. Returns the segments touched.
 fn punch_waste(set: &ShardSet, view: &Pool) -> Result<Vec<SegmentNo>> {
+    set.hasten_freeing();
     set.refresh_space();
     let wanted_bytes = JAMMED_BYTES + set.room().floors.compaction;
     let mut lacking: BTreeMap<Slot, u64> = jammed_shards(set).into_iter().map(|slot| (slot, wanted_bytes)).collect();
@@ -95,6 +96,7 @@ fn punch_waste(set: &ShardSet, view: &Pool) -> Result<Vec<SegmentNo>> {
             }
         }
     }
+    set.hasten_freeing();
     Ok(touched)
 }
 

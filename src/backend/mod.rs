@@ -94,6 +94,9 @@ pub trait Backend: Send + Sync {
         Ok(())
     }
 
+    /// Has the filesystem count as free what it gives back only in its own time, as btrfs and XFS do.
+    fn hasten_freeing(&self) {}
+
     /// Gives back the blocks in a range of a segment file. What was there is lost, and the length stays.
     fn hollow(&self, _name: &str, _range: Range<u64>) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())

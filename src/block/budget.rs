@@ -88,6 +88,14 @@ impl Blocks {
         self.set.room()
     }
 
+    /// Has the filesystems give back what they hold on to, unless no segment has come or gone since they last did.
+    pub fn hasten_freeing(&self) {
+        let revision = self.log.lock().table.revision;
+        if self.hastened_at.swap(revision, SeqCst) != revision {
+            self.set.hasten_freeing();
+        }
+    }
+
     /// The payload that the next commit must find room for, beside the trees' changed nodes.
     pub(super) fn owed_bytes(&self) -> u64 {
         let log = self.log.lock();

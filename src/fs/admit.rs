@@ -133,6 +133,10 @@ impl Fs {
                     return Ok(Some(done));
                 }
             }
+            blocks.hasten_freeing();
+            if let Some(done) = attempt() {
+                return Ok(Some(done));
+            }
             // What has been won may let a copy fit that did not.
             let has_won = !plan.is_empty() && blocks.set.room().total_left() > left_bytes;
             if !has_reaped && !has_won {

@@ -3,6 +3,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::annex::Size;
 use super::codec::Geometry;
@@ -11,6 +12,7 @@ use super::ids::Slot;
 use super::layout::{Layout, Segment};
 use super::set::{ShardSet, State};
 use crate::backend::Space;
+use crate::backend::disk::Disk;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -233,6 +235,21 @@ impl ShardSet {
                 }
                 Err(error) => self.fail(slot, &error),
             }
+        }
+    }
+
+    /// Has the shards' filesystems give back the blocks of what has been deleted.
+    pub fn hasten_freeing(&self) {
+        let hasten = |(_, disk): &(Slot, Arc<Disk>)| {
+            disk.ask(|backend| {
+                backend.hasten_freeing();
+                Ok(())
+            })
+        };
+        let voters = self.state.lock().voters();
+        for ticket in voters.iter().map(hasten).collect::<Vec<_>>() {
+            // A shard that does not answer is noticed by the reading that follows.
+            let _ = ticket.wait();
         }
     }
 

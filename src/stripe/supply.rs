@@ -12,6 +12,7 @@ use super::layout::{Segment, Stripe};
 use super::mend::{Mender, Rebuilt};
 use super::room::SCANT_BYTES;
 use super::set::{ShardSet, TroubleKind};
+use crate::backend::Backend;
 use crate::error::Result;
 
 /// A column on its way to a shard.
@@ -73,7 +74,15 @@ impl<'a> Delivery<'a> {
         if bytes == 0 {
             return Ok(());
         }
-        match self.target.disk().ask(|backend| backend.space()).wait() {
+        let look = move |backend: &dyn Backend| match backend.space()? {
+            // The sweep before this may have deleted files whose blocks are not free yet.
+            Some(space) if space.room_bytes() < wanted_bytes => {
+                backend.hasten_freeing();
+                backend.space()
+            }
+            space => Ok(space),
+        };
+        match self.target.disk().ask(look).wait() {
             Ok(space) if space.is_none_or(|space| space.room_bytes() >= wanted_bytes) => return Ok(()),
             Ok(_) => {
                 let reason = "No space left on its disk for the pieces that it lacks".into();

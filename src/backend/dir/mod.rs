@@ -391,6 +391,15 @@ impl Backend for DirBackend {
         }
     }
 
+    fn hasten_freeing(&self) {
+        // XFS keeps blocks past the end of a file for as long as it is open.
+        let open = std::mem::take(&mut self.state.lock().open);
+        drop(open);
+        if let Err(error) = self.shard().and_then(|root| root.hasten_freeing()) {
+            log::debug!("cannot sync {}: {error}", crate::text::show(&self.path));
+        }
+    }
+
     fn hollow(&self, name: &str, range: Range<u64>) -> io::Result<()> {
         drop(self.held()?);
         let file = self.shard()?.open(name, OFlags::WRONLY)?;

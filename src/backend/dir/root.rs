@@ -7,12 +7,16 @@ use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, StatVfs, StatxFlags};
 use rustix::io::Errno;
 
 use crate::backend::workers::note_progress;
 use crate::backend::{LABEL_FILES, SEGMENT_DIR};
+
+const FREEING_PAUSE: Duration = Duration::from_millis(5);
+const FREEING_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct FileId {
@@ -55,6 +59,24 @@ impl Root {
 
     pub fn stats(&self) -> io::Result<StatVfs> {
         Ok(rustix::fs::fstatvfs(&self.0)?)
+    }
+
+    /// Syncs the filesystem, and waits while its free space rises. Other programs' writes can make a sync
+    /// take any time, so it is waited for only so long.
+    pub fn hasten_freeing(&self) -> io::Result<()> {
+        let (directory, began) = (self.open(".", OFlags::DIRECTORY)?, Instant::now());
+        let mut free = self.stats()?.f_bavail;
+        let sync =
+            std::thread::Builder::new().name("shard-sync".into()).spawn(move || rustix::fs::syncfs(directory))?;
+        loop {
+            let was_over = sync.is_finished();
+            std::thread::sleep(FREEING_PAUSE);
+            note_progress();
+            let before = std::mem::replace(&mut free, self.stats()?.f_bavail);
+            if (was_over && free <= before) || began.elapsed() > FREEING_TIME {
+                return Ok(());
+            }
+        }
     }
 
     /// The number of its line in the mount table, on kernels that tell.

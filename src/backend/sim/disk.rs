@@ -233,7 +233,8 @@ impl SimDisk {
             Action::Flush => {
                 let file = self.medium.files.get_mut(*name).ok_or(ErrorKind::NotFound)?;
                 // Linking a new file syncs its folder, and with it the removals there.
-                if std::mem::replace(file, File::whole(file.seen.clone())).durable.is_none() {
+                file.unflushed.clear();
+                if file.durable.replace(file.seen.clone()).is_none() {
                     self.medium.removed.retain(|name, _| !name.starts_with(SEGMENT_DIR));
                 }
             }

@@ -242,10 +242,10 @@ fn a_pool_with_no_free_byte_opens_if_it_has_waste() {
 #[test]
 fn a_pool_whose_disks_a_lost_write_has_filled_opens() {
     // The write ends in the last commit's segment, or goes on in others.
-    for (disk_bytes, lost_bytes) in [(1 << 30, 5 * MIB), (32 << 20, 5 * MIB)] {
+    for disk_bytes in [1 << 30, 32 << 20] {
         let (rig, pool) = Rig::found(Setup { disk_bytes, ..Setup::rs(2, 1) });
         pool.put("file", &noise(1, 100_000)).and_then(|_| pool.fs.sync()).unwrap();
-        pool.put("lost", &noise(2, lost_bytes)).unwrap();
+        pool.put("lost", &noise(2, 5 * MIB)).unwrap();
         drop(pool);
         (0..3).for_each(|disk| rig.jam(disk));
         let pool = rig.reopen(rig.open());

@@ -7,11 +7,13 @@ use super::files::{State, read_all};
 use super::host::{Host, may_fail};
 use crate::admin::pool::{OpenOptions, Pool};
 use crate::admin::request::Request;
-use crate::admin::status::{Health, ShardState, ShardStatus};
-use crate::backend::Claim;
+use crate::admin::status::{Health, ShardState};
 use crate::backend::sim::Medium;
+use crate::backend::{Claim, LABEL_FILES};
 use crate::error::Error;
 use crate::proofs::rig::{SHARD_TIMEOUT, disk_at};
+use crate::stripe::head::Member;
+use crate::stripe::label::Label;
 use crate::stripe::room::Share;
 
 /// The longest rest that a faulted shard is given, the longest back-off of a repair, and as much again for the work.
@@ -98,16 +100,21 @@ impl Host {
         self.files.borrow_mut().resume_from(found);
     }
 
-    /// Whether each disk that is alive is in service, and lacks nothing unless it is leaving.
+    /// Whether each disk that is alive is in service, and lacks nothing unless it is leaving. A write that was made
+    /// degraded may have had too few pieces left when a disk died, and then a shard says that it waits for the dead.
     fn has_all_disks_back(&self, pool: &Pool) -> bool {
-        let status = pool.known_status();
-        let is_back = |shard: &&ShardStatus| {
-            matches!((shard.state, shard.leaving), (ShardState::Ok | ShardState::Spare, _) | (ShardState::Stale, true))
+        let (set, notices) = (pool.set(), pool.known_status().notices);
+        let labels = self.rig.borrow().rack.media().into_iter().filter_map(|medium| medium.bytes(LABEL_FILES[0]));
+        let alive: Vec<_> = labels.map(|bytes| Label::decode(&bytes, &set.keys).unwrap().shard).collect();
+        let (living, dead): (Vec<_>, Vec<_>) =
+            set.members().into_iter().partition(|(member, _)| alive.contains(&member.id));
+        let waits_for_the_dead = |member: &Member| {
+            let own = format!("shard {} stays stale for now: some pieces cannot be rebuilt", member.location);
+            let names_none_alive = |rest: &str| living.iter().all(|(other, _)| !rest.contains(&other.location));
+            !dead.is_empty() && notices.iter().any(|notice| notice.strip_prefix(&own).is_some_and(names_none_alive))
         };
-        // A dead disk is not among a rig's places, so it may be shown at any that is vacant.
-        let dead = self.rig.borrow().rack.disks().iter().filter(|disk| disk.dead).count();
-        let out: Vec<_> = status.shards.iter().filter(|shard| !is_back(shard)).collect();
-        !status.suspended && out.len() <= dead && out.iter().all(|shard| shard.state == ShardState::Missing)
+        let is_current = |member: &Member| member.behind.is_none() || member.is_leaving() || waits_for_the_dead(member);
+        !set.is_suspended() && living.iter().all(|(member, seat)| seat.trouble.is_none() && is_current(member))
     }
 
     fn is_harmed(&self) -> bool {
