@@ -60,6 +60,19 @@ fn reads_and_unmount_answer_while_a_shard_hangs() {
 }
 
 #[test]
+fn a_shard_whose_path_hangs_blocks_neither_a_mount_nor_its_replacement() {
+    let rig = nested("");
+    // A fresh mount has cached no name, so even a lookup hangs.
+    rig.sh("shardfs unmount mnt && shardfs unmount inner && shardfs mount pool-inner inner");
+    rig.signal("pool-inner", Signal::STOP);
+    rig.sh("timeout 60 shardfs mount pool mnt --shard-timeout 1s && diff -r want mnt");
+    rig.sh("timeout 60 shardfs shard replace mnt $PWD/inner/d2 d3");
+    rig.expect_state("healthy", 1);
+    rig.sh("timeout 60 shardfs unmount mnt");
+    rig.signal("pool-inner", Signal::CONT);
+}
+
+#[test]
 fn a_failed_flush_takes_the_shard_out_until_it_has_caught_up() {
     let rig = nested("");
     rig.sh("mkdir away && mv i1 away");

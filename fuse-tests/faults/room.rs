@@ -91,6 +91,28 @@ fn subvolumes_of_one_btrfs_share_their_space() {
 }
 
 #[test]
+fn a_small_btrfs_is_not_overfilled_though_it_counts_writes_late() {
+    let rig = Rig::empty();
+    rig.sh("for d in t{0..2}; do mkdir $d; truncate -s 200M $d.image; mkfs.btrfs -q $d.image; mount -o loop $d.image $d; done
+        shardfs init pool t{0..2}/d; shardfs mount pool mnt");
+    write_what_is_offered(&rig);
+    rig.expect_state("healthy", 1);
+    rig.sh("rm mnt/offered; shardfs unmount mnt");
+}
+
+#[test]
+fn ext4_disks_that_root_has_filled_still_delete_and_give_the_room_back() {
+    let rig = Rig::empty();
+    rig.sh("for d in t{0..2}; do mkdir $d; truncate -s 64M $d.image; mkfs.ext4 -q $d.image; mount -o loop $d.image $d; done
+        shardfs init pool t{0..2}/d; shardfs mount pool mnt
+        head -c 40M /dev/urandom | split -d -b 400K - mnt/f; shardfs sync mnt
+        for d in t{0..2}; do ! cat /dev/zero > $d/filler; done
+        rm mnt/f*[02468]; shardfs gc mnt; head -c 4M /dev/urandom > mnt/new");
+    rig.await_health();
+    rig.finish();
+}
+
+#[test]
 fn a_pool_with_no_free_byte_is_brought_back() {
     let rig = on_tmpfs([64; 3]);
     let names = small_files(&rig, 1500);

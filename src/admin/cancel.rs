@@ -59,6 +59,7 @@ impl Pool {
         self.called_off.lock().retain(|slot| *slot != member.slot);
         let _turn = turn?;
 
+        let casting = self.casting.lock();
         let Some(member) = self.set().head(|head| head.member(member.slot).cloned()) else {
             return Err(Error::Invalid(format!(
                 "shard {location} has just left the pool, so it is too late to cancel"
@@ -67,6 +68,7 @@ impl Pool {
         self.check_cancellable(&member)?;
         let successor = self.successor_of(member.slot);
         self.swap_roles(member.slot, successor)?;
+        drop(casting);
         self.catch_up(job)?;
         if let Some(successor) = successor {
             self.drain_now(successor, None, job)?;

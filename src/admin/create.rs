@@ -11,7 +11,7 @@ use super::config::{self, PoolConfig};
 use super::pool::{INDEX_DIR, KEY_FILE, OpenOptions, Pool, Secret, assemble};
 use super::secret;
 use crate::backend::Claim;
-use crate::backend::location::{Location, resolved};
+use crate::backend::location::{Location, resolved, resolved_shard};
 use crate::block::census::OnMismatch;
 use crate::error::{Context, Error, Result};
 use crate::stripe::codec::{CodecKind, Geometry};
@@ -191,7 +191,7 @@ impl Plan {
 /// Refuses a shard that holds the pool directory or the key, which are not a shard's to lose or to show.
 pub(super) fn check_apart(location: &Location, kept: &Path) -> Result<()> {
     match location {
-        Location::Dir(dir) if resolved(kept).starts_with(resolved(dir)) => {
+        Location::Dir(dir) if resolved(kept).starts_with(resolved_shard(dir)) => {
             Err(Error::Invalid(format!("{} lies inside the shard {location}; keep it elsewhere", text::show(kept))))
         }
         _ => Ok(()),

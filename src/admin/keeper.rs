@@ -37,6 +37,10 @@ pub struct Keeper {
 pub trait Duty {
     fn bell<'a>(&self, pool: &'a Pool) -> &'a Bell;
 
+    fn is_over(&self, pool: &Pool) -> bool {
+        pool.stopping.load(SeqCst)
+    }
+
     /// Does what is due. Returns how long to sleep if the bell does not ring first, or `None` for ever.
     fn round(&mut self, pool: &Pool) -> Option<Duration>;
 }
@@ -60,7 +64,7 @@ struct Scheduler;
 fn spawn(name: &str, pool: &Arc<Pool>, mut duty: impl Duty + Send + 'static) -> Result<JoinHandle<()>> {
     let pool = pool.clone();
     let work = move || {
-        while !pool.stopping.load(SeqCst) {
+        while !duty.is_over(&pool) {
             let rest = duty.round(&pool);
             duty.bell(&pool).wait(rest);
         }

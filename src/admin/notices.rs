@@ -94,6 +94,7 @@ impl Pool {
                     "shard {0} cannot leave yet: {why}. To give up what cannot be had: shardfs shard remove {target} {0} --discard-lost",
                     set.name_of(slot)
                 ),
+                Task::Confirm => format!("fsync fails until enough shards hold the last commits: {why}"),
                 Task::Restripe => format!("the restripe waits: {why}"),
             });
         }

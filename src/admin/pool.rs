@@ -88,6 +88,8 @@ pub struct Pool {
     pub running: Mutex<BTreeMap<String, Progress>>,
     /// Held while shards are rebuilt or the pool is reshaped, before any lock of the layers below.
     pub(super) reshaping: Mutex<()>,
+    /// Held from reading the shards' roles to changing them, after `reshaping`. A spare is called on without that.
+    pub(super) casting: Mutex<()>,
     /// Commands that wait for `reshaping`, to which background work gives way.
     pub(super) reshapers: AtomicUsize,
     /// The leaving shards whose move a person is cancelling.
@@ -263,6 +265,7 @@ impl Pool {
             called_off: Mutex::default(),
             running: Mutex::default(),
             reshaping: Mutex::default(),
+            casting: Mutex::default(),
             reshapers: AtomicUsize::default(),
             root_trouble: Mutex::default(),
             waits: Mutex::default(),

@@ -174,6 +174,20 @@ impl Pool {
         self.tidy().and(damage).map(|()| Outcome::Done)
     }
 
+    /// Rewrites the segments that keep fsync from succeeding, onto the shards that are in service.
+    fn move_stranded(&self, job: &Job) -> Result<()> {
+        let blocks = self.blocks();
+        self.fs.close_log()?;
+        let stranded = blocks.stranded();
+        let entries = blocks.closed_segments().into_iter().filter(|entry| stranded.contains(&entry.segment.number));
+        let groups: Vec<_> = entries.map(|entry| blocks.group_of(entry).even_if_degraded()).collect();
+        job.begin("confirm", groups.iter().map(|group| group.live_bytes).sum());
+        for group in groups {
+            self.fs.rewrite(&[group], &|bytes| job.step(bytes))?;
+        }
+        Ok(())
+    }
+
     /// What is owed and can be worked on, the most urgent first.
     fn tasks(&self) -> Vec<Task> {
         let (set, mut tasks) = (self.set(), vec![Task::Catalog]);
@@ -192,6 +206,9 @@ impl Pool {
         if set.head(|head| head.jobs.restriping) && set.can_place_whole() {
             tasks.push(Task::Restripe);
         }
+        if !self.blocks().stranded().is_empty() && set.check_confirmable().is_ok() {
+            tasks.push(Task::Confirm);
+        }
         tasks.sort();
         tasks
     }
@@ -203,6 +220,7 @@ impl Pool {
             Task::Catalog => self.fs.complete_catalog().map(|()| Outcome::Done),
             Task::Review => self.blocks().review_kept().map(|()| Outcome::Done),
             Task::CatchUp(slot) => self.catch_up_shard(slot, job),
+            Task::Confirm => self.move_stranded(job).map(|()| Outcome::Done),
             Task::Drain(slot) => self.drain(slot, None, job),
             Task::Restripe => self.restripe_segments(job),
         };
@@ -218,7 +236,7 @@ impl Pool {
     /// Gives each shard in service what it has missed, as far as that can be had now.
     pub fn catch_up(&self, job: &Job) -> Result<()> {
         let mut tasks = self.tasks();
-        tasks.retain(|task| matches!(task, Task::Review | Task::CatchUp(_)));
+        tasks.retain(|task| matches!(task, Task::Review | Task::CatchUp(_) | Task::Confirm));
         if !tasks.is_empty() {
             // Dead files may be taking the room that a shard needs.
             self.fs.sweep_if_due()?;

@@ -6,8 +6,8 @@ use std::io;
 use std::sync::Arc;
 
 use super::pool::{OpenOptions, Pool};
+use crate::backend::Claim;
 use crate::backend::disk::Disk;
-use crate::backend::{Backend, Claim};
 use crate::error::{Error, Result};
 use crate::stripe::assemble::{NoHead, Survey};
 use crate::stripe::head::Role;
@@ -23,7 +23,7 @@ pub(super) fn jammed_shards(set: &ShardSet) -> Vec<Slot> {
     let mut members = set.members();
     members.retain(|(member, seat)| member.role != Role::Spare && seat.readable().is_some());
     let (jammed, roomy): (Vec<_>, Vec<_>) =
-        members.iter().partition(|(_, seat)| seat.space.is_some_and(|space| space.room_bytes() < JAMMED_BYTES));
+        members.iter().partition(|(_, seat)| seat.space.is_some_and(|space| space.utmost_bytes() < JAMMED_BYTES));
     if roomy.len() >= set.head(|head| head.quorum()) {
         return Vec::new();
     }
@@ -87,10 +87,7 @@ fn punch_waste(set: &ShardSet, view: &Pool) -> Result<Vec<SegmentNo>> {
         touched.push(segment.number);
         for slot in &segment.shards {
             let Some(disk) = current_disk(set, *slot) else { continue };
-            let (name, ranges) = (segment.file_name(), waste.ranges().to_vec());
-            let punch =
-                move |backend: &dyn Backend| ranges.into_iter().try_for_each(|range| backend.hollow(&name, range));
-            match disk.change(punch).wait() {
+            match waste.punch_out_of(&disk) {
                 Ok(()) => _ = lacking.entry(*slot).and_modify(|bytes| *bytes = bytes.saturating_sub(waste.bytes())),
                 Err(error) => log::debug!("shard {} gives no room back: {error}", disk.location),
             }

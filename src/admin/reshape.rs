@@ -41,13 +41,13 @@ impl Pool {
     }
 
     /// Takes the turn for a command that takes a shard out. With consent, absent shards do not stand in its way.
-    fn take_turn_for(&self, leaver: &Location, consent: Option<Consent>) -> Result<(MutexGuard<'_, ()>, Member)> {
+    fn take_turn_for(&self, leaver: &Location, consent: Option<Consent>) -> Result<MutexGuard<'_, ()>> {
         let turn = self.take_turn_without_quorum()?;
-        let (member, _) = self.require_member(leaver)?;
+        self.require_member(leaver)?;
         if let Some(consent) = consent {
             self.set().write_off_absentees(consent);
         }
-        self.set().require_quorum().map(|()| (turn, member))
+        self.set().require_quorum().map(|()| turn)
     }
 
     /// Catches shards up, and fails if `slot` is still stale afterwards.
@@ -106,11 +106,12 @@ impl Pool {
                 "shard {shown} is a member that is missing. To rebuild it there: shardfs shard replace TARGET {shown} {shown}"
             )));
         }
+        let _casting = self.casting.lock();
         let slot = self.enrol(location, 0)?;
         set.publish(|head| {
-            head.member_mut(slot)
-                .into_iter()
-                .for_each(|member| member.role = if spare { Role::Spare } else { Role::Active })
+            if let Some(member) = head.member_mut(slot).filter(|_| !spare) {
+                member.role = Role::Active;
+            }
         })?;
         self.blocks().look_at_room();
         set.reshuffle();
@@ -121,7 +122,8 @@ impl Pool {
     }
 
     pub fn remove_shard(&self, location: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
-        let (_turn, member) = self.take_turn_for(location, consent)?;
+        let (_turn, casting) = (self.take_turn_for(location, consent)?, self.casting.lock());
+        let (member, _) = self.require_member(location)?;
         match member.role {
             Role::Spare => return self.retire(member.slot),
             Role::Active => {
@@ -130,6 +132,7 @@ impl Pool {
             }
             Role::Leaving { .. } => {}
         }
+        drop(casting);
         self.drain_now(member.slot, consent, job)
     }
 
@@ -159,12 +162,14 @@ impl Pool {
     }
 
     pub fn replace_shard(&self, old: &Location, new: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
-        let ((_turn, member), set) = (self.take_turn_for(old, consent)?, self.set());
+        let (_turn, casting, set) = (self.take_turn_for(old, consent)?, self.casting.lock(), self.set());
+        let (member, _) = self.require_member(old)?;
         let at_new = |(other, seat): &(Member, Seat)| {
             seat.writable().is_some_and(|disk| disk.location.overlaps(new)).then_some((other.slot, other.role))
         };
         let heir = match (set.members().iter().find_map(at_new), member.role) {
             (Some((slot, _)), Role::Leaving { successor }) if successor == Some(slot) => {
+                drop(casting);
                 return self.drain_now(member.slot, consent, job);
             }
             (Some((slot, _)), Role::Leaving { .. }) if slot == member.slot => {
@@ -174,6 +179,7 @@ impl Pool {
             }
             (Some((slot, _)), _) if slot == member.slot => {
                 // It still has its label, so whatever it lacks is put back in place.
+                drop(casting);
                 set.distrust(slot, SegmentNo(0));
                 return self.catch_up_now(slot, job);
             }
@@ -190,6 +196,7 @@ impl Pool {
             _ => Heir::NewShard(self.enrol(new, set.needed_to_replace(member.slot))?),
         };
         self.hand_over(member.slot, heir)?;
+        drop(casting);
         self.drain_now(member.slot, consent, job)
     }
 

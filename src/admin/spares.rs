@@ -26,6 +26,7 @@ impl Pool {
     /// Hands the place of each shard that is faulted, or has been away for the shard timeout, to a spare.
     pub fn call_spares(&self) -> Result<()> {
         let set = self.set();
+        let Some(_casting) = self.casting.try_lock() else { return Ok(()) };
         let is_given_up = |trouble: &Trouble| {
             trouble.kind == TroubleKind::Faulted || clock::since(trouble.since) >= set.transport.timeout
         };
@@ -46,6 +47,11 @@ impl Pool {
             }
         }
         Ok(())
+    }
+
+    #[cfg(test)]
+    pub fn is_casting(&self) -> bool {
+        self.casting.is_locked()
     }
 
     /// A notice for each spare that could not take every shard's place.

@@ -18,6 +18,8 @@ pub enum Task {
     /// Looking again at commits that were passed over.
     Review,
     CatchUp(Slot),
+    /// Moving commits that fewer than k+C shards took to shards that are in service.
+    Confirm,
     Drain(Slot),
     Restripe,
 }

@@ -3,6 +3,7 @@
 
 use std::ffi::OsString;
 use std::process::{Command, Stdio};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::keeper::{Duty, complain};
@@ -62,20 +63,29 @@ impl Duty for Watcher {
         &pool.set().health_bell
     }
 
+    /// A request may be waiting for shards until the very end.
+    fn is_over(&self, pool: &Pool) -> bool {
+        pool.set().is_closed()
+    }
+
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
         let set = pool.set();
         if clock::since(self.counted) >= PRESENCE_INTERVAL {
             set.check_presence();
             self.counted = clock::now();
         }
-        self.announce(pool);
+        if !pool.stopping.load(SeqCst) {
+            self.announce(pool);
+        }
         if set.is_suspended() {
             self.suspended = Some(clock::now());
         }
         if set.has_trouble() && clock::since(self.probed) >= PROBE_INTERVAL {
             pool.probe(Urge::Routine);
             // After an outage shards come back one by one, and the last is given its time too.
-            if set.check_writable().is_ok() && self.suspended.is_none_or(|at| clock::since(at) >= set.transport.timeout)
+            if !pool.stopping.load(SeqCst)
+                && set.check_writable().is_ok()
+                && self.suspended.is_none_or(|at| clock::since(at) >= set.transport.timeout)
             {
                 complain("call on a spare", pool.call_spares());
             }

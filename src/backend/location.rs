@@ -4,13 +4,18 @@ use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use super::Backend;
 use super::dir::DirBackend;
 use super::s3::{self, Address, S3Backend};
 use crate::error::{Context, Error, Result};
 use crate::text;
+
+const RESOLVE_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
@@ -82,7 +87,7 @@ impl Location {
     pub fn overlaps(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Dir(a), Self::Dir(b)) => {
-                let (a, b) = (resolved(a), resolved(b));
+                let (a, b) = (resolved_shard(a), resolved_shard(b));
                 a.starts_with(&b) || b.starts_with(&a)
             }
             (Self::S3(a), Self::S3(b)) => a.same_place(b),
@@ -95,6 +100,27 @@ impl Location {
 pub fn resolved(path: &std::path::Path) -> PathBuf {
     let known = |base: &std::path::Path| Some(base.canonicalize().ok()?.join(path.strip_prefix(base).ok()?));
     path.ancestors().find_map(known).unwrap_or_else(|| path.into()).components().collect()
+}
+
+/// The same for a shard, whose disk may hang. A path that does not resolve in time is taken as it is written.
+/// It uses a thread, so it must not be called before a fork.
+pub fn resolved_shard(path: &std::path::Path) -> PathBuf {
+    static HUNG: Mutex<Vec<(PathBuf, JoinHandle<()>)>> = Mutex::new(Vec::new());
+    let as_written = || path.components().collect();
+    HUNG.lock().retain(|(_, thread)| !thread.is_finished());
+    if HUNG.lock().iter().any(|(hung, _)| hung == path) {
+        return as_written();
+    }
+    let ((sender, reply), own) = (crossbeam_channel::bounded(1), path.to_owned());
+    let Ok(thread) =
+        std::thread::Builder::new().name("resolve".into()).spawn(move || drop(sender.send(resolved(&own))))
+    else {
+        return resolved(path);
+    };
+    reply.recv_timeout(RESOLVE_TIME).unwrap_or_else(|_| {
+        HUNG.lock().push((path.into(), thread));
+        as_written()
+    })
 }
 
 impl std::fmt::Display for Location {

@@ -39,14 +39,21 @@ pub struct Space {
     pub free_bytes: u64,
     /// What [`Backend::reserve`] holds. It is not among the free bytes.
     pub reserved_bytes: u64,
+    /// What the filesystem keeps for root, if this process may use it. It is not among the free bytes either.
+    pub privileged_bytes: u64,
     /// Equal for shards that draw on the same free space.
     pub device: Option<u64>,
 }
 
 impl Space {
-    /// What the pool could still write there.
+    /// What the pool may count on for the data that it keeps.
     pub fn room_bytes(&self) -> u64 {
         self.free_bytes.saturating_add(self.reserved_bytes)
+    }
+
+    /// What it could write there at a pinch, in order to commit or to compact.
+    pub fn utmost_bytes(&self) -> u64 {
+        self.room_bytes().saturating_add(self.privileged_bytes)
     }
 }
 

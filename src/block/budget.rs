@@ -11,6 +11,7 @@ use crate::stripe::room::{Holdings, Room, SCANT_BYTES, column_for};
 /// How long a reading of the shards' free space is trusted, and for how many bytes.
 const BUDGET_LIFE: Duration = Duration::from_millis(25);
 const BUDGET_BYTES: u64 = 32 << 20;
+const HASTEN_INTERVAL: Duration = Duration::from_secs(2);
 /// How much one write can make a segment longer than its limit, which raises the floors.
 const OVERSHOOT_BYTES: u64 = 1 << 20;
 
@@ -88,11 +89,12 @@ impl Blocks {
         self.set.room()
     }
 
-    /// Has the filesystems give back what they hold on to, unless no segment has come or gone since they last did.
+    /// Has the filesystems give back what they hold on to, unless they have just done so.
     pub fn hasten_freeing(&self) {
-        let revision = self.log.lock().table.revision;
-        if self.hastened_at.swap(revision, SeqCst) != revision {
+        let (revision, mut last) = (self.log.lock().table.revision, self.hastened.lock());
+        if last.is_none_or(|(then, at)| then != revision || clock::since(at) > HASTEN_INTERVAL) {
             self.set.hasten_freeing();
+            *last = Some((revision, clock::now()));
         }
     }
 
@@ -159,7 +161,10 @@ impl Blocks {
     /// It goes by the room as last read.
     pub fn offered_bytes(&self, dirty_bytes: u64) -> u64 {
         let room = self.set.room();
-        let capacity = room.capacity_above(room.floors.data, &self.collectable_bytes());
+        // Where something else has filled the disks, a copy may not fit, or what it frees may be root's.
+        let can_compact = room.left_for_new() >= room.floors.compaction;
+        let collectable = if can_compact { self.collectable_bytes() } else { Default::default() };
+        let capacity = room.capacity_above(room.floors.data, &collectable);
         // The shards of a wide pool fill unevenly, by as much as one file.
         let unevenness = if room.shares.len() > room.geometry.width() { room.file_limit } else { 0 };
         // New segments bring tree nodes, table entries, and waste that is too thin to collect.

@@ -43,10 +43,15 @@ pub struct Unreferenced(Arc<Entry>);
 /// Proof that nothing refers to these addresses.
 pub struct DeadRanges(Vec<Range<u64>>);
 
+/// Whether one of `ranges`, which are in order and do not touch, holds all of `range`.
+pub(super) fn covers(ranges: &[Range<u64>], range: &Range<u64>) -> bool {
+    let first = ranges.partition_point(|other| other.end <= range.start);
+    ranges.get(first).is_some_and(|other| other.start <= range.start && range.end <= other.end)
+}
+
 impl DeadRanges {
     pub fn covers(&self, range: &Range<u64>) -> bool {
-        let first = self.0.partition_point(|dead| dead.end <= range.start);
-        self.0.get(first).is_some_and(|dead| dead.start <= range.start && range.end <= dead.end)
+        covers(&self.0, range)
     }
 }
 

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::stripe::head::{Head, Mark, Phase, Tip};
 use crate::stripe::ids::{SegmentNo, Slot};
 use crate::stripe::keys::hash;
-use crate::stripe::layout::SpanKind;
+use crate::stripe::layout::{Segment, SpanKind};
 use crate::stripe::writer::{Flush, Holders};
 use crate::wire;
 
@@ -115,6 +115,7 @@ impl Blocks {
             if confirm > 0 && (cut.holders.iter().any(is_short) || self.set.check_confirmable().is_err()) {
                 let mut short_from = self.short_from.lock();
                 *short_from = cut.holders.iter().map(|holders| holders.segment).chain(*short_from).min();
+                self.set.work_bell.ring();
             }
             let mut log = self.log.lock();
             log.closing.retain(|open| !cut.sealed.contains(&open.writer.segment.number));
@@ -129,15 +130,29 @@ impl Blocks {
         Ok(())
     }
 
+    /// The segments with a commit that is on fewer than k+C shards, and that lack those for as long as some stay away.
+    pub fn stranded(&self) -> Vec<SegmentNo> {
+        let Some(from) = *self.short_from.lock() else { return Vec::new() };
+        let in_service =
+            |segment: &Segment| segment.shards.iter().filter(|slot| self.set.writable(**slot).is_some()).count();
+        let segments = self.segments().into_iter().map(|(segment, _)| segment);
+        let short =
+            segments.filter(|segment| segment.number >= from && in_service(segment) < self.holders_needed(segment));
+        short.map(|segment| segment.number).collect()
+    }
+
+    fn holders_needed(&self, segment: &Segment) -> usize {
+        (segment.geometry.k() + usize::from(self.set.settings().confirm)).min(segment.geometry.width())
+    }
+
     /// Fails while a commit of users' changes is on fewer than k+C shards.
     pub fn check_confirmed(&self) -> Result<()> {
         let mut short_from = self.short_from.lock();
         let Some(from) = *short_from else { return Ok(()) };
-        let (set, confirm) = (&self.set, usize::from(self.set.settings().confirm));
+        let set = &self.set;
         for (segment, _) in self.segments().iter().filter(|(segment, _)| segment.number >= from) {
             let holds = |slot: &&Slot| set.writable(**slot).is_some() && !set.lags_at(**slot, segment.number);
-            let needed = (segment.geometry.k() + confirm).min(segment.geometry.width());
-            set.require(segment.shards.iter().filter(holds).count(), needed)?;
+            set.require(segment.shards.iter().filter(holds).count(), self.holders_needed(segment))?;
         }
         set.ensure_published()?;
         set.check_confirmable()?;

@@ -1,15 +1,18 @@
 //! Finds segment files, and parts of them, that hold only waste. Taking those away wins room without a write, which
-//! is the one way on for a pool whose disks have no free byte. It works on a pool that is open to read.
+//! is the one way on where not even a head fits, or no copy does.
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::Blocks;
-use super::census::DeadRanges;
+use super::census::{DeadRanges, covers};
 use super::table::Entry;
+use crate::backend::disk::Disk;
 use crate::error::Result;
-use crate::stripe::head::Role;
+use crate::stripe::head::{Head, Role};
 use crate::stripe::layout::{PAGE_LEN, Segment, SpanKind};
+use crate::stripe::publish::Published;
 
 /// Ranges of a segment's files that no commit which could be opened has a use for.
 pub struct Waste {
@@ -22,8 +25,9 @@ impl Waste {
         &self.entry
     }
 
-    pub fn ranges(&self) -> &[Range<u64>] {
-        &self.ranges
+    pub fn punch_out_of(&self, disk: &Arc<Disk>) -> io::Result<()> {
+        let (name, ranges) = (self.entry.segment.file_name(), self.ranges.clone());
+        disk.change(move |backend| ranges.into_iter().try_for_each(|range| backend.hollow(&name, range))).wait()
     }
 
     pub fn bytes(&self) -> u64 {
@@ -56,6 +60,30 @@ impl Blocks {
         }
         ranges.retain(|range| !range.is_empty());
         Ok(Waste { entry, ranges })
+    }
+
+    /// The waste in a segment, by the index. It may be punched out once the changes so far are committed for good.
+    pub fn waste_by_index(&self, entry: Arc<Entry>) -> Result<Waste> {
+        let dead = self.counts.lock().dead_ranges(entry.start..entry.end)?;
+        self.waste_in(entry, |range| covers(&dead, range))
+    }
+
+    /// Punches waste out of the shards in service. The caller holds `maintenance`, and compacts the segment next.
+    pub fn punch(&self, waste: &Waste, _: &Published) {
+        let segment = &waste.entry.segment;
+        let is_needed = |head: &Head| {
+            head.annex.keeps_for_a_commit(segment.number)
+                || head.tip.as_ref().is_some_and(|tip| tip.segment.id == segment.id)
+        };
+        if self.set.head(is_needed) {
+            return;
+        }
+        self.wait_for_readers();
+        for disk in segment.shards.iter().filter_map(|slot| self.set.writable(*slot)) {
+            if let Err(error) = waste.punch_out_of(&disk) {
+                log::debug!("shard {} gives no room back: {error}", disk.location);
+            }
+        }
     }
 
     /// Whether the commit might yet be passed over, so that what it freed would be in use again.

@@ -77,8 +77,8 @@ pub struct Blocks {
     budget: Mutex<Option<budget::Budget>>,
     /// What the changes that are under way have been admitted with.
     promised_bytes: AtomicU64,
-    /// The table's revision when the filesystems were last made to give back deleted blocks.
-    hastened_at: AtomicU64,
+    /// The table's revision and the time when the filesystems were last made to give back deleted blocks.
+    hastened: Mutex<Option<(u64, Instant)>>,
     collectable: Mutex<plan::Collectable>,
     /// The last sweep of each shard, unless files have been left behind since.
     swept: Mutex<BTreeMap<Slot, sweep::Occasion>>,

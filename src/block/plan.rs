@@ -77,6 +77,11 @@ impl Group {
         Self { waste_bytes: entry.file_len, entries: vec![entry], live_bytes: 0, redundancy: Redundancy::Full }
     }
 
+    /// Lets the copy lack shards, if it is as safe as the original is now.
+    pub fn even_if_degraded(self) -> Self {
+        Self { redundancy: Redundancy::AsAtPresent, ..self }
+    }
+
     pub fn footprint(&self) -> u64 {
         self.entries.iter().map(|entry| entry.footprint()).sum()
     }

@@ -207,7 +207,7 @@ impl Blocks {
             epoch: Mutex::default(),
             budget: Mutex::default(),
             promised_bytes: 0.into(),
-            hastened_at: 0.into(),
+            hastened: Mutex::default(),
             collectable: Mutex::default(),
             swept: Mutex::default(),
             short_from: Mutex::default(),

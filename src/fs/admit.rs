@@ -5,12 +5,13 @@ use super::Fs;
 use crate::backend::workers::stall;
 use crate::block::Thoroughness;
 use crate::block::budget::{Admission, Floor};
-use crate::block::plan::Policy;
+use crate::block::hollow::Waste;
+use crate::block::plan::{Group, Policy};
 use crate::error::{Error, Result};
 
 /// What any change is taken to cost in tree nodes.
 const METADATA_BYTES: u64 = 1 << 10;
-/// After a try to make room has failed, the next waits until this much more has been changed.
+/// After a try to make room has failed, the next waits until this much more has been changed or deleted.
 const RETRY_BYTES: u64 = 64 << 10;
 
 /// What a change does to free space.
@@ -77,12 +78,13 @@ impl Fs {
         blocks.set.check_confirmable()?;
         stall();
         let mut failed_at = self.clearing.lock();
-        let is_too_soon = failed_at.is_some_and(|at| blocks.spent_bytes() + self.dirty_bytes() < at + RETRY_BYTES);
+        let churn_bytes = || blocks.spent_bytes() + blocks.dead_bytes();
+        let is_too_soon = failed_at.is_some_and(|at| churn_bytes() + self.dirty_bytes() < at + RETRY_BYTES);
         if is_too_soon && blocks.admit(Floor::Commit, RETRY_BYTES, self.dirty_bytes()).is_some() {
             return Ok(None);
         }
         let admission = self.make_room(Policy::DESPERATE, attempt)?;
-        *failed_at = admission.is_none().then(|| blocks.spent_bytes());
+        *failed_at = admission.is_none().then(churn_bytes);
         Ok(admission)
     }
 
@@ -103,6 +105,42 @@ impl Fs {
             Ok(_) | Err(Error::Suspended(_)) => Ok(()),
             Err(error) => Err(error),
         }
+    }
+
+    /// If no copy of a plan has fitted, punches the waste out of enough segments for one to, and compacts those.
+    fn punch_and_compact(&self, plan: &[Group], had_bytes: u64) -> Result<()> {
+        let (blocks, room) = (self.blocks(), self.blocks().look_at_room());
+        if room.total_now() > had_bytes || room.for_a_copy() >= room.floors.compaction {
+            return Ok(());
+        }
+        let maintenance = blocks.maintenance.lock();
+        let (mut found, mut lacking_bytes) = (Vec::new(), room.floors.compaction - room.for_a_copy());
+        for entry in plan.iter().flat_map(|group| &group.entries) {
+            let is_current = blocks.segment(entry.segment.number).is_some_and(|now| now == entry.segment);
+            // A segment whose waste cannot be established is left whole.
+            if is_current
+                && lacking_bytes > 0
+                && let Ok(waste) = blocks.waste_by_index(entry.clone())
+                && waste.bytes() > 0
+            {
+                lacking_bytes = lacking_bytes.saturating_sub(waste.bytes());
+                found.push(waste);
+            }
+        }
+        let mut groups: Vec<Group> =
+            found.iter().map(|waste| blocks.group_of(waste.entry().clone()).even_if_degraded()).collect();
+        groups.sort_by_key(|group| group.live_bytes);
+        let would_have = room.for_a_copy() + found.iter().map(Waste::bytes).sum::<u64>();
+        if groups.last().is_none_or(|largest| {
+            room.payload_in(would_have.saturating_sub(2 * room.floors.commit)) < largest.live_bytes
+        }) {
+            return Ok(());
+        }
+        let published = self.commit_for_good()?;
+        found.iter().for_each(|waste| blocks.punch(waste, &published));
+        drop(maintenance);
+        blocks.set.hasten_freeing();
+        self.compact(&groups, &|_| Ok(())).map(drop)
     }
 
     /// Deletes, commits and compacts until `attempt` succeeds, or nothing more can be won.
@@ -126,7 +164,7 @@ impl Fs {
             }
             blocks.seal_for(policy);
             self.commit(Thoroughness::Quick)?;
-            let (plan, left_bytes) = (blocks.plan(policy), blocks.look_at_room().total_left());
+            let (plan, had_bytes) = (blocks.plan(policy), blocks.look_at_room().total_now());
             for groups in plan.chunk_by(|a, b| a.live_bytes == 0 && b.live_bytes == 0) {
                 self.compact(groups, &|_| Ok(()))?;
                 if let Some(done) = attempt() {
@@ -134,11 +172,12 @@ impl Fs {
                 }
             }
             blocks.hasten_freeing();
+            self.punch_and_compact(&plan, had_bytes)?;
             if let Some(done) = attempt() {
                 return Ok(Some(done));
             }
             // What has been won may let a copy fit that did not.
-            let has_won = !plan.is_empty() && blocks.set.room().total_left() > left_bytes;
+            let has_won = !plan.is_empty() && blocks.set.room().total_now() > had_bytes;
             if !has_reaped && !has_won {
                 return Ok(None);
             }

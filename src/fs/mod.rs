@@ -61,7 +61,7 @@ pub struct Fs {
     state: Mutex<State>,
     /// Holds the commit that has been cut and is not durable yet.
     committing: Mutex<Option<Owed>>,
-    /// Held while room is made. It holds the bytes that had been logged when that last failed.
+    /// Held while room is made. It holds the bytes that had been logged or had died when that last failed.
     clearing: Mutex<Option<u64>>,
     /// A commit has been asked for, to let go of what memory holds for it.
     is_holding_much: AtomicBool,
@@ -223,6 +223,11 @@ impl Fs {
     pub fn view(&self, volume: VolumeId) -> Result<View<'_>> {
         let state = self.state.lock();
         Ok(View { fs: self, tree: state.catalog.volume(volume)?.tree.clone(), _pin: Some(self.blocks().pin()) })
+    }
+
+    /// Reads from a volume, and waits for the shards of a suspended pool if the pool is to.
+    pub fn look<T>(&self, volume: VolumeId, mut read: impl FnMut(&View) -> Result<T>) -> Result<T> {
+        self.blocks().set.patiently(|| read(&self.view(volume)?))
     }
 
     /// Changes a live volume, once there is room and the disks have kept up. `change` is tried again if it

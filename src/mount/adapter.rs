@@ -48,10 +48,10 @@ impl Adapter {
         &self,
         id: INodeNo,
         otherwise: Result<T>,
-        read: impl FnOnce(&crate::fs::view::View, InodeNo) -> Result<T>,
+        mut read: impl FnMut(&crate::fs::view::View, InodeNo) -> Result<T>,
     ) -> Result<T> {
         if let Node::File(volume, inode) = self.space.node(id) {
-            read(&self.space.fs().view(volume)?, inode)
+            self.space.fs().look(volume, |view| read(view, inode))
         } else {
             otherwise
         }

@@ -57,7 +57,7 @@ fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
 
 /// Mounts. In the background this returns in the caller once the mount answers, and in the daemon when it ends.
 pub fn mount(home: Home, mut plan: MountPlan) -> Result<()> {
-    plan.mountpoint = point::vet(&home, &plan.mountpoint)?;
+    plan.mountpoint = point::vet(&plan.mountpoint)?;
     if plan.foreground {
         return serve(home, plan, None);
     }
@@ -109,6 +109,7 @@ fn start_session(pool: &Arc<Pool>, home: &Home, plan: &MountPlan) -> Result<(Ses
 
 /// Serves a mount to its end. `starter` is the pipe to the process that waits for it to answer.
 fn serve(home: Home, plan: MountPlan, starter: Option<&mut Option<PipeWriter>>) -> Result<()> {
+    point::check_apart(&home, &plan.mountpoint)?;
     // Until the pool is open there is nothing to save, so a signal may end the wait.
     home.await_shards(&plan.open)?;
     let mut signals = signal_hook::iterator::Signals::new([libc::SIGTERM, libc::SIGINT, libc::SIGHUP])

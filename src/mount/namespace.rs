@@ -112,7 +112,7 @@ impl Namespace {
     pub fn attr(&self, node: Node) -> Result<FileAttr> {
         let fs = self.fs();
         let inode = match node {
-            Node::File(volume, inode) => fs.view(volume)?.inode(inode)?,
+            Node::File(volume, inode) => fs.look(volume, |view| view.inode(inode))?,
             Node::Snapshots(_) | Node::Clones => {
                 let made =
                     fs.volume(if let Node::Snapshots(volume) = node { volume } else { fs.main_volume() })?.created;
@@ -165,9 +165,10 @@ impl Namespace {
         if let Some((_, graft)) = self.grafts(volume, dir)?.into_iter().find(|(graft, _)| *graft == name) {
             return Ok(Some(self.hand_out(self.attr(graft)?, LONG)));
         }
-        let view = self.fs().view(volume)?;
-        let Some((_, entry)) = view.lookup(dir, name)? else { return Ok(None) };
-        Ok(Some(self.hand_out(attr_of(self.id(Node::File(volume, entry.inode)), &view.inode(entry.inode)?), LONG)))
+        self.fs().look(volume, |view| {
+            let Some((_, entry)) = view.lookup(dir, name)? else { return Ok(None) };
+            Ok(Some(self.hand_out(attr_of(self.id(Node::File(volume, entry.inode)), &view.inode(entry.inode)?), LONG)))
+        })
     }
 
     pub fn open_dir(&self) -> u64 {

@@ -12,7 +12,7 @@ use super::control::{Answer, Call, Client};
 use crate::admin::mounts::{self, Mount};
 use crate::admin::pool::{Home, INDEX_DIR};
 use crate::admin::request::Request;
-use crate::backend::location::{Location, resolved};
+use crate::backend::location::{Location, resolved_shard};
 use crate::error::{Context, Error, Result};
 use crate::text;
 
@@ -37,7 +37,7 @@ fn ask(mount: &Mount, call: &Call) -> Result<bool> {
 }
 
 /// Resolves the mount point, and refuses one that would hide something the daemon needs.
-pub fn vet(home: &Home, typed: &Path) -> Result<PathBuf> {
+pub fn vet(typed: &Path) -> Result<PathBuf> {
     let shown = text::show(typed);
     if let Some(mount) = mounts::at(typed) {
         match fs::metadata(typed).and_then(|_| Ok(rustix::fs::statvfs(typed)?)) {
@@ -51,21 +51,28 @@ pub fn vet(home: &Home, typed: &Path) -> Result<PathBuf> {
     if !mountpoint.is_dir() {
         return Err(Error::Invalid(format!("the mount point {shown} is not a directory")));
     }
+    Ok(mountpoint)
+}
+
+/// Refuses a mount point that would hide a part of the pool, or lies in one. Call it after the fork.
+pub fn check_apart(home: &Home, mountpoint: &Path) -> Result<()> {
+    let shown = text::show(mountpoint);
     let dirs = Location::parse_all(&home.config.shards)?
         .into_iter()
         .filter_map(|shard| if let Location::Dir(dir) = shard { Some(dir) } else { None });
     let own = [(home.dir.clone(), "pool"), (home.dir.join(INDEX_DIR), "index")];
     for (dir, what) in dirs.map(|dir| (dir, "shard")).chain(own) {
-        let hidden =
-            resolved(&dir).starts_with(&mountpoint) || dir.ancestors().any(|step| resolved(step) == mountpoint);
-        if hidden || (what != "pool" && mountpoint.starts_with(resolved(&dir))) {
+        let real = resolved_shard(&dir);
+        let hidden = real.starts_with(mountpoint)
+            || (real != dir && dir.ancestors().any(|step| resolved_shard(step) == mountpoint));
+        if hidden || (what != "pool" && mountpoint.starts_with(real)) {
             return Err(Error::Invalid(format!(
                 "a mount at {shown} would hide the {what} {}, or lie in it; choose another place",
                 text::show(&dir)
             )));
         }
     }
-    Ok(mountpoint)
+    Ok(())
 }
 
 /// Takes a mount out of the tree, as root or through `fusermount3`.

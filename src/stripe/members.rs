@@ -11,7 +11,7 @@ use super::papers::fetch_papers;
 use super::retire::wipe;
 use super::set::{Place, Seat, ShardSet, State, Transport};
 use crate::backend::disk::Disk;
-use crate::backend::location::{Location, resolved};
+use crate::backend::location::{Location, resolved_shard};
 use crate::backend::{Claim, LABEL_FILES};
 use crate::error::{Context, Error, Result};
 
@@ -108,7 +108,7 @@ impl ShardSet {
     /// The member at a location. Of two, the one that is leaving.
     pub fn member_at(&self, location: &Location) -> Option<(Member, Seat)> {
         let same = |known: &str| match (location, Location::parse(&crate::text::to_os_string(known))) {
-            (Location::Dir(a), Ok(Location::Dir(b))) => *a == b || resolved(a) == resolved(&b),
+            (Location::Dir(a), Ok(Location::Dir(b))) => *a == b || resolved_shard(a) == resolved_shard(&b),
             (a, Ok(b)) => a.overlaps(&b),
             (_, Err(_)) => false,
         };

@@ -106,7 +106,7 @@ impl ShardSet {
         if let Some(seat) = self.state.lock().seats.get_mut(&slot) {
             seat.space = Some(space);
         }
-        space.room_bytes() >= wanted_bytes || self.is_suspended()
+        space.utmost_bytes() >= wanted_bytes || self.is_suspended()
     }
 
     fn is_worth_a_try(&self, disk: &Arc<Disk>, slot: Slot, seat: &Seat, trouble: &Trouble) -> bool {

@@ -17,7 +17,8 @@ use crate::backend::disk::Disk;
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 /// What a store without a known limit is taken to have free.
-const UNLIMITED: Space = Space { total_bytes: 1 << 50, free_bytes: 1 << 50, reserved_bytes: 0, device: None };
+const UNLIMITED: Space =
+    Space { total_bytes: 1 << 50, free_bytes: 1 << 50, reserved_bytes: 0, privileged_bytes: 0, device: None };
 /// A shard with less room than this may not take even a head and a small commit.
 pub const SCANT_BYTES: u64 = 64 * KIB;
 
@@ -50,7 +51,7 @@ pub struct Floors {
 #[derive(Clone, Copy, Debug)]
 pub struct Share {
     pub slot: Slot,
-    /// What it can take at this moment. `None` while it is out of service.
+    /// The most that it can take at this moment. `None` while it is out of service.
     pub now_bytes: Option<u64>,
     /// What it will have left once it has been given all that it is owed.
     pub left_bytes: u64,
@@ -110,7 +111,12 @@ impl State {
             count += 1;
             least = least.min(other.free_bytes);
         }
-        Some(Space { total_bytes: own.total_bytes / count, free_bytes: least / count, ..own })
+        Some(Space {
+            total_bytes: own.total_bytes / count,
+            free_bytes: least / count,
+            privileged_bytes: own.privileged_bytes / count,
+            ..own
+        })
     }
 
     /// What an active shard has yet to be given from those that are leaving.
@@ -126,14 +132,14 @@ impl State {
 
     fn share_of(&self, member: &Member) -> Share {
         let (part, size) = (self.part_of_device(member.slot), self.head.annex.size_of(member.slot));
-        let now_bytes = part.map(|part| part.room_bytes());
+        let (now_bytes, room_bytes) = (part.map(|part| part.utmost_bytes()), part.map(|part| part.room_bytes()));
         let (held_bytes, inherited_bytes) = (self.held_by(member.slot), self.inheritance(member.slot));
         let left_bytes = match size.filter(|_| member.behind.is_some() || inherited_bytes > 0) {
             // It may already have some of what it is owed, so its size says more than its free space does.
             Some(size) => {
-                size.usable_bytes.saturating_sub(held_bytes + inherited_bytes).min(now_bytes.unwrap_or(u64::MAX))
+                size.usable_bytes.saturating_sub(held_bytes + inherited_bytes).min(room_bytes.unwrap_or(u64::MAX))
             }
-            None => now_bytes.unwrap_or(UNLIMITED.free_bytes).saturating_sub(inherited_bytes),
+            None => room_bytes.unwrap_or(UNLIMITED.free_bytes).saturating_sub(inherited_bytes),
         };
         let total_bytes = part.map(|part| part.total_bytes).or(size.map(|size| size.total_bytes));
         Share { slot: member.slot, now_bytes, left_bytes, total_bytes: total_bytes.unwrap_or(UNLIMITED.total_bytes) }
@@ -182,8 +188,15 @@ impl Room {
         shares.iter().take(self.geometry.width()).map(|share| share.left_bytes).min().unwrap_or(0)
     }
 
-    pub fn total_left(&self) -> u64 {
-        self.shares.iter().map(|share| share.left_bytes).sum()
+    pub fn total_now(&self) -> u64 {
+        self.shares.iter().filter_map(|share| share.now_bytes).sum()
+    }
+
+    /// The most that a shard of a copy could take, on the one that can take least.
+    pub fn for_a_copy(&self) -> u64 {
+        let mut now: Vec<u64> = self.shares.iter().filter_map(|share| share.now_bytes).collect();
+        now.sort_unstable();
+        now.into_iter().rev().take(self.geometry.width()).next_back().unwrap_or(0)
     }
 
     /// The least that any shard of `segment` will have left.
@@ -359,7 +372,8 @@ impl ShardSet {
     pub fn vacancies(&self) -> Vacancies {
         let state = self.state.lock();
         let floor = state.room().floors.data;
-        let free = |share: Share| Some((share.slot, share.now_bytes?.saturating_sub(floor)));
+        let free =
+            |share: Share| Some((share.slot, state.part_of_device(share.slot)?.room_bytes().saturating_sub(floor)));
         Vacancies(state.all_shares().into_iter().filter_map(free).collect())
     }
 }

@@ -401,7 +401,7 @@ impl ShardSet {
         release(&self.places());
     }
 
-    pub(super) fn is_closed(&self) -> bool {
+    pub fn is_closed(&self) -> bool {
         self.closed.load(SeqCst)
     }
 }

@@ -76,14 +76,14 @@ impl<'a> Delivery<'a> {
         }
         let look = move |backend: &dyn Backend| match backend.space()? {
             // The sweep before this may have deleted files whose blocks are not free yet.
-            Some(space) if space.room_bytes() < wanted_bytes => {
+            Some(space) if space.utmost_bytes() < wanted_bytes => {
                 backend.hasten_freeing();
                 backend.space()
             }
             space => Ok(space),
         };
         match self.target.disk().ask(look).wait() {
-            Ok(space) if space.is_none_or(|space| space.room_bytes() >= wanted_bytes) => return Ok(()),
+            Ok(space) if space.is_none_or(|space| space.utmost_bytes() >= wanted_bytes) => return Ok(()),
             Ok(_) => {
                 let reason = "No space left on its disk for the pieces that it lacks".into();
                 set.take_out(slot, TroubleKind::Full { wanted_bytes }, reason);

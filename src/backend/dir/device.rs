@@ -4,12 +4,18 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::PathBuf;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+use super::gauge::Gauge;
+
+#[derive(Clone, Debug, Default)]
 pub struct Device {
     /// Equal for directories that draw on the same free space.
     pub space_id: u64,
     /// The block device's entry in sysfs, which goes when the disk does.
     pub entry: Option<PathBuf>,
+    /// Present if the filesystem counts writes late.
+    pub gauge: Option<Gauge>,
+    /// On ext4, for root: how many of the free blocks not even root can have.
+    pub withheld_blocks: Option<u64>,
 }
 
 /// What the mount table says of one mount.
@@ -33,6 +39,12 @@ impl Mount<'_> {
         hasher.finish()
     }
 
+    fn withheld_blocks(&self) -> Option<u64> {
+        let device = self.entry().filter(|_| self.kind == "ext4" && rustix::process::geteuid().is_root())?;
+        let settings = PathBuf::from("/sys/fs/ext4").join(device.canonicalize().ok()?.file_name()?);
+        std::fs::read_to_string(settings.join("reserved_clusters")).ok()?.trim().parse().ok()
+    }
+
     fn entry(&self) -> Option<PathBuf> {
         // btrfs has a number that is no device's, so its source is asked instead.
         let number = if self.kind == "btrfs" && self.source.starts_with("/dev/") {
@@ -51,8 +63,13 @@ impl Device {
         let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
         let table = String::from_utf8_lossy(&table);
         match mount_id.and_then(|id| find_mount(&table, id)) {
-            Some(mount) => Self { space_id: mount.space_id(), entry: mount.entry() },
-            None => Self { space_id: number, entry: None },
+            Some(mount) => Self {
+                space_id: mount.space_id(),
+                entry: mount.entry(),
+                gauge: ["btrfs", "zfs"].contains(&mount.kind).then(|| Gauge::of(mount.space_id())),
+                withheld_blocks: mount.withheld_blocks(),
+            },
+            None => Self { space_id: number, ..Self::default() },
         }
     }
 
@@ -83,7 +100,7 @@ mod tests {
     #[test]
     fn a_device_has_gone_when_its_entry_has() {
         let entry = tempfile::tempdir().unwrap();
-        let device = Device { space_id: 0, entry: Some(entry.path().into()) };
+        let device = Device { entry: Some(entry.path().into()), ..Device::default() };
         assert!(!device.has_gone());
         drop(entry);
         assert!(device.has_gone());

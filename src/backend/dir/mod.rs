@@ -2,6 +2,7 @@
 //! label, because without it the path is the bare mount point of a disk that dropped out.
 
 mod device;
+mod gauge;
 mod reserve;
 mod root;
 #[cfg(test)]
@@ -22,6 +23,7 @@ use super::reply::is_full;
 use super::workers::note_progress;
 use super::{Backend, Claim, LABEL_FILES, Space};
 use device::Device;
+use gauge::Gauge;
 use reserve::RESERVE_FILE;
 use root::{FileId, Root};
 
@@ -162,6 +164,16 @@ impl DirBackend {
         Ok(handle)
     }
 
+    fn gauge(&self) -> Option<Gauge> {
+        self.identity.lock().as_ref()?.device.gauge.clone()
+    }
+
+    fn note_write(&self, bytes: u64) {
+        if let Some(gauge) = self.gauge() {
+            gauge.note_write(bytes);
+        }
+    }
+
     fn create(&self, name: &str) -> io::Result<File> {
         let root = self.shard()?;
         let _folders = self.folders.lock();
@@ -269,6 +281,10 @@ impl Backend for DirBackend {
         let (blank, device) = (labels.is_empty().then_some(directory), Device::of(root.mount_id(), directory.device));
         *self.identity.lock() = Some(Identity { labels, blank, device });
         *self.state.lock() = State { locks, ..State::default() };
+        if claim == Claim::Write && self.gauge().is_some() {
+            // The last writer's blocks may not have been counted yet.
+            self.hasten_freeing();
+        }
         Ok(())
     }
 
@@ -325,6 +341,7 @@ impl Backend for DirBackend {
         let held = self.held()?.unflushed.get(name).cloned();
         let handle = held.map_or_else(|| self.with_reserve(|| self.open(name, true)), Ok)?;
         self.held()?.unflushed.insert(name.into(), handle.clone());
+        self.note_write(bytes.len() as u64);
         self.with_reserve(|| handle.write(offset, bytes)).map_err(|error| self.distrust(name, &handle, error))
     }
 
@@ -359,15 +376,21 @@ impl Backend for DirBackend {
     fn space(&self) -> io::Result<Option<Space>> {
         let root = self.place()?;
         let stats = root.stats().map_err(not_absence)?;
-        let claimed = self.identity.lock().as_ref().map(|identity| identity.device.space_id);
+        let claimed = self.identity.lock().as_ref().map(|identity| identity.device.clone());
+        let (reported_bytes, device) = (stats.f_bavail.saturating_mul(stats.f_frsize), claimed.as_ref());
+        let roots_blocks = |withheld: u64| stats.f_bfree.saturating_sub(stats.f_bavail).saturating_sub(withheld);
         let space = Space {
             total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
-            free_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
+            free_bytes: self.gauge().map_or(reported_bytes, |gauge| gauge.correct(reported_bytes)),
+            privileged_bytes: device
+                .and_then(|device| device.withheld_blocks)
+                .map_or(0, roots_blocks)
+                .saturating_mul(stats.f_frsize),
             // A reserve that cannot be looked at is not counted on.
             reserved_bytes: root
                 .stat(RESERVE_FILE)
                 .map_or(0, |found| reserve::held_bytes(found.st_size as u64, found.st_blocks as u64)),
-            device: Some(claimed.unwrap_or(root.id().map_err(not_absence)?.device)),
+            device: Some(device.map_or(root.id().map_err(not_absence)?.device, |device| device.space_id)),
         };
         Ok((space.total_bytes > 0).then_some(space))
     }
@@ -395,9 +418,14 @@ impl Backend for DirBackend {
         // XFS keeps blocks past the end of a file for as long as it is open.
         let open = std::mem::take(&mut self.state.lock().open);
         drop(open);
-        if let Err(error) = self.shard().and_then(|root| root.hasten_freeing()) {
-            log::debug!("cannot sync {}: {error}", crate::text::show(&self.path));
+        let began = crate::clock::now();
+        match (self.place().and_then(|root| root.hasten_freeing()), self.gauge()) {
+            (Ok(()), Some(gauge)) => gauge.note_sync(began),
+            (Ok(()), None) => {}
+            (Err(error), _) => log::debug!("cannot sync {}: {error}", crate::text::show(&self.path)),
         }
+        // This gives the gauge a true figure before the next write. A failure shows at the next request too.
+        let _ = self.space();
     }
 
     fn hollow(&self, name: &str, range: Range<u64>) -> io::Result<()> {
@@ -426,7 +454,10 @@ impl Backend for DirBackend {
             _ => self.create(RESERVE_FILE).and_then(|file| reserve::fill(&file, bytes)),
         };
         match outcome {
-            Ok(held) => self.state.lock().reserved_bytes = held,
+            Ok(now) => {
+                self.note_write(now.saturating_sub(held));
+                self.state.lock().reserved_bytes = now;
+            }
             Err(error) => log::debug!("cannot keep a reserve in {}: {error}", crate::text::show(&self.path)),
         }
     }

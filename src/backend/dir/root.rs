@@ -73,8 +73,11 @@ impl Root {
             std::thread::sleep(FREEING_PAUSE);
             note_progress();
             let before = std::mem::replace(&mut free, self.stats()?.f_bavail);
-            if (was_over && free <= before) || began.elapsed() > FREEING_TIME {
+            if was_over && free <= before {
                 return Ok(());
+            }
+            if began.elapsed() > FREEING_TIME {
+                return Err(ErrorKind::TimedOut.into());
             }
         }
     }

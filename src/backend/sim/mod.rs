@@ -212,7 +212,7 @@ impl Backend for Bay {
             // A filesystem answers this from memory.
             disk.requests -= 1;
             let SimDisk { capacity_bytes: total_bytes, reserved_bytes, .. } = *disk;
-            Ok(Some(Space { total_bytes, free_bytes: disk.free_bytes(), reserved_bytes, device: None }))
+            Ok(Some(Space { total_bytes, free_bytes: disk.free_bytes(), reserved_bytes, ..Space::default() }))
         })
     }
 

@@ -46,6 +46,32 @@ fn a_spare_that_is_too_small_is_named_and_left_alone() {
 }
 
 #[test]
+fn a_spare_that_is_being_removed_is_not_called_on() {
+    let (host, pool) = Host::mounted(Setup { spares: 1, ..Setup::rs(2, 1) });
+    host.files.borrow_mut().store(&pool, 9000).unwrap();
+    host.suffer(0, Mishap::Lasting(Fault::Gone));
+    pool.status();
+    simulated::advance(SHARD_TIMEOUT);
+    let (pool, request) = (&*pool, Request::RemoveShard { shard: host.shard(3), discard_lost: false });
+    // The command has read the spare's role by the time that it waits for this lock.
+    let maintenance = pool.blocks().maintenance.lock();
+    let began = std::time::Instant::now();
+    std::thread::scope(|scope| {
+        let removal = scope.spawn(|| pool.execute(&request, &|_| true, None));
+        while !pool.is_casting() {
+            assert!(!removal.is_finished() && began.elapsed() < Duration::from_secs(60));
+            std::thread::yield_now();
+        }
+        pool.call_spares().unwrap();
+        drop(maintenance);
+        removal.join().unwrap().unwrap();
+    });
+    assert_eq!(states(pool), [ShardState::Missing, ShardState::Ok, ShardState::Ok]);
+    assert!(pool.status().shards.iter().all(|shard| !shard.leaving));
+    host.judge();
+}
+
+#[test]
 fn cancel_puts_everything_back_as_it_was() {
     for kind in ["replace", "spare", "remove"] {
         let shards = if kind == "remove" { 4 } else { 3 };

@@ -97,6 +97,22 @@ fn a_mount_waits_for_late_disks_and_no_longer_than_it_must() {
 }
 
 #[test]
+fn a_commit_that_a_dead_disk_was_to_confirm_is_moved_to_the_others() {
+    let mut setup = Setup { shards: 4, ..Setup::rs(2, 1) };
+    setup.settings.confirm = 1;
+    let (host, pool) = Host::mounted(setup);
+    host.files.borrow_mut().write(&pool, MAIN, 9000).unwrap();
+    let victim = pool.blocks().segments().pop().unwrap().0.shards[0].0 as usize;
+    host.suffer(victim, Mishap::Dies);
+    assert!(host.files.borrow_mut().sync(&pool).is_err());
+    host.wait(seconds(1));
+    host.files.borrow_mut().sync(&pool).unwrap();
+    for other in 0..4 {
+        host.survives_without(&[other]).unwrap();
+    }
+}
+
+#[test]
 fn memory_holds_no_more_than_its_share_for_a_commit() {
     let (host, pool) = Host::mounted(Setup { disk_bytes: 64 << 20, ..Setup::rs(1, 1) });
     for _ in 0..40 {

@@ -45,9 +45,11 @@ enum Work {
     Clear,
     /// Opening a pool with no free byte.
     Relief,
+    /// Compacting where no copy fits.
+    Punch,
 }
 
-const WORKS: [Work; 16] = [
+const WORKS: [Work; 17] = [
     Work::Mount,
     Work::Commit,
     Work::CatchUp,
@@ -64,6 +66,7 @@ const WORKS: [Work; 16] = [
     Work::Cancel,
     Work::Clear,
     Work::Relief,
+    Work::Punch,
 ];
 
 /// What has become of the first m disks.
@@ -139,7 +142,10 @@ impl Trial {
         files.snapshot(&pool, "s")?;
         files.clone_volume(&pool, "s", "c")?;
         files.write(&pool, "c", rng.usize(1500..5000))?;
-        let is_about_room = matches!(self.work, Work::Clear | Work::Relief);
+        let is_about_room = matches!(self.work, Work::Clear | Work::Relief | Work::Punch);
+        if self.work == Work::Punch {
+            files.store(&pool, 70_000 * self.setup.settings.geometry.k())?;
+        }
         let waste =
             files.store(&pool, if is_about_room { 170_000 * self.setup.settings.geometry.k() } else { 12_000 })?;
         pool.fs.close_log()?;
@@ -258,6 +264,18 @@ impl Trial {
                 let outcome = host.mount().map(|_| host.wait(Duration::from_secs(2)));
                 jammed.for_each(|disk| host.rig.borrow().rack.disk(disk).capacity_bytes = self.setup.disk_bytes);
                 return outcome;
+            }
+            Work::Punch => {
+                let (pool, rig) = (host.mount()?, host.rig.borrow());
+                for disk in 0..self.setup.shards {
+                    rig.jam(disk);
+                    rig.rack.disk(disk).capacity_bytes += 64 << 10;
+                }
+                set_trap();
+                let outcome = pool.fs.keep_room();
+                let has_won = rig.rack.disks()[..self.setup.shards].iter().any(|disk| disk.free_bytes() > 120 << 10);
+                (0..self.setup.shards).for_each(|disk| rig.rack.disk(disk).capacity_bytes = self.setup.disk_bytes);
+                return outcome.and(if has_won { Ok(()) } else { Err(Error::NoSpace) });
             }
             Work::FsckRepair => {
                 set_trap();
