@@ -183,7 +183,8 @@ impl Pool {
         plan.retain(|group| group.live_bytes == 0 || self.set().can_place_whole());
         let won_bytes: u64 = plan.iter().map(|group| group.footprint().saturating_sub(group.live_bytes)).sum();
         let segments: usize = plan.iter().map(|group| group.entries.len()).sum();
-        if won_bytes >= WORTHWHILE_BYTES || segments >= WORTHWHILE_SEGMENTS { plan } else { Vec::new() }
+        let has_hollowed = self.set().head(|head| !head.annex.hollowed.is_empty());
+        if has_hollowed || won_bytes >= WORTHWHILE_BYTES || segments >= WORTHWHILE_SEGMENTS { plan } else { Vec::new() }
     }
 
     /// Has remote shards merge the small objects of the closed segments from `from` on. Returns where to go on.

@@ -249,8 +249,9 @@ impl Pool {
     ) -> Result<Self> {
         let was_closed = set.head(|head| head.phase == Phase::Closed);
         let anchor = Arc::new(Anchor::new(dir.clone()));
-        let hollowed =
-            if options.claim == Claim::Write { relief::relieve(&set, anchored.clone(), options) } else { Vec::new() };
+        if options.claim == Claim::Write {
+            relief::relieve(&set, anchored.clone(), options);
+        }
         let fs = open_fs(&set, dir.as_deref(), anchored, anchor.clone(), options).map_err(|error| {
             set.release();
             relief::explain(&set, error)
@@ -273,12 +274,10 @@ impl Pool {
             anchor,
         };
         pool.look_at_root();
-        if !hollowed.is_empty()
-            && let Err(error) = pool.compact_hollowed(&hollowed)
-        {
-            log::warn!("cannot reclaim space: {error}");
-        }
         if options.claim == Claim::Write {
+            if let Err(error) = pool.compact_hollowed() {
+                log::warn!("cannot reclaim space: {error}");
+            }
             pool.drop_anchor();
         }
         Ok(pool)

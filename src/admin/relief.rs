@@ -8,10 +8,11 @@ use std::sync::Arc;
 use super::pool::{OpenOptions, Pool};
 use crate::backend::Claim;
 use crate::backend::disk::Disk;
+use crate::block::plan::Policy;
 use crate::error::{Error, Result};
 use crate::stripe::assemble::{NoHead, Survey};
 use crate::stripe::head::Role;
-use crate::stripe::ids::{SegmentNo, Slot};
+use crate::stripe::ids::Slot;
 use crate::stripe::set::ShardSet;
 use crate::text;
 
@@ -68,15 +69,14 @@ fn remove_leftovers(view: &Pool, disk: &Arc<Disk>) -> io::Result<()> {
     disk.change(move |backend| names.iter().try_for_each(|name| backend.remove(name))).wait()
 }
 
-/// Punches waste out until the jammed shards have room to compact. Returns the segments touched.
-fn punch_waste(set: &ShardSet, view: &Pool) -> Result<Vec<SegmentNo>> {
+/// Punches waste out until the jammed shards have room to compact.
+fn punch_waste(set: &ShardSet, view: &Pool) -> Result<()> {
     set.hasten_freeing();
     set.refresh_space();
     let wanted_bytes = JAMMED_BYTES + set.room().floors.compaction;
     let mut lacking: BTreeMap<Slot, u64> = jammed_shards(set).into_iter().map(|slot| (slot, wanted_bytes)).collect();
-    let mut touched = Vec::new();
     if lacking.is_empty() {
-        return Ok(touched);
+        return Ok(());
     }
     let dead = view.fs.prove_dead()?.ok_or_else(|| Error::Unanswered("not every tree can be read".into()))?;
     for waste in view.blocks().find_waste(&dead) {
@@ -84,7 +84,7 @@ fn punch_waste(set: &ShardSet, view: &Pool) -> Result<Vec<SegmentNo>> {
         if !segment.shards.iter().any(|slot| lacking.get(slot).is_some_and(|bytes| *bytes > 0)) {
             continue;
         }
-        touched.push(segment.number);
+        set.amend(|head| head.annex.note_hollowed(segment.number));
         for slot in &segment.shards {
             let Some(disk) = current_disk(set, *slot) else { continue };
             match waste.punch_out_of(&disk) {
@@ -94,42 +94,43 @@ fn punch_waste(set: &ShardSet, view: &Pool) -> Result<Vec<SegmentNo>> {
         }
     }
     set.hasten_freeing();
-    Ok(touched)
+    Ok(())
 }
 
-/// Makes room in a pool that is jammed. Returns the segments that have had waste punched out.
-pub(super) fn relieve(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) -> Vec<SegmentNo> {
+/// Makes room in a pool that is jammed.
+pub(super) fn relieve(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) {
     set.refresh_space();
     let jammed = jammed_shards(set);
     // A person who lets the pool go back may want what the newest commit has no use for.
     let may_go_back = options.accept_rollback || options.giving_up.is_some() || options.discarding.is_some();
     if jammed.is_empty() || may_go_back || set.head(|head| head.tip.is_none()) {
-        return Vec::new();
+        return;
     }
     log::warn!("the disks are too full to open the pool: looking for waste to give back");
-    let touched = view_of(set, anchored, options).and_then(|view| {
+    let outcome = view_of(set, anchored, options).and_then(|view| {
         for disk in jammed.into_iter().filter_map(|slot| current_disk(set, slot)) {
             if let Err(error) = remove_leftovers(&view, &disk) {
                 log::debug!("shard {} keeps its leftovers: {error}", disk.location);
             }
         }
-        let touched = punch_waste(set, &view);
+        let outcome = punch_waste(set, &view);
         view.set().release();
-        touched
+        outcome
     });
-    touched.unwrap_or_else(|error| {
+    if let Err(error) = outcome {
         log::warn!("cannot look for waste: {error}");
-        Vec::new()
-    })
+    }
 }
 
 impl Pool {
-    /// Rewrites the segments that have had waste punched out, which a scrub would take for damage.
-    pub(super) fn compact_hollowed(&self, numbers: &[SegmentNo]) -> Result<()> {
-        let blocks = self.blocks();
-        let entries = blocks.closed_segments().into_iter().filter(|entry| numbers.contains(&entry.segment.number));
-        let mut plan: Vec<_> = entries.map(|entry| blocks.group_of(entry)).collect();
-        plan.sort_by_key(|group| group.live_bytes);
+    /// Rewrites the segments that have had waste punched out. Those that stay are left to background work.
+    pub(super) fn compact_hollowed(&self) -> Result<()> {
+        let hollowed = self.set().head(|head| head.annex.hollowed.clone());
+        if hollowed.is_empty() {
+            return Ok(());
+        }
+        let mut plan = self.blocks().plan(Policy::DESPERATE);
+        plan.retain(|group| group.live_bytes == 0 || hollowed.contains(&group.entries[0].segment.number));
         self.fs.compact(&plan, &|_| Ok(()))?;
         self.fs.keep_room()
     }

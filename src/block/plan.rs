@@ -205,6 +205,7 @@ impl Blocks {
         let (room, usual_len) = (self.set.room(), self.set.segment_file_len(self.totals().live_bytes));
         // Where room is short, neighbours are not merged into a copy that would not fit.
         let target = usual_len.min(room.left_for_new() / 2) * room.geometry.k() as u64;
+        let hollowed = self.set.head(|head| head.annex.hollowed.clone());
         let (mut plan, mut run, mut run_bytes) = (Vec::new(), Vec::new(), 0);
         for entry in entries {
             let one = Group { redundancy: policy.redundancy, ..self.group_of(entry) };
@@ -213,7 +214,8 @@ impl Blocks {
                 plan.push(one);
                 continue;
             }
-            let is_candidate = policy.wants_group(&one) || one.live_bytes < target / 16;
+            let is_hollowed = hollowed.contains(&one.entries[0].segment.number);
+            let is_candidate = !is_hollowed && (policy.wants_group(&one) || one.live_bytes < target / 16);
             if !is_candidate || run_bytes + one.live_bytes > target {
                 add_run(&mut plan, std::mem::take(&mut run), policy);
                 run_bytes = 0;
@@ -221,6 +223,8 @@ impl Blocks {
             if is_candidate {
                 run_bytes += one.live_bytes;
                 run.push(one);
+            } else if is_hollowed {
+                plan.push(one);
             }
         }
         add_run(&mut plan, run, policy);

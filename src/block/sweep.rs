@@ -50,6 +50,11 @@ impl Blocks {
     pub fn delete(&self, entries: &[Arc<Entry>], _: &Published) {
         self.wait_for_readers();
         self.forget_superseded();
+        let mut gone = self.set.head(|head| head.annex.hollowed.clone());
+        gone.retain(|number| self.segment(*number).is_none());
+        if !gone.is_empty() {
+            self.set.amend(|head| head.annex.hollowed.retain(|number| !gone.contains(number)));
+        }
         for entry in entries {
             self.maps.remove(&entry.segment.number);
             if !self.set.head(|head| head.annex.keeps_for_a_commit(entry.segment.number)) {

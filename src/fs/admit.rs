@@ -136,6 +136,9 @@ impl Fs {
         }) {
             return Ok(());
         }
+        for waste in &found {
+            blocks.set.amend(|head| head.annex.note_hollowed(waste.entry().segment.number));
+        }
         let published = self.commit_for_good()?;
         found.iter().for_each(|waste| blocks.punch(waste, &published));
         drop(maintenance);

@@ -19,6 +19,8 @@ pub struct Annex {
     pub sizes: Vec<(Slot, Size)>,
     /// While the pool is short of room: the live bytes that changes may bring it to.
     pub live_limit_bytes: Option<u64>,
+    /// Segments with waste punched out. A scrub would take that for damage, so they are compacted at the first chance.
+    pub hollowed: Vec<SegmentNo>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +63,12 @@ impl Kept {
 impl Annex {
     pub fn size_of(&self, slot: Slot) -> Option<Size> {
         self.sizes.iter().find(|(own, _)| *own == slot).map(|(_, size)| *size)
+    }
+
+    pub fn note_hollowed(&mut self, number: SegmentNo) {
+        if !self.hollowed.contains(&number) {
+            self.hollowed.push(number);
+        }
     }
 
     pub fn keep(&mut self, kept: Kept) {
@@ -107,8 +115,9 @@ mod tests {
                 stand_ins: vec![Slot(4)],
                 sizes: vec![(Slot(5), Size { usable_bytes: 6, total_bytes: 7 })],
                 live_limit_bytes: Some(8),
+                hollowed: vec![SegmentNo(9)],
             };
-            let bytes = [&[1, number][..], body, &[1, 3, 1, 2, 1, 4, 1, 5, 6, 7, 1, 8]].concat();
+            let bytes = [&[1, number][..], body, &[1, 3, 1, 2, 1, 4, 1, 5, 6, 7, 1, 8, 1, 9]].concat();
             assert_eq!(crate::wire::decode(&bytes, "annex"), Ok(annex.clone()));
             assert_eq!(crate::wire::encode(&annex), bytes);
         }

@@ -144,7 +144,10 @@ fn a_claim_fails_when_no_label_answers() {
     fails(shard.backend.claim(Claim::Peek), NotConnected);
     fails(shard.backend.claim(Claim::Read), NotConnected);
     shard.unplug();
-    shard.expect_no_answer();
+    fails(shard.read(FILE), NotConnected);
+    fails(shard.backend.list(), NotConnected);
+    fails(shard.backend.write(FILE, 0, b"new"), ErrorKind::Other);
+    fails(shard.backend.put("label", b"new"), ErrorKind::Other);
 }
 
 #[test]

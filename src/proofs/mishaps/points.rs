@@ -333,8 +333,11 @@ fn fail_each_request(seed: u64, points: &AtomicU64) {
     // A job on a healthy pool must also outlive any one disk, unless it is about a disk that has failed.
     let has_parity = trial.condition == Condition::Healthy
         && !matches!(trial.work, Work::CatchUp | Work::SpareTakeover | Work::Clear | Work::Resend);
-    for mishap in MISHAPS.into_iter().chain(has_parity.then_some(Mishap::Dies)) {
-        for after in only.map_or(0..u64::MAX, |point| point..point + 1) {
+    // The jobs that need much data share their requests out among the mishaps, except in the soak.
+    let is_long = matches!(trial.work, Work::Resend | Work::Cancel | Work::Clear | Work::Relief | Work::Punch);
+    let stride = if is_long && !seeds::soaking() { MISHAPS.len() as u64 } else { 1 };
+    for (mishap, first) in MISHAPS.into_iter().chain(has_parity.then_some(Mishap::Dies)).zip((0..stride).cycle()) {
+        for after in only.map_or(first..u64::MAX, |point| point..point + 1).step_by(stride as usize) {
             log::debug!("==== request {after} meets {mishap:?}");
             let _whereabouts = Whereabouts(trial, mishap, after);
             let host = prepared.duplicate();

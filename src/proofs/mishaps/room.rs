@@ -240,6 +240,29 @@ fn a_pool_with_no_free_byte_opens_if_it_has_waste() {
 }
 
 #[test]
+fn a_punched_segment_that_cannot_be_compacted_at_once_is_compacted_later() {
+    let (host, pool) = Host::mounted(Setup::rs(2, 1));
+    let mut files = host.files.borrow_mut();
+    files.store(&pool, 20_000).unwrap();
+    let waste = files.store(&pool, 300_000).unwrap();
+    pool.fs.close_log().and_then(|_| files.delete(&pool, &waste)).unwrap();
+    drop(files);
+    host.unmount().unwrap();
+    (0..3).for_each(|disk| host.rig.borrow().jam(disk));
+    // The third disk is read, and takes no copy, so a copy would be less safe than the original.
+    host.suffer(2, Mishap::Lasting(Fault::ReadOnly));
+    host.open().and_then(|_| host.unmount()).unwrap();
+    host.rig.borrow().rack.disk(2).capacity_bytes += 1 << 20;
+    host.end_passing_faults();
+    let view = host.rig.borrow().try_open(Claim::Peek).unwrap();
+    assert!(view.set().head(|head| !head.annex.hollowed.is_empty()));
+    host.mount_and_read();
+    host.wait(Duration::from_secs(10));
+    host.pool().unwrap().assert_clean();
+    assert!(host.pool().unwrap().set().head(|head| head.annex.hollowed.is_empty()));
+}
+
+#[test]
 fn a_pool_whose_disks_a_lost_write_has_filled_opens() {
     // The write ends in the last commit's segment, or goes on in others.
     for disk_bytes in [1 << 30, 32 << 20] {
