@@ -258,8 +258,9 @@ fn a_punched_segment_that_cannot_be_compacted_at_once_is_compacted_later() {
     assert!(view.set().head(|head| !head.annex.hollowed.is_empty()));
     host.mount_and_read();
     host.wait(Duration::from_secs(10));
-    host.pool().unwrap().assert_clean();
-    assert!(host.pool().unwrap().set().head(|head| head.annex.hollowed.is_empty()));
+    host.unmount().unwrap();
+    let pool = host.rig.borrow().try_open(Claim::Read).unwrap();
+    assert!(pool.fsck().problems.is_empty() && pool.set().head(|head| head.annex.hollowed.is_empty()));
 }
 
 #[test]
