@@ -183,7 +183,7 @@ fn fsync_fails_and_changes_are_refused_below_k_plus_confirm() {
         rig.fill(MIB);
         rig.sh(&format!("mkdir away && mv {bearable} away"));
         rig.store("confirmed", 100_000);
-        rig.sh(&format!("mv {fatal} away"));
+        rig.sh(&format!("touch mnt/unconfirmed && mv {fatal} away"));
         rig.try_sh("dd if=want/big of=mnt/unconfirmed bs=1M conv=fsync").exits(1);
         rig.try_sh("touch mnt/refused").exits(1).says("Read-only file system");
         rig.try_sh("shardfs sync mnt").exits(1);

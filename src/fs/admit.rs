@@ -18,6 +18,8 @@ const RETRY_BYTES: u64 = 64 << 10;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Cost {
     Adds(u64),
+    /// It adds nothing yet, and is refused unless so much would fit.
+    Foresees(u64),
     /// It adds little, but copies the nodes that another volume shares.
     Alters,
     /// It deletes a file. That frees nothing for certain while another volume may share it.
@@ -48,14 +50,29 @@ impl Fs {
         self.bound_memory()?;
         let admission = match cost {
             Cost::Adds(bytes) => self.admit_data(bytes.saturating_add(METADATA_BYTES))?,
+            Cost::Foresees(bytes) if self.would_fit(bytes)? => self.admit_data(METADATA_BYTES)?,
+            Cost::Foresees(_) => None,
             Cost::Alters | Cost::Deletes | Cost::Frees => match self.admit_above_low()? {
                 Some(admission) => Some(admission),
                 None => self.admit_below_low(cost),
             },
         };
-        // The look at the room may have found that shards have gone.
-        set.check_confirmable()?;
-        admission.ok_or(Error::NoSpace)
+        // The look at the room may have found that shards have gone, which is the likelier cause.
+        admission.ok_or_else(|| set.check_confirmable().err().unwrap_or(Error::NoSpace))
+    }
+
+    /// Whether `df` offers so much, once the deleting that is owed has been done.
+    fn would_fit(&self, bytes: u64) -> Result<bool> {
+        let is_offered = || {
+            self.blocks().look_at_room();
+            self.offered_bytes() >= bytes
+        };
+        if bytes == 0 || is_offered() {
+            return Ok(true);
+        }
+        self.reap_while(|| true)?;
+        self.commit(Thoroughness::Quick)?;
+        Ok(is_offered())
     }
 
     fn admit_data(&self, bytes: u64) -> Result<Option<Admission<'_>>> {
@@ -127,23 +144,39 @@ impl Fs {
                 found.push(waste);
             }
         }
-        let mut groups: Vec<Group> =
-            found.iter().map(|waste| blocks.group_of(waste.entry().clone()).even_if_degraded()).collect();
-        groups.sort_by_key(|group| group.live_bytes);
-        let would_have = room.for_a_copy() + found.iter().map(Waste::bytes).sum::<u64>();
-        if groups.last().is_none_or(|largest| {
-            room.payload_in(would_have.saturating_sub(2 * room.floors.commit)) < largest.live_bytes
-        }) {
+        let group_of = |waste: &Waste| blocks.group_of(waste.entry().clone()).even_if_degraded();
+        found.sort_by_cached_key(|waste| group_of(waste).live_bytes);
+        let fits = |found: &[Waste], largest: &Waste| {
+            let would_have = room.for_a_copy() + found.iter().map(Waste::bytes).sum::<u64>();
+            room.payload_in(would_have.saturating_sub(2 * room.floors.commit)) >= group_of(largest).live_bytes
+        };
+        while found.last().is_some_and(|largest| !fits(&found, largest)) {
+            found.pop();
+        }
+        if found.is_empty() {
             return Ok(());
         }
         for waste in &found {
             blocks.set.amend(|head| head.annex.note_hollowed(waste.entry().segment.number));
         }
         let published = self.commit_for_good()?;
-        found.iter().for_each(|waste| blocks.punch(waste, &published));
+        for waste in &found {
+            blocks.punch(waste, &published);
+        }
         drop(maintenance);
         blocks.set.hasten_freeing();
-        self.compact(&groups, &|_| Ok(())).map(drop)
+        self.compact_what_can_be(&found.iter().map(group_of).collect::<Vec<_>>())
+    }
+
+    /// A segment that cannot be compacted must not fail the change that wanted its room.
+    fn compact_what_can_be(&self, groups: &[Group]) -> Result<()> {
+        match self.compact(groups, &|_| Ok(())) {
+            Err(error @ (Error::Corrupt(_) | Error::Failed(_))) => {
+                log::debug!("a segment was not compacted: {error}");
+                self.blocks().set.check_writable()
+            }
+            outcome => outcome.map(drop),
+        }
     }
 
     /// Deletes, commits and compacts until `attempt` succeeds, or nothing more can be won.
@@ -169,7 +202,7 @@ impl Fs {
             self.commit(Thoroughness::Quick)?;
             let (plan, had_bytes) = (blocks.plan(policy), blocks.look_at_room().total_now());
             for groups in plan.chunk_by(|a, b| a.live_bytes == 0 && b.live_bytes == 0) {
-                self.compact(groups, &|_| Ok(()))?;
+                self.compact_what_can_be(groups)?;
                 if let Some(done) = attempt() {
                     return Ok(Some(done));
                 }

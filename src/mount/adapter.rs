@@ -476,7 +476,7 @@ impl Filesystem for Adapter {
         // Copy-on-write cannot set blocks aside for a file, so plain allocation only checks that they exist now.
         let outcome = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => self.look(id, Ok(0), |view, inode| Ok(view.inode(inode)?.allocated)).and_then(|allocated| {
-                self.space.edit(id, Cost::Adds(len.min(range.end.saturating_sub(allocated))), |txn, inode| {
+                self.space.edit(id, Cost::Foresees(len.min(range.end.saturating_sub(allocated))), |txn, inode| {
                     txn.allocate(inode, range.clone(), false, grow)
                 })
             }),

@@ -69,6 +69,8 @@ fn what_df_offers_can_be_written_and_little_more() {
     for (setup, file_bytes) in setups.into_iter().flat_map(|setup| [64 << 10, 1 << 20].map(|bytes| (setup, bytes))) {
         let (host, pool) = Host::mounted(small(setup));
         let mut files = host.files.borrow_mut();
+        let foresee = |bytes| pool.fs.admit(Cost::Foresees(bytes)).err();
+        assert_eq!((foresee(offered(&pool)), foresee(offered(&pool) + 1)), (None, Some(Error::NoSpace)));
         for round in 0..2 {
             files.fill(&pool, offered(&pool), file_bytes).unwrap_or_else(|error| panic!("{setup:?}, {round}: {error}"));
             let promised = pool.usage().0;

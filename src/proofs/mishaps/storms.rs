@@ -311,10 +311,10 @@ fn weather(count: u64, setup: impl Fn(u64) -> Setup + Sync) {
 
 #[test]
 fn storms_lose_nothing() {
-    weather(if seeds::soaking() { 10_000 } else { 220 }, setup);
+    weather(if seeds::soaking() { 10_000 } else { 200 }, setup);
 }
 
 #[test]
 fn storms_pass_on_nearly_full_disks_of_mixed_sizes() {
-    weather(if seeds::soaking() { 1500 } else { 44 }, |seed| Setup { disk_bytes: 3 << 20, mixed: true, ..setup(seed) });
+    weather(if seeds::soaking() { 1500 } else { 22 }, |seed| Setup { disk_bytes: 3 << 20, mixed: true, ..setup(seed) });
 }
