@@ -41,8 +41,11 @@ run: $(BUILD)
 tools:
 	@CARGO="$(CARGO)" scripts/install-tools
 
+# Many tests spend their time waiting for a timeout or a daemon.
+RUST_TEST_THREADS ?= 4
+
 test: tools
-	$(WITH_TOOLS) $(CARGO) test --locked
+	$(WITH_TOOLS) RUST_TEST_THREADS=$(RUST_TEST_THREADS) $(CARGO) test --locked
 
 lint:
 	$(CARGO) fmt --check

@@ -15,6 +15,8 @@ fn no_plain_text_reaches_a_shard_or_the_pool_directory() {
     for (flags, grep_exit) in [("--dedup", 0), ("--dedup --encrypt", 1)] {
         let rig = Rig::mounted(4, flags);
         rig.sh(SECRETS);
+        // A head that is being replaced would vanish under grep.
+        rig.sh("shardfs sync mnt");
         rig.try_sh("grep -rl SECRET d? pool").exits(grep_exit);
         rig.sh(
             "shardfs restripe mnt --data 2 --parity 2 && rm -r d0 && shardfs shard replace mnt d0 d0 && shardfs gc mnt",

@@ -85,7 +85,11 @@ fn cancel_puts_everything_back_as_it_was() {
             "remove" => Request::RemoveShard { shard: old, discard_lost: false },
             _ => Request::ReplaceShard { old, new: host.shard(3), rate: None, discard_lost: false },
         };
+        let files_on_it = || host.rig.borrow().rack.disk(0).medium.segment_names();
+        let held = files_on_it();
         stop_half_way(&pool, &request);
+        pool.fs.sweep().unwrap();
+        assert!(held.iter().all(|name| files_on_it().contains(name)), "{kind}: a leaving shard has lost a file");
         host.files.borrow_mut().store(&pool, 300_000).unwrap();
 
         host.ask(cancel).unwrap();

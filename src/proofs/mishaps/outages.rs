@@ -8,6 +8,7 @@ use crate::admin::pool::await_shards;
 use crate::admin::status::{Health, ShardState};
 use crate::backend::Claim;
 use crate::backend::sim::{Fault, Mishap};
+use crate::block::Thoroughness;
 use crate::clock;
 use crate::error::Error;
 use crate::proofs::rig::{MIB, SHARD_TIMEOUT, Setup};
@@ -110,6 +111,17 @@ fn a_commit_that_a_dead_disk_was_to_confirm_is_moved_to_the_others() {
     for other in 0..4 {
         host.survives_without(&[other]).unwrap();
     }
+}
+
+#[test]
+fn what_is_written_during_a_commit_stays_in_memory_for_the_next() {
+    let (_host, pool) = Host::mounted(Setup { disk_bytes: 1 << 30, ..Setup::rs(1, 1) });
+    let blocks = pool.blocks();
+    blocks.append(b"before").unwrap();
+    let mut cut = blocks.cut(blocks.root(), Thoroughness::Quick).unwrap();
+    blocks.append(&vec![1; 2 * MIB]).unwrap();
+    blocks.finish(&mut cut, 0).unwrap();
+    assert_eq!(blocks.held_bytes(), 2 * MIB as u64);
 }
 
 #[test]

@@ -12,11 +12,13 @@ use crate::admin::request::Request;
 use crate::admin::status::{Health, ShardState};
 use crate::backend::Claim;
 use crate::backend::sim::{Fault, Mishap};
+use crate::block::Thoroughness;
 use crate::error::{Error, Result};
 use crate::fs::Cost;
 use crate::fs::attrs::SetAttrs;
 use crate::proofs::rig::{MIB, Rig, Setup, noise};
 use crate::stripe::codec::CodecKind;
+use crate::stripe::ids::Slot;
 
 fn small(setup: Setup) -> Setup {
     Setup { disk_bytes: 8 << 20, ..setup }
@@ -306,4 +308,23 @@ fn what_a_last_commit_freed_is_not_punched_out_while_that_commit_could_be_passed
     assert!(waste_bytes(&view) < 50_000);
     pool.tidy().unwrap();
     assert!(waste_bytes(&rig.try_open(Claim::Peek).unwrap()) > 150_000);
+}
+
+#[test]
+fn a_dropped_segment_is_neither_swept_nor_a_leftover_until_a_head_names_its_commit() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    pool.put("file", &noise(1, 9000)).and_then(|_| pool.fs.close_log()).unwrap();
+    let entry = pool.blocks().closed_segments().remove(0);
+    let name = entry.segment.file_name();
+    let is_leftover = || rig.try_open(Claim::Peek).unwrap().blocks().is_leftover(&name);
+    let is_swept = || {
+        pool.blocks().sweep_returning(Slot(0), &pool.set().writable(Slot(0)).unwrap()).unwrap();
+        rig.rack.disk(0).medium.bytes(&name).is_none()
+    };
+    assert!(pool.blocks().rewrite(&pool.blocks().group_of(entry), &|_| Ok(())).unwrap());
+    assert!(!is_leftover() && !is_swept());
+    pool.fs.commit(Thoroughness::Quick).unwrap();
+    assert!(!is_leftover() && !is_swept());
+    pool.tidy().unwrap();
+    assert!(is_leftover() && is_swept());
 }
