@@ -14,6 +14,7 @@ SBINDIR ?= $(PREFIX)/sbin
 DATADIR ?= $(PREFIX)/share
 MANDIR ?= $(DATADIR)/man
 UNITDIR ?= $(PREFIX)/lib/systemd/system
+GENERATORDIR ?= $(UNITDIR)-generators
 BASHDIR ?= $(DATADIR)/bash-completion/completions
 ZSHDIR ?= $(DATADIR)/zsh/site-functions
 FISHDIR ?= $(DATADIR)/fish/vendor_completions.d
@@ -26,7 +27,8 @@ SHARDFS := $(or $(BINARY),$(RELEASE))
 INSTALL_BUILD := $(if $(and $(SUDO_USER),$(wildcard $(RELEASE))),,$(BUILD))
 
 WITH_TOOLS := PATH="$(CURDIR)/target/tools/bin:$$PATH:/usr/sbin:/sbin"
-HELPERS := mount.fuse.shardfs fsck.shardfs fsck.fuse.shardfs
+HELPERS := mount.fuse.shardfs mount.fuseblk.shardfs umount.fuse.shardfs umount.fuseblk.shardfs \
+	fsck.shardfs fsck.fuse.shardfs
 PAGES := $(notdir $(wildcard man/*.[158]))
 UNITS := $(notdir $(wildcard packaging/systemd/*))
 
@@ -68,9 +70,10 @@ man:
 
 install: $(INSTALL_BUILD)
 	install -D -m 755 "$(SHARDFS)" "$(DESTDIR)$(BINDIR)/shardfs"
-	umask 022 && mkdir -p "$(DESTDIR)$(SBINDIR)" "$(DESTDIR)$(UNITDIR)" \
+	umask 022 && mkdir -p "$(DESTDIR)$(SBINDIR)" "$(DESTDIR)$(UNITDIR)" "$(DESTDIR)$(GENERATORDIR)" \
 		"$(DESTDIR)$(BASHDIR)" "$(DESTDIR)$(ZSHDIR)" "$(DESTDIR)$(FISHDIR)"
 	for helper in $(HELPERS); do ln -sfr "$(DESTDIR)$(BINDIR)/shardfs" "$(DESTDIR)$(SBINDIR)/$$helper" || exit; done
+	ln -sfr "$(DESTDIR)$(BINDIR)/shardfs" "$(DESTDIR)$(GENERATORDIR)/shardfs-generator"
 	for section in 1 5 8; do install -D -m 644 -t "$(DESTDIR)$(MANDIR)/man$$section" man/*.$$section || exit; done
 	umask 022 && "$(DESTDIR)$(BINDIR)/shardfs" completions bash > "$(DESTDIR)$(BASHDIR)/shardfs"
 	umask 022 && "$(DESTDIR)$(BINDIR)/shardfs" completions zsh > "$(DESTDIR)$(ZSHDIR)/_shardfs"
@@ -80,7 +83,7 @@ install: $(INSTALL_BUILD)
 
 uninstall:
 	rm -f "$(DESTDIR)$(BINDIR)/shardfs" "$(DESTDIR)$(BASHDIR)/shardfs" "$(DESTDIR)$(ZSHDIR)/_shardfs" \
-		"$(DESTDIR)$(FISHDIR)/shardfs.fish"
+		"$(DESTDIR)$(FISHDIR)/shardfs.fish" "$(DESTDIR)$(GENERATORDIR)/shardfs-generator"
 	for helper in $(HELPERS); do rm -f "$(DESTDIR)$(SBINDIR)/$$helper"; done
 	for page in $(PAGES); do rm -f "$(DESTDIR)$(MANDIR)/man$${page##*.}/$$page"; done
 	for unit in $(UNITS); do rm -f "$(DESTDIR)$(UNITDIR)/$$unit"; done

@@ -308,7 +308,12 @@ fn sample_nodes() -> Vec<Vec<u8>> {
         let packing = Some(Packing { compression, raw_len: 5000, skip: 10, len: 100 });
         let detail = Detail { packing, fingerprint: Some([8; 8]), duplicate: false };
         let items = [
-            (Kind::Inode, 0, None, wire::encode(&Inode { mode: libc::S_IFREG, size: 9000, ..Inode::default() })),
+            (
+                Kind::Inode,
+                0,
+                None,
+                Inode { mode: libc::S_IFREG, size: 9000, born: Some(Default::default()), ..Inode::default() }.encode(),
+            ),
             (Kind::Link, 16, None, wire::encode(&InodeNo::ROOT)),
             (Kind::Xattr, 1, None, acl.to_vec()),
             (Kind::Extent, 5, None, b"hello".to_vec()),

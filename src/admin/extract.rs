@@ -10,11 +10,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
+use rustix::fs::{AtFlags, CWD, FileType, IFlags, Mode, Timespec, Timestamps, XattrFlags};
 
 use super::job::Job;
 use crate::error::{Context, Error, Result};
-use crate::fs::items::{DirEntry, Inode, InodeNo, Timestamp};
+use crate::fs::items::{DirEntry, FileFlags, Inode, InodeNo, Timestamp};
 use crate::fs::view::View;
 use crate::text;
 
@@ -30,7 +30,7 @@ pub struct Extracted {
     pub bytes: u64,
     /// What could not be copied whole: its path, and why.
     pub failures: Vec<(Vec<u8>, String)>,
-    /// Files whose owner or extended attributes could not be set.
+    /// Files whose owner, extended attributes or flags could not be set.
     pub without_metadata: u64,
 }
 
@@ -51,6 +51,8 @@ struct Copier<'a> {
     /// Where each file with several links was first put.
     linked: HashMap<InodeNo, Vec<u8>>,
     entered: HashSet<InodeNo>,
+    /// Files with several links and flags. The flags would forbid the later links, so they are set last.
+    flagged: Vec<(Vec<u8>, FileFlags)>,
 }
 
 /// A path to `name` in an open directory, however deep that lies.
@@ -62,6 +64,12 @@ fn timespec(time: Timestamp) -> Timespec {
     Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.min(999_999_999).into() }
 }
 
+fn set_flags(path: &Path, flags: FileFlags) -> io::Result<()> {
+    let file = OpenOptions::new().read(true).custom_flags(libc::O_NOFOLLOW).open(path)?;
+    let present = rustix::fs::ioctl_getflags(&file)?;
+    Ok(rustix::fs::ioctl_setflags(&file, present | IFlags::from_bits_retain(flags.0 & FileFlags::ALL.0))?)
+}
+
 impl Copier<'_> {
     fn restore_metadata(&mut self, path: &Path, number: InodeNo, inode: &Inode) -> Result<()> {
         let owned = std::os::unix::fs::lchown(path, Some(inode.uid), Some(inode.gid)).is_ok();
@@ -70,14 +78,18 @@ impl Copier<'_> {
             let value = self.view.xattr(number, &name)?.unwrap_or_default();
             complete &= rustix::fs::lsetxattr(path, OsStr::from_bytes(&name), &value, XattrFlags::empty()).is_ok();
         }
-        self.done.without_metadata += u64::from(!complete);
         if inode.format() != libc::S_IFLNK {
             // Setuid under another owner would grant what the original did not.
             fs::set_permissions(path, Permissions::from_mode(inode.mode & if owned { 0o7777 } else { 0o1777 }))
                 .context("cannot set its mode")?;
         }
         let times = Timestamps { last_access: timespec(inode.accessed), last_modification: timespec(inode.modified) };
-        rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).context("cannot set its times")
+        rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).context("cannot set its times")?;
+        if inode.flags != FileFlags::NONE && (inode.is_dir() || inode.links == 1) {
+            complete &= set_flags(path, inode.flags).is_ok();
+        }
+        self.done.without_metadata += u64::from(!complete);
+        Ok(())
     }
 
     /// Copies what can be read of a file's bytes, and leaves its holes as holes.
@@ -168,7 +180,10 @@ impl Copier<'_> {
                 }
             }
             self.restore_metadata(target, entry.inode, &inode)?;
-            self.linked.extend((inode.links > 1).then(|| (entry.inode, path.to_vec())));
+            if inode.links > 1 {
+                self.linked.insert(entry.inode, path.to_vec());
+                self.flagged.extend((inode.flags != FileFlags::NONE).then(|| (path.to_vec(), inode.flags)));
+            }
         }
         self.done.files += 1;
         Ok(None)
@@ -194,6 +209,7 @@ pub fn extract(view: &View, only: &[u8], dest: &Path, job: &Job) -> Result<Extra
         dest,
         done: Extracted::default(),
         linked: HashMap::new(),
+        flagged: Vec::new(),
         entered: HashSet::from([InodeNo::ROOT]),
     };
     let mut stack = vec![copier.enter(&dest.join("."), route.is_empty().then_some(InodeNo::ROOT), Vec::new())?];
@@ -217,6 +233,9 @@ pub fn extract(view: &View, only: &[u8], dest: &Path, job: &Job) -> Result<Extra
             }
         };
         copier.done.failures.extend(outcome.err().map(|error| (path, error.to_string())));
+    }
+    for (path, flags) in copier.flagged {
+        copier.done.without_metadata += u64::from(set_flags(&dest.join(OsStr::from_bytes(&path[1..])), flags).is_err());
     }
     File::open(dest).and_then(|dest| Ok(rustix::fs::syncfs(dest)?)).context(format_args!("cannot flush {shown}"))?;
     Ok(copier.done)

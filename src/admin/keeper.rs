@@ -16,11 +16,10 @@ use crate::block::Thoroughness;
 use crate::block::plan::{Group, Policy};
 use crate::clock;
 use crate::error::{Context, Error, Result};
+use crate::fs::lull::{COMMIT_DELAY, QUIET_TIME};
 use crate::stripe::fetch::Source;
 use crate::stripe::ids::SegmentNo;
 
-/// How long a change waits for its commit. With the commit's own time this stays under five seconds.
-const COMMIT_DELAY: Duration = Duration::from_secs(4);
 /// How often a commit is tried while the pool is suspended. That takes no request until the shards are back.
 const COMMIT_RETRY: Duration = Duration::from_secs(1);
 const SCHEDULE_RETRY: Duration = Duration::from_secs(60);
@@ -118,13 +117,19 @@ impl Duty for Committer {
         }
         let now = clock::now();
         let due = *self.due.get_or_insert(now + COMMIT_DELAY);
-        let outcome = if now >= due || fs.commit_is_urgent.load(SeqCst) || set.is_suspended() {
+        let quiet_at = fs.quiet_at();
+        let is_early = now < due && quiet_at.is_some_and(|at| at <= now);
+        if is_early {
+            fs.note_early_commit();
+        }
+        let outcome = if now >= due || is_early || fs.commit_is_urgent.load(SeqCst) || set.is_suspended() {
             self.due = None;
             pool.tidy().inspect(|()| set.work_bell.ring())
         } else if fs.is_holding_much() {
             fs.commit(Thoroughness::Quick)
         } else {
-            return Some(due - now);
+            // Only the first change rings the bell, so later ones are looked for.
+            return Some(due.min(quiet_at.unwrap_or(now + QUIET_TIME)) - now);
         };
         let has_failed = outcome.is_err();
         if !std::mem::replace(&mut self.is_failing, has_failed) {

@@ -3,6 +3,7 @@
 
 use super::pool::Pool;
 use super::waits::Task;
+use crate::error::Error;
 use crate::fs::items::{InodeNo, Timestamp};
 use crate::stripe::annex::{Doubt, Kept};
 use crate::stripe::head::Head;
@@ -10,6 +11,8 @@ use crate::text;
 
 /// After this long a scrub is advised.
 const SCRUB_AGE_S: i64 = 45 * 24 * 3600;
+/// The most files that are named for their refused pages.
+const REFUSED_FILES: usize = 20;
 
 fn about_kept(kept: &Kept, target: &str) -> String {
     let give_up = format!("shardfs fsck {target} --repair --discard-lost");
@@ -69,9 +72,31 @@ impl Pool {
         *self.root_trouble.lock() = root.err();
     }
 
-    /// A notice for each repair that waits, each spare that is too small, and a main tree that cannot be entered.
+    /// Tells the log and the owner that changes to a mapped file are lost. Its program may never hear of it.
+    pub fn note_refused_pages(&self, path: &[u8], cause: &Error) {
+        let notice = format!(
+            "changes that a program made to {} through a shared mapping could not be stored, and are lost: {cause}. \
+             Check that file, or write it again",
+            text::escape(path)
+        );
+        log::error!("{notice}");
+        let mut refused = self.refused_pages.lock();
+        let notice = if refused.len() < REFUSED_FILES {
+            notice
+        } else {
+            "more mapped files have lost changes; the log names them".into()
+        };
+        if !refused.contains(&notice) {
+            refused.push(notice);
+        }
+        self.set().health_bell.ring();
+    }
+
+    /// A notice for each repair that waits, each spare that is too small, each file that has lost mapped pages,
+    /// and a main tree that cannot be entered.
     pub(super) fn own_notices(&self, target: &str) -> Vec<String> {
         let (set, mut notices) = (self.set(), self.notices_of_spares());
+        notices.extend(self.refused_pages.lock().iter().cloned());
         if let Some(cause) = &*self.root_trouble.lock() {
             notices.push(format!(
                 "the root directory cannot be read: {cause}. If no shard that is away can be brought back, \

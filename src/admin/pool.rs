@@ -96,6 +96,8 @@ pub struct Pool {
     pub(super) called_off: Mutex<Vec<Slot>>,
     /// Why the main tree's root directory could not be read when that was last tried, if it could not.
     pub(super) root_trouble: Mutex<Option<Error>>,
+    /// The notices about mapped pages that could not be stored since the pool was opened.
+    pub(super) refused_pages: Mutex<Vec<String>>,
     pub(super) waits: Mutex<Waits>,
     /// What is left of each catch-up that has had to stop.
     pub(super) arrears: Mutex<BTreeMap<Slot, Arrears>>,
@@ -269,6 +271,7 @@ impl Pool {
             casting: Mutex::default(),
             reshapers: AtomicUsize::default(),
             root_trouble: Mutex::default(),
+            refused_pages: Mutex::default(),
             waits: Mutex::default(),
             arrears: Mutex::default(),
             anchor,

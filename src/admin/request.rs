@@ -99,6 +99,26 @@ impl Request {
         }
     }
 
+    /// Makes it a request about `clone`, unless it names another, or is about the whole pool.
+    pub fn within(mut self, own: &Text) -> Result<Self> {
+        match &mut self {
+            Self::CreateSnapshot { clone, .. }
+            | Self::ListSnapshots { clone }
+            | Self::DeleteSnapshot { clone, .. }
+            | Self::RollBack { clone, .. }
+            | Self::Diff { clone, .. }
+            | Self::History { clone, .. }
+            | Self::CreateClone { clone, .. } => _ = clone.get_or_insert_with(|| own.clone()),
+            Self::Schedule { .. } => {
+                return Err(Error::Invalid(
+                    "only the main tree has a schedule: name the pool, and not a clone's mount".into(),
+                ));
+            }
+            _ => {}
+        }
+        Ok(self)
+    }
+
     /// The shard that a person is giving up with this request, if any.
     pub fn giving_up(&self) -> Result<Option<(Location, Consent)>> {
         let (Self::RemoveShard { shard, discard_lost } | Self::ReplaceShard { old: shard, discard_lost, .. }) = self
@@ -233,6 +253,7 @@ impl Pool {
         let moved = |()| Reply::Moved { read_bytes: job.meter.totals().0, written_bytes: job.meter.totals().1 };
         Ok(match request {
             Request::Sync => {
+                fs.write_back(None);
                 fs.sync()?;
                 if set.check_writable().is_ok() && !set.is_suspended() {
                     self.tidy()?;
@@ -261,6 +282,9 @@ impl Pool {
             }
             Request::Diff { clone, from, to } => {
                 let (clone, family) = (clone.as_deref(), self.family(clone.as_deref())?);
+                if to.is_none() {
+                    fs.write_back(Some(family));
+                }
                 let changes =
                     fs.diff(self.volume_named(clone, Some(from))?, self.volume_named(clone, to.as_deref())?)?;
                 let changed = |change: crate::fs::diff::Change| {
@@ -279,18 +303,15 @@ impl Pool {
                 Reply::Schedule(schedule)
             }
             Request::History { clone, path } => {
+                let family = self.family(clone.as_deref())?;
+                fs.write_back(Some(family));
                 let version = |(record, inode): (VolumeRecord, crate::fs::items::Inode)| Version {
                     snapshot: record.snapshot.map(|_| text::to_text(&record.name)),
                     path: text::to_text(&fs.mount_path(&record)) + "/" + path,
                     size: inode.size,
                     modified: inode.modified.to_rfc3339(),
                 };
-                Reply::Versions(
-                    fs.history(self.family(clone.as_deref())?, &text::from_text(path))?
-                        .into_iter()
-                        .map(version)
-                        .collect(),
-                )
+                Reply::Versions(fs.history(family, &text::from_text(path))?.into_iter().map(version).collect())
             }
             Request::CreateClone { clone, snapshot, name } => {
                 fs.create_clone(self.volume_named(clone.as_deref(), Some(snapshot))?, &text::from_text(name))

@@ -1,6 +1,7 @@
 //! Threads that run queued jobs, and the signals that threads wait on.
 //! With no threads a job runs at once in its caller, which makes a whole pool deterministic.
 
+pub mod errand;
 pub mod run_time;
 
 use std::cell::{OnceCell, RefCell};

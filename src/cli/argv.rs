@@ -1,4 +1,4 @@
-//! Turns the ways in which mount(8), mount.fuse3 and fsck(8) call a helper into ordinary command lines.
+//! Turns the ways in which mount(8), umount(8), mount.fuse3, fsck(8) and systemd call a helper into ordinary command lines.
 //! Whatever is not recognised passes through unchanged, for clap to accept or to name.
 
 use std::ffi::{OsStr, OsString};
@@ -14,6 +14,9 @@ pub fn rewrite(argv: Vec<OsString>) -> Vec<OsString> {
     let Some((program, args)) = argv.split_first() else { return argv };
     let (command, args) = match Path::new(program).file_name().and_then(OsStr::to_str) {
         Some("mount.fuse.shardfs" | "mount.shardfs") => ("mount", mount_args(args)),
+        Some("mount.fuseblk.shardfs") => ("mount", [vec!["-oblkdev".into()], mount_args(args)].concat()),
+        Some("umount.fuse.shardfs" | "umount.fuseblk.shardfs") => ("unmount", umount_args(args)),
+        Some("shardfs-generator") => ("order-units", args.to_vec()),
         Some("fsck.fuse.shardfs" | "fsck.shardfs") => ("fsck", fsck_args(args)),
         _ if is_from_mount_fuse(args) => ("mount", args.to_vec()),
         _ => return argv,
@@ -53,7 +56,7 @@ fn pass_on(letters: &[u8]) -> OsString {
 /// mount(8) passes `POOL DIR [-sfnv] [-N NAMESPACE] [-o OPTIONS] [-t TYPE]`.
 /// `-N` passes through and is refused, since ignoring it would mount in the wrong namespace.
 fn mount_args(args: &[OsString]) -> Vec<OsString> {
-    let mut rewritten = Vec::new();
+    let mut rewritten = vec!["--helper".into()];
     let mut args = args.iter().cloned();
     while let Some(arg) = args.next() {
         let Some(mut letters) = short_flags(&arg) else {
@@ -83,6 +86,23 @@ fn mount_args(args: &[OsString]) -> Vec<OsString> {
         }
     }
     rewritten.extend(args);
+    rewritten
+}
+
+/// umount(8) passes `DIR [-flnrv] [-N NAMESPACE] [-t TYPE]`, each flag by itself.
+fn umount_args(args: &[OsString]) -> Vec<OsString> {
+    let mut rewritten = Vec::new();
+    let mut args = args.iter();
+    while let Some(arg) = args.next() {
+        match arg.as_bytes() {
+            b"-n" | b"-v" => {}
+            b"-t" => drop(args.next()),
+            b"-l" => rewritten.push("--lazy".into()),
+            b"-f" => rewritten.push("--force".into()),
+            b"-r" => rewritten.push("--or-read-only".into()),
+            _ => rewritten.push(arg.clone()),
+        }
+    }
     rewritten
 }
 
@@ -147,9 +167,11 @@ mod tests {
     #[test]
     fn mount_helpers() {
         check(&[
-            ("/sbin/mount.fuse.shardfs /p /m -n -v -o rw,noatime", "mount /p /m -o rw,noatime"),
-            ("mount.shardfs /p /m -sfn -oro -t fuse.shardfs", "mount /p /m -osloppy --fake -oro"),
-            ("mount.shardfs -vo ro -- -n /m", "mount -o ro -- -n /m"),
+            ("/sbin/mount.fuse.shardfs /p /m -n -v -o rw,noatime", "mount --helper /p /m -o rw,noatime"),
+            ("mount.shardfs /p /m -sfn -oro -t fuse.shardfs", "mount --helper /p /m -osloppy --fake -oro"),
+            ("mount.shardfs -vo ro -- -n /m", "mount --helper -o ro -- -n /m"),
+            ("mount.fuseblk.shardfs /p /m -o rw", "mount -oblkdev --helper /p /m -o rw"),
+            ("umount.fuse.shardfs /m -n -l -f -v -r -t fuse.shardfs", "unmount /m --lazy --force --or-read-only"),
             ("shardfs /p /m -o rw,dev,suid", "mount /p /m -o rw,dev,suid"),
         ]);
         assert!(Cli::try_parse_from(rewrite(words("mount.shardfs /p /m -N /proc/1/ns/mnt"))).is_err());

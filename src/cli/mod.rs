@@ -10,6 +10,7 @@ mod print;
 mod progress;
 mod setup;
 mod target;
+mod units;
 
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
@@ -26,7 +27,7 @@ use crate::admin::{lock, mounts};
 use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::error::{Context, Error, Result};
-use crate::fs::names::{CLONES_DIR, SNAPSHOTS_DIR};
+use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, SNAPSHOTS_DIR};
 use crate::mount::{journal, point};
 use crate::stripe::evidence::Consent;
 use crate::{sys, text};
@@ -94,7 +95,16 @@ fn run(cli: Cli) -> Result<u8> {
                 Ok(exit::USAGE)
             }
         },
-        Command::Unmount { mountpoint } => point::unmount(&mountpoint).map(|()| exit::DONE),
+        Command::Unmount { mountpoint, lazy, force, or_read_only } => {
+            setup::unmount(&mountpoint, lazy, force).or_else(|error| {
+                if !or_read_only {
+                    return Err(error);
+                }
+                log::warn!("{error}; remounting it read-only");
+                point::remount(&mountpoint, true, &[])
+            })?;
+            Ok(exit::DONE)
+        }
         Command::Sync { target } => ask(&target, Request::Sync, Style::Text),
         Command::Status(args) => ask(
             &args.target,
@@ -150,6 +160,7 @@ fn run(cli: Cli) -> Result<u8> {
             manual::completions(shell, &mut script).context("cannot make the completions")?;
             print::emit(&String::from_utf8_lossy(&script)).map(|()| exit::DONE)
         }
+        Command::OrderUnits { dirs } => units::write_drop_ins(&dirs[0]).map(|()| exit::DONE),
         Command::Manpages { dir } => manual::write_pages(&dir).context("cannot write the pages").map(|()| exit::DONE),
     }
 }
@@ -186,11 +197,15 @@ fn history_request(path: &Path) -> Result<(std::path::PathBuf, Request)> {
         .ok_or_else(|| Error::Invalid(format!("{} is not in a mounted shardfs", text::show(path))))?;
     let names: Vec<&[u8]> = rest.iter().map(OsStr::as_encoded_bytes).collect();
     let (clone, names) = match &names[..] {
-        [CLONES_DIR, clone, names @ ..] => (Some(text::to_text(clone)), names),
+        [CLONES_DIR, clone, names @ ..] if mount.part.is_whole() => (Some(text::to_text(clone)), names),
         names => (None, names),
     };
-    let names = if let [SNAPSHOTS_DIR, _, names @ ..] = names { names } else { names };
-    Ok((mount.mountpoint, Request::History { clone, path: text::to_text(&names.join(&b'/')) }))
+    let names = match names {
+        [SNAPSHOTS_DIR, BY_TIME_DIR, time, names @ ..] if time.starts_with(b"@GMT-") => names,
+        [SNAPSHOTS_DIR, _, names @ ..] => names,
+        names => names,
+    };
+    Ok((mount.pool, Request::History { clone: clone.or(mount.part.clone), path: text::to_text(&names.join(&b'/')) }))
 }
 
 fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {

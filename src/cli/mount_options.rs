@@ -4,23 +4,24 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
+use clap::ValueEnum;
 use fuser::MountOption;
 
 use super::args::MountArgs;
+use crate::mount::attach::Blkdev;
 use crate::text::{self, escape, show};
 
 /// Options meant for mount(8) or systemd, or that change nothing here. So are all that start with `x-`.
 const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users nousers owner noowner group nogroup \
-    comment helper uhelper relatime norelatime strictatime nostrictatime lazytime nolazytime diratime nodiratime \
+    comment helper uhelper noatime norelatime nostrictatime lazytime nolazytime nodiratime blksize \
     iversion noiversion nomand silent loud seclabel acl user_xattr subtype default_permissions nonempty sloppy \
     user_id group_id";
 
 /// The kernel's flags, each beside its opposite.
-const OPPOSITES: [[(&str, MountOption); 2]; 5] = [
+const OPPOSITES: [[(&str, MountOption); 2]; 4] = [
     [("suid", MountOption::Suid), ("nosuid", MountOption::NoSuid)],
     [("dev", MountOption::Dev), ("nodev", MountOption::NoDev)],
     [("exec", MountOption::Exec), ("noexec", MountOption::NoExec)],
-    [("atime", MountOption::Atime), ("noatime", MountOption::NoAtime)],
     [("sync", MountOption::Sync), ("async", MountOption::Async)],
 ];
 
@@ -35,7 +36,10 @@ impl MountArgs {
     /// The option `sloppy`, which is `mount -s`, turns an unknown option into a warning.
     pub fn resolve(mut self) -> Result<MountArgs, String> {
         let lists = std::mem::take(&mut self.options);
-        let flags = self.clone();
+        let flags = Clone::clone(&self);
+        if self.helper && rustix::process::geteuid().is_root() {
+            self.kernel = vec![MountOption::Suid, MountOption::Dev, MountOption::Exec, MountOption::Async];
+        }
         let items = split(&lists)?;
         let sloppy = items.iter().any(|item| item == b"sloppy");
         for item in &items {
@@ -49,6 +53,12 @@ impl MountArgs {
             }
         }
         self.read_only |= flags.read_only;
+        // Unlike the other options, `noblkdev` overrides its flag, which the shipped unit gives.
+        if self.blkdev != Some(Blkdev::No) {
+            self.blkdev = flags.blkdev.or(self.blkdev);
+        }
+        self.snapshot = flags.snapshot.or(self.snapshot);
+        self.clone = flags.clone.or(self.clone);
         self.cache = flags.cache.or(self.cache);
         self.shard_timeout = flags.shard_timeout.or(self.shard_timeout);
         self.wait_for_shards = flags.wait_for_shards.or(self.wait_for_shards);
@@ -65,6 +75,14 @@ impl MountArgs {
             "foreground" => self.foreground = item.switch()?,
             "allow_other" => self.allow_other = item.switch()?,
             "show_snapshots" => self.show_snapshots = item.switch()?,
+            "blkdev" if item.value.is_none() => self.blkdev = Some(Blkdev::Yes),
+            "blkdev" => self.blkdev = Some(Blkdev::from_str(item.text()?, false).map_err(|_| "it is yes, no or auto")?),
+            "noblkdev" => self.blkdev = item.switch().map(|_| Some(Blkdev::No))?,
+            "snapshot" => self.snapshot = Some(OsStr::from_bytes(item.bytes()?).into()),
+            "clone" => self.clone = Some(OsStr::from_bytes(item.bytes()?).into()),
+            "atime" | "diratime" | "relatime" | "strictatime" => {
+                log::warn!("reading never updates access times, so the mount is noatime and not {name}");
+            }
             "verify_all" => self.verify_all = item.switch()?,
             "accept_rollback" => self.accept_rollback = item.switch()?,
             "cache" => self.cache = Some(text::parse_size(item.text()?)?),
@@ -160,7 +178,7 @@ mod tests {
         let cli = Cli::command();
         for arg in cli.find_subcommand("mount").unwrap().get_arguments().filter(|arg| !arg.is_hide_set()) {
             let Some(long) = arg.get_long() else { continue };
-            let value = if arg.get_action().takes_values() { "=7" } else { "" };
+            let value = if arg.get_action().takes_values() && long != "blkdev" { "=7" } else { "" };
             let expected = format!("{:?}", resolve(&format!("--{long}{value}")).unwrap());
             for name in [long.to_owned(), long.replace('-', "_")] {
                 assert_eq!(format!("{:?}", resolve(&format!("-o {name}{value}")).unwrap()), expected);

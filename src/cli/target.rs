@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use super::progress;
 use crate::admin::config;
 use crate::admin::job::Listener;
+use crate::admin::mounts::Part;
 use crate::admin::pool::{Home, OpenOptions};
 use crate::admin::request::{Reply, Request};
 use crate::admin::{lock, mounts};
@@ -15,7 +16,11 @@ use crate::mount::control::{Answer, Call, Client};
 use crate::text;
 
 pub fn ask(target: &Path, request: &Request, passphrase_file: Option<&Path>) -> Result<Reply> {
-    let pool_dir = &pool_of(target, request)?;
+    let (pool_dir, part) = &pool_of(target, request)?;
+    let request = &match &part.clone {
+        Some(clone) => request.clone().within(clone)?,
+        None => request.clone(),
+    };
     let real = resolved(pool_dir);
     if matches!(request, Request::Sync | Request::CreateSnapshot { .. } | Request::RollBack { .. }) {
         mounts::all().iter().filter(|mount| mount.pool == real).for_each(mounts::Mount::write_back);
@@ -33,14 +38,14 @@ pub fn ask(target: &Path, request: &Request, passphrase_file: Option<&Path>) -> 
     })
 }
 
-/// The pool directory that a target stands for. A path inside a mount will do only for a request that
-/// means the same everywhere: a rollback of one directory or clone must not roll the main tree back.
-fn pool_of(target: &Path, request: &Request) -> Result<PathBuf> {
-    let Some((mount, inside)) = mounts::holding(target) else { return Ok(target.into()) };
+/// The pool directory that a target stands for, and the part of it. A path inside a mount will do only for a request
+/// that means the same everywhere: a rollback of one directory or clone must not roll the main tree back.
+fn pool_of(target: &Path, request: &Request) -> Result<(PathBuf, Part)> {
+    let Some((mount, inside)) = mounts::holding(target) else { return Ok((target.into(), Part::default())) };
     match request {
-        _ if inside.as_os_str().is_empty() => Ok(mount.pool),
-        _ if target.join(config::FILE_NAME).exists() || !target.exists() => Ok(target.into()),
-        Request::Status | Request::Sync | Request::History { .. } => Ok(mount.pool),
+        _ if inside.as_os_str().is_empty() => Ok((mount.pool, mount.part)),
+        _ if target.join(config::FILE_NAME).exists() || !target.exists() => Ok((target.into(), Part::default())),
+        Request::Status | Request::Sync | Request::History { .. } => Ok((mount.pool, mount.part)),
         _ => Err(Error::Invalid(format!(
             "{} is inside a mount: name its mount point or the pool {}, and pick a clone with --clone",
             text::show(target),

@@ -41,6 +41,20 @@ pub struct VolumeRecord {
     pub created: Timestamp,
     pub root: BlockRef,
     pub savings: Savings,
+    /// After a rollback, the id that still numbers its directories in a mount. It follows the rest, if there is one.
+    #[serde(skip)]
+    pub former_id: Option<VolumeId>,
+}
+
+/// What a mount must know of a volume to number its files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub id: VolumeId,
+    /// The id that it keeps through a rollback.
+    pub lasting_id: VolumeId,
+    pub family: Family,
+    pub is_live: bool,
+    pub created: Timestamp,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,6 +72,27 @@ pub(super) struct Root {
     counters: Counters,
     schedule: Schedule,
     dying: Vec<BlockRef>,
+    /// When a snapshot or a clone last came or went. It follows the rest, with the main volume's former id.
+    #[serde(skip)]
+    listed: Option<Timestamp>,
+}
+
+impl Root {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = wire::encode(self);
+        if self.listed.is_some() || self.main.former_id.is_some() {
+            wire::put(&mut bytes, &(self.listed, self.main.former_id));
+        }
+        bytes
+    }
+
+    pub fn decode(mut bytes: &[u8]) -> Result<Self> {
+        let mut root: Self = wire::take(&mut bytes, "root")?;
+        if !bytes.is_empty() {
+            (root.listed, root.main.former_id) = wire::decode(bytes, "root")?;
+        }
+        Ok(root)
+    }
 }
 
 pub struct Volume {
@@ -73,9 +108,13 @@ pub struct Catalog {
     pub dying: Vec<BlockRef>,
     /// Why part of the catalog could not be read, if it could not. Volumes may then be missing.
     pub gap: Option<Error>,
+    /// When a snapshot or a clone last came or went, if that is known.
+    listed: Option<Timestamp>,
     stored_at: Option<BlockRef>,
     volumes: BTreeMap<VolumeId, Volume>,
     live: BTreeMap<Family, VolumeId>,
+    /// The live volumes that have been rolled back, by their former ids.
+    successors: BTreeMap<VolumeId, VolumeId>,
     /// Snapshots under their family, and clones under `None`.
     names: BTreeMap<(Option<Family>, Vec<u8>), VolumeId>,
     dirty: BTreeSet<VolumeId>,
@@ -94,6 +133,32 @@ impl Family {
 }
 
 impl VolumeRecord {
+    fn encode(&self) -> Vec<u8> {
+        let mut bytes = wire::encode(self);
+        if self.former_id.is_some() {
+            wire::put(&mut bytes, &self.former_id);
+        }
+        bytes
+    }
+
+    fn decode(mut bytes: &[u8]) -> Result<Self> {
+        let mut record: Self = wire::take(&mut bytes, "volume")?;
+        if !bytes.is_empty() {
+            record.former_id = wire::decode(bytes, "volume")?;
+        }
+        Ok(record)
+    }
+
+    pub fn identity(&self) -> Identity {
+        Identity {
+            id: self.id,
+            lasting_id: self.former_id.unwrap_or(self.id),
+            family: self.family,
+            is_live: self.is_live(),
+            created: self.created,
+        }
+    }
+
     pub fn is_live(&self) -> bool {
         self.snapshot.is_none()
     }
@@ -116,7 +181,9 @@ impl Catalog {
             schedule: Schedule::default(),
             dying: Vec::new(),
             gap: None,
+            listed: None,
             stored_at: None,
+            successors: BTreeMap::new(),
             volumes,
             live,
             names,
@@ -137,6 +204,7 @@ impl Catalog {
             created,
             root,
             savings: Savings::default(),
+            former_id: None,
         };
         catalog.dirty.insert(record.id);
         catalog.index(record, Tree::empty());
@@ -144,10 +212,11 @@ impl Catalog {
     }
 
     pub fn load(nodes: &Nodes, root: &[u8]) -> Result<Self> {
-        let root: Root = wire::decode(root, "root")?;
+        let root = Root::decode(root)?;
         wire::ensure(root.main.is_main(), "the root names no main volume")?;
         let mut catalog = Self::new(Tree::at(root.catalog), root.counters);
         (catalog.schedule, catalog.dying, catalog.stored_at) = (root.schedule, root.dying, Some(root.catalog));
+        catalog.listed = root.listed;
         catalog.index(root.main.clone(), Tree::at(root.main.root));
         catalog.read_volumes(nodes)?;
         if let Some(cause) = &catalog.gap {
@@ -162,7 +231,7 @@ impl Catalog {
         self.tree.clone().salvage(nodes, &mut |met| {
             match met {
                 Met::Item(_, item) => {
-                    let record: VolumeRecord = wire::decode(item.value, "volume")?;
+                    let record = VolumeRecord::decode(item.value)?;
                     if !self.volumes.contains_key(&record.id) {
                         self.index(record.clone(), Tree::at(record.root));
                     }
@@ -181,6 +250,9 @@ impl Catalog {
         if record.is_live() {
             self.live.insert(record.family, record.id);
         }
+        if let Some(former) = record.former_id {
+            self.successors.insert(former, record.id);
+        }
         if !record.is_main() {
             self.names.insert(record.name_key(), record.id);
         }
@@ -189,6 +261,17 @@ impl Catalog {
 
     pub fn volume(&self, id: VolumeId) -> Result<&Volume> {
         self.volumes.get(&id).ok_or(Error::Stale)
+    }
+
+    /// The volume that has this id, or had it before a rollback.
+    pub fn identify(&self, id: VolumeId) -> Result<Identity> {
+        Ok(self.volume(*self.successors.get(&id).unwrap_or(&id))?.record.identity())
+    }
+
+    /// When a snapshot or a clone last came or went. Release 1.0 kept no note of those that went.
+    pub fn listed(&self) -> Timestamp {
+        let newest = || self.records(VolumeId(0)).map(|record| record.created).max().unwrap_or_default();
+        self.listed.unwrap_or_else(newest)
     }
 
     /// A volume to change. This fails if the way to its record cannot be read. After a change, call `touch`.
@@ -237,7 +320,7 @@ impl Catalog {
         if record.is_main() {
             Ok(())
         } else {
-            self.tree.put(nodes, record.id.key(), Item { block: None, value: &wire::encode(record) })
+            self.tree.put(nodes, record.id.key(), Item { block: None, value: &record.encode() })
         }
     }
 
@@ -245,6 +328,7 @@ impl Catalog {
     pub fn add(&mut self, nodes: &Nodes, record: VolumeRecord) -> Result<()> {
         self.store(nodes, &record)?;
         nodes.blocks.retain(record.root);
+        self.listed = Some(Timestamp::now());
         self.index(record.clone(), Tree::at(record.root));
         Ok(())
     }
@@ -260,6 +344,8 @@ impl Catalog {
             self.names.remove(&record.name_key());
         }
         self.live.retain(|_, live| *live != id);
+        self.successors.retain(|_, successor| *successor != id);
+        self.listed = Some(Timestamp::now());
         self.dying.push(record.root);
         Ok(())
     }
@@ -277,13 +363,8 @@ impl Catalog {
         let catalog = *self.stored_at.insert(self.tree.flush(nodes)?);
         nodes.all_flushed();
         let main = self.volume(self.live(Family::MAIN)?)?.record.clone();
-        Ok(wire::encode(&Root {
-            main,
-            catalog,
-            counters: self.counters,
-            schedule: self.schedule,
-            dying: self.dying.clone(),
-        }))
+        let (counters, schedule, listed) = (self.counters, self.schedule, self.listed);
+        Ok(Root { main, catalog, counters, schedule, dying: self.dying.clone(), listed }.encode())
     }
 
     /// Counts every reference in the pool, as of the last flush, and shows `visit` the items.

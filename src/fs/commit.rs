@@ -2,6 +2,7 @@
 //! it holds, and is finished before the next is cut.
 
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Instant;
 
 use parking_lot::MutexGuard;
 
@@ -50,6 +51,16 @@ impl Fs {
     pub fn commit_for_good(&self) -> Result<Published> {
         self.commit(Thoroughness::Quick)?;
         self.blocks().set.ensure_published()
+    }
+
+    /// When the writers' pause calls for a commit, if they have changed anything since the last was cut.
+    pub fn quiet_at(&self) -> Option<Instant> {
+        let state = self.state.lock();
+        state.lull.due().filter(|_| state.for_users)
+    }
+
+    pub fn note_early_commit(&self) {
+        self.state.lock().lull.note_early_commit();
     }
 
     /// Whether so much is kept in memory for the next commit that it should not wait for its time.

@@ -139,6 +139,7 @@ impl Txn<'_> {
         let mut inode = self.inode(number)?;
         let end = offset.saturating_add(bytes.len() as u64);
         check_resizable(&inode, end)?;
+        inode.check_may_write_at(offset)?;
         if bytes.is_empty() {
             return Ok(());
         }
@@ -170,6 +171,11 @@ impl Txn<'_> {
     pub fn allocate(&mut self, number: InodeNo, range: Range<u64>, punch: bool, grow: bool) -> Result<()> {
         let mut inode = self.inode(number)?;
         check_resizable(&inode, if grow { range.end } else { 0 })?;
+        if punch {
+            inode.check_may_change()?
+        } else {
+            inode.check_may_grow()?
+        }
         if punch && range.start < inode.size {
             self.cut(number, &mut inode, range.start..range.end.min(FILE_SIZE_LIMIT))?;
         }
@@ -200,10 +206,10 @@ impl Fs {
         if (from.0, from.1) == (to.0, to.1) && target.start < end && from.2 < target.end {
             return Err(Error::Invalid("the two ranges overlap".into()));
         }
-        state.for_users = true;
-        self.change_locked(&mut state, to.0, |txn| {
+        self.change_for_user(&mut state, to.0, |txn| {
             let mut inode = txn.inode(to.1)?;
             check_resizable(&inode, target.end)?;
+            inode.check_may_write_at(target.start)?;
             txn.cut(to.1, &mut inode, target.clone())?;
             for part in extents.iter().filter_map(|extent| extent.clip(from.2..end)) {
                 txn.add_extent(

@@ -45,7 +45,7 @@ fn is_same(a: &Name, b: &Name) -> bool {
 
 /// What counts as a modification. A directory's size and time follow its entries, which are reported themselves.
 fn substance(inode: Inode) -> impl PartialEq {
-    (inode.mode, inode.uid, inode.gid, (!inode.is_dir()).then_some((inode.size, inode.modified)))
+    (inode.mode, inode.uid, inode.gid, inode.flags, (!inode.is_dir()).then_some((inode.size, inode.modified)))
 }
 
 impl Fs {

@@ -63,6 +63,27 @@ pub struct Inode {
     pub accessed: Timestamp,
     pub modified: Timestamp,
     pub changed: Timestamp,
+    /// This and the flags follow the rest, and only if there is either. Release 1.0 knows neither.
+    #[serde(skip)]
+    pub born: Option<Timestamp>,
+    #[serde(skip)]
+    pub flags: FileFlags,
+}
+
+/// The flags of `chattr` that are kept, numbered as Linux numbers them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileFlags(pub u32);
+
+impl FileFlags {
+    pub const NONE: Self = Self(0);
+    pub const IMMUTABLE: Self = Self(0x10);
+    pub const APPEND_ONLY: Self = Self(0x20);
+    pub const NO_DUMP: Self = Self(0x40);
+    pub const ALL: Self = Self(Self::IMMUTABLE.0 | Self::APPEND_ONLY.0 | Self::NO_DUMP.0);
+
+    pub fn has(self, flags: Self) -> bool {
+        self.0 & flags.0 == flags.0
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -145,8 +166,19 @@ impl From<SystemTime> for Timestamp {
 }
 
 impl Inode {
-    pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let inode: Self = wire::decode(bytes, "inode")?;
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = wire::encode(self);
+        if self.born.is_some() || self.flags != FileFlags::NONE {
+            wire::put(&mut bytes, &(self.born, self.flags));
+        }
+        bytes
+    }
+
+    pub fn decode(mut bytes: &[u8]) -> Result<Self> {
+        let mut inode: Self = wire::take(&mut bytes, "inode")?;
+        if !bytes.is_empty() {
+            (inode.born, inode.flags) = wire::decode(bytes, "inode")?;
+        }
         ensure(inode.size <= FILE_SIZE_LIMIT && inode.allocated <= FILE_SIZE_LIMIT, "an inode's size is out of range")?;
         Ok(inode)
     }

@@ -12,17 +12,21 @@ mod commit;
 mod data;
 pub mod diff;
 pub mod extent;
+mod flags;
 pub mod items;
+pub mod lull;
 pub mod names;
 mod pack;
 mod reclaim;
 pub mod root;
 mod salvage;
 pub mod schedule;
+pub mod shown;
 pub mod snapshots;
 pub mod view;
 
 use std::collections::VecDeque;
+use std::sync::Weak;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
@@ -33,18 +37,20 @@ use self::catalog::{Catalog, Counters, VolumeId};
 use self::commit::Owed;
 use self::extent::{Body, Extent, Savings};
 use self::items::{Inode, InodeNo, Kind, Timestamp};
+use self::lull::Lull;
 use self::root::GoBack;
+use self::shown::Mounts;
 use self::view::View;
 use crate::backend::Claim;
-use crate::backend::workers::Bell;
+use crate::backend::workers::{Bell, errand};
 use crate::block::census::{OnMismatch, Unreferenced};
 use crate::block::dedup::{DedupIndex, Stored};
 use crate::block::{Blocks, Thoroughness};
+use crate::clock;
 use crate::error::{Error, Result};
 use crate::stripe::head::Settings;
 use crate::tree::node::{Item, Key};
 use crate::tree::{Nodes, Tree};
-use crate::wire;
 
 /// The most that a commit is meant to hold, which bounds the check after a crash.
 const COMMIT_BYTES: u64 = 256 << 20;
@@ -70,6 +76,7 @@ pub struct Fs {
     settings: Settings,
     name_hasher: SipHasher13,
     dirty_limit_bytes: usize,
+    mounts: Mutex<Option<Weak<dyn Mounts>>>,
 }
 
 struct State {
@@ -85,6 +92,7 @@ struct State {
     durable: u64,
     /// A user has changed something since the last commit was cut, so the next needs k+C shards.
     for_users: bool,
+    lull: Lull,
 }
 
 /// A change in progress to one volume. It reads as a view of that volume.
@@ -125,7 +133,7 @@ impl Txn<'_> {
     }
 
     fn put_inode(&mut self, number: InodeNo, inode: &Inode) -> Result<()> {
-        self.put(number.key(Kind::Inode, 0), &wire::encode(inode))
+        self.put(number.key(Kind::Inode, 0), &inode.encode())
     }
 
     /// Reads the way to each key, so that a lost node fails the change before any of it is made.
@@ -153,6 +161,7 @@ impl Fs {
             tidied: 0,
             durable: 0,
             for_users: false,
+            lull: Lull::default(),
             postponed: Vec::new(),
         };
         let mut fs = Self {
@@ -167,9 +176,11 @@ impl Fs {
             held_limit_bytes: (cache_bytes as u64).clamp(LEAST_HELD_BYTES, 2 * COMMIT_BYTES),
             settings,
             name_hasher,
+            mounts: Mutex::default(),
             dirty_limit_bytes: (cache_bytes / 3 * 2).max(256 << 10),
         };
         if fs.blocks().set.claim == Claim::Write {
+            fs.blocks().set.even_out_features()?;
             fs.index_complaint = fs.establish_index(root.is_empty())?;
             if root.is_empty() {
                 fs.change(fs.main_volume(), |txn| txn.make_root(owner))?;
@@ -237,9 +248,21 @@ impl Fs {
             self.check_live(volume)?;
             let _admission = self.try_admit(cost)?;
             self.blocks().throttle();
-            let mut state = self.state.lock();
+            self.change_for_user(&mut self.state.lock(), volume, &mut change)
+        })
+    }
+
+    /// Makes a user's change, unless the user has been killed and told that it failed.
+    fn change_for_user<T>(
+        &self,
+        state: &mut State,
+        volume: VolumeId,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        errand::bound(|| {
             state.for_users = true;
-            self.change_locked(&mut state, volume, &mut change)
+            state.lull.note_change(clock::now());
+            self.change_locked(state, volume, change)
         })
     }
 

@@ -2,12 +2,14 @@
 //! it before it changes anything. The kernel checks permissions.
 
 use super::Txn;
-use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, LINK_LIMIT, SYMLINK_LIMIT, is_valid_name};
+use super::items::{DirEntry, EntryNo, FileFlags, Inode, InodeNo, Kind, LINK_LIMIT, SYMLINK_LIMIT, is_valid_name};
 use crate::error::{Error, Result};
 use crate::wire;
 
 pub const SNAPSHOTS_DIR: &[u8] = b".snapshots";
 pub const CLONES_DIR: &[u8] = b".clones";
+/// In `.snapshots`.
+pub const BY_TIME_DIR: &[u8] = b".by-time";
 
 /// An inode to make.
 #[derive(Clone, Copy, Default)]
@@ -38,7 +40,8 @@ impl Txn<'_> {
 
     fn blank_inode(&self, mode: u32, uid: u32, gid: u32) -> Inode {
         let links = u32::from(mode & libc::S_IFMT == libc::S_IFDIR) * 2;
-        Inode { mode, uid, gid, links, accessed: self.now, modified: self.now, changed: self.now, ..Inode::default() }
+        let now = self.now;
+        Inode { mode, uid, gid, links, accessed: now, modified: now, changed: now, born: Some(now), ..Inode::default() }
     }
 
     fn live_dir(&self, dir: InodeNo) -> Result<Inode> {
@@ -51,7 +54,7 @@ impl Txn<'_> {
 
     /// Checks that `name` could be put in `dir`, and returns the entry that has it now.
     fn destination(&self, dir: InodeNo, name: &[u8]) -> Result<Option<Found>> {
-        self.live_dir(dir)?;
+        self.live_dir(dir)?.check_may_grow()?;
         let found = self.lookup(dir, name)?;
         if !is_valid_name(name) {
             return Err(Error::Invalid("the name is not allowed".into()));
@@ -63,12 +66,14 @@ impl Txn<'_> {
         Ok(found)
     }
 
+    /// Checks that `name` could be taken out of `dir`, and returns its entry.
     fn source(&self, dir: InodeNo, name: &[u8]) -> Result<Found> {
-        self.live_dir(dir)?;
+        let parent = self.live_dir(dir)?;
         let (number, entry) = self.lookup(dir, name)?.ok_or(Error::NotFound)?;
         let inode = entry.inode;
+        parent.check_may_change()?;
+        self.inode(inode)?.check_may_change()?;
         self.probe(&[
-            inode.key(Kind::Inode, 0),
             inode.key(Kind::Link, number.0),
             inode.key(Kind::Link, self.counters.entry.0),
             inode.orphan_key(),
@@ -136,6 +141,17 @@ impl Txn<'_> {
         if name.map(|name| self.destination(dir, name)).transpose()?.flatten().is_some() {
             return Err(Error::Exists);
         }
+        self.live_dir(dir)?.check_may_grow()?;
+        self.make_regardless(dir, name, new)
+    }
+
+    /// The same for a name that is free, whatever the directory's flags.
+    pub(super) fn make_regardless(
+        &mut self,
+        dir: InodeNo,
+        name: Option<&[u8]>,
+        new: NewInode,
+    ) -> Result<(InodeNo, Inode)> {
         let (parent, number) = (self.live_dir(dir)?, self.counters.inode);
         if new.target.len() > SYMLINK_LIMIT {
             return Err(Error::NameTooLong);
@@ -151,6 +167,9 @@ impl Txn<'_> {
         if parent.mode & libc::S_ISGID != 0 {
             inode.gid = parent.gid;
             inode.mode |= if inode.is_dir() { libc::S_ISGID } else { 0 };
+        }
+        if parent.flags.has(FileFlags::NO_DUMP) && [libc::S_IFREG, libc::S_IFDIR].contains(&inode.format()) {
+            inode.flags = FileFlags::NO_DUMP;
         }
         if inode.format() != libc::S_IFLNK {
             self.inherit_acl(dir, number, &mut inode, new.umask)?;
@@ -173,6 +192,7 @@ impl Txn<'_> {
 
     pub fn link(&mut self, number: InodeNo, dir: InodeNo, name: &[u8]) -> Result<Inode> {
         let inode = self.inode(number)?;
+        inode.check_may_change()?;
         self.probe(&[number.key(Kind::Link, self.counters.entry.0), number.orphan_key()])?;
         match self.destination(dir, name)? {
             Some(_) => return Err(Error::Exists),
@@ -240,5 +260,31 @@ impl Txn<'_> {
             Some((_, other)) => self.drop_link(&other),
             None => Ok(None),
         }
+    }
+
+    /// Renames, and leaves a whiteout of this owner's under the old name, as overlayfs wants.
+    pub fn rename_leaving_whiteout(
+        &mut self,
+        (from_dir, from): (InodeNo, &[u8]),
+        to: (InodeNo, &[u8]),
+        mode: RenameMode,
+        (uid, gid): (u32, u32),
+    ) -> Result<Option<InodeNo>> {
+        let whiteout = self.counters.inode;
+        if whiteout.0 >> InodeNo::BITS != 0 {
+            return Err(Error::NoSpace);
+        }
+        self.probe(&[whiteout.key(Kind::Inode, 0), from_dir.key(Kind::Entry, self.counters.entry.0)])?;
+        self.xattr(from_dir, super::acl::DEFAULT)?;
+        let orphan = self.rename((from_dir, from), to, mode)?;
+        // A rename between two links to one file does nothing.
+        if self.lookup(from_dir, from)?.is_none() {
+            self.make_regardless(
+                from_dir,
+                Some(from),
+                NewInode { mode: libc::S_IFCHR, uid, gid, ..NewInode::default() },
+            )?;
+        }
+        Ok(orphan)
     }
 }

@@ -5,7 +5,6 @@ use super::catalog::Root;
 use super::items::{InodeNo, Kind};
 use crate::error::{Error, Result};
 use crate::tree::{Nodes, Tree};
-use crate::wire;
 
 /// When the main tree is taken from an earlier commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,11 +39,11 @@ impl GoBack {
         if self == Self::Never {
             return Ok(());
         }
-        let mut newest: Root = wire::decode(&nodes.blocks.root(), "root")?;
+        let mut newest = Root::decode(&nodes.blocks.root())?;
         let Some(cause) = self.check(nodes, &newest).err().filter(|cause| self.passes(cause)) else { return Ok(()) };
         for found in nodes.blocks.earlier_roots() {
             let usable = found.and_then(|(generation, bytes)| {
-                let earlier: Root = wire::decode(&bytes, "root")?;
+                let earlier = Root::decode(&bytes)?;
                 self.check(nodes, &earlier).map(|()| (generation, earlier))
             });
             let (generation, earlier) = match usable {
@@ -62,7 +61,7 @@ impl GoBack {
             if nodes.load(newest.catalog).is_err_and(|cause| self.passes(&cause)) {
                 newest.catalog = earlier.catalog;
             }
-            nodes.blocks.replace_root(wire::encode(&newest));
+            nodes.blocks.replace_root(newest.encode());
             break;
         }
         Ok(())

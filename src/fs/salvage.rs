@@ -131,7 +131,7 @@ impl Txn<'_> {
             }
         }
         Ok(self
-            .make(
+            .make_regardless(
                 InodeNo::ROOT,
                 Some(&name),
                 NewInode { mode: libc::S_IFDIR | 0o700, uid: root.uid, gid: root.gid, ..NewInode::default() },

@@ -55,18 +55,26 @@ impl Fs {
             let maker = Maker::Schedule(period);
             let mut own = self.listed(Some(Family::MAIN), VolumeId(0), usize::MAX);
             own.retain(|record| record.snapshot == Some(maker));
-            let live_root = self.volume(self.main_volume())?.root;
             let name = period.name(now);
+            let is_due = self.named(Some(Family::MAIN), name.as_bytes()).is_err();
+            if is_due {
+                // The only change may be one that the kernel still holds.
+                self.write_back(Some(Family::MAIN));
+            }
+            let live_root = self.volume(self.main_volume())?.root;
             let unchanged = !self.is_untidy() && own.last().is_some_and(|newest| newest.root == live_root);
-            if !unchanged && self.named(Some(Family::MAIN), name.as_bytes()).is_err() {
+            if is_due && !unchanged {
                 match self.create_snapshot(Family::MAIN, name.as_bytes(), maker) {
                     Err(Error::NoSpace) => log::warn!("the pool is too full for the snapshot {name}"),
                     made => own.push(made?),
                 }
             }
             for old in own.drain(..own.len().saturating_sub(keep as usize)) {
-                self.delete_volume(old.id)?;
-                pruned.push(old);
+                match self.delete_volume(old.id) {
+                    Ok(_) => pruned.push(old),
+                    Err(Error::Busy(why)) => log::info!("a snapshot is pruned later: {why}"),
+                    Err(error) => return Err(error),
+                }
             }
         }
         Ok(pruned)

@@ -1,17 +1,18 @@
 //! Snapshots and clones. Making one counts a single root, so it costs the same at any size.
 //! Each change here is durable when it returns.
 
-use super::catalog::{Catalog, Family, Maker, VolumeId, VolumeRecord};
+use super::catalog::{Catalog, Family, Identity, Maker, VolumeId, VolumeRecord};
 use super::items::{NAME_LIMIT, Timestamp, is_valid_name};
 use super::{Cost, Fs, PanicGuard};
+use crate::backend::workers::errand;
 use crate::error::{Error, Result};
 
 /// What a rollback did.
 pub struct RolledBack {
     /// The snapshot that holds what was live before.
     pub saved: VolumeRecord,
-    pub old: VolumeId,
-    pub new: VolumeId,
+    pub old: Identity,
+    pub new: Identity,
 }
 
 fn check_new_name(catalog: &Catalog, family: Option<Family>, name: &[u8]) -> Result<()> {
@@ -37,6 +38,36 @@ impl Fs {
 
     pub fn volume(&self, id: VolumeId) -> Result<VolumeRecord> {
         Ok(self.state.lock().catalog.volume(id)?.record.clone())
+    }
+
+    /// The volume that has this id, or had it before a rollback.
+    pub fn identify(&self, id: VolumeId) -> Result<Identity> {
+        self.state.lock().catalog.identify(id)
+    }
+
+    pub fn identify_live(&self, family: Family) -> Result<Identity> {
+        let catalog = &self.state.lock().catalog;
+        catalog.identify(catalog.live(family)?)
+    }
+
+    /// When a snapshot or a clone last came or went.
+    pub fn listed_at(&self) -> Timestamp {
+        self.state.lock().catalog.listed()
+    }
+
+    /// A family's snapshots, each with a second of its own: the one in which it was made, or the next that is free.
+    pub fn by_second(&self, family: Family) -> Vec<(i64, VolumeId)> {
+        let state = self.state.lock();
+        let own = state.catalog.records(VolumeId(0)).filter(|record| record.family == family && !record.is_live());
+        let mut dated: Vec<_> = own.map(|record| (record.created.seconds, record.id)).collect();
+        drop(state);
+        dated.sort();
+        let mut free = i64::MIN;
+        for (second, _) in &mut dated {
+            *second = free.max(*second);
+            free = second.saturating_add(1);
+        }
+        dated
     }
 
     /// Every volume, oldest first.
@@ -77,6 +108,7 @@ impl Fs {
         let _admission = self.admit(cost)?;
         // A volume that cannot be listed just now may have the name that is wanted, or belong to a clone that goes.
         self.complete_catalog()?;
+        errand::bind()?;
         self.rearrange_as_listed(change)
     }
 
@@ -109,12 +141,14 @@ impl Fs {
             snapshot: Some(maker),
             name: name.to_vec(),
             created: Timestamp::now(),
+            former_id: None,
             ..live
         };
         catalog.add(&self.nodes, record.clone()).map(|()| record)
     }
 
     pub fn create_snapshot(&self, family: Family, name: &[u8], maker: Maker) -> Result<VolumeRecord> {
+        self.write_back_for_snapshot(family)?;
         let snapshot = self.rearrange(Cost::Adds(0), |catalog| self.add_snapshot(catalog, family, name, maker))?;
         self.sync_change().map(|()| snapshot)
     }
@@ -129,6 +163,7 @@ impl Fs {
                 snapshot: None,
                 name: name.to_vec(),
                 created: Timestamp::now(),
+                former_id: None,
                 ..origin
             };
             catalog.add(&self.nodes, record.clone()).map(|()| record)
@@ -139,6 +174,7 @@ impl Fs {
 
     /// Deletes a snapshot, or a clone with its snapshots, and returns what went. Their space comes back later.
     pub fn delete_volume(&self, id: VolumeId) -> Result<Vec<VolumeId>> {
+        self.check_not_mounted(id)?;
         let gone = self.rearrange(Cost::Frees, |catalog| {
             let record = catalog.volume(id)?.record.clone();
             if record.is_live() && record.family == Family::MAIN {
@@ -168,6 +204,7 @@ impl Fs {
     /// Makes a snapshot's contents live again, after saving the present ones as another snapshot.
     /// `tell` hears of it as soon as it has taken effect.
     pub fn roll_back(&self, snapshot: VolumeId, tell: impl FnOnce(&RolledBack)) -> Result<RolledBack> {
+        self.write_back_for_snapshot(self.identify(snapshot)?.family)?;
         let (done, origin) = self.rearrange(Cost::Alters, |catalog| {
             let target = catalog.volume(snapshot)?.record.clone();
             let live = catalog.volume(catalog.live(target.family)?)?.record.clone();
@@ -178,12 +215,15 @@ impl Fs {
             // With the way to its record read now, removing the live volume cannot fail half-way.
             catalog.touch(&self.nodes, live.id)?;
             let saved = self.add_snapshot(catalog, target.family, name.as_bytes(), Maker::Person)?;
-            let (old, new) = (live.id, catalog.next_id()?);
-            catalog.add(&self.nodes, VolumeRecord { id: new, root: target.root, savings: target.savings, ..live })?;
-            catalog.remove(&self.nodes, old).inspect_err(|error| self.blocks().set.break_off(error))?;
+            let (old, id) = (live.identity(), catalog.next_id()?);
+            let former_id = Some(old.lasting_id);
+            let record = VolumeRecord { id, former_id, root: target.root, savings: target.savings, ..live };
+            let new = record.identity();
+            catalog.add(&self.nodes, record)?;
+            catalog.remove(&self.nodes, old.id).inspect_err(|error| self.blocks().set.break_off(error))?;
             Ok((RolledBack { saved, old, new }, target.root))
         })?;
-        self.adopt_orphans(done.new, origin);
+        self.adopt_orphans(done.new.id, origin);
         tell(&done);
         self.sync_change().map(|()| done)
     }

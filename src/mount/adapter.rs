@@ -9,28 +9,32 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, IoctlFlags,
     KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
-    TimeOrNow, WriteFlags,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
+    ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::caller::{is_in_group, new_inode, timestamp};
+use super::caches::Span;
+use super::caller::{Asker, Capability, new_inode, new_time};
+use super::chattr::Ioctl;
 use super::gate::Gate;
-use super::namespace::{Found, LONG, Listed, Namespace, attr_of};
+use super::handles::{Handle, Whence};
+use super::listing::{Detail, Listed};
+use super::namespace::{Found, Namespace};
 use super::nodes::Node;
-use super::reply::{WRITABLE, answer, send_created, send_entry, send_xattr};
-use crate::error::{Error, Result};
+use super::privileges::{self, Writer};
+use super::reply::{answer, apart, send_created, send_entry, send_xattr};
+use crate::backend::workers::errand;
+use crate::error::Error;
 use crate::fs::attrs::{SetAttrs, XattrMode};
-use crate::fs::items::{Inode, InodeNo, NAME_LIMIT};
+use crate::fs::items::{FileFlags, InodeNo, NAME_LIMIT, Timestamp};
 use crate::fs::names::{NewInode, RenameMode};
-use crate::fs::{Cost, acl};
+use crate::fs::{Cost, Txn, acl};
 
 const REQUEST_BYTES: u32 = 1 << 20;
 /// After a transfer this large, the cores are left to hashing.
 const BULK_BYTES: usize = 128 << 10;
-/// The most that one `copy_file_range` covers; its reply counts in 32 bits.
-const SHARE_BYTES: u64 = 1 << 30;
 const STATFS_BYTES: u64 = 4096;
 
 pub struct Adapter {
@@ -43,50 +47,44 @@ thread_local! {
 }
 
 impl Adapter {
-    /// Reads from the inode behind an id. A graft has nothing to read, and gives `otherwise`.
-    fn look<T>(
-        &self,
-        id: INodeNo,
-        otherwise: Result<T>,
-        mut read: impl FnMut(&crate::fs::view::View, InodeNo) -> Result<T>,
-    ) -> Result<T> {
-        if let Node::File(volume, inode) = self.space.node(id) {
-            self.space.fs().look(volume, |view| read(view, inode))
-        } else {
-            otherwise
-        }
-    }
-
-    fn sync(&self, reply: ReplyEmpty) {
-        // Programs know EIO as "your data is not safe"; EROFS from fsync means "there was nothing to do".
-        answer!(reply, self.space.fs().sync().map_err(|error| Error::Failed(format!("fsync failed: {error}"))), |()| {
-            reply.ok()
-        });
+    fn sync(&self, request: &Request, reply: ReplyEmpty) {
+        let _turn = self.gate.enter(request);
+        answer!(reply, self.space.sync(), |()| reply.ok());
     }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        // With FUSE_ASYNC_DIO the kernel would neither sync such a write nor drop the pages that it outdates.
         let wanted = InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_ASYNC_DIO;
-        let _ = (
-            config.add_capabilities(wanted & config.capabilities()),
-            config.set_max_write(REQUEST_BYTES),
-            config.set_max_background(32),
-        );
+            | InitFlags::FUSE_EXPORT_SUPPORT
+            | InitFlags::FUSE_HAS_IOCTL_DIR
+            | if self.space.offer.allow_other { InitFlags::FUSE_ALLOW_IDMAP } else { InitFlags::empty() };
+        if let Err(refused) = config.add_capabilities(wanted & config.capabilities()) {
+            return Err(std::io::Error::other(format!("fuser refuses {refused:?}")));
+        }
+        // Where these are out of range, the defaults do.
+        let _ = (config.set_max_write(REQUEST_BYTES), config.set_max_background(32));
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.gate.enter();
-        // Node 0 lets the kernel remember that the name is absent.
-        let absent = || Found { attr: attr_of(INodeNo(0), &Inode::default()), name_ttl: LONG };
-        send_entry(reply, self.space.lookup(parent, name.as_bytes()).map(|found| found.unwrap_or_else(absent)));
+    fn destroy(&self) {
+        self.space.sessions.see_off(&self.space);
+    }
+
+    /// The kernel sends no more of these. `waiting` deals with processes that are killed.
+    fn interrupt(&self, _: &Request, _: fuser::RequestId) -> Result<(), Errno> {
+        Err(Errno::ENOSYS)
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.gate.enter(request);
+        send_entry(reply, self.space.lookup(parent, name.as_bytes(), request.pid()));
     }
 
     /// Takes no turn: one request may hold many of these, and a thread must not rest between them.
@@ -94,9 +92,17 @@ impl Filesystem for Adapter {
         self.space.forget(id, count);
     }
 
-    fn getattr(&self, _: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.gate.enter();
-        answer!(reply, self.space.attr(self.space.node(id)), |attr| reply.attr(&LONG, &attr));
+    fn getattr(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.gate.enter(request);
+        answer!(reply, self.space.attr(id), |found| reply.attr(&found.attr_ttl, &found.attr));
+    }
+
+    fn statx(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        let _turn = self.gate.enter(request);
+        answer!(reply, self.space.attr(id), |found| {
+            reply
+                .statx(&found.attr_ttl, &StatxAttr { btime: found.born.map(Timestamp::to_system), ..found.attr.into() })
+        });
     }
 
     fn setattr(
@@ -115,38 +121,26 @@ impl Filesystem for Adapter {
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        drop_privileges: bool,
+        strips: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.gate.enter();
-        // A request to change nothing comes before each write, fallocate or copy to a privileged file.
-        let is_bare = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
-        let drop_privileges = drop_privileges || (is_bare && request.uid() != Some(0));
-        let (accessed, modified) = (atime.map(timestamp), mtime.map(timestamp));
-        let mut set = SetAttrs { mode, uid, gid, size, accessed, modified, drop_privileges };
-        let changed = self.space.edit(id, Cost::Alters, |txn, number| {
-            // Someone outside the file's group clears setgid even where the group cannot execute.
-            if let Some(inode) = (drop_privileges && mode.is_none()).then(|| txn.inode(number)).transpose()?
-                && inode.mode & libc::S_ISGID != 0
-                && !inode.is_dir()
-                && !is_in_group(request, inode.gid)
-            {
-                set.mode = Some(inode.mode & !(libc::S_ISUID | libc::S_ISGID));
-            }
-            txn.set_attrs(number, set)
-        });
-        answer!(reply, changed, |inode| reply.attr(&LONG, &attr_of(id, &inode)));
+        let _turn = self.gate.enter(request);
+        let (accessed, modified) = (atime.map(new_time), mtime.map(new_time));
+        let set = SetAttrs { mode, uid, gid, size, accessed, modified, ..SetAttrs::default() };
+        answer!(reply, self.space.set_attrs(id, set, strips, request.into()), |found| reply
+            .attr(&found.attr_ttl, &found.attr));
     }
 
-    fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
-        let _turn = self.gate.enter();
-        answer!(reply, self.look(id, Err(Error::IsDirectory), |view, inode| view.read_link(inode)), |target| reply
-            .data(&target));
+    fn readlink(&self, request: &Request, id: INodeNo, reply: ReplyData) {
+        let _turn = self.gate.enter(request);
+        answer!(reply, self.space.look(id, Err(Error::IsDirectory), |view, inode| view.read_link(inode)), |target| {
+            reply.data(&target)
+        });
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -155,7 +149,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.gate.enter();
+        let _turn = self.gate.enter(request);
         send_entry(
             reply,
             self.space.make(parent, Some(name.as_bytes()), NewInode { device, ..new_inode(mode, umask, owner) }),
@@ -164,7 +158,7 @@ impl Filesystem for Adapter {
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -172,81 +166,101 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.gate.enter();
+        let _turn = self.gate.enter(request);
+        if let Ok(Node::Snapshots(volume)) = self.space.node(parent) {
+            let (space, name, asker) = (self.space.clone(), name.as_bytes().to_vec(), request.into());
+            return apart(move || send_entry(reply, space.make_snapshot(volume, &name, asker)));
+        }
         send_entry(
             reply,
             self.space.make(parent, Some(name.as_bytes()), new_inode(libc::S_IFDIR | mode & 0o7777, umask, owner)),
         );
     }
 
-    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let _turn = self.gate.enter();
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let _turn = self.gate.enter(request);
         let new = NewInode { target: target.as_os_str().as_bytes(), ..new_inode(libc::S_IFLNK | 0o777, 0, owner) };
         send_entry(reply, self.space.make(parent, Some(name.as_bytes()), new));
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.gate.enter();
+        let _turn = self.gate.enter(request);
         send_created(
             reply,
-            self.space.make(parent, Some(name.as_bytes()), new_inode(libc::S_IFREG | mode & 0o7777, umask, owner)),
+            self.space.create(
+                parent,
+                Some(name.as_bytes()),
+                new_inode(libc::S_IFREG | mode & 0o7777, umask, owner),
+                flags,
+            ),
         );
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.gate.enter();
-        send_created(reply, self.space.make(parent, None, new_inode(libc::S_IFREG | mode & 0o7777, umask, owner)));
+        let _turn = self.gate.enter(request);
+        send_created(
+            reply,
+            self.space.create(parent, None, new_inode(libc::S_IFREG | mode & 0o7777, umask, owner), flags),
+        );
     }
 
-    fn link(&self, _: &Request, id: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.gate.enter();
-        send_entry(reply, self.space.link(id, parent, name.as_bytes()));
+    fn link(&self, request: &Request, id: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.gate.enter(request);
+        send_entry(reply, self.space.link(id, (parent, name.as_bytes())));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.gate.enter();
-        answer!(reply, self.space.remove(request.uid(), parent, name.as_bytes(), false), |()| reply.ok());
+        let _turn = self.gate.enter(request);
+        answer!(reply, self.space.remove((parent, name.as_bytes()), false, request.into()), |()| reply.ok());
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.gate.enter();
-        answer!(reply, self.space.remove(request.uid(), parent, name.as_bytes(), true), |()| reply.ok());
+        let _turn = self.gate.enter(request);
+        answer!(reply, self.space.remove((parent, name.as_bytes()), true, request.into()), |()| reply.ok());
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         to: INodeNo,
         to_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.gate.enter();
-        let mode = match flags.bits() {
+        let _turn = self.gate.enter(request);
+        let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Ok(RenameMode::Replace),
             libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
             libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
@@ -254,40 +268,44 @@ impl Filesystem for Adapter {
         };
         answer!(
             reply,
-            mode.and_then(|mode| self.space.rename((parent, name.as_bytes()), (to, to_name.as_bytes()), mode)),
+            mode.and_then(|mode| self.space.rename(
+                (parent, name.as_bytes()),
+                (to, to_name.as_bytes()),
+                mode,
+                whiteout
+            )),
             |()| reply.ok()
         );
     }
 
-    fn open(&self, _: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.gate.enter();
-        let writes = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
-        let fs = self.space.fs();
-        let allowed = self
-            .space
-            .file(id)
-            .and_then(|(volume, _)| if writes { fs.check_live(volume) } else { fs.view(volume).map(drop) });
-        answer!(reply, allowed, |()| reply.opened(FileHandle(writes.into()), FopenFlags::FOPEN_KEEP_CACHE));
+    fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.gate.enter(request);
+        answer!(reply, self.space.open(id, flags.0), |handle| reply.opened(handle.number(), handle.flags()));
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         id: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         size: u32,
         _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let mut turn = self.gate.enter();
+        let mut turn = self.gate.enter(request);
         if size as usize >= BULK_BYTES {
             turn.leave_cores_free();
         }
+        if Handle::from(handle).is_direct
+            && let Ok(file) = self.space.file(id)
+        {
+            self.space.catch_up_with_host(file, Span::Between(offset, offset.saturating_add(size.into())));
+        }
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
-            let read = self.look(id, Err(Error::IsDirectory), |view, inode| {
+            let read = self.space.look(id, Err(Error::IsDirectory), |view, inode| {
                 view.read(inode, offset, &mut buffer[..size as usize])
             });
             answer!(reply, read, |count| reply.data(&buffer[..count]));
@@ -296,34 +314,37 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         id: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let mut turn = self.gate.enter();
+        let is_page = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let mut turn = if is_page { self.gate.enter_for_kernel() } else { self.gate.enter(request) };
         if data.len() >= BULK_BYTES {
             turn.leave_cores_free();
         }
-        let written = self.space.edit(id, Cost::Adds(data.len() as u64), |txn, inode| {
-            txn.write(inode, offset, data)?;
-            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-                && txn.inode(inode)?.mode & (libc::S_ISUID | libc::S_ISGID) != 0
-            {
-                txn.set_attrs(inode, SetAttrs { drop_privileges: true, ..SetAttrs::default() })?;
-            }
-            Ok(())
-        });
+        let (writer, open_flags) = if is_page {
+            (Writer::Kernel, 0)
+        } else if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+            (Writer::Ordinary(request.into()), open_flags.0)
+        } else {
+            (Writer::Privileged, open_flags.0)
+        };
+        let written = self.space.write(id, handle.into(), open_flags, offset, data, writer);
+        if is_page && let Err(cause) = &written {
+            self.space.note_lost_page(id, cause);
+        }
         answer!(reply, written, |()| reply.written(data.len() as u32));
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let _turn = self.gate.enter();
+    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.gate.enter(request);
         // There is nothing to do at close(), and this tells the kernel to stop asking.
         reply.error(Errno::ENOSYS);
     }
@@ -338,67 +359,63 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.gate.enter();
-        if handle == WRITABLE && self.space.fs().chunk_bytes().is_some() {
-            // A tail that cannot be packed now stays in the tree, where it is just as safe.
-            let _ = self.space.edit(id, Cost::Alters, |txn, inode| txn.settle(inode));
+        let _turn = self.gate.enter_for_kernel();
+        if self.space.release(id, handle.into()) {
+            let space = self.space.clone();
+            apart(move || space.forget_pages(id, Span::ALL));
         }
         reply.ok();
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.gate.enter();
-        self.sync(reply);
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(request, reply);
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.gate.enter();
-        self.sync(reply);
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(request, reply);
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _turn = self.gate.enter();
-        self.sync(reply);
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.sync(request, reply);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _turn = self.gate.enter();
-        reply.opened(FileHandle(self.space.open_dir()), FopenFlags::empty());
+    fn opendir(&self, request: &Request, id: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.gate.enter(request);
+        reply.opened(self.space.listings.open(id, request.pid()), FopenFlags::empty());
     }
 
-    fn readdir(&self, _: &Request, id: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-        let _turn = self.gate.enter();
+    fn readdir(&self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        let _turn = self.gate.enter(request);
         let add = |Listed { offset, name, found }: Listed| !reply.add(found.attr.ino, offset, found.attr.kind, name);
-        answer!(reply, self.space.list(id, handle.0, offset, false, add), |()| reply.ok());
+        answer!(reply, self.space.list(id, handle, offset, Detail::Names, add), |()| reply.ok());
     }
 
-    fn readdirplus(&self, _: &Request, id: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        let _turn = self.gate.enter();
-        let mut sent = 0;
+    fn readdirplus(
+        &self,
+        request: &Request,
+        id: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let _turn = self.gate.enter(request);
         let add = |Listed { offset, name, found }: Listed| {
-            let fits = !reply.add(found.attr.ino, offset, name, &found.name_ttl, &found.attr, Generation(0));
-            // The kernel takes a reference to every entry but `.` and `..`.
-            if fits && offset > 2 {
-                self.space.references.add(found.attr.ino);
-            }
-            sent += usize::from(fits);
-            fits
+            let Found { attr, generation, attr_ttl, name_ttl, .. } = found;
+            !reply.add_with_ttls(attr.ino, offset, name, &attr_ttl, &name_ttl, &attr, generation)
         };
-        // Entries that have been counted must be sent; the next call meets the error again.
-        let listed = self.space.list(id, handle.0, offset, true, add);
-        answer!(reply, listed.or_else(|error| if sent > 0 { Ok(()) } else { Err(error) }), |()| reply.ok());
+        answer!(reply, self.space.list(id, handle, offset, Detail::Attributes, add), |()| reply.ok());
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        let _turn = self.gate.enter();
-        self.space.close_dir(handle.0);
+        let _turn = self.gate.enter_for_kernel();
+        self.space.listings.close(handle);
         reply.ok();
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.gate.enter();
-        self.space.pool.blocks().look_at_room();
-        let (used_bytes, free_bytes) = self.space.pool.usage();
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.gate.enter(request);
+        self.space.pool().blocks().look_at_room();
+        let (used_bytes, free_bytes) = self.space.pool().usage();
         let (free, inodes) = (free_bytes / STATFS_BYTES, 1u64 << InodeNo::BITS);
         let free_inodes = inodes.saturating_sub(self.space.fs().counters().inode.0);
         reply.statfs(
@@ -423,82 +440,110 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.gate.enter();
+        let _turn = self.gate.enter(request);
         let mode = match flags {
             libc::XATTR_CREATE => XattrMode::Create,
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => XattrMode::Any,
         };
-        let set = |txn: &mut crate::fs::Txn, inode| {
-            txn.set_xattr(inode, name.as_bytes(), value, mode, |gid| is_in_group(request, gid))
+        let set = |txn: &mut Txn, inode| {
+            txn.set_xattr(inode, name.as_bytes(), value, mode, |inode| privileges::keeps_setgid(inode, request.into()))
         };
         // The kernel checks who may write in these namespaces, and in no others.
         let spaces = ["user.", "trusted.", "security."];
         let outcome = match spaces.iter().find_map(|space| name.as_bytes().strip_prefix(space.as_bytes())) {
             Some([]) => Err(Error::Invalid("the attribute has no name".into())),
             None if ![acl::ACCESS, acl::DEFAULT].contains(&name.as_bytes()) => Err(Error::Unsupported),
-            _ => self.space.edit(id, Cost::Adds(value.len() as u64), set),
+            _ => self.space.edit(id, Cost::Adds(value.len() as u64), None, set),
         };
         answer!(reply, outcome, |()| reply.ok());
     }
 
-    fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _turn = self.gate.enter();
+    fn getxattr(&self, request: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _turn = self.gate.enter(request);
         send_xattr(
             reply,
             room,
-            self.look(id, Ok(None), |view, inode| view.xattr(inode, name.as_bytes()))
+            self.space
+                .look(id, Ok(None), |view, inode| view.xattr(inode, name.as_bytes()))
                 .and_then(|value| value.ok_or(Error::NoXattr)),
         );
     }
 
     fn listxattr(&self, request: &Request, id: INodeNo, room: u32, reply: ReplyXattr) {
-        let _turn = self.gate.enter();
-        let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+        let _turn = self.gate.enter(request);
+        // The kernel guards the values, so a caller that is unknown may see the names.
+        let is_trusted = || Asker::from(request).identify().is_none_or(|caller| caller.has(Capability::Administer));
+        let visible = |name: &Vec<u8>| !name.starts_with(b"trusted.") || is_trusted();
         let join = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };
-        send_xattr(reply, room, self.look(id, Ok(Vec::new()), |view, inode| view.xattr_names(inode)).map(join));
+        send_xattr(reply, room, self.space.look(id, Ok(Vec::new()), |view, inode| view.xattr_names(inode)).map(join));
     }
 
-    fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.gate.enter();
-        answer!(
-            reply,
-            self.space.edit(id, Cost::Alters, |txn, inode| txn.remove_xattr(inode, name.as_bytes())),
-            |()| { reply.ok() }
-        );
+    fn removexattr(&self, request: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.gate.enter(request);
+        answer!(reply, self.space.remove_xattr(id, name.as_bytes(), request.into()), |()| reply.ok());
     }
 
-    fn fallocate(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
-        let _turn = self.gate.enter();
-        let (range, grow) = (offset..offset.saturating_add(len), mode & libc::FALLOC_FL_KEEP_SIZE == 0);
-        // Copy-on-write cannot set blocks aside for a file, so plain allocation only checks that they exist now.
-        let outcome = match mode & !libc::FALLOC_FL_KEEP_SIZE {
-            0 => self.look(id, Ok(0), |view, inode| Ok(view.inode(inode)?.allocated)).and_then(|allocated| {
-                self.space.edit(id, Cost::Foresees(len.min(range.end.saturating_sub(allocated))), |txn, inode| {
-                    txn.allocate(inode, range.clone(), false, grow)
-                })
-            }),
-            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
-                self.space.edit(id, Cost::Alters, |txn, inode| txn.allocate(inode, range.clone(), true, grow))
+    fn ioctl(
+        &self,
+        request: &Request,
+        id: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        room: u32,
+        reply: ReplyIoctl,
+    ) {
+        let _turn = self.gate.enter(request);
+        match Ioctl::parse(command, input) {
+            Ioctl::Get(layout) => {
+                let flags = self.space.look(id, Ok(FileFlags::NONE), |view, inode| Ok(view.inode(inode)?.flags));
+                answer!(reply, flags.map(|flags| layout.encode(flags)), |bytes| reply
+                    .ioctl(0, &bytes[..bytes.len().min(room as usize)]));
             }
-            _ => Err(Error::Unsupported),
-        };
-        answer!(reply, outcome, |()| reply.ok());
+            Ioctl::Set(flags) => {
+                let space = self.space.clone();
+                apart(move || {
+                    answer!(reply, flags.and_then(|flags| space.set_flags(id, flags)), |()| reply.ioctl(0, &[]))
+                });
+            }
+            Ioctl::Other => reply.error(Errno::from_i32(libc::ENOTTY)),
+        }
     }
 
-    fn lseek(&self, _: &Request, id: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let _turn = self.gate.enter();
-        let found = self.look(id, Err(Error::IsDirectory), |view, inode| {
-            view.seek(inode, offset as u64, whence == libc::SEEK_DATA)
-        });
+    fn fallocate(
+        &self,
+        request: &Request,
+        id: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.gate.enter(request);
+        answer!(reply, self.space.allocate(id, offset, len, mode, request.into()), |()| reply.ok());
+    }
+
+    fn lseek(&self, request: &Request, id: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let _turn = self.gate.enter(request);
+        let (offset, whence) = (offset as u64, if whence == libc::SEEK_DATA { Whence::Data } else { Whence::Hole });
+        let found = self.space.seek_stored(id, offset, whence);
+        if self.space.may_mislead(id, offset, whence, &found) && errand::bind().is_ok() {
+            let space = self.space.clone();
+            return apart(move || {
+                answer!(reply, space.seek_exactly(id, offset, whence), |offset| reply.offset(offset as i64))
+            });
+        }
         answer!(reply, found, |offset| reply.offset(offset as i64));
     }
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         from: INodeNo,
         _: FileHandle,
         from_at: u64,
@@ -509,11 +554,8 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _turn = self.gate.enter();
-        let files = self.space.file(from).and_then(|from| Ok((from, self.space.file(to)?)));
-        let shared = files.and_then(|(from, to)| {
-            self.space.fs().share((from.0, from.1, from_at), (to.0, to.1, to_at), len.min(SHARE_BYTES))
-        });
+        let _turn = self.gate.enter(request);
+        let shared = self.space.share((from, from_at), (to, to_at), len, request.into());
         answer!(reply, shared, |count| reply.written(count as u32));
     }
 }

@@ -2,18 +2,24 @@
 //! Only root and the daemon's own user are served, whatever the socket's mode.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::os::fd::AsRawFd;
+use std::io::{self, BufRead, BufReader, ErrorKind, IoSlice, IoSliceMut, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
-use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
+};
 use rustix::process::PidfdFlags;
 use serde::{Deserialize, Serialize};
 
+use super::gate::Unmount;
+use super::sessions::Offer;
 use crate::admin::job::Progress;
+use crate::admin::mounts::Part;
 use crate::admin::request::{Reply, Request};
 use crate::error::{Context, Error, Result};
 use crate::text;
@@ -28,6 +34,14 @@ pub enum Call {
     AwaitExit,
     /// Answered with `Done` if the daemon takes writes.
     CheckWritable,
+    /// Answered with `Waiting` if the daemon would serve this mount. The client then sends its device, and is
+    /// answered with `Done` when the mount is served, and again when it has ended.
+    Serve(Offer),
+    /// A remount has given the mount of this part the flag `sync`, or has taken it away.
+    Remounted {
+        part: Part,
+        is_sync: bool,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -37,7 +51,7 @@ pub enum Answer {
     Waiting,
     Done(Reply),
     Failed(String),
-    /// The daemon is on its way out, and has not begun the request.
+    /// The daemon is on its way out, or has the whole pool mounted already, and has not begun the request.
     Closing,
 }
 
@@ -66,6 +80,24 @@ pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()>
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     stream.write_all(&line)
+}
+
+/// Receives the device of a mount, with the one byte that says of which kind it is.
+pub fn receive_device(stream: &UnixStream) -> io::Result<(OwnedFd, Unmount)> {
+    let (mut byte, mut room) = ([0], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+    let mut attached = RecvAncillaryBuffer::new(&mut room);
+    rustix::net::recvmsg(stream, &mut [IoSliceMut::new(&mut byte)], &mut attached, RecvFlags::CMSG_CLOEXEC)?;
+    let device = attached.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut devices) => devices.next(),
+        _ => None,
+    });
+    let unmount = if byte == [0] { Unmount::Returns } else { Unmount::Waits };
+    Ok((device.ok_or(io::Error::other("no mount was handed over"))?, unmount))
+}
+
+/// Whether the other end is still there.
+pub fn is_listening(stream: &UnixStream) -> bool {
+    poll(&mut [PollFd::new(stream, PollFlags::empty())], Some(&Timespec::default())) != Ok(1)
 }
 
 pub fn parse_call(line: &[u8]) -> Result<Call> {
@@ -104,12 +136,23 @@ impl Client {
         Ok(Some(Self(BufReader::new(stream))))
     }
 
-    /// Whether an answer, or the daemon's end, comes within `patience`.
-    pub fn answers_within(&mut self, patience: Duration) -> bool {
-        let _ = self.0.get_ref().set_read_timeout(Some(patience));
-        let silent = self.0.fill_buf().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        let _ = self.0.get_ref().set_read_timeout(None);
-        !silent
+    pub fn send_device(&self, device: OwnedFd, unmount: Unmount) -> io::Result<()> {
+        let (devices, mut room) = ([device.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+        let mut attached = SendAncillaryBuffer::new(&mut room);
+        attached.push(SendAncillaryMessage::ScmRights(&devices));
+        let byte = [u8::from(unmount == Unmount::Waits)];
+        rustix::net::sendmsg(self.0.get_ref(), &[IoSlice::new(&byte)], &mut attached, SendFlags::NOSIGNAL)?;
+        Ok(())
+    }
+
+    /// Whether the daemon numbers processes as this one does. A mount names its callers as its maker would.
+    pub fn shares_process_ids(&self) -> bool {
+        let Ok(daemon) = rustix::net::sockopt::socket_peercred(self.0.get_ref()) else { return false };
+        let depth = |process: &str| {
+            let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+            Some(status.lines().find(|line| line.starts_with("NSpid:"))?.split_whitespace().count())
+        };
+        depth(&daemon.pid.as_raw_nonzero().to_string()) == depth("self")
     }
 
     /// Waits a little for a daemon that has closed its pool to exit, and so let go of every disk.

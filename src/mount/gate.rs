@@ -6,13 +6,25 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use fuser::Request;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use crate::backend::workers::on_stall;
+use super::waiting::{Call, Waiting};
+use crate::backend::workers::{errand, on_stall};
 
 /// How long the device is polled after a reply, if the request before it came as promptly.
 const POLL_TIME: Duration = Duration::from_micros(150);
+/// fuser holds the answer to an unmount back while any thread is in a request, as one that rests is.
+/// So on a mount whose unmount waits, the threads go back to the device after this long without a request.
+const REST_TIME: Duration = Duration::from_millis(50);
+
+/// Whether the kernel's unmount waits for the daemon.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unmount {
+    Waits,
+    Returns,
+}
 
 #[derive(Default)]
 struct Crew {
@@ -21,13 +33,17 @@ struct Crew {
     /// Threads that have yet to serve a request. Nobody rests until they have, since only then is their exit seen.
     unknown: usize,
     closed: bool,
+    /// Counts the requests that have been served.
+    turns: u64,
 }
 
 pub struct Gate {
     crew: Mutex<Crew>,
     relief: Condvar,
     /// Set only where there is a spare core to poll with.
-    pub device: OnceLock<OwnedFd>,
+    device: Option<OwnedFd>,
+    waiting: Arc<Waiting>,
+    unmount: Unmount,
 }
 
 /// A thread's service of one request.
@@ -42,7 +58,15 @@ struct Exit(Arc<Gate>);
 thread_local! {
     static EXIT: OnceLock<Exit> = const { OnceLock::new() };
     static STALLED: Cell<bool> = const { Cell::new(false) };
+    /// The request that this thread serves, if its process may be released before it is answered.
+    static CALL: Cell<Option<Call>> = const { Cell::new(None) };
     static REPLIED_AT: Cell<Option<Instant>> = const { Cell::new(None) };
+}
+
+impl Crew {
+    fn can_spare_one(&self) -> bool {
+        self.on_duty > 0 && self.unknown == 0 && !self.closed
+    }
 }
 
 impl Drop for Exit {
@@ -53,12 +77,24 @@ impl Drop for Exit {
 }
 
 impl Gate {
-    pub fn new(threads: usize) -> Arc<Self> {
-        let crew = Mutex::new(Crew { on_duty: threads, unknown: threads, closed: false });
-        Arc::new(Self { crew, relief: Condvar::new(), device: OnceLock::new() })
+    pub fn new(threads: usize, device: &OwnedFd, unmount: Unmount) -> std::io::Result<Arc<Self>> {
+        let crew = Mutex::new(Crew { on_duty: threads, unknown: threads, ..Crew::default() });
+        let waiting = Waiting::new(device.try_clone()?);
+        let has_spare_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
+        let device = has_spare_core.then(|| device.try_clone()).transpose()?;
+        Ok(Arc::new(Self { crew, relief: Condvar::new(), device, waiting, unmount }))
     }
 
-    pub fn enter(self: &Arc<Self>) -> Turn<'_> {
+    /// Starts on a request that a process waits for.
+    pub fn enter(self: &Arc<Self>, request: &Request) -> Turn<'_> {
+        let turn = self.enter_for_kernel();
+        CALL.set(Some(Call { id: request.request_id().0, pid: request.pid() }));
+        turn
+    }
+
+    /// Starts on a request that must be carried out, whatever becomes of the process that caused it.
+    pub fn enter_for_kernel(self: &Arc<Self>) -> Turn<'_> {
+        errand::begin();
         EXIT.with(|exit| {
             exit.get_or_init(|| {
                 let gate = self.clone();
@@ -77,11 +113,28 @@ impl Gate {
             if crew.on_duty == 0 {
                 self.relief.notify_one();
             }
+            drop(crew);
+            if let Some(call) = CALL.get() {
+                self.waiting.add(call, errand::share());
+            }
+        }
+    }
+
+    fn rest(&self, crew: &mut MutexGuard<Crew>) {
+        if self.unmount == Unmount::Returns {
+            return self.relief.wait_while(crew, |crew| crew.can_spare_one());
+        }
+        loop {
+            let turns = crew.turns;
+            let waited = self.relief.wait_while_for(crew, |crew| crew.can_spare_one(), REST_TIME);
+            if !waited.timed_out() || crew.turns == turns {
+                return;
+            }
         }
     }
 
     fn poll(&self) {
-        let (Some(device), began) = (self.device.get(), Instant::now()) else { return };
+        let (Some(device), began) = (&self.device, Instant::now()) else { return };
         while rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
             && began.elapsed() < POLL_TIME
         {
@@ -100,11 +153,15 @@ impl Turn<'_> {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
+        let has_stalled = STALLED.replace(false);
+        if let Some(call) = CALL.take().filter(|_| has_stalled) {
+            self.gate.waiting.remove(call);
+        }
         let mut crew = self.gate.crew.lock();
-        crew.on_duty -= usize::from(!STALLED.replace(false));
-        let rests = |crew: &mut Crew| crew.on_duty > 0 && crew.unknown == 0 && !crew.closed;
-        let rested = rests(&mut crew);
-        self.gate.relief.wait_while(&mut crew, rests);
+        crew.on_duty -= usize::from(!has_stalled);
+        crew.turns += 1;
+        let rested = crew.can_spare_one();
+        self.gate.rest(&mut crew);
         crew.on_duty += 1;
         let alone = crew.on_duty == 1;
         drop(crew);

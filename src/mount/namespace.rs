@@ -1,52 +1,75 @@
-//! The tree that a mount shows: the main volume, with `.snapshots` and `.clones` grafted onto its root.
-//! Every change passes through the kernel, so it may cache for long; only grafts and rollbacks do not.
+//! The tree that one mount shows: a volume, with `.snapshots` and `.clones` grafted onto its root.
+//! Nearly every change passes through the kernel, so it may cache for long; `caches` deals with the rest.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fuser::{FileAttr, FileType, INodeNo, Notifier};
-use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use fuser::{FileAttr, FileType, Generation, INodeNo};
 
-use super::nodes::{Node, References};
+use super::caches::Kernel;
+use super::handles::{Handles, has_no_blocks};
+use super::listing::Listings;
+use super::nodes::{DATED_LIMIT, File, Node, Route, Scope, Shape, generation};
+use super::references::References;
+use super::sessions::{Offer, Sessions};
 use crate::admin::pool::Pool;
+use crate::backend::workers::errand;
 use crate::error::{Error, Result};
-use crate::fs::catalog::{Family, Maker, VolumeId};
-use crate::fs::items::{EntryNo, Inode, InodeNo, NAME_LIMIT};
-use crate::fs::names::{CLONES_DIR, NewInode, RenameMode, SNAPSHOTS_DIR};
-use crate::fs::snapshots::RolledBack;
-use crate::fs::{Cost, Fs, Txn};
+use crate::fs::Fs;
+use crate::fs::catalog::{Family, Identity, VolumeId};
+use crate::fs::items::{Inode, InodeNo, NAME_LIMIT, Timestamp};
+use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, SNAPSHOTS_DIR};
+use crate::fs::view::View;
 
 pub const LONG: Duration = Duration::from_secs(24 * 3600);
 /// What programs are told to read and write at a time.
 const IO_BYTES: u32 = 128 << 10;
-/// Snapshots or clones fetched for one `readdir`.
-const LIST_BATCH: usize = 512;
+/// The names in `.by-time`, as Samba's shadow_copy2 wants them.
+const TIME_FORMAT: &str = "@GMT-%Y.%m.%d-%H.%M.%S";
 
 pub struct Namespace {
-    pub pool: Arc<Pool>,
+    pub sessions: Arc<Sessions>,
+    pub scope: Scope,
+    pub offer: Offer,
+    /// Set before the first request is served.
+    pub kernel: OnceLock<Kernel>,
     pub references: References,
-    show_snapshots: bool,
-    /// For each open directory, the first entry too new for it to list, so that a listing ends.
-    horizons: Mutex<(u64, FxHashMap<u64, EntryNo>)>,
+    pub handles: Handles,
+    pub listings: Listings,
+    /// It has the flag `sync`. The kernel then syncs after a write, and leaves other changes to the daemon.
+    pub is_sync: AtomicBool,
+    /// Counts the times that the kernel was made to forget a volume. An answer that spans one is not cached.
+    pub epoch: AtomicU64,
 }
 
-/// An answer to a lookup, and how long the name holds.
+/// What the kernel is told of a node, and how long that holds.
+#[derive(Clone, Copy)]
 pub struct Found {
     pub attr: FileAttr,
+    pub born: Option<Timestamp>,
+    pub generation: Generation,
+    pub attr_ttl: Duration,
     pub name_ttl: Duration,
 }
 
-/// One entry of a listing. `attr.ino` and `attr.kind` are always right; the rest only if `found.name_ttl` is not zero.
-pub struct Listed<'a> {
-    pub offset: u64,
-    pub name: &'a OsStr,
-    pub found: Found,
+impl Found {
+    /// A node of which only the id and the type are known.
+    pub fn bare(id: INodeNo, mode: u32) -> Self {
+        let attr = attr_of(id, &Inode { mode, ..Inode::default() });
+        Self { attr, born: None, generation: Generation(0), attr_ttl: Duration::ZERO, name_ttl: Duration::ZERO }
+    }
+
+    pub fn shape(&self) -> Shape {
+        if self.attr.kind == FileType::Directory { Shape::Directory } else { Shape::Other }
+    }
+
+    pub fn uncached(self) -> Self {
+        Self { attr_ttl: Duration::ZERO, name_ttl: Duration::ZERO, ..self }
+    }
 }
 
-pub fn attr_of(id: INodeNo, inode: &Inode) -> FileAttr {
+fn attr_of(id: INodeNo, inode: &Inode) -> FileAttr {
     let kind = match inode.format() {
         libc::S_IFDIR => FileType::Directory,
         libc::S_IFLNK => FileType::Symlink,
@@ -76,286 +99,270 @@ pub fn attr_of(id: INodeNo, inode: &Inode) -> FileAttr {
     }
 }
 
+pub fn time_name(second: i64) -> Vec<u8> {
+    jiff::Timestamp::from_second(second).unwrap_or_default().strftime(TIME_FORMAT).to_string().into()
+}
+
+fn parse_time_name(name: &[u8]) -> Option<i64> {
+    let time = jiff::civil::DateTime::strptime(TIME_FORMAT, name).ok()?;
+    let second = jiff::tz::Offset::UTC.to_timestamp(time).ok()?.as_second();
+    (time_name(second) == name).then_some(second)
+}
+
 impl Namespace {
-    pub fn new(pool: Arc<Pool>, show_snapshots: bool) -> Self {
-        Self { pool, references: References::default(), show_snapshots, horizons: Mutex::default() }
+    pub fn new(sessions: Arc<Sessions>, scope: Scope, offer: Offer) -> Self {
+        Self {
+            sessions,
+            scope,
+            is_sync: AtomicBool::new(offer.is_sync),
+            offer,
+            kernel: OnceLock::new(),
+            references: References::default(),
+            handles: Handles::default(),
+            listings: Listings::default(),
+            epoch: AtomicU64::new(0),
+        }
+    }
+
+    pub fn pool(&self) -> &Pool {
+        &self.sessions.pool
     }
 
     pub fn fs(&self) -> &Fs {
-        &self.pool.fs
+        &self.pool().fs
     }
 
-    pub fn node(&self, id: INodeNo) -> Node {
-        Node::from_id(id, || self.fs().main_volume())
+    pub fn id(&self, file: File, shape: Shape) -> INodeNo {
+        self.scope.id(Node::File(file), shape)
     }
 
-    fn id(&self, node: Node) -> INodeNo {
-        let real = matches!(node, Node::File(_, inode) if inode != InodeNo::ROOT);
-        node.id(if real { VolumeId(0) } else { self.fs().main_volume() })
+    /// The node behind an id that the kernel holds.
+    pub fn node(&self, id: INodeNo) -> Result<Node> {
+        let node = self.scope.node(self.fs(), id)?;
+        let is_current = |shape| self.scope.id(node, shape) == id;
+        let is_dir = || match node {
+            Node::File(file) if file.inode != InodeNo::ROOT => self.references.shape(id) == Some(Shape::Directory),
+            _ => true,
+        };
+        // Only a directory outlives a rollback.
+        if is_current(Shape::Other) || (is_current(Shape::Directory) && is_dir()) {
+            Ok(node)
+        } else {
+            Err(Error::Stale)
+        }
     }
 
     /// The inode behind an id. The grafted directories cannot be changed.
-    pub fn file(&self, id: INodeNo) -> Result<(VolumeId, InodeNo)> {
-        if let Node::File(volume, inode) = self.node(id) { Ok((volume, inode)) } else { Err(Error::NotPermitted) }
+    pub fn file(&self, id: INodeNo) -> Result<File> {
+        if let Node::File(file) = self.node(id)? { Ok(file) } else { Err(Error::NotPermitted) }
     }
 
-    pub fn edit<T>(
+    /// Reads from the inode behind an id. A graft has nothing to read, and gives `otherwise`.
+    pub fn look<T>(
         &self,
         id: INodeNo,
-        cost: Cost,
-        mut change: impl FnMut(&mut Txn, InodeNo) -> Result<T>,
+        otherwise: Result<T>,
+        mut read: impl FnMut(&View, InodeNo) -> Result<T>,
     ) -> Result<T> {
-        let (volume, inode) = self.file(id)?;
-        self.fs().edit(volume, cost, |txn| change(txn, inode))
+        self.across_a_rollback(|| match self.node(id)? {
+            Node::File(file) => self.fs().look(file.volume.id, |view| read(view, file.inode)).map(Some),
+            _ => Ok(None),
+        })?
+        .map_or(otherwise, Ok)
     }
 
-    pub fn attr(&self, node: Node) -> Result<FileAttr> {
-        let fs = self.fs();
-        let inode = match node {
-            Node::File(volume, inode) => fs.look(volume, |view| view.inode(inode))?,
-            Node::Snapshots(_) | Node::Clones => {
-                let made =
-                    fs.volume(if let Node::Snapshots(volume) = node { volume } else { fs.main_volume() })?.created;
-                let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-                // One link is the customary way to say that the subdirectories have not been counted.
-                Inode {
-                    mode: libc::S_IFDIR | 0o755,
-                    uid,
-                    gid,
-                    links: 1,
-                    accessed: made,
-                    modified: made,
-                    changed: made,
-                    ..Inode::default()
-                }
-            }
+    /// Tries again if a rollback came between finding a directory and reading it. The kernel would take the error
+    /// for the directory's end, and unmount what is mounted on it.
+    fn across_a_rollback<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        match attempt() {
+            Err(Error::Stale) => attempt(),
+            outcome => outcome,
+        }
+    }
+
+    /// How long the kernel may keep what it learns of a volume.
+    fn ttl(&self, volume: Identity) -> Duration {
+        if self.host_of(volume).is_some() { Duration::ZERO } else { LONG }
+    }
+
+    pub fn describe(&self, file: File, inode: &Inode) -> Found {
+        let (shape, ttl) = (Shape::of_mode(inode.mode), self.ttl(file.volume));
+        let id = self.id(file, shape);
+        let mut found = Found {
+            attr: attr_of(id, inode),
+            born: inode.born,
+            generation: generation(file.volume, inode.born),
+            attr_ttl: ttl,
+            name_ttl: ttl,
         };
-        Ok(attr_of(self.id(node), &inode))
+        if id == INodeNo::ROOT {
+            found.generation = Generation(0);
+        } else if shape == Shape::Directory {
+            found.generation.0 ^= u64::from(self.references.revivals(id));
+        }
+        // tar takes a file without blocks for one hole, and would miss what has been written to its mapping.
+        if has_no_blocks(inode) && self.could_be_mapped(file) {
+            found.attr.blocks = 1;
+            found.attr_ttl = Duration::ZERO;
+        }
+        found
     }
 
-    /// The family whose snapshots a graft lists, or `None` for the clones.
-    fn listed_by(&self, node: Node) -> Result<Option<Family>> {
-        if let Node::Snapshots(volume) = node { Ok(Some(self.fs().volume(volume)?.family)) } else { Ok(None) }
+    fn describe_graft(&self, node: Node, owner: Identity) -> Found {
+        let time = self.fs().listed_at();
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let mode = libc::S_IFDIR | if matches!(node, Node::ByTime(_)) { 0o555 } else { 0o755 };
+        // One link is the customary way to say that the subdirectories have not been counted.
+        let inode =
+            Inode { mode, uid, gid, links: 1, accessed: time, modified: time, changed: time, ..Inode::default() };
+        let id = self.scope.id(node, Shape::Directory);
+        Found { attr: attr_of(id, &inode), generation: generation(owner, None), ..Found::bare(id, mode) }
+    }
+
+    pub fn find(&self, node: Node) -> Result<Found> {
+        match node {
+            Node::File(file) => {
+                let inode = self.fs().look(file.volume.id, |view| view.find_inode(file.inode))?;
+                Ok(self.describe(file, &inode.ok_or(Error::Stale)?))
+            }
+            Node::Snapshots(owner) | Node::ByTime(owner) => Ok(self.describe_graft(node, owner)),
+            Node::Clones => Ok(self.describe_graft(node, self.scope.root(self.fs())?)),
+        }
+    }
+
+    pub fn attr(&self, id: INodeNo) -> Result<Found> {
+        self.across_a_rollback(|| self.find(self.node(id)?))
     }
 
     /// The grafts in a directory.
-    fn grafts(&self, volume: VolumeId, dir: InodeNo) -> Result<Vec<(&'static [u8], Node)>> {
-        let record =
-            (dir == InodeNo::ROOT).then(|| self.fs().volume(volume)).transpose()?.filter(|record| record.is_live());
-        let count = record.map_or(0, |record| if record.family == Family::MAIN { 2 } else { 1 });
-        Ok([(SNAPSHOTS_DIR, Node::Snapshots(volume)), (CLONES_DIR, Node::Clones)][..count].to_vec())
-    }
-
-    /// Counts the reference that the kernel is about to get.
-    fn hand_out(&self, attr: FileAttr, name_ttl: Duration) -> Found {
-        self.references.add(attr.ino);
-        Found { attr, name_ttl }
-    }
-
-    /// Looks a name up. `None` means that it is absent, and will be until the kernel makes it.
-    pub fn lookup(&self, parent: INodeNo, name: &[u8]) -> Result<Option<Found>> {
-        let (volume, dir) = match self.node(parent) {
-            Node::File(volume, dir) => (volume, dir),
-            _ if name.len() > NAME_LIMIT => return Err(Error::NameTooLong),
-            graft => {
-                let record = self.fs().named(self.listed_by(graft)?, name)?;
-                return Ok(Some(self.hand_out(self.attr(Node::File(record.id, InodeNo::ROOT))?, Duration::ZERO)));
-            }
-        };
-        if let Some((_, graft)) = self.grafts(volume, dir)?.into_iter().find(|(graft, _)| *graft == name) {
-            return Ok(Some(self.hand_out(self.attr(graft)?, LONG)));
-        }
-        self.fs().look(volume, |view| {
-            let Some((_, entry)) = view.lookup(dir, name)? else { return Ok(None) };
-            Ok(Some(self.hand_out(attr_of(self.id(Node::File(volume, entry.inode)), &view.inode(entry.inode)?), LONG)))
-        })
-    }
-
-    pub fn open_dir(&self) -> u64 {
-        let mut horizons = self.horizons.lock();
-        horizons.0 += 1;
-        horizons.0
-    }
-
-    pub fn close_dir(&self, handle: u64) {
-        self.horizons.lock().1.remove(&handle);
-    }
-
-    /// Shows `add` the entries after `offset` until it returns false. With `whole`, they come with their attributes.
-    pub fn list(
-        &self,
-        id: INodeNo,
-        handle: u64,
-        offset: u64,
-        whole: bool,
-        mut add: impl FnMut(Listed) -> bool,
-    ) -> Result<()> {
-        let (fs, node) = (self.fs(), self.node(id));
-        let bare = |node: Node, file_type: u8| Found {
-            attr: attr_of(self.id(node), &Inode { mode: u32::from(file_type) << 12, ..Inode::default() }),
-            name_ttl: Duration::ZERO,
-        };
-        let mut made_up: Vec<(u64, Vec<u8>, Node)> = Vec::new();
-        if offset < EntryNo::FIRST.0 {
-            let parent = match node {
-                Node::File(volume, dir) => {
-                    fs.view(volume)?.parent(dir)?.map_or(node, |parent| Node::File(volume, parent))
-                }
-                Node::Snapshots(volume) => Node::File(volume, InodeNo::ROOT),
-                Node::Clones => Node::File(fs.main_volume(), InodeNo::ROOT),
-            };
-            made_up.extend([(1, b".".to_vec(), node), (2, b"..".to_vec(), parent)]);
-        }
-        match node {
-            Node::File(volume, dir) if self.show_snapshots => made_up.extend(
-                self.grafts(volume, dir)?
-                    .into_iter()
-                    .zip(3..)
-                    .map(|((name, graft), offset)| (offset, name.to_vec(), graft)),
-            ),
-            Node::File(..) => {}
-            graft => {
-                let first = VolumeId((offset + 1).saturating_sub(EntryNo::FIRST.0).min(u32::MAX.into()) as u32);
-                let records = fs.listed(self.listed_by(graft)?, first, LIST_BATCH).into_iter();
-                made_up.extend(records.map(|record| {
-                    (EntryNo::FIRST.0 + u64::from(record.id.0), record.name, Node::File(record.id, InodeNo::ROOT))
-                }));
+    pub fn grafts(&self, dir: File) -> Vec<(&'static [u8], Node)> {
+        let mut grafts = Vec::new();
+        if dir.inode == InodeNo::ROOT && dir.volume.is_live {
+            grafts.push((SNAPSHOTS_DIR, Node::Snapshots(dir.volume)));
+            if dir.volume.family == Family::MAIN {
+                grafts.push((CLONES_DIR, Node::Clones));
             }
         }
-        let (volume, dir) = if let Node::File(volume, dir) = node { (volume, dir) } else { (VolumeId(0), InodeNo(0)) };
-        let horizon = self.horizon(handle, offset == 0);
-        for (at, name, node) in made_up.into_iter().filter(|(at, ..)| *at > offset) {
-            let unread = bare(node, (libc::S_IFDIR >> 12) as u8);
-            let found = Found {
-                attr: if whole && at > 2 { self.attr(node).unwrap_or(unread.attr) } else { unread.attr },
-                ..unread
-            };
-            if !add(Listed { offset: at, name: OsStr::from_bytes(&name), found }) {
-                return Ok(());
+        grafts
+    }
+
+    /// What `.by-time` holds.
+    pub fn dated(&self, owner: Identity) -> Vec<(i64, VolumeId)> {
+        if self.fs().counters().volume < DATED_LIMIT { self.fs().by_second(owner.family) } else { Vec::new() }
+    }
+
+    pub fn root_of(&self, volume: VolumeId, route: Route) -> Result<Node> {
+        Ok(Node::File(File::root_of(self.fs().identify(volume)?, route)))
+    }
+
+    /// The directory that holds a directory. A deleted one has none.
+    pub fn parent(&self, node: Node) -> Result<Option<Node>> {
+        let fs = self.fs();
+        Ok(Some(match node {
+            Node::File(dir) if dir.inode != InodeNo::ROOT => {
+                let parent = fs.look(dir.volume.id, |view| view.parent(dir.inode))?;
+                return Ok(parent.map(|parent| Node::File(dir.beside(parent))));
             }
-        }
-        if dir == InodeNo(0) {
-            return Ok(());
-        }
-        let view = fs.view(volume)?;
-        view.entries(dir, EntryNo(offset.saturating_add(1))..horizon, |number, entry| {
-            let node = Node::File(volume, entry.inode);
-            // An inode that cannot be read is still listed; looking it up then gives the error.
-            let inode = if whole { view.inode(entry.inode).ok() } else { None };
-            let found = inode.map_or_else(
-                || bare(node, entry.file_type),
-                |inode| Found { attr: attr_of(self.id(node), &inode), name_ttl: LONG },
-            );
-            Ok(add(Listed { offset: number.0, name: OsStr::from_bytes(&entry.name), found }))
-        })
+            Node::File(root) if self.scope.has_as_root(root.volume) => node,
+            Node::File(root) if root.volume.is_live => Node::Clones,
+            Node::File(root) if root.route == Route::ByTime => Node::ByTime(fs.identify_live(root.volume.family)?),
+            Node::File(root) => Node::Snapshots(fs.identify_live(root.volume.family)?),
+            Node::Snapshots(owner) => Node::File(File::root_of(owner, Route::ByName)),
+            Node::ByTime(owner) => Node::Snapshots(owner),
+            Node::Clones => Node::File(File::root_of(self.scope.root(fs)?, Route::ByName)),
+        }))
     }
 
-    fn horizon(&self, handle: u64, rewound: bool) -> EntryNo {
-        let now = self.fs().counters().entry;
-        *self
-            .horizons
-            .lock()
-            .1
-            .entry(handle)
-            .and_modify(|horizon| *horizon = if rewound { now } else { *horizon })
-            .or_insert(now)
+    /// Counts the reference that the kernel is about to get. `epoch` is from before anything was read.
+    pub fn hand_out(&self, found: Found, epoch: u64) -> Found {
+        self.references.add(found.attr.ino, found.shape());
+        if self.epoch.load(SeqCst) == epoch { found } else { found.uncached() }
     }
 
-    fn check_owner(uid: Option<u32>) -> Result<()> {
-        if uid == Some(0) || uid == Some(rustix::process::geteuid().as_raw()) {
-            Ok(())
-        } else {
-            Err(Error::NotPermitted)
+    /// Looks a name up. Node 0 in the answer lets the kernel remember that the name is absent.
+    pub fn lookup(&self, parent: INodeNo, name: &[u8], pid: u32) -> Result<Found> {
+        let epoch = self.epoch.load(SeqCst);
+        let found = self.across_a_rollback(|| match name {
+            b"." => self.find_by_handle(parent),
+            b".." => self.find_parent(parent, pid),
+            _ => self.find_in(self.node(parent)?, name),
+        })?;
+        if found.attr.ino == INodeNo(0) {
+            return Ok(found);
         }
+        errand::bind()?;
+        Ok(self.hand_out(found, epoch))
     }
 
-    /// Makes an inode, or in `.snapshots` a snapshot. With no name it is an unnamed temporary file.
-    pub fn make(&self, parent: INodeNo, name: Option<&[u8]>, new: NewInode) -> Result<Found> {
-        if let (Node::Snapshots(volume), Some(name), libc::S_IFDIR) = (self.node(parent), name, new.mode & libc::S_IFMT)
-        {
-            Self::check_owner(Some(new.uid))?;
-            let record = self.fs().create_snapshot(self.fs().volume(volume)?.family, name, Maker::Person)?;
-            return Ok(self.hand_out(self.attr(Node::File(record.id, InodeNo::ROOT))?, Duration::ZERO));
+    /// The node of a file handle, which the kernel does not hold. It compares the generations itself.
+    fn find_by_handle(&self, id: INodeNo) -> Result<Found> {
+        let found = self.find(self.scope.node(self.fs(), id)?)?;
+        if found.attr.ino == id && found.attr.nlink > 0 { Ok(found) } else { Err(Error::Stale) }
+    }
+
+    /// The kernel asks this to find the path of a handle's directory, and next lists the parent for its name.
+    fn find_parent(&self, id: INodeNo, pid: u32) -> Result<Found> {
+        let node = self.node(id)?;
+        let found = self.find(self.parent(node)?.ok_or(Error::Stale)?)?;
+        if !matches!(node, Node::File(_)) {
+            self.listings.reveal_grafts_once(found.attr.ino, pid);
         }
-        let (volume, dir) = self.file(parent)?;
-        let (number, inode) =
-            self.fs().edit(volume, Cost::Adds(new.target.len() as u64), |txn| txn.make(dir, name, new))?;
-        let found = self.hand_out(attr_of(self.id(Node::File(volume, number)), &inode), LONG);
-        self.abandon(volume, name.is_none().then_some(number));
         Ok(found)
     }
 
-    /// Two nodes of one volume.
-    fn pair(&self, a: INodeNo, b: INodeNo) -> Result<(VolumeId, InodeNo, InodeNo)> {
-        match (self.node(a), self.node(b)) {
-            (Node::File(volume, a), Node::File(other, b)) if volume == other => Ok((volume, a, b)),
-            (a, b) if a == b => Err(Error::NotPermitted),
-            _ => Err(Error::CrossVolume),
+    fn find_in(&self, parent: Node, name: &[u8]) -> Result<Found> {
+        let fs = self.fs();
+        let node = match parent {
+            Node::File(dir) => return self.find_in_directory(dir, name),
+            _ if name.len() > NAME_LIMIT => return Err(Error::NameTooLong),
+            Node::Clones => self.root_of(fs.named(None, name)?.id, Route::ByName)?,
+            Node::Snapshots(owner) => match fs.named(Some(owner.family), name) {
+                Err(Error::NotFound) if name == BY_TIME_DIR => Node::ByTime(owner),
+                named => self.root_of(named?.id, Route::ByName)?,
+            },
+            Node::ByTime(owner) => {
+                let wanted = parse_time_name(name).ok_or(Error::NotFound)?;
+                let (_, id) =
+                    self.dated(owner).into_iter().find(|(second, _)| *second == wanted).ok_or(Error::NotFound)?;
+                self.root_of(id, Route::ByTime)?
+            }
+        };
+        // Volumes come and go without the kernel.
+        Ok(Found { name_ttl: Duration::ZERO, ..self.find(node)? })
+    }
+
+    fn find_in_directory(&self, dir: File, name: &[u8]) -> Result<Found> {
+        if let Some((_, graft)) = self.grafts(dir).into_iter().find(|(graft, _)| *graft == name) {
+            return Ok(Found { name_ttl: LONG, ..self.find(graft)? });
         }
+        self.fs().look(dir.volume.id, |view| match view.lookup(dir.inode, name)? {
+            Some((_, entry)) => Ok(self.describe(dir.beside(entry.inode), &view.inode(entry.inode)?)),
+            // A clone may get a mount of its own, and the names made there could not be announced here.
+            None if dir.volume.is_live && !self.scope.has_as_root(dir.volume) => Ok(Found::bare(INodeNo(0), 0)),
+            None => Ok(Found { name_ttl: LONG, ..Found::bare(INodeNo(0), 0) }),
+        })
     }
 
-    pub fn link(&self, id: INodeNo, parent: INodeNo, name: &[u8]) -> Result<Found> {
-        let (volume, inode, dir) = self.pair(id, parent)?;
-        Ok(self.hand_out(attr_of(id, &self.fs().edit(volume, Cost::Adds(0), |txn| txn.link(inode, dir, name))?), LONG))
-    }
-
-    fn check_not_graft(dir: InodeNo, name: &[u8]) -> Result<()> {
-        if dir == InodeNo::ROOT && [SNAPSHOTS_DIR, CLONES_DIR].contains(&name) {
-            Err(Error::NotPermitted)
-        } else {
-            Ok(())
+    /// The id under which the kernel holds an inode of a live volume, if it does.
+    pub fn held(&self, volume: Identity, inode: InodeNo) -> Option<INodeNo> {
+        if inode == InodeNo::ROOT && self.scope.has_as_root(volume) {
+            return Some(INodeNo::ROOT);
         }
-    }
-
-    /// Removes a name, or in `.snapshots` a snapshot.
-    pub fn remove(&self, uid: Option<u32>, parent: INodeNo, name: &[u8], is_dir: bool) -> Result<()> {
-        if let graft @ Node::Snapshots(_) = self.node(parent) {
-            Self::check_owner(uid)?;
-            return self.fs().delete_volume(self.fs().named(self.listed_by(graft)?, name)?.id).map(drop);
-        }
-        let (volume, dir) = self.file(parent)?;
-        Self::check_not_graft(dir, name)?;
-        self.fs()
-            .edit(volume, Cost::Deletes, |txn| txn.unlink(dir, name, is_dir))
-            .map(|orphan| self.abandon(volume, orphan))
-    }
-
-    pub fn rename(&self, from: (INodeNo, &[u8]), to: (INodeNo, &[u8]), mode: RenameMode) -> Result<()> {
-        let (volume, from_dir, to_dir) = self.pair(from.0, to.0)?;
-        Self::check_not_graft(from_dir, from.1)?;
-        let orphan =
-            self.fs().edit(volume, Cost::Alters, |txn| txn.rename((from_dir, from.1), (to_dir, to.1), mode))?;
-        self.abandon(volume, orphan);
-        Ok(())
-    }
-
-    /// Has an inode without links removed, once the kernel has let go of it.
-    fn abandon(&self, volume: VolumeId, orphan: Option<InodeNo>) {
-        orphan
-            .filter(|inode| self.references.orphan(self.id(Node::File(volume, *inode))))
-            .into_iter()
-            .for_each(|inode| self.fs().reap(volume, inode));
+        let file = File { volume, route: Route::ByName, inode };
+        let held_as = |shape| Some(self.id(file, shape)).filter(|id| self.references.shape(*id) == Some(shape));
+        held_as(Shape::Other).or_else(|| held_as(Shape::Directory)).filter(|_| self.scope.shows(volume))
     }
 
     pub fn forget(&self, id: INodeNo, count: u64) {
         if self.references.forget(id, count) {
-            self.file(id).into_iter().for_each(|(volume, inode)| self.fs().reap(volume, inode));
+            self.release_orphan(id);
         }
     }
 
-    /// Makes the kernel drop all that it knows of a volume that was rolled back. No lock may be held,
-    /// because the kernel may need answers first. A notice fails only where nothing is cached.
-    pub fn invalidate(&self, kernel: &Notifier, done: &RolledBack) {
-        if done.saved.family == Family::MAIN {
-            // The old names are cached as present, and the new ones perhaps as absent.
-            for volume in [done.saved.id, done.new] {
-                let entries = self.fs().view(volume).map(|view| view.list(InodeNo::ROOT).0).unwrap_or_default();
-                entries
-                    .iter()
-                    .for_each(|entry| drop(kernel.inval_entry(INodeNo::ROOT, OsStr::from_bytes(&entry.name))));
-            }
-            let _ = kernel.inval_inode(INodeNo::ROOT, 0, 0);
+    pub fn release_orphan(&self, id: INodeNo) {
+        // The orphans of a volume that has been deleted went with it.
+        if let Ok(Node::File(file)) = self.scope.node(self.fs(), id) {
+            self.sessions.reap_unless_held(file.volume, file.inode);
         }
-        self.references.in_volume(done.old).into_iter().for_each(|id| drop(kernel.inval_inode(id, 0, 0)));
     }
 }

@@ -1,74 +1,152 @@
-//! The kernel's node ids. An id is a volume and an inode side by side, so it is also a stable `st_ino`.
-//! The kernel's references are counted, because a deleted file lives until the last one goes.
+//! The kernel's node ids. An id is a volume's number and an inode side by side, so it is also a stable `st_ino`.
+//! A rollback gives a volume's files a new number, and leaves its directories theirs.
 
-use fuser::INodeNo;
-use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use std::hash::Hasher;
 
-use crate::fs::catalog::VolumeId;
-use crate::fs::items::InodeNo;
+use fuser::{Generation, INodeNo};
+use siphasher::sip::SipHasher13;
 
-/// In a clone, the inode number of its `.snapshots`.
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::fs::catalog::{Family, Identity, VolumeId};
+use crate::fs::items::{InodeNo, Timestamp};
+
+/// The inode numbers of the directories that a mount makes up.
 const SNAPSHOTS: u64 = 2;
 const CLONES: u64 = 3;
-/// Marks, in a reference count, a node whose last link has gone.
-const ORPHAN: u64 = 1 << 63;
+const BY_TIME: u64 = 4;
+/// Set in the number of a snapshot that was reached through `.by-time`. The kernel allows a directory one path.
+const DATED: u32 = 1 << (VolumeId::BITS - 1);
+/// `.by-time` is empty in a pool that has given out this many ids, long before one could be mistaken for dated.
+pub const DATED_LIMIT: VolumeId = VolumeId(DATED / 2);
+
+/// What a mount has as its root.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Pool,
+    Clone(Family),
+    Snapshot(VolumeId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    ByName,
+    ByTime,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Node {
-    File(VolumeId, InodeNo),
+    File(File),
     /// The `.snapshots` of a live volume.
-    Snapshots(VolumeId),
+    Snapshots(Identity),
+    /// The `.by-time` in that.
+    ByTime(Identity),
     Clones,
 }
 
-impl Node {
-    /// The main volume's root and its `.snapshots` keep their ids through a rollback.
-    pub fn id(self, main: VolumeId) -> INodeNo {
-        let join = |volume: VolumeId, low: u64| u64::from(volume.0) << InodeNo::BITS | low;
-        INodeNo(match self {
-            Self::File(volume, InodeNo::ROOT) if volume == main => INodeNo::ROOT.0,
-            Self::File(volume, inode) => join(volume, inode.0),
-            Self::Snapshots(volume) if volume == main => SNAPSHOTS,
-            Self::Snapshots(volume) => join(volume, SNAPSHOTS),
-            Self::Clones => CLONES,
-        })
+/// An inode as a mount shows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct File {
+    pub volume: Identity,
+    pub route: Route,
+    pub inode: InodeNo,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    Directory,
+    Other,
+}
+
+impl Shape {
+    pub fn of_mode(mode: u32) -> Self {
+        if mode & libc::S_IFMT == libc::S_IFDIR { Self::Directory } else { Self::Other }
+    }
+}
+
+impl File {
+    pub fn root_of(volume: Identity, route: Route) -> Self {
+        Self { volume, route, inode: InodeNo::ROOT }
     }
 
-    pub fn from_id(id: INodeNo, main: impl FnOnce() -> VolumeId) -> Self {
-        let volume = Some(VolumeId((id.0 >> InodeNo::BITS) as u32)).filter(|volume| volume.0 != 0).unwrap_or_else(main);
-        match id.0 & ((1 << InodeNo::BITS) - 1) {
-            SNAPSHOTS => Self::Snapshots(volume),
-            CLONES => Self::Clones,
-            inode => Self::File(volume, InodeNo(inode)),
+    /// Another inode of the same volume.
+    pub fn beside(self, inode: InodeNo) -> Self {
+        Self { inode, ..self }
+    }
+}
+
+impl Scope {
+    pub fn root(self, fs: &Fs) -> Result<Identity> {
+        match self {
+            Self::Pool => fs.identify_live(Family::MAIN),
+            Self::Clone(family) => fs.identify_live(family),
+            Self::Snapshot(id) => fs.identify(id),
+        }
+    }
+
+    pub fn has_as_root(self, volume: Identity) -> bool {
+        match self {
+            Self::Pool => volume.is_live && volume.family == Family::MAIN,
+            Self::Clone(family) => volume.is_live && volume.family == family,
+            Self::Snapshot(id) => volume.id == id,
+        }
+    }
+
+    pub fn shows(self, volume: Identity) -> bool {
+        match self {
+            Self::Pool => true,
+            Self::Clone(family) => volume.family == family,
+            Self::Snapshot(id) => volume.id == id,
+        }
+    }
+
+    pub fn id(self, node: Node, shape: Shape) -> INodeNo {
+        let (volume, route, low) = match node {
+            Node::File(file) => (file.volume, file.route, file.inode.0),
+            Node::Snapshots(volume) => (volume, Route::ByName, SNAPSHOTS),
+            Node::ByTime(volume) => (volume, Route::ByName, BY_TIME),
+            Node::Clones => return INodeNo(CLONES),
+        };
+        let number = if shape == Shape::Directory { volume.lasting_id } else { volume.id };
+        // A snapshot or a clone that is mounted alone leaves its number out, so that a file has one in them all.
+        let is_plain = if self == Self::Pool { low < InodeNo::FIRST.0 } else { number == volume.lasting_id };
+        let high = match route {
+            Route::ByTime => number.0 | DATED,
+            Route::ByName if is_plain && self.has_as_root(volume) => 0,
+            Route::ByName => number.0,
+        };
+        INodeNo(u64::from(high) << InodeNo::BITS | low)
+    }
+
+    /// The node that has this id, if it is of the right shape. The id may come from a file handle, and so be anything.
+    pub fn node(self, fs: &Fs, id: INodeNo) -> Result<Node> {
+        let (high, low) = ((id.0 >> InodeNo::BITS) as u32, id.0 & ((1 << InodeNo::BITS) - 1));
+        let (volume, route) = if high == 0 {
+            (self.root(fs)?, Route::ByName)
+        } else if high & DATED != 0 && high >= fs.counters().volume.0 {
+            (fs.identify(VolumeId(high & !DATED))?, Route::ByTime)
+        } else {
+            (fs.identify(VolumeId(high))?, Route::ByName)
+        };
+        if !self.shows(volume) || (route == Route::ByTime && (volume.is_live || self.has_as_root(volume))) {
+            return Err(Error::Stale);
+        }
+        match low {
+            SNAPSHOTS if volume.is_live => Ok(Node::Snapshots(volume)),
+            BY_TIME if volume.is_live => Ok(Node::ByTime(volume)),
+            CLONES if self == Self::Pool => Ok(Node::Clones),
+            inode => Ok(Node::File(File { volume, route, inode: InodeNo(inode) })),
         }
     }
 }
 
-#[derive(Default)]
-pub struct References(Mutex<FxHashMap<u64, u64>>);
-
-impl References {
-    pub fn add(&self, id: INodeNo) {
-        *self.0.lock().entry(id.0).or_default() += 1;
+/// Tells apart the files that have had one id: a crash takes back the numbers that it finds uncommitted.
+pub fn generation(volume: Identity, born: Option<Timestamp>) -> Generation {
+    let mut hasher = SipHasher13::new();
+    for time in [volume.created, born.unwrap_or_default()] {
+        hasher.write(&time.seconds.to_le_bytes());
+        hasher.write(&time.nanos.to_le_bytes());
     }
-
-    /// Notes that a node has no links. Returns whether it has no references either.
-    pub fn orphan(&self, id: INodeNo) -> bool {
-        self.0.lock().get_mut(&id.0).map(|count| *count |= ORPHAN).is_none()
-    }
-
-    /// Drops references. Returns whether they were the last to an orphan.
-    pub fn forget(&self, id: INodeNo, dropped: u64) -> bool {
-        let mut counts = self.0.lock();
-        match counts.get_mut(&id.0) {
-            Some(count) if *count & !ORPHAN > dropped => *count -= dropped,
-            _ => return counts.remove(&id.0).is_some_and(|count| count & ORPHAN != 0),
-        }
-        false
-    }
-
-    pub fn in_volume(&self, volume: VolumeId) -> Vec<INodeNo> {
-        self.0.lock().keys().filter(|id| *id >> InodeNo::BITS == u64::from(volume.0)).map(|id| INodeNo(*id)).collect()
-    }
+    // A file handle has room for 32 bits.
+    Generation(hasher.finish() >> 32)
 }

@@ -3,24 +3,35 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use fuser::MountOption;
 use rustix::mount::{MountFlags, UnmountFlags};
 
+use super::attach;
 use super::control::{Answer, Call, Client};
+use crate::admin::config::PoolConfig;
 use crate::admin::mounts::{self, Mount};
-use crate::admin::pool::{Home, INDEX_DIR};
+use crate::admin::pool::INDEX_DIR;
 use crate::admin::request::Request;
 use crate::backend::location::{Location, resolved_shard};
 use crate::error::{Context, Error, Result};
 use crate::text;
 
-/// A daemon whose last mount has gone begins to close well within this time.
-const CLOSING_TIME: Duration = Duration::from_secs(3);
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detach {
+    UnlessBusy,
+    /// At once. The filesystem lives on for those who are using it.
+    Lazily,
+    /// Failing the requests that are under way, for a daemon that does not answer.
+    ByForce,
+}
 
+/// The mount at a path, which may be a bind mount of a directory in the pool.
 fn find(mountpoint: &Path) -> Result<Mount> {
-    mounts::at(mountpoint).ok_or_else(|| Error::Invalid(format!("{} is not a shardfs mount", text::show(mountpoint))))
+    let found = mounts::holding(mountpoint).filter(|(mount, inside)| *inside == mount.subdir);
+    found
+        .map(|(mount, _)| mount)
+        .ok_or_else(|| Error::Invalid(format!("{} is not a shardfs mount", text::show(mountpoint))))
 }
 
 /// Makes a call. Returns whether a daemon was there to carry it out.
@@ -41,7 +52,7 @@ pub fn vet(typed: &Path) -> Result<PathBuf> {
     let shown = text::show(typed);
     if let Some(mount) = mounts::at(typed) {
         match fs::metadata(typed).and_then(|_| Ok(rustix::fs::statvfs(typed)?)) {
-            Err(error) if error.raw_os_error() == Some(libc::ENOTCONN) => detach(&mount.mountpoint, true)?,
+            Err(error) if error.raw_os_error() == Some(libc::ENOTCONN) => detach(&mount.mountpoint, Detach::Lazily)?,
             _ => {
                 return Err(Error::Busy(format!("the pool {} is already mounted at {shown}", text::show(&mount.pool))));
             }
@@ -55,12 +66,12 @@ pub fn vet(typed: &Path) -> Result<PathBuf> {
 }
 
 /// Refuses a mount point that would hide a part of the pool, or lies in one. Call it after the fork.
-pub fn check_apart(home: &Home, mountpoint: &Path) -> Result<()> {
+pub fn check_apart(pool_dir: &Path, config: &PoolConfig, mountpoint: &Path) -> Result<()> {
     let shown = text::show(mountpoint);
-    let dirs = Location::parse_all(&home.config.shards)?
+    let dirs = Location::parse_all(&config.shards)?
         .into_iter()
         .filter_map(|shard| if let Location::Dir(dir) = shard { Some(dir) } else { None });
-    let own = [(home.dir.clone(), "pool"), (home.dir.join(INDEX_DIR), "index")];
+    let own = [(pool_dir.to_owned(), "pool"), (pool_dir.join(INDEX_DIR), "index")];
     for (dir, what) in dirs.map(|dir| (dir, "shard")).chain(own) {
         let real = resolved_shard(&dir);
         let hidden = real.starts_with(mountpoint)
@@ -76,13 +87,17 @@ pub fn check_apart(home: &Home, mountpoint: &Path) -> Result<()> {
 }
 
 /// Takes a mount out of the tree, as root or through `fusermount3`.
-fn detach(mountpoint: &Path, lazily: bool) -> Result<()> {
+pub fn detach(mountpoint: &Path, how: Detach) -> Result<()> {
     let doing = format!("cannot unmount {}", text::show(mountpoint));
-    match rustix::mount::unmount(mountpoint, if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() }) {
+    let (flags, switches) = match how {
+        Detach::UnlessBusy => (UnmountFlags::empty(), "-u"),
+        Detach::Lazily => (UnmountFlags::DETACH, "-uz"),
+        Detach::ByForce => (UnmountFlags::FORCE, "-u"),
+    };
+    match rustix::mount::unmount(mountpoint, flags) {
         Err(rustix::io::Errno::PERM) => {
             let mut command = std::process::Command::new("fusermount3");
-            let output =
-                command.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mountpoint).output().context(&doing)?;
+            let output = command.arg(switches).arg("--").arg(mountpoint).output().context(&doing)?;
             if output.status.success() { Ok(()) } else { Err(text::escape(output.stderr.trim_ascii())).context(doing) }
         }
         Err(rustix::io::Errno::BUSY) => {
@@ -106,11 +121,13 @@ pub fn unmount(mountpoint: &Path) -> Result<()> {
         // A daemon that cannot be called, as when its pool directory has moved, still answers an fsync.
         let _ = fs::File::open(&mount.mountpoint).and_then(|root| root.sync_all());
     }
-    detach(&mount.mountpoint, false)?;
+    detach(&mount.mountpoint, Detach::UnlessBusy)?;
     let Some(mut client) = client else { return Ok(()) };
-    // Under a bind mount or in another mount namespace the filesystem lives on, and so does its daemon.
-    if !client.answers_within(CLOSING_TIME) && ask(&mount, &Call::Execute(Request::Sync))? {
-        log::warn!("everything is durable, but the pool is still mounted elsewhere, so its daemon stays");
+    // The daemon stays for its other mounts, and for this one under a bind mount or in another mount namespace.
+    if ask(&mount, &Call::Execute(Request::Sync)).context("unmounted, but the last changes are not safe yet")? {
+        if mount.part.is_whole() && mount.subdir.as_os_str().is_empty() {
+            log::warn!("everything is durable, but the pool is still mounted elsewhere, so its daemon stays");
+        }
         return Ok(());
     }
     let last_word = client.next()?;
@@ -126,7 +143,7 @@ pub fn unmount(mountpoint: &Path) -> Result<()> {
 pub fn withdraw(own: &Mount) -> bool {
     own.is_on_top() && {
         own.write_back();
-        detach(&own.mountpoint, false).or_else(|_| detach(&own.mountpoint, true)).is_ok()
+        detach(&own.mountpoint, Detach::UnlessBusy).or_else(|_| detach(&own.mountpoint, Detach::Lazily)).is_ok()
     }
 }
 
@@ -136,20 +153,19 @@ pub fn remount(mountpoint: &Path, read_only: bool, options: &[MountOption]) -> R
     // statvfs and mount number these flags alike.
     let kept = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC | MountFlags::SYNCHRONOUS;
     let present = rustix::fs::statvfs(&mount.mountpoint).context(&doing)?.f_flag.bits();
-    let mut flags = MountFlags::from_bits_retain(present as u32) & kept;
-    for option in options {
-        match option {
-            MountOption::Suid | MountOption::NoSuid => flags.set(MountFlags::NOSUID, *option == MountOption::NoSuid),
-            MountOption::Dev | MountOption::NoDev => flags.set(MountFlags::NODEV, *option == MountOption::NoDev),
-            MountOption::Exec | MountOption::NoExec => flags.set(MountFlags::NOEXEC, *option == MountOption::NoExec),
-            MountOption::Sync | MountOption::Async => flags.set(MountFlags::SYNCHRONOUS, *option == MountOption::Sync),
-            _ => {}
-        }
-    }
+    let present = MountFlags::from_bits_retain(present as u32) & kept;
+    let mut flags = attach::apply(present, options);
     flags.set(MountFlags::RDONLY, read_only);
+    if !read_only && mount.part.snapshot.is_some() {
+        return Err("a snapshot cannot be changed").context(doing);
+    }
     if !read_only {
         ask(&mount, &Call::CheckWritable).context(&doing)?;
     }
     rustix::mount::mount_remount(&mount.mountpoint, flags, "").context(&doing)?;
+    if flags.contains(MountFlags::SYNCHRONOUS) != present.contains(MountFlags::SYNCHRONOUS) {
+        let is_sync = flags.contains(MountFlags::SYNCHRONOUS);
+        ask(&mount, &Call::Remounted { part: mount.part.clone(), is_sync }).context(&doing)?;
+    }
     ask(&mount, &Call::Execute(Request::Sync)).map(drop)
 }

@@ -1,12 +1,10 @@
 //! Sends outcomes to the kernel: a value if all went well, and otherwise its errno.
 
-use fuser::{Errno, FileHandle, FopenFlags, Generation, ReplyCreate, ReplyEntry, ReplyXattr};
+use fuser::{Errno, ReplyCreate, ReplyEntry, ReplyXattr};
 
-use super::namespace::{Found, LONG};
+use super::handles::Handle;
+use super::namespace::Found;
 use crate::error::Result;
-
-/// The handle of every file that is open for writing.
-pub const WRITABLE: FileHandle = FileHandle(1);
 
 /// Sends `$outcome` through `$reply`, as `$send` says if it is good and as an errno if not.
 macro_rules! answer {
@@ -19,18 +17,28 @@ macro_rules! answer {
 }
 pub(super) use answer;
 
-pub fn send_entry(reply: ReplyEntry, outcome: Result<Found>) {
-    answer!(reply, outcome, |found| reply.entry_with_ttls(&LONG, &found.name_ttl, &found.attr, Generation(0)));
+/// Runs work that waits for the kernel on a thread of its own, since the kernel may need all those of the mount.
+pub fn apart(work: impl FnOnce() + Send + 'static) {
+    // A reply that is dropped with the work says EIO.
+    if let Err(error) = std::thread::Builder::new().name("apart".into()).spawn(work) {
+        log::error!("cannot start a thread: {error}");
+    }
 }
 
-pub fn send_created(reply: ReplyCreate, outcome: Result<Found>) {
-    answer!(reply, outcome, |found| reply.created(
-        &LONG,
+pub fn send_entry(reply: ReplyEntry, outcome: Result<Found>) {
+    answer!(reply, outcome, |found| reply.entry_with_ttls(
+        &found.attr_ttl,
+        &found.name_ttl,
         &found.attr,
-        Generation(0),
-        WRITABLE,
-        FopenFlags::FOPEN_KEEP_CACHE
+        found.generation
     ));
+}
+
+pub fn send_created(reply: ReplyCreate, outcome: Result<(Found, Handle)>) {
+    answer!(reply, outcome, |(found, handle)| {
+        let Found { attr, generation, attr_ttl, name_ttl, .. } = found;
+        reply.created_with_ttls(&attr_ttl, &name_ttl, &attr, generation, handle.number(), handle.flags())
+    });
 }
 
 pub fn send_xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>>) {

@@ -186,9 +186,9 @@ impl Run {
     fn roll_back(&mut self) -> bool {
         let Some(target) = self.pick_volume(|volume| !volume.live) else { return false };
         let done = self.pool().fs.roll_back(target, |_| ()).unwrap();
-        self.model.copy(done.old, done.saved);
-        self.model.copy(target, self.pool().fs.volume(done.new).unwrap());
-        self.model.0.remove(&done.old);
+        self.model.copy(done.old.id, done.saved);
+        self.model.copy(target, self.pool().fs.volume(done.new.id).unwrap());
+        self.model.0.remove(&done.old.id);
         true
     }
 

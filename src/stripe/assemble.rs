@@ -250,6 +250,7 @@ fn seat_members(
     }
     // A side that was mounted alone, and wrote nothing, may have counted further.
     state.head.sequence = heads.iter().map(|(_, head)| head.sequence).max().unwrap_or(chosen.sequence);
+    state.file_flags = verified().map(|(_, found)| found.file_flags).collect();
     mark_absentees(&mut state);
     state.heads_found.push(chosen);
     for (_, head) in heads {

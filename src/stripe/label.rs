@@ -14,6 +14,8 @@ pub const FORMAT_VERSION: u32 = 1;
 pub const ENVELOPE_LIMIT: usize = 4 << 20;
 const LABEL_MAGIC: &[u8; 8] = b"shardfsL";
 const ENCRYPTION: &str = "encryption";
+/// Some inode may be immutable, append-only or not to be dumped.
+const FILE_FLAGS: &str = "file-flags";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
@@ -73,13 +75,24 @@ impl Label {
         self.features.iter().any(|feature| feature == ENCRYPTION)
     }
 
+    pub fn has_file_flags(&self) -> bool {
+        self.features.iter().any(|feature| feature == FILE_FLAGS)
+    }
+
+    pub fn with_file_flags(mut self) -> Self {
+        if !self.has_file_flags() {
+            self.features.push(FILE_FLAGS.into());
+        }
+        self
+    }
+
     pub fn encode(&self, keys: &Keys) -> Vec<u8> {
         seal(LABEL_MAGIC, self, keys)
     }
 
     pub fn decode(bytes: &[u8], keys: &Keys) -> Result<Self, Rejected> {
         let label: Self = unseal(LABEL_MAGIC, bytes, keys)?;
-        match label.features.iter().find(|feature| *feature != ENCRYPTION) {
+        match label.features.iter().find(|feature| ![ENCRYPTION, FILE_FLAGS].contains(&feature.as_str())) {
             Some(unknown) => Err(Rejected::Needs(format!("the feature \"{}\"", crate::text::show(unknown)))),
             None => Ok(label),
         }

@@ -32,7 +32,7 @@ impl ShardSet {
     }
 
     pub(super) fn write_labels(&self, disk: &Arc<Disk>, shard: ShardId) -> io::Result<()> {
-        let label = Label { shard, ..self.label.clone() }.encode(&self.keys);
+        let label = Label { shard, ..self.current_label() }.encode(&self.keys);
         disk.change(move |backend| LABEL_FILES.iter().try_for_each(|name| backend.put(name, &label))).wait()
     }
 

@@ -6,6 +6,7 @@ pub mod assemble;
 mod cache;
 pub mod codec;
 pub mod evidence;
+mod features;
 pub mod fetch;
 pub mod grid;
 pub mod head;

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use super::evidence::Flaw;
+use super::features::Spread;
 use super::head::{HEAD_FILE, Head, Role};
 use super::ids::{PoolId, SegmentNo, Slot};
 use super::keys::Keys;
@@ -24,6 +25,7 @@ pub(super) struct Papers {
 pub(super) struct Found {
     pub label: Label,
     pub head: Result<Head, Flaw>,
+    pub file_flags: Spread,
     label_damage: Vec<Fault>,
 }
 
@@ -106,11 +108,14 @@ impl Papers {
             });
         };
         let label_fault = |copy: &Result<Label, Rejected>| match copy {
-            Ok(copy) => (*copy != label).then_some(Fault::Inconsistent),
+            // The two copies gain a feature one after the other.
+            Ok(copy) if copy.clone().with_file_flags() == label.clone().with_file_flags() => None,
+            Ok(_) => Some(Fault::Inconsistent),
             Err(rejected) => Some(fault_of(rejected)),
         };
         let label_damage = labels.iter().filter_map(label_fault).collect();
-        Ok(Found { label, head: self.head(keys, pool), label_damage })
+        let file_flags = Spread::of_file_flags(labels.iter().flatten());
+        Ok(Found { label, head: self.head(keys, pool), file_flags, label_damage })
     }
 }
 

@@ -192,6 +192,7 @@ impl ShardSet {
             }
             crate::backend::workers::stall();
             clock::sleep(POLL_TIME);
+            crate::backend::workers::errand::check_wanted()?;
         }
     }
 }

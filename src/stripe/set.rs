@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::evidence::Flaw;
+use super::features::Spread;
 use super::head::{Head, Member, Phase, Role, Settings};
 use super::ids::{Generation, SegmentNo, Slot, WriterId};
 use super::keys::Keys;
@@ -117,11 +118,12 @@ pub(super) struct State {
     /// A segment that is being written outside the log.
     pub rewriting: Option<SegmentNo>,
     pub holdings: Holdings,
+    pub file_flags: Spread,
 }
 
 pub struct ShardSet {
     pub keys: Arc<Keys>,
-    /// A member's label; the others differ only in the shard id.
+    /// A member's label; the others differ only in the shard id, and in features that were added since `init`.
     pub label: Label,
     pub writer: WriterId,
     pub claim: Claim,
@@ -193,6 +195,7 @@ impl State {
             missed_at: None,
             rewriting: None,
             holdings: Holdings::default(),
+            file_flags: Spread::Nowhere,
         }
     }
 

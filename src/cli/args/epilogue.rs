@@ -59,6 +59,7 @@ pub const IMPORT: &str = epilogue! { plain,
 pub const MOUNT: &str = epilogue! { plain,
     "Mount a pool for all users, with a larger cache" => ["mount /srv/pool /data --allow-other --cache 1G"],
     "Mount it read-only, with options as in fstab" => ["mount /srv/pool /data -o ro,noexec,shard_timeout=10s"],
+    "Mount a snapshot at a fixed path, for a backup" => ["mount /srv/pool /mnt/backup --snapshot monday"],
 };
 
 pub const UNMOUNT: &str = epilogue! { plain,

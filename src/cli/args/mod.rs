@@ -67,23 +67,35 @@ pub enum Command {
     /// Returns once the mount answers, or fails with the cause. With up to M shards missing or bad, the pool still
     /// mounts, reads and writes, and reports that it is degraded. SIGTERM and SIGINT commit and unmount.
     ///
-    /// Snapshots appear under .snapshots and clones under .clones, at the root of the mount.
+    /// Snapshots appear under .snapshots and clones under .clones, at the root of the mount. With --snapshot or
+    /// --clone, one of them is mounted as a filesystem of its own. All the mounts of a pool share one daemon, which
+    /// keeps the cache and the timeouts of the first, and stays until the last has gone.
     #[command(after_long_help = epilogue::MOUNT)]
     Mount(MountArgs),
 
     /// Unmount a pool, and wait until everything written is durable
     ///
-    /// A plain umount is safe too, but returns before the last commit is on the shards.
+    /// A plain umount does the same if the pool was mounted with --blkdev, or if umount.fuse.shardfs is installed.
+    /// Otherwise it is safe too, but returns before the last commit is on the shards.
     #[command(visible_alias = "umount", after_long_help = epilogue::UNMOUNT)]
     Unmount {
         /// Where the pool is mounted
         #[arg(value_hint = ValueHint::DirPath)]
         mountpoint: PathBuf,
+        /// Detach the mount even if it is busy, and do not wait
+        #[arg(long, hide = true)]
+        lazy: bool,
+        /// Fail the requests that are under way, and do not wait
+        #[arg(long, hide = true)]
+        force: bool,
+        /// Remount read-only if the mount is busy
+        #[arg(long, hide = true)]
+        or_read_only: bool,
     },
 
     /// Wait until everything written so far is durable
     ///
-    /// The kernel does not pass sync(1) on to a FUSE filesystem, so use this instead. fsync(2) works as usual.
+    /// The kernel passes sync(1) on only to a pool that is mounted with --blkdev. fsync(2) works as usual.
     #[command(after_long_help = epilogue::SYNC)]
     Sync {
         #[arg(help = TARGET_HELP)]
@@ -181,6 +193,14 @@ pub enum Command {
     Manpages {
         /// The directory to write them to
         dir: PathBuf,
+    },
+
+    /// Write the drop-ins that order each pool after its disks, as a generator of systemd
+    #[command(hide = true)]
+    OrderUnits {
+        /// The directories that systemd passes; the first is written to
+        #[arg(required = true)]
+        dirs: Vec<PathBuf>,
     },
 }
 

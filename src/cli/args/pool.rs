@@ -8,6 +8,7 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, ValueHint};
 
 use super::{JSON_HELP, ROLLBACK_HELP, TARGET_HELP, nonzero_size};
+use crate::mount::attach::Blkdev;
 use crate::stripe::codec::CodecKind;
 use crate::stripe::head::Compression;
 use crate::text;
@@ -93,6 +94,15 @@ pub struct MountArgs {
     /// /etc/fuse.conf
     #[arg(long)]
     pub allow_other: bool,
+    /// Mount so that sync, syncfs and umount wait until everything is durable; only root can
+    #[arg(long, value_enum, value_name = "WHEN", num_args = 0..=1, require_equals = true, default_missing_value = "yes")]
+    pub blkdev: Option<Blkdev>,
+    /// Mount this snapshot by itself, read-only
+    #[arg(long, value_name = "NAME")]
+    pub snapshot: Option<OsString>,
+    /// Mount this clone by itself, or with --snapshot a snapshot of it
+    #[arg(long, value_name = "CLONE")]
+    pub clone: Option<OsString>,
     /// List .snapshots and .clones in the root; they open by name either way
     #[arg(long)]
     pub show_snapshots: bool,
@@ -113,13 +123,16 @@ pub struct MountArgs {
     /// Read the pool's passphrase from FILE [default: the file named in SHARDFS_PASSPHRASE_FILE, or a prompt]
     #[arg(long, value_name = "FILE")]
     pub passphrase_file: Option<PathBuf>,
-    /// Mount options, separated by commas: ro, suid, dev, noatime and the like, or any flag above, as in
+    /// Mount options, separated by commas: ro, suid, dev, noexec and the like, or any flag above, as in
     /// cache=1G; may be repeated
     #[arg(short = 'o', value_name = "OPTIONS")]
     pub options: Vec<OsString>,
     /// Check the options and stop without mounting, as `mount -f` asks of its helpers
     #[arg(long, hide = true)]
     pub fake: bool,
+    /// Called by mount(8), which leaves out the options that are its defaults
+    #[arg(long, hide = true)]
+    pub helper: bool,
     /// Change the kernel's flags on an existing mount.
     #[arg(skip)]
     pub remount: bool,

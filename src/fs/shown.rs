@@ -1,0 +1,53 @@
+//! What the filesystem must ask of the mounts that show it. The kernel holds changes to mapped pages
+//! until it is told to give them up, and a volume that is a mount's root must not be deleted.
+
+use std::sync::{Arc, Weak};
+
+use super::Fs;
+use super::catalog::{Family, Identity, VolumeId};
+use crate::error::{Error, Result};
+
+pub trait Mounts: Send + Sync {
+    /// Returns once the changed pages of one family, or of all, have been written.
+    fn write_back(&self, family: Option<Family>);
+
+    /// Where a mount is that would lose its root if this volume were deleted.
+    fn resting_on(&self, volume: Identity) -> Option<String>;
+}
+
+impl Fs {
+    pub fn show_through(&self, mounts: Weak<dyn Mounts>) {
+        *self.mounts.lock() = Some(mounts);
+    }
+
+    fn mounts(&self) -> Option<Arc<dyn Mounts>> {
+        self.mounts.lock().as_ref()?.upgrade()
+    }
+
+    /// Takes in what programs have changed through shared mappings. No lock may be held.
+    pub fn write_back(&self, family: Option<Family>) {
+        // The kernel forgets a page that is refused, so while the shards are away it is better left there.
+        if let Some(mounts) = self.mounts()
+            && self.blocks().set.check_confirmable().is_ok()
+        {
+            mounts.write_back(family);
+        }
+    }
+
+    /// The same before a snapshot, which waits for the shards if the pool is to.
+    pub(super) fn write_back_for_snapshot(&self, family: Family) -> Result<()> {
+        let set = &self.blocks().set;
+        set.check_writable()?;
+        set.patiently(|| set.check_confirmable())?;
+        self.write_back(Some(family));
+        Ok(())
+    }
+
+    pub(super) fn check_not_mounted(&self, volume: VolumeId) -> Result<()> {
+        let volume = self.identify(volume)?;
+        match self.mounts().and_then(|mounts| mounts.resting_on(volume)) {
+            Some(place) => Err(Error::Busy(format!("it is in use by the mount at {place}; unmount that first"))),
+            None => Ok(()),
+        }
+    }
+}

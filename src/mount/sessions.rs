@@ -1,0 +1,296 @@
+//! The mounts that one daemon serves: the whole pool, and any snapshots and clones by themselves.
+//! The pool closes when the last has gone, and takes no new mount from then on.
+
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use fuser::{MountOption, Session, SessionACL};
+use parking_lot::{Condvar, Mutex};
+use serde::{Deserialize, Serialize};
+
+use super::adapter::Adapter;
+use super::caches::{Kernel, Span};
+use super::daemon::spawn;
+use super::gate::{Gate, Unmount};
+use super::namespace::Namespace;
+use super::nodes::Scope;
+use crate::admin::lock::Activity;
+use crate::admin::mounts::{self, Part};
+use crate::admin::pool::Pool;
+use crate::admin::request::Text;
+use crate::error::{Context, Error, Result};
+use crate::fs::catalog::{Family, Identity};
+use crate::fs::items::InodeNo;
+use crate::fs::shown::Mounts;
+use crate::fs::snapshots::RolledBack;
+use crate::text;
+
+/// Requests to one mount that can wait for shards at the same time.
+const THREADS: usize = 12;
+/// The kernel reports a file as closed a moment after `close` has returned.
+const CLOSE_TIME: Duration = Duration::from_secs(1);
+
+/// What a daemon must know of a mount to serve it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Offer {
+    pub mountpoint: Text,
+    pub part: Part,
+    pub is_read_only: bool,
+    pub allow_other: bool,
+    pub show_snapshots: bool,
+    pub is_sync: bool,
+    pub is_dirsync: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    Serving,
+    /// A signal has come, and the daemon is unmounting.
+    Withdrawing,
+    /// The last mount has gone.
+    Closing,
+    Closed,
+}
+
+struct State {
+    phase: Phase,
+    spaces: Vec<Arc<Namespace>>,
+}
+
+pub struct Sessions {
+    pub pool: Arc<Pool>,
+    state: Mutex<State>,
+    changed: Condvar,
+    /// Held while a mount is taken on or let go of, before `state`.
+    joining: Mutex<()>,
+}
+
+impl Offer {
+    fn place(&self) -> String {
+        text::escape(&text::from_text(&self.mountpoint))
+    }
+}
+
+impl Sessions {
+    pub fn new(pool: Arc<Pool>) -> Arc<Self> {
+        let state = Mutex::new(State { phase: Phase::Serving, spaces: Vec::new() });
+        let sessions = Arc::new(Self { pool, state, changed: Condvar::new(), joining: Mutex::default() });
+        let mounts: Weak<Self> = Arc::downgrade(&sessions);
+        sessions.pool.fs.show_through(mounts);
+        sessions
+    }
+
+    pub fn all(&self) -> Vec<Arc<Namespace>> {
+        self.state.lock().spaces.clone()
+    }
+
+    pub fn with_scope(&self, scope: Scope) -> Option<Arc<Namespace>> {
+        self.state.lock().spaces.iter().find(|space| space.scope == scope).cloned()
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.state.lock().phase
+    }
+
+    /// Finds what a mount would show, and refuses it if that cannot be served.
+    pub fn vet(&self, offer: &Offer) -> Result<Scope> {
+        let Part { clone, snapshot } = &offer.part;
+        if snapshot.is_some() {
+            return Ok(Scope::Snapshot(self.pool.volume_named(clone.as_deref(), snapshot.as_deref())?));
+        }
+        let scope = if clone.is_some() { Scope::Clone(self.pool.family(clone.as_deref())?) } else { Scope::Pool };
+        if let Some(other) = self.with_scope(scope) {
+            let what = if clone.is_some() { "the clone" } else { "the pool" };
+            return Err(Error::Busy(format!(
+                "{what} is mounted at {}; `mount --bind` shows it elsewhere too",
+                other.offer.place()
+            )));
+        }
+        if !offer.is_read_only {
+            self.pool.set().check_writable().context("the pool's daemon takes no writes")?;
+        }
+        Ok(scope)
+    }
+
+    /// Serves the mount that `device` leads to, on threads of its own.
+    pub fn serve(self: &Arc<Self>, offer: Offer, device: OwnedFd, unmount: Unmount) -> Result<Arc<Namespace>> {
+        let doing = format!("cannot serve {}", offer.place());
+        let mount = mounts::on(text::to_os_string(&offer.mountpoint).as_ref()).filter(|mount| mount.part == offer.part);
+        let space = Arc::new(Namespace::new(self.clone(), self.vet(&offer)?, offer));
+        let adapter = Adapter { space: space.clone(), gate: Gate::new(THREADS, &device, unmount).context(&doing)? };
+        let mut config = fuser::Config::default();
+        config.mount_options = vec![MountOption::DefaultPermissions];
+        config.n_threads = Some(THREADS);
+        // The kernel keeps other users out if it is to, and it must be able to sync for any of them.
+        let session =
+            Session::from_fd(adapter, device.try_clone().context(&doing)?, SessionACL::All, config).context(&doing)?;
+        space.kernel.get_or_init(|| Kernel { notifier: session.notifier(), device, mount });
+        self.add(&space)?;
+        spawn("session", move || {
+            if let Err(error) = session.run() {
+                log::error!("the FUSE session failed: {error}");
+            }
+        })?;
+        Ok(space)
+    }
+
+    fn add(&self, space: &Arc<Namespace>) -> Result<()> {
+        let _joining = self.joining.lock();
+        self.vet(&space.offer)?;
+        let mut state = self.state.lock();
+        if state.phase != Phase::Serving {
+            return Err(Error::Busy("the pool is being closed".into()));
+        }
+        state.spaces.push(space.clone());
+        drop(state);
+        if let (Scope::Clone(family), Some(guest)) = (space.scope, self.with_scope(Scope::Pool)) {
+            let volume =
+                self.pool.fs.identify_live(family).and_then(|volume| await_closed(&guest, volume).map(|()| volume));
+            guest.doubt_volume(
+                volume.inspect_err(|_| self.state.lock().spaces.retain(|other| !Arc::ptr_eq(other, space)))?,
+            );
+        }
+        self.announce();
+        Ok(())
+    }
+
+    /// Lets go of a mount that the kernel no longer has. Returns whether it was still being served.
+    fn remove(&self, space: &Arc<Namespace>) -> bool {
+        let _joining = self.joining.lock();
+        let mut state = self.state.lock();
+        let Some(index) = state.spaces.iter().position(|other| Arc::ptr_eq(other, space)) else { return false };
+        state.spaces.remove(index);
+        if state.spaces.is_empty() && state.phase == Phase::Serving {
+            state.phase = Phase::Closing;
+        }
+        let goes_on = state.phase == Phase::Serving;
+        drop(state);
+        if goes_on {
+            for orphan in space.references.forget_all() {
+                space.release_orphan(orphan);
+            }
+            self.announce();
+        }
+        self.changed.notify_all();
+        true
+    }
+
+    /// Lets go of the mounts whose end the kernel has reported, and their own threads have yet to see.
+    pub fn prune(&self) {
+        for space in self.all().iter().filter(|space| !space.is_connected()) {
+            self.remove(space);
+        }
+    }
+
+    /// Ends a mount, and returns once its changes are durable. An `umount` of a block device waits for this.
+    pub fn see_off(&self, space: &Arc<Namespace>) {
+        if !self.remove(space) {
+            return;
+        }
+        let mut state = self.state.lock();
+        if state.phase == Phase::Closing {
+            return self.changed.wait_while(&mut state, |state| state.phase != Phase::Closed);
+        }
+        // A daemon that is withdrawing is itself the one who unmounts, and closes the pool next.
+        let must_sync = state.phase == Phase::Serving && !matches!(space.scope, Scope::Snapshot(_));
+        drop(state);
+        if must_sync && let Err(error) = self.pool.fs.sync() {
+            log::error!("{} is unmounted, but its last changes are not durable yet: {error}", space.offer.place());
+        }
+    }
+
+    /// Notes in the pool directory where the pool is mounted.
+    fn announce(&self) {
+        let shown = self.with_scope(Scope::Pool).or_else(|| self.all().first().cloned());
+        if let (Some(space), Some(lock)) = (shown, &*self.pool.lock.lock()) {
+            lock.announce(&Activity::Mounted(space.offer.mountpoint.clone()));
+        }
+    }
+
+    pub fn note_signal(&self) {
+        let mut state = self.state.lock();
+        if state.phase == Phase::Serving {
+            state.phase = Phase::Withdrawing;
+        }
+        self.changed.notify_all();
+    }
+
+    pub fn note_closed(&self) {
+        self.state.lock().phase = Phase::Closed;
+        self.changed.notify_all();
+    }
+
+    /// Waits for the last unmount or for a signal.
+    pub fn await_end(&self) -> Phase {
+        let mut state = self.state.lock();
+        self.changed.wait_while(&mut state, |state| state.phase == Phase::Serving);
+        state.phase
+    }
+
+    pub fn await_unmounts(&self, limit: Duration) {
+        self.changed.wait_while_for(&mut self.state.lock(), |state| !state.spaces.is_empty(), limit);
+    }
+
+    pub fn await_unmount(&self, space: &Arc<Namespace>) {
+        let is_served = |state: &mut State| state.spaces.iter().any(|other| Arc::ptr_eq(other, space));
+        self.changed.wait_while(&mut self.state.lock(), is_served);
+    }
+
+    /// Has an inode without links removed, once every mount has let go of it.
+    pub fn abandon(&self, volume: Identity, orphan: InodeNo) {
+        for space in self.all() {
+            if let Some(id) = space.held(volume, orphan) {
+                space.references.note_orphan(id);
+            }
+        }
+        self.reap_unless_held(volume, orphan);
+    }
+
+    pub fn reap_unless_held(&self, volume: Identity, orphan: InodeNo) {
+        if self.all().iter().all(|space| space.held(volume, orphan).is_none()) {
+            self.pool.fs.reap(volume.id, orphan);
+        }
+    }
+
+    pub fn follow_rollback(&self, done: &RolledBack) {
+        for space in self.all().iter().filter(|space| space.scope.shows(done.new)) {
+            space.follow_rollback(done);
+        }
+    }
+}
+
+/// Fails if files of a clone stay open in the pool's mount, whose cache of them could not be kept true.
+fn await_closed(guest: &Namespace, volume: Identity) -> Result<()> {
+    let began = Instant::now();
+    let is_live = |id| guest.file(id).is_ok_and(|file| file.volume == volume);
+    while guest.handles.cached(volume.family).into_iter().any(is_live) {
+        if began.elapsed() > CLOSE_TIME {
+            let place = guest.offer.place();
+            return Err(Error::Busy(format!("files of the clone are open under {place}/.clones; close them first")));
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Ok(())
+}
+
+impl Mounts for Sessions {
+    fn write_back(&self, family: Option<Family>) {
+        for space in self.all() {
+            for id in space.handles.mappable(family) {
+                space.forget_pages(id, Span::ALL);
+            }
+        }
+    }
+
+    fn resting_on(&self, volume: Identity) -> Option<String> {
+        let rests = |space: &&Arc<Namespace>| match space.scope.root(&self.pool.fs) {
+            // A clone takes its snapshots with it.
+            Ok(root) => {
+                root == volume || (volume.is_live && root.family == volume.family && root.family != Family::MAIN)
+            }
+            Err(_) => false,
+        };
+        self.all().iter().filter(|space| space.is_connected()).find(rests).map(|space| space.offer.place())
+    }
+}
