@@ -58,6 +58,36 @@ fn snapshots_and_clones_open() {
 }
 
 #[test]
+fn flags_birth_times_and_the_numbers_from_before_a_rollback_are_kept() {
+    let rig = open("flags", "--key-file key");
+    rig.sh("shardfs mount pool mnt; stat -c '%n %i %.9W' mnt/{,.clones/branch/}{big,docs} | diff numbers -
+        test \"$(lsattr -d mnt/{big,docs/tiny,docs} | cut -d' ' -f1 | tr -d - | xargs)\" = 'i a d'; shardfs unmount mnt");
+    expect_usable(&rig);
+}
+
+#[test]
+fn files_of_the_first_release_keep_their_numbers_and_have_no_birth_time() {
+    let rig = open("volumes", "--key-file key");
+    rig.sh("shardfs mount pool mnt; echo x >> mnt/link; test $(stat -c %W mnt/link) = 0");
+    let numbers = rig
+        .sh("cd mnt; stat -c %i . .snapshots .clones docs .snapshots/first/{,big} .clones/branch/{,.snapshots,papers}");
+    let in_volume = |volume: u64, inode: u64| volume << 40 | inode;
+    let expected = [
+        1,
+        2,
+        3,
+        in_volume(1, 17),
+        in_volume(2, 1),
+        in_volume(2, 16),
+        in_volume(3, 1),
+        in_volume(3, 2),
+        in_volume(3, 17),
+    ];
+    assert_eq!(numbers.stdout, expected.map(|number| format!("{number}\n")).concat());
+    rig.finish();
+}
+
+#[test]
 fn compressed_and_deduplicated_pools_open() {
     for (name, saving) in [("lz4", "compression"), ("zstd", "compression"), ("dedup", "dedup")] {
         let rig = open(name, "--key-file key");

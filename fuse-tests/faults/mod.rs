@@ -11,6 +11,7 @@ mod flushes;
 mod formats;
 mod histories;
 mod index;
+mod kills;
 mod loss;
 mod moto;
 mod outages;

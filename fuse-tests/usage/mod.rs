@@ -2,17 +2,27 @@
 //! Each test has a pool of its own, and most end with a clean fsck.
 
 mod clones;
+mod containers;
+mod durability;
 mod files;
+mod flags;
+mod handles;
 mod init;
 mod inputs;
 mod install;
 mod lifecycle;
 mod names;
+mod pages;
+mod parts;
+mod privileges;
 mod programs;
+mod recipes;
+mod rollbacks;
 mod snapshots;
 mod space;
 mod status;
 mod tour;
+mod units;
 mod users;
 
 use std::fmt::Debug;
@@ -74,6 +84,13 @@ impl Site {
         self.sh("shardfs unmount mnt; shardfs mount pool mnt");
     }
 
+    /// Runs a Python script that must succeed, with all of `kernel.py` at hand.
+    #[track_caller]
+    fn python(&self, script: &str) -> Outcome {
+        self.write("script.py", format!("{}\n{script}", include_str!("kernel.py")));
+        self.sh("python3 script.py")
+    }
+
     /// Requires a script to fail with exit code 1, and to say why.
     #[track_caller]
     fn refuses(&self, script: &str, words: &str) {
@@ -125,7 +142,7 @@ impl Site {
     fn in_namespace(&self, script: &str) -> Outcome {
         let prologue = r#"trap 'echo "failed at line $LINENO: $BASH_COMMAND" >&2' ERR
             findmnt -rno TARGET | { grep -F /shardfs-test- || true; } | tac | xargs -r umount -cil || true
-            findmnt -rno TARGET -t fuse.shardfs | xargs -r umount -cil || true"#;
+            findmnt -rno TARGET -t fuse.shardfs,fuseblk.shardfs | xargs -r umount -cil || true"#;
         self.write("script", format!("{prologue}\n{script}"));
         self.sh("unshare --mount --propagation private bash -euo pipefail script")
     }

@@ -20,10 +20,15 @@ fn open(path: &str) -> io::Result<File> {
     opened.map_err(|error| io::Error::other(format!("--blkdev needs a loop device, and cannot open {path}: {error}")))
 }
 
+fn free(control: &File) -> io::Result<u32> {
+    sys::free_loop_device(control)
+        .map_err(|error| io::Error::other(format!("--blkdev finds no free loop device: {error}")))
+}
+
 fn empty_loop_device() -> io::Result<File> {
     let (control, backing) = (open("/dev/loop-control")?, rustix::fs::memfd_create("shardfs", MemfdFlags::CLOEXEC)?);
     for _ in 0..TRIES {
-        let device = open(&format!("/dev/loop{}", sys::free_loop_device(&control)?))?;
+        let device = open(&format!("/dev/loop{}", free(&control)?))?;
         match sys::lend_loop_device(&device, &backing) {
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
             lent => return lent.map(|()| device),

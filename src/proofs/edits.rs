@@ -195,8 +195,21 @@ impl Run {
         let (from, to) = ((from.0, from.1.as_slice()), (to.0, to.1.as_slice()));
         let modes = [RenameMode::Replace, RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange];
         let mode = self.rng.choice(modes).unwrap();
-        let real = self.edit(volume, |txn| txn.rename(from, to, mode));
-        let expected = self.model.volume(volume).rename(from, to, mode);
+        let (leaves_whiteout, next) =
+            (mode != RenameMode::Exchange && self.rng.u8(..4) == 0, self.pool().fs.counters().inode);
+        let real = self.edit(volume, |txn| {
+            if leaves_whiteout {
+                txn.rename_leaving_whiteout(from, to, mode, (0, 0))
+            } else {
+                txn.rename(from, to, mode)
+            }
+        });
+        let model = self.model.volume(volume);
+        let expected = model.rename(from, to, mode);
+        if leaves_whiteout && expected.is_ok() && model.find(from).is_none() {
+            model.nodes.insert(next, Arc::new(Node { mode: libc::S_IFCHR, ..Node::default() }));
+            model.attach(from, next);
+        }
         self.note_orphan(volume, real, expected);
     }
 

@@ -3,6 +3,7 @@
 
 mod files;
 mod host;
+mod lulls;
 mod moves;
 mod outages;
 mod points;

@@ -14,15 +14,17 @@ use crate::admin::job::{Job, Progress};
 use crate::admin::pool::{Home, Secret};
 use crate::admin::request::Request;
 use crate::admin::scrub::Depth;
-use crate::backend::Claim;
 use crate::backend::sim::{Fault, Mishap, Trap};
+use crate::backend::{Claim, LABEL_FILES};
 use crate::clock::simulated;
 use crate::error::{Error, Result};
-use crate::proofs::rig::{Rig, SHARD_TIMEOUT, Setup, key};
+use crate::fs::items::{FileFlags, InodeNo};
+use crate::proofs::rig::{Rig, SHARD_TIMEOUT, Setup, disk_at, key};
 use crate::proofs::seeds;
 use crate::stripe::codec::CodecKind;
 use crate::stripe::head::Compression;
 use crate::stripe::ids::Slot;
+use crate::stripe::label::Label;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Work {
@@ -47,9 +49,11 @@ enum Work {
     Relief,
     /// Compacting where no copy fits.
     Punch,
+    /// Giving the labels the feature that a file's first flag needs.
+    Flag,
 }
 
-const WORKS: [Work; 17] = [
+const WORKS: [Work; 18] = [
     Work::Mount,
     Work::Commit,
     Work::CatchUp,
@@ -67,6 +71,7 @@ const WORKS: [Work; 17] = [
     Work::Clear,
     Work::Relief,
     Work::Punch,
+    Work::Flag,
 ];
 
 /// What has become of the first m disks.
@@ -276,6 +281,19 @@ impl Trial {
                 let has_won = rig.rack.disks()[..self.setup.shards].iter().any(|disk| disk.free_bytes() > 120 << 10);
                 (0..self.setup.shards).for_each(|disk| rig.rack.disk(disk).capacity_bytes = self.setup.disk_bytes);
                 return outcome.and(if has_won { Ok(()) } else { Err(Error::NoSpace) });
+            }
+            Work::Flag => {
+                let pool = host.mount()?;
+                set_trap();
+                pool.fs.set_flags(pool.fs.main_volume(), InodeNo::ROOT, FileFlags::NO_DUMP)?;
+                let (set, media) = (pool.set(), host.rig.borrow().rack.media());
+                for (member, _) in set.members().iter().filter(|(_, seat)| seat.writable().is_some()) {
+                    let label = media[disk_at(&member.location)].durable().bytes(LABEL_FILES[0]);
+                    // A disk that has died a moment ago shows none.
+                    let lacks = label.is_some_and(|bytes| !Label::decode(&bytes, &set.keys).unwrap().has_file_flags());
+                    assert!(!lacks, "a shard in service would be read by a release that knows no flags");
+                }
+                return host.files.borrow_mut().store(&pool, 100).map(drop);
             }
             Work::FsckRepair => {
                 set_trap();

@@ -111,7 +111,8 @@ impl Weather {
         }
         self.harms_left -= 1;
         let rig = host.rig.borrow();
-        if let Some((_, medium)) = self.backup.take_if(|(own, _)| *own == disk && host.pool().is_none()) {
+        let can_be_restored = host.pool().is_none() && !rig.rack.disk(disk).dead;
+        if let Some((_, medium)) = self.backup.take_if(|(own, _)| *own == disk && can_be_restored) {
             log::debug!("disk {disk} is put back from its copy");
             rig.rack.disk(disk).load(medium);
             host.was_restored.set(true);
@@ -123,7 +124,11 @@ impl Weather {
             log::debug!("the head of disk {disk} rots");
             rig.rack.disk(disk).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1);
         } else if self.rng.u8(..3) == 0 {
-            host.rot(disk, &mut self.rng);
+            // Its head outlives the rot. If that names a commit of which it has the last copy, a person must step in.
+            match host.opens_without_files_of(&lost) {
+                Ok(()) => host.rot(disk, &mut self.rng),
+                Err(error) => log::debug!("disk {disk} is spared: {error}"),
+            }
         } else {
             host.suffer(disk, Mishap::Dies);
         }

@@ -43,6 +43,18 @@ impl Host {
         self.judge_state(&pool, &read_all(&pool).map_err(|error| error.to_string())?)
     }
 
+    /// Whether the pool would open if these disks kept their heads, and none of their pieces were good.
+    pub fn opens_without_files_of(&self, disks: &[usize]) -> crate::error::Result<()> {
+        let rig = self.rig.borrow();
+        let mut media: Vec<_> = rig.rack.media().iter().map(Medium::durable).collect();
+        for disk in disks {
+            for name in media[*disk].segment_names() {
+                media[*disk].tamper(&name, |bytes| bytes.fill(0xAA));
+            }
+        }
+        rig.with_media(media).try_open(Claim::Read).map(drop)
+    }
+
     /// Fails unless `found` has every fsynced byte. A last commit that has rotted or vanished on one disk, beside
     /// an absent one, looks torn. Then it is enough that there is a notice, and that the bytes can be copied out.
     fn judge_state(&self, pool: &Pool, found: &State) -> Result<(), String> {
