@@ -144,7 +144,7 @@ impl Site {
             findmnt -rno TARGET | { grep -F /shardfs-test- || true; } | tac | xargs -r umount -cil || true
             findmnt -rno TARGET -t fuse.shardfs,fuseblk.shardfs | xargs -r umount -cil || true"#;
         self.write("script", format!("{prologue}\n{script}"));
-        self.sh("unshare --mount --propagation private bash -euo pipefail script")
+        self.sh("unshare --mount --propagation private bash -Eeuo pipefail script")
     }
 }
 

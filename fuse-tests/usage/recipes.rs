@@ -18,7 +18,7 @@ pub fn recipe(site: &Site, heading: &str, word: &str) -> String {
 /// Runs a script in namespaces of its own, which end its servers with it.
 fn with_servers(site: &Site, script: &str) {
     site.write("servers", format!("set -x; ip link set lo up\n{script}"));
-    site.sh("unshare --net --pid --kill-child bash -euo pipefail servers");
+    site.sh("timeout -s KILL 40 unshare --net --pid --kill-child bash -euo pipefail servers");
 }
 
 #[test]
@@ -93,8 +93,8 @@ fn borg_reads_only_what_has_changed() {
 #[ignore = "needs NFS-Ganesha, which `make soak` installs"]
 fn an_nfs_client_reads_and_writes_through_ganesha() {
     let site = Site::with("", "--allow-other");
-    let core = "NFS_CORE_PARAM { Bind_addr = 127.0.0.1; Protocols = 4; Enable_NLM = false; Enable_RQUOTA = false; }";
-    let export = recipe(&site, "NFS", "EXPORT").replace("192.168.1.0/24", "127.0.0.1");
+    let core = "NFS_CORE_PARAM { Protocols = 4; Enable_NLM = false; Enable_RQUOTA = false; }";
+    let export = recipe(&site, "NFS", "EXPORT").replace("192.168.1.0/24", "127.0.0.0/8");
     let recovery = site.path("recovery");
     site.write(
         "ganesha.conf",
@@ -121,7 +121,7 @@ fn podman_runs_with_its_layers_its_volume_or_its_root_in_the_pool() {
     site.write(
         "containers.conf",
         "[containers]\nnetns = 'none'\ncgroups = 'disabled'\ndefault_ulimits = ['nofile=1024:1024', 'nproc=1024:1024']
-        [engine]\ncgroup_manager = 'cgroupfs'\nevents_logger = 'none'\n",
+        [engine]\nruntime = 'runc'\ncgroup_manager = 'cgroupfs'\nevents_logger = 'none'\n",
     );
     site.write("recipe", recipe(&site, "Containers", "podman"));
     site.sh(r#"export CONTAINERS_CONF=$PWD/containers.conf; here=$PWD

@@ -128,12 +128,12 @@ fn needed_places(pool: &Path, fstab: &[FstabLine]) -> Vec<PathBuf> {
     places
 }
 
-fn write_drop_in(dir: &Path, unit: &str, after: &BTreeSet<String>) -> Result<()> {
+fn write_drop_in(dir: &Path, unit: &str, name: &str, after: &BTreeSet<String>) -> Result<()> {
     let lines: String = after.iter().map(|other| format!("After={other}\n")).collect();
     let dir = dir.join(format!("{unit}.d"));
     fs::create_dir_all(&dir)
         .and_then(|()| {
-            fs::write(dir.join("shardfs-disks.conf"), format!("# Made by shardfs-generator.\n[Unit]\n{lines}"))
+            fs::write(dir.join(format!("{name}.conf")), format!("# Made by shardfs-generator.\n[Unit]\n{lines}"))
         })
         .context(format_args!("cannot write to {}", text::show(&dir)))
 }
@@ -157,11 +157,11 @@ pub fn write_drop_ins(dir: &Path) -> Result<()> {
                     .map(|other| other.unit.clone()),
             );
         }
-        write_drop_in(dir, &mounter.unit, &after)?;
+        write_drop_in(dir, &mounter.unit, "shardfs-disks", &after)?;
         if mounter.is_whole {
             after.insert(mounter.unit.clone());
             for target in [&mounter.pool, &mounter.mountpoint] {
-                write_drop_in(dir, &format!("shardfs-scrub@{}.service", unit_name(target)), &after)?;
+                write_drop_in(dir, &format!("shardfs-scrub@{}.service", unit_name(target)), &mounter.unit, &after)?;
             }
         }
     }

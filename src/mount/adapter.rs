@@ -25,7 +25,6 @@ use super::namespace::{Found, Namespace};
 use super::nodes::Node;
 use super::privileges::{self, Writer};
 use super::reply::{answer, apart, send_created, send_entry, send_xattr};
-use crate::backend::workers::errand;
 use crate::error::Error;
 use crate::fs::attrs::{SetAttrs, XattrMode};
 use crate::fs::items::{FileFlags, InodeNo, NAME_LIMIT, Timestamp};
@@ -528,15 +527,18 @@ impl Filesystem for Adapter {
         answer!(reply, self.space.allocate(id, offset, len, mode, request.into()), |()| reply.ok());
     }
 
-    fn lseek(&self, request: &Request, id: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(&self, request: &Request, id: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let _turn = self.gate.enter(request);
         let (offset, whence) = (offset as u64, if whence == libc::SEEK_DATA { Whence::Data } else { Whence::Hole });
-        let found = self.space.seek_stored(id, offset, whence);
-        if self.space.may_mislead(id, offset, whence, &found) && errand::bind().is_ok() {
-            let space = self.space.clone();
-            return apart(move || {
-                answer!(reply, space.seek_exactly(id, offset, whence), |offset| reply.offset(offset as i64))
-            });
+        let mut found = self.space.seek_stored(id, offset, whence);
+        if self.space.may_mislead(id, offset, whence, &found) {
+            if Handle::from(handle).can_be_mapped() {
+                let space = self.space.clone();
+                return apart(move || {
+                    answer!(reply, space.seek_exactly(id, offset, whence), |offset| reply.offset(offset as i64))
+                });
+            }
+            found = self.space.seek_coarsely(id, offset, whence);
         }
         answer!(reply, found, |offset| reply.offset(offset as i64));
     }

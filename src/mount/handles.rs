@@ -44,7 +44,7 @@ pub enum Whence {
 }
 
 impl Handle {
-    fn can_be_mapped(self) -> bool {
+    pub fn can_be_mapped(self) -> bool {
         self.writes && self.reads && !self.is_direct
     }
 
@@ -192,6 +192,17 @@ impl Namespace {
             (Whence::Hole, answer) => answer.is_ok(),
         };
         speaks_of_a_hole && self.file(id).is_ok_and(|file| self.could_be_mapped(file))
+    }
+
+    /// Seeks as if the file had no holes, which is always safe. A bystander such as tar gets this answer,
+    /// since writing the pages back would move the file's times under it.
+    pub fn seek_coarsely(&self, id: INodeNo, offset: u64, whence: Whence) -> Result<u64> {
+        let size = self.attr(id)?.attr.size;
+        match whence {
+            _ if offset >= size => Err(Error::PastEnd),
+            Whence::Data => Ok(offset),
+            Whence::Hole => Ok(size),
+        }
     }
 
     /// Seeks, and first has the kernel write back what it holds over each hole that the answer would rest on.

@@ -187,6 +187,10 @@ impl Trial {
             may_fail(files.store(&pool, 2000));
             drop(files);
             host.cut_power(rng);
+            if self.condition == Condition::Rotten {
+                // Rot beside a disk that errs makes the last commit look torn. The user must first see what has opened.
+                host.files.borrow_mut().await_judgement();
+            }
         } else {
             drop(files);
             host.unmount()?;

@@ -67,7 +67,8 @@ impl Host {
         let copy = rig.with_media(rig.rack.media());
         let options = OpenOptions { passed_over: Some(None), ..copy.options(Claim::Read) };
         let kept = copy.open_with(&options).and_then(|pool| read_all(&pool));
-        files.judge(&kept.map_err(|error| format!("{why}, and the commit that was passed over is not kept: {error}"))?)
+        let kept = kept.map_err(|error| format!("{why}, and the commit that was passed over is not kept: {error}"))?;
+        files.judge(&kept).map_err(|why| format!("in the commit that was passed over, {why}"))
     }
 
     /// Holds `status` to its word. Rot that the pool may not have met yet counts among the losses.
