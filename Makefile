@@ -54,7 +54,7 @@ lint:
 	$(CARGO) clippy --locked --all-targets --all-features -- -D warnings
 
 soak: tools
-	scripts/need-packages borgbackup nfs-ganesha nfs-ganesha-vfs libnfs-utils podman runc
+	scripts/need-packages borgbackup nfs-ganesha nfs-ganesha-vfs libnfs-utils podman crun
 	$(WITH_TOOLS) SHARDFS_SOAK=1 $(CARGO) test --locked --release -- --include-ignored
 	$(MAKE) fuzz
 

@@ -15,8 +15,13 @@ pub fn start_writeback(file: &File, offset: u64, len: u64) {
 
 /// Forks, and returns whether this is the child. Call it before any thread is started.
 pub fn fork() -> io::Result<bool> {
-    if std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
-        return Err(io::Error::other("cannot fork once threads are running"));
+    // A thread that has been joined is listed for a moment longer.
+    let began = std::time::Instant::now();
+    while std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
+        if began.elapsed().as_secs() > 0 {
+            return Err(io::Error::other("cannot fork once threads are running"));
+        }
+        std::thread::yield_now();
     }
     // SAFETY: the process has one thread, so the child inherits no lock that another holds.
     match unsafe { libc::fork() } {

@@ -27,7 +27,7 @@ fn a_file_has_one_number_in_every_snapshot() {
 }
 
 #[test]
-fn what_is_mounted_is_not_deleted_or_pruned() {
+fn what_is_mounted_is_not_deleted() {
     let site = with_clone();
     site.sh("shardfs snapshot create mnt u --clone c; shardfs mount pool one --snapshot s; shardfs mount pool two -o clone=c,snapshot=u");
     site.refuses("shardfs snapshot delete mnt s", "in use by the mount at");

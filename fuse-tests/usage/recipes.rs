@@ -121,12 +121,13 @@ fn podman_runs_with_its_layers_its_volume_or_its_root_in_the_pool() {
     site.write(
         "containers.conf",
         "[containers]\nnetns = 'none'\ncgroups = 'disabled'\ndefault_ulimits = ['nofile=1024:1024', 'nproc=1024:1024']
-        [engine]\nruntime = 'runc'\ncgroup_manager = 'cgroupfs'\nevents_logger = 'none'\n",
+        [engine]\nruntime = 'crun'\ncgroup_manager = 'cgroupfs'\nevents_logger = 'none'\n",
     );
     site.write("recipe", recipe(&site, "Containers", "podman"));
-    site.sh(r#"export CONTAINERS_CONF=$PWD/containers.conf; here=$PWD
+    site.sh("shardfs unmount mnt");
+    site.in_namespace(r#"mount -t cgroup2 none /sys/fs/cgroup; shardfs mount pool mnt --allow-other -o suid,dev
+        export CONTAINERS_CONF=$PWD/containers.conf; here=$PWD
         podman() { command podman --runroot $here/run --tmpdir $here/tmp --root $here/mnt/containers --storage-driver overlay "$@"; }
         podman import image.tar debian; . ./recipe; test -e mnt/volumes/db/made -a -e box/debian/made -a ! -e mnt/debian/made
-        shardfs unmount box; umount -i mnt/containers/overlay"#);
-    site.finish();
+        shardfs unmount box; umount -i mnt/containers/overlay; shardfs unmount mnt; shardfs fsck pool"#);
 }

@@ -47,6 +47,9 @@ fn the_unit_s_commands_mount_wait_for_a_late_disk_and_follow_a_crash() {
         mv d2 away; run ExecStart 2> said & until grep waiting said; do sleep 0.05; done; mv away d2; wait $!
         shardfs status mnt; findmnt -t fuseblk.shardfs mnt
         kill -9 $(grep -oE '^.[0-9]+' pool/owner | cut -c2-); flock pool true; run ExecStart; touch mnt/f; run ExecStop
+        mkdir other; shardfs snapshot create pool s; shardfs mount pool other --snapshot s
+        (run ExecStart | cat; touch ended) & until mountpoint -q mnt; do sleep 0.05; done
+        sleep 0.3; test ! -e ended; run ExecStop; wait $!; shardfs unmount other
         OPTIONS=noblkdev run ExecStart; findmnt -t fuse.shardfs mnt; run ExecStop
         mount --bind /dev/null /dev/loop-control; run ExecStart; findmnt -t fuse.shardfs mnt; run ExecStop
         { shardfs mount pool mnt --blkdev 2>&1 || true; } | grep 'loop device'"#,

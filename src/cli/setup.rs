@@ -87,6 +87,7 @@ pub fn mount(args: MountArgs) -> Result<u8> {
         show_snapshots: args.show_snapshots,
         blkdev: args.blkdev.unwrap_or(Blkdev::No),
         foreground: args.foreground,
+        lingers: args.linger,
         kernel: args.kernel.clone(),
     };
     wish.check_rights()?;

@@ -42,6 +42,8 @@ pub struct Wish {
     pub show_snapshots: bool,
     pub blkdev: Blkdev,
     pub foreground: bool,
+    /// A process stays behind even if another daemon serves the mount.
+    pub lingers: bool,
     pub kernel: Vec<MountOption>,
 }
 

@@ -1,11 +1,14 @@
 //! Adds a mount to those that a running daemon serves.
 
+use signal_hook::iterator::Signals;
+
 use super::attach::{Wish, raise_readahead};
 use super::control::{Answer, Call, Client};
 use super::daemon::{ending_signals, spawn};
 use super::point;
 use crate::admin::mounts;
 use crate::error::{Context, Error, Result};
+use crate::sys;
 
 #[derive(PartialEq, Eq)]
 pub enum Joined {
@@ -16,7 +19,8 @@ pub enum Joined {
 
 /// In the foreground this returns when the mount has ended, and otherwise once it answers.
 pub fn join(wish: &Wish) -> Result<Joined> {
-    let Some(mut client) = Client::call(&wish.pool_dir, &Call::Serve(wish.offer()))? else { return Ok(Joined::No) };
+    // If the socket is out of this user's reach, opening the pool will say whether that matters.
+    let Ok(Some(mut client)) = Client::call(&wish.pool_dir, &Call::Serve(wish.offer())) else { return Ok(Joined::No) };
     match client.next()? {
         Some(Answer::Waiting) => {}
         // A daemon of release 1.0 knows no such call. Opening the pool will say who has it.
@@ -44,7 +48,18 @@ pub fn join(wish: &Wish) -> Result<Joined> {
         };
     }
     raise_readahead(&wish.mountpoint);
-    let Some(mut signals) = signals else { return Ok(Joined::Yes) };
+    match signals {
+        Some(signals) => attend(client, signals, wish)?,
+        None if wish.lingers && sys::fork().context("cannot stay with the mount")? => {
+            attend(client, ending_signals()?, wish)?
+        }
+        None => {}
+    }
+    Ok(Joined::Yes)
+}
+
+/// Stands in for a daemon of this mount's own: it ends when the mount does, and a signal unmounts.
+fn attend(mut client: Client, mut signals: Signals, wish: &Wish) -> Result<()> {
     let own = mounts::on(&wish.mountpoint);
     spawn("signals", move || {
         if signals.forever().next().is_some()
@@ -55,7 +70,7 @@ pub fn join(wish: &Wish) -> Result<Joined> {
     })?;
     match client.next()? {
         Some(Answer::Failed(reason)) => Err(reason.into()),
-        Some(_) => Ok(Joined::Yes),
+        Some(_) => Ok(()),
         None => Err(Error::Failed("the pool's daemon has ended".into())),
     }
 }

@@ -170,6 +170,12 @@ impl Sessions {
             for orphan in space.references.forget_all() {
                 space.release_orphan(orphan);
             }
+            // A program that ran from there has left pages behind, which nobody has kept true.
+            if let (Scope::Clone(family), Some(guest)) = (space.scope, self.with_scope(Scope::Pool))
+                && let Ok(volume) = self.pool.fs.identify_live(family)
+            {
+                guest.doubt_volume(volume);
+            }
             self.announce();
         }
         self.changed.notify_all();
@@ -192,10 +198,10 @@ impl Sessions {
         if state.phase == Phase::Closing {
             return self.changed.wait_while(&mut state, |state| state.phase != Phase::Closed);
         }
-        // A daemon that is withdrawing is itself the one who unmounts, and closes the pool next.
-        let must_sync = state.phase == Phase::Serving && !matches!(space.scope, Scope::Snapshot(_));
         drop(state);
-        if must_sync && let Err(error) = self.pool.fs.sync() {
+        if !matches!(space.scope, Scope::Snapshot(_))
+            && let Err(error) = self.pool.fs.sync()
+        {
             log::error!("{} is unmounted, but its last changes are not durable yet: {error}", space.offer.place());
         }
     }

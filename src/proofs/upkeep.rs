@@ -1,6 +1,7 @@
 //! The work that goes on beside users': the schedule, reclaiming in a full pool, and all of it at once
 //! on real threads.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use fastrand::Rng;
@@ -9,8 +10,9 @@ use jiff::{SignedDuration, Timestamp};
 use super::rig::{MIB, Rig, Setup, noise};
 use crate::admin::request::Request;
 use crate::error::Error;
-use crate::fs::catalog::{Family, Maker};
+use crate::fs::catalog::{Family, Identity, Maker, VolumeId};
 use crate::fs::schedule::{Period, Schedule};
+use crate::fs::shown::Mounts;
 
 #[test]
 fn the_schedule_never_prunes_a_snapshot_that_a_person_named() {
@@ -116,4 +118,33 @@ fn reads_writes_snapshots_and_gc_run_together() {
     let pool = rig.reopen(pool);
     assert!(FILES.iter().all(|(name, _)| is_a_version(&pool.get(name).unwrap())));
     pool.assert_clean();
+}
+
+/// Stands for a mount of one snapshot.
+struct MountOf(VolumeId);
+
+impl Mounts for MountOf {
+    fn write_back(&self, _: Option<Family>) {}
+
+    fn resting_on(&self, volume: Identity) -> Option<String> {
+        (volume.id == self.0).then(|| "/backup".into())
+    }
+}
+
+#[test]
+fn a_snapshot_that_is_mounted_is_pruned_later() {
+    let (_rig, pool) = Rig::found(Setup::rs(2, 1));
+    pool.fs.set_schedule(Schedule([1, 0, 0, 0])).unwrap();
+    let run = |hour: i64| {
+        pool.put(&hour.to_string(), b"x").unwrap();
+        pool.fs.run_schedule(jiff::Timestamp::from_second(hour * 3600).unwrap()).unwrap().len()
+    };
+    assert_eq!(run(0), 0);
+    let first = pool.fs.volumes().pop().unwrap().id;
+    let mount: Arc<dyn Mounts> = Arc::new(MountOf(first));
+    pool.fs.show_through(Arc::downgrade(&mount));
+    assert_eq!([run(1), run(2)], [0, 1]);
+    assert!(pool.fs.volume(first).is_ok());
+    drop(mount);
+    assert_eq!(run(3), 2);
 }

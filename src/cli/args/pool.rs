@@ -130,6 +130,9 @@ pub struct MountArgs {
     /// Check the options and stop without mounting, as `mount -f` asks of its helpers
     #[arg(long, hide = true)]
     pub fake: bool,
+    /// Leave a process for systemd to watch, even if the pool has a daemon already
+    #[arg(long, hide = true)]
+    pub linger: bool,
     /// Called by mount(8), which leaves out the options that are its defaults
     #[arg(long, hide = true)]
     pub helper: bool,
