@@ -19,7 +19,7 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
     let rename = |from, to, flags| rustix::fs::renameat_with(CWD, site.path(from), CWD, site.path(to), flags);
     fails_with(rename("mnt/x/a", "mnt/y/b", RenameFlags::NOREPLACE), Errno::EXIST);
     fails_with(rename("mnt/x/a", "mnt/y/c", RenameFlags::EXCHANGE), Errno::NOENT);
-    fails_with(rename("mnt/x/a", "mnt/y/c", RenameFlags::WHITEOUT), Errno::INVAL);
+    fails_with(rename("mnt/x/a", "mnt/y/b", RenameFlags::WHITEOUT | RenameFlags::EXCHANGE), Errno::INVAL);
     rename("mnt/x/a", "mnt/y/c", RenameFlags::NOREPLACE).unwrap();
     rename("mnt/x/dir", "mnt/y/b", RenameFlags::EXCHANGE).unwrap();
     site.remount();

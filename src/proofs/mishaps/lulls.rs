@@ -9,20 +9,27 @@ use crate::proofs::rig::Setup;
 
 const TICK: Duration = Duration::from_millis(50);
 
-/// Writes after each `gap` for `time`, and returns how many commits that took.
+/// Writes after each `gap` for `time`, and returns how often that was committed.
 fn write_steadily(host: &Host, pool: &Pool, gap: Duration, time: Duration) -> u64 {
-    let before = pool.blocks().generation().0;
+    let mut commits = 0;
     for _ in 0..time.as_millis() / gap.as_millis() {
         host.files.borrow_mut().write(pool, MAIN, 10).unwrap();
-        pass(host, gap);
+        commits += pass(host, pool, gap);
     }
-    pool.blocks().generation().0 - before
+    commits
 }
 
-fn pass(host: &Host, time: Duration) {
+/// Returns how often the writers' changes were committed. The generation would count compaction's commits too.
+fn pass(host: &Host, pool: &Pool, time: Duration) -> u64 {
+    let mut commits = 0;
     for _ in 0..time.as_millis() / TICK.as_millis() {
+        let had_changes = pool.fs.is_untidy();
         host.wait(TICK);
+        if had_changes && !pool.fs.is_untidy() {
+            commits += 1;
+        }
     }
+    commits
 }
 
 #[test]
@@ -30,7 +37,7 @@ fn a_burst_is_committed_within_half_a_second_of_its_end() {
     let (host, pool) = Host::mounted(Setup::rs(2, 1));
     for seconds in [0.05, 1.0, 5.0, 9.0, 6.5, 4.2] {
         write_steadily(&host, &pool, TICK, Duration::from_secs_f64(seconds));
-        pass(&host, Duration::from_millis(450));
+        pass(&host, &pool, Duration::from_millis(450));
         assert!(!pool.fs.is_untidy(), "after a burst of {seconds} s");
     }
 }
@@ -39,9 +46,9 @@ fn a_burst_is_committed_within_half_a_second_of_its_end() {
 fn a_burst_after_an_fsync_is_committed_as_soon() {
     let (host, pool) = Host::mounted(Setup::rs(2, 1));
     host.files.borrow_mut().store(&pool, 10).unwrap();
-    pass(&host, Duration::from_secs(1));
+    pass(&host, &pool, Duration::from_secs(1));
     write_steadily(&host, &pool, TICK, TICK);
-    pass(&host, Duration::from_millis(450));
+    pass(&host, &pool, Duration::from_millis(450));
     assert!(!pool.fs.is_untidy());
 }
 
