@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::files::MAIN;
 use super::host::Host;
 use crate::admin::pool::Pool;
+use crate::clock;
 use crate::proofs::rig::Setup;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -56,11 +57,14 @@ fn a_burst_after_an_fsync_is_committed_as_soon() {
 fn a_trickle_is_committed_no_more_often_than_by_the_clock_alone() {
     for gap_ms in [100, 400, 1000, 2500, 3500, 6000] {
         let (host, pool) = Host::mounted(Setup::rs(2, 1));
-        let (gap, time) = (Duration::from_millis(gap_ms), Duration::from_secs(84));
+        let gap = Duration::from_millis(gap_ms);
         write_steadily(&host, &pool, gap, 3 * gap);
+        let began = clock::now();
+        let commits = write_steadily(&host, &pool, gap, Duration::from_secs(84));
+        // The disks' requests take time too.
+        let time = clock::now() - began;
         // A commit is due four seconds after a change, and the next change starts the next wait.
-        let by_the_clock = 84_000u64.div_ceil(4000u64.next_multiple_of(gap_ms));
-        let commits = write_steadily(&host, &pool, gap, time);
-        assert!((by_the_clock / 2..=by_the_clock).contains(&commits), "{commits} commits with gaps of {gap:?}");
+        let by_the_clock = (time.as_millis() as u64).div_ceil(4000u64.next_multiple_of(gap_ms));
+        assert!((by_the_clock / 2..=by_the_clock).contains(&commits), "{commits} commits in {time:?}, gaps of {gap:?}");
     }
 }
