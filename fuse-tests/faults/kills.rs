@@ -41,3 +41,15 @@ fn a_change_that_waits_for_shards_dies_with_its_process() {
     rig.sh("sync mnt; shardfs unmount mnt");
     rig.compare();
 }
+
+#[test]
+fn a_daemon_that_waits_for_shards_to_unmount_can_be_killed() {
+    let rig = Rig::filled(3, "", 1000);
+    rig.sh("shardfs mount pool mnt --blkdev --wait-for-shards 1h --foreground > log 2>&1 & echo $! > daemon
+        until mountpoint -q mnt; do sleep 0.05; done");
+    // A trickle is committed late, so its last change is still owed when the shards go.
+    rig.sh("for n in 1 2 3; do echo $n > mnt/late; sleep 0.5; done; echo 4 > mnt/late; mv d0 away0; mv d1 away1");
+    assert_eq!(rig.status()["suspended"], true);
+    rig.sh("kill $(cat daemon); sleep 1; kill -9 $(cat daemon); flock --timeout 20 pool true");
+    rig.sh("mv away0 d0; mv away1 d1; shardfs mount pool mnt; cmp want/big mnt/big; shardfs unmount mnt");
+}

@@ -118,6 +118,35 @@ assert read("mnt/g") == noise(2, MIB)
 }
 
 #[test]
+fn a_signal_in_an_outage_waits_for_the_shards_or_tells_of_the_pages_that_it_leaves() {
+    let site = Site::mounted();
+    site.sh("echo old > mnt/f; shardfs unmount mnt; mkdir away");
+    site.python(
+        r#"
+for patience, code, stored in [("", 1, b"old"), ("--wait-for-shards 1m", 0, b"new")]:
+    daemon = subprocess.Popen(f"exec shardfs mount pool mnt --foreground {patience} 2> log", shell=True)
+    until(lambda: os.path.ismount("mnt"))
+    leave = Later("""mv d[0-9] away
+                     until (shardfs status pool --json || true) | grep -q '"suspended": *true'; do sleep 0.05; done""")
+    come_back = Later("sleep 1; mv away/* .")
+    fd, view = mapped("mnt/f", 4096)
+    view.flush(), os.fsync(fd)
+    assert view[:3] == b"old"
+    leave.run()
+    view[:3] = b"new"
+    daemon.terminate(), come_back.run()
+    assert daemon.wait() == code and (b"shared mappings" in read("log")) == bool(code), read("log")
+    view.close(), error_of(lambda: os.close(fd))
+    sh("shardfs mount pool mnt; until shardfs status mnt; do sleep 0.1; done")
+    assert read("mnt/f")[:3] == stored
+    sh("shardfs unmount mnt")
+"#,
+    );
+    site.sh("shardfs mount pool mnt");
+    site.finish();
+}
+
+#[test]
 fn a_page_that_a_full_pool_refuses_is_logged_and_noticed() {
     let site = Site::empty();
     site.sh(r#"for d in d0 d1 d2; do mkdir $d; mount -t tmpfs -o size=12m shardfs-test $d; done

@@ -69,7 +69,7 @@ fn a_clone_s_mount_as_a_target_means_that_clone() {
 }
 
 #[test]
-fn a_clone_is_the_same_through_both_mounts() {
+fn a_clone_is_changed_through_its_own_mount_and_is_the_same_through_both() {
     let site = with_clone();
     site.refuses("exec 3< mnt/.clones/c/dir/f; shardfs mount pool one --clone c", "close them first");
     site.python(r#"
@@ -78,33 +78,59 @@ def look(top):
     return sh(f"cd {top}; for name in dir/f dir/g h; do [ ! -e $name ] || (stat -c '%n %s %a %h %y' $name; cat $name; getfattr -d $name); done; ls -R")
 look(guest)
 sh("shardfs mount pool one --clone c")
-for top in [host, guest]:
-    for change in ["echo more >> dir/f", "printf X | dd of=dir/f conv=notrunc status=none", "chmod 600 dir/f", "ln dir/f h",
-                   "setfattr -n user.a -v $$ h", "mv dir/f dir/g", "truncate -s 2 h", "rm h", "cp dir/g dir/f", "rm dir/g"]:
-        before = look(host), look(guest)
-        sh(f"cd {top}; {change}")
-        assert look(host) == look(guest) and (look(host) != before[0] or "chmod" in change), (top, change)
+for change in ["echo more >> dir/f", "printf X | dd of=dir/f conv=notrunc status=none", "chmod 600 dir/f", "ln dir/f h",
+               "setfattr -n user.a -v 1 h", "chattr +d h", "mv dir/f dir/g", "truncate -s 2 h", "rm h", "cp dir/g dir/f",
+               "rm dir/g", "mkdir new", "rmdir new"]:
+    before = look(host)
+    assert "Read-only file system" in sh(f"cd {guest}; ! ({change}) 2>&1"), change
+    assert look(host) == look(guest) == before, change
+    sh(f"cd {host}; {change}")
+    assert look(host) == look(guest) and (look(host) != before or "chattr" in change), change
 
 write(f"{host}/open", noise(0, MIB))
-fd = os.open(f"{host}/open", os.O_RDONLY | os.O_DIRECT)
-sh(f"rm {guest}/open; shardfs gc mnt")
+fd = os.open(f"{guest}/open", os.O_RDONLY | os.O_DIRECT)
+sh(f"rm {host}/open; shardfs gc mnt")
 buffer = mmap.mmap(-1, MIB)
 assert os.preadv(fd, [buffer], 0) == MIB and buffer[:] == noise(0, MIB)
 os.close(fd)
 
 fd, view = mapped(f"{host}/mapped", 8192)
 view[:3] = b"abc"
-other = os.open(f"{guest}/mapped", os.O_RDWR)
+other = os.open(f"{guest}/mapped", os.O_RDONLY)
 assert os.pread(other, 3, 0) == b"abc"
 view[0:1] = b"A"
-os.pwrite(other, b"B", 1)
-assert view[:3] == b"ABc" == os.pread(other, 3, 0)
-assert error_of(lambda: mmap.mmap(other, 8192)) == "ENODEV"
+assert os.pread(other, 3, 0) == b"Abc"
+assert error_of(lambda: mmap.mmap(other, 8192, prot=mmap.PROT_READ)) == "ENODEV"
 view.close(), os.close(fd), os.close(other)
 last = look(host)
 sh("shardfs unmount one")
 assert look(guest) == last
+sh(f"echo again >> {guest}/dir/f")
 "#);
+    site.finish();
+}
+
+#[test]
+fn nothing_asks_for_mapped_pages_that_an_outage_would_lose() {
+    let site = with_clone();
+    site.sh("shardfs mount pool one --clone c; echo old > one/mapped; sync one");
+    site.python(
+        r#"
+leave = Later("""mkdir away; mv d[0-9] away
+                 until (shardfs status pool --json || true) | grep -q '"suspended": *true'; do sleep 0.05; done""")
+meddle = Later("! shardfs unmount one && ! shardfs sync pool && ! shardfs snapshot create pool no")
+come_back = Later("mv away/* .; until shardfs sync pool && shardfs status pool; do sleep 0.1; done; shardfs sync pool")
+other = os.open("mnt/.clones/c/mapped", os.O_RDONLY)
+fd, view = mapped("one/mapped", 4096)
+assert view[:3] == b"old"
+leave.run()
+view[:3] = b"new"
+assert error_of(lambda: os.pread(other, 3, 0)) == "EIO"
+meddle.run(), come_back.run()
+assert view[:3] == b"new" == os.pread(other, 3, 0)
+"#,
+    );
+    site.sh("shardfs unmount one");
     site.finish();
 }
 

@@ -47,12 +47,6 @@ impl Mount {
         };
         table.split(|byte| *byte == b'\n').rfind(here).and_then(parse).as_ref() == Some(self)
     }
-
-    /// Has the kernel start on the pages that programs have changed through shared mappings. The daemon fetches
-    /// those that are left, but only one at a time.
-    pub fn write_back(&self) {
-        let _ = std::fs::File::open(&self.mountpoint).map(rustix::fs::syncfs);
-    }
 }
 
 fn escape(bytes: &[u8]) -> String {

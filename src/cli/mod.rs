@@ -161,6 +161,7 @@ fn run(cli: Cli) -> Result<u8> {
             print::emit(&String::from_utf8_lossy(&script)).map(|()| exit::DONE)
         }
         Command::OrderUnits { dirs } => units::write_drop_ins(&dirs[0]).map(|()| exit::DONE),
+        Command::Withdraw { mountpoint } => point::withdraw(&mountpoint).map(|()| exit::DONE),
         Command::Manpages { dir } => manual::write_pages(&dir).context("cannot write the pages").map(|()| exit::DONE),
     }
 }

@@ -13,6 +13,7 @@ use crate::backend::Claim;
 use crate::backend::location::{Location, resolved};
 use crate::error::{Error, Result};
 use crate::mount::control::{Answer, Call, Client};
+use crate::mount::point;
 use crate::text;
 
 pub fn ask(target: &Path, request: &Request, passphrase_file: Option<&Path>) -> Result<Reply> {
@@ -23,7 +24,9 @@ pub fn ask(target: &Path, request: &Request, passphrase_file: Option<&Path>) -> 
     };
     let real = resolved(pool_dir);
     if matches!(request, Request::Sync | Request::CreateSnapshot { .. } | Request::RollBack { .. }) {
-        mounts::all().iter().filter(|mount| mount.pool == real).for_each(mounts::Mount::write_back);
+        for mount in mounts::all().iter().filter(|mount| mount.pool == real) {
+            point::hasten_write_back(mount);
+        }
     }
     if let Request::AddShard { shard, .. } | Request::ReplaceShard { new: shard, .. } = request {
         check_outside(&Location::parse(&text::to_os_string(shard))?, &real)?;

@@ -11,6 +11,9 @@ pub trait Mounts: Send + Sync {
     /// Returns once the changed pages of one family, or of all, have been written.
     fn write_back(&self, family: Option<Family>);
 
+    /// Whether any file is open in a way that allows changing it through a mapping.
+    fn may_hold_pages(&self) -> bool;
+
     /// Where a mount is that would lose its root if this volume were deleted.
     fn resting_on(&self, volume: Identity) -> Option<String>;
 }
@@ -41,6 +44,18 @@ impl Fs {
         set.patiently(|| set.check_confirmable())?;
         self.write_back(Some(family));
         Ok(())
+    }
+
+    /// Waits for the shards if the pool is to, and fails if a page that is fetched now would be lost for want of them.
+    pub fn await_shards_for_pages(&self) -> Result<()> {
+        if !self.mounts().is_some_and(|mounts| mounts.may_hold_pages()) {
+            return Ok(());
+        }
+        let set = &self.blocks().set;
+        set.patiently(|| set.check_confirmable()).map_err(|error| match error {
+            Error::Interrupted => error,
+            _ => Error::Failed(format!("changes made through shared mappings cannot be stored: {error}")),
+        })
     }
 
     pub(super) fn check_not_mounted(&self, volume: VolumeId) -> Result<()> {

@@ -18,6 +18,7 @@ use fuser::{
 use super::caches::Span;
 use super::caller::{Asker, Capability, new_inode, new_time};
 use super::chattr::Ioctl;
+use super::errno::errno;
 use super::gate::Gate;
 use super::handles::{Handle, Whence};
 use super::listing::{Detail, Listed};
@@ -299,8 +300,10 @@ impl Filesystem for Adapter {
         }
         if Handle::from(handle).is_direct
             && let Ok(file) = self.space.file(id)
+            && let Err(error) =
+                self.space.catch_up_with_host(file, Span::Between(offset, offset.saturating_add(size.into())))
         {
-            self.space.catch_up_with_host(file, Span::Between(offset, offset.saturating_add(size.into())));
+            return reply.error(errno(error));
         }
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
@@ -453,7 +456,7 @@ impl Filesystem for Adapter {
         let outcome = match spaces.iter().find_map(|space| name.as_bytes().strip_prefix(space.as_bytes())) {
             Some([]) => Err(Error::Invalid("the attribute has no name".into())),
             None if ![acl::ACCESS, acl::DEFAULT].contains(&name.as_bytes()) => Err(Error::Unsupported),
-            _ => self.space.edit(id, Cost::Adds(value.len() as u64), None, set),
+            _ => self.space.edit(id, Cost::Adds(value.len() as u64), set),
         };
         answer!(reply, outcome, |()| reply.ok());
     }

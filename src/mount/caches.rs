@@ -2,7 +2,8 @@
 //! The kernel may need answers before it takes a notice, so none is sent with a lock held.
 //!
 //! A clone with a mount of its own also shows in the pool's `.clones`. Its own mount is the host, and caches. The
-//! other is a guest: it caches nothing, and tells the host of its changes. A host never waits for a guest.
+//! other is a guest: it caches nothing, and changes nothing. No notice corrects the size by which the kernel places an
+//! append, or keeps it from writing a mapped page over another's bytes, so a volume takes changes through one mount only.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -22,6 +23,7 @@ use super::namespace::Namespace;
 use super::nodes::{File, Route, Scope, Shape};
 use crate::admin::mounts::Mount;
 use crate::backend::workers::stall;
+use crate::error::{Error, Result};
 use crate::fs::catalog::{Family, Identity, VolumeId};
 use crate::fs::items::{DirEntry, InodeNo};
 use crate::fs::snapshots::RolledBack;
@@ -105,43 +107,33 @@ impl Namespace {
         if could_be_guest { self.sessions.with_scope(Scope::Clone(volume.family)) } else { None }
     }
 
+    /// Fails if this mount is a guest in a volume.
+    pub fn check_not_guest(&self, volume: Identity) -> Result<()> {
+        match self.host_of(volume) {
+            Some(_) => Err(Error::ReadOnly("the clone takes changes only through its own mount".into())),
+            None => Ok(()),
+        }
+    }
+
     /// Has the mount that may hold changed pages of a file write them.
-    pub fn write_back(&self, file: File, span: Span) {
+    pub fn write_back(&self, file: File, span: Span) -> Result<()> {
         let host = self.host_of(file.volume);
         let holder = host.as_deref().unwrap_or(self);
         let id = holder.id(file, Shape::Other);
         if holder.handles.could_be_mapped(id) {
+            self.fs().await_shards_for_pages()?;
             holder.forget_pages(id, span);
         }
+        Ok(())
     }
 
-    /// Before a guest uses a file's bytes, takes in what the host holds of them.
-    pub fn catch_up_with_host(&self, file: File, span: Span) {
+    /// Before a guest reads a file's bytes, takes in what the host holds of them.
+    pub fn catch_up_with_host(&self, file: File, span: Span) -> Result<()> {
         if self.host_of(file.volume).is_some_and(|host| host.could_be_mapped(file)) {
             stall();
-            self.write_back(file, span);
+            self.write_back(file, span)?;
         }
-    }
-
-    /// After a guest has changed an inode, has the host drop what it knew of it.
-    pub fn tell_host(&self, file: File, bytes: Option<Span>) {
-        let Some(host) = self.host_of(file.volume) else { return };
-        let Some(id) = host.held(file.volume, file.inode) else { return };
-        stall();
-        match bytes {
-            Some(span) => host.forget_pages(id, span),
-            None => host.forget_attributes(id),
-        }
-    }
-
-    /// The same for a name.
-    pub fn tell_host_of_name(&self, dir: File, name: &[u8]) {
-        let Some(host) = self.host_of(dir.volume) else { return };
-        if let Some(id) = host.held(dir.volume, dir.inode) {
-            stall();
-            host.forget_name(id, name);
-            host.forget_attributes(id);
-        }
+        Ok(())
     }
 
     /// What the kernel holds of a family's live volume, or held of it before a rollback.

@@ -1,5 +1,4 @@
-//! The changes that a mount takes. Each is made, then told to the host if the mount is a guest, and then made
-//! durable if the mount's flags say so.
+//! The changes that a mount takes. Each is refused if the mount is a guest, and made durable if its flags say so.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -44,30 +43,23 @@ impl Namespace {
         })
     }
 
-    /// Changes an inode, and perhaps the `bytes` of its file.
-    fn edit_unsynced<T>(
-        &self,
-        file: File,
-        cost: Cost,
-        bytes: Option<Span>,
-        mut change: impl FnMut(&mut Txn, InodeNo) -> Result<T>,
-    ) -> Result<T> {
-        if let Some(span) = bytes {
-            self.catch_up_with_host(file, span);
-        }
-        let done = self.fs().edit(file.volume.id, cost, |txn| change(txn, file.inode))?;
-        self.tell_host(file, bytes);
-        Ok(done)
+    fn edit_volume<T>(&self, volume: Identity, cost: Cost, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        self.fs().edit(volume.id, cost, |txn| {
+            // Checked under the volume's lock, so that a clone's new mount sees every change that gets past it.
+            self.check_not_guest(volume)?;
+            change(txn)
+        })
     }
 
+    /// Changes an inode.
     pub fn edit<T>(
         &self,
         id: INodeNo,
         cost: Cost,
-        bytes: Option<Span>,
-        change: impl FnMut(&mut Txn, InodeNo) -> Result<T>,
+        mut change: impl FnMut(&mut Txn, InodeNo) -> Result<T>,
     ) -> Result<T> {
-        let done = self.edit_unsynced(self.file(id)?, cost, bytes, change)?;
+        let file = self.file(id)?;
+        let done = self.edit_volume(file.volume, cost, |txn| change(txn, file.inode))?;
         self.sync_attributes(id).map(|()| done)
     }
 
@@ -90,15 +82,10 @@ impl Namespace {
         writer: Writer,
     ) -> Result<()> {
         let file = self.file(id)?;
-        // The kernel places an append by the size that it last saw, which in a guest may be out of date.
-        let appends = handle.is_direct && flags & libc::O_APPEND != 0;
-        let span =
-            if appends { Span::From(offset) } else { Span::Between(offset, offset.saturating_add(bytes.len() as u64)) };
-        let has_stripped = self.edit_unsynced(file, Cost::Adds(bytes.len() as u64), Some(span), |txn, inode| {
-            let offset = if appends { txn.inode(inode)?.size } else { offset };
-            let privileges = privileges::on_write(txn, inode, writer, handle)?;
-            txn.write(inode, offset, bytes)?;
-            txn.drop_privileges(inode, privileges)
+        let has_stripped = self.edit_volume(file.volume, Cost::Adds(bytes.len() as u64), |txn| {
+            let privileges = privileges::on_write(txn, file.inode, writer, handle)?;
+            txn.write(file.inode, offset, bytes)?;
+            txn.drop_privileges(file.inode, privileges)
         })?;
         if has_stripped {
             self.forget_attributes(id);
@@ -121,7 +108,7 @@ impl Namespace {
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => (Cost::Alters, true),
             _ => return Err(Error::Unsupported),
         };
-        let has_stripped = self.edit(id, cost, Some(Span::Between(range.start, range.end)), |txn, inode| {
+        let has_stripped = self.edit(id, cost, |txn, inode| {
             let privileges = privileges::on_change(&txn.inode(inode)?, asker);
             txn.allocate(inode, range.clone(), punch, grow)?;
             txn.drop_privileges(inode, privileges)
@@ -135,59 +122,38 @@ impl Namespace {
     /// Makes a range of one file share the blocks of another. Returns how many bytes that covered.
     pub fn share(&self, from: (INodeNo, u64), to: (INodeNo, u64), len: u64, asker: Asker) -> Result<u64> {
         let (source, target, len) = (self.file(from.0)?, self.file(to.0)?, len.min(SHARE_BYTES));
-        let written = Span::Between(to.1, to.1.saturating_add(len));
-        self.catch_up_with_host(source, Span::Between(from.1, from.1.saturating_add(len)));
-        self.catch_up_with_host(target, written);
+        self.check_not_guest(target.volume)?;
+        self.catch_up_with_host(source, Span::Between(from.1, from.1.saturating_add(len)))?;
         // The bits go first, so that no crash leaves them on a file that has changed.
         let privileges =
             privileges::on_change(&self.fs().look(target.volume.id, |view| view.inode(target.inode))?, asker);
         if privileges != Privileges::Keep {
-            self.edit(to.0, Cost::Alters, None, |txn, inode| txn.drop_privileges(inode, privileges))?;
+            self.edit(to.0, Cost::Alters, |txn, inode| txn.drop_privileges(inode, privileges))?;
             self.forget_attributes(to.0);
         }
         let count =
             self.fs().share((source.volume.id, source.inode, from.1), (target.volume.id, target.inode, to.1), len)?;
-        self.tell_host(target, Some(written));
         self.sync_attributes(to.0).map(|()| count)
     }
 
     /// Waits for the kernel, so it must not run on a thread of the mount.
     pub fn set_flags(&self, id: INodeNo, flags: FileFlags) -> Result<()> {
         let file = self.file(id)?;
+        self.check_not_guest(file.volume)?;
         // Once the flags are set, the pages that are waiting would be refused.
-        self.write_back(file, Span::ALL);
+        self.write_back(file, Span::ALL)?;
         self.fs().set_flags(file.volume.id, file.inode, flags)?;
         self.forget_attributes(id);
-        self.tell_host(file, None);
         self.sync_attributes(id)
     }
 
-    /// Runs a `change` to these names, tells the host of it, and syncs if the mount is to.
+    /// Runs a `change` to these names, and syncs if the mount is to.
     fn change_names<T>(self: &Arc<Self>, places: &[(File, &[u8])], change: impl FnOnce() -> Result<T>) -> Result<T> {
-        let mut named = self.named_for_host(places);
         let done = change()?;
-        named.extend(self.named_for_host(places));
-        for (dir, name) in places {
-            self.tell_host_of_name(*dir, name);
-        }
-        for file in named {
-            self.tell_host(file, None);
-        }
         if self.offer.is_dirsync || self.is_sync.load(SeqCst) {
             self.sync().inspect_err(|_| self.retract(places))?;
         }
         Ok(done)
-    }
-
-    /// In a guest, the files that have these names now. Their counts of links and their times change with the names.
-    fn named_for_host(&self, places: &[(File, &[u8])]) -> Vec<File> {
-        let named = |(dir, name): &(File, &[u8])| {
-            self.host_of(dir.volume)?;
-            // If this cannot be read, the change fails too.
-            let (_, entry) = self.fs().view(dir.volume.id).ok()?.lookup(dir.inode, name).ok()??;
-            Some(dir.beside(entry.inode))
-        };
-        places.iter().filter_map(named).collect()
     }
 
     /// Squares the kernel with a change that was made, and of which it hears only that it failed.
@@ -204,7 +170,7 @@ impl Namespace {
     pub fn make(self: &Arc<Self>, parent: INodeNo, name: Option<&[u8]>, new: NewInode) -> Result<Found> {
         let (epoch, dir) = (self.epoch.load(SeqCst), self.file(parent)?);
         let make =
-            || self.fs().edit(dir.volume.id, Cost::Adds(new.target.len() as u64), |txn| txn.make(dir.inode, name, new));
+            || self.edit_volume(dir.volume, Cost::Adds(new.target.len() as u64), |txn| txn.make(dir.inode, name, new));
         let (number, inode) = match name {
             Some(name) => self.change_names(&[(dir, name)], make)?,
             None => make()?,
@@ -244,7 +210,7 @@ impl Namespace {
 
     pub fn link(self: &Arc<Self>, id: INodeNo, (parent, name): Place) -> Result<Found> {
         let (epoch, (file, dir)) = (self.epoch.load(SeqCst), self.pair(id, parent)?);
-        let link = || self.fs().edit(dir.volume.id, Cost::Adds(0), |txn| txn.link(file.inode, dir.inode, name));
+        let link = || self.edit_volume(dir.volume, Cost::Adds(0), |txn| txn.link(file.inode, dir.inode, name));
         let inode = self.change_names(&[(dir, name)], link)?;
         Ok(self.hand_out(self.describe(file, &inode), epoch))
     }
@@ -261,8 +227,7 @@ impl Namespace {
         let dir = self.file(parent)?;
         check_not_graft(dir, name)?;
         self.change_names(&[(dir, name)], || {
-            let orphan =
-                self.fs().edit(dir.volume.id, Cost::Deletes, |txn| txn.unlink(dir.inode, name, expects_dir))?;
+            let orphan = self.edit_volume(dir.volume, Cost::Deletes, |txn| txn.unlink(dir.inode, name, expects_dir))?;
             self.abandon(dir.volume, orphan);
             Ok(())
         })
@@ -274,7 +239,7 @@ impl Namespace {
         check_not_graft(from_dir, from.1)?;
         let (old, new) = ((from_dir.inode, from.1), (to_dir.inode, to.1));
         self.change_names(&[(from_dir, from.1), (to_dir, to.1)], || {
-            let orphan = self.fs().edit(from_dir.volume.id, Cost::Alters, |txn| match whiteout {
+            let orphan = self.edit_volume(from_dir.volume, Cost::Alters, |txn| match whiteout {
                 Some(owner) => txn.rename_leaving_whiteout(old, new, mode, (owner.uid, owner.gid)),
                 None => txn.rename(old, new, mode),
             })?;

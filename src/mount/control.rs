@@ -34,6 +34,8 @@ pub enum Call {
     AwaitExit,
     /// Answered with `Done` if the daemon takes writes.
     CheckWritable,
+    /// Answered with `Done` if enough shards are in service for a write just now.
+    CheckConfirmable,
     /// Answered with `Waiting` if the daemon would serve this mount. The client then sends its device, and is
     /// answered with `Done` when the mount is served, and again when it has ended.
     Serve(Offer),

@@ -93,17 +93,20 @@ fn part_from(mut starter: PipeWriter, pool_dir: &Path) -> Result<()> {
 }
 
 /// Takes every mount away after a signal. Files that are still open get errors once the pool has closed.
-fn withdraw(sessions: &Sessions) {
+/// Fails if changes to mapped pages may have been left behind.
+fn withdraw(sessions: &Sessions) -> Result<()> {
+    let shards_are_there = sessions.pool.fs.await_shards_for_pages();
     let mut has_withdrawn = false;
     for space in sessions.all().iter().rev() {
         if let Some(mount) = space.kernel.get().and_then(|kernel| kernel.mount.as_ref()) {
-            has_withdrawn |= point::withdraw(mount);
+            has_withdrawn |= point::withdraw_own(mount);
         }
     }
     if has_withdrawn {
         sessions.await_unmounts(PARTING_TIME);
     }
     sessions.pool.fs.write_back(None);
+    shards_are_there
 }
 
 /// Serves mounts to their end. `starter` is the pipe to the process that waits for the first to answer.
@@ -137,13 +140,11 @@ fn serve(home: Home, open: &OpenOptions, wish: &Wish, starter: &mut Option<PipeW
     if let Some(lock) = &*pool.lock.lock() {
         lock.announce(&Activity::Closing);
     }
-    if ending == Phase::Withdrawing {
-        withdraw(&sessions);
-    }
+    let withdrawn = if ending == Phase::Withdrawing { withdraw(&sessions) } else { Ok(()) };
     keeper.stop();
     let _no_requests = service.requests.write();
     let _ = fs::remove_file(dir.join(control::SOCKET_FILE));
-    let closed = pool.close();
+    let closed = pool.close().and(withdrawn);
     service.take_leave(&closed);
     sessions.note_closed();
     closed

@@ -114,6 +114,7 @@ impl Namespace {
             return Ok(self.register(id, file.volume, flags, FileFlags::NONE));
         }
         self.fs().check_live(file.volume.id)?;
+        self.check_not_guest(file.volume)?;
         let inode = self.fs().look(file.volume.id, |view| view.inode(file.inode))?;
         if flags & libc::O_APPEND != 0 {
             inode.check_may_grow()?
@@ -208,13 +209,15 @@ impl Namespace {
     /// Seeks, and first has the kernel write back what it holds over each hole that the answer would rest on.
     pub fn seek_exactly(&self, id: INodeNo, offset: u64, whence: Whence) -> Result<u64> {
         let file = self.file(id)?;
+        if self.fs().blocks().set.check_confirmable().is_err() {
+            return self.seek_coarsely(id, offset, whence);
+        }
         let write_back_hole_at = |start| {
             let end = match self.seek_stored(id, start, Whence::Data) {
                 Err(Error::PastEnd) => None,
                 data => Some(data?),
             };
-            self.write_back(file, end.map_or(Span::From(start), |end| Span::Between(start, end)));
-            Ok::<_, Error>(())
+            self.write_back(file, end.map_or(Span::From(start), |end| Span::Between(start, end)))
         };
         if whence == Whence::Data {
             write_back_hole_at(offset)?;

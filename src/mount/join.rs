@@ -63,9 +63,10 @@ fn attend(mut client: Client, mut signals: Signals, wish: &Wish) -> Result<()> {
     let own = mounts::on(&wish.mountpoint);
     spawn("signals", move || {
         if signals.forever().next().is_some()
-            && let Some(own) = own
+            && let Some(own) = own.filter(mounts::Mount::is_on_top)
+            && let Err(error) = point::withdraw(&own.mountpoint)
         {
-            point::withdraw(&own);
+            log::error!("{error}");
         }
     })?;
     match client.next()? {

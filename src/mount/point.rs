@@ -2,7 +2,9 @@
 //! Unmounting returns only once everything written is durable.
 
 use std::fs;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 
 use fuser::MountOption;
 use rustix::mount::{MountFlags, UnmountFlags};
@@ -44,6 +46,17 @@ fn ask(mount: &Mount, call: &Call) -> Result<bool> {
             Some(Answer::Failed(reason)) => return Err(reason.into()),
             Some(Answer::Closing) | None => return Ok(false),
         }
+    }
+}
+
+/// Has the kernel start on the pages that programs have changed through shared mappings. This only saves time:
+/// the daemon fetches those that are left, one at a time, and reports those that it cannot store.
+pub fn hasten_write_back(mount: &Mount) {
+    // The kernel forgets a page that is refused, so while the shards are away it is better left there.
+    if ask(mount, &Call::CheckConfirmable) == Ok(true)
+        && let Err(error) = fs::File::open(&mount.mountpoint).and_then(|root| Ok(rustix::fs::syncfs(root)?))
+    {
+        log::debug!("cannot sync {}: {error}", text::show(&mount.mountpoint));
     }
 }
 
@@ -96,7 +109,7 @@ pub fn detach(mountpoint: &Path, how: Detach) -> Result<()> {
     };
     match rustix::mount::unmount(mountpoint, flags) {
         Err(rustix::io::Errno::PERM) => {
-            let mut command = std::process::Command::new("fusermount3");
+            let mut command = Command::new("fusermount3");
             let output = command.arg(switches).arg("--").arg(mountpoint).output().context(&doing)?;
             if output.status.success() { Ok(()) } else { Err(text::escape(output.stderr.trim_ascii())).context(doing) }
         }
@@ -116,7 +129,7 @@ pub fn unmount(mountpoint: &Path) -> Result<()> {
         Some(_) => {}
         None => client = None,
     }
-    mount.write_back();
+    hasten_write_back(&mount);
     if client.is_none() {
         // A daemon that cannot be called, as when its pool directory has moved, still answers an fsync.
         let _ = fs::File::open(&mount.mountpoint).and_then(|root| root.sync_all());
@@ -139,11 +152,26 @@ pub fn unmount(mountpoint: &Path) -> Result<()> {
     }
 }
 
-/// Takes the daemon's own mount away, even if it is busy. Returns whether it was still there to take.
-pub fn withdraw(own: &Mount) -> bool {
-    own.is_on_top() && {
-        own.write_back();
-        detach(&own.mountpoint, Detach::UnlessBusy).or_else(|_| detach(&own.mountpoint, Detach::Lazily)).is_ok()
+/// Takes a mount away, even if it is busy.
+pub fn withdraw(mountpoint: &Path) -> Result<()> {
+    let mount = find(mountpoint)?;
+    hasten_write_back(&mount);
+    detach(&mount.mountpoint, Detach::UnlessBusy).or_else(|_| detach(&mount.mountpoint, Detach::Lazily))
+}
+
+/// Has another process `withdraw` the daemon's own mount: a daemon that is killed while it waits for itself can never
+/// end. Returns whether the mount was still there, and has been taken.
+pub fn withdraw_own(own: &Mount) -> bool {
+    if !own.is_on_top() {
+        return false;
+    }
+    let mut command = Command::new("/proc/self/exe");
+    match command.arg0("shardfs").args(["withdraw", "--"]).arg(&own.mountpoint).stdin(Stdio::null()).status() {
+        Ok(status) => status.success(),
+        Err(error) => {
+            log::warn!("cannot start a process to unmount {}: {error}", text::show(&own.mountpoint));
+            detach(&own.mountpoint, Detach::Lazily).is_ok()
+        }
     }
 }
 

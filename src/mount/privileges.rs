@@ -6,7 +6,6 @@
 
 use fuser::INodeNo;
 
-use super::caches::Span;
 use super::caller::{Asker, Caller, Capability};
 use super::handles::Handle;
 use super::namespace::{Found, Namespace};
@@ -89,7 +88,7 @@ impl Namespace {
         if is_empty && self.handles.is_being_written(id) {
             return self.attr(id);
         }
-        let inode = self.edit(id, Cost::Alters, set.size.map(Span::From), |txn, number| {
+        let inode = self.edit(id, Cost::Alters, |txn, number| {
             let inode = txn.inode(number)?;
             let privileges = if !has_set_id(&inode) {
                 Privileges::Keep
@@ -117,12 +116,12 @@ impl Namespace {
             }
             // This too is the kernel, and an append-only file must not refuse it.
             if self.handles.is_being_written(id) {
-                return self.edit(id, Cost::Alters, None, |txn, inode| match txn.xattr(inode, name)? {
+                return self.edit(id, Cost::Alters, |txn, inode| match txn.xattr(inode, name)? {
                     Some(_) => txn.drop_privileges(inode, Privileges::Drop(0)).map(drop),
                     None => Err(Error::NoXattr),
                 });
             }
         }
-        self.edit(id, Cost::Alters, None, |txn, inode| txn.remove_xattr(inode, name))
+        self.edit(id, Cost::Alters, |txn, inode| txn.remove_xattr(inode, name))
     }
 }

@@ -77,6 +77,7 @@ impl Service {
                 return mourners.push(stream);
             }
             Ok(Call::CheckWritable) => self.sessions.pool.set().check_writable().map(|()| Reply::Done).into(),
+            Ok(Call::CheckConfirmable) => self.sessions.pool.set().check_confirmable().map(|()| Reply::Done).into(),
             Ok(Call::Remounted { part, is_sync }) => {
                 for space in self.sessions.all().iter().filter(|space| space.offer.part == part) {
                     space.is_sync.store(is_sync, SeqCst);

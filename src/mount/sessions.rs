@@ -289,6 +289,10 @@ impl Mounts for Sessions {
         }
     }
 
+    fn may_hold_pages(&self) -> bool {
+        self.all().iter().any(|space| !space.handles.mappable(None).is_empty())
+    }
+
     fn resting_on(&self, volume: Identity) -> Option<String> {
         let rests = |space: &&Arc<Namespace>| match space.scope.root(&self.pool.fs) {
             // A clone takes its snapshots with it.

@@ -126,6 +126,10 @@ struct MountOf(VolumeId);
 impl Mounts for MountOf {
     fn write_back(&self, _: Option<Family>) {}
 
+    fn may_hold_pages(&self) -> bool {
+        false
+    }
+
     fn resting_on(&self, volume: Identity) -> Option<String> {
         (volume.id == self.0).then(|| "/backup".into())
     }

@@ -202,6 +202,13 @@ pub enum Command {
         #[arg(required = true)]
         dirs: Vec<PathBuf>,
     },
+
+    /// Take a mount away even if it is busy, for a daemon that has had a signal
+    #[command(hide = true)]
+    Withdraw {
+        /// The mount point
+        mountpoint: PathBuf,
+    },
 }
 
 fn nonzero_size(value: &str) -> Result<u64, String> {
