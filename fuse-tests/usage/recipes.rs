@@ -129,5 +129,6 @@ fn podman_runs_with_its_layers_its_volume_or_its_root_in_the_pool() {
         export CONTAINERS_CONF=$PWD/containers.conf; here=$PWD
         podman() { command podman --runroot $here/run --tmpdir $here/tmp --root $here/mnt/containers --storage-driver overlay "$@"; }
         podman import image.tar debian; . ./recipe; test -e mnt/volumes/db/made -a -e box/debian/made -a ! -e mnt/debian/made
-        shardfs unmount box; umount -i mnt/containers/overlay; shardfs unmount mnt; shardfs fsck pool"#);
+        ! mountpoint -q mnt/containers/overlay || umount -i mnt/containers/overlay
+        shardfs unmount box; shardfs unmount mnt; shardfs fsck pool"#);
 }

@@ -263,8 +263,11 @@ impl Run {
     fn bring_back(&mut self) {
         self.rig.rack.set_fault(&self.away, None);
         let pool = self.pool();
-        pool.probe(Urge::Insistent);
-        pool.resume(&Job::unwatched()).unwrap();
+        // A write that failed while its disk was away may come to light only when the first round closes the log.
+        for _ in 0..2 {
+            pool.probe(Urge::Insistent);
+            pool.resume(&Job::unwatched()).unwrap();
+        }
         assert!(pool.set().members().iter().all(|(member, seat)| member.behind.is_none() && seat.trouble.is_none()));
         self.away.clear();
     }
