@@ -84,6 +84,12 @@ class Later:
         assert self.child.returncode == 0
 
 
+def later_outage():
+    """When run, moves every shard into `away`, and waits until the pool is suspended."""
+    return Later("""mkdir -p away; mv d[0-9] away
+                    until (shardfs status pool --json || true) | grep -q '"suspended": *true'; do sleep 0.05; done""")
+
+
 def mapped(path, size):
     """A file that is one hole, its descriptor, and a shared mapping of it."""
     fd = os.open(path, os.O_CREAT | os.O_RDWR)

@@ -120,14 +120,13 @@ assert read("mnt/g") == noise(2, MIB)
 #[test]
 fn a_signal_in_an_outage_waits_for_the_shards_or_tells_of_the_pages_that_it_leaves() {
     let site = Site::mounted();
-    site.sh("echo old > mnt/f; shardfs unmount mnt; mkdir away");
+    site.sh("echo old > mnt/f; shardfs unmount mnt");
     site.python(
         r#"
 for patience, code, stored in [("", 1, b"old"), ("--wait-for-shards 1m", 0, b"new")]:
     daemon = subprocess.Popen(f"exec shardfs mount pool mnt --foreground {patience} 2> log", shell=True)
     until(lambda: os.path.ismount("mnt"))
-    leave = Later("""mv d[0-9] away
-                     until (shardfs status pool --json || true) | grep -q '"suspended": *true'; do sleep 0.05; done""")
+    leave = later_outage()
     come_back = Later("sleep 1; mv away/* .")
     fd, view = mapped("mnt/f", 4096)
     view.flush(), os.fsync(fd)

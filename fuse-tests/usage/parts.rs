@@ -116,8 +116,7 @@ fn nothing_asks_for_mapped_pages_that_an_outage_would_lose() {
     site.sh("shardfs mount pool one --clone c; echo old > one/mapped; sync one");
     site.python(
         r#"
-leave = Later("""mkdir away; mv d[0-9] away
-                 until (shardfs status pool --json || true) | grep -q '"suspended": *true'; do sleep 0.05; done""")
+leave = later_outage()
 meddle = Later("! shardfs unmount one && ! shardfs sync pool && ! shardfs snapshot create pool no")
 come_back = Later("mv away/* .; until shardfs sync pool && shardfs status pool; do sleep 0.1; done; shardfs sync pool")
 other = os.open("mnt/.clones/c/mapped", os.O_RDONLY)

@@ -253,7 +253,7 @@ impl Pool {
         let moved = |()| Reply::Moved { read_bytes: job.meter.totals().0, written_bytes: job.meter.totals().1 };
         Ok(match request {
             Request::Sync => {
-                fs.await_shards_for_pages()?;
+                fs.await_shards_if_pages_wait()?;
                 fs.write_back(None);
                 fs.sync()?;
                 if set.check_writable().is_ok() && !set.is_suspended() {

@@ -48,14 +48,16 @@ impl Fs {
 
     /// Waits for the shards if the pool is to, and fails if a page that is fetched now would be lost for want of them.
     pub fn await_shards_for_pages(&self) -> Result<()> {
-        if !self.mounts().is_some_and(|mounts| mounts.may_hold_pages()) {
-            return Ok(());
-        }
         let set = &self.blocks().set;
         set.patiently(|| set.check_confirmable()).map_err(|error| match error {
             Error::Interrupted => error,
             _ => Error::Failed(format!("changes made through shared mappings cannot be stored: {error}")),
         })
+    }
+
+    /// The same, but only if some mount may hold changed pages.
+    pub fn await_shards_if_pages_wait(&self) -> Result<()> {
+        if self.mounts().is_some_and(|mounts| mounts.may_hold_pages()) { self.await_shards_for_pages() } else { Ok(()) }
     }
 
     pub(super) fn check_not_mounted(&self, volume: VolumeId) -> Result<()> {

@@ -95,7 +95,7 @@ fn part_from(mut starter: PipeWriter, pool_dir: &Path) -> Result<()> {
 /// Takes every mount away after a signal. Files that are still open get errors once the pool has closed.
 /// Fails if changes to mapped pages may have been left behind.
 fn withdraw(sessions: &Sessions) -> Result<()> {
-    let shards_are_there = sessions.pool.fs.await_shards_for_pages();
+    let shards_are_there = sessions.pool.fs.await_shards_if_pages_wait();
     let mut has_withdrawn = false;
     for space in sessions.all().iter().rev() {
         if let Some(mount) = space.kernel.get().and_then(|kernel| kernel.mount.as_ref()) {
