@@ -9,17 +9,21 @@ mod backend;
 mod block;
 mod cli;
 mod clock;
+mod coding;
 mod error;
 mod fs;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
+mod ids;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
+mod keys;
 mod mount;
 #[cfg(test)]
 mod proofs;
+mod shards;
 mod stripe;
 mod sys;
 mod text;

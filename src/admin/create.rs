@@ -7,19 +7,19 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::config::{self, PoolConfig};
+use super::open::config::{self, PoolConfig};
+use super::open::secret;
 use super::pool::{INDEX_DIR, KEY_FILE, OpenOptions, Pool, Secret, assemble};
-use super::secret;
 use crate::backend::Claim;
 use crate::backend::location::{Location, resolved, resolved_shard};
-use crate::block::census::OnMismatch;
+use crate::block::index::census::OnMismatch;
+use crate::coding::codec::{CodecKind, Geometry};
 use crate::error::{Context, Error, Result};
-use crate::stripe::codec::{CodecKind, Geometry};
-use crate::stripe::head::{Compression, DEDUP_SIZES, Role, Settings};
-use crate::stripe::ids::{PoolId, ShardId};
-use crate::stripe::keys::{Key, Keys, WrappedKey, random};
-use crate::stripe::label::Label;
-use crate::stripe::set::ShardSet;
+use crate::ids::{PoolId, ShardId, random};
+use crate::keys::{Key, Keys, WrappedKey};
+use crate::shards::head::{Compression, DEDUP_SIZES, Role, Settings};
+use crate::shards::label::Label;
+use crate::shards::set::ShardSet;
 use crate::text;
 
 const TRIAL_SHARDS: usize = 6;
@@ -113,7 +113,7 @@ pub fn choose_geometry(shards: usize, data: Option<u8>, parity: Option<u8>, code
     let usual = shards.div_ceil(4).clamp(1, 4);
     let parity = parity
         .map_or_else(|| data.map_or(usual, |data| usual.min(shards.saturating_sub(data.into())).max(1)), usize::from);
-    let data = data.unwrap_or(shards.min(crate::stripe::codec::MAX_WIDTH).saturating_sub(parity) as u8);
+    let data = data.unwrap_or(shards.min(crate::coding::codec::MAX_WIDTH).saturating_sub(parity) as u8);
     Geometry { codec, data, parity: parity as u8 }
 }
 

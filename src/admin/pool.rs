@@ -10,12 +10,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
-use super::anchor::Anchor;
-use super::config::PoolConfig;
 use super::job::{Job, Progress};
-use super::lock::PoolLock;
-use super::waits::Waits;
-use super::{anchor, relief, secret};
+use super::open::anchor;
+use super::open::anchor::Anchor;
+use super::open::config::PoolConfig;
+use super::open::lock::PoolLock;
+use super::open::relief;
+use super::open::secret;
+use super::upkeep::waits::Waits;
 use crate::backend::Claim;
 use crate::backend::location::{Location, absolute};
 use crate::backend::workers::Bell;
@@ -24,13 +26,13 @@ use crate::clock;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::fs::root::GoBack;
-use crate::stripe::assemble::{NoHead, Survey};
-use crate::stripe::evidence::Consent;
-use crate::stripe::head::Phase;
-use crate::stripe::ids::{Generation, PoolId, Slot};
-use crate::stripe::keys::{Key, Keys};
-use crate::stripe::probe::Urge;
-use crate::stripe::set::{Place, ShardSet, Transport};
+use crate::ids::{Generation, PoolId, Slot};
+use crate::keys::{Key, Keys};
+use crate::shards::assemble::{NoHead, Survey};
+use crate::shards::evidence::Consent;
+use crate::shards::head::Phase;
+use crate::shards::probe::Urge;
+use crate::shards::set::{Place, ShardSet, Transport};
 use crate::stripe::supply::Arrears;
 use crate::text;
 
@@ -135,7 +137,7 @@ impl Secret {
             Self::Passphrase(passphrase) => passphrase,
         };
         let offers = survey.wrapped_keys(pool);
-        let fits = |(wrapped, check): &(crate::stripe::keys::WrappedKey, [u8; 16])| {
+        let fits = |(wrapped, check): &(crate::keys::WrappedKey, [u8; 16])| {
             Some(Keys::new(&wrapped.open(passphrase).ok()?)).filter(|keys| keys.check == *check)
         };
         match offers.iter().find_map(fits) {

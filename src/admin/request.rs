@@ -11,16 +11,16 @@ use super::scrub::{Depth, Report};
 use super::status::Status;
 use crate::backend::Claim;
 use crate::backend::location::Location;
-use crate::block::plan::Policy;
+use crate::block::upkeep::plan::Policy;
+use crate::coding::codec::CodecKind;
 use crate::error::{Error, Result};
 use crate::fs::catalog::{Family, Maker, VolumeId, VolumeRecord};
 use crate::fs::diff::ChangeKind;
-use crate::fs::schedule::Schedule;
+use crate::fs::period::Schedule;
 use crate::fs::snapshots::RolledBack;
-use crate::stripe::codec::CodecKind;
-use crate::stripe::evidence::Consent;
-use crate::stripe::ids::SegmentNo;
-use crate::stripe::probe::Urge;
+use crate::ids::SegmentNo;
+use crate::shards::evidence::Consent;
+use crate::shards::probe::Urge;
 use crate::text;
 
 /// A name, path or location, in the lossless form of `text::to_text`.

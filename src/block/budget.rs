@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::Blocks;
 use crate::clock;
-use crate::stripe::room::{Holdings, Room, SCANT_BYTES, column_for};
+use crate::shards::room::{Holdings, Room, SCANT_BYTES, column_for};
 
 /// How long a reading of the shards' free space is trusted, and for how many bytes.
 const BUDGET_LIFE: Duration = Duration::from_millis(25);

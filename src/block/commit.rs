@@ -3,13 +3,14 @@
 //! A commit that reaches too few shards stays owed, and is sent again from memory when they are back.
 
 use super::Blocks;
-use super::counts::Save;
+use super::index::counts::Save;
 use super::record::{Record, TableUpdate};
+use crate::coding::layout::{Segment, SpanKind};
 use crate::error::{Error, Result};
-use crate::stripe::head::{Head, Mark, Phase, Tip};
-use crate::stripe::ids::{SegmentNo, Slot};
-use crate::stripe::keys::hash;
-use crate::stripe::layout::{Segment, SpanKind};
+use crate::ids::{SegmentNo, Slot};
+use crate::keys::hash;
+use crate::shards::head::{Head, Phase};
+use crate::shards::tip::{Mark, Tip};
 use crate::stripe::writer::{Flush, Holders};
 use crate::wire;
 

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use crate::error::{Error, Result};
-use crate::stripe::head::Compression;
+use crate::shards::head::Compression;
 
 const SAMPLE_BYTES: usize = 4096;
 const ZSTD_LEVEL: i32 = 3;

@@ -6,11 +6,11 @@ use super::address::Addr;
 use super::record::Edit;
 use super::table::{Entry, Table};
 use crate::backend::disk::Ticket;
+use crate::coding::layout::{Segment, Span};
 use crate::error::Result;
-use crate::stripe::ids::{Generation, SegmentNo};
-use crate::stripe::keys::Hash;
-use crate::stripe::layout::{Segment, Span};
-use crate::stripe::set::ShardSet;
+use crate::ids::{Generation, SegmentNo};
+use crate::keys::Hash;
+use crate::shards::set::ShardSet;
 use crate::stripe::writer::{Flush, SegmentWriter};
 
 /// A segment of tiny commits is sealed at this many spans, which bounds its map.

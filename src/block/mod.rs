@@ -5,27 +5,15 @@
 
 pub mod address;
 pub mod budget;
-pub mod census;
-mod choose;
 mod commit;
-pub mod compact;
 pub mod compress;
-mod counts;
-pub mod dedup;
-mod earlier;
-pub mod hollow;
-mod kept;
+pub mod index;
 mod log;
-mod pages;
-pub mod plan;
 mod readahead;
 pub mod record;
-mod recover;
-mod scan;
-mod search;
-mod store;
-mod sweep;
+pub mod recovery;
 pub mod table;
+pub mod upkeep;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -36,18 +24,18 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use self::address::{Addr, BlockRef};
-pub use self::choose::Start;
 pub use self::commit::{Cut, Thoroughness};
-use self::counts::Counts;
+use self::index::counts::Counts;
 use self::log::Log;
 use self::readahead::Readahead;
 use self::record::Totals;
+pub use self::recovery::choose::Start;
 use self::table::{Entry, MapPlace, SegmentMap};
+use crate::coding::layout::{Segment, Span, SpanKind, Stripe};
 use crate::error::{Error, Result};
-use crate::stripe::ids::{Generation, SegmentNo, Slot};
-use crate::stripe::layout::{Segment, Span, SpanKind, Stripe};
+use crate::ids::{Generation, SegmentNo, Slot};
+use crate::shards::set::ShardSet;
 use crate::stripe::reader::Reader;
-use crate::stripe::set::ShardSet;
 use crate::stripe::supply::WholeColumn;
 
 pub struct BlockOptions {
@@ -79,9 +67,9 @@ pub struct Blocks {
     promised_bytes: AtomicU64,
     /// The table's revision and the time when the filesystems were last made to give back deleted blocks.
     hastened: Mutex<Option<(u64, Instant)>>,
-    collectable: Mutex<plan::Collectable>,
+    collectable: Mutex<upkeep::plan::Collectable>,
     /// The last sweep of each shard, unless files have been left behind since.
-    swept: Mutex<BTreeMap<Slot, sweep::Occasion>>,
+    swept: Mutex<BTreeMap<Slot, upkeep::sweep::Occasion>>,
     /// The first segment with a commit that fewer than k+C shards took.
     short_from: Mutex<Option<SegmentNo>>,
     /// The shards' setbacks when a head was last published for a commit.

@@ -3,8 +3,8 @@
 
 use std::ops::Range;
 
-use crate::stripe::codec::Geometry;
-use crate::stripe::layout::Layout;
+use crate::coding::codec::Geometry;
+use crate::coding::layout::Layout;
 
 const STREAMS: usize = 8;
 /// How far a read may skip forward, or lag behind, and still belong to a stream.

@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::address::{ADDR_LIMIT, Addr};
 use super::table::Entry;
+use crate::coding::layout::{OFFSET_LIMIT, Span, SpanKind};
 use crate::error::Result;
-use crate::stripe::ids::{Generation, SegmentNo};
-use crate::stripe::keys::{Hash, hash};
-use crate::stripe::layout::{OFFSET_LIMIT, Span, SpanKind};
+use crate::ids::{Generation, SegmentNo};
+use crate::keys::{Hash, hash};
 use crate::wire::{self, ensure};
 
 /// What the index must add up to.

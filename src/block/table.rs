@@ -8,9 +8,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::address::{ADDR_LIMIT, Addr};
+use crate::coding::layout::{OFFSET_LIMIT, Segment, Span, SpanKind, Spans};
 use crate::error::Result;
-use crate::stripe::ids::{SegmentNo, Slot};
-use crate::stripe::layout::{OFFSET_LIMIT, Segment, Span, SpanKind, Spans};
+use crate::ids::{SegmentNo, Slot};
 use crate::stripe::writer::SegmentWriter;
 use crate::wire::{self, ensure};
 

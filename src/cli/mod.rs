@@ -20,16 +20,16 @@ use clap::Parser;
 
 use self::args::{Cli, CloneCommand, Command, FsckArgs, ShardCommand, SnapshotCommand};
 use self::print::Style;
+use crate::admin::open::{lock, mounts};
 use crate::admin::pool::{Home, OpenOptions};
 use crate::admin::request::{Reply, Request, Text};
 use crate::admin::scrub::{Depth, Report};
-use crate::admin::{lock, mounts};
 use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::error::{Context, Error, Result};
 use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, SNAPSHOTS_DIR};
 use crate::mount::{journal, point};
-use crate::stripe::evidence::Consent;
+use crate::shards::evidence::Consent;
 use crate::{sys, text};
 
 pub fn main() -> ExitCode {

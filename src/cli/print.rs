@@ -10,8 +10,8 @@ use crate::admin::request::{Changed, Reply, Version};
 use crate::admin::scrub::{Problem, Report};
 use crate::admin::status::{Health, ShardStatus, Status, word};
 use crate::error::{Context, Error, Result};
-use crate::fs::schedule::Schedule;
-use crate::stripe::head::Compression;
+use crate::fs::period::Schedule;
+use crate::shards::head::Compression;
 use crate::text::{self, size};
 
 #[derive(Clone, Copy, PartialEq, Eq)]

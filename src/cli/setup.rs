@@ -8,17 +8,18 @@ use std::path::Path;
 use super::args::{ExtractArgs, ImportArgs, InitArgs, MountArgs};
 use super::{exit, optional, print, progress};
 use crate::admin::create::{self, Plan};
-use crate::admin::mounts::{self, Part};
+use crate::admin::extract;
+use crate::admin::open::mounts::{self, Part};
+use crate::admin::open::{lock, secret};
 use crate::admin::pool::{Home, KEY_FILE, OpenOptions, Pool, Secret, assemble};
-use crate::admin::{extract, lock, secret};
 use crate::backend::Claim;
 use crate::backend::location::{Location, absolute};
 use crate::error::{Error, Result};
+use crate::ids::Generation;
 use crate::mount::attach::{Blkdev, Wish};
 use crate::mount::daemon;
 use crate::mount::join::{Joined, join};
 use crate::mount::point::{self, Detach};
-use crate::stripe::ids::Generation;
 use crate::text;
 
 /// Shards in the form in which they are recorded.

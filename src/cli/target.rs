@@ -3,12 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use super::progress;
-use crate::admin::config;
 use crate::admin::job::Listener;
-use crate::admin::mounts::Part;
+use crate::admin::open::config;
+use crate::admin::open::mounts::Part;
+use crate::admin::open::{lock, mounts};
 use crate::admin::pool::{Home, OpenOptions};
 use crate::admin::request::{Reply, Request};
-use crate::admin::{lock, mounts};
 use crate::backend::Claim;
 use crate::backend::location::{Location, resolved};
 use crate::error::{Error, Result};

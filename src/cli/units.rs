@@ -7,8 +7,8 @@ use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 
-use crate::admin::config::PoolConfig;
-use crate::admin::mounts::unescape;
+use crate::admin::open::config::PoolConfig;
+use crate::admin::open::mounts::unescape;
 use crate::backend::location::Location;
 use crate::error::{Context, Result};
 use crate::text;

@@ -5,8 +5,8 @@ use super::Fs;
 use crate::backend::workers::stall;
 use crate::block::Thoroughness;
 use crate::block::budget::{Admission, Floor};
-use crate::block::hollow::Waste;
-use crate::block::plan::{Group, Policy};
+use crate::block::upkeep::hollow::Waste;
+use crate::block::upkeep::plan::{Group, Policy};
 use crate::error::{Error, Result};
 
 /// What any change is taken to cost in tree nodes.

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::extent::Savings;
 use super::items::{EntryNo, InodeNo, Timestamp};
-use super::schedule::{Period, Schedule};
+use super::period::{Period, Schedule};
 use crate::block::address::{Addr, BlockRef};
-use crate::block::census::Census;
+use crate::block::index::census::Census;
 use crate::error::{Error, Result};
 use crate::tree::node::{Item, Key};
 use crate::tree::walk::Met;

@@ -258,7 +258,7 @@ impl Fs {
     }
 
     /// The addresses that nothing refers to, by the trees themselves. `None` if that cannot be proved.
-    pub fn prove_dead(&self) -> Result<Option<crate::block::census::DeadRanges>> {
+    pub fn prove_dead(&self) -> Result<Option<crate::block::index::census::DeadRanges>> {
         self.state.lock().catalog.take_census(&self.nodes, &mut |_, _| ())?.into_dead()
     }
 

@@ -10,7 +10,7 @@ use super::{Fs, PanicGuard};
 use crate::backend::workers::stall;
 use crate::block::{Cut, Thoroughness};
 use crate::error::Result;
-use crate::stripe::publish::Published;
+use crate::shards::publish::Published;
 
 /// A commit that has been cut.
 pub(super) struct Owed {

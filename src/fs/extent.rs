@@ -10,7 +10,7 @@ use crate::block::Blocks;
 use crate::block::address::BlockRef;
 use crate::block::compress::decompress;
 use crate::error::Result;
-use crate::stripe::head::{Compression, DEDUP_SIZES};
+use crate::shards::head::{Compression, DEDUP_SIZES};
 use crate::tree::node::{Item, Key};
 use crate::wire::{self, ensure};
 

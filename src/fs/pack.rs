@@ -9,9 +9,9 @@ use super::extent::{Body, Detail, Extent, Packing};
 use super::items::{Inode, InodeNo};
 use super::{Fs, Txn};
 use crate::block::compress::compress;
-use crate::block::dedup::Stored;
+use crate::block::index::dedup::Stored;
 use crate::error::Result;
-use crate::stripe::head::Compression;
+use crate::shards::head::Compression;
 
 /// The chunk for compression without dedup.
 const COMPRESS_BYTES: u64 = 64 << 10;

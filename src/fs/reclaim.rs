@@ -9,11 +9,11 @@ use super::items::{FILE_SIZE_LIMIT, InodeNo, Kind};
 use super::{Fs, PanicGuard, State, Txn};
 use crate::block::Thoroughness;
 use crate::block::address::BlockRef;
-use crate::block::census::Unreferenced;
-use crate::block::plan::{Group, Policy};
+use crate::block::index::census::Unreferenced;
 use crate::block::table::Entry;
+use crate::block::upkeep::plan::{Group, Policy};
 use crate::error::{Error, Result};
-use crate::stripe::ids::{SegmentNo, Slot};
+use crate::ids::{SegmentNo, Slot};
 use crate::tree::Tree;
 
 /// Items removed, and nodes taken apart, while the lock is held once.

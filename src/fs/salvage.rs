@@ -10,7 +10,7 @@ use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind};
 use super::names::NewInode;
 use super::{Fs, Txn};
 use crate::error::Result;
-use crate::stripe::evidence::Consent;
+use crate::shards::evidence::Consent;
 use crate::tree::Tree;
 use crate::tree::node::Key;
 use crate::wire;

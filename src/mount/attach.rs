@@ -15,7 +15,7 @@ use rustix::mount::MountFlags;
 use super::gate::Unmount;
 use super::sessions::Offer;
 use super::{blkdev, control};
-use crate::admin::mounts::{self, Mount, Part};
+use crate::admin::open::mounts::{self, Mount, Part};
 use crate::backend::location::resolved;
 use crate::error::{Context, Error, Result};
 use crate::text;

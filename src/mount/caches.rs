@@ -21,7 +21,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::namespace::Namespace;
 use super::nodes::{File, Route, Scope, Shape};
-use crate::admin::mounts::Mount;
+use crate::admin::open::mounts::Mount;
 use crate::backend::workers::stall;
 use crate::error::{Error, Result};
 use crate::fs::catalog::{Family, Identity, VolumeId};

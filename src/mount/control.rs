@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::gate::Unmount;
 use super::sessions::Offer;
 use crate::admin::job::Progress;
-use crate::admin::mounts::Part;
+use crate::admin::open::mounts::Part;
 use crate::admin::request::{Reply, Request};
 use crate::error::{Context, Error, Result};
 use crate::text;

@@ -6,7 +6,7 @@ use super::attach::{Wish, raise_readahead};
 use super::control::{Answer, Call, Client};
 use super::daemon::{ending_signals, spawn};
 use super::point;
-use crate::admin::mounts;
+use crate::admin::open::mounts;
 use crate::error::{Context, Error, Result};
 use crate::sys;
 

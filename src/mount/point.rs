@@ -11,8 +11,8 @@ use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::attach;
 use super::control::{Answer, Call, Client};
-use crate::admin::config::PoolConfig;
-use crate::admin::mounts::{self, Mount};
+use crate::admin::open::config::PoolConfig;
+use crate::admin::open::mounts::{self, Mount};
 use crate::admin::pool::INDEX_DIR;
 use crate::admin::request::Request;
 use crate::backend::location::{Location, resolved_shard};

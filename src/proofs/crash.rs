@@ -16,9 +16,9 @@ use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::backend::Claim;
 use crate::backend::sim::{Action, Event, Fault, Medium, SimDisk};
-use crate::stripe::codec::CodecKind;
-use crate::stripe::head::Compression;
-use crate::stripe::probe::Urge;
+use crate::coding::codec::CodecKind;
+use crate::shards::head::Compression;
+use crate::shards::probe::Urge;
 
 const WORKLOADS: u64 = 9;
 

@@ -8,13 +8,13 @@ use crate::admin::pool::Pool;
 use crate::admin::request::Request;
 use crate::admin::scrub::Depth;
 use crate::block::address::Addr;
-use crate::block::plan::Policy;
 use crate::block::table::MapPlace;
+use crate::block::upkeep::plan::Policy;
+use crate::coding::layout::{Segment, Span};
 use crate::error::Error;
 use crate::fs::catalog::{Family, Maker};
-use crate::stripe::evidence::Consent;
-use crate::stripe::head::Compression;
-use crate::stripe::layout::{Segment, Span};
+use crate::shards::evidence::Consent;
+use crate::shards::head::Compression;
 
 /// Destroys, on every shard, the stripe that holds byte `offset` of a span.
 fn destroy_stripe(rig: &Rig, segment: &Segment, span: Span, offset: u64) {

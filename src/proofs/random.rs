@@ -8,10 +8,10 @@ use super::rig::Setup;
 use super::run::{Run, Step};
 use super::seeds;
 use crate::admin::request::Request;
+use crate::coding::codec::CodecKind;
 use crate::fs::Cost;
 use crate::fs::items::InodeNo;
-use crate::stripe::codec::CodecKind;
-use crate::stripe::head::Compression;
+use crate::shards::head::Compression;
 
 const WEIGHTS: [(Step, usize); 24] = [
     (Step::Change, 300),

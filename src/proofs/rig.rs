@@ -10,25 +10,25 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::nonces::Ledger;
-use crate::admin::config::PoolConfig;
 use crate::admin::job::Job;
+use crate::admin::open::config::PoolConfig;
 use crate::admin::pool::{OpenOptions, Pool, Secret, assemble};
 use crate::admin::request::{Reply, Request};
 use crate::admin::scrub::{Depth, ProblemKind, Report};
 use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::backend::sim::{Medium, Rack};
+use crate::coding::codec::{CodecKind, Geometry};
 use crate::error::Result;
 use crate::fs::Cost;
 use crate::fs::catalog::VolumeId;
 use crate::fs::items::InodeNo;
 use crate::fs::names::NewInode;
-use crate::stripe::codec::{CodecKind, Geometry};
-use crate::stripe::head::{Compression, Role, Settings};
-use crate::stripe::ids::{PoolId, ShardId};
-use crate::stripe::keys::{Key, Keys};
-use crate::stripe::label::Label;
-use crate::stripe::set::{ShardSet, Transport};
+use crate::ids::{PoolId, ShardId};
+use crate::keys::{Key, Keys};
+use crate::shards::head::{Compression, Role, Settings};
+use crate::shards::label::Label;
+use crate::shards::set::{ShardSet, Transport};
 
 pub const MIB: usize = 1 << 20;
 /// Empty disks beside the pool's own, for it to grow into.

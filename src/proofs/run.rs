@@ -11,11 +11,11 @@ use crate::admin::job::Job;
 use crate::admin::pool::{INDEX_DIR, Pool};
 use crate::admin::request::{Reply, Request};
 use crate::backend::sim::Fault;
-use crate::block::plan::Policy;
+use crate::block::upkeep::plan::Policy;
+use crate::coding::codec::{CodecKind, Geometry};
 use crate::fs::catalog::{Family, Maker, VolumeId};
 use crate::fs::items::InodeNo;
-use crate::stripe::codec::{CodecKind, Geometry};
-use crate::stripe::probe::Urge;
+use crate::shards::probe::Urge;
 
 /// More volumes than this only make the checks slow.
 const VOLUME_LIMIT: usize = 7;

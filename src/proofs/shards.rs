@@ -9,10 +9,10 @@ use crate::admin::pool::Pool;
 use crate::admin::scrub::ProblemKind;
 use crate::backend::Claim;
 use crate::backend::sim::Fault;
+use crate::coding::layout::HEADER_LEN;
 use crate::error::Error;
-use crate::stripe::keys::hash;
-use crate::stripe::layout::HEADER_LEN;
-use crate::stripe::probe::Urge;
+use crate::keys::hash;
+use crate::shards::probe::Urge;
 
 const WRITE_FAULTS: [Fault; 5] = [Fault::Io, Fault::Full, Fault::ReadOnly, Fault::FlushOnce, Fault::Gone];
 

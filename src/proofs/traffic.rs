@@ -5,9 +5,9 @@ use super::rig::{MIB, Rig, Setup, noise};
 use crate::admin::pool::Pool;
 use crate::admin::request::Request;
 use crate::backend::sim::{Fault, Traffic};
+use crate::coding::codec::CodecKind;
+use crate::coding::layout::{HEADER_LEN, Layout};
 use crate::fs::Cost;
-use crate::stripe::codec::CodecKind;
-use crate::stripe::layout::{HEADER_LEN, Layout};
 
 fn roomy(setup: Setup) -> Setup {
     Setup { disk_bytes: 16 << 30, cache_bytes: 160 << 20, ..setup }

@@ -11,7 +11,7 @@ use super::rig::{MIB, Rig, Setup, noise};
 use crate::admin::request::Request;
 use crate::error::Error;
 use crate::fs::catalog::{Family, Identity, Maker, VolumeId};
-use crate::fs::schedule::{Period, Schedule};
+use crate::fs::period::{Period, Schedule};
 use crate::fs::shown::Mounts;
 
 #[test]

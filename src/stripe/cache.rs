@@ -8,8 +8,8 @@ use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 
-use super::ids::SegmentNo;
 use crate::backend::workers::stall;
+use crate::ids::SegmentNo;
 
 /// What an entry costs besides its bytes.
 const OVERHEAD_BYTES: usize = 256;

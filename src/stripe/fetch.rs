@@ -8,18 +8,19 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::evidence::{Flaw, Outlook};
 use super::grid::{Answer, Grid, Want, verify};
-use super::health::ReadError;
-use super::ids::Slot;
-use super::layout::{HEADER_LEN, Layout, Segment};
-use super::piece::{Fault, Outline, Signer};
-use super::set::ShardSet;
+use super::piece::{Outline, Signer};
 use crate::backend::Backend;
 use crate::backend::buffer::{BULK_BYTES, PAGE_BYTES, ReadBuffer};
 use crate::backend::disk::{Disk, Ticket};
 use crate::backend::reply::{Reply, is_silence};
+use crate::coding::layout::{HEADER_LEN, Layout, Segment};
 use crate::error::Result;
+use crate::ids::Slot;
+use crate::shards::evidence::Fault;
+use crate::shards::evidence::{Flaw, Outlook};
+use crate::shards::health::ReadError;
+use crate::shards::set::ShardSet;
 
 /// Up to this much is likely to arrive sooner than a sleeping thread could be woken for it.
 const SMALL_BYTES: usize = 64 << 10;

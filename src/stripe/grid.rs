@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::evidence::{Flaw, Outlook};
-use super::keys::{Hash, hash_each};
-use super::layout::{Stripe, codec_of};
 use super::piece::{Digests, Signer};
+use crate::coding::layout::{Stripe, codec_of};
+use crate::keys::{Hash, hash_each};
+use crate::shards::evidence::{Flaw, Outlook};
 
 /// Verified, consecutive pieces of one chunk.
 #[derive(Clone)]

@@ -8,15 +8,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::evidence::{Flaw, Outlook};
 use super::fetch::{Source, read_ranges};
 use super::grid::{Grid, Part};
-use super::health::Watch;
-use super::keys::{Hash, hash_each};
-use super::layout::{HEADER_LEN, Stripe, codec_of};
 use super::piece::stated_hash;
 use crate::backend::disk::{Disk, Ticket};
+use crate::coding::layout::{HEADER_LEN, Stripe, codec_of};
 use crate::error::{Error, Result};
+use crate::keys::{Hash, hash_each};
+use crate::shards::evidence::{Flaw, Outlook};
+use crate::shards::health::Watch;
 
 /// A chunk that failed its check.
 #[derive(Clone, Copy, Debug)]
@@ -130,7 +130,7 @@ impl Source {
         (0..grid.stripes.len()).flat_map(|row| bad_chunks(&grid, row)).collect()
     }
 
-    pub(super) fn out_of_service(&self, slot: super::ids::Slot) -> Error {
+    pub(super) fn out_of_service(&self, slot: crate::ids::Slot) -> Error {
         Error::Unanswered(format!("shard {} is or has been out of service", self.set.name_of(slot)))
     }
 

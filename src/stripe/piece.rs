@@ -4,29 +4,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
-use super::codec::{CodecKind, Geometry};
-use super::ids::PoolId;
-use super::keys::{Cipher, Hash, Keys, hash, hash_each, prefix};
-use super::layout::{HEADER_LEN, Segment, SpanKind, Stripe, codec_of};
 use crate::backend::buffer::page_padding;
+use crate::coding::codec::{CodecKind, Geometry};
+use crate::coding::layout::{HEADER_LEN, Segment, SpanKind, Stripe, codec_of};
 use crate::error::{Error, Result};
+use crate::ids::PoolId;
+use crate::keys::{Cipher, Hash, Keys, hash, hash_each, prefix};
+use crate::shards::evidence::Fault;
 
 const FIELDS_LEN: usize = 16;
 const SIGNED_LEN: usize = 96;
-
-/// What is wrong with a piece, a label or a head.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Fault {
-    Missing,
-    /// Its bytes do not match their hash.
-    Bitrot,
-    /// Its hash is good and its HMAC is not.
-    Forged,
-    /// It disagrees with its segment on index, k, m, codec or length.
-    Inconsistent,
-}
 
 /// Digests of a stripe's data hashes (32 bytes) and parity hashes (16), the same in all its pieces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

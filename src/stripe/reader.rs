@@ -11,14 +11,14 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::cache::{PieceCache, PieceKey};
-use super::evidence::{Flaw, Outlook};
 use super::fetch::Source;
 use super::grid::{Grid, Part, Want};
-use super::ids::SegmentNo;
-use super::layout::{Segment, Span, Stripe};
-use super::set::ShardSet;
 use crate::backend::workers::Workers;
+use crate::coding::layout::{Segment, Span, Stripe};
 use crate::error::{Error, Result};
+use crate::ids::SegmentNo;
+use crate::shards::evidence::{Flaw, Outlook};
+use crate::shards::set::ShardSet;
 
 /// Stripes that may wait for healing. A scrub finds any that do not fit.
 const SUSPECT_LIMIT: usize = 1 << 16;

@@ -3,12 +3,12 @@
 
 use std::sync::Arc;
 
-use super::health::Watch;
-use super::layout::Segment;
-use super::set::ShardSet;
 use super::writer::{Coder, Holders, Load};
 use crate::backend::disk::Ticket;
+use crate::coding::layout::Segment;
 use crate::error::Result;
+use crate::shards::health::Watch;
+use crate::shards::set::ShardSet;
 
 pub struct Resend {
     pub(super) set: Arc<ShardSet>,

@@ -3,17 +3,17 @@
 
 use std::collections::BTreeSet;
 
-use super::evidence::{Consent, Flaw, Outlook};
 use super::fetch::Source;
 use super::grid::Grid;
-use super::health::Watch;
-use super::ids::{SegmentNo, Slot};
-use super::layout::{Segment, Stripe};
 use super::mend::{Mender, Rebuilt};
-use super::room::SCANT_BYTES;
-use super::set::{ShardSet, TroubleKind};
 use crate::backend::Backend;
+use crate::coding::layout::{Segment, Stripe};
 use crate::error::Result;
+use crate::ids::{SegmentNo, Slot};
+use crate::shards::evidence::{Consent, Flaw, Outlook};
+use crate::shards::health::Watch;
+use crate::shards::room::SCANT_BYTES;
+use crate::shards::set::{ShardSet, TroubleKind};
 
 /// A column on its way to a shard.
 pub struct Delivery<'a> {
@@ -257,15 +257,6 @@ impl Arrears {
 
     /// Moves the shard's stale mark up to the first segment that is still owed, if the list still holds.
     pub fn record(&self, set: &ShardSet) {
-        let mut guard = set.state.lock();
-        let state = &mut *guard;
-        let (slot, first) = (self.watch.slot(), self.owed.first().copied());
-        if state.seats.get(&slot).is_some_and(|seat| self.watch.holds_for(seat))
-            && let Some(member) = state.head.member_mut(slot).filter(|member| member.behind != first)
-        {
-            member.behind = first;
-            state.unpublished = true;
-            set.health_bell.ring();
-        }
+        set.move_stale_mark(&self.watch, self.owed.first().copied());
     }
 }

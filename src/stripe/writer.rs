@@ -10,16 +10,16 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::codec::Geometry;
-use super::ids::{SegmentNo, Slot};
-use super::keys::Cipher;
-use super::layout::{Layout, Segment, Span, SpanKind, Spans};
 use super::piece::Signer;
 use super::resend::Resend;
-use super::set::ShardSet;
 use crate::backend::Backend;
 use crate::backend::disk::{Disk, Ticket};
+use crate::coding::codec::Geometry;
+use crate::coding::layout::{Layout, Segment, Span, SpanKind, Spans};
 use crate::error::Result;
+use crate::ids::{SegmentNo, Slot};
+use crate::keys::Cipher;
+use crate::shards::set::ShardSet;
 
 /// Payload on its way to the shards beyond which a writer is made to wait.
 const IN_FLIGHT_BYTES: usize = 16 << 20;

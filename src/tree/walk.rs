@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::node::{Child, Item, Key, Node};
 use super::{Nodes, Tree};
 use crate::block::address::BlockRef;
-use crate::block::census::Census;
+use crate::block::index::census::Census;
 use crate::error::{Error, Result};
 
 /// What a walk that carries on past damage meets.

@@ -17,9 +17,9 @@ use crate::block::table::Entry;
 use crate::error::Result;
 use crate::fs::check::LostRanges;
 use crate::fs::items::Timestamp;
-use crate::stripe::evidence::Consent;
-use crate::stripe::ids::{SegmentNo, Slot};
-use crate::stripe::piece::Fault;
+use crate::ids::{SegmentNo, Slot};
+use crate::shards::evidence::Consent;
+use crate::shards::evidence::Fault;
 use crate::text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -9,12 +9,12 @@ use super::{Check, ProblemKind};
 use crate::block::address::Addr;
 use crate::block::table::{Entry, MapPlace, SegmentMap};
 use crate::clock;
+use crate::coding::layout::{Span, SpanKind, Stripe};
 use crate::error::{Error, Result};
-use crate::stripe::evidence::{Flaw, Outlook};
+use crate::ids::SegmentNo;
+use crate::shards::evidence::{Flaw, Outlook};
+use crate::shards::head::Role;
 use crate::stripe::fetch::Source;
-use crate::stripe::head::Role;
-use crate::stripe::ids::SegmentNo;
-use crate::stripe::layout::{Span, SpanKind, Stripe};
 use crate::stripe::mend::{BadChunk, Mender};
 use crate::text;
 

@@ -5,13 +5,13 @@ use std::collections::HashMap;
 
 use super::{Check, ProblemKind};
 use crate::block::Thoroughness;
-use crate::block::census::OnMismatch;
+use crate::block::index::census::OnMismatch;
 use crate::error::{Error, Result};
 use crate::fs::catalog::VolumeRecord;
 use crate::fs::check::{LostRanges, VolumeReport};
-use crate::stripe::annex::{Doubt, Kept};
-use crate::stripe::evidence::Consent;
-use crate::stripe::head::Role;
+use crate::shards::annex::{Doubt, Kept};
+use crate::shards::evidence::Consent;
+use crate::shards::head::Role;
 use crate::text;
 
 impl Check<'_> {

@@ -8,9 +8,9 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, ValueHint};
 
 use super::{JSON_HELP, ROLLBACK_HELP, TARGET_HELP, nonzero_size};
+use crate::coding::codec::CodecKind;
 use crate::mount::attach::Blkdev;
-use crate::stripe::codec::CodecKind;
-use crate::stripe::head::Compression;
+use crate::shards::head::Compression;
 use crate::text;
 
 #[derive(Debug, Args)]

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use clap::{ArgGroup, Args, Subcommand, ValueHint};
 
 use super::{CLONE_HELP, JSON_HELP, RATE_HELP, ROLLBACK_HELP, TARGET_HELP, epilogue, nonzero_size};
-use crate::stripe::codec::CodecKind;
+use crate::coding::codec::CodecKind;
 
 const DISCARD_HELP: &str = "Give up the pieces that only absent or unreadable shards might still supply";
 

@@ -15,12 +15,12 @@ use crate::admin::scrub::Depth;
 use crate::admin::status::Health;
 use crate::backend::Claim;
 use crate::backend::sim::{Fault, Medium, Mishap, Trap};
+use crate::coding::codec::CodecKind;
 use crate::error::{Error, Result};
 use crate::fs::catalog::{Family, Maker};
-use crate::stripe::codec::CodecKind;
-use crate::stripe::evidence::Consent;
-use crate::stripe::head::HEAD_FILE;
-use crate::stripe::probe::Urge;
+use crate::shards::evidence::Consent;
+use crate::shards::head::HEAD_FILE;
+use crate::shards::probe::Urge;
 
 fn content(name: &str) -> Vec<u8> {
     noise(name.bytes().map(u64::from).sum(), if name == "large" { 600_000 } else { 40_000 })

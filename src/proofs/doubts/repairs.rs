@@ -1,8 +1,8 @@
 //! Repairs that meet a second fault, and giving up what is lost.
 
 use super::*;
+use crate::ids::Slot;
 use crate::stripe::fetch::Source;
-use crate::stripe::ids::Slot;
 use crate::stripe::mend::Mender;
 use crate::stripe::supply::Delivery;
 
@@ -171,12 +171,12 @@ fn a_segment_is_deleted_only_once_a_head_names_the_commit_that_dropped_it() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "large");
     pool.delete("large").unwrap();
-    let plan = pool.fs.plan_collection(crate::block::plan::Policy::THOROUGH).unwrap();
+    let plan = pool.fs.plan_collection(crate::block::upkeep::plan::Policy::THOROUGH).unwrap();
     let (keys, before) = (pool.set().keys.clone(), pool.blocks().generation());
     let (named, seen) = std::sync::mpsc::channel();
     rig.rack.observe(move |event, disks| {
         if event.action == crate::backend::sim::Action::Remove {
-            let head = crate::stripe::head::Head::decode(&disks[0].medium.bytes(HEAD_FILE).unwrap(), &keys);
+            let head = crate::shards::head::Head::decode(&disks[0].medium.bytes(HEAD_FILE).unwrap(), &keys);
             named.send(head.unwrap().generation()).unwrap();
         }
     });
@@ -211,7 +211,7 @@ fn a_segment_is_not_replaced_by_a_copy_that_is_less_safe() {
     store(&pool, "large");
     store(&pool, "kept");
     pool.delete("large").unwrap();
-    let plan = pool.fs.plan_collection(crate::block::plan::Policy::THOROUGH).unwrap();
+    let plan = pool.fs.plan_collection(crate::block::upkeep::plan::Policy::THOROUGH).unwrap();
     let number = plan[0].entries[0].segment.number;
     rig.rack.set_fault(&[0], Some(Fault::ReadOnly));
     pool.fs.compact(&plan[..1], &|_| Ok(())).unwrap();

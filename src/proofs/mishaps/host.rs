@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use super::files::Files;
-use crate::admin::keeper::{Committer, Duty, Repairer};
 use crate::admin::pool::Pool;
 use crate::admin::request::Request;
-use crate::admin::watcher::Watcher;
+use crate::admin::upkeep::keeper::{Committer, Duty, Repairer};
+use crate::admin::upkeep::watcher::Watcher;
 use crate::backend::Claim;
 use crate::backend::sim::Mishap;
 use crate::block::budget::Floor;

@@ -17,14 +17,14 @@ use crate::admin::scrub::Depth;
 use crate::backend::sim::{Fault, Mishap, Trap};
 use crate::backend::{Claim, LABEL_FILES};
 use crate::clock::simulated;
+use crate::coding::codec::CodecKind;
 use crate::error::{Error, Result};
 use crate::fs::items::{FileFlags, InodeNo};
+use crate::ids::Slot;
 use crate::proofs::rig::{Rig, SHARD_TIMEOUT, Setup, disk_at, key};
 use crate::proofs::seeds;
-use crate::stripe::codec::CodecKind;
-use crate::stripe::head::Compression;
-use crate::stripe::ids::Slot;
-use crate::stripe::label::Label;
+use crate::shards::head::Compression;
+use crate::shards::label::Label;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Work {

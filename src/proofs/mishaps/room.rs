@@ -13,12 +13,12 @@ use crate::admin::status::{Health, ShardState};
 use crate::backend::Claim;
 use crate::backend::sim::{Fault, Mishap};
 use crate::block::Thoroughness;
+use crate::coding::codec::CodecKind;
 use crate::error::{Error, Result};
 use crate::fs::Cost;
 use crate::fs::attrs::SetAttrs;
+use crate::ids::Slot;
 use crate::proofs::rig::{MIB, Rig, Setup, noise};
-use crate::stripe::codec::CodecKind;
-use crate::stripe::ids::Slot;
 
 fn small(setup: Setup) -> Setup {
     Setup { disk_bytes: 8 << 20, ..setup }

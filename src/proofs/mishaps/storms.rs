@@ -15,10 +15,10 @@ use crate::admin::request::Request;
 use crate::admin::scrub::Depth;
 use crate::backend::sim::{Fault, Medium, Mishap, Trap};
 use crate::clock::simulated;
+use crate::coding::codec::CodecKind;
 use crate::proofs::rig::{Rig, Setup};
 use crate::proofs::seeds;
-use crate::stripe::codec::CodecKind;
-use crate::stripe::head::{Compression, HEAD_FILE};
+use crate::shards::head::{Compression, HEAD_FILE};
 
 const STEPS: usize = 100;
 

@@ -12,9 +12,9 @@ use crate::backend::sim::Medium;
 use crate::backend::{Claim, LABEL_FILES};
 use crate::error::Error;
 use crate::proofs::rig::{SHARD_TIMEOUT, disk_at};
-use crate::stripe::head::Member;
-use crate::stripe::label::Label;
-use crate::stripe::room::Share;
+use crate::shards::head::Member;
+use crate::shards::label::Label;
+use crate::shards::room::Share;
 
 /// The longest rest that a faulted shard is given, the longest back-off of a repair, and as much again for the work.
 pub const RECOVERY_TIME: Duration = Duration::from_secs(1800);

@@ -1,0 +1,103 @@
+//! The anchor: a note in the pool directory of a recent durable commit. It exposes a rollback of all
+//! the shards at once, which the shards themselves could never show.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+
+use crate::backend::reply::Reply;
+use crate::error::{Error, Result};
+use crate::ids::PoolId;
+use crate::keys::Keys;
+use crate::shards::head::Head;
+use crate::shards::history::Kinship;
+use crate::shards::label::{seal, unseal};
+use crate::shards::set::ShardSet;
+use crate::shards::tip::Mark;
+
+const FILE_NAME: &str = "anchor";
+const MAGIC: &[u8; 8] = b"shardfsA";
+
+/// The anchor of an open pool.
+pub struct Anchor {
+    dir: Option<PathBuf>,
+    noted: Mutex<Option<Mark>>,
+}
+
+impl Anchor {
+    pub fn new(dir: Option<PathBuf>) -> Self {
+        Self { dir, noted: Mutex::default() }
+    }
+
+    /// Notes the newest acknowledged commit in the pool directory. The pool works on without it.
+    pub fn note(&self, set: &ShardSet) {
+        let mut noted = self.noted.lock();
+        if let Some(mark) = set.head(|head| head.confirmed)
+            && noted.replace(mark) != Some(mark)
+            && let Some(dir) = &self.dir
+            && let Err(error) = write(dir, set.label.pool, mark, &set.keys)
+        {
+            log::warn!("cannot write the anchor in {}: {error}", crate::text::show(dir));
+        }
+    }
+
+    /// What the file would hold, for a pool that has no directory.
+    #[cfg(test)]
+    pub fn bytes(&self, set: &ShardSet) -> Option<Vec<u8>> {
+        self.noted.lock().map(|mark| encode(set.label.pool, mark, &set.keys))
+    }
+}
+
+/// The anchor's bytes. Read them before the shards, so that a writer at work cannot make them newer.
+pub fn read(pool_dir: &Path) -> Result<Option<Vec<u8>>> {
+    let path = pool_dir.join(FILE_NAME);
+    match Reply::from(fs::read(&path)) {
+        Reply::Given(bytes) => Ok(Some(bytes)),
+        Reply::Absent => Ok(None),
+        Reply::NoAnswer(error) => Err(Error::Failed(format!(
+            "cannot read {}, which tells whether the shards have been rolled back: {error}. \
+             Try again, or mount with --accept-rollback to go on without it",
+            crate::text::show(&path)
+        ))),
+    }
+}
+
+pub fn parse(bytes: &[u8], pool: PoolId, keys: &Keys) -> Option<Mark> {
+    let mark = unseal::<(PoolId, Mark)>(MAGIC, bytes, keys).ok().filter(|(id, _)| *id == pool).map(|(_, mark)| mark);
+    if mark.is_none() {
+        log::warn!("the anchor is damaged or is another pool's, so a rollback of all shards would go unseen this once");
+    }
+    mark
+}
+
+fn encode(pool: PoolId, mark: Mark, keys: &Keys) -> Vec<u8> {
+    seal(MAGIC, &(pool, mark), keys)
+}
+
+fn write(pool_dir: &Path, pool: PoolId, mark: Mark, keys: &Keys) -> io::Result<()> {
+    let draft = pool_dir.join("anchor.new");
+    let mut file = File::create(&draft)?;
+    file.write_all(&encode(pool, mark, keys))?;
+    file.sync_data()?;
+    fs::rename(draft, pool_dir.join(FILE_NAME))?;
+    File::open(pool_dir)?.sync_all()
+}
+
+/// Fails unless the history that ends at `found` includes the anchored commit.
+pub fn check(anchor: Mark, head: &Head, found: Mark) -> Result<()> {
+    if anchor.generation <= found.generation && head.kinship(anchor) != Kinship::Foreign {
+        return Ok(());
+    }
+    let what = if anchor.generation > found.generation {
+        "they have been rolled back"
+    } else {
+        "they hold another history: the pool has forked"
+    };
+    Err(Error::Failed(format!(
+        "the shards are at generation {}, but this host has seen generation {}: {what}. \
+         Bring back the newer shards, or mount with --accept-rollback to go on from these",
+        found.generation.0, anchor.generation.0
+    )))
+}

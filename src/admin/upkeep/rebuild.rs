@@ -1,0 +1,261 @@
+//! Restores redundancy: heals what reads found bad, and carries on with whatever catching up, draining and
+//! restriping is owed. None of it gives anything up: what cannot be read now is waited for.
+
+use std::sync::Arc;
+
+use super::waits::{Obstacle, Outcome, Task};
+use crate::admin::job::Job;
+use crate::admin::pool::Pool;
+use crate::backend::disk::Disk;
+use crate::block::Thoroughness;
+use crate::block::table::{Entry, MapPlace};
+use crate::coding::layout::Stripe;
+use crate::error::{Error, Result};
+use crate::ids::{SegmentNo, Slot};
+use crate::shards::annex::Doubt;
+use crate::shards::head::Role;
+use crate::shards::probe::{Records, Urge};
+use crate::stripe::fetch::Source;
+use crate::stripe::mend::Mender;
+use crate::stripe::supply::{Delivery, Supplied};
+
+impl Pool {
+    /// Lends the layer below what only the segment table can tell it about a shard that returns.
+    pub(in crate::admin) fn with_records<T>(&self, work: impl FnOnce(Records) -> T) -> T {
+        let blocks = self.blocks();
+        let sweep = |slot, disk: &Arc<Disk>| match blocks.maintenance.try_lock() {
+            Some(_maintenance) => blocks.sweep_returning(slot, disk).map(|()| true),
+            None => Ok(false),
+        };
+        work(Records { knows: &|name| blocks.knows(name), sweep: &sweep })
+    }
+
+    /// Tries to take back the shards that are out of service.
+    pub fn probe(&self, urge: Urge) {
+        self.with_records(|records| self.set().probe(urge, records));
+    }
+
+    /// Checks the stripes that reads have queued, and rewrites their bad pieces.
+    pub fn heal_suspects(&self) {
+        let (blocks, set) = (self.blocks(), self.set());
+        let suspects: Vec<_> = blocks.reader.take_suspects().into_iter().collect();
+        for batch in suspects.chunk_by(|a, b| a.0 == b.0).flat_map(|same| same.chunks(32)) {
+            let _maintenance = blocks.maintenance.lock();
+            let Some(source) = blocks.segment(batch[0].0).and_then(|segment| Source::new(set, &segment, None).ok())
+            else {
+                continue;
+            };
+            let mut stripes: Vec<Stripe> =
+                batch.iter().map(|(_, span, start)| source.layout.stripe(*span, *start)).collect();
+            stripes.dedup_by_key(|stripe| stripe.at);
+            let mender = Mender::new(&source);
+            for chunk in mender.mend(stripes) {
+                let slot = source.segment.shards[chunk.column];
+                // A read has already counted the bad data chunks that it met.
+                if chunk.column >= source.segment.geometry.k() && set.readable(slot).is_some() {
+                    set.blame(slot, source.segment.number, chunk.flaw.reported(), 1);
+                }
+            }
+            for (_, error) in mender.flush() {
+                log::debug!("a repair is left to the shard's catch-up: {error}");
+            }
+        }
+    }
+
+    /// Whether the segment is still in the table as it was. Ask it while holding `maintenance`.
+    pub(in crate::admin) fn is_current(&self, entry: &Entry) -> bool {
+        self.blocks().segment(entry.segment.number).is_some_and(|segment| segment == entry.segment)
+    }
+
+    /// Gives `target` all that `holder` has or should have of a segment. `None` if the segment has changed meanwhile.
+    pub(in crate::admin) fn supply_column(
+        &self,
+        entry: &Entry,
+        holder: Slot,
+        target: Slot,
+        job: &Job,
+    ) -> Result<Option<Supplied>> {
+        let (blocks, set) = (self.blocks(), self.set());
+        let Some(column) = entry.segment.shards.iter().position(|slot| *slot == holder) else { return Ok(None) };
+        let source = Source::new(set, &entry.segment, Some(job.meter.clone()))?;
+        let mut delivery = Delivery::begin(&source, column, target)?;
+        let map = blocks.map(entry);
+        // Without its map, only the map's own stripes are known.
+        let spans = match (&map, &entry.map) {
+            (Ok(map), _) => map.spans.all(),
+            (Err(_), MapPlace::Stored(span)) => std::slice::from_ref(span),
+            (Err(error), MapPlace::Inline(_)) => return Err(error.clone()),
+        };
+        for run in source.layout.runs(spans) {
+            let bytes = run.iter().map(Stripe::disk_len).sum::<usize>();
+            let maintenance = blocks.maintenance.lock();
+            if !self.is_current(entry) {
+                return Ok(None);
+            }
+            delivery.supply(run, |stripe| map.as_ref().map_or(true, |map| blocks.needs(entry, map, stripe)))?;
+            drop(maintenance);
+            if let Err(stop) = job.step(bytes as u64) {
+                // What has been written so far need not be written again.
+                return delivery.finish().and(Err(stop));
+            }
+        }
+        let _maintenance = blocks.maintenance.lock();
+        if !self.is_current(entry) {
+            return Ok(None);
+        }
+        match &map {
+            Ok(_) => {}
+            Err(Error::Unanswered(_)) => delivery.wait_for_map(),
+            Err(_) => set.note_loss(),
+        }
+        if delivery.has_left_out_waste() {
+            // A crash must not bring back to life what was left out as dead.
+            self.fs.commit(Thoroughness::Quick)?;
+        }
+        delivery.finish().map(Some)
+    }
+
+    /// Rewrites the segments whose geometry is not the pool's. Fails at the end if any was damaged beyond the parity.
+    pub(in crate::admin) fn restripe_segments(&self, job: &Job) -> Result<Outcome> {
+        let (blocks, set) = (self.blocks(), self.set());
+        self.fs.close_log()?;
+        let geometry = set.settings().geometry;
+        let outdated = |entry: &Entry| entry.segment.geometry != geometry;
+        let live_bytes = |entry: Arc<Entry>| blocks.group_of(entry).live_bytes;
+        job.begin(
+            "restripe",
+            blocks.closed_segments().into_iter().filter(|entry| outdated(entry)).map(live_bytes).sum(),
+        );
+        let (mut from, mut damage, mut obstacle) = (SegmentNo(0), Ok(()), None);
+        let (mut has_skipped, mut has_moved) = (false, false);
+        loop {
+            // A compaction that began before the change may still be writing the old geometry.
+            let next = {
+                let _maintenance = blocks.maintenance.lock();
+                blocks.next_closed(from, outdated)
+            };
+            let entry = match next {
+                Some(entry) => entry,
+                // What has been rewritten since may have made room for a segment that did not fit.
+                None if has_skipped && has_moved => {
+                    (has_skipped, has_moved) = (false, false);
+                    from = SegmentNo(0);
+                    continue;
+                }
+                None => break,
+            };
+            self.fs.keep_room()?;
+            from = entry.segment.number;
+            if !set.can_place_whole() {
+                return Err(Error::Failed(format!(
+                    "{geometry} needs {} shards in service; the restripe goes on when it has them",
+                    geometry.width()
+                )));
+            }
+            match self.fs.rewrite(&[blocks.group_of(entry)], &|bytes| job.step(bytes)) {
+                Ok(_) => {
+                    has_moved = true;
+                    continue;
+                }
+                Err(Error::NoSpace) => has_skipped = true,
+                Err(error @ Error::Lost(_)) => damage = Err(error),
+                Err(error @ Error::Unanswered(_)) => obstacle = Some(Obstacle::from_error(&error)),
+                Err(error) => return Err(error),
+            }
+            from = from.next();
+        }
+        if has_skipped {
+            obstacle = Some(Obstacle::from_error(&Error::NoSpace));
+        }
+        if let Some(obstacle) = obstacle {
+            return Ok(Outcome::Waiting(obstacle));
+        }
+        set.publish(|head| head.jobs.restriping = false)?;
+        self.tidy().and(damage).map(|()| Outcome::Done)
+    }
+
+    /// Rewrites the segments that keep fsync from succeeding, onto the shards that are in service.
+    fn move_stranded(&self, job: &Job) -> Result<()> {
+        let blocks = self.blocks();
+        self.fs.close_log()?;
+        let stranded = blocks.stranded();
+        let entries = blocks.closed_segments().into_iter().filter(|entry| stranded.contains(&entry.segment.number));
+        let groups: Vec<_> = entries.map(|entry| blocks.group_of(entry).even_if_degraded()).collect();
+        job.begin("confirm", groups.iter().map(|group| group.live_bytes).sum());
+        for group in groups {
+            self.fs.rewrite(&[group], &|bytes| job.step(bytes))?;
+        }
+        Ok(())
+    }
+
+    /// What is owed and can be worked on, the most urgent first.
+    fn tasks(&self) -> Vec<Task> {
+        let (set, mut tasks) = (self.set(), vec![Task::Catalog]);
+        if set.head(|head| head.annex.kept.iter().any(|kept| matches!(kept.why, Doubt::Undecided(_)))) {
+            tasks.push(Task::Review);
+        }
+        for (member, seat) in set.members() {
+            match member.role {
+                Role::Active if member.behind.is_some() && seat.writable().is_some() => {
+                    tasks.push(Task::CatchUp(member.slot))
+                }
+                Role::Leaving { .. } => tasks.push(Task::Drain(member.slot)),
+                Role::Active | Role::Spare => {}
+            }
+        }
+        if set.head(|head| head.jobs.restriping) && set.can_place_whole() {
+            tasks.push(Task::Restripe);
+        }
+        if !self.blocks().stranded().is_empty() && set.check_confirmable().is_ok() {
+            tasks.push(Task::Confirm);
+        }
+        tasks.sort();
+        tasks
+    }
+
+    /// Makes one pass over a task, and notes what it waits for. Fails only if no other task could go on either.
+    fn attempt(&self, task: Task, job: &Job) -> Result<()> {
+        let (set, roster) = (self.set(), self.set().roster());
+        let outcome = match task {
+            Task::Catalog => self.fs.complete_catalog().map(|()| Outcome::Done),
+            Task::Review => self.blocks().review_kept().map(|()| Outcome::Done),
+            Task::CatchUp(slot) => self.catch_up_shard(slot, job),
+            Task::Confirm => self.move_stranded(job).map(|()| Outcome::Done),
+            Task::Drain(slot) => self.drain(slot, None, job),
+            Task::Restripe => self.restripe_segments(job),
+        };
+        let outcome = match outcome {
+            Ok(outcome) => outcome,
+            Err(error) if error == Error::Interrupted || set.check_writable().is_err() => return Err(error),
+            Err(error) => Outcome::Waiting(Obstacle::from_error(&error)),
+        };
+        self.waits.lock().note(task, roster, outcome, set);
+        Ok(())
+    }
+
+    /// Gives each shard in service what it has missed, as far as that can be had now.
+    pub fn catch_up(&self, job: &Job) -> Result<()> {
+        let mut tasks = self.tasks();
+        tasks.retain(|task| matches!(task, Task::Review | Task::CatchUp(_) | Task::Confirm));
+        if !tasks.is_empty() {
+            // Dead files may be taking the room that a shard needs.
+            self.fs.sweep_if_due()?;
+        }
+        tasks.into_iter().try_for_each(|task| self.attempt(task, job))
+    }
+
+    /// Carries on with whatever rebuilding and reshaping is owed and due.
+    pub fn resume(&self, job: &Job) -> Result<()> {
+        if self.root_trouble.lock().is_some() {
+            self.look_at_root();
+        }
+        for task in self.tasks() {
+            if self.waits.lock().is_due(task, self.set()) {
+                self.attempt(task, job)?;
+            }
+        }
+        let owed = self.tasks();
+        self.waits.lock().keep_only(&owed);
+        Ok(())
+    }
+}

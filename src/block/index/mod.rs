@@ -1,0 +1,8 @@
+//! The index: refcounts and dedup hints, kept on the host. It is derived state, and reads never use it.
+//! Whatever casts doubt on the counts stops all freeing, and nothing else.
+
+pub mod census;
+pub mod counts;
+pub mod dedup;
+pub mod pages;
+pub mod store;

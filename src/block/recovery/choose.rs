@@ -1,0 +1,133 @@
+//! Chooses the commit to open. That is the one that the head leads to, unless a person has allowed another.
+//! Nothing is written, and a refusal names the commit that could be opened instead.
+
+use std::sync::Arc;
+
+use super::scan::{Commit, Fate, Scan};
+use super::search::Inventory;
+use crate::error::{Error, Result};
+use crate::ids::Generation;
+use crate::shards::annex::Doubt;
+use crate::shards::head::{Head, Phase};
+use crate::shards::set::ShardSet;
+use crate::shards::tip::Tip;
+use crate::stripe::reader::Reader;
+
+/// Which commit a pool is opened at. Only a person asks for any but the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    Newest,
+    /// The newest, or an earlier one if the newest cannot be read now.
+    NewestReadable,
+    /// A commit that was passed over: the one that its notice gives this generation for, or else the last. For reading.
+    PassedOver(Option<Generation>),
+}
+
+/// How many segments are searched only to word a refusal.
+const SEGMENTS_FOR_ADVICE: usize = 16;
+
+/// How the commit to open was come by.
+pub(in crate::block) enum Choice {
+    /// The head led to it.
+    Followed { next: Fate },
+    /// The head led nowhere, and this one was searched for.
+    Searched,
+}
+
+fn unreadable(error: Error, tip: &Tip) -> Error {
+    let explain = |what| format!("the last commits cannot be read (generation {} and on): {what}", tip.generation.0);
+    match error {
+        Error::Lost(what) => Error::Lost(explain(what)),
+        Error::Unanswered(what) => Error::Unanswered(explain(what)),
+        other => other,
+    }
+}
+
+/// The commit that the head leads to, unless it cannot be read or cannot be known to be the newest.
+fn follow_head(set: &Arc<ShardSet>, reader: &Reader, head: &Head, tip: &Tip) -> Result<(Commit, Fate)> {
+    let (commit, next) =
+        Scan::new(set, &tip.segment, reader, head)?.follow(tip, head.phase).map_err(|error| unreadable(error, tip))?;
+    if let Fate::Unknown(shards) = next {
+        return Err(Error::Unanswered(format!(
+            "a commit may follow generation {}, and that cannot be told with no answer from {shards}",
+            commit.tip.generation.0
+        )));
+    }
+    match set.doubt_about_head(&|name| commit.log.knows(name)) {
+        Some(doubt) => Err(Error::Unanswered(doubt)),
+        None => Ok((commit, next)),
+    }
+}
+
+/// Adds to a refusal what can be done about it.
+fn with_advice(cause: Error, fallback: Option<&Commit>) -> Error {
+    let advice = match fallback {
+        Some(commit) => format!(
+            "Nothing was changed. The newest commit that can be read is generation {}. \
+             Bring back any shard that is away, or go on from that commit with --accept-rollback, \
+             which mount, fsck, import and extract take",
+            commit.tip.generation.0
+        ),
+        None => "Nothing was changed. No recent commit can be read either. Bring back any shard that is away, \
+                 or use --accept-rollback to search further"
+            .into(),
+    };
+    match cause {
+        Error::Lost(what) => Error::Lost(format!("{what}. {advice}")),
+        Error::Corrupt(what) => Error::Corrupt(format!("{what}. {advice}")),
+        other => Error::Unanswered(format!("{other}. {advice}")),
+    }
+}
+
+fn passed_over(set: &Arc<ShardSet>, reader: &Reader, head: &Head, wanted: Option<Generation>) -> Result<Commit> {
+    let is_wanted = |tip: &Tip| wanted.is_none_or(|generation| tip.generation == generation);
+    let Some((kept, tip)) =
+        head.annex.kept.iter().rev().find_map(|kept| Some((kept, kept.tip().filter(|tip| is_wanted(tip))?)))
+    else {
+        return Err(Error::Invalid(
+            "the pool keeps no such commit; the notices in `shardfs status` list those it does".into(),
+        ));
+    };
+    let (commit, _) = Scan::new(set, &tip.segment, reader, head)?
+        .follow(tip, Phase::Writing)
+        .map_err(|error| unreadable(error, tip))?;
+    if commit.tip == *tip && !matches!(kept.why, Doubt::RolledBack(_)) {
+        return Err(Error::Unanswered("the commit that was passed over is not whole on these shards".into()));
+    }
+    Ok(commit)
+}
+
+pub(in crate::block) fn choose(
+    set: &Arc<ShardSet>,
+    reader: &Reader,
+    head: &Head,
+    tip: &Tip,
+    start: Start,
+) -> Result<(Commit, Choice)> {
+    if let Start::PassedOver(generation) = start {
+        return Ok((passed_over(set, reader, head, generation)?, Choice::Searched));
+    }
+    let cause = match follow_head(set, reader, head, tip) {
+        Ok((commit, next)) => return Ok((commit, Choice::Followed { next })),
+        Err(cause) => cause,
+    };
+    let inventory = Inventory::take(set);
+    if start == Start::Newest {
+        return Err(with_advice(cause, inventory.newest_readable(SEGMENTS_FOR_ADVICE).as_ref()));
+    }
+    let Some(commit) = inventory.newest_readable(usize::MAX) else {
+        return Err(Error::Lost(format!("{cause}. No earlier commit can be read either")));
+    };
+    log::warn!("{cause}. Going on from generation {}", commit.tip.generation.0);
+    Ok((commit, Choice::Searched))
+}
+
+/// The newest commit that the shards' files hold, when no head names any. For reading.
+pub(in crate::block) fn without_a_head(set: &Arc<ShardSet>) -> Result<Commit> {
+    let found = Inventory::take(set).newest_readable(usize::MAX);
+    let commit =
+        found.ok_or_else(|| Error::Lost("no head names a commit, and none can be read from these shards".into()))?;
+    log::warn!("no head names a commit. Reading generation {}", commit.tip.generation.0);
+    set.amend(|head| head.settings.geometry = commit.tip.segment.geometry);
+    Ok(commit)
+}

@@ -1,0 +1,155 @@
+//! Gives space back: copies the live bytes of neighbouring segments into one.
+//! The copy is durable before it takes their place in the table, and starts only if it and its commit fit.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::plan::{Group, Redundancy};
+use crate::block::Blocks;
+use crate::block::address::Addr;
+use crate::block::index::census::Unreferenced;
+use crate::block::table::Entry;
+use crate::coding::layout::{PAGE_LEN, Segment};
+use crate::error::{Error, Result};
+use crate::shards::placement::Replacement;
+use crate::shards::room::column_for;
+use crate::stripe::writer::SegmentWriter;
+
+const COPY_BYTES: u64 = 1 << 20;
+/// The most that one run of addresses takes in a map.
+const MAP_BYTES_PER_RUN: u64 = 10;
+
+/// The parts of `runs` that are not in `dead`. Both are in order.
+fn subtract(runs: impl Iterator<Item = Range<u64>>, dead: &[Range<u64>]) -> Vec<Range<u64>> {
+    let mut live: Vec<Range<u64>> = Vec::new();
+    let mut keep = |part: Range<u64>| match live.last_mut() {
+        _ if part.is_empty() => {}
+        Some(last) if last.end == part.start => last.end = part.end,
+        _ => live.push(part),
+    };
+    for mut run in runs {
+        let first = dead.partition_point(|hole| hole.end <= run.start);
+        for hole in dead[first..].iter().take_while(|hole| hole.start < run.end) {
+            keep(run.start..hole.start);
+            run.start = hole.end;
+        }
+        keep(run);
+    }
+    live
+}
+
+impl Blocks {
+    /// Copies what is alive in the group to a new segment, and swaps it into the table. `pace` is told
+    /// of each step, and may stop the work. The caller holds `maintenance`, commits, and then calls `delete`.
+    /// Returns false, having done nothing, if the table has changed under the plan.
+    pub fn rewrite(&self, group: &Group, pace: &dyn Fn(u64) -> Result<()>) -> Result<bool> {
+        self.set.check_writable()?;
+        let range = group.range();
+        let overlaps =
+            |entry: &&Arc<Entry>| entry.start < range.end && range.start < entry.end && entry.start < entry.end;
+        let log = self.log.lock();
+        let current = group.entries.iter().all(|entry| log.table.get(entry.segment.number) == Some(entry));
+        if !current
+            || (group.entries.len() > 1
+                && log.table.from(Default::default()).filter(overlaps).any(|entry| !group.entries.contains(entry)))
+        {
+            return Ok(false);
+        }
+        drop(log);
+        let dead = self.counts.lock().dead_ranges(range.clone())?;
+        let held: u64 = group.entries.iter().map(|entry| entry.data_len).sum();
+        let mut live = Vec::new();
+        if held > dead.iter().map(|part| part.end - part.start).sum() {
+            let maps = group.entries.iter().map(|entry| self.map(entry)).collect::<Result<Vec<_>>>()?;
+            live = subtract(maps.iter().flat_map(|map| map.runs()), &dead);
+        }
+        let added = if live.is_empty() { None } else { Some(self.copy(&live, range.clone(), group, pace)?) };
+        self.swap(group, &dead, added).map(|()| true)
+    }
+
+    /// Drops a segment whose map cannot be read, and to which nothing refers. The caller holds `maintenance`.
+    pub fn abandon(&self, proof: Unreferenced) -> Result<()> {
+        self.swap(&Group::of_dead(proof.into_entry()), &[], None)
+    }
+
+    fn swap(&self, group: &Group, dead: &[Range<u64>], added: Option<Entry>) -> Result<()> {
+        // A reader may still be on its way to a block that has died since it began.
+        self.wait_for_readers();
+        let mut log = self.log.lock();
+        let mut counts = self.counts.lock();
+        counts.require_certain()?;
+        counts.forget(dead, group.range(), added.is_some());
+        log.edit(group.entries.iter().map(|entry| entry.segment.number).collect(), added);
+        Ok(())
+    }
+
+    /// Chooses the shards for a copy of the `live` ranges of a group, or fails with `NoSpace`.
+    fn place_copy(&self, live: &[Range<u64>], group: &Group) -> Result<Segment> {
+        let (owed_bytes, geometry) = (self.owed_bytes(), self.look_at_room().geometry);
+        let live_bytes = live.iter().map(|part| part.end - part.start).sum();
+        let map_bytes = column_for(geometry, live.len() as u64 * MAP_BYTES_PER_RUN) + PAGE_LEN;
+        let mut freed_bytes = BTreeMap::new();
+        for entry in &group.entries {
+            for slot in &entry.segment.shards {
+                *freed_bytes.entry(*slot).or_default() += entry.file_len;
+            }
+        }
+        let file_bytes = column_for(geometry, live_bytes) + map_bytes;
+        let number = self.log.lock().take_number();
+        self.set.place_copy(
+            number,
+            &Replacement { file_bytes, freed_bytes, pending_bytes: column_for(geometry, owed_bytes) },
+        )
+    }
+
+    fn copy(
+        &self,
+        live: &[Range<u64>],
+        range: Range<Addr>,
+        group: &Group,
+        pace: &dyn Fn(u64) -> Result<()>,
+    ) -> Result<Entry> {
+        let segment = self.place_copy(live, group)?;
+        self.set.set_rewriting(Some(segment.number));
+        let mut writer = SegmentWriter::new(&self.set, segment)?;
+        let mut buffer = Vec::new();
+        let mut steps = live.iter().flat_map(|part| {
+            part.clone().step_by(COPY_BYTES as usize).map(|start| start..part.end.min(start + COPY_BYTES))
+        });
+        let copied = steps.try_for_each(|step| {
+            buffer.resize((step.end - step.start) as usize, 0);
+            self.read(Addr(step.start), &mut buffer)?;
+            writer.append(&buffer);
+            // A copy that fails is begun again from its originals.
+            writer.forget_before(u64::MAX);
+            while let Some(tickets) = writer.backlog(0) {
+                tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
+            }
+            pace(buffer.len() as u64)
+        });
+        let sealed = copied.and_then(|()| {
+            let entry = Entry::seal(&mut writer, range, live);
+            let (held, geometry) = (writer.flush().wait().count, entry.segment.geometry);
+            self.set.require(held, geometry.k()).map_err(|error| Error::Unanswered(error.to_string()))?;
+            let whole = held == geometry.width();
+            let as_safe = || group.entries.iter().all(|old| self.margin(&old.segment) <= self.margin(&entry.segment));
+            if !(whole || (group.redundancy == Redundancy::AsAtPresent && as_safe())) {
+                return Err(Error::Unanswered(
+                    "a shard is out of service, and the copy would be less safe than the original".into(),
+                ));
+            }
+            Ok(entry)
+        });
+        sealed.inspect_err(|_| self.remove_files(&writer.segment))
+    }
+
+    /// How many of a segment's shards could be lost now.
+    fn margin(&self, segment: &Segment) -> usize {
+        let members = self.set.members();
+        let holders = members.iter().filter(|(member, seat)| {
+            segment.shards.contains(&member.slot) && seat.readable().is_some() && !member.lags_at(segment.number)
+        });
+        holders.count().saturating_sub(segment.geometry.k())
+    }
+}

@@ -1,0 +1,143 @@
+//! Finds segment files, and parts of them, that hold only waste. Taking those away wins room without a write, which
+//! is the one way on where not even a head fits, or no copy does.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::backend::disk::Disk;
+use crate::block::Blocks;
+use crate::block::index::census::{DeadRanges, covers};
+use crate::block::table::Entry;
+use crate::coding::layout::{PAGE_LEN, Segment, SpanKind};
+use crate::error::Result;
+use crate::shards::head::{Head, Role};
+use crate::shards::publish::Published;
+
+/// Ranges of a segment's files that no commit which could be opened has a use for.
+pub struct Waste {
+    entry: Arc<Entry>,
+    ranges: Vec<Range<u64>>,
+}
+
+impl Waste {
+    pub fn entry(&self) -> &Arc<Entry> {
+        &self.entry
+    }
+
+    pub fn punch_out_of(&self, disk: &Arc<Disk>) -> io::Result<()> {
+        let (name, ranges) = (self.entry.segment.file_name(), self.ranges.clone());
+        disk.change(move |backend| ranges.into_iter().try_for_each(|range| backend.hollow(&name, range))).wait()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.ranges.iter().map(|range| range.end - range.start).sum()
+    }
+}
+
+impl Blocks {
+    fn waste_in(&self, entry: Arc<Entry>, is_dead: impl Fn(&Range<u64>) -> bool) -> Result<Waste> {
+        let (map, layout) = (self.map(&entry)?, entry.segment.layout()?);
+        let mut ranges: Vec<Range<u64>> = Vec::new();
+        for span in map.spans.all() {
+            for stripe in layout.stripes(*span, 0..span.len) {
+                let start = map.spans.data_before(*span) + stripe.start;
+                let is_waste = match span.kind {
+                    SpanKind::Data => map.addresses_at(start..start + stripe.len as u64).all(|range| is_dead(&range)),
+                    SpanKind::Record => true,
+                    SpanKind::Map => false,
+                };
+                let end = stripe.at + stripe.disk_len() as u64;
+                match ranges.last_mut() {
+                    _ if !is_waste => {}
+                    Some(last) if last.end == stripe.at => last.end = end,
+                    _ => ranges.push(stripe.at..end),
+                }
+            }
+        }
+        for range in &mut ranges {
+            *range = range.start.next_multiple_of(PAGE_LEN)..range.end - range.end % PAGE_LEN;
+        }
+        ranges.retain(|range| !range.is_empty());
+        Ok(Waste { entry, ranges })
+    }
+
+    /// The waste in a segment, by the index. It may be punched out once the changes so far are committed for good.
+    pub fn waste_by_index(&self, entry: Arc<Entry>) -> Result<Waste> {
+        let dead = self.counts.lock().dead_ranges(entry.start..entry.end)?;
+        self.waste_in(entry, |range| covers(&dead, range))
+    }
+
+    /// Punches waste out of the shards in service. The caller holds `maintenance`, and compacts the segment next.
+    pub fn punch(&self, waste: &Waste, _: &Published) {
+        let segment = &waste.entry.segment;
+        let is_needed = |head: &Head| {
+            head.annex.keeps_for_a_commit(segment.number)
+                || head.tip.as_ref().is_some_and(|tip| tip.segment.id == segment.id)
+        };
+        if self.set.head(is_needed) {
+            return;
+        }
+        self.wait_for_readers();
+        for disk in segment.shards.iter().filter_map(|slot| self.set.writable(*slot)) {
+            if let Err(error) = waste.punch_out_of(&disk) {
+                log::debug!("shard {} gives no room back: {error}", disk.location);
+            }
+        }
+    }
+
+    /// Whether the commit might yet be passed over, so that what it freed would be in use again.
+    fn is_in_doubt(&self) -> bool {
+        let generation = self.generation();
+        self.set.heads_found().iter().any(|head| head.generation() != generation)
+    }
+
+    /// Whether every shard has shown its head and its log, so that whatever follows the commit is proven torn.
+    fn knows_the_end(&self) -> bool {
+        let mut holders = self.set.members().into_iter().filter(|(member, _)| member.role != Role::Spare);
+        self.is_next_torn
+            && self.set.head(|head| head.annex.kept.is_empty())
+            && holders.all(|(_, seat)| seat.trouble.is_none() && seat.damage.is_empty())
+    }
+
+    /// Whether a file is a leftover that no commit which could be opened names.
+    pub fn is_leftover(&self, name: &str) -> bool {
+        let Some(number) = Segment::number_in(name) else { return false };
+        let is_later = number >= self.log.lock().next_segment;
+        !self.knows(name) && self.knows_the_end() && (is_later || !self.is_in_doubt())
+    }
+
+    /// What a crash has left in a segment after its last commit.
+    fn tail_of(&self, entry: Arc<Entry>) -> Result<Waste> {
+        let tail = self.map(&entry)?.spans.file_len().next_multiple_of(PAGE_LEN)..entry.file_len;
+        Ok(Waste {
+            ranges: Some(tail).filter(|tail| !tail.is_empty() && self.knows_the_end()).into_iter().collect(),
+            entry,
+        })
+    }
+
+    /// The waste in each segment that has any, the most first.
+    pub fn find_waste(&self, dead: &DeadRanges) -> Vec<Waste> {
+        let generation = self.generation();
+        let freed = if self.is_in_doubt() { self.counts.lock().released_in(generation) } else { Some(Vec::new()) };
+        let is_dead = |range: &Range<u64>| {
+            let is_apart = |other: &Range<u64>| other.end <= range.start || range.end <= other.start;
+            dead.covers(range) && freed.as_ref().is_some_and(|freed| freed.iter().all(is_apart))
+        };
+        let (heads, mut found) = (self.set.heads_found(), Vec::new());
+        for entry in self.closed_segments() {
+            let number = entry.segment.number;
+            if heads.iter().any(|head| head.annex.keeps_for_a_commit(number)) {
+                continue;
+            }
+            let has_a_tip = heads.iter().any(|head| head.tip.as_ref().is_some_and(|tip| tip.segment.number == number));
+            match if has_a_tip { self.tail_of(entry) } else { self.waste_in(entry, is_dead) } {
+                Ok(waste) if waste.bytes() > 0 => found.push(waste),
+                Ok(_) => {}
+                Err(error) => log::debug!("a segment whose map cannot be read is left as it is: {error}"),
+            }
+        }
+        found.sort_by_key(|waste| std::cmp::Reverse(waste.bytes()));
+        found
+    }
+}

@@ -1,0 +1,168 @@
+//! Deletes segment files. One goes only when no commit that could still be opened has a use for it on that
+//! shard, and its readers are done. Whoever calls these holds `maintenance`, so no rewrite is under way.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::backend::disk::Disk;
+use crate::block::Blocks;
+use crate::block::table::Entry;
+use crate::coding::layout::Segment;
+use crate::error::Result;
+use crate::ids::Slot;
+use crate::shards::head::{HEAD_FILE, Role};
+use crate::shards::publish::Published;
+
+/// The state in which a shard was swept.
+#[derive(Clone, Copy)]
+pub(in crate::block) struct Occasion {
+    setbacks: u64,
+    /// No shard was stale or leaving, so no column that has moved was spared.
+    was_settled: bool,
+}
+
+/// What a file is to the shard that has it.
+enum Standing {
+    Needed,
+    /// Its column is on another shard now.
+    MovedOff,
+    Dead,
+}
+
+impl Blocks {
+    pub(in crate::block) fn remove_files(&self, segment: &Segment) {
+        let mut tickets = Vec::new();
+        for slot in &segment.shards {
+            let name = segment.file_name();
+            match self.set.writable(*slot) {
+                Some(disk) => tickets.push((*slot, disk.change(move |backend| backend.remove(&name)))),
+                None => self.set.note_swept(*slot, false),
+            }
+        }
+        for (slot, ticket) in tickets {
+            if let Err(error) = ticket.wait() {
+                self.set.fail(slot, &error);
+            }
+        }
+    }
+
+    /// Deletes the files of segments that a commit has dropped. The head must have been published since that commit.
+    pub fn delete(&self, entries: &[Arc<Entry>], _: &Published) {
+        self.wait_for_readers();
+        self.forget_superseded();
+        let mut gone = self.set.head(|head| head.annex.hollowed.clone());
+        gone.retain(|number| self.segment(*number).is_none());
+        if !gone.is_empty() {
+            self.set.amend(|head| head.annex.hollowed.retain(|number| !gone.contains(number)));
+        }
+        for entry in entries {
+            self.maps.remove(&entry.segment.number);
+            if !self.set.head(|head| head.annex.keeps_for_a_commit(entry.segment.number)) {
+                self.remove_files(&entry.segment);
+            }
+        }
+    }
+
+    /// Notes that files which were to be deleted have been left to a sweep.
+    pub fn leave_to_sweep(&self) {
+        self.swept.lock().clear();
+    }
+
+    fn forget_superseded(&self) {
+        let published = self.set.published_generation();
+        self.log.lock().superseded.retain(|(_, generation)| *generation > published);
+    }
+
+    /// Whether a crash could still bring back a segment that has been dropped, or a column that has moved.
+    pub fn could_revert(&self) -> bool {
+        self.forget_superseded();
+        !self.log.lock().superseded.is_empty()
+    }
+
+    fn standing(&self, name: &str, slot: Slot) -> Standing {
+        let may_go =
+            Segment::number_in(name).is_some_and(|number| !self.set.head(|head| head.annex.keeps_stray(number)));
+        let log = self.log.lock();
+        if !may_go || log.forms_of(name).any(|segment| segment.shards.contains(&slot)) {
+            Standing::Needed
+        } else if log.knows(name) {
+            Standing::MovedOff
+        } else {
+            Standing::Dead
+        }
+    }
+
+    /// The files of a listing that can go. The shard has shown a head of this history, or else its files are kept.
+    fn needless(&self, slot: Slot, names: &[String]) -> Vec<String> {
+        self.forget_superseded();
+        // While a shard leaves, such a file may be a column that is on its way here.
+        let is_draining = self.set.head(|head| head.members.iter().any(|member| member.is_leaving()));
+        let moves_are_final = !is_draining && self.set.reason_to_keep(slot).is_none();
+        let can_go = |name: &&String| match self.standing(name, slot) {
+            Standing::Needed => false,
+            Standing::MovedOff => moves_are_final,
+            Standing::Dead => true,
+        };
+        names.iter().filter(can_go).cloned().collect()
+    }
+
+    /// Sweeps a shard that is about to return, and can take no write until that is done.
+    pub fn sweep_returning(&self, slot: Slot, disk: &Arc<Disk>) -> io::Result<()> {
+        for name in self.needless(slot, &disk.ask(|backend| backend.list()).wait()?) {
+            disk.change(move |backend| backend.remove(&name)).wait()?;
+        }
+        Ok(())
+    }
+
+    fn is_settled(&self) -> bool {
+        self.set.head(|head| head.members.iter().all(|member| member.behind.is_none() && !member.is_leaving()))
+    }
+
+    /// The shards in service that may have got needless files since they were swept.
+    pub fn due_for_a_sweep(&self) -> Vec<Slot> {
+        let (is_settled, mut swept, mut due) = (self.is_settled(), self.swept.lock(), Vec::new());
+        for (member, seat) in self.set.members().into_iter().filter(|(_, seat)| seat.writable().is_some()) {
+            match swept.get_mut(&member.slot) {
+                Some(last) if last.setbacks == seat.setbacks && (last.was_settled || !is_settled) => {
+                    last.was_settled &= is_settled;
+                }
+                _ => due.push(member.slot),
+            }
+        }
+        due
+    }
+
+    /// Deletes what crashes, absences and moves have left on those of the shards that are in service.
+    pub fn sweep(&self, slots: &[Slot]) -> Result<()> {
+        self.set.check_writable()?;
+        let was_settled = self.is_settled();
+        for (member, seat) in self.set.members().into_iter().filter(|(member, _)| slots.contains(&member.slot)) {
+            let Some(watch) = self.set.watch(member.slot) else { continue };
+            let Some(disk) = self.set.writable(member.slot) else { continue };
+            let mut names = match disk.ask(|backend| backend.list()).wait() {
+                Ok(names) => names,
+                Err(error) => {
+                    log::debug!("shard {} keeps its dead files until the next sweep: {error}", disk.location);
+                    Vec::new()
+                }
+            };
+            let needless = self.needless(member.slot, &names);
+            if !needless.is_empty() {
+                self.set.ensure_published()?;
+                self.wait_for_readers();
+            }
+            names.retain(|name| Segment::number_in(name).is_some() || name == HEAD_FILE);
+            let keeps_only_a_head = names.len() == needless.len() + 1 && names.iter().any(|name| name == HEAD_FILE);
+            for name in needless.into_iter().take_while(|_| self.set.has_stayed(&watch)) {
+                if let Err(error) = disk.change(move |backend| backend.remove(&name)).wait() {
+                    self.set.fail(member.slot, &error);
+                }
+            }
+            if member.role == Role::Spare && keeps_only_a_head && self.set.has_stayed(&watch) {
+                self.set.strip_spare(member.slot);
+            }
+            self.swept.lock().insert(member.slot, Occasion { setbacks: seat.setbacks, was_settled });
+        }
+        Ok(())
+    }
+}

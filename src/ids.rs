@@ -1,0 +1,73 @@
+//! The identifiers of pools, shards, segments and commits. Each is its own type.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Context, Result};
+
+/// Bytes from the system's generator, for ids, keys and salts.
+pub fn random<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).context("cannot get random bytes")?;
+    Ok(bytes)
+}
+
+macro_rules! random_id {
+    ($(#[$doc:meta] $name:ident),*) => {$(
+        #[$doc]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        pub struct $name(pub [u8; 16]);
+
+        impl $name {
+            pub fn fresh() -> Result<Self> {
+                random().map(Self)
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(&hex::encode(self.0))
+            }
+        }
+    )*};
+}
+
+random_id! {
+    /// Tells one pool from another.
+    PoolId,
+    /// Tells one shard from another, wherever it is mounted.
+    ShardId,
+    /// Makes a segment's places unique, even when its number is used again after a crash.
+    SegmentId,
+    /// One opening of a pool for writing.
+    WriterId
+}
+
+impl PoolId {
+    pub fn parse(text: &str) -> Option<Self> {
+        hex::decode(text).ok()?.try_into().ok().map(Self)
+    }
+}
+
+/// The short name by which segments refer to a shard. It is never reused.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Slot(pub u32);
+
+/// Orders segments by when they were begun.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SegmentNo(pub u64);
+
+impl SegmentNo {
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+/// Counts commits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Generation(pub u64);
+
+impl Generation {
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}

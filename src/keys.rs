@@ -1,0 +1,149 @@
+//! The pool's key, the keys derived from it for each purpose, and the primitives that use them.
+//! Key bytes are zeroed when dropped.
+
+use aes::Aes256;
+use aes::cipher::{KeyIvInit, StreamCipher, StreamCipherSeek};
+use blake2::Blake2b256;
+use blake2b_simd::many::{HashManyJob, hash_many};
+use hmac::{KeyInit, Mac, SimpleHmac};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::error::{Context, Result};
+use crate::ids::{SegmentId, random};
+
+pub type Hash = [u8; 32];
+pub type Key = Zeroizing<[u8; 32]>;
+
+fn params() -> blake2b_simd::Params {
+    let mut params = blake2b_simd::Params::new();
+    params.hash_length(32);
+    params
+}
+
+/// The first `N` bytes of a longer value.
+pub fn prefix<const N: usize>(bytes: &[u8]) -> [u8; N] {
+    std::array::from_fn(|index| bytes[index])
+}
+
+/// BLAKE2b-256.
+pub fn hash(bytes: &[u8]) -> Hash {
+    prefix(params().hash(bytes).as_bytes())
+}
+
+fn hash_each_with<'a>(params: &blake2b_simd::Params, inputs: impl Iterator<Item = &'a [u8]>) -> Vec<Hash> {
+    let mut jobs: Vec<_> = inputs.map(|input| HashManyJob::new(params, input)).collect();
+    hash_many(jobs.iter_mut());
+    jobs.iter().map(|job| prefix(job.to_hash().as_bytes())).collect()
+}
+
+/// BLAKE2b-256 of each input, four at a time.
+pub fn hash_each<'a>(inputs: impl Iterator<Item = &'a [u8]>) -> Vec<Hash> {
+    hash_each_with(&params(), inputs)
+}
+
+fn hmac(key: &[u8; 32], parts: &[&[u8]]) -> SimpleHmac<Blake2b256> {
+    let mut mac = SimpleHmac::<Blake2b256>::new_from_slice(key).expect("HMAC takes a key of any length");
+    parts.iter().for_each(|part| mac.update(part));
+    mac
+}
+
+fn derive(key: &[u8; 32], purpose: &[u8]) -> Key {
+    Zeroizing::new(hmac(key, &[purpose]).finalize().into_bytes().into())
+}
+
+/// The keys of one pool.
+pub struct Keys {
+    /// `None` when reading without the key: hashes are then the only check.
+    mac: Option<Key>,
+    cipher: Key,
+    dedup: Key,
+    index: Key,
+    /// Public. Tells a wrong key from a damaged label.
+    pub check: [u8; 16],
+}
+
+impl Keys {
+    pub fn new(master: &Key) -> Self {
+        Self {
+            mac: Some(derive(master, b"shardfs mac")),
+            cipher: derive(master, b"shardfs cipher"),
+            dedup: derive(master, b"shardfs dedup"),
+            index: derive(master, b"shardfs index"),
+            check: prefix(&*derive(master, b"shardfs check")),
+        }
+    }
+
+    pub fn absent() -> Self {
+        Self { mac: None, ..Self::new(&Key::default()) }
+    }
+
+    pub fn is_absent(&self) -> bool {
+        self.mac.is_none()
+    }
+
+    pub fn sign(&self, parts: &[&[u8]]) -> Hash {
+        self.mac.as_ref().map_or([0; 32], |key| hmac(key, parts).finalize().into_bytes().into())
+    }
+
+    pub fn verify(&self, parts: &[&[u8]], tag: &[u8]) -> bool {
+        self.mac.as_ref().is_none_or(|key| hmac(key, parts).verify_slice(tag).is_ok())
+    }
+
+    /// The content address of each chunk.
+    pub fn fingerprints<'a>(&self, chunks: impl Iterator<Item = &'a [u8]>) -> Vec<u64> {
+        hash_each_with(params().key(&*self.dedup), chunks).iter().map(|hash| u64::from_le_bytes(prefix(hash))).collect()
+    }
+
+    /// The keyed hash behind the index's checksum.
+    pub fn index_hasher(&self) -> siphasher::sip::SipHasher13 {
+        siphasher::sip::SipHasher13::new_with_key(&prefix(&*self.index))
+    }
+
+    pub fn cipher(&self, segment: SegmentId) -> Cipher {
+        Cipher(derive(&self.cipher, &segment.0))
+    }
+}
+
+/// AES-256-CTR under one segment's key. A stripe's file offset is its nonce, and no place in a
+/// segment is written twice with different bytes, so no key stream is used twice.
+pub struct Cipher(Key);
+
+impl Cipher {
+    /// Encrypts or decrypts bytes that lie `offset` into the payload of the stripe at `stripe_at`.
+    pub fn apply(&self, stripe_at: u64, offset: usize, bytes: &mut [u8]) {
+        let nonce = (u128::from(stripe_at) << 64).to_be_bytes();
+        let mut stream = ctr::Ctr64BE::<Aes256>::new((&*self.0).into(), (&nonce).into());
+        stream.seek(offset as u64);
+        stream.apply_keystream(bytes);
+    }
+}
+
+/// The pool's key, hidden under a passphrase. The label's key check tells whether it opened.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WrappedKey {
+    memory_kib: u32,
+    passes: u32,
+    salt: [u8; 16],
+    masked: [u8; 32],
+}
+
+impl WrappedKey {
+    pub fn new(master: &Key, passphrase: &str) -> Result<Self> {
+        let mut wrapped = Self { memory_kib: 64 << 10, passes: 3, salt: random()?, masked: **master };
+        wrapped.masked = *wrapped.open(passphrase)?;
+        Ok(wrapped)
+    }
+
+    pub fn open(&self, passphrase: &str) -> Result<Key> {
+        // The costs come from a label that cannot be authenticated yet.
+        crate::wire::ensure(self.memory_kib <= 1 << 20 && self.passes <= 16, "the label's Argon2 cost is too high")?;
+        let costs = argon2::Params::new(self.memory_kib, self.passes, 1, Some(32)).context("bad Argon2 costs")?;
+        let mut key = Key::default();
+        argon2::Argon2::new(argon2::Algorithm::Argon2id, argon2::Version::V0x13, costs)
+            .hash_password_into(passphrase.as_bytes(), &self.salt, &mut *key)
+            .context("cannot stretch the passphrase")?;
+        key.iter_mut().zip(self.masked).for_each(|(byte, masked)| *byte ^= masked);
+        Ok(key)
+    }
+}

@@ -1,0 +1,121 @@
+//! Tells a pool's own past from another history. A head that cannot be shown to be part of ours is never
+//! overwritten, so what an absent shard needs in order to show it is not forgotten.
+
+use super::head::{Head, Phase};
+use super::tip::Mark;
+use crate::ids::WriterId;
+
+/// The fewest writers in a lineage that has lost its beginning.
+const SHORTEST_TRIMMED: usize = 128;
+/// How many writers a lineage holds while every shard is up to date, and how many more while one is not.
+const RECENT_WRITERS: usize = 1024;
+const WRITERS_KEPT_FOR_ABSENTEES: usize = 3072;
+/// Stands in a lineage for a run of writers that has been forgotten.
+const FORGOTTEN: WriterId = WriterId([0; 16]);
+
+/// How a commit stands to a head's history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kinship {
+    Ours,
+    Foreign,
+    /// It is from a time that the lineage no longer covers.
+    Forgotten,
+}
+
+impl Head {
+    pub fn kinship(&self, mark: Mark) -> Kinship {
+        let Some(index) = self.lineage.iter().position(|era| era.writer == mark.writer) else {
+            let forgotten = match self.lineage.iter().rfind(|era| era.generation <= mark.generation) {
+                Some(era) => era.writer == FORGOTTEN,
+                None => self.lineage.len() >= SHORTEST_TRIMMED,
+            };
+            return if forgotten { Kinship::Forgotten } else { Kinship::Foreign };
+        };
+        let ours = match self.lineage.get(index + 1) {
+            Some(next) => mark.generation < next.generation,
+            None => self.phase == Phase::Writing || mark.generation <= self.generation(),
+        };
+        if ours { Kinship::Ours } else { Kinship::Foreign }
+    }
+
+    /// How the commits that `other` knows were acknowledged stand to this head's history.
+    pub fn kinship_of(&self, other: &Self) -> Kinship {
+        let Some(confirmed) = other.confirmed else { return Kinship::Ours };
+        match self.kinship(confirmed) {
+            Kinship::Forgotten => {
+                // The two may have parted in a time that is still remembered.
+                let mut earlier = other.lineage.iter().filter(|era| era.generation <= confirmed.generation);
+                let parted = earlier.any(|era| era.writer != FORGOTTEN && self.kinship(*era) == Kinship::Foreign);
+                if parted { Kinship::Foreign } else { Kinship::Forgotten }
+            }
+            known => known,
+        }
+    }
+
+    /// Notes that `mark` is a commit of this history.
+    pub fn extend_lineage(&mut self, mark: Mark) {
+        if self.lineage.last().is_some_and(|era| era.writer == mark.writer) {
+            return;
+        }
+        self.lineage.push(mark);
+        let first_recent = self.lineage.len().saturating_sub(RECENT_WRITERS);
+        if self.members.iter().all(|member| member.behind.is_none()) {
+            self.lineage.drain(..first_recent);
+        } else if first_recent > WRITERS_KEPT_FOR_ABSENTEES {
+            // The oldest writers are those that the absent shard knew, so the gap opens in the middle.
+            self.lineage[WRITERS_KEPT_FOR_ABSENTEES].writer = FORGOTTEN;
+            self.lineage.drain(WRITERS_KEPT_FOR_ABSENTEES + 1..first_recent);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::coding::codec::{CodecKind, Geometry};
+    use crate::ids::{Generation, PoolId, SegmentNo, ShardId, Slot};
+    use crate::shards::head::{Compression, Member, Role, Settings};
+
+    fn opened(mut head: Head, times: usize) -> Head {
+        for _ in 0..times {
+            let generation = head.confirmed.map_or(Generation(1), |mark| mark.generation.next());
+            let mark = Mark { writer: WriterId::fresh().unwrap(), generation };
+            head.extend_lineage(mark);
+            head.confirmed = Some(mark);
+        }
+        head
+    }
+
+    fn mirror(openings: usize) -> Head {
+        let geometry = Geometry { codec: CodecKind::Rs, data: 1, parity: 1 };
+        let settings = Settings { geometry, confirm: 0, compression: Compression::None, dedup_bytes: None };
+        opened(Head { phase: Phase::Writing, ..Head::new(PoolId([1; 16]), settings) }, openings)
+    }
+
+    fn with_an_absentee(mut head: Head) -> Head {
+        let (id, behind) = (ShardId([2; 16]), Some(SegmentNo(0)));
+        head.members.push(Member { slot: Slot(1), id, location: String::new(), role: Role::Active, behind, errors: 0 });
+        head
+    }
+
+    #[test]
+    fn a_fork_is_told_from_an_absence_at_any_age() {
+        for before in [1, 5000] {
+            let parting = mirror(before);
+            for (here, there) in [(130, 1), (20_000, 1), (20_000, 4000), (20_000, 15_000)] {
+                let ours = opened(with_an_absentee(parting.clone()), here);
+                let theirs = opened(with_an_absentee(parting.clone()), there);
+                assert_eq!(ours.kinship_of(&parting), Kinship::Ours);
+                assert_eq!(ours.kinship_of(&theirs), Kinship::Foreign, "{before}, {here}, {there}");
+                assert!(ours.lineage.len() <= RECENT_WRITERS + WRITERS_KEPT_FOR_ABSENTEES + 1);
+            }
+        }
+    }
+
+    #[test]
+    fn a_head_from_before_the_lineage_is_not_taken_for_ours() {
+        let old = mirror(3);
+        assert_eq!(opened(old.clone(), 1000).kinship_of(&old), Kinship::Ours);
+        assert_eq!(opened(old.clone(), 2000).kinship_of(&old), Kinship::Forgotten);
+    }
+}

@@ -1,0 +1,100 @@
+//! A shard's label, which says whose shard it is, and the envelope that labels and heads share.
+//! Identity comes from the label alone, never from a path or an order.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::evidence::Fault;
+use crate::ids::{PoolId, ShardId};
+use crate::keys::{Keys, WrappedKey, hash, prefix};
+use crate::wire;
+
+pub const FORMAT_VERSION: u32 = 1;
+/// No label or head is longer.
+pub const ENVELOPE_LIMIT: usize = 4 << 20;
+const LABEL_MAGIC: &[u8; 8] = b"shardfsL";
+const ENCRYPTION: &str = "encryption";
+/// Some inode may be immutable, append-only or not to be dumped.
+const FILE_FLAGS: &str = "file-flags";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    /// What a reader must understand beyond the format version.
+    pub features: Vec<String>,
+    pub pool: PoolId,
+    pub shard: ShardId,
+    pub key_check: [u8; 16],
+    pub wrapped_key: Option<WrappedKey>,
+}
+
+/// Why an envelope was not opened.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Rejected {
+    Damaged(Fault),
+    /// It is whole, but needs the named thing, which this program lacks.
+    Needs(String),
+}
+
+/// Lays out magic, version, body, hash and HMAC.
+pub fn seal<T: Serialize>(magic: &[u8; 8], body: &T, keys: &Keys) -> Vec<u8> {
+    let mut bytes = [magic.as_slice(), &FORMAT_VERSION.to_le_bytes()].concat();
+    wire::put(&mut bytes, body);
+    let digest = hash(&bytes);
+    [bytes.as_slice(), &digest, &keys.sign(&[magic, &digest])].concat()
+}
+
+pub fn unseal<T: DeserializeOwned>(magic: &[u8; 8], bytes: &[u8], keys: &Keys) -> Result<T, Rejected> {
+    wire::decode(unseal_body(magic, bytes, keys)?, "envelope").map_err(|_| Rejected::Damaged(Fault::Inconsistent))
+}
+
+/// The body of an envelope whose hash, HMAC and version are good.
+pub fn unseal_body<'a>(magic: &[u8; 8], bytes: &'a [u8], keys: &Keys) -> Result<&'a [u8], Rejected> {
+    let rotten = Rejected::Damaged(Fault::Bitrot);
+    let (content, seals) =
+        bytes.split_last_chunk::<64>().filter(|(content, _)| content.len() >= 12).ok_or(rotten.clone())?;
+    let (digest, tag) = seals.split_at(32);
+    if hash(content) != digest || !content.starts_with(magic) {
+        return Err(rotten);
+    }
+    if !keys.verify(&[magic, digest], tag) {
+        return Err(Rejected::Damaged(Fault::Forged));
+    }
+    match u32::from_le_bytes(prefix(&content[8..])) {
+        FORMAT_VERSION => Ok(&content[12..]),
+        other => Err(Rejected::Needs(format!("format version {other}"))),
+    }
+}
+
+impl Label {
+    pub fn new(pool: PoolId, shard: ShardId, keys: &Keys, encrypted: bool, wrapped_key: Option<WrappedKey>) -> Self {
+        let features = if encrypted { vec![ENCRYPTION.into()] } else { Vec::new() };
+        Self { features, pool, shard, key_check: keys.check, wrapped_key }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.features.iter().any(|feature| feature == ENCRYPTION)
+    }
+
+    pub fn has_file_flags(&self) -> bool {
+        self.features.iter().any(|feature| feature == FILE_FLAGS)
+    }
+
+    pub fn with_file_flags(mut self) -> Self {
+        if !self.has_file_flags() {
+            self.features.push(FILE_FLAGS.into());
+        }
+        self
+    }
+
+    pub fn encode(&self, keys: &Keys) -> Vec<u8> {
+        seal(LABEL_MAGIC, self, keys)
+    }
+
+    pub fn decode(bytes: &[u8], keys: &Keys) -> Result<Self, Rejected> {
+        let label: Self = unseal(LABEL_MAGIC, bytes, keys)?;
+        match label.features.iter().find(|feature| ![ENCRYPTION, FILE_FLAGS].contains(&feature.as_str())) {
+            Some(unknown) => Err(Rejected::Needs(format!("the feature \"{}\"", crate::text::show(unknown)))),
+            None => Ok(label),
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! The set of shards: their labels and heads, who is a member, their health and room, and where segments go.
+//! A shard is written to only once its label and its head have shown it to be part of this pool's history.
+
+pub mod annex;
+pub mod assemble;
+pub mod evidence;
+mod features;
+pub mod head;
+pub mod headless;
+pub mod health;
+pub mod history;
+pub mod label;
+mod members;
+mod papers;
+pub mod placement;
+pub mod probe;
+pub mod publish;
+mod readmit;
+pub mod retire;
+pub mod room;
+pub mod set;
+pub mod tip;

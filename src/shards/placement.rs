@@ -1,0 +1,75 @@
+//! Chooses the shards of a new segment. It goes to the emptiest, which lets disks of mixed sizes fill up
+//! together. Shards that are away make up the number, and catch up later.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::room::{Room, Share};
+use super::set::{ShardSet, State};
+use crate::coding::layout::Segment;
+use crate::error::{Error, Result};
+use crate::ids::{SegmentId, SegmentNo, Slot};
+
+/// A copy of segments that are deleted once it is durable.
+pub struct Replacement {
+    /// The length of each of its files.
+    pub file_bytes: u64,
+    /// What each shard gets back when the originals go.
+    pub freed_bytes: BTreeMap<Slot, u64>,
+    /// What the commit that follows it will add to each file of the log.
+    pub pending_bytes: u64,
+}
+
+impl State {
+    /// A segment on the shards with the highest `rank`.
+    fn place_among(&self, mut shares: Vec<Share>, number: SegmentNo, rank: impl Fn(&Share) -> u64) -> Result<Segment> {
+        let geometry = self.head.settings.geometry;
+        if shares.len() < geometry.width() {
+            let (width, count) = (geometry.width(), shares.len());
+            return Err(Error::Failed(format!("{geometry} needs {width} shards, and the pool has {count}")));
+        }
+        let turn = |count: usize| (number.0 % count as u64) as usize;
+        let tie_break = turn(shares.len());
+        shares.rotate_left(tie_break);
+        shares.sort_by_key(|share| (share.now_bytes.is_none(), Reverse(rank(share))));
+        let mut shards: Vec<Slot> = shares.iter().take(geometry.width()).map(|share| share.slot).collect();
+        // Parity is read only for repairs, so it takes turns, and goes to remote shards first.
+        shards.sort_unstable();
+        shards.rotate_left(turn(geometry.width()));
+        shards.sort_by_key(|slot| {
+            self.seats.get(slot).and_then(|seat| seat.writable()).is_none_or(|disk| disk.is_remote())
+        });
+        Ok(Segment { number, id: SegmentId::fresh()?, geometry, shards })
+    }
+}
+
+impl ShardSet {
+    /// Whether a new segment would have all its shards.
+    pub fn can_place_whole(&self) -> bool {
+        let Room { geometry, shares, .. } = self.room();
+        shares.iter().filter(|share| share.now_bytes.is_some()).count() >= geometry.width()
+    }
+
+    /// Places a segment of the log.
+    pub fn place(&self, number: SegmentNo) -> Result<Segment> {
+        let state = self.state.lock();
+        state.place_among(state.room().shares, number, |share| share.left_bytes)
+    }
+
+    /// Places a copy. It may use any of a shard's room for a moment, but must not leave one low that it makes fuller.
+    pub fn place_copy(&self, number: SegmentNo, copy: &Replacement) -> Result<Segment> {
+        let state = self.state.lock();
+        let Room { geometry, mut shares, floors, .. } = state.room();
+        let freed = |share: &Share| copy.freed_bytes.get(&share.slot).copied().unwrap_or(0);
+        shares.retain(|share| {
+            let fits = share.now_bytes.is_none_or(|now| now >= copy.file_bytes + copy.pending_bytes + floors.commit);
+            let ends_well =
+                freed(share) >= copy.file_bytes || share.left_bytes + freed(share) >= copy.file_bytes + floors.low;
+            fits && ends_well
+        });
+        if shares.len() < geometry.width() {
+            return Err(Error::NoSpace);
+        }
+        state.place_among(shares, number, |share| share.left_bytes + freed(share))
+    }
+}

@@ -1,0 +1,406 @@
+//! How much each shard can still take, and the floors that keep the last of it for deleting and compacting.
+//! A shard that is away or stale counts with what it will have left once it has caught up.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::annex::Size;
+use super::head::{Member, Role};
+use super::set::{ShardSet, State};
+use crate::backend::Space;
+use crate::backend::disk::Disk;
+use crate::coding::codec::Geometry;
+use crate::coding::layout::{Layout, Segment};
+use crate::ids::Slot;
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+/// What a store without a known limit is taken to have free.
+const UNLIMITED: Space =
+    Space { total_bytes: 1 << 50, free_bytes: 1 << 50, reserved_bytes: 0, privileged_bytes: 0, device: None };
+/// A shard with less room than this may not take even a head and a small commit.
+pub const SCANT_BYTES: u64 = 64 * KIB;
+
+/// What the pool keeps on its shards.
+#[derive(Clone, Default)]
+pub struct Holdings {
+    /// The length of the files that each shard has, or should have.
+    pub file_bytes: BTreeMap<Slot, u64>,
+    pub live_bytes: u64,
+    /// The most data in any one segment.
+    pub longest_segment_bytes: u64,
+    /// The segment table, as a checkpoint holds it.
+    pub table_bytes: u64,
+}
+
+/// Amounts of room on one shard, from the least to the most.
+#[derive(Clone, Copy, Debug)]
+pub struct Floors {
+    /// Enough for one commit.
+    pub commit: u64,
+    /// Enough to open the pool, compact any segment, and commit. Only compaction goes below it.
+    pub compaction: u64,
+    /// Below this, whatever waste there is gets compacted, and the trees may hardly grow.
+    pub low: u64,
+    /// Users' data stops here, and leaves the reserve file alone.
+    pub data: u64,
+}
+
+/// An active shard's room.
+#[derive(Clone, Copy, Debug)]
+pub struct Share {
+    pub slot: Slot,
+    /// The most that it can take at this moment. `None` while it is out of service.
+    pub now_bytes: Option<u64>,
+    /// What it will have left once it has been given all that it is owed.
+    pub left_bytes: u64,
+    pub total_bytes: u64,
+}
+
+/// The room as last read.
+pub struct Room {
+    pub geometry: Geometry,
+    /// The shards that new segments go to: those in service, and all if they are too few.
+    pub shares: Vec<Share>,
+    pub floors: Floors,
+    /// The longest that a segment's files are meant to get.
+    pub file_limit: u64,
+}
+
+/// The most that each of `width` columns can grow by, when no shard may hold two of them.
+pub fn column_capacity(free: &[u64], width: usize) -> u64 {
+    let mut free = free.to_vec();
+    free.sort_unstable();
+    let mut sum: u64 = free.iter().sum();
+    for columns in (1..=width.min(free.len()) as u64).rev() {
+        // A shard with more than an even share fills one column by itself.
+        match free.pop() {
+            Some(largest) if largest > sum / columns => sum -= largest,
+            _ => return sum / columns,
+        }
+    }
+    0
+}
+
+/// The bytes in each file for so much payload. A geometry without a codec, which no head has, takes it all.
+pub fn column_for(geometry: Geometry, payload_bytes: u64) -> u64 {
+    Layout::new(geometry).map_or(payload_bytes, |layout| layout.column_for(payload_bytes))
+}
+
+fn file_limit(shares: &[Share]) -> u64 {
+    (shares.iter().map(|share| share.total_bytes).min().unwrap_or(0) / 128).clamp(MIB / 4, 256 * MIB)
+}
+
+impl State {
+    fn held_by(&self, slot: Slot) -> u64 {
+        self.holdings.file_bytes.get(&slot).copied().unwrap_or(0)
+    }
+
+    fn space_in_service(&self, slot: Slot) -> Option<Space> {
+        self.seats.get(&slot).filter(|seat| seat.writable().is_some()).map(|seat| seat.space.unwrap_or(UNLIMITED))
+    }
+
+    /// A shard's part of its device, which other active shards may draw on too. `None` while it is out of service.
+    fn part_of_device(&self, slot: Slot) -> Option<Space> {
+        let own = self.space_in_service(slot)?;
+        let active = self.head.members.iter().filter(|member| member.role == Role::Active && member.slot != slot);
+        let others = active.filter_map(|member| self.space_in_service(member.slot));
+        let (mut count, mut least) = (1, own.free_bytes);
+        for other in others.filter(|other| other.device.is_some() && other.device == own.device) {
+            count += 1;
+            least = least.min(other.free_bytes);
+        }
+        Some(Space {
+            total_bytes: own.total_bytes / count,
+            free_bytes: least / count,
+            privileged_bytes: own.privileged_bytes / count,
+            ..own
+        })
+    }
+
+    /// What an active shard has yet to be given from those that are leaving.
+    fn inheritance(&self, heir: Slot) -> u64 {
+        let active = self.head.members.iter().filter(|member| member.role == Role::Active).count().max(1) as u64;
+        let part = |member: &Member| match member.role {
+            Role::Leaving { successor: Some(successor) } if successor == heir => self.held_by(member.slot),
+            Role::Leaving { successor: None } => self.held_by(member.slot) / active,
+            _ => 0,
+        };
+        self.head.members.iter().map(part).sum()
+    }
+
+    fn share_of(&self, member: &Member) -> Share {
+        let (part, size) = (self.part_of_device(member.slot), self.head.annex.size_of(member.slot));
+        let (now_bytes, room_bytes) = (part.map(|part| part.utmost_bytes()), part.map(|part| part.room_bytes()));
+        let (held_bytes, inherited_bytes) = (self.held_by(member.slot), self.inheritance(member.slot));
+        let left_bytes = match size.filter(|_| member.behind.is_some() || inherited_bytes > 0) {
+            // It may already have some of what it is owed, so its size says more than its free space does.
+            Some(size) => {
+                size.usable_bytes.saturating_sub(held_bytes + inherited_bytes).min(room_bytes.unwrap_or(u64::MAX))
+            }
+            None => room_bytes.unwrap_or(UNLIMITED.free_bytes).saturating_sub(inherited_bytes),
+        };
+        let total_bytes = part.map(|part| part.total_bytes).or(size.map(|size| size.total_bytes));
+        Share { slot: member.slot, now_bytes, left_bytes, total_bytes: total_bytes.unwrap_or(UNLIMITED.total_bytes) }
+    }
+
+    fn all_shares(&self) -> Vec<Share> {
+        self.head
+            .members
+            .iter()
+            .filter(|member| member.role == Role::Active)
+            .map(|member| self.share_of(member))
+            .collect()
+    }
+
+    /// What each shard holds on to in a file, so that nothing else can take it.
+    fn set_aside_bytes(&self, live_bytes: u64, file_limit: u64) -> u64 {
+        let per_shard = live_bytes / self.head.settings.geometry.k() as u64;
+        (per_shard / 64).next_multiple_of(MIB / 4).clamp(MIB / 4, 2 * file_limit)
+    }
+
+    pub fn room(&self) -> Room {
+        self.room_at(self.head.settings.geometry)
+    }
+
+    fn room_at(&self, geometry: Geometry) -> Room {
+        let mut shares = self.all_shares();
+        let file_limit = file_limit(&shares);
+        // Waste that is too thinly spread to be worth a copy grows with the number of segments.
+        let thin_waste = MIB + shares.iter().map(|share| share.total_bytes).min().unwrap_or(0) / (16 * KIB);
+        let commit = 32 * KIB + column_for(geometry, self.holdings.table_bytes);
+        let compaction = column_for(geometry, self.holdings.longest_segment_bytes).max(file_limit) + 4 * commit;
+        let low = compaction + (file_limit + thin_waste) / 2;
+        let data = compaction + file_limit + thin_waste + self.set_aside_bytes(self.holdings.live_bytes, file_limit);
+        if shares.iter().filter(|share| share.now_bytes.is_some()).count() >= geometry.width() {
+            shares.retain(|share| share.now_bytes.is_some());
+        }
+        Room { geometry, shares, floors: Floors { commit, compaction, low, data }, file_limit }
+    }
+}
+
+impl Room {
+    /// The least that any shard of a new segment would have left.
+    pub fn left_for_new(&self) -> u64 {
+        let mut shares = self.shares.clone();
+        shares.sort_by_key(|share| (share.now_bytes.is_none(), Reverse(share.left_bytes)));
+        shares.iter().take(self.geometry.width()).map(|share| share.left_bytes).min().unwrap_or(0)
+    }
+
+    pub fn total_now(&self) -> u64 {
+        self.shares.iter().filter_map(|share| share.now_bytes).sum()
+    }
+
+    /// The most that a shard of a copy could take, on the one that can take least.
+    pub fn for_a_copy(&self) -> u64 {
+        let mut now: Vec<u64> = self.shares.iter().filter_map(|share| share.now_bytes).collect();
+        now.sort_unstable();
+        now.into_iter().rev().take(self.geometry.width()).next_back().unwrap_or(0)
+    }
+
+    /// The least that any shard of `segment` will have left.
+    pub fn left_for(&self, segment: &Segment) -> u64 {
+        let own = self.shares.iter().filter(|share| segment.shards.contains(&share.slot));
+        own.map(|share| share.left_bytes).min().unwrap_or(0)
+    }
+
+    /// What each file of a commit can take at this moment, on the fewest shards that make it durable.
+    pub fn for_a_commit(&self) -> u64 {
+        let mut now: Vec<u64> = self.shares.iter().filter_map(|share| share.now_bytes).collect();
+        now.sort_unstable();
+        now.into_iter().rev().take(self.geometry.k()).next_back().unwrap_or(0)
+    }
+
+    /// The most that each column can grow by above a floor, if each shard gains `more` first.
+    pub fn capacity_above(&self, floor: u64, more: &BTreeMap<Slot, u64>) -> u64 {
+        let free = |share: &Share| (share.left_bytes + more.get(&share.slot).unwrap_or(&0)).saturating_sub(floor);
+        let capacity = column_capacity(&self.shares.iter().map(free).collect::<Vec<_>>(), self.geometry.width());
+        if self.shares.iter().all(|share| share.now_bytes.is_some()) {
+            return capacity;
+        }
+        // With too few in service, each of those is in every new segment.
+        self.shares.iter().filter(|share| share.now_bytes.is_some()).map(free).fold(capacity, u64::min)
+    }
+
+    /// The payload that fits if each file may grow by so much.
+    pub fn payload_in(&self, column_bytes: u64) -> u64 {
+        let bytes = column_bytes.saturating_mul(self.geometry.k() as u64);
+        Layout::new(self.geometry).map_or(0, |layout| layout.payload_in(bytes))
+    }
+}
+
+impl ShardSet {
+    /// Asks every working shard for its free space. This also notices a shard that has gone.
+    pub fn refresh_space(&self) {
+        let mut tickets = Vec::new();
+        for (member, seat) in self.members() {
+            if let Some(disk) = seat.writable() {
+                tickets.push((member.slot, disk.ask(|backend| backend.space())));
+            }
+        }
+        for (slot, ticket) in tickets {
+            match ticket.wait() {
+                Ok(space) => {
+                    if let Some(seat) = self.state.lock().seats.get_mut(&slot) {
+                        seat.space = space;
+                    }
+                }
+                Err(error) => self.fail(slot, &error),
+            }
+        }
+    }
+
+    /// Has the shards' filesystems give back the blocks of what has been deleted.
+    pub fn hasten_freeing(&self) {
+        let hasten = |(_, disk): &(Slot, Arc<Disk>)| {
+            disk.ask(|backend| {
+                backend.hasten_freeing();
+                Ok(())
+            })
+        };
+        let voters = self.state.lock().voters();
+        for ticket in voters.iter().map(hasten).collect::<Vec<_>>() {
+            // A shard that does not answer is noticed by the reading that follows.
+            let _ = ticket.wait();
+        }
+    }
+
+    /// Takes note of what the shards held when their space was read. The next head records their sizes.
+    pub fn note_holdings(&self, holdings: Holdings) {
+        let mut state = self.state.lock();
+        state.holdings = holdings;
+        let is_draining = state.head.members.iter().any(Member::is_leaving);
+        let mut sizes = Vec::new();
+        for member in &state.head.members {
+            let known = state.head.annex.size_of(member.slot);
+            let seen = state.part_of_device(member.slot).filter(|_| member.behind.is_none()).map(|part| Size {
+                usable_bytes: part.room_bytes() + state.held_by(member.slot),
+                total_bytes: part.total_bytes,
+            });
+            let size = match (seen, known) {
+                // A column that is moving takes room on a shard that is not counted as its holder.
+                (Some(seen), Some(known)) if is_draining && seen.usable_bytes < known.usable_bytes => Some(known),
+                _ => seen.or(known),
+            };
+            if let Some(size) = size {
+                sizes.push((member.slot, size));
+            }
+        }
+        state.head.annex.sizes = sizes;
+        let room = state.room();
+        if room.left_for_new() >= room.floors.low {
+            state.head.annex.live_limit_bytes = None;
+        }
+    }
+
+    pub fn room(&self) -> Room {
+        self.state.lock().room()
+    }
+
+    /// The room as it would be with another geometry.
+    pub fn room_at(&self, geometry: Geometry) -> Room {
+        self.state.lock().room_at(geometry)
+    }
+
+    /// The live bytes that a pool below its low floor may grow to. The head keeps the figure, so that
+    /// mounting again allows no more.
+    pub fn live_limit_bytes(&self, live_bytes: u64) -> u64 {
+        let mut state = self.state.lock();
+        let room = state.room();
+        let allowed = live_bytes + room.payload_in((room.floors.low - room.floors.compaction) / 2);
+        let limit = state.head.annex.live_limit_bytes.map_or(allowed, |known| known.min(allowed));
+        state.head.annex.live_limit_bytes = Some(limit);
+        limit
+    }
+
+    /// How much more each shard will set aside once the pool has grown by so much.
+    pub fn set_aside_growth(&self, more_bytes: u64) -> u64 {
+        let state = self.state.lock();
+        let (live_bytes, limit) = (state.holdings.live_bytes, file_limit(&state.all_shares()));
+        state.set_aside_bytes(live_bytes.saturating_add(more_bytes), limit) - state.set_aside_bytes(live_bytes, limit)
+    }
+
+    /// The length at which a segment's files are sealed. It grows with the pool, so that a small
+    /// pool reclaims in small steps and a large one has few files.
+    pub fn segment_file_len(&self, stored_bytes: u64) -> u64 {
+        let state = self.state.lock();
+        let by_size = stored_bytes / state.head.settings.geometry.k() as u64 / 64;
+        by_size.max(64 * MIB).min(file_limit(&state.all_shares()))
+    }
+
+    /// Has each shard set room aside in case something else fills its disk, or give it up once it is needed.
+    pub fn tend_reserves(&self) {
+        let state = self.state.lock();
+        let Room { floors, file_limit, .. } = state.room();
+        let wanted = state.set_aside_bytes(state.holdings.live_bytes, file_limit);
+        let mut changes = Vec::new();
+        for (slot, disk) in state.voters() {
+            let Some(part) = state.part_of_device(slot).filter(|_| !disk.is_remote()) else { continue };
+            if part.room_bytes() >= wanted + floors.low {
+                changes.push((disk, wanted));
+            } else if part.free_bytes < floors.compaction && part.reserved_bytes > 0 {
+                // Some filesystems take their time to give deleted blocks back, so this does not wait for ENOSPC.
+                changes.push((disk, 0));
+            }
+        }
+        drop(state);
+        for (disk, bytes) in changes {
+            disk.change(move |backend| {
+                backend.reserve(bytes);
+                Ok(())
+            });
+        }
+    }
+
+    /// The room that a shard needs in order to take another's place: for its files, and as much to spare as
+    /// users' data leaves, or as the fullest of the others has.
+    pub fn needed_to_replace(&self, leaver: Slot) -> u64 {
+        let state = self.state.lock();
+        let others = state.all_shares().into_iter().filter(|share| share.slot != leaver);
+        let to_spare = others.filter_map(|share| share.now_bytes).fold(state.room().floors.low, u64::min);
+        state.held_by(leaver) + to_spare
+    }
+
+    /// Whether a spare in service has the room to take a shard's place.
+    pub fn can_replace(&self, spare: Slot, leaver: Slot) -> bool {
+        let needed = self.needed_to_replace(leaver);
+        self.state.lock().space_in_service(spare).is_some_and(|space| space.room_bytes() >= needed)
+    }
+
+    /// What each active shard in service can take before it reaches the floor for users' data.
+    pub fn vacancies(&self) -> Vacancies {
+        let state = self.state.lock();
+        let floor = state.room().floors.data;
+        let free =
+            |share: Share| Some((share.slot, state.part_of_device(share.slot)?.room_bytes().saturating_sub(floor)));
+        Vacancies(state.all_shares().into_iter().filter_map(free).collect())
+    }
+}
+
+/// Free bytes by shard, for planning where columns move.
+pub struct Vacancies(Vec<(Slot, u64)>);
+
+impl Vacancies {
+    /// Gives `bytes` of the emptiest shard that holds no column of `segment`, if it has that much.
+    pub fn take(&mut self, segment: &Segment, bytes: u64) -> Option<Slot> {
+        let (slot, free) =
+            self.0.iter_mut().filter(|(slot, _)| !segment.shards.contains(slot)).max_by_key(|(_, free)| *free)?;
+        *free = free.checked_sub(bytes)?;
+        Some(*slot)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::column_capacity;
+
+    #[test]
+    fn capacity_is_bound_by_the_sum_or_by_the_small_disks() {
+        assert_eq!(column_capacity(&[10, 10, 20, 20, 30], 3), 30);
+        assert_eq!(column_capacity(&[10, 10, 500], 3), 10);
+        assert_eq!(column_capacity(&[10, 10, 10, 500], 3), 15);
+        assert_eq!(column_capacity(&[7, 9], 3), 7);
+        assert_eq!(column_capacity(&[], 3), 0);
+    }
+}

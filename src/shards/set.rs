@@ -1,0 +1,417 @@
+//! The shards of an open pool: which of them answer, and the head that they all hold.
+//! While too few answer the set is suspended. Only what no returning shard can mend breaks it for good.
+//!
+//! Lock order: `probing`, `publishing`, then `state`. No I/O happens under `state`.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::evidence::Fault;
+use super::evidence::Flaw;
+use super::features::Spread;
+use super::head::{Head, Member, Phase, Role, Settings};
+use super::label::Label;
+use super::probe::Retry;
+use super::room::Holdings;
+use crate::backend::disk::Disk;
+use crate::backend::location::{Connector, Location, real_connector};
+use crate::backend::workers::{Bell, Workers};
+use crate::backend::{Claim, Space};
+use crate::error::{Context, Error, Result};
+use crate::ids::{Generation, SegmentNo, Slot, WriterId};
+use crate::keys::Keys;
+
+/// How to reach shards.
+#[derive(Clone)]
+pub struct Transport {
+    pub connector: Connector,
+    pub timeout: Duration,
+    /// How long a mount waits for late shards, and a change for a quorum that has gone.
+    pub patience: Duration,
+    /// Without threads all I/O happens in the caller, in a repeatable order.
+    pub threaded: bool,
+}
+
+/// Why a shard is not being written to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TroubleKind {
+    Missing,
+    Slow,
+    /// It refused a write, and will be tried again soon.
+    Failing,
+    /// It keeps failing.
+    Faulted,
+    /// It has no room, and is tried again once it has this much.
+    Full {
+        wanted_bytes: u64,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub struct Trouble {
+    pub kind: TroubleKind,
+    pub reason: String,
+    pub since: Instant,
+}
+
+/// What is known of a member while the pool is open.
+#[derive(Clone, Default)]
+pub struct Seat {
+    pub disk: Option<Arc<Disk>>,
+    pub trouble: Option<Trouble>,
+    pub space: Option<Space>,
+    /// Counts failures, so that a long job can tell that one happened behind its back.
+    pub setbacks: u64,
+    /// Damage to its label or head, as found when it was seated.
+    pub damage: Vec<Fault>,
+    /// Its head was out of date when it was seated.
+    pub was_stale: bool,
+    /// Why it showed no head when it was seated, if it did not.
+    pub(super) head_flaw: Option<Flaw>,
+    /// The sequence of the newest head that it is known to have held.
+    pub(super) head_held: Option<u64>,
+    /// Counts the times that it was found to lack something, without failing.
+    pub(super) slips: u64,
+    pub(super) strikes: u32,
+    pub(super) struck_at: Option<Instant>,
+    pub(super) read_errors: u32,
+    /// It has been swept, and the pool has dropped no segment since.
+    pub(super) is_swept: bool,
+    /// Where its latest reads have failed.
+    pub(super) bad_spots: VecDeque<(SegmentNo, u64)>,
+}
+
+/// A configured location, and why it seats no member if it does not.
+#[derive(Clone)]
+pub struct Place {
+    pub disk: Arc<Disk>,
+    pub note: Option<String>,
+    pub(super) retry: Retry,
+}
+
+pub(super) struct State {
+    pub head: Head,
+    pub seats: BTreeMap<Slot, Seat>,
+    pub places: Vec<Place>,
+    /// Shards that have left the pool and were given all the same. They are read as a last resort.
+    pub retired: Vec<Arc<Disk>>,
+    /// The distinct heads that the shards held when the pool was opened, the chosen one first.
+    pub heads_found: Vec<Head>,
+    /// Counts the failures of all shards.
+    pub setbacks: u64,
+    /// The shards must hear of a change to `head` before another commit is acknowledged.
+    pub urgent: bool,
+    /// `head` differs from what the shards hold.
+    pub unpublished: bool,
+    /// The last head missed its quorum.
+    pub head_is_owed: bool,
+    /// A commit has been cut, and could not be made durable yet.
+    pub commit_is_owed: bool,
+    /// The newest commit that a head on a quorum names.
+    pub published: Generation,
+    /// When a change last found no quorum.
+    pub missed_at: Option<Instant>,
+    /// A segment that is being written outside the log.
+    pub rewriting: Option<SegmentNo>,
+    pub holdings: Holdings,
+    pub file_flags: Spread,
+}
+
+pub struct ShardSet {
+    pub keys: Arc<Keys>,
+    /// A member's label; the others differ only in the shard id, and in features that were added since `init`.
+    pub label: Label,
+    pub writer: WriterId,
+    pub claim: Claim,
+    pub transport: Transport,
+    /// Rings when a shard's health changes.
+    pub health_bell: Bell,
+    /// Rings when there may be something to heal or reclaim.
+    pub work_bell: Bell,
+    pub coders: Workers,
+    pub(super) state: Mutex<State>,
+    pub(super) probing: Mutex<()>,
+    pub(super) publishing: Mutex<()>,
+    roster: AtomicU64,
+    broken: OnceLock<String>,
+    closed: AtomicBool,
+}
+
+impl Default for Transport {
+    fn default() -> Self {
+        Self { connector: real_connector(), timeout: Duration::from_secs(30), patience: Duration::ZERO, threaded: true }
+    }
+}
+
+impl Transport {
+    pub fn connect(&self, location: &Location) -> Result<Arc<Disk>> {
+        let backend = (self.connector)(location, self.timeout).context(format_args!("shard {location}"))?;
+        Ok(Disk::new(location.clone(), backend, self.timeout, self.threaded))
+    }
+
+    /// Threads for CPU-bound work: one per core, up to `limit`.
+    pub fn workers(&self, name: &str, limit: usize) -> Workers {
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        Workers::new(name, if self.threaded { cores.clamp(2, limit) } else { 0 })
+    }
+}
+
+impl Place {
+    pub(super) fn new(disk: Arc<Disk>) -> Self {
+        Self { disk, note: None, retry: Retry::default() }
+    }
+}
+
+impl Seat {
+    pub fn writable(&self) -> Option<&Arc<Disk>> {
+        self.disk.as_ref().filter(|_| self.trouble.is_none())
+    }
+
+    /// A shard that takes no writes may still hold the last good copy of a piece.
+    pub fn readable(&self) -> Option<&Arc<Disk>> {
+        let gone = |trouble: &Trouble| matches!(trouble.kind, TroubleKind::Missing | TroubleKind::Slow);
+        self.disk.as_ref().filter(|disk| !self.trouble.as_ref().is_some_and(gone) && !disk.is_hung())
+    }
+}
+
+impl State {
+    pub fn new(head: Head) -> Self {
+        Self {
+            head,
+            seats: BTreeMap::new(),
+            places: Vec::new(),
+            retired: Vec::new(),
+            heads_found: Vec::new(),
+            setbacks: 0,
+            urgent: false,
+            unpublished: false,
+            head_is_owed: false,
+            commit_is_owed: false,
+            published: Generation(0),
+            missed_at: None,
+            rewriting: None,
+            holdings: Holdings::default(),
+            file_flags: Spread::Nowhere,
+        }
+    }
+
+    /// The first segment that may still be written to. Each writer begins a new one.
+    pub fn floor(&self) -> SegmentNo {
+        let log = match &self.head.tip {
+            Some(tip) if self.head.phase == Phase::Writing => tip.segment.number,
+            Some(tip) => tip.segment.number.next(),
+            None => SegmentNo(0),
+        };
+        self.rewriting.map_or(log, |rewriting| rewriting.min(log))
+    }
+
+    pub fn is_suspended(&self) -> bool {
+        self.head_is_owed || self.commit_is_owed || self.voters().len() < self.head.quorum()
+    }
+
+    /// The members that hold data and take writes.
+    pub fn voters(&self) -> Vec<(Slot, Arc<Disk>)> {
+        let holders = self.head.members.iter().filter(|member| member.role != Role::Spare);
+        holders.filter_map(|member| Some((member.slot, self.seats.get(&member.slot)?.writable()?.clone()))).collect()
+    }
+}
+
+impl ShardSet {
+    pub(super) fn new(keys: Arc<Keys>, label: Label, claim: Claim, transport: Transport, state: State) -> Result<Self> {
+        Ok(Self {
+            keys,
+            label,
+            writer: WriterId::fresh()?,
+            claim,
+            health_bell: Bell::default(),
+            work_bell: Bell::default(),
+            coders: transport.workers("code", 4),
+            transport,
+            state: Mutex::new(state),
+            probing: Mutex::default(),
+            publishing: Mutex::default(),
+            roster: AtomicU64::new(0),
+            broken: OnceLock::new(),
+            closed: AtomicBool::new(false),
+        })
+    }
+
+    /// Looks at the head as it will next be published.
+    pub fn head<T>(&self, look: impl FnOnce(&Head) -> T) -> T {
+        look(&self.state.lock().head)
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.head(|head| head.settings)
+    }
+
+    /// Changes the head in a way that can wait for the next publication.
+    pub fn amend(&self, edit: impl FnOnce(&mut Head)) {
+        let mut state = self.state.lock();
+        edit(&mut state.head);
+        state.unpublished = true;
+    }
+
+    pub fn members(&self) -> Vec<(Member, Seat)> {
+        let state = self.state.lock();
+        let seat = |slot| state.seats.get(slot).cloned().unwrap_or_default();
+        state.head.members.iter().map(|member| (member.clone(), seat(&member.slot))).collect()
+    }
+
+    /// The members that hold data, and cannot be read now.
+    pub fn absentees(&self) -> Vec<Member> {
+        let members = self.members().into_iter();
+        let away = members.filter(|(member, seat)| member.role != Role::Spare && seat.readable().is_none());
+        away.map(|(member, _)| member).collect()
+    }
+
+    /// A member's location, for messages.
+    pub fn name_of(&self, slot: Slot) -> String {
+        let location = self.head(|head| head.member(slot).map(|member| crate::text::show(&member.location)));
+        location.unwrap_or_else(|| format!("number {} (retired)", slot.0))
+    }
+
+    pub fn retired(&self) -> Vec<Arc<Disk>> {
+        self.state.lock().retired.clone()
+    }
+
+    pub fn heads_found(&self) -> Vec<Head> {
+        self.state.lock().heads_found.clone()
+    }
+
+    pub fn places(&self) -> Vec<Place> {
+        self.state.lock().places.clone()
+    }
+
+    pub fn readable(&self, slot: Slot) -> Option<Arc<Disk>> {
+        self.state.lock().seats.get(&slot)?.readable().cloned()
+    }
+
+    pub fn writable(&self, slot: Slot) -> Option<Arc<Disk>> {
+        self.state.lock().seats.get(&slot)?.writable().cloned()
+    }
+
+    /// Changes whenever the shard fails or comes back.
+    pub fn setbacks(&self, slot: Slot) -> u64 {
+        self.state.lock().seats.get(&slot).map_or(0, |seat| seat.setbacks)
+    }
+
+    /// Changes whenever any shard fails.
+    pub fn all_setbacks(&self) -> u64 {
+        self.state.lock().setbacks
+    }
+
+    /// Changes whenever new segments should go to other shards or take another geometry.
+    pub fn roster(&self) -> u64 {
+        self.roster.load(SeqCst)
+    }
+
+    pub fn reshuffle(&self) {
+        self.roster.fetch_add(1, SeqCst);
+        self.health_bell.ring();
+        self.work_bell.ring();
+    }
+
+    /// Fails unless the pool may be changed.
+    pub fn check_writable(&self) -> Result<()> {
+        match self.broken.get() {
+            Some(reason) => Err(Error::ReadOnly(reason.clone())),
+            None if self.claim != Claim::Write => Err(Error::ReadOnly("the pool is open for reading only".into())),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails while too few shards are in service for a write to count.
+    pub fn check_confirmable(&self) -> Result<()> {
+        let state = self.state.lock();
+        let Settings { geometry, confirm, .. } = state.head.settings;
+        let working = |member: &&Member| {
+            member.role != Role::Spare && state.seats.get(&member.slot).is_some_and(|seat| seat.trouble.is_none())
+        };
+        let (found, needed) = (
+            state.head.members.iter().filter(working).count(),
+            state.head.quorum().max(geometry.k() + usize::from(confirm)),
+        );
+        if found >= needed {
+            Ok(())
+        } else {
+            Err(Error::Suspended(format!("{found} shards are in service, and a write needs {needed}")))
+        }
+    }
+
+    /// Whether writing has stopped until shards come back.
+    pub fn is_suspended(&self) -> bool {
+        self.check_writable().is_ok() && self.state.lock().is_suspended()
+    }
+
+    /// Returns whether that is news.
+    pub fn note_commit_owed(&self, is_owed: bool) -> bool {
+        let is_news = std::mem::replace(&mut self.state.lock().commit_is_owed, is_owed) != is_owed;
+        if is_news {
+            self.health_bell.ring();
+            self.work_bell.ring();
+        }
+        is_news
+    }
+
+    pub fn broken(&self) -> Option<&str> {
+        self.broken.get().map(String::as_str)
+    }
+
+    /// Stops all writing, because what is in memory can no longer be made durable in good order.
+    pub fn break_off(&self, cause: &Error) {
+        if self.broken.set(cause.to_string()).is_ok() {
+            log::error!("the pool is now read-only: {cause}");
+            self.health_bell.ring();
+        }
+    }
+
+    pub fn set_rewriting(&self, segment: Option<SegmentNo>) {
+        self.state.lock().rewriting = segment;
+    }
+
+    /// Whether the shards that are away could form a quorum of their own, and so a second history.
+    pub fn could_fork(&self) -> bool {
+        let state = self.state.lock();
+        let holders = state.head.members.iter().filter(|member| member.role != Role::Spare).count();
+        holders - state.voters().len() >= state.head.quorum()
+    }
+
+    /// Fails, naming the shards in trouble, if a write reached too few.
+    pub fn require(&self, held: usize, needed: usize) -> Result<()> {
+        if held >= needed {
+            return Ok(());
+        }
+        Err(Error::NoQuorum(format!("a write reached {held} shards and needs {needed}{}", self.troubles())))
+    }
+
+    pub(super) fn troubles(&self) -> String {
+        let line = |(member, seat): (Member, Seat)| {
+            Some(format!("\n  shard {}: {}", crate::text::show(&member.location), seat.trouble?.reason))
+        };
+        self.members().into_iter().filter_map(line).collect()
+    }
+
+    /// Lets other processes have the shards.
+    pub fn release(&self) {
+        // An earlier reason to stop writing stands.
+        let _ = self.broken.set("the pool is closed".into());
+        self.closed.store(true, SeqCst);
+        release(&self.places());
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(SeqCst)
+    }
+}
+
+pub(super) fn release(places: &[Place]) {
+    let tickets: Vec<_> = places.iter().map(|place| place.disk.let_go()).collect();
+    for ticket in tickets {
+        ticket.wait_for_release();
+    }
+}

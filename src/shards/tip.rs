@@ -1,0 +1,23 @@
+//! How a head refers to commits: by name, and by the place of a record.
+
+use serde::{Deserialize, Serialize};
+
+use crate::coding::layout::{Segment, Span};
+use crate::ids::{Generation, WriterId};
+use crate::keys::Hash;
+
+/// Names one commit of one history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    pub writer: WriterId,
+    pub generation: Generation,
+}
+
+/// A commit record that is known to be durable.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tip {
+    pub segment: Segment,
+    pub record: Span,
+    pub generation: Generation,
+    pub hash: Hash,
+}
