@@ -21,7 +21,7 @@ use crate::mount::control::{Answer, Call, parse_call};
 use crate::shards::annex::{Annex, Doubt, Kept};
 use crate::shards::head::{Compression, Head, Member, Role, Settings};
 use crate::shards::label::Label;
-use crate::shards::tip::{Mark, Tip};
+use crate::shards::tip::{CommitId, Tip};
 use crate::stripe::piece::{Signer, stated_hash};
 use crate::tree::node::{Branch, Child, Item, Key, Leaf, Node};
 use crate::{text, wire};
@@ -42,9 +42,9 @@ pub fn label(content: &[u8]) -> bool {
     }
     let Ok(mut head) = Head::decode(&sealed, &NO_KEYS) else { return false };
     assert_eq!(Head::decode(&head.encode(&NO_KEYS), &NO_KEYS).as_ref(), Ok(&head));
-    for mark in head.lineage.clone().into_iter().chain(head.confirmed) {
-        black_box(head.kinship(mark));
-        head.extend_lineage(mark);
+    for commit_id in head.writers.clone().into_iter().chain(head.confirmed) {
+        black_box(head.kinship(commit_id));
+        head.note_writer(commit_id);
     }
     black_box((head.quorum(), Layout::new(head.settings.geometry).map(|layout| layout.batch_len()).ok()));
     head.members.iter().for_each(|member| _ = black_box(text::show(&member.location)));
@@ -248,16 +248,16 @@ fn sample_envelopes(segment: Segment) -> [Vec<u8>; 2] {
     let (shard, generation) = (ShardId([4; 16]), Generation(9));
     let settings =
         Settings { geometry: segment.geometry, confirm: 1, compression: Compression::Lz4, dedup_bytes: Some(4096) };
-    let (mark, record) =
-        (Mark { writer: WriterId([5; 16]), generation }, Span { at: 0, len: 900, kind: SpanKind::Record });
+    let (commit_id, record) =
+        (CommitId { writer: WriterId([5; 16]), generation }, Span { at: 0, len: 900, kind: SpanKind::Record });
     let role = Role::Leaving { successor: Some(Slot(1)) };
     let tip = Tip { segment, record, generation, hash: [6; 32] };
     let kept = Kept { why: Doubt::Undecided(tip.clone()), numbers: SegmentNo(0)..SegmentNo(4) };
     let head = Head {
         annex: Annex { kept: vec![kept], written_off: vec![Slot(0)], ..Annex::default() },
         members: vec![Member { slot: Slot(0), id: shard, location: "/d".into(), role, behind: None, errors: 1 }],
-        lineage: vec![mark],
-        confirmed: Some(mark),
+        writers: vec![commit_id],
+        confirmed: Some(commit_id),
         tip: Some(tip),
         ..Head::new(POOL, settings)
     };

@@ -227,8 +227,9 @@ pub fn init(dir: &Path, plan: &Plan, key_file: Option<&Path>, passphrase: Option
     scaffold.keep();
 
     let mut by_device = BTreeMap::<u64, Vec<String>>::new();
-    for (member, seat) in pool.set().members() {
-        seat.space
+    for (member, health) in pool.set().members() {
+        health
+            .space
             .and_then(|space| space.device)
             .into_iter()
             .for_each(|device| by_device.entry(device).or_default().push(text::show(&member.location)));
@@ -286,7 +287,7 @@ pub fn import(
         PoolConfig { id: set.label.pool.to_string(), shards, key_file: key_file.map(Into::into), hook: Vec::new() };
     config.save(dir).context(format_args!("cannot write {}", text::show(dir.join(config::FILE_NAME))))?;
     scaffold.keep();
-    Ok((members.iter().filter(|(_, seat)| seat.disk.is_some()).count(), members.len()))
+    Ok((members.iter().filter(|(_, health)| health.disk.is_some()).count(), members.len()))
 }
 
 #[cfg(test)]

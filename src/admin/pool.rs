@@ -397,7 +397,7 @@ fn open_fs(
         dir.map_or("no pool directory".into(), text::show)
     );
     let blocks = Blocks::open(set.clone(), blocks, owner, |found| {
-        anchored.map_or(Ok(()), |mark| anchor::check(mark, &head, found))
+        anchored.map_or(Ok(()), |commit_id| anchor::check(commit_id, &head, found))
     })?;
     Fs::open(
         blocks,

@@ -130,7 +130,7 @@ impl Request {
     }
 
     /// The shard that this request moves out of the pool, if any.
-    fn leaver(&self) -> Option<&Text> {
+    fn leaving(&self) -> Option<&Text> {
         match self {
             Self::RemoveShard { shard, .. } | Self::ReplaceShard { old: shard, .. } => Some(shard),
             _ => None,
@@ -227,11 +227,11 @@ impl Pool {
         listener: Listener,
         mounted: Option<&dyn Fn(&RolledBack)>,
     ) -> Result<Reply> {
-        let leaver = request.leaver().and_then(|shard| self.set().member_at(&location(shard).ok()?));
+        let leaving = request.leaving().and_then(|shard| self.set().member_at(&location(shard).ok()?));
         let was_called_off = AtomicBool::new(false);
         let go_on = |progress: &Progress| {
             let is_called_off =
-                leaver.as_ref().is_some_and(|(member, _)| self.called_off.lock().contains(&member.slot));
+                leaving.as_ref().is_some_and(|(member, _)| self.called_off.lock().contains(&member.slot));
             was_called_off.fetch_or(is_called_off, SeqCst);
             !is_called_off && listener(progress)
         };

@@ -26,7 +26,7 @@ pub enum Floor {
 /// A reading of the room: the payload that fitted above each floor.
 pub(super) struct Budget {
     read_at: Instant,
-    roster: u64,
+    placement_revision: u64,
     spent_bytes: u64,
     above_data: u64,
     above_low: u64,
@@ -107,7 +107,10 @@ impl Blocks {
     /// The least that the shards of the log have left. If they lack `wanted` and others have more, it moves there.
     fn left_for_the_log(&self, room: &Room, wanted: u64) -> u64 {
         let (mut log, elsewhere) = (self.log.lock(), room.left_for_new());
-        let Some(open) = log.open.as_ref().filter(|open| open.roster == self.set.roster()) else { return elsewhere };
+        let Some(open) = log.open.as_ref().filter(|open| open.placement_revision == self.set.placement_revision())
+        else {
+            return elsewhere;
+        };
         let here = room.left_for(&open.writer.segment);
         if here < wanted && elsewhere >= here + SCANT_BYTES {
             log.seal();
@@ -117,7 +120,8 @@ impl Blocks {
     }
 
     fn read_budget(&self, floor: Floor, wanted_bytes: u64) -> Budget {
-        let (roster, spent_bytes, owed_bytes) = (self.set.roster(), self.spent_bytes(), self.owed_bytes());
+        let (placement_revision, spent_bytes, owed_bytes) =
+            (self.set.placement_revision(), self.spent_bytes(), self.owed_bytes());
         let room = self.look_at_room();
         let lowest = if floor == Floor::Data { room.floors.data } else { room.floors.low };
         let left =
@@ -125,7 +129,7 @@ impl Blocks {
         let above = |left: u64, floor: u64| room.payload_in(left.saturating_sub(floor)).saturating_sub(owed_bytes);
         Budget {
             read_at: clock::now(),
-            roster,
+            placement_revision,
             spent_bytes,
             above_data: above(left, room.floors.data),
             above_low: above(left, room.floors.low),
@@ -146,7 +150,7 @@ impl Blocks {
             |budget: &Budget| wanted.saturating_add(self.spent_bytes() - budget.spent_bytes) <= budget.above(floor);
         let is_fresh = |budget: &Budget| {
             clock::since(budget.read_at) <= BUDGET_LIFE
-                && budget.roster == self.set.roster()
+                && budget.placement_revision == self.set.placement_revision()
                 && self.spent_bytes() - budget.spent_bytes <= BUDGET_BYTES
         };
         let is_known_to_fit = budget.as_ref().is_some_and(|budget| is_fresh(budget) && fits(budget));

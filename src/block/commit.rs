@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::ids::{SegmentNo, Slot};
 use crate::keys::hash;
 use crate::shards::head::{Head, Phase};
-use crate::shards::tip::{Mark, Tip};
+use crate::shards::tip::{CommitId, Tip};
 use crate::stripe::writer::{Flush, Holders};
 use crate::wire;
 
@@ -182,7 +182,7 @@ impl Blocks {
 
     /// Makes a durable record findable. Usually it already is: it follows the head's tip in one segment.
     fn announce(&self, tip: Tip) -> Result<()> {
-        let mark = Mark { writer: self.set.writer, generation: tip.generation };
+        let commit_id = CommitId { writer: self.set.writer, generation: tip.generation };
         let follows = |head: &Head| {
             head.phase == Phase::Writing && head.tip.as_ref().is_some_and(|old| old.segment.id == tip.segment.id)
         };
@@ -191,7 +191,7 @@ impl Blocks {
         let undisturbed = *self.announced_setbacks.lock() == setbacks;
         let findable = undisturbed && self.set.head(follows) && !self.set.must_publish();
         let point = |head: &mut Head| {
-            head.extend_lineage(mark);
+            head.note_writer(commit_id);
             (head.tip, head.phase) = (Some(tip), Phase::Writing);
         };
         if findable {
@@ -199,8 +199,8 @@ impl Blocks {
         } else {
             self.set.publish(point)?
         }
-        let is_first = self.set.head(|head| head.confirmed.is_none_or(|last| last.writer != mark.writer));
-        self.set.amend(|head| head.confirmed = Some(mark));
+        let is_first = self.set.head(|head| head.confirmed.is_none_or(|last| last.writer != commit_id.writer));
+        self.set.amend(|head| head.confirmed = Some(commit_id));
         // The absent shards could start a history of their own; only a published mark would expose that.
         if self.set.could_fork() {
             self.set.publish(|_| ())?;

@@ -20,7 +20,7 @@ const SPAN_LIMIT: usize = 16 << 10;
 pub struct Open {
     pub writer: SegmentWriter,
     pub start: Addr,
-    pub roster: u64,
+    pub placement_revision: u64,
     file_limit: u64,
     pub last_record: Option<Span>,
     pub records_since_checkpoint: usize,
@@ -55,9 +55,9 @@ impl Log {
 
     /// The segment to append to. A full one, or one whose shards or geometry are out of date, is sealed first.
     pub fn open_segment(&mut self, set: &Arc<ShardSet>) -> Result<&mut Open> {
-        let roster = set.roster();
+        let placement_revision = set.placement_revision();
         let spent = |open: &Open| {
-            open.roster != roster
+            open.placement_revision != placement_revision
                 || open.writer.file_len() >= open.file_limit
                 || open.writer.spans().all().len() >= SPAN_LIMIT
         };
@@ -73,7 +73,7 @@ impl Log {
                 Ok(self.open.insert(Open {
                     writer,
                     start,
-                    roster,
+                    placement_revision,
                     file_limit,
                     last_record: None,
                     records_since_checkpoint: 0,

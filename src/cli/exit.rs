@@ -1,7 +1,7 @@
 //! Every exit code. Scripts depend on them, so they never change.
 
 use crate::admin::request::Reply;
-use crate::admin::status::Health;
+use crate::admin::status::PoolState;
 
 pub const DONE: u8 = 0;
 pub const FAILED: u8 = 1;
@@ -15,8 +15,8 @@ pub const CHECK_USAGE: u8 = 16;
 
 pub fn code_for(reply: &Reply) -> u8 {
     match reply {
-        Reply::Status(status) if status.state == Health::Degraded => DEGRADED,
-        Reply::Status(status) if status.state == Health::Failed => DATA_LOST,
+        Reply::Status(status) if status.state == PoolState::Degraded => DEGRADED,
+        Reply::Status(status) if status.state == PoolState::Failed => DATA_LOST,
         Reply::Checked(report) if report.damage_remains() => CHECK_DAMAGE_REMAINS,
         Reply::Checked(report) if !report.problems.is_empty() => CHECK_REPAIRED,
         _ => DONE,

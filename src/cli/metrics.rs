@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::admin::status::{Health, ShardStatus, Status, word};
+use crate::admin::status::{PoolState, ShardStatus, Status, word};
 use crate::text;
 
 /// A label's value: escaped for people first, so that it holds no control character, and then for Prometheus.
@@ -24,7 +24,7 @@ pub fn render(status: &Status) -> String {
         }
     };
     let one = |value: Option<u64>| value.map(|value| (String::new(), value)).into_iter().collect();
-    let states = [Health::Healthy, Health::Degraded, Health::Failed]
+    let states = [PoolState::Healthy, PoolState::Degraded, PoolState::Failed]
         .map(|state| (label("state", &word(&state)), (state == status.state).into()));
     metric("state", "1 for the state that the pool is in.", states.into());
     metric("suspended", "1 while changes wait for shards to come back.", one(Some(status.suspended.into())));

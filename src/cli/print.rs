@@ -8,7 +8,7 @@ use serde_json::json;
 use super::{exit, metrics};
 use crate::admin::request::{Changed, Reply, Version};
 use crate::admin::scrub::{Problem, Report};
-use crate::admin::status::{Health, ShardStatus, Status, word};
+use crate::admin::status::{PoolState, ShardStatus, Status, word};
 use crate::error::{Context, Error, Result};
 use crate::fs::period::Schedule;
 use crate::shards::head::Compression;
@@ -135,10 +135,10 @@ fn report_lines(report: &Report) -> Vec<String> {
 
 fn status_lines(status: &Status) -> Vec<String> {
     let (colour, meaning) = match status.state {
-        Health::Healthy => (32, format!("your data is safe, and {} more shards may fail", status.can_lose)),
-        Health::Degraded => (33, format!("your data is whole, and {} more shards may fail", status.can_lose)),
-        Health::Failed if status.suspended => (31, "suspended until shards come back".into()),
-        Health::Failed => (31, "some data cannot be read or written".into()),
+        PoolState::Healthy => (32, format!("your data is safe, and {} more shards may fail", status.can_lose)),
+        PoolState::Degraded => (33, format!("your data is whole, and {} more shards may fail", status.can_lose)),
+        PoolState::Failed if status.suspended => (31, "suspended until shards come back".into()),
+        PoolState::Failed => (31, "some data cannot be read or written".into()),
     };
     let coloured = std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let state = if coloured { format!("\x1b[1;{colour}m{}\x1b[0m", word(&status.state)) } else { word(&status.state) };

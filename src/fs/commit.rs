@@ -97,7 +97,7 @@ impl Fs {
     fn commit_locked(&self, owed: &mut Option<Owed>, thoroughness: Thoroughness) -> Result<()> {
         let (blocks, _guard) = (self.blocks(), PanicGuard(self));
         blocks.set.check_writable()?;
-        blocks.set.require_voters()?;
+        blocks.set.require_writable_quorum()?;
         self.finish(owed)?;
 
         let mut state = self.state.lock();

@@ -16,7 +16,7 @@ use super::sessions::{Phase, Sessions};
 use super::{control, journal, point};
 use crate::admin::open::lock::Activity;
 use crate::admin::pool::{Home, OpenOptions};
-use crate::admin::status::{Health, word};
+use crate::admin::status::{PoolState, word};
 use crate::admin::upkeep::keeper::Keeper;
 use crate::backend::Claim;
 use crate::error::{Context, Error, Result};
@@ -128,7 +128,7 @@ fn serve(home: Home, open: &OpenOptions, wish: &Wish, starter: &mut Option<PipeW
         spawn("control", move || service.accept(&listener))?;
     }
     let status = pool.known_status();
-    if status.state != Health::Healthy {
+    if status.state != PoolState::Healthy {
         log::warn!("the pool is {}: {}", word(&status.state), status.advice.join("; "));
     }
     if let Some(starter) = starter.take() {

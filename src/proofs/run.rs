@@ -268,7 +268,9 @@ impl Run {
             pool.probe(Urge::Insistent);
             pool.resume(&Job::unwatched()).unwrap();
         }
-        assert!(pool.set().members().iter().all(|(member, seat)| member.behind.is_none() && seat.trouble.is_none()));
+        assert!(
+            pool.set().members().iter().all(|(member, health)| member.behind.is_none() && health.trouble.is_none())
+        );
         self.away.clear();
     }
 

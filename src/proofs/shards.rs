@@ -54,7 +54,7 @@ fn failed_writes_within_the_parity_lose_nothing_and_are_caught_up() {
         store(&pool, "before", &bytes).unwrap();
         rig.rack.set_fault(&[1, 4], Some(fault));
         store(&pool, "during", &bytes).and_then(|()| store(&pool, "after", &bytes)).unwrap();
-        let troubled: Vec<_> = pool.set().members().iter().map(|(_, seat)| seat.trouble.is_some()).collect();
+        let troubled: Vec<_> = pool.set().members().iter().map(|(_, health)| health.trouble.is_some()).collect();
         assert_eq!(troubled, [false, true, false, false, true, false], "{fault:?}");
 
         rig.rack.set_fault(&[1, 4], None);

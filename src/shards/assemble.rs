@@ -10,7 +10,7 @@ use super::head::{Compression, Head, Member, Phase, Role, Settings};
 use super::history::Kinship;
 use super::label::{Label, Rejected};
 use super::papers::{Currency, Found, Papers, fetch_papers};
-use super::set::{Place, Seat, ShardSet, State, Transport, Trouble, TroubleKind, release};
+use super::set::{Health, Place, ShardSet, State, Transport, Trouble, TroubleKind, release};
 use crate::backend::Claim;
 use crate::backend::disk::{Disk, Ticket};
 use crate::backend::location::Location;
@@ -146,7 +146,7 @@ impl Survey {
             }
         }
         places.iter_mut().zip(&found).for_each(|(place, found)| place.note = found.as_ref().err().cloned());
-        let seated = refusal.map_or_else(|| seat_members(&places, &found, &glimpsed, no_head), Err);
+        let seated = refusal.map_or_else(|| find_members(&places, &found, &glimpsed, no_head), Err);
         let (label, state) = seated.inspect_err(|_| release(&places))?;
         // Whatever seats no member must be free to be unmounted.
         for place in state.places.iter().filter(|place| place.note.is_some()) {
@@ -182,7 +182,7 @@ fn choose_head(heads: &[(&Place, &Head)]) -> Result<Head> {
         return Ok((*head).clone());
     }
     let side = |(place, head): &(&Place, &Head)| {
-        let writer = head.confirmed.map_or(String::new(), |mark| mark.writer.to_string()[..8].into());
+        let writer = head.confirmed.map_or(String::new(), |commit_id| commit_id.writer.to_string()[..8].into());
         format!("\n  shard {}: generation {}, history {writer}", place.disk.location, head.generation().0)
     };
     Err(Error::Failed(format!(
@@ -217,7 +217,7 @@ fn no_usable_shard(places: &[Place]) -> Error {
     Error::NoQuorum(format!("found 0 usable shards of {}; at least k are needed{reasons}", places.len()))
 }
 
-fn seat_members(
+fn find_members(
     places: &[Place],
     found: &[Result<Found, String>],
     glimpsed: &[(usize, Head)],
@@ -246,7 +246,13 @@ fn seat_members(
         }
         let overtaken = found.sequence() > Some(chosen.sequence);
         let currency = if overtaken { Currency::Outdated } else { found.currency(chosen.sequence) };
-        found.seat(&place.disk, &mut state.head, member.slot, currency, state.seats.entry(member.slot).or_default());
+        found.put_in_service(
+            &place.disk,
+            &mut state.head,
+            member.slot,
+            currency,
+            state.health.entry(member.slot).or_default(),
+        );
     }
     // A side that was mounted alone, and wrote nothing, may have counted further.
     state.head.sequence = heads.iter().map(|(_, head)| head.sequence).max().unwrap_or(chosen.sequence);
@@ -262,12 +268,12 @@ fn seat_members(
 }
 
 /// Marks each member that was not found, and reports it at the place where it was last seen, or else at any that is left.
-fn mark_absentees(State { head, seats, places, .. }: &mut State) {
+fn mark_absentees(State { head, health, places, .. }: &mut State) {
     let mut vacant: Vec<&Place> = places.iter().filter(|place| place.note.is_some()).collect();
     for exact in [true, false] {
         for member in head.members.iter_mut() {
             let own = vacant.iter().position(|place| !exact || place.disk.location.to_text() == member.location);
-            if seats.contains_key(&member.slot) || (exact && own.is_none()) {
+            if health.contains_key(&member.slot) || (exact && own.is_none()) {
                 continue;
             }
             let mut reason = "it is not among the pool's configured shards".to_string();
@@ -277,7 +283,7 @@ fn mark_absentees(State { head, seats, places, .. }: &mut State) {
             }
             member.fall_behind(head.floor);
             let trouble = Some(Trouble { kind: TroubleKind::Missing, reason, since: clock::now() });
-            seats.insert(member.slot, Seat { trouble, ..Seat::default() });
+            health.insert(member.slot, Health { trouble, ..Health::default() });
         }
     }
 }
@@ -286,7 +292,7 @@ impl ShardSet {
     /// Fails, with the counts and the reasons, unless `needed` shards that hold data are present.
     pub fn require_present(&self, needed: usize) -> Result<()> {
         let holders: Vec<_> = self.members().into_iter().filter(|(member, _)| member.role != Role::Spare).collect();
-        let found = holders.iter().filter(|(_, seat)| seat.readable().is_some()).count();
+        let found = holders.iter().filter(|(_, health)| health.readable().is_some()).count();
         if found >= needed {
             return Ok(());
         }
@@ -327,7 +333,7 @@ impl ShardSet {
     /// A shard that is away may hold a head that a crashed writer had only begun to hand out. Once
     /// the head we found is on a quorum, such a head is at most one ahead, so two more outrank it.
     pub fn take_over(&self, edit: impl FnOnce(&mut Head)) -> Result<()> {
-        self.require_voters()?;
+        self.require_writable_quorum()?;
         self.distribute(&self.head(Head::clone))?;
         self.publish(edit)?;
         self.publish(|_| ())?;

@@ -46,8 +46,8 @@ impl ShardSet {
         // A shard that is on its way back must not be seated with the labels that it was given a moment ago.
         let _probing = self.probing.lock();
         self.state.lock().file_flags = Spread::Partly;
-        for (member, seat) in self.members() {
-            if let Some(disk) = seat.writable()
+        for (member, health) in self.members() {
+            if let Some(disk) = health.writable()
                 && let Err(error) = self.write_labels(disk, member.id)
             {
                 self.fail(member.slot, &error);

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::annex::Annex;
 use super::evidence::Fault;
 use super::label::{Rejected, seal, unseal_body};
-use super::tip::{Mark, Tip};
+use super::tip::{CommitId, Tip};
 use crate::coding::codec::Geometry;
 use crate::ids::{Generation, PoolId, SegmentNo, ShardId, Slot};
 use crate::keys::Keys;
@@ -90,9 +90,9 @@ pub struct Head {
     pub members: Vec<Member>,
     pub next_slot: Slot,
     /// The first commit of each recent writer, oldest first.
-    pub lineage: Vec<Mark>,
+    pub writers: Vec<CommitId>,
     /// A commit that had been acknowledged before this head was written.
-    pub confirmed: Option<Mark>,
+    pub confirmed: Option<CommitId>,
     pub tip: Option<Tip>,
     pub phase: Phase,
     /// No segment below this one changes after this head.
@@ -112,7 +112,7 @@ impl Head {
             settings,
             members: Vec::new(),
             next_slot: Slot(0),
-            lineage: Vec::new(),
+            writers: Vec::new(),
             confirmed: None,
             tip: None,
             phase: Phase::Opened,

@@ -53,8 +53,8 @@ impl ShardSet {
 
     /// Vets each member that was seated without a head, and takes those that fail out of service.
     pub fn vet_headless_members(&self, known: Known) {
-        for (member, seat) in self.members() {
-            if let (Some(disk), Some(flaw)) = (seat.writable(), seat.head_flaw)
+        for (member, health) in self.members() {
+            if let (Some(disk), Some(flaw)) = (health.writable(), health.head_flaw)
                 && let Err(error) = self.vet_headless(disk, flaw, known)
             {
                 self.fail(member.slot, &error);
@@ -66,13 +66,13 @@ impl ShardSet {
     /// that shows none holds segments from after it.
     pub fn doubt_about_head(&self, known: Known) -> Option<String> {
         let (head, members) = (self.head(Clone::clone), self.members());
-        let read = members.iter().filter(|(member, seat)| member.role != Role::Spare && seat.head_held.is_some());
+        let read = members.iter().filter(|(member, health)| member.role != Role::Spare && health.head_held.is_some());
         if read.count() + head.quorum() > head.counted().count() {
             return None;
         }
         let after_tip = head.tip.as_ref()?.segment.number.next();
-        for (member, seat) in members {
-            let (Some(disk), Some(flaw)) = (seat.readable(), seat.head_flaw) else { continue };
+        for (member, health) in members {
+            let (Some(disk), Some(flaw)) = (health.readable(), health.head_flaw) else { continue };
             // One that cannot be listed either is as good as absent, and is taken out of service when it is vetted.
             if let Ok(Some(numbers)) = self.strays(disk, &|name| known(name) || is_kept(&head.annex, name))
                 && numbers.end > after_tip

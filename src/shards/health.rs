@@ -9,7 +9,7 @@ use super::evidence::Fault;
 use super::head::Head;
 use super::probe::Retry;
 use super::room::SCANT_BYTES;
-use super::set::{Seat, ShardSet, Trouble, TroubleKind};
+use super::set::{Health, ShardSet, Trouble, TroubleKind};
 use crate::backend::disk::Disk;
 use crate::backend::reply::{is_full, is_silence};
 use crate::clock;
@@ -56,7 +56,7 @@ impl TroubleKind {
     }
 }
 
-impl Seat {
+impl Health {
     /// Counts a failure, and returns the trouble that it amounts to with those before it.
     pub(super) fn strike(&mut self, kind: TroubleKind) -> TroubleKind {
         if kind != TroubleKind::Missing {
@@ -77,8 +77,8 @@ impl Watch {
         &self.disk
     }
 
-    fn holds_for(&self, seat: &Seat) -> bool {
-        seat.setbacks == self.setbacks && seat.slips == self.slips
+    fn holds_for(&self, health: &Health) -> bool {
+        health.setbacks == self.setbacks && health.slips == self.slips
     }
 }
 
@@ -86,18 +86,18 @@ impl ShardSet {
     /// Begins to watch a shard, if it is in service.
     pub fn watch(&self, slot: Slot) -> Option<Watch> {
         let state = self.state.lock();
-        let seat = state.seats.get(&slot)?;
-        Some(Watch { slot, disk: seat.writable()?.clone(), setbacks: seat.setbacks, slips: seat.slips })
+        let health = state.health.get(&slot)?;
+        Some(Watch { slot, disk: health.writable()?.clone(), setbacks: health.setbacks, slips: health.slips })
     }
 
     /// Whether the shard has been in service all along.
     pub fn has_stayed(&self, watch: &Watch) -> bool {
-        self.state.lock().seats.get(&watch.slot).is_some_and(|seat| seat.setbacks == watch.setbacks)
+        self.state.lock().health.get(&watch.slot).is_some_and(|health| health.setbacks == watch.setbacks)
     }
 
     /// Whether it has, and has not been found to lack anything either.
     pub fn is_steady(&self, watch: &Watch) -> bool {
-        self.state.lock().seats.get(&watch.slot).is_some_and(|seat| watch.holds_for(seat))
+        self.state.lock().health.get(&watch.slot).is_some_and(|health| watch.holds_for(health))
     }
 
     /// Takes a shard out of service, and lets go of it. What it had not flushed counts as lost.
@@ -118,8 +118,8 @@ impl ShardSet {
         let mut guard = self.state.lock();
         let floor = guard.floor();
         let state = &mut *guard;
-        let (Some(seat), Some(member)) = (state.seats.get_mut(&slot), state.head.member_mut(slot)) else { return };
-        if let Some(trouble) = &mut seat.trouble {
+        let (Some(health), Some(member)) = (state.health.get_mut(&slot), state.head.member_mut(slot)) else { return };
+        if let Some(trouble) = &mut health.trouble {
             if matches!(kind, TroubleKind::Missing | TroubleKind::Slow) {
                 trouble.kind = kind;
                 trouble.reason = reason;
@@ -127,11 +127,11 @@ impl ShardSet {
             return;
         }
         log::warn!("shard {} is out of service: {reason}", crate::text::show(&member.location));
-        seat.trouble = Some(Trouble { kind: seat.strike(kind), reason, since: clock::now() });
-        seat.is_swept = false;
-        seat.setbacks += 1;
+        health.trouble = Some(Trouble { kind: health.strike(kind), reason, since: clock::now() });
+        health.is_swept = false;
+        health.setbacks += 1;
         state.setbacks += 1;
-        let disk = seat.disk.clone();
+        let disk = health.disk.clone();
         let is_its_own = |other: &Arc<Disk>| disk.as_ref().is_some_and(|disk| Arc::ptr_eq(disk, other));
         // One that fails again before it has caught up goes on from the pause that it had reached.
         if let Some(place) = state.places.iter_mut().find(|place| is_its_own(&place.disk)) {
@@ -145,7 +145,7 @@ impl ShardSet {
         if let Some(disk) = disk {
             disk.let_go();
         }
-        self.reshuffle();
+        self.revise_placement();
     }
 
     /// Notes a read that failed at an offset of a segment. One bad sector does not take a shard out of
@@ -153,17 +153,17 @@ impl ShardSet {
     pub fn read_failed(&self, slot: Slot, segment: SegmentNo, ReadError { at, error }: &ReadError) {
         if !is_silence(error) {
             let mut state = self.state.lock();
-            let Some(seat) = state.seats.get_mut(&slot) else { return };
+            let Some(health) = state.health.get_mut(&slot) else { return };
             let spot = (segment, at / BAD_SPOT_BYTES);
-            if seat.bad_spots.contains(&spot) {
+            if health.bad_spots.contains(&spot) {
                 return;
             }
-            if seat.bad_spots.len() == BAD_SPOTS_REMEMBERED {
-                seat.bad_spots.pop_front();
+            if health.bad_spots.len() == BAD_SPOTS_REMEMBERED {
+                health.bad_spots.pop_front();
             }
-            seat.bad_spots.push_back(spot);
-            seat.read_errors += 1;
-            if seat.read_errors % READ_ERRORS_PER_STRIKE != 0 {
+            health.bad_spots.push_back(spot);
+            health.read_errors += 1;
+            if health.read_errors % READ_ERRORS_PER_STRIKE != 0 {
                 return;
             }
         }
@@ -207,8 +207,8 @@ impl ShardSet {
     pub fn distrust(&self, slot: Slot, segment: SegmentNo) {
         let mut guard = self.state.lock();
         let state = &mut *guard;
-        let (Some(seat), Some(member)) = (state.seats.get_mut(&slot), state.head.member_mut(slot)) else { return };
-        seat.slips += 1;
+        let (Some(health), Some(member)) = (state.health.get_mut(&slot), state.head.member_mut(slot)) else { return };
+        health.slips += 1;
         state.unpublished |= state.urgent;
         if !member.lags_at(segment) {
             member.fall_behind(segment);
@@ -222,7 +222,7 @@ impl ShardSet {
     pub fn move_stale_mark(&self, watch: &Watch, first: Option<SegmentNo>) {
         let mut guard = self.state.lock();
         let state = &mut *guard;
-        if state.seats.get(&watch.slot).is_some_and(|seat| watch.holds_for(seat))
+        if state.health.get(&watch.slot).is_some_and(|health| watch.holds_for(health))
             && let Some(member) = state.head.member_mut(watch.slot).filter(|member| member.behind != first)
         {
             member.behind = first;

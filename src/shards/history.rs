@@ -2,7 +2,7 @@
 //! overwritten, so what an absent shard needs in order to show it is not forgotten.
 
 use super::head::{Head, Phase};
-use super::tip::Mark;
+use super::tip::CommitId;
 use crate::ids::WriterId;
 
 /// The fewest writers in a lineage that has lost its beginning.
@@ -23,17 +23,17 @@ pub enum Kinship {
 }
 
 impl Head {
-    pub fn kinship(&self, mark: Mark) -> Kinship {
-        let Some(index) = self.lineage.iter().position(|era| era.writer == mark.writer) else {
-            let forgotten = match self.lineage.iter().rfind(|era| era.generation <= mark.generation) {
-                Some(era) => era.writer == FORGOTTEN,
-                None => self.lineage.len() >= SHORTEST_TRIMMED,
+    pub fn kinship(&self, commit_id: CommitId) -> Kinship {
+        let Some(index) = self.writers.iter().position(|first| first.writer == commit_id.writer) else {
+            let forgotten = match self.writers.iter().rfind(|first| first.generation <= commit_id.generation) {
+                Some(first) => first.writer == FORGOTTEN,
+                None => self.writers.len() >= SHORTEST_TRIMMED,
             };
             return if forgotten { Kinship::Forgotten } else { Kinship::Foreign };
         };
-        let ours = match self.lineage.get(index + 1) {
-            Some(next) => mark.generation < next.generation,
-            None => self.phase == Phase::Writing || mark.generation <= self.generation(),
+        let ours = match self.writers.get(index + 1) {
+            Some(next) => commit_id.generation < next.generation,
+            None => self.phase == Phase::Writing || commit_id.generation <= self.generation(),
         };
         if ours { Kinship::Ours } else { Kinship::Foreign }
     }
@@ -44,8 +44,8 @@ impl Head {
         match self.kinship(confirmed) {
             Kinship::Forgotten => {
                 // The two may have parted in a time that is still remembered.
-                let mut earlier = other.lineage.iter().filter(|era| era.generation <= confirmed.generation);
-                let parted = earlier.any(|era| era.writer != FORGOTTEN && self.kinship(*era) == Kinship::Foreign);
+                let mut earlier = other.writers.iter().filter(|first| first.generation <= confirmed.generation);
+                let parted = earlier.any(|first| first.writer != FORGOTTEN && self.kinship(*first) == Kinship::Foreign);
                 if parted { Kinship::Foreign } else { Kinship::Forgotten }
             }
             known => known,
@@ -53,18 +53,18 @@ impl Head {
     }
 
     /// Notes that `mark` is a commit of this history.
-    pub fn extend_lineage(&mut self, mark: Mark) {
-        if self.lineage.last().is_some_and(|era| era.writer == mark.writer) {
+    pub fn note_writer(&mut self, commit_id: CommitId) {
+        if self.writers.last().is_some_and(|first| first.writer == commit_id.writer) {
             return;
         }
-        self.lineage.push(mark);
-        let first_recent = self.lineage.len().saturating_sub(RECENT_WRITERS);
+        self.writers.push(commit_id);
+        let first_recent = self.writers.len().saturating_sub(RECENT_WRITERS);
         if self.members.iter().all(|member| member.behind.is_none()) {
-            self.lineage.drain(..first_recent);
+            self.writers.drain(..first_recent);
         } else if first_recent > WRITERS_KEPT_FOR_ABSENTEES {
             // The oldest writers are those that the absent shard knew, so the gap opens in the middle.
-            self.lineage[WRITERS_KEPT_FOR_ABSENTEES].writer = FORGOTTEN;
-            self.lineage.drain(WRITERS_KEPT_FOR_ABSENTEES + 1..first_recent);
+            self.writers[WRITERS_KEPT_FOR_ABSENTEES].writer = FORGOTTEN;
+            self.writers.drain(WRITERS_KEPT_FOR_ABSENTEES + 1..first_recent);
         }
     }
 }
@@ -78,10 +78,10 @@ mod tests {
 
     fn opened(mut head: Head, times: usize) -> Head {
         for _ in 0..times {
-            let generation = head.confirmed.map_or(Generation(1), |mark| mark.generation.next());
-            let mark = Mark { writer: WriterId::fresh().unwrap(), generation };
-            head.extend_lineage(mark);
-            head.confirmed = Some(mark);
+            let generation = head.confirmed.map_or(Generation(1), |commit_id| commit_id.generation.next());
+            let commit_id = CommitId { writer: WriterId::fresh().unwrap(), generation };
+            head.note_writer(commit_id);
+            head.confirmed = Some(commit_id);
         }
         head
     }
@@ -107,7 +107,7 @@ mod tests {
                 let theirs = opened(with_an_absentee(parting.clone()), there);
                 assert_eq!(ours.kinship_of(&parting), Kinship::Ours);
                 assert_eq!(ours.kinship_of(&theirs), Kinship::Foreign, "{before}, {here}, {there}");
-                assert!(ours.lineage.len() <= RECENT_WRITERS + WRITERS_KEPT_FOR_ABSENTEES + 1);
+                assert!(ours.writers.len() <= RECENT_WRITERS + WRITERS_KEPT_FOR_ABSENTEES + 1);
             }
         }
     }

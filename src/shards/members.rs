@@ -7,7 +7,7 @@ use super::head::{Head, MAX_MEMBERS, Member, Role, Settings};
 use super::label::Label;
 use super::papers::fetch_papers;
 use super::retire::wipe;
-use super::set::{Place, Seat, ShardSet, State, Transport};
+use super::set::{Health, Place, ShardSet, State, Transport};
 use crate::backend::disk::Disk;
 use crate::backend::location::{Location, resolved_shard};
 use crate::backend::{Claim, LABEL_FILES};
@@ -38,8 +38,8 @@ impl ShardSet {
 
     /// Rewrites the labels of members that have a damaged one. Heads are rewritten all the time.
     pub fn mend_papers(&self) {
-        for (member, seat) in self.members().into_iter().filter(|_| self.check_writable().is_ok()) {
-            if let Some(disk) = seat.writable().filter(|_| !seat.damage.is_empty()) {
+        for (member, health) in self.members().into_iter().filter(|_| self.check_writable().is_ok()) {
+            if let Some(disk) = health.writable().filter(|_| !health.damage.is_empty()) {
                 match self.write_labels(disk, member.id) {
                     Ok(()) => {
                         log::warn!("shard {}: rewrote its damaged label or head", disk.location);
@@ -58,7 +58,7 @@ impl ShardSet {
     /// Checks that a place may become a new shard, and returns the way to it.
     pub fn vet_place(&self, location: &Location) -> Result<Arc<Disk>> {
         let taken =
-            |(_, seat): &(Member, Seat)| seat.readable().filter(|disk| disk.location.overlaps(location)).cloned();
+            |(_, health): &(Member, Health)| health.readable().filter(|disk| disk.location.overlaps(location)).cloned();
         if let Some(other) = self.members().iter().find_map(taken) {
             return Err(Error::Invalid(format!(
                 "shard {location} is, or overlaps, the pool's shard {}",
@@ -97,7 +97,7 @@ impl ShardSet {
         let slot = state.head.next_slot;
         state.head.next_slot = Slot(slot.0 + 1);
         state.head.members.push(Member { slot, id, location: disk.location.to_text(), role, behind: None, errors: 0 });
-        state.seats.insert(slot, Seat { disk: Some(disk.clone()), ..Seat::default() });
+        state.health.insert(slot, Health { disk: Some(disk.clone()), ..Health::default() });
         Ok(slot)
     }
 
@@ -106,7 +106,7 @@ impl ShardSet {
     }
 
     /// The member at a location. Of two, the one that is leaving.
-    pub fn member_at(&self, location: &Location) -> Option<(Member, Seat)> {
+    pub fn member_at(&self, location: &Location) -> Option<(Member, Health)> {
         let same = |known: &str| match (location, Location::parse(&crate::text::to_os_string(known))) {
             (Location::Dir(a), Ok(Location::Dir(b))) => *a == b || resolved_shard(a) == resolved_shard(&b),
             (a, Ok(b)) => a.overlaps(&b),

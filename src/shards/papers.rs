@@ -8,7 +8,7 @@ use super::evidence::Flaw;
 use super::features::Spread;
 use super::head::{HEAD_FILE, Head, Role};
 use super::label::{ENVELOPE_LIMIT, Label, Rejected};
-use super::set::Seat;
+use super::set::Health;
 use crate::backend::disk::{Disk, Ticket};
 use crate::backend::reply::{Reply, is_silence};
 use crate::backend::{Backend, Claim, LABEL_FILES};
@@ -142,10 +142,10 @@ impl Found {
     }
 
     /// The first segment of which a shard with an outdated head may lack pieces.
-    fn missed_from(&self, head: &Head, slot: Slot, seat: &Seat) -> SegmentNo {
+    fn missed_from(&self, head: &Head, slot: Slot, health: &Health) -> SegmentNo {
         let Ok(own) = &self.head else { return SegmentNo(0) };
         // A disk that was put back from a copy of itself may lack whatever was moved onto it or mended since.
-        let may_be_a_copy = match seat.head_held {
+        let may_be_a_copy = match health.head_held {
             Some(held) => own.sequence < held,
             None => {
                 let left_unseen = head.member(slot).is_none_or(|member| member.behind.is_none());
@@ -160,24 +160,31 @@ impl Found {
     }
 
     /// Seats the shard, and notes what it may have missed since its own head was written.
-    pub fn seat(&self, disk: &Arc<Disk>, head: &mut Head, slot: Slot, currency: Currency, seat: &mut Seat) {
-        let missed_from = self.missed_from(head, slot, seat);
+    pub fn put_in_service(
+        &self,
+        disk: &Arc<Disk>,
+        head: &mut Head,
+        slot: Slot,
+        currency: Currency,
+        health: &mut Health,
+    ) {
+        let missed_from = self.missed_from(head, slot, health);
         head.annex.written_off.retain(|other| *other != slot);
         let Some(member) = head.member_mut(slot) else { return };
         if currency == Currency::Outdated {
             member.fall_behind(missed_from);
         }
         member.location = disk.location.to_text();
-        seat.disk = Some(disk.clone());
-        seat.trouble = None;
-        seat.head_held = self.sequence();
-        seat.head_flaw = self.head.as_ref().err().copied();
-        seat.damage = self.label_damage.clone();
+        health.disk = Some(disk.clone());
+        health.trouble = None;
+        health.head_held = self.sequence();
+        health.head_flaw = self.head.as_ref().err().copied();
+        health.damage = self.label_damage.clone();
         // A spare has no head until it is called on.
         let has_data = member.role != Role::Spare;
-        seat.was_stale = has_data && currency == Currency::Outdated && self.head.is_ok();
-        if let Some(flaw) = seat.head_flaw.filter(|_| has_data) {
-            seat.damage.push(flaw.reported());
+        health.was_stale = has_data && currency == Currency::Outdated && self.head.is_ok();
+        if let Some(flaw) = health.head_flaw.filter(|_| has_data) {
+            health.damage.push(flaw.reported());
         }
     }
 }

@@ -37,7 +37,7 @@ impl State {
         shards.sort_unstable();
         shards.rotate_left(turn(geometry.width()));
         shards.sort_by_key(|slot| {
-            self.seats.get(slot).and_then(|seat| seat.writable()).is_none_or(|disk| disk.is_remote())
+            self.health.get(slot).and_then(|health| health.writable()).is_none_or(|disk| disk.is_remote())
         });
         Ok(Segment { number, id: SegmentId::fresh()?, geometry, shards })
     }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::headless::Known;
 use super::health::STRIKES;
 use super::papers::{Papers, fetch_papers};
-use super::set::{Place, Seat, ShardSet, State, Trouble, TroubleKind};
+use super::set::{Health, Place, ShardSet, State, Trouble, TroubleKind};
 use crate::backend::disk::{Disk, Ticket};
 use crate::clock;
 use crate::error::{Error, Result};
@@ -92,18 +92,18 @@ impl State {
     }
 
     /// Whether a disk that answers has been left alone for long enough to be written to again.
-    pub(super) fn has_rested(&self, seat: &Seat, trouble: &Trouble) -> bool {
+    pub(super) fn has_rested(&self, health: &Health, trouble: &Trouble) -> bool {
         let longest = match trouble.kind {
             TroubleKind::Faulted => LONGEST_REST,
-            TroubleKind::Full { .. } if seat.strikes >= STRIKES => LONGEST_REST_IF_FULL,
+            TroubleKind::Full { .. } if health.strikes >= STRIKES => LONGEST_REST_IF_FULL,
             _ => return true,
         };
-        let rest = (FIRST_REST * (1 << seat.strikes.saturating_sub(STRIKES).min(8))).min(longest);
-        seat.struck_at.is_none_or(|at| clock::since(at) >= self.shortened(rest, LONGEST_REST_IF_SUSPENDED))
+        let rest = (FIRST_REST * (1 << health.strikes.saturating_sub(STRIKES).min(8))).min(longest);
+        health.struck_at.is_none_or(|at| clock::since(at) >= self.shortened(rest, LONGEST_REST_IF_SUSPENDED))
     }
 
-    fn seat_at(&self, disk: &Arc<Disk>) -> Option<&Seat> {
-        self.seats.values().find(|seat| seat.disk.as_ref().is_some_and(|own| Arc::ptr_eq(own, disk)))
+    fn health_at(&self, disk: &Arc<Disk>) -> Option<&Health> {
+        self.health.values().find(|health| health.disk.as_ref().is_some_and(|own| Arc::ptr_eq(own, disk)))
     }
 
     fn place_mut(&mut self, disk: &Arc<Disk>) -> Option<&mut Place> {
@@ -118,7 +118,7 @@ impl State {
         }
         let Some(note) = note else { return };
         for member in self.head.members.iter().filter(|member| member.location == disk.location.to_text()) {
-            if let Some(trouble) = self.seats.get_mut(&member.slot).and_then(|seat| seat.trouble.as_mut())
+            if let Some(trouble) = self.health.get_mut(&member.slot).and_then(|health| health.trouble.as_mut())
                 && trouble.kind == TroubleKind::Missing
             {
                 trouble.reason = note.clone();
@@ -130,7 +130,7 @@ impl State {
 impl ShardSet {
     /// Whether any member is out of service.
     pub fn has_trouble(&self) -> bool {
-        self.state.lock().seats.values().any(|seat| seat.trouble.is_some())
+        self.state.lock().health.values().any(|health| health.trouble.is_some())
     }
 
     /// Tries the places that seat no working member, and takes back the members that it finds there.
@@ -142,7 +142,7 @@ impl ShardSet {
         let state = self.state.lock();
         let mut places = state.places.clone();
         places.retain(|place| {
-            let is_vacant = state.seat_at(&place.disk).is_none_or(|seat| seat.trouble.is_some());
+            let is_vacant = state.health_at(&place.disk).is_none_or(|health| health.trouble.is_some());
             is_vacant && !place.disk.is_hung() && (urge != Urge::Routine || state.is_due(place))
         });
         drop(state);
@@ -165,8 +165,8 @@ impl ShardSet {
     /// Takes out of service the disks that have vanished. It wakes none.
     pub fn check_presence(&self) {
         let mut tickets = Vec::new();
-        for (member, seat) in self.members() {
-            if let Some(disk) = seat.writable().filter(|disk| !disk.is_remote()) {
+        for (member, health) in self.members() {
+            if let Some(disk) = health.writable().filter(|disk| !disk.is_remote()) {
                 tickets.push((member.slot, disk.ask(|backend| backend.check_presence())));
             }
         }

@@ -26,15 +26,15 @@ impl ShardSet {
     /// Publishes what `amend` has gathered, if there is anything and enough shards to take it.
     pub fn publish_amendments(&self) -> Result<()> {
         let state = self.state.lock();
-        let due = state.unpublished && state.voters().len() >= state.head.quorum();
+        let due = state.unpublished && state.writable_members().len() >= state.head.quorum();
         drop(state);
         if due { self.publish(|_| ()) } else { Ok(()) }
     }
 
     /// Fails while a new head would miss its quorum.
-    pub fn require_voters(&self) -> Result<()> {
+    pub fn require_writable_quorum(&self) -> Result<()> {
         let state = self.state.lock();
-        let (found, needed) = (state.voters().len(), state.head.quorum());
+        let (found, needed) = (state.writable_members().len(), state.head.quorum());
         drop(state);
         if found >= needed {
             return Ok(());
@@ -47,7 +47,7 @@ impl ShardSet {
         let _publishing = self.publishing.lock();
         self.check_writable()?;
         if self.state.lock().unpublished || self.must_publish() {
-            self.require_voters()?;
+            self.require_writable_quorum()?;
             self.hand_out()?;
         }
         Ok(Published(()))
@@ -58,7 +58,7 @@ impl ShardSet {
     pub fn publish(&self, edit: impl FnOnce(&mut Head)) -> Result<()> {
         let _publishing = self.publishing.lock();
         self.check_writable()?;
-        self.require_voters()?;
+        self.require_writable_quorum()?;
         edit(&mut self.state.lock().head);
         self.hand_out()
     }
@@ -97,19 +97,19 @@ impl ShardSet {
     }
 
     pub(super) fn distribute(&self, head: &Head) -> Result<()> {
-        let (voters, bytes) = (self.state.lock().voters(), Arc::new(head.encode(&self.keys)));
+        let (writable_members, bytes) = (self.state.lock().writable_members(), Arc::new(head.encode(&self.keys)));
         let put = |(slot, disk): &(Slot, Arc<Disk>)| {
             let bytes = bytes.clone();
             (*slot, disk.change(move |backend| backend.put(HEAD_FILE, &bytes)))
         };
-        let tickets: Vec<_> = voters.iter().map(put).collect();
+        let tickets: Vec<_> = writable_members.iter().map(put).collect();
         let mut held = 0;
         for (slot, ticket) in tickets {
             match ticket.wait() {
                 Ok(()) => {
                     held += 1;
-                    if let Some(seat) = self.state.lock().seats.get_mut(&slot) {
-                        seat.head_held = Some(head.sequence);
+                    if let Some(health) = self.state.lock().health.get_mut(&slot) {
+                        health.head_held = Some(head.sequence);
                     }
                 }
                 Err(error) => self.fail(slot, &error),

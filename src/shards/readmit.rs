@@ -10,7 +10,7 @@ use super::headless::Known;
 use super::history::Kinship;
 use super::papers::{Currency, Found, Papers, fetch_papers};
 use super::probe::{Records, Urge};
-use super::set::{Place, Seat, ShardSet, Trouble, TroubleKind};
+use super::set::{Health, Place, ShardSet, Trouble, TroubleKind};
 use crate::backend::Claim;
 use crate::backend::disk::Disk;
 use crate::backend::location::Location;
@@ -20,7 +20,7 @@ use crate::ids::Slot;
 /// What came of trying a member that is out of service.
 #[derive(PartialEq, Eq)]
 enum Try {
-    Seated,
+    Back,
     StaysOut,
 }
 
@@ -73,15 +73,15 @@ impl ShardSet {
                 return Err(reason);
             }
         };
-        let Some((member, seat)) = self.members().into_iter().find(|(member, _)| member.id == id) else {
+        let Some((member, health)) = self.members().into_iter().find(|(member, _)| member.id == id) else {
             return Err("it is no longer a member of the pool".into());
         };
-        let Some(trouble) = &seat.trouble else { return Err("it is a duplicate of another shard".into()) };
-        if urge != Urge::Insistent && !self.is_worth_a_try(disk, member.slot, &seat, trouble) {
+        let Some(trouble) = &health.trouble else { return Err("it is a duplicate of another shard".into()) };
+        if urge != Urge::Insistent && !self.is_worth_a_try(disk, member.slot, &health, trouble) {
             return Ok(());
         }
-        let outcome = self.claim_and_seat(disk, &member, &seat, records);
-        if outcome != Ok(Try::Seated) || self.is_closed() {
+        let outcome = self.claim_and_take_back(disk, &member, &health, records);
+        if outcome != Ok(Try::Back) || self.is_closed() {
             disk.let_go();
         }
         outcome.map(drop)
@@ -89,9 +89,9 @@ impl ShardSet {
 
     /// Notes that the disk of a member that is out of service has gone from its place, if that is what `kind` says.
     fn note_absence(&self, disk: &Arc<Disk>, kind: TroubleKind, reason: &str) {
-        for (member, seat) in self.members() {
-            let was_here = seat.disk.is_some_and(|own| Arc::ptr_eq(&own, disk));
-            if was_here && kind == TroubleKind::Missing && seat.trouble.is_some_and(|trouble| trouble.kind != kind) {
+        for (member, health) in self.members() {
+            let was_here = health.disk.is_some_and(|own| Arc::ptr_eq(&own, disk));
+            if was_here && kind == TroubleKind::Missing && health.trouble.is_some_and(|trouble| trouble.kind != kind) {
                 self.take_out(member.slot, kind, reason.into());
                 self.health_bell.ring();
             }
@@ -103,21 +103,21 @@ impl ShardSet {
         let TroubleKind::Full { wanted_bytes } = trouble.kind else { return true };
         // If it cannot say, the writes that follow will.
         let Ok(Some(space)) = disk.ask(|backend| backend.space()).wait() else { return true };
-        if let Some(seat) = self.state.lock().seats.get_mut(&slot) {
-            seat.space = Some(space);
+        if let Some(health) = self.state.lock().health.get_mut(&slot) {
+            health.space = Some(space);
         }
         space.utmost_bytes() >= wanted_bytes || self.is_suspended()
     }
 
-    fn is_worth_a_try(&self, disk: &Arc<Disk>, slot: Slot, seat: &Seat, trouble: &Trouble) -> bool {
-        let can_be_cleared = matches!(trouble.kind, TroubleKind::Full { .. }) && !seat.is_swept;
-        let has_rested = disk.is_remote() || self.state.lock().has_rested(seat, trouble);
+    fn is_worth_a_try(&self, disk: &Arc<Disk>, slot: Slot, health: &Health, trouble: &Trouble) -> bool {
+        let can_be_cleared = matches!(trouble.kind, TroubleKind::Full { .. }) && !health.is_swept;
+        let has_rested = disk.is_remote() || self.state.lock().has_rested(health, trouble);
         (can_be_cleared && self.check_writable().is_ok()) || (has_rested && self.has_room(disk, slot, trouble))
     }
 
     /// Stops for good if another writer has had a shard while this one could not keep it out.
-    fn check_for_usurper(&self, disk: &Arc<Disk>, seat: &Seat, found: &Found) {
-        let has_counted_on = seat.head_held.is_some() && found.sequence() > Some(self.head(|head| head.sequence));
+    fn check_for_usurper(&self, disk: &Arc<Disk>, health: &Health, found: &Found) {
+        let has_counted_on = health.head_held.is_some() && found.sequence() > Some(self.head(|head| head.sequence));
         if has_counted_on && self.is_suspended() {
             let what = format!("another process has written to shard {} while it was away", disk.location);
             self.break_off(&Error::Busy(what));
@@ -125,9 +125,9 @@ impl ShardSet {
     }
 
     /// Frees what a full shard has no need of, and then rewrites the labels, which shows that it takes writes.
-    fn prepare(&self, disk: &Arc<Disk>, member: &Member, seat: &Seat, records: Records) -> io::Result<Try> {
-        if let Some(trouble @ Trouble { kind: TroubleKind::Full { .. }, .. }) = &seat.trouble {
-            if !seat.is_swept {
+    fn prepare(&self, disk: &Arc<Disk>, member: &Member, health: &Health, records: Records) -> io::Result<Try> {
+        if let Some(trouble @ Trouble { kind: TroubleKind::Full { .. }, .. }) = &health.trouble {
+            if !health.is_swept {
                 self.note_swept(member.slot, true);
                 if !(records.sweep)(member.slot, disk)? {
                     self.note_swept(member.slot, false);
@@ -137,22 +137,28 @@ impl ShardSet {
                 return Ok(Try::StaysOut);
             }
         }
-        self.write_labels(disk, member.id).map(|()| Try::Seated)
+        self.write_labels(disk, member.id).map(|()| Try::Back)
     }
 
     /// Notes whether a shard that is out of service is known to hold no dead files.
     pub fn note_swept(&self, slot: Slot, is_swept: bool) {
-        if let Some(seat) = self.state.lock().seats.get_mut(&slot) {
-            seat.is_swept = is_swept;
+        if let Some(health) = self.state.lock().health.get_mut(&slot) {
+            health.is_swept = is_swept;
         }
     }
 
-    fn claim_and_seat(&self, disk: &Arc<Disk>, member: &Member, seat: &Seat, records: Records) -> Result<Try, String> {
+    fn claim_and_take_back(
+        &self,
+        disk: &Arc<Disk>,
+        member: &Member,
+        health: &Health,
+        records: Records,
+    ) -> Result<Try, String> {
         let found = self.examine_papers(disk, Some(self.claim))?;
         if found.label.shard != member.id {
             return Err("another shard has taken its place".into());
         }
-        self.check_for_usurper(disk, seat, &found);
+        self.check_for_usurper(disk, health, &found);
         if let Err(reason) = self.vet_history(disk, &found, records.knows) {
             // Vetting a shard without a head lists all its files, which is too much to do each second.
             if found.head.is_err() {
@@ -161,8 +167,8 @@ impl ShardSet {
             return Err(reason);
         }
         if self.check_writable().is_ok() {
-            match self.prepare(disk, member, seat, records) {
-                Ok(Try::Seated) => {}
+            match self.prepare(disk, member, health, records) {
+                Ok(Try::Back) => {}
                 Ok(Try::StaysOut) => return Ok(Try::StaysOut),
                 Err(error) => {
                     self.strike(member.slot, disk, &error);
@@ -174,29 +180,29 @@ impl ShardSet {
         let state = &mut *guard;
         // Whatever its head's number, it is judged out of date, and ours must outrank it.
         state.head.sequence = state.head.sequence.max(found.sequence().unwrap_or(0));
-        if let Some(seat) = state.seats.get_mut(&member.slot) {
-            found.seat(disk, &mut state.head, member.slot, Currency::Outdated, seat);
-            seat.was_stale = false;
-            seat.damage.clear();
-            seat.setbacks += 1;
+        if let Some(health) = state.health.get_mut(&member.slot) {
+            found.put_in_service(disk, &mut state.head, member.slot, Currency::Outdated, health);
+            health.was_stale = false;
+            health.damage.clear();
+            health.setbacks += 1;
         }
         (state.urgent, state.unpublished) = (true, true);
         drop(guard);
         log::warn!("shard {} is back in service", disk.location);
-        self.reshuffle();
-        Ok(Try::Seated)
+        self.revise_placement();
+        Ok(Try::Back)
     }
 
     /// Counts a failed retry against a shard that is present but takes no writes.
     fn strike(&self, slot: Slot, disk: &Arc<Disk>, error: &io::Error) {
         let mut state = self.state.lock();
-        let Some(seat) = state.seats.get_mut(&slot) else { return };
-        seat.disk = Some(disk.clone());
+        let Some(health) = state.health.get_mut(&slot) else { return };
+        health.disk = Some(disk.clone());
         let kind = match TroubleKind::of(error) {
-            full @ TroubleKind::Full { .. } => seat.strike(full),
-            _ => seat.strike(TroubleKind::Failing),
+            full @ TroubleKind::Full { .. } => health.strike(full),
+            _ => health.strike(TroubleKind::Failing),
         };
-        if let Some(trouble) = &mut seat.trouble {
+        if let Some(trouble) = &mut health.trouble {
             trouble.kind = kind;
             trouble.reason = error.to_string();
         }
@@ -205,8 +211,8 @@ impl ShardSet {
 
     /// Reads every working member's label and head again, and notes what is wrong with them.
     pub fn reinspect(&self, known: Known) {
-        for (member, seat) in self.members() {
-            let Some(disk) = seat.writable() else { continue };
+        for (member, health) in self.members() {
+            let Some(disk) = health.writable() else { continue };
             let vetted = self.examine_papers(disk, None).and_then(|found| {
                 if found.label.shard != member.id {
                     return Err("another shard has taken its place".into());
@@ -221,13 +227,13 @@ impl ShardSet {
                 }
             };
             let currency =
-                if found.sequence() >= seat.head_held.or(Some(0)) { Currency::Current } else { Currency::Outdated };
+                if found.sequence() >= health.head_held.or(Some(0)) { Currency::Current } else { Currency::Outdated };
             let mut guard = self.state.lock();
             let state = &mut *guard;
-            if let Some(seat) = state.seats.get_mut(&member.slot).filter(|seat| seat.trouble.is_none()) {
-                found.seat(disk, &mut state.head, member.slot, currency, seat);
-                seat.slips += u64::from(currency == Currency::Outdated);
-                state.unpublished |= !seat.damage.is_empty() || seat.was_stale;
+            if let Some(health) = state.health.get_mut(&member.slot).filter(|health| health.trouble.is_none()) {
+                found.put_in_service(disk, &mut state.head, member.slot, currency, health);
+                health.slips += u64::from(currency == Currency::Outdated);
+                state.unpublished |= !health.damage.is_empty() || health.was_stale;
             }
         }
     }

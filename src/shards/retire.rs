@@ -42,7 +42,7 @@ impl ShardSet {
         }
         let mut others =
             self.members().into_iter().filter(|(member, _)| member.role != Role::Spare && member.slot != slot);
-        let (unwell, _) = others.find(|(member, seat)| seat.trouble.is_some() || member.behind.is_some())?;
+        let (unwell, _) = others.find(|(member, health)| health.trouble.is_some() || member.behind.is_some())?;
         Some(format!("shard {} is out of service or stale", text::show(&unwell.location)))
     }
 
@@ -55,7 +55,7 @@ impl ShardSet {
                 member.behind = None;
             }
         })?;
-        self.reshuffle();
+        self.revise_placement();
         Ok(())
     }
 
@@ -90,13 +90,13 @@ impl ShardSet {
             return published;
         }
         let mut state = self.state.lock();
-        let seat = state.seats.remove(&slot).unwrap_or_default();
+        let health = state.health.remove(&slot).unwrap_or_default();
         // Its successor may sit at the very same place.
         let vacant = state.head.members.iter().all(|other| other.location != member.location);
         let left: Vec<_> =
             state.places.extract_if(.., |place| vacant && place.disk.location.to_text() == member.location).collect();
         drop(state);
-        if let Some(disk) = seat.writable() {
+        if let Some(disk) = health.writable() {
             let unsettled = published.as_ref().err().map(ToString::to_string);
             let obstacle = match unsettled.or(self.reason_to_keep(slot).filter(|_| member.role != Role::Spare)) {
                 Some(reason) => Some(reason),
@@ -107,7 +107,7 @@ impl ShardSet {
             }
         }
         release(&left);
-        self.reshuffle();
+        self.revise_placement();
         published
     }
 }

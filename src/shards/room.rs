@@ -98,7 +98,10 @@ impl State {
     }
 
     fn space_in_service(&self, slot: Slot) -> Option<Space> {
-        self.seats.get(&slot).filter(|seat| seat.writable().is_some()).map(|seat| seat.space.unwrap_or(UNLIMITED))
+        self.health
+            .get(&slot)
+            .filter(|health| health.writable().is_some())
+            .map(|health| health.space.unwrap_or(UNLIMITED))
     }
 
     /// A shard's part of its device, which other active shards may draw on too. `None` while it is out of service.
@@ -120,10 +123,10 @@ impl State {
     }
 
     /// What an active shard has yet to be given from those that are leaving.
-    fn inheritance(&self, heir: Slot) -> u64 {
+    fn incoming_bytes(&self, slot: Slot) -> u64 {
         let active = self.head.members.iter().filter(|member| member.role == Role::Active).count().max(1) as u64;
         let part = |member: &Member| match member.role {
-            Role::Leaving { successor: Some(successor) } if successor == heir => self.held_by(member.slot),
+            Role::Leaving { successor: Some(successor) } if successor == slot => self.held_by(member.slot),
             Role::Leaving { successor: None } => self.held_by(member.slot) / active,
             _ => 0,
         };
@@ -133,13 +136,13 @@ impl State {
     fn share_of(&self, member: &Member) -> Share {
         let (part, size) = (self.part_of_device(member.slot), self.head.annex.size_of(member.slot));
         let (now_bytes, room_bytes) = (part.map(|part| part.utmost_bytes()), part.map(|part| part.room_bytes()));
-        let (held_bytes, inherited_bytes) = (self.held_by(member.slot), self.inheritance(member.slot));
-        let left_bytes = match size.filter(|_| member.behind.is_some() || inherited_bytes > 0) {
+        let (held_bytes, incoming_bytes) = (self.held_by(member.slot), self.incoming_bytes(member.slot));
+        let left_bytes = match size.filter(|_| member.behind.is_some() || incoming_bytes > 0) {
             // It may already have some of what it is owed, so its size says more than its free space does.
             Some(size) => {
-                size.usable_bytes.saturating_sub(held_bytes + inherited_bytes).min(room_bytes.unwrap_or(u64::MAX))
+                size.usable_bytes.saturating_sub(held_bytes + incoming_bytes).min(room_bytes.unwrap_or(u64::MAX))
             }
-            None => room_bytes.unwrap_or(UNLIMITED.free_bytes).saturating_sub(inherited_bytes),
+            None => room_bytes.unwrap_or(UNLIMITED.free_bytes).saturating_sub(incoming_bytes),
         };
         let total_bytes = part.map(|part| part.total_bytes).or(size.map(|size| size.total_bytes));
         Share { slot: member.slot, now_bytes, left_bytes, total_bytes: total_bytes.unwrap_or(UNLIMITED.total_bytes) }
@@ -234,16 +237,16 @@ impl ShardSet {
     /// Asks every working shard for its free space. This also notices a shard that has gone.
     pub fn refresh_space(&self) {
         let mut tickets = Vec::new();
-        for (member, seat) in self.members() {
-            if let Some(disk) = seat.writable() {
+        for (member, health) in self.members() {
+            if let Some(disk) = health.writable() {
                 tickets.push((member.slot, disk.ask(|backend| backend.space())));
             }
         }
         for (slot, ticket) in tickets {
             match ticket.wait() {
                 Ok(space) => {
-                    if let Some(seat) = self.state.lock().seats.get_mut(&slot) {
-                        seat.space = space;
+                    if let Some(health) = self.state.lock().health.get_mut(&slot) {
+                        health.space = space;
                     }
                 }
                 Err(error) => self.fail(slot, &error),
@@ -259,8 +262,8 @@ impl ShardSet {
                 Ok(())
             })
         };
-        let voters = self.state.lock().voters();
-        for ticket in voters.iter().map(hasten).collect::<Vec<_>>() {
+        let writable_members = self.state.lock().writable_members();
+        for ticket in writable_members.iter().map(hasten).collect::<Vec<_>>() {
             // A shard that does not answer is noticed by the reading that follows.
             let _ = ticket.wait();
         }
@@ -335,7 +338,7 @@ impl ShardSet {
         let Room { floors, file_limit, .. } = state.room();
         let wanted = state.set_aside_bytes(state.holdings.live_bytes, file_limit);
         let mut changes = Vec::new();
-        for (slot, disk) in state.voters() {
+        for (slot, disk) in state.writable_members() {
             let Some(part) = state.part_of_device(slot).filter(|_| !disk.is_remote()) else { continue };
             if part.room_bytes() >= wanted + floors.low {
                 changes.push((disk, wanted));
@@ -355,16 +358,16 @@ impl ShardSet {
 
     /// The room that a shard needs in order to take another's place: for its files, and as much to spare as
     /// users' data leaves, or as the fullest of the others has.
-    pub fn needed_to_replace(&self, leaver: Slot) -> u64 {
+    pub fn needed_to_replace(&self, leaving: Slot) -> u64 {
         let state = self.state.lock();
-        let others = state.all_shares().into_iter().filter(|share| share.slot != leaver);
+        let others = state.all_shares().into_iter().filter(|share| share.slot != leaving);
         let to_spare = others.filter_map(|share| share.now_bytes).fold(state.room().floors.low, u64::min);
-        state.held_by(leaver) + to_spare
+        state.held_by(leaving) + to_spare
     }
 
     /// Whether a spare in service has the room to take a shard's place.
-    pub fn can_replace(&self, spare: Slot, leaver: Slot) -> bool {
-        let needed = self.needed_to_replace(leaver);
+    pub fn can_replace(&self, spare: Slot, leaving: Slot) -> bool {
+        let needed = self.needed_to_replace(leaving);
         self.state.lock().space_in_service(spare).is_some_and(|space| space.room_bytes() >= needed)
     }
 

@@ -60,7 +60,7 @@ pub struct Trouble {
 
 /// What is known of a member while the pool is open.
 #[derive(Clone, Default)]
-pub struct Seat {
+pub struct Health {
     pub disk: Option<Arc<Disk>>,
     pub trouble: Option<Trouble>,
     pub space: Option<Space>,
@@ -95,7 +95,7 @@ pub struct Place {
 
 pub(super) struct State {
     pub head: Head,
-    pub seats: BTreeMap<Slot, Seat>,
+    pub health: BTreeMap<Slot, Health>,
     pub places: Vec<Place>,
     /// Shards that have left the pool and were given all the same. They are read as a last resort.
     pub retired: Vec<Arc<Disk>>,
@@ -136,7 +136,7 @@ pub struct ShardSet {
     pub(super) state: Mutex<State>,
     pub(super) probing: Mutex<()>,
     pub(super) publishing: Mutex<()>,
-    roster: AtomicU64,
+    placement_revision: AtomicU64,
     broken: OnceLock<String>,
     closed: AtomicBool,
 }
@@ -166,7 +166,7 @@ impl Place {
     }
 }
 
-impl Seat {
+impl Health {
     pub fn writable(&self) -> Option<&Arc<Disk>> {
         self.disk.as_ref().filter(|_| self.trouble.is_none())
     }
@@ -182,7 +182,7 @@ impl State {
     pub fn new(head: Head) -> Self {
         Self {
             head,
-            seats: BTreeMap::new(),
+            health: BTreeMap::new(),
             places: Vec::new(),
             retired: Vec::new(),
             heads_found: Vec::new(),
@@ -210,13 +210,13 @@ impl State {
     }
 
     pub fn is_suspended(&self) -> bool {
-        self.head_is_owed || self.commit_is_owed || self.voters().len() < self.head.quorum()
+        self.head_is_owed || self.commit_is_owed || self.writable_members().len() < self.head.quorum()
     }
 
     /// The members that hold data and take writes.
-    pub fn voters(&self) -> Vec<(Slot, Arc<Disk>)> {
+    pub fn writable_members(&self) -> Vec<(Slot, Arc<Disk>)> {
         let holders = self.head.members.iter().filter(|member| member.role != Role::Spare);
-        holders.filter_map(|member| Some((member.slot, self.seats.get(&member.slot)?.writable()?.clone()))).collect()
+        holders.filter_map(|member| Some((member.slot, self.health.get(&member.slot)?.writable()?.clone()))).collect()
     }
 }
 
@@ -234,7 +234,7 @@ impl ShardSet {
             state: Mutex::new(state),
             probing: Mutex::default(),
             publishing: Mutex::default(),
-            roster: AtomicU64::new(0),
+            placement_revision: AtomicU64::new(0),
             broken: OnceLock::new(),
             closed: AtomicBool::new(false),
         })
@@ -256,16 +256,16 @@ impl ShardSet {
         state.unpublished = true;
     }
 
-    pub fn members(&self) -> Vec<(Member, Seat)> {
+    pub fn members(&self) -> Vec<(Member, Health)> {
         let state = self.state.lock();
-        let seat = |slot| state.seats.get(slot).cloned().unwrap_or_default();
-        state.head.members.iter().map(|member| (member.clone(), seat(&member.slot))).collect()
+        let health = |slot| state.health.get(slot).cloned().unwrap_or_default();
+        state.head.members.iter().map(|member| (member.clone(), health(&member.slot))).collect()
     }
 
     /// The members that hold data, and cannot be read now.
     pub fn absentees(&self) -> Vec<Member> {
         let members = self.members().into_iter();
-        let away = members.filter(|(member, seat)| member.role != Role::Spare && seat.readable().is_none());
+        let away = members.filter(|(member, health)| member.role != Role::Spare && health.readable().is_none());
         away.map(|(member, _)| member).collect()
     }
 
@@ -288,16 +288,16 @@ impl ShardSet {
     }
 
     pub fn readable(&self, slot: Slot) -> Option<Arc<Disk>> {
-        self.state.lock().seats.get(&slot)?.readable().cloned()
+        self.state.lock().health.get(&slot)?.readable().cloned()
     }
 
     pub fn writable(&self, slot: Slot) -> Option<Arc<Disk>> {
-        self.state.lock().seats.get(&slot)?.writable().cloned()
+        self.state.lock().health.get(&slot)?.writable().cloned()
     }
 
     /// Changes whenever the shard fails or comes back.
     pub fn setbacks(&self, slot: Slot) -> u64 {
-        self.state.lock().seats.get(&slot).map_or(0, |seat| seat.setbacks)
+        self.state.lock().health.get(&slot).map_or(0, |health| health.setbacks)
     }
 
     /// Changes whenever any shard fails.
@@ -306,12 +306,12 @@ impl ShardSet {
     }
 
     /// Changes whenever new segments should go to other shards or take another geometry.
-    pub fn roster(&self) -> u64 {
-        self.roster.load(SeqCst)
+    pub fn placement_revision(&self) -> u64 {
+        self.placement_revision.load(SeqCst)
     }
 
-    pub fn reshuffle(&self) {
-        self.roster.fetch_add(1, SeqCst);
+    pub fn revise_placement(&self) {
+        self.placement_revision.fetch_add(1, SeqCst);
         self.health_bell.ring();
         self.work_bell.ring();
     }
@@ -330,7 +330,7 @@ impl ShardSet {
         let state = self.state.lock();
         let Settings { geometry, confirm, .. } = state.head.settings;
         let working = |member: &&Member| {
-            member.role != Role::Spare && state.seats.get(&member.slot).is_some_and(|seat| seat.trouble.is_none())
+            member.role != Role::Spare && state.health.get(&member.slot).is_some_and(|health| health.trouble.is_none())
         };
         let (found, needed) = (
             state.head.members.iter().filter(working).count(),
@@ -378,7 +378,7 @@ impl ShardSet {
     pub fn could_fork(&self) -> bool {
         let state = self.state.lock();
         let holders = state.head.members.iter().filter(|member| member.role != Role::Spare).count();
-        holders - state.voters().len() >= state.head.quorum()
+        holders - state.writable_members().len() >= state.head.quorum()
     }
 
     /// Fails, naming the shards in trouble, if a write reached too few.
@@ -390,8 +390,8 @@ impl ShardSet {
     }
 
     pub(super) fn troubles(&self) -> String {
-        let line = |(member, seat): (Member, Seat)| {
-            Some(format!("\n  shard {}: {}", crate::text::show(&member.location), seat.trouble?.reason))
+        let line = |(member, health): (Member, Health)| {
+            Some(format!("\n  shard {}: {}", crate::text::show(&member.location), health.trouble?.reason))
         };
         self.members().into_iter().filter_map(line).collect()
     }

@@ -8,7 +8,7 @@ use crate::keys::Hash;
 
 /// Names one commit of one history.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct CommitId {
     pub writer: WriterId,
     pub generation: Generation,
 }

@@ -15,7 +15,7 @@ use crate::shards::head::Head;
 use crate::shards::history::Kinship;
 use crate::shards::label::{seal, unseal};
 use crate::shards::set::ShardSet;
-use crate::shards::tip::Mark;
+use crate::shards::tip::CommitId;
 
 const FILE_NAME: &str = "anchor";
 const MAGIC: &[u8; 8] = b"shardfsA";
@@ -23,7 +23,7 @@ const MAGIC: &[u8; 8] = b"shardfsA";
 /// The anchor of an open pool.
 pub struct Anchor {
     dir: Option<PathBuf>,
-    noted: Mutex<Option<Mark>>,
+    noted: Mutex<Option<CommitId>>,
 }
 
 impl Anchor {
@@ -34,10 +34,10 @@ impl Anchor {
     /// Notes the newest acknowledged commit in the pool directory. The pool works on without it.
     pub fn note(&self, set: &ShardSet) {
         let mut noted = self.noted.lock();
-        if let Some(mark) = set.head(|head| head.confirmed)
-            && noted.replace(mark) != Some(mark)
+        if let Some(commit_id) = set.head(|head| head.confirmed)
+            && noted.replace(commit_id) != Some(commit_id)
             && let Some(dir) = &self.dir
-            && let Err(error) = write(dir, set.label.pool, mark, &set.keys)
+            && let Err(error) = write(dir, set.label.pool, commit_id, &set.keys)
         {
             log::warn!("cannot write the anchor in {}: {error}", crate::text::show(dir));
         }
@@ -46,7 +46,7 @@ impl Anchor {
     /// What the file would hold, for a pool that has no directory.
     #[cfg(test)]
     pub fn bytes(&self, set: &ShardSet) -> Option<Vec<u8>> {
-        self.noted.lock().map(|mark| encode(set.label.pool, mark, &set.keys))
+        self.noted.lock().map(|commit_id| encode(set.label.pool, commit_id, &set.keys))
     }
 }
 
@@ -64,29 +64,32 @@ pub fn read(pool_dir: &Path) -> Result<Option<Vec<u8>>> {
     }
 }
 
-pub fn parse(bytes: &[u8], pool: PoolId, keys: &Keys) -> Option<Mark> {
-    let mark = unseal::<(PoolId, Mark)>(MAGIC, bytes, keys).ok().filter(|(id, _)| *id == pool).map(|(_, mark)| mark);
-    if mark.is_none() {
+pub fn parse(bytes: &[u8], pool: PoolId, keys: &Keys) -> Option<CommitId> {
+    let commit_id = unseal::<(PoolId, CommitId)>(MAGIC, bytes, keys)
+        .ok()
+        .filter(|(id, _)| *id == pool)
+        .map(|(_, commit_id)| commit_id);
+    if commit_id.is_none() {
         log::warn!("the anchor is damaged or is another pool's, so a rollback of all shards would go unseen this once");
     }
-    mark
+    commit_id
 }
 
-fn encode(pool: PoolId, mark: Mark, keys: &Keys) -> Vec<u8> {
-    seal(MAGIC, &(pool, mark), keys)
+fn encode(pool: PoolId, commit_id: CommitId, keys: &Keys) -> Vec<u8> {
+    seal(MAGIC, &(pool, commit_id), keys)
 }
 
-fn write(pool_dir: &Path, pool: PoolId, mark: Mark, keys: &Keys) -> io::Result<()> {
+fn write(pool_dir: &Path, pool: PoolId, commit_id: CommitId, keys: &Keys) -> io::Result<()> {
     let draft = pool_dir.join("anchor.new");
     let mut file = File::create(&draft)?;
-    file.write_all(&encode(pool, mark, keys))?;
+    file.write_all(&encode(pool, commit_id, keys))?;
     file.sync_data()?;
     fs::rename(draft, pool_dir.join(FILE_NAME))?;
     File::open(pool_dir)?.sync_all()
 }
 
 /// Fails unless the history that ends at `found` includes the anchored commit.
-pub fn check(anchor: Mark, head: &Head, found: Mark) -> Result<()> {
+pub fn check(anchor: CommitId, head: &Head, found: CommitId) -> Result<()> {
     if anchor.generation <= found.generation && head.kinship(anchor) != Kinship::Foreign {
         return Ok(());
     }

@@ -22,9 +22,9 @@ const JAMMED_BYTES: u64 = 192 << 10;
 /// The shards with next to no room, if they are too many to go on without.
 pub(in crate::admin) fn jammed_shards(set: &ShardSet) -> Vec<Slot> {
     let mut members = set.members();
-    members.retain(|(member, seat)| member.role != Role::Spare && seat.readable().is_some());
+    members.retain(|(member, health)| member.role != Role::Spare && health.readable().is_some());
     let (jammed, roomy): (Vec<_>, Vec<_>) =
-        members.iter().partition(|(_, seat)| seat.space.is_some_and(|space| space.utmost_bytes() < JAMMED_BYTES));
+        members.iter().partition(|(_, health)| health.space.is_some_and(|space| space.utmost_bytes() < JAMMED_BYTES));
     if roomy.len() >= set.head(|head| head.quorum()) {
         return Vec::new();
     }
@@ -59,8 +59,8 @@ fn view_of(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) -> 
 
 /// The way to a shard, unless its own head is so old that it leads to other files than ours does.
 fn current_disk(set: &ShardSet, slot: Slot) -> Option<Arc<Disk>> {
-    let (_, seat) = set.members().into_iter().find(|(member, _)| member.slot == slot)?;
-    seat.writable().filter(|_| !seat.was_stale && seat.damage.is_empty()).cloned()
+    let (_, health) = set.members().into_iter().find(|(member, _)| member.slot == slot)?;
+    health.writable().filter(|_| !health.was_stale && health.damage.is_empty()).cloned()
 }
 
 fn remove_leftovers(view: &Pool, disk: &Arc<Disk>) -> io::Result<()> {

@@ -33,18 +33,18 @@ impl Pool {
         Ok(())
     }
 
-    fn swap_roles(&self, leaver: Slot, successor: Option<Slot>) -> Result<()> {
+    fn swap_roles(&self, leaving: Slot, successor: Option<Slot>) -> Result<()> {
         let published = self.set().publish(|head| {
-            if let Some(member) = head.member_mut(leaver) {
+            if let Some(member) = head.member_mut(leaving) {
                 member.role = Role::Active;
             }
             if let Some(member) = successor.and_then(|slot| head.member_mut(slot)) {
-                member.role = Role::Leaving { successor: Some(leaver) };
+                member.role = Role::Leaving { successor: Some(leaving) };
             }
             // A shard that has been away all along can tell only by this gap that columns may have moved.
             head.next_slot = Slot(head.next_slot.0 + 1);
         });
-        self.set().reshuffle();
+        self.set().revise_placement();
         published
     }
 

@@ -25,24 +25,24 @@ const PAUSES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1
 
 impl Pool {
     /// The successor, if it is what the drain waits for.
-    pub(in crate::admin) fn failed_successor(&self, leaver: Slot) -> Option<Slot> {
-        self.successor_of(leaver).filter(|successor| self.set().writable(*successor).is_none())
+    pub(in crate::admin) fn failed_successor(&self, leaving: Slot) -> Option<Slot> {
+        self.successor_of(leaving).filter(|successor| self.set().writable(*successor).is_none())
     }
 
     /// The shard that is to take a leaving shard's columns, if one was named and is still active.
-    pub(in crate::admin) fn successor_of(&self, leaver: Slot) -> Option<Slot> {
+    pub(in crate::admin) fn successor_of(&self, leaving: Slot) -> Option<Slot> {
         self.set().head(|head| {
-            let Role::Leaving { successor } = head.member(leaver)?.role else { return None };
+            let Role::Leaving { successor } = head.member(leaving)?.role else { return None };
             successor.filter(|slot| head.member(*slot).is_some_and(|member| member.role == Role::Active))
         })
     }
 
-    fn move_column(&self, entry: &Arc<Entry>, leaver: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
+    fn move_column(&self, entry: &Arc<Entry>, leaving: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
         let (blocks, set) = (self.blocks(), self.set());
         self.fs.keep_room()?;
         blocks.look_at_room();
-        let heir = self.successor_of(leaver).filter(|successor| !entry.segment.shards.contains(successor));
-        let Some(target) = heir.or_else(|| set.vacancies().take(&entry.segment, entry.file_len)) else {
+        let successor = self.successor_of(leaving).filter(|successor| !entry.segment.shards.contains(successor));
+        let Some(target) = successor.or_else(|| set.vacancies().take(&entry.segment, entry.file_len)) else {
             // No shard can take the column as it is, so the segment is written afresh in today's geometry.
             let pace = |bytes| job.step(bytes / set.settings().geometry.k() as u64);
             return match self.fs.rewrite(&[blocks.group_of(entry.clone())], &pace) {
@@ -52,7 +52,7 @@ impl Pool {
                 rewritten => rewritten.map(|_| Outcome::Done),
             };
         };
-        let proof = match (self.supply_column(entry, leaver, target, job)?, consent) {
+        let proof = match (self.supply_column(entry, leaving, target, job)?, consent) {
             (None, _) => return Ok(Outcome::Done),
             (Some(Supplied::Whole(proof)), _) => proof,
             (Some(Supplied::Waiting(part)), Some(consent)) => part.give_up(set, consent),
@@ -87,21 +87,21 @@ impl Pool {
     }
 
     /// One pass over a leaving shard's columns. It is retired if none is left.
-    pub(in crate::admin) fn drain(&self, leaver: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
+    pub(in crate::admin) fn drain(&self, leaving: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
         let (blocks, set) = (self.blocks(), self.set());
-        if let Some(successor) = self.failed_successor(leaver) {
+        if let Some(successor) = self.failed_successor(leaving) {
             return Ok(Outcome::Waiting(Obstacle { shards: [successor].into(), error: None }));
         }
         self.fs.close_log()?;
-        let held = blocks.segments().into_iter().filter(|(segment, _)| segment.shards.contains(&leaver));
-        job.begin(&format!("rebuild {}", set.name_of(leaver)), held.map(|(_, len)| len).sum());
+        let held = blocks.segments().into_iter().filter(|(segment, _)| segment.shards.contains(&leaving));
+        job.begin(&format!("rebuild {}", set.name_of(leaving)), held.map(|(_, len)| len).sum());
         let (mut from, mut obstacle) = (SegmentNo(0), Obstacle::default());
         loop {
             let maintenance = blocks.maintenance.lock();
-            let Some(entry) = blocks.next_closed(from, |entry| entry.segment.shards.contains(&leaver)) else { break };
+            let Some(entry) = blocks.next_closed(from, |entry| entry.segment.shards.contains(&leaving)) else { break };
             drop(maintenance);
             from = entry.segment.number;
-            if let Outcome::Waiting(more) = self.move_column(&entry, leaver, consent, job)? {
+            if let Outcome::Waiting(more) = self.move_column(&entry, leaving, consent, job)? {
                 obstacle.shards.extend(more.shards);
                 obstacle.error = more.error.or(obstacle.error);
                 from = from.next();
@@ -109,18 +109,18 @@ impl Pool {
         }
         // A successor that has just failed may have taken the only other copy with it.
         set.refresh_space();
-        obstacle.shards.extend(self.failed_successor(leaver));
+        obstacle.shards.extend(self.failed_successor(leaving));
         let outcome = obstacle.into_outcome();
         if let Outcome::Done = outcome {
-            self.retire(leaver)?;
+            self.retire(leaving)?;
             self.tidy()?;
         }
         Ok(outcome)
     }
 
     /// A pass that counts a shard's failure as something to wait for.
-    fn try_drain(&self, leaver: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
-        match self.drain(leaver, consent, job) {
+    fn try_drain(&self, leaving: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
+        match self.drain(leaving, consent, job) {
             Err(error @ Error::Unanswered(_)) => Ok(Outcome::Waiting(Obstacle::from_error(&error))),
             outcome => outcome,
         }
@@ -128,10 +128,10 @@ impl Pool {
 
     /// Drains a shard for a person who is waiting. What gives no answer is tried a few times, and then
     /// either given up or left to the daemon.
-    pub(in crate::admin) fn drain_now(&self, leaver: Slot, consent: Option<Consent>, job: &Job) -> Result<()> {
-        let (set, name) = (self.set(), self.set().name_of(leaver));
-        let was_away = set.readable(leaver).is_none();
-        let mut outcome = self.try_drain(leaver, None, job)?;
+    pub(in crate::admin) fn drain_now(&self, leaving: Slot, consent: Option<Consent>, job: &Job) -> Result<()> {
+        let (set, name) = (self.set(), self.set().name_of(leaving));
+        let was_away = set.readable(leaving).is_none();
+        let mut outcome = self.try_drain(leaving, None, job)?;
         for pause in PAUSES {
             let Outcome::Waiting(obstacle) = &outcome else { break };
             clock::sleep(pause);
@@ -139,15 +139,15 @@ impl Pool {
             if obstacle.needs_a_return(set) {
                 break;
             }
-            outcome = self.try_drain(leaver, None, job)?;
+            outcome = self.try_drain(leaving, None, job)?;
         }
         if matches!(outcome, Outcome::Waiting(_)) && consent.is_some() {
-            outcome = self.try_drain(leaver, consent, job)?;
+            outcome = self.try_drain(leaving, consent, job)?;
         }
         if let Outcome::Waiting(obstacle) = outcome {
             let why = obstacle.describe(set);
-            self.waits.lock().note(Task::Drain(leaver), set.roster(), Outcome::Waiting(obstacle), set);
-            if let Some(successor) = self.failed_successor(leaver).map(|slot| set.name_of(slot)) {
+            self.waits.lock().note(Task::Drain(leaving), set.placement_revision(), Outcome::Waiting(obstacle), set);
+            if let Some(successor) = self.failed_successor(leaving).map(|slot| set.name_of(slot)) {
                 return Err(Error::Unanswered(format!(
                     "shard {name} stays in the pool, because its successor {successor} is out of service. \
                      Bring that back, or replace it: shardfs shard replace TARGET {successor} NEW. \
@@ -164,7 +164,7 @@ impl Pool {
             let is_settled =
                 |slot: &Slot| set.readable(*slot).is_some() || set.head(|head| head.member(*slot).is_none());
             let waits_for_it_alone =
-                |tip: &Tip| tip.segment.shards.contains(&leaver) && tip.segment.shards.iter().all(is_settled);
+                |tip: &Tip| tip.segment.shards.contains(&leaving) && tip.segment.shards.iter().all(is_settled);
             self.blocks()
                 .give_up_kept(consent, |kept| matches!(&kept.why, Doubt::Undecided(tip) if waits_for_it_alone(tip)));
         }

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::MutexGuard;
 
-use self::spares::Heir;
+use self::spares::Successor;
 use super::create::{Scaffold, check_apart, exposure, vet_settings};
 use super::job::Job;
 use super::pool::Pool;
@@ -23,7 +23,7 @@ use crate::shards::evidence::Consent;
 use crate::shards::head::{Member, Role, Settings};
 use crate::shards::probe::Urge;
 use crate::shards::room::column_for;
-use crate::shards::set::Seat;
+use crate::shards::set::Health;
 use crate::text;
 
 impl Pool {
@@ -45,9 +45,9 @@ impl Pool {
     }
 
     /// Takes the turn for a command that takes a shard out. With consent, absent shards do not stand in its way.
-    fn take_turn_for(&self, leaver: &Location, consent: Option<Consent>) -> Result<MutexGuard<'_, ()>> {
+    fn take_turn_for(&self, leaving: &Location, consent: Option<Consent>) -> Result<MutexGuard<'_, ()>> {
         let turn = self.take_turn_without_quorum()?;
-        self.require_member(leaver)?;
+        self.require_member(leaving)?;
         if let Some(consent) = consent {
             self.set().write_off_absentees(consent);
         }
@@ -67,7 +67,7 @@ impl Pool {
         Err(Error::Unanswered(format!("shard {} is in the pool, and stays stale for now: {why}", set.name_of(slot))))
     }
 
-    pub(super) fn require_member(&self, location: &Location) -> Result<(Member, Seat)> {
+    pub(super) fn require_member(&self, location: &Location) -> Result<(Member, Health)> {
         self.set().member_at(location).ok_or_else(|| {
             Error::Invalid(format!("{location} is not a shard of this pool; `shardfs status` lists them"))
         })
@@ -104,7 +104,7 @@ impl Pool {
             self.save_locations(None)?;
             return self.catch_up_now(self.require_member(location)?.0.slot, job);
         }
-        if let Some((member, _)) = self.set().member_at(location).filter(|(_, seat)| seat.trouble.is_some()) {
+        if let Some((member, _)) = self.set().member_at(location).filter(|(_, health)| health.trouble.is_some()) {
             let shown = text::show(&member.location);
             return Err(Error::Invalid(format!(
                 "shard {shown} is a member that is missing. To rebuild it there: shardfs shard replace TARGET {shown} {shown}"
@@ -118,7 +118,7 @@ impl Pool {
             }
         })?;
         self.blocks().look_at_room();
-        set.reshuffle();
+        set.revise_placement();
         for notice in self.notices_of_spares().iter().filter(|_| spare) {
             log::warn!("{notice}");
         }
@@ -132,7 +132,7 @@ impl Pool {
             Role::Spare => return self.retire(member.slot),
             Role::Active => {
                 self.check_removable(&member)?;
-                self.hand_over(member.slot, Heir::TheOthers)?;
+                self.hand_over(member.slot, Successor::TheOthers)?;
             }
             Role::Leaving { .. } => {}
         }
@@ -168,10 +168,10 @@ impl Pool {
     pub fn replace_shard(&self, old: &Location, new: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
         let (_turn, casting, set) = (self.take_turn_for(old, consent)?, self.casting.lock(), self.set());
         let (member, _) = self.require_member(old)?;
-        let at_new = |(other, seat): &(Member, Seat)| {
-            seat.writable().is_some_and(|disk| disk.location.overlaps(new)).then_some((other.slot, other.role))
+        let at_new = |(other, health): &(Member, Health)| {
+            health.writable().is_some_and(|disk| disk.location.overlaps(new)).then_some((other.slot, other.role))
         };
-        let heir = match (set.members().iter().find_map(at_new), member.role) {
+        let successor = match (set.members().iter().find_map(at_new), member.role) {
             (Some((slot, _)), Role::Leaving { successor }) if successor == Some(slot) => {
                 drop(casting);
                 return self.drain_now(member.slot, consent, job);
@@ -192,14 +192,14 @@ impl Pool {
                 self.enrol(new, 0)?;
                 return set.publish(|_| ()).and_then(|()| self.save_locations(None));
             }
-            (Some((slot, Role::Spare)), _) if set.can_replace(slot, member.slot) => Heir::Spare(slot),
+            (Some((slot, Role::Spare)), _) if set.can_replace(slot, member.slot) => Successor::Spare(slot),
             (Some((_, Role::Spare)), _) => {
                 let needed = text::size(set.needed_to_replace(member.slot));
                 return Err(Error::Invalid(format!("the spare {new} is too small: it would have to hold {needed}")));
             }
-            _ => Heir::NewShard(self.enrol(new, set.needed_to_replace(member.slot))?),
+            _ => Successor::NewShard(self.enrol(new, set.needed_to_replace(member.slot))?),
         };
-        self.hand_over(member.slot, heir)?;
+        self.hand_over(member.slot, successor)?;
         drop(casting);
         self.drain_now(member.slot, consent, job)
     }
@@ -237,7 +237,7 @@ impl Pool {
         };
         vet_settings(Settings { geometry, ..old }, self.active_count())?;
         if let Some((member, _)) =
-            set.members().iter().find(|(member, seat)| member.role != Role::Spare && seat.trouble.is_some())
+            set.members().iter().find(|(member, health)| member.role != Role::Spare && health.trouble.is_some())
         {
             return Err(Error::Invalid(format!(
                 "shard {} is out of service: bring it back, replace it or remove it first",
@@ -249,7 +249,7 @@ impl Pool {
             head.settings.geometry = geometry;
             head.jobs.restriping = true;
         });
-        set.reshuffle();
+        set.revise_placement();
         published?;
         match self.restripe_segments(job)? {
             Outcome::Done => Ok(()),

@@ -9,7 +9,7 @@ use crate::shards::set::{Trouble, TroubleKind};
 
 /// Who takes a leaving shard's columns.
 #[derive(Clone, Copy)]
-pub(in crate::admin) enum Heir {
+pub(in crate::admin) enum Successor {
     TheOthers,
     NewShard(Slot),
     /// It is a spare again if the move is cancelled.
@@ -19,7 +19,7 @@ pub(in crate::admin) enum Heir {
 impl Pool {
     fn ready_spares(&self) -> Vec<Slot> {
         let members = self.set().members().into_iter();
-        let ready = members.filter(|(member, seat)| member.role == Role::Spare && seat.writable().is_some());
+        let ready = members.filter(|(member, health)| member.role == Role::Spare && health.writable().is_some());
         ready.map(|(member, _)| member.slot).collect()
     }
 
@@ -30,8 +30,8 @@ impl Pool {
         let is_given_up = |trouble: &Trouble| {
             trouble.kind == TroubleKind::Faulted || clock::since(trouble.since) >= set.transport.timeout
         };
-        for (old, seat) in set.members() {
-            if old.role != Role::Active || !seat.trouble.as_ref().is_some_and(is_given_up) {
+        for (old, health) in set.members() {
+            if old.role != Role::Active || !health.trouble.as_ref().is_some_and(is_given_up) {
                 continue;
             }
             let fitting = || self.ready_spares().into_iter().find(|spare| set.can_replace(*spare, old.slot));
@@ -41,9 +41,9 @@ impl Pool {
             // The choice must not rest on an old reading.
             self.blocks().look_at_room();
             if let Some(spare) = fitting() {
-                set.require_voters()?;
+                set.require_writable_quorum()?;
                 log::warn!("the spare {} takes over from shard {}", set.name_of(spare), set.name_of(old.slot));
-                self.hand_over(old.slot, Heir::Spare(spare))?;
+                self.hand_over(old.slot, Successor::Spare(spare))?;
             }
         }
         Ok(())
@@ -74,26 +74,26 @@ impl Pool {
         notices
     }
 
-    /// Marks a shard as leaving, and its heir as active.
-    pub(in crate::admin) fn hand_over(&self, old: Slot, heir: Heir) -> Result<()> {
-        let successor = match heir {
-            Heir::TheOthers => None,
-            Heir::NewShard(slot) | Heir::Spare(slot) => Some(slot),
+    /// Marks a shard as leaving, and its successor as active.
+    pub(in crate::admin) fn hand_over(&self, old: Slot, successor: Successor) -> Result<()> {
+        let successor_slot = match successor {
+            Successor::TheOthers => None,
+            Successor::NewShard(slot) | Successor::Spare(slot) => Some(slot),
         };
         let published = self.set().publish(|head| {
             if let Some(member) = head.member_mut(old) {
-                member.role = Role::Leaving { successor };
+                member.role = Role::Leaving { successor: successor_slot };
             }
-            if let Some(member) = successor.and_then(|slot| head.member_mut(slot)) {
+            if let Some(member) = successor_slot.and_then(|slot| head.member_mut(slot)) {
                 member.role = Role::Active;
             }
             head.annex.stand_ins.retain(|slot| *slot != old);
-            if let Heir::Spare(slot) = heir {
+            if let Successor::Spare(slot) = successor {
                 head.annex.stand_ins.push(slot);
             }
         });
         // A head that missed its quorum has been changed all the same.
-        self.set().reshuffle();
+        self.set().revise_placement();
         published
     }
 }

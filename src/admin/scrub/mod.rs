@@ -207,8 +207,8 @@ impl Pool {
     fn finish_mending(&self, check: &mut Check) -> Result<()> {
         let _turn = self.take_turn()?;
         self.catch_up(&Job::unwatched())?;
-        for (member, seat) in self.set().members() {
-            if member.behind.is_none() && seat.trouble.is_none() {
+        for (member, health) in self.set().members() {
+            if member.behind.is_none() && health.trouble.is_none() {
                 check.cure((ProblemKind::Stale, Some(member.slot)), 1);
             }
         }

@@ -26,19 +26,20 @@ const RUNS_AT_ONCE: usize = 3;
 impl Check<'_> {
     pub(super) fn check_members(&mut self) {
         let target = self.pool.dir.as_ref().map_or("POOL".into(), text::show);
-        for (member, seat) in self.pool.set().members() {
-            let (slot, cured) = (Some(member.slot), self.mend && seat.writable().is_some());
-            seat.damage
+        for (member, health) in self.pool.set().members() {
+            let (slot, cured) = (Some(member.slot), self.mend && health.writable().is_some());
+            health
+                .damage
                 .iter()
                 .for_each(|fault| self.note(((*fault).into(), slot), cured, || "its label or head is damaged".into()));
-            if let Some(trouble) = seat.trouble.as_ref().filter(|_| member.role != Role::Spare) {
+            if let Some(trouble) = health.trouble.as_ref().filter(|_| member.role != Role::Spare) {
                 let advice = format!(
                     "{} (to rebuild it there: shardfs shard replace {target} {1} {1})",
                     trouble.reason,
                     text::show(&member.location)
                 );
                 self.note((ProblemKind::Missing, slot), false, || advice);
-            } else if seat.was_stale || (member.behind.is_some() && seat.damage.is_empty()) {
+            } else if health.was_stale || (member.behind.is_some() && health.damage.is_empty()) {
                 self.note((ProblemKind::Stale, slot), false, || "it has missed writes".into());
             }
         }

@@ -59,7 +59,7 @@ impl Check<'_> {
     ) -> Result<()> {
         let fs = &self.pool.fs;
         let mut holders = self.pool.set().members().into_iter().filter(|(member, _)| member.role != Role::Spare);
-        if let Some((member, _)) = holders.find(|(_, seat)| seat.trouble.is_some() || seat.readable().is_none()) {
+        if let Some((member, _)) = holders.find(|(_, health)| health.trouble.is_some() || health.readable().is_none()) {
             return Err(Error::Invalid(format!(
                 "nothing was discarded, because shard {0} is out of service and may hold what is lost. \
                  Bring it back, or give it up: shardfs shard replace POOL {0} NEW --discard-lost",

@@ -18,12 +18,12 @@ use crate::error::{Error, Result};
 use crate::fs::extent::Savings;
 use crate::fs::items::Timestamp;
 use crate::shards::head::{Compression, Member, Role};
-use crate::shards::set::{Seat, ShardSet, TroubleKind};
+use crate::shards::set::{Health, ShardSet, TroubleKind};
 use crate::text;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Health {
+pub enum PoolState {
     Healthy,
     Degraded,
     #[default]
@@ -57,7 +57,7 @@ pub struct ShardStatus {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
-    pub state: Health,
+    pub state: PoolState,
     /// Geometry is absent only when no shard can be read.
     pub data: Option<u8>,
     pub parity: Option<u8>,
@@ -92,8 +92,8 @@ pub fn word(value: &impl Serialize) -> String {
     serde_json::to_value(value).ok().and_then(|value| Some(value.as_str()?.to_owned())).unwrap_or_default()
 }
 
-fn shard_state(member: &Member, seat: &Seat) -> ShardState {
-    match seat.trouble.as_ref().map(|trouble| trouble.kind) {
+fn shard_state(member: &Member, health: &Health) -> ShardState {
+    match health.trouble.as_ref().map(|trouble| trouble.kind) {
         Some(TroubleKind::Missing) => ShardState::Missing,
         Some(TroubleKind::Slow) => ShardState::Slow,
         Some(TroubleKind::Failing | TroubleKind::Faulted | TroubleKind::Full { .. }) => ShardState::Faulted,
@@ -107,33 +107,33 @@ fn shard_state(member: &Member, seat: &Seat) -> ShardState {
 fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path>) -> Status {
     let (head, target) = (set.head(Clone::clone), dir.map_or("POOL".into(), text::show));
     let members: BTreeMap<_, _> =
-        set.members().into_iter().map(|(member, seat)| (member.slot, (member, seat))).collect();
+        set.members().into_iter().map(|(member, health)| (member.slot, (member, health))).collect();
     let geometry = head.settings.geometry;
     let holders = || members.values().filter(|(member, _)| member.role != Role::Spare);
-    let margin_of = |counts: fn(&Seat) -> bool| {
+    let margin_of = |counts: fn(&Health) -> bool| {
         let holds = |segment: &Segment, slot| {
-            members.get(slot).is_some_and(|(member, seat)| counts(seat) && !member.lags_at(segment.number))
+            members.get(slot).is_some_and(|(member, health)| counts(health) && !member.lags_at(segment.number))
         };
         let margins = segments.iter().map(|(segment, _)| {
             segment.shards.iter().filter(|slot| holds(segment, slot)).count() as i64 - segment.geometry.k() as i64
         });
-        let opening = holders().filter(|(_, seat)| counts(seat)).count() as i64 - head.quorum() as i64;
+        let opening = holders().filter(|(_, health)| counts(health)).count() as i64 - head.quorum() as i64;
         margins.chain([opening]).min().unwrap_or(0)
     };
     // A shard that fails may still be read, but is not one to be counted on.
-    let margin = margin_of(|seat| seat.readable().is_some());
-    let spare_margin = margin_of(|seat| seat.readable().is_some() && seat.trouble.is_none());
+    let margin = margin_of(|health| health.readable().is_some());
+    let spare_margin = margin_of(|health| health.readable().is_some() && health.trouble.is_none());
 
     let (mut shards, mut advice) = (Vec::new(), Vec::new());
-    for (member, seat) in members.values() {
+    for (member, health) in members.values() {
         let (state, shown, leaving) =
-            (shard_state(member, seat), text::show(&member.location), matches!(member.role, Role::Leaving { .. }));
+            (shard_state(member, health), text::show(&member.location), matches!(member.role, Role::Leaving { .. }));
         advice.extend(match state {
             _ if leaving => Some(format!(
                 "shard {shown} is leaving; a mount finishes that, as does: shardfs shard remove {target} {shown}. \
                  To undo it: shardfs shard cancel {target} {shown}"
             )),
-            _ if seat.trouble.as_ref().is_some_and(|trouble| matches!(trouble.kind, TroubleKind::Full { .. })) => Some(format!(
+            _ if health.trouble.as_ref().is_some_and(|trouble| matches!(trouble.kind, TroubleKind::Full { .. })) => Some(format!(
                 "free some room on the disk of shard {shown}, and it comes back; or rebuild it: shardfs shard replace {target} {shown} NEW"
             )),
             ShardState::Stale => {
@@ -153,16 +153,16 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
                 .filter(|(segment, _)| segment.shards.contains(&member.slot))
                 .map(|(_, bytes)| bytes)
                 .sum(),
-            free_bytes: seat.space.map(|space| space.free_bytes),
-            total_bytes: seat.space.map(|space| space.total_bytes),
+            free_bytes: health.space.map(|space| space.free_bytes),
+            total_bytes: health.space.map(|space| space.total_bytes),
             leaving,
-            reason: seat.trouble.as_ref().map(|trouble| trouble.reason.clone()),
+            reason: health.trouble.as_ref().map(|trouble| trouble.reason.clone()),
         });
     }
     for place in set.places().iter().filter(|place| {
         members
             .values()
-            .all(|(member, seat)| seat.trouble.is_none() || member.location != place.disk.location.to_text())
+            .all(|(member, health)| health.trouble.is_none() || member.location != place.disk.location.to_text())
     }) {
         advice.extend(
             place.note.iter().map(|note| format!("{} is in pool.toml but is not used: {note}", place.disk.location)),
@@ -192,11 +192,11 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
     );
     advice.extend(notices::is_scrub_overdue(&head).then(|| notices::scrub_advice(&target)));
     let state = if margin < 0 || suspended || head.jobs.data_lost || set.broken().is_some() {
-        Health::Failed
-    } else if holders().any(|(member, seat)| shard_state(member, seat) != ShardState::Ok) {
-        Health::Degraded
+        PoolState::Failed
+    } else if holders().any(|(member, health)| shard_state(member, health) != ShardState::Ok) {
+        PoolState::Degraded
     } else {
-        Health::Healthy
+        PoolState::Healthy
     };
     Status {
         state,
@@ -289,6 +289,6 @@ impl Home {
             },
         };
         status.advice.insert(0, cause.to_string());
-        Ok(Status { state: Health::Failed, can_lose: 0, ..status })
+        Ok(Status { state: PoolState::Failed, can_lose: 0, ..status })
     }
 }

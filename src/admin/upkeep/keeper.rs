@@ -54,7 +54,7 @@ pub struct Committer {
 pub struct Repairer {
     /// Segments that could not be compacted, and are not tried again until a shard comes or goes.
     stubborn: HashSet<SegmentNo>,
-    roster: Option<u64>,
+    placement_revision: Option<u64>,
     settled_to: Option<SegmentNo>,
 }
 
@@ -112,7 +112,7 @@ impl Duty for Committer {
             self.due = None;
             return None;
         }
-        if set.require_voters().is_err() {
+        if set.require_writable_quorum().is_err() {
             return Some(COMMIT_RETRY);
         }
         let now = clock::now();
@@ -147,10 +147,10 @@ impl Duty for Repairer {
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
         let set = pool.set();
         pool.heal_suspects();
-        if set.check_writable().is_err() || set.require_voters().is_err() {
+        if set.check_writable().is_err() || set.require_writable_quorum().is_err() {
             return None;
         }
-        if self.roster.replace(set.roster()) != Some(set.roster()) {
+        if self.placement_revision.replace(set.placement_revision()) != Some(set.placement_revision()) {
             self.stubborn.clear();
             pool.fs.resume_reaping();
         }

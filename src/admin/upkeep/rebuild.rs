@@ -194,9 +194,9 @@ impl Pool {
         if set.head(|head| head.annex.kept.iter().any(|kept| matches!(kept.why, Doubt::Undecided(_)))) {
             tasks.push(Task::Review);
         }
-        for (member, seat) in set.members() {
+        for (member, health) in set.members() {
             match member.role {
-                Role::Active if member.behind.is_some() && seat.writable().is_some() => {
+                Role::Active if member.behind.is_some() && health.writable().is_some() => {
                     tasks.push(Task::CatchUp(member.slot))
                 }
                 Role::Leaving { .. } => tasks.push(Task::Drain(member.slot)),
@@ -215,7 +215,7 @@ impl Pool {
 
     /// Makes one pass over a task, and notes what it waits for. Fails only if no other task could go on either.
     fn attempt(&self, task: Task, job: &Job) -> Result<()> {
-        let (set, roster) = (self.set(), self.set().roster());
+        let (set, placement_revision) = (self.set(), self.set().placement_revision());
         let outcome = match task {
             Task::Catalog => self.fs.complete_catalog().map(|()| Outcome::Done),
             Task::Review => self.blocks().review_kept().map(|()| Outcome::Done),
@@ -229,7 +229,7 @@ impl Pool {
             Err(error) if error == Error::Interrupted || set.check_writable().is_err() => return Err(error),
             Err(error) => Outcome::Waiting(Obstacle::from_error(&error)),
         };
-        self.waits.lock().note(task, roster, outcome, set);
+        self.waits.lock().note(task, placement_revision, outcome, set);
         Ok(())
     }
 

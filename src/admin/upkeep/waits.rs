@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::clock;
 use crate::ids::Slot;
-use crate::shards::set::{Seat, ShardSet, TroubleKind};
+use crate::shards::set::{Health, ShardSet, TroubleKind};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
@@ -41,8 +41,8 @@ pub struct Obstacle {
 
 struct Wait {
     obstacle: Obstacle,
-    /// The roster when the pass began.
-    roster: u64,
+    /// The placement's revision when the pass began.
+    placement_revision: u64,
     pause: Duration,
     due: Option<Instant>,
 }
@@ -61,13 +61,14 @@ impl Obstacle {
 
     /// Whether nothing can change until a shard is back.
     pub fn needs_a_return(&self, set: &ShardSet) -> bool {
-        let is_away = |seat: &Seat| {
-            seat.trouble
+        let is_away = |health: &Health| {
+            health
+                .trouble
                 .as_ref()
                 .is_some_and(|trouble| matches!(trouble.kind, TroubleKind::Missing | TroubleKind::Slow))
         };
         let mut awaited = set.members().into_iter().filter(|(member, _)| self.shards.contains(&member.slot));
-        self.error.is_none() && awaited.all(|(_, seat)| is_away(&seat))
+        self.error.is_none() && awaited.all(|(_, health)| is_away(&health))
     }
 
     pub fn describe(&self, set: &ShardSet) -> String {
@@ -80,18 +81,18 @@ impl Obstacle {
 
 impl Waits {
     pub fn is_due(&self, task: Task, set: &ShardSet) -> bool {
-        self.0
-            .get(&task)
-            .is_none_or(|wait| wait.roster != set.roster() || wait.due.is_some_and(|due| due <= clock::now()))
+        self.0.get(&task).is_none_or(|wait| {
+            wait.placement_revision != set.placement_revision() || wait.due.is_some_and(|due| due <= clock::now())
+        })
     }
 
-    /// Notes how a pass that began at `roster` has ended.
-    pub fn note(&mut self, task: Task, roster: u64, outcome: Outcome, set: &ShardSet) {
+    /// Notes how a pass that began at `placement_revision` has ended.
+    pub fn note(&mut self, task: Task, placement_revision: u64, outcome: Outcome, set: &ShardSet) {
         let before = self.0.remove(&task);
         if let Outcome::Waiting(obstacle) = outcome {
             let pause = before.map_or(FIRST_PAUSE, |before| (before.pause * 2).min(LONGEST_PAUSE));
             let due = (!obstacle.needs_a_return(set)).then(|| clock::now() + pause);
-            self.0.insert(task, Wait { obstacle, roster, pause, due });
+            self.0.insert(task, Wait { obstacle, placement_revision, pause, due });
             set.health_bell.ring();
         } else if before.is_some() {
             set.health_bell.ring();

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::keeper::{Duty, complain};
 use crate::admin::pool::Pool;
-use crate::admin::status::{Health, ShardState, Status, word};
+use crate::admin::status::{PoolState, ShardState, Status, word};
 use crate::backend::workers::Bell;
 use crate::shards::probe::Urge;
 use crate::{clock, text};
@@ -24,13 +24,13 @@ pub struct Watcher {
     /// When the pool was last seen to be suspended.
     suspended: Option<Instant>,
     /// The state and the details that were last announced.
-    known: (Health, Vec<String>),
+    known: (PoolState, Vec<String>),
     notices: Vec<String>,
 }
 
 impl Watcher {
     pub fn new(hook: Vec<OsString>) -> Self {
-        let (now, known) = (clock::now(), (Health::Healthy, Vec::new()));
+        let (now, known) = (clock::now(), (PoolState::Healthy, Vec::new()));
         Self { hook, probed: now, counted: now, suspended: None, known, notices: Vec::new() }
     }
 
@@ -98,7 +98,7 @@ impl Duty for Watcher {
 }
 
 /// Starts the hook, with the details in its environment and no shell between.
-fn run_hook(pool: &Pool, hook: &[OsString], status: &Status, previous: Health, details: &[String]) {
+fn run_hook(pool: &Pool, hook: &[OsString], status: &Status, previous: PoolState, details: &[String]) {
     let Some((program, arguments)) = hook.split_first() else { return };
     let further: Vec<_> = status.notices.iter().filter(|notice| !status.advice.contains(notice)).cloned().collect();
     let mut command = Command::new(program);

@@ -19,7 +19,7 @@ use crate::shards::annex::{Doubt, Kept};
 use crate::shards::evidence::{Flaw, Outlook};
 use crate::shards::head::Phase;
 use crate::shards::set::ShardSet;
-use crate::shards::tip::{Mark, Tip};
+use crate::shards::tip::{CommitId, Tip};
 use crate::stripe::fetch::Source;
 use crate::stripe::mend::Mender;
 use crate::stripe::reader::Reader;
@@ -84,12 +84,12 @@ fn keep_later_files(set: &ShardSet, inventory: &Inventory, commit: &mut Commit, 
 }
 
 /// Makes the commit that the head led to the pool's state for good.
-fn go_on(set: &Arc<ShardSet>, commit: &mut Commit, next: &Fate, mark: Mark, owner: String) -> Result<()> {
+fn go_on(set: &Arc<ShardSet>, commit: &mut Commit, next: &Fate, commit_id: CommitId, owner: String) -> Result<()> {
     if *next == Fate::Undecided {
         let why = Doubt::Undecided(commit.tip.clone());
         log::warn!(
             "a commit after generation {} is passed over while a shard is away; its files are kept",
-            mark.generation.0
+            commit_id.generation.0
         );
         keep_later_files(set, &Inventory::take(set), commit, why);
     }
@@ -99,7 +99,7 @@ fn go_on(set: &Arc<ShardSet>, commit: &mut Commit, next: &Fate, mark: Mark, owne
         head.owner = owner;
         head.tip = Some(commit.tip.clone());
     })?;
-    set.amend(|head| head.confirmed = Some(mark));
+    set.amend(|head| head.confirmed = Some(commit_id));
     Ok(())
 }
 
@@ -133,11 +133,11 @@ fn recover(
     reader: &Reader,
     start: Start,
     owner: String,
-    vet: impl FnOnce(Mark) -> Result<()>,
+    vet: impl FnOnce(CommitId) -> Result<()>,
 ) -> Result<Option<(Commit, Choice)>> {
     let (seated, published) = (set.head(Clone::clone), set.heads_found().into_iter().next());
     let head = published.as_ref().unwrap_or(&seated);
-    let (Some(tip), Some(era)) = (&head.tip, head.lineage.last()) else {
+    let (Some(tip), Some(first)) = (&head.tip, head.writers.last()) else {
         if set.claim != Claim::Write {
             return Ok(Some((without_a_head(set)?, Choice::Searched)));
         }
@@ -149,9 +149,9 @@ fn recover(
     // A record that a crash tore is neither a loss nor a shard's fault.
     set.forgive(&seated);
     let (mut commit, choice) = chosen?;
-    let mark = Mark { writer: era.writer, generation: commit.tip.generation };
+    let commit_id = CommitId { writer: first.writer, generation: commit.tip.generation };
     if matches!(choice, Choice::Followed { .. }) {
-        vet(mark)?;
+        vet(commit_id)?;
         if head.phase == Phase::Writing {
             distrust_short_shards(set, &commit)?;
         }
@@ -162,11 +162,11 @@ fn recover(
         let kept_ends = set.head(|head| head.annex.kept.iter().map(|kept| kept.numbers.end).max());
         commit.log.next_segment = commit.log.next_segment.max(kept_ends.unwrap_or_default());
         match &choice {
-            Choice::Followed { next } => go_on(set, &mut commit, next, mark, owner)?,
+            Choice::Followed { next } => go_on(set, &mut commit, next, commit_id, owner)?,
             Choice::Searched => go_back(set, &mut commit, tip, owner)?,
         }
     } else if let Choice::Followed { next: Fate::Undecided } = choice {
-        log::warn!("a commit after generation {} cannot be read while a shard is away", mark.generation.0);
+        log::warn!("a commit after generation {} cannot be read while a shard is away", commit_id.generation.0);
     }
     Ok(Some((commit, choice)))
 }
@@ -178,7 +178,7 @@ impl Blocks {
         set: Arc<ShardSet>,
         options: BlockOptions,
         owner: String,
-        vet: impl FnOnce(Mark) -> Result<()>,
+        vet: impl FnOnce(CommitId) -> Result<()>,
     ) -> Result<Self> {
         let mut reader = Reader::new(&set, options.cache_bytes, options.verify_all);
         let (mut log, mut chain, mut unconfirmed) = (Default::default(), Vec::new(), None);

@@ -37,8 +37,10 @@ fn tips_in(heads: &[Head], segment: SegmentId) -> impl Iterator<Item = &Tip> {
 
 impl<'a> Inventory<'a> {
     pub fn take(set: &'a Arc<ShardSet>) -> Self {
-        let members =
-            set.members().into_iter().filter_map(|(member, seat)| Some((Some(member.slot), seat.readable()?.clone())));
+        let members = set
+            .members()
+            .into_iter()
+            .filter_map(|(member, health)| Some((Some(member.slot), health.readable()?.clone())));
         let mut inventory = Self { set, files: BTreeMap::new(), listed: BTreeSet::new() };
         for (slot, disk) in members.chain(set.retired().into_iter().map(|disk| (None, disk))) {
             // A shard that cannot be listed is as one that is away.

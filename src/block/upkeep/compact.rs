@@ -147,8 +147,8 @@ impl Blocks {
     /// How many of a segment's shards could be lost now.
     fn margin(&self, segment: &Segment) -> usize {
         let members = self.set.members();
-        let holders = members.iter().filter(|(member, seat)| {
-            segment.shards.contains(&member.slot) && seat.readable().is_some() && !member.lags_at(segment.number)
+        let holders = members.iter().filter(|(member, health)| {
+            segment.shards.contains(&member.slot) && health.readable().is_some() && !member.lags_at(segment.number)
         });
         holders.count().saturating_sub(segment.geometry.k())
     }

@@ -97,7 +97,7 @@ impl Blocks {
         let mut holders = self.set.members().into_iter().filter(|(member, _)| member.role != Role::Spare);
         self.is_next_torn
             && self.set.head(|head| head.annex.kept.is_empty())
-            && holders.all(|(_, seat)| seat.trouble.is_none() && seat.damage.is_empty())
+            && holders.all(|(_, health)| health.trouble.is_none() && health.damage.is_empty())
     }
 
     /// Whether a file is a leftover that no commit which could be opened names.

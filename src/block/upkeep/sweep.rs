@@ -121,9 +121,9 @@ impl Blocks {
     /// The shards in service that may have got needless files since they were swept.
     pub fn due_for_a_sweep(&self) -> Vec<Slot> {
         let (is_settled, mut swept, mut due) = (self.is_settled(), self.swept.lock(), Vec::new());
-        for (member, seat) in self.set.members().into_iter().filter(|(_, seat)| seat.writable().is_some()) {
+        for (member, health) in self.set.members().into_iter().filter(|(_, health)| health.writable().is_some()) {
             match swept.get_mut(&member.slot) {
-                Some(last) if last.setbacks == seat.setbacks && (last.was_settled || !is_settled) => {
+                Some(last) if last.setbacks == health.setbacks && (last.was_settled || !is_settled) => {
                     last.was_settled &= is_settled;
                 }
                 _ => due.push(member.slot),
@@ -136,7 +136,7 @@ impl Blocks {
     pub fn sweep(&self, slots: &[Slot]) -> Result<()> {
         self.set.check_writable()?;
         let was_settled = self.is_settled();
-        for (member, seat) in self.set.members().into_iter().filter(|(member, _)| slots.contains(&member.slot)) {
+        for (member, health) in self.set.members().into_iter().filter(|(member, _)| slots.contains(&member.slot)) {
             let Some(watch) = self.set.watch(member.slot) else { continue };
             let Some(disk) = self.set.writable(member.slot) else { continue };
             let mut names = match disk.ask(|backend| backend.list()).wait() {
@@ -161,7 +161,7 @@ impl Blocks {
             if member.role == Role::Spare && keeps_only_a_head && self.set.has_stayed(&watch) {
                 self.set.strip_spare(member.slot);
             }
-            self.swept.lock().insert(member.slot, Occasion { setbacks: seat.setbacks, was_settled });
+            self.swept.lock().insert(member.slot, Occasion { setbacks: health.setbacks, was_settled });
         }
         Ok(())
     }

@@ -73,7 +73,7 @@ fn the_newest_readable_commit_is_found_without_any_head_that_names_it() {
         pool.resume(&Job::unwatched()).and_then(|()| pool.ask(Request::Collect)).unwrap();
         let pool = rig.reopen(pool);
         assert!(["large", "old", "later"].iter().all(|name| holds(&pool, name)) && !holds(&pool, "new"));
-        assert!(segment_files(&rig)[3].contains(&log) && pool.known_status().state == Health::Healthy);
+        assert!(segment_files(&rig)[3].contains(&log) && pool.known_status().state == PoolState::Healthy);
         pool.assert_clean();
     }
 }
@@ -114,7 +114,7 @@ fn a_disk_that_returns_after_a_rollback_is_no_fork_and_gives_the_newer_commit_ba
     rig.rack.set_fault(&[1], None);
     let pool = rig.reopen(pool);
     pool.resume(&Job::unwatched()).and_then(|()| pool.ask(Request::Collect)).unwrap();
-    assert!(holds(&pool, "old") && holds(&pool, "later") && pool.known_status().state == Health::Healthy);
+    assert!(holds(&pool, "old") && holds(&pool, "later") && pool.known_status().state == PoolState::Healthy);
     assert!(holds(&read_passed_over(&rig).unwrap(), "new"));
 }
 

@@ -12,7 +12,7 @@ use crate::admin::job::Job;
 use crate::admin::pool::{OpenOptions, Pool};
 use crate::admin::request::Request;
 use crate::admin::scrub::Depth;
-use crate::admin::status::Health;
+use crate::admin::status::PoolState;
 use crate::backend::Claim;
 use crate::backend::sim::{Fault, Medium, Mishap, Trap};
 use crate::coding::codec::CodecKind;

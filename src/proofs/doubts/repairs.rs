@@ -20,7 +20,7 @@ fn a_bad_sector_beyond_the_parity_costs_its_file_and_no_shard() {
     assert!(!pool.set().has_trouble() && pool.known_status().can_lose == 0);
     rig.rack.set_fault(&[0, 1], None);
     pool.catch_up(&Job::unwatched()).unwrap();
-    assert!(holds(&pool, "large") && pool.known_status().state == Health::Healthy);
+    assert!(holds(&pool, "large") && pool.known_status().state == PoolState::Healthy);
 }
 
 #[test]
@@ -90,7 +90,7 @@ fn any_number_of_dead_shards_can_be_given_up_and_the_rest_is_kept() {
         discard_lost(&pool).unwrap();
         pool.assert_clean();
         let status = pool.status();
-        assert!(status.state == Health::Healthy && status.can_lose == 1 && status.notices.is_empty(), "{status:#?}");
+        assert!(status.state == PoolState::Healthy && status.can_lose == 1 && status.notices.is_empty(), "{status:#?}");
         assert!(readable.iter().all(|name| holds(&pool, name)) && !readable.is_empty(), "{dead:?}: {readable:?}");
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::files::MAIN;
 use super::host::Host;
 use crate::admin::pool::await_shards;
-use crate::admin::status::{Health, ShardState};
+use crate::admin::status::{PoolState, ShardState};
 use crate::backend::Claim;
 use crate::backend::sim::{Fault, Mishap};
 use crate::block::Thoroughness;
@@ -42,7 +42,7 @@ fn a_suspended_pool_keeps_what_it_accepted_and_commits_it_unasked() {
         assert_eq!(pool.get(&last).unwrap().len(), 5000);
 
         host.end_passing_faults();
-        assert!(host.wait_until(seconds(30), || pool.known_status().state == Health::Healthy), "{mishap:?}");
+        assert!(host.wait_until(seconds(30), || pool.known_status().state == PoolState::Healthy), "{mishap:?}");
         let accepted = host.files.borrow().now.clone();
         host.files.borrow_mut().resume_from(accepted);
         for disk in 0..3 {

@@ -133,7 +133,7 @@ impl Trial {
     }
 
     /// The disk that is replaced or removed, or that a spare steps in for.
-    fn leaver(&self) -> usize {
+    fn leaving(&self) -> usize {
         if self.condition == Condition::Dead && self.work != Work::Cancel { 0 } else { self.setup.shards - 1 }
     }
 
@@ -155,7 +155,7 @@ impl Trial {
             files.store(&pool, if is_about_room { 170_000 * self.setup.settings.geometry.k() } else { 12_000 })?;
         pool.fs.close_log()?;
         if self.work == Work::Cancel {
-            let (old, new) = (host.shard(self.leaver()), host.shard(self.setup.shards));
+            let (old, new) = (host.shard(self.leaving()), host.shard(self.setup.shards));
             let blocks = pool.blocks();
             let has_not_moved = |progress: &Progress| {
                 let is_new = |slot: &Slot| slot.0 as usize == self.setup.shards;
@@ -213,7 +213,7 @@ impl Trial {
     /// Does the job, with the trap set as it begins.
     fn run(&self, host: &Host, trap: Trap) -> Result<()> {
         let set_trap = || host.rig.borrow().rack.trap.lock().replace(trap);
-        let (old, new) = (host.shard(self.leaver()), host.shard(self.setup.shards));
+        let (old, new) = (host.shard(self.leaving()), host.shard(self.setup.shards));
         let request = match self.work {
             Work::Replace => Request::ReplaceShard { old, new, rate: None, discard_lost: false },
             Work::Remove => Request::RemoveShard { shard: old, discard_lost: false },
@@ -247,7 +247,7 @@ impl Trial {
             }
             Work::SpareTakeover => {
                 let pool = host.mount()?;
-                host.suffer(self.leaver(), Mishap::Lasting(Fault::Io));
+                host.suffer(self.leaving(), Mishap::Lasting(Fault::Io));
                 pool.status();
                 simulated::advance(SHARD_TIMEOUT);
                 set_trap();
@@ -291,7 +291,7 @@ impl Trial {
                 set_trap();
                 pool.fs.set_flags(pool.fs.main_volume(), InodeNo::ROOT, FileFlags::NO_DUMP)?;
                 let (set, media) = (pool.set(), host.rig.borrow().rack.media());
-                for (member, _) in set.members().iter().filter(|(_, seat)| seat.writable().is_some()) {
+                for (member, _) in set.members().iter().filter(|(_, health)| health.writable().is_some()) {
                     let label = media[disk_at(&member.location)].durable().bytes(LABEL_FILES[0]);
                     // A disk that has died a moment ago shows none.
                     let lacks = label.is_some_and(|bytes| !Label::decode(&bytes, &set.keys).unwrap().has_file_flags());

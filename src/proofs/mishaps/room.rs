@@ -9,7 +9,7 @@ use super::files::{MAIN, read_all};
 use super::host::Host;
 use crate::admin::pool::Pool;
 use crate::admin::request::Request;
-use crate::admin::status::{Health, ShardState};
+use crate::admin::status::{PoolState, ShardState};
 use crate::backend::Claim;
 use crate::backend::sim::{Fault, Mishap};
 use crate::block::Thoroughness;
@@ -34,7 +34,7 @@ fn assert_none_ran_full(rig: &Rig) {
 }
 
 fn is_healthy_soon(host: &Host, pool: &Pool) -> bool {
-    host.wait_until(Duration::from_secs(60), || pool.known_status().state == Health::Healthy)
+    host.wait_until(Duration::from_secs(60), || pool.known_status().state == PoolState::Healthy)
 }
 
 /// A small pool with this many small files in it.
@@ -240,7 +240,7 @@ fn a_pool_with_no_free_byte_opens_if_it_has_waste() {
     (1..1500).step_by(2).for_each(|index| pool.delete(&index.to_string()).unwrap());
     let pool = rig.reopen(pool);
     pool.assert_clean();
-    assert_eq!(pool.status().state, Health::Healthy);
+    assert_eq!(pool.status().state, PoolState::Healthy);
 }
 
 #[test]

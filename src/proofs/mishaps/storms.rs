@@ -226,9 +226,9 @@ impl Storm {
         let host = &self.host;
         let old = host.shard(self.rng.choice(host.rig.borrow().members(pool)).unwrap());
         let (new, may_grow) = (host.shard(self.next_disk), self.next_disk < host.rig.borrow().rack.disks().len());
-        let leaver = pool.set().members().into_iter().find(|(member, _)| member.is_leaving());
+        let leaving = pool.set().members().into_iter().find(|(member, _)| member.is_leaving());
         let request = match self.rng.u8(..8) {
-            0 | 2 | 4 | 6 if let Some((member, _)) = leaver => Request::CancelShard { shard: member.location },
+            0 | 2 | 4 | 6 if let Some((member, _)) = leaving => Request::CancelShard { shard: member.location },
             0 | 1 if may_grow => Request::ReplaceShard { old, new, rate: None, discard_lost: false },
             2 if may_grow => Request::AddShard { shard: new, spare: self.rng.bool() },
             3 => Request::RemoveShard { shard: old, discard_lost: false },

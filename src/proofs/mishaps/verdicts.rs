@@ -7,7 +7,7 @@ use super::files::{State, read_all};
 use super::host::{Host, may_fail};
 use crate::admin::pool::{OpenOptions, Pool};
 use crate::admin::request::Request;
-use crate::admin::status::{Health, ShardState};
+use crate::admin::status::{PoolState, ShardState};
 use crate::backend::sim::Medium;
 use crate::backend::{Claim, LABEL_FILES};
 use crate::error::Error;
@@ -85,7 +85,7 @@ impl Host {
             }
         }
         let count = (status.can_lose as usize).saturating_sub(rotten.len());
-        if count == 0 && (status.state == Health::Failed || (status.can_lose as usize) < rotten.len()) {
+        if count == 0 && (status.state == PoolState::Failed || (status.can_lose as usize) < rotten.len()) {
             return;
         }
         for lost in choices(&present, count) {
@@ -127,7 +127,7 @@ impl Host {
             !dead.is_empty() && notices.iter().any(|notice| notice.strip_prefix(&own).is_some_and(names_none_alive))
         };
         let is_current = |member: &Member| member.behind.is_none() || member.is_leaving() || waits_for_the_dead(member);
-        !set.is_suspended() && living.iter().all(|(member, seat)| seat.trouble.is_none() && is_current(member))
+        !set.is_suspended() && living.iter().all(|(member, health)| health.trouble.is_none() && is_current(member))
     }
 
     fn is_harmed(&self) -> bool {
@@ -171,7 +171,7 @@ impl Host {
         self.expect_in_time(pool, "the pool is not healthy", || {
             let status = pool.known_status();
             let is_restriping = pool.set().head(|head| head.jobs.restriping);
-            status.state == Health::Healthy && !is_restriping && status.shards.iter().all(|shard| !shard.leaving)
+            status.state == PoolState::Healthy && !is_restriping && status.shards.iter().all(|shard| !shard.leaving)
         });
     }
 
