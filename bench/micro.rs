@@ -17,7 +17,11 @@ fn noise(len: usize) -> Vec<u8> {
 }
 
 fn four_and_two(codec: CodecKind) -> Geometry {
-    Geometry { codec, data: 4, parity: 2 }
+    Geometry {
+        codec,
+        data: 4,
+        parity: 2,
+    }
 }
 
 fn codecs(criterion: &mut Criterion) {
@@ -26,12 +30,21 @@ fn codecs(criterion: &mut Criterion) {
         let mut chunks = vec![noise(codec.shape().chunk_len); 6];
         let mut group = criterion.benchmark_group(format!("{kind} 4+2"));
         group.throughput(Throughput::Bytes(4 * codec.shape().payload_len as u64));
-        let mut encode = || codec.encode(&mut chunks.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>()).unwrap();
+        let mut encode = || {
+            codec
+                .encode(&mut chunks.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>())
+                .unwrap()
+        };
         encode();
         group.bench_function("encode", |bencher| bencher.iter(&mut encode));
-        let survivors: Vec<_> =
-            chunks.iter().enumerate().map(|(index, chunk)| (index >= 2).then_some(&chunk[..])).collect();
-        group.bench_function("decode two", |bencher| bencher.iter(|| codec.decode(&survivors).unwrap()));
+        let survivors: Vec<_> = chunks
+            .iter()
+            .enumerate()
+            .map(|(index, chunk)| (index >= 2).then_some(&chunk[..]))
+            .collect();
+        group.bench_function("decode two", |bencher| {
+            bencher.iter(|| codec.decode(&survivors).unwrap())
+        });
     }
 }
 
@@ -42,7 +55,9 @@ fn hashes(criterion: &mut Criterion) {
     group.bench_function("hash singly", |bencher| {
         bencher.iter(|| pieces.chunks(PIECE_LEN).map(hash).collect::<Vec<_>>())
     });
-    group.bench_function("hash together", |bencher| bencher.iter(|| hash_each(pieces.chunks(PIECE_LEN))));
+    group.bench_function("hash together", |bencher| {
+        bencher.iter(|| hash_each(pieces.chunks(PIECE_LEN)))
+    });
     let cipher = Keys::new(&[7; 32].into()).cipher(SegmentId([1; 16]));
     group.bench_function("encrypt", |bencher| {
         bencher.iter(|| pieces.chunks_mut(PIECE_LEN).for_each(|piece| cipher.apply(0, 0, piece)))
@@ -52,22 +67,53 @@ fn hashes(criterion: &mut Criterion) {
 fn tree(criterion: &mut Criterion) {
     let dir = tempfile::tempdir().unwrap();
     let shards = trial_shards(dir.path());
-    shards.iter().for_each(|shard| std::fs::create_dir_all(shard.to_os_string()).unwrap());
+    shards
+        .iter()
+        .for_each(|shard| std::fs::create_dir_all(shard.to_os_string()).unwrap());
     let settings = Plan::settings(four_and_two(CodecKind::Rs), 0, Compression::None, None).unwrap();
-    let plan = Plan { shards, spares: Vec::new(), settings, encrypt: false };
-    let pool = plan.found(&[7; 32].into(), None, None, &OpenOptions::new(Claim::Write)).unwrap();
+    let plan = Plan {
+        shards,
+        spares: Vec::new(),
+        settings,
+        encrypt: false,
+    };
+    let pool = plan
+        .found(&[7; 32].into(), None, None, &OpenOptions::new(Claim::Write))
+        .unwrap();
     let (nodes, mut tree, mut rng) = (&pool.fs.nodes, Tree::empty(), fastrand::Rng::with_seed(1));
-    let (key, item) = (|object| Key { object, kind: 0, offset: 0 }, Item { block: None, value: &[0; 40] });
+    let (key, item) = (
+        |object| Key {
+            object,
+            kind: 0,
+            offset: 0,
+        },
+        Item {
+            block: None,
+            value: &[0; 40],
+        },
+    );
     (0..1_000_000).for_each(|object| tree.put(nodes, key(object), item).unwrap());
     let mut group = criterion.benchmark_group("tree of 1,000,000");
     group.bench_function("get", |bencher| {
-        bencher.iter(|| tree.get(nodes, key(rng.u64(..1_000_000)), |item| Ok(item.value.len())).unwrap())
+        bencher.iter(|| {
+            tree.get(nodes, key(rng.u64(..1_000_000)), |item| Ok(item.value.len()))
+                .unwrap()
+        })
     });
-    group.bench_function("put", |bencher| bencher.iter(|| tree.put(nodes, key(rng.u64(..1_000_000)), item).unwrap()));
+    group.bench_function("put", |bencher| {
+        bencher.iter(|| tree.put(nodes, key(rng.u64(..1_000_000)), item).unwrap())
+    });
 }
 
 fn resident_bytes() -> u64 {
-    std::fs::read_to_string("/proc/self/statm").unwrap().split(' ').nth(1).unwrap().parse::<u64>().unwrap() * 4096
+    std::fs::read_to_string("/proc/self/statm")
+        .unwrap()
+        .split(' ')
+        .nth(1)
+        .unwrap()
+        .parse::<u64>()
+        .unwrap()
+        * 4096
 }
 
 fn segment_table(criterion: &mut Criterion) {
@@ -81,7 +127,10 @@ fn segment_table(criterion: &mut Criterion) {
         });
         // The largest map that stays in the table: five commits.
         let spans = [(SpanKind::Data, 200 << 20), (SpanKind::Record, 16 << 10)].repeat(5);
-        let map = MapPlace::Inline(MapOutline { spans, runs: vec![(0, 1 << 30)] });
+        let map = MapPlace::Inline(MapOutline {
+            spans,
+            runs: vec![(0, 1 << 30)],
+        });
         Arc::new(Entry {
             segment,
             start: Addr(number << 30),
@@ -101,14 +150,24 @@ fn segment_table(criterion: &mut Criterion) {
         spans: Vec::new(),
     };
     let (generation, previous_hash, next_segment, totals, root, changes) = Default::default();
-    let bytes = encode(&Record { generation, previous_hash, next_segment, totals, root, table, changes });
+    let bytes = encode(&Record {
+        generation,
+        previous_hash,
+        next_segment,
+        totals,
+        root,
+        table,
+        changes,
+    });
     println!(
         "each of {SEGMENTS} segments: {} bytes of memory, {} of checkpoint",
         memory / SEGMENTS,
         bytes.len() as u64 / SEGMENTS
     );
     let load = || {
-        let TableUpdate::Checkpoint { entries, .. } = Record::decode(&bytes).unwrap().0.table else { unreachable!() };
+        let TableUpdate::Checkpoint { entries, .. } = Record::decode(&bytes).unwrap().0.table else {
+            unreachable!()
+        };
         let mut table = Table::default();
         entries.into_iter().for_each(|entry| table.insert(entry));
         black_box(table)

@@ -31,13 +31,20 @@ pub struct Outcome {
 impl Outcome {
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {
-        assert_eq!(self.code, code, "{}\nstdout: {}\nstderr: {}", self.command, self.stdout, self.stderr);
+        assert_eq!(
+            self.code, code,
+            "{}\nstdout: {}\nstderr: {}",
+            self.command, self.stdout, self.stderr
+        );
         self
     }
 
     #[track_caller]
     pub fn says(self, words: &str) -> Self {
-        assert!(self.stdout.contains(words) || self.stderr.contains(words), "no {words:?} in {self:#?}");
+        assert!(
+            self.stdout.contains(words) || self.stderr.contains(words),
+            "no {words:?} in {self:#?}"
+        );
         self
     }
 
@@ -60,7 +67,10 @@ impl Rig {
     pub fn mounted(shards: usize, flags: &str) -> Self {
         let rig = Self::empty();
         let shards: Vec<_> = (0..shards).map(|index| format!("d{index}")).collect();
-        rig.sh(&format!("shardfs init pool {} {flags} && shardfs mount pool mnt", shards.join(" ")));
+        rig.sh(&format!(
+            "shardfs init pool {} {flags} && shardfs mount pool mnt",
+            shards.join(" ")
+        ));
         rig
     }
 
@@ -70,9 +80,17 @@ impl Rig {
 
     /// A program to run in the rig's directory, with the built `shardfs` first on its path.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
-        let path = format!("{}:{}", Path::new(BINARY).parent().unwrap().display(), std::env::var("PATH").unwrap());
+        let path = format!(
+            "{}:{}",
+            Path::new(BINARY).parent().unwrap().display(),
+            std::env::var("PATH").unwrap()
+        );
         let mut command = Command::new(program);
-        command.current_dir(self.dir.path()).env("PATH", path).envs(self.env.clone()).stdin(Stdio::null());
+        command
+            .current_dir(self.dir.path())
+            .env("PATH", path)
+            .envs(self.env.clone())
+            .stdin(Stdio::null());
         command
     }
 
@@ -82,13 +100,21 @@ impl Rig {
         let output = self.command("timeout").args(arguments).output().unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let code = output.status.code().unwrap_or(-1);
-        Outcome { command: script.into(), code, stdout: text(&output.stdout), stderr: text(&output.stderr) }
+        Outcome {
+            command: script.into(),
+            code,
+            stdout: text(&output.stdout),
+            stderr: text(&output.stderr),
+        }
     }
 
     /// Runs a bash script that must succeed.
     #[track_caller]
     pub fn sh(&self, script: &str) -> Outcome {
-        self.try_sh(&format!("trap 'echo \"failed at line $LINENO: $BASH_COMMAND\" >&2' ERR; {script}")).exits(0)
+        self.try_sh(&format!(
+            "trap 'echo \"failed at line $LINENO: $BASH_COMMAND\" >&2' ERR; {script}"
+        ))
+        .exits(0)
     }
 
     /// Unmounts `mnt`, and requires fsck to find nothing.
@@ -118,7 +144,8 @@ impl Drop for Rig {
     fn drop(&mut self) {
         for entry in fs::read_dir(self.dir.path()).into_iter().flatten().flatten() {
             if entry.file_name().as_encoded_bytes().starts_with(b"pool") {
-                self.daemon(entry.file_name()).map(|pid| rustix::process::kill_process(pid, Signal::KILL));
+                self.daemon(entry.file_name())
+                    .map(|pid| rustix::process::kill_process(pid, Signal::KILL));
             }
         }
         let table = String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").unwrap_or_default()).into_owned();
@@ -135,7 +162,10 @@ impl Drop for Rig {
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
     while !holds() {
-        assert!(began.elapsed() < Duration::from_secs(60), "gave up waiting until {what}");
+        assert!(
+            began.elapsed() < Duration::from_secs(60),
+            "gave up waiting until {what}"
+        );
         std::thread::sleep(Duration::from_millis(50));
     }
 }

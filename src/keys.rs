@@ -75,7 +75,10 @@ impl Keys {
     }
 
     pub fn absent() -> Self {
-        Self { mac: None, ..Self::new(&Key::default()) }
+        Self {
+            mac: None,
+            ..Self::new(&Key::default())
+        }
     }
 
     pub fn is_absent(&self) -> bool {
@@ -83,16 +86,23 @@ impl Keys {
     }
 
     pub fn sign(&self, parts: &[&[u8]]) -> Hash {
-        self.mac.as_ref().map_or([0; 32], |key| hmac(key, parts).finalize().into_bytes().into())
+        self.mac
+            .as_ref()
+            .map_or([0; 32], |key| hmac(key, parts).finalize().into_bytes().into())
     }
 
     pub fn verify(&self, parts: &[&[u8]], tag: &[u8]) -> bool {
-        self.mac.as_ref().is_none_or(|key| hmac(key, parts).verify_slice(tag).is_ok())
+        self.mac
+            .as_ref()
+            .is_none_or(|key| hmac(key, parts).verify_slice(tag).is_ok())
     }
 
     /// The content address of each chunk.
     pub fn fingerprints<'a>(&self, chunks: impl Iterator<Item = &'a [u8]>) -> Vec<u64> {
-        hash_each_with(params().key(&*self.dedup), chunks).iter().map(|hash| u64::from_le_bytes(prefix(hash))).collect()
+        hash_each_with(params().key(&*self.dedup), chunks)
+            .iter()
+            .map(|hash| u64::from_le_bytes(prefix(hash)))
+            .collect()
     }
 
     /// The keyed hash behind the index's checksum.
@@ -130,20 +140,30 @@ pub struct WrappedKey {
 
 impl WrappedKey {
     pub fn new(master: &Key, passphrase: &str) -> Result<Self> {
-        let mut wrapped = Self { memory_kib: 64 << 10, passes: 3, salt: random()?, masked: **master };
+        let mut wrapped = Self {
+            memory_kib: 64 << 10,
+            passes: 3,
+            salt: random()?,
+            masked: **master,
+        };
         wrapped.masked = *wrapped.open(passphrase)?;
         Ok(wrapped)
     }
 
     pub fn open(&self, passphrase: &str) -> Result<Key> {
         // The costs come from a label that cannot be authenticated yet.
-        crate::wire::ensure(self.memory_kib <= 1 << 20 && self.passes <= 16, "the label's Argon2 cost is too high")?;
+        crate::wire::ensure(
+            self.memory_kib <= 1 << 20 && self.passes <= 16,
+            "the label's Argon2 cost is too high",
+        )?;
         let costs = argon2::Params::new(self.memory_kib, self.passes, 1, Some(32)).context("bad Argon2 costs")?;
         let mut key = Key::default();
         argon2::Argon2::new(argon2::Algorithm::Argon2id, argon2::Version::V0x13, costs)
             .hash_password_into(passphrase.as_bytes(), &self.salt, &mut *key)
             .context("cannot stretch the passphrase")?;
-        key.iter_mut().zip(self.masked).for_each(|(byte, masked)| *byte ^= masked);
+        key.iter_mut()
+            .zip(self.masked)
+            .for_each(|(byte, masked)| *byte ^= masked);
         Ok(key)
     }
 }

@@ -33,9 +33,11 @@ pub fn fork() -> io::Result<bool> {
 /// Has the allocator reuse stripe buffers, instead of mapping and faulting in each one afresh.
 pub fn tune_allocator() {
     #[cfg(target_env = "gnu")]
-    for (option, value) in
-        [(libc::M_MMAP_THRESHOLD, 32 << 20), (libc::M_TRIM_THRESHOLD, 128 << 20), (libc::M_ARENA_MAX, 1)]
-    {
+    for (option, value) in [
+        (libc::M_MMAP_THRESHOLD, 32 << 20),
+        (libc::M_TRIM_THRESHOLD, 128 << 20),
+        (libc::M_ARENA_MAX, 1),
+    ] {
         // SAFETY: mallopt takes plain integers and may be called at any time.
         unsafe { libc::mallopt(option, value) };
     }

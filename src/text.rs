@@ -21,7 +21,10 @@ pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, String> {
             let little = plausibility(bytes, u16::from_le_bytes) >= plausibility(bytes, u16::from_be_bytes);
             decode_utf16(bytes, if little { u16::from_le_bytes } else { u16::from_be_bytes })
         }
-        _ => normalise(str::from_utf8(bytes).map_err(|_| not_text())?.chars().map(Some), bytes.len()),
+        _ => normalise(
+            str::from_utf8(bytes).map_err(|_| not_text())?.chars().map(Some),
+            bytes.len(),
+        ),
     }
 }
 
@@ -35,15 +38,25 @@ fn utf16_units(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> impl Iterator<Item = u
 
 /// Ranks a byte order. Line ends come first, because a swapped U+4E00 looks like ASCII too.
 fn plausibility(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> (usize, usize) {
-    let line_ends = utf16_units(bytes, unit).filter(|unit| matches!(unit, 0x0a | 0x0d)).count();
-    (line_ends, utf16_units(bytes, unit).filter(|unit| (0x20..0x7f).contains(unit)).count())
+    let line_ends = utf16_units(bytes, unit)
+        .filter(|unit| matches!(unit, 0x0a | 0x0d))
+        .count();
+    (
+        line_ends,
+        utf16_units(bytes, unit)
+            .filter(|unit| (0x20..0x7f).contains(unit))
+            .count(),
+    )
 }
 
 fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Zeroizing<String>, String> {
     if !bytes.len().is_multiple_of(2) {
         return Err(not_text());
     }
-    normalise(char::decode_utf16(utf16_units(bytes, unit)).map(Result::ok), bytes.len() / 2 * 3)
+    normalise(
+        char::decode_utf16(utf16_units(bytes, unit)).map(Result::ok),
+        bytes.len() / 2 * 3,
+    )
 }
 
 /// `capacity` bounds the result, so that the string never moves and leaves a copy behind.
@@ -126,7 +139,10 @@ pub fn from_text(text: &str) -> Vec<u8> {
 /// Reads the digits that follow a [`BYTE_MARK`], and returns the byte and the text after them.
 fn marked_byte(text: &str) -> Option<(u8, &str)> {
     let (digits, rest) = text.split_at_checked(2)?;
-    u8::from_str_radix(digits, 16).ok().filter(|byte| !byte.is_ascii()).map(|byte| (byte, rest))
+    u8::from_str_radix(digits, 16)
+        .ok()
+        .filter(|byte| !byte.is_ascii())
+        .map(|byte| (byte, rest))
 }
 
 /// The path or name that `to_text` stands for.
@@ -173,7 +189,12 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 
 /// The same, and it may be zero.
 pub fn parse_wait(text: &str) -> Result<Duration, String> {
-    let invalid = || format!("'{}' is not a duration: write it like 500ms, 30s, 15m or 1h", show(text));
+    let invalid = || {
+        format!(
+            "'{}' is not a duration: write it like 500ms, 30s, 15m or 1h",
+            show(text)
+        )
+    };
     let (number, unit) = split_unit(text);
     let unit_ms = match unit.as_str() {
         "ms" => 1,
@@ -193,7 +214,10 @@ pub fn parse_wait(text: &str) -> Result<Duration, String> {
 /// Splits a quantity into its number and its unit in lower case.
 fn split_unit(text: &str) -> (&str, String) {
     let text = text.trim();
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (number, unit) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(text.len()),
+    );
     (number, unit.trim_start().to_ascii_lowercase())
 }
 
@@ -210,8 +234,16 @@ mod tests {
 
     #[test]
     fn every_encoding_decodes_alike() {
-        for clean in ["id = \"caf\u{e9} \u{1f600}\"\n\nnext\n", "00ff", "\u{4e00}\u{4e00}\u{4e00}\n", ""] {
-            for (mark, line_end) in ["", "\u{feff}"].into_iter().flat_map(|m| [(m, "\n"), (m, "\r\n"), (m, "\r")]) {
+        for clean in [
+            "id = \"caf\u{e9} \u{1f600}\"\n\nnext\n",
+            "00ff",
+            "\u{4e00}\u{4e00}\u{4e00}\n",
+            "",
+        ] {
+            for (mark, line_end) in ["", "\u{feff}"]
+                .into_iter()
+                .flat_map(|m| [(m, "\n"), (m, "\r\n"), (m, "\r")])
+            {
                 let saved = format!("{mark}{}", clean.replace('\n', line_end));
                 let little = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
                 let big = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
@@ -224,7 +256,13 @@ mod tests {
 
     #[test]
     fn binary_is_not_text() {
-        for bytes in [&b"caf\xe9"[..], b"a\0b", b"\0\0\0\0", b"\xff\xfe\x00\xd8", b"\xff\xfe\0\0a\0\0\0"] {
+        for bytes in [
+            &b"caf\xe9"[..],
+            b"a\0b",
+            b"\0\0\0\0",
+            b"\xff\xfe\x00\xd8",
+            b"\xff\xfe\0\0a\0\0\0",
+        ] {
             assert!(decode(bytes).is_err(), "{bytes:x?}");
         }
     }
@@ -242,10 +280,23 @@ mod tests {
             assert_eq!(to_text(name.as_bytes()), name);
         }
         assert_eq!(to_text(b"caf\xe9"), "caf\u{fffd}e9");
-        let parts: [&[u8]; 9] = [b"\xef\xbf\xbd", b"\xef", b"\xbf", b"\xff", b"f", b"F", b"8", b"+", b"\0"];
+        let parts: [&[u8]; 9] = [
+            b"\xef\xbf\xbd",
+            b"\xef",
+            b"\xbf",
+            b"\xff",
+            b"f",
+            b"F",
+            b"8",
+            b"+",
+            b"\0",
+        ];
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..20_000 {
-            let name: Vec<u8> = (0..rng.usize(..8)).flat_map(|_| parts[rng.usize(..parts.len())]).copied().collect();
+            let name: Vec<u8> = (0..rng.usize(..8))
+                .flat_map(|_| parts[rng.usize(..parts.len())])
+                .copied()
+                .collect();
             assert_eq!(from_text(&to_text(&name)), name);
         }
     }
@@ -259,14 +310,32 @@ mod tests {
         }
         assert_eq!(parse_size("1.5G"), Ok(3 << 29));
         assert_eq!(parse_size("18446744073709551615"), Ok(u64::MAX));
-        for text in ["", ".", "K", "-1", "1.2.3", "1X", "1KK", "1,5G", "16E", "1e3", &"9".repeat(60)] {
+        for text in [
+            "",
+            ".",
+            "K",
+            "-1",
+            "1.2.3",
+            "1X",
+            "1KK",
+            "1,5G",
+            "16E",
+            "1e3",
+            &"9".repeat(60),
+        ] {
             assert!(parse_size(text).is_err(), "{text}");
         }
     }
 
     #[test]
     fn durations() {
-        for (text, ms) in [("500ms", 500), ("30", 30_000), ("30S", 30_000), ("15m", 900_000), ("1.5h", 5_400_000)] {
+        for (text, ms) in [
+            ("500ms", 500),
+            ("30", 30_000),
+            ("30S", 30_000),
+            ("15m", 900_000),
+            ("1.5h", 5_400_000),
+        ] {
             assert_eq!(parse_duration(text), Ok(Duration::from_millis(ms)));
         }
         for text in ["", "0", "0.0ms", "-1s", "s", "1 fortnight", "99999999999d"] {

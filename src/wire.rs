@@ -30,5 +30,9 @@ pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8], what: &str) -> Result
 
 /// Fails with `Corrupt` unless `holds`.
 pub fn ensure(holds: bool, what: &str) -> Result<()> {
-    if holds { Ok(()) } else { Err(Error::Corrupt(what.into())) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Error::Corrupt(what.into()))
+    }
 }

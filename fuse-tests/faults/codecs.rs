@@ -12,12 +12,20 @@ fn suite(codec: &str, bytes: usize) {
         rig.compare_without(lost);
     }
 
-    let largest =
-        |shard: &str| rig.segment_files(shard).into_iter().max_by_key(|file| file.metadata().unwrap().len()).unwrap();
+    let largest = |shard: &str| {
+        rig.segment_files(shard)
+            .into_iter()
+            .max_by_key(|file| file.metadata().unwrap().len())
+            .unwrap()
+    };
     let is_data = |shard: &&str| std::fs::read(largest(shard)).unwrap()[5] < 4;
     let holder = ["d0", "d1", "d2"].into_iter().find(is_data).unwrap();
     let (file, original) = (largest(holder), std::fs::read(largest(holder)).unwrap());
-    assert_ne!(original[2] == 0, codec != "rs", "the first stripe is not in the pool's codec");
+    assert_ne!(
+        original[2] == 0,
+        codec != "rs",
+        "the first stripe is not in the pool's codec"
+    );
     flip(&file, 10_000);
     rig.sh("shardfs mount pool mnt && diff -r want mnt");
     eventually("the read heals the piece", || std::fs::read(&file).unwrap() == original);
@@ -43,7 +51,10 @@ fn rs() {
 #[test]
 fn novelpoly() {
     suite("novelpoly", MIB);
-    Rig::empty().try_sh("shardfs init pool a b c d --codec novelpoly").exits(1).says("power of two");
+    Rig::empty()
+        .try_sh("shardfs init pool a b c d --codec novelpoly")
+        .exits(1)
+        .says("power of two");
 }
 
 #[test]
@@ -87,7 +98,11 @@ fn clay_rebuilds_from_its_share_of_the_bytes() {
 #[test]
 fn clay_falls_back_to_a_full_decode_when_a_helper_is_bad() {
     let rig = Rig::filled(6, "--codec clay", 5 * MIB);
-    let file = rig.segment_files("d1").into_iter().max_by_key(|file| file.metadata().unwrap().len()).unwrap();
+    let file = rig
+        .segment_files("d1")
+        .into_iter()
+        .max_by_key(|file| file.metadata().unwrap().len())
+        .unwrap();
     (0..16).for_each(|part| flip(&file, 5000 + part * (64 << 10)));
     rig.sh("rm -r d0 && shardfs shard replace pool d0 d0 && rm -r d1 d2");
     rig.compare();

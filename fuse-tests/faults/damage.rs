@@ -14,11 +14,17 @@ fn expect_repair(rig: &Rig, shard: &str, kinds: &[&str]) {
     rig.compare();
     let report = rig.report("fsck pool", 4);
     let expected = |problem: &String| kinds.iter().any(|kind| *problem == format!("{kind} {shard}"));
-    assert!(blamed(&report) == [shard] && problems(&report).iter().all(expected), "{report:#}");
+    assert!(
+        blamed(&report) == [shard] && problems(&report).iter().all(expected),
+        "{report:#}"
+    );
     assert_eq!(report["lost_files"], serde_json::json!([]));
     assert_eq!(rig.fingerprint("d?"), before, "a look wrote to a shard");
     let report = rig.report("fsck pool --repair", 1);
-    assert!(number(&report["repaired"]) > 0 && blamed(&report) == [shard], "{report:#}");
+    assert!(
+        number(&report["repaired"]) > 0 && blamed(&report) == [shard],
+        "{report:#}"
+    );
     rig.report("fsck pool", 0);
 }
 
@@ -52,8 +58,17 @@ fn a_flipped_byte_in_a_label_head_record_or_map_is_repaired() {
         flip(&rig.path("d1").join(name), 30);
         expect_repair(&rig, "d1", &["bitrot"]);
     }
-    for (shard, kind) in [("d0", Kind::Record), ("d1", Kind::Record), ("d2", Kind::Record), ("d0", Kind::Map)] {
-        rig.pieces(shard).iter().rfind(|piece| piece.kind == kind).unwrap().rot();
+    for (shard, kind) in [
+        ("d0", Kind::Record),
+        ("d1", Kind::Record),
+        ("d2", Kind::Record),
+        ("d0", Kind::Map),
+    ] {
+        rig.pieces(shard)
+            .iter()
+            .rfind(|piece| piece.kind == kind)
+            .unwrap()
+            .rot();
         expect_repair(&rig, shard, &["bitrot"]);
     }
 }
@@ -96,7 +111,10 @@ fn different_shards_may_be_damaged_in_different_stripes() {
     let rig = Rig::filled(3, "", MIB);
     (0..3).for_each(|index| rig.full_pieces(&format!("d{index}"))[index * 2].rot());
     rig.compare();
-    assert_eq!(problems(&rig.report("scrub pool", 1)), ["bitrot d0", "bitrot d1", "bitrot d2"]);
+    assert_eq!(
+        problems(&rig.report("scrub pool", 1)),
+        ["bitrot d0", "bitrot d1", "bitrot d2"]
+    );
     rig.report("fsck pool", 0);
 }
 
@@ -110,7 +128,10 @@ fn a_read_heals_and_the_error_count_persists() {
     eventually("the piece is rewritten", || piece.read() == original);
     let errors = || ["d0", "d1", "d2"].map(|name| number(&rig.shard(name)["errors"]));
     let counted = errors();
-    assert_eq!(counted.map(|count| count > 0), ["d0", "d1", "d2"].map(|name| name == piece.shard()));
+    assert_eq!(
+        counted.map(|count| count > 0),
+        ["d0", "d1", "d2"].map(|name| name == piece.shard())
+    );
     rig.finish();
     assert_eq!(errors(), counted);
     rig.sh("shardfs mount pool mnt");

@@ -12,7 +12,9 @@ use crate::rig::{Rig, eventually};
 fn nested(mount_flags: &str) -> Rig {
     let rig = Rig::empty();
     rig.sh("mkdir inner && shardfs init pool-inner i0 i1 --confirm 1 && shardfs mount pool-inner inner");
-    rig.sh(&format!("shardfs init pool d0 d1 inner/d2 && shardfs mount pool mnt {mount_flags}"));
+    rig.sh(&format!(
+        "shardfs init pool d0 d1 inner/d2 && shardfs mount pool mnt {mount_flags}"
+    ));
     rig.fill(2 * MIB);
     rig
 }
@@ -21,7 +23,10 @@ fn nested(mount_flags: &str) -> Rig {
 fn expect_reason(rig: &Rig, shard: &str, words: &[&str]) {
     let shard = rig.shard(shard);
     let reason = shard["reason"].as_str().unwrap_or_default();
-    assert!(words.iter().any(|words| reason.contains(words)) && number(&shard["errors"]) > 0, "{shard:#}");
+    assert!(
+        words.iter().any(|words| reason.contains(words)) && number(&shard["errors"]) > 0,
+        "{shard:#}"
+    );
     rig.expect_state("degraded", 0);
 }
 
@@ -33,7 +38,10 @@ fn a_hung_shard_costs_its_timeout_once_and_is_taken_back() {
     (0..20).for_each(|index| rig.store(&format!("f{index}"), 50_000));
     assert_eq!(rig.shard("d2")["state"], "slow");
     rig.sh("diff -r want mnt");
-    assert!(began.elapsed() < Duration::from_secs(40), "each request waited for the hung shard");
+    assert!(
+        began.elapsed() < Duration::from_secs(40),
+        "each request waited for the hung shard"
+    );
     rig.signal("pool-inner", Signal::CONT);
     rig.await_health();
     rig.finish();
@@ -91,10 +99,16 @@ fn a_shard_that_gives_eio_on_reads_is_read_around() {
     let rig = nested("");
     rig.sh("shardfs unmount mnt && shardfs unmount inner");
     for shard in ["i0", "i1"] {
-        rig.full_pieces(shard).iter().skip(8).take(8).for_each(|piece| piece.rot());
+        rig.full_pieces(shard)
+            .iter()
+            .skip(8)
+            .take(8)
+            .for_each(|piece| piece.rot());
     }
     rig.sh("shardfs mount pool-inner inner");
-    rig.try_sh("cat inner/d2/segments/*/* > /dev/null").exits(1).says("Input/output error");
+    rig.try_sh("cat inner/d2/segments/*/* > /dev/null")
+        .exits(1)
+        .says("Input/output error");
     rig.compare();
     assert_eq!(super::steps::blamed(&rig.report("fsck pool", 4)), ["d2"]);
     rig.sh("shardfs shard replace pool inner/d2 d3 && shardfs fsck pool");
@@ -184,7 +198,8 @@ fn fsync_fails_and_changes_are_refused_below_k_plus_confirm() {
         rig.sh(&format!("mkdir away && mv {bearable} away"));
         rig.store("confirmed", 100_000);
         rig.sh(&format!("touch mnt/unconfirmed && mv {fatal} away"));
-        rig.try_sh("dd if=want/big of=mnt/unconfirmed bs=1M conv=fsync").exits(1);
+        rig.try_sh("dd if=want/big of=mnt/unconfirmed bs=1M conv=fsync")
+            .exits(1);
         rig.try_sh("touch mnt/refused").exits(1).says("Read-only file system");
         rig.try_sh("shardfs sync mnt").exits(1);
         assert_ne!(rig.status()["state"], "healthy");

@@ -33,12 +33,19 @@ fn no_key_stream_repeats_across_a_crash_a_restripe_and_a_rollback() {
     rig.sh("shardfs unmount mnt && mkdir old && cp -a d? old");
     rig.sh(&format!("shardfs mount pool mnt && {write}"));
     rig.kill();
-    rig.sh(&format!("cp -a d0 first && shardfs mount pool mnt && {write} && shardfs unmount mnt && cp -a d0 second"));
+    rig.sh(&format!(
+        "cp -a d0 first && shardfs mount pool mnt && {write} && shardfs unmount mnt && cp -a d0 second"
+    ));
     rig.sh("shardfs restripe pool --data 1 && mkdir newer && mv d? newer && mv old/* .");
-    rig.sh(&format!("shardfs mount pool mnt --accept-rollback && {write} && shardfs unmount mnt"));
+    rig.sh(&format!(
+        "shardfs mount pool mnt --accept-rollback && {write} && shardfs unmount mnt"
+    ));
     // The plain text is the same everywhere, so equal pieces in two places would mean equal key streams.
     let (mut places, mut bodies) = (HashSet::new(), HashSet::new());
-    for piece in ["first", "second", "newer/d0", "d0"].iter().flat_map(|shard| rig.full_pieces(shard)) {
+    for piece in ["first", "second", "newer/d0", "d0"]
+        .iter()
+        .flat_map(|shard| rig.full_pieces(shard))
+    {
         let is_new = places.insert((piece.file.file_name().unwrap().to_owned(), piece.at));
         assert_eq!(bodies.insert(piece.read().split_off(16_384)), is_new, "{piece:?}");
     }
@@ -50,16 +57,24 @@ fn the_shards_and_the_passphrase_are_enough() {
     let rig = Rig::empty();
     rig.sh("echo 'correct horse' > right && echo 'wrong horse' > wrong");
     rig.sh("shardfs init pool d0 d1 d2 --encrypt --passphrase-file right && test ! -e pool/key");
-    rig.try_sh("setsid -w shardfs mount pool mnt").exits(1).says("SHARDFS_PASSPHRASE_FILE");
-    rig.try_sh("shardfs mount pool mnt --passphrase-file wrong").exits(1).says("wrong passphrase");
+    rig.try_sh("setsid -w shardfs mount pool mnt")
+        .exits(1)
+        .says("SHARDFS_PASSPHRASE_FILE");
+    rig.try_sh("shardfs mount pool mnt --passphrase-file wrong")
+        .exits(1)
+        .says("wrong passphrase");
     rig.sh("shardfs mount pool mnt --passphrase-file right");
     rig.fill(MIB);
     rig.sh("shardfs shard replace mnt d0 n0 && shardfs unmount mnt && SHARDFS_PASSPHRASE_FILE=right shardfs fsck pool");
     rig.try_sh("grep -r horse pool d? n0").exits(1);
 
     rig.sh("rm -r pool d0 d1");
-    rig.try_sh("shardfs import pool n0 d2 --passphrase-file wrong").exits(1).says("wrong passphrase");
-    rig.try_sh("shardfs extract out n0 d2 --without-key").exits(1).says("encrypted");
+    rig.try_sh("shardfs import pool n0 d2 --passphrase-file wrong")
+        .exits(1)
+        .says("wrong passphrase");
+    rig.try_sh("shardfs extract out n0 d2 --without-key")
+        .exits(1)
+        .says("encrypted");
     rig.sh("test ! -e pool && shardfs extract out n0 d2 --passphrase-file right && diff -r want out");
     rig.sh("shardfs import pool n0 d2 --passphrase-file right && test ! -e pool/key");
     rig.sh("SHARDFS_PASSPHRASE_FILE=right shardfs mount pool mnt && diff -r want mnt");

@@ -24,7 +24,9 @@ impl Rig {
     #[track_caller]
     pub fn yank(&self, disks: &str) {
         // Anywhere else, the call would stop the disk that the tests run on.
-        self.sh(&format!("for d in {disks}; do mountpoint -q $d; done; python3 -IS -c '{SHUT_DOWN}' {disks}"));
+        self.sh(&format!(
+            "for d in {disks}; do mountpoint -q $d; done; python3 -IS -c '{SHUT_DOWN}' {disks}"
+        ));
     }
 
     /// Mounts yanked disks afresh, even while a daemon has files open on them.

@@ -17,14 +17,18 @@ fn is_segment(call: &Call) -> bool {
 
 /// The index is derived, and the others are notes for processes that are running.
 fn must_last(call: &Call) -> bool {
-    !["pool/index", "pool/owner", "pool/log"].iter().any(|name| call.path.starts_with(name))
+    !["pool/index", "pool/owner", "pool/log"]
+        .iter()
+        .any(|name| call.path.starts_with(name))
 }
 
 /// Requires a flush that lies wholly between two lines of the trace.
 #[track_caller]
 fn expect_flush(calls: &[Call], path: &Path, within: Range<usize>, why: &str) {
     let fits = |call: &Call| within.start <= call.began && call.ended < within.end;
-    let found = calls.iter().any(|call| call.action == Action::Flush && call.path == path && fits(call));
+    let found = calls
+        .iter()
+        .any(|call| call.action == Action::Flush && call.path == path && fits(call));
     assert!(found, "no flush of {path:?} {why}");
 }
 
@@ -32,7 +36,9 @@ fn expect_flush(calls: &[Call], path: &Path, within: Range<usize>, why: &str) {
 /// A head that follows flushes the shard's directory too, so only what comes before the next step counts.
 #[track_caller]
 fn expect_linked(calls: &[Call], file: &Path, limit: usize) {
-    let flush = calls.iter().find(|call| call.action == Action::Flush && call.path == file);
+    let flush = calls
+        .iter()
+        .find(|call| call.action == Action::Flush && call.path == file);
     let flush = flush.unwrap_or_else(|| panic!("no flush of {file:?}"));
     let within = flush.ended..next_step(calls, flush).min(limit);
     for folder in file.ancestors().skip(1).take(3) {
@@ -43,7 +49,9 @@ fn expect_linked(calls: &[Call], file: &Path, limit: usize) {
 /// The line at which a call's thread goes on to change another file, and so relies on this one.
 fn next_step(calls: &[Call], after: &Call) -> usize {
     let goes_on = |call: &&Call| call.action != Action::Flush && call.path != after.path;
-    let mut later = calls.iter().filter(|call| call.thread == after.thread && call.began > after.ended);
+    let mut later = calls
+        .iter()
+        .filter(|call| call.thread == after.thread && call.began > after.ended);
     later.find(goes_on).map_or(END, |call| call.began)
 }
 
@@ -52,24 +60,37 @@ fn next_step(calls: &[Call], after: &Call) -> usize {
 fn check_replacements(calls: &[Call], expected: &[&str]) {
     let mut replaced = Vec::new();
     for rename in calls.iter().filter(|call| must_last(call)) {
-        let Action::Rename { from } = &rename.action else { continue };
+        let Action::Rename { from } = &rename.action else {
+            continue;
+        };
         let fills_draft =
             |call: &&Call| call.action == Action::Write && call.path == *from && call.began < rename.began;
         let write = calls.iter().rfind(fills_draft).expect("the draft was written");
         expect_flush(calls, from, write.ended..rename.began, "before its rename");
         let why = format!("after the rename to {:?}", rename.path);
-        expect_flush(calls, rename.path.parent().unwrap(), rename.ended..next_step(calls, rename), &why);
+        expect_flush(
+            calls,
+            rename.path.parent().unwrap(),
+            rename.ended..next_step(calls, rename),
+            &why,
+        );
         replaced.push(rename.path.as_path());
     }
     for name in expected {
-        assert!(replaced.contains(&Path::new(name)), "{name} was not replaced, only {replaced:?}");
+        assert!(
+            replaced.contains(&Path::new(name)),
+            "{name} was not replaced, only {replaced:?}"
+        );
     }
 }
 
 /// Requires that each of `shards` has been given pieces by the line `acknowledged`, and that they are durable then.
 #[track_caller]
 fn check_segments(calls: &[Call], shards: &[&str], acknowledged: usize) {
-    let before: Vec<_> = calls.iter().filter(|call| is_segment(call) && call.began < acknowledged).collect();
+    let before: Vec<_> = calls
+        .iter()
+        .filter(|call| is_segment(call) && call.began < acknowledged)
+        .collect();
     for call in &before {
         match call.action {
             Action::Write => expect_flush(calls, &call.path, call.ended..acknowledged, "after a write"),
@@ -79,7 +100,9 @@ fn check_segments(calls: &[Call], shards: &[&str], acknowledged: usize) {
     }
     for shard in shards {
         for action in [Action::Create, Action::Write] {
-            let found = before.iter().any(|call| call.action == action && call.path.starts_with(shard));
+            let found = before
+                .iter()
+                .any(|call| call.action == action && call.path.starts_with(shard));
             assert!(found, "no {action:?} of a segment file in {shard}");
         }
     }
@@ -89,21 +112,40 @@ fn check_segments(calls: &[Call], shards: &[&str], acknowledged: usize) {
 #[track_caller]
 fn check_made(calls: &[Call], path: &str) {
     let path = Path::new(path);
-    let made = calls.iter().find(|call| call.path == path).unwrap_or_else(|| panic!("{path:?} was not made"));
-    expect_flush(calls, path.parent().unwrap(), made.ended..next_step(calls, made), &format!("after making {path:?}"));
+    let made = calls
+        .iter()
+        .find(|call| call.path == path)
+        .unwrap_or_else(|| panic!("{path:?} was not made"));
+    expect_flush(
+        calls,
+        path.parent().unwrap(),
+        made.ended..next_step(calls, made),
+        &format!("after making {path:?}"),
+    );
 }
 
 #[test]
 fn init_flushes_all_that_it_makes() {
     let rig = Rig::empty();
     let calls = rig.trace("shardfs init pool d0 new/d1");
-    check_replacements(&calls, &["d0/label", "d0/label.copy", "d0/head", "pool/pool.toml", "pool/anchor"]);
+    check_replacements(
+        &calls,
+        &["d0/label", "d0/label.copy", "d0/head", "pool/pool.toml", "pool/anchor"],
+    );
     check_segments(&calls, &["d0", "new/d1"], END);
     for path in ["pool", "d0", "new", "new/d1", "pool/key"] {
         check_made(&calls, path);
     }
-    let key = calls.iter().rfind(|call| call.action == Action::Write && call.path == Path::new("pool/key")).unwrap();
-    expect_flush(&calls, &key.path, key.ended..next_step(&calls, key), "before anything is signed with it");
+    let key = calls
+        .iter()
+        .rfind(|call| call.action == Action::Write && call.path == Path::new("pool/key"))
+        .unwrap();
+    expect_flush(
+        &calls,
+        &key.path,
+        key.ended..next_step(&calls, key),
+        "before anything is signed with it",
+    );
 }
 
 #[test]
@@ -117,7 +159,10 @@ fn fsync_returns_only_after_every_flush() {
         shardfs unmount mnt",
     );
     for name in ["mnt/first", "mnt/second"] {
-        let fsync = calls.iter().find(|call| call.action == Action::Flush && call.path == Path::new(name)).unwrap();
+        let fsync = calls
+            .iter()
+            .find(|call| call.action == Action::Flush && call.path == Path::new(name))
+            .unwrap();
         check_segments(&calls, &["d0", "d1", "d2"], fsync.ended);
     }
     check_segments(&calls, &[], END);
@@ -142,7 +187,10 @@ fn what_a_killed_writer_left_is_flushed_before_the_log_goes_on() {
     rig.kill();
     let left = ["d0", "d1", "d2"].map(|shard| rig.segment_files(shard).pop().unwrap());
     let calls = rig.trace("shardfs snapshot create pool s");
-    let goes_on = calls.iter().find(|call| call.action == Action::Create && is_segment(call)).unwrap();
+    let goes_on = calls
+        .iter()
+        .find(|call| call.action == Action::Create && is_segment(call))
+        .unwrap();
     for file in &left {
         let file = file.strip_prefix(rig.path("")).unwrap();
         expect_linked(&calls, file, goes_on.began);
@@ -155,9 +203,12 @@ fn a_file_that_failed_is_dropped_from_the_page_cache() {
     rig.sh("shardfs init pool d0 d1 d2");
     rig.begin_failure("d2", Failure::Writes("segments"));
     let calls = rig.trace("shardfs snapshot create pool s");
-    let failed =
-        calls.iter().find(|call| call.action == Action::Create && is_segment(call) && call.path.starts_with("d2"));
-    let evictions = calls.iter().filter(|call| call.action == Action::Evict && call.path == failed.unwrap().path);
+    let failed = calls
+        .iter()
+        .find(|call| call.action == Action::Create && is_segment(call) && call.path.starts_with("d2"));
+    let evictions = calls
+        .iter()
+        .filter(|call| call.action == Action::Evict && call.path == failed.unwrap().path);
     // Pages that are on their way to the disk at the failure can be dropped only later, at the release.
     assert!(evictions.count() >= 2);
 }

@@ -20,7 +20,9 @@ fn open(name: &str, secret: &str) -> Rig {
         [("FIXTURES", FIXTURES), ("SHARDFS_PASSPHRASE_FILE", "passphrase")]
             .map(|(name, value)| (name.into(), value.into())),
     );
-    rig.sh(&format!("tar -xzf \"$FIXTURES/v1/{name}.tar.gz\" && shardfs import pool d? {secret}"));
+    rig.sh(&format!(
+        "tar -xzf \"$FIXTURES/v1/{name}.tar.gz\" && shardfs import pool d? {secret}"
+    ));
     compare(&rig);
     rig
 }
@@ -42,7 +44,12 @@ fn expect_usable(rig: &Rig) {
 fn each_codec_opens_and_decodes() {
     for (codec, number) in [("rs", 0), ("novelpoly", 1), ("clay", 2), ("raptorq", 3)] {
         let rig = open(codec, "--key-file key");
-        assert!(rig.segment_files("d0").iter().any(|file| fs::read(file).unwrap()[1..3] == [0, number]), "{codec}");
+        assert!(
+            rig.segment_files("d0")
+                .iter()
+                .any(|file| fs::read(file).unwrap()[1..3] == [0, number]),
+            "{codec}"
+        );
         for lost in ["d0 d1", "d2 d3"] {
             rig.sh(&format!("mkdir -p away && mv {lost} away"));
             compare(&rig);
@@ -91,7 +98,10 @@ fn files_of_the_first_release_keep_their_numbers_and_have_no_birth_time() {
 fn compressed_and_deduplicated_pools_open() {
     for (name, saving) in [("lz4", "compression"), ("zstd", "compression"), ("dedup", "dedup")] {
         let rig = open(name, "--key-file key");
-        assert!(number(&rig.status()[format!("{saving}_saved_bytes")]) > 100_000, "{name}");
+        assert!(
+            number(&rig.status()[format!("{saving}_saved_bytes")]) > 100_000,
+            "{name}"
+        );
         expect_usable(&rig);
     }
 }
@@ -126,10 +136,18 @@ fn a_damaged_pool_opens_and_is_repaired() {
 /// Edits the labels of some shards, and seals them as a later shardfs with the key would.
 fn relabel(rig: &Rig, shards: &[&str], edit: fn(&mut Vec<u8>)) {
     let hmac = |key: &[u8], text: &[u8]| {
-        SimpleHmac::<Blake2b256>::new_from_slice(key).unwrap().chain_update(text).finalize().into_bytes().to_vec()
+        SimpleHmac::<Blake2b256>::new_from_slice(key)
+            .unwrap()
+            .chain_update(text)
+            .finalize()
+            .into_bytes()
+            .to_vec()
     };
     let master = hex::decode(fs::read_to_string(rig.path("pool/key")).unwrap().trim()).unwrap();
-    for path in shards.iter().flat_map(|shard| ["label", "label.copy"].map(|name| rig.path(shard).join(name))) {
+    for path in shards
+        .iter()
+        .flat_map(|shard| ["label", "label.copy"].map(|name| rig.path(shard).join(name)))
+    {
         let mut label = fs::read(&path).unwrap();
         label.truncate(label.len() - 64);
         edit(&mut label);
@@ -147,7 +165,9 @@ fn expect_refusal(edit: fn(&mut Vec<u8>), words: &str) {
         rig.try_sh("shardfs mount pool mnt").exits(1).says(words);
         rig.try_sh("shardfs status pool").exits(1).says(words);
         rig.try_sh("shardfs fsck pool --repair").exits(8).says(words);
-        rig.try_sh("shardfs import pool2 d? --key-file pool/key").exits(1).says(words);
+        rig.try_sh("shardfs import pool2 d? --key-file pool/key")
+            .exits(1)
+            .says(words);
         rig.try_sh("shardfs extract out d? --without-key").exits(1).says(words);
         assert_eq!(rig.fingerprint("d?"), before);
     }

@@ -52,8 +52,13 @@ fn old_copies_of_all_shards_need_accept_rollback() {
     let older = rig.report("status pool2", 0)["generation"].clone();
     let before = rig.fingerprint("d?");
     for command in ["mount pool mnt", "mount pool mnt --read-only", "snapshot create pool s"] {
-        let refusal = rig.try_sh(&format!("shardfs {command}")).exits(1).says("--accept-rollback");
-        refusal.says(&format!("generation {older}")).says(&format!("generation {newer}"));
+        let refusal = rig
+            .try_sh(&format!("shardfs {command}"))
+            .exits(1)
+            .says("--accept-rollback");
+        refusal
+            .says(&format!("generation {older}"))
+            .says(&format!("generation {newer}"));
     }
     assert_eq!(rig.fingerprint("d?"), before);
     rig.sh("shardfs mount pool mnt --accept-rollback && diff -r want mnt");
@@ -73,7 +78,9 @@ fn halves_written_apart_are_reported_and_neither_is_overwritten() {
     rig.sh("echo right > mnt/side && shardfs unmount mnt && mv away/* .");
     let before = rig.fingerprint("d?");
     rig.try_sh("shardfs mount pool mnt").exits(1).says("forked");
-    rig.try_sh("shardfs mount pool mnt --accept-rollback").exits(1).says("forked");
+    rig.try_sh("shardfs mount pool mnt --accept-rollback")
+        .exits(1)
+        .says("forked");
     rig.try_sh("shardfs fsck pool --repair").exits(8).says("forked");
     assert_eq!(rig.fingerprint("d?"), before);
     rig.sh("shardfs extract left d0 d1 --key-file pool/key && shardfs extract right d2 d3 --key-file pool/key");
@@ -105,7 +112,9 @@ fn a_crash_is_no_fork_whichever_half_is_there_afterwards() {
         rig.store(&format!("kept{round}"), 200_000);
         rig.sh("head -c 6M /dev/urandom > mnt/doomed");
         rig.kill();
-        rig.sh(&format!("mkdir -p away && mv {away} away && shardfs mount pool mnt && rm -f mnt/doomed"));
+        rig.sh(&format!(
+            "mkdir -p away && mv {away} away && shardfs mount pool mnt && rm -f mnt/doomed"
+        ));
         rig.sh("diff -r want mnt && shardfs sync mnt");
         rig.kill();
         rig.sh("mv away/* . && shardfs mount pool mnt && diff -r want mnt");

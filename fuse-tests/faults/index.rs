@@ -81,7 +81,8 @@ fn deleted_and_with_no_room_for_another() {
     rig.sh("mv pool home");
     rig.tmpfs("pool", 1);
     rig.sh("cp -a home/{pool.toml,key,anchor} pool && ! cat /dev/zero > pool/filler");
-    rig.sh("shardfs mount pool mnt && diff -r want mnt && shardfs status mnt").says("full");
+    rig.sh("shardfs mount pool mnt && diff -r want mnt && shardfs status mnt")
+        .says("full");
     expect_deletion_spares_the_snapshot(&rig);
     rig.sh("rm pool/filler && shardfs mount pool mnt");
     rig.finish();

@@ -32,8 +32,16 @@ fn a_change_that_waits_for_shards_dies_with_its_process() {
     rig.unplug("d0");
     rig.unplug("d1");
     assert_eq!(rig.status()["suspended"], true);
-    for command in ["mkdir mnt/new", "rm mnt/big", "dd if=/dev/zero of=mnt/big count=1 conv=notrunc"] {
-        kill_while_waiting(&rig, command, "grep -q request_wait_answer /proc/$victim/wchan && sleep 0.2");
+    for command in [
+        "mkdir mnt/new",
+        "rm mnt/big",
+        "dd if=/dev/zero of=mnt/big count=1 conv=notrunc",
+    ] {
+        kill_while_waiting(
+            &rig,
+            command,
+            "grep -q request_wait_answer /proc/$victim/wchan && sleep 0.2",
+        );
     }
     rig.plug_in("d0");
     rig.plug_in("d1");
@@ -45,8 +53,10 @@ fn a_change_that_waits_for_shards_dies_with_its_process() {
 #[test]
 fn a_daemon_that_waits_for_shards_to_unmount_can_be_killed() {
     let rig = Rig::filled(3, "", 1000);
-    rig.sh("shardfs mount pool mnt --blkdev --wait-for-shards 1h --foreground > log 2>&1 & echo $! > daemon
-        until mountpoint -q mnt; do sleep 0.05; done");
+    rig.sh(
+        "shardfs mount pool mnt --blkdev --wait-for-shards 1h --foreground > log 2>&1 & echo $! > daemon
+        until mountpoint -q mnt; do sleep 0.05; done",
+    );
     // A trickle is committed late, so its last change is still owed when the shards go.
     rig.sh("for n in 1 2 3; do echo $n > mnt/late; sleep 0.5; done; echo 4 > mnt/late; mv d0 away0; mv d1 away1");
     assert_eq!(rig.status()["suspended"], true);

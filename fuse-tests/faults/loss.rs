@@ -8,8 +8,12 @@ use super::steps::{MIB, problems};
 use crate::rig::{Rig, eventually};
 
 fn lost_files(report: &Value) -> Vec<&str> {
-    let mut paths: Vec<_> =
-        report["lost_files"].as_array().unwrap().iter().map(|path| path.as_str().unwrap()).collect();
+    let mut paths: Vec<_> = report["lost_files"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|path| path.as_str().unwrap())
+        .collect();
     paths.sort_unstable();
     paths
 }
@@ -30,7 +34,10 @@ fn lost_files_are_listed_in_every_volume_and_discarded_only_on_request() {
     let (rig, _) =
         with_victim("ln mnt/victim mnt/docs/link; shardfs snapshot create mnt s; shardfs clone create mnt s c");
     let volumes = ["/.clones/c", "/.snapshots/s", ""];
-    let expected: Vec<_> = volumes.iter().flat_map(|at| [format!("{at}/docs/link"), format!("{at}/victim")]).collect();
+    let expected: Vec<_> = volumes
+        .iter()
+        .flat_map(|at| [format!("{at}/docs/link"), format!("{at}/victim")])
+        .collect();
     rig.sh("shardfs mount pool mnt && diff -r -x victim -x link want mnt && cmp -n 300000 {want,mnt}/victim");
     rig.try_sh("cmp {want,mnt}/victim").exits(2).says("Input/output error");
     assert_eq!(lost_files(&rig.report("scrub mnt", 4)), expected);
@@ -40,11 +47,16 @@ fn lost_files_are_listed_in_every_volume_and_discarded_only_on_request() {
         assert_eq!(lost_files(&rig.report(command, 4)), expected, "{command}");
     }
     rig.try_sh("shardfs fsck pool --discard-lost").exits(16);
-    assert_eq!(lost_files(&rig.report("fsck pool --repair --discard-lost", 1)), expected);
+    assert_eq!(
+        lost_files(&rig.report("fsck pool --repair --discard-lost", 1)),
+        expected
+    );
     rig.report("fsck pool", 0);
     rig.expect_state("healthy", 1);
     rig.sh("rm want/victim && shardfs mount pool mnt");
-    volumes.iter().for_each(|volume| drop(rig.sh(&format!("diff -r want mnt{volume}"))));
+    volumes
+        .iter()
+        .for_each(|volume| drop(rig.sh(&format!("diff -r want mnt{volume}"))));
     rig.finish();
 }
 
@@ -76,7 +88,9 @@ fn nothing_is_discarded_while_a_shard_that_could_restore_it_is_away() {
     pieces[1].rot();
     rig.sh(&format!("mv {} away", pieces[1].shard()));
     assert_eq!(lost_files(&rig.report("fsck pool --repair", 4)), ["/victim"]);
-    rig.try_sh("shardfs fsck pool --repair --discard-lost").exits(8).says("shard replace");
+    rig.try_sh("shardfs fsck pool --repair --discard-lost")
+        .exits(8)
+        .says("shard replace");
     rig.sh(&format!("mv away {}", pieces[1].shard()));
     rig.report("fsck pool --repair", 1);
     rig.compare();
@@ -86,10 +100,15 @@ fn nothing_is_discarded_while_a_shard_that_could_restore_it_is_away() {
 fn a_shard_that_is_gone_for_good_can_be_replaced_despite_a_loss() {
     let (rig, pieces) = with_victim("true");
     let replace = format!("shardfs shard replace pool {} new", pieces[1].shard());
-    rig.try_sh(&format!("rm -r {} && {replace}", pieces[1].shard())).exits(1).says("--discard-lost");
+    rig.try_sh(&format!("rm -r {} && {replace}", pieces[1].shard()))
+        .exits(1)
+        .says("--discard-lost");
     rig.sh(&format!("{replace} --discard-lost"));
     assert_eq!(rig.status()["state"], "failed");
-    assert_eq!(lost_files(&rig.report("fsck pool --repair --discard-lost", 1)), ["/victim"]);
+    assert_eq!(
+        lost_files(&rig.report("fsck pool --repair --discard-lost", 1)),
+        ["/victim"]
+    );
     rig.sh("shardfs fsck pool && rm want/victim");
     rig.compare();
 }
@@ -104,11 +123,21 @@ fn one_bad_piece_does_not_stop_the_rebuild_of_two_dead_shards() {
     let stripe = rig.stripe_of(6, "victim", 500_000);
     let (first, second) = (stripe[1].shard(), stripe[2].shard());
     stripe[0].rot();
-    rig.try_sh(&format!("rm -r {first} {second} && shardfs shard replace pool {first} n1")).exits(1).says(second);
-    assert!(rig.stored_bytes("n1") > MIB as u64 * 4 / 10, "the rebuild stopped at the bad piece");
+    rig.try_sh(&format!(
+        "rm -r {first} {second} && shardfs shard replace pool {first} n1"
+    ))
+    .exits(1)
+    .says(second);
+    assert!(
+        rig.stored_bytes("n1") > MIB as u64 * 4 / 10,
+        "the rebuild stopped at the bad piece"
+    );
     rig.sh(&format!("shardfs shard replace pool {second} n2 --discard-lost"));
     rig.sh(&format!("shardfs shard replace pool {first} n1 --discard-lost"));
-    assert_eq!(lost_files(&rig.report("fsck pool --repair --discard-lost", 1)), ["/victim"]);
+    assert_eq!(
+        lost_files(&rig.report("fsck pool --repair --discard-lost", 1)),
+        ["/victim"]
+    );
     rig.sh("shardfs fsck pool && rm want/victim");
     rig.compare();
 }
@@ -120,7 +149,9 @@ fn a_spare_does_not_make_the_pool_give_up_on_a_shard_that_holds_a_last_copy() {
     pieces[1].rot();
     rig.sh(&format!("mv {shard} away && shardfs mount pool mnt --shard-timeout 2s"));
     eventually("the spare is at work", || rig.stored_bytes("s0") > MIB as u64 * 9 / 10);
-    rig.sh(&format!("shardfs unmount mnt && mv away {shard} && shardfs mount pool mnt && diff -r want mnt"));
+    rig.sh(&format!(
+        "shardfs unmount mnt && mv away {shard} && shardfs mount pool mnt && diff -r want mnt"
+    ));
     eventually("the shard has left", || rig.shard(shard).is_null());
     rig.sh("shardfs unmount mnt && { shardfs fsck pool --repair || [ $? = 1 ]; } && shardfs fsck pool");
     rig.compare();
@@ -161,7 +192,10 @@ fn a_segment_that_is_gone_from_every_shard_loses_only_its_files() {
     rig.sh("shardfs mount pool mnt");
     rig.store("later", MIB);
     rig.sh("shardfs unmount mnt");
-    rig.sh(&format!("rm d?/segments/*/{}", pieces[0].file.file_name().unwrap().display()));
+    rig.sh(&format!(
+        "rm d?/segments/*/{}",
+        pieces[0].file.file_name().unwrap().display()
+    ));
     assert_eq!(lost_files(&rig.report("fsck pool", 4)), ["/victim"]);
     rig.report("fsck pool --repair --discard-lost", 1);
     rig.sh("shardfs fsck pool && rm want/victim");
@@ -176,7 +210,11 @@ fn a_lost_segment_map_can_be_discarded() {
     rig.fill(MIB);
     rig.sh("shardfs unmount mnt");
     for shard in ["d0", "d1", "d2"] {
-        rig.pieces(shard).iter().find(|piece| piece.kind == Kind::Map).unwrap().rot();
+        rig.pieces(shard)
+            .iter()
+            .find(|piece| piece.kind == Kind::Map)
+            .unwrap()
+            .rot();
     }
     assert_eq!(lost_files(&rig.report("fsck pool", 4)).len(), 12);
     rig.report("fsck pool --repair --discard-lost", 1);

@@ -27,21 +27,36 @@ pub struct Bucket {
 fn program() -> PathBuf {
     let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/tools/bin/moto_server");
     let chosen = std::env::var_os("SHARDFS_TEST_MOTO").map(PathBuf::from);
-    chosen.or(installed.exists().then_some(installed)).unwrap_or("moto_server".into())
+    chosen
+        .or(installed.exists().then_some(installed))
+        .unwrap_or("moto_server".into())
 }
 
 impl Server {
     pub fn start() -> Self {
         let mut keeper = Command::new("sh");
         keeper.args(["-c", KEEPER]).arg(program());
-        let mut keeper = keeper.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        let pid = BufReader::new(keeper.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let mut keeper = keeper
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let pid = BufReader::new(keeper.stdout.take().unwrap())
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap();
         let mut log = BufReader::new(keeper.stderr.take().unwrap());
         let port = (log.by_ref().lines().map(Result::unwrap))
             .find_map(|line| line.split_once("Running on http://127.0.0.1:")?.1.trim().parse().ok())
             .expect("moto_server did not start: run `make tools`, or set SHARDFS_TEST_MOTO");
         std::thread::spawn(move || io::copy(&mut log, &mut io::sink()));
-        Self { keeper, pid: Pid::from_raw(pid.parse().unwrap()).unwrap(), port }
+        Self {
+            keeper,
+            pid: Pid::from_raw(pid.parse().unwrap()).unwrap(),
+            port,
+        }
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -50,7 +65,10 @@ impl Server {
 
     pub fn bucket(&self) -> Bucket {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
-        let bucket = Bucket { port: self.port, name: format!("bucket{}", COUNT.fetch_add(1, Relaxed)) };
+        let bucket = Bucket {
+            port: self.port,
+            name: format!("bucket{}", COUNT.fetch_add(1, Relaxed)),
+        };
         bucket.request("PUT", "", &[]);
         bucket
     }
@@ -101,7 +119,11 @@ impl Bucket {
     /// The first thousand keys.
     pub fn keys(&self) -> Vec<String> {
         let listing = String::from_utf8(self.request("GET", "?list-type=2", &[])).unwrap();
-        listing.split("<Key>").skip(1).map(|rest| rest.split_once('<').unwrap().0.into()).collect()
+        listing
+            .split("<Key>")
+            .skip(1)
+            .map(|rest| rest.split_once('<').unwrap().0.into())
+            .collect()
     }
 
     pub fn parts(&self) -> Vec<String> {

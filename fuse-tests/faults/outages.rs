@@ -25,11 +25,18 @@ fn a_rebuild_that_loses_its_source_keeps_the_disk_that_the_spare_replaces() {
     assert!(rig.stored_bytes("s0") > 0);
     rig.yank("disk1");
     rig.end_failure("disk1");
-    eventually("the rebuild has done what it can", || rig.shard("d1")["state"] != "ok" && is_idle(&rig));
-    assert!(!rig.shard("d0").is_null(), "the only other holder of the pieces was retired");
+    eventually("the rebuild has done what it can", || {
+        rig.shard("d1")["state"] != "ok" && is_idle(&rig)
+    });
+    assert!(
+        !rig.shard("d0").is_null(),
+        "the only other holder of the pieces was retired"
+    );
 
     rig.replug("disk0");
-    eventually("the disk is back", || !rig.shard("d0")["reason"].is_string() && is_idle(&rig));
+    eventually("the disk is back", || {
+        !rig.shard("d0")["reason"].is_string() && is_idle(&rig)
+    });
     // With a disk dead and another just back, the last commit may fail.
     rig.try_sh("shardfs unmount mnt");
     // The commit that the first disk missed may really be lost.
@@ -97,7 +104,9 @@ fn replace_during(outage: impl Fn(&Rig), recovery: impl Fn(&Rig)) {
     let held_bytes = rig.stored_bytes("d0");
 
     outage(&rig);
-    rig.try_sh("shardfs shard replace mnt d0 d2").exits(1).says("--discard-lost");
+    rig.try_sh("shardfs shard replace mnt d0 d2")
+        .exits(1)
+        .says("--discard-lost");
     assert_eq!(rig.shard("d0")["leaving"], true);
     assert!(rig.stored_bytes("d0*") >= held_bytes);
 
@@ -110,7 +119,10 @@ fn replace_during(outage: impl Fn(&Rig), recovery: impl Fn(&Rig)) {
 
 #[test]
 fn a_replace_keeps_the_only_good_copy_while_it_gives_eio() {
-    replace_during(|rig| rig.begin_failure("d0", Failure::Reads("segments")), |rig| rig.end_failure("d0"));
+    replace_during(
+        |rig| rig.begin_failure("d0", Failure::Reads("segments")),
+        |rig| rig.end_failure("d0"),
+    );
 }
 
 #[test]

@@ -31,7 +31,11 @@ pub struct Piece {
 }
 
 pub fn blake2b(bytes: &[u8]) -> Vec<u8> {
-    blake2b_simd::Params::new().hash_length(32).hash(bytes).as_bytes().to_vec()
+    blake2b_simd::Params::new()
+        .hash_length(32)
+        .hash(bytes)
+        .as_bytes()
+        .to_vec()
 }
 
 pub fn flip(file: &Path, at: u64) {
@@ -44,12 +48,20 @@ impl Piece {
     /// Its header and its body.
     pub fn read(&self) -> Vec<u8> {
         let mut bytes = vec![0; HEADER_LEN + self.len];
-        File::open(&self.file).unwrap().read_exact_at(&mut bytes, self.at).unwrap();
+        File::open(&self.file)
+            .unwrap()
+            .read_exact_at(&mut bytes, self.at)
+            .unwrap();
         bytes
     }
 
     pub fn write(&self, bytes: &[u8]) {
-        File::options().write(true).open(&self.file).unwrap().write_all_at(bytes, self.at).unwrap();
+        File::options()
+            .write(true)
+            .open(&self.file)
+            .unwrap()
+            .write_all_at(bytes, self.at)
+            .unwrap();
     }
 
     pub fn flip(&self, offset: usize) {
@@ -71,14 +83,24 @@ impl Piece {
 
     /// The name of the rig's directory that it lies in.
     pub fn shard(&self) -> &str {
-        self.file.ancestors().nth(3).and_then(Path::file_name).unwrap().to_str().unwrap()
+        self.file
+            .ancestors()
+            .nth(3)
+            .and_then(Path::file_name)
+            .unwrap()
+            .to_str()
+            .unwrap()
     }
 }
 
 impl Rig {
     /// A shard's segment files, oldest first.
     pub fn segment_files(&self, shard: &str) -> Vec<PathBuf> {
-        self.sh(&format!("find {shard}/segments -type f | sort")).stdout.lines().map(|name| self.path(name)).collect()
+        self.sh(&format!("find {shard}/segments -type f | sort"))
+            .stdout
+            .lines()
+            .map(|name| self.path(name))
+            .collect()
     }
 
     pub fn pieces(&self, shard: &str) -> Vec<Piece> {
@@ -86,11 +108,26 @@ impl Rig {
         for file in self.segment_files(shard) {
             let (bytes, mut at) = (fs::read(&file).unwrap(), 0);
             while let Some(header) = bytes.get(at..at + HEADER_LEN) {
-                assert_eq!((header[0], header[2]), (b'P', 0), "no rs piece at byte {at} of {}", file.display());
-                let (kind, k, column) =
-                    ([Kind::Data, Kind::Record, Kind::Map][usize::from(header[1])], header[3], header[5]);
+                assert_eq!(
+                    (header[0], header[2]),
+                    (b'P', 0),
+                    "no rs piece at byte {at} of {}",
+                    file.display()
+                );
+                let (kind, k, column) = (
+                    [Kind::Data, Kind::Record, Kind::Map][usize::from(header[1])],
+                    header[3],
+                    header[5],
+                );
                 let len = (u32::from_le_bytes(header[8..12].try_into().unwrap()) as usize).div_ceil(k.into());
-                pieces.push(Piece { file: file.clone(), at: at as u64, len, kind, column, is_parity: column >= k });
+                pieces.push(Piece {
+                    file: file.clone(),
+                    at: at as u64,
+                    len,
+                    kind,
+                    column,
+                    is_parity: column >= k,
+                });
                 at += HEADER_LEN + len;
             }
         }
@@ -101,9 +138,15 @@ impl Rig {
     pub fn stripe_of(&self, shards: usize, name: &str, offset: usize) -> Vec<Piece> {
         let wanted = fs::read(self.path("want").join(name)).unwrap();
         let holds = |piece: &&Piece| {
-            !piece.is_parity && piece.read().windows(16).any(|bytes| bytes == &wanted[offset..offset + 16])
+            !piece.is_parity
+                && piece
+                    .read()
+                    .windows(16)
+                    .any(|bytes| bytes == &wanted[offset..offset + 16])
         };
-        let all: Vec<_> = (0..shards).flat_map(|index| self.pieces(&format!("d{index}"))).collect();
+        let all: Vec<_> = (0..shards)
+            .flat_map(|index| self.pieces(&format!("d{index}")))
+            .collect();
         let holder = all.iter().find(holds).expect("a piece holds the bytes");
         let beside = |piece: &&Piece| piece.at == holder.at && piece.file.file_name() == holder.file.file_name();
         let mut stripe: Vec<_> = all.iter().filter(beside).cloned().collect();
@@ -113,6 +156,9 @@ impl Rig {
 
     /// A shard's data and parity pieces of full stripes.
     pub fn full_pieces(&self, shard: &str) -> Vec<Piece> {
-        self.pieces(shard).into_iter().filter(|piece| piece.kind == Kind::Data && piece.len == FULL_LEN).collect()
+        self.pieces(shard)
+            .into_iter()
+            .filter(|piece| piece.kind == Kind::Data && piece.len == FULL_LEN)
+            .collect()
     }
 }

@@ -46,7 +46,13 @@ impl Proxy {
     pub fn new(bucket: Bucket) -> Self {
         let reservation = bind(([127, 0, 0, 1], 0).into());
         let address = net::getsockname(&reservation).unwrap().try_into().unwrap();
-        let mut proxy = Self { bucket, _reservation: reservation, address, listener: None, shared: Arc::default() };
+        let mut proxy = Self {
+            bucket,
+            _reservation: reservation,
+            address,
+            listener: None,
+            shared: Arc::default(),
+        };
         proxy.up();
         proxy
     }
@@ -92,17 +98,25 @@ impl Drop for Proxy {
 
 fn serve(mut client: TcpStream, port: u16, shared: &Mutex<Shared>) -> io::Result<()> {
     let mut reader = BufReader::new(&client);
-    let lines = reader.by_ref().lines().take_while(|line| !line.as_ref().is_ok_and(String::is_empty));
+    let lines = reader
+        .by_ref()
+        .lines()
+        .take_while(|line| !line.as_ref().is_ok_and(String::is_empty));
     let head = lines.collect::<io::Result<Vec<_>>>()?;
     let Some(first) = head.first() else { return Ok(()) };
-    let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+    let length = head
+        .iter()
+        .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
     let mut body = vec![0; length.unwrap_or(0)];
     reader.read_exact(&mut body)?;
     shared.lock().unwrap().traffic.requests += 1;
     let rule = shared.lock().unwrap().rule.clone();
     let mut reply = Vec::new();
     if let Some(status) = rule.and_then(|rule| rule(first)) {
-        write!(reply, "HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: 0\r\n\r\n")?;
+        write!(
+            reply,
+            "HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
+        )?;
     } else {
         let mut server = TcpStream::connect(("127.0.0.1", port))?;
         server.write_all(&[head.join("\r\n").as_bytes(), b"\r\nconnection: close\r\n\r\n", &body].concat())?;

@@ -29,7 +29,10 @@ fn replace_reports_its_bytes_mounted_or_not() {
     rig.sh("rm -r d0");
     let rebuilt = rig.report("shard replace pool d0 n0", 0);
     let (read, written) = (number(&rebuilt["read_bytes"]), number(&rebuilt["written_bytes"]));
-    assert!((MIB..2 * MIB).contains(&(written as usize)) && (4 * written..5 * written).contains(&read), "{rebuilt}");
+    assert!(
+        (MIB..2 * MIB).contains(&(written as usize)) && (4 * written..5 * written).contains(&read),
+        "{rebuilt}"
+    );
     rig.sh("shardfs mount pool mnt");
     let copied = rig.report("shard replace mnt d1 n1", 0);
     assert!(
@@ -55,7 +58,9 @@ fn replace_refuses_what_cannot_work() {
         ("d0 d1/in", "overlaps"),
         ("d0 small", "free"),
     ] {
-        rig.try_sh(&format!("shardfs shard replace pool {arguments}")).exits(1).says(words);
+        rig.try_sh(&format!("shardfs shard replace pool {arguments}"))
+            .exits(1)
+            .says(words);
     }
     rig.expect_state("healthy", 1);
     rig.sh("test ! -e new -a ! -e d1/in && shardfs fsck pool");
@@ -74,7 +79,10 @@ fn replace_uses_the_old_shard_where_another_is_damaged() {
 fn replace_and_scrub_keep_to_their_rate_while_the_pool_is_written() {
     let rig = Rig::filled(3, "", 6 * MIB);
     rig.sh("rm -r d0 && shardfs mount pool mnt");
-    for (name, command) in [("a", "shard replace mnt d0 new --rate 1M"), ("b", "scrub mnt --rate 4M")] {
+    for (name, command) in [
+        ("a", "shard replace mnt d0 new --rate 1M"),
+        ("b", "scrub mnt --rate 4M"),
+    ] {
         let (began, job) = (Instant::now(), rig.start(command));
         rig.store(name, MIB);
         rig.sh("diff -r want mnt");

@@ -17,16 +17,25 @@ pub static STEADY: LazyLock<[Server; 2]> = LazyLock::new(|| [Server::start(), Se
 
 pub fn rig() -> Rig {
     let mut rig = Rig::empty();
-    let variables = [("AWS_ACCESS_KEY_ID", KEY_ID), ("AWS_SECRET_ACCESS_KEY", SECRET), ("NO_PROXY", "127.0.0.1")];
-    rig.env.extend(variables.map(|(name, value)| (name.into(), value.into())));
+    let variables = [
+        ("AWS_ACCESS_KEY_ID", KEY_ID),
+        ("AWS_SECRET_ACCESS_KEY", SECRET),
+        ("NO_PROXY", "127.0.0.1"),
+    ];
+    rig.env
+        .extend(variables.map(|(name, value)| (name.into(), value.into())));
     rig
 }
 
 /// A mounted 2+1 pool on the shards `s0`, `s1` and `s2`, of which the first is on `server`.
 fn remote(server: &Server, mount_flags: &str) -> (Rig, [Bucket; 3]) {
     let (rig, buckets) = (rig(), [server, &STEADY[0], &STEADY[1]].map(Server::bucket));
-    let shards = [0, 1, 2].map(|index| buckets[index].shard(&format!("s{index}"))).join(" ");
-    rig.sh(&format!("shardfs init pool {shards} --encrypt && shardfs mount pool mnt {mount_flags}"));
+    let shards = [0, 1, 2]
+        .map(|index| buckets[index].shard(&format!("s{index}")))
+        .join(" ");
+    rig.sh(&format!(
+        "shardfs init pool {shards} --encrypt && shardfs mount pool mnt {mount_flags}"
+    ));
     rig.fill(2 * MIB);
     (rig, buckets)
 }
@@ -48,7 +57,10 @@ fn a_store_that_is_killed_under_load_loses_nothing() {
     assert_eq!(rig.shard("s0")["state"], "missing");
     rig.sh("shardfs unmount mnt");
     rig.compare();
-    rig.sh(&format!("shardfs shard replace pool {} d0 && shardfs fsck pool", buckets[0].shard("s0")));
+    rig.sh(&format!(
+        "shardfs shard replace pool {} d0 && shardfs fsck pool",
+        buckets[0].shard("s0")
+    ));
 }
 
 #[test]
@@ -62,7 +74,9 @@ fn a_store_that_was_stopped_catches_up() {
     rig.await_health();
     rig.finish();
     let survivors = format!("{} {}", buckets[0].shard("s0"), buckets[2].shard("s2"));
-    rig.sh(&format!("shardfs extract out {survivors} --key-file pool/key && diff -r want out"));
+    rig.sh(&format!(
+        "shardfs extract out {survivors} --key-file pool/key && diff -r want out"
+    ));
 }
 
 #[test]
@@ -85,17 +99,26 @@ fn a_store_that_returns_altered_bytes_is_named_and_mended() {
 fn every_command_works_on_a_mixed_pool() {
     let (rig, bucket) = (rig(), STEADY[0].bucket());
     let [s0, s1, s2, s3] = ["s0", "s1", "s2", "s3"].map(|prefix| bucket.shard(prefix));
-    rig.sh(&format!("shardfs init pool d0 {s0} {s1} && shardfs mount pool mnt")).says("not encrypted");
+    rig.sh(&format!("shardfs init pool d0 {s0} {s1} && shardfs mount pool mnt"))
+        .says("not encrypted");
     rig.fill(3 * MIB);
     rig.sh("shardfs snapshot create mnt s && shardfs clone create mnt s c && rm mnt/big && shardfs history mnt/big");
     rig.sh("shardfs snapshot diff mnt s && shardfs snapshot rollback mnt s && shardfs clone delete mnt c");
-    rig.sh(&format!("shardfs shard add mnt {s2} && shardfs restripe mnt --parity 2 --codec clay"));
+    rig.sh(&format!(
+        "shardfs shard add mnt {s2} && shardfs restripe mnt --parity 2 --codec clay"
+    ));
     rig.sh("shardfs gc mnt && shardfs scrub mnt && shardfs unmount mnt");
-    rig.sh(&format!("rm -r d0 && shardfs shard replace pool d0 {s3} && shardfs shard add pool d1"));
-    rig.sh(&format!("shardfs shard remove pool {s0} && shardfs snapshot delete pool s && shardfs fsck pool --repair"));
+    rig.sh(&format!(
+        "rm -r d0 && shardfs shard replace pool d0 {s3} && shardfs shard add pool d1"
+    ));
+    rig.sh(&format!(
+        "shardfs shard remove pool {s0} && shardfs snapshot delete pool s && shardfs fsck pool --repair"
+    ));
     assert!(bucket.parts().iter().all(|key| !key.starts_with("s0/")));
     rig.expect_state("healthy", 2);
-    rig.sh(&format!("mv pool/key key && rm -r pool && shardfs import pool {s3} {s2} --key-file key"));
+    rig.sh(&format!(
+        "mv pool/key key && rm -r pool && shardfs import pool {s3} {s2} --key-file key"
+    ));
     rig.compare();
 }
 
@@ -113,8 +136,12 @@ fn gc_merges_the_objects_that_fsyncs_leave() {
 #[test]
 fn a_second_host_is_refused_and_fences_the_first_if_it_takes_over() {
     let (rig, buckets) = remote(&STEADY[0], "");
-    let shards = [0, 1, 2].map(|index| buckets[index].shard(&format!("s{index}"))).join(" ");
-    rig.sh(&format!("mkdir mnt2 && shardfs import pool2 {shards} --key-file pool/key"));
+    let shards = [0, 1, 2]
+        .map(|index| buckets[index].shard(&format!("s{index}")))
+        .join(" ");
+    rig.sh(&format!(
+        "mkdir mnt2 && shardfs import pool2 {shards} --key-file pool/key"
+    ));
     rig.try_sh("shardfs mount pool2 mnt2").exits(1).says("in use");
     // Under another host name, the second writer cannot tell whether the first is alive.
     let elsewhere = "unshare --uts sh -ec 'echo elsewhere > /proc/sys/kernel/hostname; shardfs mount pool2 mnt2'";
@@ -142,21 +169,34 @@ fn credentials_are_required_and_never_shown() {
     let (mut rig, bucket) = (rig(), STEADY[1].bucket());
     rig.env.push(("RUST_LOG".into(), "shardfs=trace".into()));
     let (plain, bare) = (bucket.shard("s0"), "env -u AWS_ACCESS_KEY_ID -u AWS_SECRET_ACCESS_KEY");
-    rig.try_sh(&format!("{bare} shardfs init pool d0 {plain}")).exits(1).says("AWS_ACCESS_KEY_ID");
+    rig.try_sh(&format!("{bare} shardfs init pool d0 {plain}"))
+        .exits(1)
+        .says("AWS_ACCESS_KEY_ID");
     assert!(bucket.keys().is_empty() && !rig.path("pool").exists());
 
     let from_file = format!("{}'&credentials='$PWD/login", bucket.shard("s1"));
     rig.sh(&format!(
         "printf 'aws_access_key_id = {KEY_ID}\\naws_secret_access_key = {SECRET}\\n' > login && chmod 644 login"
     ));
-    rig.try_sh(&format!("{bare} shardfs init pool d0 {from_file}")).exits(1).says("600");
-    rig.sh(&format!("chmod 600 login && {bare} shardfs init pool d0 {from_file} --encrypt 2> init.log"));
+    rig.try_sh(&format!("{bare} shardfs init pool d0 {from_file}"))
+        .exits(1)
+        .says("600");
+    rig.sh(&format!(
+        "chmod 600 login && {bare} shardfs init pool d0 {from_file} --encrypt 2> init.log"
+    ));
     rig.try_sh("grep 'not encrypted' init.log").exits(1);
-    rig.try_sh(&format!("{bare} shardfs shard add pool {plain}")).exits(1).says("AWS_ACCESS_KEY_ID");
+    rig.try_sh(&format!("{bare} shardfs shard add pool {plain}"))
+        .exits(1)
+        .says("AWS_ACCESS_KEY_ID");
     rig.sh(&format!("shardfs shard add pool {plain} 2> add.log"));
-    rig.try_sh(&format!("{bare} shardfs status pool")).exits(3).says("AWS_ACCESS_KEY_ID");
+    rig.try_sh(&format!("{bare} shardfs status pool"))
+        .exits(3)
+        .says("AWS_ACCESS_KEY_ID");
 
-    let daemon = rig.command("bash").args(["-c", "exec shardfs mount pool mnt --foreground 2> mount.log"]).spawn();
+    let daemon = rig
+        .command("bash")
+        .args(["-c", "exec shardfs mount pool mnt --foreground 2> mount.log"])
+        .spawn();
     let daemon = Running(daemon.unwrap());
     eventually("the pool is mounted", || rig.try_sh("mountpoint -q mnt").code == 0);
     rig.fill(MIB);
@@ -169,5 +209,6 @@ fn credentials_are_required_and_never_shown() {
         .keys()
         .iter()
         .for_each(|key| std::fs::write(rig.path(key.replace('/', "-") + ".log"), bucket.get(key)).unwrap());
-    rig.try_sh(&format!("grep -rl -e {KEY_ID} -e {SECRET} pool d0 *.log")).exits(1);
+    rig.try_sh(&format!("grep -rl -e {KEY_ID} -e {SECRET} pool d0 *.log"))
+        .exits(1);
 }

@@ -15,7 +15,10 @@ const MENAGERIE: &str =
 
 fn metadata(rig: &Rig, dir: &str) -> String {
     let list = "find . -printf '%p %y %m %U:%G %T@ %l' '(' -type d -o -printf ' %s %n' ')' -printf '\\n' | sort";
-    rig.sh(&format!("cd {dir} && {list} && getfattr -d -m - sub sub/file sparse && stat -c %t:%T null")).stdout
+    rig.sh(&format!(
+        "cd {dir} && {list} && getfattr -d -m - sub sub/file sparse && stat -c %t:%T null"
+    ))
+    .stdout
 }
 
 #[test]
@@ -23,11 +26,18 @@ fn import_needs_any_k_shards_and_the_key() {
     let rig = Rig::filled(6, "", 2 * MIB);
     rig.sh("shardfs snapshot create pool s && shardfs clone create pool s c && mv pool/key key && rm -r pool d1 d4");
     let before = rig.fingerprint("d?");
-    rig.try_sh("shardfs import pool d0 d2 d3 --key-file key").exits(1).says("found 3");
-    rig.try_sh("printf '%064d\\n' 7 > other && shardfs import pool d? --key-file other").exits(1).says("wrong key");
-    rig.sh("test ! -e pool && shardfs import pool d5 d0 d3 d2 --key-file key").says("degraded");
+    rig.try_sh("shardfs import pool d0 d2 d3 --key-file key")
+        .exits(1)
+        .says("found 3");
+    rig.try_sh("printf '%064d\\n' 7 > other && shardfs import pool d? --key-file other")
+        .exits(1)
+        .says("wrong key");
+    rig.sh("test ! -e pool && shardfs import pool d5 d0 d3 d2 --key-file key")
+        .says("degraded");
     assert_eq!(rig.fingerprint("d?"), before);
-    rig.try_sh("shardfs import pool d? --key-file key").exits(1).says("already");
+    rig.try_sh("shardfs import pool d? --key-file key")
+        .exits(1)
+        .says("already");
     rig.expect_state("degraded", 0);
     rig.sh("shardfs mount pool mnt && for at in . .snapshots/s .clones/c; do diff -r want mnt/$at; done");
     rig.sh("shardfs shard replace mnt d1 n1 && shardfs shard replace mnt d4 n4");
@@ -72,8 +82,12 @@ fn extract_keeps_metadata() {
         "test out/link -ef out/sub/file && test $(stat -c %b out/sparse) -lt 100 && test $(tail -c 4 out/sparse) = end",
     );
     assert_eq!(rig.fingerprint("d?"), before);
-    rig.try_sh("shardfs extract out d? --key-file key").exits(1).says("not empty");
-    rig.try_sh("shardfs extract d1/out d? --key-file key").exits(1).says("overlaps");
+    rig.try_sh("shardfs extract out d? --key-file key")
+        .exits(1)
+        .says("not empty");
+    rig.try_sh("shardfs extract d1/out d? --key-file key")
+        .exits(1)
+        .says("overlaps");
 }
 
 #[test]
@@ -83,7 +97,11 @@ fn extract_chooses_a_snapshot_a_clone_or_a_path() {
     rig.sh("shardfs snapshot create mnt s && shardfs clone create mnt s c && rm -r mnt/big && ln -s docs mnt/via");
     rig.sh("echo one > mnt/.clones/c/mark && shardfs snapshot create mnt t --clone c && echo two > mnt/.clones/c/mark");
     rig.sh("shardfs unmount mnt");
-    let extract = |flags: &str| rig.try_sh(&format!("rm -rf out; shardfs extract out d? --key-file pool/key {flags}"));
+    let extract = |flags: &str| {
+        rig.try_sh(&format!(
+            "rm -rf out; shardfs extract out d? --key-file pool/key {flags}"
+        ))
+    };
     extract("--snapshot s").exits(0);
     rig.sh("diff -r want out");
     for (flags, mark) in [("--clone c", "two\n"), ("--clone c --snapshot t", "one\n")] {
@@ -98,7 +116,13 @@ fn extract_chooses_a_snapshot_a_clone_or_a_path() {
         extract(flags).exits(0);
         assert_eq!(rig.sh("find out -type f | sort | xargs").stdout.trim(), files);
     }
-    for flags in ["--snapshot none", "--clone none", "--path /big", "--path ../d0", "--path via/tiny"] {
+    for flags in [
+        "--snapshot none",
+        "--clone none",
+        "--path /big",
+        "--path ../d0",
+        "--path via/tiny",
+    ] {
         extract(flags).exits(1);
         rig.sh("test ! -e out");
     }
@@ -110,8 +134,13 @@ fn extract_carries_on_past_damage_and_marks_what_is_partial() {
     rig.sh("shardfs mount pool mnt");
     rig.store("big.partial", 5000);
     rig.sh("shardfs unmount mnt");
-    rig.stripe_of(3, "big", 500_000)[..2].iter().for_each(|piece| piece.rot());
-    rig.try_sh("shardfs extract out d? --key-file pool/key").exits(1).says("/big:").says("1 could not");
+    rig.stripe_of(3, "big", 500_000)[..2]
+        .iter()
+        .for_each(|piece| piece.rot());
+    rig.try_sh("shardfs extract out d? --key-file pool/key")
+        .exits(1)
+        .says("/big:")
+        .says("1 could not");
     rig.sh("diff -r {want,out}/docs && cmp {want,out}/big.partial && test ! -e out/big");
     rig.sh("cmp -n 400000 want/big out/big.partial.partial && cmp -i 600000 want/big out/big.partial.partial");
 }
@@ -120,6 +149,7 @@ fn extract_carries_on_past_damage_and_marks_what_is_partial() {
 fn extract_without_the_key_checks_hashes_and_says_so() {
     let rig = Rig::filled(3, "", MIB);
     rig.stripe_of(3, "big", 500_000)[0].rot();
-    rig.sh("rm -r pool && shardfs extract out d? --without-key && diff -r want out").says("not authenticated");
+    rig.sh("rm -r pool && shardfs extract out d? --without-key && diff -r want out")
+        .says("not authenticated");
     rig.try_sh("shardfs extract other d?").exits(2);
 }

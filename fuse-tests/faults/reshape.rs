@@ -55,7 +55,9 @@ fn impossible_shapes_are_refused() {
     ] {
         rig.try_sh(&format!("shardfs {command}")).exits(1).says(words);
     }
-    rig.try_sh("mv d3 away && shardfs restripe pool --data 2 --parity 2").exits(1).says("d3");
+    rig.try_sh("mv d3 away && shardfs restripe pool --data 2 --parity 2")
+        .exits(1)
+        .says("d3");
     rig.sh("mv away d3 && { shardfs scrub pool || [ $? = 1 ]; } && shardfs fsck pool");
     let status = rig.status();
     assert!(status["data"] == 3 && status["codec"] == "rs" && status["shards"].as_array().unwrap().len() == 4);
@@ -68,7 +70,9 @@ fn what_would_not_fit_is_refused_beforehand() {
     rig.sh("shardfs init pool d? --data 2 --parity 1 && shardfs mount pool mnt");
     rig.fill(32 * MIB);
     rig.try_sh("shardfs shard remove mnt d0").exits(1).says("would not fit");
-    rig.try_sh("shardfs restripe mnt --parity 2").exits(1).says("would not fit");
+    rig.try_sh("shardfs restripe mnt --parity 2")
+        .exits(1)
+        .says("would not fit");
     rig.expect_state("healthy", 1);
     rig.sh("truncate -s 20M {mnt,want}/big && shardfs shard remove mnt d0");
     rig.finish();
@@ -119,7 +123,9 @@ fn an_unmounted_restripe_that_is_killed_can_be_run_again() {
     let rig = Rig::filled(4, "", 8 * MIB);
     let before = rig.stored_bytes("d0");
     let job = rig.start("restripe pool --data 2 --parity 2 --rate 2M");
-    eventually("the restripe is under way", || rig.stored_bytes("d0") > before + MIB as u64 / 2);
+    eventually("the restripe is under way", || {
+        rig.stored_bytes("d0") > before + MIB as u64 / 2
+    });
     drop(job);
     rig.compare_without("d2");
     rig.sh("shardfs restripe pool && shardfs fsck pool && shardfs gc pool");
@@ -149,7 +155,10 @@ fn a_removal_resumes_after_a_crash() {
 fn disks_of_mixed_sizes_fill_together_as_df_predicts() {
     const UNIT_MIB: usize = 24;
     let rig = Rig::empty();
-    [1, 1, 2, 2, 3].iter().enumerate().for_each(|(index, units)| rig.tmpfs(&format!("d{index}"), units * UNIT_MIB));
+    [1, 1, 2, 2, 3]
+        .iter()
+        .enumerate()
+        .for_each(|(index, units)| rig.tmpfs(&format!("d{index}"), units * UNIT_MIB));
     rig.sh("shardfs init pool d? --data 2 --parity 1 && shardfs mount pool mnt");
     let figure = |script: &str| rig.sh(script).stdout.trim().parse::<f64>().unwrap();
     let predicted = figure("df -B1 --output=avail mnt | tail -1");
@@ -159,7 +168,10 @@ fn disks_of_mixed_sizes_fill_together_as_df_predicts() {
         .says("No space");
     let stored = figure("shardfs unmount mnt && shardfs mount pool mnt && cat mnt/* | wc -c");
     assert!(stored >= 0.85 * (6 * UNIT_MIB * MIB) as f64, "{stored} bytes fit");
-    assert!((0.95..1.05).contains(&(stored / predicted)), "{stored} bytes fit, and df said {predicted}");
+    assert!(
+        (0.95..1.05).contains(&(stored / predicted)),
+        "{stored} bytes fit, and df said {predicted}"
+    );
     assert!(number(&rig.status()["free_bytes"]) < 8 * MIB as u64);
     rig.finish();
 }

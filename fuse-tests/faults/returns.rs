@@ -63,7 +63,9 @@ fn a_failed_disk_can_be_unmounted_and_plugged_in_again() {
     let rig = Rig::empty();
     // XFS refuses a second mount of a filesystem for as long as anything holds the first.
     let plug = "device=$(losetup --find --show image); trap 'losetup --detach $device' EXIT; mount $device disk";
-    rig.sh(&format!("mkdir disk; truncate -s 320M image; mkfs.xfs -q image; {plug}"));
+    rig.sh(&format!(
+        "mkdir disk; truncate -s 320M image; mkfs.xfs -q image; {plug}"
+    ));
     rig.sh("shardfs init pool d0 d1 disk/d2 && shardfs mount pool mnt");
     rig.fill(MIB);
     rig.yank("disk");
@@ -112,7 +114,10 @@ fn a_hung_disk_does_not_block_the_next_mount() {
 fn an_idle_pool_runs_the_hook_when_a_disk_has_vanished() {
     let rig = Rig::empty();
     rig.ext4("disk", 64);
-    let hook = format!("hook = ['sh', '-c', 'echo $SHARDFS_STATE >> {}']", rig.path("heard").display());
+    let hook = format!(
+        "hook = ['sh', '-c', 'echo $SHARDFS_STATE >> {}']",
+        rig.path("heard").display()
+    );
     rig.sh("shardfs init pool d0 d1 disk/d2");
     let config = std::fs::read_to_string(rig.path("pool/pool.toml")).unwrap();
     std::fs::write(rig.path("pool/pool.toml"), format!("{hook}\n{config}")).unwrap();
@@ -164,7 +169,9 @@ fn cancel_stops_a_running_replace_and_empties_the_new_disk() {
     let replace = rig.start("shard replace mnt d0 d3 --rate 1M");
     rig.await_progress("rebuild", MIB);
     rig.store("during", MIB);
-    rig.try_sh("shardfs shard cancel mnt d3").exits(1).says("is not leaving");
+    rig.try_sh("shardfs shard cancel mnt d3")
+        .exits(1)
+        .says("is not leaving");
     rig.sh("shardfs shard cancel mnt d0");
     assert_eq!(replace.exit_code(), Some(1));
     rig.expect_state("healthy", 1);

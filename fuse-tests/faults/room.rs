@@ -19,7 +19,9 @@ fn on_tmpfs(sizes_mib: [usize; 3]) -> Rig {
 #[track_caller]
 fn write_what_is_offered(rig: &Rig) {
     rig.sh("head -c $(df -B1 --output=avail mnt | tail -1) /dev/urandom > mnt/offered; sync mnt/offered");
-    rig.try_sh("cat /dev/urandom > mnt/more").exits(1).says("No space left on device");
+    rig.try_sh("cat /dev/urandom > mnt/more")
+        .exits(1)
+        .says("No space left on device");
 }
 
 /// Makes small files, and returns their names in an order that touches every leaf again and again.
@@ -59,7 +61,9 @@ fn space_that_deleting_gives_back_can_be_written() {
     let write = |index: usize| fs::write(rig.path(format!("mnt/{index}")), &content);
     let (count, error) = (0..).find_map(|index| Some((index, write(index).err()?))).unwrap();
     assert_eq!(error.kind(), ErrorKind::StorageFull);
-    (0..count).step_by(30).for_each(|index| fs::remove_file(rig.path(format!("mnt/{index}"))).unwrap());
+    (0..count)
+        .step_by(30)
+        .for_each(|index| fs::remove_file(rig.path(format!("mnt/{index}"))).unwrap());
     assert!(number(&rig.status()["free_bytes"]) as usize > count / 30 * content.len() / 3);
     write_what_is_offered(&rig);
     rig.sh("shardfs unmount mnt");
@@ -79,9 +83,11 @@ fn a_small_disk_that_was_away_has_room_for_all_that_df_offered() {
 #[test]
 fn subvolumes_of_one_btrfs_share_their_space() {
     let rig = Rig::empty();
-    rig.sh("mkdir disk; truncate -s 256M image; mkfs.btrfs -q image; mount -o loop image disk
+    rig.sh(
+        "mkdir disk; truncate -s 256M image; mkfs.btrfs -q image; mount -o loop image disk
         for name in a b c; do btrfs -q subvolume create disk/$name; done
-        shardfs init pool disk/{a,b,c}; shardfs mount pool mnt");
+        shardfs init pool disk/{a,b,c}; shardfs mount pool mnt",
+    );
     write_what_is_offered(&rig);
     rig.sh("shardfs unmount mnt; shardfs mount pool mnt
         for at in $(seq 0 3 90); do fallocate --punch-hole --offset ${at}M --length 1M mnt/offered; done; mv mnt/offered mnt/old");

@@ -61,9 +61,14 @@ fn compression_shrinks_text_and_leaves_noise_alone() {
         let noise = rig.stored_bytes("d?");
         assert!(noise < 3 * MIB as u64 * 11 / 10 && rig.status()["compression_saved_bytes"] == 0);
         rig.sh("seq -f 'line %060.0f' 64000 > want/text && cp want/text mnt && shardfs sync mnt");
-        let (text, saved) =
-            ((rig.stored_bytes("d?") - noise) * 2 / 3, number(&rig.status()["compression_saved_bytes"]));
-        assert!(text < MIB as u64 && (saved + text).abs_diff(66 * 64_000) < 200_000, "{method}: {text}, {saved}");
+        let (text, saved) = (
+            (rig.stored_bytes("d?") - noise) * 2 / 3,
+            number(&rig.status()["compression_saved_bytes"]),
+        );
+        assert!(
+            text < MIB as u64 && (saved + text).abs_diff(66 * 64_000) < 200_000,
+            "{method}: {text}, {saved}"
+        );
         rig.sh("shardfs status mnt").says(method);
         rig.sh("for f in {want,mnt}/text; do echo patch | dd of=$f bs=1 seek=1000001 conv=notrunc status=none; done");
         rig.finish();

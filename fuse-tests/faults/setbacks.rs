@@ -21,7 +21,10 @@ fn a_disk_put_back_from_before_a_removal_is_caught_up_in_full() {
     rig.fill(4 * MIB);
     rig.sh("shardfs unmount mnt && cp -a d0 copy && shardfs shard remove pool d3");
     let (old, new) = (rig.segment_names("copy"), rig.segment_names("d0"));
-    assert!(new.iter().any(|name| !old.contains(name) && Some(name) < old.last()), "no old pieces moved to d0");
+    assert!(
+        new.iter().any(|name| !old.contains(name) && Some(name) < old.last()),
+        "no old pieces moved to d0"
+    );
 
     rig.sh("rm -r d0/* && cp -a copy/. d0 && shardfs mount pool mnt");
     rig.await_health();
@@ -41,7 +44,9 @@ fn a_bad_head_does_not_let_a_stale_mirror_win() {
     flip(&rig.path("d0/head"), 40);
 
     let before = rig.fingerprint("d0 d1");
-    rig.try_sh("shardfs import pool2 d0 d1 --key-file pool/key && shardfs mount pool2 mnt").exits(1).says("head");
+    rig.try_sh("shardfs import pool2 d0 d1 --key-file pool/key && shardfs mount pool2 mnt")
+        .exits(1)
+        .says("head");
     assert_eq!(rig.fingerprint("d0 d1"), before);
 }
 
@@ -80,13 +85,22 @@ fn a_commit_passed_over_while_a_shard_is_away_is_reported_and_kept() {
     rig.unplug("d0");
     rig.sh("shardfs mount pool mnt && cmp want/old mnt/old && test ! -e mnt/new && shardfs unmount mnt");
     rig.plug_in("d0");
-    std::fs::write(rig.path("hook"), "#!/bin/sh\necho \"$SHARDFS_NOTICES\" >> \"$SHARDFS_POOL/heard\"\n").unwrap();
+    std::fs::write(
+        rig.path("hook"),
+        "#!/bin/sh\necho \"$SHARDFS_NOTICES\" >> \"$SHARDFS_POOL/heard\"\n",
+    )
+    .unwrap();
     rig.sh(r#"chmod +x hook && echo 'hook = "../hook"' >> pool/pool.toml && shardfs mount pool mnt"#);
-    crate::rig::eventually("the hook hears of it", || rig.try_sh("grep 'proved to be whole' pool/heard").code == 0);
+    crate::rig::eventually("the hook hears of it", || {
+        rig.try_sh("grep 'proved to be whole' pool/heard").code == 0
+    });
     rig.try_sh("shardfs status mnt").says("notices:").says("--passed-over");
     let status = rig.status();
     let notices = status["notices"].as_array().cloned().unwrap_or_default();
-    assert!(notices.iter().any(|notice| notice.as_str().unwrap().contains("commit")), "no notice in {status:#}");
+    assert!(
+        notices.iter().any(|notice| notice.as_str().unwrap().contains("commit")),
+        "no notice in {status:#}"
+    );
     rig.sh("shardfs gc mnt && shardfs unmount mnt");
     rig.sh("shardfs extract out d0 d1 d2 --key-file pool/key --passed-over && diff -r want out");
 }
@@ -121,7 +135,9 @@ fn pair_to_lose(rig: &Rig) -> [String; 2] {
     let mut segments = held.concat();
     segments.sort();
     segments.dedup();
-    let [first, .., before_last, last] = &segments[..] else { panic!("too few segments") };
+    let [first, .., before_last, last] = &segments[..] else {
+        panic!("too few segments")
+    };
     for a in 0..8 {
         for b in 0..a {
             let shared: Vec<_> = held[a].iter().filter(|name| held[b].contains(name)).collect();
@@ -148,7 +164,9 @@ fn a_wide_pool_that_loses_more_than_its_parity_is_repaired_with_what_is_left() {
     rig.sh("for f in $(ls want); do cmp want/$f mnt/$f || { test $? = 2; mv want/$f lost; }; done");
     rig.sh("shardfs unmount mnt && ls lost/* want/*");
 
-    rig.try_sh(&format!("shardfs shard replace pool {0} {0}", dead[0])).exits(1).says("--discard-lost");
+    rig.try_sh(&format!("shardfs shard replace pool {0} {0}", dead[0]))
+        .exits(1)
+        .says("--discard-lost");
     for shard in &dead {
         rig.sh(&format!("shardfs shard replace pool {shard} {shard} --discard-lost"));
     }

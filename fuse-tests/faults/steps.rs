@@ -36,7 +36,9 @@ pub fn number(value: &Value) -> u64 {
 }
 
 fn last_name(location: &Value) -> &str {
-    location.as_str().map_or("", |location| location.split('?').next().unwrap().rsplit('/').next().unwrap())
+    location.as_str().map_or("", |location| {
+        location.split('?').next().unwrap().rsplit('/').next().unwrap()
+    })
 }
 
 /// The distinct problems of a report, each as `kind shard`.
@@ -48,7 +50,11 @@ pub fn problems(report: &Value) -> Vec<String> {
 
 /// The shards that a report names.
 pub fn blamed(report: &Value) -> Vec<&str> {
-    let names = report["problems"].as_array().unwrap().iter().map(|problem| last_name(&problem["shard"]));
+    let names = report["problems"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|problem| last_name(&problem["shard"]));
     names.collect::<BTreeSet<_>>().into_iter().collect()
 }
 
@@ -71,7 +77,9 @@ impl Rig {
     /// Makes a file in `want`, with bytes that depend on its name.
     pub fn want(&self, name: &str, bytes: usize) {
         let path = self.path("want").join(name);
-        let seed = name.bytes().fold(0u64, |seed, byte| seed.wrapping_mul(131).wrapping_add(byte.into()));
+        let seed = name
+            .bytes()
+            .fold(0u64, |seed, byte| seed.wrapping_mul(131).wrapping_add(byte.into()));
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, noise(seed, bytes)).unwrap();
     }
@@ -119,7 +127,11 @@ impl Rig {
     #[track_caller]
     pub fn shard(&self, name: &str) -> Value {
         let status = self.status();
-        let found = status["shards"].as_array().unwrap().iter().find(|shard| last_name(&shard["location"]) == name);
+        let found = status["shards"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|shard| last_name(&shard["location"]) == name);
         found.cloned().unwrap_or_default()
     }
 
@@ -137,14 +149,18 @@ impl Rig {
     /// The names, times and contents of everything below some directories.
     #[track_caller]
     pub fn fingerprint(&self, dirs: &str) -> String {
-        self.sh(&format!("find {dirs} -printf '%p %T@\\n' -type f -exec cksum {{}} + | sort")).stdout
+        self.sh(&format!(
+            "find {dirs} -printf '%p %T@\\n' -type f -exec cksum {{}} + | sort"
+        ))
+        .stdout
     }
 
     /// The bytes in the segment files of some shards.
     #[track_caller]
     pub fn stored_bytes(&self, shards: &str) -> u64 {
-        let sizes =
-            self.sh(&format!("find {shards} -ignore_readdir_race -path '*/segments/*' -type f -printf '%s\\n'"));
+        let sizes = self.sh(&format!(
+            "find {shards} -ignore_readdir_race -path '*/segments/*' -type f -printf '%s\\n'"
+        ));
         sizes.stdout.lines().map(|size| size.parse::<u64>().unwrap()).sum()
     }
 
@@ -178,7 +194,9 @@ impl Rig {
     /// Makes `name` a disk of its own.
     #[track_caller]
     pub fn tmpfs(&self, name: &str, mib: usize) {
-        self.sh(&format!("mkdir -p {name} && mount -t tmpfs -o size={mib}m shardfs-test {name}"));
+        self.sh(&format!(
+            "mkdir -p {name} && mount -t tmpfs -o size={mib}m shardfs-test {name}"
+        ));
     }
 
     /// Leaves a bare mount point where a shard was. The shard waits in `SHARD.away`.
@@ -196,13 +214,19 @@ impl Rig {
     /// The names of a shard's segment files, oldest first.
     #[track_caller]
     pub fn segment_names(&self, shard: &str) -> Vec<String> {
-        self.segment_files(shard).iter().map(|file| file.file_name().unwrap().to_str().unwrap().into()).collect()
+        self.segment_files(shard)
+            .iter()
+            .map(|file| file.file_name().unwrap().to_str().unwrap().into())
+            .collect()
     }
 
     /// Flips a bit in the middle of a shard's largest segment file.
     #[track_caller]
     pub fn rot_largest_file(&self, shard: &str) {
-        let sized = self.segment_files(shard).into_iter().map(|file| (file.metadata().unwrap().len(), file));
+        let sized = self
+            .segment_files(shard)
+            .into_iter()
+            .map(|file| (file.metadata().unwrap().len(), file));
         let (len, file) = sized.max().unwrap();
         flip(&file, len / 2);
     }

@@ -16,7 +16,10 @@ use crate::rig::Rig;
 /// A mounted pool on `d0` and the shard `s`, which is behind the proxy.
 fn mirrored(mount_flags: &str) -> (Rig, Proxy) {
     let (rig, proxy) = (rig(), Proxy::new(STEADY[0].bucket()));
-    rig.sh(&format!("shardfs init pool d0 {} && shardfs mount pool mnt {mount_flags}", proxy.shard("s")));
+    rig.sh(&format!(
+        "shardfs init pool d0 {} && shardfs mount pool mnt {mount_flags}",
+        proxy.shard("s")
+    ));
     (rig, proxy)
 }
 
@@ -30,7 +33,10 @@ fn start_storing(rig: &Rig, name: &str) -> Running {
 fn expect_no_shard_has_failed(rig: &Rig) {
     let status = rig.status();
     let shards = status["shards"].as_array().unwrap();
-    assert!(status["state"] == "healthy" && shards.iter().all(|shard| shard["errors"] == 0), "{status:#}");
+    assert!(
+        status["state"] == "healthy" && shards.iter().all(|shard| shard["errors"] == 0),
+        "{status:#}"
+    );
 }
 
 #[test]
@@ -95,7 +101,10 @@ fn a_slow_store_catches_up() {
 fn a_shard_without_credentials_is_missing_until_they_appear() {
     let (rig, bucket) = (rig(), STEADY[1].bucket());
     rig.sh("umask 077 && printf 'aws_access_key_id = id\\naws_secret_access_key = secret\\n' > login");
-    rig.sh(&format!("shardfs init pool d0 d1 {}'&credentials='$PWD/login", bucket.shard("s")));
+    rig.sh(&format!(
+        "shardfs init pool d0 d1 {}'&credentials='$PWD/login",
+        bucket.shard("s")
+    ));
     rig.sh("mv login login.away && shardfs mount pool mnt");
     rig.store("missed", MIB);
     assert_eq!(rig.shard("s")["state"], "missing");
@@ -111,9 +120,13 @@ fn a_shard_without_credentials_is_missing_until_they_appear() {
 fn made_with_the_environment() -> (Rig, Proxy, String) {
     let (mut rig, mut proxy) = (rig(), Proxy::new(STEADY[1].bucket()));
     proxy.down();
-    rig.env.push(("AWS_ENDPOINT_URL".into(), format!("http://{}", proxy.address)));
+    rig.env
+        .push(("AWS_ENDPOINT_URL".into(), format!("http://{}", proxy.address)));
     let with_endpoint = format!("AWS_ENDPOINT_URL=http://127.0.0.1:{}", proxy.bucket.port);
-    rig.sh(&format!("{with_endpoint} shardfs init pool d0 s3://{}/first", proxy.bucket.name));
+    rig.sh(&format!(
+        "{with_endpoint} shardfs init pool d0 s3://{}/first",
+        proxy.bucket.name
+    ));
     rig.sh("shardfs mount pool mnt");
     (rig, proxy, with_endpoint)
 }
@@ -123,7 +136,9 @@ fn init_records_the_endpoint_that_it_used() {
     let (rig, proxy, _) = made_with_the_environment();
     let Bucket { name, port } = &proxy.bucket;
     rig.expect_state("healthy", 1);
-    rig.sh(&format!("grep -F 's3://{name}/first?endpoint=http://127.0.0.1:{port}' pool/pool.toml"));
+    rig.sh(&format!(
+        "grep -F 's3://{name}/first?endpoint=http://127.0.0.1:{port}' pool/pool.toml"
+    ));
 }
 
 #[test]
@@ -134,9 +149,15 @@ fn a_new_shard_records_the_endpoint_of_the_command_that_named_it() {
     let endpoint = format!("?endpoint=http://127.0.0.1:{port}");
     rig.store("file", MIB);
     rig.sh(&format!("{with_endpoint} shardfs shard add mnt {second}"));
-    rig.sh(&format!("{with_endpoint} shardfs shard replace mnt '{first}{endpoint}' {third}"));
-    rig.sh(&format!("grep -F '{second}{endpoint}' pool/pool.toml && grep -F '{third}{endpoint}' pool/pool.toml"));
-    rig.sh(&format!("shardfs unmount mnt && {with_endpoint} shardfs shard remove pool {second} && rm -r d0"));
+    rig.sh(&format!(
+        "{with_endpoint} shardfs shard replace mnt '{first}{endpoint}' {third}"
+    ));
+    rig.sh(&format!(
+        "grep -F '{second}{endpoint}' pool/pool.toml && grep -F '{third}{endpoint}' pool/pool.toml"
+    ));
+    rig.sh(&format!(
+        "shardfs unmount mnt && {with_endpoint} shardfs shard remove pool {second} && rm -r d0"
+    ));
     rig.compare();
 }
 
@@ -144,8 +165,11 @@ fn a_new_shard_records_the_endpoint_of_the_command_that_named_it() {
 fn a_shard_that_was_recorded_without_its_endpoint_is_rebuilt_in_place() {
     let (mut rig, bucket) = (rig(), STEADY[1].bucket());
     let shard = format!("s3://{}/s", bucket.name);
-    rig.env.push(("AWS_ENDPOINT_URL".into(), format!("http://127.0.0.1:{}", bucket.port)));
-    rig.sh(&format!("shardfs init pool d0 {shard} && sed -i 's/?endpoint=[^\"]*//' pool/pool.toml"));
+    rig.env
+        .push(("AWS_ENDPOINT_URL".into(), format!("http://127.0.0.1:{}", bucket.port)));
+    rig.sh(&format!(
+        "shardfs init pool d0 {shard} && sed -i 's/?endpoint=[^\"]*//' pool/pool.toml"
+    ));
     rig.sh("shardfs mount pool mnt");
     rig.store("file", MIB);
     rig.sh("shardfs unmount mnt");
@@ -153,7 +177,10 @@ fn a_shard_that_was_recorded_without_its_endpoint_is_rebuilt_in_place() {
         bucket.delete(&key);
     }
     rig.sh(&format!("shardfs shard replace pool {shard} {shard}"));
-    assert_eq!(rig.sh("grep s3:// pool/pool.toml").stdout.trim(), format!("\"{shard}\","));
+    assert_eq!(
+        rig.sh("grep s3:// pool/pool.toml").stdout.trim(),
+        format!("\"{shard}\",")
+    );
     rig.sh("rm -r d0");
     rig.compare();
 }
@@ -170,13 +197,20 @@ fn a_failed_get_of_the_head_is_not_damage() {
     proxy.set_rule(|_| None);
     rig.await_health();
     let traffic = proxy.take_traffic();
-    assert!(traffic.reply_bytes < 2 * MIB, "the shard was downloaded again: {traffic:?}");
+    assert!(
+        traffic.reply_bytes < 2 * MIB,
+        "the shard was downloaded again: {traffic:?}"
+    );
 }
 
 #[test]
 fn an_idle_pool_sends_few_requests_to_stores_in_trouble() {
     let (rig, [refusing, emptied]) = (rig(), [0, 1].map(|index| Proxy::new(STEADY[index].bucket())));
-    rig.sh(&format!("shardfs init pool d0 d1 {} {} --parity 2", refusing.shard("s0"), emptied.shard("s1")));
+    rig.sh(&format!(
+        "shardfs init pool d0 d1 {} {} --parity 2",
+        refusing.shard("s0"),
+        emptied.shard("s1")
+    ));
     rig.sh("shardfs mount pool mnt");
     refusing.set_rule(|line| line.starts_with("PUT").then_some("403 Forbidden"));
     for key in emptied.bucket.keys() {
@@ -189,5 +223,8 @@ fn an_idle_pool_sends_few_requests_to_stores_in_trouble() {
     refusing.take_traffic();
     emptied.take_traffic();
     sleep(Duration::from_secs(3));
-    assert_eq!([refusing.take_traffic().requests, emptied.take_traffic().requests], [0, 0]);
+    assert_eq!(
+        [refusing.take_traffic().requests, emptied.take_traffic().requests],
+        [0, 0]
+    );
 }

@@ -66,7 +66,10 @@ fn a_duplicate_and_a_stranger_are_named_and_untouched() {
     assert!(rig.shard("d5")["reason"].as_str().unwrap().contains("another pool"));
     rig.try_sh("shardfs shard replace mnt d5 d5").exits(1).says("not empty");
     rig.sh("shardfs unmount mnt");
-    rig.try_sh("shardfs fsck pool --repair").exits(4).says("duplicate").says("another pool");
+    rig.try_sh("shardfs fsck pool --repair")
+        .exits(4)
+        .says("duplicate")
+        .says("another pool");
     assert_eq!(rig.fingerprint("d4 d5"), before);
     rig.sh("shardfs fsck pool2");
 }
@@ -75,7 +78,9 @@ fn a_duplicate_and_a_stranger_are_named_and_untouched() {
 fn one_shard_given_twice_counts_once() {
     let rig = Rig::filled(3, "", MIB);
     rig.try_sh("shardfs init pool2 e0 e1 e0").exits(1).says("twice");
-    rig.try_sh("ln -s d0 alias && shardfs import pool2 d0 alias --key-file pool/key").exits(1).says("duplicate");
+    rig.try_sh("ln -s d0 alias && shardfs import pool2 d0 alias --key-file pool/key")
+        .exits(1)
+        .says("duplicate");
     rig.sh("rm -r d1 && ln -s d0 d1 && shardfs mount pool mnt && diff -r want mnt");
     rig.store("later", MIB);
     rig.expect_state("degraded", 0);
@@ -86,7 +91,11 @@ fn too_few_shards_are_refused_with_the_count() {
     let rig = Rig::filled(3, "", MIB);
     rig.sh("mv d0 d0.away && mv d1 d1.away");
     let before = rig.fingerprint("d2");
-    rig.try_sh("shardfs mount pool mnt").exits(1).says("found 1").says("d0").says("d1");
+    rig.try_sh("shardfs mount pool mnt")
+        .exits(1)
+        .says("found 1")
+        .says("d0")
+        .says("d1");
     rig.try_sh("shardfs fsck pool --repair --discard-lost").exits(8);
     rig.expect_state("failed", 0);
     assert_eq!(rig.fingerprint("d2"), before);

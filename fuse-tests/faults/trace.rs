@@ -73,7 +73,11 @@ impl Rig {
     pub fn trace(&self, script: &str) -> Vec<Call> {
         fs::write(self.path("script"), script).unwrap();
         // A failed script may leave a daemon, for which strace would wait.
-        fs::write(self.path("traced"), "bash -eu script || { shardfs unmount mnt; exit 1; }").unwrap();
+        fs::write(
+            self.path("traced"),
+            "bash -eu script || { shardfs unmount mnt; exit 1; }",
+        )
+        .unwrap();
         self.sh(&format!(
             "strace -f --seccomp-bpf -y -qq -s 0 -e signal=none -e 'trace={TRACED}' -o trace bash traced"
         ));
@@ -94,7 +98,13 @@ impl Rig {
                 None => (ended, text.to_owned()),
             };
             if let Some((action, path)) = parse(&whole, &root) {
-                calls.push(Call { action, path, thread, began, ended });
+                calls.push(Call {
+                    action,
+                    path,
+                    thread,
+                    began,
+                    ended,
+                });
             }
         }
         calls

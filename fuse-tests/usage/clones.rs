@@ -13,10 +13,12 @@ use crate::rig::noise;
 #[test]
 fn clones_are_writable_nest_and_outlive_their_origin() {
     let site = Site::mounted();
-    site.sh("echo main > mnt/f; shardfs snapshot create mnt s; shardfs clone create mnt s first
+    site.sh(
+        "echo main > mnt/f; shardfs snapshot create mnt s; shardfs clone create mnt s first
         echo first >> mnt/.clones/first/f; mkdir mnt/.clones/first/.snapshots/s; echo later >> mnt/.clones/first/f
         shardfs unmount mnt
-        shardfs clone create pool s child --clone first; shardfs snapshot create pool t --clone first");
+        shardfs clone create pool s child --clone first; shardfs snapshot create pool t --clone first",
+    );
     assert_eq!(site.names("clone list pool"), ["first", "child"]);
     assert_eq!(site.names("snapshot list pool --clone first"), ["s", "t"]);
     assert_eq!(site.names("snapshot list pool"), ["s"]);
@@ -46,9 +48,12 @@ fn clones_are_writable_nest_and_outlive_their_origin() {
 fn rename_and_link_stop_at_the_edge_of_a_volume() {
     let site = Site::mounted();
     site.sh("echo x > mnt/f; mkdir mnt/.snapshots/s; shardfs clone create mnt s a; shardfs clone create mnt s b");
-    for (from, to) in
-        [("f", ".clones/a/g"), (".clones/a/f", "g"), (".clones/a/f", ".clones/b/g"), (".snapshots/s/f", "g")]
-    {
+    for (from, to) in [
+        ("f", ".clones/a/g"),
+        (".clones/a/f", "g"),
+        (".clones/a/f", ".clones/b/g"),
+        (".snapshots/s/f", "g"),
+    ] {
         let (from, to) = (site.path("mnt").join(from), site.path("mnt").join(to));
         fails_with(fs::rename(&from, &to), Errno::XDEV);
         fails_with(fs::hard_link(&from, &to), Errno::XDEV);
@@ -65,9 +70,15 @@ fn cp_shares_blocks_within_and_between_volumes() {
         site.write("mnt/f", &data);
         site.sh("mkdir mnt/.snapshots/s; shardfs clone create mnt s c; shardfs sync mnt");
         let before = site.shard_bytes();
-        site.sh("cp mnt/f mnt/copy; rm mnt/f; cp mnt/.snapshots/s/f mnt/restored; cp mnt/copy mnt/.clones/c/copy
-            shardfs sync mnt");
-        assert!(site.shard_bytes() < before + MIB, "the shards grew from {before} to {}", site.shard_bytes());
+        site.sh(
+            "cp mnt/f mnt/copy; rm mnt/f; cp mnt/.snapshots/s/f mnt/restored; cp mnt/copy mnt/.clones/c/copy
+            shardfs sync mnt",
+        );
+        assert!(
+            site.shard_bytes() < before + MIB,
+            "the shards grew from {before} to {}",
+            site.shard_bytes()
+        );
         site.sh("printf changed | dd of=mnt/copy conv=notrunc; rmdir mnt/.snapshots/s; shardfs gc mnt");
         site.remount();
         site.holds("mnt/restored", &data);
@@ -81,14 +92,19 @@ fn cp_shares_blocks_within_and_between_volumes() {
 fn fifty_generations_of_clones_survive_deletions_and_kills() {
     let (site, mut random) = (Site::mounted(), fastrand::Rng::with_seed(3));
     site.write("mnt/f", noise(0, MIB));
-    site.sh("mkdir mnt/many; touch mnt/many/{1..300}; mkdir mnt/.snapshots/s; shardfs clone create mnt s 0
-        mkdir mnt/.clones/0/.snapshots/s");
+    site.sh(
+        "mkdir mnt/many; touch mnt/many/{1..300}; mkdir mnt/.snapshots/s; shardfs clone create mnt s 0
+        mkdir mnt/.clones/0/.snapshots/s",
+    );
     let mut alive = BTreeMap::from([(0, noise(0, MIB))]);
     for round in 1..=50 {
         let (parent, mut data) = random.choice(&alive).map(|(name, data)| (*name, data.clone())).unwrap();
         site.sh(&format!("shardfs clone create mnt s {round} --clone {parent}"));
         let (at, patch) = (random.usize(..MIB / 2), noise(round, random.usize(1..MIB / 2)));
-        let file = File::options().write(true).open(site.path(format!("mnt/.clones/{round}/f"))).unwrap();
+        let file = File::options()
+            .write(true)
+            .open(site.path(format!("mnt/.clones/{round}/f")))
+            .unwrap();
         file.write_all_at(&patch, at as u64).unwrap();
         drop(file);
         data[at..][..patch.len()].copy_from_slice(&patch);
@@ -99,7 +115,9 @@ fn fifty_generations_of_clones_survive_deletions_and_kills() {
             let delete = format!("shardfs clone delete mnt {victim}");
             if round % 5 == 0 {
                 let daemon = site.daemon("pool").unwrap().as_raw_nonzero();
-                site.sh(&format!("{delete}; kill -9 {daemon}; flock pool true; shardfs mount pool mnt"));
+                site.sh(&format!(
+                    "{delete}; kill -9 {daemon}; flock pool true; shardfs mount pool mnt"
+                ));
             } else {
                 site.sh(&delete);
             }
@@ -108,13 +126,21 @@ fn fifty_generations_of_clones_survive_deletions_and_kills() {
     }
     site.sh("rmdir mnt/.snapshots/s; shardfs gc mnt");
     site.remount();
-    assert_eq!(site.names("clone list mnt"), alive.keys().map(u64::to_string).collect::<Vec<_>>());
+    assert_eq!(
+        site.names("clone list mnt"),
+        alive.keys().map(u64::to_string).collect::<Vec<_>>()
+    );
     for (name, data) in &alive {
         site.holds(&format!("mnt/.clones/{name}/f"), data);
         site.holds(&format!("mnt/.clones/{name}/.snapshots/s/f"), data);
     }
     site.sh("shardfs unmount mnt; shardfs fsck pool; shardfs mount pool mnt
         for clone in $(ls mnt/.clones); do shardfs clone delete mnt $clone; done; rm -r mnt/*; shardfs gc mnt");
-    assert!(site.sh("shardfs status mnt --json").json()["used_bytes"].as_u64().unwrap() < 64 << 10);
+    assert!(
+        site.sh("shardfs status mnt --json").json()["used_bytes"]
+            .as_u64()
+            .unwrap()
+            < 64 << 10
+    );
     site.finish();
 }

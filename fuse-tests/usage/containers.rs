@@ -5,12 +5,14 @@ use super::Site;
 #[test]
 fn overlayfs_keeps_its_layers_in_the_pool() {
     let site = Site::with("", "--allow-other");
-    site.sh(r#"mkdir merged mnt/{lower,upper,work} mnt/lower/d; echo a > mnt/lower/a; echo b > mnt/lower/d/b
+    site.sh(
+        r#"mkdir merged mnt/{lower,upper,work} mnt/lower/d; echo a > mnt/lower/a; echo b > mnt/lower/d/b
         overlay() { mount -t overlay -o lowerdir=mnt/lower,upperdir=mnt/upper,workdir=mnt/work,index=on none merged; }
         overlay; (cd merged; echo c >> a; mv a moved; rm -r d; mkdir d); umount merged
         test "$(stat -c '%F %t:%T' mnt/upper/a)" = 'character special file 0:0'
         shardfs unmount mnt; shardfs mount pool mnt --allow-other
-        overlay; test "$(cd merged; find . | sort | xargs; cat moved | xargs)" = $'. ./d ./moved\na c'; umount merged"#);
+        overlay; test "$(cd merged; find . | sort | xargs; cat moved | xargs)" = $'. ./d ./moved\na c'; umount merged"#,
+    );
     site.finish();
 }
 

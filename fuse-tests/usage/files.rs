@@ -15,11 +15,19 @@ use crate::rig::{eventually, noise};
 const M: u64 = MIB as u64;
 
 fn open(site: &Site, name: &str) -> File {
-    File::options().read(true).write(true).create(true).truncate(false).open(site.path(name)).unwrap()
+    File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .open(site.path(name))
+        .unwrap()
 }
 
 fn used_bytes(site: &Site) -> u64 {
-    site.sh("shardfs sync mnt; shardfs status mnt --json").json()["used_bytes"].as_u64().unwrap()
+    site.sh("shardfs sync mnt; shardfs status mnt --json").json()["used_bytes"]
+        .as_u64()
+        .unwrap()
 }
 
 #[test]
@@ -39,7 +47,12 @@ fn holes_take_no_space_and_can_be_found() {
     assert_eq!(seek(SeekFrom::Hole(10 * M)), Ok(11 * M));
     assert_eq!(seek(SeekFrom::Data(11 * M)), Ok(12 * M));
     assert_eq!(seek(SeekFrom::Hole(12 * M)), Ok(13 * M));
-    for past in [SeekFrom::Data(13 * M), SeekFrom::Hole(1 << 40), SeekFrom::Data(u64::MAX), SeekFrom::Hole(u64::MAX)] {
+    for past in [
+        SeekFrom::Data(13 * M),
+        SeekFrom::Hole(1 << 40),
+        SeekFrom::Data(u64::MAX),
+        SeekFrom::Hole(u64::MAX),
+    ] {
         fails_with(seek(past), Errno::NXIO);
     }
     assert_eq!(file.metadata().unwrap().blocks() * 512, 2 * M);
@@ -76,10 +89,16 @@ fn a_file_ends_at_one_exbibyte() {
     file.write_all_at(b"z", limit - 1).unwrap();
     fails_with(file.write_at(b"z", limit), Errno::FBIG);
     fails_with(file.set_len(limit + 1), Errno::FBIG);
-    fails_with(rustix::fs::fallocate(&file, FallocateFlags::empty(), limit, 1), Errno::FBIG);
+    fails_with(
+        rustix::fs::fallocate(&file, FallocateFlags::empty(), limit, 1),
+        Errno::FBIG,
+    );
     drop(file);
     site.remount();
-    assert_eq!(site.sh("tail -c 2 mnt/f; stat -c %s mnt/f").stdout, format!("\0z{limit}\n"));
+    assert_eq!(
+        site.sh("tail -c 2 mnt/f; stat -c %s mnt/f").stdout,
+        format!("\0z{limit}\n")
+    );
     site.finish();
 }
 
@@ -114,7 +133,11 @@ fn extended_attributes_keep_their_rules_and_limits() {
     fails_with(get("user.gone", 100), Errno::NODATA);
     assert_eq!(site.sh("getfattr -m - mnt/f | grep -c '^[a-z]*\\.'").stdout, "4\n");
     let refusal = (0..300).find_map(|n| set(&format!("user.{n:0250}"), b"", XattrFlags::empty()).err());
-    assert_eq!(refusal, Some(Errno::NOSPC), "the list of names must stay short enough to read");
+    assert_eq!(
+        refusal,
+        Some(Errno::NOSPC),
+        "the list of names must stay short enough to read"
+    );
     site.sh("getfattr -m - mnt/f");
     site.finish();
 }
@@ -149,7 +172,11 @@ fn acls_and_privilege_bits_behave_as_on_the_host() {
     let expected = run("host", describe);
     for _ in 0..2 {
         let found = run("mnt/guest", describe);
-        let differing: Vec<_> = found.lines().zip(expected.lines()).filter(|(ours, host)| ours != host).collect();
+        let differing: Vec<_> = found
+            .lines()
+            .zip(expected.lines())
+            .filter(|(ours, host)| ours != host)
+            .collect();
         assert!(found == expected, "{differing:#?}");
         site.remount();
     }
@@ -161,13 +188,18 @@ fn locks_exclude_other_openers() {
     let site = Site::mounted();
     let (first, second) = (open(&site, "mnt/f"), open(&site, "mnt/f"));
     rustix::fs::flock(&first, FlockOperation::LockExclusive).unwrap();
-    fails_with(rustix::fs::flock(&second, FlockOperation::NonBlockingLockShared), Errno::AGAIN);
+    fails_with(
+        rustix::fs::flock(&second, FlockOperation::NonBlockingLockShared),
+        Errno::AGAIN,
+    );
     site.sh("shardfs snapshot create mnt s; flock -n mnt/.snapshots/s/f true");
     rustix::fs::flock(&first, FlockOperation::Unlock).unwrap();
     rustix::fs::flock(&second, FlockOperation::NonBlockingLockShared).unwrap();
 
     rustix::fs::fcntl_lock(&first, FlockOperation::LockExclusive).unwrap();
-    site.try_sh("! sqlite3 mnt/f 'create table t(a)'").exits(0).says("locked");
+    site.try_sh("! sqlite3 mnt/f 'create table t(a)'")
+        .exits(0)
+        .says("locked");
     drop((first, second));
     site.sh("sqlite3 mnt/f 'create table t(a)'");
     site.finish();
@@ -183,7 +215,10 @@ fn a_temporary_file_can_be_given_a_name() {
         file
     };
     let (kept, dropped) = (temporary(), temporary());
-    assert_eq!((kept.metadata().unwrap().nlink(), site.sh("ls -A mnt").stdout.as_str()), (0, ""));
+    assert_eq!(
+        (kept.metadata().unwrap().nlink(), site.sh("ls -A mnt").stdout.as_str()),
+        (0, "")
+    );
     let by_number = format!("/proc/self/fd/{}", kept.as_raw_fd());
     rustix::fs::linkat(CWD, by_number, CWD, site.path("mnt/named"), AtFlags::SYMLINK_FOLLOW).unwrap();
     drop((kept, dropped));
@@ -199,7 +234,12 @@ fn an_unlinked_file_lives_until_it_is_closed_or_the_daemon_dies() {
     let site = Site::mounted();
     let unlinked = |name: &str| {
         site.write(name, noise(1, 4 * MIB));
-        let file = File::options().read(true).write(true).custom_flags(libc::O_DIRECT).open(site.path(name)).unwrap();
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .custom_flags(libc::O_DIRECT)
+            .open(site.path(name))
+            .unwrap();
         fs::remove_file(site.path(name)).unwrap();
         file
     };

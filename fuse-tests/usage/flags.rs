@@ -5,9 +5,11 @@ use super::Site;
 #[test]
 fn a_birth_time_outlives_changes_snapshots_and_a_remount() {
     let site = Site::mounted();
-    site.sh(r#"touch mnt/f; born=$(stat -c %.9W mnt/f); test ${born%.*} -ge $(stat -c %Y pool/key)
+    site.sh(
+        r#"touch mnt/f; born=$(stat -c %.9W mnt/f); test ${born%.*} -ge $(stat -c %Y pool/key)
         echo x >> mnt/f; chmod 600 mnt/f; touch -d 2001-01-01 mnt/f; mv mnt/f mnt/g; mkdir mnt/.snapshots/s
-        shardfs unmount mnt; shardfs mount pool mnt; test "$(stat -c %.9W mnt/g mnt/.snapshots/s/g | uniq)" = $born"#);
+        shardfs unmount mnt; shardfs mount pool mnt; test "$(stat -c %.9W mnt/g mnt/.snapshots/s/g | uniq)" = $born"#,
+    );
     site.finish();
 }
 
@@ -105,9 +107,11 @@ fn flags_are_in_snapshots_clones_and_what_is_extracted() {
 #[test]
 fn the_first_flag_marks_every_label_before_it_is_stored() {
     let site = Site::mounted();
-    site.sh(r#"marked() { test $(cat d?/label d?/label.copy | grep -ao file-flags | wc -l) = $1; }
+    site.sh(
+        r#"marked() { test $(cat d?/label d?/label.copy | grep -ao file-flags | wc -l) = $1; }
         touch mnt/f; chattr -i mnt/f; marked 0; shardfs unmount mnt; mv d5 away
         shardfs mount pool mnt; chattr +i mnt/f; marked 10; shardfs unmount mnt; mv away d5
-        shardfs mount pool mnt; marked 12; until shardfs status mnt; do sleep 0.1; done"#);
+        shardfs mount pool mnt; marked 12; until shardfs status mnt; do sleep 0.1; done"#,
+    );
     site.finish();
 }

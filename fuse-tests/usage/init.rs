@@ -7,16 +7,26 @@ use crate::rig::noise;
 
 #[test]
 fn each_geometry_holds_files_and_outlives_its_parity() {
-    for (shards, flags, data, parity) in
-        [(3, "", 2, 1), (11, "", 8, 3), (14, "", 10, 4), (20, "", 16, 4), (30, "--data 22 --parity 8", 22, 8)]
-    {
+    for (shards, flags, data, parity) in [
+        (3, "", 2, 1),
+        (11, "", 8, 3),
+        (14, "", 10, 4),
+        (20, "", 16, 4),
+        (30, "--data 22 --parity 8", 22, 8),
+    ] {
         let site = Site::empty();
-        site.sh(&format!("shardfs init pool d{{1..{shards}}} {flags}; shardfs mount pool mnt"));
+        site.sh(&format!(
+            "shardfs init pool d{{1..{shards}}} {flags}; shardfs mount pool mnt"
+        ));
         let status = site.sh("shardfs status mnt --json").json();
-        assert_eq!(json!([status["data"], status["parity"], status["can_lose"]]), json!([data, parity, parity]));
+        assert_eq!(
+            json!([status["data"], status["parity"], status["can_lose"]]),
+            json!([data, parity, parity])
+        );
         site.write("mnt/f", noise(1, 3 * MIB + 1));
         site.finish();
-        site.sh(&format!("rm -r $(seq -f d%g {parity}); shardfs mount pool mnt")).says("degraded");
+        site.sh(&format!("rm -r $(seq -f d%g {parity}); shardfs mount pool mnt"))
+            .says("degraded");
         site.holds("mnt/f", noise(1, 3 * MIB + 1));
         site.sh(&format!("echo more > mnt/g; shardfs unmount mnt; rm -r d{shards}"));
         site.try_sh("shardfs mount pool mnt")
@@ -29,9 +39,12 @@ fn each_geometry_holds_files_and_outlives_its_parity() {
 #[test]
 fn init_gives_its_advice() {
     let site = Site::empty();
-    site.sh("shardfs init pool").says("share one disk").says("Back up the key");
+    site.sh("shardfs init pool")
+        .says("share one disk")
+        .says("Back up the key");
     assert_eq!(
-        site.sh("ls pool/shards | wc -l; stat -c %a pool/key; grep -cxE '[0-9a-f]+' pool/key").stdout,
+        site.sh("ls pool/shards | wc -l; stat -c %a pool/key; grep -cxE '[0-9a-f]+' pool/key")
+            .stdout,
         "6\n600\n1\n"
     );
     site.sh("mv pool pool-moved; shardfs mount pool-moved mnt; touch mnt/f; shardfs unmount mnt");
@@ -44,8 +57,10 @@ fn init_gives_its_advice() {
 #[test]
 fn a_refused_init_leaves_nothing_behind() {
     let site = Site::empty();
-    site.sh("mkdir full empty frozen tiny; touch full/precious file; ln -s empty alias; echo nonsense > bad.key
-        mount -t tmpfs -o ro none frozen; mount -t tmpfs -o size=4k none tiny; shardfs init pool-old o1 o2");
+    site.sh(
+        "mkdir full empty frozen tiny; touch full/precious file; ln -s empty alias; echo nonsense > bad.key
+        mount -t tmpfs -o ro none frozen; mount -t tmpfs -o size=4k none tiny; shardfs init pool-old o1 o2",
+    );
     let listing = "find . -printf '%p %y\\n' | sort";
     let before = site.sh(listing).stdout;
     for (arguments, words) in [
@@ -104,9 +119,21 @@ fn a_wrong_key_is_not_reported_as_damage() {
 #[test]
 fn a_mount_point_may_not_hide_what_the_daemon_needs() {
     let site = Site::empty();
-    site.sh("mkdir -p disks links; ln -s ../disks links/via; ln -s disks alias; touch file
-        shardfs init home/pool disks/a links/via/b c --key-file key; ln -s home/pool pool");
-    for point in ["disks", "disks/a", "alias", "links", "c/", "home", "home/pool", "home/pool/index", "."] {
+    site.sh(
+        "mkdir -p disks links; ln -s ../disks links/via; ln -s disks alias; touch file
+        shardfs init home/pool disks/a links/via/b c --key-file key; ln -s home/pool pool",
+    );
+    for point in [
+        "disks",
+        "disks/a",
+        "alias",
+        "links",
+        "c/",
+        "home",
+        "home/pool",
+        "home/pool/index",
+        ".",
+    ] {
         site.refuses(&format!("shardfs mount home/pool {point}"), "would hide");
     }
     site.refuses("shardfs mount home/pool absent", "absent");

@@ -46,7 +46,10 @@ fn a_passphrase_may_be_saved_in_any_way() {
     site.sh(
         "shardfs mount pool mnt --passphrase-file <(cat phrase); shardfs snapshot create mnt s; shardfs unmount mnt",
     );
-    site.refuses("echo other > phrase; shardfs mount pool mnt -o passphrase_file=phrase", "wrong passphrase");
+    site.refuses(
+        "echo other > phrase; shardfs mount pool mnt -o passphrase_file=phrase",
+        "wrong passphrase",
+    );
     site.refuses("setsid -w shardfs mount pool mnt", "--passphrase-file");
 }
 
@@ -54,13 +57,23 @@ fn a_passphrase_may_be_saved_in_any_way() {
 fn a_misspelt_key_is_named_with_its_line() {
     let site = Site::empty();
     site.sh("shardfs init pool a b c; sed -i '2a hoook = \"x\"' pool/pool.toml");
-    site.try_sh("shardfs mount pool mnt").exits(1).says("hoook").says("line 3");
+    site.try_sh("shardfs mount pool mnt")
+        .exits(1)
+        .says("hoook")
+        .says("line 3");
 }
 
 #[test]
 fn paths_may_have_any_shape() {
     let long = format!("{0}/{0}/{0}/{0}/{0}/{0}", "long".repeat(60));
-    for name in ["'with space'", "a,b=c", "$'\\xff\\xfe'", "$'line\\nbreak\\t\"\\\\%41\\e'", "./-dash", &long] {
+    for name in [
+        "'with space'",
+        "a,b=c",
+        "$'\\xff\\xfe'",
+        "$'line\\nbreak\\t\"\\\\%41\\e'",
+        "./-dash",
+        &long,
+    ] {
         let site = Site::empty();
         // The links give the rig a plain name for what it must clean up.
         site.sh(&format!(
@@ -76,9 +89,17 @@ fn paths_may_have_any_shape() {
         ));
         assert_eq!(site.sh("cat json").json()["shards"].as_array().unwrap().len(), 3);
         let [text, metrics] = ["text", "metrics"].map(|name| fs::read_to_string(site.path(name)).unwrap());
-        assert!(!format!("{text}{metrics}").contains(|c: char| c.is_control() && c != '\n'), "{text}{metrics}");
+        assert!(
+            !format!("{text}{metrics}").contains(|c: char| c.is_control() && c != '\n'),
+            "{text}{metrics}"
+        );
         assert!(!text.contains("\nbreak"), "{text}");
-        assert!(metrics.lines().all(|line| line.starts_with("# ") || line.starts_with("shardfs_")), "{metrics}");
+        assert!(
+            metrics
+                .lines()
+                .all(|line| line.starts_with("# ") || line.starts_with("shardfs_")),
+            "{metrics}"
+        );
     }
 }
 

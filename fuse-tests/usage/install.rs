@@ -5,7 +5,10 @@ use super::Site;
 use crate::rig::{BINARY, Outcome};
 
 fn make(target: &str) -> String {
-    format!("make -sC '{}' {target} BINARY='{BINARY}' DESTDIR=\"$PWD/root\" PREFIX=/usr", env!("CARGO_MANIFEST_DIR"))
+    format!(
+        "make -sC '{}' {target} BINARY='{BINARY}' DESTDIR=\"$PWD/root\" PREFIX=/usr",
+        env!("CARGO_MANIFEST_DIR")
+    )
 }
 
 /// Runs a script where mount(8), which gives its helpers no `PATH`, finds the program under test.
@@ -21,10 +24,12 @@ pub fn as_installed(site: &Site, script: &str) -> Outcome {
 fn install_puts_everything_in_place_and_uninstall_takes_it_away() {
     let site = Site::empty();
     site.sh(&make("install"));
-    site.sh("(cd root/usr; bin/shardfs --version; bash -n share/bash-completion/completions/shardfs
+    site.sh(
+        "(cd root/usr; bin/shardfs --version; bash -n share/bash-completion/completions/shardfs
         ls share/zsh/site-functions/_shardfs share/fish/vendor_completions.d/shardfs.fish
         ls share/man/man1/shardfs-snapshot-create.1 share/man/man5/pool.toml.5 share/man/man8/fsck.shardfs.8
-        grep '^ExecStart=./usr/bin/shardfs' lib/systemd/system/shardfs-scrub@.service)");
+        grep '^ExecStart=./usr/bin/shardfs' lib/systemd/system/shardfs-scrub@.service)",
+    );
     site.sh(&make("uninstall"));
     assert_eq!(site.sh("find root ! -type d").stdout, "");
 }
@@ -62,8 +67,12 @@ fn mount_and_fsck_drive_a_pool_from_fstab() {
 fn the_trial_script_mounts_a_pool_however_it_was_left() {
     let site = Site::empty();
     let trial = format!("'{}/scripts/trial' shardfs", env!("CARGO_MANIFEST_DIR"));
-    site.sh(&format!("ln -s trial/pool pool; {trial}; echo kept > trial/mnt/f; sync trial/mnt/f; {trial}"))
-        .says("unmount");
+    site.sh(&format!(
+        "ln -s trial/pool pool; {trial}; echo kept > trial/mnt/f; sync trial/mnt/f; {trial}"
+    ))
+    .says("unmount");
     let daemon = site.daemon("pool").unwrap().as_raw_nonzero();
-    site.sh(&format!("kill -9 {daemon}; flock pool true; {trial}; grep kept trial/mnt/f; shardfs unmount trial/mnt"));
+    site.sh(&format!(
+        "kill -9 {daemon}; flock pool true; {trial}; grep kept trial/mnt/f; shardfs unmount trial/mnt"
+    ));
 }

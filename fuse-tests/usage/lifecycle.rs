@@ -26,7 +26,11 @@ fn every_fsynced_file_survives_repeated_kills() {
     let site = Site::mounted();
     let name = |round: usize, writer: usize, n: usize| format!("mnt/{round}-{writer}-{n}");
     let mut acknowledged = Vec::new();
-    for round in 0..if std::env::var_os("SHARDFS_SOAK").is_some() { 100 } else { 8 } {
+    for round in 0..if std::env::var_os("SHARDFS_SOAK").is_some() {
+        100
+    } else {
+        8
+    } {
         let counts = [const { AtomicUsize::new(0) }; 3];
         let write = |writer: usize, n: usize| {
             let draft = site.path(format!("mnt/draft{writer}"));
@@ -39,7 +43,9 @@ fn every_fsynced_file_survives_repeated_kills() {
         std::thread::scope(|scope| {
             (0..3).for_each(|writer| drop(scope.spawn(move || (0..).try_for_each(|n| write(writer, n)))));
             scope.spawn(|| while fs::write(site.path("mnt/churn"), &churn).is_ok() {});
-            eventually("files are written", || counts.iter().all(|count| count.load(SeqCst) > round % 8));
+            eventually("files are written", || {
+                counts.iter().all(|count| count.load(SeqCst) > round % 8)
+            });
             rustix::process::kill_process(daemon, Signal::KILL).unwrap();
         });
         for (writer, count) in counts.iter().enumerate() {
@@ -47,7 +53,11 @@ fn every_fsynced_file_survives_repeated_kills() {
         }
         eventually("the daemon ends", || site.try_sh("flock -n pool true").code == 0);
         // The dead mount stays, for `mount` to clear.
-        site.sh(if round % 2 == 0 { "shardfs fsck pool; shardfs mount pool mnt" } else { "shardfs mount pool mnt" });
+        site.sh(if round % 2 == 0 {
+            "shardfs fsck pool; shardfs mount pool mnt"
+        } else {
+            "shardfs mount pool mnt"
+        });
         acknowledged
             .iter()
             .for_each(|&(round, writer, n)| site.holds(&name(round, writer, n), contents(round, writer, n)));
@@ -58,7 +68,10 @@ fn every_fsynced_file_survives_repeated_kills() {
 #[test]
 fn sync_and_the_passing_of_time_make_writes_durable() {
     let site = Site::mounted();
-    for (n, wait) in ["shardfs sync mnt", "shardfs sync pool", "sync mnt"].into_iter().enumerate() {
+    for (n, wait) in ["shardfs sync mnt", "shardfs sync pool", "sync mnt"]
+        .into_iter()
+        .enumerate()
+    {
         site.sh(&format!("echo {n} > mnt/f; {wait}"));
         site.kill();
         site.sh("shardfs mount pool mnt");
@@ -79,7 +92,11 @@ fn sigterm_and_sigint_commit_and_unmount() {
     let site = Site::empty();
     site.sh("shardfs init pool d{0..5}");
     for (n, signal) in [Signal::TERM, Signal::INT, Signal::TERM].into_iter().enumerate() {
-        let mut daemon = site.command("shardfs").args(["mount", "--foreground", "pool", "mnt"]).spawn().unwrap();
+        let mut daemon = site
+            .command("shardfs")
+            .args(["mount", "--foreground", "pool", "mnt"])
+            .spawn()
+            .unwrap();
         eventually("it is mounted", || is_mounted(&site));
         let mut file = File::create(site.path("mnt/f")).unwrap();
         file.write_all(&noise(n as u64, MIB)).unwrap();
@@ -141,7 +158,8 @@ fn a_disk_can_be_unmounted_as_soon_as_the_pool_is() {
 #[test]
 fn unmount_returns_while_a_bind_mount_keeps_the_pool_in_use() {
     let site = Site::mounted();
-    site.sh("mkdir bound; mount --bind mnt bound; echo kept > mnt/f; timeout 60 shardfs unmount mnt").says("elsewhere");
+    site.sh("mkdir bound; mount --bind mnt bound; echo kept > mnt/f; timeout 60 shardfs unmount mnt")
+        .says("elsewhere");
     site.sh("echo more >> bound/f; shardfs unmount bound; shardfs mount pool mnt");
     site.holds("mnt/f", "kept\nmore\n");
     site.finish();
@@ -171,10 +189,17 @@ fn a_read_only_mount_writes_nothing_and_needs_no_index() {
     site.sh("rm -r pool/index");
     let before = site.shard_state();
     for flag in ["--read-only", "-o ro"] {
-        site.sh(&format!("shardfs mount pool mnt {flag}; grep kept mnt/{{,.snapshots/s/,.clones/c/}}f"));
+        site.sh(&format!(
+            "shardfs mount pool mnt {flag}; grep kept mnt/{{,.snapshots/s/,.clones/c/}}f"
+        ));
         fails_with(fs::write(site.path("mnt/f"), ""), Errno::ROFS);
         fails_with(fs::create_dir(site.path("mnt/.snapshots/t")), Errno::ROFS);
-        for command in ["snapshot create mnt t", "snapshot delete mnt s", "snapshot rollback mnt s", "gc mnt"] {
+        for command in [
+            "snapshot create mnt t",
+            "snapshot delete mnt s",
+            "snapshot rollback mnt s",
+            "gc mnt",
+        ] {
             site.refuses(&format!("shardfs {command}"), "read-only");
         }
         site.sh("shardfs status mnt; shardfs snapshot list mnt; shardfs sync mnt; shardfs unmount mnt");
@@ -188,7 +213,8 @@ fn remount_switches_between_read_only_and_writable() {
     let site = Site::with("", "-o noexec");
     site.sh("echo kept > mnt/f; shardfs mount pool mnt -o remount,ro");
     fails_with(fs::write(site.path("mnt/f"), ""), Errno::ROFS);
-    site.sh("shardfs mount pool mnt -o remount,rw; touch mnt/g; findmnt -no OPTIONS mnt").says("nosuid,nodev,noexec");
+    site.sh("shardfs mount pool mnt -o remount,rw; touch mnt/g; findmnt -no OPTIONS mnt")
+        .says("nosuid,nodev,noexec");
     site.sh("shardfs mount pool mnt -o remount,ro");
     site.kill();
     site.refuses("shardfs mount pool mnt -o remount,rw", "not a shardfs mount");

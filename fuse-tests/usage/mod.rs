@@ -62,16 +62,24 @@ impl Site {
         std::thread::spawn(move || {
             (done.recv_timeout(Duration::from_secs(600)) == Err(RecvTimeoutError::Timeout)).then_some(())?;
             let pid = serde_json::from_slice::<Value>(&fs::read(note).ok()?).ok()?[0].as_i64()?;
-            rustix::process::kill_process(rustix::process::Pid::from_raw(pid as i32)?, rustix::process::Signal::KILL)
-                .ok()
+            rustix::process::kill_process(
+                rustix::process::Pid::from_raw(pid as i32)?,
+                rustix::process::Signal::KILL,
+            )
+            .ok()
         });
-        Self { rig, _watchdog: watchdog }
+        Self {
+            rig,
+            _watchdog: watchdog,
+        }
     }
 
     /// A 4+2 pool on `d0` to `d5`, mounted at `mnt`.
     fn with(init_flags: &str, mount_flags: &str) -> Self {
         let site = Self::empty();
-        site.sh(&format!("shardfs init pool d{{0..5}} {init_flags}; shardfs mount pool mnt {mount_flags}"));
+        site.sh(&format!(
+            "shardfs init pool d{{0..5}} {init_flags}; shardfs mount pool mnt {mount_flags}"
+        ));
         site
     }
 
@@ -104,14 +112,22 @@ impl Site {
 
     #[track_caller]
     fn holds(&self, name: &str, bytes: impl AsRef<[u8]>) {
-        assert!(fs::read(self.path(name)).unwrap() == bytes.as_ref(), "{name} has the wrong contents");
+        assert!(
+            fs::read(self.path(name)).unwrap() == bytes.as_ref(),
+            "{name} has the wrong contents"
+        );
     }
 
     /// The `name` of each entry in a command's JSON list.
     #[track_caller]
     fn names(&self, command: &str) -> Vec<String> {
         let listed = self.sh(&format!("shardfs {command} --json")).json();
-        listed.as_array().unwrap().iter().map(|entry| entry["name"].as_str().unwrap().to_owned()).collect()
+        listed
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|entry| entry["name"].as_str().unwrap().to_owned())
+            .collect()
     }
 
     /// The disk space of each file in the shards `d0` to `d5`.
@@ -134,7 +150,8 @@ impl Site {
 
     /// The names, times and contents of everything in the shards.
     fn shard_state(&self) -> String {
-        self.sh("find d[0-5] -printf '%p %s %T@ %C@\\n' | sort; find d[0-5] -type f -exec cksum {} + | sort").stdout
+        self.sh("find d[0-5] -printf '%p %s %T@ %C@\\n' | sort; find d[0-5] -type f -exec cksum {} + | sort")
+            .stdout
     }
 
     /// Runs a script in a mount namespace of its own, which first lets go of its copies of other tests' mounts.

@@ -19,7 +19,10 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
     let rename = |from, to, flags| rustix::fs::renameat_with(CWD, site.path(from), CWD, site.path(to), flags);
     fails_with(rename("mnt/x/a", "mnt/y/b", RenameFlags::NOREPLACE), Errno::EXIST);
     fails_with(rename("mnt/x/a", "mnt/y/c", RenameFlags::EXCHANGE), Errno::NOENT);
-    fails_with(rename("mnt/x/a", "mnt/y/b", RenameFlags::WHITEOUT | RenameFlags::EXCHANGE), Errno::INVAL);
+    fails_with(
+        rename("mnt/x/a", "mnt/y/b", RenameFlags::WHITEOUT | RenameFlags::EXCHANGE),
+        Errno::INVAL,
+    );
     rename("mnt/x/a", "mnt/y/c", RenameFlags::NOREPLACE).unwrap();
     rename("mnt/x/dir", "mnt/y/b", RenameFlags::EXCHANGE).unwrap();
     site.remount();
@@ -33,16 +36,35 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
 fn names_are_bytes_kept_exactly() {
     let site = Site::mounted();
     let path = |name: &[u8]| site.path("mnt").join(OsStr::from_bytes(name));
-    let mut names: BTreeSet<Vec<u8>> = (1..=255).filter(|byte| !b"/.".contains(byte)).map(|byte| vec![byte]).collect();
-    names.extend(["\u{e9}", "e\u{301}", "trailing ", "...", "CON", "con", ".snapshot", "a\r\nb"].map(Vec::from));
+    let mut names: BTreeSet<Vec<u8>> = (1..=255)
+        .filter(|byte| !b"/.".contains(byte))
+        .map(|byte| vec![byte])
+        .collect();
+    names.extend(
+        [
+            "\u{e9}",
+            "e\u{301}",
+            "trailing ",
+            "...",
+            "CON",
+            "con",
+            ".snapshot",
+            "a\r\nb",
+        ]
+        .map(Vec::from),
+    );
     names.insert(vec![0xff; 255]);
     names.iter().for_each(|name| fs::write(path(name), name).unwrap());
     fails_with(fs::write(path(&[b'n'; 256]), ""), Errno::NAMETOOLONG);
     fails_with(fs::metadata(path(&[b'n'; 256])), Errno::NAMETOOLONG);
     site.remount();
-    let listed = fs::read_dir(site.path("mnt")).unwrap().map(|entry| entry.unwrap().file_name().into_vec());
+    let listed = fs::read_dir(site.path("mnt"))
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_vec());
     assert_eq!(listed.collect::<BTreeSet<_>>(), names);
-    names.iter().for_each(|name| assert_eq!(&fs::read(path(name)).unwrap(), name));
+    names
+        .iter()
+        .for_each(|name| assert_eq!(&fs::read(path(name)).unwrap(), name));
     assert_eq!(rustix::fs::statvfs(site.path("mnt")).unwrap().f_namemax, 255);
     site.finish();
 }
@@ -67,7 +89,10 @@ fn links_have_limits() {
     let site = Site::mounted();
     let target = "t".repeat(4095);
     symlink(&target, site.path("mnt/soft")).unwrap();
-    fails_with(symlink(target.clone() + "t", site.path("mnt/softer")), Errno::NAMETOOLONG);
+    fails_with(
+        symlink(target.clone() + "t", site.path("mnt/softer")),
+        Errno::NAMETOOLONG,
+    );
     site.write("mnt/0", "");
     let link = |n: u32| fs::hard_link(site.path("mnt/0"), site.path(format!("mnt/{n}")));
     (1..65_000).for_each(|n| link(n).unwrap());
@@ -103,18 +128,25 @@ fn a_listing_shows_each_lasting_entry_once_while_others_come_and_go() {
     let site = Site::mounted();
     let path = |kind: &str, n: usize| site.path(format!("mnt/{kind}-{n:060}"));
     for n in 0..1000 {
-        ["stays", "goes"].iter().for_each(|kind| fs::write(path(kind, n), "").unwrap());
+        ["stays", "goes"]
+            .iter()
+            .for_each(|kind| fs::write(path(kind, n), "").unwrap());
     }
     let mut seen = HashSet::new();
     for (step, entry) in fs::read_dir(site.path("mnt")).unwrap().enumerate() {
-        assert!(seen.insert(entry.unwrap().path()) && step < 10_000, "an entry came twice, or the listing has no end");
+        assert!(
+            seen.insert(entry.unwrap().path()) && step < 10_000,
+            "an entry came twice, or the listing has no end"
+        );
         fs::write(path("new", step), "").unwrap();
         if step < 1000 {
             fs::remove_file(path("goes", step * 7 % 1000)).unwrap();
         }
     }
     assert!((0..1000).all(|n| seen.contains(&path("stays", n))));
-    fs::read_dir(site.path("mnt")).unwrap().for_each(|entry| fs::remove_file(entry.unwrap().path()).unwrap());
+    fs::read_dir(site.path("mnt"))
+        .unwrap()
+        .for_each(|entry| fs::remove_file(entry.unwrap().path()).unwrap());
     assert_eq!(site.sh("ls -a mnt").stdout, ".\n..\n");
     site.finish();
 }
@@ -122,7 +154,9 @@ fn a_listing_shows_each_lasting_entry_once_while_others_come_and_go() {
 #[test]
 fn a_tree_may_be_deeper_than_any_path() {
     let site = Site::mounted();
-    site.sh("mkdir mnt/.snapshots/empty; mkdir -p mnt/$(printf 'twenty-letters-long/%.0s' {1..400})
-        test $(shardfs snapshot diff mnt empty | wc -l) = 400; mkdir mnt/.snapshots/deep; rm -r mnt/twenty*");
+    site.sh(
+        "mkdir mnt/.snapshots/empty; mkdir -p mnt/$(printf 'twenty-letters-long/%.0s' {1..400})
+        test $(shardfs snapshot diff mnt empty | wc -l) = 400; mkdir mnt/.snapshots/deep; rm -r mnt/twenty*",
+    );
     site.finish();
 }

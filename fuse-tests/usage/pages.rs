@@ -165,7 +165,10 @@ until(lambda: read("mnt/in/download") != noise(0, 8 * MIB))
 "#,
     );
     let notices = site.sh("shardfs status mnt --json").json()["notices"].to_string();
-    assert!(notices.contains("/in/download through a shared mapping") && notices.contains("full"), "{notices}");
+    assert!(
+        notices.contains("/in/download through a shared mapping") && notices.contains("full"),
+        "{notices}"
+    );
     site.sh("grep 'error.*/in/download' log");
     site.finish();
 }

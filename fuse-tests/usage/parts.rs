@@ -13,12 +13,14 @@ fn with_clone() -> Site {
 #[test]
 fn a_file_has_one_number_in_every_snapshot() {
     let site = with_clone();
-    site.sh(r#"echo second > mnt/dir/f; mkdir mnt/.snapshots/t; shardfs snapshot create mnt u --clone c
+    site.sh(
+        r#"echo second > mnt/dir/f; mkdir mnt/.snapshots/t; shardfs snapshot create mnt u --clone c
         shardfs mount pool one --snapshot s; grep first one/dir/f; test "$(ls -A one)" = dir -a ! -e one/.snapshots
         for other in '--snapshot t' '--snapshot s' '--clone c --snapshot u' '--clone c'; do
             shardfs mount pool two $other; test "$(stat -c %i one/{,dir,dir/f})" = "$(stat -c %i two/{,dir,dir/f})"
             shardfs unmount two
-        done"#);
+        done"#,
+    );
     site.refuses("touch one/new", "Read-only");
     site.refuses("shardfs mount pool one -o remount,rw", "cannot be changed");
     site.refuses("shardfs mount pool two --snapshot absent", "no snapshot named");
@@ -40,12 +42,14 @@ fn what_is_mounted_is_not_deleted() {
 #[test]
 fn the_daemon_serves_mounts_in_any_order_and_stays_for_the_last() {
     let site = with_clone();
-    site.sh(r#"shardfs unmount mnt; shardfs mount pool one --snapshot s; shardfs mount pool two --clone c --blkdev
+    site.sh(
+        r#"shardfs unmount mnt; shardfs mount pool one --snapshot s; shardfs mount pool two --clone c --blkdev
         shardfs mount pool mnt; shardfs unmount one; echo main > mnt/g; shardfs unmount mnt
         echo clone > two/g; shardfs snapshot create pool t; umount -i two; test ! -e pool/owner
         shardfs mount pool mnt & shardfs mount pool one --clone c; wait $!; grep main mnt/g; grep clone one/g
         shardfs mount pool two --snapshot t --foreground & until mountpoint -q two; do sleep 0.05; done
-        kill $!; wait $!; test -z "$(findmnt two)""#);
+        kill $!; wait $!; test -z "$(findmnt two)""#,
+    );
     site.refuses("shardfs mount pool two --clone c", "the clone is mounted at");
     site.refuses("shardfs mount pool two", "is mounted at");
     site.sh(
@@ -59,9 +63,11 @@ fn the_daemon_serves_mounts_in_any_order_and_stays_for_the_last() {
 #[test]
 fn a_clone_s_mount_as_a_target_means_that_clone() {
     let site = with_clone();
-    site.sh("shardfs mount pool one --clone c; shardfs snapshot create one own; echo second | tee one/dir/f mnt/dir/f
+    site.sh(
+        "shardfs mount pool one --clone c; shardfs snapshot create one own; echo second | tee one/dir/f mnt/dir/f
         shardfs history one/dir/f | grep own; shardfs snapshot rollback one own
-        grep first one/dir/f one/.snapshots/own/dir/f; grep second mnt/dir/f; test ! -e one/.clones");
+        grep first one/dir/f one/.snapshots/own/dir/f; grep second mnt/dir/f; test ! -e one/.clones",
+    );
     assert_eq!(site.names("snapshot list mnt"), ["s"]);
     site.refuses("shardfs snapshot schedule one --daily 1", "only the main tree");
     site.sh("shardfs unmount one");
@@ -71,7 +77,10 @@ fn a_clone_s_mount_as_a_target_means_that_clone() {
 #[test]
 fn a_clone_is_changed_through_its_own_mount_and_is_the_same_through_both() {
     let site = with_clone();
-    site.refuses("exec 3< mnt/.clones/c/dir/f; shardfs mount pool one --clone c", "close them first");
+    site.refuses(
+        "exec 3< mnt/.clones/c/dir/f; shardfs mount pool one --clone c",
+        "close them first",
+    );
     site.python(r#"
 guest, host = "mnt/.clones/c", "one"
 def look(top):

@@ -69,7 +69,14 @@ fn pjdfstest_finds_no_failure() {
     );
     let count = |what: &str| -> usize {
         let summaries = run.stdout.lines().filter(|line| line.starts_with("Summary: "));
-        let number = |line: &str| line.split_once(what)?.0.split_whitespace().last()?.parse::<usize>().ok();
+        let number = |line: &str| {
+            line.split_once(what)?
+                .0
+                .split_whitespace()
+                .last()?
+                .parse::<usize>()
+                .ok()
+        };
         summaries.map(|line| number(line).unwrap()).sum()
     };
     println!("pjdfstest: {} passed, {} failed", count(" passed"), count(" failed"));
@@ -80,7 +87,11 @@ fn pjdfstest_finds_no_failure() {
 fn fsx(init_flags: &str) {
     let site = Site::with(init_flags, "--cache 8M");
     site.write("fsx.toml", FSX);
-    let operations = if std::env::var_os("SHARDFS_SOAK").is_some() { 15_000 } else { 1500 };
+    let operations = if std::env::var_os("SHARDFS_SOAK").is_some() {
+        15_000
+    } else {
+        1500
+    };
     site.sh(&format!(
         "fsx -f fsx.toml -N {operations} -S 1 mnt/one & other=$!
         fsx -f fsx.toml -N {operations} -S 2 mnt/two & last=$!
@@ -139,8 +150,15 @@ fn sqlite_writers_share_a_write_ahead_log() {
         sqlite3 mnt/db 'delete from t where who = 2; vacuum'
         shardfs clone create mnt during copy");
     site.remount();
-    assert_eq!(site.sh("sqlite3 mnt/db 'pragma integrity_check; select count(*) from t'").stdout, "ok\n200\n");
-    assert_eq!(site.sh("sqlite3 mnt/.clones/copy/db 'pragma integrity_check'").stdout, "ok\n");
+    assert_eq!(
+        site.sh("sqlite3 mnt/db 'pragma integrity_check; select count(*) from t'")
+            .stdout,
+        "ok\n200\n"
+    );
+    assert_eq!(
+        site.sh("sqlite3 mnt/.clones/copy/db 'pragma integrity_check'").stdout,
+        "ok\n"
+    );
     site.finish();
 }
 
@@ -154,7 +172,9 @@ fn rsync_and_tar_keep_every_attribute() {
         tar $keep -cf mnt/all.tar src; tar $keep -xpf mnt/all.tar -C mnt");
     site.remount();
     for copy in ["synced", "src"] {
-        let differences = site.sh(&format!("rsync -aHAXcni --modify-window=-1 --delete src/ mnt/{copy}/")).stdout;
+        let differences = site
+            .sh(&format!("rsync -aHAXcni --modify-window=-1 --delete src/ mnt/{copy}/"))
+            .stdout;
         assert_eq!(differences, "", "in {copy}");
     }
     site.sh("tar -df mnt/all.tar -C mnt; test $(du -k mnt/src/sparse | cut -f1) -lt 1024");

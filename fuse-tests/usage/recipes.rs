@@ -6,10 +6,23 @@ const GUIDE: &str = include_str!("../../docs/guide.md");
 
 /// The first block of code after a heading that holds `word`, with the site's paths for the guide's.
 pub fn recipe(site: &Site, heading: &str, word: &str) -> String {
-    let section = GUIDE.split_once(&format!("# {heading}\n")).expect("the guide has the heading").1;
-    let block = section.split("```").skip(1).step_by(2).find(|block| block.contains(word)).expect("it has the block");
+    let section = GUIDE
+        .split_once(&format!("# {heading}\n"))
+        .expect("the guide has the heading")
+        .1;
+    let block = section
+        .split("```")
+        .skip(1)
+        .step_by(2)
+        .find(|block| block.contains(word))
+        .expect("it has the block");
     let mut text = block.split_once('\n').unwrap().1.to_owned();
-    for (given, own) in [("/data", "mnt"), ("/srv/pool", "pool"), ("/mnt/backup", "backup"), ("/mnt/box", "box")] {
+    for (given, own) in [
+        ("/data", "mnt"),
+        ("/srv/pool", "pool"),
+        ("/mnt/backup", "backup"),
+        ("/mnt/box", "box"),
+    ] {
         text = text.replace(given, site.path(own).to_str().unwrap());
     }
     text
@@ -25,13 +38,23 @@ fn with_servers(site: &Site, script: &str) {
 fn windows_sees_every_snapshot_as_a_previous_version() {
     let site = Site::with("", "--allow-other");
     let state = site.path("samba");
-    let dirs = ["private dir", "lock directory", "state directory", "cache directory", "pid directory", "ncalrpc dir"];
+    let dirs = [
+        "private dir",
+        "lock directory",
+        "state directory",
+        "cache directory",
+        "pid directory",
+        "ncalrpc dir",
+    ];
     let dirs: String = dirs.map(|name| format!("{name} = {}\n", state.display())).concat();
     let global = "interfaces = lo\nbind interfaces only = yes\ndisable netbios = yes\nload printers = no\nmap to guest = bad user";
     let share = recipe(&site, "Samba", "shadow_copy2");
     site.write(
         "smb.conf",
-        format!("[global]\n{global}\nlog file = {}/log\n{dirs}{share}guest ok = yes\n", state.display()),
+        format!(
+            "[global]\n{global}\nlog file = {}/log\n{dirs}{share}guest ok = yes\n",
+            state.display()
+        ),
     );
     with_servers(
         &site,
@@ -63,13 +86,20 @@ fn restic_reads_only_what_has_changed() {
     let repository = site.path("repository").display().to_string();
     let cache = site.path("cache").display().to_string();
     site.rig.env.extend(
-        [("RESTIC_REPOSITORY", repository), ("RESTIC_CACHE_DIR", cache), ("RESTIC_PASSWORD", "x".into())]
-            .map(|(name, value)| (name.into(), value)),
+        [
+            ("RESTIC_REPOSITORY", repository),
+            ("RESTIC_CACHE_DIR", cache),
+            ("RESTIC_PASSWORD", "x".into()),
+        ]
+        .map(|(name, value)| (name.into(), value)),
     );
     site.sh("restic init");
     let said = back_up_twice(&site, &recipe(&site, "restic and borg", "restic"));
     assert!(
-        said.split_whitespace().collect::<Vec<_>>().join(" ").contains("Files: 0 new, 1 changed, 3 unmodified"),
+        said.split_whitespace()
+            .collect::<Vec<_>>()
+            .join(" ")
+            .contains("Files: 0 new, 1 changed, 3 unmodified"),
         "{said}"
     );
 }
@@ -78,14 +108,22 @@ fn restic_reads_only_what_has_changed() {
 #[ignore = "needs borg, which `make soak` installs"]
 fn borg_reads_only_what_has_changed() {
     let mut site = Site::mounted();
-    let (repository, base) = (site.path("repository").display().to_string(), site.path("borg").display().to_string());
-    site.rig.env.extend([("BORG_REPO".into(), repository), ("BORG_BASE_DIR".into(), base)]);
+    let (repository, base) = (
+        site.path("repository").display().to_string(),
+        site.path("borg").display().to_string(),
+    );
+    site.rig
+        .env
+        .extend([("BORG_REPO".into(), repository), ("BORG_BASE_DIR".into(), base)]);
     site.sh("borg init -e none");
     let script =
         recipe(&site, "restic and borg", "restic").replace("restic backup", "borg create --list ::$RANDOM$RANDOM");
     let said = back_up_twice(&site, &script);
-    let state =
-        |name: &str| said.lines().find(|line| line.ends_with(&format!("/backup/{name}"))).map(|line| &line[..1]);
+    let state = |name: &str| {
+        said.lines()
+            .find(|line| line.ends_with(&format!("/backup/{name}")))
+            .map(|line| &line[..1])
+    };
     assert_eq!(["1", "2", "3"].map(state), [Some("M"), Some("U"), Some("U")], "{said}");
 }
 
@@ -98,7 +136,10 @@ fn an_nfs_client_reads_and_writes_through_ganesha() {
     let recovery = site.path("recovery");
     site.write(
         "ganesha.conf",
-        format!("{core}\nNFSV4 {{ Graceless = true; RecoveryRoot = {}; }}\n{export}", recovery.display()),
+        format!(
+            "{core}\nNFSV4 {{ Graceless = true; RecoveryRoot = {}; }}\n{export}",
+            recovery.display()
+        ),
     );
     with_servers(
         &site,

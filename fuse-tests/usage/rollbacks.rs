@@ -4,7 +4,11 @@ use super::Site;
 
 #[test]
 fn a_directory_that_is_in_both_trees_keeps_its_mounts() {
-    for (flags, top, clone) in [("", "mnt", ""), ("", "mnt/.clones/c", "--clone c"), ("--clone c", "mnt", "")] {
+    for (flags, top, clone) in [
+        ("", "mnt", ""),
+        ("", "mnt/.clones/c", "--clone c"),
+        ("--clone c", "mnt", ""),
+    ] {
         let site = Site::mounted();
         site.sh(&format!(
             r#"mkdir mnt/.snapshots/empty volume; shardfs clone create mnt empty c; shardfs unmount mnt; shardfs mount pool mnt {flags}
@@ -28,15 +32,19 @@ fn a_directory_that_is_in_both_trees_keeps_its_mounts() {
 #[test]
 fn a_deleted_directory_that_is_still_held_comes_back_usable() {
     let site = Site::mounted();
-    site.sh("mkdir mnt/dir; echo kept > mnt/dir/f; mkdir mnt/.snapshots/s; exec 3< mnt/dir; rm -r mnt/dir
-        shardfs snapshot rollback mnt s; grep kept mnt/dir/f; touch mnt/dir/new; ls mnt/dir | grep new");
+    site.sh(
+        "mkdir mnt/dir; echo kept > mnt/dir/f; mkdir mnt/.snapshots/s; exec 3< mnt/dir; rm -r mnt/dir
+        shardfs snapshot rollback mnt s; grep kept mnt/dir/f; touch mnt/dir/new; ls mnt/dir | grep new",
+    );
     site.finish();
 }
 
 #[test]
 fn a_file_that_was_open_before_does_not_take_its_successor_with_it() {
     let site = Site::mounted();
-    site.sh("head -c 99K /dev/urandom | tee want > mnt/f; mkdir mnt/.snapshots/s; exec 3< mnt/f; rm mnt/f
-        shardfs snapshot rollback mnt s; exec 4< mnt/f; rm mnt/f; exec 3<&-; shardfs gc mnt; cmp want - <&4");
+    site.sh(
+        "head -c 99K /dev/urandom | tee want > mnt/f; mkdir mnt/.snapshots/s; exec 3< mnt/f; rm mnt/f
+        shardfs snapshot rollback mnt s; exec 4< mnt/f; rm mnt/f; exec 3<&-; shardfs gc mnt; cmp want - <&4",
+    );
     site.finish();
 }

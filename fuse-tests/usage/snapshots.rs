@@ -16,7 +16,11 @@ fn mounted_and_not(prepare: &str, check: impl Fn(&Site, &str)) {
     for target in ["mnt", "pool"] {
         let site = Site::mounted();
         site.sh(prepare);
-        site.sh(if target == "pool" { "shardfs unmount mnt" } else { "true" });
+        site.sh(if target == "pool" {
+            "shardfs unmount mnt"
+        } else {
+            "true"
+        });
         check(&site, target);
         site.sh("if mountpoint -q mnt; then shardfs unmount mnt; fi; shardfs fsck pool");
     }
@@ -56,7 +60,10 @@ fn a_snapshot_holds_what_was_stored_through_a_shared_mapping() {
     }
     drop(file);
     site.holds("mnt/f", noise(1, MIB));
-    site.holds(&format!("mnt/.snapshots/{}/f", site.names("snapshot list mnt")[1]), noise(2, MIB));
+    site.holds(
+        &format!("mnt/.snapshots/{}/f", site.names("snapshot list mnt")[1]),
+        noise(2, MIB),
+    );
     site.finish();
 }
 
@@ -91,19 +98,36 @@ fn nothing_in_a_snapshot_can_be_changed() {
 #[test]
 fn snapshots_are_listed_oldest_first_and_bad_names_are_refused() {
     mounted_and_not("mkdir mnt/.snapshots/zebra", |site, target| {
-        site.sh(&format!("for name in 'an apple' $'\\xff' größe; do shardfs snapshot create {target} \"$name\"; done"));
-        assert_eq!(site.names(&format!("snapshot list {target}")), ["zebra", "an apple", "\u{fffd}ff", "größe"]);
+        site.sh(&format!(
+            "for name in 'an apple' $'\\xff' größe; do shardfs snapshot create {target} \"$name\"; done"
+        ));
+        assert_eq!(
+            site.names(&format!("snapshot list {target}")),
+            ["zebra", "an apple", "\u{fffd}ff", "größe"]
+        );
         let listed = site.sh(&format!("shardfs snapshot list {target} --json")).json();
-        listed[0]["created"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
+        listed[0]["created"]
+            .as_str()
+            .unwrap()
+            .parse::<jiff::Timestamp>()
+            .unwrap();
         for bad in ["''", ".", "..", "a/b", "$'a\\nb'", &"n".repeat(256)] {
             site.refuses(&format!("shardfs snapshot create {target} {bad}"), "bad snapshot name");
         }
         site.refuses(&format!("shardfs snapshot create {target} zebra"), "already exists");
         for verb in ["delete", "rollback", "diff"] {
-            site.refuses(&format!("shardfs snapshot {verb} {target} absent"), "no snapshot named \"absent\"");
+            site.refuses(
+                &format!("shardfs snapshot {verb} {target} absent"),
+                "no snapshot named \"absent\"",
+            );
         }
-        site.refuses(&format!("shardfs snapshot list {target} --clone absent"), "no clone named");
-        site.sh(&format!("shardfs snapshot delete {target} $'\\xff'; shardfs snapshot delete {target} zebra"));
+        site.refuses(
+            &format!("shardfs snapshot list {target} --clone absent"),
+            "no clone named",
+        );
+        site.sh(&format!(
+            "shardfs snapshot delete {target} $'\\xff'; shardfs snapshot delete {target} zebra"
+        ));
         assert_eq!(site.names(&format!("snapshot list {target}")), ["an apple", "größe"]);
     });
 }
@@ -111,9 +135,11 @@ fn snapshots_are_listed_oldest_first_and_bad_names_are_refused() {
 #[test]
 fn the_snapshot_directory_follows_every_change_at_once() {
     let site = Site::with("", "--show-snapshots");
-    site.sh("test ! -e mnt/.snapshots/s; echo 1 > mnt/f; shardfs snapshot create mnt s; grep 1 mnt/.snapshots/s/f
+    site.sh(
+        "test ! -e mnt/.snapshots/s; echo 1 > mnt/f; shardfs snapshot create mnt s; grep 1 mnt/.snapshots/s/f
         shardfs snapshot delete mnt s; test ! -e mnt/.snapshots/s
-        echo 2 > mnt/f; mkdir mnt/.snapshots/s; grep 2 mnt/.snapshots/s/f");
+        echo 2 > mnt/f; mkdir mnt/.snapshots/s; grep 2 mnt/.snapshots/s/f",
+    );
     assert_eq!(
         site.sh("LC_ALL=C ls -A mnt mnt/.snapshots").stdout,
         "mnt:\n.clones\n.snapshots\nf\n\nmnt/.snapshots:\ns\n"
@@ -132,7 +158,8 @@ fn a_dry_run_tells_what_deleting_frees() {
         mkdir mnt/.snapshots/s; rm mnt/only; shardfs gc mnt";
     mounted_and_not(prepare, |site, target| {
         let freed = |flag: &str| {
-            site.sh(&format!("shardfs snapshot delete {target} s --json {flag}")).json()["freed_bytes"]
+            site.sh(&format!("shardfs snapshot delete {target} s --json {flag}"))
+                .json()["freed_bytes"]
                 .as_u64()
                 .unwrap()
         };
@@ -194,7 +221,8 @@ fn a_file_held_open_across_a_rollback_cannot_touch_the_restored_one() {
 #[test]
 fn rollbacks_succeed_beside_readers_and_writers() {
     let site = Site::mounted();
-    site.sh(r#"mkdir mnt/d; for name in a b; do echo $name | tee mnt/f > mnt/d/f; mkdir mnt/.snapshots/$name; done
+    site.sh(
+        r#"mkdir mnt/d; for name in a b; do echo $name | tee mnt/f > mnt/d/f; mkdir mnt/.snapshots/$name; done
         touch busy; trap 'rm -f busy' EXIT
         for load in 'cat mnt/f mnt/d/f' 'ls -lR mnt' 'cp -r pool/pool.toml mnt/d/g' 'touch mnt/x; mv mnt/x mnt/y'; do
             while [ -e busy ]; do eval "$load" || true; done &> /dev/null &
@@ -202,7 +230,8 @@ fn rollbacks_succeed_beside_readers_and_writers() {
         for name in $(printf 'a b %.0s' {1..15}); do
             shardfs snapshot rollback mnt $name; test "$(cat mnt/f mnt/d/f | uniq)" = $name
         done
-        rm busy; wait"#);
+        rm busy; wait"#,
+    );
     site.finish();
 }
 
@@ -222,8 +251,13 @@ fn diff_reports_each_kind_of_change() {
         echo more >> edited; rm removed; mv from dir/to; touch $'new\\nline\\e'; mkdir .snapshots/b; mv dir moved";
     mounted_and_not(prepare, |site, target| {
         let diff = |between: &str| {
-            let mut changes = site.sh(&format!("shardfs snapshot diff {target} {between} --json")).json();
-            changes.as_array_mut().unwrap().sort_by_key(|change| change["path"].to_string());
+            let mut changes = site
+                .sh(&format!("shardfs snapshot diff {target} {between} --json"))
+                .json();
+            changes
+                .as_array_mut()
+                .unwrap()
+                .sort_by_key(|change| change["path"].to_string());
             changes
         };
         let expected = json!([
@@ -233,9 +267,15 @@ fn diff_reports_each_kind_of_change() {
             {"change": "removed", "path": "/removed"},
         ]);
         assert_eq!(diff("a b"), expected);
-        assert_eq!(diff("b"), json!([{"change": "renamed", "path": "/moved", "from": "/dir"}]));
+        assert_eq!(
+            diff("b"),
+            json!([{"change": "renamed", "path": "/moved", "from": "/dir"}])
+        );
         assert_eq!(diff("a a"), json!([]));
-        let text = site.sh(&format!("shardfs snapshot diff {target} a b")).says("/from -> /dir/to").stdout;
+        let text = site
+            .sh(&format!("shardfs snapshot diff {target} a b"))
+            .says("/from -> /dir/to")
+            .stdout;
         assert!(text.lines().count() == 4 && !text.contains('\u{1b}'), "{text}");
     });
 }
@@ -247,7 +287,14 @@ fn history_lists_the_distinct_versions() {
         mkdir .snapshots/two; echo 333 > d/f; shardfs clone create . one c; echo 4444 > .clones/c/d/f; ln -s mnt ../alias");
     let paths = |command: &str| {
         let versions = site.sh(&format!("{command} --json")).json();
-        json!(versions.as_array().unwrap().iter().map(|version| &version["path"]).collect::<Vec<_>>())
+        json!(
+            versions
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|version| &version["path"])
+                .collect::<Vec<_>>()
+        )
     };
     let all = json!(["/.snapshots/one/d/f", "/.snapshots/two/d/f", "/d/f"]);
     for path in ["mnt/d/f", "alias/d/f", "mnt/d/../d/f", "mnt/.snapshots/two/d/f"] {
@@ -255,7 +302,10 @@ fn history_lists_the_distinct_versions() {
     }
     assert_eq!(paths("cd mnt/d; shardfs history f"), all);
     assert_eq!(paths("shardfs history mnt/.clones/c/d/f"), json!(["/.clones/c/d/f"]));
-    assert_eq!(paths("rm -r mnt/d; shardfs history mnt/d/f"), json!(all.as_array().unwrap()[..2]));
+    assert_eq!(
+        paths("rm -r mnt/d; shardfs history mnt/d/f"),
+        json!(all.as_array().unwrap()[..2])
+    );
     site.refuses("shardfs history mnt/never", "no snapshot");
     site.refuses("shardfs history pool/key", "not in a mounted shardfs");
     site.finish();
@@ -264,14 +314,24 @@ fn history_lists_the_distinct_versions() {
 #[test]
 fn the_schedule_is_kept_by_the_daemon_and_spares_named_snapshots() {
     let site = Site::empty();
-    site.sh("shardfs init pool d{0..5}; shardfs snapshot create pool auto-daily-2001-01-01
-        shardfs snapshot schedule pool --daily 1; shardfs mount pool mnt");
-    let count = |prefix: &str| site.names("snapshot list mnt").iter().filter(|name| name.starts_with(prefix)).count();
+    site.sh(
+        "shardfs init pool d{0..5}; shardfs snapshot create pool auto-daily-2001-01-01
+        shardfs snapshot schedule pool --daily 1; shardfs mount pool mnt",
+    );
+    let count = |prefix: &str| {
+        site.names("snapshot list mnt")
+            .iter()
+            .filter(|name| name.starts_with(prefix))
+            .count()
+    };
     eventually("the daily snapshot is taken", || count("auto-daily") == 2);
     site.sh("echo kept > mnt/f; shardfs snapshot schedule mnt --hourly 2 --monthly 1");
-    eventually("the other snapshots are taken", || count("auto-hourly") > 0 && count("auto-monthly") == 1);
+    eventually("the other snapshots are taken", || {
+        count("auto-hourly") > 0 && count("auto-monthly") == 1
+    });
     site.remount();
-    site.sh("shardfs snapshot schedule mnt").says("2 hourly, 1 daily, 0 weekly and 1 monthly");
+    site.sh("shardfs snapshot schedule mnt")
+        .says("2 hourly, 1 daily, 0 weekly and 1 monthly");
     site.sh("grep kept mnt/.snapshots/auto-monthly*/f; test -d mnt/.snapshots/auto-daily-2001-01-01");
     site.finish();
 }
@@ -279,12 +339,21 @@ fn the_schedule_is_kept_by_the_daemon_and_spares_named_snapshots() {
 #[test]
 fn tools_that_walk_the_root_see_only_live_files() {
     let site = Site::mounted();
-    site.sh("mkdir mnt/d src; for n in $(seq 50); do echo $n > mnt/d/f; mkdir mnt/.snapshots/s$n; done
-        shardfs clone create mnt s1 c; echo source > src/g");
+    site.sh(
+        "mkdir mnt/d src; for n in $(seq 50); do echo $n > mnt/d/f; mkdir mnt/.snapshots/s$n; done
+        shardfs clone create mnt s1 c; echo source > src/g",
+    );
     assert_eq!(site.sh("find mnt").stdout, "mnt\nmnt/d\nmnt/d/f\n");
-    assert_eq!(site.sh("du -a mnt | wc -l; tar -c mnt | tar -t | wc -l").stdout, "3\n3\n");
+    assert_eq!(
+        site.sh("du -a mnt | wc -l; tar -c mnt | tar -t | wc -l").stdout,
+        "3\n3\n"
+    );
     site.sh("chown -R 7:7 mnt; rsync -a --delete src/ mnt/; diff -r src mnt");
-    assert_eq!(site.sh("du -s mnt/.snapshots/* | wc -l; stat -c %u mnt/.snapshots/s9/d/f").stdout, "50\n0\n");
+    assert_eq!(
+        site.sh("du -s mnt/.snapshots/* | wc -l; stat -c %u mnt/.snapshots/s9/d/f")
+            .stdout,
+        "50\n0\n"
+    );
     site.finish();
 }
 

@@ -29,7 +29,8 @@ fn fill(site: &Site, prefix: &str, len: usize) -> usize {
     let write = |n: usize| -> io::Result<()> {
         let mut file = File::create(site.path(format!("mnt/{prefix}{n}")))?;
         file.write_all(&noise(n as u64, len))?;
-        file.sync_all().map_err(|error| panic!("fsync failed after the write was accepted: {error}"))
+        file.sync_all()
+            .map_err(|error| panic!("fsync failed after the write was accepted: {error}"))
     };
     let (count, error) = (0..).find_map(|n| Some((n, write(n).err()?))).unwrap();
     fails_with(Err::<(), _>(error), Errno::NOSPC);
@@ -44,18 +45,24 @@ fn check(site: &Site, prefix: &str, len: usize, numbers: impl Iterator<Item = us
 fn gc_leaves_little_more_than_the_live_data() {
     let (site, mut random) = (Site::mounted(), fastrand::Rng::with_seed(1));
     let mut files: Vec<_> = (0..1000).map(|n| (n, random.usize(..256 << 10))).collect();
-    files.iter().for_each(|&(n, len)| site.write(&format!("mnt/{n}"), noise(n, len)));
+    files
+        .iter()
+        .for_each(|&(n, len)| site.write(&format!("mnt/{n}"), noise(n, len)));
     site.sh("shardfs sync mnt");
     random.shuffle(&mut files);
     for keep in [750, 250] {
-        files.drain(keep..).for_each(|(n, _)| fs::remove_file(site.path(format!("mnt/{n}"))).unwrap());
+        files
+            .drain(keep..)
+            .for_each(|(n, _)| fs::remove_file(site.path(format!("mnt/{n}"))).unwrap());
         site.sh("shardfs gc mnt");
         let ratio = site.shard_bytes() as f64 / 1.5 / files.iter().map(|(_, len)| *len as f64).sum::<f64>();
         println!("{keep} files of 1000 take {ratio:.3} times their bytes and parity");
         assert!(ratio <= 1.25);
     }
     site.remount();
-    files.iter().for_each(|&(n, len)| site.holds(&format!("mnt/{n}"), noise(n, len)));
+    files
+        .iter()
+        .for_each(|&(n, len)| site.holds(&format!("mnt/{n}"), noise(n, len)));
     site.finish();
 }
 
@@ -86,7 +93,9 @@ fn space_comes_back_unasked() {
     let site = Site::mounted();
     (0..96).for_each(|n| site.write(&format!("mnt/f{n}"), noise(n, MIB / 2)));
     site.sh("mkdir mnt/.snapshots/s");
-    (0..96).filter(|n| n % 6 != 0).for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
+    (0..96)
+        .filter(|n| n % 6 != 0)
+        .for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
     site.sh("shardfs sync mnt; shardfs snapshot delete mnt s");
     eventually("sparse segments are compacted", || site.shard_bytes() < 20 * MIB);
     site.remount();
@@ -99,12 +108,18 @@ fn space_comes_back_unasked() {
 #[test]
 fn tiny_commits_leave_no_pile_of_tiny_files() {
     let site = Site::mounted();
-    site.sh("for n in $(seq 200); do echo $n > mnt/f$n; sync mnt/f$n; done; shardfs unmount mnt
+    site.sh(
+        "for n in $(seq 200); do echo $n > mnt/f$n; sync mnt/f$n; done; shardfs unmount mnt
         for n in $(seq 30); do shardfs mount pool mnt; head -c 9000 /dev/urandom > mnt/g$n; shardfs unmount mnt; done
-        for n in $(seq 30); do shardfs snapshot create pool s$n; done; shardfs mount pool mnt");
+        for n in $(seq 30); do shardfs snapshot create pool s$n; done; shardfs mount pool mnt",
+    );
     eventually("small segments are merged", || site.shard_files().len() <= 6 * 16);
     site.sh("shardfs gc mnt");
-    assert!(site.shard_files().len() <= 6 * 10 && site.shard_bytes() < 4 * MIB, "{:?}", site.shard_files());
+    assert!(
+        site.shard_files().len() <= 6 * 10 && site.shard_bytes() < 4 * MIB,
+        "{:?}",
+        site.shard_files()
+    );
     site.finish();
 }
 
@@ -114,12 +129,18 @@ fn a_full_pool_refuses_writes_loses_nothing_and_can_be_emptied() {
     let promised = free_bytes(&site);
     site.sh("head -c 1M /dev/urandom > mnt/old; mkdir mnt/.snapshots/s; rm mnt/old");
     let count = fill(&site, "f", len);
-    println!("six disks of 256 MiB took {} MiB; statfs had promised {}", count * len / MIB, promised / MIB);
+    println!(
+        "six disks of 256 MiB took {} MiB; statfs had promised {}",
+        count * len / MIB,
+        promised / MIB
+    );
     assert!(count * len >= 1024 * MIB * 85 / 100);
     assert!(promised.abs_diff(count * len) < promised / 50 && free_bytes(&site) < promised / 100);
     site.kill();
     site.sh("shardfs mount pool mnt; shardfs status mnt; shardfs snapshot delete mnt s");
-    (0..count).step_by(16).for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
+    (0..count)
+        .step_by(16)
+        .for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
     site.sh("shardfs gc mnt");
     assert!(free_bytes(&site) >= count / 16 * len);
     assert!(fill(&site, "g", len) >= count / 16 * 3 / 4);
@@ -132,7 +153,9 @@ fn a_full_pool_refuses_writes_loses_nothing_and_can_be_emptied() {
 fn a_pool_full_of_small_files_takes_more_as_soon_as_some_are_deleted() {
     let (site, len) = (on_disks("12m"), 50_000);
     let count = fill(&site, "f", len);
-    (0..count).step_by(2).for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
+    (0..count)
+        .step_by(2)
+        .for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
     let more = fill(&site, "g", len);
     assert!(more >= count / 3, "{more} files fit after half of {count} were deleted");
     site.remount();
@@ -154,13 +177,17 @@ fn disks_that_something_else_has_filled_still_mount_and_delete() {
         let more = fill(&site, "g", len);
         site.remount();
         site.sh("shardfs snapshot delete mnt s");
-        (0..24).filter(|n| n % 4 != 0).for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
+        (0..24)
+            .filter(|n| n % 4 != 0)
+            .for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
         site.sh("shardfs gc mnt; shardfs unmount mnt; shardfs mount pool mnt");
         check(&site, "f", len, (0..24).step_by(4));
         check(&site, "g", len, 0..more);
         // If the one full disk was taken out of service, the pool went on and filled the others with these.
-        site.sh("head -c 4M /dev/urandom > mnt/reclaimed; sync mnt/reclaimed; rm -f mnt/g*
-            rm d?/ballast; head -c 40M /dev/urandom > mnt/after; sync mnt/after");
+        site.sh(
+            "head -c 4M /dev/urandom > mnt/reclaimed; sync mnt/reclaimed; rm -f mnt/g*
+            rm d?/ballast; head -c 40M /dev/urandom > mnt/after; sync mnt/after",
+        );
         eventually("the pool is healthy", || site.try_sh("shardfs status mnt").code == 0);
         site.finish();
     }

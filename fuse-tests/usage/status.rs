@@ -12,8 +12,16 @@ use crate::rig::{eventually, noise};
 fn status_answers_in_text_json_and_metrics() {
     let site = Site::with("--spare extra", "");
     site.write("mnt/f", noise(1, 2 * MIB));
-    site.sh("shardfs sync mnt; shardfs status mnt").says("healthy").says("2 more").says("4+2").says("never");
-    for (before, target) in [("shardfs scrub mnt", "mnt"), ("true", "pool"), ("shardfs unmount mnt", "pool")] {
+    site.sh("shardfs sync mnt; shardfs status mnt")
+        .says("healthy")
+        .says("2 more")
+        .says("4+2")
+        .says("never");
+    for (before, target) in [
+        ("shardfs scrub mnt", "mnt"),
+        ("true", "pool"),
+        ("shardfs unmount mnt", "pool"),
+    ] {
         site.sh(before);
         let status = site.sh(&format!("shardfs status {target} --json")).json();
         let summary = ["state", "data", "parity", "codec", "can_lose"].map(|key| &status[key]);
@@ -21,9 +29,17 @@ fn status_answers_in_text_json_and_metrics() {
         assert!((2 << 20..3 << 20).contains(&status["used_bytes"].as_u64().unwrap()));
         assert!(status["free_bytes"].as_u64().unwrap() > 0 && status["last_scrub"].is_string());
         let shard = |n: usize| json!(["location", "state", "errors"].map(|key| &status["shards"][n][key]));
-        assert_eq!([shard(0), shard(6)], [json!([site.path("d0"), "ok", 0]), json!([site.path("extra"), "spare", 0])]);
+        assert_eq!(
+            [shard(0), shard(6)],
+            [
+                json!([site.path("d0"), "ok", 0]),
+                json!([site.path("extra"), "spare", 0])
+            ]
+        );
         let metrics = site.sh(&format!("shardfs status {target} --prometheus"));
-        metrics.says("\nshardfs_can_lose 2\n").says("\nshardfs_state{state=\"healthy\"} 1\n");
+        metrics
+            .says("\nshardfs_can_lose 2\n")
+            .says("\nshardfs_state{state=\"healthy\"} 1\n");
     }
     site.try_sh("mv d1 away; shardfs status pool")
         .exits(3)
@@ -35,15 +51,23 @@ fn status_answers_in_text_json_and_metrics() {
         json!([failed["state"], failed["can_lose"], failed["shards"][1]["state"]]),
         json!(["failed", 0, "missing"])
     );
-    site.try_sh("mv d? extra away; shardfs status pool --prometheus").exits(4).says("{state=\"failed\"} 1");
+    site.try_sh("mv d? extra away; shardfs status pool --prometheus")
+        .exits(4)
+        .says("{state=\"failed\"} 1");
 }
 
 #[test]
 fn status_shows_a_running_job() {
     let site = Site::mounted();
     site.write("mnt/f", noise(1, 16 * MIB));
-    let mut scrub = site.command("shardfs").args(["scrub", "mnt", "--rate", "256K"]).spawn().unwrap();
-    eventually("the scrub is shown", || site.sh("shardfs status mnt").stdout.contains("running:"));
+    let mut scrub = site
+        .command("shardfs")
+        .args(["scrub", "mnt", "--rate", "256K"])
+        .spawn()
+        .unwrap();
+    eventually("the scrub is shown", || {
+        site.sh("shardfs status mnt").stdout.contains("running:")
+    });
     scrub.kill().unwrap();
     scrub.wait().unwrap();
     site.finish();
@@ -66,8 +90,10 @@ fn colour_and_progress_are_for_terminals() {
 fn the_hook_hears_of_each_change_through_its_environment() {
     let site = Site::empty();
     site.write("hook", "#!/bin/sh\necho \"$SHARDFS_PREVIOUS_STATE>$SHARDFS_STATE $SHARDFS_CAN_LOSE $1 $SHARDFS_DETAILS\" >> \"$SHARDFS_POOL/heard\"\n");
-    site.sh(r#"chmod +x hook; shardfs init pool a b 'c;$(d)'; echo 'hook = ["../hook", "$HOME *"]' >> pool/pool.toml
-        shardfs mount pool mnt; mv c* away"#);
+    site.sh(
+        r#"chmod +x hook; shardfs init pool a b 'c;$(d)'; echo 'hook = ["../hook", "$HOME *"]' >> pool/pool.toml
+        shardfs mount pool mnt; mv c* away"#,
+    );
     let heard = || fs::read_to_string(site.path("pool/heard")).unwrap_or_default();
     eventually("the hook hears of the loss", || {
         site.try_sh("date > mnt/f; shardfs sync mnt; shardfs status mnt");
@@ -75,7 +101,9 @@ fn the_hook_hears_of_each_change_through_its_environment() {
     });
     assert!(heard().contains("/c;$(d)"), "{}", heard());
     site.sh("mv away 'c;$(d)'");
-    eventually("the hook hears of the return", || heard().contains("degraded>healthy 1"));
+    eventually("the hook hears of the return", || {
+        heard().contains("degraded>healthy 1")
+    });
     site.finish();
 }
 
@@ -104,8 +132,13 @@ fn a_closed_pipe_is_no_panic_and_a_full_disk_is_an_error() {
         "status absent",
     ] {
         let closed = || Stdio::from(std::io::pipe().unwrap().1);
-        let status =
-            site.command("shardfs").args(command.split(' ')).stdout(closed()).stderr(closed()).status().unwrap();
+        let status = site
+            .command("shardfs")
+            .args(command.split(' '))
+            .stdout(closed())
+            .stderr(closed())
+            .status()
+            .unwrap();
         assert_eq!(status.code(), Some(command.ends_with("absent").into()), "{command}");
     }
     site.refuses("shardfs status pool > /dev/full", "No space left");

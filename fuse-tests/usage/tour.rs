@@ -19,8 +19,12 @@ fn files_and_a_snapshot_outlive_the_index_and_two_shards() {
         echo changed > mnt/include/stdio.h; rm mnt/include/errno.h; echo new > mnt/include/added.h");
     big.write_all_at(&noise(5000, MIB), 700 * MIB as u64).unwrap();
     drop(big);
-    let headers: usize =
-        site.sh("find /usr/include -type f -printf '%s\\n'").stdout.lines().flat_map(str::parse::<usize>).sum();
+    let headers: usize = site
+        .sh("find /usr/include -type f -printf '%s\\n'")
+        .stdout
+        .lines()
+        .flat_map(str::parse::<usize>)
+        .sum();
     site.sh("shardfs unmount mnt");
     let ratio = site.shard_bytes() as f64 / (headers + 1025 * MIB) as f64;
     println!("the shards hold {ratio:.3} times the data");

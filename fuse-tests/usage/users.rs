@@ -19,9 +19,11 @@ fn a_mount_is_closed_to_others_unless_it_allows_them() {
 fn others_get_their_permissions_in_snapshots_and_no_control() {
     let site = Site::with("", "--allow-other");
     share_binary(&site);
-    site.sh("cd mnt; chmod 777 .; echo x | tee public secret granted; chmod 600 secret granted
+    site.sh(
+        "cd mnt; chmod 777 .; echo x | tee public secret granted; chmod 600 secret granted
         setfacl -m u:nobody:r granted; mkdir -m 700 private; touch private/f; setfattr -n trusted.t public
-        mkdir .snapshots/s; shardfs clone create . s c; chmod 644 secret");
+        mkdir .snapshots/s; shardfs clone create . s c; chmod 644 secret",
+    );
     let other = |script: &str| site.try_sh(&format!("{AS_NOBODY} sh -ec '{script}'"));
     other("cd mnt; cat secret .snapshots/s/public .snapshots/s/granted; touch mine .clones/c/mine").exits(0);
     assert_eq!(other("getfattr -m - mnt/public").stdout, "");
@@ -42,8 +44,12 @@ fn others_get_their_permissions_in_snapshots_and_no_control() {
     other("mv mnt/.snapshots mnt/taken").exits(1);
     // The daemon checks its caller, even if the socket's mode has been opened up.
     site.sh("chmod 755 pool; chmod 666 pool/control");
-    other("bin/shardfs snapshot delete mnt s").exits(1).says("only the pool's owner or root");
-    other("bin/shardfs unmount mnt").exits(1).says("only the pool's owner or root");
+    other("bin/shardfs snapshot delete mnt s")
+        .exits(1)
+        .says("only the pool's owner or root");
+    other("bin/shardfs unmount mnt")
+        .exits(1)
+        .says("only the pool's owner or root");
     assert_eq!(site.names("snapshot list mnt"), ["s"]);
     site.finish();
 }
@@ -76,12 +82,20 @@ fn root_leaves_a_user_s_pool_usable() {
     let site = Site::empty();
     share_binary(&site);
     site.sh(&format!("chown nobody .; {AS_NOBODY} bin/shardfs init pool a b c"));
-    for (command, code) in [("snapshot create pool s", 1), ("gc pool", 1), ("scrub pool", 8), ("fsck pool --repair", 8)]
-    {
-        site.try_sh(&format!("shardfs {command}")).exits(code).says("sudo -u '#65534'");
+    for (command, code) in [
+        ("snapshot create pool s", 1),
+        ("gc pool", 1),
+        ("scrub pool", 8),
+        ("fsck pool --repair", 8),
+    ] {
+        site.try_sh(&format!("shardfs {command}"))
+            .exits(code)
+            .says("sudo -u '#65534'");
     }
     site.sh("shardfs fsck pool; shardfs status pool; shardfs mount pool mnt --read-only; shardfs unmount mnt");
     assert_eq!(site.sh("find pool a b c -user root").stdout, "");
     site.sh("shardfs mount pool mnt").says("user 65534");
-    site.sh(&format!("shardfs unmount mnt; chown -R nobody pool a b c; {AS_NOBODY} bin/shardfs scrub pool"));
+    site.sh(&format!(
+        "shardfs unmount mnt; chown -R nobody pool a b c; {AS_NOBODY} bin/shardfs scrub pool"
+    ));
 }

@@ -41,7 +41,13 @@ pub(super) struct Scaffold {
 
 impl Scaffold {
     pub fn make_dir(&mut self, dir: &Path) -> Result<()> {
-        for missing in dir.ancestors().take_while(|path| !path.exists()).collect::<Vec<_>>().into_iter().rev() {
+        for missing in dir
+            .ancestors()
+            .take_while(|path| !path.exists())
+            .collect::<Vec<_>>()
+            .into_iter()
+            .rev()
+        {
             let mode = if missing == dir { 0o700 } else { 0o777 };
             DirBuilder::new()
                 .mode(mode)
@@ -60,20 +66,30 @@ impl Scaffold {
     }
 
     pub fn make_shard_dir(&mut self, location: &Location) -> Result<()> {
-        if let Location::Dir(dir) = location { self.make_dir(dir) } else { Ok(()) }
+        if let Location::Dir(dir) = location {
+            self.make_dir(dir)
+        } else {
+            Ok(())
+        }
     }
 
     fn make_pool_dir(&mut self, dir: &Path, allowed: &[PathBuf]) -> Result<()> {
         self.make_dir(dir)?;
         let (shown, real) = (text::show(dir), resolved(dir));
-        for entry in fs::read_dir(dir).context(format_args!("cannot read {shown}"))?.flatten() {
+        for entry in fs::read_dir(dir)
+            .context(format_args!("cannot read {shown}"))?
+            .flatten()
+        {
             let name = entry.file_name();
             let expected =
                 name == "lost+found" || allowed.iter().any(|path| resolved(path).starts_with(real.join(&name)));
             if dir.join(config::FILE_NAME).exists() {
                 return Err(Error::Invalid(format!("{shown} is already a pool")));
             } else if !expected {
-                return Err(Error::Invalid(format!("{shown} is not empty (it holds {})", text::show(name))));
+                return Err(Error::Invalid(format!(
+                    "{shown} is not empty (it holds {})",
+                    text::show(name)
+                )));
             }
         }
         self.contents.extend(
@@ -98,23 +114,33 @@ impl Scaffold {
 
 impl Drop for Scaffold {
     fn drop(&mut self) {
-        self.contents.iter().for_each(|path| drop(fs::remove_file(path).or_else(|_| fs::remove_dir_all(path))));
+        self.contents
+            .iter()
+            .for_each(|path| drop(fs::remove_file(path).or_else(|_| fs::remove_dir_all(path))));
         self.dirs.iter().rev().for_each(|dir| drop(fs::remove_dir(dir)));
     }
 }
 
 /// The shards of a pool that is made with none named.
 pub fn trial_shards(pool_dir: &Path) -> Vec<Location> {
-    (0..TRIAL_SHARDS).map(|index| Location::Dir(pool_dir.join("shards").join(index.to_string()))).collect()
+    (0..TRIAL_SHARDS)
+        .map(|index| Location::Dir(pool_dir.join("shards").join(index.to_string())))
+        .collect()
 }
 
 /// Fills in k and m for a number of shards.
 pub fn choose_geometry(shards: usize, data: Option<u8>, parity: Option<u8>, codec: CodecKind) -> Geometry {
     let usual = shards.div_ceil(4).clamp(1, 4);
-    let parity = parity
-        .map_or_else(|| data.map_or(usual, |data| usual.min(shards.saturating_sub(data.into())).max(1)), usize::from);
+    let parity = parity.map_or_else(
+        || data.map_or(usual, |data| usual.min(shards.saturating_sub(data.into())).max(1)),
+        usize::from,
+    );
     let data = data.unwrap_or(shards.min(crate::coding::codec::MAX_WIDTH).saturating_sub(parity) as u8);
-    Geometry { codec, data, parity: parity as u8 }
+    Geometry {
+        codec,
+        data,
+        parity: parity as u8,
+    }
 }
 
 /// Refuses settings that a pool of `shards` active shards cannot have.
@@ -123,12 +149,18 @@ pub fn vet_settings(settings: Settings, shards: usize) -> Result<()> {
     let complaint = if geometry.data == 0 || geometry.parity == 0 {
         format!("{geometry} is impossible: a pool needs at least 1 data shard and 1 parity shard")
     } else if geometry.width() > shards {
-        format!("{geometry} is impossible: it needs {} shards, and there are {shards}", geometry.width())
+        format!(
+            "{geometry} is impossible: it needs {} shards, and there are {shards}",
+            geometry.width()
+        )
     } else if confirm > geometry.parity {
         format!("--confirm {confirm} is impossible: it is more than the parity of {geometry}")
     } else {
         let Err(error) = geometry.vet() else { return Ok(()) };
-        format!("{geometry} is impossible: {}", error.to_string().trim_start_matches(&format!("{geometry}: ")))
+        format!(
+            "{geometry} is impossible: {}",
+            error.to_string().trim_start_matches(&format!("{geometry}: "))
+        )
     };
     Err(Error::Invalid(complaint))
 }
@@ -141,7 +173,9 @@ impl Plan {
         dedup_bytes: Option<u64>,
     ) -> Result<Settings> {
         let valid = |bytes: u64| {
-            u32::try_from(bytes).ok().filter(|bytes| DEDUP_SIZES.contains(bytes) && bytes.is_multiple_of(4096))
+            u32::try_from(bytes)
+                .ok()
+                .filter(|bytes| DEDUP_SIZES.contains(bytes) && bytes.is_multiple_of(4096))
         };
         let refusal = || Error::Invalid("--dedup takes a multiple of 4K, from 4K to 1M".into());
         Ok(Settings {
@@ -159,7 +193,9 @@ impl Plan {
     fn vet(&self) -> Result<()> {
         for (index, location) in self.locations().enumerate() {
             if let Some(other) = self.locations().take(index).find(|other| other.overlaps(location)) {
-                return Err(Error::Invalid(format!("shard {location} is given twice: it is, or overlaps, {other}")));
+                return Err(Error::Invalid(format!(
+                    "shard {location} is given twice: it is, or overlaps, {other}"
+                )));
             }
         }
         vet_settings(self.settings, self.shards.len())
@@ -177,9 +213,21 @@ impl Plan {
         let keys = Arc::new(Keys::new(key));
         let label = Label::new(PoolId::fresh()?, ShardId::fresh()?, &keys, self.encrypt, wrapped);
         let set = Arc::new(ShardSet::found(keys, label, self.settings, options.transport.clone())?);
-        let disks = self.locations().map(|location| set.vet_place(location)).collect::<Result<Vec<_>>>()?;
-        let role = |index| if index < self.shards.len() { Role::Active } else { Role::Spare };
-        let enrolled = disks.iter().enumerate().try_for_each(|(index, disk)| set.enrol(disk, role(index)).map(drop));
+        let disks = self
+            .locations()
+            .map(|location| set.vet_place(location))
+            .collect::<Result<Vec<_>>>()?;
+        let role = |index| {
+            if index < self.shards.len() {
+                Role::Active
+            } else {
+                Role::Spare
+            }
+        };
+        let enrolled = disks
+            .iter()
+            .enumerate()
+            .try_for_each(|(index, disk)| set.enrol(disk, role(index)).map(drop));
         let whole = |pool: Pool| set.require_present(self.shards.len()).map(|()| pool);
         enrolled
             .and_then(|()| Pool::open(set.clone(), dir, None, options))
@@ -191,9 +239,10 @@ impl Plan {
 /// Refuses a shard that holds the pool directory or the key, which are not a shard's to lose or to show.
 pub(super) fn check_apart(location: &Location, kept: &Path) -> Result<()> {
     match location {
-        Location::Dir(dir) if resolved(kept).starts_with(resolved_shard(dir)) => {
-            Err(Error::Invalid(format!("{} lies inside the shard {location}; keep it elsewhere", text::show(kept))))
-        }
+        Location::Dir(dir) if resolved(kept).starts_with(resolved_shard(dir)) => Err(Error::Invalid(format!(
+            "{} lies inside the shard {location}; keep it elsewhere",
+            text::show(kept)
+        ))),
         _ => Ok(()),
     }
 }
@@ -201,18 +250,32 @@ pub(super) fn check_apart(location: &Location, kept: &Path) -> Result<()> {
 /// Makes a pool. The key goes to `key_file`, unless one is there already, and under the passphrase if there is one.
 pub fn init(dir: &Path, plan: &Plan, key_file: Option<&Path>, passphrase: Option<&str>) -> Result<Vec<String>> {
     plan.vet()?;
-    plan.locations()
-        .try_for_each(|location| [dir].into_iter().chain(key_file).try_for_each(|kept| check_apart(location, kept)))?;
+    plan.locations().try_for_each(|location| {
+        [dir]
+            .into_iter()
+            .chain(key_file)
+            .try_for_each(|kept| check_apart(location, kept))
+    })?;
     let mut scaffold = Scaffold::default();
-    let inside = plan
-        .locations()
-        .filter_map(|location| if let Location::Dir(dir) = location { Some(dir.clone()) } else { None });
+    let inside = plan.locations().filter_map(|location| {
+        if let Location::Dir(dir) = location {
+            Some(dir.clone())
+        } else {
+            None
+        }
+    });
     let existing_key = key_file.filter(|path| path.exists());
     scaffold.make_pool_dir(dir, &inside.chain(existing_key.map(Into::into)).collect::<Vec<_>>())?;
-    plan.locations().try_for_each(|location| scaffold.make_shard_dir(location))?;
+    plan.locations()
+        .try_for_each(|location| scaffold.make_shard_dir(location))?;
     let key = existing_key.map_or_else(|| random().map(Key::new), |path| Ok(secret::read_key(path)?))?;
-    key_file.filter(|_| existing_key.is_none()).map(|path| scaffold.write_key(path, &key)).transpose()?;
-    let wrapped = passphrase.map(|passphrase| WrappedKey::new(&key, passphrase)).transpose()?;
+    key_file
+        .filter(|_| existing_key.is_none())
+        .map(|path| scaffold.write_key(path, &key))
+        .transpose()?;
+    let wrapped = passphrase
+        .map(|passphrase| WrappedKey::new(&key, passphrase))
+        .transpose()?;
 
     let pool = plan.found(&key, wrapped, Some(dir.into()), &OpenOptions::new(Claim::Write))?;
     let shards = plan.locations().map(Location::to_os_string).collect();
@@ -222,8 +285,12 @@ pub fn init(dir: &Path, plan: &Plan, key_file: Option<&Path>, passphrase: Option
         key_file: key_file.map(Into::into),
         hook: Vec::new(),
     };
-    let saved = config.save(dir).context(format_args!("cannot write {}", text::show(dir.join(config::FILE_NAME))));
-    saved.and_then(|()| pool.close()).inspect_err(|_| pool.set().dissolve())?;
+    let saved = config
+        .save(dir)
+        .context(format_args!("cannot write {}", text::show(dir.join(config::FILE_NAME))));
+    saved
+        .and_then(|()| pool.close())
+        .inspect_err(|_| pool.set().dissolve())?;
     scaffold.keep();
 
     let mut by_device = BTreeMap::<u64, Vec<String>>::new();
@@ -237,7 +304,10 @@ pub fn init(dir: &Path, plan: &Plan, key_file: Option<&Path>, passphrase: Option
     let shared = by_device.into_values().filter(|shards| shards.len() > 1);
     let mut warnings: Vec<_> = shared
         .map(|shards| {
-            format!("these shards share one disk (device), and would be lost together: {}", shards.join(", "))
+            format!(
+                "these shards share one disk (device), and would be lost together: {}",
+                shards.join(", ")
+            )
         })
         .collect();
     warnings.extend(plan.locations().filter_map(|location| exposure(location, plan.encrypt)));
@@ -260,8 +330,13 @@ pub fn import(
     shards.iter().try_for_each(|location| check_apart(location, dir))?;
     let set = assemble(shards, secret, None, options)?;
     let mut scaffold = Scaffold::default();
-    let inside =
-        shards.iter().filter_map(|location| if let Location::Dir(dir) = location { Some(dir.clone()) } else { None });
+    let inside = shards.iter().filter_map(|location| {
+        if let Location::Dir(dir) = location {
+            Some(dir.clone())
+        } else {
+            None
+        }
+    });
     scaffold.make_pool_dir(dir, &inside.chain(key_file.map(Into::into)).collect::<Vec<_>>())?;
     let pool = Pool::open(set.clone(), Some(dir.into()), None, options)?;
     pool.fs.rebuild_index(OnMismatch::Doubt)?;
@@ -272,7 +347,11 @@ pub fn import(
     // The key of an encrypted pool stays where its owner keeps it.
     let own_key = dir.join(KEY_FILE);
     let key_file = key_file.map(|given| {
-        if set.label.is_encrypted() || resolved(given).starts_with(resolved(dir)) { given } else { &own_key }
+        if set.label.is_encrypted() || resolved(given).starts_with(resolved(dir)) {
+            given
+        } else {
+            &own_key
+        }
     });
     if let (Secret::Key(key), Some(path)) = (secret, key_file.filter(|path| !path.exists())) {
         scaffold.write_key(path, key)?;
@@ -283,11 +362,20 @@ pub fn import(
     let mut shards: Vec<_> = shards.iter().filter(belongs).map(Location::to_os_string).collect();
     let mut seen = std::collections::HashSet::new();
     shards.retain(|shard| seen.insert(shard.clone()));
-    let config =
-        PoolConfig { id: set.label.pool.to_string(), shards, key_file: key_file.map(Into::into), hook: Vec::new() };
-    config.save(dir).context(format_args!("cannot write {}", text::show(dir.join(config::FILE_NAME))))?;
+    let config = PoolConfig {
+        id: set.label.pool.to_string(),
+        shards,
+        key_file: key_file.map(Into::into),
+        hook: Vec::new(),
+    };
+    config
+        .save(dir)
+        .context(format_args!("cannot write {}", text::show(dir.join(config::FILE_NAME))))?;
     scaffold.keep();
-    Ok((members.iter().filter(|(_, health)| health.disk.is_some()).count(), members.len()))
+    Ok((
+        members.iter().filter(|(_, health)| health.disk.is_some()).count(),
+        members.len(),
+    ))
 }
 
 #[cfg(test)]
@@ -296,12 +384,23 @@ mod tests {
 
     #[test]
     fn default_geometries() {
-        for (shards, data, parity) in
-            [(2, 1, 1), (3, 2, 1), (4, 3, 1), (5, 3, 2), (6, 4, 2), (11, 8, 3), (14, 10, 4), (20, 16, 4)]
-        {
+        for (shards, data, parity) in [
+            (2, 1, 1),
+            (3, 2, 1),
+            (4, 3, 1),
+            (5, 3, 2),
+            (6, 4, 2),
+            (11, 8, 3),
+            (14, 10, 4),
+            (20, 16, 4),
+        ] {
             assert_eq!(
                 choose_geometry(shards, None, None, CodecKind::Rs),
-                Geometry { codec: CodecKind::Rs, data, parity }
+                Geometry {
+                    codec: CodecKind::Rs,
+                    data,
+                    parity
+                }
             );
         }
         assert_eq!(choose_geometry(6, Some(5), None, CodecKind::Rs).parity, 1);

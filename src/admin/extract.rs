@@ -57,17 +57,28 @@ struct Copier<'a> {
 
 /// A path to `name` in an open directory, however deep that lies.
 fn within(dir: &File, name: &[u8]) -> PathBuf {
-    Path::new("/proc/self/fd").join(dir.as_raw_fd().to_string()).join(OsStr::from_bytes(name))
+    Path::new("/proc/self/fd")
+        .join(dir.as_raw_fd().to_string())
+        .join(OsStr::from_bytes(name))
 }
 
 fn timespec(time: Timestamp) -> Timespec {
-    Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.min(999_999_999).into() }
+    Timespec {
+        tv_sec: time.seconds,
+        tv_nsec: time.nanos.min(999_999_999).into(),
+    }
 }
 
 fn set_flags(path: &Path, flags: FileFlags) -> io::Result<()> {
-    let file = OpenOptions::new().read(true).custom_flags(libc::O_NOFOLLOW).open(path)?;
+    let file = OpenOptions::new()
+        .read(true)
+        .custom_flags(libc::O_NOFOLLOW)
+        .open(path)?;
     let present = rustix::fs::ioctl_getflags(&file)?;
-    Ok(rustix::fs::ioctl_setflags(&file, present | IFlags::from_bits_retain(flags.0 & FileFlags::ALL.0))?)
+    Ok(rustix::fs::ioctl_setflags(
+        &file,
+        present | IFlags::from_bits_retain(flags.0 & FileFlags::ALL.0),
+    )?)
 }
 
 impl Copier<'_> {
@@ -80,10 +91,16 @@ impl Copier<'_> {
         }
         if inode.format() != libc::S_IFLNK {
             // Setuid under another owner would grant what the original did not.
-            fs::set_permissions(path, Permissions::from_mode(inode.mode & if owned { 0o7777 } else { 0o1777 }))
-                .context("cannot set its mode")?;
+            fs::set_permissions(
+                path,
+                Permissions::from_mode(inode.mode & if owned { 0o7777 } else { 0o1777 }),
+            )
+            .context("cannot set its mode")?;
         }
-        let times = Timestamps { last_access: timespec(inode.accessed), last_modification: timespec(inode.modified) };
+        let times = Timestamps {
+            last_access: timespec(inode.accessed),
+            last_modification: timespec(inode.modified),
+        };
         rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).context("cannot set its times")?;
         if inode.flags != FileFlags::NONE && (inode.is_dir() || inode.links == 1) {
             complete &= set_flags(path, inode.flags).is_ok();
@@ -125,10 +142,17 @@ impl Copier<'_> {
     }
 
     fn copy_file(&mut self, path: &Path, parent: InodeNo, number: InodeNo, inode: &Inode) -> Result<()> {
-        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path).context("cannot make it")?;
+        let file = OpenOptions::new()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(path)
+            .context("cannot make it")?;
         self.copy_bytes(&file, number, inode.size).map_err(|error| {
             // A file with gaps must not pass for the real one.
-            let Some(partial) = self.partial_name(path, parent).filter(|partial| fs::rename(path, partial).is_ok())
+            let Some(partial) = self
+                .partial_name(path, parent)
+                .filter(|partial| fs::rename(path, partial).is_ok())
             else {
                 let _ = fs::remove_file(path);
                 return error;
@@ -145,10 +169,15 @@ impl Copier<'_> {
             .open(dir)
             .context("cannot open it")?;
         let (entries, listing) = number.map_or((Vec::new(), Ok(())), |number| self.view.list(number));
-        let inode = number.map(|number| self.view.inode(number).map(|inode| (number, inode))).transpose();
-        self.done
-            .failures
-            .extend(listing.err().or(inode.clone().err()).map(|error| ([&path[..], b"/"].concat(), error.to_string())));
+        let inode = number
+            .map(|number| self.view.inode(number).map(|inode| (number, inode)))
+            .transpose();
+        self.done.failures.extend(
+            listing
+                .err()
+                .or(inode.clone().err())
+                .map(|error| ([&path[..], b"/"].concat(), error.to_string())),
+        );
         Ok(Level {
             dir,
             number: number.unwrap_or(InodeNo::ROOT),
@@ -166,7 +195,10 @@ impl Copier<'_> {
             return self.enter(target, Some(entry.inode), path.to_vec()).map(Some);
         }
         let inode = self.view.inode(entry.inode)?;
-        let first = self.linked.get(&entry.inode).map(|first| self.dest.join(OsStr::from_bytes(&first[1..])));
+        let first = self
+            .linked
+            .get(&entry.inode)
+            .map(|first| self.dest.join(OsStr::from_bytes(&first[1..])));
         if first.is_none_or(|first| fs::hard_link(first, target).is_err()) {
             match inode.format() {
                 libc::S_IFREG => self.copy_file(target, parent, entry.inode, &inode)?,
@@ -174,15 +206,20 @@ impl Copier<'_> {
                     std::os::unix::fs::symlink(OsStr::from_bytes(&self.view.read_link(entry.inode)?), target)
                         .context("cannot make it")?
                 }
-                format => {
-                    rustix::fs::mknodat(CWD, target, FileType::from_raw_mode(format), Mode::RUSR, inode.device.into())
-                        .context("cannot make it")?
-                }
+                format => rustix::fs::mknodat(
+                    CWD,
+                    target,
+                    FileType::from_raw_mode(format),
+                    Mode::RUSR,
+                    inode.device.into(),
+                )
+                .context("cannot make it")?,
             }
             self.restore_metadata(target, entry.inode, &inode)?;
             if inode.links > 1 {
                 self.linked.insert(entry.inode, path.to_vec());
-                self.flagged.extend((inode.flags != FileFlags::NONE).then(|| (path.to_vec(), inode.flags)));
+                self.flagged
+                    .extend((inode.flags != FileFlags::NONE).then(|| (path.to_vec(), inode.flags)));
             }
         }
         self.done.files += 1;
@@ -194,14 +231,26 @@ impl Copier<'_> {
 pub fn extract(view: &View, only: &[u8], dest: &Path, job: &Job) -> Result<Extracted> {
     let shown = text::show(dest);
     let mut route = Vec::new();
-    for name in only.split(|byte| *byte == b'/').filter(|name| !name.is_empty() && *name != b".") {
+    for name in only
+        .split(|byte| *byte == b'/')
+        .filter(|name| !name.is_empty() && *name != b".")
+    {
         let found = view.lookup(route.last().map_or(InodeNo::ROOT, |entry: &DirEntry| entry.inode), name)?;
-        route.push(found.ok_or_else(|| Error::Invalid(format!("the pool has no {}", text::escape(only))))?.1);
+        route.push(
+            found
+                .ok_or_else(|| Error::Invalid(format!("the pool has no {}", text::escape(only))))?
+                .1,
+        );
     }
     fs::create_dir_all(dest).context(format_args!("cannot make {shown}"))?;
     let occupied = |entry: io::Result<fs::DirEntry>| entry.is_ok_and(|entry| entry.file_name() != "lost+found");
-    if fs::read_dir(dest).context(format_args!("cannot read {shown}"))?.any(occupied) {
-        return Err(Error::Invalid(format!("{shown} is not empty; extract overwrites nothing")));
+    if fs::read_dir(dest)
+        .context(format_args!("cannot read {shown}"))?
+        .any(occupied)
+    {
+        return Err(Error::Invalid(format!(
+            "{shown} is not empty; extract overwrites nothing"
+        )));
     }
     let mut copier = Copier {
         view,
@@ -217,7 +266,11 @@ pub fn extract(view: &View, only: &[u8], dest: &Path, job: &Job) -> Result<Extra
         let level = &mut stack[depth];
         // On the way to `only`, each directory gets just the one entry that leads on.
         if let Some(next) = route.get_mut(depth).filter(|next| !next.name.is_empty()) {
-            level.pending = vec![DirEntry { name: std::mem::take(&mut next.name), ..*next }].into_iter();
+            level.pending = vec![DirEntry {
+                name: std::mem::take(&mut next.name),
+                ..*next
+            }]
+            .into_iter();
         }
         let (path, outcome) = match level.pending.next() {
             Some(entry) => {
@@ -232,11 +285,16 @@ pub fn extract(view: &View, only: &[u8], dest: &Path, job: &Job) -> Result<Extra
                 (stack.pop().map(|level| level.path).unwrap_or_default(), restored)
             }
         };
-        copier.done.failures.extend(outcome.err().map(|error| (path, error.to_string())));
+        copier
+            .done
+            .failures
+            .extend(outcome.err().map(|error| (path, error.to_string())));
     }
     for (path, flags) in copier.flagged {
         copier.done.without_metadata += u64::from(set_flags(&dest.join(OsStr::from_bytes(&path[1..])), flags).is_err());
     }
-    File::open(dest).and_then(|dest| Ok(rustix::fs::syncfs(dest)?)).context(format_args!("cannot flush {shown}"))?;
+    File::open(dest)
+        .and_then(|dest| Ok(rustix::fs::syncfs(dest)?))
+        .context(format_args!("cannot flush {shown}"))?;
     Ok(copier.done)
 }

@@ -32,7 +32,12 @@ pub struct Job<'a> {
 impl<'a> Job<'a> {
     pub fn new(listener: Listener<'a>, rate_bytes_per_s: Option<u64>) -> Self {
         let state = Mutex::new((Progress::default(), clock::now(), None));
-        Self { meter: Arc::default(), listener, rate_bytes_per_s: rate_bytes_per_s.filter(|rate| *rate > 0), state }
+        Self {
+            meter: Arc::default(),
+            listener,
+            rate_bytes_per_s: rate_bytes_per_s.filter(|rate| *rate > 0),
+            state,
+        }
     }
 
     /// A job that nobody watches or stops.
@@ -41,7 +46,15 @@ impl<'a> Job<'a> {
     }
 
     pub fn begin(&self, task: &str, total_bytes: u64) {
-        *self.state.lock() = (Progress { task: task.into(), done_bytes: 0, total_bytes }, clock::now(), None);
+        *self.state.lock() = (
+            Progress {
+                task: task.into(),
+                done_bytes: 0,
+                total_bytes,
+            },
+            clock::now(),
+            None,
+        );
     }
 
     /// Notes work done, and waits if that was faster than the rate allows. Fails if the job is to stop.
@@ -50,8 +63,10 @@ impl<'a> Job<'a> {
         let (progress, began, reported) = &mut *state;
         progress.done_bytes += bytes;
         progress.total_bytes = progress.total_bytes.max(progress.done_bytes);
-        let due =
-            Duration::from_secs_f64(self.rate_bytes_per_s.map_or(0.0, |rate| progress.done_bytes as f64 / rate as f64));
+        let due = Duration::from_secs_f64(
+            self.rate_bytes_per_s
+                .map_or(0.0, |rate| progress.done_bytes as f64 / rate as f64),
+        );
         loop {
             if reported.is_none_or(|at| clock::since(at) >= REPORT_INTERVAL) {
                 if !(self.listener)(progress) {

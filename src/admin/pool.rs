@@ -142,12 +142,12 @@ impl Secret {
         };
         match offers.iter().find_map(fits) {
             Some(keys) => Ok(keys),
-            None if !offers.is_empty() => {
-                Err(Error::Failed("wrong passphrase: it does not open this pool's key".into()))
-            }
-            None if survey.has_labels() => {
-                Err(Error::Failed("this pool has no passphrase: it needs its key file".into()))
-            }
+            None if !offers.is_empty() => Err(Error::Failed(
+                "wrong passphrase: it does not open this pool's key".into(),
+            )),
+            None if survey.has_labels() => Err(Error::Failed(
+                "this pool has no passphrase: it needs its key file".into(),
+            )),
             // No label was found, and assembling says why.
             None => Ok(Keys::new(&Key::default())),
         }
@@ -160,8 +160,16 @@ impl Home {
         let dir = absolute(dir)?;
         let config = PoolConfig::load(&dir)?;
         let own_key = Some(dir.join(KEY_FILE)).filter(|path| path.exists());
-        let key_file = config.key_file.clone().or(own_key).filter(|path| passphrase_file.is_none() || path.exists());
-        Ok(Self { secret: Secret::read(key_file.as_deref(), passphrase_file)?, dir, config })
+        let key_file = config
+            .key_file
+            .clone()
+            .or(own_key)
+            .filter(|path| passphrase_file.is_none() || path.exists());
+        Ok(Self {
+            secret: Secret::read(key_file.as_deref(), passphrase_file)?,
+            dir,
+            config,
+        })
     }
 
     /// Takes the pool directory's lock. A look needs none, but waits for a daemon that is finishing.
@@ -209,7 +217,10 @@ pub fn await_shards(shards: &[Location], transport: &Transport) -> Result<()> {
             break;
         }
         if pause == FIRST_PAUSE {
-            log::warn!("waiting for shard {}", late.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "));
+            log::warn!(
+                "waiting for shard {}",
+                late.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+            );
         }
         clock::sleep(pause.min(deadline.saturating_duration_since(clock::now())));
         pause = (pause * 2).min(if late.iter().all(|place| matches!(place, Location::Dir(_))) {
@@ -229,13 +240,19 @@ pub fn assemble(
 ) -> Result<Arc<ShardSet>> {
     let survey = Survey::new(shards, options.transport.clone())?;
     let keys = secret.keys(&survey, pool)?;
-    let no_head =
-        if options.accept_rollback && options.claim != Claim::Write { NoHead::MakeOneUp } else { NoHead::Refuse };
+    let no_head = if options.accept_rollback && options.claim != Claim::Write {
+        NoHead::MakeOneUp
+    } else {
+        NoHead::Refuse
+    };
     let set = survey.assemble(Arc::new(keys), pool, options.claim, no_head)?;
     let retired = set.retired();
     for Place { disk, note, .. } in set.places() {
         if retired.iter().any(|other| Arc::ptr_eq(other, &disk)) {
-            log::warn!("shard {} is no longer a member of the pool, and is only read as a last resort", disk.location);
+            log::warn!(
+                "shard {} is no longer a member of the pool, and is only read as a last resort",
+                disk.location
+            );
         } else if let Some(note) = note {
             log::warn!("shard {} is not used: {note}", disk.location);
         }
@@ -312,11 +329,18 @@ impl Pool {
 
     /// Records the shards' locations in `pool.toml`, with one that is about to join.
     pub(super) fn save_locations(&self, joining: Option<&Location>) -> Result<()> {
-        let mut locations: Vec<Location> =
-            self.set().places().iter().map(|place| place.disk.location.clone()).collect();
+        let mut locations: Vec<Location> = self
+            .set()
+            .places()
+            .iter()
+            .map(|place| place.disk.location.clone())
+            .collect();
         locations.extend(joining.filter(|joining| !locations.contains(joining)).cloned());
         let shards: Vec<_> = locations.iter().map(Location::to_os_string).collect();
-        Ok(self.dir.iter().try_for_each(|dir| PoolConfig::set_shards(dir, &shards))?)
+        Ok(self
+            .dir
+            .iter()
+            .try_for_each(|dir| PoolConfig::set_shards(dir, &shards))?)
     }
 
     /// Makes every change durable. No background work is left to bring shards back, so this does.
@@ -339,7 +363,9 @@ impl Pool {
     pub fn close(&self) -> Result<()> {
         let set = self.set();
         let outcome = match self.save_changes() {
-            Err(error) => Err(Error::Failed(format!("the last changes could not be made durable: {error}"))),
+            Err(error) => Err(Error::Failed(format!(
+                "the last changes could not be made durable: {error}"
+            ))),
             Ok(()) if set.check_writable().is_err() || set.is_suspended() => Ok(()),
             Ok(()) => self.fs.commit(Thoroughness::Final).map(|()| self.drop_anchor()),
         };
@@ -357,7 +383,10 @@ fn open_fs(
     anchor: Arc<Anchor>,
     options: &OpenOptions,
 ) -> Result<Fs> {
-    let giving_up = options.giving_up.as_ref().filter(|(location, _)| set.member_at(location).is_some());
+    let giving_up = options
+        .giving_up
+        .as_ref()
+        .filter(|(location, _)| set.member_at(location).is_some());
     if let Some((_, consent)) = giving_up {
         set.write_off_absentees(*consent);
     }
@@ -375,13 +404,18 @@ fn open_fs(
     };
     let head = set.head(Clone::clone);
     if set.label.is_encrypted() && set.keys.is_absent() {
-        return Err(Error::Failed("the pool is encrypted, and cannot be read without its key".into()));
+        return Err(Error::Failed(
+            "the pool is encrypted, and cannot be read without its key".into(),
+        ));
     }
     if head.tip.is_none() && options.claim != Claim::Write && start != Start::NewestReadable {
-        return Err(Error::Failed("the pool holds no commit: its `init` did not finish".into()));
+        return Err(Error::Failed(
+            "the pool holds no commit: its `init` did not finish".into(),
+        ));
     }
-    let anchored =
-        anchored.and_then(|bytes| anchor::parse(&bytes, head.pool, &set.keys)).filter(|_| !options.accept_rollback);
+    let anchored = anchored
+        .and_then(|bytes| anchor::parse(&bytes, head.pool, &set.keys))
+        .filter(|_| !options.accept_rollback);
     let cache_bytes = options.cache_bytes.clamp(4 << 20, usize::MAX as u64 >> 2) as usize;
     let blocks = BlockOptions {
         cache_bytes: cache_bytes / 5 * 2,

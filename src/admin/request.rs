@@ -30,23 +30,71 @@ pub type Text = String;
 pub enum Request {
     Sync,
     Status,
-    CreateSnapshot { clone: Option<Text>, name: Text },
-    ListSnapshots { clone: Option<Text> },
-    DeleteSnapshot { clone: Option<Text>, name: Text, measure: bool, dry_run: bool },
-    RollBack { clone: Option<Text>, name: Text },
-    Diff { clone: Option<Text>, from: Text, to: Option<Text> },
-    Schedule { keep: [Option<u32>; 4] },
-    History { clone: Option<Text>, path: Text },
-    CreateClone { clone: Option<Text>, snapshot: Text, name: Text },
+    CreateSnapshot {
+        clone: Option<Text>,
+        name: Text,
+    },
+    ListSnapshots {
+        clone: Option<Text>,
+    },
+    DeleteSnapshot {
+        clone: Option<Text>,
+        name: Text,
+        measure: bool,
+        dry_run: bool,
+    },
+    RollBack {
+        clone: Option<Text>,
+        name: Text,
+    },
+    Diff {
+        clone: Option<Text>,
+        from: Text,
+        to: Option<Text>,
+    },
+    Schedule {
+        keep: [Option<u32>; 4],
+    },
+    History {
+        clone: Option<Text>,
+        path: Text,
+    },
+    CreateClone {
+        clone: Option<Text>,
+        snapshot: Text,
+        name: Text,
+    },
     ListClones,
-    DeleteClone { name: Text },
+    DeleteClone {
+        name: Text,
+    },
     Collect,
-    Scrub { rate: Option<u64> },
-    AddShard { shard: Text, spare: bool },
-    RemoveShard { shard: Text, discard_lost: bool },
-    ReplaceShard { old: Text, new: Text, rate: Option<u64>, discard_lost: bool },
-    CancelShard { shard: Text },
-    Restripe { data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, rate: Option<u64> },
+    Scrub {
+        rate: Option<u64>,
+    },
+    AddShard {
+        shard: Text,
+        spare: bool,
+    },
+    RemoveShard {
+        shard: Text,
+        discard_lost: bool,
+    },
+    ReplaceShard {
+        old: Text,
+        new: Text,
+        rate: Option<u64>,
+        discard_lost: bool,
+    },
+    CancelShard {
+        shard: Text,
+    },
+    Restripe {
+        data: Option<u8>,
+        parity: Option<u8>,
+        codec: Option<CodecKind>,
+        rate: Option<u64>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -94,7 +142,9 @@ impl Request {
             Self::Status | Self::ListSnapshots { .. } | Self::ListClones | Self::Diff { .. } | Self::History { .. } => {
                 Claim::Peek
             }
-            Self::Schedule { keep: [None, None, None, None] } => Claim::Peek,
+            Self::Schedule {
+                keep: [None, None, None, None],
+            } => Claim::Peek,
             _ => Claim::Write,
         }
     }
@@ -121,7 +171,12 @@ impl Request {
 
     /// The shard that a person is giving up with this request, if any.
     pub fn giving_up(&self) -> Result<Option<(Location, Consent)>> {
-        let (Self::RemoveShard { shard, discard_lost } | Self::ReplaceShard { old: shard, discard_lost, .. }) = self
+        let (Self::RemoveShard { shard, discard_lost }
+        | Self::ReplaceShard {
+            old: shard,
+            discard_lost,
+            ..
+        }) = self
         else {
             return Ok(None);
         };
@@ -149,9 +204,9 @@ impl Request {
 fn about(noun: &str, name: &str) -> impl FnOnce(Error) -> Error {
     let (noun, name) = (noun.to_owned(), text::escape(&text::from_text(name)));
     move |error| match error {
-        Error::NotFound => {
-            Error::Invalid(format!("there is no {noun} named \"{name}\"; `shardfs {noun} list` shows those there are"))
-        }
+        Error::NotFound => Error::Invalid(format!(
+            "there is no {noun} named \"{name}\"; `shardfs {noun} list` shows those there are"
+        )),
         Error::Exists => Error::Invalid(format!("a {noun} named \"{name}\" already exists")),
         Error::Invalid(_) | Error::NameTooLong => Error::Invalid(format!("bad {noun} name \"{name}\": {error}")),
         other => other,
@@ -164,12 +219,19 @@ fn location(text: &str) -> Result<Location> {
 
 impl Pool {
     fn joining(&self, text: &str) -> Result<Location> {
-        let recorded: Vec<_> = self.set().places().iter().map(|place| place.disk.location.clone()).collect();
+        let recorded: Vec<_> = self
+            .set()
+            .places()
+            .iter()
+            .map(|place| place.disk.location.clone())
+            .collect();
         location(text)?.as_joining(&recorded)
     }
 
     fn clone_named(&self, name: &str) -> Result<VolumeRecord> {
-        self.fs.named(None, &text::from_text(name)).map_err(about("clone", name))
+        self.fs
+            .named(None, &text::from_text(name))
+            .map_err(about("clone", name))
     }
 
     pub fn family(&self, clone: Option<&str>) -> Result<Family> {
@@ -179,7 +241,13 @@ impl Pool {
     /// A snapshot of the main tree or of a clone, or with no name the live volume.
     pub fn volume_named(&self, clone: Option<&str>, snapshot: Option<&str>) -> Result<VolumeId> {
         let family = self.family(clone)?;
-        let named = |name| Ok(self.fs.named(Some(family), &text::from_text(name)).map_err(about("snapshot", name))?.id);
+        let named = |name| {
+            Ok(self
+                .fs
+                .named(Some(family), &text::from_text(name))
+                .map_err(about("snapshot", name))?
+                .id)
+        };
         snapshot.map_or_else(|| self.fs.live_volume(family), named)
     }
 
@@ -197,13 +265,24 @@ impl Pool {
 
     /// A path in a family's live volume, from the mount's root.
     fn live_path(&self, family: Family, path: &[u8]) -> Result<Text> {
-        Ok(text::to_text(&[&self.fs.mount_path(&self.fs.volume(self.fs.live_volume(family)?)?), path].concat()))
+        Ok(text::to_text(
+            &[
+                &self.fs.mount_path(&self.fs.volume(self.fs.live_volume(family)?)?),
+                path,
+            ]
+            .concat(),
+        ))
     }
 
     fn collect(&self, job: &Job) -> Result<u64> {
         let (blocks, set) = (self.blocks(), self.set());
-        let on_shards =
-            || blocks.segments().iter().map(|(segment, bytes)| bytes * segment.geometry.k() as u64).sum::<u64>();
+        let on_shards = || {
+            blocks
+                .segments()
+                .iter()
+                .map(|(segment, bytes)| bytes * segment.geometry.k() as u64)
+                .sum::<u64>()
+        };
         let plan = self.fs.plan_collection(Policy::THOROUGH)?;
         if blocks.totals().doubtful {
             return Err(Error::Failed(
@@ -214,7 +293,8 @@ impl Pool {
         job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
         self.fs.compact(&plan, &|bytes| job.step(bytes))?;
         // Background work may have changed the table under the plan.
-        self.fs.compact(&blocks.plan(Policy::THOROUGH), &|bytes| job.step(bytes))?;
+        self.fs
+            .compact(&blocks.plan(Policy::THOROUGH), &|bytes| job.step(bytes))?;
         self.fs.sweep()?;
         self.settle_objects(SegmentNo(0), || set.check_writable().is_ok());
         self.tidy().map(|()| before.saturating_sub(on_shards()))
@@ -227,11 +307,14 @@ impl Pool {
         listener: Listener,
         mounted: Option<&dyn Fn(&RolledBack)>,
     ) -> Result<Reply> {
-        let leaving = request.leaving().and_then(|shard| self.set().member_at(&location(shard).ok()?));
+        let leaving = request
+            .leaving()
+            .and_then(|shard| self.set().member_at(&location(shard).ok()?));
         let was_called_off = AtomicBool::new(false);
         let go_on = |progress: &Progress| {
-            let is_called_off =
-                leaving.as_ref().is_some_and(|(member, _)| self.called_off.lock().contains(&member.slot));
+            let is_called_off = leaving
+                .as_ref()
+                .is_some_and(|(member, _)| self.called_off.lock().contains(&member.slot));
             was_called_off.fetch_or(is_called_off, SeqCst);
             !is_called_off && listener(progress)
         };
@@ -250,7 +333,10 @@ impl Pool {
 
     fn dispatch(&self, request: &Request, job: &Job, mounted: Option<&dyn Fn(&RolledBack)>) -> Result<Reply> {
         let (fs, set) = (&self.fs, self.set());
-        let moved = |()| Reply::Moved { read_bytes: job.meter.totals().0, written_bytes: job.meter.totals().1 };
+        let moved = |()| Reply::Moved {
+            read_bytes: job.meter.totals().0,
+            written_bytes: job.meter.totals().1,
+        };
         Ok(match request {
             Request::Sync => {
                 fs.await_shards_if_pages_wait()?;
@@ -268,7 +354,12 @@ impl Pool {
                 Reply::Done
             }
             Request::ListSnapshots { clone } => self.list(Some(self.family(clone.as_deref())?)),
-            Request::DeleteSnapshot { clone, name, measure, dry_run } => {
+            Request::DeleteSnapshot {
+                clone,
+                name,
+                measure,
+                dry_run,
+            } => {
                 let id = self.volume_named(clone.as_deref(), Some(name))?;
                 let freed = (*measure || *dry_run).then(|| fs.exclusive_bytes(id)).transpose()?;
                 if !dry_run {
@@ -277,25 +368,37 @@ impl Pool {
                 freed.map_or(Reply::Done, |freed_bytes| Reply::Freed { freed_bytes })
             }
             Request::RollBack { clone, name } => {
-                let done =
-                    fs.roll_back(self.volume_named(clone.as_deref(), Some(name))?, mounted.unwrap_or(&|_| ()))?;
-                Reply::Saved { snapshot: text::to_text(&done.saved.name) }
+                let done = fs.roll_back(
+                    self.volume_named(clone.as_deref(), Some(name))?,
+                    mounted.unwrap_or(&|_| ()),
+                )?;
+                Reply::Saved {
+                    snapshot: text::to_text(&done.saved.name),
+                }
             }
             Request::Diff { clone, from, to } => {
                 let (clone, family) = (clone.as_deref(), self.family(clone.as_deref())?);
                 if to.is_none() {
                     fs.write_back(Some(family));
                 }
-                let changes =
-                    fs.diff(self.volume_named(clone, Some(from))?, self.volume_named(clone, to.as_deref())?)?;
+                let changes = fs.diff(
+                    self.volume_named(clone, Some(from))?,
+                    self.volume_named(clone, to.as_deref())?,
+                )?;
                 let changed = |change: crate::fs::diff::Change| {
                     let from = change.from.map(|from| self.live_path(family, &from)).transpose()?;
-                    Ok(Changed { change: change.kind, path: self.live_path(family, &change.path)?, from })
+                    Ok(Changed {
+                        change: change.kind,
+                        path: self.live_path(family, &change.path)?,
+                        from,
+                    })
                 };
                 Reply::Changes(changes.into_iter().map(changed).collect::<Result<_>>()?)
             }
             Request::Schedule { keep } => {
-                let schedule = Schedule(std::array::from_fn(|period| keep[period].unwrap_or(fs.schedule().0[period])));
+                let schedule = Schedule(std::array::from_fn(|period| {
+                    keep[period].unwrap_or(fs.schedule().0[period])
+                }));
                 if schedule != fs.schedule() {
                     let outcome = fs.set_schedule(schedule);
                     self.schedule_bell.ring();
@@ -312,16 +415,26 @@ impl Pool {
                     size: inode.size,
                     modified: inode.modified.to_rfc3339(),
                 };
-                Reply::Versions(fs.history(family, &text::from_text(path))?.into_iter().map(version).collect())
+                Reply::Versions(
+                    fs.history(family, &text::from_text(path))?
+                        .into_iter()
+                        .map(version)
+                        .collect(),
+                )
             }
             Request::CreateClone { clone, snapshot, name } => {
-                fs.create_clone(self.volume_named(clone.as_deref(), Some(snapshot))?, &text::from_text(name))
-                    .map_err(about("clone", name))?;
+                fs.create_clone(
+                    self.volume_named(clone.as_deref(), Some(snapshot))?,
+                    &text::from_text(name),
+                )
+                .map_err(about("clone", name))?;
                 Reply::Done
             }
             Request::ListClones => self.list(None),
             Request::DeleteClone { name } => fs.delete_volume(self.clone_named(name)?.id).map(|_| Reply::Done)?,
-            Request::Collect => Reply::Freed { freed_bytes: self.collect(job)? },
+            Request::Collect => Reply::Freed {
+                freed_bytes: self.collect(job)?,
+            },
             Request::Scrub { .. } => {
                 if mounted.is_some() {
                     self.probe(Urge::Insistent);
@@ -330,19 +443,26 @@ impl Pool {
                 }
                 Reply::Checked(self.check(Depth::Scrub, job)?)
             }
-            Request::AddShard { shard, spare } => {
-                self.add_shard(&self.joining(shard)?, *spare, job).map(|()| Reply::Done)?
-            }
-            Request::RemoveShard { shard, discard_lost } => {
-                self.remove_shard(&location(shard)?, Consent::from_flag(*discard_lost), job).map(moved)?
-            }
-            Request::ReplaceShard { old, new, discard_lost, .. } => self
-                .replace_shard(&location(old)?, &self.joining(new)?, Consent::from_flag(*discard_lost), job)
+            Request::AddShard { shard, spare } => self
+                .add_shard(&self.joining(shard)?, *spare, job)
+                .map(|()| Reply::Done)?,
+            Request::RemoveShard { shard, discard_lost } => self
+                .remove_shard(&location(shard)?, Consent::from_flag(*discard_lost), job)
+                .map(moved)?,
+            Request::ReplaceShard {
+                old, new, discard_lost, ..
+            } => self
+                .replace_shard(
+                    &location(old)?,
+                    &self.joining(new)?,
+                    Consent::from_flag(*discard_lost),
+                    job,
+                )
                 .map(moved)?,
             Request::CancelShard { shard } => self.cancel_shard(&location(shard)?, job).map(moved)?,
-            Request::Restripe { data, parity, codec, .. } => {
-                self.restripe(*data, *parity, *codec, job).map(|()| Reply::Done)?
-            }
+            Request::Restripe {
+                data, parity, codec, ..
+            } => self.restripe(*data, *parity, *codec, job).map(|()| Reply::Done)?,
         })
     }
 
@@ -353,7 +473,9 @@ impl Pool {
         self.heal_suspects();
         self.fs.reap_while(in_time)?;
         self.fs.keep_room()?;
-        match self.fs.compact(&self.background_plan(), &|_| if in_time() { Ok(()) } else { Err(Error::Interrupted) }) {
+        match self.fs.compact(&self.background_plan(), &|_| {
+            if in_time() { Ok(()) } else { Err(Error::Interrupted) }
+        }) {
             Err(Error::Interrupted) => Ok(()),
             outcome => outcome.map(drop),
         }

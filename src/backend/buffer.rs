@@ -35,13 +35,22 @@ pub fn page_padding(capacity: usize) -> Vec<u8> {
 impl ReadBuffer {
     pub fn new(len: usize) -> Self {
         if len < BULK_BYTES {
-            return Self { bytes: vec![0; len], used: 0..len };
+            return Self {
+                bytes: vec![0; len],
+                used: 0..len,
+            };
         }
-        let (spare, room) =
-            if RUN_BYTES.contains(&len) { (SPARES.lock().pop(), *RUN_BYTES.end()) } else { (None, len) };
+        let (spare, room) = if RUN_BYTES.contains(&len) {
+            (SPARES.lock().pop(), *RUN_BYTES.end())
+        } else {
+            (None, len)
+        };
         let bytes = spare.unwrap_or_else(|| vec![0; room + PAGE_BYTES]);
         let start = padding_of(&bytes);
-        Self { bytes, used: start..start + len }
+        Self {
+            bytes,
+            used: start..start + len,
+        }
     }
 
     pub fn room(&mut self) -> &mut [u8] {

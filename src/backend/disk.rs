@@ -43,7 +43,15 @@ impl Disk {
         let readers = if backend.is_remote() { 8 } else { 3 };
         let writer = Workers::new("shard-write", usize::from(threaded));
         let readers = Workers::new("shard-read", if threaded { readers } else { 0 });
-        Arc::new(Self { location, backend, timeout, writer, readers, threaded, door: Arc::default() })
+        Arc::new(Self {
+            location,
+            backend,
+            timeout,
+            writer,
+            readers,
+            threaded,
+            door: Arc::default(),
+        })
     }
 
     pub fn is_remote(&self) -> bool {
@@ -90,7 +98,11 @@ impl Disk {
     /// Releases the shard without queueing, since a request before it may never end.
     pub fn let_go(self: &Arc<Self>) -> Ticket<()> {
         let (sender, reply) = crossbeam_channel::bounded(1);
-        let (backend, door, claims) = (self.backend.clone(), self.door.clone(), self.door.claims_begun.load(SeqCst));
+        let (backend, door, claims) = (
+            self.backend.clone(),
+            self.door.clone(),
+            self.door.claims_begun.load(SeqCst),
+        );
         let release = move || {
             let _turn = door.turn.lock();
             if door.claims_begun.load(SeqCst) == claims {
@@ -104,7 +116,10 @@ impl Disk {
         } else if let Err(error) = std::thread::Builder::new().name("shard-release".into()).spawn(release) {
             log::warn!("cannot let go of shard {}: {error}", self.location);
         }
-        Ticket { disk: self.clone(), reply }
+        Ticket {
+            disk: self.clone(),
+            reply,
+        }
     }
 
     fn queue<T: Send + 'static>(
@@ -117,7 +132,10 @@ impl Disk {
             let backend = self.backend.clone();
             workers.run(move || drop(sender.send(job(&*backend))));
         }
-        Ticket { disk: self.clone(), reply }
+        Ticket {
+            disk: self.clone(),
+            reply,
+        }
     }
 }
 
@@ -148,7 +166,10 @@ impl<T> Ticket<T> {
                 Err(RecvTimeoutError::Disconnected) => {}
             }
             let timeout = humantime::format_duration(self.disk.timeout);
-            return Err(io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {timeout}")));
+            return Err(io::Error::new(
+                io::ErrorKind::TimedOut,
+                format!("no answer within {timeout}"),
+            ));
         }
     }
 
@@ -164,7 +185,10 @@ impl<T> Ticket<T> {
     /// Waits for a release. It is in no queue, so it has a deadline of its own.
     pub fn wait_for_release(self) {
         if self.wait_at_most(self.disk.timeout).is_none() {
-            log::warn!("shard {} may stay locked until this process has ended", self.disk.location);
+            log::warn!(
+                "shard {} may stay locked until this process has ended",
+                self.disk.location
+            );
         }
     }
 
@@ -177,6 +201,9 @@ impl<T> Ticket<T> {
 /// Only one of the copies gets the answer, but each can wait for the job to end.
 impl<T> Clone for Ticket<T> {
     fn clone(&self) -> Self {
-        Self { disk: self.disk.clone(), reply: self.reply.clone() }
+        Self {
+            disk: self.disk.clone(),
+            reply: self.reply.clone(),
+        }
     }
 }

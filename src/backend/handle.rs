@@ -19,7 +19,11 @@ impl Handle {
     pub fn new(file: File, writable: bool) -> Self {
         // The daemon prefetches for itself; the kernel's guesses would only double small reads.
         let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random);
-        Self { file, writable, direct: OnceLock::new() }
+        Self {
+            file,
+            writable,
+            direct: OnceLock::new(),
+        }
     }
 
     /// The file opened for direct I/O, and how much of a transfer can go that way.
@@ -27,7 +31,12 @@ impl Handle {
         let aligned = buffer.as_ptr().addr().is_multiple_of(PAGE_BYTES) && offset.is_multiple_of(PAGE_BYTES as u64);
         let reopen = || {
             let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
-            OpenOptions::new().read(true).write(self.writable).custom_flags(libc::O_DIRECT).open(path).ok()
+            OpenOptions::new()
+                .read(true)
+                .write(self.writable)
+                .custom_flags(libc::O_DIRECT)
+                .open(path)
+                .ok()
         };
         let file = (aligned && buffer.len() >= BULK_BYTES).then(|| self.direct.get_or_init(reopen).as_ref())??;
         Some((file, buffer.len() - buffer.len() % PAGE_BYTES))

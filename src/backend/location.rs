@@ -37,7 +37,10 @@ pub fn real_connector() -> Connector {
 /// Makes a path absolute and drops `.` and trailing slashes. Links are kept as typed.
 pub fn absolute(path: impl AsRef<OsStr>) -> Result<PathBuf> {
     let path = path.as_ref();
-    Ok(std::path::absolute(path).context(format_args!("bad path \"{}\"", text::show(path)))?.components().collect())
+    Ok(std::path::absolute(path)
+        .context(format_args!("bad path \"{}\"", text::show(path)))?
+        .components()
+        .collect())
 }
 
 impl Location {
@@ -99,7 +102,11 @@ impl Location {
 /// Follows the links in as much of the path as exists.
 pub fn resolved(path: &std::path::Path) -> PathBuf {
     let known = |base: &std::path::Path| Some(base.canonicalize().ok()?.join(path.strip_prefix(base).ok()?));
-    path.ancestors().find_map(known).unwrap_or_else(|| path.into()).components().collect()
+    path.ancestors()
+        .find_map(known)
+        .unwrap_or_else(|| path.into())
+        .components()
+        .collect()
 }
 
 /// The same for a shard, whose disk may hang. A path that does not resolve in time is taken as it is written.
@@ -112,8 +119,9 @@ pub fn resolved_shard(path: &std::path::Path) -> PathBuf {
         return as_written();
     }
     let ((sender, reply), own) = (crossbeam_channel::bounded(1), path.to_owned());
-    let Ok(thread) =
-        std::thread::Builder::new().name("resolve".into()).spawn(move || drop(sender.send(resolved(&own))))
+    let Ok(thread) = std::thread::Builder::new()
+        .name("resolve".into())
+        .spawn(move || drop(sender.send(resolved(&own))))
     else {
         return resolved(path);
     };
@@ -148,7 +156,10 @@ mod tests {
             ("b/p?endpoint=http://one&region=r&credentials=/file", None),
             ("b/p/q?endpoint=http://one&region=r", None),
         ] {
-            assert_eq!(parse(typed).as_joining(&[parse(known)]).unwrap(), parse(meant.unwrap_or(typed)));
+            assert_eq!(
+                parse(typed).as_joining(&[parse(known)]).unwrap(),
+                parse(meant.unwrap_or(typed))
+            );
         }
         let without_region = [parse("b/p?endpoint=http://one")];
         assert_eq!(parse(known).as_joining(&without_region).unwrap(), without_region[0]);

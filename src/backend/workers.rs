@@ -76,12 +76,18 @@ impl Workers {
         for _ in 0..threads {
             let pulse = Arc::new(Pulse::default());
             let (jobs, own) = (receiver.clone(), pulse.clone());
-            match std::thread::Builder::new().name(name.into()).spawn(move || serve(jobs, own)) {
+            match std::thread::Builder::new()
+                .name(name.into())
+                .spawn(move || serve(jobs, own))
+            {
                 Ok(_) => pulses.push(pulse),
                 Err(error) => log::warn!("cannot start a {name} thread: {error}"),
             }
         }
-        Self { queue: (!pulses.is_empty()).then_some((sender, receiver)), pulses }
+        Self {
+            queue: (!pulses.is_empty()).then_some((sender, receiver)),
+            pulses,
+        }
     }
 
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
@@ -94,7 +100,9 @@ impl Workers {
     /// Whether one job has made no progress for longer than `limit`, not counting pauses of this process.
     pub fn overdue(&self, limit: Duration) -> bool {
         // The clock's first step may have begun before the job did.
-        self.pulses.iter().any(|pulse| pulse.silence().saturating_sub(run_time::LONGEST_STEP) > limit)
+        self.pulses
+            .iter()
+            .any(|pulse| pulse.silence().saturating_sub(run_time::LONGEST_STEP) > limit)
     }
 
     /// Drops the jobs that have not begun.

@@ -35,7 +35,10 @@ impl BlockRef {
     }
 
     pub fn slice(self, within: Range<u32>) -> Self {
-        Self { addr: self.addr + within.start.into(), len: within.end - within.start }
+        Self {
+            addr: self.addr + within.start.into(),
+            len: within.end - within.start,
+        }
     }
 
     /// Whether a reference read from a disk is in range and no longer than `limit`.

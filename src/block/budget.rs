@@ -69,12 +69,19 @@ impl Blocks {
         for open in log.writers_mut() {
             let on_its_way = (open.writer.unlanded_bytes() / open.writer.segment.geometry.k()) as u64;
             for slot in &open.writer.segment.shards {
-                file_bytes.entry(*slot).and_modify(|bytes| *bytes = bytes.saturating_sub(on_its_way));
+                file_bytes
+                    .entry(*slot)
+                    .and_modify(|bytes| *bytes = bytes.saturating_sub(on_its_way));
             }
         }
         let open_bytes = log.open.as_ref().map_or(0, |open| open.writer.data_len());
         let longest_segment_bytes = log.table.longest_bytes().max(open_bytes);
-        Holdings { file_bytes, live_bytes, longest_segment_bytes, table_bytes: log.table.encoded_bytes }
+        Holdings {
+            file_bytes,
+            live_bytes,
+            longest_segment_bytes,
+            table_bytes: log.table.encoded_bytes,
+        }
     }
 
     /// Reads the shards' free space afresh.
@@ -107,7 +114,10 @@ impl Blocks {
     /// The least that the shards of the log have left. If they lack `wanted` and others have more, it moves there.
     fn left_for_the_log(&self, room: &Room, wanted: u64) -> u64 {
         let (mut log, elsewhere) = (self.log.lock(), room.left_for_new());
-        let Some(open) = log.open.as_ref().filter(|open| open.placement_revision == self.set.placement_revision())
+        let Some(open) = log
+            .open
+            .as_ref()
+            .filter(|open| open.placement_revision == self.set.placement_revision())
         else {
             return elsewhere;
         };
@@ -123,9 +133,15 @@ impl Blocks {
         let (placement_revision, spent_bytes, owed_bytes) =
             (self.set.placement_revision(), self.spent_bytes(), self.owed_bytes());
         let room = self.look_at_room();
-        let lowest = if floor == Floor::Data { room.floors.data } else { room.floors.low };
-        let left =
-            self.left_for_the_log(&room, lowest + column_for(room.geometry, wanted_bytes.saturating_add(owed_bytes)));
+        let lowest = if floor == Floor::Data {
+            room.floors.data
+        } else {
+            room.floors.low
+        };
+        let left = self.left_for_the_log(
+            &room,
+            lowest + column_for(room.geometry, wanted_bytes.saturating_add(owed_bytes)),
+        );
         let above = |left: u64, floor: u64| room.payload_in(left.saturating_sub(floor)).saturating_sub(owed_bytes);
         Budget {
             read_at: clock::now(),
@@ -167,16 +183,29 @@ impl Blocks {
         let room = self.set.room();
         // Where something else has filled the disks, a copy may not fit, or what it frees may be root's.
         let can_compact = room.left_for_new() >= room.floors.compaction;
-        let collectable = if can_compact { self.collectable_bytes() } else { Default::default() };
+        let collectable = if can_compact {
+            self.collectable_bytes()
+        } else {
+            Default::default()
+        };
         let capacity = room.capacity_above(room.floors.data, &collectable);
         // The shards of a wide pool fill unevenly, by as much as one file.
-        let unevenness = if room.shares.len() > room.geometry.width() { room.file_limit } else { 0 };
+        let unevenness = if room.shares.len() > room.geometry.width() {
+            room.file_limit
+        } else {
+            0
+        };
         // New segments bring tree nodes, table entries, and waste that is too thin to collect.
         let overhead = capacity / 256 + (capacity / room.file_limit + 3) * (10 << 10);
         let floors_rise =
             column_for(room.geometry, OVERSHOOT_BYTES) + self.set.set_aside_growth(room.payload_in(capacity));
         let payload = room.payload_in(capacity.saturating_sub(unevenness + overhead + floors_rise));
-        let on_its_way: usize = self.log.lock().writers_mut().map(|open| open.writer.unlanded_bytes()).sum();
+        let on_its_way: usize = self
+            .log
+            .lock()
+            .writers_mut()
+            .map(|open| open.writer.unlanded_bytes())
+            .sum();
         payload.saturating_sub(on_its_way as u64 + dirty_bytes)
     }
 }

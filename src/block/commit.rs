@@ -49,7 +49,11 @@ impl Blocks {
         let mut counts = self.counts.lock();
         let records = log.open.as_ref().map_or(0, |open| open.records_since_checkpoint);
         let long_chain = records
-            >= if thoroughness == Thoroughness::Final { 8 } else { CHECKPOINT_RECORDS.max(log.table.count() / 16) };
+            >= if thoroughness == Thoroughness::Final {
+                8
+            } else {
+                CHECKPOINT_RECORDS.max(log.table.count() / 16)
+            };
         let changed = root != log.root || !log.edits.is_empty() || log.uncommitted_bytes > 0 || counts.has_changed();
         let (mut tip, mut end) = (None, 0);
         if changed || (long_chain && thoroughness == Thoroughness::Final) {
@@ -57,14 +61,24 @@ impl Blocks {
             let totals = counts.totals(log.mapped_bytes());
             let generation = log.generation.next();
             let edits = std::mem::take(&mut log.edits);
-            let Some(open) = &mut log.open else { unreachable!("open_segment has just opened one") };
+            let Some(open) = &mut log.open else {
+                unreachable!("open_segment has just opened one")
+            };
             let data_len = open.writer.end_data();
             let previous = open.last_record.filter(|_| !long_chain);
             let table = match previous {
-                Some(previous) => TableUpdate::Delta { previous, data_len, edits },
+                Some(previous) => TableUpdate::Delta {
+                    previous,
+                    data_len,
+                    edits,
+                },
                 None => {
                     let entries = log.table.from(SegmentNo(0)).cloned().collect();
-                    TableUpdate::Checkpoint { entries, start: open.start, spans: open.writer.spans().outline() }
+                    TableUpdate::Checkpoint {
+                        entries,
+                        start: open.start,
+                        spans: open.writer.spans().outline(),
+                    }
                 }
             };
             open.records_since_checkpoint = if previous.is_some() { records + 1 } else { 0 };
@@ -87,18 +101,35 @@ impl Blocks {
             log.spent_bytes += span.len;
             log.flushes.push(open.writer.flush());
             let segment = (*open.writer.segment).clone();
-            tip = Some(Tip { segment, record: span, generation, hash: log.last_hash });
+            tip = Some(Tip {
+                segment,
+                record: span,
+                generation,
+                hash: log.last_hash,
+            });
         }
         let save = counts.prepare_save(log.generation, thoroughness > Thoroughness::Quick);
         let sealed = log.closing.iter().map(|open| open.writer.segment.number).collect();
-        Ok(Cut { tip, end, flushes: std::mem::take(&mut log.flushes), holders: Vec::new(), sealed, save })
+        Ok(Cut {
+            tip,
+            end,
+            flushes: std::mem::take(&mut log.flushes),
+            holders: Vec::new(),
+            sealed,
+            save,
+        })
     }
 
     fn resend(&self, number: SegmentNo) -> Result<Holders> {
         let log = self.log.lock();
-        let resend = log.writers().find(|open| open.writer.segment.number == number).map(|open| open.writer.resend());
+        let resend = log
+            .writers()
+            .find(|open| open.writer.segment.number == number)
+            .map(|open| open.writer.resend());
         drop(log);
-        resend.ok_or_else(|| Error::Failed("a commit's bytes are no longer in memory".into()))?.run()
+        resend
+            .ok_or_else(|| Error::Failed("a commit's bytes are no longer in memory".into()))?
+            .run()
     }
 
     /// Waits until k shards hold the commit, and a recovery would find it. After a failure it may be called again.
@@ -115,12 +146,21 @@ impl Blocks {
             let is_short = |holders: &Holders| holders.count < holders.geometry.k() + usize::from(confirm);
             if confirm > 0 && (cut.holders.iter().any(is_short) || self.set.check_confirmable().is_err()) {
                 let mut short_from = self.short_from.lock();
-                *short_from = cut.holders.iter().map(|holders| holders.segment).chain(*short_from).min();
+                *short_from = cut
+                    .holders
+                    .iter()
+                    .map(|holders| holders.segment)
+                    .chain(*short_from)
+                    .min();
                 self.set.work_bell.ring();
             }
             let mut log = self.log.lock();
-            log.closing.retain(|open| !cut.sealed.contains(&open.writer.segment.number));
-            if let Some(open) = log.writers_mut().find(|open| open.writer.segment.number == tip.segment.number) {
+            log.closing
+                .retain(|open| !cut.sealed.contains(&open.writer.segment.number));
+            if let Some(open) = log
+                .writers_mut()
+                .find(|open| open.writer.segment.number == tip.segment.number)
+            {
                 open.writer.forget_before(cut.end);
             }
         }
@@ -133,9 +173,16 @@ impl Blocks {
 
     /// The segments with a commit that is on fewer than k+C shards, and that lack those for as long as some stay away.
     pub fn stranded(&self) -> Vec<SegmentNo> {
-        let Some(from) = *self.short_from.lock() else { return Vec::new() };
-        let in_service =
-            |segment: &Segment| segment.shards.iter().filter(|slot| self.set.writable(**slot).is_some()).count();
+        let Some(from) = *self.short_from.lock() else {
+            return Vec::new();
+        };
+        let in_service = |segment: &Segment| {
+            segment
+                .shards
+                .iter()
+                .filter(|slot| self.set.writable(**slot).is_some())
+                .count()
+        };
         let segments = self.segments().into_iter().map(|(segment, _)| segment);
         let short =
             segments.filter(|segment| segment.number >= from && in_service(segment) < self.holders_needed(segment));
@@ -153,7 +200,10 @@ impl Blocks {
         let set = &self.set;
         for (segment, _) in self.segments().iter().filter(|(segment, _)| segment.number >= from) {
             let holds = |slot: &&Slot| set.writable(**slot).is_some() && !set.lags_at(**slot, segment.number);
-            set.require(segment.shards.iter().filter(holds).count(), self.holders_needed(segment))?;
+            set.require(
+                segment.shards.iter().filter(holds).count(),
+                self.holders_needed(segment),
+            )?;
         }
         set.ensure_published()?;
         set.check_confirmable()?;
@@ -167,9 +217,10 @@ impl Blocks {
             Thoroughness::Quick => Ok(()),
             Thoroughness::Tidy => self.set.publish_amendments(),
             // A shard that is one head short passes as current, so that head too must follow the last commit.
-            Thoroughness::Final => {
-                self.set.publish(|_| ()).and_then(|()| self.set.publish(|head| head.phase = Phase::Closed))
-            }
+            Thoroughness::Final => self
+                .set
+                .publish(|_| ())
+                .and_then(|()| self.set.publish(|head| head.phase = Phase::Closed)),
         }
     }
 
@@ -182,7 +233,10 @@ impl Blocks {
 
     /// Makes a durable record findable. Usually it already is: it follows the head's tip in one segment.
     fn announce(&self, tip: Tip) -> Result<()> {
-        let commit_id = CommitId { writer: self.set.writer, generation: tip.generation };
+        let commit_id = CommitId {
+            writer: self.set.writer,
+            generation: tip.generation,
+        };
         let follows = |head: &Head| {
             head.phase == Phase::Writing && head.tip.as_ref().is_some_and(|old| old.segment.id == tip.segment.id)
         };
@@ -199,7 +253,9 @@ impl Blocks {
         } else {
             self.set.publish(point)?
         }
-        let is_first = self.set.head(|head| head.confirmed.is_none_or(|last| last.writer != commit_id.writer));
+        let is_first = self
+            .set
+            .head(|head| head.confirmed.is_none_or(|last| last.writer != commit_id.writer));
         self.set.amend(|head| head.confirmed = Some(commit_id));
         // The absent shards could start a history of their own; only a published mark would expose that.
         if self.set.could_fork() {

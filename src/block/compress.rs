@@ -15,10 +15,13 @@ thread_local! {
 /// Whether a sample from across the block uses all byte values so evenly that no compressor is likely to gain.
 fn looks_random(raw: &[u8]) -> bool {
     let mut histogram = [0u32; 256];
-    let slices = raw.chunks(raw.len().div_ceil(16).max(1)).map(|part| &part[..part.len().min(SAMPLE_BYTES / 16)]);
+    let slices = raw
+        .chunks(raw.len().div_ceil(16).max(1))
+        .map(|part| &part[..part.len().min(SAMPLE_BYTES / 16)]);
     slices.flatten().for_each(|byte| histogram[usize::from(*byte)] += 1);
-    let (count, squares) =
-        histogram.iter().fold((0, 0), |(count, squares), hits| (count + hits, squares + hits * hits));
+    let (count, squares) = histogram
+        .iter()
+        .fold((0, 0), |(count, squares), hits| (count + hits, squares + hits * hits));
     // Two random bytes are equal once in 256 times; allow a quarter more.
     count >= 1024 && u64::from(squares - count) * 256 * 4 < u64::from(count) * u64::from(count) * 5
 }
@@ -32,7 +35,9 @@ pub fn compress(how: Compression, raw: &[u8]) -> Option<Vec<u8>> {
         // lz4 strides through what it cannot match, so it is its own cheap test, and zstd's for repeats.
         Compression::Lz4 => lz4(),
         Compression::Zstd if looks_random(raw) && lz4().is_none() => None,
-        Compression::Zstd => ZSTD.with_borrow_mut(|zstd| zstd.as_mut()?.compress(raw).ok()).filter(worthwhile),
+        Compression::Zstd => ZSTD
+            .with_borrow_mut(|zstd| zstd.as_mut()?.compress(raw).ok())
+            .filter(worthwhile),
     }
 }
 

@@ -94,8 +94,15 @@ impl Log {
 
     /// Changes the table, and notes the change for the next commit.
     pub fn edit(&mut self, removed: Vec<SegmentNo>, added: Option<Entry>) {
-        let edit = Edit { removed, added: added.map(Arc::new) };
-        for number in edit.removed.iter().chain(edit.added.iter().map(|entry| &entry.segment.number)) {
+        let edit = Edit {
+            removed,
+            added: added.map(Arc::new),
+        };
+        for number in edit
+            .removed
+            .iter()
+            .chain(edit.added.iter().map(|entry| &entry.segment.number))
+        {
             if let Some(old) = self.table.get(*number) {
                 self.superseded.push((old.segment.clone(), self.generation.next()));
             }
@@ -120,7 +127,9 @@ impl Log {
     /// Each form in which a commit that might be opened has the segment with files of this name.
     pub fn forms_of<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Arc<Segment>> {
         let number = Segment::number_in(name);
-        let sealed = number.and_then(|number| self.table.get(number)).map(|entry| &entry.segment);
+        let sealed = number
+            .and_then(|number| self.table.get(number))
+            .map(|entry| &entry.segment);
         let open = self.writers().map(|open| &open.writer.segment);
         let superseded = self.superseded.iter().map(|(segment, _)| segment);
         let all = sealed.into_iter().chain(open).chain(superseded);
@@ -132,13 +141,16 @@ impl Log {
     }
 
     pub fn writer_of(&self, addr: Addr) -> Option<&Open> {
-        self.writers().find(|open| (open.start..open.start + open.writer.data_len()).contains(&addr))
+        self.writers()
+            .find(|open| (open.start..open.start + open.writer.data_len()).contains(&addr))
     }
 
     /// Copies what is still in memory at `addr`, and returns how much that was.
     pub fn copy_unwritten(&self, addr: Addr, out: &mut [u8]) -> usize {
-        let bytes =
-            self.writer_of(addr).and_then(|open| open.writer.unwritten(addr.0 - open.start.0)).unwrap_or_default();
+        let bytes = self
+            .writer_of(addr)
+            .and_then(|open| open.writer.unwritten(addr.0 - open.start.0))
+            .unwrap_or_default();
         let count = bytes.len().min(out.len());
         out[..count].copy_from_slice(&bytes[..count]);
         count
@@ -163,9 +175,11 @@ impl Log {
     }
 
     pub fn closed_from(&self, from: SegmentNo) -> impl Iterator<Item = &Arc<Entry>> {
-        self.table
-            .from(from)
-            .filter(|entry| self.closing.iter().all(|open| open.writer.segment.number != entry.segment.number))
+        self.table.from(from).filter(|entry| {
+            self.closing
+                .iter()
+                .all(|open| open.writer.segment.number != entry.segment.number)
+        })
     }
 
     pub fn closed(&self) -> impl Iterator<Item = &Arc<Entry>> {

@@ -119,7 +119,10 @@ impl Blocks {
         log.next_addr = addr + bytes.len() as u64;
         log.uncommitted_bytes += bytes.len() as u64;
         log.spent_bytes += bytes.len() as u64;
-        Ok(BlockRef { addr, len: bytes.len() as u32 })
+        Ok(BlockRef {
+            addr,
+            len: bytes.len() as u32,
+        })
     }
 
     /// Adds a reference to every byte of the block.
@@ -151,10 +154,12 @@ impl Blocks {
         while !out.is_empty() {
             let mut count = self.log.lock().copy_unwritten(addr, out);
             if count == 0 {
-                let place =
-                    self.locate(addr)?.ok_or_else(|| Error::Corrupt(format!("no segment holds address {}", addr.0)))?;
+                let place = self
+                    .locate(addr)?
+                    .ok_or_else(|| Error::Corrupt(format!("no segment holds address {}", addr.0)))?;
                 count = place.len.min(out.len() as u64) as usize;
-                self.reader.read(&place.segment, place.span, place.offset, &mut out[..count], since)?;
+                self.reader
+                    .read(&place.segment, place.span, place.offset, &mut out[..count], since)?;
             }
             (addr, out) = (addr + count as u64, &mut out[count..]);
         }
@@ -165,9 +170,12 @@ impl Blocks {
     fn prefetch(&self, mut from: Addr, to: Addr) {
         let pin = self.pin();
         for _ in 0..64 {
-            let Some(place) = self.locate(from).ok().flatten().filter(|_| from < to) else { return };
+            let Some(place) = self.locate(from).ok().flatten().filter(|_| from < to) else {
+                return;
+            };
             let end = (place.offset + (to.0 - from.0)).min(place.written_len);
-            self.reader.prefetch(&place.segment, place.span, place.offset..end, pin.clone());
+            self.reader
+                .prefetch(&place.segment, place.span, place.offset..end, pin.clone());
             from = from + (end - place.offset);
         }
     }
@@ -178,11 +186,23 @@ impl Blocks {
         if let Some(open) = log.writer_of(addr) {
             let within = addr.0 - open.start.0;
             let (span, offset) = open.writer.locate(within);
-            let len = open.writer.written_len().saturating_sub(within).min(span.len.saturating_sub(offset));
+            let len = open
+                .writer
+                .written_len()
+                .saturating_sub(within)
+                .min(span.len.saturating_sub(offset));
             let (segment, written_len) = (open.writer.segment.clone(), offset + len);
-            return Ok((len > 0).then_some(Located { segment, span, offset, len, written_len }));
+            return Ok((len > 0).then_some(Located {
+                segment,
+                span,
+                offset,
+                len,
+                written_len,
+            }));
         }
-        let Some(entry) = log.table.holding(addr) else { return Ok(None) };
+        let Some(entry) = log.table.holding(addr) else {
+            return Ok(None);
+        };
         drop(log);
         let found = self.map(&entry)?.locate(addr);
         Ok(found.map(|(span, offset, len)| Located {
@@ -210,7 +230,9 @@ impl Blocks {
     /// Makes a writer that is faster than the disks wait for them. Call it with no lock held.
     pub fn throttle(&self) {
         loop {
-            let Some(tickets) = self.log.lock().backlog() else { return };
+            let Some(tickets) = self.log.lock().backlog() else {
+                return;
+            };
             tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
         }
     }
@@ -232,7 +254,11 @@ impl Blocks {
     /// Bytes that nothing refers to any more, and that compaction would give back.
     pub fn dead_bytes(&self) -> u64 {
         let totals = self.totals();
-        if totals.doubtful { 0 } else { self.log.lock().mapped_bytes().saturating_sub(totals.live_bytes) }
+        if totals.doubtful {
+            0
+        } else {
+            self.log.lock().mapped_bytes().saturating_sub(totals.live_bytes)
+        }
     }
 
     pub fn uncommitted_bytes(&self) -> u64 {
@@ -280,13 +306,21 @@ impl Blocks {
     /// Every segment, closed or not, with the length of its files.
     pub fn segments(&self) -> Vec<(Arc<Segment>, u64)> {
         let log = self.log.lock();
-        let open = log.open.iter().map(|open| (open.writer.segment.clone(), open.writer.file_len()));
-        log.table.from(SegmentNo(0)).map(|entry| (entry.segment.clone(), entry.file_len)).chain(open).collect()
+        let open = log
+            .open
+            .iter()
+            .map(|open| (open.writer.segment.clone(), open.writer.file_len()));
+        log.table
+            .from(SegmentNo(0))
+            .map(|entry| (entry.segment.clone(), entry.file_len))
+            .chain(open)
+            .collect()
     }
 
     /// Whether the stripe at `at` belongs to a commit that a crash may have cut short on some shards.
     pub fn is_unconfirmed(&self, segment: SegmentNo, at: u64) -> bool {
-        self.unconfirmed.is_some_and(|(number, from)| number == segment && at >= from)
+        self.unconfirmed
+            .is_some_and(|(number, from)| number == segment && at >= from)
     }
 
     /// Ends the open segment, which is closed after the next commit. Returns a number above every segment so far.
@@ -300,7 +334,10 @@ impl Blocks {
     pub fn relocate(&self, proof: WholeColumn) {
         let ((old, moved), mut log) = (proof.into_move(), self.log.lock());
         if let Some(entry) = log.table.get(old.number).filter(|entry| *entry.segment == old) {
-            let entry = Entry { segment: Arc::new(moved), ..Entry::clone(entry) };
+            let entry = Entry {
+                segment: Arc::new(moved),
+                ..Entry::clone(entry)
+            };
             log.edit(Vec::new(), Some(entry));
         }
     }
@@ -314,9 +351,9 @@ impl Blocks {
     pub fn needs(&self, entry: &Entry, map: &SegmentMap, stripe: &Stripe) -> bool {
         match stripe.span.kind {
             SpanKind::Map => true,
-            SpanKind::Record => {
-                self.set.head(|head| head.tip.as_ref().is_none_or(|tip| tip.segment.id == entry.segment.id))
-            }
+            SpanKind::Record => self
+                .set
+                .head(|head| head.tip.as_ref().is_none_or(|tip| tip.segment.id == entry.segment.id)),
             SpanKind::Data => {
                 let start = map.spans.data_before(stripe.span) + stripe.start;
                 let (mut counts, mut alive) = (self.counts.lock(), false);

@@ -30,7 +30,10 @@ pub struct Readahead {
 impl Readahead {
     pub fn new(geometry: Geometry, cache_bytes: usize) -> Self {
         let batch = Layout::new(geometry).map_or(0, |layout| layout.batch_len());
-        Self { streams: Default::default(), step_bytes: batch.min(cache_bytes / 4).max(WARM_BYTES as usize) as u64 }
+        Self {
+            streams: Default::default(),
+            step_bytes: batch.min(cache_bytes / 4).max(WARM_BYTES as usize) as u64,
+        }
     }
 
     /// Notes a read, and returns the ranges to fetch ahead of it.
@@ -41,7 +44,11 @@ impl Readahead {
         self.streams[..=found.unwrap_or(STREAMS - 1)].rotate_right(1);
         let stream = &mut self.streams[0];
         if found.is_none() {
-            *stream = Stream { next: read.end, read_bytes: 0, fetched_to: 0 };
+            *stream = Stream {
+                next: read.end,
+                read_bytes: 0,
+                fetched_to: 0,
+            };
         } else if read.end > stream.next {
             stream.read_bytes += read.end - read.start.max(stream.next);
             stream.next = read.end;

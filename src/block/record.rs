@@ -36,9 +36,17 @@ pub struct Change {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum TableUpdate {
     /// Every other segment, and this one's first address and spans so far.
-    Checkpoint { entries: Vec<Arc<Entry>>, start: Addr, spans: Vec<(SpanKind, u64)> },
+    Checkpoint {
+        entries: Vec<Arc<Entry>>,
+        start: Addr,
+        spans: Vec<(SpanKind, u64)>,
+    },
     /// Changes since the record at `previous`, and the length of the data between the two.
-    Delta { previous: Span, data_len: u64, edits: Vec<Edit> },
+    Delta {
+        previous: Span,
+        data_len: u64,
+        edits: Vec<Edit>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,10 +78,17 @@ impl Record {
                 ensure(start.0 < ADDR_LIMIT, "a checkpoint's address is out of range")?;
                 entries.iter().try_for_each(|entry| entry.check())?;
             }
-            TableUpdate::Delta { previous, data_len, edits } => {
+            TableUpdate::Delta {
+                previous,
+                data_len,
+                edits,
+            } => {
                 previous.check()?;
                 ensure(*data_len < OFFSET_LIMIT, "a commit's length is out of range")?;
-                edits.iter().flat_map(|edit| &edit.added).try_for_each(|entry| entry.check())?;
+                edits
+                    .iter()
+                    .flat_map(|edit| &edit.added)
+                    .try_for_each(|entry| entry.check())?;
             }
         }
         let mut changes = record.changes.iter().flat_map(|(_, changes)| changes);

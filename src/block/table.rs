@@ -89,18 +89,33 @@ impl Entry {
     /// Describes a segment without writing to it.
     pub fn inline(segment: Arc<Segment>, spans: &Spans, range: Range<Addr>, runs: &[Range<u64>]) -> Self {
         let mut previous = range.start.0;
-        let relative = |run: &Range<u64>| (run.start - std::mem::replace(&mut previous, run.end), run.end - run.start);
+        let relative = |run: &Range<u64>| {
+            (
+                run.start - std::mem::replace(&mut previous, run.end),
+                run.end - run.start,
+            )
+        };
         let outline = MapOutline {
             spans: spans.outline(),
             runs: runs.iter().filter(|run| !run.is_empty()).map(relative).collect(),
         };
         let (data_len, file_len) = (spans.data_len(), spans.file_len());
-        Self { segment, start: range.start, end: range.end, data_len, file_len, map: MapPlace::Inline(outline) }
+        Self {
+            segment,
+            start: range.start,
+            end: range.end,
+            data_len,
+            file_len,
+            map: MapPlace::Inline(outline),
+        }
     }
 
     pub fn check(&self) -> Result<()> {
         let sizes = self.data_len < OFFSET_LIMIT && self.file_len < OFFSET_LIMIT;
-        ensure(self.start <= self.end && self.end.0 < ADDR_LIMIT && sizes, "a segment's addresses are out of range")?;
+        ensure(
+            self.start <= self.end && self.end.0 < ADDR_LIMIT && sizes,
+            "a segment's addresses are out of range",
+        )?;
         if let MapPlace::Stored(span) = self.map {
             span.check()?;
         }
@@ -111,9 +126,10 @@ impl Entry {
     pub fn last_span(&self) -> Result<Option<Span>> {
         Ok(match &self.map {
             MapPlace::Stored(span) => Some(*span),
-            MapPlace::Inline(outline) => {
-                Spans::from_outline(&self.segment.layout()?, &outline.spans)?.all().last().copied()
-            }
+            MapPlace::Inline(outline) => Spans::from_outline(&self.segment.layout()?, &outline.spans)?
+                .all()
+                .last()
+                .copied(),
         })
     }
 
@@ -132,7 +148,10 @@ impl SegmentMap {
         let layout = entry.segment.layout()?;
         let mut spans = Spans::from_outline(&layout, &outline.spans)?;
         if let MapPlace::Stored(span) = entry.map {
-            ensure(spans.push(&layout, SpanKind::Map, span.len) == span, "a segment map is not where it says it is")?;
+            ensure(
+                spans.push(&layout, SpanKind::Map, span.len) == span,
+                "a segment map is not where it says it is",
+            )?;
         }
         let (mut runs, mut addr, mut offset) = (Vec::with_capacity(outline.runs.len()), entry.start.0, 0);
         for (gap, len) in &outline.runs {
@@ -142,7 +161,10 @@ impl SegmentMap {
             runs.push((start..addr, offset));
             offset += len;
         }
-        ensure(offset == spans.data_len() && offset == entry.data_len, "a segment map does not add up")?;
+        ensure(
+            offset == spans.data_len() && offset == entry.data_len,
+            "a segment map does not add up",
+        )?;
         Ok(Self { spans, runs })
     }
 
@@ -160,10 +182,15 @@ impl SegmentMap {
 
     /// The addresses that a range of the segment's data holds.
     pub fn addresses_at(&self, data: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let first = self.runs.partition_point(|(run, offset)| offset + (run.end - run.start) <= data.start);
-        self.runs[first..].iter().take_while(move |(_, offset)| *offset < data.end).map(move |(run, offset)| {
-            run.start + data.start.saturating_sub(*offset)..run.end.min(run.start + (data.end - offset))
-        })
+        let first = self
+            .runs
+            .partition_point(|(run, offset)| offset + (run.end - run.start) <= data.start);
+        self.runs[first..]
+            .iter()
+            .take_while(move |(_, offset)| *offset < data.end)
+            .map(move |(run, offset)| {
+                run.start + data.start.saturating_sub(*offset)..run.end.min(run.start + (data.end - offset))
+            })
     }
 }
 

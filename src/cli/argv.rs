@@ -11,7 +11,9 @@ use super::args::Cli;
 
 /// Rewrites a whole command line, program name included.
 pub fn rewrite(argv: Vec<OsString>) -> Vec<OsString> {
-    let Some((program, args)) = argv.split_first() else { return argv };
+    let Some((program, args)) = argv.split_first() else {
+        return argv;
+    };
     let (command, args) = match Path::new(program).file_name().and_then(OsStr::to_str) {
         Some("mount.fuse.shardfs" | "mount.shardfs") => ("mount", mount_args(args)),
         Some("mount.fuseblk.shardfs") => ("mount", [vec!["-oblkdev".into()], mount_args(args)].concat()),
@@ -46,7 +48,9 @@ fn is_from_mount_fuse(args: &[OsString]) -> bool {
 
 /// The letters of an argument such as `-fv`, or none for a long flag or an operand.
 fn short_flags(arg: &OsStr) -> Option<&[u8]> {
-    arg.as_bytes().strip_prefix(b"-").filter(|letters| letters.first().is_some_and(|&first| first != b'-'))
+    arg.as_bytes()
+        .strip_prefix(b"-")
+        .filter(|letters| letters.first().is_some_and(|&first| first != b'-'))
 }
 
 fn pass_on(letters: &[u8]) -> OsString {
@@ -110,7 +114,13 @@ fn umount_args(args: &[OsString]) -> Vec<OsString> {
 fn fsck_args(args: &[OsString]) -> Vec<OsString> {
     let (mut rewritten, mut seen) = (Vec::new(), Vec::new());
     let (flags, operands) = args.split_at(args.iter().position(|arg| arg == "--").unwrap_or(args.len()));
-    let is_number = |digits: &[u8]| digits.strip_prefix(b"-").unwrap_or(digits).iter().all(u8::is_ascii_digit);
+    let is_number = |digits: &[u8]| {
+        digits
+            .strip_prefix(b"-")
+            .unwrap_or(digits)
+            .iter()
+            .all(u8::is_ascii_digit)
+    };
     let mut flags = flags.iter();
     while let Some(arg) = flags.next() {
         let Some(mut letters) = short_flags(arg) else {
@@ -167,11 +177,23 @@ mod tests {
     #[test]
     fn mount_helpers() {
         check(&[
-            ("/sbin/mount.fuse.shardfs /p /m -n -v -o rw,noatime", "mount --helper /p /m -o rw,noatime"),
-            ("mount.shardfs /p /m -sfn -oro -t fuse.shardfs", "mount --helper /p /m -osloppy --fake -oro"),
+            (
+                "/sbin/mount.fuse.shardfs /p /m -n -v -o rw,noatime",
+                "mount --helper /p /m -o rw,noatime",
+            ),
+            (
+                "mount.shardfs /p /m -sfn -oro -t fuse.shardfs",
+                "mount --helper /p /m -osloppy --fake -oro",
+            ),
             ("mount.shardfs -vo ro -- -n /m", "mount --helper -o ro -- -n /m"),
-            ("mount.fuseblk.shardfs /p /m -o rw", "mount -oblkdev --helper /p /m -o rw"),
-            ("umount.fuse.shardfs /m -n -l -f -v -r -t fuse.shardfs", "unmount /m --lazy --force --or-read-only"),
+            (
+                "mount.fuseblk.shardfs /p /m -o rw",
+                "mount -oblkdev --helper /p /m -o rw",
+            ),
+            (
+                "umount.fuse.shardfs /m -n -l -f -v -r -t fuse.shardfs",
+                "unmount /m --lazy --force --or-read-only",
+            ),
             ("shardfs /p /m -o rw,dev,suid", "mount /p /m -o rw,dev,suid"),
         ]);
         assert!(Cli::try_parse_from(rewrite(words("mount.shardfs /p /m -N /proc/1/ns/mnt"))).is_err());
@@ -194,14 +216,25 @@ mod tests {
 
     #[test]
     fn other_lines_are_left_alone() {
-        for line in ["", "shardfs", "shardfs stauts /p", "shardfs mount /p -o ro", "shardfs mount /p /m -o ro"] {
+        for line in [
+            "",
+            "shardfs",
+            "shardfs stauts /p",
+            "shardfs mount /p -o ro",
+            "shardfs mount /p /m -o ro",
+        ] {
             assert_eq!(rewrite(words(line)), words(line));
         }
     }
 
     #[test]
     fn usage_codes() {
-        for (line, code) in [("fsck", 16), ("--passphrase-file f scrub -x", 16), ("status fsck", 2), ("", 2)] {
+        for (line, code) in [
+            ("fsck", 16),
+            ("--passphrase-file f scrub -x", 16),
+            ("status fsck", 2),
+            ("", 2),
+        ] {
             assert_eq!(usage_exit_code(&words(&format!("shardfs {line}"))), code, "{line}");
         }
     }

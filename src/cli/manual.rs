@@ -15,7 +15,9 @@ use super::args::{Cli, EXAMPLES_HEADING, EXIT_STATUS_HEADING};
 /// Writes a section 1 page for every command and subcommand.
 pub fn write_pages(dir: &Path) -> io::Result<()> {
     fs::create_dir_all(dir)?;
-    pages()?.into_iter().try_for_each(|(name, page)| fs::write(dir.join(name), page))
+    pages()?
+        .into_iter()
+        .try_for_each(|(name, page)| fs::write(dir.join(name), page))
 }
 
 /// Writes the completion script for a shell.
@@ -35,7 +37,12 @@ fn pages() -> io::Result<Vec<(String, String)>> {
     while let Some((command, parent)) = pending.pop() {
         let name = command.get_display_name().unwrap_or(command.get_name());
         pages.push((format!("{name}.1"), page(command, name, parent)?));
-        pending.extend(command.get_subcommands().filter(|sub| !sub.is_hide_set()).map(|sub| (sub, Some(name))));
+        pending.extend(
+            command
+                .get_subcommands()
+                .filter(|sub| !sub.is_hide_set())
+                .map(|sub| (sub, Some(name))),
+        );
     }
     Ok(pages)
 }
@@ -66,7 +73,10 @@ fn page(command: &Command, name: &str, parent: Option<&str>) -> io::Result<Strin
 
 /// EXAMPLES and EXIT STATUS, from the end of the command's long help, and SEE ALSO.
 fn closing_sections(command: &Command, parent: Option<&str>) -> Roff {
-    let epilogue = command.get_after_long_help().map(ToString::to_string).unwrap_or_default();
+    let epilogue = command
+        .get_after_long_help()
+        .map(ToString::to_string)
+        .unwrap_or_default();
     let (examples, codes) = epilogue.split_once(EXIT_STATUS_HEADING).unwrap_or_default();
     let mut roff = Roff::new();
 
@@ -90,7 +100,8 @@ fn closing_sections(command: &Command, parent: Option<&str>) -> Roff {
     }
 
     let others = parent.map(|parent| format!("{parent}(1), ")).unwrap_or_default();
-    roff.control("SH", ["SEE ALSO"]).text([roman(others + "pool.toml(5), mount.fuse.shardfs(8), fsck.shardfs(8)")]);
+    roff.control("SH", ["SEE ALSO"])
+        .text([roman(others + "pool.toml(5), mount.fuse.shardfs(8), fsck.shardfs(8)")]);
     roff
 }
 
@@ -105,20 +116,36 @@ mod tests {
         let committed: BTreeMap<_, _> = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("man"))
             .unwrap()
             .map(|entry| entry.unwrap())
-            .map(|entry| (entry.file_name().into_string().unwrap(), fs::read_to_string(entry.path()).unwrap()))
+            .map(|entry| {
+                (
+                    entry.file_name().into_string().unwrap(),
+                    fs::read_to_string(entry.path()).unwrap(),
+                )
+            })
             .filter(|(name, _)| name.ends_with(".1"))
             .collect();
         let generated: BTreeMap<_, _> = pages().unwrap().into_iter().collect();
         for name in committed.keys().chain(generated.keys()) {
-            assert!(committed.get(name) == generated.get(name), "man/{name} is out of date: run `make man`");
+            assert!(
+                committed.get(name) == generated.get(name),
+                "man/{name} is out of date: run `make man`"
+            );
         }
     }
 
     #[test]
     fn every_page_has_examples_and_exit_codes() {
         for (name, page) in pages().unwrap() {
-            let (examples, codes) = page.split_once(".SH EXAMPLES").unwrap().1.split_once("EXIT STATUS").unwrap();
-            assert!(examples.contains("\\fBshardfs ") && codes.contains("usage error"), "{name}");
+            let (examples, codes) = page
+                .split_once(".SH EXAMPLES")
+                .unwrap()
+                .1
+                .split_once("EXIT STATUS")
+                .unwrap();
+            assert!(
+                examples.contains("\\fBshardfs ") && codes.contains("usage error"),
+                "{name}"
+            );
         }
     }
 

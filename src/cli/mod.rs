@@ -38,7 +38,11 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(usage) => {
             let _ = usage.print();
-            return ExitCode::from(if usage.use_stderr() { argv::usage_exit_code(&argv) } else { exit::DONE });
+            return ExitCode::from(if usage.use_stderr() {
+                argv::usage_exit_code(&argv)
+            } else {
+                exit::DONE
+            });
         }
     };
     journal::start();
@@ -58,7 +62,9 @@ pub fn main() -> ExitCode {
 /// A wide pool keeps a couple of dozen files open on each shard.
 fn raise_descriptor_limit() {
     let mut limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    limit.current = limit.current.map(|now| now.max(limit.maximum.unwrap_or(u64::MAX).min(16 << 10)));
+    limit.current = limit
+        .current
+        .map(|now| now.max(limit.maximum.unwrap_or(u64::MAX).min(16 << 10)));
     let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, limit);
 }
 
@@ -95,7 +101,12 @@ fn run(cli: Cli) -> Result<u8> {
                 Ok(exit::USAGE)
             }
         },
-        Command::Unmount { mountpoint, lazy, force, or_read_only } => {
+        Command::Unmount {
+            mountpoint,
+            lazy,
+            force,
+            or_read_only,
+        } => {
             setup::unmount(&mountpoint, lazy, force).or_else(|error| {
                 if !or_read_only {
                     return Err(error);
@@ -109,7 +120,11 @@ fn run(cli: Cli) -> Result<u8> {
         Command::Status(args) => ask(
             &args.target,
             Request::Status,
-            if args.prometheus { Style::Prometheus } else { Style::json_if(args.json) },
+            if args.prometheus {
+                Style::Prometheus
+            } else {
+                Style::json_if(args.json)
+            },
         ),
         Command::Snapshot(command) => {
             let (target, request, json) = snapshot_request(command);
@@ -118,15 +133,25 @@ fn run(cli: Cli) -> Result<u8> {
         Command::History { path, json } => {
             let (target, request) = history_request(&path)?;
             match target::ask(&target, &request, None)? {
-                Reply::Versions(versions) if versions.is_empty() => {
-                    Err(Error::Invalid(format!("{} is in no snapshot, and does not exist now", text::show(path))))
-                }
+                Reply::Versions(versions) if versions.is_empty() => Err(Error::Invalid(format!(
+                    "{} is in no snapshot, and does not exist now",
+                    text::show(path)
+                ))),
                 reply => print::reply(&reply, Style::json_if(json)),
             }
         }
-        Command::Clone(CloneCommand::Create { target, snapshot, name: new, clone }) => ask(
+        Command::Clone(CloneCommand::Create {
+            target,
+            snapshot,
+            name: new,
+            clone,
+        }) => ask(
             &target,
-            Request::CreateClone { clone: optional(&clone), snapshot: name(&snapshot), name: name(&new) },
+            Request::CreateClone {
+                clone: optional(&clone),
+                snapshot: name(&snapshot),
+                name: name(&new),
+            },
             Style::Text,
         ),
         Command::Clone(CloneCommand::List { target, json }) => ask(&target, Request::ListClones, Style::json_if(json)),
@@ -134,17 +159,54 @@ fn run(cli: Cli) -> Result<u8> {
             ask(&target, Request::DeleteClone { name: name(&old) }, Style::Text)
         }
         Command::Gc { target, json } => ask(&target, Request::Collect, Style::json_if(json)),
-        Command::Fsck(args) => print::reply(&Reply::Checked(fsck(&args, passphrase_file)?), Style::json_if(args.json)),
-        Command::Scrub(args) => ask(&args.target, Request::Scrub { rate: args.rate }, Style::json_if(args.json)),
-        Command::Shard(ShardCommand::Add { target, shard: new, spare }) => {
-            ask(&target, Request::AddShard { shard: new_shard(&new)?, spare }, Style::Text)
-        }
-        Command::Shard(ShardCommand::Remove { target, shard: old, discard_lost }) => {
-            ask(&target, Request::RemoveShard { shard: shard(&old)?, discard_lost }, Style::Text)
-        }
-        Command::Shard(ShardCommand::Replace { target, old, new, rate, discard_lost, json }) => ask(
+        Command::Fsck(args) => print::reply(
+            &Reply::Checked(fsck(&args, passphrase_file)?),
+            Style::json_if(args.json),
+        ),
+        Command::Scrub(args) => ask(
+            &args.target,
+            Request::Scrub { rate: args.rate },
+            Style::json_if(args.json),
+        ),
+        Command::Shard(ShardCommand::Add {
+            target,
+            shard: new,
+            spare,
+        }) => ask(
             &target,
-            Request::ReplaceShard { old: shard(&old)?, new: new_shard(&new)?, rate, discard_lost },
+            Request::AddShard {
+                shard: new_shard(&new)?,
+                spare,
+            },
+            Style::Text,
+        ),
+        Command::Shard(ShardCommand::Remove {
+            target,
+            shard: old,
+            discard_lost,
+        }) => ask(
+            &target,
+            Request::RemoveShard {
+                shard: shard(&old)?,
+                discard_lost,
+            },
+            Style::Text,
+        ),
+        Command::Shard(ShardCommand::Replace {
+            target,
+            old,
+            new,
+            rate,
+            discard_lost,
+            json,
+        }) => ask(
+            &target,
+            Request::ReplaceShard {
+                old: shard(&old)?,
+                new: new_shard(&new)?,
+                rate,
+                discard_lost,
+            },
             Style::json_if(json),
         ),
         Command::Shard(ShardCommand::Cancel { target, shard: old }) => {
@@ -152,7 +214,12 @@ fn run(cli: Cli) -> Result<u8> {
         }
         Command::Restripe(args) => ask(
             &args.target,
-            Request::Restripe { data: args.data, parity: args.parity, codec: args.codec, rate: args.rate },
+            Request::Restripe {
+                data: args.data,
+                parity: args.parity,
+                codec: args.codec,
+                rate: args.rate,
+            },
             Style::Text,
         ),
         Command::Completions { shell } => {
@@ -162,33 +229,84 @@ fn run(cli: Cli) -> Result<u8> {
         }
         Command::OrderUnits { dirs } => units::write_drop_ins(&dirs[0]).map(|()| exit::DONE),
         Command::Withdraw { mountpoint } => point::withdraw(&mountpoint).map(|()| exit::DONE),
-        Command::Manpages { dir } => manual::write_pages(&dir).context("cannot write the pages").map(|()| exit::DONE),
+        Command::Manpages { dir } => manual::write_pages(&dir)
+            .context("cannot write the pages")
+            .map(|()| exit::DONE),
     }
 }
 
 /// The target, the request, and whether the answer is wanted as JSON.
 fn snapshot_request(command: SnapshotCommand) -> (std::path::PathBuf, Request, bool) {
     match command {
-        SnapshotCommand::Create { target, name: new, clone } => {
-            (target, Request::CreateSnapshot { clone: optional(&clone), name: name(&new) }, false)
-        }
-        SnapshotCommand::List { target, clone, json } => {
-            (target, Request::ListSnapshots { clone: optional(&clone) }, json)
-        }
-        SnapshotCommand::Delete { target, name: old, clone, dry_run, json } => (
+        SnapshotCommand::Create {
             target,
-            Request::DeleteSnapshot { clone: optional(&clone), name: name(&old), measure: json, dry_run },
+            name: new,
+            clone,
+        } => (
+            target,
+            Request::CreateSnapshot {
+                clone: optional(&clone),
+                name: name(&new),
+            },
+            false,
+        ),
+        SnapshotCommand::List { target, clone, json } => (
+            target,
+            Request::ListSnapshots {
+                clone: optional(&clone),
+            },
             json,
         ),
-        SnapshotCommand::Rollback { target, name: to, clone } => {
-            (target, Request::RollBack { clone: optional(&clone), name: name(&to) }, false)
-        }
-        SnapshotCommand::Diff { target, from, to, clone, json } => {
-            (target, Request::Diff { clone: optional(&clone), from: name(&from), to: optional(&to) }, json)
-        }
-        SnapshotCommand::Schedule(args) => {
-            (args.target, Request::Schedule { keep: [args.hourly, args.daily, args.weekly, args.monthly] }, false)
-        }
+        SnapshotCommand::Delete {
+            target,
+            name: old,
+            clone,
+            dry_run,
+            json,
+        } => (
+            target,
+            Request::DeleteSnapshot {
+                clone: optional(&clone),
+                name: name(&old),
+                measure: json,
+                dry_run,
+            },
+            json,
+        ),
+        SnapshotCommand::Rollback {
+            target,
+            name: to,
+            clone,
+        } => (
+            target,
+            Request::RollBack {
+                clone: optional(&clone),
+                name: name(&to),
+            },
+            false,
+        ),
+        SnapshotCommand::Diff {
+            target,
+            from,
+            to,
+            clone,
+            json,
+        } => (
+            target,
+            Request::Diff {
+                clone: optional(&clone),
+                from: name(&from),
+                to: optional(&to),
+            },
+            json,
+        ),
+        SnapshotCommand::Schedule(args) => (
+            args.target,
+            Request::Schedule {
+                keep: [args.hourly, args.daily, args.weekly, args.monthly],
+            },
+            false,
+        ),
     }
 }
 
@@ -206,7 +324,13 @@ fn history_request(path: &Path) -> Result<(std::path::PathBuf, Request)> {
         [SNAPSHOTS_DIR, _, names @ ..] => names,
         names => names,
     };
-    Ok((mount.pool, Request::History { clone: clone.or(mount.part.clone), path: text::to_text(&names.join(&b'/')) }))
+    Ok((
+        mount.pool,
+        Request::History {
+            clone: clone.or(mount.part.clone),
+            path: text::to_text(&names.join(&b'/')),
+        },
+    ))
 }
 
 fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
@@ -224,15 +348,21 @@ fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
         discarding: Consent::from_flag(args.discard_lost),
         ..OpenOptions::new(if args.repair { Claim::Write } else { Claim::Read })
     };
-    let pool = Home::read(&args.pool, passphrase_file)?.open(&options).map_err(|error| match error {
-        Error::Busy(who) => {
-            Error::Busy(format!("{who}; fsck wants an unmounted pool, and `shardfs scrub` checks one in use"))
-        }
-        other => other,
-    })?;
+    let pool = Home::read(&args.pool, passphrase_file)?
+        .open(&options)
+        .map_err(|error| match error {
+            Error::Busy(who) => Error::Busy(format!(
+                "{who}; fsck wants an unmounted pool, and `shardfs scrub` checks one in use"
+            )),
+            other => other,
+        })?;
     let depth = options.discarding.map_or(Depth::Fsck, Depth::FsckAndDiscard);
     let report = progress::shown(|listener| {
-        if args.preen { Ok(Report::default()) } else { pool.run_job(listener, None, |job| pool.check(depth, job)) }
+        if args.preen {
+            Ok(Report::default())
+        } else {
+            pool.run_job(listener, None, |job| pool.check(depth, job))
+        }
     });
     let closed = pool.close();
     report.and_then(|report| closed.map(|()| report))

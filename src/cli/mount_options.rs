@@ -38,17 +38,30 @@ impl MountArgs {
         let lists = std::mem::take(&mut self.options);
         let flags = Clone::clone(&self);
         if self.helper && rustix::process::geteuid().is_root() {
-            self.kernel = vec![MountOption::Suid, MountOption::Dev, MountOption::Exec, MountOption::Async];
+            self.kernel = vec![
+                MountOption::Suid,
+                MountOption::Dev,
+                MountOption::Exec,
+                MountOption::Async,
+            ];
         }
         let items = split(&lists)?;
         let sloppy = items.iter().any(|item| item == b"sloppy");
         for item in &items {
             let mut parts = item.splitn(2, |&byte| byte == b'=');
-            let parsed = Item { name: parts.next().unwrap_or_default(), value: parts.next() };
+            let parsed = Item {
+                name: parts.next().unwrap_or_default(),
+                value: parts.next(),
+            };
             match self.apply(&parsed) {
                 Ok(true) => {}
                 Ok(false) if sloppy => log::warn!("ignoring the unknown mount option '{}'", escape(item)),
-                Ok(false) => return Err(format!("unknown mount option '{}': see mount.fuse.shardfs(8)", escape(item))),
+                Ok(false) => {
+                    return Err(format!(
+                        "unknown mount option '{}': see mount.fuse.shardfs(8)",
+                        escape(item)
+                    ));
+                }
                 Err(why) => return Err(format!("mount option '{}': {why}", escape(item))),
             }
         }
@@ -89,7 +102,9 @@ impl MountArgs {
             "shard_timeout" => self.shard_timeout = Some(text::parse_duration(item.text()?)?),
             "wait_for_shards" => self.wait_for_shards = Some(text::parse_wait(item.text()?)?),
             "passphrase_file" => self.passphrase_file = Some(OsStr::from_bytes(item.bytes()?).into()),
-            "dirsync" => item.switch().map(|_| self.set_kernel(MountOption::DirSync, |_| false))?,
+            "dirsync" => item
+                .switch()
+                .map(|_| self.set_kernel(MountOption::DirSync, |_| false))?,
             "context" | "fscontext" | "defcontext" | "rootcontext" => {
                 let (prefix, label) = (format!("{name}="), item.text()?);
                 if label.contains([',', '\\']) {
@@ -102,7 +117,9 @@ impl MountArgs {
             other if other.starts_with("x_") || other.starts_with("X_") => {}
             other if IGNORED.split_whitespace().any(|ignored| ignored == other) => {}
             other => {
-                let mut pairs = OPPOSITES.into_iter().flat_map(|[a, b]| [(a.clone(), b.1.clone()), (b, a.1)]);
+                let mut pairs = OPPOSITES
+                    .into_iter()
+                    .flat_map(|[a, b]| [(a.clone(), b.1.clone()), (b, a.1)]);
                 let Some(((_, option), opposite)) = pairs.find(|((name, _), _)| *name == other) else {
                     return Ok(false);
                 };
@@ -126,7 +143,9 @@ impl Item<'_> {
     }
 
     fn bytes(&self) -> Result<&[u8], String> {
-        self.value.filter(|value| !value.is_empty()).ok_or_else(|| "it needs a value, after an '='".to_owned())
+        self.value
+            .filter(|value| !value.is_empty())
+            .ok_or_else(|| "it needs a value, after an '='".to_owned())
     }
 
     fn text(&self) -> Result<&str, String> {
@@ -176,12 +195,24 @@ mod tests {
     #[test]
     fn every_long_flag_is_an_option() {
         let cli = Cli::command();
-        for arg in cli.find_subcommand("mount").unwrap().get_arguments().filter(|arg| !arg.is_hide_set()) {
+        for arg in cli
+            .find_subcommand("mount")
+            .unwrap()
+            .get_arguments()
+            .filter(|arg| !arg.is_hide_set())
+        {
             let Some(long) = arg.get_long() else { continue };
-            let value = if arg.get_action().takes_values() && long != "blkdev" { "=7" } else { "" };
+            let value = if arg.get_action().takes_values() && long != "blkdev" {
+                "=7"
+            } else {
+                ""
+            };
             let expected = format!("{:?}", resolve(&format!("--{long}{value}")).unwrap());
             for name in [long.to_owned(), long.replace('-', "_")] {
-                assert_eq!(format!("{:?}", resolve(&format!("-o {name}{value}")).unwrap()), expected);
+                assert_eq!(
+                    format!("{:?}", resolve(&format!("-o {name}{value}")).unwrap()),
+                    expected
+                );
             }
         }
     }
@@ -191,7 +222,10 @@ mod tests {
         let line = "-o rw,defaults,nofail,_netdev,user=ann,x-systemd.after=a.mount,comment=b,,relatime,dev,suid";
         let mount = resolve(&format!("{line} -o nodev,suid,dirsync,context=a,context=\"u:r:t:s0\"")).unwrap();
         let context = MountOption::CUSTOM("context=u:r:t:s0".into());
-        assert_eq!(mount.kernel, [MountOption::NoDev, MountOption::Suid, MountOption::DirSync, context]);
+        assert_eq!(
+            mount.kernel,
+            [MountOption::NoDev, MountOption::Suid, MountOption::DirSync, context]
+        );
         assert!(!mount.read_only && mount.options.is_empty());
     }
 
@@ -201,7 +235,10 @@ mod tests {
         assert!(!resolve("-o ro -o rw").unwrap().read_only);
         let mount = resolve("--read-only --cache 1K -o rw,cache=2K,shard_timeout=1,shard_timeout=2").unwrap();
         assert!(mount.read_only);
-        assert_eq!((mount.cache, mount.shard_timeout), (Some(1024), Some(Duration::from_secs(2))));
+        assert_eq!(
+            (mount.cache, mount.shard_timeout),
+            (Some(1024), Some(Duration::from_secs(2)))
+        );
     }
 
     #[test]
@@ -214,7 +251,15 @@ mod tests {
 
     #[test]
     fn a_bad_option_is_named() {
-        for option in ["alow_other", "cache", "cache=lots", "ro=0", "suid=0", "remount=1", "context=\"a"] {
+        for option in [
+            "alow_other",
+            "cache",
+            "cache=lots",
+            "ro=0",
+            "suid=0",
+            "remount=1",
+            "context=\"a",
+        ] {
             let error = resolve(&format!("-o noatime,{option}")).unwrap_err();
             assert!(error.contains(option), "{error}");
         }

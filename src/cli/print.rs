@@ -60,7 +60,10 @@ fn document(reply: &Reply) -> serde_json::Value {
         Reply::Schedule(schedule) => json!(schedule),
         Reply::Versions(versions) => json!(versions),
         Reply::Checked(report) => json!(report),
-        Reply::Moved { read_bytes, written_bytes } => {
+        Reply::Moved {
+            read_bytes,
+            written_bytes,
+        } => {
             json!({ "read_bytes": read_bytes, "written_bytes": written_bytes })
         }
     }
@@ -79,31 +82,52 @@ fn lines(reply: &Reply) -> Vec<String> {
             shown(path)
         )
     };
-    let version =
-        |version: &Version| format!("{}  {:>10}  {}", version.modified, size(version.size), shown(&version.path));
+    let version = |version: &Version| {
+        format!(
+            "{}  {:>10}  {}",
+            version.modified,
+            size(version.size),
+            shown(&version.path)
+        )
+    };
     match reply {
         Reply::Done => Vec::new(),
         Reply::Status(status) => status_lines(status),
-        Reply::Volumes(volumes) => {
-            volumes.iter().map(|volume| format!("{}  {}", volume.created, shown(&volume.name))).collect()
-        }
+        Reply::Volumes(volumes) => volumes
+            .iter()
+            .map(|volume| format!("{}  {}", volume.created, shown(&volume.name)))
+            .collect(),
         Reply::Freed { freed_bytes } => vec![format!("Space freed: {} ({freed_bytes} bytes).", size(*freed_bytes))],
-        Reply::Saved { snapshot } => vec![format!("Rolled back. To undo it, roll back to the snapshot {snapshot}.")],
+        Reply::Saved { snapshot } => vec![format!(
+            "Rolled back. To undo it, roll back to the snapshot {snapshot}."
+        )],
         Reply::Changes(changes) => changes.iter().map(change).collect(),
         Reply::Schedule(Schedule([hourly, daily, weekly, monthly])) => {
-            vec![format!("Keeping {hourly} hourly, {daily} daily, {weekly} weekly and {monthly} monthly snapshots.")]
+            vec![format!(
+                "Keeping {hourly} hourly, {daily} daily, {weekly} weekly and {monthly} monthly snapshots."
+            )]
         }
         Reply::Versions(versions) => versions.iter().map(version).collect(),
         Reply::Checked(report) => report_lines(report),
-        Reply::Moved { read_bytes, written_bytes } => {
-            vec![format!("Done: read {}, wrote {}.", size(*read_bytes), size(*written_bytes))]
+        Reply::Moved {
+            read_bytes,
+            written_bytes,
+        } => {
+            vec![format!(
+                "Done: read {}, wrote {}.",
+                size(*read_bytes),
+                size(*written_bytes)
+            )]
         }
     }
 }
 
 fn report_lines(report: &Report) -> Vec<String> {
     let problem = |problem: &Problem| {
-        let shard = problem.shard.as_ref().map_or(String::new(), |shard| format!("shard {}: ", shown(shard)));
+        let shard = problem
+            .shard
+            .as_ref()
+            .map_or(String::new(), |shard| format!("shard {}: ", shown(shard)));
         format!(
             "{shard}{}: {} found, {} repaired; {}",
             word(&problem.kind),
@@ -130,47 +154,91 @@ fn report_lines(report: &Report) -> Vec<String> {
         size(report.written_bytes)
     );
     let lost = report.lost_files.iter().map(|path| format!("{fate}: {}", shown(path)));
-    report.problems.iter().map(problem).chain(lost).chain([totals, verdict.into()]).collect()
+    report
+        .problems
+        .iter()
+        .map(problem)
+        .chain(lost)
+        .chain([totals, verdict.into()])
+        .collect()
 }
 
 fn status_lines(status: &Status) -> Vec<String> {
     let (colour, meaning) = match status.state {
-        PoolState::Healthy => (32, format!("your data is safe, and {} more shards may fail", status.can_lose)),
-        PoolState::Degraded => (33, format!("your data is whole, and {} more shards may fail", status.can_lose)),
+        PoolState::Healthy => (
+            32,
+            format!("your data is safe, and {} more shards may fail", status.can_lose),
+        ),
+        PoolState::Degraded => (
+            33,
+            format!("your data is whole, and {} more shards may fail", status.can_lose),
+        ),
         PoolState::Failed if status.suspended => (31, "suspended until shards come back".into()),
         PoolState::Failed => (31, "some data cannot be read or written".into()),
     };
     let coloured = std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    let state = if coloured { format!("\x1b[1;{colour}m{}\x1b[0m", word(&status.state)) } else { word(&status.state) };
+    let state = if coloured {
+        format!("\x1b[1;{colour}m{}\x1b[0m", word(&status.state))
+    } else {
+        word(&status.state)
+    };
     let mut lines = vec![format!("state:       {state}: {meaning}")];
     if let (Some(data), Some(parity), Some(codec)) = (status.data, status.parity, status.codec) {
-        lines
-            .push(format!("layout:      {data}+{parity} {codec}{}", if status.encrypted { ", encrypted" } else { "" }));
-        lines.push(format!("space:       {} used, {} free", size(status.used_bytes), size(status.free_bytes)));
-        lines.push(format!("volumes:     {} snapshots, {} clones", status.snapshots, status.clones));
-        lines.push(format!("last scrub:  {}", status.last_scrub.as_deref().unwrap_or("never")));
+        lines.push(format!(
+            "layout:      {data}+{parity} {codec}{}",
+            if status.encrypted { ", encrypted" } else { "" }
+        ));
+        lines.push(format!(
+            "space:       {} used, {} free",
+            size(status.used_bytes),
+            size(status.free_bytes)
+        ));
+        lines.push(format!(
+            "volumes:     {} snapshots, {} clones",
+            status.snapshots, status.clones
+        ));
+        lines.push(format!(
+            "last scrub:  {}",
+            status.last_scrub.as_deref().unwrap_or("never")
+        ));
     }
-    lines.extend(
-        (status.compression != Compression::None).then(|| {
-            format!("compression: {} saves {}", word(&status.compression), size(status.compression_saved_bytes))
-        }),
-    );
-    lines.extend(status.dedup_chunk_bytes.map(|chunk| {
-        format!("dedup:       in chunks of {}, saves {}", size(chunk.into()), size(status.dedup_saved_bytes))
+    lines.extend((status.compression != Compression::None).then(|| {
+        format!(
+            "compression: {} saves {}",
+            word(&status.compression),
+            size(status.compression_saved_bytes)
+        )
     }));
-    lines.extend(
-        status
-            .running
-            .iter()
-            .map(|job| format!("running:     {}, {} of {}", job.task, size(job.done_bytes), size(job.total_bytes))),
-    );
-    lines.push(format!("\n{:<8} {:>7} {:>11} {:>10}  shard", "state", "errors", "holds", "disk full"));
+    lines.extend(status.dedup_chunk_bytes.map(|chunk| {
+        format!(
+            "dedup:       in chunks of {}, saves {}",
+            size(chunk.into()),
+            size(status.dedup_saved_bytes)
+        )
+    }));
+    lines.extend(status.running.iter().map(|job| {
+        format!(
+            "running:     {}, {} of {}",
+            job.task,
+            size(job.done_bytes),
+            size(job.total_bytes)
+        )
+    }));
+    lines.push(format!(
+        "\n{:<8} {:>7} {:>11} {:>10}  shard",
+        "state", "errors", "holds", "disk full"
+    ));
     let shard = |shard: &ShardStatus| {
         let full = shard
             .free_bytes
             .zip(shard.total_bytes)
-            .map_or("-".into(), |(free, total)| format!("{:.0}%", 100.0 - 100.0 * free as f64 / total.max(1) as f64));
-        let reason = shard.reason.as_ref().map_or(String::new(), |reason| format!(" ({reason})"));
+            .map_or("-".into(), |(free, total)| {
+                format!("{:.0}%", 100.0 - 100.0 * free as f64 / total.max(1) as f64)
+            });
+        let reason = shard
+            .reason
+            .as_ref()
+            .map_or(String::new(), |reason| format!(" ({reason})"));
         format!(
             "{:<8} {:>7} {:>11} {full:>10}  {}{reason}",
             word(&shard.state),
@@ -180,7 +248,12 @@ fn status_lines(status: &Status) -> Vec<String> {
         )
     };
     lines.extend(status.shards.iter().map(shard));
-    for (index, notice) in status.notices.iter().filter(|notice| !status.advice.contains(notice)).enumerate() {
+    for (index, notice) in status
+        .notices
+        .iter()
+        .filter(|notice| !status.advice.contains(notice))
+        .enumerate()
+    {
         lines.push(format!("{}- {notice}", if index == 0 { "\nnotices:\n" } else { "" }));
     }
     lines.extend(

@@ -29,19 +29,42 @@ fn pinned(typed: &[OsString]) -> Result<Vec<Location>> {
 
 pub fn init(args: &InitArgs) -> Result<u8> {
     let dir = absolute(&args.pool)?;
-    let shards = if args.shards.is_empty() { create::trial_shards(&dir) } else { pinned(&args.shards)? };
+    let shards = if args.shards.is_empty() {
+        create::trial_shards(&dir)
+    } else {
+        pinned(&args.shards)?
+    };
     let geometry = create::choose_geometry(shards.len(), args.data, args.parity, args.codec);
     let settings = Plan::settings(geometry, args.confirm, args.compress, args.dedup)?;
-    let plan = Plan { shards, spares: pinned(&args.spares)?, settings, encrypt: args.encrypt };
-    let passphrase = args.passphrase_file.as_deref().map(secret::read_passphrase).transpose()?;
-    let key_file =
-        args.key_file.as_ref().map(absolute).transpose()?.or_else(|| passphrase.is_none().then(|| dir.join(KEY_FILE)));
-    let warnings =
-        create::init(&dir, &plan, key_file.as_deref(), passphrase.as_ref().map(|passphrase| passphrase.as_str()))?;
+    let plan = Plan {
+        shards,
+        spares: pinned(&args.spares)?,
+        settings,
+        encrypt: args.encrypt,
+    };
+    let passphrase = args
+        .passphrase_file
+        .as_deref()
+        .map(secret::read_passphrase)
+        .transpose()?;
+    let key_file = args
+        .key_file
+        .as_ref()
+        .map(absolute)
+        .transpose()?
+        .or_else(|| passphrase.is_none().then(|| dir.join(KEY_FILE)));
+    let warnings = create::init(
+        &dir,
+        &plan,
+        key_file.as_deref(),
+        passphrase.as_ref().map(|passphrase| passphrase.as_str()),
+    )?;
 
     let (count, shown) = (plan.shards.len(), text::show(&dir));
-    let mut out =
-        format!("Made the pool {shown}: {geometry} over {count} shards, of which any {} may fail.\n", geometry.parity);
+    let mut out = format!(
+        "Made the pool {shown}: {geometry} over {count} shards, of which any {} may fail.\n",
+        geometry.parity
+    );
     if args.shards.is_empty() {
         let _ = writeln!(
             out,
@@ -56,7 +79,10 @@ pub fn init(args: &InitArgs) -> Result<u8> {
             "Back up the key, {}, away from this machine: without it the pool cannot be opened.",
             text::show(path)
         ),
-        None => writeln!(out, "Back up the passphrase, which unlocks the key: without it the pool cannot be opened."),
+        None => writeln!(
+            out,
+            "Back up the passphrase, which unlocks the key: without it the pool cannot be opened."
+        ),
     };
     print::emit(&out).map(|()| exit::DONE)
 }
@@ -65,11 +91,21 @@ pub fn import(args: &ImportArgs) -> Result<u8> {
     let (dir, key_file) = (absolute(&args.pool)?, args.key_file.as_ref().map(absolute).transpose()?);
     let secret = Secret::read(key_file.as_deref(), args.passphrase_file.as_deref())?;
     let shards = pinned(&args.shards)?;
-    let options = OpenOptions { accept_rollback: args.accept_rollback, ..OpenOptions::new(Claim::Peek) };
+    let options = OpenOptions {
+        accept_rollback: args.accept_rollback,
+        ..OpenOptions::new(Claim::Peek)
+    };
     let (found, total) = create::import(&dir, &shards, &secret, key_file.as_deref(), &options)?;
-    let next = if found < total { " It is degraded: `shardfs status` says what to do." } else { "" };
-    print::emit(&format!("Imported the pool as {}, with {found} of its {total} shards.{next}\n", text::show(&dir)))
-        .map(|()| exit::DONE)
+    let next = if found < total {
+        " It is degraded: `shardfs status` says what to do."
+    } else {
+        ""
+    };
+    print::emit(&format!(
+        "Imported the pool as {}, with {found} of its {total} shards.{next}\n",
+        text::show(&dir)
+    ))
+    .map(|()| exit::DONE)
 }
 
 pub fn mount(args: MountArgs) -> Result<u8> {
@@ -82,7 +118,10 @@ pub fn mount(args: MountArgs) -> Result<u8> {
     let mut wish = Wish {
         pool_dir: absolute(&args.pool)?,
         mountpoint: args.mountpoint.clone(),
-        part: Part { clone: optional(&args.clone), snapshot: optional(&args.snapshot) },
+        part: Part {
+            clone: optional(&args.clone),
+            snapshot: optional(&args.snapshot),
+        },
         read_only: args.read_only,
         allow_other: args.allow_other,
         show_snapshots: args.show_snapshots,
@@ -173,9 +212,13 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
     if let Err(gap) = pool.fs.complete_catalog() {
         log::warn!("{gap}");
     }
-    let view =
-        pool.fs.view(pool.volume_named(optional(&args.clone).as_deref(), optional(&args.snapshot).as_deref())?)?;
-    let only = args.path.as_ref().map_or(&[][..], |path| path.as_os_str().as_encoded_bytes());
+    let view = pool
+        .fs
+        .view(pool.volume_named(optional(&args.clone).as_deref(), optional(&args.snapshot).as_deref())?)?;
+    let only = args
+        .path
+        .as_ref()
+        .map_or(&[][..], |path| path.as_os_str().as_encoded_bytes());
     let done = progress::shown(|listener| {
         pool.run_job(listener, None, |job| {
             job.begin("extract", pool.blocks().totals().live_bytes);
@@ -197,5 +240,9 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
         text::size(done.bytes),
         done.failures.len()
     ))?;
-    Ok(if done.failures.is_empty() { exit::DONE } else { exit::FAILED })
+    Ok(if done.failures.is_empty() {
+        exit::DONE
+    } else {
+        exit::FAILED
+    })
 }

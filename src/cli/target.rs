@@ -23,7 +23,10 @@ pub fn ask(target: &Path, request: &Request, passphrase_file: Option<&Path>) -> 
         None => request.clone(),
     };
     let real = resolved(pool_dir);
-    if matches!(request, Request::Sync | Request::CreateSnapshot { .. } | Request::RollBack { .. }) {
+    if matches!(
+        request,
+        Request::Sync | Request::CreateSnapshot { .. } | Request::RollBack { .. }
+    ) {
         for mount in mounts::all().iter().filter(|mount| mount.pool == real) {
             point::hasten_write_back(mount);
         }
@@ -44,7 +47,9 @@ pub fn ask(target: &Path, request: &Request, passphrase_file: Option<&Path>) -> 
 /// The pool directory that a target stands for, and the part of it. A path inside a mount will do only for a request
 /// that means the same everywhere: a rollback of one directory or clone must not roll the main tree back.
 fn pool_of(target: &Path, request: &Request) -> Result<(PathBuf, Part)> {
-    let Some((mount, inside)) = mounts::holding(target) else { return Ok((target.into(), Part::default())) };
+    let Some((mount, inside)) = mounts::holding(target) else {
+        return Ok((target.into(), Part::default()));
+    };
     match request {
         _ if inside.as_os_str().is_empty() => Ok((mount.pool, mount.part)),
         _ if target.join(config::FILE_NAME).exists() || !target.exists() => Ok((target.into(), Part::default())),
@@ -61,14 +66,18 @@ fn pool_of(target: &Path, request: &Request) -> Result<(PathBuf, Part)> {
 fn check_outside(shard: &Location, pool_dir: &Path) -> Result<()> {
     match shard {
         Location::Dir(dir) if mounts::holding(dir).is_some_and(|(mount, _)| mount.pool == pool_dir) => {
-            Err(Error::Invalid(format!("shard {shard} lies inside this pool's own mount; choose another place")))
+            Err(Error::Invalid(format!(
+                "shard {shard} lies inside this pool's own mount; choose another place"
+            )))
         }
         _ => Ok(()),
     }
 }
 
 fn through_daemon(pool_dir: &Path, request: &Request, listener: Listener) -> Result<Option<Reply>> {
-    let Some(mut client) = Client::call(pool_dir, &Call::Execute(request.clone()))? else { return Ok(None) };
+    let Some(mut client) = Client::call(pool_dir, &Call::Execute(request.clone()))? else {
+        return Ok(None);
+    };
     let mut begun = false;
     loop {
         match client.next()? {
@@ -90,13 +99,17 @@ fn here(pool_dir: &Path, request: &Request, passphrase_file: Option<&Path>, list
     if request.claim() == Claim::Write {
         lock::check_same_writer(pool_dir)?;
     }
-    let pool = home.open(&OpenOptions { giving_up: request.giving_up()?, ..OpenOptions::new(request.claim()) })?;
+    let pool = home.open(&OpenOptions {
+        giving_up: request.giving_up()?,
+        ..OpenOptions::new(request.claim())
+    })?;
     let reply = pool.execute(request, listener, None);
     if reply.is_ok()
         && request.claim() == Claim::Write
         && !matches!(request, Request::DeleteSnapshot { dry_run: true, .. })
     {
-        pool.tend_briefly().unwrap_or_else(|error| log::warn!("cannot reclaim space: {error}"));
+        pool.tend_briefly()
+            .unwrap_or_else(|error| log::warn!("cannot reclaim space: {error}"));
     }
     let closed = pool.close();
     reply.and_then(|reply| closed.map(|()| reply))

@@ -33,9 +33,13 @@ struct FstabLine {
 
 /// A path as `systemd-escape --path` spells it.
 fn unit_name(path: &Path) -> String {
-    let names = path
-        .components()
-        .filter_map(|part| if let Component::Normal(name) = part { Some(name.as_bytes()) } else { None });
+    let names = path.components().filter_map(|part| {
+        if let Component::Normal(name) = part {
+            Some(name.as_bytes())
+        } else {
+            None
+        }
+    });
     let mut spelt = String::new();
     for (index, byte) in names.collect::<Vec<_>>().join(&b'/').into_iter().enumerate() {
         match byte {
@@ -66,16 +70,25 @@ fn parse_fstab(bytes: &[u8]) -> Vec<FstabLine> {
             options: String::from_utf8_lossy(&options).into(),
         })
     };
-    bytes.split(|byte| *byte == b'\n').filter_map(parse).filter(|line| line.mountpoint.is_absolute()).collect()
+    bytes
+        .split(|byte| *byte == b'\n')
+        .filter_map(parse)
+        .filter(|line| line.mountpoint.is_absolute())
+        .collect()
 }
 
 fn shows_whole_pool(options: &str) -> bool {
-    !options.split(',').any(|option| option.starts_with("snapshot=") || option.starts_with("clone="))
+    !options
+        .split(',')
+        .any(|option| option.starts_with("snapshot=") || option.starts_with("clone="))
 }
 
 /// The last value of a variable in an environment file.
 fn variable<'a>(file: &'a str, name: &str) -> Option<&'a str> {
-    let (_, value) = file.lines().filter_map(|line| line.split_once('=')).rfind(|(key, _)| key.trim() == name)?;
+    let (_, value) = file
+        .lines()
+        .filter_map(|line| line.split_once('='))
+        .rfind(|(key, _)| key.trim() == name)?;
     let unquoted = |quote| value.trim().strip_prefix(quote)?.strip_suffix(quote);
     unquoted('"').or_else(|| unquoted('\'')).or(Some(value.trim()))
 }
@@ -95,7 +108,10 @@ fn mounters(fstab: &[FstabLine]) -> Vec<Mounter> {
     // Either kind of configuration may be absent, and a unit says itself what is wrong with its own.
     let confs = fs::read_dir(CONF_DIR).into_iter().flatten().flatten();
     let mut mounters: Vec<_> = confs.filter_map(|entry| service_of(&entry.path())).collect();
-    for line in fstab.iter().filter(|line| ["fuse.shardfs", "fuseblk.shardfs"].contains(&line.kind.as_str())) {
+    for line in fstab
+        .iter()
+        .filter(|line| ["fuse.shardfs", "fuseblk.shardfs"].contains(&line.kind.as_str()))
+    {
         mounters.push(Mounter {
             unit: mount_unit(&line.mountpoint),
             pool: line.source.clone(),
@@ -109,20 +125,32 @@ fn mounters(fstab: &[FstabLine]) -> Vec<Mounter> {
 /// The places that must be mounted before a pool. Its own directory may be on a disk that is not there yet when
 /// generators run, and every `nofail` disk then stands in for its shards.
 fn needed_places(pool: &Path, fstab: &[FstabLine]) -> Vec<PathBuf> {
-    let shards = PoolConfig::load(pool).ok().and_then(|config| Location::parse_all(&config.shards).ok());
+    let shards = PoolConfig::load(pool)
+        .ok()
+        .and_then(|config| Location::parse_all(&config.shards).ok());
     let mut places = vec![pool.to_owned()];
     match shards {
         Some(shards) => {
-            places.extend(
-                shards.into_iter().filter_map(|shard| if let Location::Dir(dir) = shard { Some(dir) } else { None }),
-            );
+            places.extend(shards.into_iter().filter_map(|shard| {
+                if let Location::Dir(dir) = shard {
+                    Some(dir)
+                } else {
+                    None
+                }
+            }));
         }
         None => {
             let is_disk = |line: &&FstabLine| {
                 line.source.starts_with("/dev") || line.source.as_os_str().as_bytes().contains(&b'=')
             };
             let is_optional = |line: &&FstabLine| line.options.split(',').any(|option| option == "nofail");
-            places.extend(fstab.iter().filter(is_disk).filter(is_optional).map(|line| line.mountpoint.clone()));
+            places.extend(
+                fstab
+                    .iter()
+                    .filter(is_disk)
+                    .filter(is_optional)
+                    .map(|line| line.mountpoint.clone()),
+            );
         }
     }
     places
@@ -133,7 +161,10 @@ fn write_drop_in(dir: &Path, unit: &str, name: &str, after: &BTreeSet<String>) -
     let dir = dir.join(format!("{unit}.d"));
     fs::create_dir_all(&dir)
         .and_then(|()| {
-            fs::write(dir.join(format!("{name}.conf")), format!("# Made by shardfs-generator.\n[Unit]\n{lines}"))
+            fs::write(
+                dir.join(format!("{name}.conf")),
+                format!("# Made by shardfs-generator.\n[Unit]\n{lines}"),
+            )
         })
         .context(format_args!("cannot write to {}", text::show(&dir)))
 }
@@ -146,8 +177,10 @@ pub fn write_drop_ins(dir: &Path) -> Result<()> {
         places.extend(mounter.mountpoint.parent().map(Path::to_owned));
         // Ordering after a unit that does not exist has no effect, so every directory on the way is named.
         let on_the_way = places.iter().flat_map(|place| place.ancestors());
-        let mut after: BTreeSet<_> =
-            on_the_way.filter(|place| !place.starts_with(&mounter.mountpoint)).map(mount_unit).collect();
+        let mut after: BTreeSet<_> = on_the_way
+            .filter(|place| !place.starts_with(&mounter.mountpoint))
+            .map(mount_unit)
+            .collect();
         let of_this_pool = || mounters.iter().filter(|other| other.pool == mounter.pool);
         // The whole pool's mount comes first, since the daemon takes its options from the first.
         if !mounter.is_whole {
@@ -161,7 +194,12 @@ pub fn write_drop_ins(dir: &Path) -> Result<()> {
         if mounter.is_whole {
             after.insert(mounter.unit.clone());
             for target in [&mounter.pool, &mounter.mountpoint] {
-                write_drop_in(dir, &format!("shardfs-scrub@{}.service", unit_name(target)), &mounter.unit, &after)?;
+                write_drop_in(
+                    dir,
+                    &format!("shardfs-scrub@{}.service", unit_name(target)),
+                    &mounter.unit,
+                    &after,
+                )?;
             }
         }
     }

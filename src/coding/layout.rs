@@ -71,7 +71,12 @@ pub fn codec_of(geometry: Geometry) -> Result<Arc<dyn Codec>> {
 
 impl Segment {
     pub fn file_name(&self) -> String {
-        format!("{SEGMENT_DIR}/{:04x}/{:016x}-{}", self.number.0 >> 10, self.number.0, self.id)
+        format!(
+            "{SEGMENT_DIR}/{:04x}/{:016x}-{}",
+            self.number.0 >> 10,
+            self.number.0,
+            self.id
+        )
     }
 
     /// The number in a name that `file_name` made.
@@ -83,7 +88,11 @@ impl Segment {
 
     /// The id in a name that `file_name` made.
     pub fn id_in(name: &str) -> Option<SegmentId> {
-        hex::decode(name.rsplit_once('-')?.1).ok()?.try_into().ok().map(SegmentId)
+        hex::decode(name.rsplit_once('-')?.1)
+            .ok()?
+            .try_into()
+            .ok()
+            .map(SegmentId)
     }
 
     pub fn layout(&self) -> Result<Layout> {
@@ -91,14 +100,20 @@ impl Segment {
     }
 
     pub fn check(&self) -> Result<()> {
-        ensure(self.shards.len() == self.geometry.width(), "a segment's shards do not fit its geometry")?;
+        ensure(
+            self.shards.len() == self.geometry.width(),
+            "a segment's shards do not fit its geometry",
+        )?;
         self.layout().map(drop)
     }
 }
 
 impl Span {
     pub fn check(&self) -> Result<()> {
-        ensure(self.at < OFFSET_LIMIT && self.len < OFFSET_LIMIT, "a span is out of range")
+        ensure(
+            self.at < OFFSET_LIMIT && self.len < OFFSET_LIMIT,
+            "a span is out of range",
+        )
     }
 }
 
@@ -141,8 +156,16 @@ fn disk_len(shape: ChunkShape) -> usize {
 
 impl Layout {
     pub fn new(geometry: Geometry) -> Result<Self> {
-        let plain = codec_of(Geometry { codec: CodecKind::Rs, ..geometry })?.shape();
-        Ok(Self { geometry, full: codec_of(geometry)?.shape(), plain })
+        let plain = codec_of(Geometry {
+            codec: CodecKind::Rs,
+            ..geometry
+        })?
+        .shape();
+        Ok(Self {
+            geometry,
+            full: codec_of(geometry)?.shape(),
+            plain,
+        })
     }
 
     /// Payload that fills whole stripes and gives each shard a run of at least `RUN_LEN`.
@@ -157,18 +180,29 @@ impl Layout {
 
     /// The bytes in each file for so much data in one span.
     pub fn column_for(&self, payload_bytes: u64) -> u64 {
-        self.end_of(Span { at: 0, len: payload_bytes.min(OFFSET_LIMIT), kind: SpanKind::Data })
+        self.end_of(Span {
+            at: 0,
+            len: payload_bytes.min(OFFSET_LIMIT),
+            kind: SpanKind::Data,
+        })
     }
 
     /// Bytes in each file for a stripe of `len` bytes of payload in `codec`.
     pub fn stripe_disk_len(&self, codec: CodecKind, len: usize) -> usize {
-        if codec == CodecKind::Rs { HEADER_LEN + len.div_ceil(self.geometry.k()) } else { disk_len(self.full) }
+        if codec == CodecKind::Rs {
+            HEADER_LEN + len.div_ceil(self.geometry.k())
+        } else {
+            disk_len(self.full)
+        }
     }
 
     /// The stripe that holds byte `offset` of the span, which must lie inside it.
     pub fn stripe(&self, span: Span, offset: u64) -> Stripe {
         let k = self.geometry.k();
-        let plain = Geometry { codec: CodecKind::Rs, ..self.geometry };
+        let plain = Geometry {
+            codec: CodecKind::Rs,
+            ..self.geometry
+        };
         let (mut at, mut start) = (span.at, 0);
         let tiers = [(self.geometry, self.full), (plain, self.plain)];
         for (geometry, shape) in tiers.into_iter().skip(usize::from(span.kind != SpanKind::Data)) {
@@ -178,7 +212,14 @@ impl Layout {
             at += index * disk_len(shape) as u64;
             start += index * len as u64;
             if index < count {
-                return Stripe { at, geometry, shape, span, start, len };
+                return Stripe {
+                    at,
+                    geometry,
+                    shape,
+                    span,
+                    start,
+                    len,
+                };
             }
         }
         let len = (span.len - start) as usize;
@@ -186,7 +227,11 @@ impl Layout {
         Stripe {
             at,
             geometry: plain,
-            shape: ChunkShape { chunk_len, payload_len: chunk_len, pieces: 1 },
+            shape: ChunkShape {
+                chunk_len,
+                payload_len: chunk_len,
+                pieces: 1,
+            },
             span,
             start,
             len,
@@ -259,13 +304,18 @@ impl Spans {
 
     /// The span that `push` would add.
     pub fn next(&self, kind: SpanKind, len: u64) -> Span {
-        Span { at: self.file_len, len, kind }
+        Span {
+            at: self.file_len,
+            len,
+            kind,
+        }
     }
 
     pub fn push(&mut self, layout: &Layout, kind: SpanKind, len: u64) -> Span {
         let span = self.next(kind, len);
         if len > 0 {
-            self.data_ends.push(self.data_len() + if kind == SpanKind::Data { len } else { 0 });
+            self.data_ends
+                .push(self.data_len() + if kind == SpanKind::Data { len } else { 0 });
             self.all.push(span);
             self.file_len = layout.end_of(span);
         }
@@ -287,11 +337,16 @@ impl Spans {
     /// The span that holds byte `offset` of the segment's data, and that byte's offset in it.
     pub fn locate(&self, offset: u64) -> Option<(Span, u64)> {
         let index = self.data_ends.partition_point(|end| *end <= offset);
-        self.all.get(index).map(|span| (*span, offset - (self.data_ends[index] - span.len)))
+        self.all
+            .get(index)
+            .map(|span| (*span, offset - (self.data_ends[index] - span.len)))
     }
 
     /// How much of the segment's data comes before `span`.
     pub fn data_before(&self, span: Span) -> u64 {
-        self.all.partition_point(|earlier| earlier.at < span.at).checked_sub(1).map_or(0, |index| self.data_ends[index])
+        self.all
+            .partition_point(|earlier| earlier.at < span.at)
+            .checked_sub(1)
+            .map_or(0, |index| self.data_ends[index])
     }
 }

@@ -26,7 +26,10 @@ impl Acl {
             let (entries, rest) = bytes.strip_prefix(&VERSION)?.as_chunks::<8>();
             let find = |tag| entries.iter().position(|entry| entry[0] == tag);
             let mirrored = [find(OWNER)?, find(MASK).or(find(GROUP))?, find(OTHER)?];
-            rest.is_empty().then(|| Self { entries: entries.to_vec(), mirrored })
+            rest.is_empty().then(|| Self {
+                entries: entries.to_vec(),
+                mirrored,
+            })
         };
         parse().ok_or_else(|| Error::Invalid("the ACL is malformed".into()))
     }
@@ -41,7 +44,9 @@ impl Acl {
     }
 
     pub fn permissions(&self) -> u32 {
-        self.mirrored.iter().fold(0, |bits, index| bits << 3 | u32::from(self.entries[*index][2] & 7))
+        self.mirrored
+            .iter()
+            .fold(0, |bits, index| bits << 3 | u32::from(self.entries[*index][2] & 7))
     }
 
     pub fn set_permissions(&mut self, mode: u32) {
@@ -64,6 +69,10 @@ impl Txn<'_> {
         if inode.is_dir() {
             self.put_xattr(number, DEFAULT, &default)?;
         }
-        if acl.is_trivial() { Ok(()) } else { self.put_xattr(number, ACCESS, &acl.to_bytes()) }
+        if acl.is_trivial() {
+            Ok(())
+        } else {
+            self.put_xattr(number, ACCESS, &acl.to_bytes())
+        }
     }
 }

@@ -111,7 +111,11 @@ impl Fs {
         let live_bytes = blocks.totals().live_bytes;
         let may_grow = live_bytes + self.dirty_bytes() <= blocks.set.live_limit_bytes(live_bytes);
         let cannot_grow = cost == Cost::Frees || (cost == Cost::Deletes && self.state.lock().catalog.count() == 1);
-        if may_grow || cannot_grow { blocks.admit(Floor::Commit, METADATA_BYTES, self.dirty_bytes()) } else { None }
+        if may_grow || cannot_grow {
+            blocks.admit(Floor::Commit, METADATA_BYTES, self.dirty_bytes())
+        } else {
+            None
+        }
     }
 
     /// Collects waste if the room is low. Work that commits and is not admitted calls this between its steps,
@@ -133,7 +137,9 @@ impl Fs {
         let maintenance = blocks.maintenance.lock();
         let (mut found, mut lacking_bytes) = (Vec::new(), room.floors.compaction - room.for_a_copy());
         for entry in plan.iter().flat_map(|group| &group.entries) {
-            let is_current = blocks.segment(entry.segment.number).is_some_and(|now| now == entry.segment);
+            let is_current = blocks
+                .segment(entry.segment.number)
+                .is_some_and(|now| now == entry.segment);
             // A segment whose waste cannot be established is left whole.
             if is_current
                 && lacking_bytes > 0
@@ -157,7 +163,9 @@ impl Fs {
             return Ok(());
         }
         for waste in &found {
-            blocks.set.amend(|head| head.annex.note_hollowed(waste.entry().segment.number));
+            blocks
+                .set
+                .amend(|head| head.annex.note_hollowed(waste.entry().segment.number));
         }
         let published = self.commit_for_good()?;
         for waste in &found {

@@ -62,7 +62,9 @@ impl Txn<'_> {
         }
         let loses_capabilities = set.privileges != Privileges::Keep && self.xattr(number, CAPABILITIES)?.is_some();
         let acl = if set.mode.is_some() {
-            self.xattr(number, ACCESS)?.map(|bytes| Acl::parse(&bytes)).transpose()?
+            self.xattr(number, ACCESS)?
+                .map(|bytes| Acl::parse(&bytes))
+                .transpose()?
         } else {
             None
         };
@@ -99,13 +101,22 @@ impl Txn<'_> {
     /// Does what a write does to privileges. Returns whether there was anything to do.
     pub fn drop_privileges(&mut self, number: InodeNo, privileges: Privileges) -> Result<bool> {
         if privileges != Privileges::Keep {
-            self.set_attrs(number, SetAttrs { privileges, ..SetAttrs::default() })?;
+            self.set_attrs(
+                number,
+                SetAttrs {
+                    privileges,
+                    ..SetAttrs::default()
+                },
+            )?;
         }
         Ok(privileges != Privileges::Keep)
     }
 
     pub(super) fn put_xattr(&mut self, number: InodeNo, name: &[u8], value: &[u8]) -> Result<()> {
-        self.put(self.xattr_key(number, name), &[&[name.len() as u8], name, value].concat())
+        self.put(
+            self.xattr_key(number, name),
+            &[&[name.len() as u8], name, value].concat(),
+        )
     }
 
     /// Sets an extended attribute. `keeps_setgid` says whether the caller may give the inode an ACL and leave that bit.
@@ -135,7 +146,11 @@ impl Txn<'_> {
                 }
             }
         }
-        let acl = [ACCESS, DEFAULT].contains(&name).then(|| Acl::parse(value)).transpose()?.filter(|_| name == ACCESS);
+        let acl = [ACCESS, DEFAULT]
+            .contains(&name)
+            .then(|| Acl::parse(value))
+            .transpose()?
+            .filter(|_| name == ACCESS);
         if let Some(acl) = &acl {
             inode.mode = inode.mode & !0o777 | acl.permissions();
             if inode.mode & libc::S_ISGID != 0 && !keeps_setgid(&inode) {
@@ -147,17 +162,33 @@ impl Txn<'_> {
         } else {
             self.put_xattr(number, name, value)?
         }
-        self.put_inode(number, &Inode { changed: self.now, ..inode })
+        self.put_inode(
+            number,
+            &Inode {
+                changed: self.now,
+                ..inode
+            },
+        )
     }
 
     pub fn remove_xattr(&mut self, number: InodeNo, name: &[u8]) -> Result<()> {
         let inode = self.inode(number)?;
         inode.check_may_change()?;
         if self.xattr(number, name)?.is_none() {
-            return if [ACCESS, DEFAULT].contains(&name) { Ok(()) } else { Err(Error::NoXattr) };
+            return if [ACCESS, DEFAULT].contains(&name) {
+                Ok(())
+            } else {
+                Err(Error::NoXattr)
+            };
         }
         self.remove(self.xattr_key(number, name))?;
-        self.put_inode(number, &Inode { changed: self.now, ..inode })
+        self.put_inode(
+            number,
+            &Inode {
+                changed: self.now,
+                ..inode
+            },
+        )
     }
 }
 

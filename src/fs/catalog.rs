@@ -124,7 +124,11 @@ impl VolumeId {
     pub const BITS: u32 = 24;
 
     fn key(self) -> Key {
-        Key { object: self.0.into(), kind: 0, offset: 0 }
+        Key {
+            object: self.0.into(),
+            kind: 0,
+            offset: 0,
+        }
     }
 }
 
@@ -193,8 +197,14 @@ impl Catalog {
 
     /// A catalog with an empty main volume.
     pub fn empty() -> Self {
-        let mut catalog =
-            Self::new(Tree::empty(), Counters { inode: InodeNo::FIRST, entry: EntryNo::FIRST, volume: VolumeId(2) });
+        let mut catalog = Self::new(
+            Tree::empty(),
+            Counters {
+                inode: InodeNo::FIRST,
+                entry: EntryNo::FIRST,
+                volume: VolumeId(2),
+            },
+        );
         let (root, created) = (BlockRef { addr: Addr(0), len: 0 }, Timestamp::now());
         let record = VolumeRecord {
             id: VolumeId(1),
@@ -270,7 +280,12 @@ impl Catalog {
 
     /// When a snapshot or a clone last came or went. Release 1.0 kept no note of those that went.
     pub fn listed(&self) -> Timestamp {
-        let newest = || self.records(VolumeId(0)).map(|record| record.created).max().unwrap_or_default();
+        let newest = || {
+            self.records(VolumeId(0))
+                .map(|record| record.created)
+                .max()
+                .unwrap_or_default()
+        };
         self.listed.unwrap_or_else(newest)
     }
 
@@ -286,7 +301,11 @@ impl Catalog {
     /// Has the next flush store a volume. The way to its record stays in memory, so that an outage cannot fail that.
     pub fn touch(&mut self, nodes: &Nodes, id: VolumeId) -> Result<()> {
         let record = self.volume(id)?.record.clone();
-        if self.dirty.insert(id) { self.store(nodes, &record) } else { Ok(()) }
+        if self.dirty.insert(id) {
+            self.store(nodes, &record)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -310,7 +329,9 @@ impl Catalog {
     pub fn next_id(&mut self) -> Result<VolumeId> {
         let id = self.counters.volume;
         if id.0 >> VolumeId::BITS != 0 {
-            return Err(Error::Failed("the pool has used up its 16,777,215 volume numbers".into()));
+            return Err(Error::Failed(
+                "the pool has used up its 16,777,215 volume numbers".into(),
+            ));
         }
         self.counters.volume = VolumeId(id.0 + 1);
         Ok(id)
@@ -320,7 +341,14 @@ impl Catalog {
         if record.is_main() {
             Ok(())
         } else {
-            self.tree.put(nodes, record.id.key(), Item { block: None, value: &record.encode() })
+            self.tree.put(
+                nodes,
+                record.id.key(),
+                Item {
+                    block: None,
+                    value: &record.encode(),
+                },
+            )
         }
     }
 
@@ -353,7 +381,9 @@ impl Catalog {
     /// Stores every changed tree, and returns the root for a commit.
     pub fn flush(&mut self, nodes: &Nodes) -> Result<Vec<u8>> {
         for id in std::mem::take(&mut self.dirty) {
-            let Some(volume) = self.volumes.get_mut(&id) else { continue };
+            let Some(volume) = self.volumes.get_mut(&id) else {
+                continue;
+            };
             let root = volume.tree.flush(nodes)?;
             if std::mem::replace(&mut volume.record.root, root) != root {
                 let record = volume.record.clone();
@@ -364,7 +394,15 @@ impl Catalog {
         nodes.all_flushed();
         let main = self.volume(self.live(Family::MAIN)?)?.record.clone();
         let (counters, schedule, listed) = (self.counters, self.schedule, self.listed);
-        Ok(Root { main, catalog, counters, schedule, dying: self.dying.clone(), listed }.encode())
+        Ok(Root {
+            main,
+            catalog,
+            counters,
+            schedule,
+            dying: self.dying.clone(),
+            listed,
+        }
+        .encode())
     }
 
     /// Counts every reference in the pool, as of the last flush, and shows `visit` the items.
@@ -374,9 +412,14 @@ impl Catalog {
         if self.gap.is_some() {
             census.note_gap();
         }
-        let Some(catalog) = self.stored_at else { return Ok(census) };
-        for root in
-            self.records(VolumeId(0)).map(|record| record.root).chain([catalog]).chain(self.dying.iter().copied())
+        let Some(catalog) = self.stored_at else {
+            return Ok(census);
+        };
+        for root in self
+            .records(VolumeId(0))
+            .map(|record| record.root)
+            .chain([catalog])
+            .chain(self.dying.iter().copied())
         {
             nodes.count_references(root, &mut census, visit)?;
         }

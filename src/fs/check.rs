@@ -64,7 +64,11 @@ impl LostRanges {
         ranges.sort_by_key(|range| range.start);
         ranges.dedup_by(|later, earlier| {
             let touches = later.start <= earlier.end;
-            earlier.end = if touches { earlier.end.max(later.end) } else { earlier.end };
+            earlier.end = if touches {
+                earlier.end.max(later.end)
+            } else {
+                earlier.end
+            };
             touches
         });
         Self(ranges)
@@ -75,7 +79,9 @@ impl LostRanges {
     }
 
     pub fn touches(&self, range: Range<u64>) -> bool {
-        self.0.get(self.0.partition_point(|lost| lost.end <= range.start)).is_some_and(|lost| lost.start < range.end)
+        self.0
+            .get(self.0.partition_point(|lost| lost.end <= range.start))
+            .is_some_and(|lost| lost.start < range.end)
     }
 }
 
@@ -93,16 +99,21 @@ impl Checker<'_> {
     }
 
     fn state(&mut self, fact: impl Hash, side: bool) {
-        self.balance =
-            if side { self.balance.wrapping_add(weigh(fact)) } else { self.balance.wrapping_sub(weigh(fact)) };
+        self.balance = if side {
+            self.balance.wrapping_add(weigh(fact))
+        } else {
+            self.balance.wrapping_sub(weigh(fact))
+        };
     }
 
     fn item(&mut self, key: Key, item: Item) -> Result<()> {
         if key.object != self.current.number {
             self.end_inode(key.object);
         }
-        let (number, kind) =
-            (InodeNo(key.object), Kind::of(key).ok_or(Error::Corrupt("an item is of no known kind".into()))?);
+        let (number, kind) = (
+            InodeNo(key.object),
+            Kind::of(key).ok_or(Error::Corrupt("an item is of no known kind".into()))?,
+        );
         if kind == Kind::Orphan {
             self.state(("orphan", key.offset), true);
             return ensure(key.object == 0, "an orphan is out of place");
@@ -110,7 +121,10 @@ impl Checker<'_> {
         if kind == Kind::Inode {
             self.current.inode = Some(Inode::decode(item.value)?);
         }
-        let inode = self.current.inode.ok_or(Error::Corrupt("an item has no inode".into()))?;
+        let inode = self
+            .current
+            .inode
+            .ok_or(Error::Corrupt("an item has no inode".into()))?;
         match kind {
             Kind::Link => {
                 let dir: InodeNo = wire::decode(item.value, "link")?;
@@ -137,13 +151,18 @@ impl Checker<'_> {
             Kind::Entry => {
                 let entry = DirEntry::decode(item.value)?;
                 self.state((number, key.offset, entry.inode, entry.file_type), false);
-                self.state((number, self.view.name_key(number, &entry.name).offset, key.offset), true);
+                self.state(
+                    (number, self.view.name_key(number, &entry.name).offset, key.offset),
+                    true,
+                );
                 self.current.entries += 1;
                 self.current.subdirs += u32::from(entry.is_dir());
             }
             Kind::Name => {
                 let entries: Vec<EntryNo> = wire::decode(item.value, "name index")?;
-                entries.into_iter().for_each(|entry| self.state((number, key.offset, entry.0), false));
+                entries
+                    .into_iter()
+                    .for_each(|entry| self.state((number, key.offset, entry.0), false));
             }
             Kind::Inode | Kind::Orphan => {}
         }
@@ -151,19 +170,32 @@ impl Checker<'_> {
     }
 
     fn end_inode(&mut self, next: u64) {
-        let seen = std::mem::replace(&mut self.current, Current { number: next, ..Current::default() });
+        let seen = std::mem::replace(
+            &mut self.current,
+            Current {
+                number: next,
+                ..Current::default()
+            },
+        );
         let Some(inode) = seen.inode else { return };
         if inode.links == 0 {
             self.state(("orphan", seen.number), false);
         }
         let names = seen.links + u32::from(seen.number == InodeNo::ROOT.0);
-        let (links, entries) = if inode.is_dir() { (names * 2 + seen.subdirs, inode.size) } else { (names, 0) };
+        let (links, entries) = if inode.is_dir() {
+            (names * 2 + seen.subdirs, inode.size)
+        } else {
+            (names, 0)
+        };
         if inode.links != links
             || entries != seen.entries
             || inode.allocated != seen.allocated
             || (inode.is_dir() && names > 1)
         {
-            self.fault(format!("inode {}: its counts of links, entries or bytes are wrong", seen.number));
+            self.fault(format!(
+                "inode {}: its counts of links, entries or bytes are wrong",
+                seen.number
+            ));
         }
     }
 
@@ -178,12 +210,15 @@ impl Checker<'_> {
         // Each directory's way up is followed once: it ends at the root, or at one already cleared.
         let mut cleared = HashSet::from([InodeNo::ROOT]);
         for start in self.parents.keys() {
-            let way: Vec<_> =
-                std::iter::successors(Some(start), |dir| self.parents.get(dir).filter(|_| !cleared.contains(*dir)))
-                    .take(self.parents.len() + 2)
-                    .collect();
+            let way: Vec<_> = std::iter::successors(Some(start), |dir| {
+                self.parents.get(dir).filter(|_| !cleared.contains(*dir))
+            })
+            .take(self.parents.len() + 2)
+            .collect();
             if !way.last().is_some_and(|end| cleared.contains(*end)) {
-                self.report.faults.push(format!("directory {} cannot be reached from the root", start.0));
+                self.report
+                    .faults
+                    .push(format!("directory {} cannot be reached from the root", start.0));
                 break;
             }
             cleared.extend(way);
@@ -227,9 +262,13 @@ impl Fs {
         while let Some((inode, is_dir, path)) = pending.pop() {
             if is_dir && entered.insert(inode) {
                 let children = view.list(inode).0.into_iter();
-                pending.extend(
-                    children.map(|entry| (entry.inode, entry.is_dir(), [&path, b"/".as_slice(), &entry.name].concat())),
-                );
+                pending.extend(children.map(|entry| {
+                    (
+                        entry.inode,
+                        entry.is_dir(),
+                        [&path, b"/".as_slice(), &entry.name].concat(),
+                    )
+                }));
             }
             if report.damaged.contains(&inode) || unreadable(inode) {
                 paths.push(if path.is_empty() { b"/".to_vec() } else { path });
@@ -250,16 +289,20 @@ impl Fs {
             catalog.read_volumes(&self.nodes)?;
         }
         match &catalog.gap {
-            Some(Error::Unanswered(why)) => {
-                Err(Error::Unanswered(format!("some snapshots or clones cannot be listed: {why}")))
-            }
+            Some(Error::Unanswered(why)) => Err(Error::Unanswered(format!(
+                "some snapshots or clones cannot be listed: {why}"
+            ))),
             _ => Ok(()),
         }
     }
 
     /// The addresses that nothing refers to, by the trees themselves. `None` if that cannot be proved.
     pub fn prove_dead(&self) -> Result<Option<crate::block::index::census::DeadRanges>> {
-        self.state.lock().catalog.take_census(&self.nodes, &mut |_, _| ())?.into_dead()
+        self.state
+            .lock()
+            .catalog
+            .take_census(&self.nodes, &mut |_, _| ())?
+            .into_dead()
     }
 
     /// Whether the references in the trees add up to what the last commit says. `None` if some cannot be read.

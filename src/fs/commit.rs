@@ -82,7 +82,9 @@ impl Fs {
     }
 
     fn finish(&self, owed: &mut Option<Owed>) -> Result<()> {
-        let Some(Owed { cut, confirm, changes }) = owed else { return Ok(()) };
+        let Some(Owed { cut, confirm, changes }) = owed else {
+            return Ok(());
+        };
         let outcome = self.blocks().finish(cut, *confirm);
         if self.blocks().set.note_commit_owed(outcome.is_err()) {
             self.commit_bell.ring();
@@ -102,10 +104,20 @@ impl Fs {
 
         let mut state = self.state.lock();
         let root = self.flush_trees(&mut state)?;
-        let cut = blocks.cut(root, thoroughness).inspect_err(|error| blocks.set.break_off(error))?;
+        let cut = blocks
+            .cut(root, thoroughness)
+            .inspect_err(|error| blocks.set.break_off(error))?;
         // Repairs may commit with k shards, or a pool below k+C could never be mended.
-        let confirm = if std::mem::take(&mut state.for_users) { blocks.set.settings().confirm } else { 0 };
-        *owed = Some(Owed { cut, confirm, changes: state.changes });
+        let confirm = if std::mem::take(&mut state.for_users) {
+            blocks.set.settings().confirm
+        } else {
+            0
+        };
+        *owed = Some(Owed {
+            cut,
+            confirm,
+            changes: state.changes,
+        });
         self.is_holding_much.store(false, SeqCst);
         if thoroughness > Thoroughness::Quick {
             state.tidied = state.changes;

@@ -40,7 +40,11 @@ impl View<'_> {
 impl Txn<'_> {
     /// Adds an extent, which takes over a reference to its block.
     pub(super) fn put_extent(&mut self, number: InodeNo, inode: &mut Inode, extent: &Extent) -> Result<()> {
-        extent.as_item(|item| self.view.tree.put(&self.view.fs.nodes, number.key(Kind::Extent, extent.end()), item))?;
+        extent.as_item(|item| {
+            self.view
+                .tree
+                .put(&self.view.fs.nodes, number.key(Kind::Extent, extent.end()), item)
+        })?;
         inode.allocated += extent.len();
         self.savings.add(extent.savings());
         Ok(())
@@ -63,7 +67,9 @@ impl Txn<'_> {
         }
         self.probe(&[number.key(Kind::Extent, range.start)])?;
         loop {
-            extents.iter().try_for_each(|extent| self.trim(number, inode, extent, &range))?;
+            extents
+                .iter()
+                .try_for_each(|extent| self.trim(number, inode, extent, &range))?;
             if extents.len() < BATCH {
                 return Ok(());
             }
@@ -80,9 +86,14 @@ impl Txn<'_> {
     ) -> Result<()> {
         self.take_extent(number, inode, extent)?;
         let kept = [extent.clip(0..range.start), extent.clip(range.end..u64::MAX)];
-        kept.iter().flatten().try_for_each(|part| self.put_extent(number, inode, part))?;
+        kept.iter()
+            .flatten()
+            .try_for_each(|part| self.put_extent(number, inode, part))?;
         let blocks = self.fs.blocks();
-        match (extent.block().filter(|_| extent.is_packed()), kept.iter().flatten().count()) {
+        match (
+            extent.block().filter(|_| extent.is_packed()),
+            kept.iter().flatten().count(),
+        ) {
             (Some(block), 0) => blocks.release(block),
             (Some(block), 2) => blocks.retain(block),
             (Some(_), _) => {}
@@ -119,8 +130,11 @@ impl Txn<'_> {
 
     /// Adds an extent, as a continuation of the one before it where their addresses run on.
     pub(super) fn add_extent(&mut self, number: InodeNo, inode: &mut Inode, mut extent: Extent) -> Result<()> {
-        let plain =
-            |extent: &Extent| extent.block().filter(|block| extent.body == Body::Block(*block, Detail::default()));
+        let plain = |extent: &Extent| {
+            extent
+                .block()
+                .filter(|block| extent.body == Body::Block(*block, Detail::default()))
+        };
         if let Some(block) = plain(&extent)
             && let Ok(Some(before)) = self.extent_ending_at(number, extent.start)
             && let Some(first) =
@@ -129,7 +143,13 @@ impl Txn<'_> {
             self.take_extent(number, inode, &before)?;
             extent = Extent {
                 start: before.start,
-                body: Body::Block(BlockRef { len: first.len + block.len, ..first }, Detail::default()),
+                body: Body::Block(
+                    BlockRef {
+                        len: first.len + block.len,
+                        ..first
+                    },
+                    Detail::default(),
+                ),
             };
         }
         self.put_extent(number, inode, &extent)
@@ -157,7 +177,14 @@ impl Txn<'_> {
         let tail = self.take_tail(number, inode, offset.saturating_sub(INLINE_BYTES as u64), offset)?;
         let mut start = offset - tail.len() as u64;
         if tail.len() + bytes.len() <= INLINE_BYTES {
-            return self.put_extent(number, inode, &Extent { start, body: Body::Inline([&tail, bytes].concat()) });
+            return self.put_extent(
+                number,
+                inode,
+                &Extent {
+                    start,
+                    body: Body::Inline([&tail, bytes].concat()),
+                },
+            );
         }
         for part in tail.chunks(BLOCK_BYTES).chain(bytes.chunks(BLOCK_BYTES)) {
             let body = Body::Block(self.fs.blocks().append(part)?, Detail::default());
@@ -192,7 +219,11 @@ impl Fs {
         self.check_live(to.0)?;
         let _admission = self.admit(Cost::Adds(64 << 10))?;
         let mut state = self.state.lock();
-        let source = View { fs: self, tree: state.catalog.volume(from.0)?.tree.clone(), _pin: None };
+        let source = View {
+            fs: self,
+            tree: state.catalog.volume(from.0)?.tree.clone(),
+            _pin: None,
+        };
         let inode = source.inode(from.1)?;
         check_resizable(&inode, 0)?;
         let mut end = inode.size.min(from.2.saturating_add(len));
@@ -201,7 +232,10 @@ impl Fs {
         }
         let extents = source.some_extents(from.1, from.2..end)?;
         drop(source);
-        end = extents.last().filter(|_| extents.len() == BATCH).map_or(end, |last| last.end().min(end));
+        end = extents
+            .last()
+            .filter(|_| extents.len() == BATCH)
+            .map_or(end, |last| last.end().min(end));
         let target = to.2..to.2.saturating_add(end - from.2);
         if (from.0, from.1) == (to.0, to.1) && target.start < end && from.2 < target.end {
             return Err(Error::Invalid("the two ranges overlap".into()));
@@ -215,7 +249,10 @@ impl Fs {
                 txn.add_extent(
                     to.1,
                     &mut inode,
-                    Extent { start: part.start - from.2 + to.2, body: part.body.clone() },
+                    Extent {
+                        start: part.start - from.2 + to.2,
+                        body: part.body.clone(),
+                    },
                 )?;
                 part.block().into_iter().for_each(|block| self.blocks().retain(block));
             }

@@ -35,7 +35,10 @@ fn names(view: &View, inode: InodeNo) -> Result<Vec<Name>> {
     if inode == InodeNo::ROOT {
         return Ok(vec![(inode, b"/".to_vec())]);
     }
-    view.links(inode)?.into_iter().map(|link| Ok((link.0, view.path_of(link)?))).collect()
+    view.links(inode)?
+        .into_iter()
+        .map(|link| Ok((link.0, view.path_of(link)?)))
+        .collect()
 }
 
 /// Whether a name stayed as it was, though a directory above it may have moved.
@@ -45,7 +48,13 @@ fn is_same(a: &Name, b: &Name) -> bool {
 
 /// What counts as a modification. A directory's size and time follow its entries, which are reported themselves.
 fn substance(inode: Inode) -> impl PartialEq {
-    (inode.mode, inode.uid, inode.gid, inode.flags, (!inode.is_dir()).then_some((inode.size, inode.modified)))
+    (
+        inode.mode,
+        inode.uid,
+        inode.gid,
+        inode.flags,
+        (!inode.is_dir()).then_some((inode.size, inode.modified)),
+    )
 }
 
 impl Fs {
@@ -62,17 +71,31 @@ impl Fs {
         let mut changes = Vec::new();
         for (inode, contents_differ) in touched {
             let (before, after) = (names(&old, inode)?, names(&new, inode)?);
-            let mut gone = before.iter().filter(|name| !after.iter().any(|other| is_same(name, other)));
+            let mut gone = before
+                .iter()
+                .filter(|name| !after.iter().any(|other| is_same(name, other)));
             let modified =
                 contents_differ || old.find_inode(inode)?.map(substance) != new.find_inode(inode)?.map(substance);
             let mut note = |kind, path: &Vec<u8>, from: Option<&Name>| {
-                changes.push(Change { path: path.clone(), kind, from: from.map(|name| name.1.clone()) })
+                changes.push(Change {
+                    path: path.clone(),
+                    kind,
+                    from: from.map(|name| name.1.clone()),
+                })
             };
             for name in &after {
                 let stayed = before.iter().any(|other| is_same(name, other));
                 let origin = if stayed { None } else { gone.next() };
                 if !stayed && origin.is_none_or(|origin| origin.1 != name.1) {
-                    note(if origin.is_some() { ChangeKind::Renamed } else { ChangeKind::Added }, &name.1, origin);
+                    note(
+                        if origin.is_some() {
+                            ChangeKind::Renamed
+                        } else {
+                            ChangeKind::Added
+                        },
+                        &name.1,
+                        origin,
+                    );
                 }
                 if modified && (stayed || origin.is_some()) {
                     note(ChangeKind::Modified, &name.1, None);

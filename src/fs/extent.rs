@@ -59,24 +59,47 @@ impl Extent {
             Some(block) if item.value.is_empty() => Body::Block(block, Detail::default()),
             Some(block) => Body::Block(block, wire::decode(item.value, "extent")?),
         };
-        if let Body::Block(_, Detail { packing: Some(packing), .. }) = body {
+        if let Body::Block(
+            _,
+            Detail {
+                packing: Some(packing), ..
+            },
+        ) = body
+        {
             let fits =
                 packing.raw_len <= *DEDUP_SIZES.end() && packing.skip.saturating_add(packing.len) <= packing.raw_len;
             ensure(fits, "an extent lies outside its block")?;
         }
-        let len = Self { start: 0, body: body.clone() }.len();
-        ensure(len > 0 && len <= key.offset && key.offset <= FILE_SIZE_LIMIT, "an extent is out of range")?;
-        Ok(Self { start: key.offset - len, body })
+        let len = Self {
+            start: 0,
+            body: body.clone(),
+        }
+        .len();
+        ensure(
+            len > 0 && len <= key.offset && key.offset <= FILE_SIZE_LIMIT,
+            "an extent is out of range",
+        )?;
+        Ok(Self {
+            start: key.offset - len,
+            body,
+        })
     }
 
     /// Gives `store` the extent as an item.
     pub fn as_item<T>(&self, store: impl FnOnce(Item) -> T) -> T {
         match &self.body {
-            Body::Inline(bytes) => store(Item { block: None, value: bytes }),
-            Body::Block(block, detail) if *detail == Detail::default() => {
-                store(Item { block: Some(*block), value: &[] })
-            }
-            Body::Block(block, detail) => store(Item { block: Some(*block), value: &wire::encode(detail) }),
+            Body::Inline(bytes) => store(Item {
+                block: None,
+                value: bytes,
+            }),
+            Body::Block(block, detail) if *detail == Detail::default() => store(Item {
+                block: Some(*block),
+                value: &[],
+            }),
+            Body::Block(block, detail) => store(Item {
+                block: Some(*block),
+                value: &wire::encode(detail),
+            }),
         }
     }
 
@@ -92,7 +115,11 @@ impl Extent {
     }
 
     pub fn block(&self) -> Option<BlockRef> {
-        if let Body::Block(block, _) = self.body { Some(block) } else { None }
+        if let Body::Block(block, _) = self.body {
+            Some(block)
+        } else {
+            None
+        }
     }
 
     pub fn is_packed(&self) -> bool {
@@ -106,12 +133,31 @@ impl Extent {
         let body = match &self.body {
             _ if end - start == self.len() => self.body.clone(),
             Body::Inline(bytes) => Body::Inline(bytes[within.start as usize..within.end as usize].to_vec()),
-            Body::Block(block, detail @ Detail { packing: None, .. }) => {
-                Body::Block(block.slice(within), Detail { fingerprint: None, ..*detail })
-            }
-            Body::Block(block, detail @ Detail { packing: Some(packing), .. }) => {
-                let packing = Packing { skip: packing.skip + within.start, len: within.end - within.start, ..*packing };
-                Body::Block(*block, Detail { packing: Some(packing), ..*detail })
+            Body::Block(block, detail @ Detail { packing: None, .. }) => Body::Block(
+                block.slice(within),
+                Detail {
+                    fingerprint: None,
+                    ..*detail
+                },
+            ),
+            Body::Block(
+                block,
+                detail @ Detail {
+                    packing: Some(packing), ..
+                },
+            ) => {
+                let packing = Packing {
+                    skip: packing.skip + within.start,
+                    len: within.end - within.start,
+                    ..*packing
+                };
+                Body::Block(
+                    *block,
+                    Detail {
+                        packing: Some(packing),
+                        ..*detail
+                    },
+                )
             }
         };
         Some(Self { start, body })
@@ -122,7 +168,12 @@ impl Extent {
         match &self.body {
             Body::Inline(bytes) => out.copy_from_slice(bytes),
             Body::Block(block, Detail { packing: None, .. }) => blocks.read(block.addr, out)?,
-            Body::Block(block, Detail { packing: Some(packing), .. }) => {
+            Body::Block(
+                block,
+                Detail {
+                    packing: Some(packing), ..
+                },
+            ) => {
                 let mut packed = vec![0; block.len as usize];
                 blocks.read(block.addr, &mut packed)?;
                 let raw = decompress(packing.compression, &packed, packing.raw_len as usize)?;
@@ -133,9 +184,12 @@ impl Extent {
     }
 
     pub fn savings(&self) -> Savings {
-        let Body::Block(block, detail) = &self.body else { return Savings::default() };
-        let stored =
-            detail.packing.map_or(self.len(), |packing| u64::from(block.len) * self.len() / u64::from(packing.raw_len));
+        let Body::Block(block, detail) = &self.body else {
+            return Savings::default();
+        };
+        let stored = detail.packing.map_or(self.len(), |packing| {
+            u64::from(block.len) * self.len() / u64::from(packing.raw_len)
+        });
         Savings {
             compressed_bytes: self.len().saturating_sub(stored),
             duplicate_bytes: if detail.duplicate { stored } else { 0 },

@@ -9,17 +9,29 @@ use crate::error::{Error, Result};
 impl Inode {
     /// Fails unless bytes or entries may be added to it.
     pub fn check_may_grow(&self) -> Result<()> {
-        if self.flags.has(FileFlags::IMMUTABLE) { Err(Error::NotPermitted) } else { Ok(()) }
+        if self.flags.has(FileFlags::IMMUTABLE) {
+            Err(Error::NotPermitted)
+        } else {
+            Ok(())
+        }
     }
 
     /// Fails unless what it holds already, its attributes and its names may change.
     pub fn check_may_change(&self) -> Result<()> {
         self.check_may_grow()?;
-        if self.flags.has(FileFlags::APPEND_ONLY) { Err(Error::NotPermitted) } else { Ok(()) }
+        if self.flags.has(FileFlags::APPEND_ONLY) {
+            Err(Error::NotPermitted)
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn check_may_write_at(&self, offset: u64) -> Result<()> {
-        if offset >= self.size { self.check_may_grow() } else { self.check_may_change() }
+        if offset >= self.size {
+            self.check_may_grow()
+        } else {
+            self.check_may_change()
+        }
     }
 }
 
@@ -35,7 +47,14 @@ impl Fs {
         }
         self.edit(volume, Cost::Alters, |txn| {
             let inode = txn.inode(number)?;
-            txn.put_inode(number, &Inode { flags, changed: txn.now, ..inode })
+            txn.put_inode(
+                number,
+                &Inode {
+                    flags,
+                    changed: txn.now,
+                    ..inode
+                },
+            )
         })
     }
 }

@@ -101,7 +101,11 @@ impl InodeNo {
     pub const BITS: u32 = 40;
 
     pub fn key(self, kind: Kind, offset: u64) -> Key {
-        Key { object: self.0, kind: kind as u8, offset }
+        Key {
+            object: self.0,
+            kind: kind as u8,
+            offset,
+        }
     }
 
     pub fn keys(self, kind: Kind) -> RangeInclusive<Key> {
@@ -109,7 +113,10 @@ impl InodeNo {
     }
 
     pub fn all_keys(self) -> RangeInclusive<Key> {
-        self.key(Kind::Inode, 0)..=Key { object: self.0, ..Key::MAX }
+        self.key(Kind::Inode, 0)..=Key {
+            object: self.0,
+            ..Key::MAX
+        }
     }
 
     pub fn orphan_key(self) -> Key {
@@ -124,9 +131,17 @@ impl EntryNo {
 
 impl Kind {
     pub fn of(key: Key) -> Option<Self> {
-        [Self::Inode, Self::Link, Self::Xattr, Self::Extent, Self::Entry, Self::Name, Self::Orphan]
-            .get(usize::from(key.kind))
-            .copied()
+        [
+            Self::Inode,
+            Self::Link,
+            Self::Xattr,
+            Self::Extent,
+            Self::Entry,
+            Self::Name,
+            Self::Orphan,
+        ]
+        .get(usize::from(key.kind))
+        .copied()
     }
 }
 
@@ -147,21 +162,34 @@ impl Timestamp {
 
     pub fn to_system(self) -> SystemTime {
         let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(self.seconds.unsigned_abs()));
-        let second = if self.seconds < 0 { epoch.checked_sub(whole) } else { epoch.checked_add(whole) };
-        second.and_then(|second| second.checked_add(Duration::from_nanos(self.nanos.into()))).unwrap_or(epoch)
+        let second = if self.seconds < 0 {
+            epoch.checked_sub(whole)
+        } else {
+            epoch.checked_add(whole)
+        };
+        second
+            .and_then(|second| second.checked_add(Duration::from_nanos(self.nanos.into())))
+            .unwrap_or(epoch)
     }
 
     pub fn to_rfc3339(self) -> String {
-        jiff::Timestamp::try_from(self.to_system()).unwrap_or_default().strftime("%Y-%m-%dT%H:%M:%S%.6fZ").to_string()
+        jiff::Timestamp::try_from(self.to_system())
+            .unwrap_or_default()
+            .strftime("%Y-%m-%dT%H:%M:%S%.6fZ")
+            .to_string()
     }
 }
 
 impl From<SystemTime> for Timestamp {
     fn from(time: SystemTime) -> Self {
-        let nanos = time
-            .duration_since(SystemTime::UNIX_EPOCH)
-            .map_or_else(|before| -(before.duration().as_nanos() as i128), |after| after.as_nanos() as i128);
-        Self { seconds: nanos.div_euclid(1_000_000_000) as i64, nanos: nanos.rem_euclid(1_000_000_000) as u32 }
+        let nanos = time.duration_since(SystemTime::UNIX_EPOCH).map_or_else(
+            |before| -(before.duration().as_nanos() as i128),
+            |after| after.as_nanos() as i128,
+        );
+        Self {
+            seconds: nanos.div_euclid(1_000_000_000) as i64,
+            nanos: nanos.rem_euclid(1_000_000_000) as u32,
+        }
     }
 }
 
@@ -179,7 +207,10 @@ impl Inode {
         if !bytes.is_empty() {
             (inode.born, inode.flags) = wire::decode(bytes, "inode")?;
         }
-        ensure(inode.size <= FILE_SIZE_LIMIT && inode.allocated <= FILE_SIZE_LIMIT, "an inode's size is out of range")?;
+        ensure(
+            inode.size <= FILE_SIZE_LIMIT && inode.allocated <= FILE_SIZE_LIMIT,
+            "an inode's size is out of range",
+        )?;
         Ok(inode)
     }
 
@@ -222,6 +253,8 @@ pub fn is_valid_name(name: &[u8]) -> bool {
 
 /// Splits an extended attribute's item into its name and value.
 pub fn split_xattr(value: &[u8]) -> Result<(&[u8], &[u8])> {
-    let parts = value.split_first().and_then(|(len, rest)| rest.split_at_checked(usize::from(*len)));
+    let parts = value
+        .split_first()
+        .and_then(|(len, rest)| rest.split_at_checked(usize::from(*len)));
     parts.ok_or_else(|| crate::error::Error::Corrupt("an extended attribute is cut short".into()))
 }

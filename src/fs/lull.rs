@@ -35,7 +35,9 @@ impl Lull {
 
     /// When an early commit is due, unless there is another change first.
     pub fn due(&self) -> Option<Instant> {
-        self.run.filter(|_| self.early_commits_left > 0).map(|(_, last)| last + QUIET_TIME)
+        self.run
+            .filter(|_| self.early_commits_left > 0)
+            .map(|(_, last)| last + QUIET_TIME)
     }
 
     pub fn note_early_commit(&mut self) {

@@ -111,7 +111,10 @@ struct PanicGuard<'a>(&'a Fs);
 impl Drop for PanicGuard<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            self.0.blocks().set.break_off(&Error::Failed("an internal error cut a change short".into()));
+            self.0
+                .blocks()
+                .set
+                .break_off(&Error::Failed("an internal error cut a change short".into()));
         }
     }
 }
@@ -126,7 +129,9 @@ impl<'a> std::ops::Deref for Txn<'a> {
 
 impl Txn<'_> {
     fn put(&mut self, key: Key, value: &[u8]) -> Result<()> {
-        self.view.tree.put(&self.view.fs.nodes, key, Item { block: None, value })
+        self.view
+            .tree
+            .put(&self.view.fs.nodes, key, Item { block: None, value })
     }
 
     fn remove(&mut self, key: Key) -> Result<()> {
@@ -153,7 +158,11 @@ impl Fs {
             go_back.apply(&nodes)?;
         }
         let root = nodes.blocks.root();
-        let catalog = if root.is_empty() { Catalog::empty() } else { Catalog::load(&nodes, &root)? };
+        let catalog = if root.is_empty() {
+            Catalog::empty()
+        } else {
+            Catalog::load(&nodes, &root)?
+        };
         let state = State {
             catalog,
             dedup: None,
@@ -207,7 +216,9 @@ impl Fs {
             return Ok(None);
         }
         let complaint = complaint.filter(|_| !new && blocks.index_dir.is_some());
-        complaint.iter().for_each(|cause| log::warn!("rebuilding the index from the trees: {cause}"));
+        complaint
+            .iter()
+            .for_each(|cause| log::warn!("rebuilding the index from the trees: {cause}"));
         self.rebuild_index(OnMismatch::Doubt).map(|_| complaint)
     }
 
@@ -216,11 +227,18 @@ impl Fs {
         let blocks = self.blocks();
         let mut state = self.state.lock();
         let store = blocks.clear_index();
-        let create = |_| DedupIndex::create(blocks.index_dir.as_deref()).or_else(|_| DedupIndex::create(None)).ok();
+        let create = |_| {
+            DedupIndex::create(blocks.index_dir.as_deref())
+                .or_else(|_| DedupIndex::create(None))
+                .ok()
+        };
         let mut dedup = self.settings.dedup_bytes.and_then(create);
         let mut note = |key: Key, item: Item| {
             if let (Some(dedup), Some(Kind::Extent)) = (&mut dedup, Kind::of(key))
-                && let Ok(Extent { body: Body::Block(block, detail), .. }) = Extent::decode(key, item)
+                && let Ok(Extent {
+                    body: Body::Block(block, detail),
+                    ..
+                }) = Extent::decode(key, item)
                 && let Some(fingerprint) = detail.fingerprint
             {
                 let compression = detail.packing.map(|packing| packing.compression).unwrap_or_default();
@@ -234,7 +252,11 @@ impl Fs {
 
     pub fn view(&self, volume: VolumeId) -> Result<View<'_>> {
         let state = self.state.lock();
-        Ok(View { fs: self, tree: state.catalog.volume(volume)?.tree.clone(), _pin: Some(self.blocks().pin()) })
+        Ok(View {
+            fs: self,
+            tree: state.catalog.volume(volume)?.tree.clone(),
+            _pin: Some(self.blocks().pin()),
+        })
     }
 
     /// Reads from a volume, and waits for the shards of a suspended pool if the pool is to.
@@ -292,7 +314,11 @@ impl Fs {
         let tree = std::mem::replace(&mut volume.tree, Tree::at(volume.record.root));
         let (edits, savings) = (tree.edits(), &mut volume.record.savings);
         let mut txn = Txn {
-            view: View { fs: self, tree, _pin: None },
+            view: View {
+                fs: self,
+                tree,
+                _pin: None,
+            },
             counters,
             savings,
             dedup: &mut state.dedup,
@@ -338,7 +364,10 @@ impl Fs {
     fn flush_trees(&self, state: &mut State) -> Result<Vec<u8>> {
         let _guard = PanicGuard(self);
         self.blocks().set.check_writable()?;
-        state.catalog.flush(&self.nodes).inspect_err(|error| self.blocks().set.break_off(error))
+        state
+            .catalog
+            .flush(&self.nodes)
+            .inspect_err(|error| self.blocks().set.break_off(error))
     }
 
     /// Whether anything has changed since the last tidy commit.

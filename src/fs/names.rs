@@ -41,7 +41,17 @@ impl Txn<'_> {
     fn blank_inode(&self, mode: u32, uid: u32, gid: u32) -> Inode {
         let links = u32::from(mode & libc::S_IFMT == libc::S_IFDIR) * 2;
         let now = self.now;
-        Inode { mode, uid, gid, links, accessed: now, modified: now, changed: now, born: Some(now), ..Inode::default() }
+        Inode {
+            mode,
+            uid,
+            gid,
+            links,
+            accessed: now,
+            modified: now,
+            changed: now,
+            born: Some(now),
+            ..Inode::default()
+        }
     }
 
     fn live_dir(&self, dir: InodeNo) -> Result<Inode> {
@@ -128,7 +138,13 @@ impl Txn<'_> {
     /// Takes a link from an inode whose entry has gone. Returns the inode if that was its last.
     fn drop_link(&mut self, entry: &DirEntry) -> Result<Option<InodeNo>> {
         let left = self
-            .update(entry.inode, |inode| inode.links = if inode.is_dir() { 0 } else { inode.links.saturating_sub(1) })?
+            .update(entry.inode, |inode| {
+                inode.links = if inode.is_dir() {
+                    0
+                } else {
+                    inode.links.saturating_sub(1)
+                }
+            })?
             .links;
         if left == 0 {
             self.put(entry.inode.orphan_key(), &[])?;
@@ -138,7 +154,12 @@ impl Txn<'_> {
 
     /// Makes an inode in `dir`. With no name it starts as an orphan, as `O_TMPFILE` wants.
     pub fn make(&mut self, dir: InodeNo, name: Option<&[u8]>, new: NewInode) -> Result<(InodeNo, Inode)> {
-        if name.map(|name| self.destination(dir, name)).transpose()?.flatten().is_some() {
+        if name
+            .map(|name| self.destination(dir, name))
+            .transpose()?
+            .flatten()
+            .is_some()
+        {
             return Err(Error::Exists);
         }
         self.live_dir(dir)?.check_may_grow()?;
@@ -161,9 +182,16 @@ impl Txn<'_> {
         }
         self.probe(&[
             number.key(Kind::Inode, 0),
-            if name.is_some() { dir.key(Kind::Inode, 0) } else { number.orphan_key() },
+            if name.is_some() {
+                dir.key(Kind::Inode, 0)
+            } else {
+                number.orphan_key()
+            },
         ])?;
-        let mut inode = Inode { device: new.device, ..self.blank_inode(new.mode, new.uid, new.gid) };
+        let mut inode = Inode {
+            device: new.device,
+            ..self.blank_inode(new.mode, new.uid, new.gid)
+        };
         if parent.mode & libc::S_ISGID != 0 {
             inode.gid = parent.gid;
             inode.mode |= if inode.is_dir() { libc::S_ISGID } else { 0 };
@@ -178,9 +206,15 @@ impl Txn<'_> {
         inode.links = inode.links.max(name.is_some().into());
         self.put_inode(number, &inode)?;
         match name {
-            Some(name) => {
-                self.attach(dir, &DirEntry { inode: number, file_type: inode.file_type(), name: name.to_vec() }, None)?
-            }
+            Some(name) => self.attach(
+                dir,
+                &DirEntry {
+                    inode: number,
+                    file_type: inode.file_type(),
+                    name: name.to_vec(),
+                },
+                None,
+            )?,
             None => self.put(number.orphan_key(), &[])?,
         }
         if !new.target.is_empty() {
@@ -201,7 +235,15 @@ impl Txn<'_> {
             None if inode.links == 0 => self.remove(number.orphan_key())?,
             None => {}
         }
-        self.attach(dir, &DirEntry { inode: number, file_type: inode.file_type(), name: name.to_vec() }, None)?;
+        self.attach(
+            dir,
+            &DirEntry {
+                inode: number,
+                file_type: inode.file_type(),
+                name: name.to_vec(),
+            },
+            None,
+        )?;
         self.update(number, |inode| inode.links += 1)
     }
 
@@ -231,7 +273,10 @@ impl Txn<'_> {
         mode: RenameMode,
     ) -> Result<Option<InodeNo>> {
         let moved = self.source(from_dir, from)?;
-        let other = self.destination(to_dir, to)?.map(|_| self.source(to_dir, to)).transpose()?;
+        let other = self
+            .destination(to_dir, to)?
+            .map(|_| self.source(to_dir, to))
+            .transpose()?;
         let loops = |entry: &DirEntry, dir| {
             Ok::<_, Error>(from_dir != to_dir && entry.is_dir() && self.is_within(dir, entry.inode)?)
         };
@@ -246,15 +291,32 @@ impl Txn<'_> {
             _ => {}
         }
         if let Some((number, other)) = &other {
-            self.probe(&[moved.1.inode.key(Kind::Link, number.0), other.inode.key(Kind::Link, moved.0.0)])?;
+            self.probe(&[
+                moved.1.inode.key(Kind::Link, number.0),
+                other.inode.key(Kind::Link, moved.0.0),
+            ])?;
         }
         self.detach(from_dir, &moved)?;
         other.iter().try_for_each(|other| self.detach(to_dir, other))?;
-        self.attach(to_dir, &DirEntry { name: to.to_vec(), ..moved.1 }, other.as_ref().map(|(number, _)| *number))?;
+        self.attach(
+            to_dir,
+            &DirEntry {
+                name: to.to_vec(),
+                ..moved.1
+            },
+            other.as_ref().map(|(number, _)| *number),
+        )?;
         self.update(moved.1.inode, |_| ())?;
         match other {
             Some((_, other)) if mode == RenameMode::Exchange => {
-                self.attach(from_dir, &DirEntry { name: from.to_vec(), ..other }, Some(moved.0))?;
+                self.attach(
+                    from_dir,
+                    &DirEntry {
+                        name: from.to_vec(),
+                        ..other
+                    },
+                    Some(moved.0),
+                )?;
                 self.update(other.inode, |_| ()).map(|_| None)
             }
             Some((_, other)) => self.drop_link(&other),
@@ -274,7 +336,10 @@ impl Txn<'_> {
         if whiteout.0 >> InodeNo::BITS != 0 {
             return Err(Error::NoSpace);
         }
-        self.probe(&[whiteout.key(Kind::Inode, 0), from_dir.key(Kind::Entry, self.counters.entry.0)])?;
+        self.probe(&[
+            whiteout.key(Kind::Inode, 0),
+            from_dir.key(Kind::Entry, self.counters.entry.0),
+        ])?;
         self.xattr(from_dir, super::acl::DEFAULT)?;
         let orphan = self.rename((from_dir, from), to, mode)?;
         // A rename between two links to one file does nothing.
@@ -282,7 +347,12 @@ impl Txn<'_> {
             self.make_regardless(
                 from_dir,
                 Some(from),
-                NewInode { mode: libc::S_IFCHR, uid, gid, ..NewInode::default() },
+                NewInode {
+                    mode: libc::S_IFCHR,
+                    uid,
+                    gid,
+                    ..NewInode::default()
+                },
             )?;
         }
         Ok(orphan)

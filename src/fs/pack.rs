@@ -49,7 +49,11 @@ impl Txn<'_> {
                 let tail = self.take_tail(number, inode, chunk.start, offset)?;
                 ready.push((
                     offset - tail.len() as u64,
-                    if tail.is_empty() { part.into() } else { [&tail, part].concat().into() },
+                    if tail.is_empty() {
+                        part.into()
+                    } else {
+                        [&tail, part].concat().into()
+                    },
                 ));
             }
             (offset, bytes) = (end, later);
@@ -69,7 +73,10 @@ impl Txn<'_> {
         let continues = written.start == chunk.start
             || written.start == inode.size
             || self.extent_ending_at(number, written.start).is_ok_and(inline);
-        continues && self.some_extents(number, written.end..chunk.end).is_ok_and(|rest| rest.is_empty())
+        continues
+            && self
+                .some_extents(number, written.end..chunk.end)
+                .is_ok_and(|rest| rest.is_empty())
     }
 
     fn put_waiting(
@@ -80,12 +87,23 @@ impl Txn<'_> {
         bytes: &[u8],
         chunk_start: u64,
     ) -> Result<()> {
-        let tail =
-            self.take_tail(number, inode, chunk_start.max(offset.saturating_sub(INLINE_BYTES as u64)), offset)?;
+        let tail = self.take_tail(
+            number,
+            inode,
+            chunk_start.max(offset.saturating_sub(INLINE_BYTES as u64)),
+            offset,
+        )?;
         let starts = (offset - tail.len() as u64..).step_by(WAITING_BYTES);
         let all = [&tail, bytes].concat();
         starts.zip(all.chunks(WAITING_BYTES)).try_for_each(|(start, part)| {
-            self.put_extent(number, inode, &Extent { start, body: Body::Inline(part.to_vec()) })
+            self.put_extent(
+                number,
+                inode,
+                &Extent {
+                    start,
+                    body: Body::Inline(part.to_vec()),
+                },
+            )
         })
     }
 
@@ -114,12 +132,24 @@ impl Txn<'_> {
 
     fn pack(&mut self, number: InodeNo, inode: &mut Inode, chunks: &[(u64, Cow<[u8]>)]) -> Result<()> {
         let (blocks, began) = (self.view.fs.blocks(), Instant::now());
-        let hashed = chunks.iter().map(|(_, chunk)| &**chunk).filter(|_| self.dedup.is_some());
+        let hashed = chunks
+            .iter()
+            .map(|(_, chunk)| &**chunk)
+            .filter(|_| self.dedup.is_some());
         let fingerprints = blocks.set.keys.fingerprints(hashed);
-        self.dedup.iter().for_each(|dedup| dedup.fetch_candidates(blocks, &fingerprints, began));
+        self.dedup
+            .iter()
+            .for_each(|dedup| dedup.fetch_candidates(blocks, &fingerprints, began));
         for (index, (start, chunk)) in chunks.iter().enumerate() {
             if chunk.len() <= INLINE_BYTES {
-                self.put_extent(number, inode, &Extent { start: *start, body: Body::Inline(chunk.to_vec()) })?;
+                self.put_extent(
+                    number,
+                    inode,
+                    &Extent {
+                        start: *start,
+                        body: Body::Inline(chunk.to_vec()),
+                    },
+                )?;
                 continue;
             }
             let fingerprint = fingerprints.get(index).copied();
@@ -136,8 +166,19 @@ impl Txn<'_> {
                 skip: 0,
                 len,
             });
-            let detail = Detail { packing, fingerprint: fingerprint.map(u64::to_le_bytes), duplicate: known.is_some() };
-            self.add_extent(number, inode, Extent { start: *start, body: Body::Block(stored.block, detail) })?;
+            let detail = Detail {
+                packing,
+                fingerprint: fingerprint.map(u64::to_le_bytes),
+                duplicate: known.is_some(),
+            };
+            self.add_extent(
+                number,
+                inode,
+                Extent {
+                    start: *start,
+                    body: Body::Block(stored.block, detail),
+                },
+            )?;
             known.iter().for_each(|known| blocks.retain(known.block));
         }
         Ok(())
@@ -146,11 +187,20 @@ impl Txn<'_> {
     fn store(&mut self, chunk: &[u8], fingerprint: Option<u64>) -> Result<Stored> {
         let (blocks, how) = (self.view.fs.blocks(), self.view.fs.settings.compression);
         let stored = match compress(how, chunk) {
-            Some(packed) => Stored { block: blocks.append(&packed)?, compression: how },
-            None => Stored { block: blocks.append(chunk)?, compression: Compression::None },
+            Some(packed) => Stored {
+                block: blocks.append(&packed)?,
+                compression: how,
+            },
+            None => Stored {
+                block: blocks.append(chunk)?,
+                compression: Compression::None,
+            },
         };
-        if let Some(Err(error)) =
-            self.dedup.as_mut().zip(fingerprint).map(|(dedup, fingerprint)| dedup.insert(blocks, fingerprint, stored))
+        if let Some(Err(error)) = self
+            .dedup
+            .as_mut()
+            .zip(fingerprint)
+            .map(|(dedup, fingerprint)| dedup.insert(blocks, fingerprint, stored))
         {
             log::debug!("cannot write the dedup index: {error}");
         }

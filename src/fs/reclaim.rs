@@ -23,11 +23,18 @@ const NODES_PER_STEP: usize = 16;
 impl Txn<'_> {
     /// Removes some of an orphan. Returns whether more is left.
     fn reap(&mut self, number: InodeNo) -> Result<bool> {
-        let Some(mut inode) = self.find_inode(number)?.filter(|inode| inode.links == 0) else { return Ok(false) };
+        let Some(mut inode) = self.find_inode(number)?.filter(|inode| inode.links == 0) else {
+            return Ok(false);
+        };
         self.probe(&[number.orphan_key()])?;
         let mut items = Vec::new();
         self.scan(number.key(Kind::Link, 0)..=*number.all_keys().end(), |key, item| {
-            items.push((key, (Kind::of(key) == Some(Kind::Extent)).then(|| Extent::decode(key, item)).transpose()?));
+            items.push((
+                key,
+                (Kind::of(key) == Some(Kind::Extent))
+                    .then(|| Extent::decode(key, item))
+                    .transpose()?,
+            ));
             Ok(items.len() < ITEMS_PER_STEP)
         })?;
         for (key, extent) in &items {
@@ -99,7 +106,13 @@ impl Fs {
 
     /// Does a little of the deleting that is owed. Returns whether it found any to do.
     pub fn reap_step(&self) -> Result<bool> {
-        if self.blocks().set.check_writable().and_then(|()| self.blocks().set.check_confirmable()).is_err() {
+        if self
+            .blocks()
+            .set
+            .check_writable()
+            .and_then(|()| self.blocks().set.check_confirmable())
+            .is_err()
+        {
             return Ok(false);
         }
         if self.blocks().index_is_heavy() {
@@ -115,8 +128,9 @@ impl Fs {
         for _ in 0..NODES_PER_STEP {
             // A node that cannot be read stays where it is, and is passed over.
             let dying = &state.catalog.dying;
-            let Some((index, children)) =
-                (0..dying.len()).rev().find_map(|index| Some((index, self.nodes.take_apart(dying[index]).ok()?)))
+            let Some((index, children)) = (0..dying.len())
+                .rev()
+                .find_map(|index| Some((index, self.nodes.take_apart(dying[index]).ok()?)))
             else {
                 break;
             };
@@ -143,7 +157,11 @@ impl Fs {
             }
             Ok(())
         });
-        let deleted = if dropped.is_empty() { Ok(()) } else { self.commit_and_delete(&dropped) };
+        let deleted = if dropped.is_empty() {
+            Ok(())
+        } else {
+            self.commit_and_delete(&dropped)
+        };
         blocks.set.set_rewriting(None);
         deleted?;
         outcome.map(|()| won_bytes)
@@ -168,14 +186,21 @@ impl Fs {
     /// Deletes the files that the shards in service have no need of.
     pub fn sweep(&self) -> Result<()> {
         self.sweep_shards(
-            &self.blocks().set.head(|head| head.members.iter().map(|member| member.slot).collect::<Vec<_>>()),
+            &self
+                .blocks()
+                .set
+                .head(|head| head.members.iter().map(|member| member.slot).collect::<Vec<_>>()),
         )
     }
 
     /// Sweeps the shards that have returned, or on which a move or a deletion may have left files.
     pub fn sweep_if_due(&self) -> Result<()> {
         let due = self.blocks().due_for_a_sweep();
-        if due.is_empty() { Ok(()) } else { self.sweep_shards(&due) }
+        if due.is_empty() {
+            Ok(())
+        } else {
+            self.sweep_shards(&due)
+        }
     }
 
     /// Drops a segment whose map cannot be read, and deletes its files.

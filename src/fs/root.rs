@@ -23,9 +23,9 @@ impl GoBack {
         match self {
             Self::Never => Ok(()),
             Self::IfTopIsLost | Self::IfTopIsUnreadable => nodes.load(root.main.root).map(drop),
-            Self::IfRootIsUnreadable => {
-                Tree::at(root.main.root).get(nodes, InodeNo::ROOT.key(Kind::Inode, 0), |_| Ok(())).map(drop)
-            }
+            Self::IfRootIsUnreadable => Tree::at(root.main.root)
+                .get(nodes, InodeNo::ROOT.key(Kind::Inode, 0), |_| Ok(()))
+                .map(drop),
         }
     }
 
@@ -40,7 +40,9 @@ impl GoBack {
             return Ok(());
         }
         let mut newest = Root::decode(&nodes.blocks.root())?;
-        let Some(cause) = self.check(nodes, &newest).err().filter(|cause| self.passes(cause)) else { return Ok(()) };
+        let Some(cause) = self.check(nodes, &newest).err().filter(|cause| self.passes(cause)) else {
+            return Ok(());
+        };
         for found in nodes.blocks.earlier_roots() {
             let usable = found.and_then(|(generation, bytes)| {
                 let earlier = Root::decode(&bytes)?;

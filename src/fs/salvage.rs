@@ -33,7 +33,9 @@ impl Txn<'_> {
         self.scan(Key::MIN..=Key::MAX, |key, item| {
             let number = InodeNo(key.object);
             match Kind::of(key) {
-                Some(Kind::Inode) => remains.inodes.extend(Inode::decode(item.value).map(|inode| (number, inode))),
+                Some(Kind::Inode) => remains
+                    .inodes
+                    .extend(Inode::decode(item.value).map(|inode| (number, inode))),
                 Some(Kind::Entry) => remains
                     .entries
                     .extend(DirEntry::decode(item.value).map(|entry| ((number, EntryNo(key.offset)), entry))),
@@ -52,11 +54,17 @@ impl Txn<'_> {
     }
 
     fn salvage(&mut self, damaged: &BTreeSet<InodeNo>, lost: &LostRanges) -> Result<()> {
-        self.view.tree.prune(&self.view.fs.nodes, &|block| lost.touches(block.range()))?;
+        self.view
+            .tree
+            .prune(&self.view.fs.nodes, &|block| lost.touches(block.range()))?;
         if self.find_inode(InodeNo::ROOT)?.is_none() {
             self.make_root((rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw()))?;
         }
-        let Remains { inodes, mut entries, derived } = self.remains(damaged)?;
+        let Remains {
+            inodes,
+            mut entries,
+            derived,
+        } = self.remains(damaged)?;
         entries.retain(|(dir, _), entry| inodes.contains_key(dir) && inodes.contains_key(&entry.inode));
 
         let mut wanted = BTreeMap::<Key, Vec<u8>>::new();
@@ -64,14 +72,24 @@ impl Txn<'_> {
         let mut counts = BTreeMap::<InodeNo, (u32, u64, u32)>::new();
         for ((dir, number), entry) in &entries {
             wanted.insert(entry.inode.key(Kind::Link, number.0), wire::encode(dir));
-            namesakes.entry(self.name_key(*dir, &entry.name)).or_default().push(*number);
+            namesakes
+                .entry(self.name_key(*dir, &entry.name))
+                .or_default()
+                .push(*number);
             counts.entry(entry.inode).or_default().0 += 1;
             let (_, size, subdirs) = counts.entry(*dir).or_default();
             (*size, *subdirs) = (*size + 1, *subdirs + u32::from(entry.is_dir()));
         }
-        wanted.extend(namesakes.into_iter().map(|(key, numbers)| (key, wire::encode(&numbers))));
         wanted.extend(
-            inodes.iter().filter(|(_, inode)| inode.links == 0).map(|(number, _)| (number.orphan_key(), Vec::new())),
+            namesakes
+                .into_iter()
+                .map(|(key, numbers)| (key, wire::encode(&numbers))),
+        );
+        wanted.extend(
+            inodes
+                .iter()
+                .filter(|(_, inode)| inode.links == 0)
+                .map(|(number, _)| (number.orphan_key(), Vec::new())),
         );
 
         let (mut doomed, mut savings) = (Vec::new(), Savings::default());
@@ -100,9 +118,16 @@ impl Txn<'_> {
             let (names, size, subdirs) = counts.get(number).copied().unwrap_or_default();
             nameless.extend((names == 0 && *number != InodeNo::ROOT).then_some((*number, inode.file_type())));
             let mended = if inode.is_dir() {
-                Inode { links: 2 + subdirs, size, ..*inode }
+                Inode {
+                    links: 2 + subdirs,
+                    size,
+                    ..*inode
+                }
             } else {
-                Inode { links: names.max(1), ..*inode }
+                Inode {
+                    links: names.max(1),
+                    ..*inode
+                }
             };
             if mended != *inode {
                 self.put_inode(*number, &mended)?;
@@ -113,7 +138,11 @@ impl Txn<'_> {
             for (inode, file_type) in nameless {
                 self.attach(
                     dir,
-                    &DirEntry { inode, file_type, name: format!("#{}-{}", inode.0, self.counters.entry.0).into() },
+                    &DirEntry {
+                        inode,
+                        file_type,
+                        name: format!("#{}-{}", inode.0, self.counters.entry.0).into(),
+                    },
                     None,
                 )?;
             }
@@ -134,7 +163,12 @@ impl Txn<'_> {
             .make_regardless(
                 InodeNo::ROOT,
                 Some(&name),
-                NewInode { mode: libc::S_IFDIR | 0o700, uid: root.uid, gid: root.gid, ..NewInode::default() },
+                NewInode {
+                    mode: libc::S_IFDIR | 0o700,
+                    uid: root.uid,
+                    gid: root.gid,
+                    ..NewInode::default()
+                },
             )?
             .0)
     }
@@ -173,7 +207,12 @@ impl Fs {
                 let id = catalog.next_id()?;
                 catalog.add(
                     &self.nodes,
-                    VolumeRecord { id, snapshot: None, name: format!("recovered-{}", id.0).into(), ..newest },
+                    VolumeRecord {
+                        id,
+                        snapshot: None,
+                        name: format!("recovered-{}", id.0).into(),
+                        ..newest
+                    },
                 )?;
             }
             Ok(())

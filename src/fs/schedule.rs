@@ -24,7 +24,11 @@ impl Fs {
     /// off keeps what it has, and a tree that has not changed gets no new one, so idle disks stay asleep.
     pub fn run_schedule(&self, now: Moment) -> Result<Vec<VolumeRecord>> {
         let mut pruned = Vec::new();
-        for (period, keep) in Period::ALL.into_iter().zip(self.schedule().0).filter(|(_, keep)| *keep > 0) {
+        for (period, keep) in Period::ALL
+            .into_iter()
+            .zip(self.schedule().0)
+            .filter(|(_, keep)| *keep > 0)
+        {
             let maker = Maker::Schedule(period);
             let mut own = self.listed(Some(Family::MAIN), VolumeId(0), usize::MAX);
             own.retain(|record| record.snapshot == Some(maker));

@@ -51,19 +51,27 @@ impl Fs {
         let set = &self.blocks().set;
         set.patiently(|| set.check_confirmable()).map_err(|error| match error {
             Error::Interrupted => error,
-            _ => Error::Failed(format!("changes made through shared mappings cannot be stored: {error}")),
+            _ => Error::Failed(format!(
+                "changes made through shared mappings cannot be stored: {error}"
+            )),
         })
     }
 
     /// The same, but only if some mount may hold changed pages.
     pub fn await_shards_if_pages_wait(&self) -> Result<()> {
-        if self.mounts().is_some_and(|mounts| mounts.may_hold_pages()) { self.await_shards_for_pages() } else { Ok(()) }
+        if self.mounts().is_some_and(|mounts| mounts.may_hold_pages()) {
+            self.await_shards_for_pages()
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn check_not_mounted(&self, volume: VolumeId) -> Result<()> {
         let volume = self.identify(volume)?;
         match self.mounts().and_then(|mounts| mounts.resting_on(volume)) {
-            Some(place) => Err(Error::Busy(format!("it is in use by the mount at {place}; unmount that first"))),
+            Some(place) => Err(Error::Busy(format!(
+                "it is in use by the mount at {place}; unmount that first"
+            ))),
             None => Ok(()),
         }
     }

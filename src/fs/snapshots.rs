@@ -19,7 +19,9 @@ fn check_new_name(catalog: &Catalog, family: Option<Family>, name: &[u8]) -> Res
     if name.len() > NAME_LIMIT {
         Err(Error::NameTooLong)
     } else if !is_valid_name(name) || name.iter().any(u8::is_ascii_control) {
-        Err(Error::Invalid("a name may not be empty, `.` or `..`, or hold a slash or a control character".into()))
+        Err(Error::Invalid(
+            "a name may not be empty, `.` or `..`, or hold a slash or a control character".into(),
+        ))
     } else if catalog.named(family, name).is_some() {
         Err(Error::Exists)
     } else {
@@ -58,7 +60,10 @@ impl Fs {
     /// A family's snapshots, each with a second of its own: the one in which it was made, or the next that is free.
     pub fn by_second(&self, family: Family) -> Vec<(i64, VolumeId)> {
         let state = self.state.lock();
-        let own = state.catalog.records(VolumeId(0)).filter(|record| record.family == family && !record.is_live());
+        let own = state
+            .catalog
+            .records(VolumeId(0))
+            .filter(|record| record.family == family && !record.is_live());
         let mut dated: Vec<_> = own.map(|record| (record.created.seconds, record.id)).collect();
         drop(state);
         dated.sort();
@@ -81,12 +86,24 @@ impl Fs {
             Some(family) => record.family == family && !record.is_live(),
             None => record.family != Family::MAIN && record.is_live(),
         };
-        self.state.lock().catalog.records(first).filter(belongs).take(limit).cloned().collect()
+        self.state
+            .lock()
+            .catalog
+            .records(first)
+            .filter(belongs)
+            .take(limit)
+            .cloned()
+            .collect()
     }
 
     /// A family's snapshot by name, or with no family a clone.
     pub fn named(&self, family: Option<Family>, name: &[u8]) -> Result<VolumeRecord> {
-        self.state.lock().catalog.named(family, name).cloned().ok_or(Error::NotFound)
+        self.state
+            .lock()
+            .catalog
+            .named(family, name)
+            .cloned()
+            .ok_or(Error::NotFound)
     }
 
     /// Where a volume appears in a mount.
@@ -126,9 +143,9 @@ impl Fs {
     /// Syncs after a change that has been made, and says so if the shards have gone in between.
     pub(super) fn sync_change(&self) -> Result<()> {
         self.sync().map_err(|error| match error {
-            Error::NoQuorum(why) | Error::Suspended(why) => {
-                Error::NoQuorum(format!("the change is made, and is durable only once the shards are back: {why}"))
-            }
+            Error::NoQuorum(why) | Error::Suspended(why) => Error::NoQuorum(format!(
+                "the change is made, and is durable only once the shards are back: {why}"
+            )),
             other => other,
         })
     }
@@ -180,14 +197,17 @@ impl Fs {
             if record.is_live() && record.family == Family::MAIN {
                 return Err(Error::NotPermitted);
             }
-            let snapshots =
-                catalog.records(VolumeId(0)).filter(|other| other.family == record.family && !other.is_live());
+            let snapshots = catalog
+                .records(VolumeId(0))
+                .filter(|other| other.family == record.family && !other.is_live());
             let gone: Vec<_> = snapshots
                 .take(if record.is_live() { usize::MAX } else { 0 })
                 .map(|other| other.id)
                 .chain([id])
                 .collect();
-            gone.iter().try_for_each(|id| catalog.remove(&self.nodes, *id)).map(|()| gone)
+            gone.iter()
+                .try_for_each(|id| catalog.remove(&self.nodes, *id))
+                .map(|()| gone)
         })?;
         self.blocks().set.work_bell.ring();
         self.sync_change().map(|()| gone)
@@ -208,19 +228,30 @@ impl Fs {
         let (done, origin) = self.rearrange(Cost::Alters, |catalog| {
             let target = catalog.volume(snapshot)?.record.clone();
             let live = catalog.volume(catalog.live(target.family)?)?.record.clone();
-            let stem = jiff::Timestamp::now().strftime("before-rollback-%Y-%m-%dT%H%M%SZ").to_string();
+            let stem = jiff::Timestamp::now()
+                .strftime("before-rollback-%Y-%m-%dT%H%M%SZ")
+                .to_string();
             let mut names = std::iter::once(stem.clone()).chain((2..).map(|count| format!("{stem}-{count}")));
-            let name =
-                names.find(|name| catalog.named(Some(target.family), name.as_bytes()).is_none()).unwrap_or_default();
+            let name = names
+                .find(|name| catalog.named(Some(target.family), name.as_bytes()).is_none())
+                .unwrap_or_default();
             // With the way to its record read now, removing the live volume cannot fail half-way.
             catalog.touch(&self.nodes, live.id)?;
             let saved = self.add_snapshot(catalog, target.family, name.as_bytes(), Maker::Person)?;
             let (old, id) = (live.identity(), catalog.next_id()?);
             let former_id = Some(old.lasting_id);
-            let record = VolumeRecord { id, former_id, root: target.root, savings: target.savings, ..live };
+            let record = VolumeRecord {
+                id,
+                former_id,
+                root: target.root,
+                savings: target.savings,
+                ..live
+            };
             let new = record.identity();
             catalog.add(&self.nodes, record)?;
-            catalog.remove(&self.nodes, old.id).inspect_err(|error| self.blocks().set.break_off(error))?;
+            catalog
+                .remove(&self.nodes, old.id)
+                .inspect_err(|error| self.blocks().set.break_off(error))?;
             Ok((RolledBack { saved, old, new }, target.root))
         })?;
         self.adopt_orphans(done.new.id, origin);

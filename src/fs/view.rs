@@ -47,7 +47,9 @@ impl View<'_> {
 
     /// The entries whose names have the hash in `key`. Nearly always there is one at most.
     pub(super) fn namesakes(&self, key: Key) -> Result<Vec<EntryNo>> {
-        Ok(self.get(key, |item| wire::decode(item.value, "name index"))?.unwrap_or_default())
+        Ok(self
+            .get(key, |item| wire::decode(item.value, "name index"))?
+            .unwrap_or_default())
     }
 
     fn entry(&self, dir: InodeNo, number: EntryNo) -> Result<DirEntry> {
@@ -70,8 +72,12 @@ impl View<'_> {
 
     /// Follows a path from the volume's root. Symbolic links are not followed.
     pub fn resolve(&self, path: &[u8]) -> Result<InodeNo> {
-        let mut names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty() && *name != b".");
-        names.try_fold(InodeNo::ROOT, |dir, name| Ok(self.lookup(dir, name)?.ok_or(Error::NotFound)?.1.inode))
+        let mut names = path
+            .split(|byte| *byte == b'/')
+            .filter(|name| !name.is_empty() && *name != b".");
+        names.try_fold(InodeNo::ROOT, |dir, name| {
+            Ok(self.lookup(dir, name)?.ok_or(Error::NotFound)?.1.inode)
+        })
     }
 
     /// Shows `visit` the entries numbered within `numbers`, oldest first, until it returns false.
@@ -85,7 +91,9 @@ impl View<'_> {
             return Ok(());
         }
         let keys = dir.key(Kind::Entry, numbers.start.0)..=dir.key(Kind::Entry, numbers.end.0 - 1);
-        self.scan(keys, |key, item| visit(EntryNo(key.offset), DirEntry::decode(item.value)?))
+        self.scan(keys, |key, item| {
+            visit(EntryNo(key.offset), DirEntry::decode(item.value)?)
+        })
     }
 
     /// As many of a directory's entries as can be read, and the error that cut the list short.
@@ -132,7 +140,12 @@ impl View<'_> {
             names.push(self.entry(dir, number)?.name);
             next = self.links(dir)?.first().copied();
         }
-        Ok(names.iter().rev().flat_map(|name| b"/".iter().chain(name)).copied().collect())
+        Ok(names
+            .iter()
+            .rev()
+            .flat_map(|name| b"/".iter().chain(name))
+            .copied()
+            .collect())
     }
 
     /// Shows `visit` the whole extents that overlap `range`, in order, until it returns false.
@@ -156,12 +169,18 @@ impl View<'_> {
     /// Reads from `offset`, and returns the count, which is short only at the end of the file.
     pub fn read(&self, inode: InodeNo, offset: u64, out: &mut [u8]) -> Result<usize> {
         let end = self.inode(inode)?.size.min(offset.saturating_add(out.len() as u64));
-        let Some(out) = end.checked_sub(offset).filter(|len| *len > 0).map(|len| &mut out[..len as usize]) else {
+        let Some(out) = end
+            .checked_sub(offset)
+            .filter(|len| *len > 0)
+            .map(|len| &mut out[..len as usize])
+        else {
             return Ok(0);
         };
         let mut filled = 0;
         self.extents(inode, offset..end, |extent| {
-            let Some(part) = extent.clip(offset + filled as u64..end) else { return Ok(true) };
+            let Some(part) = extent.clip(offset + filled as u64..end) else {
+                return Ok(true);
+            };
             let within = (part.start - offset) as usize..(part.end() - offset) as usize;
             out[filled..within.start].fill(0);
             filled = within.end;
@@ -191,7 +210,11 @@ impl View<'_> {
             first_hole = if touches { extent.end() } else { first_hole };
             Ok(touches && !data)
         })?;
-        if data { first_data.ok_or(Error::PastEnd) } else { Ok(first_hole.min(size)) }
+        if data {
+            first_data.ok_or(Error::PastEnd)
+        } else {
+            Ok(first_hole.min(size))
+        }
     }
 
     pub(super) fn xattr_key(&self, inode: InodeNo, name: &[u8]) -> Key {

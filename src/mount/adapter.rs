@@ -64,7 +64,11 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_HAS_IOCTL_DIR
-            | if self.space.offer.allow_other { InitFlags::FUSE_ALLOW_IDMAP } else { InitFlags::empty() };
+            | if self.space.offer.allow_other {
+                InitFlags::FUSE_ALLOW_IDMAP
+            } else {
+                InitFlags::empty()
+            };
         if let Err(refused) = config.add_capabilities(wanted & config.capabilities()) {
             return Err(std::io::Error::other(format!("fuser refuses {refused:?}")));
         }
@@ -94,14 +98,20 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.attr(id), |found| reply.attr(&found.attr_ttl, &found.attr));
+        answer!(reply, self.space.attr(id), |found| reply
+            .attr(&found.attr_ttl, &found.attr));
     }
 
     fn statx(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         let _turn = self.gate.enter(request);
         answer!(reply, self.space.attr(id), |found| {
-            reply
-                .statx(&found.attr_ttl, &StatxAttr { btime: found.born.map(Timestamp::to_system), ..found.attr.into() })
+            reply.statx(
+                &found.attr_ttl,
+                &StatxAttr {
+                    btime: found.born.map(Timestamp::to_system),
+                    ..found.attr.into()
+                },
+            )
         });
     }
 
@@ -126,16 +136,28 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.gate.enter(request);
         let (accessed, modified) = (atime.map(new_time), mtime.map(new_time));
-        let set = SetAttrs { mode, uid, gid, size, accessed, modified, ..SetAttrs::default() };
-        answer!(reply, self.space.set_attrs(id, set, strips, request.into()), |found| reply
-            .attr(&found.attr_ttl, &found.attr));
+        let set = SetAttrs {
+            mode,
+            uid,
+            gid,
+            size,
+            accessed,
+            modified,
+            ..SetAttrs::default()
+        };
+        answer!(reply, self.space.set_attrs(id, set, strips, request.into()), |found| {
+            reply.attr(&found.attr_ttl, &found.attr)
+        });
     }
 
     fn readlink(&self, request: &Request, id: INodeNo, reply: ReplyData) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.look(id, Err(Error::IsDirectory), |view, inode| view.read_link(inode)), |target| {
-            reply.data(&target)
-        });
+        answer!(
+            reply,
+            self.space
+                .look(id, Err(Error::IsDirectory), |view, inode| view.read_link(inode)),
+            |target| { reply.data(&target) }
+        );
     }
 
     fn mknod(
@@ -152,7 +174,14 @@ impl Filesystem for Adapter {
         let _turn = self.gate.enter(request);
         send_entry(
             reply,
-            self.space.make(parent, Some(name.as_bytes()), NewInode { device, ..new_inode(mode, umask, owner) }),
+            self.space.make(
+                parent,
+                Some(name.as_bytes()),
+                NewInode {
+                    device,
+                    ..new_inode(mode, umask, owner)
+                },
+            ),
         );
     }
 
@@ -173,7 +202,11 @@ impl Filesystem for Adapter {
         }
         send_entry(
             reply,
-            self.space.make(parent, Some(name.as_bytes()), new_inode(libc::S_IFDIR | mode & 0o7777, umask, owner)),
+            self.space.make(
+                parent,
+                Some(name.as_bytes()),
+                new_inode(libc::S_IFDIR | mode & 0o7777, umask, owner),
+            ),
         );
     }
 
@@ -187,7 +220,10 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.gate.enter(request);
-        let new = NewInode { target: target.as_os_str().as_bytes(), ..new_inode(libc::S_IFLNK | 0o777, 0, owner) };
+        let new = NewInode {
+            target: target.as_os_str().as_bytes(),
+            ..new_inode(libc::S_IFLNK | 0o777, 0, owner)
+        };
         send_entry(reply, self.space.make(parent, Some(name.as_bytes()), new));
     }
 
@@ -229,7 +265,12 @@ impl Filesystem for Adapter {
         let _turn = self.gate.enter(request);
         send_created(
             reply,
-            self.space.create(parent, None, new_inode(libc::S_IFREG | mode & 0o7777, umask, owner), flags),
+            self.space.create(
+                parent,
+                None,
+                new_inode(libc::S_IFREG | mode & 0o7777, umask, owner),
+                flags,
+            ),
         );
     }
 
@@ -240,12 +281,20 @@ impl Filesystem for Adapter {
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.remove((parent, name.as_bytes()), false, request.into()), |()| reply.ok());
+        answer!(
+            reply,
+            self.space.remove((parent, name.as_bytes()), false, request.into()),
+            |()| reply.ok()
+        );
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.remove((parent, name.as_bytes()), true, request.into()), |()| reply.ok());
+        answer!(
+            reply,
+            self.space.remove((parent, name.as_bytes()), true, request.into()),
+            |()| reply.ok()
+        );
     }
 
     fn rename(
@@ -280,7 +329,8 @@ impl Filesystem for Adapter {
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.open(id, flags.0), |handle| reply.opened(handle.number(), handle.flags()));
+        answer!(reply, self.space.open(id, flags.0), |handle| reply
+            .opened(handle.number(), handle.flags()));
     }
 
     fn read(
@@ -300,8 +350,9 @@ impl Filesystem for Adapter {
         }
         if Handle::from(handle).is_direct
             && let Ok(file) = self.space.file(id)
-            && let Err(error) =
-                self.space.catch_up_with_host(file, Span::Between(offset, offset.saturating_add(size.into())))
+            && let Err(error) = self
+                .space
+                .catch_up_with_host(file, Span::Between(offset, offset.saturating_add(size.into())))
         {
             return reply.error(errno(error));
         }
@@ -327,7 +378,11 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let is_page = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let mut turn = if is_page { self.gate.enter_for_kernel() } else { self.gate.enter(request) };
+        let mut turn = if is_page {
+            self.gate.enter_for_kernel()
+        } else {
+            self.gate.enter(request)
+        };
         if data.len() >= BULK_BYTES {
             turn.leave_cores_free();
         }
@@ -389,7 +444,9 @@ impl Filesystem for Adapter {
     fn readdir(&self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
         let _turn = self.gate.enter(request);
         let add = |Listed { offset, name, found }: Listed| !reply.add(found.attr.ino, offset, found.attr.kind, name);
-        answer!(reply, self.space.list(id, handle, offset, Detail::Names, add), |()| reply.ok());
+        answer!(reply, self.space.list(id, handle, offset, Detail::Names, add), |()| {
+            reply.ok()
+        });
     }
 
     fn readdirplus(
@@ -402,10 +459,20 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.gate.enter(request);
         let add = |Listed { offset, name, found }: Listed| {
-            let Found { attr, generation, attr_ttl, name_ttl, .. } = found;
+            let Found {
+                attr,
+                generation,
+                attr_ttl,
+                name_ttl,
+                ..
+            } = found;
             !reply.add_with_ttls(attr.ino, offset, name, &attr_ttl, &name_ttl, &attr, generation)
         };
-        answer!(reply, self.space.list(id, handle, offset, Detail::Attributes, add), |()| reply.ok());
+        answer!(
+            reply,
+            self.space.list(id, handle, offset, Detail::Attributes, add),
+            |()| reply.ok()
+        );
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
@@ -449,11 +516,16 @@ impl Filesystem for Adapter {
             _ => XattrMode::Any,
         };
         let set = |txn: &mut Txn, inode| {
-            txn.set_xattr(inode, name.as_bytes(), value, mode, |inode| privileges::keeps_setgid(inode, request.into()))
+            txn.set_xattr(inode, name.as_bytes(), value, mode, |inode| {
+                privileges::keeps_setgid(inode, request.into())
+            })
         };
         // The kernel checks who may write in these namespaces, and in no others.
         let spaces = ["user.", "trusted.", "security."];
-        let outcome = match spaces.iter().find_map(|space| name.as_bytes().strip_prefix(space.as_bytes())) {
+        let outcome = match spaces
+            .iter()
+            .find_map(|space| name.as_bytes().strip_prefix(space.as_bytes()))
+        {
             Some([]) => Err(Error::Invalid("the attribute has no name".into())),
             None if ![acl::ACCESS, acl::DEFAULT].contains(&name.as_bytes()) => Err(Error::Unsupported),
             _ => self.space.edit(id, Cost::Adds(value.len() as u64), set),
@@ -475,17 +547,35 @@ impl Filesystem for Adapter {
     fn listxattr(&self, request: &Request, id: INodeNo, room: u32, reply: ReplyXattr) {
         let _turn = self.gate.enter(request);
         // The kernel guards the values, so a caller that is unknown may see the names.
-        let is_trusted = || Asker::from(request).identify().is_none_or(|caller| caller.has(Capability::Administer));
+        let is_trusted = || {
+            Asker::from(request)
+                .identify()
+                .is_none_or(|caller| caller.has(Capability::Administer))
+        };
         let visible = |name: &Vec<u8>| !name.starts_with(b"trusted.") || is_trusted();
         let join = |names: Vec<Vec<u8>>| {
-            names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
+            names
+                .into_iter()
+                .filter(visible)
+                .flat_map(|name| name.into_iter().chain([0]))
+                .collect()
         };
-        send_xattr(reply, room, self.space.look(id, Ok(Vec::new()), |view, inode| view.xattr_names(inode)).map(join));
+        send_xattr(
+            reply,
+            room,
+            self.space
+                .look(id, Ok(Vec::new()), |view, inode| view.xattr_names(inode))
+                .map(join),
+        );
     }
 
     fn removexattr(&self, request: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.remove_xattr(id, name.as_bytes(), request.into()), |()| reply.ok());
+        answer!(
+            reply,
+            self.space.remove_xattr(id, name.as_bytes(), request.into()),
+            |()| reply.ok()
+        );
     }
 
     fn ioctl(
@@ -502,14 +592,17 @@ impl Filesystem for Adapter {
         let _turn = self.gate.enter(request);
         match Ioctl::parse(command, input) {
             Ioctl::Get(layout) => {
-                let flags = self.space.look(id, Ok(FileFlags::NONE), |view, inode| Ok(view.inode(inode)?.flags));
+                let flags = self
+                    .space
+                    .look(id, Ok(FileFlags::NONE), |view, inode| Ok(view.inode(inode)?.flags));
                 answer!(reply, flags.map(|flags| layout.encode(flags)), |bytes| reply
                     .ioctl(0, &bytes[..bytes.len().min(room as usize)]));
             }
             Ioctl::Set(flags) => {
                 let space = self.space.clone();
                 apart(move || {
-                    answer!(reply, flags.and_then(|flags| space.set_flags(id, flags)), |()| reply.ioctl(0, &[]))
+                    answer!(reply, flags.and_then(|flags| space.set_flags(id, flags)), |()| reply
+                        .ioctl(0, &[]))
                 });
             }
             Ioctl::Other => reply.error(Errno::from_i32(libc::ENOTTY)),
@@ -527,18 +620,30 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.allocate(id, offset, len, mode, request.into()), |()| reply.ok());
+        answer!(
+            reply,
+            self.space.allocate(id, offset, len, mode, request.into()),
+            |()| reply.ok()
+        );
     }
 
     fn lseek(&self, request: &Request, id: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let _turn = self.gate.enter(request);
-        let (offset, whence) = (offset as u64, if whence == libc::SEEK_DATA { Whence::Data } else { Whence::Hole });
+        let (offset, whence) = (
+            offset as u64,
+            if whence == libc::SEEK_DATA {
+                Whence::Data
+            } else {
+                Whence::Hole
+            },
+        );
         let mut found = self.space.seek_stored(id, offset, whence);
         if self.space.may_mislead(id, offset, whence, &found) {
             if Handle::from(handle).can_be_mapped() {
                 let space = self.space.clone();
                 return apart(move || {
-                    answer!(reply, space.seek_exactly(id, offset, whence), |offset| reply.offset(offset as i64))
+                    answer!(reply, space.seek_exactly(id, offset, whence), |offset| reply
+                        .offset(offset as i64))
                 });
             }
             found = self.space.seek_coarsely(id, offset, whence);

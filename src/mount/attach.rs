@@ -89,7 +89,11 @@ impl Wish {
     }
 
     fn flags(&self) -> MountFlags {
-        let read_only = if self.is_read_only() { MountFlags::RDONLY } else { MountFlags::empty() };
+        let read_only = if self.is_read_only() {
+            MountFlags::RDONLY
+        } else {
+            MountFlags::empty()
+        };
         apply(MountFlags::NOSUID | MountFlags::NODEV | read_only, &self.kernel)
     }
 
@@ -120,7 +124,8 @@ impl Wish {
     }
 
     pub fn attach(&self) -> Result<(OwnedFd, Unmount)> {
-        self.attach_as_asked().context(format_args!("cannot mount at {}", text::show(&self.mountpoint)))
+        self.attach_as_asked()
+            .context(format_args!("cannot mount at {}", text::show(&self.mountpoint)))
     }
 
     fn attach_as_asked(&self) -> io::Result<(OwnedFd, Unmount)> {
@@ -132,7 +137,13 @@ impl Wish {
             }
         }
         let directly = |data: &CString| {
-            Ok(rustix::mount::mount(self.source(), &self.mountpoint, "fuse", self.flags(), data.as_c_str())?)
+            Ok(rustix::mount::mount(
+                self.source(),
+                &self.mountpoint,
+                "fuse",
+                self.flags(),
+                data.as_c_str(),
+            )?)
         };
         let device = match self.with_device(directly) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => self.through_fusermount()?,
@@ -146,7 +157,11 @@ impl Wish {
         let device = OpenOptions::new().read(true).write(true).open("/dev/fuse");
         let device = device.map_err(|error| io::Error::new(error.kind(), format!("cannot open /dev/fuse: {error}")))?;
         let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
-        let own = format!("fd={},rootmode={:o},user_id={uid},group_id={gid}", device.as_raw_fd(), libc::S_IFDIR);
+        let own = format!(
+            "fd={},rootmode={:o},user_id={uid},group_id={gid}",
+            device.as_raw_fd(),
+            libc::S_IFDIR
+        );
         mount(&CString::new(format!("{own},{}", self.options().join(",")))?)?;
         Ok(device.into())
     }
@@ -168,8 +183,16 @@ impl Wish {
         // It sends the device over the socket that this variable numbers.
         let (ours, theirs) = UnixStream::pair()?;
         let mut command = Command::new("fusermount3");
-        command.env("_FUSE_COMMFD", "0").stdin(OwnedFd::from(theirs)).stdout(Stdio::null());
-        let output = command.arg("-o").arg(options.join(",")).arg("--").arg(&self.mountpoint).output();
+        command
+            .env("_FUSE_COMMFD", "0")
+            .stdin(OwnedFd::from(theirs))
+            .stdout(Stdio::null());
+        let output = command
+            .arg("-o")
+            .arg(options.join(","))
+            .arg("--")
+            .arg(&self.mountpoint)
+            .output();
         drop(command);
         let output = output.map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
         if !output.status.success() {
@@ -182,8 +205,12 @@ impl Wish {
 /// Call it once the mount is served, since the start of a session resets the value.
 pub fn raise_readahead(mountpoint: &Path) {
     let Some(mount) = mounts::on(mountpoint) else { return };
-    let write =
-        |suffix| fs::write(format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mount.device), KERNEL_READAHEAD_KIB);
+    let write = |suffix| {
+        fs::write(
+            format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mount.device),
+            KERNEL_READAHEAD_KIB,
+        )
+    };
     if let Err(error) = write("-fuseblk").or_else(|_| write("")) {
         log::debug!(
             "only root may raise the kernel's readahead, and the daemon's own makes up for most of it: {error}"

@@ -26,7 +26,10 @@ fn free(control: &File) -> io::Result<u32> {
 }
 
 fn empty_loop_device() -> io::Result<File> {
-    let (control, backing) = (open("/dev/loop-control")?, rustix::fs::memfd_create("shardfs", MemfdFlags::CLOEXEC)?);
+    let (control, backing) = (
+        open("/dev/loop-control")?,
+        rustix::fs::memfd_create("shardfs", MemfdFlags::CLOEXEC)?,
+    );
     for _ in 0..TRIES {
         let device = open(&format!("/dev/loop{}", free(&control)?))?;
         match sys::lend_loop_device(&device, &backing) {
@@ -34,7 +37,9 @@ fn empty_loop_device() -> io::Result<File> {
             lent => return lent.map(|()| device),
         }
     }
-    Err(io::Error::other("--blkdev needs a loop device, and each free one was taken at once"))
+    Err(io::Error::other(
+        "--blkdev needs a loop device, and each free one was taken at once",
+    ))
 }
 
 fn passes_sync_on(release: &str) -> bool {
@@ -50,7 +55,10 @@ pub fn mount(source: &str, mountpoint: &Path, flags: MountFlags, data: &CStr) ->
     }
     let device = empty_loop_device()?;
     let number = device.metadata()?.rdev();
-    let target = OpenOptions::new().read(true).custom_flags(libc::O_PATH).open(mountpoint)?;
+    let target = OpenOptions::new()
+        .read(true)
+        .custom_flags(libc::O_PATH)
+        .open(mountpoint)?;
     let tmpfs = rustix::mount::fsopen("tmpfs", FsOpenFlags::FSOPEN_CLOEXEC)?;
     rustix::mount::fsconfig_create(&tmpfs)?;
     let scratch = rustix::mount::fsmount(&tmpfs, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?;
@@ -67,6 +75,8 @@ pub fn mount(source: &str, mountpoint: &Path, flags: MountFlags, data: &CStr) ->
     };
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().spawn_scoped(scope, in_scratch_root)?;
-        thread.join().unwrap_or_else(|_| Err(io::Error::other("the thread that mounts has failed")))
+        thread
+            .join()
+            .unwrap_or_else(|_| Err(io::Error::other("the thread that mounts has failed")))
     })
 }

@@ -104,13 +104,19 @@ impl Namespace {
     /// The mount of which this one is a guest in a volume, if it is.
     pub fn host_of(&self, volume: Identity) -> Option<Arc<Namespace>> {
         let could_be_guest = self.scope == Scope::Pool && volume.is_live && volume.family != Family::MAIN;
-        if could_be_guest { self.sessions.with_scope(Scope::Clone(volume.family)) } else { None }
+        if could_be_guest {
+            self.sessions.with_scope(Scope::Clone(volume.family))
+        } else {
+            None
+        }
     }
 
     /// Fails if this mount is a guest in a volume.
     pub fn check_not_guest(&self, volume: Identity) -> Result<()> {
         match self.host_of(volume) {
-            Some(_) => Err(Error::ReadOnly("the clone takes changes only through its own mount".into())),
+            Some(_) => Err(Error::ReadOnly(
+                "the clone takes changes only through its own mount".into(),
+            )),
             None => Ok(()),
         }
     }
@@ -153,10 +159,15 @@ impl Namespace {
     }
 
     fn entries(&self, volume: VolumeId, dir: InodeNo) -> Vec<DirEntry> {
-        let (entries, outcome) =
-            self.fs().view(volume).map_or_else(|error| (Vec::new(), Err(error)), |view| view.list(dir));
+        let (entries, outcome) = self
+            .fs()
+            .view(volume)
+            .map_or_else(|error| (Vec::new(), Err(error)), |view| view.list(dir));
         if let Err(error) = outcome {
-            log::warn!("the kernel may go on showing names that have changed in the directory {}: {error}", dir.0);
+            log::warn!(
+                "the kernel may go on showing names that have changed in the directory {}: {error}",
+                dir.0
+            );
         }
         entries
     }
@@ -186,16 +197,26 @@ impl Namespace {
         }
         let mut left = Vec::new();
         for (id, _, dir) in dirs() {
-            let mut before: HashMap<_, _> =
-                self.entries(done.saved.id, *dir).into_iter().map(|entry| (entry.name.clone(), entry)).collect();
+            let mut before: HashMap<_, _> = self
+                .entries(done.saved.id, *dir)
+                .into_iter()
+                .map(|entry| (entry.name.clone(), entry))
+                .collect();
             // A new name may be cached as absent.
             for entry in self.entries(done.new.id, *dir) {
-                if before.remove(&entry.name).is_none_or(|old| old != entry || !entry.is_dir()) {
+                if before
+                    .remove(&entry.name)
+                    .is_none_or(|old| old != entry || !entry.is_dir())
+                {
                     self.forget_name(*id, &entry.name);
                 }
             }
             for entry in before.into_values() {
-                if entry.is_dir() { left.push((*id, entry)) } else { self.forget_name(*id, &entry.name) }
+                if entry.is_dir() {
+                    left.push((*id, entry))
+                } else {
+                    self.forget_name(*id, &entry.name)
+                }
             }
         }
         // Each notice about a name has waited for the lookups in its directory, so none still carries old attributes.
@@ -210,9 +231,17 @@ impl Namespace {
 
     /// Looks directories up under their new names. The kernel then moves them, with what is mounted in them.
     fn visit_moved(&self, volume: Identity, dirs: impl Iterator<Item = InodeNo>) {
-        let Some(mount) = self.kernel.get().and_then(|kernel| kernel.mount.as_ref()) else { return };
-        let (Ok(view), Ok(record)) = (self.fs().view(volume.id), self.fs().volume(volume.id)) else { return };
-        let prefix = if self.scope == Scope::Pool { self.fs().mount_path(&record) } else { Vec::new() };
+        let Some(mount) = self.kernel.get().and_then(|kernel| kernel.mount.as_ref()) else {
+            return;
+        };
+        let (Ok(view), Ok(record)) = (self.fs().view(volume.id), self.fs().volume(volume.id)) else {
+            return;
+        };
+        let prefix = if self.scope == Scope::Pool {
+            self.fs().mount_path(&record)
+        } else {
+            Vec::new()
+        };
         let path_of = |dir| {
             self.held(volume, dir)?;
             let path = view.path_of(*view.links(dir).ok()?.first()?).ok()?;

@@ -8,11 +8,21 @@ use crate::fs::attrs::NewTime;
 use crate::fs::names::NewInode;
 
 pub fn new_inode(mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
-    NewInode { mode, umask, uid: owner.uid, gid: owner.gid, ..NewInode::default() }
+    NewInode {
+        mode,
+        umask,
+        uid: owner.uid,
+        gid: owner.gid,
+        ..NewInode::default()
+    }
 }
 
 pub fn new_time(time: TimeOrNow) -> NewTime {
-    if let TimeOrNow::SpecificTime(time) = time { NewTime::At(time.into()) } else { NewTime::Now }
+    if let TimeOrNow::SpecificTime(time) = time {
+        NewTime::At(time.into())
+    } else {
+        NewTime::Now
+    }
 }
 
 /// What a request says of its caller.
@@ -51,24 +61,43 @@ impl Caller {
 
     /// Reads /proc/PID/status. A kernel thread, such as the NFS server's, acts for someone whom that does not show.
     fn parse(status: &str, is_foreign: bool) -> Option<Self> {
-        let field = |name: &str| status.lines().find_map(|line| line.strip_prefix(name)).map(str::split_whitespace);
+        let field = |name: &str| {
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix(name))
+                .map(str::split_whitespace)
+        };
         let filesystem_id = |name| field(name)?.nth(3)?.parse::<u32>().ok();
         field("VmSize:")?.next()?;
-        let groups = field("Groups:")?.filter_map(|gid| gid.parse().ok()).chain([filesystem_id("Gid:")?]).collect();
+        let groups = field("Groups:")?
+            .filter_map(|gid| gid.parse().ok())
+            .chain([filesystem_id("Gid:")?])
+            .collect();
         let capabilities = u64::from_str_radix(field("CapEff:")?.next()?, 16).ok()?;
-        Some(Self { uid: filesystem_id("Uid:")?, groups, capabilities, is_foreign })
+        Some(Self {
+            uid: filesystem_id("Uid:")?,
+            groups,
+            capabilities,
+            is_foreign,
+        })
     }
 
     fn of_thread(pid: u32) -> Option<Self> {
         let read = |path: String| std::fs::read(path).ok();
         let is_foreign = read(format!("/proc/{pid}/uid_map")) != read("/proc/self/uid_map".into());
-        Self::parse(&String::from_utf8_lossy(&read(format!("/proc/{pid}/status"))?), is_foreign)
+        Self::parse(
+            &String::from_utf8_lossy(&read(format!("/proc/{pid}/status"))?),
+            is_foreign,
+        )
     }
 }
 
 impl From<&Request> for Asker {
     fn from(request: &Request) -> Self {
-        Self { pid: request.pid(), ids: request.uid().zip(request.gid()) }
+        Self {
+            pid: request.pid(),
+            ids: request.uid().zip(request.gid()),
+        }
     }
 }
 
@@ -108,8 +137,22 @@ mod tests {
             "Name:\tUid: 0 0 0 0\nUid:\t1\t2\t3\t4\nGid:\t5\t6\t7\t8\nGroups:\t9 10 \nCapEff:\t0000000000000010\n";
         assert_eq!(Caller::parse(status, false), None);
         let caller = Caller::parse(&format!("{status}VmSize:\t1 kB\n"), false).unwrap();
-        assert_eq!(caller, Caller { uid: 4, groups: vec![9, 10, 8], capabilities: 16, is_foreign: false });
+        assert_eq!(
+            caller,
+            Caller {
+                uid: 4,
+                groups: vec![9, 10, 8],
+                capabilities: 16,
+                is_foreign: false
+            }
+        );
         assert!(caller.has(Capability::KeepSetId) && !caller.has(Capability::ActAsOwner));
-        assert!(!Caller { is_foreign: true, ..caller }.has(Capability::KeepSetId));
+        assert!(
+            !Caller {
+                is_foreign: true,
+                ..caller
+            }
+            .has(Capability::KeepSetId)
+        );
     }
 }

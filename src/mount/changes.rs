@@ -98,7 +98,10 @@ impl Namespace {
     }
 
     pub fn allocate(&self, id: INodeNo, offset: u64, len: u64, mode: i32, asker: Asker) -> Result<()> {
-        let (range, grow) = (offset..offset.saturating_add(len), mode & libc::FALLOC_FL_KEEP_SIZE == 0);
+        let (range, grow) = (
+            offset..offset.saturating_add(len),
+            mode & libc::FALLOC_FL_KEEP_SIZE == 0,
+        );
         let (cost, punch) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             // Copy-on-write cannot set blocks aside for a file, so plain allocation only checks that they exist now.
             0 => {
@@ -125,14 +128,19 @@ impl Namespace {
         self.check_not_guest(target.volume)?;
         self.catch_up_with_host(source, Span::Between(from.1, from.1.saturating_add(len)))?;
         // The bits go first, so that no crash leaves them on a file that has changed.
-        let privileges =
-            privileges::on_change(&self.fs().look(target.volume.id, |view| view.inode(target.inode))?, asker);
+        let privileges = privileges::on_change(
+            &self.fs().look(target.volume.id, |view| view.inode(target.inode))?,
+            asker,
+        );
         if privileges != Privileges::Keep {
             self.edit(to.0, Cost::Alters, |txn, inode| txn.drop_privileges(inode, privileges))?;
             self.forget_attributes(to.0);
         }
-        let count =
-            self.fs().share((source.volume.id, source.inode, from.1), (target.volume.id, target.inode, to.1), len)?;
+        let count = self.fs().share(
+            (source.volume.id, source.inode, from.1),
+            (target.volume.id, target.inode, to.1),
+            len,
+        )?;
         self.sync_attributes(to.0).map(|()| count)
     }
 
@@ -169,8 +177,11 @@ impl Namespace {
     /// Makes an inode. With no name it is an unnamed temporary file.
     pub fn make(self: &Arc<Self>, parent: INodeNo, name: Option<&[u8]>, new: NewInode) -> Result<Found> {
         let (epoch, dir) = (self.epoch.load(SeqCst), self.file(parent)?);
-        let make =
-            || self.edit_volume(dir.volume, Cost::Adds(new.target.len() as u64), |txn| txn.make(dir.inode, name, new));
+        let make = || {
+            self.edit_volume(dir.volume, Cost::Adds(new.target.len() as u64), |txn| {
+                txn.make(dir.inode, name, new)
+            })
+        };
         let (number, inode) = match name {
             Some(name) => self.change_names(&[(dir, name)], make)?,
             None => make()?,
@@ -227,7 +238,9 @@ impl Namespace {
         let dir = self.file(parent)?;
         check_not_graft(dir, name)?;
         self.change_names(&[(dir, name)], || {
-            let orphan = self.edit_volume(dir.volume, Cost::Deletes, |txn| txn.unlink(dir.inode, name, expects_dir))?;
+            let orphan = self.edit_volume(dir.volume, Cost::Deletes, |txn| {
+                txn.unlink(dir.inode, name, expects_dir)
+            })?;
             self.abandon(dir.volume, orphan);
             Ok(())
         })
@@ -254,6 +267,12 @@ impl Namespace {
         let epoch = self.epoch.load(SeqCst);
         let record = self.fs().create_snapshot(owner.family, name, Maker::Person)?;
         let found = self.find(self.root_of(record.id, Route::ByName)?)?;
-        Ok(self.hand_out(Found { name_ttl: Duration::ZERO, ..found }, epoch))
+        Ok(self.hand_out(
+            Found {
+                name_ttl: Duration::ZERO,
+                ..found
+            },
+            epoch,
+        ))
     }
 }

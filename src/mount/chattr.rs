@@ -50,7 +50,11 @@ fn from_extended(mut bits: u32, rest: &[u8]) -> Result<FileFlags> {
             bits &= !bit;
         }
     }
-    if bits == 0 && rest.iter().all(|byte| *byte == 0) { Ok(flags) } else { Err(Error::Unsupported) }
+    if bits == 0 && rest.iter().all(|byte| *byte == 0) {
+        Ok(flags)
+    } else {
+        Err(Error::Unsupported)
+    }
 }
 
 impl Layout {
@@ -58,7 +62,11 @@ impl Layout {
         match self {
             Self::Plain => flags.0.to_ne_bytes().into(),
             Self::Extended => {
-                let bits: u32 = EXTENDED.iter().filter(|(flag, _)| flags.has(*flag)).map(|(_, bit)| bit).sum();
+                let bits: u32 = EXTENDED
+                    .iter()
+                    .filter(|(flag, _)| flags.has(*flag))
+                    .map(|(_, bit)| bit)
+                    .sum();
                 let mut bytes = bits.to_ne_bytes().to_vec();
                 bytes.resize(size_of::<fsxattr>(), 0);
                 bytes

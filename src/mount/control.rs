@@ -88,7 +88,12 @@ pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()>
 pub fn receive_device(stream: &UnixStream) -> io::Result<(OwnedFd, Unmount)> {
     let (mut byte, mut room) = ([0], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
     let mut attached = RecvAncillaryBuffer::new(&mut room);
-    rustix::net::recvmsg(stream, &mut [IoSliceMut::new(&mut byte)], &mut attached, RecvFlags::CMSG_CLOEXEC)?;
+    rustix::net::recvmsg(
+        stream,
+        &mut [IoSliceMut::new(&mut byte)],
+        &mut attached,
+        RecvFlags::CMSG_CLOEXEC,
+    )?;
     let device = attached.drain().find_map(|message| match message {
         RecvAncillaryMessage::ScmRights(mut devices) => devices.next(),
         _ => None,
@@ -99,7 +104,10 @@ pub fn receive_device(stream: &UnixStream) -> io::Result<(OwnedFd, Unmount)> {
 
 /// Whether the other end is still there.
 pub fn is_listening(stream: &UnixStream) -> bool {
-    poll(&mut [PollFd::new(stream, PollFlags::empty())], Some(&Timespec::default())) != Ok(1)
+    poll(
+        &mut [PollFd::new(stream, PollFlags::empty())],
+        Some(&Timespec::default()),
+    ) != Ok(1)
 }
 
 pub fn parse_call(line: &[u8]) -> Result<Call> {
@@ -108,12 +116,18 @@ pub fn parse_call(line: &[u8]) -> Result<Call> {
 
 /// Reads a client's call, and refuses it unless the client may control the pool.
 pub fn receive_call(stream: &UnixStream) -> Result<Call> {
-    let peer = rustix::net::sockopt::socket_peercred(stream).context("cannot identify the caller")?.uid;
+    let peer = rustix::net::sockopt::socket_peercred(stream)
+        .context("cannot identify the caller")?
+        .uid;
     if !peer.is_root() && peer != rustix::process::geteuid() {
-        return Err(Error::Failed("permission denied: only the pool's owner or root may control it".into()));
+        return Err(Error::Failed(
+            "permission denied: only the pool's owner or root may control it".into(),
+        ));
     }
     let mut line = Vec::new();
-    BufReader::new(stream.take(CALL_LIMIT)).read_until(b'\n', &mut line).context("cannot read the request")?;
+    BufReader::new(stream.take(CALL_LIMIT))
+        .read_until(b'\n', &mut line)
+        .context("cannot read the request")?;
     parse_call(&line)
 }
 
@@ -139,20 +153,36 @@ impl Client {
     }
 
     pub fn send_device(&self, device: OwnedFd, unmount: Unmount) -> io::Result<()> {
-        let (devices, mut room) = ([device.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+        let (devices, mut room) = (
+            [device.as_fd()],
+            [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))],
+        );
         let mut attached = SendAncillaryBuffer::new(&mut room);
         attached.push(SendAncillaryMessage::ScmRights(&devices));
         let byte = [u8::from(unmount == Unmount::Waits)];
-        rustix::net::sendmsg(self.0.get_ref(), &[IoSlice::new(&byte)], &mut attached, SendFlags::NOSIGNAL)?;
+        rustix::net::sendmsg(
+            self.0.get_ref(),
+            &[IoSlice::new(&byte)],
+            &mut attached,
+            SendFlags::NOSIGNAL,
+        )?;
         Ok(())
     }
 
     /// Whether the daemon numbers processes as this one does. A mount names its callers as its maker would.
     pub fn shares_process_ids(&self) -> bool {
-        let Ok(daemon) = rustix::net::sockopt::socket_peercred(self.0.get_ref()) else { return false };
+        let Ok(daemon) = rustix::net::sockopt::socket_peercred(self.0.get_ref()) else {
+            return false;
+        };
         let depth = |process: &str| {
             let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-            Some(status.lines().find(|line| line.starts_with("NSpid:"))?.split_whitespace().count())
+            Some(
+                status
+                    .lines()
+                    .find(|line| line.starts_with("NSpid:"))?
+                    .split_whitespace()
+                    .count(),
+            )
         };
         depth(&daemon.pid.as_raw_nonzero().to_string()) == depth("self")
     }
@@ -162,7 +192,10 @@ impl Client {
         let daemon = rustix::net::sockopt::socket_peercred(self.0.get_ref())
             .and_then(|peer| rustix::process::pidfd_open(peer.pid, PidfdFlags::empty()));
         if let Ok(daemon) = daemon {
-            let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&Timespec { tv_sec: 5, tv_nsec: 0 }));
+            let _ = poll(
+                &mut [PollFd::new(&daemon, PollFlags::IN)],
+                Some(&Timespec { tv_sec: 5, tv_nsec: 0 }),
+            );
         }
     }
 

@@ -26,7 +26,11 @@ use crate::sys;
 const PARTING_TIME: Duration = Duration::from_millis(500);
 
 pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
-    std::thread::Builder::new().name(name.into()).spawn(body).map(drop).context("cannot start a thread")
+    std::thread::Builder::new()
+        .name(name.into())
+        .spawn(body)
+        .map(drop)
+        .context("cannot start a thread")
 }
 
 pub fn ending_signals() -> Result<Signals> {
@@ -42,7 +46,9 @@ pub fn mount(home: Home, open: &OpenOptions, wish: &Wish) -> Result<()> {
     if !sys::fork().context("cannot start the daemon")? {
         drop(report);
         let mut said = String::new();
-        outcome.read_to_string(&mut said).context("cannot hear from the daemon")?;
+        outcome
+            .read_to_string(&mut said)
+            .context("cannot hear from the daemon")?;
         return match said.split_at_checked(1) {
             Some(("+", _)) => Ok(()),
             Some(("!", holder)) => Err(Error::Busy(holder.into())),
@@ -56,7 +62,9 @@ pub fn mount(home: Home, open: &OpenOptions, wish: &Wish) -> Result<()> {
     match (serve(home, open, wish, &mut starter), starter) {
         (Err(error), Some(mut starter)) => {
             let mark = if matches!(error, Error::Busy(_)) { '!' } else { '-' };
-            starter.write_all(format!("{mark}{error}").as_bytes()).context("cannot report to the caller")
+            starter
+                .write_all(format!("{mark}{error}").as_bytes())
+                .context("cannot report to the caller")
         }
         (served, _) => served.inspect_err(|error| log::error!("{error}")),
     }
@@ -82,7 +90,11 @@ fn start(sessions: &Arc<Sessions>, wish: &Wish) -> Result<Option<UnixListener>> 
 /// Tells the process that started the daemon that the mount answers, and lets go of its terminal.
 fn part_from(mut starter: PipeWriter, pool_dir: &Path) -> Result<()> {
     journal::detach(pool_dir);
-    let null = fs::OpenOptions::new().read(true).write(true).open("/dev/null").context("cannot open /dev/null")?;
+    let null = fs::OpenOptions::new()
+        .read(true)
+        .write(true)
+        .open("/dev/null")
+        .context("cannot open /dev/null")?;
     let _ = (
         rustix::stdio::dup2_stdin(&null),
         rustix::stdio::dup2_stdout(&null),
@@ -122,7 +134,9 @@ fn serve(home: Home, open: &OpenOptions, wish: &Wish, starter: &mut Option<PipeW
     let listener = start(&sessions, wish).inspect_err(|_| drop(pool.close()))?;
 
     let (service, signalled) = (Service::new(sessions.clone()), sessions.clone());
-    spawn("signals", move || signals.forever().for_each(|_| signalled.note_signal()))?;
+    spawn("signals", move || {
+        signals.forever().for_each(|_| signalled.note_signal())
+    })?;
     if let Some(listener) = listener {
         let service = service.clone();
         spawn("control", move || service.accept(&listener))?;
@@ -140,7 +154,11 @@ fn serve(home: Home, open: &OpenOptions, wish: &Wish, starter: &mut Option<PipeW
     if let Some(lock) = &*pool.lock.lock() {
         lock.announce(&Activity::Closing);
     }
-    let withdrawn = if ending == Phase::Withdrawing { withdraw(&sessions) } else { Ok(()) };
+    let withdrawn = if ending == Phase::Withdrawing {
+        withdraw(&sessions)
+    } else {
+        Ok(())
+    };
     keeper.stop();
     let _no_requests = service.requests.write();
     let _ = fs::remove_file(dir.join(control::SOCKET_FILE));

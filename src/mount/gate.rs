@@ -78,17 +78,30 @@ impl Drop for Exit {
 
 impl Gate {
     pub fn new(threads: usize, device: &OwnedFd, unmount: Unmount) -> std::io::Result<Arc<Self>> {
-        let crew = Mutex::new(Crew { on_duty: threads, unknown: threads, ..Crew::default() });
+        let crew = Mutex::new(Crew {
+            on_duty: threads,
+            unknown: threads,
+            ..Crew::default()
+        });
         let waiting = Waiting::new(device.try_clone()?);
         let has_spare_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
         let device = has_spare_core.then(|| device.try_clone()).transpose()?;
-        Ok(Arc::new(Self { crew, relief: Condvar::new(), device, waiting, unmount }))
+        Ok(Arc::new(Self {
+            crew,
+            relief: Condvar::new(),
+            device,
+            waiting,
+            unmount,
+        }))
     }
 
     /// Starts on a request that a process waits for.
     pub fn enter(self: &Arc<Self>, request: &Request) -> Turn<'_> {
         let turn = self.enter_for_kernel();
-        CALL.set(Some(Call { id: request.request_id().0, pid: request.pid() }));
+        CALL.set(Some(Call {
+            id: request.request_id().0,
+            pid: request.pid(),
+        }));
         turn
     }
 
@@ -103,7 +116,10 @@ impl Gate {
                 Exit(self.clone())
             });
         });
-        Turn { gate: self, prompt: REPLIED_AT.get().is_some_and(|at| at.elapsed() < 2 * POLL_TIME) }
+        Turn {
+            gate: self,
+            prompt: REPLIED_AT.get().is_some_and(|at| at.elapsed() < 2 * POLL_TIME),
+        }
     }
 
     fn step_aside(&self) {
@@ -134,7 +150,9 @@ impl Gate {
     }
 
     fn poll(&self) {
-        let (Some(device), began) = (&self.device, Instant::now()) else { return };
+        let (Some(device), began) = (&self.device, Instant::now()) else {
+            return;
+        };
         while rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
             && began.elapsed() < POLL_TIME
         {

@@ -53,13 +53,21 @@ impl Handle {
     }
 
     pub fn flags(self) -> FopenFlags {
-        if self.is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE }
+        if self.is_direct {
+            FopenFlags::FOPEN_DIRECT_IO
+        } else {
+            FopenFlags::FOPEN_KEEP_CACHE
+        }
     }
 }
 
 impl From<FileHandle> for Handle {
     fn from(number: FileHandle) -> Self {
-        Self { writes: number.0 & 1 != 0, reads: number.0 & 2 != 0, is_direct: number.0 & 4 != 0 }
+        Self {
+            writes: number.0 & 1 != 0,
+            reads: number.0 & 2 != 0,
+            is_direct: number.0 & 4 != 0,
+        }
     }
 }
 
@@ -90,13 +98,23 @@ impl Handles {
     /// The files of one family, or of all, that could be mapped.
     pub fn mappable(&self, family: Option<Family>) -> Vec<INodeNo> {
         let wanted = |used: &Use| used.mappable > 0 && family.is_none_or(|family| family == used.family);
-        self.0.lock().iter().filter(|(_, used)| wanted(used)).map(|(id, _)| INodeNo(*id)).collect()
+        self.0
+            .lock()
+            .iter()
+            .filter(|(_, used)| wanted(used))
+            .map(|(id, _)| INodeNo(*id))
+            .collect()
     }
 
     /// The files of a family that are open through the page cache.
     pub fn cached(&self, family: Family) -> Vec<INodeNo> {
         let wanted = |used: &Use| used.cached > 0 && used.family == family;
-        self.0.lock().iter().filter(|(_, used)| wanted(used)).map(|(id, _)| INodeNo(*id)).collect()
+        self.0
+            .lock()
+            .iter()
+            .filter(|(_, used)| wanted(used))
+            .map(|(id, _)| INodeNo(*id))
+            .collect()
     }
 }
 
@@ -135,8 +153,19 @@ impl Namespace {
         // Decided under the lock, so that a clone's new mount sees every handle that was made without regard to it.
         let mut uses = self.handles.0.lock();
         let must_not_be_mapped = writes && reads && file_flags.has(FileFlags::APPEND_ONLY);
-        let handle = Handle { writes, reads, is_direct: must_not_be_mapped || self.host_of(volume).is_some() };
-        let unused = Use { family: volume.family, all: 0, cached: 0, writing: 0, mappable: 0, has_lost_pages: false };
+        let handle = Handle {
+            writes,
+            reads,
+            is_direct: must_not_be_mapped || self.host_of(volume).is_some(),
+        };
+        let unused = Use {
+            family: volume.family,
+            all: 0,
+            cached: 0,
+            writing: 0,
+            mappable: 0,
+            has_lost_pages: false,
+        };
         uses.entry(id.0).or_insert(unused).count(handle, 1);
         handle
     }
@@ -152,9 +181,10 @@ impl Namespace {
         }
         drop(uses);
         if handle.writes && self.fs().chunk_bytes().is_some() {
-            let settled = self
-                .file(id)
-                .and_then(|file| self.fs().edit(file.volume.id, Cost::Alters, |txn| txn.settle(file.inode)));
+            let settled = self.file(id).and_then(|file| {
+                self.fs()
+                    .edit(file.volume.id, Cost::Alters, |txn| txn.settle(file.inode))
+            });
             if let Err(error) = settled {
                 log::debug!("a file's tail stays in the tree, where it is just as safe: {error}");
             }
@@ -169,12 +199,16 @@ impl Namespace {
         {
             return;
         }
-        let path = self.path_in_pool(id).unwrap_or_else(|| format!("the file with the inode number {}", id.0).into());
+        let path = self
+            .path_in_pool(id)
+            .unwrap_or_else(|| format!("the file with the inode number {}", id.0).into());
         self.pool().note_refused_pages(&path, cause);
     }
 
     fn path_in_pool(&self, id: INodeNo) -> Option<Vec<u8>> {
-        let Node::File(file) = self.scope.node(self.fs(), id).ok()? else { return None };
+        let Node::File(file) = self.scope.node(self.fs(), id).ok()? else {
+            return None;
+        };
         let view = self.fs().view(file.volume.id).ok()?;
         let path = view.path_of(*view.links(file.inode).ok()?.first()?).ok()?;
         Some([self.fs().mount_path(&self.fs().volume(file.volume.id).ok()?), path].concat())
@@ -182,7 +216,9 @@ impl Namespace {
 
     /// Seeks by what the daemon has been sent.
     pub fn seek_stored(&self, id: INodeNo, offset: u64, whence: Whence) -> Result<u64> {
-        self.look(id, Err(Error::IsDirectory), |view, inode| view.seek(inode, offset, whence == Whence::Data))
+        self.look(id, Err(Error::IsDirectory), |view, inode| {
+            view.seek(inode, offset, whence == Whence::Data)
+        })
     }
 
     /// Whether the answer of `seek_stored` speaks of a hole that the kernel may have filled.

@@ -20,7 +20,9 @@ pub enum Joined {
 /// In the foreground this returns when the mount has ended, and otherwise once it answers.
 pub fn join(wish: &Wish) -> Result<Joined> {
     // If the socket is out of this user's reach, opening the pool will say whether that matters.
-    let Ok(Some(mut client)) = Client::call(&wish.pool_dir, &Call::Serve(wish.offer())) else { return Ok(Joined::No) };
+    let Ok(Some(mut client)) = Client::call(&wish.pool_dir, &Call::Serve(wish.offer())) else {
+        return Ok(Joined::No);
+    };
     match client.next()? {
         Some(Answer::Waiting) => {}
         // A daemon of release 1.0 knows no such call. Opening the pool will say who has it.
@@ -39,7 +41,10 @@ pub fn join(wish: &Wish) -> Result<Joined> {
     }
     let signals = wish.foreground.then(ending_signals).transpose()?;
     let (device, unmount) = wish.attach()?;
-    let answer = client.send_device(device, unmount).context("cannot reach the daemon").and_then(|()| client.next());
+    let answer = client
+        .send_device(device, unmount)
+        .context("cannot reach the daemon")
+        .and_then(|()| client.next());
     if !matches!(answer, Ok(Some(Answer::Done(_)))) {
         point::detach(&wish.mountpoint, point::Detach::Lazily)?;
         return match answer? {

@@ -45,7 +45,11 @@ fn write_detached(pool_dir: &Path, level: Level, message: &str) -> io::Result<()
         crate::text::show(pool_dir)
     );
     let socket = UnixDatagram::unbound()?;
-    if socket.set_nonblocking(true).and_then(|()| socket.send_to(line.as_bytes(), "/dev/log")).is_ok() {
+    if socket
+        .set_nonblocking(true)
+        .and_then(|()| socket.send_to(line.as_bytes(), "/dev/log"))
+        .is_ok()
+    {
         return Ok(());
     }
     let path = pool_dir.join("log");
@@ -61,18 +65,32 @@ pub fn start() {
     let burst = Mutex::new((Instant::now(), 0));
     let mut builder = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off,shardfs=warn"));
     builder.format(move |out, record| {
-        let Some(dropped) = (if record.level() > Level::Warn { Some(0) } else { admit(&burst) }) else { return Ok(()) };
+        let Some(dropped) = (if record.level() > Level::Warn {
+            Some(0)
+        } else {
+            admit(&burst)
+        }) else {
+            return Ok(());
+        };
         let message = format!(
             "{}{}",
             record.args(),
-            if dropped > 0 { format!(" ({dropped} earlier lines were dropped)") } else { String::new() }
+            if dropped > 0 {
+                format!(" ({dropped} earlier lines were dropped)")
+            } else {
+                String::new()
+            }
         );
         match DETACHED.get() {
             Some(pool_dir) => write_detached(pool_dir, record.level(), &message),
             None => writeln!(
                 out,
                 "shardfs: {}: {message}",
-                if record.level() == Level::Warn { "warning".into() } else { record.level().as_str().to_lowercase() }
+                if record.level() == Level::Warn {
+                    "warning".into()
+                } else {
+                    record.level().as_str().to_lowercase()
+                }
             ),
         }
     });

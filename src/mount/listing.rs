@@ -70,7 +70,13 @@ impl Listings {
             open.searches.swap_remove(index);
         }
         open.last_handle += 1;
-        open.listings.insert(open.last_handle, Listing { horizon: None, is_search: search.is_some() });
+        open.listings.insert(
+            open.last_handle,
+            Listing {
+                horizon: None,
+                is_search: search.is_some(),
+            },
+        );
         FileHandle(open.last_handle)
     }
 
@@ -124,7 +130,11 @@ impl Namespace {
             return Err(called_off);
         }
         // Entries that have been counted must be sent; the next call meets the error again.
-        if sent > 0 && detail == Detail::Attributes { Ok(()) } else { outcome }
+        if sent > 0 && detail == Detail::Attributes {
+            Ok(())
+        } else {
+            outcome
+        }
     }
 
     fn list_entries(
@@ -139,30 +149,53 @@ impl Namespace {
         let (horizon, is_search) = self.listings.resume(handle, offset, self.fs().counters().entry);
         let mut made_up = Vec::new();
         if offset < FIRST_GRAFT {
-            made_up.extend([(1, b".".to_vec(), node), (2, b"..".to_vec(), self.parent(node)?.unwrap_or(node))]);
+            made_up.extend([
+                (1, b".".to_vec(), node),
+                (2, b"..".to_vec(), self.parent(node)?.unwrap_or(node)),
+            ]);
         }
         made_up.extend(self.hidden_entries(node, is_search));
         made_up.extend(self.volumes_in(node, offset));
         for (at, name, node) in made_up.into_iter().filter(|(at, ..)| *at > offset) {
             let bare = self.describe_unread(node, libc::S_IFDIR);
             let is_wanted = detail == Detail::Attributes && at >= FIRST_GRAFT;
-            let found = if is_wanted { self.find(node).map_or(bare, Found::uncached) } else { bare };
-            if !add(Listed { offset: at, name: OsStr::from_bytes(&name), found }) {
+            let found = if is_wanted {
+                self.find(node).map_or(bare, Found::uncached)
+            } else {
+                bare
+            };
+            if !add(Listed {
+                offset: at,
+                name: OsStr::from_bytes(&name),
+                found,
+            }) {
                 return Ok(());
             }
         }
         let Node::File(dir) = node else { return Ok(()) };
         let view = self.fs().view(dir.volume.id)?;
-        view.entries(dir.inode, EntryNo(offset.saturating_add(1))..horizon, |number, entry| {
-            let (file, mode) = (dir.beside(entry.inode), u32::from(entry.file_type) << 12);
-            // An inode that cannot be read is still listed; looking it up then gives the error.
-            let inode = if detail == Detail::Attributes { view.inode(entry.inode).ok() } else { None };
-            let found = match inode {
-                Some(inode) => self.describe(file, &inode),
-                None => self.describe_unread(Node::File(file), mode),
-            };
-            Ok(add(Listed { offset: number.0, name: OsStr::from_bytes(&entry.name), found }))
-        })
+        view.entries(
+            dir.inode,
+            EntryNo(offset.saturating_add(1))..horizon,
+            |number, entry| {
+                let (file, mode) = (dir.beside(entry.inode), u32::from(entry.file_type) << 12);
+                // An inode that cannot be read is still listed; looking it up then gives the error.
+                let inode = if detail == Detail::Attributes {
+                    view.inode(entry.inode).ok()
+                } else {
+                    None
+                };
+                let found = match inode {
+                    Some(inode) => self.describe(file, &inode),
+                    None => self.describe_unread(Node::File(file), mode),
+                };
+                Ok(add(Listed {
+                    offset: number.0,
+                    name: OsStr::from_bytes(&entry.name),
+                    found,
+                }))
+            },
+        )
     }
 
     /// A node whose inode has not been read. Its generation is unknown, and a wrong one would make the kernel drop
@@ -179,18 +212,33 @@ impl Namespace {
             Node::Snapshots(owner) if is_search => vec![(BY_TIME_DIR, Node::ByTime(owner))],
             _ => Vec::new(),
         };
-        grafts.into_iter().zip(FIRST_GRAFT..).map(|((name, graft), at)| (at, name.to_vec(), graft)).collect()
+        grafts
+            .into_iter()
+            .zip(FIRST_GRAFT..)
+            .map(|((name, graft), at)| (at, name.to_vec(), graft))
+            .collect()
     }
 
     /// The next of the snapshots or clones that a graft lists. A volume's offset follows from its id.
     fn volumes_in(&self, graft: Node, offset: u64) -> Vec<MadeUp> {
-        let first = VolumeId(offset.saturating_add(1).saturating_sub(EntryNo::FIRST.0).min(u32::MAX.into()) as u32);
+        let first = VolumeId(
+            offset
+                .saturating_add(1)
+                .saturating_sub(EntryNo::FIRST.0)
+                .min(u32::MAX.into()) as u32,
+        );
         let entry = |volume: Identity, name, route| {
-            (EntryNo::FIRST.0 + u64::from(volume.id.0), name, Node::File(File::root_of(volume, route)))
+            (
+                EntryNo::FIRST.0 + u64::from(volume.id.0),
+                name,
+                Node::File(File::root_of(volume, route)),
+            )
         };
         let named = |family: Option<Family>| {
             let records = self.fs().listed(family, first, BATCH).into_iter();
-            records.map(|record| entry(record.identity(), record.name, Route::ByName)).collect()
+            records
+                .map(|record| entry(record.identity(), record.name, Route::ByName))
+                .collect()
         };
         match graft {
             Node::File(_) => Vec::new(),

@@ -56,16 +56,36 @@ pub struct Found {
 impl Found {
     /// A node of which only the id and the type are known.
     pub fn bare(id: INodeNo, mode: u32) -> Self {
-        let attr = attr_of(id, &Inode { mode, ..Inode::default() });
-        Self { attr, born: None, generation: Generation(0), attr_ttl: Duration::ZERO, name_ttl: Duration::ZERO }
+        let attr = attr_of(
+            id,
+            &Inode {
+                mode,
+                ..Inode::default()
+            },
+        );
+        Self {
+            attr,
+            born: None,
+            generation: Generation(0),
+            attr_ttl: Duration::ZERO,
+            name_ttl: Duration::ZERO,
+        }
     }
 
     pub fn shape(&self) -> Shape {
-        if self.attr.kind == FileType::Directory { Shape::Directory } else { Shape::Other }
+        if self.attr.kind == FileType::Directory {
+            Shape::Directory
+        } else {
+            Shape::Other
+        }
     }
 
     pub fn uncached(self) -> Self {
-        Self { attr_ttl: Duration::ZERO, name_ttl: Duration::ZERO, ..self }
+        Self {
+            attr_ttl: Duration::ZERO,
+            name_ttl: Duration::ZERO,
+            ..self
+        }
     }
 }
 
@@ -100,7 +120,11 @@ fn attr_of(id: INodeNo, inode: &Inode) -> FileAttr {
 }
 
 pub fn time_name(second: i64) -> Vec<u8> {
-    jiff::Timestamp::from_second(second).unwrap_or_default().strftime(TIME_FORMAT).to_string().into()
+    jiff::Timestamp::from_second(second)
+        .unwrap_or_default()
+        .strftime(TIME_FORMAT)
+        .to_string()
+        .into()
 }
 
 fn parse_time_name(name: &[u8]) -> Option<i64> {
@@ -154,7 +178,11 @@ impl Namespace {
 
     /// The inode behind an id. The grafted directories cannot be changed.
     pub fn file(&self, id: INodeNo) -> Result<File> {
-        if let Node::File(file) = self.node(id)? { Ok(file) } else { Err(Error::NotPermitted) }
+        if let Node::File(file) = self.node(id)? {
+            Ok(file)
+        } else {
+            Err(Error::NotPermitted)
+        }
     }
 
     /// Reads from the inode behind an id. A graft has nothing to read, and gives `otherwise`.
@@ -182,7 +210,11 @@ impl Namespace {
 
     /// How long the kernel may keep what it learns of a volume.
     fn ttl(&self, volume: Identity) -> Duration {
-        if self.host_of(volume).is_some() { Duration::ZERO } else { LONG }
+        if self.host_of(volume).is_some() {
+            Duration::ZERO
+        } else {
+            LONG
+        }
     }
 
     pub fn describe(&self, file: File, inode: &Inode) -> Found {
@@ -213,10 +245,22 @@ impl Namespace {
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let mode = libc::S_IFDIR | if matches!(node, Node::ByTime(_)) { 0o555 } else { 0o755 };
         // One link is the customary way to say that the subdirectories have not been counted.
-        let inode =
-            Inode { mode, uid, gid, links: 1, accessed: time, modified: time, changed: time, ..Inode::default() };
+        let inode = Inode {
+            mode,
+            uid,
+            gid,
+            links: 1,
+            accessed: time,
+            modified: time,
+            changed: time,
+            ..Inode::default()
+        };
         let id = self.scope.id(node, Shape::Directory);
-        Found { attr: attr_of(id, &inode), generation: generation(owner, None), ..Found::bare(id, mode) }
+        Found {
+            attr: attr_of(id, &inode),
+            generation: generation(owner, None),
+            ..Found::bare(id, mode)
+        }
     }
 
     pub fn find(&self, node: Node) -> Result<Found> {
@@ -248,7 +292,11 @@ impl Namespace {
 
     /// What `.by-time` holds.
     pub fn dated(&self, owner: Identity) -> Vec<(i64, VolumeId)> {
-        if self.fs().counters().volume < DATED_LIMIT { self.fs().by_second(owner.family) } else { Vec::new() }
+        if self.fs().counters().volume < DATED_LIMIT {
+            self.fs().by_second(owner.family)
+        } else {
+            Vec::new()
+        }
     }
 
     pub fn root_of(&self, volume: VolumeId, route: Route) -> Result<Node> {
@@ -276,7 +324,11 @@ impl Namespace {
     /// Counts the reference that the kernel is about to get. `epoch` is from before anything was read.
     pub fn hand_out(&self, found: Found, epoch: u64) -> Found {
         self.references.add(found.attr.ino, found.shape());
-        if self.epoch.load(SeqCst) == epoch { found } else { found.uncached() }
+        if self.epoch.load(SeqCst) == epoch {
+            found
+        } else {
+            found.uncached()
+        }
     }
 
     /// Looks a name up. Node 0 in the answer lets the kernel remember that the name is absent.
@@ -297,7 +349,11 @@ impl Namespace {
     /// The node of a file handle, which the kernel does not hold. It compares the generations itself.
     fn find_by_handle(&self, id: INodeNo) -> Result<Found> {
         let found = self.find(self.scope.node(self.fs(), id)?)?;
-        if found.attr.ino == id && found.attr.nlink > 0 { Ok(found) } else { Err(Error::Stale) }
+        if found.attr.ino == id && found.attr.nlink > 0 {
+            Ok(found)
+        } else {
+            Err(Error::Stale)
+        }
     }
 
     /// The kernel asks this to find the path of a handle's directory, and next lists the parent for its name.
@@ -322,25 +378,38 @@ impl Namespace {
             },
             Node::ByTime(owner) => {
                 let wanted = parse_time_name(name).ok_or(Error::NotFound)?;
-                let (_, id) =
-                    self.dated(owner).into_iter().find(|(second, _)| *second == wanted).ok_or(Error::NotFound)?;
+                let (_, id) = self
+                    .dated(owner)
+                    .into_iter()
+                    .find(|(second, _)| *second == wanted)
+                    .ok_or(Error::NotFound)?;
                 self.root_of(id, Route::ByTime)?
             }
         };
         // Volumes come and go without the kernel.
-        Ok(Found { name_ttl: Duration::ZERO, ..self.find(node)? })
+        Ok(Found {
+            name_ttl: Duration::ZERO,
+            ..self.find(node)?
+        })
     }
 
     fn find_in_directory(&self, dir: File, name: &[u8]) -> Result<Found> {
         if let Some((_, graft)) = self.grafts(dir).into_iter().find(|(graft, _)| *graft == name) {
-            return Ok(Found { name_ttl: LONG, ..self.find(graft)? });
+            return Ok(Found {
+                name_ttl: LONG,
+                ..self.find(graft)?
+            });
         }
-        self.fs().look(dir.volume.id, |view| match view.lookup(dir.inode, name)? {
-            Some((_, entry)) => Ok(self.describe(dir.beside(entry.inode), &view.inode(entry.inode)?)),
-            // A clone may get a mount of its own, and the names made there could not be announced here.
-            None if dir.volume.is_live && !self.scope.has_as_root(dir.volume) => Ok(Found::bare(INodeNo(0), 0)),
-            None => Ok(Found { name_ttl: LONG, ..Found::bare(INodeNo(0), 0) }),
-        })
+        self.fs()
+            .look(dir.volume.id, |view| match view.lookup(dir.inode, name)? {
+                Some((_, entry)) => Ok(self.describe(dir.beside(entry.inode), &view.inode(entry.inode)?)),
+                // A clone may get a mount of its own, and the names made there could not be announced here.
+                None if dir.volume.is_live && !self.scope.has_as_root(dir.volume) => Ok(Found::bare(INodeNo(0), 0)),
+                None => Ok(Found {
+                    name_ttl: LONG,
+                    ..Found::bare(INodeNo(0), 0)
+                }),
+            })
     }
 
     /// The id under which the kernel holds an inode of a live volume, if it does.
@@ -348,9 +417,15 @@ impl Namespace {
         if inode == InodeNo::ROOT && self.scope.has_as_root(volume) {
             return Some(INodeNo::ROOT);
         }
-        let file = File { volume, route: Route::ByName, inode };
+        let file = File {
+            volume,
+            route: Route::ByName,
+            inode,
+        };
         let held_as = |shape| Some(self.id(file, shape)).filter(|id| self.references.shape(*id) == Some(shape));
-        held_as(Shape::Other).or_else(|| held_as(Shape::Directory)).filter(|_| self.scope.shows(volume))
+        held_as(Shape::Other)
+            .or_else(|| held_as(Shape::Directory))
+            .filter(|_| self.scope.shows(volume))
     }
 
     pub fn forget(&self, id: INodeNo, count: u64) {

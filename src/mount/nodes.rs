@@ -60,13 +60,21 @@ pub enum Shape {
 
 impl Shape {
     pub fn of_mode(mode: u32) -> Self {
-        if mode & libc::S_IFMT == libc::S_IFDIR { Self::Directory } else { Self::Other }
+        if mode & libc::S_IFMT == libc::S_IFDIR {
+            Self::Directory
+        } else {
+            Self::Other
+        }
     }
 }
 
 impl File {
     pub fn root_of(volume: Identity, route: Route) -> Self {
-        Self { volume, route, inode: InodeNo::ROOT }
+        Self {
+            volume,
+            route,
+            inode: InodeNo::ROOT,
+        }
     }
 
     /// Another inode of the same volume.
@@ -107,9 +115,17 @@ impl Scope {
             Node::ByTime(volume) => (volume, Route::ByName, BY_TIME),
             Node::Clones => return INodeNo(CLONES),
         };
-        let number = if shape == Shape::Directory { volume.lasting_id } else { volume.id };
+        let number = if shape == Shape::Directory {
+            volume.lasting_id
+        } else {
+            volume.id
+        };
         // A snapshot or a clone that is mounted alone leaves its number out, so that a file has one in them all.
-        let is_plain = if self == Self::Pool { low < InodeNo::FIRST.0 } else { number == volume.lasting_id };
+        let is_plain = if self == Self::Pool {
+            low < InodeNo::FIRST.0
+        } else {
+            number == volume.lasting_id
+        };
         let high = match route {
             Route::ByTime => number.0 | DATED,
             Route::ByName if is_plain && self.has_as_root(volume) => 0,
@@ -135,7 +151,11 @@ impl Scope {
             SNAPSHOTS if volume.is_live => Ok(Node::Snapshots(volume)),
             BY_TIME if volume.is_live => Ok(Node::ByTime(volume)),
             CLONES if self == Self::Pool => Ok(Node::Clones),
-            inode => Ok(Node::File(File { volume, route, inode: InodeNo(inode) })),
+            inode => Ok(Node::File(File {
+                volume,
+                route,
+                inode: InodeNo(inode),
+            })),
         }
     }
 }

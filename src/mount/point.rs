@@ -38,7 +38,9 @@ fn find(mountpoint: &Path) -> Result<Mount> {
 
 /// Makes a call. Returns whether a daemon was there to carry it out.
 fn ask(mount: &Mount, call: &Call) -> Result<bool> {
-    let Some(mut client) = Client::call(&mount.pool, call)? else { return Ok(false) };
+    let Some(mut client) = Client::call(&mount.pool, call)? else {
+        return Ok(false);
+    };
     loop {
         match client.next()? {
             Some(Answer::Waiting | Answer::Progress(_)) => {}
@@ -67,11 +69,16 @@ pub fn vet(typed: &Path) -> Result<PathBuf> {
         match fs::metadata(typed).and_then(|_| Ok(rustix::fs::statvfs(typed)?)) {
             Err(error) if error.raw_os_error() == Some(libc::ENOTCONN) => detach(&mount.mountpoint, Detach::Lazily)?,
             _ => {
-                return Err(Error::Busy(format!("the pool {} is already mounted at {shown}", text::show(&mount.pool))));
+                return Err(Error::Busy(format!(
+                    "the pool {} is already mounted at {shown}",
+                    text::show(&mount.pool)
+                )));
             }
         }
     }
-    let mountpoint = typed.canonicalize().context(format_args!("cannot use the mount point {shown}"))?;
+    let mountpoint = typed
+        .canonicalize()
+        .context(format_args!("cannot use the mount point {shown}"))?;
     if !mountpoint.is_dir() {
         return Err(Error::Invalid(format!("the mount point {shown} is not a directory")));
     }
@@ -81,9 +88,13 @@ pub fn vet(typed: &Path) -> Result<PathBuf> {
 /// Refuses a mount point that would hide a part of the pool, or lies in one. Call it after the fork.
 pub fn check_apart(pool_dir: &Path, config: &PoolConfig, mountpoint: &Path) -> Result<()> {
     let shown = text::show(mountpoint);
-    let dirs = Location::parse_all(&config.shards)?
-        .into_iter()
-        .filter_map(|shard| if let Location::Dir(dir) = shard { Some(dir) } else { None });
+    let dirs = Location::parse_all(&config.shards)?.into_iter().filter_map(|shard| {
+        if let Location::Dir(dir) = shard {
+            Some(dir)
+        } else {
+            None
+        }
+    });
     let own = [(pool_dir.to_owned(), "pool"), (pool_dir.join(INDEX_DIR), "index")];
     for (dir, what) in dirs.map(|dir| (dir, "shard")).chain(own) {
         let real = resolved_shard(&dir);
@@ -110,8 +121,17 @@ pub fn detach(mountpoint: &Path, how: Detach) -> Result<()> {
     match rustix::mount::unmount(mountpoint, flags) {
         Err(rustix::io::Errno::PERM) => {
             let mut command = Command::new("fusermount3");
-            let output = command.arg(switches).arg("--").arg(mountpoint).output().context(&doing)?;
-            if output.status.success() { Ok(()) } else { Err(text::escape(output.stderr.trim_ascii())).context(doing) }
+            let output = command
+                .arg(switches)
+                .arg("--")
+                .arg(mountpoint)
+                .output()
+                .context(&doing)?;
+            if output.status.success() {
+                Ok(())
+            } else {
+                Err(text::escape(output.stderr.trim_ascii())).context(doing)
+            }
         }
         Err(rustix::io::Errno::BUSY) => {
             Err("it is busy: a program has a file or its working directory there").context(doing)
@@ -148,7 +168,9 @@ pub fn unmount(mountpoint: &Path) -> Result<()> {
     match last_word {
         Some(Answer::Done(_)) => Ok(()),
         Some(Answer::Failed(reason)) => Err(format!("unmounted, but the last changes are not safe: {reason}").into()),
-        _ => Err(Error::Failed("unmounted, but the daemon died before it had closed the pool".into())),
+        _ => Err(Error::Failed(
+            "unmounted, but the daemon died before it had closed the pool".into(),
+        )),
     }
 }
 
@@ -166,10 +188,19 @@ pub fn withdraw_own(own: &Mount) -> bool {
         return false;
     }
     let mut command = Command::new("/proc/self/exe");
-    match command.arg0("shardfs").args(["withdraw", "--"]).arg(&own.mountpoint).stdin(Stdio::null()).status() {
+    match command
+        .arg0("shardfs")
+        .args(["withdraw", "--"])
+        .arg(&own.mountpoint)
+        .stdin(Stdio::null())
+        .status()
+    {
         Ok(status) => status.success(),
         Err(error) => {
-            log::warn!("cannot start a process to unmount {}: {error}", text::show(&own.mountpoint));
+            log::warn!(
+                "cannot start a process to unmount {}: {error}",
+                text::show(&own.mountpoint)
+            );
             detach(&own.mountpoint, Detach::Lazily).is_ok()
         }
     }
@@ -193,7 +224,14 @@ pub fn remount(mountpoint: &Path, read_only: bool, options: &[MountOption]) -> R
     rustix::mount::mount_remount(&mount.mountpoint, flags, "").context(&doing)?;
     if flags.contains(MountFlags::SYNCHRONOUS) != present.contains(MountFlags::SYNCHRONOUS) {
         let is_sync = flags.contains(MountFlags::SYNCHRONOUS);
-        ask(&mount, &Call::Remounted { part: mount.part.clone(), is_sync }).context(&doing)?;
+        ask(
+            &mount,
+            &Call::Remounted {
+                part: mount.part.clone(),
+                is_sync,
+            },
+        )
+        .context(&doing)?;
     }
     ask(&mount, &Call::Execute(Request::Sync)).map(drop)
 }

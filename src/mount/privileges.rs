@@ -31,7 +31,11 @@ fn has_set_id(inode: &Inode) -> bool {
 /// The bits that go. Setgid without the group's execute bit grants nothing, and goes only for an outsider.
 fn doomed_bits(inode: &Inode, caller: Option<&Caller>) -> u32 {
     let is_outsider = caller.is_some_and(|caller| !caller.may_keep_setgid(inode.gid));
-    let setgid = if inode.mode & libc::S_IXGRP != 0 || is_outsider { libc::S_ISGID } else { 0 };
+    let setgid = if inode.mode & libc::S_IXGRP != 0 || is_outsider {
+        libc::S_ISGID
+    } else {
+        0
+    };
     inode.mode & (libc::S_ISUID | setgid)
 }
 
@@ -70,7 +74,9 @@ pub fn keeps_setgid(inode: &Inode, asker: Asker) -> bool {
 
 /// What `chown(-1, -1)` does.
 fn on_empty_chown(inode: &Inode, asker: Asker) -> Result<Privileges> {
-    let Some(caller) = asker.identify().filter(|caller| !caller.is_foreign) else { return Ok(Privileges::Keep) };
+    let Some(caller) = asker.identify().filter(|caller| !caller.is_foreign) else {
+        return Ok(Privileges::Keep);
+    };
     let bits = doomed_bits(inode, Some(&caller));
     if bits == 0 || caller.uid == inode.uid || caller.has(Capability::ActAsOwner) {
         Ok(Privileges::Drop(bits))

@@ -49,11 +49,20 @@ impl References {
 
     /// Drops every reference, as an unmount does. Returns the orphans among them.
     pub fn forget_all(&self) -> Vec<INodeNo> {
-        self.counts.lock().drain().filter(|(_, count)| count & ORPHAN != 0).map(|(id, _)| INodeNo(id)).collect()
+        self.counts
+            .lock()
+            .drain()
+            .filter(|(_, count)| count & ORPHAN != 0)
+            .map(|(id, _)| INodeNo(id))
+            .collect()
     }
 
     pub fn all(&self) -> Vec<(INodeNo, Shape)> {
-        self.counts.lock().iter().map(|(id, count)| (INodeNo(*id), shape_of(*count))).collect()
+        self.counts
+            .lock()
+            .iter()
+            .map(|(id, count)| (INodeNo(*id), shape_of(*count)))
+            .collect()
     }
 
     /// The kernel never uses a deleted directory again, so one that may have come back gets a new generation.
@@ -70,5 +79,9 @@ impl References {
 }
 
 fn shape_of(count: u64) -> Shape {
-    if count & DIRECTORY != 0 { Shape::Directory } else { Shape::Other }
+    if count & DIRECTORY != 0 {
+        Shape::Directory
+    } else {
+        Shape::Other
+    }
 }

@@ -36,7 +36,13 @@ pub fn send_entry(reply: ReplyEntry, outcome: Result<Found>) {
 
 pub fn send_created(reply: ReplyCreate, outcome: Result<(Found, Handle)>) {
     answer!(reply, outcome, |(found, handle)| {
-        let Found { attr, generation, attr_ttl, name_ttl, .. } = found;
+        let Found {
+            attr,
+            generation,
+            attr_ttl,
+            name_ttl,
+            ..
+        } = found;
         reply.created_with_ttls(&attr_ttl, &name_ttl, &attr, generation, handle.number(), handle.flags())
     });
 }

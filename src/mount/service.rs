@@ -38,7 +38,11 @@ fn tell(stream: &UnixStream, answer: &Answer) {
 
 impl Service {
     pub fn new(sessions: Arc<Sessions>) -> Arc<Self> {
-        Arc::new(Self { sessions, requests: RwLock::default(), mourners: Mutex::default() })
+        Arc::new(Self {
+            sessions,
+            requests: RwLock::default(),
+            mourners: Mutex::default(),
+        })
     }
 
     pub fn accept(self: &Arc<Self>, listener: &UnixListener) {
@@ -77,7 +81,13 @@ impl Service {
                 return mourners.push(stream);
             }
             Ok(Call::CheckWritable) => self.sessions.pool.set().check_writable().map(|()| Reply::Done).into(),
-            Ok(Call::CheckConfirmable) => self.sessions.pool.set().check_confirmable().map(|()| Reply::Done).into(),
+            Ok(Call::CheckConfirmable) => self
+                .sessions
+                .pool
+                .set()
+                .check_confirmable()
+                .map(|()| Reply::Done)
+                .into(),
             Ok(Call::Remounted { part, is_sync }) => {
                 for space in self.sessions.all().iter().filter(|space| space.offer.part == part) {
                     space.is_sync.store(is_sync, SeqCst);
@@ -97,10 +107,13 @@ impl Service {
     fn execute(&self, request: &Request, stream: &UnixStream) -> Answer {
         let pool = &self.sessions.pool;
         let is_open = |_: &_| !pool.stopping.load(SeqCst) && self.sessions.phase() == Phase::Serving;
-        let Some(_under_way) = self.requests.try_read().filter(is_open) else { return Answer::Closing };
+        let Some(_under_way) = self.requests.try_read().filter(is_open) else {
+            return Answer::Closing;
+        };
         let listener = |progress: &Progress| control::send(stream, &Answer::Progress(progress.clone())).is_ok();
         tell(stream, &Answer::Waiting);
-        pool.execute(request, &listener, Some(&|done| self.sessions.follow_rollback(done))).into()
+        pool.execute(request, &listener, Some(&|done| self.sessions.follow_rollback(done)))
+            .into()
     }
 
     /// Serves a client's mount. Returns when that has ended.
@@ -112,14 +125,20 @@ impl Service {
         }
         sessions.vet(&offer)?;
         if let Some(dir) = &sessions.pool.dir {
-            point::check_apart(dir, &PoolConfig::load(dir)?, text::to_os_string(&offer.mountpoint).as_ref())?;
+            point::check_apart(
+                dir,
+                &PoolConfig::load(dir)?,
+                text::to_os_string(&offer.mountpoint).as_ref(),
+            )?;
         }
         tell(stream, &Answer::Waiting);
         let (device, unmount) = control::receive_device(stream).context("cannot take the mount over")?;
         let space = sessions.serve(offer, device, unmount)?;
         tell(stream, &Answer::Done(Reply::Done));
         // If this is the last mount to go, its client hears how the pool closes.
-        self.mourners.lock().push(stream.try_clone().context("cannot keep the connection")?);
+        self.mourners
+            .lock()
+            .push(stream.try_clone().context("cannot keep the connection")?);
         sessions.await_unmount(&space);
         if sessions.phase() == Phase::Serving {
             tell(stream, &sessions.pool.fs.sync().map(|()| Reply::Done).into());

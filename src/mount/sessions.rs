@@ -74,8 +74,16 @@ impl Offer {
 
 impl Sessions {
     pub fn new(pool: Arc<Pool>) -> Arc<Self> {
-        let state = Mutex::new(State { phase: Phase::Serving, spaces: Vec::new() });
-        let sessions = Arc::new(Self { pool, state, changed: Condvar::new(), joining: Mutex::default() });
+        let state = Mutex::new(State {
+            phase: Phase::Serving,
+            spaces: Vec::new(),
+        });
+        let sessions = Arc::new(Self {
+            pool,
+            state,
+            changed: Condvar::new(),
+            joining: Mutex::default(),
+        });
         let mounts: Weak<Self> = Arc::downgrade(&sessions);
         sessions.pool.fs.show_through(mounts);
         sessions
@@ -86,7 +94,12 @@ impl Sessions {
     }
 
     pub fn with_scope(&self, scope: Scope) -> Option<Arc<Namespace>> {
-        self.state.lock().spaces.iter().find(|space| space.scope == scope).cloned()
+        self.state
+            .lock()
+            .spaces
+            .iter()
+            .find(|space| space.scope == scope)
+            .cloned()
     }
 
     pub fn phase(&self) -> Phase {
@@ -97,9 +110,15 @@ impl Sessions {
     pub fn vet(&self, offer: &Offer) -> Result<Scope> {
         let Part { clone, snapshot } = &offer.part;
         if snapshot.is_some() {
-            return Ok(Scope::Snapshot(self.pool.volume_named(clone.as_deref(), snapshot.as_deref())?));
+            return Ok(Scope::Snapshot(
+                self.pool.volume_named(clone.as_deref(), snapshot.as_deref())?,
+            ));
         }
-        let scope = if clone.is_some() { Scope::Clone(self.pool.family(clone.as_deref())?) } else { Scope::Pool };
+        let scope = if clone.is_some() {
+            Scope::Clone(self.pool.family(clone.as_deref())?)
+        } else {
+            Scope::Pool
+        };
         if let Some(other) = self.with_scope(scope) {
             let what = if clone.is_some() { "the clone" } else { "the pool" };
             return Err(Error::Busy(format!(
@@ -108,7 +127,10 @@ impl Sessions {
             )));
         }
         if !offer.is_read_only {
-            self.pool.set().check_writable().context("the pool's daemon takes no writes")?;
+            self.pool
+                .set()
+                .check_writable()
+                .context("the pool's daemon takes no writes")?;
         }
         Ok(scope)
     }
@@ -118,14 +140,21 @@ impl Sessions {
         let doing = format!("cannot serve {}", offer.place());
         let mount = mounts::on(text::to_os_string(&offer.mountpoint).as_ref()).filter(|mount| mount.part == offer.part);
         let space = Arc::new(Namespace::new(self.clone(), self.vet(&offer)?, offer));
-        let adapter = Adapter { space: space.clone(), gate: Gate::new(THREADS, &device, unmount).context(&doing)? };
+        let adapter = Adapter {
+            space: space.clone(),
+            gate: Gate::new(THREADS, &device, unmount).context(&doing)?,
+        };
         let mut config = fuser::Config::default();
         config.mount_options = vec![MountOption::DefaultPermissions];
         config.n_threads = Some(THREADS);
         // The kernel keeps other users out if it is to, and it must be able to sync for any of them.
         let session =
             Session::from_fd(adapter, device.try_clone().context(&doing)?, SessionACL::All, config).context(&doing)?;
-        space.kernel.get_or_init(|| Kernel { notifier: session.notifier(), device, mount });
+        space.kernel.get_or_init(|| Kernel {
+            notifier: session.notifier(),
+            device,
+            mount,
+        });
         self.add(&space)?;
         spawn("session", move || {
             if let Err(error) = session.run() {
@@ -145,8 +174,11 @@ impl Sessions {
         state.spaces.push(space.clone());
         drop(state);
         if let (Scope::Clone(family), Some(guest)) = (space.scope, self.with_scope(Scope::Pool)) {
-            let volume =
-                self.pool.fs.identify_live(family).and_then(|volume| await_closed(&guest, volume).map(|()| volume));
+            let volume = self
+                .pool
+                .fs
+                .identify_live(family)
+                .and_then(|volume| await_closed(&guest, volume).map(|()| volume));
             guest.doubt_volume(
                 volume.inspect_err(|_| self.state.lock().spaces.retain(|other| !Arc::ptr_eq(other, space)))?,
             );
@@ -159,7 +191,9 @@ impl Sessions {
     fn remove(&self, space: &Arc<Namespace>) -> bool {
         let _joining = self.joining.lock();
         let mut state = self.state.lock();
-        let Some(index) = state.spaces.iter().position(|other| Arc::ptr_eq(other, space)) else { return false };
+        let Some(index) = state.spaces.iter().position(|other| Arc::ptr_eq(other, space)) else {
+            return false;
+        };
         state.spaces.remove(index);
         if state.spaces.is_empty() && state.phase == Phase::Serving {
             state.phase = Phase::Closing;
@@ -196,13 +230,18 @@ impl Sessions {
         }
         let mut state = self.state.lock();
         if state.phase == Phase::Closing {
-            return self.changed.wait_while(&mut state, |state| state.phase != Phase::Closed);
+            return self
+                .changed
+                .wait_while(&mut state, |state| state.phase != Phase::Closed);
         }
         drop(state);
         if !matches!(space.scope, Scope::Snapshot(_))
             && let Err(error) = self.pool.fs.sync()
         {
-            log::error!("{} is unmounted, but its last changes are not durable yet: {error}", space.offer.place());
+            log::error!(
+                "{} is unmounted, but its last changes are not durable yet: {error}",
+                space.offer.place()
+            );
         }
     }
 
@@ -230,12 +269,14 @@ impl Sessions {
     /// Waits for the last unmount or for a signal.
     pub fn await_end(&self) -> Phase {
         let mut state = self.state.lock();
-        self.changed.wait_while(&mut state, |state| state.phase == Phase::Serving);
+        self.changed
+            .wait_while(&mut state, |state| state.phase == Phase::Serving);
         state.phase
     }
 
     pub fn await_unmounts(&self, limit: Duration) {
-        self.changed.wait_while_for(&mut self.state.lock(), |state| !state.spaces.is_empty(), limit);
+        self.changed
+            .wait_while_for(&mut self.state.lock(), |state| !state.spaces.is_empty(), limit);
     }
 
     pub fn await_unmount(&self, space: &Arc<Namespace>) {
@@ -273,7 +314,9 @@ fn await_closed(guest: &Namespace, volume: Identity) -> Result<()> {
     while guest.handles.cached(volume.family).into_iter().any(is_live) {
         if began.elapsed() > CLOSE_TIME {
             let place = guest.offer.place();
-            return Err(Error::Busy(format!("files of the clone are open under {place}/.clones; close them first")));
+            return Err(Error::Busy(format!(
+                "files of the clone are open under {place}/.clones; close them first"
+            )));
         }
         std::thread::sleep(Duration::from_millis(10));
     }
@@ -301,6 +344,10 @@ impl Mounts for Sessions {
             }
             Err(_) => false,
         };
-        self.all().iter().filter(|space| space.is_connected()).find(rests).map(|space| space.offer.place())
+        self.all()
+            .iter()
+            .filter(|space| space.is_connected())
+            .find(rests)
+            .map(|space| space.offer.place())
     }
 }

@@ -37,15 +37,22 @@ struct State {
 
 /// Any signal that ends a process shows as SIGKILL in each of its threads.
 fn is_dying(pid: u32) -> bool {
-    let Ok(status) = std::fs::read(format!("/proc/{pid}/status")) else { return false };
+    let Ok(status) = std::fs::read(format!("/proc/{pid}/status")) else {
+        return false;
+    };
     let status = String::from_utf8_lossy(&status);
-    let pending = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigPnd:")?.trim(), 16).ok());
+    let pending = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigPnd:")?.trim(), 16).ok());
     pending.is_some_and(|signals| signals >> (libc::SIGKILL - 1) & 1 != 0)
 }
 
 impl Waiting {
     pub fn new(device: OwnedFd) -> Arc<Self> {
-        Arc::new(Self { device, state: Mutex::default() })
+        Arc::new(Self {
+            device,
+            state: Mutex::default(),
+        })
     }
 
     pub fn add(self: &Arc<Self>, call: Call, errand: Arc<Errand>) {
@@ -82,7 +89,12 @@ impl Waiting {
 
     /// Answers EINTR. The kernel turns the request's own answer away when that comes.
     fn release(&self, id: u64) {
-        let header = [&16u32.to_ne_bytes()[..], &(-libc::EINTR).to_ne_bytes(), &id.to_ne_bytes()].concat();
+        let header = [
+            &16u32.to_ne_bytes()[..],
+            &(-libc::EINTR).to_ne_bytes(),
+            &id.to_ne_bytes(),
+        ]
+        .concat();
         if let Err(error) = rustix::io::write(&self.device, &header) {
             log::debug!("a killed process had its answer already: {error}");
         }

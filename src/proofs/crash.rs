@@ -54,11 +54,25 @@ impl Recorder {
 
     /// Returns the moments so far, and starts afresh.
     fn restart(&mut self, rig: &Rig) -> Vec<Moment> {
-        std::mem::replace(self, Self { latest: Arc::new(rig.rack.media()), ..Self::default() }).moments
+        std::mem::replace(
+            self,
+            Self {
+                latest: Arc::new(rig.rack.media()),
+                ..Self::default()
+            },
+        )
+        .moments
     }
 
     fn note(&mut self, event: &Event, disks: &[SimDisk], anchor: Option<Vec<u8>>) {
-        let subject = (event.name.into(), if event.action == Action::Put { event.bytes.to_vec() } else { Vec::new() });
+        let subject = (
+            event.name.into(),
+            if event.action == Action::Put {
+                event.bytes.to_vec()
+            } else {
+                Vec::new()
+            },
+        );
         let repeats = |(disk, action): &(usize, Action)| {
             *disk == event.disk && (discriminant(action) == discriminant(&event.action) || *action == Action::Flush)
         };
@@ -68,7 +82,12 @@ impl Recorder {
         self.round.push((event.disk, event.action));
         self.latest = Arc::new(disks.iter().map(|disk| disk.medium.clone()).collect());
         let what = format!("{:?} of {} on disk {}", event.action, event.name, event.disk);
-        self.moments.push(Moment { what, media: self.latest.clone(), round_start: self.round_start.clone(), anchor });
+        self.moments.push(Moment {
+            what,
+            media: self.latest.clone(),
+            round_start: self.round_start.clone(),
+            anchor,
+        });
     }
 }
 
@@ -100,8 +119,9 @@ impl Trial<'_> {
     /// Unplugs the disks that were away, and `count` more.
     fn unplug(&mut self, rig: &Rig, count: usize) -> Vec<usize> {
         let media = rig.rack.media();
-        let mut disks: Vec<_> =
-            (0..media.len()).filter(|disk| !media[*disk].is_empty() && !self.away.contains(disk)).collect();
+        let mut disks: Vec<_> = (0..media.len())
+            .filter(|disk| !media[*disk].is_empty() && !self.away.contains(disk))
+            .collect();
         // The first disks are the first to be written, so they are the worst ones to lose.
         if self.rng.u8(..3) > 0 {
             self.rng.shuffle(&mut disks);
@@ -147,7 +167,9 @@ impl Trial<'_> {
             1 => {
                 // What a recovery has chosen stands: it is on every disk, and what it passed over stays dead.
                 if self.rng.bool() {
-                    pool.put("after", &noise(self.rng.u64(..), 3000)).and_then(|_| pool.fs.sync()).unwrap();
+                    pool.put("after", &noise(self.rng.u64(..), 3000))
+                        .and_then(|_| pool.fs.sync())
+                        .unwrap();
                     state = Model::read(&pool.fs).unwrap();
                 }
                 rig.rack.cut_power(self.rng);
@@ -174,15 +196,51 @@ fn workload(seed: u64) -> (Setup, usize, &'static [Step]) {
     let encrypted = |setup| Setup { encrypt: true, ..setup };
     let anchored = |setup| Setup { home: true, ..setup };
     match seed % WORKLOADS {
-        0 => (anchored(Setup::rs(4, 2)), 140 << 10, &[Snapshot, Clone, Tidy, RollBack, Delete, Collect, Reopen]),
-        1 => (anchored(Setup::rs(2, 2)), 20 << 10, &[Snapshot, Reopen, Lose, Sync, Reopen, Return, Collect]),
-        2 => (encrypted(Setup::rs(2, 1)), 200 << 10, &[WriteLarge, WriteLarge, Snapshot, Collect, Delete, Collect]),
-        3 => (Setup::rs(3, 2).packed(Compression::Lz4, None), 70 << 10, &[Snapshot, Rot, Scrub, Replace]),
-        4 => (Setup::rs(2, 2).packed(Compression::Zstd, Some(4096)), 30 << 10, &[Snapshot, Clone, Restripe, Collect]),
-        5 => (Setup::new(CodecKind::Clay, 2, 2), 300 << 10, &[Snapshot, Replace, Lose, Replace]),
-        6 => (Setup::new(CodecKind::Raptorq, 2, 1), 70 << 10, &[AddShard, Snapshot, RemoveShard, Collect]),
-        7 => (Setup::new(CodecKind::Novelpoly, 2, 2), 70 << 10, &[Snapshot, Lose, Sync, Return]),
-        _ => (encrypted(anchored(Setup::rs(2, 1))), 20 << 10, &[AddShard, Restripe, Snapshot, Restripe, Reopen]),
+        0 => (
+            anchored(Setup::rs(4, 2)),
+            140 << 10,
+            &[Snapshot, Clone, Tidy, RollBack, Delete, Collect, Reopen],
+        ),
+        1 => (
+            anchored(Setup::rs(2, 2)),
+            20 << 10,
+            &[Snapshot, Reopen, Lose, Sync, Reopen, Return, Collect],
+        ),
+        2 => (
+            encrypted(Setup::rs(2, 1)),
+            200 << 10,
+            &[WriteLarge, WriteLarge, Snapshot, Collect, Delete, Collect],
+        ),
+        3 => (
+            Setup::rs(3, 2).packed(Compression::Lz4, None),
+            70 << 10,
+            &[Snapshot, Rot, Scrub, Replace],
+        ),
+        4 => (
+            Setup::rs(2, 2).packed(Compression::Zstd, Some(4096)),
+            30 << 10,
+            &[Snapshot, Clone, Restripe, Collect],
+        ),
+        5 => (
+            Setup::new(CodecKind::Clay, 2, 2),
+            300 << 10,
+            &[Snapshot, Replace, Lose, Replace],
+        ),
+        6 => (
+            Setup::new(CodecKind::Raptorq, 2, 1),
+            70 << 10,
+            &[AddShard, Snapshot, RemoveShard, Collect],
+        ),
+        7 => (
+            Setup::new(CodecKind::Novelpoly, 2, 2),
+            70 << 10,
+            &[Snapshot, Lose, Sync, Return],
+        ),
+        _ => (
+            encrypted(anchored(Setup::rs(2, 1))),
+            20 << 10,
+            &[AddShard, Restripe, Snapshot, Restripe, Reopen],
+        ),
     }
 }
 
@@ -192,7 +250,10 @@ struct Whereabouts<'a>(u64, Step, &'a Moment);
 impl Drop for Whereabouts<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("the crash came in step {} ({:?}), after the {}", self.0, self.1, self.2.what);
+            eprintln!(
+                "the crash came in step {} ({:?}), after the {}",
+                self.0, self.1, self.2.what
+            );
         }
     }
 }
@@ -201,26 +262,54 @@ fn simulate(seed: u64, states: &AtomicUsize) {
     let (setup, large_bytes, script) = workload(seed);
     let (mut run, mut rng) = (Run::new(setup, seed, large_bytes), Rng::with_seed(!seed));
     let recorder = Recorder::attach(&run.rig);
-    let around =
-        |step: &Step| [[Step::Change; 5].as_slice(), &[Step::Sync, Step::Change, Step::Change, *step]].concat();
+    let around = |step: &Step| {
+        [
+            [Step::Change; 5].as_slice(),
+            &[Step::Sync, Step::Change, Step::Change, *step],
+        ]
+        .concat()
+    };
     for step in std::iter::once(Step::WriteLarge).chain(script.iter().flat_map(around)) {
         let (margin, was_away) = (run.margin(), run.away.clone());
         let allowed = run.step(step);
         let margin = margin.min(run.margin());
         // A disk that is catching up counts against the parity, but is there.
-        let away = if step == Step::Return { Vec::new() } else { [was_away, run.away.clone()].concat() };
+        let away = if step == Step::Return {
+            Vec::new()
+        } else {
+            [was_away, run.away.clone()].concat()
+        };
         let moments = recorder.lock().restart(&run.rig);
         for moment in &moments {
             let _whereabouts = Whereabouts(run.steps, step, moment);
-            Trial { allowed: &allowed, away: &away, margin, rng: &mut rng, states }.run(&run.rig, moment);
+            Trial {
+                allowed: &allowed,
+                away: &away,
+                margin,
+                rng: &mut rng,
+                states,
+            }
+            .run(&run.rig, moment);
         }
         // Once a step has returned, what it acknowledged must be there.
         if let Some(last) = moments.last() {
             let (media, anchor) = (Arc::new(run.rig.rack.media()), last.anchor.clone());
-            let end = Moment { what: "step's end".into(), media: media.clone(), round_start: media, anchor };
+            let end = Moment {
+                what: "step's end".into(),
+                media: media.clone(),
+                round_start: media,
+                anchor,
+            };
             let _whereabouts = Whereabouts(run.steps, step, &end);
             let margin = run.margin();
-            Trial { allowed: &run.history, away: &run.away, margin, rng: &mut rng, states }.run(&run.rig, &end);
+            Trial {
+                allowed: &run.history,
+                away: &run.away,
+                margin,
+                rng: &mut rng,
+                states,
+            }
+            .run(&run.rig, &end);
         }
     }
 }
@@ -228,7 +317,10 @@ fn simulate(seed: u64, states: &AtomicUsize) {
 #[test]
 fn every_crash_leaves_a_whole_commit() {
     let (wanted, states) = (if seeds::soaking() { 100_000 } else { 2_000 }, AtomicUsize::new(0));
-    seeds::for_each(|seed| seed < 3 * WORKLOADS || states.load(SeqCst) < wanted, |seed| simulate(seed, &states));
+    seeds::for_each(
+        |seed| seed < 3 * WORKLOADS || states.load(SeqCst) < wanted,
+        |seed| simulate(seed, &states),
+    );
     let states = states.into_inner();
     println!("{states} crash states");
     assert!(states >= wanted || seeds::chosen().is_some());

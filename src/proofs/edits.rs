@@ -20,7 +20,10 @@ const CROWD: usize = 1400;
 #[track_caller]
 fn agree<A, B>(real: Result<A>, expected: Result<B>) -> Option<(A, B)> {
     let (found, wanted) = (real.as_ref().err(), expected.as_ref().err());
-    assert!(found.map(discriminant) == wanted.map(discriminant), "the pool gave {found:?}, the model {wanted:?}");
+    assert!(
+        found.map(discriminant) == wanted.map(discriminant),
+        "the pool gave {found:?}, the model {wanted:?}"
+    );
     real.ok().zip(expected.ok())
 }
 
@@ -32,14 +35,28 @@ impl Run {
     fn pick(&mut self, volume: VolumeId, wanted: impl Fn(&Node) -> bool) -> Option<InodeNo> {
         // The crowd, which has the sticky bit, mostly stays out of the way.
         let crowd_too = self.rng.u8(..4) == 0;
-        let nodes = self.model.0[&volume].nodes.iter().filter(|(_, node)| crowd_too || node.mode & libc::S_ISVTX == 0);
-        self.rng.choice(nodes.filter(|(_, node)| wanted(node)).map(|(number, _)| *number).collect::<Vec<_>>())
+        let nodes = self.model.0[&volume]
+            .nodes
+            .iter()
+            .filter(|(_, node)| crowd_too || node.mode & libc::S_ISVTX == 0);
+        self.rng.choice(
+            nodes
+                .filter(|(_, node)| wanted(node))
+                .map(|(number, _)| *number)
+                .collect::<Vec<_>>(),
+        )
     }
 
     /// A directory and a name, which is likely to be taken if `taken`.
     fn place(&mut self, volume: VolumeId, taken: bool) -> (InodeNo, Name) {
-        let dir = self.pick(volume, |node| node.is(libc::S_IFDIR)).unwrap_or(InodeNo::ROOT);
-        let known = self.rng.choice(self.model.0[&volume].nodes[&dir].entries.keys()).filter(|_| taken).cloned();
+        let dir = self
+            .pick(volume, |node| node.is(libc::S_IFDIR))
+            .unwrap_or(InodeNo::ROOT);
+        let known = self
+            .rng
+            .choice(self.model.0[&volume].nodes[&dir].entries.keys())
+            .filter(|_| taken)
+            .cloned();
         let len = if self.rng.u8(..10) == 0 { 255 } else { 1 };
         (dir, known.unwrap_or_else(|| vec![self.rng.u8(b'a'..=b'h'); len]))
     }
@@ -53,8 +70,13 @@ impl Run {
 
     fn offset_in(&mut self, volume: VolumeId, file: InodeNo) -> usize {
         let size = self.model.0[&volume].nodes[&file].bytes.len().min(2 * self.write_limit);
-        [0, size, self.rng.usize(..=size), self.rng.usize(..=size) & !4095, size + self.amount(9000)]
-            [self.rng.usize(..5)]
+        [
+            0,
+            size,
+            self.rng.usize(..=size),
+            self.rng.usize(..=size) & !4095,
+            size + self.amount(9000),
+        ][self.rng.usize(..5)]
     }
 
     /// Bytes that are unique, or compress, or have been written before.
@@ -75,7 +97,9 @@ impl Run {
     /// Makes one random change to a live volume.
     pub fn change(&mut self) {
         let volume = self.pick_volume(|volume| volume.live).unwrap();
-        let Some(file) = self.pick(volume, |node| node.is(libc::S_IFREG)) else { return self.make(volume) };
+        let Some(file) = self.pick(volume, |node| node.is(libc::S_IFREG)) else {
+            return self.make(volume);
+        };
         match self.rng.u8(..24) {
             0..4 => self.make(volume),
             4..11 => {
@@ -100,27 +124,62 @@ impl Run {
         let bytes = noise(self.rng.u64(..), self.write_limit);
         let number = self.pool().put(&name, &bytes).unwrap();
         let model = self.model.volume(volume);
-        model.nodes.insert(number, Arc::new(Node { mode: new_inode(libc::S_IFREG).mode, bytes, ..Node::default() }));
+        model.nodes.insert(
+            number,
+            Arc::new(Node {
+                mode: new_inode(libc::S_IFREG).mode,
+                bytes,
+                ..Node::default()
+            }),
+        );
         model.attach((InodeNo::ROOT, name.as_bytes()), number);
     }
 
     fn make(&mut self, volume: VolumeId) {
         let (dir, name) = self.place(volume, false);
-        let formats = [libc::S_IFREG, libc::S_IFREG, libc::S_IFREG, libc::S_IFDIR, libc::S_IFLNK, libc::S_IFIFO];
+        let formats = [
+            libc::S_IFREG,
+            libc::S_IFREG,
+            libc::S_IFREG,
+            libc::S_IFDIR,
+            libc::S_IFLNK,
+            libc::S_IFIFO,
+        ];
         let format = self.rng.choice(formats).unwrap();
-        let bytes = vec![b't'; if format == libc::S_IFLNK { 1 + self.amount(4094) } else { 0 }];
-        let new = NewInode { target: &bytes, ..new_inode(format) };
+        let bytes = vec![
+            b't';
+            if format == libc::S_IFLNK {
+                1 + self.amount(4094)
+            } else {
+                0
+            }
+        ];
+        let new = NewInode {
+            target: &bytes,
+            ..new_inode(format)
+        };
         let (real, mode) = (self.edit(volume, |txn| txn.make(dir, Some(&name), new)), new.mode);
         let model = self.model.volume(volume);
         if let Some(((number, _), ())) = agree(real, model.find((dir, &name)).map_or(Ok(()), |_| Err(Error::Exists))) {
-            model.nodes.insert(number, Arc::new(Node { mode, bytes, ..Node::default() }));
+            model.nodes.insert(
+                number,
+                Arc::new(Node {
+                    mode,
+                    bytes,
+                    ..Node::default()
+                }),
+            );
             model.attach((dir, &name), number);
         }
     }
 
     fn write(&mut self, volume: VolumeId, file: InodeNo, len: usize) {
         let (offset, bytes, closes) = (self.offset_in(volume, file), self.content(len), self.rng.bool());
-        let part_len = if self.rng.u8(..4) == 0 { self.rng.usize(len.div_ceil(40)..=len) } else { len };
+        let part_len = if self.rng.u8(..4) == 0 {
+            self.rng.usize(len.div_ceil(40)..=len)
+        } else {
+            len
+        };
         let write = |txn: &mut Txn| {
             let mut parts = (offset as u64..).step_by(part_len).zip(bytes.chunks(part_len));
             parts.try_for_each(|(offset, part)| txn.write(file, offset, part))?;
@@ -133,23 +192,46 @@ impl Run {
     fn read(&mut self, volume: VolumeId, file: InodeNo) {
         let (offset, mut bytes) = (self.offset_in(volume, file), vec![1; self.amount(self.write_limit)]);
         let whole = &self.model.0[&volume].nodes[&file].bytes;
-        let (view, rest) = (self.pool().fs.view(volume).unwrap(), whole.get(offset..).unwrap_or_default());
+        let (view, rest) = (
+            self.pool().fs.view(volume).unwrap(),
+            whole.get(offset..).unwrap_or_default(),
+        );
         let count = view.read(file, offset as u64, &mut bytes).unwrap();
-        assert!(bytes[..count] == rest[..rest.len().min(bytes.len())], "a read gave other bytes");
-        let data = view.seek(file, offset as u64, true).map_or(rest.len(), |data| data as usize - offset);
+        assert!(
+            bytes[..count] == rest[..rest.len().min(bytes.len())],
+            "a read gave other bytes"
+        );
+        let data = view
+            .seek(file, offset as u64, true)
+            .map_or(rest.len(), |data| data as usize - offset);
         assert!(rest[..data].iter().all(|byte| *byte == 0), "a seek skipped data");
     }
 
     fn resize(&mut self, volume: VolumeId, file: InodeNo) {
         let size = self.offset_in(volume, file);
-        self.edit(volume, |txn| txn.set_attrs(file, SetAttrs { size: Some(size as u64), ..SetAttrs::default() }))
-            .unwrap();
+        self.edit(volume, |txn| {
+            txn.set_attrs(
+                file,
+                SetAttrs {
+                    size: Some(size as u64),
+                    ..SetAttrs::default()
+                },
+            )
+        })
+        .unwrap();
         self.touch(volume, file).bytes.resize(size, 0);
     }
 
     fn punch(&mut self, volume: VolumeId, file: InodeNo) {
-        let (start, len, grow) = (self.offset_in(volume, file), 1 + self.amount(self.write_limit), self.rng.bool());
-        self.edit(volume, |txn| txn.allocate(file, start as u64..(start + len) as u64, true, grow)).unwrap();
+        let (start, len, grow) = (
+            self.offset_in(volume, file),
+            1 + self.amount(self.write_limit),
+            self.rng.bool(),
+        );
+        self.edit(volume, |txn| {
+            txn.allocate(file, start as u64..(start + len) as u64, true, grow)
+        })
+        .unwrap();
         let node = self.touch(volume, file);
         let size = node.bytes.len();
         node.write(start, &vec![0; len]);
@@ -158,14 +240,33 @@ impl Run {
 
     fn share(&mut self, volume: VolumeId, file: InodeNo) {
         let origin = self.pick_volume(|_| true).unwrap();
-        let Some(source) = self.pick(origin, |node| node.is(libc::S_IFREG) && !node.bytes.is_empty()) else { return };
+        let Some(source) = self.pick(origin, |node| node.is(libc::S_IFREG) && !node.bytes.is_empty()) else {
+            return;
+        };
         let (from, to) = (self.offset_in(origin, source), self.offset_in(volume, file));
-        let len = if self.rng.bool() { self.write_limit } else { self.amount(self.write_limit) };
-        let rest = self.model.0[&origin].nodes[&source].bytes.get(from..).unwrap_or_default();
+        let len = if self.rng.bool() {
+            self.write_limit
+        } else {
+            self.amount(self.write_limit)
+        };
+        let rest = self.model.0[&origin].nodes[&source]
+            .bytes
+            .get(from..)
+            .unwrap_or_default();
         let bytes = rest[..len.min(rest.len())].to_vec();
         let overlaps = (origin, source) == (volume, file) && from.abs_diff(to) < bytes.len();
-        let real = self.pool().fs.share((origin, source, from as u64), (volume, file, to as u64), len as u64);
-        if let Some((count, ())) = agree(real, if overlaps { Err(Error::Invalid(String::new())) } else { Ok(()) }) {
+        let real = self
+            .pool()
+            .fs
+            .share((origin, source, from as u64), (volume, file, to as u64), len as u64);
+        if let Some((count, ())) = agree(
+            real,
+            if overlaps {
+                Err(Error::Invalid(String::new()))
+            } else {
+                Ok(())
+            },
+        ) {
             assert_eq!(count == 0, bytes.is_empty());
             if count > 0 {
                 self.touch(volume, file).write(to, &bytes[..count as usize]);
@@ -193,10 +294,17 @@ impl Run {
         let taken = self.rng.bool();
         let (from, to) = (self.place(volume, true), self.place(volume, taken));
         let (from, to) = ((from.0, from.1.as_slice()), (to.0, to.1.as_slice()));
-        let modes = [RenameMode::Replace, RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange];
+        let modes = [
+            RenameMode::Replace,
+            RenameMode::Replace,
+            RenameMode::NoReplace,
+            RenameMode::Exchange,
+        ];
         let mode = self.rng.choice(modes).unwrap();
-        let (leaves_whiteout, next) =
-            (mode != RenameMode::Exchange && self.rng.u8(..4) == 0, self.pool().fs.counters().inode);
+        let (leaves_whiteout, next) = (
+            mode != RenameMode::Exchange && self.rng.u8(..4) == 0,
+            self.pool().fs.counters().inode,
+        );
         let real = self.edit(volume, |txn| {
             if leaves_whiteout {
                 txn.rename_leaving_whiteout(from, to, mode, (0, 0))
@@ -207,7 +315,13 @@ impl Run {
         let model = self.model.volume(volume);
         let expected = model.rename(from, to, mode);
         if leaves_whiteout && expected.is_ok() && model.find(from).is_none() {
-            model.nodes.insert(next, Arc::new(Node { mode: libc::S_IFCHR, ..Node::default() }));
+            model.nodes.insert(
+                next,
+                Arc::new(Node {
+                    mode: libc::S_IFCHR,
+                    ..Node::default()
+                }),
+            );
             model.attach(from, next);
         }
         self.note_orphan(volume, real, expected);
@@ -219,7 +333,9 @@ impl Run {
         real: Result<Option<InodeNo>>,
         expected: Result<Option<(InodeNo, Arc<Node>)>>,
     ) {
-        let Some((real, expected)) = agree(real, expected) else { return };
+        let Some((real, expected)) = agree(real, expected) else {
+            return;
+        };
         assert_eq!(real, expected.as_ref().map(|(number, _)| *number));
         match expected {
             Some((number, node)) if node.is(libc::S_IFREG) && self.rng.bool() => self.open.push((volume, number, node)),
@@ -230,7 +346,9 @@ impl Run {
 
     /// Checks a file that is open without a name, and then closes it, writes to it or names it again.
     fn use_orphan(&mut self) {
-        let Some((volume, number, mut node)) = self.open.pop() else { return };
+        let Some((volume, number, mut node)) = self.open.pop() else {
+            return;
+        };
         let found = Node::read(&self.pool().fs.view(volume).unwrap(), number).unwrap();
         assert!(found == *node, "an open file changed after it was unlinked");
         match self.rng.u8(..3) {
@@ -258,8 +376,16 @@ impl Run {
         match self.rng.u8(..4) {
             0 => {
                 let mode = self.rng.u32(..0o1000);
-                self.edit(volume, |txn| txn.set_attrs(number, SetAttrs { mode: Some(mode), ..SetAttrs::default() }))
-                    .unwrap();
+                self.edit(volume, |txn| {
+                    txn.set_attrs(
+                        number,
+                        SetAttrs {
+                            mode: Some(mode),
+                            ..SetAttrs::default()
+                        },
+                    )
+                })
+                .unwrap();
                 let node = self.touch(volume, number);
                 node.mode = node.mode & libc::S_IFMT | mode;
             }
@@ -271,7 +397,10 @@ impl Run {
             }
             _ => {
                 let value = noise(self.rng.u64(..), self.amount(self.write_limit.min(64 << 10)));
-                self.edit(volume, |txn| txn.set_xattr(number, &name, &value, XattrMode::Any, |_| true)).unwrap();
+                self.edit(volume, |txn| {
+                    txn.set_xattr(number, &name, &value, XattrMode::Any, |_| true)
+                })
+                .unwrap();
                 self.touch(volume, number).xattrs.insert(name, value);
             }
         }
@@ -280,16 +409,28 @@ impl Run {
     /// Fills a volume's root with small files, so that its tree splits branches.
     pub fn crowd(&mut self) {
         let (volume, steps) = (self.pick_volume(|volume| volume.live).unwrap(), self.steps);
-        let new = NewInode { mode: libc::S_IFREG | libc::S_ISVTX, ..NewInode::default() };
+        let new = NewInode {
+            mode: libc::S_IFREG | libc::S_ISVTX,
+            ..NewInode::default()
+        };
         let make = |txn: &mut Txn, index: usize| {
             let (name, bytes) = (format!("crowd{steps}-{index}").into_bytes(), noise(index as u64, 1000));
             let number = txn.make(InodeNo::ROOT, Some(&name), new)?.0;
             txn.write(number, 0, &bytes).map(|()| (name, number, bytes))
         };
-        let made: Vec<_> = self.edit(volume, |txn| (0..CROWD).map(|index| make(txn, index)).collect()).unwrap();
+        let made: Vec<_> = self
+            .edit(volume, |txn| (0..CROWD).map(|index| make(txn, index)).collect())
+            .unwrap();
         let model = self.model.volume(volume);
         for (name, number, bytes) in made {
-            model.nodes.insert(number, Arc::new(Node { mode: new.mode, bytes, ..Node::default() }));
+            model.nodes.insert(
+                number,
+                Arc::new(Node {
+                    mode: new.mode,
+                    bytes,
+                    ..Node::default()
+                }),
+            );
             model.attach((InodeNo::ROOT, &name), number);
         }
     }
@@ -303,10 +444,18 @@ impl Run {
         let mut names: Vec<Name> = files.map(|(name, _)| name.clone()).collect();
         self.rng.shuffle(&mut names);
         names.truncate(names.len() * self.rng.usize(70..=100) / 100);
-        let orphans: Vec<_> =
-            names.iter().flat_map(|name| model.unlink((InodeNo::ROOT, name), false).unwrap()).collect();
-        self.edit(volume, |txn| names.iter().try_for_each(|name| txn.unlink(InodeNo::ROOT, name, false).map(drop)))
-            .unwrap();
-        orphans.into_iter().for_each(|(number, _)| self.pool().fs.reap(volume, number));
+        let orphans: Vec<_> = names
+            .iter()
+            .flat_map(|name| model.unlink((InodeNo::ROOT, name), false).unwrap())
+            .collect();
+        self.edit(volume, |txn| {
+            names
+                .iter()
+                .try_for_each(|name| txn.unlink(InodeNo::ROOT, name, false).map(drop))
+        })
+        .unwrap();
+        orphans
+            .into_iter()
+            .for_each(|(number, _)| self.pool().fs.reap(volume, number));
     }
 }

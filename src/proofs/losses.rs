@@ -27,7 +27,10 @@ fn destroy_stripe(rig: &Rig, segment: &Segment, span: Span, offset: u64) {
 
 pub(super) fn destroy(rig: &Rig, pool: &Pool, addr: Addr) {
     let entries = pool.blocks().closed_segments();
-    let entry = entries.iter().find(|entry| (entry.start..entry.end).contains(&addr)).unwrap();
+    let entry = entries
+        .iter()
+        .find(|entry| (entry.start..entry.end).contains(&addr))
+        .unwrap();
     let (span, offset, _) = pool.blocks().map(entry).unwrap().locate(addr).unwrap();
     destroy_stripe(rig, &entry.segment, span, offset);
 }
@@ -38,7 +41,8 @@ fn first_address(pool: &Pool, name: &str) -> Addr {
         first = extent.block();
         Ok(false)
     };
-    view.extents(view.resolve(name.as_bytes()).unwrap(), 0..1, note).unwrap();
+    view.extents(view.resolve(name.as_bytes()).unwrap(), 0..1, note)
+        .unwrap();
     first.unwrap().addr
 }
 
@@ -53,18 +57,27 @@ fn assert_nothing_is_freed(rig: &Rig, pool: &Pool) {
     entries.retain(|entry| entry.data_len > 0);
     assert!(pool.blocks().totals().doubtful);
     assert!(pool.ask(Request::Collect).is_err());
-    pool.fs.compact(&pool.blocks().plan(Policy::DESPERATE), &|_| Ok(())).unwrap();
+    pool.fs
+        .compact(&pool.blocks().plan(Policy::DESPERATE), &|_| Ok(()))
+        .unwrap();
     assert!(pool.fsck().damage_remains());
     let names = rig.rack.disk(0).medium.segment_names();
     assert!(entries.iter().all(|entry| names.contains(&entry.segment.file_name())));
 }
 
 fn discard(rig: &Rig, pool: Pool) -> Pool {
-    let report = pool.check(Depth::FsckAndDiscard(Consent::from_flag(true).unwrap()), &Job::unwatched()).unwrap();
+    let report = pool
+        .check(
+            Depth::FsckAndDiscard(Consent::from_flag(true).unwrap()),
+            &Job::unwatched(),
+        )
+        .unwrap();
     assert!(!report.damage_remains(), "{report:#?}");
     pool.assert_clean();
     let pool = rig.reopen(pool);
-    pool.put("afterwards", &noise(9, 50_000)).and_then(|_| pool.ask(Request::Collect)).unwrap();
+    pool.put("afterwards", &noise(9, 50_000))
+        .and_then(|_| pool.ask(Request::Collect))
+        .unwrap();
     pool.assert_clean();
     pool
 }
@@ -79,7 +92,10 @@ fn lost_data_fails_only_its_own_file_in_every_snapshot() {
     let pool = rig.reopen(pool);
     assert!(matches!(pool.get("lost"), Err(Error::Lost(_))));
     assert_eq!(pool.fsck().lost_files, ["/lost", "/.snapshots/s/lost"]);
-    assert!(matches!(pool.get("lost"), Err(Error::Lost(_))), "a repair discarded without being asked");
+    assert!(
+        matches!(pool.get("lost"), Err(Error::Lost(_))),
+        "a repair discarded without being asked"
+    );
     let pool = discard(&rig, pool);
     assert_eq!(pool.get_in(snapshot, "lost"), Err(Error::NotFound));
     assert!(pool.get_in(snapshot, "kept").unwrap() == noise(2, 300_000));
@@ -90,7 +106,9 @@ fn lost_tree_nodes_free_nothing_and_can_be_discarded() {
     const FILES: u64 = 1500;
     let content = |index: u64| noise(index, if index.is_multiple_of(50) { 5000 } else { 900 });
     let (whole, pool) = Rig::found(Setup::rs(2, 1));
-    let files: Vec<_> = (0..FILES).map(|index| pool.put(&index.to_string(), &content(index)).unwrap()).collect();
+    let files: Vec<_> = (0..FILES)
+        .map(|index| pool.put(&index.to_string(), &content(index)).unwrap())
+        .collect();
     pool.fs.create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap();
     // This gives the live tree a root of its own, in a stripe of its own.
     pool.put(&(FILES - 1).to_string(), &content(FILES - 1)).unwrap();
@@ -106,8 +124,12 @@ fn lost_tree_nodes_free_nothing_and_can_be_discarded() {
         let kept = |pool: &Pool| {
             // By number, since a file whose name is lost moves to `lost+found`.
             let view = pool.fs.view(pool.fs.main_volume()).unwrap();
-            let found = (0..).zip(&files).filter_map(|(index, file)| Some((index, Node::read(&view, *file).ok()?)));
-            found.inspect(|(index, node)| assert!(node.bytes == content(*index))).count()
+            let found = (0..)
+                .zip(&files)
+                .filter_map(|(index, file)| Some((index, Node::read(&view, *file).ok()?)));
+            found
+                .inspect(|(index, node)| assert!(node.bytes == content(*index)))
+                .count()
         };
         let pool = rig.open();
         let readable = kept(&pool);
@@ -122,7 +144,11 @@ fn lost_tree_nodes_free_nothing_and_can_be_discarded() {
 fn a_lost_segment_map_frees_nothing_and_can_be_discarded() {
     let (rig, pool) = Rig::found(Setup::rs(4, 2));
     put_apart(&pool, "before", &noise(1, 9000));
-    (0..10).for_each(|round| pool.put("lost", &noise(round, 9000)).and_then(|_| pool.fs.sync()).unwrap());
+    (0..10).for_each(|round| {
+        pool.put("lost", &noise(round, 9000))
+            .and_then(|_| pool.fs.sync())
+            .unwrap()
+    });
     pool.fs.close_log().unwrap();
     put_apart(&pool, "after", &noise(2, 9000));
     for entry in pool.blocks().closed_segments() {
@@ -141,12 +167,26 @@ fn a_lost_segment_map_frees_nothing_and_can_be_discarded() {
 #[test]
 fn a_lost_catalog_frees_nothing_and_can_be_discarded() {
     for home in [false, true] {
-        let (rig, pool) = Rig::found(Setup { home, ..Setup::rs(4, 2) });
+        let (rig, pool) = Rig::found(Setup {
+            home,
+            ..Setup::rs(4, 2)
+        });
         put_apart(&pool, "kept", &noise(1, 90_000));
         put_apart(&pool, "only in the snapshot", &noise(2, 90_000));
-        pool.fs.create_snapshot(Family::MAIN, b"s", Maker::Person).and_then(|_| pool.fs.close_log()).unwrap();
-        let end = pool.blocks().closed_segments().iter().map(|entry| entry.end).max().unwrap();
-        pool.delete("only in the snapshot").and_then(|()| pool.fs.close_log()).unwrap();
+        pool.fs
+            .create_snapshot(Family::MAIN, b"s", Maker::Person)
+            .and_then(|_| pool.fs.close_log())
+            .unwrap();
+        let end = pool
+            .blocks()
+            .closed_segments()
+            .iter()
+            .map(|entry| entry.end)
+            .max()
+            .unwrap();
+        pool.delete("only in the snapshot")
+            .and_then(|()| pool.fs.close_log())
+            .unwrap();
         destroy(&rig, &pool, Addr(end.0 - 1));
         let pool = rig.reopen(pool);
         assert!(pool.fs.catalog_is_damaged() && pool.fsck().damage_remains());

@@ -49,9 +49,13 @@ impl Node {
 
     pub fn read(view: &View, number: InodeNo) -> Result<Self> {
         let inode = view.inode(number)?;
-        let mut node = Self { mode: inode.mode, ..Self::default() };
+        let mut node = Self {
+            mode: inode.mode,
+            ..Self::default()
+        };
         for name in view.xattr_names(number)? {
-            node.xattrs.insert(name.clone(), view.xattr(number, &name)?.ok_or(Error::NoXattr)?);
+            node.xattrs
+                .insert(name.clone(), view.xattr(number, &name)?.ok_or(Error::NoXattr)?);
         }
         if inode.is_dir() {
             let (entries, outcome) = view.list(number);
@@ -72,7 +76,13 @@ impl Volume {
             pending.extend(node.entries.values().filter(|child| !nodes.contains_key(*child)));
             nodes.insert(number, Arc::new(node));
         }
-        Ok(Self { family: record.family, live: record.is_live(), name: record.name, nodes, touched: BTreeMap::new() })
+        Ok(Self {
+            family: record.family,
+            live: record.is_live(),
+            name: record.name,
+            nodes,
+            touched: BTreeMap::new(),
+        })
     }
 
     pub fn node(&mut self, number: InodeNo) -> &mut Node {
@@ -89,7 +99,10 @@ impl Volume {
 
     /// Drops an inode if it has no name left, and returns it.
     fn release(&mut self, number: InodeNo) -> Option<(InodeNo, Arc<Node>)> {
-        let named = self.nodes.values().any(|node| node.entries.values().any(|child| *child == number));
+        let named = self
+            .nodes
+            .values()
+            .any(|node| node.entries.values().any(|child| *child == number));
         if named { None } else { self.nodes.remove_entry(&number) }
     }
 
@@ -103,7 +116,11 @@ impl Volume {
     }
 
     fn contains(&self, outer: InodeNo, inner: InodeNo) -> bool {
-        outer == inner || self.nodes[&outer].entries.values().any(|child| self.contains(*child, inner))
+        outer == inner
+            || self.nodes[&outer]
+                .entries
+                .values()
+                .any(|child| self.contains(*child, inner))
     }
 
     pub fn unlink(&mut self, place: Place, expects_dir: bool) -> Result<Option<(InodeNo, Arc<Node>)>> {
@@ -124,7 +141,9 @@ impl Volume {
             (Some(other), RenameMode::Exchange) if self.contains(other, from.0) => return into_itself,
             (Some(other), RenameMode::Exchange) => self.attach(from, other),
             _ => {
-                other.map(|other| self.check_victim(other, self.nodes[&moved].is(libc::S_IFDIR))).transpose()?;
+                other
+                    .map(|other| self.check_victim(other, self.nodes[&moved].is(libc::S_IFDIR)))
+                    .transpose()?;
                 self.node(from.0).entries.remove(from.1);
             }
         }
@@ -153,21 +172,33 @@ impl Volume {
         for (paths, other, other_paths) in [(&before, new, &after), (&after, self, &before)] {
             for (path, (dir, inode)) in paths {
                 let name = path.rsplit(|byte| *byte == b'/').next().unwrap();
-                let stayed =
-                    name.is_empty() || other.nodes.get(dir).is_some_and(|dir| dir.entries.get(name) == Some(inode));
+                let stayed = name.is_empty()
+                    || other
+                        .nodes
+                        .get(dir)
+                        .is_some_and(|dir| dir.entries.get(name) == Some(inode));
                 may.extend((!stayed).then_some(path));
                 must.extend((!stayed && other_paths.get(path).is_none_or(|found| found.1 != *inode)).then_some(path));
             }
         }
         for (path, (_, inode)) in &after {
-            let (Some(a), b) = (self.nodes.get(inode), &new.nodes[inode]) else { continue };
+            let (Some(a), b) = (self.nodes.get(inode), &new.nodes[inode]) else {
+                continue;
+            };
             must.extend(((a.mode, &a.bytes, &a.xattrs) != (b.mode, &b.bytes, &b.xattrs)).then_some(path));
             may.extend((self.touched.get(inode) != new.touched.get(inode)).then_some(path));
         }
-        let named: BTreeSet<_> = changes.iter().flat_map(|change| change.from.iter().chain([&change.path])).collect();
+        let named: BTreeSet<_> = changes
+            .iter()
+            .flat_map(|change| change.from.iter().chain([&change.path]))
+            .collect();
         let show = |path: &&Name| String::from_utf8_lossy(path).into_owned();
         assert_eq!(must.difference(&named).next().map(show), None, "the diff misses a path");
-        assert_eq!(named.difference(&may).next().map(show), None, "the diff names a path that did not change");
+        assert_eq!(
+            named.difference(&may).next().map(show),
+            None,
+            "the diff names a path that did not change"
+        );
         for Change { path, kind, from } in changes {
             let fits = match (kind, from) {
                 (ChangeKind::Renamed, Some(from)) => before[from].1 == after[path].1,
@@ -193,19 +224,35 @@ impl Model {
     /// Adds the volume that `record` describes, with the contents of `origin`.
     pub fn copy(&mut self, origin: VolumeId, record: VolumeRecord) {
         let (family, live) = (record.family, record.is_live());
-        self.0.insert(record.id, Arc::new(Volume { family, live, name: record.name, ..(*self.0[&origin]).clone() }));
+        self.0.insert(
+            record.id,
+            Arc::new(Volume {
+                family,
+                live,
+                name: record.name,
+                ..(*self.0[&origin]).clone()
+            }),
+        );
     }
 
     /// The first way in which the two differ, if they do.
     pub fn difference(&self, other: &Self) -> Option<String> {
         let list = |model: &Self| -> Vec<_> {
-            model.0.iter().map(|(id, volume)| (*id, volume.family, volume.live, volume.name.clone())).collect()
+            model
+                .0
+                .iter()
+                .map(|(id, volume)| (*id, volume.family, volume.live, volume.name.clone()))
+                .collect()
         };
         if list(self) != list(other) {
             return Some(format!("the volumes are {:?} and {:?}", list(self), list(other)));
         }
         self.0.iter().zip(other.0.values()).find_map(|((id, a), b)| {
-            let inode = a.nodes.keys().chain(b.nodes.keys()).find(|inode| a.nodes.get(inode) != b.nodes.get(inode))?;
+            let inode = a
+                .nodes
+                .keys()
+                .chain(b.nodes.keys())
+                .find(|inode| a.nodes.get(inode) != b.nodes.get(inode))?;
             Some(format!("{inode:?} differs in {id:?}"))
         })
     }

@@ -30,15 +30,37 @@ impl Ledger {
         rack.observe(move |event, _| ledger.lock().note(event));
     }
 
-    fn note(&mut self, Event { disk, action, name, bytes }: &Event) {
-        let (Action::Write { offset }, Some((_, id))) = (*action, name.rsplit_once('-')) else { return };
-        let digests = self.stripes.entry((id.into(), offset)).or_insert_with(|| bytes[DIGESTS].to_vec());
-        assert!(*digests == bytes[DIGESTS], "two stripes were written at byte {offset} of {name}");
-        let (at, places) = (offset as usize, self.columns.entry((id.into(), bytes[COLUMN])).or_default());
+    fn note(
+        &mut self,
+        Event {
+            disk,
+            action,
+            name,
+            bytes,
+        }: &Event,
+    ) {
+        let (Action::Write { offset }, Some((_, id))) = (*action, name.rsplit_once('-')) else {
+            return;
+        };
+        let digests = self
+            .stripes
+            .entry((id.into(), offset))
+            .or_insert_with(|| bytes[DIGESTS].to_vec());
+        assert!(
+            *digests == bytes[DIGESTS],
+            "two stripes were written at byte {offset} of {name}"
+        );
+        let (at, places) = (
+            offset as usize,
+            self.columns.entry((id.into(), bytes[COLUMN])).or_default(),
+        );
         for (old_at, old) in &places.writes {
             let (start, end) = (at.max(*old_at), (at + bytes.len()).min(old_at + old.len()));
             let same = start >= end || bytes[start - at..end - at] == old[start - old_at..end - old_at];
-            assert!(same, "bytes {start}..{end} of {name} on disk {disk} were written again, differently");
+            assert!(
+                same,
+                "bytes {start}..{end} of {name} on disk {disk} were written again, differently"
+            );
         }
         places.writes.push((at, bytes.to_vec()));
     }

@@ -59,11 +59,19 @@ fn setup(seed: u64) -> Setup {
         (Compression::Lz4, Some(16 << 10)),
     ][seed as usize % 5];
     let setup = Setup::new(codec, data, parity).packed(compression, dedup_bytes);
-    Setup { encrypt: seed % 2 == 1, home: seed.is_multiple_of(3), disk_bytes: 64 << 20, ..setup }
+    Setup {
+        encrypt: seed % 2 == 1,
+        home: seed.is_multiple_of(3),
+        disk_bytes: 64 << 20,
+        ..setup
+    }
 }
 
 fn wander(run: &mut Run, steps: usize) {
-    let menu: Vec<Step> = WEIGHTS.iter().flat_map(|(step, weight)| std::iter::repeat_n(*step, *weight)).collect();
+    let menu: Vec<Step> = WEIGHTS
+        .iter()
+        .flat_map(|(step, weight)| std::iter::repeat_n(*step, *weight))
+        .collect();
     let mut rng = Rng::with_seed(run.rng.u64(..));
     (0..steps).for_each(|_| drop(run.step(menu[rng.usize(..menu.len())])));
 }
@@ -71,11 +79,17 @@ fn wander(run: &mut Run, steps: usize) {
 fn levels(run: &Run) -> u8 {
     let fs = &run.pool().fs;
     fs.sync().unwrap();
-    fs.volumes().iter().map(|volume| fs.nodes.load(volume.root).unwrap().level() + 1).max().unwrap()
+    fs.volumes()
+        .iter()
+        .map(|volume| fs.nodes.load(volume.root).unwrap().level() + 1)
+        .max()
+        .unwrap()
 }
 
 fn finish(mut run: Run) {
-    [Step::Return, Step::Scrub, Step::Reopen, Step::Verify].into_iter().for_each(|step| drop(run.step(step)));
+    [Step::Return, Step::Scrub, Step::Reopen, Step::Verify]
+        .into_iter()
+        .for_each(|step| drop(run.step(step)));
     run.pool().assert_clean();
     while run.model.0.len() > 1 {
         run.step(Step::Delete);
@@ -85,15 +99,25 @@ fn finish(mut run: Run) {
     let mut dirs = vec![InodeNo::ROOT];
     let mut entries = Vec::new();
     while let Some(dir) = dirs.pop() {
-        entries.extend(nodes[&dir].entries.iter().map(|(name, inode)| (dir, name, nodes[inode].is(libc::S_IFDIR))));
+        entries.extend(
+            nodes[&dir]
+                .entries
+                .iter()
+                .map(|(name, inode)| (dir, name, nodes[inode].is(libc::S_IFDIR))),
+        );
         dirs.extend(nodes[&dir].entries.values());
     }
     for (dir, name, is_dir) in entries.into_iter().rev() {
-        let orphan = pool.fs.edit(volume, Cost::Deletes, |txn| txn.unlink(dir, name, is_dir)).unwrap();
+        let orphan = pool
+            .fs
+            .edit(volume, Cost::Deletes, |txn| txn.unlink(dir, name, is_dir))
+            .unwrap();
         orphan.into_iter().for_each(|inode| pool.fs.reap(volume, inode));
     }
     for name in nodes[&InodeNo::ROOT].xattrs.keys() {
-        pool.fs.edit(volume, Cost::Deletes, |txn| txn.remove_xattr(InodeNo::ROOT, name)).unwrap();
+        pool.fs
+            .edit(volume, Cost::Deletes, |txn| txn.remove_xattr(InodeNo::ROOT, name))
+            .unwrap();
     }
     pool.ask(Request::Collect).unwrap();
     assert_eq!(Model::read(&pool.fs).unwrap().0[&volume].nodes.len(), 1);
@@ -102,7 +126,10 @@ fn finish(mut run: Run) {
     assert!(totals.live_bytes < 80 && totals.shared_bytes == 0, "{totals:?}");
     for disk in run.rig.members(pool) {
         let used_bytes = run.rig.rack.disk(disk).medium.used_bytes();
-        assert!(used_bytes < 64 << 10, "an empty pool keeps {used_bytes} bytes on disk {disk}");
+        assert!(
+            used_bytes < 64 << 10,
+            "an empty pool keeps {used_bytes} bytes on disk {disk}"
+        );
     }
     pool.assert_clean();
 }

@@ -65,7 +65,12 @@ impl Setup {
     pub fn new(codec: CodecKind, data: u8, parity: u8) -> Self {
         let geometry = Geometry { codec, data, parity };
         Self {
-            settings: Settings { geometry, confirm: 0, compression: Compression::None, dedup_bytes: None },
+            settings: Settings {
+                geometry,
+                confirm: 0,
+                compression: Compression::None,
+                dedup_bytes: None,
+            },
             shards: geometry.width(),
             spares: 0,
             encrypt: false,
@@ -83,7 +88,14 @@ impl Setup {
     }
 
     pub fn packed(self, compression: Compression, dedup_bytes: Option<u32>) -> Self {
-        Self { settings: Settings { compression, dedup_bytes, ..self.settings }, ..self }
+        Self {
+            settings: Settings {
+                compression,
+                dedup_bytes,
+                ..self.settings
+            },
+            ..self
+        }
     }
 }
 
@@ -95,13 +107,24 @@ impl Rig {
     /// Makes a pool. Its id is fixed, since that decides the order of names in its trees.
     pub fn found(setup: Setup) -> (Self, Pool) {
         let rack = Rack::new(vec![Medium::default(); setup.shards + EMPTY_DISKS], setup.disk_bytes);
-        for (disk, quarters) in rack.disks().iter_mut().zip([4, 6, 5, 8, 4].into_iter().cycle()).filter(|_| setup.mixed)
+        for (disk, quarters) in rack
+            .disks()
+            .iter_mut()
+            .zip([4, 6, 5, 8, 4].into_iter().cycle())
+            .filter(|_| setup.mixed)
         {
             disk.capacity_bytes = setup.disk_bytes / 4 * quarters;
         }
         let (scratch, ledger) = (Arc::new(tempfile::tempdir().unwrap()), Arc::default());
         Ledger::watch(&ledger, &rack);
-        let rig = Self { setup, rack, accept_rollback: false, anchor: None, scratch, ledger };
+        let rig = Self {
+            setup,
+            rack,
+            accept_rollback: false,
+            anchor: None,
+            scratch,
+            ledger,
+        };
         let (keys, id, options) = (Arc::new(Keys::new(&key())), PoolId([9; 16]), rig.options(Claim::Write));
         let label = Label::new(id, ShardId::fresh().unwrap(), &keys, setup.encrypt, None);
         let set = ShardSet::found(keys, label, setup.settings, options.transport.clone()).unwrap();
@@ -111,8 +134,17 @@ impl Rig {
         }
         if let Some(dir) = rig.home() {
             std::fs::create_dir(&dir).unwrap();
-            let shards = (0..setup.shards).map(|disk| rig.location(disk).to_os_string()).collect();
-            PoolConfig { id: id.to_string(), shards, key_file: None, hook: Vec::new() }.save(&dir).unwrap();
+            let shards = (0..setup.shards)
+                .map(|disk| rig.location(disk).to_os_string())
+                .collect();
+            PoolConfig {
+                id: id.to_string(),
+                shards,
+                key_file: None,
+                hook: Vec::new(),
+            }
+            .save(&dir)
+            .unwrap();
         }
         let pool = Pool::open(Arc::new(set), rig.home(), None, &options).unwrap();
         (rig, pool)
@@ -123,7 +155,17 @@ impl Rig {
         let rack = Rack::new(media, self.setup.disk_bytes);
         Ledger::watch(&self.ledger, &rack);
         let (scratch, ledger) = (self.scratch.clone(), self.ledger.clone());
-        Self { setup: Setup { home: false, ..self.setup }, rack, accept_rollback: false, anchor: None, scratch, ledger }
+        Self {
+            setup: Setup {
+                home: false,
+                ..self.setup
+            },
+            rack,
+            accept_rollback: false,
+            anchor: None,
+            scratch,
+            ledger,
+        }
     }
 
     /// The same pool on a copy of these disks, with a ledger of its own, since it will be copied very often.
@@ -133,9 +175,23 @@ impl Rig {
             copy.dead = disk.dead;
             copy.capacity_bytes = disk.capacity_bytes;
         }
-        let (setup, scratch, ledger) = (Setup { home: false, ..self.setup }, self.scratch.clone(), Arc::default());
+        let (setup, scratch, ledger) = (
+            Setup {
+                home: false,
+                ..self.setup
+            },
+            self.scratch.clone(),
+            Arc::default(),
+        );
         Ledger::watch(&ledger, &rack);
-        Self { setup, rack, accept_rollback: false, anchor: self.anchor.clone(), scratch, ledger }
+        Self {
+            setup,
+            rack,
+            accept_rollback: false,
+            anchor: self.anchor.clone(),
+            scratch,
+            ledger,
+        }
     }
 
     /// Has something else take all the room that is left on a disk, its reserve included.
@@ -160,7 +216,11 @@ impl Rig {
 
     /// The disks that hold the pool's members, in the order they joined.
     pub fn members(&self, pool: &Pool) -> Vec<usize> {
-        pool.set().members().iter().map(|(member, _)| disk_at(&member.location)).collect()
+        pool.set()
+            .members()
+            .iter()
+            .map(|(member, _)| disk_at(&member.location))
+            .collect()
     }
 
     pub fn options(&self, claim: Claim) -> OpenOptions {
@@ -172,13 +232,20 @@ impl Rig {
             threaded: self.setup.threaded,
         };
         let (cache_bytes, accept_rollback) = (self.setup.cache_bytes, self.accept_rollback);
-        OpenOptions { transport, cache_bytes, accept_rollback, ..OpenOptions::new(claim) }
+        OpenOptions {
+            transport,
+            cache_bytes,
+            accept_rollback,
+            ..OpenOptions::new(claim)
+        }
     }
 
     /// The disks that hold anything.
     pub fn used_disks(&self) -> Vec<usize> {
         let disks = self.rack.disks();
-        (0..disks.len()).filter(|disk| !disks[*disk].medium.is_empty()).collect()
+        (0..disks.len())
+            .filter(|disk| !disks[*disk].medium.is_empty())
+            .collect()
     }
 
     pub fn locations(&self) -> Vec<Location> {
@@ -190,8 +257,16 @@ impl Rig {
     }
 
     pub fn open_with(&self, options: &OpenOptions) -> Result<Pool> {
-        let anchor = self.home().and_then(|dir| std::fs::read(dir.join("anchor")).ok()).or(self.anchor.clone());
-        Pool::open(assemble(&self.locations(), &Secret::Key(key()), None, options)?, self.home(), anchor, options)
+        let anchor = self
+            .home()
+            .and_then(|dir| std::fs::read(dir.join("anchor")).ok())
+            .or(self.anchor.clone());
+        Pool::open(
+            assemble(&self.locations(), &Secret::Key(key()), None, options)?,
+            self.home(),
+            anchor,
+            options,
+        )
     }
 
     #[track_caller]
@@ -219,7 +294,10 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
 }
 
 pub fn new_inode(format: u32) -> NewInode<'static> {
-    NewInode { mode: format | 0o644, ..NewInode::default() }
+    NewInode {
+        mode: format | 0o644,
+        ..NewInode::default()
+    }
 }
 
 impl Pool {
@@ -252,7 +330,9 @@ impl Pool {
 
     pub(super) fn delete(&self, name: &str) -> Result<()> {
         let volume = self.fs.main_volume();
-        let orphan = self.fs.edit(volume, Cost::Deletes, |txn| txn.unlink(InodeNo::ROOT, name.as_bytes(), false))?;
+        let orphan = self.fs.edit(volume, Cost::Deletes, |txn| {
+            txn.unlink(InodeNo::ROOT, name.as_bytes(), false)
+        })?;
         orphan.into_iter().for_each(|inode| self.fs.reap(volume, inode));
         Ok(())
     }
@@ -265,7 +345,10 @@ impl Pool {
     #[track_caller]
     pub(super) fn assert_clean(&self) {
         let report = self.fsck();
-        assert!(report.problems.is_empty() && report.lost_files.is_empty(), "{report:#?}");
+        assert!(
+            report.problems.is_empty() && report.lost_files.is_empty(),
+            "{report:#?}"
+        );
         assert!(!self.blocks().totals().doubtful, "the refcounts are in doubt");
     }
 
@@ -273,9 +356,15 @@ impl Pool {
     #[track_caller]
     pub(super) fn assert_sound(&self) -> Report {
         let report = self.fsck();
-        let structural = report.problems.iter().any(|problem| problem.kind >= ProblemKind::Structure);
+        let structural = report
+            .problems
+            .iter()
+            .any(|problem| problem.kind >= ProblemKind::Structure);
         assert!(!structural && report.lost_files.is_empty(), "{report:#?}");
-        assert!(self.set().claim != Claim::Write || !self.blocks().totals().doubtful, "the refcounts are in doubt");
+        assert!(
+            self.set().claim != Claim::Write || !self.blocks().totals().doubtful,
+            "the refcounts are in doubt"
+        );
         report
     }
 }

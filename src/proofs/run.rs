@@ -79,7 +79,19 @@ impl Run {
         let model = Model::read(&pool.fs).unwrap();
         let (open, away, rotten) = Default::default();
         let (history, rng, pool, next_disk) = (vec![model.clone()], Rng::with_seed(seed), Some(pool), setup.shards);
-        Self { rig, model, history, rng, steps: 0, write_limit, open, away, rotten, pool, next_disk }
+        Self {
+            rig,
+            model,
+            history,
+            rng,
+            steps: 0,
+            write_limit,
+            open,
+            away,
+            rotten,
+            pool,
+            next_disk,
+        }
     }
 
     pub fn pool(&self) -> &Pool {
@@ -100,7 +112,14 @@ impl Run {
     }
 
     pub fn pick_volume(&mut self, wanted: impl Fn(&Volume) -> bool) -> Option<VolumeId> {
-        self.rng.choice(self.model.0.iter().filter(|(_, volume)| wanted(volume)).map(|(id, _)| *id).collect::<Vec<_>>())
+        self.rng.choice(
+            self.model
+                .0
+                .iter()
+                .filter(|(_, volume)| wanted(volume))
+                .map(|(id, _)| *id)
+                .collect::<Vec<_>>(),
+        )
     }
 
     fn pick_sound_disk(&mut self) -> usize {
@@ -116,7 +135,11 @@ impl Run {
         let durable = self.take(step);
         self.open.retain(|(volume, ..)| self.model.0.contains_key(volume));
         self.history.push(self.model.clone());
-        if durable { std::mem::replace(&mut self.history, vec![self.model.clone()]) } else { self.history.clone() }
+        if durable {
+            std::mem::replace(&mut self.history, vec![self.model.clone()])
+        } else {
+            self.history.clone()
+        }
     }
 
     /// Returns whether the step promises that everything so far is durable.
@@ -139,7 +162,9 @@ impl Run {
             Step::Reap => drop(self.pool().fs.reap_step().unwrap()),
             Step::Compact if self.away.is_empty() => {
                 let pool = self.pool();
-                pool.fs.compact(&pool.blocks().plan(Policy::BACKGROUND), &|_| Ok(())).unwrap();
+                pool.fs
+                    .compact(&pool.blocks().plan(Policy::BACKGROUND), &|_| Ok(()))
+                    .unwrap();
             }
             Step::Collect if self.away.is_empty() => drop(self.pool().ask(Request::Collect).unwrap()),
             Step::Reopen | Step::Reindex => self.reopen(step == Step::Reindex),
@@ -156,35 +181,67 @@ impl Run {
             Step::Rot if self.margin() > 0 => self.rot(),
             Step::Scrub => self.scrub(),
             Step::AddShard if may_grow && self.is_healthy() => {
-                self.pool().ask(Request::AddShard { shard: self.rig.shard(self.next_disk), spare: false }).unwrap();
+                self.pool()
+                    .ask(Request::AddShard {
+                        shard: self.rig.shard(self.next_disk),
+                        spare: false,
+                    })
+                    .unwrap();
                 self.next_disk += 1;
             }
             Step::RemoveShard if self.is_healthy() && self.rig.members(self.pool()).len() > self.geometry().width() => {
                 let disk = self.pick_sound_disk();
-                self.pool().ask(Request::RemoveShard { shard: self.rig.shard(disk), discard_lost: false }).unwrap();
+                self.pool()
+                    .ask(Request::RemoveShard {
+                        shard: self.rig.shard(disk),
+                        discard_lost: false,
+                    })
+                    .unwrap();
             }
             Step::Replace if may_grow => self.replace(),
             Step::Restripe if self.is_healthy() => self.restripe(),
             _ => {}
         }
-        matches!(step, Step::Sync | Step::Tidy | Step::Reopen | Step::Reindex | Step::Crash)
+        matches!(
+            step,
+            Step::Sync | Step::Tidy | Step::Reopen | Step::Reindex | Step::Crash
+        )
     }
 
     fn snapshot(&mut self) -> bool {
-        let (live, name) = (self.pick_volume(|volume| volume.live).unwrap(), format!("s{}", self.steps));
+        let (live, name) = (
+            self.pick_volume(|volume| volume.live).unwrap(),
+            format!("s{}", self.steps),
+        );
         let family = self.model.0[&live].family;
-        self.model.copy(live, self.pool().fs.create_snapshot(family, name.as_bytes(), Maker::Person).unwrap());
+        self.model.copy(
+            live,
+            self.pool()
+                .fs
+                .create_snapshot(family, name.as_bytes(), Maker::Person)
+                .unwrap(),
+        );
         true
     }
 
     fn clone_volume(&mut self) -> bool {
-        let Some(origin) = self.pick_volume(|volume| !volume.live) else { return false };
-        self.model.copy(origin, self.pool().fs.create_clone(origin, format!("c{}", self.steps).as_bytes()).unwrap());
+        let Some(origin) = self.pick_volume(|volume| !volume.live) else {
+            return false;
+        };
+        self.model.copy(
+            origin,
+            self.pool()
+                .fs
+                .create_clone(origin, format!("c{}", self.steps).as_bytes())
+                .unwrap(),
+        );
         true
     }
 
     fn roll_back(&mut self) -> bool {
-        let Some(target) = self.pick_volume(|volume| !volume.live) else { return false };
+        let Some(target) = self.pick_volume(|volume| !volume.live) else {
+            return false;
+        };
         let done = self.pool().fs.roll_back(target, |_| ()).unwrap();
         self.model.copy(done.old.id, done.saved);
         self.model.copy(target, self.pool().fs.volume(done.new.id).unwrap());
@@ -193,22 +250,32 @@ impl Run {
     }
 
     fn delete(&mut self) -> bool {
-        let Some(id) = self.pick_volume(|volume| !volume.live || volume.family != Family::MAIN) else { return false };
+        let Some(id) = self.pick_volume(|volume| !volume.live || volume.family != Family::MAIN) else {
+            return false;
+        };
         let doomed = self.model.0[&id].clone();
         if doomed.live || self.rng.bool() {
             self.pool().fs.delete_volume(id).unwrap();
         } else {
             self.delete_measured(&doomed);
         }
-        self.model.0.retain(|other, volume| *other != id && !(doomed.live && volume.family == doomed.family));
+        self.model
+            .0
+            .retain(|other, volume| *other != id && !(doomed.live && volume.family == doomed.family));
         true
     }
 
     /// Deletes a snapshot, and checks that this frees what a dry run said it would.
     fn delete_measured(&self, snapshot: &Volume) {
         let (pool, text) = (self.pool(), |name: &[u8]| String::from_utf8_lossy(name).into_owned());
-        let owner = self.model.0.values().find(|volume| volume.live && volume.family == snapshot.family);
-        let clone = owner.filter(|owner| owner.family != Family::MAIN).map(|owner| text(&owner.name));
+        let owner = self
+            .model
+            .0
+            .values()
+            .find(|volume| volume.live && volume.family == snapshot.family);
+        let clone = owner
+            .filter(|owner| owner.family != Family::MAIN)
+            .map(|owner| text(&owner.name));
         let request = |dry_run| Request::DeleteSnapshot {
             clone: clone.clone(),
             name: text(&snapshot.name),
@@ -220,10 +287,15 @@ impl Run {
             pool.blocks().totals().live_bytes
         };
         let before = live_bytes();
-        let Reply::Freed { freed_bytes } = pool.ask(request(true)).unwrap() else { panic!("a dry run gave no size") };
+        let Reply::Freed { freed_bytes } = pool.ask(request(true)).unwrap() else {
+            panic!("a dry run gave no size")
+        };
         pool.ask(request(false)).unwrap();
         let freed = before - live_bytes();
-        assert!((freed_bytes..freed_bytes + RECORD_BYTES).contains(&freed), "{freed} freed, {freed_bytes} foretold");
+        assert!(
+            (freed_bytes..freed_bytes + RECORD_BYTES).contains(&freed),
+            "{freed} freed, {freed_bytes} foretold"
+        );
     }
 
     fn diff(&mut self) {
@@ -232,7 +304,12 @@ impl Run {
     }
 
     pub fn verify(&self) {
-        assert_eq!(Model::read(&self.pool().fs).unwrap().difference(&self.model), None, "at step {}", self.steps);
+        assert_eq!(
+            Model::read(&self.pool().fs).unwrap().difference(&self.model),
+            None,
+            "at step {}",
+            self.steps
+        );
     }
 
     fn reopen(&mut self, forgets: bool) {
@@ -242,7 +319,11 @@ impl Run {
         }
         self.open.clear();
         self.pool = Some(self.rig.open());
-        assert!(forgets || self.pool().fs.index_complaint.is_none(), "{:?}", self.pool().fs.index_complaint);
+        assert!(
+            forgets || self.pool().fs.index_complaint.is_none(),
+            "{:?}",
+            self.pool().fs.index_complaint
+        );
     }
 
     fn crash(&mut self) {
@@ -253,10 +334,17 @@ impl Run {
         let found = Model::read(&self.pool().fs).unwrap();
         // States that look alike may differ in what was touched, so from here on all of that is in doubt.
         let mut alike = self.history.iter().filter(|state| state.difference(&found).is_none());
-        self.model = alike.next_back().expect("a crash left a state that never was, or lost a commit").clone();
+        self.model = alike
+            .next_back()
+            .expect("a crash left a state that never was, or lost a commit")
+            .clone();
         for (id, volume) in self.model.0.iter_mut().filter(|(_, volume)| volume.live) {
             let volume = Arc::make_mut(volume);
-            volume.touched = volume.nodes.keys().map(|inode| (*inode, self.steps | u64::from(id.0) << 32)).collect();
+            volume.touched = volume
+                .nodes
+                .keys()
+                .map(|inode| (*inode, self.steps | u64::from(id.0) << 32))
+                .collect();
         }
     }
 
@@ -269,7 +357,10 @@ impl Run {
             pool.resume(&Job::unwatched()).unwrap();
         }
         assert!(
-            pool.set().members().iter().all(|(member, health)| member.behind.is_none() && health.trouble.is_none())
+            pool.set()
+                .members()
+                .iter()
+                .all(|(member, health)| member.behind.is_none() && health.trouble.is_none())
         );
         self.away.clear();
     }
@@ -279,7 +370,9 @@ impl Run {
         let (disk, closed) = (self.pick_sound_disk(), self.pool().blocks().closed_segments());
         let medium = &mut self.rig.rack.disk(disk).medium;
         for name in closed.iter().map(|entry| entry.segment.file_name()) {
-            let Some(len) = medium.bytes(&name).map(|bytes| bytes.len()).filter(|len| *len > 0) else { continue };
+            let Some(len) = medium.bytes(&name).map(|bytes| bytes.len()).filter(|len| *len > 0) else {
+                continue;
+            };
             let at = self.rng.usize(..len);
             match self.rng.u8(..4) {
                 0 => medium.lose(&name),
@@ -291,8 +384,13 @@ impl Run {
     }
 
     fn scrub(&mut self) {
-        let Reply::Checked(report) = self.pool().ask(Request::Scrub { rate: None }).unwrap() else { unreachable!() };
-        assert!(report.lost_files.is_empty() && (!self.away.is_empty() || !report.damage_remains()), "{report:#?}");
+        let Reply::Checked(report) = self.pool().ask(Request::Scrub { rate: None }).unwrap() else {
+            unreachable!()
+        };
+        assert!(
+            report.lost_files.is_empty() && (!self.away.is_empty() || !report.damage_remains()),
+            "{report:#?}"
+        );
         self.rotten.clear();
     }
 
@@ -300,23 +398,51 @@ impl Run {
     fn replace(&mut self) {
         let old = self.away.pop().unwrap_or_else(|| self.pick_sound_disk());
         let (old, new) = (self.rig.shard(old), self.rig.shard(self.next_disk));
-        self.pool().ask(Request::ReplaceShard { old, new, rate: None, discard_lost: false }).unwrap();
+        self.pool()
+            .ask(Request::ReplaceShard {
+                old,
+                new,
+                rate: None,
+                discard_lost: false,
+            })
+            .unwrap();
         self.next_disk += 1;
     }
 
     fn restripe(&mut self) {
         let (shards, old) = (self.rig.members(self.pool()).len() as u8, self.geometry());
-        let codecs = [CodecKind::Rs, CodecKind::Rs, CodecKind::Novelpoly, CodecKind::Clay, CodecKind::Raptorq];
+        let codecs = [
+            CodecKind::Rs,
+            CodecKind::Rs,
+            CodecKind::Novelpoly,
+            CodecKind::Clay,
+            CodecKind::Raptorq,
+        ];
         let Geometry { codec, data, parity } = loop {
             let parity = self.rng.u8(1..shards.min(4));
             let data = self.rng.u8(1..=(shards - parity).min(4));
-            let geometry = Geometry { codec: self.rng.choice(codecs).unwrap(), data, parity };
+            let geometry = Geometry {
+                codec: self.rng.choice(codecs).unwrap(),
+                data,
+                parity,
+            };
             if geometry != old && geometry.vet().is_ok() {
                 break geometry;
             }
         };
-        let request = Request::Restripe { data: Some(data), parity: Some(parity), codec: Some(codec), rate: None };
+        let request = Request::Restripe {
+            data: Some(data),
+            parity: Some(parity),
+            codec: Some(codec),
+            rate: None,
+        };
         self.pool().ask(request).unwrap();
-        assert!(self.pool().blocks().segments().iter().all(|(segment, _)| segment.geometry == self.geometry()));
+        assert!(
+            self.pool()
+                .blocks()
+                .segments()
+                .iter()
+                .all(|(segment, _)| segment.geometry == self.geometry())
+        );
     }
 }

@@ -11,13 +11,17 @@ pub fn soaking() -> bool {
 }
 
 pub fn chosen() -> Option<u64> {
-    std::env::var("SHARDFS_SEED").ok().map(|seed| seed.parse().expect("SHARDFS_SEED must be a number"))
+    std::env::var("SHARDFS_SEED")
+        .ok()
+        .map(|seed| seed.parse().expect("SHARDFS_SEED must be a number"))
 }
 
 /// Calls `body` with the seeds from 0 up, for as long as `wanted` says so.
 pub fn for_each(wanted: impl Fn(u64) -> bool + Sync, body: impl Fn(u64) + Sync) {
     let test = std::thread::current().name().unwrap_or("proofs").to_owned();
-    let _ = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off")).is_test(true).try_init();
+    let _ = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off"))
+        .is_test(true)
+        .try_init();
     let (next, failed) = (AtomicU64::new(0), AtomicBool::new(false));
     let attempt = |seed: u64| {
         FAKE_SECONDS.set(Some(1_700_000_000));
@@ -29,7 +33,9 @@ pub fn for_each(wanted: impl Fn(u64) -> bool + Sync, body: impl Fn(u64) + Sync) 
     let keep_going = std::env::var_os("SHARDFS_KEEP_GOING").is_some();
     let work = || {
         let seeds = std::iter::repeat_with(|| next.fetch_add(1, SeqCst));
-        seeds.take_while(|seed| (keep_going || !failed.load(SeqCst)) && wanted(*seed)).for_each(attempt);
+        seeds
+            .take_while(|seed| (keep_going || !failed.load(SeqCst)) && wanted(*seed))
+            .for_each(attempt);
     };
     match chosen() {
         Some(seed) => attempt(seed),

@@ -32,7 +32,9 @@ fn any_k_shards_are_the_whole_pool_and_fewer_are_refused() {
             rng.shuffle(&mut disks);
             rig.rack.set_fault(&disks[..=m], Some(Fault::Gone));
             for claim in [Claim::Read, Claim::Write] {
-                let Err(Error::NoQuorum(why)) = rig.try_open(claim) else { panic!("{k}+{m} opened without {disks:?}") };
+                let Err(Error::NoQuorum(why)) = rig.try_open(claim) else {
+                    panic!("{k}+{m} opened without {disks:?}")
+                };
                 assert!(
                     why.contains(&format!("found {} of", k - 1)) && why.contains(&format!("{k} are needed")),
                     "{why}"
@@ -53,8 +55,15 @@ fn failed_writes_within_the_parity_lose_nothing_and_are_caught_up() {
         let ((rig, pool), bytes) = (Rig::found(Setup::rs(4, 2)), noise(1, 300_000));
         store(&pool, "before", &bytes).unwrap();
         rig.rack.set_fault(&[1, 4], Some(fault));
-        store(&pool, "during", &bytes).and_then(|()| store(&pool, "after", &bytes)).unwrap();
-        let troubled: Vec<_> = pool.set().members().iter().map(|(_, health)| health.trouble.is_some()).collect();
+        store(&pool, "during", &bytes)
+            .and_then(|()| store(&pool, "after", &bytes))
+            .unwrap();
+        let troubled: Vec<_> = pool
+            .set()
+            .members()
+            .iter()
+            .map(|(_, health)| health.trouble.is_some())
+            .collect();
         assert_eq!(troubled, [false, true, false, false, true, false], "{fault:?}");
 
         rig.rack.set_fault(&[1, 4], None);
@@ -63,13 +72,21 @@ fn failed_writes_within_the_parity_lose_nothing_and_are_caught_up() {
         rig.rack.cut_power(&mut Rng::with_seed(1));
         rig.rack.set_fault(&[0, 5], Some(Fault::Gone));
         let pool = rig.open();
-        assert!(["before", "during", "after"].iter().all(|name| pool.get(name).unwrap() == bytes), "{fault:?}");
+        assert!(
+            ["before", "during", "after"]
+                .iter()
+                .all(|name| pool.get(name).unwrap() == bytes),
+            "{fault:?}"
+        );
     }
 }
 
 #[test]
 fn a_write_that_too_few_shards_confirm_is_claimed_only_once_enough_hold_it() {
-    for (fault, confirm) in WRITE_FAULTS.into_iter().flat_map(|fault| (0..=2).map(move |confirm| (fault, confirm))) {
+    for (fault, confirm) in WRITE_FAULTS
+        .into_iter()
+        .flat_map(|fault| (0..=2).map(move |confirm| (fault, confirm)))
+    {
         let mut setup = Setup::rs(4, 2);
         setup.settings.confirm = confirm as u8;
         let ((rig, pool), bytes) = (Rig::found(setup), noise(1, 200_000));
@@ -83,11 +100,20 @@ fn a_write_that_too_few_shards_confirm_is_claimed_only_once_enough_hold_it() {
         assert!(pool.fs.sync().is_err(), "a retried fsync proves nothing");
         assert!(matches!(pool.put("more", b"x"), Err(Error::Suspended(_))));
         let mut rng = Rng::with_seed(1);
-        let after_a_cut =
-            rig.with_media(rig.rack.media().iter().map(|medium| medium.after_power_cut(&mut rng)).collect());
+        let after_a_cut = rig.with_media(
+            rig.rack
+                .media()
+                .iter()
+                .map(|medium| medium.after_power_cut(&mut rng))
+                .collect(),
+        );
         let other = after_a_cut.open();
         assert!(other.get("acknowledged").unwrap() == bytes);
-        assert!(other.get("unconfirmed").map_or_else(|error| error == Error::NotFound, |found| found == bytes));
+        assert!(
+            other
+                .get("unconfirmed")
+                .map_or_else(|error| error == Error::NotFound, |found| found == bytes)
+        );
         assert!(!other.assert_sound().damage_remains());
 
         // An fsync that succeeds means that k+C shards hold the file, so any C of them may go.
@@ -99,7 +125,10 @@ fn a_write_that_too_few_shards_confirm_is_claimed_only_once_enough_hold_it() {
         rig.rack.cut_power(&mut rng);
         rig.rack.set_fault(&[4, 5][..confirm], Some(Fault::Gone));
         let pool = rig.try_open(Claim::Read).unwrap();
-        assert!(pool.get("unconfirmed").unwrap() == bytes, "{fault:?} with --confirm {confirm}");
+        assert!(
+            pool.get("unconfirmed").unwrap() == bytes,
+            "{fault:?} with --confirm {confirm}"
+        );
     }
 }
 
@@ -127,7 +156,10 @@ fn a_shard_that_lies_is_named_and_never_believed() {
     let mut entries = pool.blocks().closed_segments();
     entries.retain(|entry| entry.data_len > bytes.len() as u64);
     let (other, own) = (&entries[0].segment, &entries[1].segment);
-    let stripe = own.layout().unwrap().stripe(pool.blocks().map(&entries[1]).unwrap().spans.all()[0], 0);
+    let stripe = own
+        .layout()
+        .unwrap()
+        .stripe(pool.blocks().map(&entries[1]).unwrap().spans.all()[0], 0);
     let (len, name) = (stripe.disk_len(), own.file_name());
 
     let lies = [
@@ -137,7 +169,10 @@ fn a_shard_that_lies_is_named_and_never_believed() {
         (Lie::NextShard, ProblemKind::Inconsistent),
         (Lie::OtherSegment, ProblemKind::Forged),
     ];
-    for ((lie, kind), columns) in lies.into_iter().flat_map(|lie| [&[1][..], &[5], &[0, 1, 2]].map(|at| (lie, at))) {
+    for ((lie, kind), columns) in lies
+        .into_iter()
+        .flat_map(|lie| [&[1][..], &[5], &[0, 1, 2]].map(|at| (lie, at)))
+    {
         let (rig, media) = (whole.with_media(whole.rack.media()), whole.rack.media());
         for column in columns {
             let disk = own.shards[*column].0 as usize;
@@ -145,23 +180,35 @@ fn a_shard_that_lies_is_named_and_never_believed() {
                 Lie::Flip | Lie::Rehash => media[disk].bytes(&name).unwrap()[..len].to_vec(),
                 Lie::NextStripe => media[disk].bytes(&name).unwrap()[len..2 * len].to_vec(),
                 Lie::NextShard => media[(disk + 1) % 6].bytes(&name).unwrap()[..len].to_vec(),
-                Lie::OtherSegment => {
-                    media[other.shards[*column].0 as usize].bytes(&other.file_name()).unwrap()[..len].to_vec()
-                }
+                Lie::OtherSegment => media[other.shards[*column].0 as usize]
+                    .bytes(&other.file_name())
+                    .unwrap()[..len]
+                    .to_vec(),
             };
             piece[len - 1] ^= u8::from(matches!(lie, Lie::Flip | Lie::Rehash));
             if matches!(lie, Lie::Rehash) {
                 let digest = hash(&piece[HEADER_LEN..]);
                 piece[16..48].copy_from_slice(&digest);
             }
-            rig.rack.disk(disk).medium.tamper(&name, |file| file[..len].copy_from_slice(&piece));
+            rig.rack
+                .disk(disk)
+                .medium
+                .tamper(&name, |file| file[..len].copy_from_slice(&piece));
         }
         let pool = rig.open();
         let (read, report) = (pool.get("file"), pool.fsck());
         if let [column] = columns {
             assert!(read.unwrap() == bytes, "{lie:?} was believed");
-            let found: Vec<_> = report.problems.iter().map(|problem| (problem.kind, problem.shard.clone())).collect();
-            assert_eq!(found, [(kind, Some(rig.shard(own.shards[*column].0 as usize)))], "{lie:?}");
+            let found: Vec<_> = report
+                .problems
+                .iter()
+                .map(|problem| (problem.kind, problem.shard.clone()))
+                .collect();
+            assert_eq!(
+                found,
+                [(kind, Some(rig.shard(own.shards[*column].0 as usize)))],
+                "{lie:?}"
+            );
             pool.assert_clean();
         } else {
             assert!(matches!(read, Err(Error::Lost(_))), "{lie:?} was believed");
@@ -172,13 +219,26 @@ fn a_shard_that_lies_is_named_and_never_believed() {
 
 #[test]
 fn a_rollback_of_all_shards_is_refused_until_accepted_and_reuses_no_nonce() {
-    let (mut rig, pool) = Rig::found(Setup { home: true, encrypt: true, ..Setup::rs(2, 1) });
+    let (mut rig, pool) = Rig::found(Setup {
+        home: true,
+        encrypt: true,
+        ..Setup::rs(2, 1)
+    });
     store(&pool, "file", &noise(1, 100_000)).unwrap();
     let old = rig.rack.media();
-    store(&pool, "file", &noise(2, 100_000)).and_then(|()| pool.close()).unwrap();
+    store(&pool, "file", &noise(2, 100_000))
+        .and_then(|()| pool.close())
+        .unwrap();
     drop(pool);
-    rig.rack.disks().iter_mut().zip(old).for_each(|(disk, medium)| disk.medium = medium);
-    assert!(rig.try_open(Claim::Write).is_err_and(|error| error.to_string().contains("--accept-rollback")));
+    rig.rack
+        .disks()
+        .iter_mut()
+        .zip(old)
+        .for_each(|(disk, medium)| disk.medium = medium);
+    assert!(
+        rig.try_open(Claim::Write)
+            .is_err_and(|error| error.to_string().contains("--accept-rollback"))
+    );
     rig.accept_rollback = true;
     let pool = rig.open();
     assert!(pool.get("file").unwrap() == noise(1, 100_000));
@@ -189,9 +249,13 @@ fn a_rollback_of_all_shards_is_refused_until_accepted_and_reuses_no_nonce() {
 #[test]
 fn a_copy_of_a_shard_from_before_the_last_fsync_is_stale() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
-    store(&pool, "file", &noise(1, 9000)).and_then(|()| pool.tidy()).unwrap();
+    store(&pool, "file", &noise(1, 9000))
+        .and_then(|()| pool.tidy())
+        .unwrap();
     let old = rig.rack.disk(0).medium.clone();
-    store(&pool, "file", &noise(2, 9000)).and_then(|()| pool.close()).unwrap();
+    store(&pool, "file", &noise(2, 9000))
+        .and_then(|()| pool.close())
+        .unwrap();
     rig.rack.disk(0).medium = old;
     let pool = rig.open();
     pool.resume(&Job::unwatched()).unwrap();

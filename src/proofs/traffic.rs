@@ -10,7 +10,11 @@ use crate::coding::layout::{HEADER_LEN, Layout};
 use crate::fs::Cost;
 
 fn roomy(setup: Setup) -> Setup {
-    Setup { disk_bytes: 16 << 30, cache_bytes: 160 << 20, ..setup }
+    Setup {
+        disk_bytes: 16 << 30,
+        cache_bytes: 160 << 20,
+        ..setup
+    }
 }
 
 /// The share of the bytes, in percent, that moved in requests of nearly 1 MiB or more.
@@ -29,8 +33,16 @@ fn a_small_read_touches_one_shard() {
     for offset in [3 * MIB, MIB + (40 << 10), 2 * MIB + (72 << 10)] {
         rig.rack.take_traffic();
         view.read(file, offset as u64, &mut page).unwrap();
-        let reads: Vec<_> = rig.rack.take_traffic().into_iter().flat_map(|traffic| traffic.reads).collect();
-        assert!(page == bytes[offset..][..4096] && matches!(reads[..], [len] if len <= 64 << 10), "{reads:?}");
+        let reads: Vec<_> = rig
+            .rack
+            .take_traffic()
+            .into_iter()
+            .flat_map(|traffic| traffic.reads)
+            .collect();
+        assert!(
+            page == bytes[offset..][..4096] && matches!(reads[..], [len] if len <= 64 << 10),
+            "{reads:?}"
+        );
     }
 }
 
@@ -40,7 +52,11 @@ fn sequential_work_reaches_shards_in_long_runs() {
     let (file, volume) = (pool.put("file", &[]).unwrap(), pool.fs.main_volume());
     let offsets = (0..64 * MIB as u64).step_by(part.len());
     for offset in offsets.clone() {
-        pool.fs.edit(volume, Cost::Adds(part.len() as u64), |txn| txn.write(file, offset, &part)).unwrap();
+        pool.fs
+            .edit(volume, Cost::Adds(part.len() as u64), |txn| {
+                txn.write(file, offset, &part)
+            })
+            .unwrap();
     }
     let pool = rig.reopen(pool);
     let percent = percent_in_runs(&rig.rack.take_traffic(), |traffic| &traffic.writes);
@@ -59,20 +75,37 @@ fn sequential_work_reaches_shards_in_long_runs() {
 
 #[test]
 fn reading_ahead_stops_short_of_writes_in_flight() {
-    let ((rig, pool), bytes) = (Rig::found(roomy(Setup { threaded: true, ..Setup::rs(2, 1) })), noise(1, 8 * MIB));
+    let ((rig, pool), bytes) = (
+        Rig::found(roomy(Setup {
+            threaded: true,
+            ..Setup::rs(2, 1)
+        })),
+        noise(1, 8 * MIB),
+    );
     let file = pool.put("read", &bytes[..4 * MIB]).unwrap();
-    while rig.rack.media().iter().take(3).any(|medium| medium.used_bytes() < 2 * MIB as u64) {
+    while rig
+        .rack
+        .media()
+        .iter()
+        .take(3)
+        .any(|medium| medium.used_bytes() < 2 * MIB as u64)
+    {
         std::thread::yield_now();
     }
     let brake = rig.rack.brake.write();
     pool.put("in flight", &bytes).unwrap();
     // An odd size, so that a step of the readahead straddles the end of what has been written.
     let (view, mut part) = (pool.fs.view(pool.fs.main_volume()).unwrap(), vec![0; 100_000]);
-    (0..4 * MIB as u64).step_by(part.len()).for_each(|offset| _ = view.read(file, offset, &mut part).unwrap());
+    (0..4 * MIB as u64)
+        .step_by(part.len())
+        .for_each(|offset| _ = view.read(file, offset, &mut part).unwrap());
     drop(view);
     pool.blocks().wait_for_readers();
     drop(brake);
-    assert!(pool.set().head(|head| !head.jobs.data_lost && head.members.iter().all(|member| member.errors == 0)));
+    assert!(
+        pool.set()
+            .head(|head| !head.jobs.data_lost && head.members.iter().all(|member| member.errors == 0))
+    );
 }
 
 #[test]
@@ -80,7 +113,10 @@ fn an_idle_pool_writes_nothing() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     pool.put("file", &noise(1, 9000)).and_then(|_| pool.tidy()).unwrap();
     rig.rack.observe(|event, _| panic!("{} was written", event.name));
-    pool.get("file").and_then(|_| pool.fs.sync()).and_then(|()| pool.tidy()).unwrap();
+    pool.get("file")
+        .and_then(|_| pool.fs.sync())
+        .and_then(|()| pool.tidy())
+        .unwrap();
 }
 
 /// A Clay pool with one file of whole stripes.
@@ -104,7 +140,13 @@ fn rebuild(rig: &Rig, pool: &Pool, dead: usize) -> f64 {
         discard_lost: false,
     })
     .unwrap();
-    rig.rack.take_traffic().iter().flat_map(|traffic| &traffic.reads).sum::<usize>() as f64 * 100.0 / whole as f64
+    rig.rack
+        .take_traffic()
+        .iter()
+        .flat_map(|traffic| &traffic.reads)
+        .sum::<usize>() as f64
+        * 100.0
+        / whole as f64
 }
 
 #[test]
@@ -122,9 +164,22 @@ fn clay_rebuilds_from_a_fraction_of_the_shards() {
 fn clay_falls_back_when_a_helper_is_bad_or_missing() {
     for missing in [false, true] {
         let (rig, pool, bytes) = clay_pool(4, 2);
-        let entry = pool.blocks().closed_segments().into_iter().max_by_key(|entry| entry.data_len).unwrap();
-        let (span, offset, _) = pool.blocks().map(&entry).unwrap().locate(entry.start + MIB as u64).unwrap();
-        let (stripe, name) = (entry.segment.layout().unwrap().stripe(span, offset), entry.segment.file_name());
+        let entry = pool
+            .blocks()
+            .closed_segments()
+            .into_iter()
+            .max_by_key(|entry| entry.data_len)
+            .unwrap();
+        let (span, offset, _) = pool
+            .blocks()
+            .map(&entry)
+            .unwrap()
+            .locate(entry.start + MIB as u64)
+            .unwrap();
+        let (stripe, name) = (
+            entry.segment.layout().unwrap().stripe(span, offset),
+            entry.segment.file_name(),
+        );
         // The headers stay good, so only the check of the rebuilt chunk can tell.
         let body = stripe.at as usize + HEADER_LEN * stripe.shape.pieces..stripe.at as usize + stripe.disk_len();
         match missing {

@@ -19,18 +19,36 @@ fn the_schedule_never_prunes_a_snapshot_that_a_person_named() {
     let (rig, mut pool) = Rig::found(Setup::rs(2, 1));
     // These look like the schedule's own, and one takes a name that it will want.
     let names = ["mine", "auto-hourly-2001-01-01T00", "auto-daily-2030-01-02"];
-    names.iter().for_each(|name| drop(pool.fs.create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person).unwrap()));
+    names.iter().for_each(|name| {
+        drop(
+            pool.fs
+                .create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person)
+                .unwrap(),
+        )
+    });
     pool.fs.set_schedule(Schedule([3, 2, 2, 1])).unwrap();
     let mut now: Timestamp = "2030-01-01T00:30:00Z".parse().unwrap();
     for round in 0..120 {
         pool.put("file", &noise(round, 100)).unwrap();
-        assert!(pool.fs.run_schedule(now).unwrap().iter().all(|pruned| pruned.snapshot != Some(Maker::Person)));
+        assert!(
+            pool.fs
+                .run_schedule(now)
+                .unwrap()
+                .iter()
+                .all(|pruned| pruned.snapshot != Some(Maker::Person))
+        );
         now += SignedDuration::from_hours(if round == 70 { -100 } else { 9 });
         if round == 50 {
             pool = rig.reopen(pool);
         }
     }
-    let made_by = |maker| pool.fs.volumes().iter().filter(|volume| volume.snapshot == Some(maker)).count();
+    let made_by = |maker| {
+        pool.fs
+            .volumes()
+            .iter()
+            .filter(|volume| volume.snapshot == Some(maker))
+            .count()
+    };
     assert_eq!(made_by(Maker::Person), names.len());
     assert_eq!(Period::ALL.map(|period| made_by(Maker::Schedule(period))), [3, 2, 2, 1]);
     pool.assert_clean();
@@ -38,16 +56,35 @@ fn the_schedule_never_prunes_a_snapshot_that_a_person_named() {
 
 #[test]
 fn a_full_pool_refuses_writes_keeps_its_files_and_empties_again() {
-    let (rig, pool) = Rig::found(Setup { disk_bytes: 8 << 20, ..Setup::rs(2, 1) });
+    let (rig, pool) = Rig::found(Setup {
+        disk_bytes: 8 << 20,
+        ..Setup::rs(2, 1)
+    });
     let content = |index: u64| noise(index, 100_000);
-    let put = |index: &u64| pool.put(&index.to_string(), &content(*index)).and_then(|_| pool.fs.sync());
-    let count =
-        (0..).find(|index| put(index).inspect_err(|error| assert_eq!(*error, Error::NoSpace)).is_err()).unwrap();
+    let put = |index: &u64| {
+        pool.put(&index.to_string(), &content(*index))
+            .and_then(|_| pool.fs.sync())
+    };
+    let count = (0..)
+        .find(|index| {
+            put(index)
+                .inspect_err(|error| assert_eq!(*error, Error::NoSpace))
+                .is_err()
+        })
+        .unwrap();
     assert!(count > 110, "only {count} files fit");
     let pool = rig.reopen(pool);
-    (0..count).step_by(2).for_each(|index| pool.delete(&index.to_string()).unwrap());
-    pool.put("more", &noise(0, 4 * MIB)).and_then(|_| pool.ask(Request::Collect)).unwrap();
-    assert!((1..count).step_by(2).all(|index| pool.get(&index.to_string()).unwrap() == content(index)));
+    (0..count)
+        .step_by(2)
+        .for_each(|index| pool.delete(&index.to_string()).unwrap());
+    pool.put("more", &noise(0, 4 * MIB))
+        .and_then(|_| pool.ask(Request::Collect))
+        .unwrap();
+    assert!(
+        (1..count)
+            .step_by(2)
+            .all(|index| pool.get(&index.to_string()).unwrap() == content(index))
+    );
     assert!(rig.rack.disk(0).medium.used_bytes() * 2 <= pool.blocks().totals().live_bytes * 5 / 4);
     pool.assert_clean();
 }
@@ -73,8 +110,15 @@ impl Drop for StopOnDrop<'_> {
 #[test]
 fn reads_writes_snapshots_and_gc_run_together() {
     const FILES: [(&str, usize); 4] = [("a", 500), ("b", 20_000), ("c", 300_000), ("d", 2_500_000)];
-    let (rig, pool) = Rig::found(Setup { threaded: true, home: true, disk_bytes: 256 << 20, ..Setup::rs(2, 2) });
-    FILES.iter().for_each(|(name, len)| _ = pool.put(name, &version(0, *len)).unwrap());
+    let (rig, pool) = Rig::found(Setup {
+        threaded: true,
+        home: true,
+        disk_bytes: 256 << 20,
+        ..Setup::rs(2, 2)
+    });
+    FILES
+        .iter()
+        .for_each(|(name, len)| _ = pool.put(name, &version(0, *len)).unwrap());
     let stop = AtomicBool::new(false);
     let repeat = |seed: u64, work: &dyn Fn(&mut Rng)| {
         let (_stop, mut rng) = (StopOnDrop(&stop), Rng::with_seed(seed));
@@ -90,8 +134,15 @@ fn reads_writes_snapshots_and_gc_run_together() {
         }
     };
     let snapshot = |rng: &mut Rng| {
-        pool.fs.create_snapshot(Family::MAIN, rng.u64(..).to_string().as_bytes(), Maker::Person).unwrap();
-        let snapshots: Vec<_> = pool.fs.volumes().into_iter().filter(|volume| !volume.is_live()).collect();
+        pool.fs
+            .create_snapshot(Family::MAIN, rng.u64(..).to_string().as_bytes(), Maker::Person)
+            .unwrap();
+        let snapshots: Vec<_> = pool
+            .fs
+            .volumes()
+            .into_iter()
+            .filter(|volume| !volume.is_live())
+            .collect();
         if snapshots.len() > 3 {
             pool.fs.delete_volume(rng.choice(snapshots).unwrap().id).unwrap();
         }
@@ -112,9 +163,14 @@ fn reads_writes_snapshots_and_gc_run_together() {
         scope.spawn(|| repeat(2, &read));
         scope.spawn(|| repeat(3, &snapshot));
         scope.spawn(|| repeat(4, &|_| drop(pool.ask(Request::Collect).unwrap())));
-        [scope.spawn(|| write(5)), scope.spawn(|| write(6))].into_iter().for_each(|writer| writer.join().unwrap());
+        [scope.spawn(|| write(5)), scope.spawn(|| write(6))]
+            .into_iter()
+            .for_each(|writer| writer.join().unwrap());
     });
-    assert!(pool.set().head(|head| !head.jobs.data_lost && head.members.iter().all(|member| member.errors == 0)));
+    assert!(
+        pool.set()
+            .head(|head| !head.jobs.data_lost && head.members.iter().all(|member| member.errors == 0))
+    );
     let pool = rig.reopen(pool);
     assert!(FILES.iter().all(|(name, _)| is_a_version(&pool.get(name).unwrap())));
     pool.assert_clean();
@@ -141,7 +197,10 @@ fn a_snapshot_that_is_mounted_is_pruned_later() {
     pool.fs.set_schedule(Schedule([1, 0, 0, 0])).unwrap();
     let run = |hour: i64| {
         pool.put(&hour.to_string(), b"x").unwrap();
-        pool.fs.run_schedule(jiff::Timestamp::from_second(hour * 3600).unwrap()).unwrap().len()
+        pool.fs
+            .run_schedule(jiff::Timestamp::from_second(hour * 3600).unwrap())
+            .unwrap()
+            .len()
     };
     assert_eq!(run(0), 0);
     let first = pool.fs.volumes().pop().unwrap().id;

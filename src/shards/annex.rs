@@ -84,7 +84,9 @@ impl Annex {
 
     /// Whether a commit that is kept may need this segment, so that its files stay even if it is dropped.
     pub fn keeps_for_a_commit(&self, number: SegmentNo) -> bool {
-        self.kept.iter().any(|kept| kept.tip().is_some() && kept.numbers.contains(&number))
+        self.kept
+            .iter()
+            .any(|kept| kept.tip().is_some() && kept.numbers.contains(&number))
     }
 }
 
@@ -97,11 +99,28 @@ mod tests {
 
     #[test]
     fn an_annex_has_the_bytes_that_the_format_gives() {
-        let geometry = Geometry { codec: CodecKind::Rs, data: 1, parity: 1 };
-        let segment =
-            Segment { number: SegmentNo(5), id: SegmentId([6; 16]), geometry, shards: vec![Slot(0), Slot(1)] };
-        let record = Span { at: 7, len: 8, kind: SpanKind::Record };
-        let tip = Tip { segment, record, generation: Generation(9), hash: [4; 32] };
+        let geometry = Geometry {
+            codec: CodecKind::Rs,
+            data: 1,
+            parity: 1,
+        };
+        let segment = Segment {
+            number: SegmentNo(5),
+            id: SegmentId([6; 16]),
+            geometry,
+            shards: vec![Slot(0), Slot(1)],
+        };
+        let record = Span {
+            at: 7,
+            len: 8,
+            kind: SpanKind::Record,
+        };
+        let tip = Tip {
+            segment,
+            record,
+            generation: Generation(9),
+            hash: [4; 32],
+        };
         let tip_bytes = [&[5][..], &[6; 16], &[0, 1, 1, 2, 0, 1, 7, 8, 1, 9], &[4; 32]].concat();
         for (why, number, body) in [
             (Doubt::Undecided(tip.clone()), 0, tip_bytes.as_slice()),
@@ -110,10 +129,19 @@ mod tests {
             (Doubt::HeadLost("d".into()), 3, b"\x01d"),
         ] {
             let annex = Annex {
-                kept: vec![Kept { why, numbers: SegmentNo(1)..SegmentNo(3) }],
+                kept: vec![Kept {
+                    why,
+                    numbers: SegmentNo(1)..SegmentNo(3),
+                }],
                 written_off: vec![Slot(2)],
                 stand_ins: vec![Slot(4)],
-                sizes: vec![(Slot(5), Size { usable_bytes: 6, total_bytes: 7 })],
+                sizes: vec![(
+                    Slot(5),
+                    Size {
+                        usable_bytes: 6,
+                        total_bytes: 7,
+                    },
+                )],
                 live_limit_bytes: Some(8),
                 hollowed: vec![SegmentNo(9)],
             };

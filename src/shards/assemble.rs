@@ -39,9 +39,15 @@ pub struct Survey {
 
 impl Survey {
     pub fn new(locations: &[Location], transport: Transport) -> Result<Self> {
-        let disks = locations.iter().map(|location| transport.connect(location)).collect::<Result<Vec<_>>>()?;
+        let disks = locations
+            .iter()
+            .map(|location| transport.connect(location))
+            .collect::<Result<Vec<_>>>()?;
         let tickets: Vec<_> = disks.iter().map(|disk| fetch_papers(disk, None)).collect();
-        Ok(Self { transport, places: disks.into_iter().zip(tickets.into_iter().map(Ticket::wait)).collect() })
+        Ok(Self {
+            transport,
+            places: disks.into_iter().zip(tickets.into_iter().map(Ticket::wait)).collect(),
+        })
     }
 
     fn papers(&self) -> impl Iterator<Item = &Papers> {
@@ -56,14 +62,20 @@ impl Survey {
     pub fn unlabelled(&self) -> Vec<Location> {
         let shows_one =
             |papers: &io::Result<Papers>| papers.as_ref().is_ok_and(|papers| papers.claimed_label().is_some());
-        self.places.iter().filter(|(_, papers)| !shows_one(papers)).map(|(disk, _)| disk.location.clone()).collect()
+        self.places
+            .iter()
+            .filter(|(_, papers)| !shows_one(papers))
+            .map(|(disk, _)| disk.location.clone())
+            .collect()
     }
 
     /// The distinct passphrase-wrapped keys on offer, each with its key check.
     pub fn wrapped_keys(&self, pool: Option<PoolId>) -> Vec<(WrappedKey, [u8; 16])> {
         let mut offers = Vec::new();
-        for label in
-            self.papers().filter_map(Papers::claimed_label).filter(|label| pool.is_none_or(|id| id == label.pool))
+        for label in self
+            .papers()
+            .filter_map(Papers::claimed_label)
+            .filter(|label| pool.is_none_or(|id| id == label.pool))
         {
             let offer = label.wrapped_key.map(|wrapped| (wrapped, label.key_check));
             offers.extend(offer.filter(|offer| !offers.contains(offer)));
@@ -92,7 +104,9 @@ impl Survey {
             match label {
                 Err(Rejected::Needs(what)) => return Err(lacks(&what)),
                 Ok(label) if expected.is_none_or(|id| id == label.pool) && label.key_check != keys.check => {
-                    return Err(Error::Failed("wrong key: it is not the key that this pool was made with".into()));
+                    return Err(Error::Failed(
+                        "wrong key: it is not the key that this pool was made with".into(),
+                    ));
                 }
                 _ => {}
             }
@@ -122,12 +136,16 @@ impl Survey {
         let tickets: Vec<_> = places.iter().zip(&found).map(claim_of).collect();
         let (mut refusal, mut glimpsed) = (None, Vec::new());
         for (index, ticket) in tickets.into_iter().enumerate() {
-            let Some(papers) = ticket.map(Ticket::wait) else { continue };
+            let Some(papers) = ticket.map(Ticket::wait) else {
+                continue;
+            };
             let location = &places[index].disk.location;
             match &papers {
                 Err(error) if error.kind() == ErrorKind::ResourceBusy => {
                     let head = found[index].as_ref().ok().and_then(|found| found.head.as_ref().ok());
-                    let writer = head.filter(|head| head.phase != Phase::Closed).map(|head| text::show(&head.owner));
+                    let writer = head
+                        .filter(|head| head.phase != Phase::Closed)
+                        .map(|head| text::show(&head.owner));
                     let writer = writer.map_or(String::new(), |owner| format!(" (the writer is {owner})"));
                     refusal = Some(Error::Busy(format!("shard {location} is in use: {error}{writer}")));
                 }
@@ -145,7 +163,10 @@ impl Survey {
                 }
             }
         }
-        places.iter_mut().zip(&found).for_each(|(place, found)| place.note = found.as_ref().err().cloned());
+        places
+            .iter_mut()
+            .zip(&found)
+            .for_each(|(place, found)| place.note = found.as_ref().err().cloned());
         let seated = refusal.map_or_else(|| find_members(&places, &found, &glimpsed, no_head), Err);
         let (label, state) = seated.inspect_err(|_| release(&places))?;
         // Whatever seats no member must be free to be unmounted.
@@ -167,7 +188,11 @@ fn drop_duplicates(places: &[Place], found: &mut [Result<Found, String>]) {
             if let (Ok(a), Ok(b)) = (&found[earlier], &found[later])
                 && a.label.shard == b.label.shard
             {
-                let (kept, dropped) = if b.sequence() > a.sequence() { (later, earlier) } else { (earlier, later) };
+                let (kept, dropped) = if b.sequence() > a.sequence() {
+                    (later, earlier)
+                } else {
+                    (earlier, later)
+                };
                 found[dropped] = Err(format!("it is a duplicate of {}", places[kept].disk.location));
             }
         }
@@ -177,13 +202,21 @@ fn drop_duplicates(places: &[Place], found: &mut [Result<Found, String>]) {
 /// The newest head whose history holds every commit that any head knows was acknowledged.
 fn choose_head(heads: &[(&Place, &Head)]) -> Result<Head> {
     let covers = |head: &Head, other: &Head| head.kinship_of(other) != Kinship::Foreign;
-    let whole = heads.iter().filter(|(_, head)| heads.iter().all(|(_, other)| covers(head, other)));
+    let whole = heads
+        .iter()
+        .filter(|(_, head)| heads.iter().all(|(_, other)| covers(head, other)));
     if let Some((_, head)) = whole.max_by_key(|(_, head)| head.sequence) {
         return Ok((*head).clone());
     }
     let side = |(place, head): &(&Place, &Head)| {
-        let writer = head.confirmed.map_or(String::new(), |commit_id| commit_id.writer.to_string()[..8].into());
-        format!("\n  shard {}: generation {}, history {writer}", place.disk.location, head.generation().0)
+        let writer = head
+            .confirmed
+            .map_or(String::new(), |commit_id| commit_id.writer.to_string()[..8].into());
+        format!(
+            "\n  shard {}: generation {}, history {writer}",
+            place.disk.location,
+            head.generation().0
+        )
     };
     Err(Error::Failed(format!(
         "the pool has forked: its shards were written apart and hold different histories. Nothing was changed.{}\n\
@@ -194,19 +227,40 @@ fn choose_head(heads: &[(&Place, &Head)]) -> Result<Head> {
 
 /// A head for shards that have none. No segment uses its slots, so each file is placed by its own header.
 fn made_up_head<'a>(pool: PoolId, labels: impl Iterator<Item = &'a Label>) -> Head {
-    let geometry = Geometry { codec: CodecKind::Rs, data: 1, parity: 1 };
-    let mut head =
-        Head::new(pool, Settings { geometry, confirm: 0, compression: Compression::None, dedup_bytes: None });
+    let geometry = Geometry {
+        codec: CodecKind::Rs,
+        data: 1,
+        parity: 1,
+    };
+    let mut head = Head::new(
+        pool,
+        Settings {
+            geometry,
+            confirm: 0,
+            compression: Compression::None,
+            dedup_bytes: None,
+        },
+    );
     for (slot, label) in (u32::MAX / 2..).map(Slot).zip(labels) {
         let (id, location) = (label.shard, String::new());
-        head.members.push(Member { slot, id, location, role: Role::Active, behind: None, errors: 0 });
+        head.members.push(Member {
+            slot,
+            id,
+            location,
+            role: Role::Active,
+            behind: None,
+            errors: 0,
+        });
     }
     head
 }
 
 fn no_usable_shard(places: &[Place]) -> Error {
     let line = |place: &Place| {
-        let note = place.note.as_deref().unwrap_or("its head is missing, damaged or unreadable");
+        let note = place
+            .note
+            .as_deref()
+            .unwrap_or("its head is missing, damaged or unreadable");
         format!("\n  shard {}: {note}", place.disk.location)
     };
     let mut reasons: String = places.iter().map(line).collect();
@@ -214,7 +268,10 @@ fn no_usable_shard(places: &[Place]) -> Error {
         reasons +=
             "\nWithout any head, the files can still be copied out: shardfs extract DEST SHARD... --accept-rollback";
     }
-    Error::NoQuorum(format!("found 0 usable shards of {}; at least k are needed{reasons}", places.len()))
+    Error::NoQuorum(format!(
+        "found 0 usable shards of {}; at least k are needed{reasons}",
+        places.len()
+    ))
 }
 
 fn find_members(
@@ -223,8 +280,15 @@ fn find_members(
     glimpsed: &[(usize, Head)],
     no_head: NoHead,
 ) -> Result<(Label, State)> {
-    let verified = || places.iter().zip(found).filter_map(|(place, found)| Some((place, found.as_ref().ok()?)));
-    let mut heads: Vec<_> = verified().filter_map(|(place, found)| Some((place, found.head.as_ref().ok()?))).collect();
+    let verified = || {
+        places
+            .iter()
+            .zip(found)
+            .filter_map(|(place, found)| Some((place, found.as_ref().ok()?)))
+    };
+    let mut heads: Vec<_> = verified()
+        .filter_map(|(place, found)| Some((place, found.head.as_ref().ok()?)))
+        .collect();
     heads.extend(glimpsed.iter().map(|(index, head)| (&places[*index], head)));
     let (_, first) = verified().next().ok_or_else(|| no_usable_shard(places))?;
     let chosen = match no_head {
@@ -232,7 +296,10 @@ fn find_members(
         NoHead::MakeOneUp => made_up_head(first.label.pool, verified().map(|(_, found)| &found.label)),
         NoHead::Refuse => return Err(no_usable_shard(places)),
     };
-    let mut state = State { places: places.to_vec(), ..State::new(chosen.clone()) };
+    let mut state = State {
+        places: places.to_vec(),
+        ..State::new(chosen.clone())
+    };
     for (place, found) in state.places.iter_mut().zip(found) {
         let Ok(found) = found else { continue };
         let Some(member) = chosen.members.iter().find(|member| member.id == found.label.shard) else {
@@ -240,12 +307,20 @@ fn find_members(
             state.retired.push(place.disk.clone());
             continue;
         };
-        if found.head.as_ref().is_ok_and(|own| chosen.kinship_of(own) != Kinship::Ours) {
+        if found
+            .head
+            .as_ref()
+            .is_ok_and(|own| chosen.kinship_of(own) != Kinship::Ours)
+        {
             place.note = Some(TOO_OLD.into());
             continue;
         }
         let overtaken = found.sequence() > Some(chosen.sequence);
-        let currency = if overtaken { Currency::Outdated } else { found.currency(chosen.sequence) };
+        let currency = if overtaken {
+            Currency::Outdated
+        } else {
+            found.currency(chosen.sequence)
+        };
         found.put_in_service(
             &place.disk,
             &mut state.head,
@@ -255,7 +330,11 @@ fn find_members(
         );
     }
     // A side that was mounted alone, and wrote nothing, may have counted further.
-    state.head.sequence = heads.iter().map(|(_, head)| head.sequence).max().unwrap_or(chosen.sequence);
+    state.head.sequence = heads
+        .iter()
+        .map(|(_, head)| head.sequence)
+        .max()
+        .unwrap_or(chosen.sequence);
     state.file_flags = verified().map(|(_, found)| found.file_flags).collect();
     mark_absentees(&mut state);
     state.heads_found.push(chosen);
@@ -268,11 +347,17 @@ fn find_members(
 }
 
 /// Marks each member that was not found, and reports it at the place where it was last seen, or else at any that is left.
-fn mark_absentees(State { head, health, places, .. }: &mut State) {
+fn mark_absentees(
+    State {
+        head, health, places, ..
+    }: &mut State,
+) {
     let mut vacant: Vec<&Place> = places.iter().filter(|place| place.note.is_some()).collect();
     for exact in [true, false] {
         for member in head.members.iter_mut() {
-            let own = vacant.iter().position(|place| !exact || place.disk.location.to_text() == member.location);
+            let own = vacant
+                .iter()
+                .position(|place| !exact || place.disk.location.to_text() == member.location);
             if health.contains_key(&member.slot) || (exact && own.is_none()) {
                 continue;
             }
@@ -282,8 +367,18 @@ fn mark_absentees(State { head, health, places, .. }: &mut State) {
                 reason = place.note.clone().unwrap_or_default();
             }
             member.fall_behind(head.floor);
-            let trouble = Some(Trouble { kind: TroubleKind::Missing, reason, since: clock::now() });
-            health.insert(member.slot, Health { trouble, ..Health::default() });
+            let trouble = Some(Trouble {
+                kind: TroubleKind::Missing,
+                reason,
+                since: clock::now(),
+            });
+            health.insert(
+                member.slot,
+                Health {
+                    trouble,
+                    ..Health::default()
+                },
+            );
         }
     }
 }
@@ -291,7 +386,11 @@ fn mark_absentees(State { head, health, places, .. }: &mut State) {
 impl ShardSet {
     /// Fails, with the counts and the reasons, unless `needed` shards that hold data are present.
     pub fn require_present(&self, needed: usize) -> Result<()> {
-        let holders: Vec<_> = self.members().into_iter().filter(|(member, _)| member.role != Role::Spare).collect();
+        let holders: Vec<_> = self
+            .members()
+            .into_iter()
+            .filter(|(member, _)| member.role != Role::Spare)
+            .collect();
         let found = holders.iter().filter(|(_, health)| health.readable().is_some()).count();
         if found >= needed {
             return Ok(());
@@ -322,7 +421,10 @@ impl ShardSet {
         }
         let absentees = self.absentees();
         for member in &absentees {
-            log::warn!("shard {} counts for no quorum until it is back", text::show(&member.location));
+            log::warn!(
+                "shard {} counts for no quorum until it is back",
+                text::show(&member.location)
+            );
         }
         let slots: Vec<Slot> = absentees.iter().map(|member| member.slot).collect();
         self.amend(|head| head.annex.written_off = slots);

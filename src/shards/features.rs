@@ -18,13 +18,24 @@ pub(super) enum Spread {
 
 impl Spread {
     pub fn of_file_flags<'a>(labels: impl Iterator<Item = &'a Label>) -> Self {
-        labels.map(|label| if label.has_file_flags() { Self::Everywhere } else { Self::Nowhere }).collect()
+        labels
+            .map(|label| {
+                if label.has_file_flags() {
+                    Self::Everywhere
+                } else {
+                    Self::Nowhere
+                }
+            })
+            .collect()
     }
 }
 
 impl FromIterator<Spread> for Spread {
     fn from_iter<T: IntoIterator<Item = Spread>>(parts: T) -> Self {
-        parts.into_iter().reduce(|a, b| if a == b { a } else { Self::Partly }).unwrap_or_default()
+        parts
+            .into_iter()
+            .reduce(|a, b| if a == b { a } else { Self::Partly })
+            .unwrap_or_default()
     }
 }
 
@@ -59,6 +70,10 @@ impl ShardSet {
 
     /// Gives the labels that lack it a feature which others have.
     pub fn even_out_features(&self) -> Result<()> {
-        if self.state.lock().file_flags == Spread::Partly { self.allow_file_flags() } else { Ok(()) }
+        if self.state.lock().file_flags == Spread::Partly {
+            self.allow_file_flags()
+        } else {
+            Ok(())
+        }
     }
 }

@@ -138,10 +138,16 @@ impl Head {
         if !body.is_empty() {
             head.annex = wire::decode(body, "annex").map_err(|_| inconsistent.clone())?;
         }
-        let mut tips = head.tip.iter().chain(head.annex.kept.iter().filter_map(|kept| kept.tip()));
+        let mut tips = head
+            .tip
+            .iter()
+            .chain(head.annex.kept.iter().filter_map(|kept| kept.tip()));
         let sound = head.members.len() <= MAX_MEMBERS
             && head.settings.geometry.codec().is_ok()
-            && head.settings.dedup_bytes.is_none_or(|bytes| DEDUP_SIZES.contains(&bytes))
+            && head
+                .settings
+                .dedup_bytes
+                .is_none_or(|bytes| DEDUP_SIZES.contains(&bytes))
             && tips.all(|tip| tip.segment.check().is_ok() && tip.record.check().is_ok());
         if sound { Ok(head) } else { Err(inconsistent) }
     }

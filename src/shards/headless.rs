@@ -31,20 +31,30 @@ impl ShardSet {
     /// The numbers among which lie the shard's segment files that the pool has no use for, if it has any.
     fn strays(&self, disk: &Arc<Disk>, known: Known) -> io::Result<Option<Range<SegmentNo>>> {
         let names = disk.ask(|backend| backend.list()).wait()?;
-        let numbers: Vec<_> =
-            names.iter().filter(|name| !known(name)).filter_map(|name| self.plausible_number(name)).collect();
-        Ok(numbers.iter().min().zip(numbers.iter().max()).map(|(least, most)| *least..most.next()))
+        let numbers: Vec<_> = names
+            .iter()
+            .filter(|name| !known(name))
+            .filter_map(|name| self.plausible_number(name))
+            .collect();
+        Ok(numbers
+            .iter()
+            .min()
+            .zip(numbers.iter().max())
+            .map(|(least, most)| *least..most.next()))
     }
 
     /// Makes it safe to give a head to a shard that shows none, or says why that must wait.
     pub(super) fn vet_headless(&self, disk: &Arc<Disk>, flaw: Flaw, known: Known) -> io::Result<()> {
         match (self.strays(disk, known)?, flaw) {
             (None, _) => Ok(()),
-            (Some(_), Flaw::NoAnswer) => {
-                Err(io::Error::other("its head cannot be read, and it holds files that may be another history's"))
-            }
+            (Some(_), Flaw::NoAnswer) => Err(io::Error::other(
+                "its head cannot be read, and it holds files that may be another history's",
+            )),
             (Some(numbers), Flaw::Bad(_)) => {
-                let kept = Kept { why: Doubt::HeadLost(disk.location.to_text()), numbers };
+                let kept = Kept {
+                    why: Doubt::HeadLost(disk.location.to_text()),
+                    numbers,
+                };
                 self.amend(|head| head.annex.keep(kept));
                 Ok(())
             }
@@ -66,18 +76,26 @@ impl ShardSet {
     /// that shows none holds segments from after it.
     pub fn doubt_about_head(&self, known: Known) -> Option<String> {
         let (head, members) = (self.head(Clone::clone), self.members());
-        let read = members.iter().filter(|(member, health)| member.role != Role::Spare && health.head_held.is_some());
+        let read = members
+            .iter()
+            .filter(|(member, health)| member.role != Role::Spare && health.head_held.is_some());
         if read.count() + head.quorum() > head.counted().count() {
             return None;
         }
         let after_tip = head.tip.as_ref()?.segment.number.next();
         for (member, health) in members {
-            let (Some(disk), Some(flaw)) = (health.readable(), health.head_flaw) else { continue };
+            let (Some(disk), Some(flaw)) = (health.readable(), health.head_flaw) else {
+                continue;
+            };
             // One that cannot be listed either is as good as absent, and is taken out of service when it is vetted.
             if let Ok(Some(numbers)) = self.strays(disk, &|name| known(name) || is_kept(&head.annex, name))
                 && numbers.end > after_tip
             {
-                let trouble = if flaw == Flaw::NoAnswer { "cannot be read" } else { "is damaged" };
+                let trouble = if flaw == Flaw::NoAnswer {
+                    "cannot be read"
+                } else {
+                    "is damaged"
+                };
                 return Some(format!(
                     "the head of shard {} {trouble}, and that shard holds newer segments than the other heads know of",
                     text::show(&member.location)

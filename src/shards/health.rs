@@ -50,7 +50,9 @@ impl TroubleKind {
         match error.kind() {
             ErrorKind::NotConnected => Self::Missing,
             ErrorKind::TimedOut => Self::Slow,
-            _ if is_full(error) => Self::Full { wanted_bytes: SCANT_BYTES },
+            _ if is_full(error) => Self::Full {
+                wanted_bytes: SCANT_BYTES,
+            },
             _ => Self::Failing,
         }
     }
@@ -60,11 +62,17 @@ impl Health {
     /// Counts a failure, and returns the trouble that it amounts to with those before it.
     pub(super) fn strike(&mut self, kind: TroubleKind) -> TroubleKind {
         if kind != TroubleKind::Missing {
-            let recent = self.struck_at.is_some_and(|at| clock::since(at) < Duration::from_secs(3600));
+            let recent = self
+                .struck_at
+                .is_some_and(|at| clock::since(at) < Duration::from_secs(3600));
             self.strikes = if recent { self.strikes + 1 } else { 1 };
             self.struck_at = Some(clock::now());
         }
-        if kind == TroubleKind::Failing && self.strikes >= STRIKES { TroubleKind::Faulted } else { kind }
+        if kind == TroubleKind::Failing && self.strikes >= STRIKES {
+            TroubleKind::Faulted
+        } else {
+            kind
+        }
     }
 }
 
@@ -87,17 +95,30 @@ impl ShardSet {
     pub fn watch(&self, slot: Slot) -> Option<Watch> {
         let state = self.state.lock();
         let health = state.health.get(&slot)?;
-        Some(Watch { slot, disk: health.writable()?.clone(), setbacks: health.setbacks, slips: health.slips })
+        Some(Watch {
+            slot,
+            disk: health.writable()?.clone(),
+            setbacks: health.setbacks,
+            slips: health.slips,
+        })
     }
 
     /// Whether the shard has been in service all along.
     pub fn has_stayed(&self, watch: &Watch) -> bool {
-        self.state.lock().health.get(&watch.slot).is_some_and(|health| health.setbacks == watch.setbacks)
+        self.state
+            .lock()
+            .health
+            .get(&watch.slot)
+            .is_some_and(|health| health.setbacks == watch.setbacks)
     }
 
     /// Whether it has, and has not been found to lack anything either.
     pub fn is_steady(&self, watch: &Watch) -> bool {
-        self.state.lock().health.get(&watch.slot).is_some_and(|health| watch.holds_for(health))
+        self.state
+            .lock()
+            .health
+            .get(&watch.slot)
+            .is_some_and(|health| watch.holds_for(health))
     }
 
     /// Takes a shard out of service, and lets go of it. What it had not flushed counts as lost.
@@ -118,7 +139,9 @@ impl ShardSet {
         let mut guard = self.state.lock();
         let floor = guard.floor();
         let state = &mut *guard;
-        let (Some(health), Some(member)) = (state.health.get_mut(&slot), state.head.member_mut(slot)) else { return };
+        let (Some(health), Some(member)) = (state.health.get_mut(&slot), state.head.member_mut(slot)) else {
+            return;
+        };
         if let Some(trouble) = &mut health.trouble {
             if matches!(kind, TroubleKind::Missing | TroubleKind::Slow) {
                 trouble.kind = kind;
@@ -126,8 +149,15 @@ impl ShardSet {
             }
             return;
         }
-        log::warn!("shard {} is out of service: {reason}", crate::text::show(&member.location));
-        health.trouble = Some(Trouble { kind: health.strike(kind), reason, since: clock::now() });
+        log::warn!(
+            "shard {} is out of service: {reason}",
+            crate::text::show(&member.location)
+        );
+        health.trouble = Some(Trouble {
+            kind: health.strike(kind),
+            reason,
+            since: clock::now(),
+        });
         health.is_swept = false;
         health.setbacks += 1;
         state.setbacks += 1;
@@ -135,7 +165,11 @@ impl ShardSet {
         let is_its_own = |other: &Arc<Disk>| disk.as_ref().is_some_and(|disk| Arc::ptr_eq(disk, other));
         // One that fails again before it has caught up goes on from the pause that it had reached.
         if let Some(place) = state.places.iter_mut().find(|place| is_its_own(&place.disk)) {
-            place.retry = if member.behind.is_none() { Retry::from_now() } else { place.retry.resumed() };
+            place.retry = if member.behind.is_none() {
+                Retry::from_now()
+            } else {
+                place.retry.resumed()
+            };
         }
         member.errors = member.errors.saturating_add(1);
         member.fall_behind(floor);
@@ -153,7 +187,9 @@ impl ShardSet {
     pub fn read_failed(&self, slot: Slot, segment: SegmentNo, ReadError { at, error }: &ReadError) {
         if !is_silence(error) {
             let mut state = self.state.lock();
-            let Some(health) = state.health.get_mut(&slot) else { return };
+            let Some(health) = state.health.get_mut(&slot) else {
+                return;
+            };
             let spot = (segment, at / BAD_SPOT_BYTES);
             if health.bad_spots.contains(&spot) {
                 return;
@@ -173,13 +209,18 @@ impl ShardSet {
     /// Counts bad pieces against a shard, unless it is known not to have been given them.
     pub fn blame(&self, slot: Slot, segment: SegmentNo, fault: Fault, pieces: u64) {
         let mut state = self.state.lock();
-        let Some(member) = state.head.member_mut(slot).filter(|member| !member.lags_at(segment)) else { return };
+        let Some(member) = state.head.member_mut(slot).filter(|member| !member.lags_at(segment)) else {
+            return;
+        };
         let before = member.errors;
         member.errors = before.saturating_add(pieces);
         // Logging at each power of two keeps a dying disk from flooding the log.
         if before.checked_ilog2() != member.errors.checked_ilog2() {
             let location = crate::text::show(&member.location);
-            log::warn!("shard {location} has a bad piece ({fault:?}); {} errors so far", member.errors);
+            log::warn!(
+                "shard {location} has a bad piece ({fault:?}); {} errors so far",
+                member.errors
+            );
         }
         state.unpublished = true;
     }
@@ -188,7 +229,10 @@ impl ShardSet {
     pub fn forgive(&self, earlier: &Head) {
         let head = &mut self.state.lock().head;
         head.jobs = earlier.jobs;
-        head.members.iter_mut().zip(&earlier.members).for_each(|(member, earlier)| member.errors = earlier.errors);
+        head.members
+            .iter_mut()
+            .zip(&earlier.members)
+            .for_each(|(member, earlier)| member.errors = earlier.errors);
     }
 
     /// Whether a member is known to lack, or perhaps to lack, pieces of a segment.
@@ -207,7 +251,9 @@ impl ShardSet {
     pub fn distrust(&self, slot: Slot, segment: SegmentNo) {
         let mut guard = self.state.lock();
         let state = &mut *guard;
-        let (Some(health), Some(member)) = (state.health.get_mut(&slot), state.head.member_mut(slot)) else { return };
+        let (Some(health), Some(member)) = (state.health.get_mut(&slot), state.head.member_mut(slot)) else {
+            return;
+        };
         health.slips += 1;
         state.unpublished |= state.urgent;
         if !member.lags_at(segment) {
@@ -222,8 +268,14 @@ impl ShardSet {
     pub fn move_stale_mark(&self, watch: &Watch, first: Option<SegmentNo>) {
         let mut guard = self.state.lock();
         let state = &mut *guard;
-        if state.health.get(&watch.slot).is_some_and(|health| watch.holds_for(health))
-            && let Some(member) = state.head.member_mut(watch.slot).filter(|member| member.behind != first)
+        if state
+            .health
+            .get(&watch.slot)
+            .is_some_and(|health| watch.holds_for(health))
+            && let Some(member) = state
+                .head
+                .member_mut(watch.slot)
+                .filter(|member| member.behind != first)
         {
             member.behind = first;
             state.unpublished = true;

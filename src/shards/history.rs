@@ -25,11 +25,19 @@ pub enum Kinship {
 impl Head {
     pub fn kinship(&self, commit_id: CommitId) -> Kinship {
         let Some(index) = self.writers.iter().position(|first| first.writer == commit_id.writer) else {
-            let forgotten = match self.writers.iter().rfind(|first| first.generation <= commit_id.generation) {
+            let forgotten = match self
+                .writers
+                .iter()
+                .rfind(|first| first.generation <= commit_id.generation)
+            {
                 Some(first) => first.writer == FORGOTTEN,
                 None => self.writers.len() >= SHORTEST_TRIMMED,
             };
-            return if forgotten { Kinship::Forgotten } else { Kinship::Foreign };
+            return if forgotten {
+                Kinship::Forgotten
+            } else {
+                Kinship::Foreign
+            };
         };
         let ours = match self.writers.get(index + 1) {
             Some(next) => commit_id.generation < next.generation,
@@ -40,11 +48,16 @@ impl Head {
 
     /// How the commits that `other` knows were acknowledged stand to this head's history.
     pub fn kinship_of(&self, other: &Self) -> Kinship {
-        let Some(confirmed) = other.confirmed else { return Kinship::Ours };
+        let Some(confirmed) = other.confirmed else {
+            return Kinship::Ours;
+        };
         match self.kinship(confirmed) {
             Kinship::Forgotten => {
                 // The two may have parted in a time that is still remembered.
-                let mut earlier = other.writers.iter().filter(|first| first.generation <= confirmed.generation);
+                let mut earlier = other
+                    .writers
+                    .iter()
+                    .filter(|first| first.generation <= confirmed.generation);
                 let parted = earlier.any(|first| first.writer != FORGOTTEN && self.kinship(*first) == Kinship::Foreign);
                 if parted { Kinship::Foreign } else { Kinship::Forgotten }
             }
@@ -54,7 +67,11 @@ impl Head {
 
     /// Notes that `mark` is a commit of this history.
     pub fn note_writer(&mut self, commit_id: CommitId) {
-        if self.writers.last().is_some_and(|first| first.writer == commit_id.writer) {
+        if self
+            .writers
+            .last()
+            .is_some_and(|first| first.writer == commit_id.writer)
+        {
             return;
         }
         self.writers.push(commit_id);
@@ -78,8 +95,13 @@ mod tests {
 
     fn opened(mut head: Head, times: usize) -> Head {
         for _ in 0..times {
-            let generation = head.confirmed.map_or(Generation(1), |commit_id| commit_id.generation.next());
-            let commit_id = CommitId { writer: WriterId::fresh().unwrap(), generation };
+            let generation = head
+                .confirmed
+                .map_or(Generation(1), |commit_id| commit_id.generation.next());
+            let commit_id = CommitId {
+                writer: WriterId::fresh().unwrap(),
+                generation,
+            };
             head.note_writer(commit_id);
             head.confirmed = Some(commit_id);
         }
@@ -87,14 +109,36 @@ mod tests {
     }
 
     fn mirror(openings: usize) -> Head {
-        let geometry = Geometry { codec: CodecKind::Rs, data: 1, parity: 1 };
-        let settings = Settings { geometry, confirm: 0, compression: Compression::None, dedup_bytes: None };
-        opened(Head { phase: Phase::Writing, ..Head::new(PoolId([1; 16]), settings) }, openings)
+        let geometry = Geometry {
+            codec: CodecKind::Rs,
+            data: 1,
+            parity: 1,
+        };
+        let settings = Settings {
+            geometry,
+            confirm: 0,
+            compression: Compression::None,
+            dedup_bytes: None,
+        };
+        opened(
+            Head {
+                phase: Phase::Writing,
+                ..Head::new(PoolId([1; 16]), settings)
+            },
+            openings,
+        )
     }
 
     fn with_an_absentee(mut head: Head) -> Head {
         let (id, behind) = (ShardId([2; 16]), Some(SegmentNo(0)));
-        head.members.push(Member { slot: Slot(1), id, location: String::new(), role: Role::Active, behind, errors: 0 });
+        head.members.push(Member {
+            slot: Slot(1),
+            id,
+            location: String::new(),
+            role: Role::Active,
+            behind,
+            errors: 0,
+        });
         head
     }
 

@@ -50,8 +50,10 @@ pub fn unseal<T: DeserializeOwned>(magic: &[u8; 8], bytes: &[u8], keys: &Keys) -
 /// The body of an envelope whose hash, HMAC and version are good.
 pub fn unseal_body<'a>(magic: &[u8; 8], bytes: &'a [u8], keys: &Keys) -> Result<&'a [u8], Rejected> {
     let rotten = Rejected::Damaged(Fault::Bitrot);
-    let (content, seals) =
-        bytes.split_last_chunk::<64>().filter(|(content, _)| content.len() >= 12).ok_or(rotten.clone())?;
+    let (content, seals) = bytes
+        .split_last_chunk::<64>()
+        .filter(|(content, _)| content.len() >= 12)
+        .ok_or(rotten.clone())?;
     let (digest, tag) = seals.split_at(32);
     if hash(content) != digest || !content.starts_with(magic) {
         return Err(rotten);
@@ -68,7 +70,13 @@ pub fn unseal_body<'a>(magic: &[u8; 8], bytes: &'a [u8], keys: &Keys) -> Result<
 impl Label {
     pub fn new(pool: PoolId, shard: ShardId, keys: &Keys, encrypted: bool, wrapped_key: Option<WrappedKey>) -> Self {
         let features = if encrypted { vec![ENCRYPTION.into()] } else { Vec::new() };
-        Self { features, pool, shard, key_check: keys.check, wrapped_key }
+        Self {
+            features,
+            pool,
+            shard,
+            key_check: keys.check,
+            wrapped_key,
+        }
     }
 
     pub fn is_encrypted(&self) -> bool {
@@ -92,8 +100,15 @@ impl Label {
 
     pub fn decode(bytes: &[u8], keys: &Keys) -> Result<Self, Rejected> {
         let label: Self = unseal(LABEL_MAGIC, bytes, keys)?;
-        match label.features.iter().find(|feature| ![ENCRYPTION, FILE_FLAGS].contains(&feature.as_str())) {
-            Some(unknown) => Err(Rejected::Needs(format!("the feature \"{}\"", crate::text::show(unknown)))),
+        match label
+            .features
+            .iter()
+            .find(|feature| ![ENCRYPTION, FILE_FLAGS].contains(&feature.as_str()))
+        {
+            Some(unknown) => Err(Rejected::Needs(format!(
+                "the feature \"{}\"",
+                crate::text::show(unknown)
+            ))),
             None => Ok(label),
         }
     }

@@ -28,12 +28,19 @@ impl ShardSet {
 
     /// Undoes a founding that failed part-way.
     pub fn dissolve(&self) {
-        self.places().iter().for_each(|place| drop(place.disk.change(wipe).wait()));
+        self.places()
+            .iter()
+            .for_each(|place| drop(place.disk.change(wipe).wait()));
     }
 
     pub(super) fn write_labels(&self, disk: &Arc<Disk>, shard: ShardId) -> io::Result<()> {
-        let label = Label { shard, ..self.current_label() }.encode(&self.keys);
-        disk.change(move |backend| LABEL_FILES.iter().try_for_each(|name| backend.put(name, &label))).wait()
+        let label = Label {
+            shard,
+            ..self.current_label()
+        }
+        .encode(&self.keys);
+        disk.change(move |backend| LABEL_FILES.iter().try_for_each(|name| backend.put(name, &label)))
+            .wait()
     }
 
     /// Rewrites the labels of members that have a damaged one. Heads are rewritten all the time.
@@ -57,8 +64,12 @@ impl ShardSet {
 
     /// Checks that a place may become a new shard, and returns the way to it.
     pub fn vet_place(&self, location: &Location) -> Result<Arc<Disk>> {
-        let taken =
-            |(_, health): &(Member, Health)| health.readable().filter(|disk| disk.location.overlaps(location)).cloned();
+        let taken = |(_, health): &(Member, Health)| {
+            health
+                .readable()
+                .filter(|disk| disk.location.overlaps(location))
+                .cloned()
+        };
         if let Some(other) = self.members().iter().find_map(taken) {
             return Err(Error::Invalid(format!(
                 "shard {location} is, or overlaps, the pool's shard {}",
@@ -66,16 +77,25 @@ impl ShardSet {
             )));
         }
         let disk = self.transport.connect(location)?;
-        let names = disk.ask(|backend| backend.list()).wait().context(format_args!("cannot list shard {location}"))?;
+        let names = disk
+            .ask(|backend| backend.list())
+            .wait()
+            .context(format_args!("cannot list shard {location}"))?;
         // An enrolment that a crash cut short leaves this pool's labels and nothing else.
         let abandoned = || {
-            let found = fetch_papers(&disk, None).wait().ok()?.verify(&self.keys, self.label.pool).ok()?;
+            let found = fetch_papers(&disk, None)
+                .wait()
+                .ok()?
+                .verify(&self.keys, self.label.pool)
+                .ok()?;
             Some(self.head(|head| head.members.iter().all(|member| member.id != found.label.shard)))
         };
         match names.first() {
             Some(name) if !(names.iter().all(|name| is_label(name)) && abandoned() == Some(true)) => {
                 let name = crate::text::show(name);
-                Err(Error::Invalid(format!("shard {location} is not empty (it holds {name}); a new shard must be")))
+                Err(Error::Invalid(format!(
+                    "shard {location} is not empty (it holds {name}); a new shard must be"
+                )))
             }
             _ => Ok(disk),
         }
@@ -96,13 +116,30 @@ impl ShardSet {
         let mut state = self.state.lock();
         let slot = state.head.next_slot;
         state.head.next_slot = Slot(slot.0 + 1);
-        state.head.members.push(Member { slot, id, location: disk.location.to_text(), role, behind: None, errors: 0 });
-        state.health.insert(slot, Health { disk: Some(disk.clone()), ..Health::default() });
+        state.head.members.push(Member {
+            slot,
+            id,
+            location: disk.location.to_text(),
+            role,
+            behind: None,
+            errors: 0,
+        });
+        state.health.insert(
+            slot,
+            Health {
+                disk: Some(disk.clone()),
+                ..Health::default()
+            },
+        );
         Ok(slot)
     }
 
     fn take_place(&self, location: &Location) -> Vec<Place> {
-        self.state.lock().places.extract_if(.., |place| place.disk.location == *location).collect()
+        self.state
+            .lock()
+            .places
+            .extract_if(.., |place| place.disk.location == *location)
+            .collect()
     }
 
     /// The member at a location. Of two, the one that is leaving.
@@ -112,7 +149,11 @@ impl ShardSet {
             (a, Ok(b)) => a.overlaps(&b),
             (_, Err(_)) => false,
         };
-        let mut found: Vec<_> = self.members().into_iter().filter(|(member, _)| same(&member.location)).collect();
+        let mut found: Vec<_> = self
+            .members()
+            .into_iter()
+            .filter(|(member, _)| same(&member.location))
+            .collect();
         found.sort_by_key(|(member, _)| member.is_leaving());
         found.pop()
     }

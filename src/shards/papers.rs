@@ -49,7 +49,10 @@ fn fetch(backend: &dyn Backend, name: &str) -> std::io::Result<Reply<Vec<u8>>> {
 pub(super) fn fetch_papers(disk: &Arc<Disk>, claim: Option<Claim>) -> Ticket<Papers> {
     let fetch_all = |backend: &dyn Backend| {
         let labels = [fetch(backend, LABEL_FILES[0])?, fetch(backend, LABEL_FILES[1])?];
-        Ok(Papers { labels, head: fetch(backend, HEAD_FILE)? })
+        Ok(Papers {
+            labels,
+            head: fetch(backend, HEAD_FILE)?,
+        })
     };
     match claim {
         Some(claim) => disk.claim_and(claim, fetch_all),
@@ -115,15 +118,28 @@ impl Papers {
         };
         let label_damage = labels.iter().filter_map(label_fault).collect();
         let file_flags = Spread::of_file_flags(labels.iter().flatten());
-        Ok(Found { label, head: self.head(keys, pool), file_flags, label_damage })
+        Ok(Found {
+            label,
+            head: self.head(keys, pool),
+            file_flags,
+            label_damage,
+        })
     }
 }
 
 /// Whether a column may have moved from one shard to another between two heads, other than off `slot`.
 fn columns_may_have_moved(then: &Head, now: &Head, slot: Slot) -> bool {
-    let leaving = then.members.iter().chain(&now.members).any(|member| member.is_leaving() && member.slot != slot);
+    let leaving = then
+        .members
+        .iter()
+        .chain(&now.members)
+        .any(|member| member.is_leaving() && member.slot != slot);
     let left = then.members.iter().any(|member| now.member(member.slot).is_none());
-    let joined = now.members.iter().filter(|member| member.slot >= then.next_slot).count();
+    let joined = now
+        .members
+        .iter()
+        .filter(|member| member.slot >= then.next_slot)
+        .count();
     let came_and_went = now.next_slot.0.saturating_sub(then.next_slot.0) as usize > joined;
     leaving || left || came_and_went
 }

@@ -26,7 +26,9 @@ impl State {
         let geometry = self.head.settings.geometry;
         if shares.len() < geometry.width() {
             let (width, count) = (geometry.width(), shares.len());
-            return Err(Error::Failed(format!("{geometry} needs {width} shards, and the pool has {count}")));
+            return Err(Error::Failed(format!(
+                "{geometry} needs {width} shards, and the pool has {count}"
+            )));
         }
         let turn = |count: usize| (number.0 % count as u64) as usize;
         let tie_break = turn(shares.len());
@@ -37,9 +39,17 @@ impl State {
         shards.sort_unstable();
         shards.rotate_left(turn(geometry.width()));
         shards.sort_by_key(|slot| {
-            self.health.get(slot).and_then(|health| health.writable()).is_none_or(|disk| disk.is_remote())
+            self.health
+                .get(slot)
+                .and_then(|health| health.writable())
+                .is_none_or(|disk| disk.is_remote())
         });
-        Ok(Segment { number, id: SegmentId::fresh()?, geometry, shards })
+        Ok(Segment {
+            number,
+            id: SegmentId::fresh()?,
+            geometry,
+            shards,
+        })
     }
 }
 
@@ -59,10 +69,17 @@ impl ShardSet {
     /// Places a copy. It may use any of a shard's room for a moment, but must not leave one low that it makes fuller.
     pub fn place_copy(&self, number: SegmentNo, copy: &Replacement) -> Result<Segment> {
         let state = self.state.lock();
-        let Room { geometry, mut shares, floors, .. } = state.room();
+        let Room {
+            geometry,
+            mut shares,
+            floors,
+            ..
+        } = state.room();
         let freed = |share: &Share| copy.freed_bytes.get(&share.slot).copied().unwrap_or(0);
         shares.retain(|share| {
-            let fits = share.now_bytes.is_none_or(|now| now >= copy.file_bytes + copy.pending_bytes + floors.commit);
+            let fits = share
+                .now_bytes
+                .is_none_or(|now| now >= copy.file_bytes + copy.pending_bytes + floors.commit);
             let ends_well =
                 freed(share) >= copy.file_bytes || share.left_bytes + freed(share) >= copy.file_bytes + floors.low;
             fits && ends_well

@@ -19,8 +19,15 @@ const fn seconds(count: u64) -> Duration {
 }
 
 /// The pauses before each try of a store. The last is repeated.
-const STORE_PAUSES: [Duration; 7] =
-    [seconds(1), seconds(2), seconds(16), seconds(32), seconds(64), seconds(128), seconds(300)];
+const STORE_PAUSES: [Duration; 7] = [
+    seconds(1),
+    seconds(2),
+    seconds(16),
+    seconds(32),
+    seconds(64),
+    seconds(128),
+    seconds(300),
+];
 const LONGEST_STORE_PAUSE_IF_SUSPENDED: Duration = seconds(120);
 /// How long a disk that keeps failing is left alone. It doubles with each failure.
 const FIRST_REST: Duration = seconds(10);
@@ -68,7 +75,11 @@ impl Retry {
     }
 
     pub fn resumed(&self) -> Self {
-        Self { count: self.count, last: Some(clock::now()), unanswered: None }
+        Self {
+            count: self.count,
+            last: Some(clock::now()),
+            unanswered: None,
+        }
     }
 }
 
@@ -85,9 +96,15 @@ impl State {
     }
 
     fn is_due(&self, place: &Place) -> bool {
-        let Retry { count, last, unanswered } = &place.retry;
-        let pause =
-            self.shortened(STORE_PAUSES[(*count).min(STORE_PAUSES.len() - 1)], LONGEST_STORE_PAUSE_IF_SUSPENDED);
+        let Retry {
+            count,
+            last,
+            unanswered,
+        } = &place.retry;
+        let pause = self.shortened(
+            STORE_PAUSES[(*count).min(STORE_PAUSES.len() - 1)],
+            LONGEST_STORE_PAUSE_IF_SUSPENDED,
+        );
         !place.disk.is_remote() || unanswered.is_some() || last.is_none_or(|at| clock::since(at) >= pause)
     }
 
@@ -99,11 +116,15 @@ impl State {
             _ => return true,
         };
         let rest = (FIRST_REST * (1 << health.strikes.saturating_sub(STRIKES).min(8))).min(longest);
-        health.struck_at.is_none_or(|at| clock::since(at) >= self.shortened(rest, LONGEST_REST_IF_SUSPENDED))
+        health
+            .struck_at
+            .is_none_or(|at| clock::since(at) >= self.shortened(rest, LONGEST_REST_IF_SUSPENDED))
     }
 
     fn health_at(&self, disk: &Arc<Disk>) -> Option<&Health> {
-        self.health.values().find(|health| health.disk.as_ref().is_some_and(|own| Arc::ptr_eq(own, disk)))
+        self.health
+            .values()
+            .find(|health| health.disk.as_ref().is_some_and(|own| Arc::ptr_eq(own, disk)))
     }
 
     fn place_mut(&mut self, disk: &Arc<Disk>) -> Option<&mut Place> {
@@ -114,11 +135,22 @@ impl State {
     fn note_try(&mut self, disk: &Arc<Disk>, note: Option<String>) {
         if let Some(place) = self.place_mut(disk) {
             place.note = note.clone();
-            place.retry = Retry { count: place.retry.count + 1, ..Retry::from_now() };
+            place.retry = Retry {
+                count: place.retry.count + 1,
+                ..Retry::from_now()
+            };
         }
         let Some(note) = note else { return };
-        for member in self.head.members.iter().filter(|member| member.location == disk.location.to_text()) {
-            if let Some(trouble) = self.health.get_mut(&member.slot).and_then(|health| health.trouble.as_mut())
+        for member in self
+            .head
+            .members
+            .iter()
+            .filter(|member| member.location == disk.location.to_text())
+        {
+            if let Some(trouble) = self
+                .health
+                .get_mut(&member.slot)
+                .and_then(|health| health.trouble.as_mut())
                 && trouble.kind == TroubleKind::Missing
             {
                 trouble.reason = note.clone();
@@ -142,7 +174,9 @@ impl ShardSet {
         let state = self.state.lock();
         let mut places = state.places.clone();
         places.retain(|place| {
-            let is_vacant = state.health_at(&place.disk).is_none_or(|health| health.trouble.is_some());
+            let is_vacant = state
+                .health_at(&place.disk)
+                .is_none_or(|health| health.trouble.is_some());
             is_vacant && !place.disk.is_hung() && (urge != Urge::Routine || state.is_due(place))
         });
         drop(state);
@@ -152,7 +186,11 @@ impl ShardSet {
         };
         let tickets: Vec<_> = places.iter().map(ask).collect();
         for (Place { disk, .. }, ticket) in places.iter().zip(tickets) {
-            let papers = if urge == Urge::Routine { ticket.wait_at_most(MOMENT) } else { Some(ticket.clone().wait()) };
+            let papers = if urge == Urge::Routine {
+                ticket.wait_at_most(MOMENT)
+            } else {
+                Some(ticket.clone().wait())
+            };
             if let Some(papers) = papers {
                 let note = self.readmit(disk, papers, urge, records).err();
                 self.state.lock().note_try(disk, note);

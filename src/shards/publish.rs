@@ -39,7 +39,10 @@ impl ShardSet {
         if found >= needed {
             return Ok(());
         }
-        Err(Error::NoQuorum(format!("{found} shards take writes, and {needed} are needed{}", self.troubles())))
+        Err(Error::NoQuorum(format!(
+            "{found} shards take writes, and {needed} are needed{}",
+            self.troubles()
+        )))
     }
 
     /// Sees to it that the shards hold the head as it stands.

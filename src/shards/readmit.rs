@@ -29,7 +29,9 @@ impl ShardSet {
     pub fn welcome_back(&self, location: &Location, records: Records) -> Result<bool> {
         let (_probing, disk) = (self.probing.lock(), self.transport.connect(location)?);
         if self.places().iter().any(|other| other.disk.location == *location)
-            || self.readmit(&disk, fetch_papers(&disk, None).wait(), Urge::Insistent, records).is_err()
+            || self
+                .readmit(&disk, fetch_papers(&disk, None).wait(), Urge::Insistent, records)
+                .is_err()
         {
             return Ok(false);
         }
@@ -38,7 +40,10 @@ impl ShardSet {
     }
 
     fn examine_papers(&self, disk: &Arc<Disk>, claim: Option<Claim>) -> Result<Found, String> {
-        fetch_papers(disk, claim).wait().map_err(|error| error.to_string())?.verify(&self.keys, self.label.pool)
+        fetch_papers(disk, claim)
+            .wait()
+            .map_err(|error| error.to_string())?
+            .verify(&self.keys, self.label.pool)
     }
 
     /// Fails unless the shard's head may be replaced by ours.
@@ -63,8 +68,14 @@ impl ShardSet {
     ) -> Result<(), String> {
         let papers = papers.map_err(|error| (TroubleKind::of(&error), error.to_string()));
         let shown = papers.and_then(|papers| {
-            let kind = if papers.has_answered() { TroubleKind::Missing } else { TroubleKind::Failing };
-            papers.verify(&self.keys, self.label.pool).map_err(|reason| (kind, reason))
+            let kind = if papers.has_answered() {
+                TroubleKind::Missing
+            } else {
+                TroubleKind::Failing
+            };
+            papers
+                .verify(&self.keys, self.label.pool)
+                .map_err(|reason| (kind, reason))
         });
         let id = match shown {
             Ok(found) => found.label.shard,
@@ -76,7 +87,9 @@ impl ShardSet {
         let Some((member, health)) = self.members().into_iter().find(|(member, _)| member.id == id) else {
             return Err("it is no longer a member of the pool".into());
         };
-        let Some(trouble) = &health.trouble else { return Err("it is a duplicate of another shard".into()) };
+        let Some(trouble) = &health.trouble else {
+            return Err("it is a duplicate of another shard".into());
+        };
         if urge != Urge::Insistent && !self.is_worth_a_try(disk, member.slot, &health, trouble) {
             return Ok(());
         }
@@ -100,9 +113,13 @@ impl ShardSet {
 
     /// Whether a full disk now has the room that it lacked. A pool that is suspended makes do with any.
     fn has_room(&self, disk: &Arc<Disk>, slot: Slot, trouble: &Trouble) -> bool {
-        let TroubleKind::Full { wanted_bytes } = trouble.kind else { return true };
+        let TroubleKind::Full { wanted_bytes } = trouble.kind else {
+            return true;
+        };
         // If it cannot say, the writes that follow will.
-        let Ok(Some(space)) = disk.ask(|backend| backend.space()).wait() else { return true };
+        let Ok(Some(space)) = disk.ask(|backend| backend.space()).wait() else {
+            return true;
+        };
         if let Some(health) = self.state.lock().health.get_mut(&slot) {
             health.space = Some(space);
         }
@@ -119,14 +136,23 @@ impl ShardSet {
     fn check_for_usurper(&self, disk: &Arc<Disk>, health: &Health, found: &Found) {
         let has_counted_on = health.head_held.is_some() && found.sequence() > Some(self.head(|head| head.sequence));
         if has_counted_on && self.is_suspended() {
-            let what = format!("another process has written to shard {} while it was away", disk.location);
+            let what = format!(
+                "another process has written to shard {} while it was away",
+                disk.location
+            );
             self.break_off(&Error::Busy(what));
         }
     }
 
     /// Frees what a full shard has no need of, and then rewrites the labels, which shows that it takes writes.
     fn prepare(&self, disk: &Arc<Disk>, member: &Member, health: &Health, records: Records) -> io::Result<Try> {
-        if let Some(trouble @ Trouble { kind: TroubleKind::Full { .. }, .. }) = &health.trouble {
+        if let Some(
+            trouble @ Trouble {
+                kind: TroubleKind::Full { .. },
+                ..
+            },
+        ) = &health.trouble
+        {
             if !health.is_swept {
                 self.note_swept(member.slot, true);
                 if !(records.sweep)(member.slot, disk)? {
@@ -196,7 +222,9 @@ impl ShardSet {
     /// Counts a failed retry against a shard that is present but takes no writes.
     fn strike(&self, slot: Slot, disk: &Arc<Disk>, error: &io::Error) {
         let mut state = self.state.lock();
-        let Some(health) = state.health.get_mut(&slot) else { return };
+        let Some(health) = state.health.get_mut(&slot) else {
+            return;
+        };
         health.disk = Some(disk.clone());
         let kind = match TroubleKind::of(error) {
             full @ TroubleKind::Full { .. } => health.strike(full),
@@ -226,11 +254,18 @@ impl ShardSet {
                     continue;
                 }
             };
-            let currency =
-                if found.sequence() >= health.head_held.or(Some(0)) { Currency::Current } else { Currency::Outdated };
+            let currency = if found.sequence() >= health.head_held.or(Some(0)) {
+                Currency::Current
+            } else {
+                Currency::Outdated
+            };
             let mut guard = self.state.lock();
             let state = &mut *guard;
-            if let Some(health) = state.health.get_mut(&member.slot).filter(|health| health.trouble.is_none()) {
+            if let Some(health) = state
+                .health
+                .get_mut(&member.slot)
+                .filter(|health| health.trouble.is_none())
+            {
                 found.put_in_service(disk, &mut state.head, member.slot, currency, health);
                 health.slips += u64::from(currency == Currency::Outdated);
                 state.unpublished |= !health.damage.is_empty() || health.was_stale;

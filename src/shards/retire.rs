@@ -17,7 +17,9 @@ pub struct Vacated(Slot);
 
 impl Vacated {
     pub fn check<'a>(slot: Slot, mut segments: impl Iterator<Item = &'a Segment>, _: Published) -> Option<Self> {
-        segments.all(|segment| !segment.shards.contains(&slot)).then_some(Self(slot))
+        segments
+            .all(|segment| !segment.shards.contains(&slot))
+            .then_some(Self(slot))
     }
 }
 
@@ -40,10 +42,15 @@ impl ShardSet {
         if self.head(|head| !head.annex.kept.is_empty()) {
             return Some("it may hold files that the pool keeps; see the notices in `shardfs status`".into());
         }
-        let mut others =
-            self.members().into_iter().filter(|(member, _)| member.role != Role::Spare && member.slot != slot);
+        let mut others = self
+            .members()
+            .into_iter()
+            .filter(|(member, _)| member.role != Role::Spare && member.slot != slot);
         let (unwell, _) = others.find(|(member, health)| health.trouble.is_some() || member.behind.is_some())?;
-        Some(format!("shard {} is out of service or stale", text::show(&unwell.location)))
+        Some(format!(
+            "shard {} is out of service or stale",
+            text::show(&unwell.location)
+        ))
     }
 
     /// Makes a shard a spare again. A sweep empties it.
@@ -64,7 +71,9 @@ impl ShardSet {
         // No head goes out meanwhile, so none is removed that a quorum counts.
         let _publishing = self.publishing.lock();
         let is_spare = self.head(|head| head.member(slot).is_some_and(|member| member.role == Role::Spare));
-        let Some(disk) = self.writable(slot).filter(|_| is_spare && !self.must_publish()) else { return };
+        let Some(disk) = self.writable(slot).filter(|_| is_spare && !self.must_publish()) else {
+            return;
+        };
         let strip = |backend: &dyn Backend| {
             backend.reserve(0);
             backend.remove(HEAD_FILE)
@@ -76,15 +85,21 @@ impl ShardSet {
 
     /// Drops a member, and empties it if that is safe.
     pub fn retire(&self, Vacated(slot): Vacated) -> Result<()> {
-        let Some(member) = self.head(|head| head.member(slot).cloned()) else { return Ok(()) };
+        let Some(member) = self.head(|head| head.member(slot).cloned()) else {
+            return Ok(());
+        };
         // A shard that has died since it was last used is noticed here, and not after its stand-in has gone.
         self.refresh_space();
         let published = self.publish(|head| {
             head.members.retain(|other| other.slot != slot);
             head.annex.written_off.retain(|other| *other != slot);
-            head.annex
-                .stand_ins
-                .retain(|other| *other != slot && member.role != Role::Leaving { successor: Some(*other) });
+            head.annex.stand_ins.retain(|other| {
+                *other != slot
+                    && member.role
+                        != Role::Leaving {
+                            successor: Some(*other),
+                        }
+            });
         });
         if self.head(|head| head.member(slot).is_some()) {
             return published;
@@ -93,8 +108,10 @@ impl ShardSet {
         let health = state.health.remove(&slot).unwrap_or_default();
         // Its successor may sit at the very same place.
         let vacant = state.head.members.iter().all(|other| other.location != member.location);
-        let left: Vec<_> =
-            state.places.extract_if(.., |place| vacant && place.disk.location.to_text() == member.location).collect();
+        let left: Vec<_> = state
+            .places
+            .extract_if(.., |place| vacant && place.disk.location.to_text() == member.location)
+            .collect();
         drop(state);
         if let Some(disk) = health.writable() {
             let unsettled = published.as_ref().err().map(ToString::to_string);
@@ -103,7 +120,10 @@ impl ShardSet {
                 None => disk.change(wipe).wait().err().map(|error| error.to_string()),
             };
             if let Some(reason) = obstacle {
-                log::warn!("shard {} has left the pool, and was not emptied: {reason}", disk.location);
+                log::warn!(
+                    "shard {} has left the pool, and was not emptied: {reason}",
+                    disk.location
+                );
             }
         }
         release(&left);

@@ -17,8 +17,13 @@ use crate::ids::Slot;
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 /// What a store without a known limit is taken to have free.
-const UNLIMITED: Space =
-    Space { total_bytes: 1 << 50, free_bytes: 1 << 50, reserved_bytes: 0, privileged_bytes: 0, device: None };
+const UNLIMITED: Space = Space {
+    total_bytes: 1 << 50,
+    free_bytes: 1 << 50,
+    reserved_bytes: 0,
+    privileged_bytes: 0,
+    device: None,
+};
 /// A shard with less room than this may not take even a head and a small commit.
 pub const SCANT_BYTES: u64 = 64 * KIB;
 
@@ -107,7 +112,11 @@ impl State {
     /// A shard's part of its device, which other active shards may draw on too. `None` while it is out of service.
     fn part_of_device(&self, slot: Slot) -> Option<Space> {
         let own = self.space_in_service(slot)?;
-        let active = self.head.members.iter().filter(|member| member.role == Role::Active && member.slot != slot);
+        let active = self
+            .head
+            .members
+            .iter()
+            .filter(|member| member.role == Role::Active && member.slot != slot);
         let others = active.filter_map(|member| self.space_in_service(member.slot));
         let (mut count, mut least) = (1, own.free_bytes);
         for other in others.filter(|other| other.device.is_some() && other.device == own.device) {
@@ -124,9 +133,17 @@ impl State {
 
     /// What an active shard has yet to be given from those that are leaving.
     fn incoming_bytes(&self, slot: Slot) -> u64 {
-        let active = self.head.members.iter().filter(|member| member.role == Role::Active).count().max(1) as u64;
+        let active = self
+            .head
+            .members
+            .iter()
+            .filter(|member| member.role == Role::Active)
+            .count()
+            .max(1) as u64;
         let part = |member: &Member| match member.role {
-            Role::Leaving { successor: Some(successor) } if successor == slot => self.held_by(member.slot),
+            Role::Leaving {
+                successor: Some(successor),
+            } if successor == slot => self.held_by(member.slot),
             Role::Leaving { successor: None } => self.held_by(member.slot) / active,
             _ => 0,
         };
@@ -139,13 +156,21 @@ impl State {
         let (held_bytes, incoming_bytes) = (self.held_by(member.slot), self.incoming_bytes(member.slot));
         let left_bytes = match size.filter(|_| member.behind.is_some() || incoming_bytes > 0) {
             // It may already have some of what it is owed, so its size says more than its free space does.
-            Some(size) => {
-                size.usable_bytes.saturating_sub(held_bytes + incoming_bytes).min(room_bytes.unwrap_or(u64::MAX))
-            }
-            None => room_bytes.unwrap_or(UNLIMITED.free_bytes).saturating_sub(incoming_bytes),
+            Some(size) => size
+                .usable_bytes
+                .saturating_sub(held_bytes + incoming_bytes)
+                .min(room_bytes.unwrap_or(u64::MAX)),
+            None => room_bytes
+                .unwrap_or(UNLIMITED.free_bytes)
+                .saturating_sub(incoming_bytes),
         };
         let total_bytes = part.map(|part| part.total_bytes).or(size.map(|size| size.total_bytes));
-        Share { slot: member.slot, now_bytes, left_bytes, total_bytes: total_bytes.unwrap_or(UNLIMITED.total_bytes) }
+        Share {
+            slot: member.slot,
+            now_bytes,
+            left_bytes,
+            total_bytes: total_bytes.unwrap_or(UNLIMITED.total_bytes),
+        }
     }
 
     fn all_shares(&self) -> Vec<Share> {
@@ -160,7 +185,9 @@ impl State {
     /// What each shard holds on to in a file, so that nothing else can take it.
     fn set_aside_bytes(&self, live_bytes: u64, file_limit: u64) -> u64 {
         let per_shard = live_bytes / self.head.settings.geometry.k() as u64;
-        (per_shard / 64).next_multiple_of(MIB / 4).clamp(MIB / 4, 2 * file_limit)
+        (per_shard / 64)
+            .next_multiple_of(MIB / 4)
+            .clamp(MIB / 4, 2 * file_limit)
     }
 
     pub fn room(&self) -> Room {
@@ -179,7 +206,17 @@ impl State {
         if shares.iter().filter(|share| share.now_bytes.is_some()).count() >= geometry.width() {
             shares.retain(|share| share.now_bytes.is_some());
         }
-        Room { geometry, shares, floors: Floors { commit, compaction, low, data }, file_limit }
+        Room {
+            geometry,
+            shares,
+            floors: Floors {
+                commit,
+                compaction,
+                low,
+                data,
+            },
+            file_limit,
+        }
     }
 }
 
@@ -188,7 +225,12 @@ impl Room {
     pub fn left_for_new(&self) -> u64 {
         let mut shares = self.shares.clone();
         shares.sort_by_key(|share| (share.now_bytes.is_none(), Reverse(share.left_bytes)));
-        shares.iter().take(self.geometry.width()).map(|share| share.left_bytes).min().unwrap_or(0)
+        shares
+            .iter()
+            .take(self.geometry.width())
+            .map(|share| share.left_bytes)
+            .min()
+            .unwrap_or(0)
     }
 
     pub fn total_now(&self) -> u64 {
@@ -199,7 +241,11 @@ impl Room {
     pub fn for_a_copy(&self) -> u64 {
         let mut now: Vec<u64> = self.shares.iter().filter_map(|share| share.now_bytes).collect();
         now.sort_unstable();
-        now.into_iter().rev().take(self.geometry.width()).next_back().unwrap_or(0)
+        now.into_iter()
+            .rev()
+            .take(self.geometry.width())
+            .next_back()
+            .unwrap_or(0)
     }
 
     /// The least that any shard of `segment` will have left.
@@ -223,7 +269,11 @@ impl Room {
             return capacity;
         }
         // With too few in service, each of those is in every new segment.
-        self.shares.iter().filter(|share| share.now_bytes.is_some()).map(free).fold(capacity, u64::min)
+        self.shares
+            .iter()
+            .filter(|share| share.now_bytes.is_some())
+            .map(free)
+            .fold(capacity, u64::min)
     }
 
     /// The payload that fits if each file may grow by so much.
@@ -277,10 +327,13 @@ impl ShardSet {
         let mut sizes = Vec::new();
         for member in &state.head.members {
             let known = state.head.annex.size_of(member.slot);
-            let seen = state.part_of_device(member.slot).filter(|_| member.behind.is_none()).map(|part| Size {
-                usable_bytes: part.room_bytes() + state.held_by(member.slot),
-                total_bytes: part.total_bytes,
-            });
+            let seen = state
+                .part_of_device(member.slot)
+                .filter(|_| member.behind.is_none())
+                .map(|part| Size {
+                    usable_bytes: part.room_bytes() + state.held_by(member.slot),
+                    total_bytes: part.total_bytes,
+                });
             let size = match (seen, known) {
                 // A column that is moving takes room on a shard that is not counted as its holder.
                 (Some(seen), Some(known)) if is_draining && seen.usable_bytes < known.usable_bytes => Some(known),
@@ -312,7 +365,11 @@ impl ShardSet {
         let mut state = self.state.lock();
         let room = state.room();
         let allowed = live_bytes + room.payload_in((room.floors.low - room.floors.compaction) / 2);
-        let limit = state.head.annex.live_limit_bytes.map_or(allowed, |known| known.min(allowed));
+        let limit = state
+            .head
+            .annex
+            .live_limit_bytes
+            .map_or(allowed, |known| known.min(allowed));
         state.head.annex.live_limit_bytes = Some(limit);
         limit
     }
@@ -339,7 +396,9 @@ impl ShardSet {
         let wanted = state.set_aside_bytes(state.holdings.live_bytes, file_limit);
         let mut changes = Vec::new();
         for (slot, disk) in state.writable_members() {
-            let Some(part) = state.part_of_device(slot).filter(|_| !disk.is_remote()) else { continue };
+            let Some(part) = state.part_of_device(slot).filter(|_| !disk.is_remote()) else {
+                continue;
+            };
             if part.room_bytes() >= wanted + floors.low {
                 changes.push((disk, wanted));
             } else if part.free_bytes < floors.compaction && part.reserved_bytes > 0 {
@@ -361,22 +420,31 @@ impl ShardSet {
     pub fn needed_to_replace(&self, leaving: Slot) -> u64 {
         let state = self.state.lock();
         let others = state.all_shares().into_iter().filter(|share| share.slot != leaving);
-        let to_spare = others.filter_map(|share| share.now_bytes).fold(state.room().floors.low, u64::min);
+        let to_spare = others
+            .filter_map(|share| share.now_bytes)
+            .fold(state.room().floors.low, u64::min);
         state.held_by(leaving) + to_spare
     }
 
     /// Whether a spare in service has the room to take a shard's place.
     pub fn can_replace(&self, spare: Slot, leaving: Slot) -> bool {
         let needed = self.needed_to_replace(leaving);
-        self.state.lock().space_in_service(spare).is_some_and(|space| space.room_bytes() >= needed)
+        self.state
+            .lock()
+            .space_in_service(spare)
+            .is_some_and(|space| space.room_bytes() >= needed)
     }
 
     /// What each active shard in service can take before it reaches the floor for users' data.
     pub fn vacancies(&self) -> Vacancies {
         let state = self.state.lock();
         let floor = state.room().floors.data;
-        let free =
-            |share: Share| Some((share.slot, state.part_of_device(share.slot)?.room_bytes().saturating_sub(floor)));
+        let free = |share: Share| {
+            Some((
+                share.slot,
+                state.part_of_device(share.slot)?.room_bytes().saturating_sub(floor),
+            ))
+        };
         Vacancies(state.all_shares().into_iter().filter_map(free).collect())
     }
 }
@@ -387,8 +455,11 @@ pub struct Vacancies(Vec<(Slot, u64)>);
 impl Vacancies {
     /// Gives `bytes` of the emptiest shard that holds no column of `segment`, if it has that much.
     pub fn take(&mut self, segment: &Segment, bytes: u64) -> Option<Slot> {
-        let (slot, free) =
-            self.0.iter_mut().filter(|(slot, _)| !segment.shards.contains(slot)).max_by_key(|(_, free)| *free)?;
+        let (slot, free) = self
+            .0
+            .iter_mut()
+            .filter(|(slot, _)| !segment.shards.contains(slot))
+            .max_by_key(|(_, free)| *free)?;
         *free = free.checked_sub(bytes)?;
         Some(*slot)
     }

@@ -143,7 +143,12 @@ pub struct ShardSet {
 
 impl Default for Transport {
     fn default() -> Self {
-        Self { connector: real_connector(), timeout: Duration::from_secs(30), patience: Duration::ZERO, threaded: true }
+        Self {
+            connector: real_connector(),
+            timeout: Duration::from_secs(30),
+            patience: Duration::ZERO,
+            threaded: true,
+        }
     }
 }
 
@@ -162,7 +167,11 @@ impl Transport {
 
 impl Place {
     pub(super) fn new(disk: Arc<Disk>) -> Self {
-        Self { disk, note: None, retry: Retry::default() }
+        Self {
+            disk,
+            note: None,
+            retry: Retry::default(),
+        }
     }
 }
 
@@ -174,7 +183,9 @@ impl Health {
     /// A shard that takes no writes may still hold the last good copy of a piece.
     pub fn readable(&self) -> Option<&Arc<Disk>> {
         let gone = |trouble: &Trouble| matches!(trouble.kind, TroubleKind::Missing | TroubleKind::Slow);
-        self.disk.as_ref().filter(|disk| !self.trouble.as_ref().is_some_and(gone) && !disk.is_hung())
+        self.disk
+            .as_ref()
+            .filter(|disk| !self.trouble.as_ref().is_some_and(gone) && !disk.is_hung())
     }
 }
 
@@ -216,7 +227,9 @@ impl State {
     /// The members that hold data and take writes.
     pub fn writable_members(&self) -> Vec<(Slot, Arc<Disk>)> {
         let holders = self.head.members.iter().filter(|member| member.role != Role::Spare);
-        holders.filter_map(|member| Some((member.slot, self.health.get(&member.slot)?.writable()?.clone()))).collect()
+        holders
+            .filter_map(|member| Some((member.slot, self.health.get(&member.slot)?.writable()?.clone())))
+            .collect()
     }
 }
 
@@ -259,7 +272,12 @@ impl ShardSet {
     pub fn members(&self) -> Vec<(Member, Health)> {
         let state = self.state.lock();
         let health = |slot| state.health.get(slot).cloned().unwrap_or_default();
-        state.head.members.iter().map(|member| (member.clone(), health(&member.slot))).collect()
+        state
+            .head
+            .members
+            .iter()
+            .map(|member| (member.clone(), health(&member.slot)))
+            .collect()
     }
 
     /// The members that hold data, and cannot be read now.
@@ -330,7 +348,11 @@ impl ShardSet {
         let state = self.state.lock();
         let Settings { geometry, confirm, .. } = state.head.settings;
         let working = |member: &&Member| {
-            member.role != Role::Spare && state.health.get(&member.slot).is_some_and(|health| health.trouble.is_none())
+            member.role != Role::Spare
+                && state
+                    .health
+                    .get(&member.slot)
+                    .is_some_and(|health| health.trouble.is_none())
         };
         let (found, needed) = (
             state.head.members.iter().filter(working).count(),
@@ -339,7 +361,9 @@ impl ShardSet {
         if found >= needed {
             Ok(())
         } else {
-            Err(Error::Suspended(format!("{found} shards are in service, and a write needs {needed}")))
+            Err(Error::Suspended(format!(
+                "{found} shards are in service, and a write needs {needed}"
+            )))
         }
     }
 
@@ -377,7 +401,12 @@ impl ShardSet {
     /// Whether the shards that are away could form a quorum of their own, and so a second history.
     pub fn could_fork(&self) -> bool {
         let state = self.state.lock();
-        let holders = state.head.members.iter().filter(|member| member.role != Role::Spare).count();
+        let holders = state
+            .head
+            .members
+            .iter()
+            .filter(|member| member.role != Role::Spare)
+            .count();
         holders - state.writable_members().len() >= state.head.quorum()
     }
 
@@ -386,12 +415,19 @@ impl ShardSet {
         if held >= needed {
             return Ok(());
         }
-        Err(Error::NoQuorum(format!("a write reached {held} shards and needs {needed}{}", self.troubles())))
+        Err(Error::NoQuorum(format!(
+            "a write reached {held} shards and needs {needed}{}",
+            self.troubles()
+        )))
     }
 
     pub(super) fn troubles(&self) -> String {
         let line = |(member, health): (Member, Health)| {
-            Some(format!("\n  shard {}: {}", crate::text::show(&member.location), health.trouble?.reason))
+            Some(format!(
+                "\n  shard {}: {}",
+                crate::text::show(&member.location),
+                health.trouble?.reason
+            ))
         };
         self.members().into_iter().filter_map(line).collect()
     }

@@ -46,7 +46,11 @@ pub struct PieceCache {
 
 impl PieceCache {
     pub fn new(limit_bytes: usize) -> Self {
-        Self { limit_bytes, contents: Mutex::default(), arrived: Condvar::new() }
+        Self {
+            limit_bytes,
+            contents: Mutex::default(),
+            arrived: Condvar::new(),
+        }
     }
 
     /// The piece, if it is here or on its way, and was verified no earlier than `since`.
@@ -76,7 +80,13 @@ impl PieceCache {
         let verified_at = Instant::now();
         let mut contents = self.contents.lock();
         for (key, bytes) in pieces {
-            contents.entries.insert(*key, Entry::Here { bytes: bytes.clone(), verified_at });
+            contents.entries.insert(
+                *key,
+                Entry::Here {
+                    bytes: bytes.clone(),
+                    verified_at,
+                },
+            );
             contents.arrivals.push_back((*key, bytes.len() + OVERHEAD_BYTES));
             contents.bytes += bytes.len() + OVERHEAD_BYTES;
         }

@@ -61,7 +61,10 @@ fn read_group(
 ) -> io::Result<Vec<Result<Bytes, Flaw>>> {
     let (mut start, mut end) = (group[0].start, group[group.len() - 1].end);
     if (end - start) as usize >= BULK_BYTES {
-        (start, end) = (start - start % PAGE_BYTES as u64, end.next_multiple_of(PAGE_BYTES as u64));
+        (start, end) = (
+            start - start % PAGE_BYTES as u64,
+            end.next_multiple_of(PAGE_BYTES as u64),
+        );
     }
     let mut buffer = ReadBuffer::new((end - start) as usize);
     let filled = match Reply::from(backend.read(name, start, buffer.room())) {
@@ -75,7 +78,11 @@ fn read_group(
     let buffer = buffer.freeze(filled);
     let slice = |range: &Range<u64>| {
         let within = (range.start - start) as usize..(range.end - start) as usize;
-        if within.end <= filled { Ok(buffer.slice(within)) } else { Err(Flaw::MISSING) }
+        if within.end <= filled {
+            Ok(buffer.slice(within))
+        } else {
+            Err(Flaw::MISSING)
+        }
     };
     Ok(group.iter().map(slice).collect())
 }
@@ -87,12 +94,18 @@ pub(super) fn read_ranges(backend: &dyn Backend, name: &str, ranges: &[Range<u64
         match read_group(backend, name, group, meter) {
             Ok(slices) => found.extend(slices),
             Err(error) if backend.is_remote() || is_silence(&error) => {
-                failure = Some(ReadError { at: group[0].start, error });
+                failure = Some(ReadError {
+                    at: group[0].start,
+                    error,
+                });
                 break;
             }
             Err(error) if group.len() <= 2 => {
                 found.extend(group.iter().map(|_| Err(Flaw::NoAnswer)));
-                failure.get_or_insert(ReadError { at: group[0].start, error });
+                failure.get_or_insert(ReadError {
+                    at: group[0].start,
+                    error,
+                });
             }
             Err(error) => {
                 // One bad sector should cost one piece, and not the whole run.
@@ -103,7 +116,10 @@ pub(super) fn read_ranges(backend: &dyn Backend, name: &str, ranges: &[Range<u64
                         vec![Err(Flaw::NoAnswer)]
                     }));
                 }
-                failure.get_or_insert(ReadError { at: first_bad.unwrap_or(group[0].start), error });
+                failure.get_or_insert(ReadError {
+                    at: first_bad.unwrap_or(group[0].start),
+                    error,
+                });
             }
         }
     }
@@ -139,7 +155,11 @@ impl Source {
 
     /// The holder of each column, where it can be read.
     pub fn disks(&self) -> Vec<Option<Arc<Disk>>> {
-        self.segment.shards.iter().map(|slot| self.set.readable(*slot)).collect()
+        self.segment
+            .shards
+            .iter()
+            .map(|slot| self.set.readable(*slot))
+            .collect()
     }
 
     /// Has the disk's own thread read and verify some of a column.
@@ -154,20 +174,35 @@ impl Source {
             let ranges = |(stripe, rows): &Want| {
                 let within =
                     |base: u64, unit: usize| base + (rows.start * unit) as u64..base + (rows.end * unit) as u64;
-                [within(stripe.at, HEADER_LEN), within(stripe.body_at(), stripe.piece_len())]
+                [
+                    within(stripe.at, HEADER_LEN),
+                    within(stripe.body_at(), stripe.piece_len()),
+                ]
             };
-            let (found, failure) =
-                read_ranges(backend, &name, &wants.iter().flat_map(ranges).collect::<Vec<_>>(), meter.as_deref());
+            let (found, failure) = read_ranges(
+                backend,
+                &name,
+                &wants.iter().flat_map(ranges).collect::<Vec<_>>(),
+                meter.as_deref(),
+            );
             Ok((verify(&signer, column, &wants, &found), failure))
         })
     }
 
     /// Fetches each column's wants, all columns at once.
     pub fn fetch(&self, wants: Vec<Vec<Want>>) -> Vec<Vec<Answer>> {
-        let small =
-            wants.iter().flatten().map(|(stripe, rows)| stripe.piece_len() * rows.len()).sum::<usize>() <= SMALL_BYTES;
+        let small = wants
+            .iter()
+            .flatten()
+            .map(|(stripe, rows)| stripe.piece_len() * rows.len())
+            .sum::<usize>()
+            <= SMALL_BYTES;
         let ask = |(column, wants): (usize, Vec<Want>)| {
-            let disk = if wants.is_empty() { None } else { self.set.readable(self.segment.shards[column]) };
+            let disk = if wants.is_empty() {
+                None
+            } else {
+                self.set.readable(self.segment.shards[column])
+            };
             (wants.len(), disk.map(|disk| self.request(&disk, column, wants)))
         };
         let tickets: Vec<_> = wants.into_iter().enumerate().map(ask).collect();
@@ -175,7 +210,10 @@ impl Source {
             let (mut answers, failure): (Vec<Answer>, _) =
                 match ticket.map(if small { Ticket::wait_eagerly } else { Ticket::wait }) {
                     Some(Ok(fetched)) => fetched,
-                    outcome => (Vec::new(), outcome.and_then(Result::err).map(|error| ReadError { at: 0, error })),
+                    outcome => (
+                        Vec::new(),
+                        outcome.and_then(Result::err).map(|error| ReadError { at: 0, error }),
+                    ),
                 };
             if let Some(failure) = failure {
                 self.set.read_failed(*slot, self.segment.number, &failure);
@@ -193,7 +231,9 @@ impl Source {
         let whole = |row: &usize| (grid.stripes[*row], 0..grid.stripes[*row].shape.pieces);
         let answers = self.fetch(rows.iter().map(|rows| rows.iter().map(whole).collect()).collect());
         for (column, (rows, answers)) in rows.iter().zip(answers).enumerate() {
-            rows.iter().zip(answers).for_each(|(row, answer)| grid.cells[*row][column] = Some(answer));
+            rows.iter()
+                .zip(answers)
+                .for_each(|(row, answer)| grid.cells[*row][column] = Some(answer));
         }
         rows.iter().any(|rows| !rows.is_empty())
     }
@@ -205,7 +245,12 @@ impl Source {
         order.sort_by_key(|column| disks[*column].as_ref().is_some_and(|disk| disk.is_remote()));
         let pick = |grid: &Grid, row: usize| {
             let short = self.segment.geometry.k().saturating_sub(grid.good_count(row));
-            order.iter().copied().filter(|column| grid.cells[row][*column].is_none()).take(short).collect()
+            order
+                .iter()
+                .copied()
+                .filter(|column| grid.cells[row][*column].is_none())
+                .take(short)
+                .collect()
         };
         while self.fill(grid, pick) {}
         self.try_harder(grid);
@@ -217,15 +262,22 @@ impl Source {
         if !(0..grid.stripes.len()).any(|row| is_short(grid, row)) {
             return;
         }
-        self.fill(grid, |grid, row| grid.unanswered(row).filter(|_| is_short(grid, row)).collect());
+        self.fill(grid, |grid, row| {
+            grid.unanswered(row).filter(|_| is_short(grid, row)).collect()
+        });
         for disk in self.set.retired() {
             // Nothing records which column it held, and only the right one will verify.
             for column in 0..self.segment.shards.len() {
                 let wanted = |row: &usize| is_short(grid, *row) && grid.good(*row, column).is_none();
                 let rows: Vec<usize> = (0..grid.stripes.len()).filter(wanted).collect();
-                let wants = rows.iter().map(|row| (grid.stripes[*row], 0..grid.stripes[*row].shape.pieces)).collect();
+                let wants = rows
+                    .iter()
+                    .map(|row| (grid.stripes[*row], 0..grid.stripes[*row].shape.pieces))
+                    .collect();
                 // A retired shard owes nothing, so only its good answers count.
-                let Ok((answers, _)) = self.request(&disk, column, wants).wait() else { continue };
+                let Ok((answers, _)) = self.request(&disk, column, wants).wait() else {
+                    continue;
+                };
                 for (row, answer) in rows.into_iter().zip(answers).filter(|(_, answer)| answer.is_ok()) {
                     grid.cells[row][column] = Some(answer);
                 }
@@ -241,7 +293,9 @@ impl Source {
             match read_header(&disk, self.name.clone(), at) {
                 Ok(header) if header == [0; HEADER_LEN] => return Err(Flaw::MISSING),
                 Ok(header) => return self.signer.outline(at, &header).ok_or(Flaw::Bad(Fault::Bitrot)),
-                Err(error) => self.set.read_failed(slot, self.segment.number, &ReadError { at, error }),
+                Err(error) => self
+                    .set
+                    .read_failed(slot, self.segment.number, &ReadError { at, error }),
             }
         }
         Err(Flaw::NoAnswer)
@@ -266,14 +320,20 @@ impl Source {
 
     /// The shards of some columns, for messages.
     pub fn names_of(&self, columns: impl Iterator<Item = usize>) -> String {
-        let names: Vec<_> = columns.map(|column| self.set.name_of(self.segment.shards[column])).collect();
+        let names: Vec<_> = columns
+            .map(|column| self.set.name_of(self.segment.shards[column]))
+            .collect();
         names.join(", ")
     }
 
     /// Has each remote shard merge the many small objects that commits leave.
     pub fn settle(&self) {
-        for disk in
-            self.segment.shards.iter().filter_map(|slot| self.set.writable(*slot)).filter(|disk| disk.is_remote())
+        for disk in self
+            .segment
+            .shards
+            .iter()
+            .filter_map(|slot| self.set.writable(*slot))
+            .filter(|disk| disk.is_remote())
         {
             let name = self.name.clone();
             if let Err(error) = disk.change(move |backend| backend.settle(&name)).wait() {

@@ -57,8 +57,10 @@ pub(super) fn verify(signer: &Signer, column: usize, wants: &[Want], found: &[Re
             _ => Err(Flaw::MISSING),
         })
         .collect();
-    let pieces =
-        wants.iter().zip(&pairs).filter_map(|((stripe, _), pair)| Some(pair.ok()?.1.chunks(stripe.piece_len())));
+    let pieces = wants
+        .iter()
+        .zip(&pairs)
+        .filter_map(|((stripe, _), pair)| Some(pair.ok()?.1.chunks(stripe.piece_len())));
     let mut all_hashes = hash_each(pieces.flatten()).into_iter();
     let answer = |((stripe, rows), pair): (&Want, Result<(&Bytes, &Bytes), Flaw>)| {
         let (headers, body) = pair?;
@@ -67,14 +69,25 @@ pub(super) fn verify(signer: &Signer, column: usize, wants: &[Want], found: &[Re
         for ((row, header), hash) in rows.clone().zip(headers.as_chunks().0).zip(&hashes) {
             digests = Ok(signer.check(stripe, (column, row), header, hash).map_err(Flaw::Bad)?);
         }
-        Ok(Part { rows: rows.clone(), body: body.clone(), hashes, digests: digests? })
+        Ok(Part {
+            rows: rows.clone(),
+            body: body.clone(),
+            hashes,
+            digests: digests?,
+        })
     };
     wants.iter().zip(pairs).map(answer).collect()
 }
 
 impl Grid {
     pub fn new(stripes: Vec<Stripe>) -> Self {
-        Self { cells: stripes.iter().map(|stripe| vec![None; stripe.geometry.width()]).collect(), stripes }
+        Self {
+            cells: stripes
+                .iter()
+                .map(|stripe| vec![None; stripe.geometry.width()])
+                .collect(),
+            stripes,
+        }
     }
 
     pub fn good(&self, row: usize, column: usize) -> Option<&Part> {
@@ -82,22 +95,34 @@ impl Grid {
     }
 
     pub fn good_count(&self, row: usize) -> usize {
-        self.cells[row].iter().filter(|cell| matches!(cell, Some(Ok(_)))).count()
+        self.cells[row]
+            .iter()
+            .filter(|cell| matches!(cell, Some(Ok(_))))
+            .count()
     }
 
     /// The columns of a stripe that were asked for and are not good.
     pub fn flaws(&self, row: usize) -> impl Iterator<Item = (usize, Flaw)> {
-        self.cells[row].iter().enumerate().filter_map(|(column, cell)| Some((column, *cell.as_ref()?.as_ref().err()?)))
+        self.cells[row]
+            .iter()
+            .enumerate()
+            .filter_map(|(column, cell)| Some((column, *cell.as_ref()?.as_ref().err()?)))
     }
 
     /// The columns of a stripe about which nothing is known, whether they were asked for or not.
     pub fn unanswered(&self, row: usize) -> impl Iterator<Item = usize> {
         let cells = self.cells[row].iter().enumerate();
-        cells.filter(|(_, cell)| matches!(cell, None | Some(Err(Flaw::NoAnswer)))).map(|(column, _)| column)
+        cells
+            .filter(|(_, cell)| matches!(cell, None | Some(Err(Flaw::NoAnswer))))
+            .map(|(column, _)| column)
     }
 
     pub fn outlook(&self, row: usize) -> Outlook {
-        Outlook::of(self.good_count(row), self.unanswered(row).count(), self.stripes[row].geometry.k())
+        Outlook::of(
+            self.good_count(row),
+            self.unanswered(row).count(),
+            self.stripes[row].geometry.k(),
+        )
     }
 
     /// Reconstructs the absent data chunks of each stripe that has k good ones. A reconstruction is
@@ -105,8 +130,9 @@ impl Grid {
     pub fn decode(&mut self) {
         let mut decoded = Vec::new();
         for (row, stripe) in self.stripes.iter().enumerate() {
-            let chunks: Vec<_> =
-                (0..stripe.geometry.width()).map(|column| self.good(row, column).map(|part| &part.body[..])).collect();
+            let chunks: Vec<_> = (0..stripe.geometry.width())
+                .map(|column| self.good(row, column).map(|part| &part.body[..]))
+                .collect();
             let k = stripe.geometry.k();
             if chunks[..k].contains(&None) && self.good_count(row) >= k {
                 decoded.extend(
@@ -117,27 +143,46 @@ impl Grid {
                 );
             }
         }
-        let pieces = decoded
-            .iter()
-            .flat_map(|(row, chunks)| chunks.iter().flat_map(|chunk| chunk.chunks(self.stripes[*row].piece_len())));
+        let pieces = decoded.iter().flat_map(|(row, chunks)| {
+            chunks
+                .iter()
+                .flat_map(|chunk| chunk.chunks(self.stripes[*row].piece_len()))
+        });
         let mut all_hashes = hash_each(pieces).into_iter();
         for (row, chunks) in decoded {
             let stripe = self.stripes[row];
-            let Some(digests) =
-                (0..stripe.geometry.width()).find_map(|column| self.good(row, column)).map(Part::digests)
+            let Some(digests) = (0..stripe.geometry.width())
+                .find_map(|column| self.good(row, column))
+                .map(Part::digests)
             else {
                 continue;
             };
             let mut rebuilt = chunks.into_iter().map(|chunk| {
-                let hashes = all_hashes.by_ref().take(chunk.len().div_ceil(stripe.piece_len())).collect();
-                Part { rows: 0..stripe.shape.pieces, body: chunk.into(), hashes, digests }
+                let hashes = all_hashes
+                    .by_ref()
+                    .take(chunk.len().div_ceil(stripe.piece_len()))
+                    .collect();
+                Part {
+                    rows: 0..stripe.shape.pieces,
+                    body: chunk.into(),
+                    hashes,
+                    digests,
+                }
             });
             let parts: Vec<Part> = (0..stripe.geometry.k())
                 .filter_map(|column| self.good(row, column).cloned().or_else(|| rebuilt.next()))
                 .collect();
             rebuilt.for_each(drop);
-            if digests.match_data(&parts.iter().flat_map(|part| part.hashes.iter().copied()).collect::<Vec<_>>()) {
-                self.cells[row].iter_mut().zip(parts).for_each(|(cell, part)| *cell = Some(Ok(part)));
+            if digests.match_data(
+                &parts
+                    .iter()
+                    .flat_map(|part| part.hashes.iter().copied())
+                    .collect::<Vec<_>>(),
+            ) {
+                self.cells[row]
+                    .iter_mut()
+                    .zip(parts)
+                    .for_each(|(cell, part)| *cell = Some(Ok(part)));
             } else {
                 log::error!("a reconstruction did not match its stripe's digest, and was thrown away");
             }

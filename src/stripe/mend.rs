@@ -42,27 +42,48 @@ pub struct Mender<'a> {
 
 fn bad_chunks(grid: &Grid, row: usize) -> impl Iterator<Item = BadChunk> {
     let (stripe, outlook) = (grid.stripes[row], grid.outlook(row));
-    grid.flaws(row).map(move |(column, flaw)| BadChunk { stripe, column, flaw, outlook, rewritten: false })
+    grid.flaws(row).map(move |(column, flaw)| BadChunk {
+        stripe,
+        column,
+        flaw,
+        outlook,
+        rewritten: false,
+    })
 }
 
 impl<'a> Mender<'a> {
     /// In a pool that cannot be written it rewrites nothing.
     pub fn new(source: &'a Source) -> Self {
         let writable = source.set.check_writable().is_ok();
-        let watches = source.segment.shards.iter().map(|slot| source.set.watch(*slot).filter(|_| writable)).collect();
-        Self { source, watches, unflushed: Mutex::default() }
+        let watches = source
+            .segment
+            .shards
+            .iter()
+            .map(|slot| source.set.watch(*slot).filter(|_| writable))
+            .collect();
+        Self {
+            source,
+            watches,
+            unflushed: Mutex::default(),
+        }
     }
 
     /// Reads and verifies every chunk of the stripes, rewrites the bad ones that it can, and returns all that were bad.
     pub fn mend(&self, stripes: Vec<Stripe>) -> Vec<BadChunk> {
         let mut grid = self.source.read_whole(stripes);
-        let mut bad: Vec<Vec<BadChunk>> = (0..grid.stripes.len()).map(|row| bad_chunks(&grid, row).collect()).collect();
+        let mut bad: Vec<Vec<BadChunk>> = (0..grid.stripes.len())
+            .map(|row| bad_chunks(&grid, row).collect())
+            .collect();
         let is_mendable = |chunk: &BadChunk| chunk.outlook == Outlook::Readable && self.watches[chunk.column].is_some();
         if bad.iter().flatten().any(is_mendable) {
             grid.decode();
         }
         let mut repairs: Vec<Vec<Rebuilt>> = vec![Vec::new(); self.watches.len()];
-        for (row, chunks) in bad.iter_mut().enumerate().filter(|(_, chunks)| chunks.iter().any(is_mendable)) {
+        for (row, chunks) in bad
+            .iter_mut()
+            .enumerate()
+            .filter(|(_, chunks)| chunks.iter().any(is_mendable))
+        {
             let mut columns = self.source.recode(&grid, row);
             for chunk in chunks {
                 match &mut columns {
@@ -74,17 +95,24 @@ impl<'a> Mender<'a> {
                 }
             }
         }
-        let stored: Vec<bool> =
-            repairs.into_iter().enumerate().map(|(column, chunks)| self.store(column, chunks)).collect();
+        let stored: Vec<bool> = repairs
+            .into_iter()
+            .enumerate()
+            .map(|(column, chunks)| self.store(column, chunks))
+            .collect();
         let mut bad = bad.concat();
         for chunk in &mut bad {
             chunk.rewritten = chunk.outlook == Outlook::Readable && stored[chunk.column];
         }
-        let owed = bad.iter().filter(|chunk| !chunk.rewritten && chunk.outlook != Outlook::Lost);
+        let owed = bad
+            .iter()
+            .filter(|chunk| !chunk.rewritten && chunk.outlook != Outlook::Lost);
         for column in owed.map(|chunk| chunk.column).collect::<BTreeSet<_>>() {
             let slot = self.source.segment.shards[column];
             // That a shard is away says nothing against what it holds.
-            let proven = bad.iter().any(|chunk| chunk.column == column && chunk.flaw != Flaw::NoAnswer);
+            let proven = bad
+                .iter()
+                .any(|chunk| chunk.column == column && chunk.flaw != Flaw::NoAnswer);
             if proven || self.source.set.writable(slot).is_some() {
                 self.source.set.distrust(slot, self.source.segment.number);
             }
@@ -94,7 +122,9 @@ impl<'a> Mender<'a> {
 
     /// Returns whether the column's shard took the chunks.
     fn store(&self, column: usize, chunks: Vec<Rebuilt>) -> bool {
-        let Some(watch) = self.watches[column].as_ref().filter(|_| !chunks.is_empty()) else { return false };
+        let Some(watch) = self.watches[column].as_ref().filter(|_| !chunks.is_empty()) else {
+            return false;
+        };
         self.unflushed.lock().insert(column);
         self.source.store(watch, chunks).is_ok()
     }
@@ -102,7 +132,10 @@ impl<'a> Mender<'a> {
     /// Makes the repairs so far durable. Returns the columns for which that failed, and why.
     pub fn flush(&self) -> Vec<(usize, Error)> {
         let columns = std::mem::take(&mut *self.unflushed.lock());
-        columns.into_iter().filter_map(|column| Some((column, self.flush_column(column).err()?))).collect()
+        columns
+            .into_iter()
+            .filter_map(|column| Some((column, self.flush_column(column).err()?)))
+            .collect()
     }
 
     /// Makes all that a column's shard holds of the segment durable, whoever wrote it.
@@ -131,7 +164,10 @@ impl Source {
     }
 
     pub(super) fn out_of_service(&self, slot: crate::ids::Slot) -> Error {
-        Error::Unanswered(format!("shard {} is or has been out of service", self.set.name_of(slot)))
+        Error::Unanswered(format!(
+            "shard {} is or has been out of service",
+            self.set.name_of(slot)
+        ))
     }
 
     /// Makes a shard's file of this segment durable. A flush that follows a setback proves nothing, since
@@ -141,8 +177,16 @@ impl Source {
             return Err(self.out_of_service(watch.slot()));
         }
         let name = self.name.clone();
-        watch.disk().change(move |backend| backend.flush(&name)).wait().map_err(|error| self.give_up(watch, &error))?;
-        if self.set.has_stayed(watch) { Ok(()) } else { Err(self.out_of_service(watch.slot())) }
+        watch
+            .disk()
+            .change(move |backend| backend.flush(&name))
+            .wait()
+            .map_err(|error| self.give_up(watch, &error))?;
+        if self.set.has_stayed(watch) {
+            Ok(())
+        } else {
+            Err(self.out_of_service(watch.slot()))
+        }
     }
 
     fn give_up(&self, watch: &Watch, error: &std::io::Error) -> Error {
@@ -168,7 +212,11 @@ impl Source {
         let write = move |backend: &dyn crate::backend::Backend| {
             runs.iter().try_for_each(|(at, bytes)| backend.write(&name, *at, bytes))
         };
-        watch.disk().change(write).wait().map_err(|error| self.give_up(watch, &error))
+        watch
+            .disk()
+            .change(write)
+            .wait()
+            .map_err(|error| self.give_up(watch, &error))
     }
 
     /// The bytes of a column's chunk, from the chunk itself if it is good, or else from the stripe's data.
@@ -196,14 +244,21 @@ impl Source {
     /// Codes a stripe afresh from its data chunks, if they are all there and the result is the original.
     fn recode(&self, grid: &Grid, row: usize) -> Option<Vec<Vec<u8>>> {
         let stripe = &grid.stripes[row];
-        let data: Vec<&Part> = (0..stripe.geometry.k()).map(|column| grid.good(row, column)).collect::<Option<_>>()?;
+        let data: Vec<&Part> = (0..stripe.geometry.k())
+            .map(|column| grid.good(row, column))
+            .collect::<Option<_>>()?;
         let mut columns = vec![vec![0; stripe.disk_len()]; stripe.geometry.width()];
         columns
             .iter_mut()
             .zip(&data)
             .for_each(|(column, part)| column[HEADER_LEN * stripe.shape.pieces..].copy_from_slice(part.body()));
-        let digests =
-            self.signer.complete(stripe, &mut columns.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>()).ok()?;
+        let digests = self
+            .signer
+            .complete(
+                stripe,
+                &mut columns.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>(),
+            )
+            .ok()?;
         (digests == data[0].digests()).then_some(columns)
     }
 
@@ -215,12 +270,20 @@ impl Source {
         let ranges: Arc<[Range<u64>]> = std::iter::once(stripe.at..stripe.body_at())
             .chain(codec.repair_ranges(lost)?.into_iter().map(in_file))
             .collect();
-        let helpers = self.disks().into_iter().enumerate().filter(|(column, _)| *column != lost);
-        let helpers: Vec<(usize, Arc<Disk>)> =
-            helpers.map(|(column, disk)| Some((column, disk?))).collect::<Option<_>>()?;
+        let helpers = self
+            .disks()
+            .into_iter()
+            .enumerate()
+            .filter(|(column, _)| *column != lost);
+        let helpers: Vec<(usize, Arc<Disk>)> = helpers
+            .map(|(column, disk)| Some((column, disk?)))
+            .collect::<Option<_>>()?;
         let ask = |(column, disk): &(usize, Arc<Disk>)| {
             let (name, ranges, meter) = (self.name.clone(), ranges.clone(), self.meter.clone());
-            (*column, disk.ask(move |backend| Ok(read_ranges(backend, &name, &ranges, meter.as_deref()).0)))
+            (
+                *column,
+                disk.ask(move |backend| Ok(read_ranges(backend, &name, &ranges, meter.as_deref()).0)),
+            )
         };
         let tickets: Vec<(usize, Ticket<_>)> = helpers.iter().map(ask).collect();
         let width = stripe.geometry.width();
@@ -228,12 +291,18 @@ impl Source {
         for (column, ticket) in tickets {
             let found: Vec<_> = ticket.wait().ok()?.into_iter().collect::<Result<_, Flaw>>().ok()?;
             for (row, header) in found[0].as_chunks().0.iter().enumerate() {
-                digests = Some(self.signer.check(stripe, (column, row), header, &stated_hash(header)).ok()?);
+                digests = Some(
+                    self.signer
+                        .check(stripe, (column, row), header, &stated_hash(header))
+                        .ok()?,
+                );
                 hashes[column].push(stated_hash(header));
             }
             parts[column] = Some(found[1..].concat());
         }
-        let body = codec.repair(lost, &parts.iter().map(Option::as_deref).collect::<Vec<_>>()).ok()?;
+        let body = codec
+            .repair(lost, &parts.iter().map(Option::as_deref).collect::<Vec<_>>())
+            .ok()?;
         hashes[lost] = hash_each(body.chunks(stripe.piece_len()));
         let (digests, (data, parity)) = (digests?, hashes.split_at(stripe.geometry.k()));
         let sound = digests.match_data(&data.concat()) && digests.match_parity(&parity.concat());

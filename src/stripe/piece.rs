@@ -22,7 +22,9 @@ pub struct Digests([u8; 48]);
 
 impl Digests {
     fn new(data: &[Hash], parity: &[Hash]) -> Self {
-        Self(prefix([hash(data.as_flattened()), hash(parity.as_flattened())].as_flattened()))
+        Self(prefix(
+            [hash(data.as_flattened()), hash(parity.as_flattened())].as_flattened(),
+        ))
     }
 
     pub fn match_data(&self, hashes: &[Hash]) -> bool {
@@ -54,7 +56,11 @@ pub struct Signer {
 
 fn fields(stripe: &Stripe, column: usize, row: usize) -> [u8; FIELDS_LEN] {
     let Geometry { codec, data, parity } = stripe.geometry;
-    let span_len = if stripe.span.kind == SpanKind::Data { 0 } else { stripe.span.len as u32 };
+    let span_len = if stripe.span.kind == SpanKind::Data {
+        0
+    } else {
+        stripe.span.len as u32
+    };
     let mut fields = [0; FIELDS_LEN];
     fields[..6].copy_from_slice(&[b'P', stripe.span.kind as u8, codec as u8, data, parity, column as u8]);
     fields[6..8].copy_from_slice(&(row as u16).to_le_bytes());
@@ -70,11 +76,18 @@ pub fn stated_hash(header: &[u8; HEADER_LEN]) -> Hash {
 impl Signer {
     pub fn new(keys: Arc<Keys>, pool: PoolId, segment: &Segment) -> Self {
         let place = prefix(&[pool.0.as_slice(), &segment.id.0, &segment.number.0.to_le_bytes()].concat());
-        Self { keys, place, geometry: segment.geometry }
+        Self {
+            keys,
+            place,
+            geometry: segment.geometry,
+        }
     }
 
     fn is_authentic(&self, stripe_at: u64, header: &[u8; HEADER_LEN]) -> bool {
-        self.keys.verify(&[&self.place, &stripe_at.to_le_bytes(), &header[..SIGNED_LEN]], &header[SIGNED_LEN..])
+        self.keys.verify(
+            &[&self.place, &stripe_at.to_le_bytes(), &header[..SIGNED_LEN]],
+            &header[SIGNED_LEN..],
+        )
     }
 
     /// Writes the headers of one chunk, given the hashes of its pieces.
@@ -97,7 +110,11 @@ impl Signer {
         hash: &Hash,
     ) -> Result<Digests, Fault> {
         if stated_hash(header) != *hash {
-            Err(if header.iter().all(|byte| *byte == 0) { Fault::Missing } else { Fault::Bitrot })
+            Err(if header.iter().all(|byte| *byte == 0) {
+                Fault::Missing
+            } else {
+                Fault::Bitrot
+            })
         } else if header[..FIELDS_LEN] != fields(stripe, column, row) {
             Err(Fault::Inconsistent)
         } else if !self.is_authentic(stripe.at, header) {
@@ -127,9 +144,13 @@ impl Signer {
     /// Given each column's bytes of one stripe with the payload in place, fills in parity and headers.
     pub fn complete(&self, stripe: &Stripe, columns: &mut [&mut [u8]]) -> Result<Digests> {
         let pieces = stripe.shape.pieces;
-        let (mut headers, mut chunks): (Vec<_>, Vec<_>) =
-            columns.iter_mut().map(|column| column.split_at_mut(HEADER_LEN * pieces)).unzip();
-        codec_of(stripe.geometry)?.encode(&mut chunks).map_err(|error| Error::Corrupt(error.0))?;
+        let (mut headers, mut chunks): (Vec<_>, Vec<_>) = columns
+            .iter_mut()
+            .map(|column| column.split_at_mut(HEADER_LEN * pieces))
+            .unzip();
+        codec_of(stripe.geometry)?
+            .encode(&mut chunks)
+            .map_err(|error| Error::Corrupt(error.0))?;
         let hashes = hash_each(chunks.iter().flat_map(|chunk| chunk.chunks(stripe.piece_len())));
         Ok(self.sign_stripe(stripe, &hashes, &mut headers))
     }
@@ -153,8 +174,10 @@ impl Signer {
             for (stripe, payload) in pair {
                 fill(&mut columns, stripe, payload, cipher)?;
             }
-            let mut rests: Vec<&mut [u8]> =
-                columns.iter_mut().map(|column| column.rchunks_mut(len).next().unwrap_or_default()).collect();
+            let mut rests: Vec<&mut [u8]> = columns
+                .iter_mut()
+                .map(|column| column.rchunks_mut(len).next().unwrap_or_default())
+                .collect();
             let (mut headers, mut pieces) = (Vec::new(), Vec::new());
             for (stripe, _) in pair {
                 for rest in &mut rests {
@@ -195,5 +218,7 @@ fn fill(columns: &mut [Vec<u8>], stripe: &Stripe, payload: &[u8], cipher: Option
         column.resize(body + stripe.shape.chunk_len, 0);
         chunks.push(&mut column[body..]);
     }
-    codec_of(stripe.geometry)?.encode(&mut chunks).map_err(|error| Error::Corrupt(error.0))
+    codec_of(stripe.geometry)?
+        .encode(&mut chunks)
+        .map_err(|error| Error::Corrupt(error.0))
 }

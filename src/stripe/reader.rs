@@ -86,7 +86,11 @@ fn pieces_in(segment: &Segment, span: Span, range: Range<u64>) -> Result<Vec<Pie
         };
         let numbers = number(range.start.max(stripe.start))..=number(range.end.min(stripe.end()) - 1);
         let rows = stripe.shape.pieces;
-        pieces.extend(numbers.map(|number| PieceAt { stripe, column: number / rows, row: number % rows }));
+        pieces.extend(numbers.map(|number| PieceAt {
+            stripe,
+            column: number / rows,
+            row: number % rows,
+        }));
     }
     Ok(pieces)
 }
@@ -141,10 +145,17 @@ impl Reader {
             let (start, end) = (held.start.max(wanted.start), held.end.min(wanted.end));
             let part = &mut out[(start - offset) as usize..(end - offset) as usize];
             part.copy_from_slice(&bytes[(start - held.start) as usize..(end - held.start) as usize]);
-            cipher.iter().for_each(|cipher| cipher.apply(piece.stripe.at, (start - piece.stripe.start) as usize, part));
+            cipher
+                .iter()
+                .for_each(|cipher| cipher.apply(piece.stripe.at, (start - piece.stripe.start) as usize, part));
         };
         let mut absent = pieces_in(segment, span, wanted.clone())?;
-        absent.retain(|piece| self.cache.get(piece.key(segment), since).map(|bytes| copy(piece, &bytes)).is_none());
+        absent.retain(|piece| {
+            self.cache
+                .get(piece.key(segment), since)
+                .map(|bytes| copy(piece, &bytes))
+                .is_none()
+        });
         if absent.is_empty() {
             return Ok(());
         }
@@ -152,7 +163,11 @@ impl Reader {
         self.cache.deliver(&loaded.pieces, std::iter::empty());
         for piece in &absent {
             let Some(bytes) = loaded.pieces.get(&piece.key(segment)) else {
-                let what = format!("too few good pieces at byte {} of {}", piece.stripe.at, segment.file_name());
+                let what = format!(
+                    "too few good pieces at byte {} of {}",
+                    piece.stripe.at,
+                    segment.file_name()
+                );
                 return Err(match loaded.undecided.get(&piece.stripe.at) {
                     Some(shards) => Error::Unanswered(format!("{what}, with no answer from {shards}")),
                     None => Error::Lost(what),
@@ -190,7 +205,9 @@ impl Reader {
                 let load =
                     std::panic::AssertUnwindSafe(|| reader.load(&segment, &pieces, Need::Perhaps).unwrap_or_default());
                 let loaded = std::panic::catch_unwind(load).unwrap_or_default();
-                reader.cache.deliver(&loaded.pieces, pieces.iter().map(|piece| piece.key(&segment)));
+                reader
+                    .cache
+                    .deliver(&loaded.pieces, pieces.iter().map(|piece| piece.key(&segment)));
                 drop(held);
             });
         }
@@ -219,7 +236,11 @@ impl Reader {
             for (column, flaw) in grid.flaws(row) {
                 let slot = segment.shards[column];
                 // A request to a store that has failed says nothing against the object.
-                if self.set.readable(slot).is_some_and(|disk| flaw != Flaw::NoAnswer || !disk.is_remote()) {
+                if self
+                    .set
+                    .readable(slot)
+                    .is_some_and(|disk| flaw != Flaw::NoAnswer || !disk.is_remote())
+                {
                     self.set.blame(slot, segment.number, flaw.reported(), 1);
                     // Healing a stripe that is short can only mark its shard stale, which is needed once.
                     let lags = self.set.lags_at(slot, segment.number);
@@ -240,8 +261,11 @@ impl Reader {
         let source = Source::new(&self.set, segment, None)?;
         let disks = source.disks();
         let enough_local = disks.iter().flatten().filter(|disk| !disk.is_remote()).count() >= segment.geometry.k();
-        let direct =
-            |piece: &PieceAt| disks[piece.column].as_ref().is_some_and(|disk| !(enough_local && disk.is_remote()));
+        let direct = |piece: &PieceAt| {
+            disks[piece.column]
+                .as_ref()
+                .is_some_and(|disk| !(enough_local && disk.is_remote()))
+        };
 
         let by_stripe: Vec<&[PieceAt]> = pieces.chunk_by(|a, b| a.stripe.at == b.stripe.at).collect();
         let mut wants: Vec<Vec<Want>> = vec![Vec::new(); disks.len()];
@@ -268,7 +292,10 @@ impl Reader {
                 let stripe = by_stripe[*index][0].stripe;
                 answer.iter().for_each(|part| accept(stripe, column, part));
                 needs_decode[*index] |= answer.is_err();
-                if !answer.as_ref().is_ok_and(|part| part.rows().len() < stripe.shape.pieces) {
+                if !answer
+                    .as_ref()
+                    .is_ok_and(|part| part.rows().len() < stripe.shape.pieces)
+                {
                     known.push((*index, column, answer));
                 }
             }
@@ -277,7 +304,10 @@ impl Reader {
         let troubled: Vec<usize> = (0..by_stripe.len()).filter(|index| needs_decode[*index]).collect();
         let mut grid = Grid::new(troubled.iter().map(|index| by_stripe[*index][0].stripe).collect());
         for (index, column, answer) in known {
-            troubled.binary_search(&index).into_iter().for_each(|row| grid.cells[row][column] = Some(answer.clone()));
+            troubled
+                .binary_search(&index)
+                .into_iter()
+                .for_each(|row| grid.cells[row][column] = Some(answer.clone()));
         }
         if !troubled.is_empty() {
             source.gather(&mut grid);
@@ -287,14 +317,24 @@ impl Reader {
             grid.decode();
         }
         for (row, stripe) in grid.stripes.iter().enumerate() {
-            (0..segment.geometry.k())
-                .for_each(|column| grid.good(row, column).into_iter().for_each(|part| accept(*stripe, column, part)));
+            (0..segment.geometry.k()).for_each(|column| {
+                grid.good(row, column)
+                    .into_iter()
+                    .for_each(|part| accept(*stripe, column, part))
+            });
         }
         if self.verify_all {
-            by_stripe.iter().for_each(|pieces| self.suspect(segment, &pieces[0].stripe));
+            by_stripe
+                .iter()
+                .for_each(|pieces| self.suspect(segment, &pieces[0].stripe));
         }
         let undecided = (0..grid.stripes.len()).filter(|row| grid.outlook(*row) == Outlook::Undecided);
-        let undecided = undecided.map(|row| (grid.stripes[row].at, source.names_of(grid.unanswered(row)))).collect();
-        Ok(Loaded { pieces: loaded, undecided })
+        let undecided = undecided
+            .map(|row| (grid.stripes[row].at, source.names_of(grid.unanswered(row))))
+            .collect();
+        Ok(Loaded {
+            pieces: loaded,
+            undecided,
+        })
     }
 }

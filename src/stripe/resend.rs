@@ -35,14 +35,26 @@ impl Resend {
 
     /// Fails, and writes nothing, while fewer than k of the segment's shards are in service.
     pub fn run(self) -> Result<Holders> {
-        let Segment { number, geometry, shards, .. } = &*self.segment;
+        let Segment {
+            number,
+            geometry,
+            shards,
+            ..
+        } = &*self.segment;
         if self.loads.is_empty() {
             // All of it was durable before the flush that fell short.
-            return Ok(Holders { segment: *number, geometry: *geometry, count: geometry.width() });
+            return Ok(Holders {
+                segment: *number,
+                geometry: *geometry,
+                count: geometry.width(),
+            });
         }
         let name: Arc<str> = self.segment.file_name().into();
-        let mut targets: Vec<Target> =
-            shards.iter().enumerate().filter_map(|(column, slot)| Some((column, self.set.watch(*slot)?))).collect();
+        let mut targets: Vec<Target> = shards
+            .iter()
+            .enumerate()
+            .filter_map(|(column, slot)| Some((column, self.set.watch(*slot)?)))
+            .collect();
         for load in &self.loads {
             self.set.require(targets.len(), geometry.k())?;
             let columns = load.code(&self.coder)?;
@@ -56,6 +68,10 @@ impl Resend {
             watch.disk().change(move |backend| backend.flush(&name))
         });
         self.set.require(targets.len(), geometry.k())?;
-        Ok(Holders { segment: *number, geometry: *geometry, count: targets.len() })
+        Ok(Holders {
+            segment: *number,
+            geometry: *geometry,
+            count: targets.len(),
+        })
     }
 }

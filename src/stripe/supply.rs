@@ -65,7 +65,14 @@ impl<'a> Delivery<'a> {
         if let Err(error) = evict.wait() {
             source.set.fail(target.slot(), &error);
         }
-        Ok(Self { source, column, target, has_file: false, left_out_waste: false, awaited: BTreeSet::new() })
+        Ok(Self {
+            source,
+            column,
+            target,
+            has_file: false,
+            left_out_waste: false,
+            awaited: BTreeSet::new(),
+        })
     }
 
     /// Takes the target out of service until it has room, rather than fill it to its last byte.
@@ -97,16 +104,22 @@ impl<'a> Delivery<'a> {
     fn lacking(&mut self, stripes: Vec<Stripe>) -> Result<Grid> {
         let (source, slot) = (self.source, self.target.slot());
         let wants = stripes.iter().map(|stripe| (*stripe, 0..stripe.shape.pieces)).collect();
-        let (answers, failure) = source.request(self.target.disk(), self.column, wants).wait().map_err(|error| {
-            source.set.fail(slot, &error);
-            source.out_of_service(slot)
-        })?;
+        let (answers, failure) = source
+            .request(self.target.disk(), self.column, wants)
+            .wait()
+            .map_err(|error| {
+                source.set.fail(slot, &error);
+                source.out_of_service(slot)
+            })?;
         if let Some(failure) = failure {
             source.set.read_failed(slot, source.segment.number, &failure);
         }
         self.has_file |= answers.iter().any(|answer| answer.is_ok());
-        let (stripes, flaws): (Vec<Stripe>, Vec<Flaw>) =
-            stripes.into_iter().zip(answers).filter_map(|(stripe, answer)| Some((stripe, answer.err()?))).unzip();
+        let (stripes, flaws): (Vec<Stripe>, Vec<Flaw>) = stripes
+            .into_iter()
+            .zip(answers)
+            .filter_map(|(stripe, answer)| Some((stripe, answer.err()?)))
+            .unzip();
         let absent = stripes.iter().zip(&flaws).filter(|(_, flaw)| **flaw == Flaw::MISSING);
         self.check_room(absent.map(|(stripe, _)| stripe.disk_len() as u64).sum())?;
         let mut grid = Grid::new(stripes);
@@ -124,12 +137,21 @@ impl<'a> Delivery<'a> {
         let (source, column) = (self.source, self.column);
         source.set.check_writable()?;
         let mut grid = self.lacking(stripes)?;
-        source.fill(&mut grid, |grid, row| if grid.cells[row][column].is_none() { vec![column] } else { Vec::new() });
+        source.fill(&mut grid, |grid, row| {
+            if grid.cells[row][column].is_none() {
+                vec![column]
+            } else {
+                Vec::new()
+            }
+        });
 
         let mut rebuilt: Vec<Rebuilt> = Vec::new();
         let mut rest = Grid::new(Vec::new());
         for (row, stripe) in grid.stripes.iter().enumerate() {
-            match source.chunk_of(&grid, row, column).or_else(|| source.repair_partially(stripe, column)) {
+            match source
+                .chunk_of(&grid, row, column)
+                .or_else(|| source.repair_partially(stripe, column))
+            {
                 Some(chunk) => rebuilt.push((stripe.at, chunk)),
                 None => {
                     rest.stripes.push(*stripe);
@@ -145,7 +167,8 @@ impl<'a> Delivery<'a> {
                 (Some(chunk), _) => rebuilt.push((stripe.at, chunk)),
                 (None, _) if !is_needed(stripe) => self.left_out_waste = true,
                 (None, Outlook::Undecided) => {
-                    self.awaited.extend(rest.unanswered(row).map(|column| source.segment.shards[column]));
+                    self.awaited
+                        .extend(rest.unanswered(row).map(|column| source.segment.shards[column]));
                 }
                 (None, Outlook::Lost | Outlook::Readable) => source.set.note_loss(),
             }
@@ -202,12 +225,18 @@ impl<'a> Delivery<'a> {
         } else if !self.source.set.has_stayed(&self.target) {
             return Err(self.source.out_of_service(self.target.slot()));
         }
-        let whole =
-            WholeColumn { segment: Segment::clone(&self.source.segment), column: self.column, target: self.target };
+        let whole = WholeColumn {
+            segment: Segment::clone(&self.source.segment),
+            column: self.column,
+            target: self.target,
+        };
         if self.awaited.is_empty() {
             Ok(Supplied::Whole(whole))
         } else {
-            Ok(Supplied::Waiting(PartColumn { awaited: self.awaited, rest: whole }))
+            Ok(Supplied::Waiting(PartColumn {
+                awaited: self.awaited,
+                rest: whole,
+            }))
         }
     }
 }

@@ -126,9 +126,9 @@ impl Column {
         let mut written = self.written.lock();
         if written.as_ref().is_ok_and(|written| *written == at) {
             *written = match batch.columns() {
-                Ok(columns) => {
-                    backend.write(&self.name, at, &columns[index]).map(|()| at + columns[index].len() as u64)
-                }
+                Ok(columns) => backend
+                    .write(&self.name, at, &columns[index])
+                    .map(|()| at + columns[index].len() as u64),
                 Err(error) => Err(io::Error::other(error.to_string())),
             };
         }
@@ -138,10 +138,15 @@ impl Column {
         let copy = |error: &io::Error| io::Error::new(error.kind(), error.to_string());
         let mut written = self.written.lock();
         if *written.as_ref().map_err(copy)? != end {
-            return Err(io::Error::new(io::ErrorKind::TimedOut, "it missed a write while it was not answering"));
+            return Err(io::Error::new(
+                io::ErrorKind::TimedOut,
+                "it missed a write while it was not answering",
+            ));
         }
         // A flush that is tried again proves nothing, so one failure ends the file.
-        backend.flush(&self.name).inspect_err(|error| *written = Err(copy(error)))
+        backend
+            .flush(&self.name)
+            .inspect_err(|error| *written = Err(copy(error)))
     }
 }
 
@@ -155,7 +160,11 @@ impl SegmentWriter {
         let column = |slot: &Slot| {
             Some((
                 set.writable(*slot)?,
-                Arc::new(Column { name: segment.file_name(), written: Mutex::new(Ok(0)), abandoned: false.into() }),
+                Arc::new(Column {
+                    name: segment.file_name(),
+                    written: Mutex::new(Ok(0)),
+                    abandoned: false.into(),
+                }),
             ))
         };
         Ok(Self {
@@ -201,7 +210,9 @@ impl SegmentWriter {
             if self.buffer.len() == batch_len {
                 self.stage_buffer();
                 let batch = self.send(false).0;
-                self.set.coders.run(move || batch.iter().for_each(|batch| _ = batch.columns()));
+                self.set
+                    .coders
+                    .run(move || batch.iter().for_each(|batch| _ = batch.columns()));
             }
         }
     }
@@ -210,14 +221,20 @@ impl SegmentWriter {
         let (start, bytes) = (self.emitted, std::mem::take(&mut self.buffer));
         self.emitted += bytes.len() as u64;
         if !bytes.is_empty() {
-            self.staged.push(Parcel { span: self.spans.next(SpanKind::Data, self.emitted), start, bytes });
+            self.staged.push(Parcel {
+                span: self.spans.next(SpanKind::Data, self.emitted),
+                start,
+                bytes,
+            });
         }
     }
 
     /// Ends the open data span with a short stripe, and returns its length.
     pub fn end_data(&mut self) -> u64 {
         self.stage_buffer();
-        self.spans.push(&self.coder.layout, SpanKind::Data, std::mem::take(&mut self.emitted)).len
+        self.spans
+            .push(&self.coder.layout, SpanKind::Data, std::mem::take(&mut self.emitted))
+            .len
     }
 
     /// Adds a record or a map, padded to end on a page boundary.
@@ -231,14 +248,27 @@ impl SegmentWriter {
     }
 
     fn send(&mut self, flush: bool) -> (Option<Arc<Batch>>, Vec<Option<Ticket<()>>>) {
-        self.setbacks.get_or_insert_with(|| self.segment.shards.iter().map(|slot| self.set.setbacks(*slot)).collect());
+        self.setbacks.get_or_insert_with(|| {
+            self.segment
+                .shards
+                .iter()
+                .map(|slot| self.set.setbacks(*slot))
+                .collect()
+        });
         let at = self.sent;
         let parcels = std::mem::take(&mut self.staged);
-        let end = parcels.last().map_or(at, |parcel| self.coder.layout.end_of(parcel.span));
+        let end = parcels
+            .last()
+            .map_or(at, |parcel| self.coder.layout.end_of(parcel.span));
         self.sent = end;
         let load = (end > at).then(|| Arc::new(Load { at, parcels }));
-        let batch =
-            load.clone().map(|load| Arc::new(Batch { coder: self.coder.clone(), load, columns: OnceLock::new() }));
+        let batch = load.clone().map(|load| {
+            Arc::new(Batch {
+                coder: self.coder.clone(),
+                load,
+                columns: OnceLock::new(),
+            })
+        });
         let mut writes = Vec::new();
         let mut flushes = Vec::new();
         for (index, column) in self.columns.iter().enumerate() {
@@ -268,7 +298,10 @@ impl SegmentWriter {
     pub fn flush(&mut self) -> Flush {
         self.end_data();
         let tickets = self.send(true).1;
-        let columns = self.columns.iter().map(|column| column.as_ref().map(|(_, column)| column.clone()));
+        let columns = self
+            .columns
+            .iter()
+            .map(|column| column.as_ref().map(|(_, column)| column.clone()));
         Flush {
             columns: columns.zip(self.setbacks.take().unwrap_or_default()).collect(),
             set: self.set.clone(),
@@ -293,11 +326,20 @@ impl SegmentWriter {
     /// All that has been sent and not forgotten, to send it again.
     pub fn resend(&self) -> Resend {
         let loads = self.undurable.iter().cloned().collect();
-        Resend { set: self.set.clone(), segment: self.segment.clone(), coder: self.coder.clone(), loads }
+        Resend {
+            set: self.set.clone(),
+            segment: self.segment.clone(),
+            coder: self.coder.clone(),
+            loads,
+        }
     }
 
     fn forget_written(&mut self) {
-        while self.in_flight.front().is_some_and(|(_, tickets)| tickets.iter().all(Ticket::is_over)) {
+        while self
+            .in_flight
+            .front()
+            .is_some_and(|(_, tickets)| tickets.iter().all(Ticket::is_over))
+        {
             self.in_flight.pop_front();
         }
     }
@@ -316,12 +358,20 @@ impl SegmentWriter {
     /// The oldest writes, if so much is in flight that the caller should wait for them.
     pub fn backlog(&mut self, elsewhere_bytes: usize) -> Option<Vec<Ticket<()>>> {
         let over = self.in_flight_bytes() + elsewhere_bytes > IN_FLIGHT_BYTES;
-        self.in_flight.front().filter(|_| over).map(|(_, tickets)| tickets.clone())
+        self.in_flight
+            .front()
+            .filter(|_| over)
+            .map(|(_, tickets)| tickets.clone())
     }
 
     /// The span that holds byte `offset` of the data, and that byte's offset in it.
     pub fn locate(&self, offset: u64) -> (Span, u64) {
-        let open = || (self.spans.next(SpanKind::Data, self.emitted), offset - self.spans.data_len());
+        let open = || {
+            (
+                self.spans.next(SpanKind::Data, self.emitted),
+                offset - self.spans.data_len(),
+            )
+        };
         self.spans.locate(offset).unwrap_or_else(open)
     }
 
@@ -340,7 +390,9 @@ impl SegmentWriter {
     /// How much of the data is to be read from the shards.
     pub fn written_len(&self) -> u64 {
         let parcels = self.undurable.iter().flat_map(|load| &load.parcels).chain(&self.staged);
-        let data = parcels.filter(|parcel| parcel.span.kind == SpanKind::Data).map(|parcel| parcel.bytes.len());
+        let data = parcels
+            .filter(|parcel| parcel.span.kind == SpanKind::Data)
+            .map(|parcel| parcel.bytes.len());
         self.data_len() - (self.buffer.len() + data.sum::<usize>()) as u64
     }
 }
@@ -357,11 +409,18 @@ impl Flush {
                 Some(Ok(())) if self.set.writable(slot).is_some() => held += 1,
                 failed => {
                     column.iter().for_each(|column| column.abandoned.store(true, SeqCst));
-                    failed.into_iter().filter_map(Result::err).for_each(|error| self.set.fail(slot, &error));
+                    failed
+                        .into_iter()
+                        .filter_map(Result::err)
+                        .for_each(|error| self.set.fail(slot, &error));
                     self.set.fall_behind(slot, self.segment);
                 }
             }
         }
-        Holders { segment: self.segment, geometry: self.geometry, count: held }
+        Holders {
+            segment: self.segment,
+            geometry: self.geometry,
+            count: held,
+        }
     }
 }

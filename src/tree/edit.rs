@@ -60,7 +60,13 @@ impl Nodes {
                 }
                 let children = branch.children.split_off(branch.children.len() / 2);
                 branch.children.shrink_to_fit();
-                vec![(children[0].0, dirty(Node::Branch(Branch { level: branch.level, children })))]
+                vec![(
+                    children[0].0,
+                    dirty(Node::Branch(Branch {
+                        level: branch.level,
+                        children,
+                    })),
+                )]
             }
         })
     }
@@ -85,8 +91,12 @@ impl Nodes {
     /// Merges a thin child with its left neighbour, or the first with its right, if that can be read and both fit.
     fn merge(&self, branch: &mut Branch, thin: usize, fill: usize) {
         let (level, other) = (Some(branch.level), if thin == 0 { 1 } else { thin - 1 });
-        let Some((_, neighbour)) = branch.children.get_mut(other) else { return };
-        if !self.node(neighbour, level).is_ok_and(|node| node.fill_percent() + fill <= 80)
+        let Some((_, neighbour)) = branch.children.get_mut(other) else {
+            return;
+        };
+        if !self
+            .node(neighbour, level)
+            .is_ok_and(|node| node.fill_percent() + fill <= 80)
             || self.own(neighbour, level).is_err()
         {
             return;
@@ -116,7 +126,11 @@ fn split_leaf(leaf: &mut Leaf, index: usize) -> Siblings {
     let run = |index: usize| (leaf.key(index).object, leaf.key(index).kind);
     let appending = index + 1 == leaf.len() || run(index) != run(index + 1);
     let half = leaf.fitting(leaf.weight() / 2);
-    let cut = if appending { index.clamp(half, leaf.fitting(LEAF_BYTES).max(half)) } else { half };
+    let cut = if appending {
+        index.clamp(half, leaf.fitting(LEAF_BYTES).max(half))
+    } else {
+        half
+    };
     let (mut left, mut right) = (leaf.copy(0..cut), leaf.copy(cut..leaf.len()));
     let mut siblings = split_leaf(&mut left, 0);
     let (least, later) = (right.key(0), split_leaf(&mut right, 0));
@@ -153,7 +167,10 @@ impl Tree {
             && let Node::Branch(branch) = &**root
             && branch.children.len() < 2
         {
-            self.root = branch.children.first().map_or_else(|| Self::empty().root, |(_, child)| child.clone());
+            self.root = branch
+                .children
+                .first()
+                .map_or_else(|| Self::empty().root, |(_, child)| child.clone());
         }
     }
 }

@@ -42,7 +42,11 @@ impl quick_cache::Weighter<Addr, Arc<Node>> for NodeWeight {
 impl Nodes {
     pub fn new(blocks: Blocks, cache_bytes: usize) -> Self {
         let cache = quick_cache::sync::Cache::with_weighter(cache_bytes / 8192 + 1, cache_bytes as u64, NodeWeight);
-        Self { blocks, cache, dirty_bytes: AtomicUsize::new(0) }
+        Self {
+            blocks,
+            cache,
+            dirty_bytes: AtomicUsize::new(0),
+        }
     }
 
     pub fn dirty_bytes(&self) -> usize {
@@ -87,7 +91,10 @@ impl Nodes {
         if node.level() > 0
             && let Node::Branch(branch) = Arc::make_mut(node)
         {
-            branch.children.iter_mut().try_for_each(|(_, child)| self.flush(child).map(drop))?;
+            branch
+                .children
+                .iter_mut()
+                .try_for_each(|(_, child)| self.flush(child).map(drop))?;
         }
         let block = self.blocks.append(&node.encode())?;
         self.cache.insert(block.addr, node.clone());
@@ -109,7 +116,10 @@ impl Nodes {
                 // Were a node reachable twice, a scan could take for ever.
                 if leaf.len() > 0 {
                     let before = last.replace(leaf.key(leaf.len() - 1));
-                    ensure(before.is_none_or(|before| before < leaf.key(0)), "a tree's leaves are out of order")?;
+                    ensure(
+                        before.is_none_or(|before| before < leaf.key(0)),
+                        "a tree's leaves are out of order",
+                    )?;
                 }
                 for index in first..leaf.len() {
                     if leaf.key(index) > *range.end() || !visit(leaf.key(index), leaf.item(index))? {
@@ -118,8 +128,11 @@ impl Nodes {
                 }
             }
             Node::Branch(branch) => {
-                for (_, child) in
-                    branch.children.iter().take(branch.route(*range.end()) + 1).skip(branch.route(*range.start()))
+                for (_, child) in branch
+                    .children
+                    .iter()
+                    .take(branch.route(*range.end()) + 1)
+                    .skip(branch.route(*range.start()))
                 {
                     if !self.scan(&*self.node(child, Some(branch.level))?, range, last, visit)? {
                         return Ok(false);
@@ -135,12 +148,18 @@ type Visitor<'a> = dyn FnMut(Key, Item) -> Result<bool> + 'a;
 
 impl Tree {
     pub fn empty() -> Self {
-        Self { root: Child::Dirty(Arc::new(Node::Leaf(Leaf::default()))), edits: 0 }
+        Self {
+            root: Child::Dirty(Arc::new(Node::Leaf(Leaf::default()))),
+            edits: 0,
+        }
     }
 
     /// The tree at `root`, which takes over one reference to it.
     pub fn at(root: BlockRef) -> Self {
-        Self { root: Child::Stored(root), edits: 0 }
+        Self {
+            root: Child::Stored(root),
+            edits: 0,
+        }
     }
 
     pub fn edits(&self) -> u64 {
@@ -173,6 +192,8 @@ impl Tree {
         range: RangeInclusive<Key>,
         mut visit: impl FnMut(Key, Item) -> Result<bool>,
     ) -> Result<()> {
-        nodes.scan(&*nodes.node(&self.root, None)?, &range, &mut None, &mut visit).map(drop)
+        nodes
+            .scan(&*nodes.node(&self.root, None)?, &range, &mut None, &mut visit)
+            .map(drop)
     }
 }

@@ -72,12 +72,24 @@ pub enum Node {
 }
 
 impl Key {
-    pub const MIN: Self = Self { object: 0, kind: 0, offset: 0 };
-    pub const MAX: Self = Self { object: u64::MAX, kind: u8::MAX, offset: u64::MAX };
+    pub const MIN: Self = Self {
+        object: 0,
+        kind: 0,
+        offset: 0,
+    };
+    pub const MAX: Self = Self {
+        object: u64::MAX,
+        kind: u8::MAX,
+        offset: u64::MAX,
+    };
 
     /// Writes the key as its distance from the one before, which is small.
     fn put(self, previous: &mut Self, out: &mut Vec<u8>) {
-        let base = if (self.object, self.kind) == (previous.object, previous.kind) { previous.offset } else { 0 };
+        let base = if (self.object, self.kind) == (previous.object, previous.kind) {
+            previous.offset
+        } else {
+            0
+        };
         wire::put(out, &(self.object - previous.object, self.kind, self.offset - base));
         *previous = self;
     }
@@ -85,16 +97,31 @@ impl Key {
     fn take(previous: &mut Option<Self>, bytes: &mut &[u8]) -> Result<Self> {
         let (objects, kind, offset): (u64, u8, u64) = wire::take(bytes, "tree key")?;
         let before = previous.unwrap_or(Self::MIN);
-        let base = if (objects, kind) == (0, before.kind) { before.offset } else { 0 };
-        let key = Self { object: before.object.wrapping_add(objects), kind, offset: base.wrapping_add(offset) };
-        ensure(previous.replace(key).is_none_or(|before| before < key), "a tree node's keys are out of order")?;
+        let base = if (objects, kind) == (0, before.kind) {
+            before.offset
+        } else {
+            0
+        };
+        let key = Self {
+            object: before.object.wrapping_add(objects),
+            kind,
+            offset: base.wrapping_add(offset),
+        };
+        ensure(
+            previous.replace(key).is_none_or(|before| before < key),
+            "a tree node's keys are out of order",
+        )?;
         Ok(key)
     }
 }
 
 impl Slot {
     fn key(&self) -> Key {
-        Key { object: self.object, kind: self.kind, offset: self.offset }
+        Key {
+            object: self.object,
+            kind: self.kind,
+            offset: self.offset,
+        }
     }
 }
 
@@ -117,8 +144,14 @@ impl Leaf {
 
     pub fn item(&self, index: usize) -> Item<'_> {
         let slot = &self.slots[index];
-        let block = (slot.block_len > 0).then_some(BlockRef { addr: slot.addr, len: slot.block_len });
-        Item { block, value: &self.values[slot.start as usize..][..slot.len as usize] }
+        let block = (slot.block_len > 0).then_some(BlockRef {
+            addr: slot.addr,
+            len: slot.block_len,
+        });
+        Item {
+            block,
+            value: &self.values[slot.start as usize..][..slot.len as usize],
+        }
     }
 
     pub fn items(&self) -> impl Iterator<Item = (Key, Item<'_>)> {
@@ -169,8 +202,11 @@ impl Leaf {
     /// Some of the items, tightly packed.
     pub fn copy(&self, range: std::ops::Range<usize>) -> Self {
         let bytes = self.slots[range.clone()].iter().map(|slot| slot.len as usize).sum();
-        let mut copy =
-            Self { slots: Vec::with_capacity(range.len()), values: Vec::with_capacity(bytes), value_bytes: 0 };
+        let mut copy = Self {
+            slots: Vec::with_capacity(range.len()),
+            values: Vec::with_capacity(bytes),
+            value_bytes: 0,
+        };
         range.for_each(|index| copy.insert(copy.len(), self.key(index), self.item(index)));
         copy
     }
@@ -246,7 +282,10 @@ impl Node {
                     if index > 0 {
                         key.put(&mut previous, &mut out);
                     }
-                    wire::put(&mut out, &child.stored().expect("children are flushed before their parent"));
+                    wire::put(
+                        &mut out,
+                        &child.stored().expect("children are flushed before their parent"),
+                    );
                 }
             }
         }
@@ -255,21 +294,31 @@ impl Node {
 
     pub fn decode(mut bytes: &[u8]) -> Result<Self> {
         let (level, count): (u8, u32) = wire::take(&mut bytes, "tree node")?;
-        ensure(level <= LEVEL_LIMIT && count as usize <= bytes.len() / 2, "a tree node's header is out of range")?;
+        ensure(
+            level <= LEVEL_LIMIT && count as usize <= bytes.len() / 2,
+            "a tree node's header is out of range",
+        )?;
         let mut previous = None;
         if level > 0 {
             ensure(count > 0, "a branch is empty")?;
             let mut children = Vec::with_capacity(count as usize);
             for index in 0..count {
-                let key = if index > 0 { Key::take(&mut previous, &mut bytes)? } else { Key::MIN };
+                let key = if index > 0 {
+                    Key::take(&mut previous, &mut bytes)?
+                } else {
+                    Key::MIN
+                };
                 let child: BlockRef = wire::take(&mut bytes, "tree branch")?;
                 ensure(child.is_sound(NODE_LIMIT), "a child is out of range")?;
                 children.push((key, Child::Stored(child)));
             }
             return Ok(Self::Branch(Branch { level, children }));
         }
-        let mut leaf =
-            Leaf { slots: Vec::with_capacity(count as usize), values: Vec::with_capacity(bytes.len()), value_bytes: 0 };
+        let mut leaf = Leaf {
+            slots: Vec::with_capacity(count as usize),
+            values: Vec::with_capacity(bytes.len()),
+            value_bytes: 0,
+        };
         for index in 0..count as usize {
             let key = Key::take(&mut previous, &mut bytes)?;
             let (block, len): (Option<BlockRef>, u32) = wire::take(&mut bytes, "tree item")?;
@@ -288,6 +337,10 @@ impl Node {
 
 impl Child {
     pub fn stored(&self) -> Option<BlockRef> {
-        if let Self::Stored(block) = self { Some(*block) } else { None }
+        if let Self::Stored(block) = self {
+            Some(*block)
+        } else {
+            None
+        }
     }
 }

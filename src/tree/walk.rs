@@ -40,28 +40,39 @@ impl Frontier {
     }
 
     fn open(&mut self, nodes: &Nodes) -> Result<()> {
-        let Some((child, above)) = self.pending.pop() else { return Ok(()) };
+        let Some((child, above)) = self.pending.pop() else {
+            return Ok(());
+        };
         let node = nodes.node(&child, above)?;
         match &*node {
             Node::Leaf(_) => self.leaf = Some((node, 0)),
-            Node::Branch(branch) => {
-                self.pending.extend(branch.children.iter().rev().map(|(_, child)| (child.clone(), Some(branch.level))))
-            }
+            Node::Branch(branch) => self.pending.extend(
+                branch
+                    .children
+                    .iter()
+                    .rev()
+                    .map(|(_, child)| (child.clone(), Some(branch.level))),
+            ),
         }
         Ok(())
     }
 
     /// How high the next subtree is, if the items in hand have run out.
     fn height(&self) -> Option<u8> {
-        self.pending.last().filter(|_| self.item().is_none()).map(|(_, above)| above.unwrap_or(u8::MAX))
+        self.pending
+            .last()
+            .filter(|_| self.item().is_none())
+            .map(|(_, above)| above.unwrap_or(u8::MAX))
     }
 }
 
 impl Tree {
     /// Shows `visit` each key whose item differs between the trees, in order. Shared subtrees are skipped.
     pub fn diff(&self, other: &Self, nodes: &Nodes, mut visit: impl FnMut(Key)) -> Result<()> {
-        let [mut a, mut b] =
-            [self, other].map(|tree| Frontier { pending: vec![(tree.root.clone(), None)], leaf: None });
+        let [mut a, mut b] = [self, other].map(|tree| Frontier {
+            pending: vec![(tree.root.clone(), None)],
+            leaf: None,
+        });
         loop {
             let next = |side: &Frontier| side.pending.last().and_then(|(child, _)| child.stored());
             match (a.height(), b.height()) {
@@ -73,7 +84,9 @@ impl Tree {
                 (_, Some(_)) => b.open(nodes)?,
                 _ => {
                     let (left, right) = (a.item(), b.item());
-                    let Some(key) = left.iter().chain(&right).map(|(key, _)| *key).min() else { return Ok(()) };
+                    let Some(key) = left.iter().chain(&right).map(|(key, _)| *key).min() else {
+                        return Ok(());
+                    };
                     let steps = [left, right].map(|side| side.is_some_and(|(own, _)| own == key));
                     if left != right {
                         visit(key);
@@ -98,7 +111,11 @@ impl Tree {
     pub fn prune(&mut self, nodes: &Nodes, is_given_up: GivenUp) -> Result<()> {
         let mut gaps = Vec::new();
         self.salvage(nodes, &mut |met| {
-            gaps.extend(if let Met::Gap(keys, _) = met { Some(*keys.start()) } else { None });
+            gaps.extend(if let Met::Gap(keys, _) = met {
+                Some(*keys.start())
+            } else {
+                None
+            });
             Ok(())
         })?;
         for key in gaps.into_iter().rev() {
@@ -121,21 +138,33 @@ fn salvage(
 ) -> Result<()> {
     match nodes.node(child, above).as_deref() {
         Err(error) => visit(Met::Gap(keys, error.clone())),
-        Ok(Node::Leaf(leaf)) if leaf.items().any(|(key, _)| !keys.contains(&key)) => {
-            visit(Met::Gap(keys, Error::Corrupt("a leaf holds keys outside its range".into())))
-        }
+        Ok(Node::Leaf(leaf)) if leaf.items().any(|(key, _)| !keys.contains(&key)) => visit(Met::Gap(
+            keys,
+            Error::Corrupt("a leaf holds keys outside its range".into()),
+        )),
         Ok(Node::Leaf(leaf)) => leaf.items().try_for_each(|(key, item)| visit(Met::Item(key, item))),
         // Otherwise one node could be reached in ever so many ways, and the walk would not end.
         Ok(Node::Branch(branch))
-            if branch.children.iter().skip(1).any(|(least, _)| least <= keys.start() || least >= keys.end()) =>
+            if branch
+                .children
+                .iter()
+                .skip(1)
+                .any(|(least, _)| least <= keys.start() || least >= keys.end()) =>
         {
-            visit(Met::Gap(keys, Error::Corrupt("a branch holds keys outside its range".into())))
+            visit(Met::Gap(
+                keys,
+                Error::Corrupt("a branch holds keys outside its range".into()),
+            ))
         }
-        Ok(Node::Branch(branch)) => branch.children.iter().enumerate().try_for_each(|(index, (least, child))| {
-            let start = if index == 0 { *keys.start() } else { *least };
-            let end = branch.children.get(index + 1).map_or(*keys.end(), |(next, _)| *next);
-            salvage(nodes, child, Some(branch.level), start..=end, visit)
-        }),
+        Ok(Node::Branch(branch)) => branch
+            .children
+            .iter()
+            .enumerate()
+            .try_for_each(|(index, (least, child))| {
+                let start = if index == 0 { *keys.start() } else { *least };
+                let end = branch.children.get(index + 1).map_or(*keys.end(), |(next, _)| *next);
+                salvage(nodes, child, Some(branch.level), start..=end, visit)
+            }),
     }
 }
 
@@ -150,7 +179,13 @@ fn cut_out(nodes: &Nodes, child: &mut Child, above: Option<u8>, key: Key, is_giv
     };
     if let Node::Branch(branch) = node {
         let index = branch.route(key);
-        if cut_out(nodes, &mut branch.children[index].1, Some(branch.level), key, is_given_up)? {
+        if cut_out(
+            nodes,
+            &mut branch.children[index].1,
+            Some(branch.level),
+            key,
+            is_given_up,
+        )? {
             branch.children.remove(index);
         }
     }
@@ -208,7 +243,10 @@ impl Nodes {
             if census.count(block)? == self.blocks.count(block) {
                 match &*self.load(block)? {
                     node @ Node::Branch(_) => pending.extend(node.references()),
-                    leaf => leaf.references().into_iter().try_for_each(|held| census.visit(held).map(drop))?,
+                    leaf => leaf
+                        .references()
+                        .into_iter()
+                        .try_for_each(|held| census.visit(held).map(drop))?,
                 }
             }
         }

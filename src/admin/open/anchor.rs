@@ -28,7 +28,10 @@ pub struct Anchor {
 
 impl Anchor {
     pub fn new(dir: Option<PathBuf>) -> Self {
-        Self { dir, noted: Mutex::default() }
+        Self {
+            dir,
+            noted: Mutex::default(),
+        }
     }
 
     /// Notes the newest acknowledged commit in the pool directory. The pool works on without it.
@@ -46,7 +49,9 @@ impl Anchor {
     /// What the file would hold, for a pool that has no directory.
     #[cfg(test)]
     pub fn bytes(&self, set: &ShardSet) -> Option<Vec<u8>> {
-        self.noted.lock().map(|commit_id| encode(set.label.pool, commit_id, &set.keys))
+        self.noted
+            .lock()
+            .map(|commit_id| encode(set.label.pool, commit_id, &set.keys))
     }
 }
 

@@ -84,8 +84,15 @@ impl PoolConfig {
         }
         Ok(PoolConfig {
             id: digits.to_ascii_lowercase(),
-            shards: shards.get_ref().iter().map(|shard| source.resolve(shard.get_ref())).collect(),
-            key_file: document.key_file.filter(|file| !file.is_empty()).map(|file| source.resolve(&file).into()),
+            shards: shards
+                .get_ref()
+                .iter()
+                .map(|shard| source.resolve(shard.get_ref()))
+                .collect(),
+            key_file: document
+                .key_file
+                .filter(|file| !file.is_empty())
+                .map(|file| source.resolve(&file).into()),
             hook,
         })
     }
@@ -94,7 +101,11 @@ impl PoolConfig {
     pub fn save(&self, pool_dir: &Path) -> io::Result<()> {
         let dir = path::absolute(pool_dir)?;
         let id = quote(self.id.as_ref());
-        let shards: String = self.shards.iter().map(|shard| format!("    {},\n", quote_path(&dir, shard))).collect();
+        let shards: String = self
+            .shards
+            .iter()
+            .map(|shard| format!("    {},\n", quote_path(&dir, shard)))
+            .collect();
         let key_file = match &self.key_file {
             Some(file) => format!("key_file = {}", quote_path(&dir, file.as_ref())),
             None => "# key_file = \"/etc/shardfs/pool.key\"".to_owned(),
@@ -121,15 +132,29 @@ impl PoolConfig {
         let (mut entries, closing_comments) = source.entries(&array);
         let mut lines = String::new();
         for shard in shards {
-            lines += &match entries.iter().position(|entry| Path::new(&entry.location) == Path::new(shard)) {
+            lines += &match entries
+                .iter()
+                .position(|entry| Path::new(&entry.location) == Path::new(shard))
+            {
                 Some(index) => {
-                    let Entry { above, spelling, beside, .. } = entries.remove(index);
+                    let Entry {
+                        above,
+                        spelling,
+                        beside,
+                        ..
+                    } = entries.remove(index);
                     format!("{above}{}\n", format!("    {spelling}, {beside}").trim_end())
                 }
                 None => format!("    {},\n", quote_path(&source.dir, shard)),
             };
         }
-        for Entry { above, spelling, beside, .. } in entries {
+        for Entry {
+            above,
+            spelling,
+            beside,
+            ..
+        } in entries
+        {
             lines += &above;
             if !beside.is_empty() {
                 lines += &format!("    # removed: {} {beside}\n", spelling.replace('\n', " "));
@@ -161,7 +186,9 @@ impl Source {
             ),
             _ => format!("cannot read {}: {error}", show(&path)),
         })?;
-        let text = text::decode(&bytes).map_err(|why| format!("cannot read {}: {why}", show(&path)))?.to_string();
+        let text = text::decode(&bytes)
+            .map_err(|why| format!("cannot read {}: {why}", show(&path)))?
+            .to_string();
         Ok(Source { dir, path, text })
     }
 
@@ -178,13 +205,20 @@ impl Source {
     }
 
     fn lacks(&self, key: &str) -> String {
-        format!("{} has no `{key}`: restore the file, or make the pool again with `shardfs import`", show(&self.path))
+        format!(
+            "{} has no `{key}`: restore the file, or make the pool again with `shardfs import`",
+            show(&self.path)
+        )
     }
 
     /// Makes a path absolute and drops its trailing slash. An address stays as it is.
     fn resolve(&self, value: &str) -> OsString {
         let location = os_string(value);
-        if is_address(&location) { location } else { self.dir.join(location).components().collect::<PathBuf>().into() }
+        if is_address(&location) {
+            location
+        } else {
+            self.dir.join(location).components().collect::<PathBuf>().into()
+        }
     }
 
     /// Splits the array into its entries and the comments after the last one.
@@ -197,14 +231,21 @@ impl Source {
             let value = values.next();
             let end = value.map_or(array.span().end, |value| value.span().start);
             // Between two strings there is only punctuation and comments, so any '#' opens a comment.
-            let mut comments = between(start..end).lines().map(|line| line.find('#').map(|at| &line[at..]));
+            let mut comments = between(start..end)
+                .lines()
+                .map(|line| line.find('#').map(|at| &line[at..]));
             if let Some(previous) = entries.last_mut() {
                 previous.beside = comments.next().flatten().unwrap_or_default();
             }
             let above = comments.flatten().map(|comment| format!("    {comment}\n")).collect();
             let Some(value) = value else { return (entries, above) };
             let location = self.resolve(value.get_ref());
-            entries.push(Entry { location, spelling: between(value.span()), above, beside: "" });
+            entries.push(Entry {
+                location,
+                spelling: between(value.span()),
+                above,
+                beside: "",
+            });
             start = value.span().end;
         }
     }
@@ -224,7 +265,11 @@ fn quote(value: &OsStr) -> String {
 
 fn quote_path(pool_dir: &Path, location: &OsStr) -> String {
     let inside = Path::new(location).strip_prefix(pool_dir).ok().map(Path::as_os_str);
-    quote(inside.filter(|rest| !rest.is_empty() && !is_address(rest)).unwrap_or(location))
+    quote(
+        inside
+            .filter(|rest| !rest.is_empty() && !is_address(rest))
+            .unwrap_or(location),
+    )
 }
 
 /// Replaces a file atomically and durably, keeping its mode, its owner and any symbolic link to it.
@@ -263,9 +308,19 @@ mod tests {
     #[test]
     fn awkward_paths_round_trip() {
         let dir = tempfile::tempdir().unwrap();
-        let shards = [&b"/mnt/caf\xe9"[..], b"/a, \"b\" #c\\", b"/x\ny\r\n\x1b'''", b"s3://b/p/?endpoint=http://h:1"];
+        let shards = [
+            &b"/mnt/caf\xe9"[..],
+            b"/a, \"b\" #c\\",
+            b"/x\ny\r\n\x1b'''",
+            b"s3://b/p/?endpoint=http://h:1",
+        ];
         let shards = shards.map(|bytes| OsString::from_vec(bytes.to_vec())).to_vec();
-        let mut config = PoolConfig { id: ID.into(), shards, key_file: None, hook: Vec::new() };
+        let mut config = PoolConfig {
+            id: ID.into(),
+            shards,
+            key_file: None,
+            hook: Vec::new(),
+        };
         for _ in 0..2 {
             config.save(dir.path()).unwrap();
             assert_eq!(PoolConfig::load(dir.path()).unwrap(), config);
@@ -284,7 +339,14 @@ mod tests {
         let (old, new) = (dir.path().join("old"), dir.path().join("new"));
         fs::create_dir(&old).unwrap();
         let shards = vec![old.join("shards/0").into()];
-        PoolConfig { id: ID.into(), shards, key_file: None, hook: Vec::new() }.save(&old).unwrap();
+        PoolConfig {
+            id: ID.into(),
+            shards,
+            key_file: None,
+            hook: Vec::new(),
+        }
+        .save(&old)
+        .unwrap();
         fs::rename(old, &new).unwrap();
         assert_eq!(PoolConfig::load(&new).unwrap().shards, [new.join("shards/0")]);
     }
@@ -296,16 +358,30 @@ mod tests {
         let dir = pool(text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
         let inside = |name| dir.path().join(name).into_os_string();
         let (shards, key_file, hook) = (vec![inside("d1")], Some(inside("k").into()), vec![inside("h")]);
-        assert_eq!(PoolConfig::load(dir.path()).unwrap(), PoolConfig { id: ID.into(), shards, key_file, hook });
+        assert_eq!(
+            PoolConfig::load(dir.path()).unwrap(),
+            PoolConfig {
+                id: ID.into(),
+                shards,
+                key_file,
+                hook
+            }
+        );
     }
 
     #[test]
     fn mistakes_are_named_with_their_line() {
         for (text, expected) in [
-            (format!("id = '{ID}'\r\n\r\nshrads = ['a']"), "line 3: unknown key `shrads`"),
+            (
+                format!("id = '{ID}'\r\n\r\nshrads = ['a']"),
+                "line 3: unknown key `shrads`",
+            ),
             (format!("id = '{ID}'\nshards = ['a']\nhook = 3"), "line 3: hook must be"),
             (format!("id = '{ID}'\nshards = []"), "line 2: shards must"),
-            (format!("id = '{ID}'\nshards = [\n'a',\n'']"), "line 4: a shard's location"),
+            (
+                format!("id = '{ID}'\nshards = [\n'a',\n'']"),
+                "line 4: a shard's location",
+            ),
             (format!("id = '{ID}'\nshards = [/a]"), "line 2"),
             ("\nid = 'abc'\nshards = ['a']".to_owned(), "line 2: id must be"),
             (String::new(), "has no `id`"),
@@ -314,13 +390,20 @@ mod tests {
             assert!(error.contains(expected), "{error}");
         }
         let error = PoolConfig::load(tempfile::tempdir().unwrap().path()).unwrap_err();
-        assert!(["not a pool", "shardfs init", "shardfs import"].iter().all(|part| error.contains(part)), "{error}");
+        assert!(
+            ["not a pool", "shardfs init", "shardfs import"]
+                .iter()
+                .all(|part| error.contains(part)),
+            "{error}"
+        );
     }
 
     #[test]
     fn setting_shards_keeps_comments_and_mode() {
         let around = |array| format!("# mine\nid = '{ID}'\nshards = {array} # after\nhook = 'h'\n");
-        let dir = pool(around("[ # top\n  '/a#/', # bay 1\n  # old\n  '/b', # bay 2\n  '/c'\n  # end\n]"));
+        let dir = pool(around(
+            "[ # top\n  '/a#/', # bay 1\n  # old\n  '/b', # bay 2\n  '/c'\n  # end\n]",
+        ));
         let file = dir.path().join(FILE_NAME);
         fs::set_permissions(&file, fs::Permissions::from_mode(0o640)).unwrap();
         PoolConfig::set_shards(dir.path(), &["/a#".into(), "/d".into(), "/c".into()]).unwrap();

@@ -50,9 +50,13 @@ impl PoolLock {
             if errno != rustix::io::Errno::WOULDBLOCK {
                 return Err(errno).context(format_args!("cannot lock {shown}"));
             }
-            let holder = fs::read(&note).ok().and_then(|bytes| serde_json::from_slice::<(u32, Activity)>(&bytes).ok());
+            let holder = fs::read(&note)
+                .ok()
+                .and_then(|bytes| serde_json::from_slice::<(u32, Activity)>(&bytes).ok());
             let visible = |at: &str| {
-                mounts::all().iter().any(|mount| text::to_text(mount.mountpoint.as_os_str().as_encoded_bytes()) == at)
+                mounts::all()
+                    .iter()
+                    .any(|mount| text::to_text(mount.mountpoint.as_os_str().as_encoded_bytes()) == at)
             };
             let (limit_s, who) = match holder {
                 Some((pid, Activity::Closing)) => (600, format!("is still being closed by process {pid}")),
@@ -76,7 +80,10 @@ impl PoolLock {
     /// Updates the note. It only improves messages, so a full or read-only disk is no reason to stop.
     pub fn announce(&self, activity: &Activity) {
         let draft = self.note.with_extension("new");
-        let written = fs::write(&draft, serde_json::to_vec(&(std::process::id(), activity)).unwrap_or_default());
+        let written = fs::write(
+            &draft,
+            serde_json::to_vec(&(std::process::id(), activity)).unwrap_or_default(),
+        );
         if written.and_then(|()| fs::rename(&draft, &self.note)).is_err() {
             let _ = (fs::remove_file(draft), fs::remove_file(&self.note));
         }

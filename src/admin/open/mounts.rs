@@ -51,7 +51,16 @@ impl Mount {
 
 fn escape(bytes: &[u8]) -> String {
     let plain = |byte: u8| (byte.is_ascii_graphic() && !b"%,\\".contains(&byte)) || byte == b' ';
-    bytes.iter().map(|byte| if plain(*byte) { char::from(*byte).into() } else { format!("%{byte:02x}") }).collect()
+    bytes
+        .iter()
+        .map(|byte| {
+            if plain(*byte) {
+                char::from(*byte).into()
+            } else {
+                format!("%{byte:02x}")
+            }
+        })
+        .collect()
 }
 
 /// The source to mount a pool, or a part of one, under.
@@ -66,10 +75,19 @@ pub fn source_name(pool: &Path, part: &Part) -> String {
 }
 
 fn parse_source(source: &[u8]) -> Option<(PathBuf, Part)> {
-    let words: Vec<_> = source.split(|byte| *byte == b',').map(|word| unescape(word, b'%', 2, 16)).collect();
+    let words: Vec<_> = source
+        .split(|byte| *byte == b',')
+        .map(|word| unescape(word, b'%', 2, 16))
+        .collect();
     let (pool, rest) = words.split_first()?;
     let value = |key: &[u8]| rest.iter().find_map(|word| word.strip_prefix(key)).map(text::to_text);
-    Some((OsString::from_vec(pool.clone()).into(), Part { clone: value(b"clone="), snapshot: value(b"snapshot=") }))
+    Some((
+        OsString::from_vec(pool.clone()).into(),
+        Part {
+            clone: value(b"clone="),
+            snapshot: value(b"snapshot="),
+        },
+    ))
 }
 
 /// Undoes escapes that are `mark` and then `digits` digits in `radix`.
@@ -122,12 +140,18 @@ pub fn on(mountpoint: &Path) -> Option<Mount> {
 pub fn holding(path: &Path) -> Option<(Mount, PathBuf)> {
     let path = absolute(path).ok()?;
     // Resolving the parent alone never asks the mount itself, which may be dead.
-    let beside = path.parent().zip(path.file_name()).map(|(parent, name)| resolved(parent).join(name));
+    let beside = path
+        .parent()
+        .zip(path.file_name())
+        .map(|(parent, name)| resolved(parent).join(name));
     let mounts = all();
     let find = |path: &Path| {
-        let inside = mounts
-            .iter()
-            .filter_map(|mount| Some((mount.clone(), mount.subdir.join(path.strip_prefix(&mount.mountpoint).ok()?))));
+        let inside = mounts.iter().filter_map(|mount| {
+            Some((
+                mount.clone(),
+                mount.subdir.join(path.strip_prefix(&mount.mountpoint).ok()?),
+            ))
+        });
         inside.max_by_key(|(mount, _)| mount.mountpoint.as_os_str().len())
     };
     beside.and_then(|path| find(&path)).or_else(|| find(&resolved(&path)))
@@ -135,7 +159,9 @@ pub fn holding(path: &Path) -> Option<(Mount, PathBuf)> {
 
 /// The mount whose root is `path`.
 pub fn at(path: &Path) -> Option<Mount> {
-    holding(path).filter(|(_, rest)| rest.as_os_str().is_empty()).map(|(mount, _)| mount)
+    holding(path)
+        .filter(|(_, rest)| rest.as_os_str().is_empty())
+        .map(|(mount, _)| mount)
 }
 
 #[cfg(test)]
@@ -145,14 +171,23 @@ mod tests {
     #[test]
     fn any_pool_path_survives_the_mount_table() {
         let pool = PathBuf::from(OsString::from_vec(b"/a b/c,d%41\\\xff\n".to_vec()));
-        let named = Part { clone: Some("a,snapshot=b".into()), snapshot: Some(text::to_text(b"%\xff c")) };
+        let named = Part {
+            clone: Some("a,snapshot=b".into()),
+            snapshot: Some(text::to_text(b"%\xff c")),
+        };
         for (kind, part) in [("fuse", Part::default()), ("fuseblk", named)] {
             let source = source_name(&pool, &part).replace(' ', "\\040");
             let line = format!("9 1 0:55 / /mnt/x\\040y rw shared:1 - {kind}.shardfs {source} rw");
             let (pool, mountpoint) = (pool.clone(), "/mnt/x y".into());
             assert_eq!(
                 parse(line.as_bytes()),
-                Some(Mount { pool, part, mountpoint, device: "0:55".into(), subdir: "".into() })
+                Some(Mount {
+                    pool,
+                    part,
+                    mountpoint,
+                    device: "0:55".into(),
+                    subdir: "".into()
+                })
             );
         }
         assert_eq!(parse(b"9 1 0:55 / /mnt rw - fuse.sshfs host: rw"), None);

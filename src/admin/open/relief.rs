@@ -23,8 +23,9 @@ const JAMMED_BYTES: u64 = 192 << 10;
 pub(in crate::admin) fn jammed_shards(set: &ShardSet) -> Vec<Slot> {
     let mut members = set.members();
     members.retain(|(member, health)| member.role != Role::Spare && health.readable().is_some());
-    let (jammed, roomy): (Vec<_>, Vec<_>) =
-        members.iter().partition(|(_, health)| health.space.is_some_and(|space| space.utmost_bytes() < JAMMED_BYTES));
+    let (jammed, roomy): (Vec<_>, Vec<_>) = members
+        .iter()
+        .partition(|(_, health)| health.space.is_some_and(|space| space.utmost_bytes() < JAMMED_BYTES));
     if roomy.len() >= set.head(|head| head.quorum()) {
         return Vec::new();
     }
@@ -53,20 +54,27 @@ fn view_of(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) -> 
     if seen.heads_found() != set.heads_found() {
         return Err(Error::Unanswered("the shards did not show the same heads twice".into()));
     }
-    let options = OpenOptions { cache_bytes: options.cache_bytes, ..OpenOptions::new(Claim::Peek) };
+    let options = OpenOptions {
+        cache_bytes: options.cache_bytes,
+        ..OpenOptions::new(Claim::Peek)
+    };
     Pool::open(Arc::new(seen), None, anchored, &options)
 }
 
 /// The way to a shard, unless its own head is so old that it leads to other files than ours does.
 fn current_disk(set: &ShardSet, slot: Slot) -> Option<Arc<Disk>> {
     let (_, health) = set.members().into_iter().find(|(member, _)| member.slot == slot)?;
-    health.writable().filter(|_| !health.was_stale && health.damage.is_empty()).cloned()
+    health
+        .writable()
+        .filter(|_| !health.was_stale && health.damage.is_empty())
+        .cloned()
 }
 
 fn remove_leftovers(view: &Pool, disk: &Arc<Disk>) -> io::Result<()> {
     let mut names = disk.ask(|backend| backend.list()).wait()?;
     names.retain(|name| view.blocks().is_leftover(name));
-    disk.change(move |backend| names.iter().try_for_each(|name| backend.remove(name))).wait()
+    disk.change(move |backend| names.iter().try_for_each(|name| backend.remove(name)))
+        .wait()
 }
 
 /// Punches waste out until the jammed shards have room to compact.
@@ -74,21 +82,35 @@ fn punch_waste(set: &ShardSet, view: &Pool) -> Result<()> {
     set.hasten_freeing();
     set.refresh_space();
     let wanted_bytes = JAMMED_BYTES + set.room().floors.compaction;
-    let mut lacking: BTreeMap<Slot, u64> = jammed_shards(set).into_iter().map(|slot| (slot, wanted_bytes)).collect();
+    let mut lacking: BTreeMap<Slot, u64> = jammed_shards(set)
+        .into_iter()
+        .map(|slot| (slot, wanted_bytes))
+        .collect();
     if lacking.is_empty() {
         return Ok(());
     }
-    let dead = view.fs.prove_dead()?.ok_or_else(|| Error::Unanswered("not every tree can be read".into()))?;
+    let dead = view
+        .fs
+        .prove_dead()?
+        .ok_or_else(|| Error::Unanswered("not every tree can be read".into()))?;
     for waste in view.blocks().find_waste(&dead) {
         let segment = &waste.entry().segment;
-        if !segment.shards.iter().any(|slot| lacking.get(slot).is_some_and(|bytes| *bytes > 0)) {
+        if !segment
+            .shards
+            .iter()
+            .any(|slot| lacking.get(slot).is_some_and(|bytes| *bytes > 0))
+        {
             continue;
         }
         set.amend(|head| head.annex.note_hollowed(segment.number));
         for slot in &segment.shards {
             let Some(disk) = current_disk(set, *slot) else { continue };
             match waste.punch_out_of(&disk) {
-                Ok(()) => _ = lacking.entry(*slot).and_modify(|bytes| *bytes = bytes.saturating_sub(waste.bytes())),
+                Ok(()) => {
+                    _ = lacking
+                        .entry(*slot)
+                        .and_modify(|bytes| *bytes = bytes.saturating_sub(waste.bytes()))
+                }
                 Err(error) => log::debug!("shard {} gives no room back: {error}", disk.location),
             }
         }

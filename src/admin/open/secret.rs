@@ -25,7 +25,10 @@ pub fn read_key(path: &Path) -> Result<Zeroizing<[u8; 32]>, String> {
             true => digits.len().to_string(),
             false => "other characters".to_owned(),
         };
-        format!("{} is not a key file: a key is 64 hex digits, and it has {found}", show(path))
+        format!(
+            "{} is not a key file: a key is 64 hex digits, and it has {found}",
+            show(path)
+        )
     })?;
     Ok(key)
 }
@@ -34,7 +37,10 @@ pub fn read_key(path: &Path) -> Result<Zeroizing<[u8; 32]>, String> {
 pub fn write_key(path: &Path, key: &[u8; 32]) -> io::Result<()> {
     let mut line = Zeroizing::new([b'\n'; 65]);
     hex::encode_to_slice(key, &mut line[..64]).map_err(io::Error::other)?;
-    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let dir = path
+        .parent()
+        .filter(|dir| !dir.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
     let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
     file.write_all(line.as_slice())
         .and_then(|()| file.sync_all())
@@ -49,7 +55,10 @@ pub fn read_passphrase(path: &Path) -> Result<Zeroizing<String>, String> {
     match (lines.next(), lines.next()) {
         (Some(line), None) => Ok(Zeroizing::new(line.to_owned())),
         (None, _) => Err(format!("the passphrase file {} is empty", show(path))),
-        _ => Err(format!("the passphrase file {} has several lines of text: a passphrase is one line", show(path))),
+        _ => Err(format!(
+            "the passphrase file {} has several lines of text: a passphrase is one line",
+            show(path)
+        )),
     }
 }
 
@@ -59,7 +68,11 @@ pub fn passphrase(file: Option<&Path>) -> Result<Zeroizing<String>, String> {
 }
 
 fn passphrase_file(given: Option<&Path>) -> Option<PathBuf> {
-    let from_environment = || std::env::var_os(PASSPHRASE_VARIABLE).filter(|file| !file.is_empty()).map(PathBuf::from);
+    let from_environment = || {
+        std::env::var_os(PASSPHRASE_VARIABLE)
+            .filter(|file| !file.is_empty())
+            .map(PathBuf::from)
+    };
     given.map(Path::to_owned).or_else(from_environment)
 }
 
@@ -106,7 +119,12 @@ mod tests {
     fn as_editors_save(line: &str) -> [Vec<u8>; 4] {
         let untidy = format!("\u{feff}\r\n{line}\r\n \r\n");
         let little = untidy.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        [line.into(), untidy.into(), little, line.encode_utf16().flat_map(u16::to_be_bytes).collect()]
+        [
+            line.into(),
+            untidy.into(),
+            little,
+            line.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        ]
     }
 
     #[test]
@@ -114,7 +132,10 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("key");
         write_key(&path, &[0xab; 32]).unwrap();
-        assert_eq!(write_key(&path, &[1; 32]).unwrap_err().kind(), io::ErrorKind::AlreadyExists);
+        assert_eq!(
+            write_key(&path, &[1; 32]).unwrap_err().kind(),
+            io::ErrorKind::AlreadyExists
+        );
         assert_eq!(fs::read_to_string(&path).unwrap(), "ab".repeat(32) + "\n");
         assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
     }
@@ -131,10 +152,26 @@ mod tests {
 
     #[test]
     fn the_wrong_file_is_refused_without_being_quoted() {
-        assert!(read_key(file("ab".repeat(31)).path()).unwrap_err().contains("it has 62"));
+        assert!(
+            read_key(file("ab".repeat(31)).path())
+                .unwrap_err()
+                .contains("it has 62")
+        );
         assert!(!read_key(file("open sesame").path()).unwrap_err().contains("sesame"));
-        assert!(read_key(file(vec![b'a'; MAX_FILE_BYTES + 1]).path()).unwrap_err().contains("too long"));
-        assert!(read_passphrase(file("\u{feff}\r\n \n").path()).unwrap_err().contains("is empty"));
-        assert!(read_passphrase(file("one\ntwo\n").path()).unwrap_err().contains("several lines"));
+        assert!(
+            read_key(file(vec![b'a'; MAX_FILE_BYTES + 1]).path())
+                .unwrap_err()
+                .contains("too long")
+        );
+        assert!(
+            read_passphrase(file("\u{feff}\r\n \n").path())
+                .unwrap_err()
+                .contains("is empty")
+        );
+        assert!(
+            read_passphrase(file("one\ntwo\n").path())
+                .unwrap_err()
+                .contains("several lines")
+        );
     }
 }

@@ -14,7 +14,12 @@ impl Pool {
     fn check_cancellable(&self, member: &Member) -> Result<()> {
         let (set, name) = (self.set(), self.set().name_of(member.slot));
         if !member.is_leaving() {
-            let is_forerunner = |other: &&Member| other.role == Role::Leaving { successor: Some(member.slot) };
+            let is_forerunner = |other: &&Member| {
+                other.role
+                    == Role::Leaving {
+                        successor: Some(member.slot),
+                    }
+            };
             let forerunner = set.head(|head| head.members.iter().find(is_forerunner).map(|other| other.slot));
             return Err(Error::Invalid(match forerunner.map(|slot| set.name_of(slot)) {
                 Some(other) => format!(
@@ -39,7 +44,9 @@ impl Pool {
                 member.role = Role::Active;
             }
             if let Some(member) = successor.and_then(|slot| head.member_mut(slot)) {
-                member.role = Role::Leaving { successor: Some(leaving) };
+                member.role = Role::Leaving {
+                    successor: Some(leaving),
+                };
             }
             // A shard that has been away all along can tell only by this gap that columns may have moved.
             head.next_slot = Slot(head.next_slot.0 + 1);

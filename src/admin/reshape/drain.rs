@@ -21,18 +21,25 @@ use crate::shards::tip::Tip;
 use crate::stripe::supply::Supplied;
 
 /// How long a command waits before each further try.
-const PAUSES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(2)];
+const PAUSES: [Duration; 3] = [
+    Duration::from_millis(250),
+    Duration::from_secs(1),
+    Duration::from_secs(2),
+];
 
 impl Pool {
     /// The successor, if it is what the drain waits for.
     pub(in crate::admin) fn failed_successor(&self, leaving: Slot) -> Option<Slot> {
-        self.successor_of(leaving).filter(|successor| self.set().writable(*successor).is_none())
+        self.successor_of(leaving)
+            .filter(|successor| self.set().writable(*successor).is_none())
     }
 
     /// The shard that is to take a leaving shard's columns, if one was named and is still active.
     pub(in crate::admin) fn successor_of(&self, leaving: Slot) -> Option<Slot> {
         self.set().head(|head| {
-            let Role::Leaving { successor } = head.member(leaving)?.role else { return None };
+            let Role::Leaving { successor } = head.member(leaving)?.role else {
+                return None;
+            };
             successor.filter(|slot| head.member(*slot).is_some_and(|member| member.role == Role::Active))
         })
     }
@@ -41,7 +48,9 @@ impl Pool {
         let (blocks, set) = (self.blocks(), self.set());
         self.fs.keep_room()?;
         blocks.look_at_room();
-        let successor = self.successor_of(leaving).filter(|successor| !entry.segment.shards.contains(successor));
+        let successor = self
+            .successor_of(leaving)
+            .filter(|successor| !entry.segment.shards.contains(successor));
         let Some(target) = successor.or_else(|| set.vacancies().take(&entry.segment, entry.file_len)) else {
             // No shard can take the column as it is, so the segment is written afresh in today's geometry.
             let pace = |bytes| job.step(bytes / set.settings().geometry.k() as u64);
@@ -57,7 +66,10 @@ impl Pool {
             (Some(Supplied::Whole(proof)), _) => proof,
             (Some(Supplied::Waiting(part)), Some(consent)) => part.give_up(set, consent),
             (Some(Supplied::Waiting(part)), None) => {
-                return Ok(Outcome::Waiting(Obstacle { shards: part.awaited, error: None }));
+                return Ok(Outcome::Waiting(Obstacle {
+                    shards: part.awaited,
+                    error: None,
+                }));
             }
         };
         let _maintenance = blocks.maintenance.lock();
@@ -90,15 +102,26 @@ impl Pool {
     pub(in crate::admin) fn drain(&self, leaving: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
         let (blocks, set) = (self.blocks(), self.set());
         if let Some(successor) = self.failed_successor(leaving) {
-            return Ok(Outcome::Waiting(Obstacle { shards: [successor].into(), error: None }));
+            return Ok(Outcome::Waiting(Obstacle {
+                shards: [successor].into(),
+                error: None,
+            }));
         }
         self.fs.close_log()?;
-        let held = blocks.segments().into_iter().filter(|(segment, _)| segment.shards.contains(&leaving));
-        job.begin(&format!("rebuild {}", set.name_of(leaving)), held.map(|(_, len)| len).sum());
+        let held = blocks
+            .segments()
+            .into_iter()
+            .filter(|(segment, _)| segment.shards.contains(&leaving));
+        job.begin(
+            &format!("rebuild {}", set.name_of(leaving)),
+            held.map(|(_, len)| len).sum(),
+        );
         let (mut from, mut obstacle) = (SegmentNo(0), Obstacle::default());
         loop {
             let maintenance = blocks.maintenance.lock();
-            let Some(entry) = blocks.next_closed(from, |entry| entry.segment.shards.contains(&leaving)) else { break };
+            let Some(entry) = blocks.next_closed(from, |entry| entry.segment.shards.contains(&leaving)) else {
+                break;
+            };
             drop(maintenance);
             from = entry.segment.number;
             if let Outcome::Waiting(more) = self.move_column(&entry, leaving, consent, job)? {
@@ -146,7 +169,12 @@ impl Pool {
         }
         if let Outcome::Waiting(obstacle) = outcome {
             let why = obstacle.describe(set);
-            self.waits.lock().note(Task::Drain(leaving), set.placement_revision(), Outcome::Waiting(obstacle), set);
+            self.waits.lock().note(
+                Task::Drain(leaving),
+                set.placement_revision(),
+                Outcome::Waiting(obstacle),
+                set,
+            );
             if let Some(successor) = self.failed_successor(leaving).map(|slot| set.name_of(slot)) {
                 return Err(Error::Unanswered(format!(
                     "shard {name} stays in the pool, because its successor {successor} is out of service. \
@@ -154,7 +182,11 @@ impl Pool {
                      To undo the move: shardfs shard cancel TARGET {name}"
                 )));
             }
-            let or_give_up = if consent.is_some() { "" } else { ", or add --discard-lost to give those pieces up" };
+            let or_give_up = if consent.is_some() {
+                ""
+            } else {
+                ", or add --discard-lost to give those pieces up"
+            };
             return Err(Error::Unanswered(format!(
                 "{why}. The rest is done, and shard {name} stays in the pool with all that it holds. \
                  Mend that and run the command again{or_give_up}"
@@ -165,8 +197,10 @@ impl Pool {
                 |slot: &Slot| set.readable(*slot).is_some() || set.head(|head| head.member(*slot).is_none());
             let waits_for_it_alone =
                 |tip: &Tip| tip.segment.shards.contains(&leaving) && tip.segment.shards.iter().all(is_settled);
-            self.blocks()
-                .give_up_kept(consent, |kept| matches!(&kept.why, Doubt::Undecided(tip) if waits_for_it_alone(tip)));
+            self.blocks().give_up_kept(
+                consent,
+                |kept| matches!(&kept.why, Doubt::Undecided(tip) if waits_for_it_alone(tip)),
+            );
         }
         Ok(())
     }

@@ -58,23 +58,32 @@ impl Pool {
     fn catch_up_now(&self, slot: Slot, job: &Job) -> Result<()> {
         let set = self.set();
         self.catch_up(job)?;
-        if set.head(|head| head.member(slot).is_none_or(|member| member.behind.is_none() || member.is_leaving())) {
+        if set.head(|head| {
+            head.member(slot)
+                .is_none_or(|member| member.behind.is_none() || member.is_leaving())
+        }) {
             return Ok(());
         }
         let obstacles = self.waits.lock().obstacles();
         let why = obstacles.iter().find(|(task, _)| *task == Task::CatchUp(slot));
         let why = why.map_or("it is out of service".into(), |(_, obstacle)| obstacle.describe(set));
-        Err(Error::Unanswered(format!("shard {} is in the pool, and stays stale for now: {why}", set.name_of(slot))))
+        Err(Error::Unanswered(format!(
+            "shard {} is in the pool, and stays stale for now: {why}",
+            set.name_of(slot)
+        )))
     }
 
     pub(super) fn require_member(&self, location: &Location) -> Result<(Member, Health)> {
         self.set().member_at(location).ok_or_else(|| {
-            Error::Invalid(format!("{location} is not a shard of this pool; `shardfs status` lists them"))
+            Error::Invalid(format!(
+                "{location} is not a shard of this pool; `shardfs status` lists them"
+            ))
         })
     }
 
     fn active_count(&self) -> usize {
-        self.set().head(|head| head.members.iter().filter(|member| member.role == Role::Active).count())
+        self.set()
+            .head(|head| head.members.iter().filter(|member| member.role == Role::Active).count())
     }
 
     /// Labels an empty place with at least `bytes` free. It joins as a spare, which counts for no quorum.
@@ -84,16 +93,26 @@ impl Pool {
         let mut scaffold = Scaffold::default();
         scaffold.make_shard_dir(location)?;
         let disk = set.vet_place(location)?;
-        if let Some(space) =
-            disk.ask(|backend| backend.space()).wait().ok().flatten().filter(|space| space.free_bytes < bytes)
+        if let Some(space) = disk
+            .ask(|backend| backend.space())
+            .wait()
+            .ok()
+            .flatten()
+            .filter(|space| space.free_bytes < bytes)
         {
             let (free, needed) = (text::size(space.free_bytes), text::size(bytes));
-            return Err(Error::Invalid(format!("shard {location} has {free} free, and would have to hold {needed}")));
+            return Err(Error::Invalid(format!(
+                "shard {location} has {free} free, and would have to hold {needed}"
+            )));
         }
-        exposure(location, set.label.is_encrypted()).into_iter().for_each(|warning| log::warn!("{warning}"));
+        exposure(location, set.label.is_encrypted())
+            .into_iter()
+            .for_each(|warning| log::warn!("{warning}"));
         // pool.toml comes first: a location without a shard does no harm, and a shard without one is lost.
         self.save_locations(Some(location))?;
-        let slot = set.enrol(&disk, Role::Spare).inspect_err(|_| drop(self.save_locations(None)))?;
+        let slot = set
+            .enrol(&disk, Role::Spare)
+            .inspect_err(|_| drop(self.save_locations(None)))?;
         scaffold.keep();
         Ok(slot)
     }
@@ -104,7 +123,11 @@ impl Pool {
             self.save_locations(None)?;
             return self.catch_up_now(self.require_member(location)?.0.slot, job);
         }
-        if let Some((member, _)) = self.set().member_at(location).filter(|(_, health)| health.trouble.is_some()) {
+        if let Some((member, _)) = self
+            .set()
+            .member_at(location)
+            .filter(|(_, health)| health.trouble.is_some())
+        {
             let shown = text::show(&member.location);
             return Err(Error::Invalid(format!(
                 "shard {shown} is a member that is missing. To rebuild it there: shardfs shard replace TARGET {shown} {shown}"
@@ -150,13 +173,23 @@ impl Pool {
             )));
         }
         if set.head(|head| head.jobs.restriping) {
-            return Err(Error::Invalid("a restripe is unfinished: run `shardfs restripe` to its end first".into()));
+            return Err(Error::Invalid(
+                "a restripe is unfinished: run `shardfs restripe` to its end first".into(),
+            ));
         }
-        self.fs.compact(&self.fs.plan_collection(crate::block::upkeep::plan::Policy::BACKGROUND)?, &|_| Ok(()))?;
+        self.fs.compact(
+            &self
+                .fs
+                .plan_collection(crate::block::upkeep::plan::Policy::BACKGROUND)?,
+            &|_| Ok(()),
+        )?;
         self.blocks().look_at_room();
         let mut vacancies = set.vacancies();
-        let mut held =
-            self.blocks().segments().into_iter().filter(|(segment, _)| segment.shards.contains(&member.slot));
+        let mut held = self
+            .blocks()
+            .segments()
+            .into_iter()
+            .filter(|(segment, _)| segment.shards.contains(&member.slot));
         if held.all(|(segment, bytes)| vacancies.take(&segment, bytes).is_some()) {
             return Ok(());
         }
@@ -169,7 +202,10 @@ impl Pool {
         let (_turn, casting, set) = (self.take_turn_for(old, consent)?, self.casting.lock(), self.set());
         let (member, _) = self.require_member(old)?;
         let at_new = |(other, health): &(Member, Health)| {
-            health.writable().is_some_and(|disk| disk.location.overlaps(new)).then_some((other.slot, other.role))
+            health
+                .writable()
+                .is_some_and(|disk| disk.location.overlaps(new))
+                .then_some((other.slot, other.role))
         };
         let successor = match (set.members().iter().find_map(at_new), member.role) {
             (Some((slot, _)), Role::Leaving { successor }) if successor == Some(slot) => {
@@ -195,7 +231,9 @@ impl Pool {
             (Some((slot, Role::Spare)), _) if set.can_replace(slot, member.slot) => Successor::Spare(slot),
             (Some((_, Role::Spare)), _) => {
                 let needed = text::size(set.needed_to_replace(member.slot));
-                return Err(Error::Invalid(format!("the spare {new} is too small: it would have to hold {needed}")));
+                return Err(Error::Invalid(format!(
+                    "the spare {new} is too small: it would have to hold {needed}"
+                )));
             }
             _ => Successor::NewShard(self.enrol(new, set.needed_to_replace(member.slot))?),
         };
@@ -212,7 +250,11 @@ impl Pool {
         blocks.look_at_room();
         let room = self.set().room_at(geometry);
         let (mut held_bytes, mut needed_bytes) = (BTreeMap::<Slot, u64>::new(), 0);
-        for entry in blocks.closed_segments().into_iter().filter(|entry| entry.segment.geometry != geometry) {
+        for entry in blocks
+            .closed_segments()
+            .into_iter()
+            .filter(|entry| entry.segment.geometry != geometry)
+        {
             for slot in &entry.segment.shards {
                 *held_bytes.entry(*slot).or_default() += entry.file_len;
             }
@@ -223,21 +265,29 @@ impl Pool {
         if fits || held_bytes.is_empty() {
             return Ok(());
         }
-        Err(Error::Invalid(format!("the data would not fit at {geometry}: free some space, or add a shard first")))
+        Err(Error::Invalid(format!(
+            "the data would not fit at {geometry}: free some space, or add a shard first"
+        )))
     }
 
     pub fn restripe(&self, data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, job: &Job) -> Result<()> {
         let (_turn, set) = (self.take_turn()?, self.set());
         let old = set.settings();
-        let Geometry { codec: old_codec, data: old_data, parity: old_parity } = old.geometry;
+        let Geometry {
+            codec: old_codec,
+            data: old_data,
+            parity: old_parity,
+        } = old.geometry;
         let geometry = Geometry {
             codec: codec.unwrap_or(old_codec),
             data: data.unwrap_or(old_data),
             parity: parity.unwrap_or(old_parity),
         };
         vet_settings(Settings { geometry, ..old }, self.active_count())?;
-        if let Some((member, _)) =
-            set.members().iter().find(|(member, health)| member.role != Role::Spare && health.trouble.is_some())
+        if let Some((member, _)) = set
+            .members()
+            .iter()
+            .find(|(member, health)| member.role != Role::Spare && health.trouble.is_some())
         {
             return Err(Error::Invalid(format!(
                 "shard {} is out of service: bring it back, replace it or remove it first",

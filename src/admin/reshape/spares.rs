@@ -26,7 +26,9 @@ impl Pool {
     /// Hands the place of each shard that is faulted, or has been away for the shard timeout, to a spare.
     pub fn call_spares(&self) -> Result<()> {
         let set = self.set();
-        let Some(_casting) = self.casting.try_lock() else { return Ok(()) };
+        let Some(_casting) = self.casting.try_lock() else {
+            return Ok(());
+        };
         let is_given_up = |trouble: &Trouble| {
             trouble.kind == TroubleKind::Faulted || clock::since(trouble.since) >= set.transport.timeout
         };
@@ -34,7 +36,11 @@ impl Pool {
             if old.role != Role::Active || !health.trouble.as_ref().is_some_and(is_given_up) {
                 continue;
             }
-            let fitting = || self.ready_spares().into_iter().find(|spare| set.can_replace(*spare, old.slot));
+            let fitting = || {
+                self.ready_spares()
+                    .into_iter()
+                    .find(|spare| set.can_replace(*spare, old.slot))
+            };
             if fitting().is_none() {
                 continue;
             }
@@ -42,7 +48,11 @@ impl Pool {
             self.blocks().look_at_room();
             if let Some(spare) = fitting() {
                 set.require_writable_quorum()?;
-                log::warn!("the spare {} takes over from shard {}", set.name_of(spare), set.name_of(old.slot));
+                log::warn!(
+                    "the spare {} takes over from shard {}",
+                    set.name_of(spare),
+                    set.name_of(old.slot)
+                );
                 self.hand_over(old.slot, Successor::Spare(spare))?;
             }
         }
@@ -58,8 +68,13 @@ impl Pool {
     pub(in crate::admin) fn notices_of_spares(&self) -> Vec<String> {
         let (set, mut notices) = (self.set(), Vec::new());
         let is_active = |member: &&Member| member.role == Role::Active;
-        let active: Vec<Slot> =
-            set.head(|head| head.members.iter().filter(is_active).map(|member| member.slot).collect());
+        let active: Vec<Slot> = set.head(|head| {
+            head.members
+                .iter()
+                .filter(is_active)
+                .map(|member| member.slot)
+                .collect()
+        });
         for spare in self.ready_spares() {
             let beyond_it = active.iter().filter(|slot| !set.can_replace(spare, **slot));
             let names: Vec<String> = beyond_it.map(|slot| set.name_of(*slot)).collect();
@@ -82,7 +97,9 @@ impl Pool {
         };
         let published = self.set().publish(|head| {
             if let Some(member) = head.member_mut(old) {
-                member.role = Role::Leaving { successor: successor_slot };
+                member.role = Role::Leaving {
+                    successor: successor_slot,
+                };
             }
             if let Some(member) = successor_slot.and_then(|slot| head.member_mut(slot)) {
                 member.role = Role::Active;

@@ -101,7 +101,10 @@ impl Report {
 
 impl Check<'_> {
     fn note(&mut self, key: ProblemKey, cured: bool, detail: impl FnOnce() -> String) {
-        let shard = || key.1.and_then(|slot| self.pool.set().head(|head| Some(head.member(slot)?.location.clone())));
+        let shard = || {
+            key.1
+                .and_then(|slot| self.pool.set().head(|head| Some(head.member(slot)?.location.clone())))
+        };
         let problem = self.problems.entry(key).or_insert_with(|| Problem {
             kind: key.0,
             shard: shard(),
@@ -114,7 +117,9 @@ impl Check<'_> {
     }
 
     fn cure(&mut self, key: ProblemKey, count: u64) {
-        self.problems.entry(key).and_modify(|problem| problem.remaining = problem.remaining.saturating_sub(count));
+        self.problems
+            .entry(key)
+            .and_modify(|problem| problem.remaining = problem.remaining.saturating_sub(count));
     }
 }
 
@@ -146,15 +151,27 @@ impl Pool {
         let complete = is_scrub || check.check_index()?;
         let (proven, undecided) = (!check.lost.is_empty(), !check.unanswered.is_empty());
         // A count that does not add up may have met references to blocks that were reclaimed.
-        let reclaimed = if complete { Vec::new() } else { self.blocks().reclaimed_addresses() };
+        let reclaimed = if complete {
+            Vec::new()
+        } else {
+            self.blocks().reclaimed_addresses()
+        };
         let lost = LostRanges::new([check.lost.as_slice(), &check.unanswered, &reclaimed].concat());
-        let unclean = if !is_scrub || !lost.is_empty() { check.check_volumes(&lost)? } else { Vec::new() };
+        let unclean = if !is_scrub || !lost.is_empty() {
+            check.check_volumes(&lost)?
+        } else {
+            Vec::new()
+        };
         let mut lost_files = Vec::new();
         for (record, report) in &unclean {
             lost_files.extend(fs.lost_paths(record, report)?.iter().map(|path| text::to_text(path)));
         }
 
-        let consent = if let Depth::FsckAndDiscard(consent) = depth { Some(consent).filter(|_| mend) } else { None };
+        let consent = if let Depth::FsckAndDiscard(consent) = depth {
+            Some(consent).filter(|_| mend)
+        } else {
+            None
+        };
         let catalog_damaged = fs.catalog_is_damaged();
         let mut cured = false;
         if let Some(consent) = consent {
@@ -167,7 +184,10 @@ impl Pool {
         let structure = (ProblemKind::Structure, None);
         for (record, report) in &unclean {
             let place = text::escape(&[fs.mount_path(record), b"/".to_vec()].concat());
-            report.faults.iter().for_each(|fault| check.note(structure, cured, || format!("in {place}: {fault}")));
+            report
+                .faults
+                .iter()
+                .for_each(|fault| check.note(structure, cured, || format!("in {place}: {fault}")));
         }
         if catalog_damaged || !complete {
             check.note(structure, cured, || {

@@ -62,7 +62,9 @@ impl Check<'_> {
             },
             Some(slot),
         );
-        self.note(key, chunk.rewritten, || format!("first at byte {} of {}", stripe.at, segment.file_name()));
+        self.note(key, chunk.rewritten, || {
+            format!("first at byte {} of {}", stripe.at, segment.file_name())
+        });
         if present {
             set.blame(slot, segment.number, chunk.flaw.reported(), 1);
         }
@@ -81,7 +83,9 @@ impl Check<'_> {
             return;
         };
         // A chunk of several pieces may have only some that are bad, so each is tried.
-        for part in (0..stripe.shape.pieces).map(|row| stripe.piece(chunk.column, row)).filter(|part| !part.is_empty())
+        for part in (0..stripe.shape.pieces)
+            .map(|row| stripe.piece(chunk.column, row))
+            .filter(|part| !part.is_empty())
         {
             let (start, mut bytes) = (stripe.start + part.start as u64, vec![0; part.len()]);
             if stripe.shape.pieces == 1
@@ -93,7 +97,11 @@ impl Check<'_> {
                     .is_err()
             {
                 let data = map.spans.data_before(stripe.span) + start;
-                let list = if chunk.outlook == Outlook::Lost { &mut self.lost } else { &mut self.unanswered };
+                let list = if chunk.outlook == Outlook::Lost {
+                    &mut self.lost
+                } else {
+                    &mut self.unanswered
+                };
                 list.extend(map.addresses_at(data..data + part.len() as u64));
             }
         }
@@ -109,16 +117,23 @@ impl Check<'_> {
         let mut bytes = Vec::new();
         self.unanswered.retain(|piece| {
             bytes.resize((piece.end - piece.start) as usize, 0);
-            blocks.read_verified_since(Addr(piece.start), &mut bytes, Some(began)).is_err()
+            blocks
+                .read_verified_since(Addr(piece.start), &mut bytes, Some(began))
+                .is_err()
         });
-        self.unanswered.extend(self.unmapped.iter().map(|entry| entry.start.0..entry.end.0));
+        self.unanswered
+            .extend(self.unmapped.iter().map(|entry| entry.start.0..entry.end.0));
         Ok(())
     }
 
     /// Makes the repairs so far durable, and reports the shards on which that fails.
     fn flush(&mut self, source: &Source, mender: &Mender) {
         for (column, error) in mender.flush() {
-            self.note((ProblemKind::Missing, Some(source.segment.shards[column])), false, || error.to_string());
+            self.note(
+                (ProblemKind::Missing, Some(source.segment.shards[column])),
+                false,
+                || error.to_string(),
+            );
         }
     }
 
@@ -127,7 +142,11 @@ impl Check<'_> {
         let (pool, blocks, set) = (self.pool, self.pool.blocks(), self.pool.set());
         let source = Source::new(set, &entry.segment, Some(self.job.meter.clone()))?;
         let (map, mender) = (blocks.map(entry), Mender::new(&source));
-        let own_map: Vec<Span> = if let MapPlace::Stored(span) = entry.map { vec![span] } else { Vec::new() };
+        let own_map: Vec<Span> = if let MapPlace::Stored(span) = entry.map {
+            vec![span]
+        } else {
+            Vec::new()
+        };
         if let Err(error) = &map
             && pool.is_current(entry)
         {
@@ -135,7 +154,9 @@ impl Check<'_> {
                 Error::Unanswered(_) => self.unmapped.push(entry.clone()),
                 _ => self.lost.push(entry.start.0..entry.end.0),
             }
-            self.ruined.entry(entry.segment.number).or_insert_with(|| (entry.clone(), BTreeMap::new()));
+            self.ruined
+                .entry(entry.segment.number)
+                .or_insert_with(|| (entry.clone(), BTreeMap::new()));
         }
         source.evict();
         let mut runs = source
@@ -144,7 +165,10 @@ impl Check<'_> {
             .filter(|run| run.iter().any(|stripe| stripe.at >= from));
         let outcome = loop {
             let batch: Vec<Vec<Stripe>> = runs.by_ref().take(RUNS_AT_ONCE).collect();
-            let Some(end) = batch.last().and_then(|run| run.last()).map(|stripe| stripe.at + stripe.disk_len() as u64)
+            let Some(end) = batch
+                .last()
+                .and_then(|run| run.last())
+                .map(|stripe| stripe.at + stripe.disk_len() as u64)
             else {
                 break Ok(());
             };
@@ -184,13 +208,29 @@ impl Check<'_> {
         let (blocks, set) = (self.pool.blocks(), self.pool.set());
         let resumed = set.head(|head| head.jobs.scrub_from).filter(|_| resumable);
         let (mut number, mut offset) = resumed.unwrap_or_default();
-        let limit = if self.mend { self.pool.fs.close_log()? } else { SegmentNo(u64::MAX) };
-        let ahead = blocks.segments().into_iter().filter(|(segment, _)| segment.number >= number);
-        self.job.begin("scrub", ahead.map(|(segment, bytes)| bytes * segment.shards.len() as u64).sum());
+        let limit = if self.mend {
+            self.pool.fs.close_log()?
+        } else {
+            SegmentNo(u64::MAX)
+        };
+        let ahead = blocks
+            .segments()
+            .into_iter()
+            .filter(|(segment, _)| segment.number >= number);
+        self.job.begin(
+            "scrub",
+            ahead.map(|(segment, bytes)| bytes * segment.shards.len() as u64).sum(),
+        );
         let mut bookmark = (resumable && self.mend).then(clock::now);
-        while let Some(entry) = blocks.next_closed(number, |_| true).filter(|entry| entry.segment.number < limit) {
-            let outcome =
-                self.check_segment(&entry, if entry.segment.number == number { offset } else { 0 }, &mut bookmark);
+        while let Some(entry) = blocks
+            .next_closed(number, |_| true)
+            .filter(|entry| entry.segment.number < limit)
+        {
+            let outcome = self.check_segment(
+                &entry,
+                if entry.segment.number == number { offset } else { 0 },
+                &mut bookmark,
+            );
             if outcome.is_err() && self.mend {
                 set.publish_amendments()?;
             }

@@ -20,7 +20,11 @@ impl Check<'_> {
         let fs = &self.pool.fs;
         let (mut known, mut unclean) = (HashMap::<_, VolumeReport>::new(), Vec::new());
         for record in fs.volumes() {
-            let report = match known.get(&record.root).cloned().map_or_else(|| fs.check_volume(record.id, lost), Ok) {
+            let report = match known
+                .get(&record.root)
+                .cloned()
+                .map_or_else(|| fs.check_volume(record.id, lost), Ok)
+            {
                 Err(Error::Stale) => continue,
                 report => report?,
             };
@@ -34,7 +38,11 @@ impl Check<'_> {
     pub(super) fn check_index(&mut self) -> Result<bool> {
         let (fs, key) = (&self.pool.fs, (ProblemKind::Index, None));
         // After a crash the index may be anywhere, and the next writer sees to it.
-        let complaint = if self.mend { fs.index_complaint.clone() } else { fs.blocks().check_index()? };
+        let complaint = if self.mend {
+            fs.index_complaint.clone()
+        } else {
+            fs.blocks().check_index()?
+        };
         complaint
             .filter(|_| self.pool.was_closed)
             .into_iter()
@@ -58,7 +66,12 @@ impl Check<'_> {
         consent: Consent,
     ) -> Result<()> {
         let fs = &self.pool.fs;
-        let mut holders = self.pool.set().members().into_iter().filter(|(member, _)| member.role != Role::Spare);
+        let mut holders = self
+            .pool
+            .set()
+            .members()
+            .into_iter()
+            .filter(|(member, _)| member.role != Role::Spare);
         if let Some((member, _)) = holders.find(|(_, health)| health.trouble.is_some() || health.readable().is_none()) {
             return Err(Error::Invalid(format!(
                 "nothing was discarded, because shard {0} is out of service and may hold what is lost. \
@@ -75,7 +88,10 @@ impl Check<'_> {
         fs.close_log()?;
         let unreferenced = fs.rebuild_index(OnMismatch::Overrule)?;
         fs.commit(Thoroughness::Tidy)?;
-        for proof in unreferenced.into_iter().filter(|proof| self.ruined.contains_key(&proof.entry().segment.number)) {
+        for proof in unreferenced
+            .into_iter()
+            .filter(|proof| self.ruined.contains_key(&proof.entry().segment.number))
+        {
             fs.abandon(proof)?;
         }
         Ok(())
@@ -86,14 +102,25 @@ impl Check<'_> {
         let (blocks, set) = (self.pool.blocks(), self.pool.set());
         let all_present = set.absentees().is_empty();
         // What this very opening has gone back from stays, since the person has yet to hear of it.
-        let known = set.heads_found().into_iter().next().map(|head| head.annex.kept).unwrap_or_default();
+        let known = set
+            .heads_found()
+            .into_iter()
+            .next()
+            .map(|head| head.annex.kept)
+            .unwrap_or_default();
         let is_news = |kept: &Kept| matches!(kept.why, Doubt::RolledBack(_)) && !known.contains(kept);
         for kept in set.head(|head| head.annex.kept.clone()) {
             self.note((ProblemKind::Structure, None), all_present, || match kept.tip() {
                 Some(tip) if is_news(&kept) => {
-                    format!("generation {} could not be used, so the pool has gone back", tip.generation.0)
+                    format!(
+                        "generation {} could not be used, so the pool has gone back",
+                        tip.generation.0
+                    )
                 }
-                Some(tip) => format!("a commit from generation {} on is kept apart from the pool", tip.generation.0),
+                Some(tip) => format!(
+                    "a commit from generation {} on is kept apart from the pool",
+                    tip.generation.0
+                ),
                 None => "files that no head vouches for are kept".into(),
             });
         }

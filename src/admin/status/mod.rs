@@ -89,7 +89,10 @@ pub struct Status {
 
 /// A name as JSON spells it.
 pub fn word(value: &impl Serialize) -> String {
-    serde_json::to_value(value).ok().and_then(|value| Some(value.as_str()?.to_owned())).unwrap_or_default()
+    serde_json::to_value(value)
+        .ok()
+        .and_then(|value| Some(value.as_str()?.to_owned()))
+        .unwrap_or_default()
 }
 
 fn shard_state(member: &Member, health: &Health) -> ShardState {
@@ -106,13 +109,18 @@ fn shard_state(member: &Member, health: &Health) -> ShardState {
 /// What the shards alone can tell, given the pool's segments and their files' lengths.
 fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path>) -> Status {
     let (head, target) = (set.head(Clone::clone), dir.map_or("POOL".into(), text::show));
-    let members: BTreeMap<_, _> =
-        set.members().into_iter().map(|(member, health)| (member.slot, (member, health))).collect();
+    let members: BTreeMap<_, _> = set
+        .members()
+        .into_iter()
+        .map(|(member, health)| (member.slot, (member, health)))
+        .collect();
     let geometry = head.settings.geometry;
     let holders = || members.values().filter(|(member, _)| member.role != Role::Spare);
     let margin_of = |counts: fn(&Health) -> bool| {
         let holds = |segment: &Segment, slot| {
-            members.get(slot).is_some_and(|(member, health)| counts(health) && !member.lags_at(segment.number))
+            members
+                .get(slot)
+                .is_some_and(|(member, health)| counts(health) && !member.lags_at(segment.number))
         };
         let margins = segments.iter().map(|(segment, _)| {
             segment.shards.iter().filter(|slot| holds(segment, slot)).count() as i64 - segment.geometry.k() as i64
@@ -126,8 +134,11 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
 
     let (mut shards, mut advice) = (Vec::new(), Vec::new());
     for (member, health) in members.values() {
-        let (state, shown, leaving) =
-            (shard_state(member, health), text::show(&member.location), matches!(member.role, Role::Leaving { .. }));
+        let (state, shown, leaving) = (
+            shard_state(member, health),
+            text::show(&member.location),
+            matches!(member.role, Role::Leaving { .. }),
+        );
         advice.extend(match state {
             _ if leaving => Some(format!(
                 "shard {shown} is leaving; a mount finishes that, as does: shardfs shard remove {target} {shown}. \
@@ -165,10 +176,16 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
             .all(|(member, health)| health.trouble.is_none() || member.location != place.disk.location.to_text())
     }) {
         advice.extend(
-            place.note.iter().map(|note| format!("{} is in pool.toml but is not used: {note}", place.disk.location)),
+            place
+                .note
+                .iter()
+                .map(|note| format!("{} is in pool.toml but is not used: {note}", place.disk.location)),
         );
     }
-    advice.extend(set.broken().map(|reason| format!("the pool is read-only until it is mounted again: {reason}")));
+    advice.extend(
+        set.broken()
+            .map(|reason| format!("the pool is read-only until it is mounted again: {reason}")),
+    );
     let suspended = set.is_suspended();
     if suspended {
         advice.push(
@@ -205,11 +222,18 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
         parity: Some(geometry.parity),
         codec: Some(geometry.codec),
         confirm: head.settings.confirm,
-        can_lose: if head.jobs.data_lost { 0 } else { spare_margin.max(0) as u32 },
+        can_lose: if head.jobs.data_lost {
+            0
+        } else {
+            spare_margin.max(0) as u32
+        },
         compression: head.settings.compression,
         dedup_chunk_bytes: head.settings.dedup_bytes,
         encrypted: set.label.is_encrypted(),
-        last_scrub: head.jobs.scrubbed_at_s.map(|seconds| Timestamp { seconds, nanos: 0 }.to_rfc3339()),
+        last_scrub: head
+            .jobs
+            .scrubbed_at_s
+            .map(|seconds| Timestamp { seconds, nanos: 0 }.to_rfc3339()),
         shards,
         advice,
         notices: notices::of_head(&head, &target),
@@ -228,7 +252,10 @@ impl Pool {
         let (blocks, volumes) = (self.blocks(), self.fs.volumes());
         let mut status = of_shards(self.set(), &blocks.segments(), self.dir.as_deref());
         let (mut savings, totals) = (Savings::default(), blocks.totals());
-        volumes.iter().filter(|volume| volume.is_live()).for_each(|volume| savings.add(volume.savings));
+        volumes
+            .iter()
+            .filter(|volume| volume.is_live())
+            .for_each(|volume| savings.add(volume.savings));
         status.advice.extend(
             blocks
                 .index_trouble()
@@ -237,12 +264,16 @@ impl Pool {
         status.advice.extend(totals.doubtful.then(|| {
             "the refcounts are in doubt, so no space is freed: unmount, and run shardfs fsck --repair".into()
         }));
-        status.notices.extend(self.own_notices(&self.dir.as_deref().map_or("POOL".into(), text::show)));
+        status
+            .notices
+            .extend(self.own_notices(&self.dir.as_deref().map_or("POOL".into(), text::show)));
         let (used_bytes, free_bytes) = self.usage();
         let room = self.set().room();
         let is_full = free_bytes == 0 && room.left_for_new() < room.floors.data + room.floors.commit;
-        for share in
-            room.shares.iter().filter(|share| is_full && share.left_bytes < room.floors.data + room.floors.commit)
+        for share in room
+            .shares
+            .iter()
+            .filter(|share| is_full && share.left_bytes < room.floors.data + room.floors.commit)
         {
             let shard = self.set().name_of(share.slot);
             status.advice.push(format!(
@@ -280,7 +311,10 @@ impl Home {
             Err(cause @ (Error::NoQuorum(_) | Error::Lost(_) | Error::Unanswered(_) | Error::Corrupt(_))) => cause,
             Err(other) => return Err(other),
         };
-        let absent = |location: &Location| ShardStatus { location: location.to_text(), ..ShardStatus::default() };
+        let absent = |location: &Location| ShardStatus {
+            location: location.to_text(),
+            ..ShardStatus::default()
+        };
         let mut status = match self.assemble(&options) {
             Ok(set) => of_shards(&set, &[], Some(&self.dir)),
             Err(_) => Status {
@@ -289,6 +323,10 @@ impl Home {
             },
         };
         status.advice.insert(0, cause.to_string());
-        Ok(Status { state: PoolState::Failed, can_lose: 0, ..status })
+        Ok(Status {
+            state: PoolState::Failed,
+            can_lose: 0,
+            ..status
+        })
     }
 }

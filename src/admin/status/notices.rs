@@ -31,9 +31,13 @@ fn about_kept(kept: &Kept, target: &str) -> String {
             );
             (what, tip)
         }
-        Doubt::RolledBack(tip) => {
-            (format!("the pool was made to go on from another commit than generation {}", tip.generation.0), tip)
-        }
+        Doubt::RolledBack(tip) => (
+            format!(
+                "the pool was made to go on from another commit than generation {}",
+                tip.generation.0
+            ),
+            tip,
+        ),
         Doubt::HeadLost(location) => {
             return format!(
                 "shard {} had lost its head, and held files that this pool does not know. They are kept; to delete them: {give_up}",
@@ -58,7 +62,9 @@ pub(in crate::admin) fn of_head(head: &Head, target: &str) -> Vec<String> {
 }
 
 pub(in crate::admin) fn is_scrub_overdue(head: &Head) -> bool {
-    head.jobs.scrubbed_at_s.is_some_and(|at| Timestamp::now().seconds.saturating_sub(at) > SCRUB_AGE_S)
+    head.jobs
+        .scrubbed_at_s
+        .is_some_and(|at| Timestamp::now().seconds.saturating_sub(at) > SCRUB_AGE_S)
 }
 
 pub(in crate::admin) fn scrub_advice(target: &str) -> String {
@@ -68,7 +74,10 @@ pub(in crate::admin) fn scrub_advice(target: &str) -> String {
 impl Pool {
     /// Finds out whether the main tree's root directory can be read.
     pub(in crate::admin) fn look_at_root(&self) {
-        let root = self.fs.view(self.fs.main_volume()).and_then(|view| view.inode(InodeNo::ROOT));
+        let root = self
+            .fs
+            .view(self.fs.main_volume())
+            .and_then(|view| view.inode(InodeNo::ROOT));
         *self.root_trouble.lock() = root.err();
     }
 

@@ -32,7 +32,9 @@ impl Pool {
         // A compaction that began without the shard has ended once this is held.
         let _maintenance = blocks.maintenance.lock();
         self.settle_table()?;
-        let Some(from) = set.head(|head| head.member(slot)?.behind) else { return Ok(None) };
+        let Some(from) = set.head(|head| head.member(slot)?.behind) else {
+            return Ok(None);
+        };
         let segments = blocks.segments().into_iter().map(|(segment, _)| segment);
         let owed = segments.filter(|segment| (from..limit).contains(&segment.number) && segment.shards.contains(&slot));
         Ok(Some(Arrears::new(watch, owed.map(|segment| segment.number).collect())))
@@ -42,11 +44,18 @@ impl Pool {
         let (blocks, set) = (self.blocks(), self.set());
         let (owed, mut obstacle) = (arrears.owed(), Obstacle::default());
         let is_owed = |number: SegmentNo| owed.binary_search(&number).is_ok();
-        let bytes = blocks.segments().iter().filter(|(segment, _)| is_owed(segment.number)).map(|(_, len)| len).sum();
+        let bytes = blocks
+            .segments()
+            .iter()
+            .filter(|(segment, _)| is_owed(segment.number))
+            .map(|(_, len)| len)
+            .sum();
         job.begin(&format!("catch up {}", set.name_of(slot)), bytes);
         for number in &owed {
             let maintenance = blocks.maintenance.lock();
-            let entry = blocks.next_closed(*number, |_| true).filter(|entry| entry.segment.number == *number);
+            let entry = blocks
+                .next_closed(*number, |_| true)
+                .filter(|entry| entry.segment.number == *number);
             drop(maintenance);
             let supplied = match entry {
                 Some(entry) => self.supply_column(&entry, slot, slot, job)?,
@@ -69,16 +78,25 @@ impl Pool {
     /// One pass over what a shard has missed. A pass that follows one that had to wait looks only at what is left.
     pub(in crate::admin) fn catch_up_shard(&self, slot: Slot, job: &Job) -> Result<Outcome> {
         let set = self.set();
-        let left = self.arrears.lock().remove(&slot).filter(|arrears| arrears.is_valid(set));
+        let left = self
+            .arrears
+            .lock()
+            .remove(&slot)
+            .filter(|arrears| arrears.is_valid(set));
         let arrears = match left {
             Some(arrears) => Some(arrears),
             None => self.list_arrears(slot)?,
         };
-        let Some(mut arrears) = arrears else { return Ok(Outcome::Done) };
+        let Some(mut arrears) = arrears else {
+            return Ok(Outcome::Done);
+        };
         let supplied = self.supply_arrears(slot, &mut arrears, job);
         if !arrears.is_valid(set) {
             supplied?;
-            return Err(Error::Unanswered(format!("shard {} faltered while it was catching up", set.name_of(slot))));
+            return Err(Error::Unanswered(format!(
+                "shard {} faltered while it was catching up",
+                set.name_of(slot)
+            )));
         }
         if !arrears.owed().is_empty() {
             self.arrears.lock().insert(slot, arrears);

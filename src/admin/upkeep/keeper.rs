@@ -68,7 +68,10 @@ fn spawn(name: &str, pool: &Arc<Pool>, mut duty: impl Duty + Send + 'static) -> 
             duty.bell(&pool).wait(rest);
         }
     };
-    std::thread::Builder::new().name(name.into()).spawn(work).context("cannot start a thread")
+    std::thread::Builder::new()
+        .name(name.into())
+        .spawn(work)
+        .context("cannot start a thread")
 }
 
 impl Keeper {
@@ -80,13 +83,21 @@ impl Keeper {
         ];
         // The watcher may be waiting for a dead shard, so it is never waited for. A closed pool lets it write nothing.
         spawn("watch", pool, Watcher::new(hook))?;
-        Ok(Self { pool: pool.clone(), threads })
+        Ok(Self {
+            pool: pool.clone(),
+            threads,
+        })
     }
 
     pub fn stop(self) {
         self.pool.stopping.store(true, SeqCst);
         let (pool, set) = (&self.pool, self.pool.set());
-        for bell in [&pool.fs.commit_bell, &pool.schedule_bell, &set.work_bell, &set.health_bell] {
+        for bell in [
+            &pool.fs.commit_bell,
+            &pool.schedule_bell,
+            &set.work_bell,
+            &set.health_bell,
+        ] {
             bell.ring();
         }
         self.threads.into_iter().for_each(|thread| drop(thread.join()));
@@ -186,10 +197,17 @@ impl Pool {
         let mut plan = self.blocks().plan(Policy::BACKGROUND);
         // A copy made while a shard is away would have to be caught up again.
         plan.retain(|group| group.live_bytes == 0 || self.set().can_place_whole());
-        let won_bytes: u64 = plan.iter().map(|group| group.footprint().saturating_sub(group.live_bytes)).sum();
+        let won_bytes: u64 = plan
+            .iter()
+            .map(|group| group.footprint().saturating_sub(group.live_bytes))
+            .sum();
         let segments: usize = plan.iter().map(|group| group.entries.len()).sum();
         let has_hollowed = self.set().head(|head| !head.annex.hollowed.is_empty());
-        if has_hollowed || won_bytes >= WORTHWHILE_BYTES || segments >= WORTHWHILE_SEGMENTS { plan } else { Vec::new() }
+        if has_hollowed || won_bytes >= WORTHWHILE_BYTES || segments >= WORTHWHILE_SEGMENTS {
+            plan
+        } else {
+            Vec::new()
+        }
     }
 
     /// Has remote shards merge the small objects of the closed segments from `from` on. Returns where to go on.
@@ -210,7 +228,9 @@ impl Pool {
 
 impl Repairer {
     fn rebuild(&mut self, pool: &Pool) -> Result<()> {
-        let Some(_turn) = pool.reshaping.try_lock() else { return Ok(()) };
+        let Some(_turn) = pool.reshaping.try_lock() else {
+            return Ok(());
+        };
         pool.run_job(&|_| pool.reshapers.load(SeqCst) == 0, None, |job| pool.resume(job))?;
         pool.fs.sweep_if_due()
     }
@@ -226,7 +246,11 @@ impl Repairer {
         }
         let mut plan = pool.background_plan();
         plan.retain(|group| {
-            group.live_bytes == 0 || group.entries.iter().all(|entry| !self.stubborn.contains(&entry.segment.number))
+            group.live_bytes == 0
+                || group
+                    .entries
+                    .iter()
+                    .all(|entry| !self.stubborn.contains(&entry.segment.number))
         });
         pool.run_job(&|_| true, None, |job| {
             job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
@@ -238,7 +262,12 @@ impl Repairer {
                 .filter(|entry| pool.is_current(entry))
                 .map(|entry| entry.segment.number),
         );
-        let newest = || blocks.closed_segments().last().map_or(SegmentNo(0), |entry| entry.segment.number);
+        let newest = || {
+            blocks
+                .closed_segments()
+                .last()
+                .map_or(SegmentNo(0), |entry| entry.segment.number)
+        };
         self.settled_to = Some(pool.settle_objects(self.settled_to.unwrap_or_else(newest), idle));
         Ok(())
     }
@@ -254,9 +283,15 @@ impl Duty for Scheduler {
         if pool.fs.schedule() == Default::default() || set.check_writable().is_err() {
             return None;
         }
-        let outcome = set.check_confirmable().and_then(|()| pool.fs.run_schedule(now).map(drop));
+        let outcome = set
+            .check_confirmable()
+            .and_then(|()| pool.fs.run_schedule(now).map(drop));
         let next_hour = Duration::from_secs(3601 - now.as_second().rem_euclid(3600) as u64);
-        let rest = if outcome.is_ok() { next_hour } else { next_hour.min(SCHEDULE_RETRY) };
+        let rest = if outcome.is_ok() {
+            next_hour
+        } else {
+            next_hour.min(SCHEDULE_RETRY)
+        };
         complain("take the scheduled snapshots", outcome);
         Some(rest)
     }

@@ -27,7 +27,10 @@ impl Pool {
             Some(_maintenance) => blocks.sweep_returning(slot, disk).map(|()| true),
             None => Ok(false),
         };
-        work(Records { knows: &|name| blocks.knows(name), sweep: &sweep })
+        work(Records {
+            knows: &|name| blocks.knows(name),
+            sweep: &sweep,
+        })
     }
 
     /// Tries to take back the shards that are out of service.
@@ -41,12 +44,16 @@ impl Pool {
         let suspects: Vec<_> = blocks.reader.take_suspects().into_iter().collect();
         for batch in suspects.chunk_by(|a, b| a.0 == b.0).flat_map(|same| same.chunks(32)) {
             let _maintenance = blocks.maintenance.lock();
-            let Some(source) = blocks.segment(batch[0].0).and_then(|segment| Source::new(set, &segment, None).ok())
+            let Some(source) = blocks
+                .segment(batch[0].0)
+                .and_then(|segment| Source::new(set, &segment, None).ok())
             else {
                 continue;
             };
-            let mut stripes: Vec<Stripe> =
-                batch.iter().map(|(_, span, start)| source.layout.stripe(*span, *start)).collect();
+            let mut stripes: Vec<Stripe> = batch
+                .iter()
+                .map(|(_, span, start)| source.layout.stripe(*span, *start))
+                .collect();
             stripes.dedup_by_key(|stripe| stripe.at);
             let mender = Mender::new(&source);
             for chunk in mender.mend(stripes) {
@@ -64,7 +71,9 @@ impl Pool {
 
     /// Whether the segment is still in the table as it was. Ask it while holding `maintenance`.
     pub(in crate::admin) fn is_current(&self, entry: &Entry) -> bool {
-        self.blocks().segment(entry.segment.number).is_some_and(|segment| segment == entry.segment)
+        self.blocks()
+            .segment(entry.segment.number)
+            .is_some_and(|segment| segment == entry.segment)
     }
 
     /// Gives `target` all that `holder` has or should have of a segment. `None` if the segment has changed meanwhile.
@@ -76,7 +85,9 @@ impl Pool {
         job: &Job,
     ) -> Result<Option<Supplied>> {
         let (blocks, set) = (self.blocks(), self.set());
-        let Some(column) = entry.segment.shards.iter().position(|slot| *slot == holder) else { return Ok(None) };
+        let Some(column) = entry.segment.shards.iter().position(|slot| *slot == holder) else {
+            return Ok(None);
+        };
         let source = Source::new(set, &entry.segment, Some(job.meter.clone()))?;
         let mut delivery = Delivery::begin(&source, column, target)?;
         let map = blocks.map(entry);
@@ -92,7 +103,9 @@ impl Pool {
             if !self.is_current(entry) {
                 return Ok(None);
             }
-            delivery.supply(run, |stripe| map.as_ref().map_or(true, |map| blocks.needs(entry, map, stripe)))?;
+            delivery.supply(run, |stripe| {
+                map.as_ref().map_or(true, |map| blocks.needs(entry, map, stripe))
+            })?;
             drop(maintenance);
             if let Err(stop) = job.step(bytes as u64) {
                 // What has been written so far need not be written again.
@@ -124,7 +137,12 @@ impl Pool {
         let live_bytes = |entry: Arc<Entry>| blocks.group_of(entry).live_bytes;
         job.begin(
             "restripe",
-            blocks.closed_segments().into_iter().filter(|entry| outdated(entry)).map(live_bytes).sum(),
+            blocks
+                .closed_segments()
+                .into_iter()
+                .filter(|entry| outdated(entry))
+                .map(live_bytes)
+                .sum(),
         );
         let (mut from, mut damage, mut obstacle) = (SegmentNo(0), Ok(()), None);
         let (mut has_skipped, mut has_moved) = (false, false);
@@ -179,7 +197,10 @@ impl Pool {
         let blocks = self.blocks();
         self.fs.close_log()?;
         let stranded = blocks.stranded();
-        let entries = blocks.closed_segments().into_iter().filter(|entry| stranded.contains(&entry.segment.number));
+        let entries = blocks
+            .closed_segments()
+            .into_iter()
+            .filter(|entry| stranded.contains(&entry.segment.number));
         let groups: Vec<_> = entries.map(|entry| blocks.group_of(entry).even_if_degraded()).collect();
         job.begin("confirm", groups.iter().map(|group| group.live_bytes).sum());
         for group in groups {
@@ -191,7 +212,12 @@ impl Pool {
     /// What is owed and can be worked on, the most urgent first.
     fn tasks(&self) -> Vec<Task> {
         let (set, mut tasks) = (self.set(), vec![Task::Catalog]);
-        if set.head(|head| head.annex.kept.iter().any(|kept| matches!(kept.why, Doubt::Undecided(_)))) {
+        if set.head(|head| {
+            head.annex
+                .kept
+                .iter()
+                .any(|kept| matches!(kept.why, Doubt::Undecided(_)))
+        }) {
             tasks.push(Task::Review);
         }
         for (member, health) in set.members() {

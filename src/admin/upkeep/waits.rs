@@ -52,11 +52,18 @@ pub struct Waits(BTreeMap<Task, Wait>);
 
 impl Obstacle {
     pub fn from_error(error: &crate::error::Error) -> Self {
-        Self { shards: BTreeSet::new(), error: Some(error.to_string()) }
+        Self {
+            shards: BTreeSet::new(),
+            error: Some(error.to_string()),
+        }
     }
 
     pub fn into_outcome(self) -> Outcome {
-        if self.shards.is_empty() && self.error.is_none() { Outcome::Done } else { Outcome::Waiting(self) }
+        if self.shards.is_empty() && self.error.is_none() {
+            Outcome::Done
+        } else {
+            Outcome::Waiting(self)
+        }
     }
 
     /// Whether nothing can change until a shard is back.
@@ -67,15 +74,30 @@ impl Obstacle {
                 .as_ref()
                 .is_some_and(|trouble| matches!(trouble.kind, TroubleKind::Missing | TroubleKind::Slow))
         };
-        let mut awaited = set.members().into_iter().filter(|(member, _)| self.shards.contains(&member.slot));
+        let mut awaited = set
+            .members()
+            .into_iter()
+            .filter(|(member, _)| self.shards.contains(&member.slot));
         self.error.is_none() && awaited.all(|(_, health)| is_away(&health))
     }
 
     pub fn describe(&self, set: &ShardSet) -> String {
-        let names: Vec<_> = self.shards.iter().map(|slot| format!("shard {}", set.name_of(*slot))).collect();
-        let silent = (!names.is_empty())
-            .then(|| format!("some pieces cannot be rebuilt without an answer from {}", names.join(" or ")));
-        silent.into_iter().chain(self.error.clone()).collect::<Vec<_>>().join("; ")
+        let names: Vec<_> = self
+            .shards
+            .iter()
+            .map(|slot| format!("shard {}", set.name_of(*slot)))
+            .collect();
+        let silent = (!names.is_empty()).then(|| {
+            format!(
+                "some pieces cannot be rebuilt without an answer from {}",
+                names.join(" or ")
+            )
+        });
+        silent
+            .into_iter()
+            .chain(self.error.clone())
+            .collect::<Vec<_>>()
+            .join("; ")
     }
 }
 
@@ -92,7 +114,15 @@ impl Waits {
         if let Outcome::Waiting(obstacle) = outcome {
             let pause = before.map_or(FIRST_PAUSE, |before| (before.pause * 2).min(LONGEST_PAUSE));
             let due = (!obstacle.needs_a_return(set)).then(|| clock::now() + pause);
-            self.0.insert(task, Wait { obstacle, placement_revision, pause, due });
+            self.0.insert(
+                task,
+                Wait {
+                    obstacle,
+                    placement_revision,
+                    pause,
+                    due,
+                },
+            );
             set.health_bell.ring();
         } else if before.is_some() {
             set.health_bell.ring();
@@ -111,6 +141,9 @@ impl Waits {
     }
 
     pub fn obstacles(&self) -> Vec<(Task, Obstacle)> {
-        self.0.iter().map(|(task, wait)| (*task, wait.obstacle.clone())).collect()
+        self.0
+            .iter()
+            .map(|(task, wait)| (*task, wait.obstacle.clone()))
+            .collect()
     }
 }

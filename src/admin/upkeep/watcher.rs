@@ -31,21 +31,39 @@ pub struct Watcher {
 impl Watcher {
     pub fn new(hook: Vec<OsString>) -> Self {
         let (now, known) = (clock::now(), (PoolState::Healthy, Vec::new()));
-        Self { hook, probed: now, counted: now, suspended: None, known, notices: Vec::new() }
+        Self {
+            hook,
+            probed: now,
+            counted: now,
+            suspended: None,
+            known,
+            notices: Vec::new(),
+        }
     }
 
     /// Tells the log and the hook of any change in the pool's health, and of each new notice.
     fn announce(&mut self, pool: &Pool) {
         let status = pool.known_status();
-        let unwell = status.shards.iter().filter(|shard| !matches!(shard.state, ShardState::Ok | ShardState::Spare));
-        let details: Vec<_> =
-            unwell.map(|shard| format!("{}: {}", text::show(&shard.location), word(&shard.state))).collect();
+        let unwell = status
+            .shards
+            .iter()
+            .filter(|shard| !matches!(shard.state, ShardState::Ok | ShardState::Spare));
+        let details: Vec<_> = unwell
+            .map(|shard| format!("{}: {}", text::show(&shard.location), word(&shard.state)))
+            .collect();
         let now = (status.state, details);
-        let fresh: Vec<_> = status.notices.iter().filter(|notice| !self.notices.contains(notice)).collect();
+        let fresh: Vec<_> = status
+            .notices
+            .iter()
+            .filter(|notice| !self.notices.contains(notice))
+            .collect();
         if now != self.known {
             let (state, can_lose) = (word(&status.state), status.can_lose);
             let state = if status.suspended { "suspended".into() } else { state };
-            log::warn!("the pool is {state}, and can lose {can_lose} more shards. {}", now.1.join("; "));
+            log::warn!(
+                "the pool is {state}, and can lose {can_lose} more shards. {}",
+                now.1.join("; ")
+            );
         }
         for notice in &fresh {
             log::warn!("{notice}");
@@ -85,28 +103,48 @@ impl Duty for Watcher {
             // After an outage shards come back one by one, and the last is given its time too.
             if !pool.stopping.load(SeqCst)
                 && set.check_writable().is_ok()
-                && self.suspended.is_none_or(|at| clock::since(at) >= set.transport.timeout)
+                && self
+                    .suspended
+                    .is_none_or(|at| clock::since(at) >= set.transport.timeout)
             {
                 complain("call on a spare", pool.call_spares());
             }
             self.probed = clock::now();
         }
-        let (last, interval) =
-            if set.has_trouble() { (self.probed, PROBE_INTERVAL) } else { (self.counted, PRESENCE_INTERVAL) };
+        let (last, interval) = if set.has_trouble() {
+            (self.probed, PROBE_INTERVAL)
+        } else {
+            (self.counted, PRESENCE_INTERVAL)
+        };
         Some(interval.saturating_sub(clock::since(last)))
     }
 }
 
 /// Starts the hook, with the details in its environment and no shell between.
 fn run_hook(pool: &Pool, hook: &[OsString], status: &Status, previous: PoolState, details: &[String]) {
-    let Some((program, arguments)) = hook.split_first() else { return };
-    let further: Vec<_> = status.notices.iter().filter(|notice| !status.advice.contains(notice)).cloned().collect();
+    let Some((program, arguments)) = hook.split_first() else {
+        return;
+    };
+    let further: Vec<_> = status
+        .notices
+        .iter()
+        .filter(|notice| !status.advice.contains(notice))
+        .cloned()
+        .collect();
     let mut command = Command::new(program);
-    command.args(arguments).stdin(Stdio::null()).env("SHARDFS_POOL", pool.dir.clone().unwrap_or_default());
-    command.env("SHARDFS_STATE", word(&status.state)).env("SHARDFS_PREVIOUS_STATE", word(&previous));
+    command
+        .args(arguments)
+        .stdin(Stdio::null())
+        .env("SHARDFS_POOL", pool.dir.clone().unwrap_or_default());
+    command
+        .env("SHARDFS_STATE", word(&status.state))
+        .env("SHARDFS_PREVIOUS_STATE", word(&previous));
     command
         .env("SHARDFS_CAN_LOSE", status.can_lose.to_string())
-        .env("SHARDFS_DETAILS", [details, &status.advice, &further].concat().join("\n"))
+        .env(
+            "SHARDFS_DETAILS",
+            [details, &status.advice, &further].concat().join("\n"),
+        )
         .env("SHARDFS_NOTICES", status.notices.join("\n"));
     let shown = text::show(program);
     match command.spawn() {

@@ -26,9 +26,15 @@ struct Mount<'a> {
 }
 
 fn find_mount(table: &str, id: u64) -> Option<Mount<'_>> {
-    let line = table.lines().find(|line| line.split(' ').next() == Some(&id.to_string()))?;
+    let line = table
+        .lines()
+        .find(|line| line.split(' ').next() == Some(&id.to_string()))?;
     let mut after = line.split_once(" - ")?.1.split(' ');
-    Some(Mount { number: line.split(' ').nth(2)?, kind: after.next()?, source: after.next()? })
+    Some(Mount {
+        number: line.split(' ').nth(2)?,
+        kind: after.next()?,
+        source: after.next()?,
+    })
 }
 
 impl Mount<'_> {
@@ -40,9 +46,15 @@ impl Mount<'_> {
     }
 
     fn withheld_blocks(&self) -> Option<u64> {
-        let device = self.entry().filter(|_| self.kind == "ext4" && rustix::process::geteuid().is_root())?;
+        let device = self
+            .entry()
+            .filter(|_| self.kind == "ext4" && rustix::process::geteuid().is_root())?;
         let settings = PathBuf::from("/sys/fs/ext4").join(device.canonicalize().ok()?.file_name()?);
-        std::fs::read_to_string(settings.join("reserved_clusters")).ok()?.trim().parse().ok()
+        std::fs::read_to_string(settings.join("reserved_clusters"))
+            .ok()?
+            .trim()
+            .parse()
+            .ok()
     }
 
     fn entry(&self) -> Option<PathBuf> {
@@ -66,15 +78,22 @@ impl Device {
             Some(mount) => Self {
                 space_id: mount.space_id(),
                 entry: mount.entry(),
-                gauge: ["btrfs", "zfs"].contains(&mount.kind).then(|| Gauge::of(mount.space_id())),
+                gauge: ["btrfs", "zfs"]
+                    .contains(&mount.kind)
+                    .then(|| Gauge::of(mount.space_id())),
                 withheld_blocks: mount.withheld_blocks(),
             },
-            None => Self { space_id: number, ..Self::default() },
+            None => Self {
+                space_id: number,
+                ..Self::default()
+            },
         }
     }
 
     pub fn has_gone(&self) -> bool {
-        self.entry.as_ref().is_some_and(|entry| entry.try_exists().is_ok_and(|exists| !exists))
+        self.entry
+            .as_ref()
+            .is_some_and(|entry| entry.try_exists().is_ok_and(|exists| !exists))
     }
 }
 
@@ -100,7 +119,10 @@ mod tests {
     #[test]
     fn a_device_has_gone_when_its_entry_has() {
         let entry = tempfile::tempdir().unwrap();
-        let device = Device { entry: Some(entry.path().into()), ..Device::default() };
+        let device = Device {
+            entry: Some(entry.path().into()),
+            ..Device::default()
+        };
         assert!(!device.has_gone());
         drop(entry);
         assert!(device.has_gone());

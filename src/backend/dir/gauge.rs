@@ -47,7 +47,11 @@ impl Gauge {
         let mut reading = self.0.lock();
         let risen = reading.estimate_bytes + reported_bytes.saturating_sub(reading.reported_bytes);
         let is_settled = reading.written_at.is_none_or(|at| clock::since(at) > SETTLING_TIME);
-        reading.estimate_bytes = if is_settled { reported_bytes } else { risen.min(reported_bytes) };
+        reading.estimate_bytes = if is_settled {
+            reported_bytes
+        } else {
+            risen.min(reported_bytes)
+        };
         reading.reported_bytes = reported_bytes;
         reading.estimate_bytes
     }
@@ -62,7 +66,10 @@ mod tests {
         let gauge = Gauge::default();
         assert_eq!(gauge.correct(100), 100);
         gauge.note_write(30);
-        assert_eq!([100, 70, 90, 50].map(|reported| gauge.correct(reported)), [70, 70, 90, 50]);
+        assert_eq!(
+            [100, 70, 90, 50].map(|reported| gauge.correct(reported)),
+            [70, 70, 90, 50]
+        );
         gauge.note_write(20);
         gauge.note_sync(clock::now());
         assert_eq!(gauge.correct(45), 45);

@@ -81,11 +81,19 @@ fn released() -> io::Error {
 
 /// Only opening a file to read it can show that it is absent. Any other ENOENT is a failure.
 fn not_absence(error: io::Error) -> io::Error {
-    if error.kind() == ErrorKind::NotFound { io::Error::other(error) } else { error }
+    if error.kind() == ErrorKind::NotFound {
+        io::Error::other(error)
+    } else {
+        error
+    }
 }
 
 fn lock(file: File, exclusive: bool) -> io::Result<File> {
-    let how = if exclusive { FlockOperation::NonBlockingLockExclusive } else { FlockOperation::NonBlockingLockShared };
+    let how = if exclusive {
+        FlockOperation::NonBlockingLockExclusive
+    } else {
+        FlockOperation::NonBlockingLockShared
+    };
     match rustix::fs::flock(&file, how) {
         Ok(()) => Ok(file),
         Err(rustix::io::Errno::WOULDBLOCK) => Err(io::Error::new(ErrorKind::ResourceBusy, "another process holds it")),
@@ -103,7 +111,12 @@ fn take_locks(root: &Root, write: bool) -> io::Result<Vec<File>> {
         // A reader can harm nobody, and the label's copy may still answer.
         Err(error) if !write => log::debug!("cannot lock a shard's label: {error}"),
         // A disk that has turned read-only still has pieces to give.
-        Err(error) if matches!(error.kind(), ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied) => {
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied
+            ) =>
+        {
             locks.push(lock(root.open(LABEL_FILES[0], OFlags::RDONLY)?, false)?);
         }
         Err(error) => return Err(error),
@@ -113,7 +126,12 @@ fn take_locks(root: &Root, write: bool) -> io::Result<Vec<File>> {
 
 impl DirBackend {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, identity: Mutex::default(), folders: Mutex::default(), state: Mutex::default() }
+        Self {
+            path,
+            identity: Mutex::default(),
+            folders: Mutex::default(),
+            state: Mutex::default(),
+        }
     }
 
     /// The directory at the path, if it is the claimed one, and whether it has a label.
@@ -127,7 +145,11 @@ impl DirBackend {
             Some(directory) => identity.blank == Some(directory),
             None => labels.iter().any(|label| identity.labels.contains(label)),
         };
-        if self.identity.lock().as_ref().is_none_or(is_claimed) { Ok((root, !labels.is_empty())) } else { Err(gone()) }
+        if self.identity.lock().as_ref().is_none_or(is_claimed) {
+            Ok((root, !labels.is_empty()))
+        } else {
+            Err(gone())
+        }
     }
 
     /// The claimed directory, which may be waiting for its first label.
@@ -143,7 +165,9 @@ impl DirBackend {
 
     /// The state, as long as the shard may be changed.
     fn held(&self) -> io::Result<MutexGuard<'_, State>> {
-        Some(self.state.lock()).filter(|state| !state.released).ok_or_else(released)
+        Some(self.state.lock())
+            .filter(|state| !state.released)
+            .ok_or_else(released)
     }
 
     fn open(&self, name: &str, write: bool) -> io::Result<Arc<Handle>> {
@@ -151,7 +175,11 @@ impl DirBackend {
         if let Some((_, handle)) = self.state.lock().open.iter().rev().find(usable) {
             return Ok(handle.clone());
         }
-        let file = if write { self.create(name)? } else { self.shard()?.open(name, OFlags::RDONLY)? };
+        let file = if write {
+            self.create(name)?
+        } else {
+            self.shard()?.open(name, OFlags::RDONLY)?
+        };
         let handle = Arc::new(Handle::new(file, write));
         let Ok(mut state) = self.held() else { return Ok(handle) };
         if write {
@@ -278,9 +306,15 @@ impl Backend for DirBackend {
         };
         let labels = root.labels()?;
         let directory = root.id().map_err(not_absence)?;
-        let (blank, device) = (labels.is_empty().then_some(directory), Device::of(root.mount_id(), directory.device));
+        let (blank, device) = (
+            labels.is_empty().then_some(directory),
+            Device::of(root.mount_id(), directory.device),
+        );
         *self.identity.lock() = Some(Identity { labels, blank, device });
-        *self.state.lock() = State { locks, ..State::default() };
+        *self.state.lock() = State {
+            locks,
+            ..State::default()
+        };
         if claim == Claim::Write && self.gauge().is_some() {
             // The last writer's blocks may not have been counted yet.
             self.hasten_freeing();
@@ -289,7 +323,13 @@ impl Backend for DirBackend {
     }
 
     fn release(&self) {
-        let held = std::mem::replace(&mut *self.state.lock(), State { released: true, ..State::default() });
+        let held = std::mem::replace(
+            &mut *self.state.lock(),
+            State {
+                released: true,
+                ..State::default()
+            },
+        );
         // The locks go first, since a disk that hangs may never let the rest finish.
         // A child between fork and exec shares the descriptors, so closing alone might not unlock.
         for file in &held.locks {
@@ -321,7 +361,11 @@ impl Backend for DirBackend {
 
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         drop(self.held()?);
-        let root = if LABEL_FILES.contains(&name) { self.place()? } else { self.shard()? };
+        let root = if LABEL_FILES.contains(&name) {
+            self.place()?
+        } else {
+            self.shard()?
+        };
         let draft = format!("{name}.new");
         let outcome = self.with_reserve(|| self.replace(&root, name, &draft, bytes));
         if outcome.is_err() {
@@ -342,16 +386,20 @@ impl Backend for DirBackend {
         let handle = held.map_or_else(|| self.with_reserve(|| self.open(name, true)), Ok)?;
         self.held()?.unflushed.insert(name.into(), handle.clone());
         self.note_write(bytes.len() as u64);
-        self.with_reserve(|| handle.write(offset, bytes)).map_err(|error| self.distrust(name, &handle, error))
+        self.with_reserve(|| handle.write(offset, bytes))
+            .map_err(|error| self.distrust(name, &handle, error))
     }
 
     fn flush(&self, name: &str) -> io::Result<()> {
         if self.held()?.failed.contains_key(name) {
-            return Err(io::Error::other(format!("earlier writes to {name} may not have reached the disk")));
+            return Err(io::Error::other(format!(
+                "earlier writes to {name} may not have reached the disk"
+            )));
         }
         let held = self.state.lock().unflushed.remove(name);
         let handle = held.map_or_else(|| self.open_to_flush(name), Ok)?;
-        self.sync(name, &handle.file).map_err(|error| self.distrust(name, &handle, error))
+        self.sync(name, &handle.file)
+            .map_err(|error| self.distrust(name, &handle, error))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -381,23 +429,28 @@ impl Backend for DirBackend {
         let roots_blocks = |withheld: u64| stats.f_bfree.saturating_sub(stats.f_bavail).saturating_sub(withheld);
         let space = Space {
             total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
-            free_bytes: self.gauge().map_or(reported_bytes, |gauge| gauge.correct(reported_bytes)),
+            free_bytes: self
+                .gauge()
+                .map_or(reported_bytes, |gauge| gauge.correct(reported_bytes)),
             privileged_bytes: device
                 .and_then(|device| device.withheld_blocks)
                 .map_or(0, roots_blocks)
                 .saturating_mul(stats.f_frsize),
             // A reserve that cannot be looked at is not counted on.
-            reserved_bytes: root
-                .stat(RESERVE_FILE)
-                .map_or(0, |found| reserve::held_bytes(found.st_size as u64, found.st_blocks as u64)),
+            reserved_bytes: root.stat(RESERVE_FILE).map_or(0, |found| {
+                reserve::held_bytes(found.st_size as u64, found.st_blocks as u64)
+            }),
             device: Some(device.map_or(root.id().map_err(not_absence)?.device, |device| device.space_id)),
         };
         Ok((space.total_bytes > 0).then_some(space))
     }
 
     fn check_presence(&self) -> io::Result<()> {
-        let Some((labels, device)) =
-            self.identity.lock().as_ref().map(|identity| (identity.labels.clone(), identity.device.clone()))
+        let Some((labels, device)) = self
+            .identity
+            .lock()
+            .as_ref()
+            .map(|identity| (identity.labels.clone(), identity.device.clone()))
         else {
             return Ok(());
         };
@@ -405,11 +458,16 @@ impl Backend for DirBackend {
             return Err(io::Error::new(ErrorKind::NotConnected, "its device has gone"));
         }
         // The claim holds this file open, so it is found in memory. A filesystem that has shut down refuses it.
-        match Root::at(&self.path)?.open(LABEL_FILES[0], OFlags::RDONLY).and_then(|label| FileId::of(&label)) {
+        match Root::at(&self.path)?
+            .open(LABEL_FILES[0], OFlags::RDONLY)
+            .and_then(|label| FileId::of(&label))
+        {
             Ok(label) if labels.contains(&label) => Ok(()),
-            Err(error) if error.raw_os_error() == Some(libc::EIO) => {
-                self.shard()?.open(LABEL_FILES[1], OFlags::RDONLY).map(drop).map_err(not_absence)
-            }
+            Err(error) if error.raw_os_error() == Some(libc::EIO) => self
+                .shard()?
+                .open(LABEL_FILES[1], OFlags::RDONLY)
+                .map(drop)
+                .map_err(not_absence),
             Ok(_) | Err(_) => self.shard().map(drop),
         }
     }
@@ -445,7 +503,9 @@ impl Backend for DirBackend {
     }
 
     fn reserve(&self, bytes: u64) {
-        let Ok(held) = self.held().map(|state| state.reserved_bytes) else { return };
+        let Ok(held) = self.held().map(|state| state.reserved_bytes) else {
+            return;
+        };
         if bytes > 0 && (bytes..=bytes * 2).contains(&held) {
             return;
         }

@@ -32,7 +32,10 @@ impl FileId {
 
 impl From<Stat> for FileId {
     fn from(stat: Stat) -> Self {
-        Self { device: stat.st_dev, inode: stat.st_ino }
+        Self {
+            device: stat.st_dev,
+            inode: stat.st_ino,
+        }
     }
 }
 
@@ -40,7 +43,10 @@ pub struct Root(OwnedFd);
 
 /// The folders between a file and the root, innermost first.
 fn folders_of(name: &str) -> impl Iterator<Item = &Path> {
-    Path::new(name).ancestors().skip(1).take_while(|folder| !folder.as_os_str().is_empty())
+    Path::new(name)
+        .ancestors()
+        .skip(1)
+        .take_while(|folder| !folder.as_os_str().is_empty())
 }
 
 impl Root {
@@ -49,7 +55,10 @@ impl Root {
             Ok(directory) => Ok(Self(directory)),
             // These are this host's troubles, and say nothing of the disk.
             Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => Err(errno.into()),
-            Err(errno) => Err(io::Error::new(ErrorKind::NotConnected, format!("cannot open the directory: {errno}"))),
+            Err(errno) => Err(io::Error::new(
+                ErrorKind::NotConnected,
+                format!("cannot open the directory: {errno}"),
+            )),
         }
     }
 
@@ -66,8 +75,9 @@ impl Root {
     pub fn hasten_freeing(&self) -> io::Result<()> {
         let (directory, began) = (self.open(".", OFlags::DIRECTORY)?, Instant::now());
         let mut free = self.stats()?.f_bavail;
-        let sync =
-            std::thread::Builder::new().name("shard-sync".into()).spawn(move || rustix::fs::syncfs(directory))?;
+        let sync = std::thread::Builder::new()
+            .name("shard-sync".into())
+            .spawn(move || rustix::fs::syncfs(directory))?;
         loop {
             let was_over = sync.is_finished();
             std::thread::sleep(FREEING_PAUSE);
@@ -111,9 +121,10 @@ impl Root {
             }
         }
         match failure {
-            Some(error) if labels.is_empty() => {
-                Err(io::Error::new(ErrorKind::NotConnected, format!("cannot look for its label: {error}")))
-            }
+            Some(error) if labels.is_empty() => Err(io::Error::new(
+                ErrorKind::NotConnected,
+                format!("cannot look for its label: {error}"),
+            )),
             _ => Ok(labels),
         }
     }

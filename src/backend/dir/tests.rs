@@ -211,7 +211,11 @@ fn a_disk_that_comes_and_goes_never_seems_to_lack_a_file() {
         while !done.load(SeqCst) {
             shard.backend.evict(FILE);
             let listed = shard.backend.list().map(|names| names.len());
-            for outcome in [listed, shard.read(FILE), shard.backend.get("head", 10).map(|bytes| bytes.len())] {
+            for outcome in [
+                listed,
+                shard.read(FILE),
+                shard.backend.get("head", 10).map(|bytes| bytes.len()),
+            ] {
                 match outcome {
                     Ok(count) => assert_eq!(count, 4),
                     failure => fails(failure, NotConnected),

@@ -29,7 +29,9 @@ pub struct Address {
 impl Address {
     /// Reads `s3://bucket/prefix`, with the optional parameters `endpoint`, `region`, `credentials` and `fencing`.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let rest = text.strip_prefix("s3://").ok_or("an S3 shard is written s3://bucket/prefix[?endpoint=URL]")?;
+        let rest = text
+            .strip_prefix("s3://")
+            .ok_or("an S3 shard is written s3://bucket/prefix[?endpoint=URL]")?;
         if text.contains(char::is_control) {
             return Err("an S3 shard's URL must not hold control characters".into());
         }
@@ -39,9 +41,11 @@ impl Address {
             return Err(NO_SECRETS.into());
         }
         if !is_word(bucket) {
-            return Err("an S3 shard needs a bucket name of letters, digits, '.', '-' and '_': write \
+            return Err(
+                "an S3 shard needs a bucket name of letters, digits, '.', '-' and '_': write \
                         s3://bucket/prefix, and give a server as ?endpoint=URL"
-                .into());
+                    .into(),
+            );
         }
         let mut address = Self {
             typed: text.to_owned(),
@@ -65,7 +69,9 @@ impl Address {
     }
 
     fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
-        let is_secret = ["key", "secret", "token", "password"].iter().any(|word| key.to_lowercase().contains(word));
+        let is_secret = ["key", "secret", "token", "password"]
+            .iter()
+            .any(|word| key.to_lowercase().contains(word));
         match (key, value) {
             ("endpoint", _) => self.endpoint = Some(parse_endpoint(value)?),
             ("region", _) => self.region = Some(parse_region(value)?),
@@ -75,9 +81,11 @@ impl Address {
             ("fencing", _) => return Err("fencing= takes on or off".into()),
             _ if is_secret => return Err(NO_SECRETS.into()),
             _ => {
-                return Err("an S3 shard's URL has an unknown parameter: the known ones are endpoint, region, \
+                return Err(
+                    "an S3 shard's URL has an unknown parameter: the known ones are endpoint, region, \
                             credentials and fencing"
-                    .into());
+                        .into(),
+                );
             }
         }
         Ok(())
@@ -107,7 +115,10 @@ impl Address {
 
     /// The endpoint in a form that can be compared. It is `None` for AWS, whose regions share their bucket names.
     fn server(&self) -> Option<(String, Option<u16>, String)> {
-        let url = self.endpoint.clone().or_else(|| parse_endpoint(&std::env::var("AWS_ENDPOINT_URL").ok()?).ok())?;
+        let url = self
+            .endpoint
+            .clone()
+            .or_else(|| parse_endpoint(&std::env::var("AWS_ENDPOINT_URL").ok()?).ok())?;
         let host = match url.host_str()? {
             "localhost" | "[::1]" => "127.0.0.1",
             host if host.ends_with(".amazonaws.com") => return None,
@@ -126,14 +137,18 @@ impl fmt::Display for Address {
 fn is_word(text: &str) -> bool {
     text.len() <= 255
         && text.starts_with(|first: char| first.is_ascii_alphanumeric())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
 }
 
 fn parse_prefix(text: &str) -> Result<String, String> {
     match Path::parse(text) {
         Ok(path) if path.as_ref().is_empty() => Ok(String::new()),
         Ok(path) if text.len() <= MAX_PREFIX_BYTES => Ok(format!("{path}/")),
-        Ok(_) => Err(format!("an S3 shard's prefix may have at most {MAX_PREFIX_BYTES} bytes")),
+        Ok(_) => Err(format!(
+            "an S3 shard's prefix may have at most {MAX_PREFIX_BYTES} bytes"
+        )),
         Err(_) => Err("an S3 shard's prefix must not hold '//', or a folder named '.' or '..'".into()),
     }
 }
@@ -153,7 +168,11 @@ pub(super) fn parse_endpoint(text: &str) -> Result<Url, String> {
         .ok()
         .filter(|url| matches!(url.scheme(), "http" | "https") && url.query().is_none() && url.fragment().is_none())
         // The request builder panics on some characters that a URL may hold.
-        .filter(|url| url.as_str().bytes().all(|byte| byte.is_ascii_alphanumeric() || b":/.-_~[]".contains(&byte)))
+        .filter(|url| {
+            url.as_str()
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b":/.-_~[]".contains(&byte))
+        })
         .filter(|url| url.host_str().is_some_and(|host| !host.contains('~')) && url.as_str().len() <= 1024)
         .ok_or_else(|| "an S3 endpoint is written http://host[:port] or https://host[:port]".into())
 }

@@ -69,8 +69,11 @@ pub struct Bucket {
 
 impl Bucket {
     pub fn new(address: &Address, environment: Box<Environment>) -> io::Result<Self> {
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("s3").enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("s3")
+            .enable_all()
+            .build()?;
         Ok(Self {
             clients: Clients::new(address, environment),
             prefix: address.prefix.clone(),
@@ -95,30 +98,46 @@ impl Bucket {
                     return Err(io::Error::new(ErrorKind::InvalidData, format!("{key} is too large")));
                 }
                 Ok(object) => {
-                    return Ok(Object { bytes: object.bytes.slice(..limit.min(object.bytes.len())), ..object });
+                    return Ok(Object {
+                        bytes: object.bytes.slice(..limit.min(object.bytes.len())),
+                        ..object
+                    });
                 }
                 Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => error,
                 Err(error) => return Err(error),
             };
             // Some stores say "no such key" of a missing bucket too. The listing then fails.
             let page = self.list(key, None, deadline)?;
-            let size = page.objects.iter().find(|(listed, _)| listed == key).map(|(_, size)| *size);
+            let size = page
+                .objects
+                .iter()
+                .find(|(listed, _)| listed == key)
+                .map(|(_, size)| *size);
             match (error.kind(), size) {
                 (ErrorKind::NotFound, None) => return Err(error),
                 (ErrorKind::UnexpectedEof, Some(0)) => {
-                    return Ok(Object { bytes: Bytes::new(), tag: self.tag(key, deadline)? });
+                    return Ok(Object {
+                        bytes: Bytes::new(),
+                        tag: self.tag(key, deadline)?,
+                    });
                 }
                 _ => {}
             }
         }
-        Err(io::Error::new(ErrorKind::InvalidData, format!("the store's answer for {key} does not match its listing")))
+        Err(io::Error::new(
+            ErrorKind::InvalidData,
+            format!("the store's answer for {key} does not match its listing"),
+        ))
     }
 
     /// The ETag of an object, or `None` if the object or its bucket is absent.
     pub fn tag(&self, key: &str, deadline: &Deadline) -> io::Result<Option<String>> {
         let path = self.path(key)?;
         let request = self.request("HEAD", key, 0, deadline);
-        match self.handle.block_on(request.send(async |client| client.store.head(&path).await)) {
+        match self
+            .handle
+            .block_on(request.send(async |client| client.store.head(&path).await))
+        {
             Ok(object) => Ok(object.e_tag),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             Err(error) => Err(error),
@@ -128,9 +147,14 @@ impl Bucket {
     /// Fills every target, in parallel. An object that is too short gives `UnexpectedEof`.
     pub fn fetch(&self, fetches: Vec<Fetch<'_>>, deadline: &Deadline) -> io::Result<()> {
         self.in_parallel(fetches.into_iter().map(|Fetch { key, offset, target }| async move {
-            let object = self.get_range(&key, offset..offset + target.len() as u64, target.len(), deadline).await?;
+            let object = self
+                .get_range(&key, offset..offset + target.len() as u64, target.len(), deadline)
+                .await?;
             if object.bytes.len() != target.len() {
-                return Err(io::Error::new(ErrorKind::UnexpectedEof, format!("{key} is not of its listed size")));
+                return Err(io::Error::new(
+                    ErrorKind::UnexpectedEof,
+                    format!("{key} is not of its listed size"),
+                ));
             }
             target.copy_from_slice(&object.bytes);
             Ok(())
@@ -151,20 +175,28 @@ impl Bucket {
     /// Stores several objects in parallel.
     pub fn put_all(&self, objects: &[(String, Bytes)], deadline: &Deadline) -> io::Result<()> {
         self.in_parallel(objects.iter().map(|(key, bytes)| async move {
-            self.put_one(key, bytes.clone(), Condition::Always, deadline).await.map(drop)
+            self.put_one(key, bytes.clone(), Condition::Always, deadline)
+                .await
+                .map(drop)
         }))
     }
 
     /// Lists one page of the objects whose keys start with `start`.
     pub fn list(&self, start: &str, page_token: Option<String>, deadline: &Deadline) -> io::Result<Page> {
         let prefix = format!("{}{start}", self.prefix);
-        let options = PaginatedListOptions { page_token, ..PaginatedListOptions::default() };
+        let options = PaginatedListOptions {
+            page_token,
+            ..PaginatedListOptions::default()
+        };
         let prefix = Some(prefix.as_str()).filter(|prefix| !prefix.is_empty());
         let request = self.request("LIST", &format!("{start}*"), 0, deadline);
         let page = request.send(async |client| client.store.list_paginated(prefix, options.clone()).await);
         let page = self.handle.block_on(page)?;
         let next = page.page_token.filter(|token| !token.is_empty());
-        if next.as_ref().is_some_and(|token| token.len() > 4 * MAX_KEY_BYTES || next == options.page_token) {
+        if next
+            .as_ref()
+            .is_some_and(|token| token.len() > 4 * MAX_KEY_BYTES || next == options.page_token)
+        {
             return Err(does_not_advance());
         }
         // This also drops the marker that a web console makes for the prefix's own folder.
@@ -172,7 +204,10 @@ impl Bucket {
             let key = object.location.as_ref().strip_prefix(&self.prefix)?;
             (!key.is_empty() && key.len() <= MAX_KEY_BYTES).then(|| (key.to_owned(), object.size))
         });
-        Ok(Page { objects: objects.collect(), next })
+        Ok(Page {
+            objects: objects.collect(),
+            next,
+        })
     }
 
     /// Shows `visit` the key and size of every object whose key starts with `start`. No timeout fits every length of
@@ -221,14 +256,21 @@ impl Bucket {
         let paths = keys.iter().map(|key| self.path(key)).collect::<io::Result<Vec<_>>>()?;
         let request = self.request("DELETE", "in bulk", 0, deadline);
         self.handle.block_on(request.send_once(async |client| {
-            client.store.delete_stream(stream::iter(paths.clone()).map(Ok).boxed()).try_for_each(async |_| Ok(())).await
+            client
+                .store
+                .delete_stream(stream::iter(paths.clone()).map(Ok).boxed())
+                .try_for_each(async |_| Ok(()))
+                .await
         }))
     }
 
     async fn delete_one(&self, key: &str, deadline: &Deadline) -> io::Result<()> {
         let path = self.path(key)?;
         let request = self.request("DELETE", key, 0, deadline);
-        match request.send(async |client| client.store_without_bulk.delete(&path).await).await {
+        match request
+            .send(async |client| client.store_without_bulk.delete(&path).await)
+            .await
+        {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             result => result,
         }
@@ -242,13 +284,20 @@ impl Bucket {
         deadline: &Deadline,
     ) -> io::Result<Object> {
         let path = self.path(key)?;
-        let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
+        let options = GetOptions {
+            range: Some(range.clone().into()),
+            ..GetOptions::default()
+        };
         let call = async |client: &Client| {
             let reply = client.store.get_opts(&path, options.clone()).await?;
             let tag = reply.meta.e_tag.clone();
             // `GetResult::bytes` would allocate by a length that the store chose.
             let mut chunks: Vec<Bytes> = reply.into_stream().try_collect().await?;
-            let bytes = if chunks.len() > 1 { chunks.concat().into() } else { chunks.pop().unwrap_or_default() };
+            let bytes = if chunks.len() > 1 {
+                chunks.concat().into()
+            } else {
+                chunks.pop().unwrap_or_default()
+            };
             Ok(Object { bytes, tag })
         };
         self.request("GET", key, size_bytes, deadline).send(call).await
@@ -265,10 +314,17 @@ impl Bucket {
         let mode = match only {
             Condition::Always => PutMode::Overwrite,
             Condition::Absent => PutMode::Create,
-            Condition::Tagged(tag) => PutMode::Update(UpdateVersion { e_tag: Some(tag), version: None }),
+            Condition::Tagged(tag) => PutMode::Update(UpdateVersion {
+                e_tag: Some(tag),
+                version: None,
+            }),
         };
-        let call =
-            async |client: &Client| client.store.put_opts(&path, bytes.clone().into(), mode.clone().into()).await;
+        let call = async |client: &Client| {
+            client
+                .store
+                .put_opts(&path, bytes.clone().into(), mode.clone().into())
+                .await
+        };
         match self.request("PUT", key, bytes.len(), deadline).send(call).await {
             Ok(stored) => Ok(stored.e_tag),
             // Only a PUT that names an ETag has a key to miss. For any other, it is the bucket that has gone.
@@ -290,7 +346,8 @@ impl Bucket {
     }
 
     fn in_parallel(&self, requests: impl Iterator<Item = impl Future<Output = io::Result<()>>>) -> io::Result<()> {
-        self.handle.block_on(stream::iter(requests).buffer_unordered(PARALLEL_REQUESTS).try_collect())
+        self.handle
+            .block_on(stream::iter(requests).buffer_unordered(PARALLEL_REQUESTS).try_collect())
     }
 
     fn path(&self, key: &str) -> io::Result<Path> {

@@ -30,7 +30,10 @@ impl Cache {
         if self.tick.is_multiple_of(256) || !self.segments.contains_key(name) {
             self.trim();
         }
-        let (segment, used) = self.segments.entry(name.to_owned()).or_insert_with(|| (Segment::new(name).into(), 0));
+        let (segment, used) = self
+            .segments
+            .entry(name.to_owned())
+            .or_insert_with(|| (Segment::new(name).into(), 0));
         *used = self.tick;
         Arc::clone(segment)
     }
@@ -40,12 +43,15 @@ impl Cache {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Segment)> {
-        self.segments.iter().map(|(name, (segment, _))| (name.as_str(), &**segment))
+        self.segments
+            .iter()
+            .map(|(name, (segment, _))| (name.as_str(), &**segment))
     }
 
     /// Notes a write, and returns a segment whose buffer must now be stored to make room.
     pub fn note_write(&mut self, segment: &Arc<Segment>) -> Option<Arc<Segment>> {
-        self.buffering.retain(|other| !Arc::ptr_eq(other, segment) && other.has_buffered_writes());
+        self.buffering
+            .retain(|other| !Arc::ptr_eq(other, segment) && other.has_buffered_writes());
         self.buffering.push(Arc::clone(segment));
         (self.buffering.len() > MAX_BUFFERING_SEGMENTS).then(|| self.buffering.remove(0))
     }

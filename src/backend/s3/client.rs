@@ -30,7 +30,12 @@ pub struct Clients {
 
 impl Clients {
     pub fn new(address: &Address, environment: Box<Environment>) -> Self {
-        Self { address: address.clone(), environment, current: Mutex::default(), counts: Arc::default() }
+        Self {
+            address: address.clone(),
+            environment,
+            current: Mutex::default(),
+            counts: Arc::default(),
+        }
     }
 
     /// The client in use. While there is none, each call looks for the credentials again.
@@ -66,7 +71,10 @@ impl Clients {
     }
 
     fn install(&self, settings: Settings) -> io::Result<Arc<Client>> {
-        let client = Arc::new(self.build(settings).map_err(|error| io::Error::new(ErrorKind::NotConnected, error))?);
+        let client = Arc::new(
+            self.build(settings)
+                .map_err(|error| io::Error::new(ErrorKind::NotConnected, error))?,
+        );
         *self.current.lock() = Some(client.clone());
         Ok(client)
     }
@@ -78,7 +86,10 @@ impl Clients {
             .with_secret_access_key(settings.secret_key.as_str())
             .with_bucket_name(&self.address.bucket)
             .with_region(&settings.region)
-            .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
+            .with_retry(RetryConfig {
+                max_retries: 0,
+                ..RetryConfig::default()
+            })
             .with_http_connector(Transport::new(settings.endpoint.as_ref(), self.counts.clone())?);
         if let Some(token) = &settings.token {
             builder = builder.with_token(token.as_str());
@@ -88,7 +99,10 @@ impl Clients {
         }
         Ok(Client {
             store: builder.clone().build().map_err(io::Error::other)?,
-            store_without_bulk: builder.with_disable_bulk_delete(true).build().map_err(io::Error::other)?,
+            store_without_bulk: builder
+                .with_disable_bulk_delete(true)
+                .build()
+                .map_err(io::Error::other)?,
             settings,
         })
     }

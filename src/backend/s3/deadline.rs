@@ -67,12 +67,21 @@ impl Deadline {
     /// For an operation that goes on if the shard is released.
     pub fn new(contact: &Arc<Contact>, timeout: Duration) -> Self {
         let _running = Running::start();
-        Self { contact: contact.clone(), timeout, progress_at: Cell::new(run_time::now()), releases: None, _running }
+        Self {
+            contact: contact.clone(),
+            timeout,
+            progress_at: Cell::new(run_time::now()),
+            releases: None,
+            _running,
+        }
     }
 
     /// For an operation that ends if the shard is released.
     pub fn for_change(contact: &Arc<Contact>, timeout: Duration) -> Self {
-        Self { releases: Some(contact.releases.load(SeqCst)), ..Self::new(contact, timeout) }
+        Self {
+            releases: Some(contact.releases.load(SeqCst)),
+            ..Self::new(contact, timeout)
+        }
     }
 
     /// Starts the timeout anew. Whatever calls this must be bounded by something other than the deadline.
@@ -95,7 +104,8 @@ impl Deadline {
     }
 
     pub fn is_called_off(&self) -> bool {
-        self.releases.is_some_and(|then| then != self.contact.releases.load(SeqCst))
+        self.releases
+            .is_some_and(|then| then != self.contact.releases.load(SeqCst))
     }
 
     /// Takes a lock that is held across requests. The holder may be long, so the shard's progress counts as this
@@ -116,7 +126,10 @@ impl Deadline {
                 return Ok(guard);
             }
             if self.left().is_zero() {
-                return Err(io::Error::new(ErrorKind::NotConnected, "the store has not answered an earlier request"));
+                return Err(io::Error::new(
+                    ErrorKind::NotConnected,
+                    "the store has not answered an earlier request",
+                ));
             }
         }
     }

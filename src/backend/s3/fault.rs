@@ -53,13 +53,18 @@ fn advice(status: u16, code: &str) -> &'static str {
 }
 
 fn denies_access(status: u16, code: &str) -> bool {
-    matches!((status, code), (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken" | "TokenRefreshRequired"))
+    matches!(
+        (status, code),
+        (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken" | "TokenRefreshRequired")
+    )
 }
 
 impl Fault {
     /// Recovers the fault from the layers that `object_store` wraps it in.
     pub fn within(error: &object_store::Error) -> Self {
-        causes(error).find_map(|cause| cause.downcast_ref().cloned()).unwrap_or(Self::Malformed("cannot be understood"))
+        causes(error)
+            .find_map(|cause| cause.downcast_ref().cloned())
+            .unwrap_or(Self::Malformed("cannot be understood"))
     }
 
     pub fn prospect(&self) -> Prospect {
@@ -147,8 +152,10 @@ pub fn root_cause(error: &reqwest::Error) -> String {
 
 fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     // The `source` of an `io::Error` skips the error that it wraps.
-    std::iter::successors(Some(error), |&error| match error.downcast_ref().and_then(io::Error::get_ref) {
-        Some(wrapped) => Some(wrapped as &(dyn Error + 'static)),
-        None => error.source(),
+    std::iter::successors(Some(error), |&error| {
+        match error.downcast_ref().and_then(io::Error::get_ref) {
+            Some(wrapped) => Some(wrapped as &(dyn Error + 'static)),
+            None => error.source(),
+        }
     })
 }

@@ -77,7 +77,15 @@ impl Fence {
     /// Fails if another writer runs on this host. Writes nothing.
     pub fn admit_reader(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
         match read_lock(bucket, deadline)?.and_then(|lock| lock.holder) {
-            Some(holder) if self.state.lock().own_claim().is_some_and(|own| own.token == holder.token) => Ok(()),
+            Some(holder)
+                if self
+                    .state
+                    .lock()
+                    .own_claim()
+                    .is_some_and(|own| own.token == holder.token) =>
+            {
+                Ok(())
+            }
             Some(holder) if holder.standing(&Holder::this_process()?) == Standing::Running => Err(in_use(&holder)),
             _ => Ok(()),
         }
@@ -98,13 +106,16 @@ impl Fence {
             let lock = read_lock(bucket, deadline)?;
             match &lock {
                 None => {}
-                Some(Lock { holder: Some(holder), tag }) if holder.token == own.token => {
+                Some(Lock {
+                    holder: Some(holder),
+                    tag,
+                }) if holder.token == own.token => {
                     return self.enter(State::Held(own, tag.clone()), deadline);
                 }
                 // Even a released lock shows that the shard may have changed behind this writer.
-                Some(Lock { holder: Some(holder), .. })
-                    if self.has_held.load(SeqCst) && !holder.is_same_process(&own) =>
-                {
+                Some(Lock {
+                    holder: Some(holder), ..
+                }) if self.has_held.load(SeqCst) && !holder.is_same_process(&own) => {
                     return Err(self.lose(holder));
                 }
                 Some(Lock { holder, .. }) => self.may_displace(holder.as_ref(), &own)?,
@@ -131,7 +142,10 @@ impl Fence {
                 }
             }
         }
-        Err(io::Error::new(ErrorKind::ResourceBusy, "other writers keep changing the shard's lock"))
+        Err(io::Error::new(
+            ErrorKind::ResourceBusy,
+            "other writers keep changing the shard's lock",
+        ))
     }
 
     /// Moves a claim on, unless a release has overtaken it.
@@ -207,14 +221,27 @@ impl Fence {
         let (own, own_tag) = self.held()?;
         match read_lock(bucket, deadline)? {
             Some(Lock { tag, .. }) if self.conditional && tag.is_some() && tag == own_tag => Ok(()),
-            Some(Lock { holder: Some(holder), .. }) if holder.token == own.token => Ok(()),
+            Some(Lock {
+                holder: Some(holder), ..
+            }) if holder.token == own.token => Ok(()),
             // Without conditions, a release that was given up on can land on a later claim.
-            Some(Lock { holder: Some(holder), .. }) if holder.is_same_process(&own) => {
-                Err(io::Error::new(ErrorKind::NotConnected, "the shard's lock names another claim of this process"))
-            }
-            Some(Lock { holder: Some(holder), .. }) => Err(self.lose(&holder)),
-            Some(_) => Err(io::Error::new(ErrorKind::InvalidData, format!("the shard's lock {LOCK_KEY} is damaged"))),
-            None => Err(io::Error::new(ErrorKind::NotConnected, "the shard's lock is gone: was its prefix emptied?")),
+            Some(Lock {
+                holder: Some(holder), ..
+            }) if holder.is_same_process(&own) => Err(io::Error::new(
+                ErrorKind::NotConnected,
+                "the shard's lock names another claim of this process",
+            )),
+            Some(Lock {
+                holder: Some(holder), ..
+            }) => Err(self.lose(&holder)),
+            Some(_) => Err(io::Error::new(
+                ErrorKind::InvalidData,
+                format!("the shard's lock {LOCK_KEY} is damaged"),
+            )),
+            None => Err(io::Error::new(
+                ErrorKind::NotConnected,
+                "the shard's lock is gone: was its prefix emptied?",
+            )),
         }
     }
 
@@ -243,7 +270,9 @@ impl Fence {
                 Err(error) => return Err(error),
             }
         }
-        Err(io::Error::other(format!("{key} keeps changing, though this writer holds the shard's lock")))
+        Err(io::Error::other(format!(
+            "{key} keeps changing, though this writer holds the shard's lock"
+        )))
     }
 
     fn condition(&self, tag: Option<String>) -> Condition {
@@ -260,9 +289,10 @@ impl Fence {
         match &*self.state.lock() {
             State::Held(own, tag) => Ok((own.clone(), tag.clone())),
             State::Lost(winner) => Err(taken_over(winner)),
-            State::Unclaimed | State::Claiming(_) => {
-                Err(io::Error::new(ErrorKind::PermissionDenied, "the shard is not claimed for writing"))
-            }
+            State::Unclaimed | State::Claiming(_) => Err(io::Error::new(
+                ErrorKind::PermissionDenied,
+                "the shard is not claimed for writing",
+            )),
         }
     }
 
@@ -276,16 +306,25 @@ impl Fence {
 }
 
 fn in_use(holder: &Holder) -> io::Error {
-    io::Error::new(ErrorKind::ResourceBusy, format!("the shard is in use by {holder}, which is this host"))
+    io::Error::new(
+        ErrorKind::ResourceBusy,
+        format!("the shard is in use by {holder}, which is this host"),
+    )
 }
 
 fn taken_over(winner: &Holder) -> io::Error {
-    io::Error::new(ErrorKind::ResourceBusy, format!("the shard was taken over by {winner}: unmount the pool here"))
+    io::Error::new(
+        ErrorKind::ResourceBusy,
+        format!("the shard was taken over by {winner}: unmount the pool here"),
+    )
 }
 
 fn read_lock(bucket: &Bucket, deadline: &Deadline) -> io::Result<Option<Lock>> {
     match bucket.get(LOCK_KEY, MAX_LOCK_BYTES, deadline) {
-        Ok(object) => Ok(Some(Lock { holder: serde_json::from_slice(&object.bytes).ok(), tag: object.tag })),
+        Ok(object) => Ok(Some(Lock {
+            holder: serde_json::from_slice(&object.bytes).ok(),
+            tag: object.tag,
+        })),
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         Err(error) => Err(error),
     }

@@ -53,7 +53,10 @@ impl Holder {
             host: line("/proc/sys/kernel/hostname"),
             machine: machine.to_hex().to_string(),
             boot_id: line("/proc/sys/kernel/random/boot_id"),
-            pid_namespace: fs::read_link("/proc/self/ns/pid").unwrap_or_default().display().to_string(),
+            pid_namespace: fs::read_link("/proc/self/ns/pid")
+                .unwrap_or_default()
+                .display()
+                .to_string(),
             pid: std::process::id(),
             started: process_status(std::process::id()).map(|(_, started)| started),
             token: hex::encode(token),
@@ -72,7 +75,12 @@ impl Holder {
 
     /// Whether the two are claims of one process.
     pub fn is_same_process(&self, other: &Self) -> bool {
-        *self == Self { token: self.token.clone(), released: self.released, ..other.clone() }
+        *self
+            == Self {
+                token: self.token.clone(),
+                released: self.released,
+                ..other.clone()
+            }
     }
 
     /// Judges this holder from where the process `here` stands.

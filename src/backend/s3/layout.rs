@@ -17,7 +17,8 @@ const MAX_MERGE_EXTENTS: usize = 256;
 
 /// Whether a name is that of a segment file.
 pub fn is_segment(name: &str) -> bool {
-    name.strip_prefix(SEGMENT_DIR).is_some_and(|rest| rest.len() > 1 && rest.starts_with('/'))
+    name.strip_prefix(SEGMENT_DIR)
+        .is_some_and(|rest| rest.len() > 1 && rest.starts_with('/'))
 }
 
 /// One object of a segment file. Parts order from oldest to newest.
@@ -37,7 +38,11 @@ impl Part {
         };
         let (file, last) = key.rsplit_once('/')?;
         let (sequence, offset) = last.strip_suffix(".part")?.split_once('-')?;
-        let part = Self { sequence: number(sequence)?, offset: number(offset)?, length };
+        let part = Self {
+            sequence: number(sequence)?,
+            offset: number(offset)?,
+            length,
+        };
         (is_segment(file) && part.offset.checked_add(length)? <= MAX_FILE_BYTES).then_some((file, part))
     }
 
@@ -87,7 +92,9 @@ impl Layout {
             if old.end > end {
                 self.extents.insert(end, Extent { start: end, ..old });
             }
-            self.parts.entry(old.part).and_modify(|visible| *visible -= old.end.min(end) - old.start.max(start));
+            self.parts
+                .entry(old.part)
+                .and_modify(|visible| *visible -= old.end.min(end) - old.start.max(start));
         }
         self.extents.insert(start, Extent { start, end, part });
     }
@@ -107,21 +114,37 @@ impl Layout {
     /// What supplies a range, in order and cut to fit it. Gaps are left out.
     pub fn extents(&self, range: Range<u64>) -> Vec<Extent> {
         self.overlapping(range.clone())
-            .map(|extent| Extent { start: extent.start.max(range.start), end: extent.end.min(range.end), ..extent })
+            .map(|extent| Extent {
+                start: extent.start.max(range.start),
+                end: extent.end.min(range.end),
+                ..extent
+            })
             .filter(|extent| extent.start < extent.end)
             .collect()
     }
 
     fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = Extent> {
-        let before = self.extents.range(..range.start).next_back().filter(|(_, extent)| extent.end > range.start);
-        before.into_iter().chain(self.extents.range(range)).map(|(_, extent)| *extent)
+        let before = self
+            .extents
+            .range(..range.start)
+            .next_back()
+            .filter(|(_, extent)| extent.end > range.start);
+        before
+            .into_iter()
+            .chain(self.extents.range(range))
+            .map(|(_, extent)| *extent)
     }
 
     /// Forgets and returns the parts that supply nothing. An empty file keeps the parts that make it exist.
     pub fn take_hidden(&mut self) -> Vec<Part> {
         let mut hidden = Vec::new();
         if !self.extents.is_empty() {
-            hidden.extend(self.parts.iter().filter(|(_, visible)| **visible == 0).map(|(part, _)| *part));
+            hidden.extend(
+                self.parts
+                    .iter()
+                    .filter(|(_, visible)| **visible == 0)
+                    .map(|(part, _)| *part),
+            );
             self.parts.retain(|_, visible| *visible > 0);
         }
         hidden
@@ -132,7 +155,12 @@ impl Layout {
     pub fn next_merge(&self, from: u64) -> Option<Range<u64>> {
         let is_whole = |extent: &Extent| extent.end - extent.start == extent.part.length;
         let is_settled = |extent: &Extent| is_whole(extent) && extent.part.length >= PART_BYTES / 2;
-        let mut extents = self.extents.range(from..).map(|(_, extent)| extent).filter(|e| !is_settled(e)).peekable();
+        let mut extents = self
+            .extents
+            .range(from..)
+            .map(|(_, extent)| extent)
+            .filter(|e| !is_settled(e))
+            .peekable();
         while let Some(first) = extents.next() {
             let (mut end, mut count) = (first.end, 1);
             while end - first.start < PART_BYTES

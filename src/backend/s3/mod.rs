@@ -101,7 +101,10 @@ impl S3Backend {
 
     fn segment(&self, name: &str) -> io::Result<Arc<Segment>> {
         if !is_segment(name) {
-            return Err(io::Error::new(ErrorKind::InvalidInput, format!("{name} is not a segment file")));
+            return Err(io::Error::new(
+                ErrorKind::InvalidInput,
+                format!("{name} is not a segment file"),
+            ));
         }
         Ok(self.cache.lock().segment(name))
     }
@@ -126,7 +129,11 @@ impl S3Backend {
         *self.cache.lock() = Cache::default();
         let Some(own) = renounced else { return };
         let freed = if self.contact.is_answering() {
-            self.fence.free(&self.bucket, own, &Deadline::new(&self.contact, RELEASE_TIMEOUT.min(self.timeout / 2)))
+            self.fence.free(
+                &self.bucket,
+                own,
+                &Deadline::new(&self.contact, RELEASE_TIMEOUT.min(self.timeout / 2)),
+            )
         } else {
             Err(io::Error::other("the store does not answer"))
         };
@@ -179,7 +186,9 @@ impl Backend for S3Backend {
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         let deadline = &self.begin_change()?;
         let known_tag = self.tags.lock().remove(name);
-        let tag = self.fence.replace(&self.bucket, name, Bytes::copy_from_slice(bytes), known_tag, deadline)?;
+        let tag = self
+            .fence
+            .replace(&self.bucket, name, Bytes::copy_from_slice(bytes), known_tag, deadline)?;
         self.tags.lock().extend(tag.map(|tag| (name.to_owned(), tag)));
         self.had_label.fetch_or(is_label(name), SeqCst);
         Ok(())
@@ -188,14 +197,19 @@ impl Backend for S3Backend {
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let is_writer = self.fence.presume().is_ok();
         let deadline = &self.deadline();
-        let outcome = self.segment(name)?.read(&self.bucket, offset.min(MAX_FILE_BYTES), buffer, is_writer, deadline);
+        let outcome = self
+            .segment(name)?
+            .read(&self.bucket, offset.min(MAX_FILE_BYTES), buffer, is_writer, deadline);
         outcome.map_err(|error| self.explain(error, deadline))
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let deadline = &self.begin_change()?;
         if offset.saturating_add(bytes.len() as u64) > MAX_FILE_BYTES {
-            return Err(io::Error::new(ErrorKind::FileTooLarge, format!("{name} cannot reach offset {offset}")));
+            return Err(io::Error::new(
+                ErrorKind::FileTooLarge,
+                format!("{name} cannot reach offset {offset}"),
+            ));
         }
         let segment = self.segment(name)?;
         let oldest = self.cache.lock().note_write(&segment);
@@ -205,7 +219,9 @@ impl Backend for S3Backend {
         if bytes.is_empty() {
             return segment.write(&self.bucket, offset, bytes, deadline);
         }
-        let mut chunks = (offset..).step_by(PART_BYTES as usize).zip(bytes.chunks(PART_BYTES as usize));
+        let mut chunks = (offset..)
+            .step_by(PART_BYTES as usize)
+            .zip(bytes.chunks(PART_BYTES as usize));
         chunks.try_for_each(|(offset, chunk)| segment.write(&self.bucket, offset, chunk, deadline))
     }
 
@@ -271,7 +287,8 @@ impl Backend for S3Backend {
 
     fn settle(&self, name: &str) -> io::Result<()> {
         let deadline = &self.begin_change()?;
-        self.segment(name)?.settle(&self.bucket, &self.fence, Instant::now() + self.timeout / 2, deadline)
+        self.segment(name)?
+            .settle(&self.bucket, &self.fence, Instant::now() + self.timeout / 2, deadline)
     }
 }
 

@@ -30,7 +30,11 @@ impl TagForm {
 
 /// Returns the form in which the store honours conditions. The first refused request ends the probe.
 pub fn prove_conditions(bucket: &Bucket, token: &str, deadline: &Deadline) -> io::Result<TagForm> {
-    let probe = Probe { bucket, deadline, key: format!("{KEY_PREFIX}{token}") };
+    let probe = Probe {
+        bucket,
+        deadline,
+        key: format!("{KEY_PREFIX}{token}"),
+    };
     probe.put(Condition::Always)?;
     let verdict = probe.find_form(&format!("\"{token}\""));
     if let Err(error) = bucket.delete(std::slice::from_ref(&probe.key), deadline) {
@@ -87,6 +91,7 @@ impl Probe<'_> {
 
     /// The bytes never change, so a repeat after a lost reply gets the same answer.
     fn put(&self, condition: Condition) -> io::Result<Option<String>> {
-        self.bucket.put(&self.key, Bytes::from_static(b"probe"), condition, self.deadline)
+        self.bucket
+            .put(&self.key, Bytes::from_static(b"probe"), condition, self.deadline)
     }
 }

@@ -45,11 +45,19 @@ enum IfSilent {
 impl Request<'_> {
     /// Sends until it succeeds, has had the attempts that its fault deserves, or runs out of time.
     pub async fn send<T>(&self, call: impl AsyncFn(&Client) -> object_store::Result<T>) -> io::Result<T> {
-        let Self { clients, deadline, name, .. } = self;
+        let Self {
+            clients,
+            deadline,
+            name,
+            ..
+        } = self;
         let mut client = clients.current()?;
         let mut may_renew = true;
-        let mut checks =
-            if self.size_bytes as u64 > STEP_BYTES { self.size_bytes.div_ceil(BYTES_PER_CHECK) } else { 0 };
+        let mut checks = if self.size_bytes as u64 > STEP_BYTES {
+            self.size_bytes.div_ceil(BYTES_PER_CHECK)
+        } else {
+            0
+        };
         // Attempts that make progress and then fail would put the deadline off for ever, so they spend this too.
         let mut allowance = deadline.timeout;
         let mut attempts = 0;
@@ -167,7 +175,12 @@ impl Request<'_> {
                 break;
             }
             *checks -= 1;
-            let fault = client.store.head(self.landmark).await.err().map(|error| Fault::within(&error));
+            let fault = client
+                .store
+                .head(self.landmark)
+                .await
+                .err()
+                .map(|error| Fault::within(&error));
             if is_answer(fault.as_ref()) {
                 self.deadline.note_progress();
             }

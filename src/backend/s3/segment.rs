@@ -69,7 +69,11 @@ pub struct Segment {
 
 impl Segment {
     pub fn new(name: &str) -> Self {
-        Self { name: name.to_owned(), turn: Mutex::new(()), state: Mutex::default() }
+        Self {
+            name: name.to_owned(),
+            turn: Mutex::new(()),
+            state: Mutex::default(),
+        }
     }
 
     pub fn cached_parts(&self) -> usize {
@@ -107,7 +111,9 @@ impl Segment {
         let is_doubtful = |layout: &mut Layout| !is_writer && layout.length() < end;
         let mut state = self.state.lock();
         if state.runs.is_empty() {
-            state.layout.take_if(|layout| layout.part_count() == 0 || is_doubtful(layout));
+            state
+                .layout
+                .take_if(|layout| layout.part_count() == 0 || is_doubtful(layout));
         }
         drop(state);
         for _ in 0..READ_ROUNDS {
@@ -141,13 +147,31 @@ impl Segment {
             let _turn = deadline.lock(&self.turn)?;
             state = self.load(bucket, deadline)?;
         }
-        let Some(layout) = state.layout.as_ref().filter(|layout| layout.part_count() > 0 || !state.runs.is_empty())
+        let Some(layout) = state
+            .layout
+            .as_ref()
+            .filter(|layout| layout.part_count() > 0 || !state.runs.is_empty())
         else {
-            return Err(io::Error::new(ErrorKind::NotFound, format!("{} does not exist", self.name)));
+            return Err(io::Error::new(
+                ErrorKind::NotFound,
+                format!("{} does not exist", self.name),
+            ));
         };
-        let runs = state.runs.iter().filter(|run| run.offset < range.end && range.start < run.end());
-        let runs = runs.map(|run| Run { offset: run.offset, bytes: run.bytes.clone() }).collect();
-        Ok((layout.extents(range), runs, state.runs.iter().map(Run::end).fold(layout.length(), u64::max)))
+        let runs = state
+            .runs
+            .iter()
+            .filter(|run| run.offset < range.end && range.start < run.end());
+        let runs = runs
+            .map(|run| Run {
+                offset: run.offset,
+                bytes: run.bytes.clone(),
+            })
+            .collect();
+        Ok((
+            layout.extents(range),
+            runs,
+            state.runs.iter().map(Run::end).fold(layout.length(), u64::max),
+        ))
     }
 
     /// Buffers at most `PART_BYTES`, and stores the buffer once it is full.
@@ -156,7 +180,10 @@ impl Segment {
         let mut state = self.state.lock();
         match state.runs.last_mut() {
             Some(run) if run.end() == offset => run.append(bytes),
-            _ => state.runs.push(Run { offset, bytes: Bytes::copy_from_slice(bytes) }),
+            _ => state.runs.push(Run {
+                offset,
+                bytes: Bytes::copy_from_slice(bytes),
+            }),
         }
         let is_full = state.runs.len() >= MAX_BUFFERED_RUNS
             || state.runs.iter().map(|run| run.bytes.len() as u64).sum::<u64>() >= PART_BYTES;
@@ -175,7 +202,10 @@ impl Segment {
         let _turn = deadline.lock(&self.turn)?;
         self.upload(bucket, deadline)?;
         if self.state.lock().has_lost_writes {
-            return Err(io::Error::other(format!("earlier writes to {} did not reach the store", self.name)));
+            return Err(io::Error::other(format!(
+                "earlier writes to {} did not reach the store",
+                self.name
+            )));
         }
         Ok(())
     }
@@ -203,12 +233,18 @@ impl Segment {
     /// Rewrites one range as a single part, deletes what is now hidden, and returns where the range ended.
     fn merge_next(&self, bucket: &Bucket, fence: &Fence, from: u64, deadline: &Deadline) -> io::Result<Option<u64>> {
         let layout = self.layout(bucket, deadline)?;
-        let plan = layout.next_merge(from).map(|range| (layout.extents(range.clone()), range));
+        let plan = layout
+            .next_merge(from)
+            .map(|range| (layout.extents(range.clone()), range));
         let newest = layout.newest_sequence();
         drop(layout);
         if let Some((extents, range)) = &plan {
             let sequence = self.sequence_after(newest)?;
-            let part = Part { sequence, offset: range.start, length: range.end - range.start };
+            let part = Part {
+                sequence,
+                offset: range.start,
+                length: range.end - range.start,
+            };
             let mut bytes = vec![0; part.length as usize];
             self.fetch(bucket, extents, part.offset, &mut bytes, deadline)?;
             fence.confirm(bucket, deadline)?;
@@ -217,7 +253,10 @@ impl Segment {
         }
         let hidden = self.layout(bucket, deadline)?.take_hidden();
         fence.confirm(bucket, deadline)?;
-        bucket.delete(&hidden.iter().map(|part| part.key(&self.name)).collect::<Vec<_>>(), deadline)?;
+        bucket.delete(
+            &hidden.iter().map(|part| part.key(&self.name)).collect::<Vec<_>>(),
+            deadline,
+        )?;
         Ok(plan.map(|(_, range)| range.end))
     }
 
@@ -259,7 +298,11 @@ impl Segment {
         let (mut parts, mut objects) = (Vec::new(), Vec::new());
         for run in &self.state.lock().runs {
             sequence = self.sequence_after(sequence)?;
-            let part = Part { sequence, offset: run.offset, length: run.bytes.len() as u64 };
+            let part = Part {
+                sequence,
+                offset: run.offset,
+                length: run.bytes.len() as u64,
+            };
             objects.push((part.key(&self.name), run.bytes.clone()));
             parts.push(part);
         }
@@ -268,9 +311,14 @@ impl Segment {
 
     /// Following the clock keeps new parts ahead of a PUT that was given up on and arrives late.
     fn sequence_after(&self, newest: u64) -> io::Result<u64> {
-        let now_us = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64);
+        let now_us = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .map_or(0, |since| since.as_micros() as u64);
         newest.checked_add(1).map(|next| next.max(now_us)).ok_or_else(|| {
-            io::Error::new(ErrorKind::InvalidData, format!("{} has a part with the last sequence number", self.name))
+            io::Error::new(
+                ErrorKind::InvalidData,
+                format!("{} has a part with the last sequence number", self.name),
+            )
         })
     }
 
@@ -286,14 +334,20 @@ impl Segment {
         let mut fetches = Vec::new();
         for &Extent { start, end, part } in extents {
             let (target, rest) = buffer[(start - offset) as usize..].split_at_mut((end - start) as usize);
-            fetches.push(Fetch { key: part.key(&self.name), offset: start - part.offset, target });
+            fetches.push(Fetch {
+                key: part.key(&self.name),
+                offset: start - part.offset,
+                target,
+            });
             (buffer, offset) = (rest, end);
         }
         bucket.fetch(fetches, deadline)
     }
 
     fn layout(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<MappedMutexGuard<'_, Layout>> {
-        Ok(MutexGuard::map(self.load(bucket, deadline)?, |state| state.layout.get_or_insert_default()))
+        Ok(MutexGuard::map(self.load(bucket, deadline)?, |state| {
+            state.layout.get_or_insert_default()
+        }))
     }
 
     /// Locks the state with its layout present. The caller holds `turn`.
@@ -336,7 +390,10 @@ impl Segment {
     }
 
     fn mismatch(&self) -> io::Error {
-        io::Error::new(ErrorKind::InvalidData, format!("the parts of {} do not match their listing", self.name))
+        io::Error::new(
+            ErrorKind::InvalidData,
+            format!("the parts of {} do not match their listing", self.name),
+        )
     }
 }
 

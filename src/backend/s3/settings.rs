@@ -44,11 +44,15 @@ impl Settings {
         // The three always come from one source: a token is good only with the key it was issued for.
         let secret = |key: &str| {
             let name = format!("AWS_{}", key.to_uppercase());
-            let value = if file.is_some() { in_file(key) } else { variable(environment, &name).map(Secret::new) };
+            let value = if file.is_some() {
+                in_file(key)
+            } else {
+                variable(environment, &name).map(Secret::new)
+            };
             match value {
-                Some(value) if !value.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic()) => {
-                    Err(format!("the value of {name} holds a character that is not printable ASCII"))
-                }
+                Some(value) if !value.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic()) => Err(format!(
+                    "the value of {name} holds a character that is not printable ASCII"
+                )),
                 value => Ok(value),
             }
         };
@@ -114,7 +118,8 @@ fn region_variable(environment: &Environment) -> Option<String> {
 
 fn endpoint_variable(environment: &Environment) -> Result<Option<Url>, String> {
     let text = variable(environment, "AWS_ENDPOINT_URL");
-    text.map(|text| parse_endpoint(&text).map_err(|why| format!("AWS_ENDPOINT_URL: {why}"))).transpose()
+    text.map(|text| parse_endpoint(&text).map_err(|why| format!("AWS_ENDPOINT_URL: {why}")))
+        .transpose()
 }
 
 fn read_file(path: &Path) -> Result<HashMap<String, Secret>, String> {
@@ -124,7 +129,10 @@ fn read_file(path: &Path) -> Result<HashMap<String, Secret>, String> {
     }
     let mode = metadata.permissions().mode() & 0o777;
     if mode & 0o077 != 0 {
-        return Err(format!("its mode is {mode:04o} and must be 0600: chmod 600 {}", path.display()));
+        return Err(format!(
+            "its mode is {mode:04o} and must be 0600: chmod 600 {}",
+            path.display()
+        ));
     }
     // Sized once, so that growing leaves no copy behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_FILE_BYTES + 1));
@@ -146,12 +154,17 @@ fn parse_file(text: &str) -> Result<HashMap<String, Secret>, String> {
             profile = name.trim();
             continue;
         }
-        let (key, value) = line.split_once('=').ok_or_else(|| format!("line {number} is not key = value"))?;
+        let (key, value) = line
+            .split_once('=')
+            .ok_or_else(|| format!("line {number} is not key = value"))?;
         let key = key.trim_start_matches("export ").trim().to_lowercase();
         let value = value.trim().trim_matches(['"', '\'']);
         if !value.is_empty() {
             let key = key.trim_start_matches("aws_").to_owned();
-            profiles.entry(profile).or_default().insert(key, Secret::new(value.to_owned()));
+            profiles
+                .entry(profile)
+                .or_default()
+                .insert(key, Secret::new(value.to_owned()));
         }
     }
     match profiles.remove("default") {

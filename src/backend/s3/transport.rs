@@ -48,10 +48,20 @@ pub struct Counts {
 
 impl fmt::Display for Counts {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [get, head, put, list, delete, sent, received] =
-            [&self.get, &self.head, &self.put, &self.list, &self.delete, &self.sent_bytes, &self.received_bytes]
-                .map(|count| count.load(Relaxed));
-        write!(formatter, "GET={get} HEAD={head} PUT={put} LIST={list} DELETE={delete} ")?;
+        let [get, head, put, list, delete, sent, received] = [
+            &self.get,
+            &self.head,
+            &self.put,
+            &self.list,
+            &self.delete,
+            &self.sent_bytes,
+            &self.received_bytes,
+        ]
+        .map(|count| count.load(Relaxed));
+        write!(
+            formatter,
+            "GET={get} HEAD={head} PUT={put} LIST={list} DELETE={delete} "
+        )?;
         write!(formatter, "sent_bytes={sent} received_bytes={received}")
     }
 }
@@ -66,7 +76,10 @@ pub struct Transport {
 impl Transport {
     pub fn new(endpoint: Option<&Url>, counts: Arc<Counts>) -> io::Result<Self> {
         // This fails only when a provider is installed already.
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the provider that the crate builds")]
+        #[allow(
+            deprecated,
+            reason = "ring lacks post-quantum key exchange, but is the provider that the crate builds"
+        )]
         let _ = rustls::crypto::ring::default_provider().install_default();
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("shardfs/", env!("CARGO_PKG_VERSION")))
@@ -76,7 +89,10 @@ impl Transport {
             // Plain HTTP must work on a host that has no certificates.
             builder = builder.tls_certs_only([]);
         }
-        if matches!(endpoint.and_then(Url::host_str), Some("localhost" | "127.0.0.1" | "[::1]")) {
+        if matches!(
+            endpoint.and_then(Url::host_str),
+            Some("localhost" | "127.0.0.1" | "[::1]")
+        ) {
             builder = builder.no_proxy();
         }
         let client = builder
@@ -98,13 +114,22 @@ impl Transport {
         };
         count.fetch_add(1, Relaxed);
         self.counts.sent_bytes.fetch_add(body.content_length() as u64, Relaxed);
-        let range_bytes = head.headers.get("range").and_then(|range| range_length(range.to_str().ok()?));
+        let range_bytes = head
+            .headers
+            .get("range")
+            .and_then(|range| range_length(range.to_str().ok()?));
 
-        let mut request = self.client.request(head.method.clone(), head.uri.to_string()).headers(head.headers);
+        let mut request = self
+            .client
+            .request(head.method.clone(), head.uri.to_string())
+            .headers(head.headers);
         // `HttpRequestBody::is_empty` answers the wrong way round for the body of a PUT.
         if body.content_length() > 0 {
-            request =
-                request.body(reqwest::Body::wrap(Upload { rest: body, current: Bytes::new(), meter: meter.clone() }));
+            request = request.body(reqwest::Body::wrap(Upload {
+                rest: body,
+                current: Bytes::new(),
+                meter: meter.clone(),
+            }));
         }
         let mut reply = request.send().await?;
         let status = reply.status();
@@ -120,7 +145,10 @@ impl Transport {
             if head.method == Method::PUT && status == 400 && wants_checksum(code, &body) {
                 return Err(Fault::ObjectLock { code: code.to_owned() });
             }
-            return Err(Fault::Refused { status: status.as_u16(), code: code.to_owned() });
+            return Err(Fault::Refused {
+                status: status.as_u16(),
+                code: code.to_owned(),
+            });
         }
         let body = read_body(&mut reply, range_bytes.unwrap_or(0).max(MAX_DOCUMENT_BYTES), &meter).await?;
         self.counts.received_bytes.fetch_add(body.len() as u64, Relaxed);
@@ -139,7 +167,9 @@ impl Transport {
 #[async_trait::async_trait]
 impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        self.exchange(request).await.map_err(|fault| HttpError::new(HttpErrorKind::Unknown, fault))
+        self.exchange(request)
+            .await
+            .map_err(|fault| HttpError::new(HttpErrorKind::Unknown, fault))
     }
 }
 
@@ -183,7 +213,10 @@ impl Body for Upload {
 
 fn range_length(header: &str) -> Option<u64> {
     let (first, last) = header.strip_prefix("bytes=")?.split_once('-')?;
-    last.parse::<u64>().ok()?.checked_sub(first.parse().ok()?)?.checked_add(1)
+    last.parse::<u64>()
+        .ok()?
+        .checked_sub(first.parse().ok()?)?
+        .checked_add(1)
 }
 
 async fn read_body(reply: &mut reqwest::Response, limit_bytes: u64, meter: &AtomicU64) -> Result<Vec<u8>, Fault> {
@@ -200,7 +233,11 @@ async fn read_body(reply: &mut reqwest::Response, limit_bytes: u64, meter: &Atom
 
 /// The rest of an error's body may quote the access key and the session token.
 fn error_code(body: &[u8]) -> Option<&str> {
-    let (code, _) = str::from_utf8(body).ok()?.split_once("<Code>")?.1.split_once("</Code>")?;
+    let (code, _) = str::from_utf8(body)
+        .ok()?
+        .split_once("<Code>")?
+        .1
+        .split_once("</Code>")?;
     (code.len() <= 40 && code.bytes().all(|byte| byte.is_ascii_alphabetic())).then_some(code)
 }
 
@@ -218,7 +255,9 @@ fn check_listing(body: &[u8]) -> Result<(), Fault> {
     if !text.contains("<ListBucketResult") {
         return Err(Fault::Malformed("is not a listing"));
     }
-    let has_token = text.split_once("<NextContinuationToken>").is_some_and(|(_, rest)| !rest.starts_with('<'));
+    let has_token = text
+        .split_once("<NextContinuationToken>")
+        .is_some_and(|(_, rest)| !rest.starts_with('<'));
     if text.contains("<IsTruncated>true") && !has_token {
         return Err(Fault::Malformed("is a listing that stops part-way"));
     }

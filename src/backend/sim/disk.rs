@@ -81,7 +81,11 @@ fn errno(code: i32) -> io::Error {
 
 impl SimDisk {
     pub fn new(medium: Medium, capacity_bytes: u64) -> Self {
-        Self { medium, capacity_bytes, ..Self::default() }
+        Self {
+            medium,
+            capacity_bytes,
+            ..Self::default()
+        }
     }
 
     /// Gives the disk other contents, with nothing cached.
@@ -164,8 +168,12 @@ impl SimDisk {
         if self.fault == Some(Fault::UnreadableHead) && name == "head" {
             return Err(errno(libc::EIO));
         }
-        let seen = self.phantoms.get(name).or(self.medium.files.get(name).map(|file| &file.seen));
-        seen.map(|bytes| bytes.as_slice()).ok_or_else(|| ErrorKind::NotFound.into())
+        let seen = self
+            .phantoms
+            .get(name)
+            .or(self.medium.files.get(name).map(|file| &file.seen));
+        seen.map(|bytes| bytes.as_slice())
+            .ok_or_else(|| ErrorKind::NotFound.into())
     }
 
     pub(super) fn read(&mut self, name: &str, offset: usize, buffer: &mut [u8]) -> io::Result<usize> {
@@ -182,7 +190,8 @@ impl SimDisk {
     }
 
     pub fn free_bytes(&self) -> u64 {
-        self.capacity_bytes.saturating_sub(self.medium.allocated_bytes() + self.reserved_bytes)
+        self.capacity_bytes
+            .saturating_sub(self.medium.allocated_bytes() + self.reserved_bytes)
     }
 
     /// Whether so many more bytes fit, if need be in place of the reserve.
@@ -219,14 +228,21 @@ impl SimDisk {
         Err(errno(libc::EIO))
     }
 
-    fn apply(&mut self, Event { action, name, bytes, .. }: &Event) -> io::Result<()> {
+    fn apply(
+        &mut self,
+        Event {
+            action, name, bytes, ..
+        }: &Event,
+    ) -> io::Result<()> {
         match *action {
             Action::Put => {
                 if !self.make_room(in_blocks(bytes.len())) {
                     return Err(errno(libc::ENOSPC));
                 }
                 self.medium.removed.retain(|name, _| name.starts_with(SEGMENT_DIR));
-                self.medium.files.insert((*name).into(), File::whole(Arc::new(bytes.to_vec())));
+                self.medium
+                    .files
+                    .insert((*name).into(), File::whole(Arc::new(bytes.to_vec())));
             }
             Action::Write { offset } => return self.write(name, offset as usize, bytes),
             Action::Flush if self.unreported.contains(*name) => return self.fail_flush(name),
@@ -251,7 +267,11 @@ impl SimDisk {
         let len = self.medium.files.get(name).map_or(0, |file| file.seen.len());
         let fits = self.make_room(in_blocks(offset + bytes.len()).saturating_sub(in_blocks(len)));
         let room = (in_blocks(len) + self.free_bytes()).saturating_sub(offset as u64) as usize;
-        let taken = if fits { bytes } else { &bytes[..room.min(bytes.len() / 2)] };
+        let taken = if fits {
+            bytes
+        } else {
+            &bytes[..room.min(bytes.len() / 2)]
+        };
         if taken.is_empty() && !fits {
             return Err(errno(libc::ENOSPC));
         }

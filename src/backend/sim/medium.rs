@@ -42,7 +42,12 @@ pub(super) fn overlay(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
 
 impl File {
     pub(super) fn whole(bytes: Arc<Vec<u8>>) -> Self {
-        Self { seen: bytes.clone(), durable: Some(bytes), unflushed: Vec::new(), hollow_bytes: 0 }
+        Self {
+            seen: bytes.clone(),
+            durable: Some(bytes),
+            unflushed: Vec::new(),
+            hollow_bytes: 0,
+        }
     }
 
     /// Each unflushed write is dropped, kept, cut short, or left with only some of its sectors.
@@ -77,14 +82,22 @@ impl Medium {
             };
             files.extend(left.map(|bytes| (name.clone(), File::whole(bytes))));
         }
-        Self { files, removed: BTreeMap::new() }
+        Self {
+            files,
+            removed: BTreeMap::new(),
+        }
     }
 
     /// What the disk is sure to hold when the power comes back.
     pub fn durable(&self) -> Self {
-        let flushed =
-            self.files.iter().filter_map(|(name, file)| Some((name.clone(), File::whole(file.durable.clone()?))));
-        Self { files: flushed.collect(), removed: BTreeMap::new() }
+        let flushed = self
+            .files
+            .iter()
+            .filter_map(|(name, file)| Some((name.clone(), File::whole(file.durable.clone()?))));
+        Self {
+            files: flushed.collect(),
+            removed: BTreeMap::new(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -96,7 +109,10 @@ impl Medium {
     }
 
     pub fn allocated_bytes(&self) -> u64 {
-        self.files.values().map(|file| in_blocks(file.seen.len()).saturating_sub(file.hollow_bytes)).sum()
+        self.files
+            .values()
+            .map(|file| in_blocks(file.seen.len()).saturating_sub(file.hollow_bytes))
+            .sum()
     }
 
     pub(super) fn hollow(&mut self, name: &str, range: Range<usize>) -> io::Result<()> {
@@ -104,14 +120,24 @@ impl Medium {
         let mut bytes = file.seen.clone();
         let end = range.end.min(bytes.len());
         let hole = &mut Arc::make_mut(&mut bytes)[range.start.min(end)..end];
-        let freed = hole.chunks_exact(BLOCK_LEN).filter(|block| block.iter().any(|byte| *byte != 0)).count();
+        let freed = hole
+            .chunks_exact(BLOCK_LEN)
+            .filter(|block| block.iter().any(|byte| *byte != 0))
+            .count();
         hole.fill(0);
-        *file = File { hollow_bytes: file.hollow_bytes + (freed * BLOCK_LEN) as u64, ..File::whole(bytes) };
+        *file = File {
+            hollow_bytes: file.hollow_bytes + (freed * BLOCK_LEN) as u64,
+            ..File::whole(bytes)
+        };
         Ok(())
     }
 
     pub fn segment_names(&self) -> Vec<String> {
-        self.files.keys().filter(|name| name.starts_with(SEGMENT_DIR)).map(ToString::to_string).collect()
+        self.files
+            .keys()
+            .filter(|name| name.starts_with(SEGMENT_DIR))
+            .map(ToString::to_string)
+            .collect()
     }
 
     pub fn bytes(&self, name: &str) -> Option<Arc<Vec<u8>>> {

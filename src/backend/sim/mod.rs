@@ -72,7 +72,10 @@ struct Bay {
 
 impl Rack {
     pub fn new(media: Vec<Medium>, capacity_bytes: u64) -> Arc<Self> {
-        let disks = media.into_iter().map(|medium| SimDisk::new(medium, capacity_bytes)).collect();
+        let disks = media
+            .into_iter()
+            .map(|medium| SimDisk::new(medium, capacity_bytes))
+            .collect();
         Arc::new(Self {
             brake: RwLock::default(),
             trap: Mutex::default(),
@@ -82,7 +85,11 @@ impl Rack {
     }
 
     pub fn backend(self: &Arc<Self>, index: usize) -> Arc<dyn Backend> {
-        Arc::new(Bay { rack: self.clone(), index, released: false.into() })
+        Arc::new(Bay {
+            rack: self.clone(),
+            index,
+            released: false.into(),
+        })
     }
 
     pub fn disks(&self) -> MutexGuard<'_, Vec<SimDisk>> {
@@ -109,7 +116,10 @@ impl Rack {
 
     /// Each disk's traffic since the last call.
     pub fn take_traffic(&self) -> Vec<Traffic> {
-        self.disks().iter_mut().map(|disk| std::mem::take(&mut disk.traffic)).collect()
+        self.disks()
+            .iter_mut()
+            .map(|disk| std::mem::take(&mut disk.traffic))
+            .collect()
     }
 
     /// Has `observer` shown every change, and all the disks just after it.
@@ -156,12 +166,24 @@ impl Bay {
             return Err(io::Error::other("it has been let go of"));
         }
         drop(self.rack.brake.read());
-        let (event, mut disks) = (Event { disk: self.index, action, name, bytes }, self.rack.disks());
+        let (event, mut disks) = (
+            Event {
+                disk: self.index,
+                action,
+                name,
+                bytes,
+            },
+            self.rack.disks(),
+        );
         self.arrive(&mut disks);
         let outcome = disks[self.index].take(&event);
         log::trace!("disk {}: {action:?} of {name}: {outcome:?}", self.index);
         outcome?;
-        self.rack.observers.lock().iter_mut().for_each(|observer| observer(&event, &disks));
+        self.rack
+            .observers
+            .lock()
+            .iter_mut()
+            .for_each(|observer| observer(&event, &disks));
         Ok(())
     }
 }
@@ -180,7 +202,10 @@ impl Backend for Bay {
     }
 
     fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
-        self.look(name, |disk| disk.contents(name).map(|bytes| bytes[..limit.min(bytes.len())].to_vec()))
+        self.look(name, |disk| {
+            disk.contents(name)
+                .map(|bytes| bytes[..limit.min(bytes.len())].to_vec())
+        })
     }
 
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
@@ -200,7 +225,9 @@ impl Backend for Bay {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        self.look("the listing", |disk| Ok(disk.medium.files.keys().map(ToString::to_string).collect()))
+        self.look("the listing", |disk| {
+            Ok(disk.medium.files.keys().map(ToString::to_string).collect())
+        })
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -211,8 +238,17 @@ impl Backend for Bay {
         self.look("the space", |disk| {
             // A filesystem answers this from memory.
             disk.requests -= 1;
-            let SimDisk { capacity_bytes: total_bytes, reserved_bytes, .. } = *disk;
-            Ok(Some(Space { total_bytes, free_bytes: disk.free_bytes(), reserved_bytes, ..Space::default() }))
+            let SimDisk {
+                capacity_bytes: total_bytes,
+                reserved_bytes,
+                ..
+            } = *disk;
+            Ok(Some(Space {
+                total_bytes,
+                free_bytes: disk.free_bytes(),
+                reserved_bytes,
+                ..Space::default()
+            }))
         })
     }
 

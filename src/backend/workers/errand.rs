@@ -58,7 +58,13 @@ pub fn share() -> Arc<Errand> {
 }
 
 pub fn check_wanted() -> Result<()> {
-    with_stage(|stage| if *stage == Stage::CalledOff { Err(Error::Interrupted) } else { Ok(()) })
+    with_stage(|stage| {
+        if *stage == Stage::CalledOff {
+            Err(Error::Interrupted)
+        } else {
+            Ok(())
+        }
+    })
 }
 
 /// Fails if this thread's errand has been called off. Otherwise it no longer can be.

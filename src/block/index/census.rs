@@ -46,7 +46,9 @@ pub struct DeadRanges(Vec<Range<u64>>);
 /// Whether one of `ranges`, which are in order and do not touch, holds all of `range`.
 pub(in crate::block) fn covers(ranges: &[Range<u64>], range: &Range<u64>) -> bool {
     let first = ranges.partition_point(|other| other.end <= range.start);
-    ranges.get(first).is_some_and(|other| other.start <= range.start && range.end <= other.end)
+    ranges
+        .get(first)
+        .is_some_and(|other| other.start <= range.start && range.end <= other.end)
 }
 
 impl DeadRanges {
@@ -96,7 +98,9 @@ impl Census<'_> {
         })?;
         if self.pages.weight_bytes > SPILL_BYTES {
             if self.scratch.is_none() {
-                let scratch = self.scratch.insert(tempfile::tempdir().context("cannot make a temporary directory")?);
+                let scratch = self
+                    .scratch
+                    .insert(tempfile::tempdir().context("cannot make a temporary directory")?);
                 self.pages.store = Some(Store::open(scratch.path(), self.blocks.set.keys.index_hasher())?);
             }
             spill(&mut self.pages)?;
@@ -112,17 +116,18 @@ impl Census<'_> {
     /// How many references to the block have been met.
     pub fn count(&mut self, block: BlockRef) -> Result<u32> {
         let mut least = u32::MAX;
-        self.pages.look(block.range(), |_, count| least = least.min(count)).map(|()| least)
+        self.pages
+            .look(block.range(), |_, count| least = least.min(count))
+            .map(|()| least)
     }
 
     /// How many bytes have no references beyond those that were counted here.
     pub fn exclusive_bytes(&self) -> Result<u64> {
         let mut bytes = 0;
         self.pages.scan(0..ADDR_LIMIT, |range, met| {
-            self.blocks
-                .counts
-                .lock()
-                .look(range, |part, count| bytes += if count <= met { part.end - part.start } else { 0 });
+            self.blocks.counts.lock().look(range, |part, count| {
+                bytes += if count <= met { part.end - part.start } else { 0 }
+            });
         })?;
         Ok(bytes)
     }
@@ -200,7 +205,12 @@ impl Census<'_> {
         let mut counts = blocks.counts.lock();
         let agreed = found == counts.recorded;
         let believed = complete.filter(|_| agreed || on_mismatch == OnMismatch::Overrule || counts.recorded.doubtful);
-        counts.adopt(blocks.set.label.pool, pages, tally, believed.as_ref().map_or(Basis::Doubt, Basis::Census));
+        counts.adopt(
+            blocks.set.label.pool,
+            pages,
+            tally,
+            believed.as_ref().map_or(Basis::Doubt, Basis::Census),
+        );
         if let Some(cause) = &trouble {
             counts.lose_store(cause);
         }
@@ -226,12 +236,22 @@ fn spill(pages: &mut Pages) -> Result<()> {
 
 impl Blocks {
     pub fn census(&self) -> Census<'_> {
-        Census { blocks: self, pages: Pages::new(0, None), scratch: None, referenced_bytes: 0, has_gaps: false }
+        Census {
+            blocks: self,
+            pages: Pages::new(0, None),
+            scratch: None,
+            referenced_bytes: 0,
+            has_gaps: false,
+        }
     }
 
     fn blank_tally(&self) -> Tally {
         let log = self.log.lock();
-        let sealed = log.table.from(SegmentNo(0)).filter(|entry| entry.start < entry.end).map(|entry| entry.start);
+        let sealed = log
+            .table
+            .from(SegmentNo(0))
+            .filter(|entry| entry.start < entry.end)
+            .map(|entry| entry.start);
         Tally::new(self.set.keys.index_hasher(), sealed)
     }
 
@@ -254,7 +274,12 @@ impl Blocks {
     }
 
     pub fn load_index(&self) -> Result<()> {
-        self.load_index_from(self.index_dir.as_deref().ok_or_else(|| "there is no index".to_string())?, true)
+        self.load_index_from(
+            self.index_dir
+                .as_deref()
+                .ok_or_else(|| "there is no index".to_string())?,
+            true,
+        )
     }
 
     /// Says what is wrong with the stored index, if anything. It works on a copy, since sled writes as it opens.
@@ -264,13 +289,19 @@ impl Blocks {
         if dir.is_dir() {
             copy_tree(dir, scratch.path()).context("cannot copy the index")?;
         }
-        Ok(self.load_index_from(scratch.path(), false).err().map(|error| error.to_string()))
+        Ok(self
+            .load_index_from(scratch.path(), false)
+            .err()
+            .map(|error| error.to_string()))
     }
 
     /// Throws the stored index away, and starts an empty one for `Census::install`.
     pub fn clear_index(&self) -> Result<Option<Store>> {
         self.close_index();
-        self.index_dir.as_ref().map(|dir| Store::create(dir, self.set.keys.index_hasher())).transpose()
+        self.index_dir
+            .as_ref()
+            .map(|dir| Store::create(dir, self.set.keys.index_hasher()))
+            .transpose()
     }
 
     pub fn close_index(&self) {

@@ -103,7 +103,12 @@ impl Tally {
 
     pub fn totals(&self, mapped_bytes: u64) -> Totals {
         let live_bytes = mapped_bytes.saturating_sub(self.dead_bytes);
-        Totals { checksum: self.checksum, live_bytes, shared_bytes: self.shared_bytes, doubtful: false }
+        Totals {
+            checksum: self.checksum,
+            live_bytes,
+            shared_bytes: self.shared_bytes,
+            doubtful: false,
+        }
     }
 }
 
@@ -135,7 +140,11 @@ impl Counts {
         mapped_bytes: u64,
     ) -> Result<(Pages, Tally, Generation)> {
         let (pool, saved) = store.stamp()?;
-        let missed: Vec<_> = self.unsaved.iter().filter(|(generation, _)| *generation > saved).collect();
+        let missed: Vec<_> = self
+            .unsaved
+            .iter()
+            .filter(|(generation, _)| *generation > saved)
+            .collect();
         let complaint = match () {
             () if pool != stamp.0 => "the index is another pool's",
             () if self.recorded.doubtful => "the last writer could not establish the refcounts",
@@ -154,7 +163,9 @@ impl Counts {
         }
         pages.scan(0..ADDR_LIMIT, |range, count| tally.note(range, 1, count))?;
         if tally.totals(mapped_bytes) != self.recorded {
-            return Err(Error::Failed("the index does not match the checksum in the last commit".into()));
+            return Err(Error::Failed(
+                "the index does not match the checksum in the last commit".into(),
+            ));
         }
         Ok((pages, tally, saved))
     }
@@ -166,7 +177,8 @@ impl Counts {
             Basis::Census(_) => (None, false),
             Basis::Doubt => (None, true),
         };
-        self.unsaved.retain(|(generation, _)| saved.is_some_and(|saved| *generation > saved));
+        self.unsaved
+            .retain(|(generation, _)| saved.is_some_and(|saved| *generation > saved));
         (self.pages, self.tally, self.pool, self.saved, self.doubtful) = (pages, tally, Some(pool), saved, doubtful);
         // Changes made under other counts would not replay to these.
         self.journal = self.journal.take().filter(Vec::is_empty);
@@ -197,7 +209,11 @@ impl Counts {
     }
 
     pub fn dead_in(&self, range: Range<Addr>) -> u64 {
-        self.tally.accounts.range(range.start.0..range.end.0).map(|(_, dead)| dead).sum()
+        self.tally
+            .accounts
+            .range(range.start.0..range.end.0)
+            .map(|(_, dead)| dead)
+            .sum()
     }
 
     /// Adds `by`, which is 1 or -1, to the count of a range that is in use.
@@ -222,7 +238,11 @@ impl Counts {
                 Some(last) if last.by == by && last.start + last.len == range.start && last.len < 1 << 40 => {
                     last.len += range.end - range.start
                 }
-                _ => journal.push(Change { start: range.start, len: range.end - range.start, by }),
+                _ => journal.push(Change {
+                    start: range.start,
+                    len: range.end - range.start,
+                    by,
+                }),
             }
         }
         self.journal.take_if(|journal| journal.len() > JOURNAL_LIMIT);
@@ -242,11 +262,13 @@ impl Counts {
     /// The dead ranges among some neighbouring segments, once they have matched the segments' accounts.
     pub fn dead_ranges(&mut self, range: Range<Addr>) -> Result<Vec<Range<u64>>> {
         let mut dead: Vec<Range<u64>> = Vec::new();
-        let scanned = self.pages.scan(range.start.0..range.end.0, |part, count| match dead.last_mut() {
-            _ if count > 0 => {}
-            Some(last) if last.end == part.start => last.end = part.end,
-            _ => dead.push(part),
-        });
+        let scanned = self
+            .pages
+            .scan(range.start.0..range.end.0, |part, count| match dead.last_mut() {
+                _ if count > 0 => {}
+                Some(last) if last.end == part.start => last.end = part.end,
+                _ => dead.push(part),
+            });
         scanned.unwrap_or_else(|error| self.doubt(&error));
         if dead.iter().map(|part| part.end - part.start).sum::<u64>() != self.dead_in(range) {
             self.doubt(&"the index disagrees with its own accounts");
@@ -268,7 +290,12 @@ impl Counts {
         if !dead.iter().all(|part| self.change(part.clone(), 1, true)) {
             self.doubt(&"a dead block came back to life");
         }
-        let left = self.tally.accounts.extract_if(range.start.0..range.end.0, |_, _| true).map(|(_, dead)| dead).sum();
+        let left = self
+            .tally
+            .accounts
+            .extract_if(range.start.0..range.end.0, |_, _| true)
+            .map(|(_, dead)| dead)
+            .sum();
         if replaced {
             self.tally.accounts.insert(range.start.0, left);
         }
@@ -276,7 +303,10 @@ impl Counts {
 
     pub fn totals(&self, mapped_bytes: u64) -> Totals {
         if self.pool.is_some() {
-            Totals { doubtful: self.doubtful, ..self.tally.totals(mapped_bytes) }
+            Totals {
+                doubtful: self.doubtful,
+                ..self.tally.totals(mapped_bytes)
+            }
         } else {
             self.recorded
         }
@@ -307,7 +337,10 @@ impl Counts {
     pub fn is_heavy(&self) -> bool {
         self.can_save()
             && (self.pages.weight_bytes > HEAVY_BYTES
-                || self.journal.as_ref().is_none_or(|journal| journal.len() > JOURNAL_LIMIT / 2))
+                || self
+                    .journal
+                    .as_ref()
+                    .is_none_or(|journal| journal.len() > JOURNAL_LIMIT / 2))
     }
 
     fn can_save(&self) -> bool {
@@ -330,14 +363,22 @@ impl Counts {
         self.must_save |= own.is_none()
             || self.unsaved.len() > 8192
             || (checkpoint && self.unsaved.iter().map(|(_, changes)| changes.len()).sum::<usize>() > JOURNAL_LIMIT);
-        if checkpoint { self.unsaved.clone() } else { own.into_iter().collect() }
+        if checkpoint {
+            self.unsaved.clone()
+        } else {
+            own.into_iter().collect()
+        }
     }
 
     /// Takes the changed pages for the store, if it is behind and that is `wanted` or overdue.
     pub fn prepare_save(&mut self, generation: Generation, wanted: bool) -> Option<Save> {
         let due = (wanted || self.must_save) && self.can_save() && self.saved != Some(generation);
         let (store, pool) = self.pages.store.clone().zip(self.pool).filter(|_| due)?;
-        Some(Save { store, pages: self.pages.take_dirty(), stamp: (pool, generation) })
+        Some(Save {
+            store,
+            pages: self.pages.take_dirty(),
+            stamp: (pool, generation),
+        })
     }
 
     pub fn saved(&mut self, outcome: Result<Generation>) {

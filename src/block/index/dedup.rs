@@ -33,8 +33,10 @@ pub struct DedupIndex {
 }
 
 fn parse(slot: &[u8; SLOT_LEN]) -> Option<(u64, Stored)> {
-    let block =
-        BlockRef { addr: Addr(u64::from_le_bytes(prefix(&slot[8..]))), len: u32::from_le_bytes(prefix(&slot[16..])) };
+    let block = BlockRef {
+        addr: Addr(u64::from_le_bytes(prefix(&slot[8..]))),
+        len: u32::from_le_bytes(prefix(&slot[16..])),
+    };
     let compression = *[Compression::None, Compression::Lz4, Compression::Zstd].get(usize::from(slot[20]))?;
     block
         .is_sound(*crate::shards::head::DEDUP_SIZES.end())
@@ -47,7 +49,12 @@ fn bucket_of(fingerprint: u64, buckets: u64) -> u64 {
 
 fn create(path: Option<&Path>) -> io::Result<File> {
     path.map_or_else(tempfile::tempfile, |path| {
-        OpenOptions::new().read(true).write(true).create(true).truncate(true).open(path)
+        OpenOptions::new()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .open(path)
     })
 }
 
@@ -57,33 +64,54 @@ impl DedupIndex {
         let path = dir.join(FILE_NAME);
         let file = OpenOptions::new().read(true).write(true).open(&path).ok()?;
         let buckets = file.metadata().ok()?.len() / BUCKET_LEN as u64;
-        (buckets >= FIRST_BUCKETS && buckets.is_power_of_two()).then_some(Self { file, path: Some(path), buckets })
+        (buckets >= FIRST_BUCKETS && buckets.is_power_of_two()).then_some(Self {
+            file,
+            path: Some(path),
+            buckets,
+        })
     }
 
     pub fn create(dir: Option<&Path>) -> io::Result<Self> {
         let path = dir.map(|dir| dir.join(FILE_NAME));
         let file = create(path.as_deref())?;
         file.set_len(FIRST_BUCKETS * BUCKET_LEN as u64)?;
-        Ok(Self { file, path, buckets: FIRST_BUCKETS })
+        Ok(Self {
+            file,
+            path,
+            buckets: FIRST_BUCKETS,
+        })
     }
 
     fn bucket(&self, fingerprint: u64) -> io::Result<(u64, [u8; BUCKET_LEN])> {
-        let (at, mut bucket) = (bucket_of(fingerprint, self.buckets) * BUCKET_LEN as u64, [0; BUCKET_LEN]);
+        let (at, mut bucket) = (
+            bucket_of(fingerprint, self.buckets) * BUCKET_LEN as u64,
+            [0; BUCKET_LEN],
+        );
         self.file.read_exact_at(&mut bucket, at).map(|()| (at, bucket))
     }
 
     fn candidate(&self, blocks: &Blocks, fingerprint: u64) -> Option<Stored> {
         let (_, bucket) = self.bucket(fingerprint).ok()?;
-        let (_, stored) = bucket.as_chunks().0.iter().filter_map(parse).find(|(found, _)| *found == fingerprint)?;
+        let (_, stored) = bucket
+            .as_chunks()
+            .0
+            .iter()
+            .filter_map(parse)
+            .find(|(found, _)| *found == fingerprint)?;
         // The count comes before any read: an address that compaction has dropped counts as 1, but cannot be read.
         blocks.is_certainly_alive(stored.block).then_some(stored)
     }
 
     /// Fetches neighbouring candidates together, so that `find` has them verified and at hand.
     pub fn fetch_candidates(&self, blocks: &Blocks, fingerprints: &[u64], since: Instant) {
-        let found = fingerprints.iter().map_while(|fingerprint| self.candidate(blocks, *fingerprint));
+        let found = fingerprints
+            .iter()
+            .map_while(|fingerprint| self.candidate(blocks, *fingerprint));
         let candidates: Vec<BlockRef> = found.map(|stored| stored.block).collect();
-        for run in candidates.chunk_by(|a, b| a.end() == b.addr).filter(|run| run.len() > 1) {
+        for run in candidates
+            .chunk_by(|a, b| a.end() == b.addr)
+            .filter(|run| run.len() > 1)
+        {
             let mut bytes = vec![0; run.iter().map(|block| block.len as usize).sum()];
             let _ = blocks.read_verified_since(run[0].addr, &mut bytes, Some(since));
         }
@@ -93,7 +121,9 @@ impl DedupIndex {
     pub fn find(&self, blocks: &Blocks, fingerprint: u64, chunk: &[u8], since: Instant) -> Option<Stored> {
         let stored = self.candidate(blocks, fingerprint)?;
         let mut bytes = vec![0; stored.block.len as usize];
-        blocks.read_verified_since(stored.block.addr, &mut bytes, Some(since)).ok()?;
+        blocks
+            .read_verified_since(stored.block.addr, &mut bytes, Some(since))
+            .ok()?;
         let raw = if stored.compression == Compression::None {
             bytes
         } else {
@@ -143,7 +173,10 @@ impl DedupIndex {
             }
         }
         let larger = larger.into_inner()?;
-        draft.iter().zip(&self.path).try_for_each(|(draft, path)| std::fs::rename(draft, path))?;
+        draft
+            .iter()
+            .zip(&self.path)
+            .try_for_each(|(draft, path)| std::fs::rename(draft, path))?;
         (self.file, self.buckets) = (larger, self.buckets * 2);
         Ok(())
     }

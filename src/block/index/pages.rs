@@ -40,9 +40,16 @@ fn clip(range: &Range<u64>, page: u64) -> Range<u32> {
 fn stretches(steps: &Steps, blank: u32, within: Range<u32>) -> impl Iterator<Item = (Range<u32>, u32)> {
     let first = steps.partition_point(|(at, _)| *at <= within.start);
     let opening = (within.start, first.checked_sub(1).map_or(blank, |index| steps[index].1));
-    let starts =
-        std::iter::once(opening).chain(steps[first..].iter().copied().take_while(move |(at, _)| *at < within.end));
-    let ends = steps[first..].iter().map(move |(at, _)| (*at).min(within.end)).chain([within.end]);
+    let starts = std::iter::once(opening).chain(
+        steps[first..]
+            .iter()
+            .copied()
+            .take_while(move |(at, _)| *at < within.end),
+    );
+    let ends = steps[first..]
+        .iter()
+        .map(move |(at, _)| (*at).min(within.end))
+        .chain([within.end]);
     starts.zip(ends).map(|((start, count), end)| (start..end, count))
 }
 
@@ -52,7 +59,13 @@ fn absolute(page: u64, within: Range<u32>) -> Range<u64> {
 
 impl Pages {
     pub fn new(blank: u32, store: Option<Store>) -> Self {
-        Self { blank, loaded: BTreeMap::new(), dirty: BTreeSet::new(), weight_bytes: 0, store }
+        Self {
+            blank,
+            loaded: BTreeMap::new(),
+            dirty: BTreeSet::new(),
+            weight_bytes: 0,
+            store,
+        }
     }
 
     fn load(&mut self, page: u64) -> Result<&mut Steps> {
@@ -150,8 +163,12 @@ mod tests {
         for _ in 0..2000 {
             let start = rng.usize(..200);
             let (end, by) = (rng.usize(start..=200), rng.u32(1..3));
-            pages.update(base + start as u64..base + end as u64, |_, count| (count + by) % 3).unwrap();
-            model[start..end].iter_mut().for_each(|count| *count = (*count + by) % 3);
+            pages
+                .update(base + start as u64..base + end as u64, |_, count| (count + by) % 3)
+                .unwrap();
+            model[start..end]
+                .iter_mut()
+                .for_each(|count| *count = (*count + by) % 3);
             let mut seen = [1; 200];
             pages
                 .scan(0..u64::MAX >> 1, |part, count| {

@@ -29,8 +29,13 @@ pub struct Store {
 impl Store {
     pub fn open(dir: &Path, hasher: SipHasher13) -> Result<Self> {
         let marker = dir.join(OPENING_FILE);
-        fs::create_dir_all(dir).and_then(|()| File::create_new(&marker)).context("cannot open the index")?;
-        let config = sled::Config::new().path(dir).cache_capacity(8 << 20).flush_every_ms(None);
+        fs::create_dir_all(dir)
+            .and_then(|()| File::create_new(&marker))
+            .context("cannot open the index")?;
+        let config = sled::Config::new()
+            .path(dir)
+            .cache_capacity(8 << 20)
+            .flush_every_ms(None);
         let open = || std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| config.open()));
         // The lock of a database that this process has just dropped can linger for a moment.
         let locked = |outcome: &std::thread::Result<sled::Result<_>>| matches!(outcome, Ok(Err(error)) if error.to_string().contains("could not acquire lock"));
@@ -42,9 +47,15 @@ impl Store {
             std::thread::sleep(std::time::Duration::from_millis(10));
             outcome = open();
         }
-        let db = outcome.map_err(|_| Error::Failed("the index is damaged".into()))?.context("cannot open the index")?;
+        let db = outcome
+            .map_err(|_| Error::Failed("the index is damaged".into()))?
+            .context("cannot open the index")?;
         fs::remove_file(marker).context("cannot open the index")?;
-        Ok(Self { db, dir: dir.into(), hasher })
+        Ok(Self {
+            db,
+            dir: dir.into(),
+            hasher,
+        })
     }
 
     /// Throws away whatever is in `dir`, and starts an empty store there.
@@ -68,27 +79,42 @@ impl Store {
     }
 
     fn unwrap<T: serde::de::DeserializeOwned>(&self, key: &[u8], value: &[u8]) -> Result<T> {
-        let sound = value.split_last_chunk().filter(|(body, tag)| self.tag(key, body) == **tag);
-        wire::decode(sound.ok_or_else(|| "the index is damaged, or is another pool's".to_string())?.0, "index")
+        let sound = value
+            .split_last_chunk()
+            .filter(|(body, tag)| self.tag(key, body) == **tag);
+        wire::decode(
+            sound
+                .ok_or_else(|| "the index is damaged, or is another pool's".to_string())?
+                .0,
+            "index",
+        )
     }
 
     pub fn stamp(&self) -> Result<(PoolId, Generation)> {
         let value = self.db.get(STAMP_KEY).context("cannot read the index")?;
-        self.unwrap(STAMP_KEY, &value.ok_or_else(|| "the index is missing or was left half written".to_string())?)
+        self.unwrap(
+            STAMP_KEY,
+            &value.ok_or_else(|| "the index is missing or was left half written".to_string())?,
+        )
     }
 
     pub fn page(&self, number: u64) -> Result<Steps> {
         let key = number.to_be_bytes();
-        self.db.get(key).context("cannot read the index")?.map_or(Ok(Steps::new()), |value| self.unwrap(&key, &value))
+        self.db
+            .get(key)
+            .context("cannot read the index")?
+            .map_or(Ok(Steps::new()), |value| self.unwrap(&key, &value))
     }
 
     /// The stored pages in a range of page numbers, in order.
     pub fn pages(&self, numbers: std::ops::Range<u64>) -> impl Iterator<Item = Result<(u64, Steps)>> {
-        self.db.range(numbers.start.to_be_bytes()..numbers.end.to_be_bytes()).map(|pair| {
-            let (key, value) = pair.context("cannot read the index")?;
-            let number = <[u8; 8]>::try_from(&*key).context("the index is damaged")?;
-            Ok((u64::from_be_bytes(number), self.unwrap(&key, &value)?))
-        })
+        self.db
+            .range(numbers.start.to_be_bytes()..numbers.end.to_be_bytes())
+            .map(|pair| {
+                let (key, value) = pair.context("cannot read the index")?;
+                let number = <[u8; 8]>::try_from(&*key).context("the index is damaged")?;
+                Ok((u64::from_be_bytes(number), self.unwrap(&key, &value)?))
+            })
     }
 
     /// Stores pages, and then the stamp. If a crash comes between, the checksum exposes it.
@@ -98,10 +124,17 @@ impl Store {
             let mut batch = sled::Batch::default();
             for (number, steps) in chunks.next().unwrap_or_default() {
                 let key = number.to_be_bytes();
-                if steps.is_empty() { batch.remove(&key) } else { batch.insert(&key, self.wrap(&key, steps)) }
+                if steps.is_empty() {
+                    batch.remove(&key)
+                } else {
+                    batch.insert(&key, self.wrap(&key, steps))
+                }
             }
             let last = chunks.peek().is_none();
-            stamp.iter().filter(|_| last).for_each(|stamp| batch.insert(STAMP_KEY, self.wrap(STAMP_KEY, stamp)));
+            stamp
+                .iter()
+                .filter(|_| last)
+                .for_each(|stamp| batch.insert(STAMP_KEY, self.wrap(STAMP_KEY, stamp)));
             self.db.apply_batch(batch).context("cannot write the index")?;
             if last {
                 break;
@@ -109,6 +142,8 @@ impl Store {
         }
         self.db.flush().context("cannot write the index")?;
         // sled's flush stops at the page cache.
-        File::open(self.dir.join("db")).and_then(|file| file.sync_data()).context("cannot write the index")
+        File::open(self.dir.join("db"))
+            .and_then(|file| file.sync_data())
+            .context("cannot write the index")
     }
 }

@@ -35,7 +35,12 @@ pub(in crate::block) enum Choice {
 }
 
 fn unreadable(error: Error, tip: &Tip) -> Error {
-    let explain = |what| format!("the last commits cannot be read (generation {} and on): {what}", tip.generation.0);
+    let explain = |what| {
+        format!(
+            "the last commits cannot be read (generation {} and on): {what}",
+            tip.generation.0
+        )
+    };
     match error {
         Error::Lost(what) => Error::Lost(explain(what)),
         Error::Unanswered(what) => Error::Unanswered(explain(what)),
@@ -45,8 +50,9 @@ fn unreadable(error: Error, tip: &Tip) -> Error {
 
 /// The commit that the head leads to, unless it cannot be read or cannot be known to be the newest.
 fn follow_head(set: &Arc<ShardSet>, reader: &Reader, head: &Head, tip: &Tip) -> Result<(Commit, Fate)> {
-    let (commit, next) =
-        Scan::new(set, &tip.segment, reader, head)?.follow(tip, head.phase).map_err(|error| unreadable(error, tip))?;
+    let (commit, next) = Scan::new(set, &tip.segment, reader, head)?
+        .follow(tip, head.phase)
+        .map_err(|error| unreadable(error, tip))?;
     if let Fate::Unknown(shards) = next {
         return Err(Error::Unanswered(format!(
             "a commit may follow generation {}, and that cannot be told with no answer from {shards}",
@@ -81,8 +87,12 @@ fn with_advice(cause: Error, fallback: Option<&Commit>) -> Error {
 
 fn passed_over(set: &Arc<ShardSet>, reader: &Reader, head: &Head, wanted: Option<Generation>) -> Result<Commit> {
     let is_wanted = |tip: &Tip| wanted.is_none_or(|generation| tip.generation == generation);
-    let Some((kept, tip)) =
-        head.annex.kept.iter().rev().find_map(|kept| Some((kept, kept.tip().filter(|tip| is_wanted(tip))?)))
+    let Some((kept, tip)) = head
+        .annex
+        .kept
+        .iter()
+        .rev()
+        .find_map(|kept| Some((kept, kept.tip().filter(|tip| is_wanted(tip))?)))
     else {
         return Err(Error::Invalid(
             "the pool keeps no such commit; the notices in `shardfs status` list those it does".into(),
@@ -92,7 +102,9 @@ fn passed_over(set: &Arc<ShardSet>, reader: &Reader, head: &Head, wanted: Option
         .follow(tip, Phase::Writing)
         .map_err(|error| unreadable(error, tip))?;
     if commit.tip == *tip && !matches!(kept.why, Doubt::RolledBack(_)) {
-        return Err(Error::Unanswered("the commit that was passed over is not whole on these shards".into()));
+        return Err(Error::Unanswered(
+            "the commit that was passed over is not whole on these shards".into(),
+        ));
     }
     Ok(commit)
 }
@@ -113,7 +125,10 @@ pub(in crate::block) fn choose(
     };
     let inventory = Inventory::take(set);
     if start == Start::Newest {
-        return Err(with_advice(cause, inventory.newest_readable(SEGMENTS_FOR_ADVICE).as_ref()));
+        return Err(with_advice(
+            cause,
+            inventory.newest_readable(SEGMENTS_FOR_ADVICE).as_ref(),
+        ));
     }
     let Some(commit) = inventory.newest_readable(usize::MAX) else {
         return Err(Error::Lost(format!("{cause}. No earlier commit can be read either")));

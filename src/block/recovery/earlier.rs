@@ -16,9 +16,15 @@ impl Blocks {
     pub fn earlier_roots(&self) -> impl Iterator<Item = Result<(Generation, Vec<u8>)>> {
         self.closed_segments().into_iter().rev().flat_map(move |entry| {
             let records: Vec<Result<_>> = match self.map(&entry) {
-                Ok(map) => {
-                    map.spans.all().iter().rev().filter(|span| span.kind == SpanKind::Record).copied().map(Ok).collect()
-                }
+                Ok(map) => map
+                    .spans
+                    .all()
+                    .iter()
+                    .rev()
+                    .filter(|span| span.kind == SpanKind::Record)
+                    .copied()
+                    .map(Ok)
+                    .collect(),
                 Err(error) => vec![Err(error)],
             };
             records.into_iter().map(move |span| {
@@ -39,7 +45,10 @@ impl Blocks {
             let numbers = SegmentNo(0)..log.next_segment;
             self.set.amend(|head| {
                 if let Some(tip) = head.tip.clone() {
-                    head.annex.keep(Kept { why: Doubt::RolledBack(tip), numbers });
+                    head.annex.keep(Kept {
+                        why: Doubt::RolledBack(tip),
+                        numbers,
+                    });
                 }
             });
         }
@@ -48,8 +57,12 @@ impl Blocks {
     /// The addresses that were given out, and that no segment holds any more. An earlier root may refer to some.
     pub fn reclaimed_addresses(&self) -> Vec<Range<u64>> {
         let log = self.log.lock();
-        let mut entries: Vec<_> =
-            log.table.from(SegmentNo(0)).filter(|entry| entry.start < entry.end).cloned().collect();
+        let mut entries: Vec<_> = log
+            .table
+            .from(SegmentNo(0))
+            .filter(|entry| entry.start < entry.end)
+            .cloned()
+            .collect();
         let end = log.open.as_ref().map_or(log.next_addr, |open| open.start).0;
         drop(log);
         entries.sort_by_key(|entry| entry.start);

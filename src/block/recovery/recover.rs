@@ -28,17 +28,28 @@ use crate::stripe::reader::Reader;
 /// has been put back from a copy, since an fsync writes no head.
 fn distrust_short_shards(set: &Arc<ShardSet>, commit: &Commit) -> Result<()> {
     let (table, heads) = (&commit.log.table, set.heads_found());
-    let mut numbers: Vec<SegmentNo> = heads.iter().filter_map(|head| Some(head.tip.as_ref()?.segment.number)).collect();
+    let mut numbers: Vec<SegmentNo> = heads
+        .iter()
+        .filter_map(|head| Some(head.tip.as_ref()?.segment.number))
+        .collect();
     for (member, _) in set.members() {
-        let held = table.from(SegmentNo(0)).filter(|entry| entry.segment.shards.contains(&member.slot));
+        let held = table
+            .from(SegmentNo(0))
+            .filter(|entry| entry.segment.shards.contains(&member.slot));
         numbers.extend(held.last().map(|entry| entry.segment.number));
     }
     numbers.sort_unstable();
     numbers.dedup();
     for entry in numbers.into_iter().filter_map(|number| table.get(number)) {
         let source = Source::new(set, &entry.segment, None)?;
-        let span = if entry.segment.id == commit.tip.segment.id { Some(commit.proven) } else { entry.last_span()? };
-        let Some(span) = span.filter(|span| span.len > 0) else { continue };
+        let span = if entry.segment.id == commit.tip.segment.id {
+            Some(commit.proven)
+        } else {
+            entry.last_span()?
+        };
+        let Some(span) = span.filter(|span| span.len > 0) else {
+            continue;
+        };
         for chunk in source.examine(vec![source.layout.stripe(span, span.len - 1)]) {
             let slot = entry.segment.shards[chunk.column];
             let lags = set.lags_at(slot, entry.segment.number);
@@ -71,13 +82,19 @@ fn complete(set: &Arc<ShardSet>, commit: &Commit) -> Result<()> {
         return Ok(());
     }
     let shards = source.names_of((0..holds.len()).filter(|column| !holds[*column]));
-    Err(Error::Unanswered(format!("the last commit cannot be made durable without {shards}; try again")))
+    Err(Error::Unanswered(format!(
+        "the last commit cannot be made durable without {shards}; try again"
+    )))
 }
 
 /// Keeps the files of whatever came after the commit, and keeps new segments apart from them.
 fn keep_later_files(set: &ShardSet, inventory: &Inventory, commit: &mut Commit, why: Doubt) {
     let head_end = set.head(|head| head.tip.as_ref().map(|tip| tip.segment.number.next()));
-    commit.log.next_segment = commit.log.next_segment.max(inventory.end()).max(head_end.unwrap_or_default());
+    commit.log.next_segment = commit
+        .log
+        .next_segment
+        .max(inventory.end())
+        .max(head_end.unwrap_or_default());
     // What is kept may refer to any older segment too.
     let numbers = SegmentNo(0)..commit.log.next_segment;
     set.amend(|head| head.annex.keep(Kept { why, numbers }));
@@ -116,7 +133,11 @@ fn go_back(set: &Arc<ShardSet>, commit: &mut Commit, tip: &Tip, owner: String) -
     // No head says who was given what between the two commits, and what an absent shard has deleted is unknown.
     let earlier = commit.tip.segment.number.min(tip.segment.number);
     for (member, _) in set.members() {
-        let from = if set.readable(member.slot).is_some() { earlier } else { SegmentNo(0) };
+        let from = if set.readable(member.slot).is_some() {
+            earlier
+        } else {
+            SegmentNo(0)
+        };
         set.distrust(member.slot, from);
     }
     complete(set, commit)?;
@@ -149,7 +170,10 @@ fn recover(
     // A record that a crash tore is neither a loss nor a shard's fault.
     set.forgive(&seated);
     let (mut commit, choice) = chosen?;
-    let commit_id = CommitId { writer: first.writer, generation: commit.tip.generation };
+    let commit_id = CommitId {
+        writer: first.writer,
+        generation: commit.tip.generation,
+    };
     if matches!(choice, Choice::Followed { .. }) {
         vet(commit_id)?;
         if head.phase == Phase::Writing {
@@ -166,7 +190,10 @@ fn recover(
             Choice::Searched => go_back(set, &mut commit, tip, owner)?,
         }
     } else if let Choice::Followed { next: Fate::Undecided } = choice {
-        log::warn!("a commit after generation {} cannot be read while a shard is away", commit_id.generation.0);
+        log::warn!(
+            "a commit after generation {} cannot be read while a shard is away",
+            commit_id.generation.0
+        );
     }
     Ok(Some((commit, choice)))
 }

@@ -73,7 +73,11 @@ impl<'a> Scan<'a> {
     pub fn new(set: &Arc<ShardSet>, segment: &Segment, reader: &'a Reader, head: &Head) -> Result<Self> {
         let is_current = |slot: &Slot| head.member(*slot).is_some_and(|member| !member.lags_at(segment.number));
         let witnesses = segment.shards.iter().map(is_current).collect();
-        Ok(Self { source: Source::new(set, &Arc::new(segment.clone()), None)?, reader, witnesses })
+        Ok(Self {
+            source: Source::new(set, &Arc::new(segment.clone()), None)?,
+            reader,
+            witnesses,
+        })
     }
 
     fn load(&self, span: Span) -> Result<Link> {
@@ -89,7 +93,10 @@ impl<'a> Scan<'a> {
         {
             ensure(previous.at < later.span.at, "the chain of commit records loops")?;
             let link = self.load(previous)?;
-            ensure(link.hash == later.record.previous_hash, "the chain of commit records is broken")?;
+            ensure(
+                link.hash == later.record.previous_hash,
+                "the chain of commit records is broken",
+            )?;
             chain.push(link);
         }
         chain.reverse();
@@ -99,13 +106,22 @@ impl<'a> Scan<'a> {
     /// Hops from header to header, from `at` on.
     pub fn forward_from(&self, at: u64) -> Trail {
         let layout = self.source.layout;
-        let mut trail = Trail { records: Vec::new(), end: at, flaws: Vec::new(), codec: None };
+        let mut trail = Trail {
+            records: Vec::new(),
+            end: at,
+            flaws: Vec::new(),
+            codec: None,
+        };
         while trail.end < OFFSET_LIMIT {
             let outline = match self.source.outline_at(trail.end) {
                 Ok(outline) => outline,
                 Err(flaws) => return Trail { flaws, ..trail },
             };
-            let span = Span { at: trail.end, len: outline.span_len, kind: outline.kind };
+            let span = Span {
+                at: trail.end,
+                len: outline.span_len,
+                kind: outline.kind,
+            };
             trail.end = match outline.kind {
                 SpanKind::Data => trail.end + layout.stripe_disk_len(outline.codec, outline.len) as u64,
                 _ if span.len == 0 => break,
@@ -125,18 +141,25 @@ impl<'a> Scan<'a> {
     fn data_of(&self, link: &Link, before: Span) -> Span {
         let len = match &link.record.table {
             TableUpdate::Delta { data_len, .. } => *data_len,
-            TableUpdate::Checkpoint { spans, .. } => {
-                spans.last().filter(|(kind, _)| *kind == SpanKind::Data).map_or(0, |(_, len)| *len)
-            }
+            TableUpdate::Checkpoint { spans, .. } => spans
+                .last()
+                .filter(|(kind, _)| *kind == SpanKind::Data)
+                .map_or(0, |(_, len)| *len),
         };
-        Span { at: self.source.layout.end_of(before), len: len.min(OFFSET_LIMIT), kind: SpanKind::Data }
+        Span {
+            at: self.source.layout.end_of(before),
+            len: len.min(OFFSET_LIMIT),
+            kind: SpanKind::Data,
+        }
     }
 
     /// A shard that is stale for older reasons was in service at the tip if it has that record. Had it failed
     /// since, a head with a later tip would have been published before anything more was acknowledged.
     fn call_witnesses(&mut self, tip: &Tip) {
         if self.witnesses.contains(&false) && tip.record.len > 0 {
-            let bad = self.source.examine(vec![self.source.layout.stripe(tip.record, tip.record.len - 1)]);
+            let bad = self
+                .source
+                .examine(vec![self.source.layout.stripe(tip.record, tip.record.len - 1)]);
             for (column, is_witness) in self.witnesses.iter_mut().enumerate() {
                 *is_witness |= bad.iter().all(|chunk| chunk.column != column);
             }
@@ -146,8 +169,15 @@ impl<'a> Scan<'a> {
     /// Judges a stripe by the flaws of all its columns that are not good.
     fn fate_of_stripe(&self, flaws: &[(usize, Flaw)]) -> Fate {
         let geometry = self.source.segment.geometry;
-        let silent = || flaws.iter().filter(|(_, flaw)| *flaw == Flaw::NoAnswer).map(|(column, _)| *column);
-        let witnessed = flaws.iter().any(|(column, flaw)| *flaw != Flaw::NoAnswer && self.witnesses[*column]);
+        let silent = || {
+            flaws
+                .iter()
+                .filter(|(_, flaw)| *flaw == Flaw::NoAnswer)
+                .map(|(column, _)| *column)
+        };
+        let witnessed = flaws
+            .iter()
+            .any(|(column, flaw)| *flaw != Flaw::NoAnswer && self.witnesses[*column]);
         match Outlook::of(geometry.width() - flaws.len(), silent().count(), geometry.k()) {
             Outlook::Readable => Fate::Whole,
             Outlook::Lost => Fate::Torn,
@@ -175,7 +205,10 @@ impl<'a> Scan<'a> {
         if trail.flaws.is_empty() {
             return Fate::Torn;
         }
-        let ends_cleanly = trail.flaws.iter().all(|flaw| [Flaw::MISSING, Flaw::NoAnswer].contains(flaw));
+        let ends_cleanly = trail
+            .flaws
+            .iter()
+            .all(|flaw| [Flaw::MISSING, Flaw::NoAnswer].contains(flaw));
         match self.fate_of_stripe(&trail.flaws.iter().copied().enumerate().collect::<Vec<_>>()) {
             // A shard that was given every commit shows no trace of another.
             Fate::Undecided if ends_cleanly => Fate::Torn,
@@ -197,7 +230,10 @@ impl<'a> Scan<'a> {
                 },
                 Err(error) => return Err(error),
             };
-            ensure(link.record.previous_hash == before.hash, "the chain of commit records is broken")?;
+            ensure(
+                link.record.previous_hash == before.hash,
+                "the chain of commit records is broken",
+            )?;
             if is_last {
                 unproven = vec![self.data_of(&link, before.span), *span];
                 match self.fate_of(&unproven) {
@@ -229,7 +265,14 @@ impl<'a> Scan<'a> {
         let trail = self.forward_from(end);
         let (unproven, next) = self.extend(&mut chain, &trail)?;
         let proven = trail.records.iter().rev().nth(1).copied().unwrap_or(tip.record);
-        Ok((Commit { unproven, proven, ..self.replay(chain, trail.end)? }, next))
+        Ok((
+            Commit {
+                unproven,
+                proven,
+                ..self.replay(chain, trail.end)?
+            },
+            next,
+        ))
     }
 
     /// The commit whose record is at `span`, if it and the last data before it can be read.
@@ -238,7 +281,10 @@ impl<'a> Scan<'a> {
         let spans = spans_of(&self.source, &commit.chain)?;
         let data = spans.all().iter().rfind(|span| span.kind == SpanKind::Data);
         let unproven: Vec<Span> = data.copied().into_iter().chain([span]).collect();
-        ensure(self.fate_of(&unproven) == Fate::Whole, "the commit's data cannot be read")?;
+        ensure(
+            self.fate_of(&unproven) == Fate::Whole,
+            "the commit's data cannot be read",
+        )?;
         Ok(Commit { unproven, ..commit })
     }
 
@@ -248,7 +294,9 @@ impl<'a> Scan<'a> {
         let mut start = log.next_addr;
         for link in &chain {
             match &link.record.table {
-                TableUpdate::Checkpoint { entries, start: first, .. } => {
+                TableUpdate::Checkpoint {
+                    entries, start: first, ..
+                } => {
                     entries.iter().for_each(|entry| log.table.insert(entry.clone()));
                     start = *first;
                 }
@@ -263,10 +311,24 @@ impl<'a> Scan<'a> {
         log.next_addr = start + spans.data_len();
         let whole = start.0..log.next_addr.0;
         let entry = Entry::inline(self.source.segment.clone(), &spans, start..log.next_addr, &[whole]);
-        log.table.insert(Arc::new(Entry { file_len: entry.file_len.max(written_to), ..entry }));
+        log.table.insert(Arc::new(Entry {
+            file_len: entry.file_len.max(written_to),
+            ..entry
+        }));
         let segment = Segment::clone(&self.source.segment);
-        let tip = Tip { segment, record: *span, generation: record.generation, hash: *hash };
-        Ok(Commit { log, proven: tip.record, tip, chain, unproven: Vec::new() })
+        let tip = Tip {
+            segment,
+            record: *span,
+            generation: record.generation,
+            hash: *hash,
+        };
+        Ok(Commit {
+            log,
+            proven: tip.record,
+            tip,
+            chain,
+            unproven: Vec::new(),
+        })
     }
 }
 

@@ -32,7 +32,10 @@ pub(in crate::block) struct Inventory<'a> {
 }
 
 fn tips_in(heads: &[Head], segment: SegmentId) -> impl Iterator<Item = &Tip> {
-    heads.iter().filter_map(|head| head.tip.as_ref()).filter(move |tip| tip.segment.id == segment)
+    heads
+        .iter()
+        .filter_map(|head| head.tip.as_ref())
+        .filter(move |tip| tip.segment.id == segment)
 }
 
 impl<'a> Inventory<'a> {
@@ -41,12 +44,21 @@ impl<'a> Inventory<'a> {
             .members()
             .into_iter()
             .filter_map(|(member, health)| Some((Some(member.slot), health.readable()?.clone())));
-        let mut inventory = Self { set, files: BTreeMap::new(), listed: BTreeSet::new() };
+        let mut inventory = Self {
+            set,
+            files: BTreeMap::new(),
+            listed: BTreeSet::new(),
+        };
         for (slot, disk) in members.chain(set.retired().into_iter().map(|disk| (None, disk))) {
             // A shard that cannot be listed is as one that is away.
-            let Ok(names) = disk.ask(|backend| backend.list()).wait() else { continue };
+            let Ok(names) = disk.ask(|backend| backend.list()).wait() else {
+                continue;
+            };
             inventory.listed.extend(slot);
-            for key in names.iter().filter_map(|name| set.plausible_number(name).zip(Segment::id_in(name))) {
+            for key in names
+                .iter()
+                .filter_map(|name| set.plausible_number(name).zip(Segment::id_in(name)))
+            {
                 inventory.files.entry(key).or_default().push((slot, disk.clone()));
             }
         }
@@ -55,11 +67,17 @@ impl<'a> Inventory<'a> {
 
     /// A number above that of every file.
     pub fn end(&self) -> SegmentNo {
-        self.files.last_key_value().map_or(SegmentNo(0), |((number, _), _)| number.next())
+        self.files
+            .last_key_value()
+            .map_or(SegmentNo(0), |((number, _), _)| number.next())
     }
 
     fn holders(&self, segment: &Segment) -> impl Iterator<Item = Slot> {
-        self.files.get(&(segment.number, segment.id)).into_iter().flatten().filter_map(|(slot, _)| *slot)
+        self.files
+            .get(&(segment.number, segment.id))
+            .into_iter()
+            .flatten()
+            .filter_map(|(slot, _)| *slot)
     }
 
     /// The members that a segment names, and that are known not to have its file.
@@ -71,14 +89,26 @@ impl<'a> Inventory<'a> {
     /// Gives each column without a member to another: first to one that has the file, then to one that may.
     fn fill_columns(&self, segment: &Segment, columns: Vec<Option<Slot>>) -> Option<Vec<Slot>> {
         let mut others: Vec<Slot> = self.set.head(|head| {
-            head.members.iter().filter(|member| member.role != Role::Spare).map(|member| member.slot).collect()
+            head.members
+                .iter()
+                .filter(|member| member.role != Role::Spare)
+                .map(|member| member.slot)
+                .collect()
         });
         others.retain(|slot| !columns.contains(&Some(*slot)));
-        others.sort_by_key(|slot| (self.holders(segment).all(|holder| holder != *slot), self.listed.contains(slot)));
+        others.sort_by_key(|slot| {
+            (
+                self.holders(segment).all(|holder| holder != *slot),
+                self.listed.contains(slot),
+            )
+        });
         // A reader needs no shard for a column that nobody holds, so any slot that is nobody's will do.
         let nobody = (self.set.claim != Claim::Write).then_some(Slot(u32::MAX));
         let mut others = others.into_iter();
-        columns.into_iter().map(|slot| slot.or_else(|| others.next()).or(nobody)).collect()
+        columns
+            .into_iter()
+            .map(|slot| slot.or_else(|| others.next()).or(nobody))
+            .collect()
     }
 
     /// What the first header of each file says: the geometry, and each shard's column.
@@ -86,11 +116,23 @@ impl<'a> Inventory<'a> {
         let mut found: Option<(Geometry, Vec<Option<Slot>>)> = None;
         for (slot, disk) in self.files.get(&(blank.number, blank.id))? {
             // The other files may say enough without this one.
-            let Ok(header) = read_header(disk, blank.file_name().into(), 0) else { continue };
+            let Ok(header) = read_header(disk, blank.file_name().into(), 0) else {
+                continue;
+            };
             let (data, parity, column) = Signer::claimed_place(&header);
-            let geometry = Geometry { codec: CodecKind::Rs, data, parity };
-            let signer =
-                Signer::new(self.set.keys.clone(), self.set.label.pool, &Segment { geometry, ..blank.clone() });
+            let geometry = Geometry {
+                codec: CodecKind::Rs,
+                data,
+                parity,
+            };
+            let signer = Signer::new(
+                self.set.keys.clone(),
+                self.set.label.pool,
+                &Segment {
+                    geometry,
+                    ..blank.clone()
+                },
+            );
             if signer.outline(0, &header).is_some() {
                 let (_, columns) = found.get_or_insert_with(|| (geometry, vec![None; geometry.width()]));
                 if let Some(unclaimed @ None) = columns.get_mut(column) {
@@ -104,7 +146,11 @@ impl<'a> Inventory<'a> {
     /// The segment with members in the place of shards that have been retired since it was recorded.
     pub fn with_members(&self, segment: &Segment) -> Segment {
         let is_member = |slot: &Slot| self.set.head(|head| head.member(*slot).is_some());
-        let mut columns: Vec<Option<Slot>> = segment.shards.iter().map(|slot| Some(*slot).filter(is_member)).collect();
+        let mut columns: Vec<Option<Slot>> = segment
+            .shards
+            .iter()
+            .map(|slot| Some(*slot).filter(is_member))
+            .collect();
         if columns.contains(&None)
             && let Some((_, by_header)) = self.columns_by_header(segment)
         {
@@ -112,18 +158,32 @@ impl<'a> Inventory<'a> {
                 *column = column.or(holder.filter(|slot| !segment.shards.contains(slot)));
             }
         }
-        let shards = self.fill_columns(segment, columns).unwrap_or_else(|| segment.shards.clone());
-        Segment { shards, ..segment.clone() }
+        let shards = self
+            .fill_columns(segment, columns)
+            .unwrap_or_else(|| segment.shards.clone());
+        Segment {
+            shards,
+            ..segment.clone()
+        }
     }
 
     /// Describes a segment that has enough files to be read. Its codec is `rs` unless a head names it.
     fn describe(&self, (number, id): (SegmentNo, SegmentId), heads: &[Head]) -> Option<Segment> {
-        let blank = Segment { number, id, geometry: heads.first()?.settings.geometry, shards: Vec::new() };
+        let blank = Segment {
+            number,
+            id,
+            geometry: heads.first()?.settings.geometry,
+            shards: Vec::new(),
+        };
         let segment = match tips_in(heads, id).next() {
             Some(tip) => self.with_members(&tip.segment),
             None => {
                 let (geometry, columns) = self.columns_by_header(&blank)?;
-                Segment { geometry, shards: self.fill_columns(&blank, columns)?, ..blank }
+                Segment {
+                    geometry,
+                    shards: self.fill_columns(&blank, columns)?,
+                    ..blank
+                }
             }
         };
         (self.files[&(number, id)].len() >= segment.geometry.k()).then_some(segment)
@@ -138,14 +198,26 @@ impl<'a> Inventory<'a> {
         for start in std::iter::once(0).chain(tips_in(heads, segment.id).map(|tip| tip.record.at)) {
             let trail = scan.forward_from(start);
             if let Some(codec) = trail.codec.filter(|_| segment.geometry.codec == CodecKind::Rs) {
-                let geometry = Geometry { codec, ..segment.geometry };
-                return self.newest_in(&Segment { geometry, ..segment.clone() }, heads);
+                let geometry = Geometry {
+                    codec,
+                    ..segment.geometry
+                };
+                return self.newest_in(
+                    &Segment {
+                        geometry,
+                        ..segment.clone()
+                    },
+                    heads,
+                );
             }
             records.extend(trail.records);
             end = end.max(trail.end);
         }
         // Why one cannot be read makes no difference to trying the one before.
-        records.into_iter().rev().find_map(|span| scan.readable_commit(span, end).ok())
+        records
+            .into_iter()
+            .rev()
+            .find_map(|span| scan.readable_commit(span, end).ok())
     }
 
     fn with_members_throughout(&self, mut commit: Commit) -> Commit {
@@ -153,7 +225,10 @@ impl<'a> Inventory<'a> {
         for entry in entries {
             let segment = self.with_members(&entry.segment);
             if segment != *entry.segment {
-                commit.log.table.insert(Arc::new(Entry { segment: Arc::new(segment), ..Entry::clone(&entry) }));
+                commit.log.table.insert(Arc::new(Entry {
+                    segment: Arc::new(segment),
+                    ..Entry::clone(&entry)
+                }));
             }
         }
         commit
@@ -164,7 +239,9 @@ impl<'a> Inventory<'a> {
     pub fn newest_readable(&self, limit: usize) -> Option<Commit> {
         let heads = self.set.heads_found();
         let segments = self.files.keys().rev().filter_map(|key| self.describe(*key, &heads));
-        let commit = segments.take(limit).find_map(|segment| self.newest_in(&segment, &heads))?;
+        let commit = segments
+            .take(limit)
+            .find_map(|segment| self.newest_in(&segment, &heads))?;
         Some(self.with_members_throughout(commit))
     }
 }

@@ -49,10 +49,17 @@ impl Blocks {
         let overlaps =
             |entry: &&Arc<Entry>| entry.start < range.end && range.start < entry.end && entry.start < entry.end;
         let log = self.log.lock();
-        let current = group.entries.iter().all(|entry| log.table.get(entry.segment.number) == Some(entry));
+        let current = group
+            .entries
+            .iter()
+            .all(|entry| log.table.get(entry.segment.number) == Some(entry));
         if !current
             || (group.entries.len() > 1
-                && log.table.from(Default::default()).filter(overlaps).any(|entry| !group.entries.contains(entry)))
+                && log
+                    .table
+                    .from(Default::default())
+                    .filter(overlaps)
+                    .any(|entry| !group.entries.contains(entry)))
         {
             return Ok(false);
         }
@@ -61,10 +68,18 @@ impl Blocks {
         let held: u64 = group.entries.iter().map(|entry| entry.data_len).sum();
         let mut live = Vec::new();
         if held > dead.iter().map(|part| part.end - part.start).sum() {
-            let maps = group.entries.iter().map(|entry| self.map(entry)).collect::<Result<Vec<_>>>()?;
+            let maps = group
+                .entries
+                .iter()
+                .map(|entry| self.map(entry))
+                .collect::<Result<Vec<_>>>()?;
             live = subtract(maps.iter().flat_map(|map| map.runs()), &dead);
         }
-        let added = if live.is_empty() { None } else { Some(self.copy(&live, range.clone(), group, pace)?) };
+        let added = if live.is_empty() {
+            None
+        } else {
+            Some(self.copy(&live, range.clone(), group, pace)?)
+        };
         self.swap(group, &dead, added).map(|()| true)
     }
 
@@ -99,7 +114,11 @@ impl Blocks {
         let number = self.log.lock().take_number();
         self.set.place_copy(
             number,
-            &Replacement { file_bytes, freed_bytes, pending_bytes: column_for(geometry, owed_bytes) },
+            &Replacement {
+                file_bytes,
+                freed_bytes,
+                pending_bytes: column_for(geometry, owed_bytes),
+            },
         )
     }
 
@@ -115,7 +134,9 @@ impl Blocks {
         let mut writer = SegmentWriter::new(&self.set, segment)?;
         let mut buffer = Vec::new();
         let mut steps = live.iter().flat_map(|part| {
-            part.clone().step_by(COPY_BYTES as usize).map(|start| start..part.end.min(start + COPY_BYTES))
+            part.clone()
+                .step_by(COPY_BYTES as usize)
+                .map(|start| start..part.end.min(start + COPY_BYTES))
         });
         let copied = steps.try_for_each(|step| {
             buffer.resize((step.end - step.start) as usize, 0);
@@ -131,9 +152,16 @@ impl Blocks {
         let sealed = copied.and_then(|()| {
             let entry = Entry::seal(&mut writer, range, live);
             let (held, geometry) = (writer.flush().wait().count, entry.segment.geometry);
-            self.set.require(held, geometry.k()).map_err(|error| Error::Unanswered(error.to_string()))?;
+            self.set
+                .require(held, geometry.k())
+                .map_err(|error| Error::Unanswered(error.to_string()))?;
             let whole = held == geometry.width();
-            let as_safe = || group.entries.iter().all(|old| self.margin(&old.segment) <= self.margin(&entry.segment));
+            let as_safe = || {
+                group
+                    .entries
+                    .iter()
+                    .all(|old| self.margin(&old.segment) <= self.margin(&entry.segment))
+            };
             if !(whole || (group.redundancy == Redundancy::AsAtPresent && as_safe())) {
                 return Err(Error::Unanswered(
                     "a shard is out of service, and the copy would be less safe than the original".into(),

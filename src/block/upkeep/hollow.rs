@@ -27,7 +27,8 @@ impl Waste {
 
     pub fn punch_out_of(&self, disk: &Arc<Disk>) -> io::Result<()> {
         let (name, ranges) = (self.entry.segment.file_name(), self.ranges.clone());
-        disk.change(move |backend| ranges.into_iter().try_for_each(|range| backend.hollow(&name, range))).wait()
+        disk.change(move |backend| ranges.into_iter().try_for_each(|range| backend.hollow(&name, range)))
+            .wait()
     }
 
     pub fn bytes(&self) -> u64 {
@@ -43,7 +44,9 @@ impl Blocks {
             for stripe in layout.stripes(*span, 0..span.len) {
                 let start = map.spans.data_before(*span) + stripe.start;
                 let is_waste = match span.kind {
-                    SpanKind::Data => map.addresses_at(start..start + stripe.len as u64).all(|range| is_dead(&range)),
+                    SpanKind::Data => map
+                        .addresses_at(start..start + stripe.len as u64)
+                        .all(|range| is_dead(&range)),
                     SpanKind::Record => true,
                     SpanKind::Map => false,
                 };
@@ -89,12 +92,19 @@ impl Blocks {
     /// Whether the commit might yet be passed over, so that what it freed would be in use again.
     fn is_in_doubt(&self) -> bool {
         let generation = self.generation();
-        self.set.heads_found().iter().any(|head| head.generation() != generation)
+        self.set
+            .heads_found()
+            .iter()
+            .any(|head| head.generation() != generation)
     }
 
     /// Whether every shard has shown its head and its log, so that whatever follows the commit is proven torn.
     fn knows_the_end(&self) -> bool {
-        let mut holders = self.set.members().into_iter().filter(|(member, _)| member.role != Role::Spare);
+        let mut holders = self
+            .set
+            .members()
+            .into_iter()
+            .filter(|(member, _)| member.role != Role::Spare);
         self.is_next_torn
             && self.set.head(|head| head.annex.kept.is_empty())
             && holders.all(|(_, health)| health.trouble.is_none() && health.damage.is_empty())
@@ -102,7 +112,9 @@ impl Blocks {
 
     /// Whether a file is a leftover that no commit which could be opened names.
     pub fn is_leftover(&self, name: &str) -> bool {
-        let Some(number) = Segment::number_in(name) else { return false };
+        let Some(number) = Segment::number_in(name) else {
+            return false;
+        };
         let is_later = number >= self.log.lock().next_segment;
         !self.knows(name) && self.knows_the_end() && (is_later || !self.is_in_doubt())
     }
@@ -111,7 +123,10 @@ impl Blocks {
     fn tail_of(&self, entry: Arc<Entry>) -> Result<Waste> {
         let tail = self.map(&entry)?.spans.file_len().next_multiple_of(PAGE_LEN)..entry.file_len;
         Ok(Waste {
-            ranges: Some(tail).filter(|tail| !tail.is_empty() && self.knows_the_end()).into_iter().collect(),
+            ranges: Some(tail)
+                .filter(|tail| !tail.is_empty() && self.knows_the_end())
+                .into_iter()
+                .collect(),
             entry,
         })
     }
@@ -119,7 +134,11 @@ impl Blocks {
     /// The waste in each segment that has any, the most first.
     pub fn find_waste(&self, dead: &DeadRanges) -> Vec<Waste> {
         let generation = self.generation();
-        let freed = if self.is_in_doubt() { self.counts.lock().released_in(generation) } else { Some(Vec::new()) };
+        let freed = if self.is_in_doubt() {
+            self.counts.lock().released_in(generation)
+        } else {
+            Some(Vec::new())
+        };
         let is_dead = |range: &Range<u64>| {
             let is_apart = |other: &Range<u64>| other.end <= range.start || range.end <= other.start;
             dead.covers(range) && freed.as_ref().is_some_and(|freed| freed.iter().all(is_apart))
@@ -130,8 +149,14 @@ impl Blocks {
             if heads.iter().any(|head| head.annex.keeps_for_a_commit(number)) {
                 continue;
             }
-            let has_a_tip = heads.iter().any(|head| head.tip.as_ref().is_some_and(|tip| tip.segment.number == number));
-            match if has_a_tip { self.tail_of(entry) } else { self.waste_in(entry, is_dead) } {
+            let has_a_tip = heads
+                .iter()
+                .any(|head| head.tip.as_ref().is_some_and(|tip| tip.segment.number == number));
+            match if has_a_tip {
+                self.tail_of(entry)
+            } else {
+                self.waste_in(entry, is_dead)
+            } {
                 Ok(waste) if waste.bytes() > 0 => found.push(waste),
                 Ok(_) => {}
                 Err(error) => log::debug!("a segment whose map cannot be read is left as it is: {error}"),

@@ -24,14 +24,17 @@ impl Blocks {
             }
             let reader = Reader::forgiving(set, CACHE_BYTES);
             let verdict = match Scan::new(set, &tip.segment, &reader, &head)?.follow(tip, Phase::Writing) {
-                Ok((commit, _)) if commit.tip != *tip => {
-                    Some(Kept { why: Doubt::PassedOver(tip.clone()), ..kept.clone() })
-                }
+                Ok((commit, _)) if commit.tip != *tip => Some(Kept {
+                    why: Doubt::PassedOver(tip.clone()),
+                    ..kept.clone()
+                }),
                 Ok((_, Fate::Torn)) => None,
                 // What the shards prove lost stays kept, for a person to give up.
                 Err(Error::Lost(_) | Error::Corrupt(_)) => continue,
                 Ok(_) | Err(_) => {
-                    outcome = Err(Error::Unanswered("a commit that was passed over still cannot be judged".into()));
+                    outcome = Err(Error::Unanswered(
+                        "a commit that was passed over still cannot be judged".into(),
+                    ));
                     continue;
                 }
             };
@@ -49,7 +52,8 @@ impl Blocks {
         let mut given_up = self.set.head(|head| head.annex.kept.clone());
         given_up.retain(chosen);
         if !given_up.is_empty() {
-            self.set.amend(|head| head.annex.kept.retain(|kept| !given_up.contains(kept)));
+            self.set
+                .amend(|head| head.annex.kept.retain(|kept| !given_up.contains(kept)));
             self.set.health_bell.ring();
         }
     }

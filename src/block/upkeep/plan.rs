@@ -53,13 +53,28 @@ pub(in crate::block) struct Collectable {
 
 impl Policy {
     /// Beside users' work: only where much is won for little copying.
-    pub const BACKGROUND: Self = Self { waste_per_mille: 500, small_run: 8, redundancy: Redundancy::Full };
+    pub const BACKGROUND: Self = Self {
+        waste_per_mille: 500,
+        small_run: 8,
+        redundancy: Redundancy::Full,
+    };
     /// On request.
-    pub const THOROUGH: Self = Self { waste_per_mille: 80, small_run: 2, redundancy: Redundancy::AsAtPresent };
+    pub const THOROUGH: Self = Self {
+        waste_per_mille: 80,
+        small_run: 2,
+        redundancy: Redundancy::AsAtPresent,
+    };
     /// For a write that would otherwise be refused.
-    pub const FOR_DATA: Self = Self { waste_per_mille: 2, small_run: usize::MAX, redundancy: Redundancy::AsAtPresent };
+    pub const FOR_DATA: Self = Self {
+        waste_per_mille: 2,
+        small_run: usize::MAX,
+        redundancy: Redundancy::AsAtPresent,
+    };
     /// To keep the room that deleting needs.
-    pub const DESPERATE: Self = Self { waste_per_mille: 0, ..Self::FOR_DATA };
+    pub const DESPERATE: Self = Self {
+        waste_per_mille: 0,
+        ..Self::FOR_DATA
+    };
 
     fn wants(self, waste_bytes: u64, file_bytes: u64) -> bool {
         waste_bytes >= LEAST_GAIN_BYTES
@@ -74,12 +89,20 @@ impl Policy {
 impl Group {
     /// A segment of which nothing is copied.
     pub(in crate::block) fn of_dead(entry: Arc<Entry>) -> Self {
-        Self { waste_bytes: entry.file_len, entries: vec![entry], live_bytes: 0, redundancy: Redundancy::Full }
+        Self {
+            waste_bytes: entry.file_len,
+            entries: vec![entry],
+            live_bytes: 0,
+            redundancy: Redundancy::Full,
+        }
     }
 
     /// Lets the copy lack shards, if it is as safe as the original is now.
     pub fn even_if_degraded(self) -> Self {
-        Self { redundancy: Redundancy::AsAtPresent, ..self }
+        Self {
+            redundancy: Redundancy::AsAtPresent,
+            ..self
+        }
     }
 
     pub fn footprint(&self) -> u64 {
@@ -119,7 +142,9 @@ fn credit(bytes: &mut BTreeMap<Slot, u64>, segment: &Segment, waste_bytes: u64) 
 
 impl Blocks {
     pub fn group_of(&self, entry: Arc<Entry>) -> Group {
-        let live_bytes = entry.data_len.saturating_sub(self.counts.lock().dead_in(entry.start..entry.end));
+        let live_bytes = entry
+            .data_len
+            .saturating_sub(self.counts.lock().dead_in(entry.start..entry.end));
         if live_bytes == 0 {
             return Group::of_dead(entry);
         }
@@ -128,15 +153,25 @@ impl Blocks {
             MapPlace::Stored(span) => column_for(geometry, span.len),
             MapPlace::Inline(_) => 0,
         };
-        let waste_bytes = entry.file_len.saturating_sub(column_for(geometry, live_bytes) + map_bytes);
-        Group { entries: vec![entry], live_bytes, waste_bytes, redundancy: Redundancy::Full }
+        let waste_bytes = entry
+            .file_len
+            .saturating_sub(column_for(geometry, live_bytes) + map_bytes);
+        Group {
+            entries: vec![entry],
+            live_bytes,
+            waste_bytes,
+            redundancy: Redundancy::Full,
+        }
     }
 
     /// The open segment, with the waste in each of its files and their length, if it could be compacted.
     fn open_waste(&self) -> Option<(Arc<Segment>, u64, u64)> {
         let log = self.log.lock();
         let (open, counts) = (log.open.as_ref()?, self.counts.lock());
-        let live_bytes = open.writer.data_len().saturating_sub(counts.dead_in(open.start..log.next_addr));
+        let live_bytes = open
+            .writer
+            .data_len()
+            .saturating_sub(counts.dead_in(open.start..log.next_addr));
         let (segment, file_bytes) = (open.writer.segment.clone(), open.writer.file_len());
         let waste_bytes = file_bytes.saturating_sub(column_for(segment.geometry, live_bytes));
         (!counts.is_doubtful()).then_some((segment, waste_bytes, file_bytes))
@@ -170,7 +205,8 @@ impl Blocks {
         if self.counts.lock().is_doubtful() {
             return Vec::new();
         }
-        self.set.head(|head| entries.retain(|entry| !head.annex.keeps_for_a_commit(entry.segment.number)));
+        self.set
+            .head(|head| entries.retain(|entry| !head.annex.keeps_for_a_commit(entry.segment.number)));
         entries
     }
 
@@ -183,7 +219,10 @@ impl Blocks {
         let entries = (known.as_of != as_of).then(|| log.table.from(Default::default()).cloned().collect());
         drop(log);
         if let Some(entries) = entries {
-            *known = Collectable { as_of, bytes: BTreeMap::new() };
+            *known = Collectable {
+                as_of,
+                bytes: BTreeMap::new(),
+            };
             for entry in self.deletable(entries) {
                 let group = self.group_of(entry.clone());
                 if group.live_bytes == 0 || Policy::FOR_DATA.wants_group(&group) {
@@ -208,7 +247,10 @@ impl Blocks {
         let hollowed = self.set.head(|head| head.annex.hollowed.clone());
         let (mut plan, mut run, mut run_bytes) = (Vec::new(), Vec::new(), 0);
         for entry in entries {
-            let one = Group { redundancy: policy.redundancy, ..self.group_of(entry) };
+            let one = Group {
+                redundancy: policy.redundancy,
+                ..self.group_of(entry)
+            };
             if one.live_bytes == 0 {
                 // Planned first, so it is gone before a group that spans its addresses is rewritten.
                 plan.push(one);
@@ -228,7 +270,12 @@ impl Blocks {
             }
         }
         add_run(&mut plan, run, policy);
-        plan.sort_by_key(|group| (group.live_bytes > 0, (group.live_bytes << 16) / group.footprint().max(1)));
+        plan.sort_by_key(|group| {
+            (
+                group.live_bytes > 0,
+                (group.live_bytes << 16) / group.footprint().max(1),
+            )
+        });
         plan
     }
 }

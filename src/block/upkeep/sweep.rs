@@ -53,11 +53,15 @@ impl Blocks {
         let mut gone = self.set.head(|head| head.annex.hollowed.clone());
         gone.retain(|number| self.segment(*number).is_none());
         if !gone.is_empty() {
-            self.set.amend(|head| head.annex.hollowed.retain(|number| !gone.contains(number)));
+            self.set
+                .amend(|head| head.annex.hollowed.retain(|number| !gone.contains(number)));
         }
         for entry in entries {
             self.maps.remove(&entry.segment.number);
-            if !self.set.head(|head| head.annex.keeps_for_a_commit(entry.segment.number)) {
+            if !self
+                .set
+                .head(|head| head.annex.keeps_for_a_commit(entry.segment.number))
+            {
                 self.remove_files(&entry.segment);
             }
         }
@@ -70,7 +74,10 @@ impl Blocks {
 
     fn forget_superseded(&self) {
         let published = self.set.published_generation();
-        self.log.lock().superseded.retain(|(_, generation)| *generation > published);
+        self.log
+            .lock()
+            .superseded
+            .retain(|(_, generation)| *generation > published);
     }
 
     /// Whether a crash could still bring back a segment that has been dropped, or a column that has moved.
@@ -96,7 +103,9 @@ impl Blocks {
     fn needless(&self, slot: Slot, names: &[String]) -> Vec<String> {
         self.forget_superseded();
         // While a shard leaves, such a file may be a column that is on its way here.
-        let is_draining = self.set.head(|head| head.members.iter().any(|member| member.is_leaving()));
+        let is_draining = self
+            .set
+            .head(|head| head.members.iter().any(|member| member.is_leaving()));
         let moves_are_final = !is_draining && self.set.reason_to_keep(slot).is_none();
         let can_go = |name: &&String| match self.standing(name, slot) {
             Standing::Needed => false,
@@ -115,13 +124,22 @@ impl Blocks {
     }
 
     fn is_settled(&self) -> bool {
-        self.set.head(|head| head.members.iter().all(|member| member.behind.is_none() && !member.is_leaving()))
+        self.set.head(|head| {
+            head.members
+                .iter()
+                .all(|member| member.behind.is_none() && !member.is_leaving())
+        })
     }
 
     /// The shards in service that may have got needless files since they were swept.
     pub fn due_for_a_sweep(&self) -> Vec<Slot> {
         let (is_settled, mut swept, mut due) = (self.is_settled(), self.swept.lock(), Vec::new());
-        for (member, health) in self.set.members().into_iter().filter(|(_, health)| health.writable().is_some()) {
+        for (member, health) in self
+            .set
+            .members()
+            .into_iter()
+            .filter(|(_, health)| health.writable().is_some())
+        {
             match swept.get_mut(&member.slot) {
                 Some(last) if last.setbacks == health.setbacks && (last.was_settled || !is_settled) => {
                     last.was_settled &= is_settled;
@@ -136,13 +154,25 @@ impl Blocks {
     pub fn sweep(&self, slots: &[Slot]) -> Result<()> {
         self.set.check_writable()?;
         let was_settled = self.is_settled();
-        for (member, health) in self.set.members().into_iter().filter(|(member, _)| slots.contains(&member.slot)) {
-            let Some(watch) = self.set.watch(member.slot) else { continue };
-            let Some(disk) = self.set.writable(member.slot) else { continue };
+        for (member, health) in self
+            .set
+            .members()
+            .into_iter()
+            .filter(|(member, _)| slots.contains(&member.slot))
+        {
+            let Some(watch) = self.set.watch(member.slot) else {
+                continue;
+            };
+            let Some(disk) = self.set.writable(member.slot) else {
+                continue;
+            };
             let mut names = match disk.ask(|backend| backend.list()).wait() {
                 Ok(names) => names,
                 Err(error) => {
-                    log::debug!("shard {} keeps its dead files until the next sweep: {error}", disk.location);
+                    log::debug!(
+                        "shard {} keeps its dead files until the next sweep: {error}",
+                        disk.location
+                    );
                     Vec::new()
                 }
             };
@@ -161,7 +191,13 @@ impl Blocks {
             if member.role == Role::Spare && keeps_only_a_head && self.set.has_stayed(&watch) {
                 self.set.strip_spare(member.slot);
             }
-            self.swept.lock().insert(member.slot, Occasion { setbacks: health.setbacks, was_settled });
+            self.swept.lock().insert(
+                member.slot,
+                Occasion {
+                    setbacks: health.setbacks,
+                    was_settled,
+                },
+            );
         }
         Ok(())
     }

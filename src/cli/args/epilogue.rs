@@ -21,7 +21,10 @@ macro_rules! codes {
         "  0   done\n  1   failed\n  2   usage error"
     };
     (overall) => {
-        concat!(codes!(plain), "\n\nstatus, fsck and scrub have exit codes of their own.")
+        concat!(
+            codes!(plain),
+            "\n\nstatus, fsck and scrub have exit codes of their own."
+        )
     };
     (status) => {
         "  0   healthy\n  1   could not run\n  2   usage error\n  3   degraded\n  4   failed, or data lost"

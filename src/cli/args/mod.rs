@@ -232,13 +232,19 @@ mod tests {
     }
 
     fn check_examples(command: &clap::Command) {
-        let help = command.get_after_long_help().unwrap_or_else(|| panic!("{command} has no examples")).to_string();
+        let help = command
+            .get_after_long_help()
+            .unwrap_or_else(|| panic!("{command} has no examples"))
+            .to_string();
         let examples: Vec<_> = help.lines().filter_map(|line| line.strip_prefix("  $ ")).collect();
         assert!(!examples.is_empty(), "{command} has no examples");
         for example in examples {
             parse(example.split(" > ").next().unwrap()).unwrap_or_else(|error| panic!("{example}: {error}"));
         }
-        command.get_subcommands().filter(|sub| !sub.is_hide_set()).for_each(check_examples);
+        command
+            .get_subcommands()
+            .filter(|sub| !sub.is_hide_set())
+            .for_each(check_examples);
     }
 
     #[test]
@@ -250,17 +256,24 @@ mod tests {
     #[test]
     fn dedup_takes_a_size_only_after_an_equals_sign() {
         for (flag, expected) in [("", None), ("--dedup", Some(65536)), ("--dedup=4K", Some(4096))] {
-            let Command::Init(init) = parse(&format!("shardfs init {flag} p a b")).unwrap().command else { panic!() };
+            let Command::Init(init) = parse(&format!("shardfs init {flag} p a b")).unwrap().command else {
+                panic!()
+            };
             assert_eq!((init.dedup, init.shards.len()), (expected, 2));
         }
     }
 
     #[test]
     fn the_passphrase_file_goes_anywhere() {
-        for line in ["shardfs snapshot list p --passphrase-file f", "shardfs import p a --passphrase-file f"] {
+        for line in [
+            "shardfs snapshot list p --passphrase-file f",
+            "shardfs import p a --passphrase-file f",
+        ] {
             assert_eq!(parse(line).unwrap().passphrase_file, Some("f".into()), "{line}");
         }
-        let Command::Mount(mount) = parse("shardfs --passphrase-file f mount p m").unwrap().command else { panic!() };
+        let Command::Mount(mount) = parse("shardfs --passphrase-file f mount p m").unwrap().command else {
+            panic!()
+        };
         assert_eq!(mount.passphrase_file, Some("f".into()));
     }
 
@@ -268,7 +281,9 @@ mod tests {
     fn names_and_paths_are_bytes() {
         let odd = || OsString::from_vec(b"caf\xe9".to_vec());
         let cli = Cli::try_parse_from(["shardfs".into(), "snapshot".into(), "create".into(), odd(), odd()]).unwrap();
-        let Command::Snapshot(SnapshotCommand::Create { target, name, .. }) = cli.command else { panic!() };
+        let Command::Snapshot(SnapshotCommand::Create { target, name, .. }) = cli.command else {
+            panic!()
+        };
         assert_eq!((target.into_os_string(), name), (odd(), odd()));
     }
 

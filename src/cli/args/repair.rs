@@ -155,6 +155,11 @@ pub struct ExtractArgs {
     #[arg(long)]
     pub accept_rollback: bool,
     /// Copy from a commit that the pool has passed over; its notice in status gives the generation
-    #[arg(long, value_name = "GENERATION", require_equals = true, conflicts_with = "accept_rollback")]
+    #[arg(
+        long,
+        value_name = "GENERATION",
+        require_equals = true,
+        conflicts_with = "accept_rollback"
+    )]
     pub passed_over: Option<Option<u64>>,
 }

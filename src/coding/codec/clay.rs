@@ -24,7 +24,8 @@ pub(super) struct Clay {
 
 /// How many sub-chunks a chunk has (alpha in the Clay paper), if that is within the limit.
 fn sub_chunks(k: usize, m: usize) -> Option<usize> {
-    m.checked_pow((k + m).div_ceil(m) as u32).filter(|&count| count <= MAX_SUB_CHUNKS)
+    m.checked_pow((k + m).div_ceil(m) as u32)
+        .filter(|&count| count <= MAX_SUB_CHUNKS)
 }
 
 impl Clay {
@@ -46,7 +47,11 @@ impl Clay {
             )));
         };
         let code = ClayCode::new(k, m, k + m - 1).map_err(|error| geometry.error(error))?;
-        Ok(Self { geometry, code, sub_chunk_len: PAGE_LEN * (TARGET_PAGES / count).max(1) })
+        Ok(Self {
+            geometry,
+            code,
+            sub_chunk_len: PAGE_LEN * (TARGET_PAGES / count).max(1),
+        })
     }
 
     fn chunk_len(&self) -> usize {
@@ -58,13 +63,19 @@ impl Codec for Clay {
     fn shape(&self) -> ChunkShape {
         let chunk_len = self.chunk_len();
         let pieces = PIECES_PER_GROUP * chunk_len.div_ceil(PIECES_PER_GROUP * MAX_PIECE_LEN);
-        ChunkShape { chunk_len, payload_len: chunk_len, pieces }
+        ChunkShape {
+            chunk_len,
+            payload_len: chunk_len,
+            pieces,
+        }
     }
 
     fn encode(&self, chunks: &mut [&mut [u8]]) -> Result<(), CodecError> {
         self.geometry.check_stripe(chunks, self.chunk_len())?;
         let payload = chunks[..self.geometry.k()].concat();
-        self.code.encode_into(&payload, chunks).map_err(|error| self.geometry.error(error))
+        self.code
+            .encode_into(&payload, chunks)
+            .map_err(|error| self.geometry.error(error))
     }
 
     fn decode(&self, chunks: &[Option<&[u8]>]) -> Result<Vec<Vec<u8>>, CodecError> {
@@ -73,8 +84,14 @@ impl Codec for Clay {
         if absent.is_empty() {
             return Ok(Vec::new());
         }
-        let payload = self.code.decode_rows(chunks).map_err(|error| self.geometry.error(error))?;
-        Ok(absent.into_iter().map(|index| payload[index * chunk_len..][..chunk_len].to_vec()).collect())
+        let payload = self
+            .code
+            .decode_rows(chunks)
+            .map_err(|error| self.geometry.error(error))?;
+        Ok(absent
+            .into_iter()
+            .map(|index| payload[index * chunk_len..][..chunk_len].to_vec())
+            .collect())
     }
 
     fn repair_ranges(&self, lost: usize) -> Option<Vec<Range<usize>>> {
@@ -86,15 +103,23 @@ impl Codec for Clay {
         // Every helper gives the same sub-chunks, listed in ascending order.
         let (_, sub_chunks) = self.code.minimum_to_repair(lost, &others).ok()?.pop()?;
         let runs = sub_chunks.chunk_by(|left, right| left + 1 == *right);
-        Some(runs.map(|run| run[0] * self.sub_chunk_len..(run[0] + run.len()) * self.sub_chunk_len).collect())
+        Some(
+            runs.map(|run| run[0] * self.sub_chunk_len..(run[0] + run.len()) * self.sub_chunk_len)
+                .collect(),
+        )
     }
 
     fn repair(&self, lost: usize, helpers: &[Option<&[u8]>]) -> Result<Vec<u8>, CodecError> {
         let lengths = helpers.iter().map(|helper| helper.map(<[u8]>::len));
-        self.geometry.check_lengths(lengths, self.code.beta * self.sub_chunk_len)?;
+        self.geometry
+            .check_lengths(lengths, self.code.beta * self.sub_chunk_len)?;
         if !(0..helpers.len()).filter(|&index| helpers[index].is_none()).eq([lost]) {
-            return Err(self.geometry.error(format!("repairing chunk {lost} needs a part of every other chunk")));
+            return Err(self
+                .geometry
+                .error(format!("repairing chunk {lost} needs a part of every other chunk")));
         }
-        self.code.repair_rows(lost, helpers, self.chunk_len()).map_err(|error| self.geometry.error(error))
+        self.code
+            .repair_rows(lost, helpers, self.chunk_len())
+            .map_err(|error| self.geometry.error(error))
     }
 }

@@ -81,7 +81,9 @@ pub trait Codec: Send + Sync {
 
 impl CodecKind {
     pub fn from_number(number: u8) -> Option<Self> {
-        [Self::Rs, Self::Novelpoly, Self::Clay, Self::Raptorq].into_iter().find(|kind| *kind as u8 == number)
+        [Self::Rs, Self::Novelpoly, Self::Clay, Self::Raptorq]
+            .into_iter()
+            .find(|kind| *kind as u8 == number)
     }
 }
 
@@ -136,7 +138,9 @@ impl Geometry {
             return Err(self.error("a stripe needs data: use at least 1 data shard"));
         }
         if self.width() > MAX_WIDTH {
-            return Err(self.error(format!("a stripe spans at most {MAX_WIDTH} shards: use fewer data or parity")));
+            return Err(self.error(format!(
+                "a stripe spans at most {MAX_WIDTH} shards: use fewer data or parity"
+            )));
         }
         Ok(match self.codec {
             CodecKind::Rs => Arc::new(rs::Rs::new(self)?),
@@ -189,7 +193,10 @@ impl Geometry {
 
 /// The chunks that are present, each with its index.
 fn present<'a>(chunks: &[Option<&'a [u8]>]) -> impl Iterator<Item = (usize, &'a [u8])> {
-    chunks.iter().enumerate().filter_map(|(index, chunk)| Some((index, (*chunk)?)))
+    chunks
+        .iter()
+        .enumerate()
+        .filter_map(|(index, chunk)| Some((index, (*chunk)?)))
 }
 
 /// Values that are costly to build and few in practice. Its lock is a leaf, never held while building.

@@ -21,8 +21,11 @@ impl Novelpoly {
         }
         if !k.is_power_of_two() {
             let (below, above) = (1 << k.ilog2(), k.next_power_of_two());
-            let choices =
-                if above + geometry.m() <= MAX_WIDTH { format!("{below} or {above}") } else { format!("{below}") };
+            let choices = if above + geometry.m() <= MAX_WIDTH {
+                format!("{below} or {above}")
+            } else {
+                format!("{below}")
+            };
             return Err(geometry.error(format!(
                 "this codec works on a power of two of data shards, so it would round {k} down to {below} and \
                  waste space: use {choices} data shards, or the rs codec"
@@ -31,13 +34,20 @@ impl Novelpoly {
         // The library builds the code whose length is the next power of two, and keeps its first k+m
         // chunks. As k is a power of two and m is at least 1, that length reaches the 2k it insists on.
         let parameters = CodeParams::derive_parameters(geometry.width(), k).map_err(|error| geometry.error(error))?;
-        Ok(Self { geometry, code: parameters.make_encoder() })
+        Ok(Self {
+            geometry,
+            code: parameters.make_encoder(),
+        })
     }
 }
 
 impl Codec for Novelpoly {
     fn shape(&self) -> ChunkShape {
-        ChunkShape { chunk_len: PAYLOAD_LEN, payload_len: PAYLOAD_LEN, pieces: 1 }
+        ChunkShape {
+            chunk_len: PAYLOAD_LEN,
+            payload_len: PAYLOAD_LEN,
+            pieces: 1,
+        }
     }
 
     fn encode(&self, chunks: &mut [&mut [u8]]) -> Result<(), CodecError> {
@@ -50,8 +60,10 @@ impl Codec for Novelpoly {
                 *slot = *word;
             }
         }
-        let coded: Vec<WrappedShard> =
-            self.code.encode(interleaved.as_flattened()).map_err(|error| self.geometry.error(error))?;
+        let coded: Vec<WrappedShard> = self
+            .code
+            .encode(interleaved.as_flattened())
+            .map_err(|error| self.geometry.error(error))?;
         for (chunk, coded) in parity.iter_mut().zip(&coded[k..]) {
             chunk.copy_from_slice(coded.as_ref());
         }
@@ -63,10 +75,24 @@ impl Codec for Novelpoly {
         if absent.is_empty() {
             return Ok(Vec::new());
         }
-        let received = chunks.iter().map(|chunk| chunk.map(|bytes| WrappedShard::new(bytes.to_vec()))).collect();
-        let interleaved = self.code.reconstruct(received).map_err(|error| self.geometry.error(error))?;
+        let received = chunks
+            .iter()
+            .map(|chunk| chunk.map(|bytes| WrappedShard::new(bytes.to_vec())))
+            .collect();
+        let interleaved = self
+            .code
+            .reconstruct(received)
+            .map_err(|error| self.geometry.error(error))?;
         let (words, _) = interleaved.as_chunks::<WORD_LEN>();
-        let column = |index| words.iter().skip(index).step_by(self.geometry.k()).flatten().copied().collect();
+        let column = |index| {
+            words
+                .iter()
+                .skip(index)
+                .step_by(self.geometry.k())
+                .flatten()
+                .copied()
+                .collect()
+        };
         Ok(absent.into_iter().map(column).collect())
     }
 }

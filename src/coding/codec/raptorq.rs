@@ -24,7 +24,10 @@ impl Raptorq {
         if geometry.m() == 0 {
             return Err(geometry.error("this codec needs parity: use at least 1 parity shard, or the rs codec"));
         }
-        Ok(Self { geometry, symbol_len: PAYLOAD_LEN / SOURCE_SYMBOLS })
+        Ok(Self {
+            geometry,
+            symbol_len: PAYLOAD_LEN / SOURCE_SYMBOLS,
+        })
     }
 
     fn payload_len(&self) -> usize {
@@ -69,26 +72,38 @@ impl Raptorq {
     /// pattern that vetting has tried.
     fn source_block(&self, chunks: &[Option<&[u8]>]) -> Result<Vec<u8>, CodecError> {
         let packets = present(chunks).take(self.geometry.k()).flat_map(|(index, chunk)| {
-            chunk.chunks_exact(self.symbol_len).enumerate().map(move |(slot, symbol)| {
-                EncodingPacket::new(PayloadId::new(0, self.symbol_id(index, slot)), symbol.to_vec())
-            })
+            chunk
+                .chunks_exact(self.symbol_len)
+                .enumerate()
+                .map(move |(slot, symbol)| {
+                    EncodingPacket::new(PayloadId::new(0, self.symbol_id(index, slot)), symbol.to_vec())
+                })
         });
         let config = self.config();
         SourceBlockDecoder::new(0, &config, config.transfer_length())
             .decode(packets)
-            .ok_or_else(|| self.geometry.error("the symbols of the remaining chunks do not determine the stripe"))
+            .ok_or_else(|| {
+                self.geometry
+                    .error("the symbols of the remaining chunks do not determine the stripe")
+            })
     }
 }
 
 impl Codec for Raptorq {
     fn shape(&self) -> ChunkShape {
-        ChunkShape { chunk_len: self.chunk_len(), payload_len: self.payload_len(), pieces: 1 }
+        ChunkShape {
+            chunk_len: self.chunk_len(),
+            payload_len: self.payload_len(),
+            pieces: 1,
+        }
     }
 
     fn encode(&self, chunks: &mut [&mut [u8]]) -> Result<(), CodecError> {
         self.geometry.check_stripe(chunks, self.chunk_len())?;
-        let payloads: Vec<&[u8]> =
-            chunks[..self.geometry.k()].iter().map(|chunk| &chunk[..self.payload_len()]).collect();
+        let payloads: Vec<&[u8]> = chunks[..self.geometry.k()]
+            .iter()
+            .map(|chunk| &chunk[..self.payload_len()])
+            .collect();
         let encoder = SourceBlockEncoder::new(0, &self.config(), &payloads.concat());
         for (index, chunk) in chunks.iter_mut().enumerate() {
             self.fill(&encoder, index, chunk);
@@ -128,7 +143,10 @@ pub(super) fn vet(geometry: Geometry) -> Result<(), CodecError> {
              check in a few seconds: use {remedy}, or the rs codec"
         )));
     }
-    let code = Raptorq { geometry, symbol_len: VET_SYMBOL_LEN };
+    let code = Raptorq {
+        geometry,
+        symbol_len: VET_SYMBOL_LEN,
+    };
     let mut rng = fastrand::Rng::with_seed(0);
     let mut source = vec![0; k * code.payload_len()];
     rng.fill(&mut source);
@@ -153,13 +171,24 @@ pub(super) fn vet(geometry: Geometry) -> Result<(), CodecError> {
 
 fn can_vet(k: usize, m: usize) -> bool {
     // Step i holds the cost of all (k+i choose i) patterns, which only grows.
-    (1..=m).try_fold(k + 4, |cost, i| Some(cost * (k + i) / i).filter(|&cost| cost <= VET_BUDGET)).is_some()
+    (1..=m)
+        .try_fold(k + 4, |cost, i| {
+            Some(cost * (k + i) / i).filter(|&cost| cost <= VET_BUDGET)
+        })
+        .is_some()
 }
 
 /// Every ascending choice of `losses` indexes below `width`.
 pub(super) fn loss_patterns(width: usize, losses: usize) -> impl Iterator<Item = Vec<usize>> {
     std::iter::successors(Some((0..losses).collect()), move |previous: &Vec<usize>| {
         let moved = (0..losses).rfind(|&place| previous[place] < width - losses + place)?;
-        Some(previous[..moved].iter().copied().chain(previous[moved] + 1..).take(losses).collect())
+        Some(
+            previous[..moved]
+                .iter()
+                .copied()
+                .chain(previous[moved] + 1..)
+                .take(losses)
+                .collect(),
+        )
     })
 }

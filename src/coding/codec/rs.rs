@@ -26,17 +26,26 @@ impl Rs {
             0 => None,
             m => Some(ReedSolomon::new(geometry.k(), m).map_err(|error| geometry.error(error))?),
         };
-        Ok(Self { geometry, encoder, decoders: Memo::new() })
+        Ok(Self {
+            geometry,
+            encoder,
+            decoders: Memo::new(),
+        })
     }
 }
 
 impl Codec for Rs {
     fn shape(&self) -> ChunkShape {
-        ChunkShape { chunk_len: PAYLOAD_LEN, payload_len: PAYLOAD_LEN, pieces: 1 }
+        ChunkShape {
+            chunk_len: PAYLOAD_LEN,
+            payload_len: PAYLOAD_LEN,
+            pieces: 1,
+        }
     }
 
     fn encode(&self, chunks: &mut [&mut [u8]]) -> Result<(), CodecError> {
-        self.geometry.check_stripe(chunks, chunks.first().map_or(0, |chunk| chunk.len()))?;
+        self.geometry
+            .check_stripe(chunks, chunks.first().map_or(0, |chunk| chunk.len()))?;
         match &self.encoder {
             Some(encoder) => encoder.encode(chunks).map_err(|error| self.geometry.error(error)),
             None => Ok(()),
@@ -53,7 +62,9 @@ impl Codec for Rs {
         }
         let (known, inputs): (Vec<usize>, Vec<&[u8]>) = present(chunks).take(self.geometry.k()).unzip();
         let known_set = known.iter().fold(0, |set: ChunkSet, index| set | 1 << index);
-        let decoder = self.decoders.get_or_build(known_set, || Ok(Arc::new(interpolation(&known, &absent))))?;
+        let decoder = self
+            .decoders
+            .get_or_build(known_set, || Ok(Arc::new(interpolation(&known, &absent))))?;
         let mut outputs: Vec<Vec<u8>> = absent.iter().map(|_| vec![0; chunk_len]).collect();
         decoder.apply(&inputs, &mut outputs);
         Ok(outputs)
@@ -65,8 +76,16 @@ impl Codec for Rs {
 fn interpolation(known: &[usize], wanted: &[usize]) -> RowTables {
     // The product of (x - point) over the known points but `skipped`. Subtraction is XOR.
     let product = |x: usize, skipped: usize| {
-        known.iter().filter(|&&point| point != skipped).fold(1, |acc, point| galois::mul(acc, (x ^ point) as u8))
+        known
+            .iter()
+            .filter(|&&point| point != skipped)
+            .fold(1, |acc, point| galois::mul(acc, (x ^ point) as u8))
     };
-    let row = |&x: &usize| known.iter().map(|&point| galois::div(product(x, point), product(point, point))).collect();
+    let row = |&x: &usize| {
+        known
+            .iter()
+            .map(|&point| galois::div(product(x, point), product(point, point)))
+            .collect()
+    };
     RowTables::new(wanted.iter().map(row).collect(), known.len())
 }

@@ -31,15 +31,22 @@ impl Stripe {
         // A generator of its own keeps the golden input independent of any crate's version.
         let mut state = 1_u64;
         let mut next_byte = || {
-            state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+            state = state
+                .wrapping_mul(6364136223846793005)
+                .wrapping_add(1442695040888963407);
             (state >> 56) as u8
         };
         let mut chunks = vec![vec![0xa5; chunk_len]; geometry.width()];
-        chunks[..geometry.k()].iter_mut().for_each(|chunk| chunk[..payload_len].fill_with(&mut next_byte));
+        chunks[..geometry.k()]
+            .iter_mut()
+            .for_each(|chunk| chunk[..payload_len].fill_with(&mut next_byte));
         let before = chunks[..geometry.k()].to_vec();
         geometry.codec().unwrap().encode(&mut writable(&mut chunks)).unwrap();
         for (before, after) in before.iter().zip(&chunks) {
-            assert!(before[..payload_len] == after[..payload_len], "{geometry} is not systematic");
+            assert!(
+                before[..payload_len] == after[..payload_len],
+                "{geometry} is not systematic"
+            );
         }
         Self { geometry, chunks }
     }
@@ -48,15 +55,22 @@ impl Stripe {
         let geometry = self.geometry;
         let decoded = geometry.codec().unwrap().decode(&without(&self.chunks, lost));
         let decoded = decoded.unwrap_or_else(|error| panic!("{error}, without {lost:?}"));
-        let expected = (0..geometry.k()).filter(|index| lost.contains(index)).map(|index| &self.chunks[index]);
-        assert!(decoded.iter().eq(expected), "{geometry} decodes wrong bytes without {lost:?}");
+        let expected = (0..geometry.k())
+            .filter(|index| lost.contains(index))
+            .map(|index| &self.chunks[index]);
+        assert!(
+            decoded.iter().eq(expected),
+            "{geometry} decodes wrong bytes without {lost:?}"
+        );
     }
 
     /// Tries every loss of up to m chunks, or a seeded sample of that many.
     fn assert_survives_losses(&self, samples: usize) {
         let (width, m) = (self.geometry.width(), self.geometry.m());
         if samples == EVERY {
-            (0..=m).flat_map(|losses| loss_patterns(width, losses)).for_each(|lost| self.assert_survives(&lost));
+            (0..=m)
+                .flat_map(|losses| loss_patterns(width, losses))
+                .for_each(|lost| self.assert_survives(&lost));
         } else {
             let mut rng = fastrand::Rng::with_seed(width as u64);
             self.assert_survives(&Vec::from_iter(0..m));
@@ -67,7 +81,11 @@ impl Stripe {
         }
         for too_many in [0..m + 1, width - m - 1..width, 0..width] {
             let chunks = without(&self.chunks, &Vec::from_iter(too_many));
-            assert!(self.geometry.codec().unwrap().decode(&chunks).is_err(), "{}", self.geometry);
+            assert!(
+                self.geometry.codec().unwrap().decode(&chunks).is_err(),
+                "{}",
+                self.geometry
+            );
         }
     }
 }
@@ -77,7 +95,11 @@ fn writable(chunks: &mut [Vec<u8>]) -> Vec<&mut [u8]> {
 }
 
 fn without<'a>(chunks: &'a [Vec<u8>], lost: &[usize]) -> Vec<Option<&'a [u8]>> {
-    chunks.iter().enumerate().map(|(index, chunk)| (!lost.contains(&index)).then_some(chunk.as_slice())).collect()
+    chunks
+        .iter()
+        .enumerate()
+        .map(|(index, chunk)| (!lost.contains(&index)).then_some(chunk.as_slice()))
+        .collect()
 }
 
 fn assert_survive(kind: CodecKind, cases: &[(u8, u8, usize)]) {
@@ -88,15 +110,38 @@ fn assert_survive(kind: CodecKind, cases: &[(u8, u8, usize)]) {
 
 #[test]
 fn loss_patterns_are_complete() {
-    assert_eq!(Vec::from_iter(loss_patterns(4, 2)), [[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]]);
+    assert_eq!(
+        Vec::from_iter(loss_patterns(4, 2)),
+        [[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]]
+    );
     assert_eq!(loss_patterns(20, 4).count(), 4845);
     assert_eq!(loss_patterns(3, 0).count(), 1);
 }
 
 #[test]
 fn rs_survives_any_m_losses() {
-    assert_survive(Rs, &[(1, 0, EVERY), (3, 0, EVERY), (1, 2, EVERY), (2, 1, EVERY), (4, 2, EVERY), (8, 3, EVERY)]);
-    assert_survive(Rs, &[(10, 4, EVERY), (16, 4, EVERY), (22, 8, 500), (64, 64, 5), (127, 1, 9), (1, 127, 9)]);
+    assert_survive(
+        Rs,
+        &[
+            (1, 0, EVERY),
+            (3, 0, EVERY),
+            (1, 2, EVERY),
+            (2, 1, EVERY),
+            (4, 2, EVERY),
+            (8, 3, EVERY),
+        ],
+    );
+    assert_survive(
+        Rs,
+        &[
+            (10, 4, EVERY),
+            (16, 4, EVERY),
+            (22, 8, 500),
+            (64, 64, 5),
+            (127, 1, 9),
+            (1, 127, 9),
+        ],
+    );
 }
 
 #[test]
@@ -110,13 +155,32 @@ fn rs_takes_chunks_of_any_length() {
 
 #[test]
 fn novelpoly_survives_any_m_losses() {
-    assert_survive(Novelpoly, &[(1, 1, EVERY), (1, 2, EVERY), (2, 1, EVERY), (2, 3, EVERY), (4, 2, EVERY)]);
+    assert_survive(
+        Novelpoly,
+        &[
+            (1, 1, EVERY),
+            (1, 2, EVERY),
+            (2, 1, EVERY),
+            (2, 3, EVERY),
+            (4, 2, EVERY),
+        ],
+    );
     assert_survive(Novelpoly, &[(8, 3, EVERY), (16, 4, 12), (64, 64, 1)]);
 }
 
 #[test]
 fn clay_survives_any_m_losses() {
-    assert_survive(Clay, &[(1, 2, EVERY), (3, 2, EVERY), (4, 2, EVERY), (8, 3, 20), (10, 4, 10), (16, 4, 2)]);
+    assert_survive(
+        Clay,
+        &[
+            (1, 2, EVERY),
+            (3, 2, EVERY),
+            (4, 2, EVERY),
+            (8, 3, 20),
+            (10, 4, 10),
+            (16, 4, 2),
+        ],
+    );
 }
 
 #[test]
@@ -143,13 +207,23 @@ fn clay_repairs_any_chunk_from_a_share_of_the_others() {
         for lost in 0..geometry.width() {
             let ranges = codec.repair_ranges(lost).unwrap();
             assert!(ranges.windows(2).all(|pair| pair[0].end < pair[1].start));
-            assert!(ranges.iter().all(|range| range.start % 4096 == 0 && range.end % 4096 == 0));
+            assert!(
+                ranges
+                    .iter()
+                    .all(|range| range.start % 4096 == 0 && range.end % 4096 == 0)
+            );
             let share = |chunk: &Vec<u8>| Vec::from_iter(ranges.iter().map(|range| &chunk[range.clone()])).concat();
             let shares = Vec::from_iter(chunks.iter().map(share));
             let helpers = without(&shares, &[lost]);
             let read: usize = helpers.iter().flatten().map(|helper| helper.len()).sum();
-            assert!(read * 100 <= most_percent * geometry.k() * codec.shape().chunk_len, "{geometry} reads {read}");
-            assert!(codec.repair(lost, &helpers).unwrap() == chunks[lost], "{geometry} repairs {lost} wrongly");
+            assert!(
+                read * 100 <= most_percent * geometry.k() * codec.shape().chunk_len,
+                "{geometry} reads {read}"
+            );
+            assert!(
+                codec.repair(lost, &helpers).unwrap() == chunks[lost],
+                "{geometry} repairs {lost} wrongly"
+            );
 
             let other = (lost + 1) % geometry.width();
             assert!(codec.repair(lost, &without(&shares, &[lost, other])).is_err());
@@ -164,7 +238,12 @@ fn clay_repairs_any_chunk_from_a_share_of_the_others() {
 
 #[test]
 fn other_codecs_offer_no_partial_repair() {
-    for geometry in [geometry(Rs, 4, 2), geometry(Novelpoly, 4, 2), geometry(Raptorq, 4, 2), geometry(Clay, 1, 2)] {
+    for geometry in [
+        geometry(Rs, 4, 2),
+        geometry(Novelpoly, 4, 2),
+        geometry(Raptorq, 4, 2),
+        geometry(Clay, 1, 2),
+    ] {
         assert_eq!(geometry.codec().unwrap().repair_ranges(0), None, "{geometry}");
     }
 }
@@ -184,7 +263,9 @@ fn output_matches_the_golden_vectors() {
     ];
     for (kind, k, m, expected) in golden {
         let stripe = Stripe::full(geometry(kind, k, m));
-        let digest = blake2b_simd::Params::new().hash_length(16).hash(&stripe.chunks.concat());
+        let digest = blake2b_simd::Params::new()
+            .hash_length(16)
+            .hash(&stripe.chunks.concat());
         assert_eq!(digest.to_hex().as_str(), expected, "{}", stripe.geometry);
     }
 }
@@ -194,7 +275,10 @@ fn refusals_say_why_and_what_would_work() {
     let cases = [
         (geometry(Rs, 0, 2), "0+2 rs: a stripe needs data"),
         (geometry(Rs, 255, 255), "at most 128 shards"),
-        (geometry(Novelpoly, 10, 4), "round 10 down to 8 and waste space: use 8 or 16 data shards"),
+        (
+            geometry(Novelpoly, 10, 4),
+            "round 10 down to 8 and waste space: use 8 or 16 data shards",
+        ),
         (geometry(Novelpoly, 22, 8), "power of two"),
         (geometry(Novelpoly, 100, 4), "use 64 data shards"),
         (geometry(Novelpoly, 4, 0), "at least 1 parity shard"),
@@ -223,7 +307,12 @@ fn wrong_counts_and_lengths_are_errors() {
             chunks
         };
         let len = codec.shape().chunk_len;
-        let mut bad = vec![vec![], chunks[..3].to_vec(), [&chunks[..], &chunks[..1]].concat(), vec![vec![]; 4]];
+        let mut bad = vec![
+            vec![],
+            chunks[..3].to_vec(),
+            [&chunks[..], &chunks[..1]].concat(),
+            vec![vec![]; 4],
+        ];
         bad.extend([resized(1, 0), resized(1, len - 1), resized(3, len + 2)]);
         if kind != Rs {
             bad.push(vec![vec![0; 4096]; 4]);
@@ -247,7 +336,10 @@ fn any_numbers_give_a_cached_codec_with_a_sound_shape_or_an_error() {
         let Ok(codec) = geometry.codec() else { continue };
         let shape = codec.shape();
         assert!(geometry.k() >= 1 && geometry.width() <= MAX_WIDTH, "{geometry}");
-        assert!(shape.payload_len <= shape.chunk_len && shape.chunk_len <= 4 << 20, "{geometry}");
+        assert!(
+            shape.payload_len <= shape.chunk_len && shape.chunk_len <= 4 << 20,
+            "{geometry}"
+        );
         assert!(shape.chunk_len.is_multiple_of(shape.pieces), "{geometry}");
         assert!(shape.chunk_len / shape.pieces <= 64 << 10, "{geometry}");
     }

@@ -27,7 +27,13 @@ fn a_commit_that_is_passed_over_is_kept_until_a_person_gives_it_up() {
     let pool = rig.reopen(pool);
     pool.resume(&Job::unwatched()).unwrap();
     assert!(notices(&pool).contains("proved to be whole"));
-    pool.ask(Request::Restripe { data: Some(1), parity: None, codec: None, rate: None }).unwrap();
+    pool.ask(Request::Restripe {
+        data: Some(1),
+        parity: None,
+        codec: None,
+        rate: None,
+    })
+    .unwrap();
     pool.ask(Request::Collect).unwrap();
     let kept = read_passed_over(&rig).unwrap();
     assert!(holds(&kept, "old") && holds(&kept, "new"));
@@ -54,7 +60,10 @@ fn a_commit_that_proves_torn_is_forgotten() {
 #[test]
 fn the_newest_readable_commit_is_found_without_any_head_that_names_it() {
     for codec in [CodecKind::Rs, CodecKind::Clay] {
-        let (mut rig, pool) = Rig::found(Setup { home: true, ..Setup::new(codec, 2, 2) });
+        let (mut rig, pool) = Rig::found(Setup {
+            home: true,
+            ..Setup::new(codec, 2, 2)
+        });
         store(&pool, "large");
         store(&pool, "old");
         let (generation, pool) = (pool.blocks().generation().0, rig.reopen(pool));
@@ -64,13 +73,18 @@ fn the_newest_readable_commit_is_found_without_any_head_that_names_it() {
         let log = newest_file(&rig, 0);
         (0..3).for_each(|disk| rig.rack.disk(disk).medium.lose(&log));
         let said = refusal(&rig, Claim::Write);
-        assert!(said.contains(&format!("can be read is generation {generation}")), "{said}");
+        assert!(
+            said.contains(&format!("can be read is generation {generation}")),
+            "{said}"
+        );
 
         rig.accept_rollback = true;
         let pool = rig.open();
         rig.accept_rollback = false;
         store(&pool, "later");
-        pool.resume(&Job::unwatched()).and_then(|()| pool.ask(Request::Collect)).unwrap();
+        pool.resume(&Job::unwatched())
+            .and_then(|()| pool.ask(Request::Collect))
+            .unwrap();
         let pool = rig.reopen(pool);
         assert!(["large", "old", "later"].iter().all(|name| holds(&pool, name)) && !holds(&pool, "new"));
         assert!(segment_files(&rig)[3].contains(&log) && pool.known_status().state == PoolState::Healthy);
@@ -113,7 +127,9 @@ fn a_disk_that_returns_after_a_rollback_is_no_fork_and_gives_the_newer_commit_ba
     store(&pool, "later");
     rig.rack.set_fault(&[1], None);
     let pool = rig.reopen(pool);
-    pool.resume(&Job::unwatched()).and_then(|()| pool.ask(Request::Collect)).unwrap();
+    pool.resume(&Job::unwatched())
+        .and_then(|()| pool.ask(Request::Collect))
+        .unwrap();
     assert!(holds(&pool, "old") && holds(&pool, "later") && pool.known_status().state == PoolState::Healthy);
     assert!(holds(&read_passed_over(&rig).unwrap(), "new"));
 }
@@ -144,8 +160,12 @@ fn discarding_a_lost_root_costs_the_last_commit_and_not_the_tree() {
     let log = newest_file(&rig, 0);
     (0..2).for_each(|disk| rig.rack.disk(disk).medium.tamper(&log, |bytes| bytes[130] ^= 1));
     assert!(!holds(&rig.try_open(Claim::Read).unwrap(), "old"));
-    let pool =
-        rig.open_with(&OpenOptions { discarding: Consent::from_flag(true), ..rig.options(Claim::Write) }).unwrap();
+    let pool = rig
+        .open_with(&OpenOptions {
+            discarding: Consent::from_flag(true),
+            ..rig.options(Claim::Write)
+        })
+        .unwrap();
     discard_lost(&pool).unwrap();
     assert!(holds(&pool, "old") && pool.get("tiny") == Err(Error::NotFound));
     pool.assert_clean();
@@ -164,16 +184,25 @@ fn going_back_finds_what_has_moved_since_and_can_discard_what_was_reclaimed() {
     pool.delete("reclaimed").and_then(|()| pool.fs.sync()).unwrap();
     let top = pool.fs.volume(pool.fs.main_volume()).unwrap().root;
     let oldest = pool.blocks().group_of(pool.blocks().closed_segments().remove(0));
-    pool.fs.rewrite(&[oldest], &|_| Ok(())).and_then(|_| pool.fs.close_log()).unwrap();
+    pool.fs
+        .rewrite(&[oldest], &|_| Ok(()))
+        .and_then(|_| pool.fs.close_log())
+        .unwrap();
     assert!(!segment_files(&rig)[0].contains(&first));
     crate::proofs::losses::destroy(&rig, &pool, top.addr);
     pool.close().unwrap();
 
-    let options = OpenOptions { discarding: Consent::from_flag(true), ..rig.options(Claim::Write) };
+    let options = OpenOptions {
+        discarding: Consent::from_flag(true),
+        ..rig.options(Claim::Write)
+    };
     let pool = rig.open_with(&options).unwrap();
     discard_lost(&pool).unwrap();
     assert!(holds(&pool, "moved") && holds(&pool, "large") && pool.get("reclaimed") == Err(Error::NotFound));
-    assert!(notices(&pool).contains("another commit"), "it was given up before anyone heard of it");
+    assert!(
+        notices(&pool).contains("another commit"),
+        "it was given up before anyone heard of it"
+    );
     pool.assert_clean();
 }
 

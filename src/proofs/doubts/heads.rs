@@ -6,8 +6,13 @@ use super::*;
 fn a_file_name_cannot_use_up_the_segment_numbers() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     pool.close().unwrap();
-    let (name, disk) = (format!("segments/ffff/ffffffffffffffff-{}", "0".repeat(32)), rig.rack.backend(0));
-    disk.write(&name, 0, &[0; 128]).and_then(|()| disk.remove(HEAD_FILE)).unwrap();
+    let (name, disk) = (
+        format!("segments/ffff/ffffffffffffffff-{}", "0".repeat(32)),
+        rig.rack.backend(0),
+    );
+    disk.write(&name, 0, &[0; 128])
+        .and_then(|()| disk.remove(HEAD_FILE))
+        .unwrap();
     let mut pool = rig.open();
     for name in ["a", "b", "c"] {
         store(&pool, name);
@@ -18,7 +23,14 @@ fn a_file_name_cannot_use_up_the_segment_numbers() {
 
 #[test]
 fn files_can_be_read_when_every_head_is_damaged() {
-    for setup in [Setup::rs(1, 1), Setup { shards: 5, encrypt: true, ..Setup::new(CodecKind::Clay, 2, 2) }] {
+    for setup in [
+        Setup::rs(1, 1),
+        Setup {
+            shards: 5,
+            encrypt: true,
+            ..Setup::new(CodecKind::Clay, 2, 2)
+        },
+    ] {
         let (mut rig, pool) = Rig::found(setup);
         store(&pool, "large");
         let pool = rig.reopen(pool);
@@ -74,7 +86,8 @@ fn a_fork_that_returns_without_a_readable_head_keeps_its_files() {
         if head_is_damaged {
             rig.rack.disk(0).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1);
         }
-        rig.rack.set_fault(&[0], (!head_is_damaged).then_some(Fault::UnreadableHead));
+        rig.rack
+            .set_fault(&[0], (!head_is_damaged).then_some(Fault::UnreadableHead));
         pool.probe(Urge::Insistent);
         pool.resume(&Job::unwatched()).and_then(|()| pool.fs.sweep()).unwrap();
         assert!(files.iter().all(|name| segment_files(&rig)[0].contains(name)));
@@ -100,7 +113,10 @@ fn a_disk_that_is_put_back_after_a_crash_is_stale_though_its_head_is_current() {
 #[test]
 fn a_disk_that_is_put_back_while_it_is_away_gets_what_was_moved_onto_it() {
     for remounts in [false, true] {
-        let (rig, mut pool) = Rig::found(Setup { shards: 4, ..Setup::rs(2, 1) });
+        let (rig, mut pool) = Rig::found(Setup {
+            shards: 4,
+            ..Setup::rs(2, 1)
+        });
         let names: Vec<String> = (0..8).map(|index| index.to_string()).collect();
         for name in &names {
             store(&pool, name);
@@ -108,7 +124,11 @@ fn a_disk_that_is_put_back_while_it_is_away_gets_what_was_moved_onto_it() {
             pool.fs.close_log().unwrap();
         }
         let copy = rig.rack.disk(0).medium.clone();
-        pool.ask(Request::RemoveShard { shard: rig.shard(3), discard_lost: false }).unwrap();
+        pool.ask(Request::RemoveShard {
+            shard: rig.shard(3),
+            discard_lost: false,
+        })
+        .unwrap();
         rig.rack.set_fault(&[0], Some(Fault::Gone));
         if remounts {
             pool = rig.reopen(pool);
@@ -145,7 +165,10 @@ fn the_stale_half_of_a_mirror_does_not_open_alone_after_a_crash() {
 fn a_head_counts_though_its_shard_fails_just_after_showing_it() {
     let (rig, _) = mirror_with_a_stale_half();
     // Each disk shows three files, and disk 0 is claimed and shows them again.
-    rig.rack.trap.lock().replace(Trap::Set { after: 10, mishap: Mishap::Lasting(Fault::Io) });
+    rig.rack.trap.lock().replace(Trap::Set {
+        after: 10,
+        mishap: Mishap::Lasting(Fault::Io),
+    });
     assert!(refusal(&rig, Claim::Write).contains("--accept-rollback"));
     assert_eq!(rig.rack.disk(1).fault, Some(Fault::Io));
 }

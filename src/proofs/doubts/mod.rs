@@ -23,7 +23,10 @@ use crate::shards::head::HEAD_FILE;
 use crate::shards::probe::Urge;
 
 fn content(name: &str) -> Vec<u8> {
-    noise(name.bytes().map(u64::from).sum(), if name == "large" { 600_000 } else { 40_000 })
+    noise(
+        name.bytes().map(u64::from).sum(),
+        if name == "large" { 600_000 } else { 40_000 },
+    )
 }
 
 #[track_caller]
@@ -48,21 +51,35 @@ fn notices(pool: &Pool) -> String {
 }
 
 fn discard_lost(pool: &Pool) -> Result<()> {
-    pool.check(Depth::FsckAndDiscard(Consent::from_flag(true).unwrap()), &Job::unwatched()).map(drop)
+    pool.check(
+        Depth::FsckAndDiscard(Consent::from_flag(true).unwrap()),
+        &Job::unwatched(),
+    )
+    .map(drop)
 }
 
 fn replace(rig: &Rig, old: usize, new: usize, discard_lost: bool) -> Request {
-    Request::ReplaceShard { old: rig.shard(old), new: rig.shard(new), rate: None, discard_lost }
+    Request::ReplaceShard {
+        old: rig.shard(old),
+        new: rig.shard(new),
+        rate: None,
+        discard_lost,
+    }
 }
 
 fn read_passed_over(rig: &Rig) -> Result<Pool> {
-    rig.open_with(&OpenOptions { passed_over: Some(None), ..rig.options(Claim::Read) })
+    rig.open_with(&OpenOptions {
+        passed_over: Some(None),
+        ..rig.options(Claim::Read)
+    })
 }
 
 #[track_caller]
 fn refusal(rig: &Rig, claim: Claim) -> String {
     let before = rig.rack.media();
-    let Err(error) = rig.try_open(claim) else { panic!("the pool opened") };
+    let Err(error) = rig.try_open(claim) else {
+        panic!("the pool opened")
+    };
     for (then, now) in before.iter().zip(rig.rack.media()) {
         assert!(then.bytes(HEAD_FILE) == now.bytes(HEAD_FILE) && then.used_bytes() == now.used_bytes());
     }

@@ -31,7 +31,10 @@ fn rot_that_a_rebuild_meets_is_counted_and_then_mended() {
     let (first, pool) = (segment_files(&rig).remove(1).remove(0), rig.reopen(pool));
     rig.rack.disk(1).medium.tamper(&first, |bytes| bytes[100_000] ^= 1);
     rig.rack.set_fault(&[0], Some(Fault::BadSector(100_000)));
-    assert!(pool.ask(replace(&rig, 0, 2, false)).is_err_and(|error| error.to_string().contains("--discard-lost")));
+    assert!(
+        pool.ask(replace(&rig, 0, 2, false))
+            .is_err_and(|error| error.to_string().contains("--discard-lost"))
+    );
     assert_eq!(pool.known_status().can_lose, 0);
     rig.rack.set_fault(&[0], None);
     crate::clock::simulated::advance(std::time::Duration::from_secs(600));
@@ -65,7 +68,10 @@ fn a_shard_is_not_emptied_while_another_is_away() {
 #[test]
 fn any_number_of_dead_shards_can_be_given_up_and_the_rest_is_kept() {
     for dead in [vec![0, 1], vec![2, 3, 7], vec![1, 4, 5, 6]] {
-        let (mut rig, pool) = Rig::found(Setup { shards: 8, ..Setup::rs(2, 1) });
+        let (mut rig, pool) = Rig::found(Setup {
+            shards: 8,
+            ..Setup::rs(2, 1)
+        });
         let names: Vec<String> = (0..24).map(|index| index.to_string()).collect();
         for name in &names {
             store(&pool, name);
@@ -82,7 +88,10 @@ fn any_number_of_dead_shards_can_be_given_up_and_the_rest_is_kept() {
 
         for (new, old) in (8..).zip(&dead) {
             let request = replace(&rig, *old, new, true);
-            let options = OpenOptions { giving_up: request.giving_up().unwrap(), ..rig.options(Claim::Write) };
+            let options = OpenOptions {
+                giving_up: request.giving_up().unwrap(),
+                ..rig.options(Claim::Write)
+            };
             let pool = rig.open_with(&options).unwrap();
             pool.ask(request).and_then(|_| pool.close()).unwrap();
         }
@@ -90,8 +99,14 @@ fn any_number_of_dead_shards_can_be_given_up_and_the_rest_is_kept() {
         discard_lost(&pool).unwrap();
         pool.assert_clean();
         let status = pool.status();
-        assert!(status.state == PoolState::Healthy && status.can_lose == 1 && status.notices.is_empty(), "{status:#?}");
-        assert!(readable.iter().all(|name| holds(&pool, name)) && !readable.is_empty(), "{dead:?}: {readable:?}");
+        assert!(
+            status.state == PoolState::Healthy && status.can_lose == 1 && status.notices.is_empty(),
+            "{status:#?}"
+        );
+        assert!(
+            readable.iter().all(|name| holds(&pool, name)) && !readable.is_empty(),
+            "{dead:?}: {readable:?}"
+        );
     }
 }
 
@@ -126,7 +141,10 @@ fn a_passing_error_at_any_moment_of_a_discard_costs_nothing_that_is_whole() {
         let sprung = matches!(rig.rack.trap.lock().take(), Some(Trap::Sprung));
         rig.rack.set_fault(&[0, 1, 2], None);
         let pool = rig.open();
-        assert!(pool.get_in(clone, "kept") == Ok(content("kept")), "after request {after}");
+        assert!(
+            pool.get_in(clone, "kept") == Ok(content("kept")),
+            "after request {after}"
+        );
         if !sprung {
             assert_eq!(pool.get("lost"), Err(Error::NotFound));
             break;
@@ -171,7 +189,10 @@ fn a_segment_is_deleted_only_once_a_head_names_the_commit_that_dropped_it() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "large");
     pool.delete("large").unwrap();
-    let plan = pool.fs.plan_collection(crate::block::upkeep::plan::Policy::THOROUGH).unwrap();
+    let plan = pool
+        .fs
+        .plan_collection(crate::block::upkeep::plan::Policy::THOROUGH)
+        .unwrap();
     let (keys, before) = (pool.set().keys.clone(), pool.blocks().generation());
     let (named, seen) = std::sync::mpsc::channel();
     rig.rack.observe(move |event, disks| {
@@ -195,9 +216,19 @@ fn a_repair_whose_flush_fails_leaves_its_shard_stale() {
     let sound = rig.rack.disk(0).medium.bytes(&first);
     rig.rack.disk(0).medium.tamper(&first, |bytes| bytes[100_000] ^= 1);
     let entry = pool.blocks().closed_segments().remove(0);
-    let (source, map) = (Source::new(pool.set(), &entry.segment, None).unwrap(), pool.blocks().map(&entry).unwrap());
+    let (source, map) = (
+        Source::new(pool.set(), &entry.segment, None).unwrap(),
+        pool.blocks().map(&entry).unwrap(),
+    );
     let mender = Mender::new(&source);
-    assert_eq!(source.layout.runs(map.spans.all()).flat_map(|run| mender.mend(run)).count(), 1);
+    assert_eq!(
+        source
+            .layout
+            .runs(map.spans.all())
+            .flat_map(|run| mender.mend(run))
+            .count(),
+        1
+    );
     rig.rack.set_fault(&[0], Some(Fault::FlushOnce));
     assert_eq!(mender.flush().len(), 1);
     pool.probe(Urge::Insistent);
@@ -211,7 +242,10 @@ fn a_segment_is_not_replaced_by_a_copy_that_is_less_safe() {
     store(&pool, "large");
     store(&pool, "kept");
     pool.delete("large").unwrap();
-    let plan = pool.fs.plan_collection(crate::block::upkeep::plan::Policy::THOROUGH).unwrap();
+    let plan = pool
+        .fs
+        .plan_collection(crate::block::upkeep::plan::Policy::THOROUGH)
+        .unwrap();
     let number = plan[0].entries[0].segment.number;
     rig.rack.set_fault(&[0], Some(Fault::ReadOnly));
     pool.fs.compact(&plan[..1], &|_| Ok(())).unwrap();
@@ -220,7 +254,10 @@ fn a_segment_is_not_replaced_by_a_copy_that_is_less_safe() {
 
 #[test]
 fn a_node_that_stops_answering_after_the_check_is_not_discarded() {
-    let (rig, pool) = Rig::found(Setup { home: true, ..Setup::rs(2, 1) });
+    let (rig, pool) = Rig::found(Setup {
+        home: true,
+        ..Setup::rs(2, 1)
+    });
     store(&pool, "kept");
     let snapshot = pool.fs.create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap().id;
     pool.fs.close_log().unwrap();
@@ -228,8 +265,15 @@ fn a_node_that_stops_answering_after_the_check_is_not_discarded() {
     pool.fs.create_snapshot(Family::MAIN, b"later", Maker::Person).unwrap();
     let pool = rig.reopen(pool);
     rig.rack.set_fault(&[0, 1, 2], Some(Fault::Unreadable));
-    let (nothing, consent) = (crate::fs::check::LostRanges::new(Vec::new()), Consent::from_flag(true).unwrap());
-    assert!(pool.fs.discard_lost(snapshot, &Default::default(), &nothing, consent).is_err());
+    let (nothing, consent) = (
+        crate::fs::check::LostRanges::new(Vec::new()),
+        Consent::from_flag(true).unwrap(),
+    );
+    assert!(
+        pool.fs
+            .discard_lost(snapshot, &Default::default(), &nothing, consent)
+            .is_err()
+    );
     rig.rack.set_fault(&[0, 1, 2], None);
     assert_eq!(pool.get_in(snapshot, "kept"), Ok(content("kept")));
 }

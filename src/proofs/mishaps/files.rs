@@ -28,7 +28,11 @@ pub struct Files {
 }
 
 fn volume_named(pool: &Pool, name: &str) -> Result<VolumeId> {
-    let found = pool.fs.volumes().into_iter().find(|volume| volume.name == name.as_bytes());
+    let found = pool
+        .fs
+        .volumes()
+        .into_iter()
+        .find(|volume| volume.name == name.as_bytes());
     found.map(|volume| volume.id).ok_or(crate::error::Error::NotFound)
 }
 
@@ -49,13 +53,21 @@ pub fn read_all(pool: &Pool) -> Result<State> {
 }
 
 fn outline(state: &State) -> Vec<(&String, Vec<&String>)> {
-    state.iter().map(|(volume, files)| (volume, files.keys().collect())).collect()
+    state
+        .iter()
+        .map(|(volume, files)| (volume, files.keys().collect()))
+        .collect()
 }
 
 impl Files {
     pub fn new() -> Self {
         let now = State::from([(MAIN.into(), BTreeMap::new())]);
-        Self { allowed: vec![now.clone()], now, written: 0, unsure: false }
+        Self {
+            allowed: vec![now.clone()],
+            now,
+            written: 0,
+            unsure: false,
+        }
     }
 
     /// Fails unless `found` has every byte that was acknowledged, and is a state that the pool was in.
@@ -63,7 +75,11 @@ impl Files {
         if self.allowed.contains(found) {
             return Ok(());
         }
-        Err(format!("it holds {:?}, and {:?} was acknowledged", outline(found), outline(&self.allowed[0])))
+        Err(format!(
+            "it holds {:?}, and {:?} was acknowledged",
+            outline(found),
+            outline(&self.allowed[0])
+        ))
     }
 
     /// Goes on from the state in which a mount has found the pool.
@@ -105,10 +121,11 @@ impl Files {
     pub fn write(&mut self, pool: &Pool, volume: &str, len: usize) -> Result<String> {
         self.written += 1;
         let (name, bytes) = (format!("f{}", self.written), noise(self.written, len));
-        pool.fs.edit(volume_named(pool, volume)?, Cost::Adds(len as u64), |txn| {
-            let (inode, _) = txn.make(InodeNo::ROOT, Some(name.as_bytes()), new_inode(libc::S_IFREG))?;
-            txn.write(inode, 0, &bytes)
-        })?;
+        pool.fs
+            .edit(volume_named(pool, volume)?, Cost::Adds(len as u64), |txn| {
+                let (inode, _) = txn.make(InodeNo::ROOT, Some(name.as_bytes()), new_inode(libc::S_IFREG))?;
+                txn.write(inode, 0, &bytes)
+            })?;
         self.note(|state| _ = state.get_mut(volume).unwrap().insert(name.clone(), bytes.into()));
         Ok(name)
     }
@@ -133,12 +150,18 @@ impl Files {
     }
 
     pub fn snapshot(&mut self, pool: &Pool, name: &str) -> Result<()> {
-        let outcome = pool.fs.create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person).map(drop);
+        let outcome = pool
+            .fs
+            .create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person)
+            .map(drop);
         self.note_copy(pool, MAIN, name, outcome)
     }
 
     pub fn clone_volume(&mut self, pool: &Pool, origin: &str, name: &str) -> Result<()> {
-        let outcome = pool.fs.create_clone(volume_named(pool, origin)?, name.as_bytes()).map(drop);
+        let outcome = pool
+            .fs
+            .create_clone(volume_named(pool, origin)?, name.as_bytes())
+            .map(drop);
         self.note_copy(pool, origin, name, outcome)
     }
 
@@ -161,7 +184,13 @@ impl Files {
 
     /// Deletes every snapshot and clone, and all files but `kept` of them, with an fsync after each.
     pub fn clear_out(&mut self, pool: &Pool, kept: usize) -> Result<()> {
-        for volume in self.now.keys().filter(|volume| *volume != MAIN).cloned().collect::<Vec<_>>() {
+        for volume in self
+            .now
+            .keys()
+            .filter(|volume| *volume != MAIN)
+            .cloned()
+            .collect::<Vec<_>>()
+        {
             self.delete_volume(pool, &volume)?;
         }
         for name in self.now[MAIN].keys().skip(kept).cloned().collect::<Vec<_>>() {

@@ -83,7 +83,11 @@ impl Host {
 
     /// Another machine with a copy of the disks, on which the pool is not open.
     pub fn duplicate(&self) -> Rc<Self> {
-        Self::new(self.rig.borrow().duplicate(), self.files.borrow().clone(), self.rotten.borrow().clone())
+        Self::new(
+            self.rig.borrow().duplicate(),
+            self.files.borrow().clone(),
+            self.rotten.borrow().clone(),
+        )
     }
 
     pub fn pool(&self) -> Option<Rc<Pool>> {
@@ -112,9 +116,21 @@ impl Host {
 
     pub fn mount(&self) -> Result<Rc<Pool>> {
         let pool = self.open()?;
-        let duties: [Box<dyn Duty>; 3] =
-            [Box::new(Watcher::new(Vec::new())), Box::new(Committer::default()), Box::new(Repairer::default())];
-        self.threads.replace(duties.map(|duty| RefCell::new(Thread { duty, wakes_at: Some(clock::now()) })).into());
+        let duties: [Box<dyn Duty>; 3] = [
+            Box::new(Watcher::new(Vec::new())),
+            Box::new(Committer::default()),
+            Box::new(Repairer::default()),
+        ];
+        self.threads.replace(
+            duties
+                .map(|duty| {
+                    RefCell::new(Thread {
+                        duty,
+                        wakes_at: Some(clock::now()),
+                    })
+                })
+                .into(),
+        );
         Ok(pool)
     }
 
@@ -174,15 +190,24 @@ impl Host {
     pub fn ask(&self, request: Request) -> Result<()> {
         log::debug!("{request:?}");
         let pool = self.pool().expect("the pool is open");
-        pool.execute(&request, &|_| true, if self.is_mounted() { Some(&|_| ()) } else { None }).map(drop)
+        pool.execute(
+            &request,
+            &|_| true,
+            if self.is_mounted() { Some(&|_| ()) } else { None },
+        )
+        .map(drop)
     }
 
     /// Gives a turn to each thread that is awake, and not in the middle of one. Returns whether any was.
     fn take_turns(&self) -> bool {
-        let (Some(pool), threads) = (self.pool(), self.threads.borrow().clone()) else { return false };
+        let (Some(pool), threads) = (self.pool(), self.threads.borrow().clone()) else {
+            return false;
+        };
         let mut any = false;
         for thread in threads.iter() {
-            let Ok(mut thread) = thread.try_borrow_mut() else { continue };
+            let Ok(mut thread) = thread.try_borrow_mut() else {
+                continue;
+            };
             // A thread that would wait for a lock that the paused job holds gets its turn later.
             if pool.blocks().maintenance.is_locked() && std::ptr::eq(thread.duty.bell(&pool), &pool.set().work_bell) {
                 continue;

@@ -65,6 +65,9 @@ fn a_trickle_is_committed_no_more_often_than_by_the_clock_alone() {
         let time = clock::now() - began;
         // A commit is due four seconds after a change, and the next change starts the next wait.
         let by_the_clock = (time.as_millis() as u64).div_ceil(4000u64.next_multiple_of(gap_ms));
-        assert!((by_the_clock / 2..=by_the_clock).contains(&commits), "{commits} commits in {time:?}, gaps of {gap:?}");
+        assert!(
+            (by_the_clock / 2..=by_the_clock).contains(&commits),
+            "{commits} commits in {time:?}, gaps of {gap:?}"
+        );
     }
 }

@@ -27,13 +27,24 @@ fn stop_half_way(pool: &Pool, request: &Request) {
 
 #[test]
 fn a_spare_that_is_too_small_is_named_and_left_alone() {
-    let (host, pool) = Host::mounted(Setup { spares: 2, ..Setup::rs(2, 1) });
+    let (host, pool) = Host::mounted(Setup {
+        spares: 2,
+        ..Setup::rs(2, 1)
+    });
     host.rig.borrow().rack.disk(3).capacity_bytes = 2 << 20;
     host.files.borrow_mut().fill(&pool, 5 * MIB as u64, MIB as u64).unwrap();
     let notices = pool.status().notices;
-    assert!(notices.len() == 1 && notices[0].contains(&format!("{} is too small", host.shard(3))), "{notices:?}");
+    assert!(
+        notices.len() == 1 && notices[0].contains(&format!("{} is too small", host.shard(3))),
+        "{notices:?}"
+    );
     let (old, new) = (host.shard(0), host.shard(3));
-    let refusal = host.ask(Request::ReplaceShard { old, new, rate: None, discard_lost: false });
+    let refusal = host.ask(Request::ReplaceShard {
+        old,
+        new,
+        rate: None,
+        discard_lost: false,
+    });
     assert!(refusal.is_err_and(|error| error.to_string().contains("too small")));
 
     host.suffer(0, Mishap::Dies);
@@ -41,18 +52,30 @@ fn a_spare_that_is_too_small_is_named_and_left_alone() {
     assert_eq!(host.rig.borrow().members(&pool), [1, 2, 3, 4]);
     host.suffer(1, Mishap::Lasting(Fault::Gone));
     host.wait(SHARD_TIMEOUT * 2);
-    assert_eq!(states(&pool), [ShardState::Missing, ShardState::Ok, ShardState::Spare, ShardState::Ok]);
+    assert_eq!(
+        states(&pool),
+        [ShardState::Missing, ShardState::Ok, ShardState::Spare, ShardState::Ok]
+    );
     host.judge();
 }
 
 #[test]
 fn a_spare_that_is_being_removed_is_not_called_on() {
-    let (host, pool) = Host::mounted(Setup { spares: 1, ..Setup::rs(2, 1) });
+    let (host, pool) = Host::mounted(Setup {
+        spares: 1,
+        ..Setup::rs(2, 1)
+    });
     host.files.borrow_mut().store(&pool, 9000).unwrap();
     host.suffer(0, Mishap::Lasting(Fault::Gone));
     pool.status();
     simulated::advance(SHARD_TIMEOUT);
-    let (pool, request) = (&*pool, Request::RemoveShard { shard: host.shard(3), discard_lost: false });
+    let (pool, request) = (
+        &*pool,
+        Request::RemoveShard {
+            shard: host.shard(3),
+            discard_lost: false,
+        },
+    );
     // The command has read the spare's role by the time that it waits for this lock.
     let maintenance = pool.blocks().maintenance.lock();
     let began = std::time::Instant::now();
@@ -75,31 +98,60 @@ fn a_spare_that_is_being_removed_is_not_called_on() {
 fn cancel_puts_everything_back_as_it_was() {
     for kind in ["replace", "spare", "remove"] {
         let shards = if kind == "remove" { 4 } else { 3 };
-        let (host, _) = Host::mounted(Setup { shards, spares: usize::from(kind == "spare"), ..Setup::rs(2, 1) });
+        let (host, _) = Host::mounted(Setup {
+            shards,
+            spares: usize::from(kind == "spare"),
+            ..Setup::rs(2, 1)
+        });
         let pool = host.unmount().and_then(|()| host.open()).unwrap();
         host.files.borrow_mut().fill(&pool, 4 * MIB as u64, 300_000).unwrap();
         let (before, old) = (states(&pool), host.shard(0));
         let cancel = Request::CancelShard { shard: old.clone() };
-        assert!(host.ask(cancel.clone()).is_err_and(|error| error.to_string().contains("nothing to cancel")));
+        assert!(
+            host.ask(cancel.clone())
+                .is_err_and(|error| error.to_string().contains("nothing to cancel"))
+        );
         let request = match kind {
-            "remove" => Request::RemoveShard { shard: old, discard_lost: false },
-            _ => Request::ReplaceShard { old, new: host.shard(3), rate: None, discard_lost: false },
+            "remove" => Request::RemoveShard {
+                shard: old,
+                discard_lost: false,
+            },
+            _ => Request::ReplaceShard {
+                old,
+                new: host.shard(3),
+                rate: None,
+                discard_lost: false,
+            },
         };
         let files_on_it = || host.rig.borrow().rack.disk(0).medium.segment_names();
         let held = files_on_it();
         stop_half_way(&pool, &request);
         pool.fs.sweep().unwrap();
-        assert!(held.iter().all(|name| files_on_it().contains(name)), "{kind}: a leaving shard has lost a file");
+        assert!(
+            held.iter().all(|name| files_on_it().contains(name)),
+            "{kind}: a leaving shard has lost a file"
+        );
         host.files.borrow_mut().store(&pool, 300_000).unwrap();
 
         host.ask(cancel).unwrap();
         assert_eq!(states(&pool), before, "{kind}");
         let status = pool.status();
-        assert!(status.can_lose == 1 && status.shards.iter().all(|shard| !shard.leaving), "{kind}");
+        assert!(
+            status.can_lose == 1 && status.shards.iter().all(|shard| !shard.leaving),
+            "{kind}"
+        );
         let media = host.rig.borrow().rack.media();
         for (member, _) in pool.set().members() {
-            let own = pool.blocks().segments().into_iter().filter(|(segment, _)| segment.shards.contains(&member.slot));
-            assert_eq!(media[member.slot.0 as usize].segment_names().len(), own.count(), "{kind}: files are left over");
+            let own = pool
+                .blocks()
+                .segments()
+                .into_iter()
+                .filter(|(segment, _)| segment.shards.contains(&member.slot));
+            assert_eq!(
+                media[member.slot.0 as usize].segment_names().len(),
+                own.count(),
+                "{kind}: files are left over"
+            );
         }
         assert_eq!(media[3].bytes("head").is_some(), kind == "remove");
         assert_eq!(media[3].is_empty(), kind == "replace");
@@ -113,11 +165,22 @@ fn cancel_needs_the_old_disk_and_not_the_new_one() {
     let pool = host.unmount().and_then(|()| host.open()).unwrap();
     host.files.borrow_mut().fill(&pool, 4 * MIB as u64, 300_000).unwrap();
     let (old, new) = (host.shard(0), host.shard(3));
-    stop_half_way(&pool, &Request::ReplaceShard { old: old.clone(), new, rate: None, discard_lost: false });
+    stop_half_way(
+        &pool,
+        &Request::ReplaceShard {
+            old: old.clone(),
+            new,
+            rate: None,
+            discard_lost: false,
+        },
+    );
     host.suffer(0, Mishap::Lasting(Fault::Gone));
     pool.status();
     let cancel = Request::CancelShard { shard: old };
-    assert!(host.ask(cancel.clone()).is_err_and(|error| error.to_string().contains("out of service")));
+    assert!(
+        host.ask(cancel.clone())
+            .is_err_and(|error| error.to_string().contains("out of service"))
+    );
     host.end_passing_faults();
     host.suffer(3, Mishap::Dies);
     host.ask(cancel).unwrap();

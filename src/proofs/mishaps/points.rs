@@ -114,13 +114,25 @@ impl Trial {
         let setups = [
             Setup::rs(2, 1),
             Setup::rs(1, 1),
-            Setup { shards: 4, ..Setup::rs(2, 1) },
+            Setup {
+                shards: 4,
+                ..Setup::rs(2, 1)
+            },
             Setup::rs(2, 2),
-            Setup { encrypt: true, ..Setup::rs(2, 1) },
-            Setup { encrypt: true, ..Setup::rs(1, 1) },
+            Setup {
+                encrypt: true,
+                ..Setup::rs(2, 1)
+            },
+            Setup {
+                encrypt: true,
+                ..Setup::rs(1, 1)
+            },
             Setup::rs(3, 2),
             Setup::new(CodecKind::Novelpoly, 2, 1),
-            Setup { shards: 3, ..Setup::rs(1, 1) },
+            Setup {
+                shards: 3,
+                ..Setup::rs(1, 1)
+            },
             Setup::rs(2, 1).packed(Compression::Lz4, None),
             Setup::rs(1, 1).packed(Compression::Lz4, None),
             Setup::rs(2, 1),
@@ -129,12 +141,21 @@ impl Trial {
         let mut setup = setups[round as usize % setups.len()];
         setup.shards += usize::from(work == Work::Remove);
         setup.spares = usize::from(work == Work::SpareTakeover || (work == Work::Cancel && round % 2 == 1));
-        Self { work, condition, setup, round }
+        Self {
+            work,
+            condition,
+            setup,
+            round,
+        }
     }
 
     /// The disk that is replaced or removed, or that a spare steps in for.
     fn leaving(&self) -> usize {
-        if self.condition == Condition::Dead && self.work != Work::Cancel { 0 } else { self.setup.shards - 1 }
+        if self.condition == Condition::Dead && self.work != Work::Cancel {
+            0
+        } else {
+            self.setup.shards - 1
+        }
     }
 
     /// A pool with a snapshot, a clone and some waste, which is not open.
@@ -151,8 +172,14 @@ impl Trial {
         if self.work == Work::Punch {
             files.store(&pool, 70_000 * self.setup.settings.geometry.k())?;
         }
-        let waste =
-            files.store(&pool, if is_about_room { 170_000 * self.setup.settings.geometry.k() } else { 12_000 })?;
+        let waste = files.store(
+            &pool,
+            if is_about_room {
+                170_000 * self.setup.settings.geometry.k()
+            } else {
+                12_000
+            },
+        )?;
         pool.fs.close_log()?;
         if self.work == Work::Cancel {
             let (old, new) = (host.shard(self.leaving()), host.shard(self.setup.shards));
@@ -160,10 +187,18 @@ impl Trial {
             let has_not_moved = |progress: &Progress| {
                 let is_new = |slot: &Slot| slot.0 as usize == self.setup.shards;
                 progress.done_bytes < progress.total_bytes
-                    && !blocks.segments().iter().any(|(segment, _)| segment.shards.iter().any(is_new))
+                    && !blocks
+                        .segments()
+                        .iter()
+                        .any(|(segment, _)| segment.shards.iter().any(is_new))
             };
             let stopped = pool.execute(
-                &Request::ReplaceShard { old, new, rate: Some(4000), discard_lost: false },
+                &Request::ReplaceShard {
+                    old,
+                    new,
+                    rate: Some(4000),
+                    discard_lost: false,
+                },
                 &has_not_moved,
                 None,
             );
@@ -176,14 +211,26 @@ impl Trial {
         };
         host.rig.borrow().rack.set_fault(&away, Some(Fault::Gone));
         files.delete(&pool, &waste)?;
-        files.store(&pool, if self.round % 10 == 4 { 70_000 } else { rng.usize(1500..5000) })?;
+        files.store(
+            &pool,
+            if self.round % 10 == 4 {
+                70_000
+            } else {
+                rng.usize(1500..5000)
+            },
+        )?;
         if self.work == Work::Clear {
             pool.ask(Request::Collect)?;
         }
         if self.work == Work::Mount {
             // The head names neither of these commits, and the power cut may tear the second.
             files.store(&pool, 2000)?;
-            host.rig.borrow().rack.trap.lock().replace(Trap::Blackout { after: rng.u64(2..16) });
+            host.rig
+                .borrow()
+                .rack
+                .trap
+                .lock()
+                .replace(Trap::Blackout { after: rng.u64(2..16) });
             may_fail(files.store(&pool, 2000));
             drop(files);
             host.cut_power(rng);
@@ -215,12 +262,29 @@ impl Trial {
         let set_trap = || host.rig.borrow().rack.trap.lock().replace(trap);
         let (old, new) = (host.shard(self.leaving()), host.shard(self.setup.shards));
         let request = match self.work {
-            Work::Replace => Request::ReplaceShard { old, new, rate: None, discard_lost: false },
-            Work::Remove => Request::RemoveShard { shard: old, discard_lost: false },
+            Work::Replace => Request::ReplaceShard {
+                old,
+                new,
+                rate: None,
+                discard_lost: false,
+            },
+            Work::Remove => Request::RemoveShard {
+                shard: old,
+                discard_lost: false,
+            },
             Work::Restripe => {
                 // A mirror has no narrower geometry to go to, so it changes its codec.
-                let codec = if self.setup.settings.geometry.k() == 1 { CodecKind::Raptorq } else { CodecKind::Rs };
-                Request::Restripe { data: Some(1), parity: None, codec: Some(codec), rate: None }
+                let codec = if self.setup.settings.geometry.k() == 1 {
+                    CodecKind::Raptorq
+                } else {
+                    CodecKind::Rs
+                };
+                Request::Restripe {
+                    data: Some(1),
+                    parity: None,
+                    codec: Some(codec),
+                    rate: None,
+                }
             }
             Work::Cancel => Request::CancelShard { shard: old },
             Work::Gc => Request::Collect,
@@ -282,20 +346,26 @@ impl Trial {
                 }
                 set_trap();
                 let outcome = pool.fs.keep_room();
-                let has_won = rig.rack.disks()[..self.setup.shards].iter().any(|disk| disk.free_bytes() > 120 << 10);
+                let has_won = rig.rack.disks()[..self.setup.shards]
+                    .iter()
+                    .any(|disk| disk.free_bytes() > 120 << 10);
                 (0..self.setup.shards).for_each(|disk| rig.rack.disk(disk).capacity_bytes = self.setup.disk_bytes);
                 return outcome.and(if has_won { Ok(()) } else { Err(Error::NoSpace) });
             }
             Work::Flag => {
                 let pool = host.mount()?;
                 set_trap();
-                pool.fs.set_flags(pool.fs.main_volume(), InodeNo::ROOT, FileFlags::NO_DUMP)?;
+                pool.fs
+                    .set_flags(pool.fs.main_volume(), InodeNo::ROOT, FileFlags::NO_DUMP)?;
                 let (set, media) = (pool.set(), host.rig.borrow().rack.media());
                 for (member, _) in set.members().iter().filter(|(_, health)| health.writable().is_some()) {
                     let label = media[disk_at(&member.location)].durable().bytes(LABEL_FILES[0]);
                     // A disk that has died a moment ago shows none.
                     let lacks = label.is_some_and(|bytes| !Label::decode(&bytes, &set.keys).unwrap().has_file_flags());
-                    assert!(!lacks, "a shard in service would be read by a release that knows no flags");
+                    assert!(
+                        !lacks,
+                        "a shard in service would be read by a release that knows no flags"
+                    );
                 }
                 return host.files.borrow_mut().store(&pool, 100).map(drop);
             }
@@ -327,7 +397,13 @@ impl Trial {
 fn import_and_collect(host: &Host) -> Result<()> {
     let (scratch, rig) = (tempfile::tempdir().unwrap(), host.rig.borrow());
     let (dir, secret) = (scratch.path().join("pool"), Secret::Key(key()));
-    import(&dir, &rig.locations(), &secret, Some(&scratch.path().join("key")), &rig.options(Claim::Peek))?;
+    import(
+        &dir,
+        &rig.locations(),
+        &secret,
+        Some(&scratch.path().join("key")),
+        &rig.options(Claim::Peek),
+    )?;
     rig.rack.trap.lock().take_if(|trap| matches!(trap, Trap::Set { .. }));
     rig.rack.set_fault(&rig.used_disks(), None);
     let pool = Home::read(&dir, None)?.open(&rig.options(Claim::Write))?;
@@ -341,7 +417,13 @@ struct Whereabouts(Trial, Mishap, u64);
 impl Drop for Whereabouts {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            let Self(Trial { work, condition, setup, .. }, mishap, after) = self;
+            let Self(
+                Trial {
+                    work, condition, setup, ..
+                },
+                mishap,
+                after,
+            ) = self;
             let geometry = setup.settings.geometry;
             eprintln!("{work:?} at {geometry}, {condition:?}: request {after} met {mishap:?} (SHARDFS_POINT={after})");
         }
@@ -354,12 +436,29 @@ fn fail_each_request(seed: u64, points: &AtomicU64) {
     let only: Option<u64> = std::env::var("SHARDFS_POINT").ok().map(|point| point.parse().unwrap());
     // A job on a healthy pool must also outlive any one disk, unless it is about a disk that has failed.
     let has_parity = trial.condition == Condition::Healthy
-        && !matches!(trial.work, Work::CatchUp | Work::SpareTakeover | Work::Clear | Work::Resend);
+        && !matches!(
+            trial.work,
+            Work::CatchUp | Work::SpareTakeover | Work::Clear | Work::Resend
+        );
     // The jobs that need much data share their requests out among the mishaps, except in the soak.
-    let is_long = matches!(trial.work, Work::Resend | Work::Cancel | Work::Clear | Work::Relief | Work::Punch);
-    let stride = if is_long && !seeds::soaking() { MISHAPS.len() as u64 } else { 1 };
-    for (mishap, first) in MISHAPS.into_iter().chain(has_parity.then_some(Mishap::Dies)).zip((0..stride).cycle()) {
-        for after in only.map_or(first..u64::MAX, |point| point..point + 1).step_by(stride as usize) {
+    let is_long = matches!(
+        trial.work,
+        Work::Resend | Work::Cancel | Work::Clear | Work::Relief | Work::Punch
+    );
+    let stride = if is_long && !seeds::soaking() {
+        MISHAPS.len() as u64
+    } else {
+        1
+    };
+    for (mishap, first) in MISHAPS
+        .into_iter()
+        .chain(has_parity.then_some(Mishap::Dies))
+        .zip((0..stride).cycle())
+    {
+        for after in only
+            .map_or(first..u64::MAX, |point| point..point + 1)
+            .step_by(stride as usize)
+        {
             log::debug!("==== request {after} meets {mishap:?}");
             let _whereabouts = Whereabouts(trial, mishap, after);
             let host = prepared.duplicate();
@@ -367,7 +466,10 @@ fn fail_each_request(seed: u64, points: &AtomicU64) {
             let outcome = trial.run(&host, Trap::Set { after, mishap });
             let sprung = matches!(host.rig.borrow().rack.trap.lock().take(), Some(Trap::Sprung));
             // A job that is refused from the start would pass every point.
-            assert!(sprung || trial.condition != Condition::Healthy || outcome.is_ok(), "with no fault: {outcome:?}");
+            assert!(
+                sprung || trial.condition != Condition::Healthy || outcome.is_ok(),
+                "with no fault: {outcome:?}"
+            );
             may_fail(outcome);
             host.judge();
             if !sprung {

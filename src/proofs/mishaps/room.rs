@@ -21,7 +21,10 @@ use crate::ids::Slot;
 use crate::proofs::rig::{MIB, Rig, Setup, noise};
 
 fn small(setup: Setup) -> Setup {
-    Setup { disk_bytes: 8 << 20, ..setup }
+    Setup {
+        disk_bytes: 8 << 20,
+        ..setup
+    }
 }
 
 fn offered(pool: &Pool) -> u64 {
@@ -30,11 +33,16 @@ fn offered(pool: &Pool) -> u64 {
 
 #[track_caller]
 fn assert_none_ran_full(rig: &Rig) {
-    assert!(rig.rack.disks().iter().all(|disk| !disk.has_run_full), "the pool has filled a disk");
+    assert!(
+        rig.rack.disks().iter().all(|disk| !disk.has_run_full),
+        "the pool has filled a disk"
+    );
 }
 
 fn is_healthy_soon(host: &Host, pool: &Pool) -> bool {
-    host.wait_until(Duration::from_secs(60), || pool.known_status().state == PoolState::Healthy)
+    host.wait_until(Duration::from_secs(60), || {
+        pool.known_status().state == PoolState::Healthy
+    })
 }
 
 /// A small pool with this many small files in it.
@@ -55,7 +63,14 @@ fn fill_up(pool: &Pool) {
 fn touch(pool: &Pool, name: &str) -> Result<()> {
     pool.fs.edit(pool.fs.main_volume(), Cost::Alters, |txn| {
         let inode = txn.resolve(name.as_bytes())?;
-        txn.set_attrs(inode, SetAttrs { mode: Some(0o600), ..SetAttrs::default() }).map(drop)
+        txn.set_attrs(
+            inode,
+            SetAttrs {
+                mode: Some(0o600),
+                ..SetAttrs::default()
+            },
+        )
+        .map(drop)
     })
 }
 
@@ -64,20 +79,38 @@ fn what_df_offers_can_be_written_and_little_more() {
     let setups = [
         Setup::rs(1, 1),
         Setup::rs(4, 2),
-        Setup { mixed: true, ..Setup::rs(2, 1) },
-        Setup { mixed: true, shards: 5, ..Setup::rs(2, 1) },
+        Setup {
+            mixed: true,
+            ..Setup::rs(2, 1)
+        },
+        Setup {
+            mixed: true,
+            shards: 5,
+            ..Setup::rs(2, 1)
+        },
         Setup::new(CodecKind::Clay, 3, 2),
     ];
-    for (setup, file_bytes) in setups.into_iter().flat_map(|setup| [64 << 10, 1 << 20].map(|bytes| (setup, bytes))) {
+    for (setup, file_bytes) in setups
+        .into_iter()
+        .flat_map(|setup| [64 << 10, 1 << 20].map(|bytes| (setup, bytes)))
+    {
         let (host, pool) = Host::mounted(small(setup));
         let mut files = host.files.borrow_mut();
         let foresee = |bytes| pool.fs.admit(Cost::Foresees(bytes)).err();
-        assert_eq!((foresee(offered(&pool)), foresee(offered(&pool) + 1)), (None, Some(Error::NoSpace)));
+        assert_eq!(
+            (foresee(offered(&pool)), foresee(offered(&pool) + 1)),
+            (None, Some(Error::NoSpace))
+        );
         for round in 0..2 {
-            files.fill(&pool, offered(&pool), file_bytes).unwrap_or_else(|error| panic!("{setup:?}, {round}: {error}"));
+            files
+                .fill(&pool, offered(&pool), file_bytes)
+                .unwrap_or_else(|error| panic!("{setup:?}, {round}: {error}"));
             let promised = pool.usage().0;
             assert_eq!(files.fill(&pool, u64::MAX, 64 << 10), Err(Error::NoSpace));
-            assert!(pool.usage().0 < promised + promised / 3 && offered(&pool) == 0, "{setup:?}");
+            assert!(
+                pool.usage().0 < promised + promised / 3 && offered(&pool) == 0,
+                "{setup:?}"
+            );
             for name in files.now[MAIN].keys().step_by(3).cloned().collect::<Vec<_>>() {
                 files.delete(&pool, &name).unwrap();
             }
@@ -89,13 +122,23 @@ fn what_df_offers_can_be_written_and_little_more() {
 
 #[test]
 fn space_that_is_freed_thinly_is_there_to_write_to() {
-    let (_, pool) = Rig::found(Setup { disk_bytes: 96 << 20, ..Setup::rs(2, 1) });
+    let (_, pool) = Rig::found(Setup {
+        disk_bytes: 96 << 20,
+        ..Setup::rs(2, 1)
+    });
     let content = noise(0, 32 << 10);
-    let count = (0..).find(|index: &usize| pool.put(&index.to_string(), &content).is_err()).unwrap();
-    (0..count).step_by(50).for_each(|index| pool.delete(&index.to_string()).unwrap());
+    let count = (0..)
+        .find(|index: &usize| pool.put(&index.to_string(), &content).is_err())
+        .unwrap();
+    (0..count)
+        .step_by(50)
+        .for_each(|index| pool.delete(&index.to_string()).unwrap());
     pool.fs.sync().unwrap();
     let free_bytes = offered(&pool) as usize;
-    assert!(free_bytes > count / 50 * content.len() / 4, "{free_bytes} bytes are offered");
+    assert!(
+        free_bytes > count / 50 * content.len() / 4,
+        "{free_bytes} bytes are offered"
+    );
     for index in 0..free_bytes / content.len() {
         pool.put(&format!("later{index}"), &content).unwrap();
     }
@@ -110,7 +153,10 @@ fn df_counts_on_a_small_disk_that_is_away() {
     host.suffer(2, Mishap::Lasting(Fault::Gone));
     let pool = host.mount().unwrap();
     assert!(offered(&pool).abs_diff(whole) < 100_000);
-    assert_eq!(host.files.borrow_mut().fill(&pool, u64::MAX, 200_000), Err(Error::NoSpace));
+    assert_eq!(
+        host.files.borrow_mut().fill(&pool, u64::MAX, 200_000),
+        Err(Error::NoSpace)
+    );
     assert!(pool.usage().0 >= whole);
     host.end_passing_faults();
     assert!(is_healthy_soon(&host, &pool));
@@ -121,7 +167,10 @@ fn df_counts_on_a_small_disk_that_is_away() {
 fn rewritten_without_a_disk() -> (Rc<Host>, Rc<Pool>) {
     let (host, pool) = Host::mounted(small(Setup::rs(2, 1)));
     let (mut files, bytes) = (host.files.borrow_mut(), offered(&pool) * 9 / 10);
-    files.fill(&pool, bytes, 500_000).and_then(|()| files.sync(&pool)).unwrap();
+    files
+        .fill(&pool, bytes, 500_000)
+        .and_then(|()| files.sync(&pool))
+        .unwrap();
     host.suffer(2, Mishap::Lasting(Fault::Gone));
     files
         .clear_out(&pool, 0)
@@ -149,7 +198,16 @@ fn a_disk_that_is_full_of_dead_files_is_cleared_and_returns_when_it_has_room() {
     host.wait(Duration::from_secs(3600));
     let status = pool.status();
     assert!(status.shards[2].state == ShardState::Faulted && status.advice.concat().contains("free some room"));
-    assert!(host.rig.borrow().rack.disk(2).medium.segment_names().iter().all(|name| pool.blocks().knows(name)));
+    assert!(
+        host.rig
+            .borrow()
+            .rack
+            .disk(2)
+            .medium
+            .segment_names()
+            .iter()
+            .all(|name| pool.blocks().knows(name))
+    );
     host.rig.borrow().rack.disk(2).capacity_bytes = 8 << 20;
     assert!(is_healthy_soon(&host, &pool));
     host.judge();
@@ -168,7 +226,11 @@ fn an_fsync_after_each_small_change_never_uses_up_a_full_pool() {
         }
         pool = rig.reopen(pool);
     }
-    pool.ask(Request::AddShard { shard: rig.shard(3), spare: false }).unwrap();
+    pool.ask(Request::AddShard {
+        shard: rig.shard(3),
+        spare: false,
+    })
+    .unwrap();
     assert_none_ran_full(&rig);
     pool.assert_clean();
 }
@@ -179,7 +241,12 @@ fn copying_shared_nodes_stops_in_time_however_often_the_pool_is_opened() {
     let (rig, mut pool) = with_small_files(COUNT);
     let mut clones = Vec::new();
     for name in 0..12 {
-        clones.push(pool.fs.create_clone(pool.fs.main_volume(), name.to_string().as_bytes()).unwrap().id);
+        clones.push(
+            pool.fs
+                .create_clone(pool.fs.main_volume(), name.to_string().as_bytes())
+                .unwrap()
+                .id,
+        );
     }
     fill_up(&pool);
     let mut refusals = 0;
@@ -199,7 +266,9 @@ fn copying_shared_nodes_stops_in_time_however_often_the_pool_is_opened() {
     assert!(refusals >= 3, "only {refusals} clones met the limit");
     let room = pool.blocks().look_at_room();
     assert!(room.left_for_new() >= room.floors.compaction);
-    clones.into_iter().for_each(|clone| drop(pool.fs.delete_volume(clone).unwrap()));
+    clones
+        .into_iter()
+        .for_each(|clone| drop(pool.fs.delete_volume(clone).unwrap()));
     (0..COUNT / 4).for_each(|index| pool.delete(&index.to_string()).unwrap());
     pool.put("after", &noise(0, MIB)).unwrap();
     assert_none_ran_full(&rig);
@@ -207,18 +276,33 @@ fn copying_shared_nodes_stops_in_time_however_often_the_pool_is_opened() {
 
 #[test]
 fn a_restripe_that_cannot_fit_is_refused_or_stops_in_time() {
-    let restripe = |data| Request::Restripe { data: Some(data), parity: None, codec: None, rate: None };
+    let restripe = |data| Request::Restripe {
+        data: Some(data),
+        parity: None,
+        codec: None,
+        rate: None,
+    };
     let (host, pool) = Host::mounted(small(Setup::rs(2, 1)));
     host.files.borrow_mut().fill(&pool, offered(&pool), 200_000).unwrap();
-    assert!(host.ask(restripe(1)).is_err_and(|error| error.to_string().contains("would not fit")));
+    assert!(
+        host.ask(restripe(1))
+            .is_err_and(|error| error.to_string().contains("would not fit"))
+    );
 
-    host.files.borrow_mut().clear_out(&pool, 30).and_then(|()| host.ask(Request::Collect)).unwrap();
+    host.files
+        .borrow_mut()
+        .clear_out(&pool, 30)
+        .and_then(|()| host.ask(Request::Collect))
+        .unwrap();
     host.meanwhile.replace(Some(Box::new(|host, _| {
         for disk in host.rig.borrow().rack.disks().iter_mut() {
             disk.capacity_bytes = 9 << 19;
         }
     })));
-    assert!(host.ask(restripe(1)).is_err_and(|error| error.to_string().contains("the pool is full")));
+    assert!(
+        host.ask(restripe(1))
+            .is_err_and(|error| error.to_string().contains("the pool is full"))
+    );
     host.unmount().unwrap();
     host.mount_and_read();
     host.files.borrow_mut().clear_out(&host.pool().unwrap(), 3).unwrap();
@@ -237,7 +321,9 @@ fn a_pool_with_no_free_byte_opens_if_it_has_waste() {
     (0..3).for_each(|disk| rig.jam(disk));
     let pool = rig.open();
     assert!(read_all(&pool).unwrap() == before);
-    (1..1500).step_by(2).for_each(|index| pool.delete(&index.to_string()).unwrap());
+    (1..1500)
+        .step_by(2)
+        .for_each(|index| pool.delete(&index.to_string()).unwrap());
     let pool = rig.reopen(pool);
     pool.assert_clean();
     assert_eq!(pool.status().state, PoolState::Healthy);
@@ -271,8 +357,13 @@ fn a_punched_segment_that_cannot_be_compacted_at_once_is_compacted_later() {
 fn a_pool_whose_disks_a_lost_write_has_filled_opens() {
     // The write ends in the last commit's segment, or goes on in others.
     for disk_bytes in [1 << 30, 32 << 20] {
-        let (rig, pool) = Rig::found(Setup { disk_bytes, ..Setup::rs(2, 1) });
-        pool.put("file", &noise(1, 100_000)).and_then(|_| pool.fs.sync()).unwrap();
+        let (rig, pool) = Rig::found(Setup {
+            disk_bytes,
+            ..Setup::rs(2, 1)
+        });
+        pool.put("file", &noise(1, 100_000))
+            .and_then(|_| pool.fs.sync())
+            .unwrap();
         pool.put("lost", &noise(2, 5 * MIB)).unwrap();
         drop(pool);
         (0..3).for_each(|disk| rig.jam(disk));
@@ -287,7 +378,10 @@ fn a_pool_with_no_free_byte_and_no_waste_says_what_to_do() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     pool.put("file", &noise(1, 100_000)).and_then(|_| pool.close()).unwrap();
     (0..3).for_each(|disk| rig.jam(disk));
-    assert!(rig.try_open(Claim::Write).is_err_and(|error| error.to_string().contains("A pool with no free byte")));
+    assert!(
+        rig.try_open(Claim::Write)
+            .is_err_and(|error| error.to_string().contains("A pool with no free byte"))
+    );
     for disk in rig.rack.disks().iter_mut() {
         disk.capacity_bytes += 1 << 20;
     }
@@ -299,11 +393,17 @@ fn a_pool_with_no_free_byte_and_no_waste_says_what_to_do() {
 #[test]
 fn what_a_last_commit_freed_is_not_punched_out_while_that_commit_could_be_passed_over() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
-    pool.put("file", &noise(1, 400_000)).and_then(|_| pool.fs.close_log()).unwrap();
+    pool.put("file", &noise(1, 400_000))
+        .and_then(|_| pool.fs.close_log())
+        .unwrap();
     pool.delete("file").and_then(|()| pool.fs.sync()).unwrap();
     let view = rig.try_open(Claim::Peek).unwrap();
     let waste_bytes = |view: &Pool| -> u64 {
-        view.blocks().find_waste(&view.fs.prove_dead().unwrap().unwrap()).iter().map(|waste| waste.bytes()).sum()
+        view.blocks()
+            .find_waste(&view.fs.prove_dead().unwrap().unwrap())
+            .iter()
+            .map(|waste| waste.bytes())
+            .sum()
     };
     assert!(waste_bytes(&view) < 50_000);
     pool.tidy().unwrap();
@@ -313,15 +413,23 @@ fn what_a_last_commit_freed_is_not_punched_out_while_that_commit_could_be_passed
 #[test]
 fn a_dropped_segment_is_neither_swept_nor_a_leftover_until_a_head_names_its_commit() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
-    pool.put("file", &noise(1, 9000)).and_then(|_| pool.fs.close_log()).unwrap();
+    pool.put("file", &noise(1, 9000))
+        .and_then(|_| pool.fs.close_log())
+        .unwrap();
     let entry = pool.blocks().closed_segments().remove(0);
     let name = entry.segment.file_name();
     let is_leftover = || rig.try_open(Claim::Peek).unwrap().blocks().is_leftover(&name);
     let is_swept = || {
-        pool.blocks().sweep_returning(Slot(0), &pool.set().writable(Slot(0)).unwrap()).unwrap();
+        pool.blocks()
+            .sweep_returning(Slot(0), &pool.set().writable(Slot(0)).unwrap())
+            .unwrap();
         rig.rack.disk(0).medium.bytes(&name).is_none()
     };
-    assert!(pool.blocks().rewrite(&pool.blocks().group_of(entry), &|_| Ok(())).unwrap());
+    assert!(
+        pool.blocks()
+            .rewrite(&pool.blocks().group_of(entry), &|_| Ok(()))
+            .unwrap()
+    );
     assert!(!is_leftover() && !is_swept());
     pool.fs.commit(Thoroughness::Quick).unwrap();
     assert!(!is_leftover() && !is_swept());

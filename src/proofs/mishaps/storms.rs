@@ -45,14 +45,33 @@ struct Storm {
 fn setup(seed: u64) -> Setup {
     let setups = [
         Setup::rs(2, 1),
-        Setup { spares: 1, ..Setup::rs(2, 1) },
+        Setup {
+            spares: 1,
+            ..Setup::rs(2, 1)
+        },
         Setup::rs(1, 1),
-        Setup { shards: 5, ..Setup::rs(2, 1) },
-        Setup { spares: 1, ..Setup::rs(3, 2) },
-        Setup { encrypt: true, ..Setup::rs(2, 2) },
-        Setup { spares: 1, ..Setup::rs(1, 1) },
+        Setup {
+            shards: 5,
+            ..Setup::rs(2, 1)
+        },
+        Setup {
+            spares: 1,
+            ..Setup::rs(3, 2)
+        },
+        Setup {
+            encrypt: true,
+            ..Setup::rs(2, 2)
+        },
+        Setup {
+            spares: 1,
+            ..Setup::rs(1, 1)
+        },
         Setup::rs(4, 2).packed(Compression::Lz4, Some(4096)),
-        Setup { shards: 4, spares: 2, ..Setup::new(CodecKind::Novelpoly, 2, 1) },
+        Setup {
+            shards: 4,
+            spares: 2,
+            ..Setup::new(CodecKind::Novelpoly, 2, 1)
+        },
         Setup::new(CodecKind::Clay, 3, 2),
         Setup::new(CodecKind::Raptorq, 2, 1),
     ];
@@ -86,7 +105,10 @@ impl Weather {
     /// A fault that passes, at some request to come.
     fn set_trap(&mut self, host: &Host) {
         let (mishap, reach) = (self.passing_mishap(), self.rng.choice([8, 30, 120]).unwrap());
-        host.rig.borrow().rack.trap.lock().replace(Trap::Set { after: self.rng.u64(..reach), mishap });
+        host.rig.borrow().rack.trap.lock().replace(Trap::Set {
+            after: self.rng.u64(..reach),
+            mishap,
+        });
     }
 
     /// A fault that passes, on one disk or now and then on several.
@@ -163,7 +185,9 @@ impl Storm {
         };
         let weather = Rc::new(RefCell::new(weather));
         let shared = weather.clone();
-        host.meanwhile.replace(Some(Box::new(move |host, pool| shared.borrow_mut().meanwhile(host, pool))));
+        host.meanwhile.replace(Some(Box::new(move |host, pool| {
+            shared.borrow_mut().meanwhile(host, pool)
+        })));
         Self {
             host,
             weather,
@@ -225,26 +249,52 @@ impl Storm {
     fn administer(&mut self, pool: &Pool) {
         let host = &self.host;
         let old = host.shard(self.rng.choice(host.rig.borrow().members(pool)).unwrap());
-        let (new, may_grow) = (host.shard(self.next_disk), self.next_disk < host.rig.borrow().rack.disks().len());
+        let (new, may_grow) = (
+            host.shard(self.next_disk),
+            self.next_disk < host.rig.borrow().rack.disks().len(),
+        );
         let leaving = pool.set().members().into_iter().find(|(member, _)| member.is_leaving());
         let request = match self.rng.u8(..8) {
             0 | 2 | 4 | 6 if let Some((member, _)) = leaving => Request::CancelShard { shard: member.location },
-            0 | 1 if may_grow => Request::ReplaceShard { old, new, rate: None, discard_lost: false },
-            2 if may_grow => Request::AddShard { shard: new, spare: self.rng.bool() },
-            3 => Request::RemoveShard { shard: old, discard_lost: false },
+            0 | 1 if may_grow => Request::ReplaceShard {
+                old,
+                new,
+                rate: None,
+                discard_lost: false,
+            },
+            2 if may_grow => Request::AddShard {
+                shard: new,
+                spare: self.rng.bool(),
+            },
+            3 => Request::RemoveShard {
+                shard: old,
+                discard_lost: false,
+            },
             4 => {
-                let codec = self.rng.choice([CodecKind::Rs, CodecKind::Novelpoly, CodecKind::Raptorq]);
-                Request::Restripe { data: None, parity: None, codec, rate: None }
+                let codec = self
+                    .rng
+                    .choice([CodecKind::Rs, CodecKind::Novelpoly, CodecKind::Raptorq]);
+                Request::Restripe {
+                    data: None,
+                    parity: None,
+                    codec,
+                    rate: None,
+                }
             }
             5 => Request::Scrub { rate: None },
             _ => Request::Collect,
         };
-        self.next_disk += usize::from(matches!(request, Request::ReplaceShard { .. } | Request::AddShard { .. }));
+        self.next_disk += usize::from(matches!(
+            request,
+            Request::ReplaceShard { .. } | Request::AddShard { .. }
+        ));
         may_fail(host.ask(request));
     }
 
     fn cut_power_soon(&mut self, pool: &Pool) {
-        self.host.rig.borrow().rack.trap.lock().replace(Trap::Blackout { after: self.rng.u64(..40) });
+        self.host.rig.borrow().rack.trap.lock().replace(Trap::Blackout {
+            after: self.rng.u64(..40),
+        });
         let meanwhile = self.host.meanwhile.take();
         if self.rng.bool() {
             self.administer(pool);
@@ -266,14 +316,20 @@ impl Storm {
             }
             return;
         };
-        assert_eq!(pool.set().broken(), None, "a fault that passes has made the pool read-only");
+        assert_eq!(
+            pool.set().broken(),
+            None,
+            "a fault that passes has made the pool read-only"
+        );
         if self.rng.u8(..4) == 0 {
             self.weather.borrow_mut().set_trap(&host);
         }
         match self.rng.u8(..42) {
-            0..3 if self.setup.mixed => {
-                may_fail(host.files.borrow_mut().fill(&pool, u64::MAX, self.rng.u64(50_000..400_000)))
-            }
+            0..3 if self.setup.mixed => may_fail(host.files.borrow_mut().fill(
+                &pool,
+                u64::MAX,
+                self.rng.u64(50_000..400_000),
+            )),
             0..14 => self.use_files(&pool),
             14..18 => self.weather.borrow_mut().gust(&host),
             18..25 => host.wait(Duration::from_secs(self.rng.choice([1, 5, 150, 700]).unwrap())),
@@ -306,7 +362,14 @@ fn weather(count: u64, setup: impl Fn(u64) -> Setup + Sync) {
             }
             storm.host.judge();
             assert!(
-                storm.host.rig.borrow().rack.disks().iter().all(|disk| !disk.has_run_full),
+                storm
+                    .host
+                    .rig
+                    .borrow()
+                    .rack
+                    .disks()
+                    .iter()
+                    .all(|disk| !disk.has_run_full),
                 "the pool has filled a disk"
             );
         },
@@ -321,5 +384,9 @@ fn storms_lose_nothing() {
 
 #[test]
 fn storms_pass_on_nearly_full_disks_of_mixed_sizes() {
-    weather(if seeds::soaking() { 1500 } else { 22 }, |seed| Setup { disk_bytes: 3 << 20, mixed: true, ..setup(seed) });
+    weather(if seeds::soaking() { 1500 } else { 22 }, |seed| Setup {
+        disk_bytes: 3 << 20,
+        mixed: true,
+        ..setup(seed)
+    });
 }

@@ -35,8 +35,13 @@ impl Host {
     /// Whether every fsynced byte would outlast a power cut, and the loss of these disks with it.
     pub fn survives_without(&self, lost: &[usize]) -> Result<(), String> {
         let rig = self.rig.borrow();
-        let left =
-            |(disk, medium): (usize, &Medium)| if lost.contains(&disk) { Medium::default() } else { medium.durable() };
+        let left = |(disk, medium): (usize, &Medium)| {
+            if lost.contains(&disk) {
+                Medium::default()
+            } else {
+                medium.durable()
+            }
+        };
         let mut copy = rig.with_media(rig.rack.media().iter().enumerate().map(left).collect());
         copy.anchor = self.pool().and_then(|pool| pool.anchor_bytes()).or(rig.anchor.clone());
         let pool = copy.try_open(Claim::Read).map_err(|error| error.to_string())?;
@@ -60,15 +65,24 @@ impl Host {
     fn judge_state(&self, pool: &Pool, found: &State) -> Result<(), String> {
         let (files, rig) = (self.files.borrow(), self.rig.borrow());
         let Err(why) = files.judge(found) else { return Ok(()) };
-        let told = pool.known_status().notices.iter().any(|notice| notice.contains("passed over"));
+        let told = pool
+            .known_status()
+            .notices
+            .iter()
+            .any(|notice| notice.contains("passed over"));
         if !told || (self.rotten.borrow().is_empty() && !self.was_restored.get()) {
             return Err(why);
         }
         let copy = rig.with_media(rig.rack.media());
-        let options = OpenOptions { passed_over: Some(None), ..copy.options(Claim::Read) };
+        let options = OpenOptions {
+            passed_over: Some(None),
+            ..copy.options(Claim::Read)
+        };
         let kept = copy.open_with(&options).and_then(|pool| read_all(&pool));
         let kept = kept.map_err(|error| format!("{why}, and the commit that was passed over is not kept: {error}"))?;
-        files.judge(&kept).map_err(|why| format!("in the commit that was passed over, {why}"))
+        files
+            .judge(&kept)
+            .map_err(|why| format!("in the commit that was passed over, {why}"))
     }
 
     /// Holds `status` to its word. Rot that the pool may not have met yet counts among the losses.
@@ -100,7 +114,9 @@ impl Host {
 
     /// Mounts with no passing fault in the way, and reads everything.
     pub fn mount_and_read(&self) {
-        let pool = self.mount().unwrap_or_else(|error| panic!("the pool does not mount: {error}"));
+        let pool = self
+            .mount()
+            .unwrap_or_else(|error| panic!("the pool does not mount: {error}"));
         let found = read_all(&pool).unwrap_or_else(|error| panic!("a file cannot be read: {error}"));
         self.accept(&pool, found);
     }
@@ -117,17 +133,36 @@ impl Host {
     /// degraded may have had too few pieces left when a disk died, and then a shard says that it waits for the dead.
     fn has_all_disks_back(&self, pool: &Pool) -> bool {
         let (set, notices) = (pool.set(), pool.known_status().notices);
-        let labels = self.rig.borrow().rack.media().into_iter().filter_map(|medium| medium.bytes(LABEL_FILES[0]));
-        let alive: Vec<_> = labels.map(|bytes| Label::decode(&bytes, &set.keys).unwrap().shard).collect();
-        let (living, dead): (Vec<_>, Vec<_>) =
-            set.members().into_iter().partition(|(member, _)| alive.contains(&member.id));
+        let labels = self
+            .rig
+            .borrow()
+            .rack
+            .media()
+            .into_iter()
+            .filter_map(|medium| medium.bytes(LABEL_FILES[0]));
+        let alive: Vec<_> = labels
+            .map(|bytes| Label::decode(&bytes, &set.keys).unwrap().shard)
+            .collect();
+        let (living, dead): (Vec<_>, Vec<_>) = set
+            .members()
+            .into_iter()
+            .partition(|(member, _)| alive.contains(&member.id));
         let waits_for_the_dead = |member: &Member| {
-            let own = format!("shard {} stays stale for now: some pieces cannot be rebuilt", member.location);
+            let own = format!(
+                "shard {} stays stale for now: some pieces cannot be rebuilt",
+                member.location
+            );
             let names_none_alive = |rest: &str| living.iter().all(|(other, _)| !rest.contains(&other.location));
-            !dead.is_empty() && notices.iter().any(|notice| notice.strip_prefix(&own).is_some_and(names_none_alive))
+            !dead.is_empty()
+                && notices
+                    .iter()
+                    .any(|notice| notice.strip_prefix(&own).is_some_and(names_none_alive))
         };
         let is_current = |member: &Member| member.behind.is_none() || member.is_leaving() || waits_for_the_dead(member);
-        !set.is_suspended() && living.iter().all(|(member, health)| health.trouble.is_none() && is_current(member))
+        !set.is_suspended()
+            && living
+                .iter()
+                .all(|(member, health)| health.trouble.is_none() && is_current(member))
     }
 
     fn is_harmed(&self) -> bool {
@@ -136,7 +171,11 @@ impl Host {
 
     #[track_caller]
     fn expect_in_time(&self, pool: &Pool, what: &str, is_done: impl Fn() -> bool) {
-        assert!(self.wait_until(RECOVERY_TIME, is_done), "{what}: {:#?}", pool.known_status());
+        assert!(
+            self.wait_until(RECOVERY_TIME, is_done),
+            "{what}: {:#?}",
+            pool.known_status()
+        );
     }
 
     /// Fails unless the mounted pool mends itself, has all that it had accepted, and takes more.
@@ -152,11 +191,15 @@ impl Host {
         let is_cramped = self.rig.borrow().setup.mixed;
         if is_cramped && matches!(stored, Ok(_) | Err(Error::NoSpace)) {
             let mut files = self.files.borrow_mut();
-            files.clear_out(pool, 1).unwrap_or_else(|error| panic!("a full pool does not delete: {error}"));
+            files
+                .clear_out(pool, 1)
+                .unwrap_or_else(|error| panic!("a full pool does not delete: {error}"));
             stored = files.store(pool, 100);
         }
         // No room comes back from before a commit that is kept, or from a disk that was full when it died.
-        let is_kept = pool.set().head(|head| head.annex.kept.iter().any(|kept| kept.tip().is_some()));
+        let is_kept = pool
+            .set()
+            .head(|head| head.annex.kept.iter().any(|kept| kept.tip().is_some()));
         let is_dead_and_full = |share: &Share| share.now_bytes.is_none() && share.total_bytes < 1 << 20;
         if stored == Err(Error::NoSpace)
             && ((is_cramped && is_kept) || pool.set().room().shares.iter().any(is_dead_and_full))
@@ -189,7 +232,9 @@ impl Host {
         // A block that was freed by mistake can be read until it is collected.
         may_fail(self.ask(Request::Collect));
         self.check_status();
-        self.unmount().unwrap_or_else(|error| panic!("the pool does not close: {error}"));
-        self.survives_without(&[]).unwrap_or_else(|why| panic!("fsynced bytes are gone: {why}"));
+        self.unmount()
+            .unwrap_or_else(|error| panic!("the pool does not close: {error}"));
+        self.survives_without(&[])
+            .unwrap_or_else(|why| panic!("fsynced bytes are gone: {why}"));
     }
 }

@@ -16,7 +16,11 @@ fn a_store_that_is_down_from_the_start_is_not_waited_for() {
     let socket = rustix::net::socket(AddressFamily::INET, SocketType::STREAM, None).unwrap();
     rustix::net::bind(&socket, &"127.0.0.1:0".parse::<std::net::SocketAddr>().unwrap()).unwrap();
     let place = std::net::SocketAddr::try_from(rustix::net::getsockname(&socket).unwrap()).unwrap();
-    let backend = open(&format!("s3://bucket/a?endpoint=http://{place}"), Duration::from_secs(30), false);
+    let backend = open(
+        &format!("s3://bucket/a?endpoint=http://{place}"),
+        Duration::from_secs(30),
+        false,
+    );
     let start = Instant::now();
     fails(backend.get("label", 10), NotConnected);
     fails(backend.list(), NotConnected);
@@ -61,12 +65,19 @@ fn a_listed_object_is_neither_absent_nor_empty() {
     let backend = store.writer();
     backend.put("head", b"head").unwrap();
     write_parts(&backend, b"data", 4);
-    for (status, code) in [("404 Not Found", "NoSuchKey"), ("416 Range Not Satisfiable", "InvalidRange")] {
+    for (status, code) in [
+        ("404 Not Found", "NoSuchKey"),
+        ("416 Range Not Satisfiable", "InvalidRange"),
+    ] {
         store.once("GET", "head", move || Action::error(status, code));
         assert_eq!(backend.get("head", 10).unwrap(), b"head");
-        store.set_rule(
-            move |head| if head.contains("list-type=2") { Action::Pass } else { Action::error(status, code) },
-        );
+        store.set_rule(move |head| {
+            if head.contains("list-type=2") {
+                Action::Pass
+            } else {
+                Action::error(status, code)
+            }
+        });
         fails(backend.get("head", 10), InvalidData);
         fails(read(&backend, 0, 10), InvalidData);
     }
@@ -88,7 +99,10 @@ fn a_silent_store_costs_one_timeout() {
     let store = Store::new();
     store.set_rule(|_| Action::LoseReply(Duration::from_secs(10)));
     let start = Instant::now();
-    fails(open(&store.url("a"), Duration::from_millis(500), false).get("label", 10), NotConnected);
+    fails(
+        open(&store.url("a"), Duration::from_millis(500), false).get("label", 10),
+        NotConnected,
+    );
     assert!(start.elapsed() < Duration::from_secs(3));
 }
 
@@ -137,7 +151,11 @@ fn a_flush_reports_writes_lost_before_it() {
     store.once("PUT", ".part", || Action::error("403 Forbidden", "AccessDenied"));
     let message = fails(backend.write(FILE, 5, &noise(1, 8 << 20)), PermissionDenied);
     assert!(message.contains("AccessDenied"));
-    assert!([SECRET, TOKEN].iter().all(|secret| !format!("{message} {backend:?}").contains(secret)));
+    assert!(
+        [SECRET, TOKEN]
+            .iter()
+            .all(|secret| !format!("{message} {backend:?}").contains(secret))
+    );
     fails(backend.flush(FILE), Other);
     fails(backend.flush(FILE), Other);
     backend.claim(Claim::Write).unwrap();

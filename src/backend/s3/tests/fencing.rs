@@ -68,7 +68,10 @@ fn another_hosts_lock_is_taken_only_on_request() {
     let take_over = || open(&store.url("pool/a"), TIMEOUT, true).claim(Claim::Write).unwrap();
     plant_lock(&backend, |holder| holder.host = "elsewhere".into());
     let message = fails(backend.claim(Claim::Write), ResourceBusy);
-    assert!(message.contains("elsewhere") && message.contains("SHARDFS_TAKE_OVER=1"), "{message}");
+    assert!(
+        message.contains("elsewhere") && message.contains("SHARDFS_TAKE_OVER=1"),
+        "{message}"
+    );
     backend.claim(Claim::Read).unwrap();
     take_over();
     plant_lock(&backend, |holder| holder.pid_namespace = "a container".into());
@@ -93,7 +96,9 @@ fn a_displaced_writer_changes_nothing() {
         old.claim(Claim::Write).unwrap();
         write_parts(&old, b"ab", 1);
         // The other host has even come and gone.
-        plant_lock(&old, |holder| (holder.host, holder.released) = ("elsewhere".into(), true));
+        plant_lock(&old, |holder| {
+            (holder.host, holder.released) = ("elsewhere".into(), true)
+        });
         let before = keys(&old, "");
         for change in [first].iter().chain(&changes) {
             assert!(fails(change(&old), ResourceBusy).contains("elsewhere"));
@@ -123,7 +128,9 @@ fn of_two_racing_claims_one_wins() {
     let store = Store::new();
     let (slow, fast) = (store.open(), std::sync::Arc::new(store.open()));
     let racer = fast.clone();
-    store.once("PUT", LOCK, move || Action::Delay(Box::new(move || racer.claim(Claim::Write).unwrap())));
+    store.once("PUT", LOCK, move || {
+        Action::Delay(Box::new(move || racer.claim(Claim::Write).unwrap()))
+    });
     fails(slow.claim(Claim::Write), ResourceBusy);
     slow.release();
     fast.put("head", b"x").unwrap();
@@ -146,7 +153,11 @@ fn a_store_that_ignores_conditions_needs_the_override() {
         let store = Store::new();
         store.set_rule(move |head| match header {
             "refuse" if head.contains("match:") => Action::error("501 Not Implemented", "NotImplemented"),
-            _ => Action::Rewrite(head.split_inclusive('\n').filter(|line| !line.starts_with(header)).collect()),
+            _ => Action::Rewrite(
+                head.split_inclusive('\n')
+                    .filter(|line| !line.starts_with(header))
+                    .collect(),
+            ),
         });
         let backend = store.open();
         assert!(fails(backend.claim(Claim::Write), Unsupported).contains("fencing=off"));
@@ -160,11 +171,13 @@ fn a_store_that_ignores_conditions_needs_the_override() {
 
 /// Plays a store that matches `If-Match` only without quotes. `unquoted` makes what is passed on of such a line.
 fn refuse_quoted_tags(store: &Store, unquoted: fn(&str) -> String) {
-    store.set_rule(move |head| match head.lines().find_map(|line| line.strip_prefix("if-match: ")) {
-        Some(tag) if tag.starts_with('"') => Action::error("412 Precondition Failed", "PreconditionFailed"),
-        Some(tag) => Action::Rewrite(head.replace(&format!("if-match: {tag}\r\n"), &unquoted(tag))),
-        None => Action::Pass,
-    });
+    store.set_rule(
+        move |head| match head.lines().find_map(|line| line.strip_prefix("if-match: ")) {
+            Some(tag) if tag.starts_with('"') => Action::error("412 Precondition Failed", "PreconditionFailed"),
+            Some(tag) => Action::Rewrite(head.replace(&format!("if-match: {tag}\r\n"), &unquoted(tag))),
+            None => Action::Pass,
+        },
+    );
 }
 
 #[test]

@@ -23,7 +23,12 @@ fn small_files_are_replaced_limited_and_removed() {
     assert_eq!(backend.get("label", 3).unwrap(), b"sec");
     assert_eq!(backend.get("label", 0).unwrap(), b"");
     assert_eq!(backend.list().unwrap(), ["label"]);
-    assert!(open(&store.url("pool/ab"), Duration::from_secs(30), false).list().unwrap().is_empty());
+    assert!(
+        open(&store.url("pool/ab"), Duration::from_secs(30), false)
+            .list()
+            .unwrap()
+            .is_empty()
+    );
     backend.remove("label").unwrap();
     backend.remove("label").unwrap();
     fails(backend.get("label", 100), NotFound);
@@ -47,7 +52,11 @@ fn appends_become_large_parts() {
 
     store.take_verbs();
     backend.settle(FILE).unwrap();
-    assert_eq!(store.take_verbs(), ["GET"], "only the lock is read when there is nothing to merge");
+    assert_eq!(
+        store.take_verbs(),
+        ["GET"],
+        "only the lock is read when there is nothing to merge"
+    );
     backend.remove(FILE).unwrap();
     assert_eq!(store.take_verbs(), ["GET", "LIST", "POST"]);
     fails(read(&backend, 0, 10), NotFound);
@@ -79,7 +88,11 @@ fn random_writes_match_a_model() {
     let mut rng = fastrand::Rng::with_seed(7);
     let mut model = Vec::new();
     for step in 0..80 {
-        let offset = if rng.bool() { model.len() } else { rng.usize(..model.len() + 500) };
+        let offset = if rng.bool() {
+            model.len()
+        } else {
+            rng.usize(..model.len() + 500)
+        };
         let bytes = noise(step, rng.usize(1..700));
         backend.write(FILE, offset as u64, &bytes).unwrap();
         model.resize(model.len().max(offset + bytes.len()), 0);
@@ -120,7 +133,11 @@ fn readers_see_every_returned_write_while_parts_change() {
         let result = (100..2400).step_by(100).try_for_each(|offset| {
             backend.write(FILE, offset as u64, &bytes[offset..][..100])?;
             written.store(offset + 100, SeqCst);
-            if offset % 400 == 0 { backend.settle(FILE) } else { backend.flush(FILE) }
+            if offset % 400 == 0 {
+                backend.settle(FILE)
+            } else {
+                backend.flush(FILE)
+            }
         });
         done.store(true, SeqCst);
         result.unwrap();
@@ -178,7 +195,11 @@ fn foreign_objects_are_listed_and_never_read() {
     foreign.iter().for_each(|key| backend.remove(key).unwrap());
     assert_eq!(backend.list().unwrap(), [FILE]);
 
-    plant(&backend, &format!("{FILE}/ffffffffffffffff-0000000000000000.part"), b"junk");
+    plant(
+        &backend,
+        &format!("{FILE}/ffffffffffffffff-0000000000000000.part"),
+        b"junk",
+    );
     backend.evict(FILE);
     backend.write(FILE, 0, b"data").unwrap();
     fails(backend.flush(FILE), InvalidData);

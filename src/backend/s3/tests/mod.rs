@@ -40,12 +40,22 @@ fn write_parts(backend: &S3Backend, bytes: &[u8], chunk_bytes: usize) {
 
 /// The keys of the objects that start with `start`.
 fn keys(backend: &S3Backend, start: &str) -> Vec<String> {
-    backend.bucket.list(start, None, &backend.deadline()).unwrap().objects.into_iter().map(|(key, _)| key).collect()
+    backend
+        .bucket
+        .list(start, None, &backend.deadline())
+        .unwrap()
+        .objects
+        .into_iter()
+        .map(|(key, _)| key)
+        .collect()
 }
 
 /// Stores an object behind the backend's back.
 fn plant(backend: &S3Backend, key: &str, bytes: &[u8]) {
-    backend.bucket.put_all(&[(key.to_owned(), bytes.to_vec().into())], &backend.deadline()).unwrap();
+    backend
+        .bucket
+        .put_all(&[(key.to_owned(), bytes.to_vec().into())], &backend.deadline())
+        .unwrap();
 }
 
 /// Checks the kind of an error, and returns its message.

@@ -10,7 +10,11 @@ use super::super::settings::{self, Settings};
 
 #[test]
 fn addresses_print_as_typed() {
-    for text in ["s3://b", "s3://b/p/", "s3://b/a@b?endpoint=http://[::1]:9/&region=r-1&credentials=/c&fencing=off"] {
+    for text in [
+        "s3://b",
+        "s3://b/p/",
+        "s3://b/a@b?endpoint=http://[::1]:9/&region=r-1&credentials=/c&fencing=off",
+    ] {
         assert_eq!(Address::parse(text).unwrap().to_string(), text);
     }
 }
@@ -33,7 +37,10 @@ fn bad_addresses_are_refused_without_an_echo() {
         "b/p/../q",
         "b/p//q",
     ] {
-        assert!(!Address::parse(&format!("s3://{rest}")).unwrap_err().contains("hunter2"), "{rest}");
+        assert!(
+            !Address::parse(&format!("s3://{rest}")).unwrap_err().contains("hunter2"),
+            "{rest}"
+        );
     }
 }
 
@@ -49,7 +56,11 @@ fn nested_prefixes_are_one_place() {
         ("c/p/1?endpoint=http://localhost", false),
         ("b/p/1?endpoint=http://localhost:81", false),
     ] {
-        assert_eq!((shard.same_place(&parse(other)), parse(other).same_place(&shard)), (is_same, is_same), "{other}");
+        assert_eq!(
+            (shard.same_place(&parse(other)), parse(other).same_place(&shard)),
+            (is_same, is_same),
+            "{other}"
+        );
     }
 }
 
@@ -62,15 +73,25 @@ fn pinning_records_what_came_from_the_environment() {
             "AWS_DEFAULT_REGION" => Some("r-1".to_owned()),
             _ => None,
         };
-        settings::pin(&Address::parse(text).unwrap(), &environment).unwrap().to_string()
+        settings::pin(&Address::parse(text).unwrap(), &environment)
+            .unwrap()
+            .to_string()
     };
     assert_eq!(pin("s3://b/p"), "s3://b/p?endpoint=http://h:9&region=r-1");
-    assert_eq!(pin("s3://b/p?region=a&endpoint=http://i"), "s3://b/p?region=a&endpoint=http://i");
+    assert_eq!(
+        pin("s3://b/p?region=a&endpoint=http://i"),
+        "s3://b/p?region=a&endpoint=http://i"
+    );
     let with_file = format!("s3://b/p?credentials={}", file.path().display());
     assert_eq!(pin(&with_file), format!("{with_file}&endpoint=http://h:9&region=r-1"));
     fs::write(&file, "region = its-own").unwrap();
     assert_eq!(pin(&with_file), format!("{with_file}&endpoint=http://h:9"));
-    assert_eq!(settings::pin(&Address::parse("s3://b/p").unwrap(), &|_| None).unwrap().to_string(), "s3://b/p");
+    assert_eq!(
+        settings::pin(&Address::parse("s3://b/p").unwrap(), &|_| None)
+            .unwrap()
+            .to_string(),
+        "s3://b/p"
+    );
 }
 
 #[test]
@@ -86,7 +107,10 @@ fn a_credentials_file_is_private_and_stands_alone() {
     let good = "# note\n[other]\naws_access_key_id=no\n[default]\nAWS_ACCESS_KEY_ID = id\r\n\
                 aws_secret_access_key = \"hunter2=\"\nregion = eu-west-1\n";
     let settings = find(good, 0o600).unwrap();
-    assert_eq!((&**settings.key_id, &**settings.secret_key, &*settings.region), ("id", "hunter2=", "eu-west-1"));
+    assert_eq!(
+        (&**settings.key_id, &**settings.secret_key, &*settings.region),
+        ("id", "hunter2=", "eu-west-1")
+    );
     assert!(settings.token.is_none());
     for (text, mode, reason) in [
         (good, 0o640, "chmod 600"),
@@ -102,9 +126,17 @@ fn a_credentials_file_is_private_and_stands_alone() {
 
 #[test]
 fn merging_ends_with_few_parts_and_keeps_gaps() {
-    let part = |sequence, offset, length| Part { sequence, offset, length };
+    let part = |sequence, offset, length| Part {
+        sequence,
+        offset,
+        length,
+    };
     let mut parts: Vec<_> = (0..8192).map(|index| part(index, index * 4096, 4096)).collect();
-    parts.extend([part(9000, 100, 10), part(9001, 40 << 20, 40 << 20), part(9002, 50 << 20, 1)]);
+    parts.extend([
+        part(9000, 100, 10),
+        part(9001, 40 << 20, 40 << 20),
+        part(9002, 50 << 20, 1),
+    ]);
     let mut layout = Layout::new(parts);
     let mut from = 0;
     while let Some(range) = layout.next_merge(from).or_else(|| layout.next_merge(0)) {
@@ -114,7 +146,14 @@ fn merging_ends_with_few_parts_and_keeps_gaps() {
         from = range.end;
     }
     assert!(layout.part_count() <= 8, "{}", layout.part_count());
-    assert_eq!(layout.extents(0..u64::MAX).iter().map(|extent| extent.part.length).sum::<u64>(), 72 << 20);
+    assert_eq!(
+        layout
+            .extents(0..u64::MAX)
+            .iter()
+            .map(|extent| extent.part.length)
+            .sum::<u64>(),
+        72 << 20
+    );
     assert!(layout.extents(32 << 20..40 << 20).is_empty());
 }
 

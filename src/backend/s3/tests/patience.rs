@@ -27,7 +27,11 @@ fn played(serve: impl Fn(&str, &mut dyn Read, &TcpStream) -> io::Result<()> + Se
         let (head, length) = read_head(&mut reader)?;
         serve(&head, &mut reader.take(length as u64), &client)
     });
-    let backend = open(&format!("s3://bucket/a?endpoint=http://127.0.0.1:{port}"), TIMEOUT, false);
+    let backend = open(
+        &format!("s3://bucket/a?endpoint=http://127.0.0.1:{port}"),
+        TIMEOUT,
+        false,
+    );
     backend.contact.note_claim();
     backend.contact.note_answer();
     backend
@@ -36,7 +40,10 @@ fn played(serve: impl Fn(&str, &mut dyn Read, &TcpStream) -> io::Result<()> + Se
 fn begin_reply(mut client: &TcpStream, status: &str, length: usize) -> io::Result<()> {
     let range = format!("content-range: bytes 0-{}/{length}", length.saturating_sub(1));
     let more = "etag: \"1\"\r\nlast-modified: Wed, 01 Jan 2020 00:00:00 GMT\r\nconnection: close";
-    write!(client, "HTTP/1.1 {status}\r\ncontent-length: {length}\r\n{range}\r\n{more}\r\n\r\n")
+    write!(
+        client,
+        "HTTP/1.1 {status}\r\ncontent-length: {length}\r\n{range}\r\n{more}\r\n\r\n"
+    )
 }
 
 /// Sends nothing until the client gives up.
@@ -55,7 +62,10 @@ fn queued<T: Send + 'static>(
 }
 
 fn upload(backend: S3Backend, length: usize) -> io::Result<Option<String>> {
-    queued(backend, move |s3| s3.bucket.put("part", noise(1, length).into(), Condition::Always, &s3.deadline()))
+    queued(backend, move |s3| {
+        s3.bucket
+            .put("part", noise(1, length).into(), Condition::Always, &s3.deadline())
+    })
 }
 
 /// Serves 1 MiB, in chunks with a pause before each.
@@ -74,7 +84,9 @@ fn download(chunk_bytes: usize) -> io::Result<Vec<u8>> {
 fn listing(pages: usize, key: fn(usize) -> String) -> io::Result<Vec<String>> {
     let count = AtomicUsize::new(0);
     let backend = played(move |head, _, mut client| {
-        let token = head.split_once("continuation-token=").and_then(|(_, rest)| rest.split_once('x'));
+        let token = head
+            .split_once("continuation-token=")
+            .and_then(|(_, rest)| rest.split_once('x'));
         let page = token.map_or(0, |(page, _)| page.parse().unwrap());
         assert!(count.fetch_add(1, SeqCst) < 100, "the listing should have ended");
         let next = format!("<NextContinuationToken>{}x</NextContinuationToken>", page + 1);
@@ -177,7 +189,9 @@ fn work_that_gets_nowhere_ends() {
 #[track_caller]
 fn is_given_up<T>(result: io::Result<T>) {
     // The backend and its queue have the same timeout, and either may be first.
-    assert!(crate::backend::reply::is_silence(&result.err().expect("the call should have failed")));
+    assert!(crate::backend::reply::is_silence(
+        &result.err().expect("the call should have failed")
+    ));
 }
 
 fn a_trickle() {
@@ -189,11 +203,13 @@ fn a_listing_in_a_circle() {
 }
 
 fn an_upload_that_is_swallowed() {
-    let backend = played(
-        |head, _, client| {
-            if head.starts_with("PUT") { stay_silent(client) } else { begin_reply(client, "200 OK", 0) }
-        },
-    );
+    let backend = played(|head, _, client| {
+        if head.starts_with("PUT") {
+            stay_silent(client)
+        } else {
+            begin_reply(client, "200 OK", 0)
+        }
+    });
     is_given_up(upload(backend, MIB));
 }
 

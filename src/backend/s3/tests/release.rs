@@ -51,7 +51,13 @@ fn a_write_that_a_release_overtakes_leaves_nothing_behind() {
     let deadline = backend.begin_change().unwrap();
     backend.release();
     backend.claim(Claim::Write).unwrap();
-    fails(backend.segment(FILE).unwrap().write(&backend.bucket, 0, b"late", &deadline), PermissionDenied);
+    fails(
+        backend
+            .segment(FILE)
+            .unwrap()
+            .write(&backend.bucket, 0, b"late", &deadline),
+        PermissionDenied,
+    );
     fails(read(&backend, 0, 10), NotFound);
 }
 
@@ -66,7 +72,9 @@ fn a_release_does_not_wait_out_the_timeout_for_a_hung_store() {
         backend.release();
         report.send(backend).unwrap();
     });
-    let backend = released.recv_timeout(Duration::from_secs(60)).expect("the release should have ended");
+    let backend = released
+        .recv_timeout(Duration::from_secs(60))
+        .expect("the release should have ended");
     store.take_verbs();
     fails(backend.put("head", b"x"), PermissionDenied);
     drop(backend);
@@ -111,7 +119,9 @@ fn a_release_does_not_hide_another_writer() {
         let backend = open(&store.url("a"), Duration::from_secs(30), true);
         backend.claim(Claim::Write).unwrap();
         backend.release();
-        plant_lock(&backend, |holder| (holder.host, holder.released) = ("elsewhere".into(), has_left));
+        plant_lock(&backend, |holder| {
+            (holder.host, holder.released) = ("elsewhere".into(), has_left)
+        });
         assert!(fails(backend.claim(Claim::Write), ResourceBusy).contains("taken over"));
         assert_eq!(lock_of(&backend).host, "elsewhere");
     }
@@ -136,7 +146,13 @@ fn a_final_refusal_is_not_asked_for_twice() {
     let store = Store::new();
     let (backend, newcomer) = (store.writer(), store.open());
     write_parts(&backend, b"abc", 1);
-    store.set_rule(|head| if head.starts_with("GET") { Action::Pass } else { Action::error("403 No", "AccessDenied") });
+    store.set_rule(|head| {
+        if head.starts_with("GET") {
+            Action::Pass
+        } else {
+            Action::error("403 No", "AccessDenied")
+        }
+    });
     store.take_verbs();
     fails(backend.remove(FILE), PermissionDenied);
     assert_eq!(store.take_verbs(), ["GET", "LIST", "POST", "DELETE"]);

@@ -20,7 +20,9 @@ pub const TOKEN: &str = "sessiontoken123";
 static MOTO: LazyLock<(Child, u16)> = LazyLock::new(|| {
     let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/tools/bin/moto_server");
     let chosen = std::env::var_os("SHARDFS_TEST_MOTO").map(PathBuf::from);
-    let program = chosen.or(installed.exists().then_some(installed)).unwrap_or("moto_server".into());
+    let program = chosen
+        .or(installed.exists().then_some(installed))
+        .unwrap_or("moto_server".into());
     // A static is never dropped, so a shell ends the server when this process's end of the pipe closes.
     let mut shell = Command::new("sh")
         .args(["-c", r#""$0" -H 127.0.0.1 -p 0 & exec 2>&-; read -r line; kill $!"#])
@@ -55,7 +57,10 @@ pub enum Action {
 
 impl Action {
     pub fn error(status: &'static str, code: &str) -> Self {
-        Self::Reply(status, format!("<Error><Code>{code}</Code><Token-0>{TOKEN}</Token-0></Error>"))
+        Self::Reply(
+            status,
+            format!("<Error><Code>{code}</Code><Token-0>{TOKEN}</Token-0></Error>"),
+        )
     }
 }
 
@@ -78,7 +83,10 @@ pub struct Store {
 impl Store {
     pub fn new() -> Self {
         let store = Self::without_bucket();
-        let head = format!("PUT /{} HTTP/1.1\r\nhost: 127.0.0.1\r\ncontent-length: 0\r\n", store.bucket);
+        let head = format!(
+            "PUT /{} HTTP/1.1\r\nhost: 127.0.0.1\r\ncontent-length: 0\r\n",
+            store.bucket
+        );
         assert!(ask_moto(&head, &[]).unwrap().starts_with(b"HTTP/1.1 200"));
         store
     }
@@ -88,7 +96,11 @@ impl Store {
         let proxy = Arc::<Mutex<Proxy>>::default();
         let shared = Arc::clone(&proxy);
         let port = listen(move |client| serve(client, &shared));
-        Self { bucket: format!("bucket-{port}"), port, proxy }
+        Self {
+            bucket: format!("bucket-{port}"),
+            port,
+            proxy,
+        }
     }
 
     pub fn url(&self, prefix: &str) -> String {
@@ -113,7 +125,9 @@ impl Store {
     pub fn once(&self, verb: &'static str, text: &'static str, action: impl FnOnce() -> Action + Send + 'static) {
         let mut action = Some(action);
         self.set_rule(move |head| {
-            action.take_if(|_| head.starts_with(verb) && head.contains(text)).map_or(Action::Pass, |action| action())
+            action
+                .take_if(|_| head.starts_with(verb) && head.contains(text))
+                .map_or(Action::Pass, |action| action())
         });
     }
 
@@ -162,7 +176,9 @@ pub fn read_head(reader: &mut impl BufRead) -> io::Result<(String, usize)> {
         }
     }
     head.truncate(head.len() - 2);
-    let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+    let length = head
+        .lines()
+        .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
     Ok((head, length.unwrap_or(0)))
 }
 
@@ -173,16 +189,22 @@ fn serve(mut client: TcpStream, proxy: &Mutex<Proxy>) -> io::Result<()> {
     reader.read_exact(&mut body)?;
     let action = {
         let mut proxy = proxy.lock();
-        let verb = if head.contains("list-type=2") { "LIST" } else { head.split(' ').next().unwrap() };
+        let verb = if head.contains("list-type=2") {
+            "LIST"
+        } else {
+            head.split(' ').next().unwrap()
+        };
         proxy.verbs.push(verb.to_owned());
         proxy.rule.as_mut().map_or(Action::Pass, |rule| rule(&head))
     };
     let reply = match action {
         Action::Pass => ask_moto(&head, &body)?,
         Action::Rewrite(head) => ask_moto(&head, &body)?,
-        Action::Reply(status, body) => {
-            format!("HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len()).into()
-        }
+        Action::Reply(status, body) => format!(
+            "HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}",
+            body.len()
+        )
+        .into(),
         Action::LoseReply(wait) => return ask_moto(&head, &body).map(|_| thread::sleep(wait)),
         Action::HangUp => return Ok(()),
         Action::Delay(first) => {
