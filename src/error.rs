@@ -82,3 +82,26 @@ impl<T, E: Display> Context<T> for Result<T, E> {
         self.map_err(|error| Error::Failed(format!("{doing}: {error}")))
     }
 }
+
+/// The way to go on without an error. Clippy forbids `.ok()`, `let _ =` and `drop`, so that none vanishes unexplained.
+pub trait Dismiss<T>: Sized {
+    /// The value, if there is one. An error goes to the debug log, with the reason why it does no harm.
+    fn ok_because(self, reason: &str) -> Option<T>;
+
+    /// The same where the value is of no use either.
+    fn ignore_because(self, reason: &str) {
+        self.ok_because(reason);
+    }
+}
+
+impl<T, E: Display> Dismiss<T> for Result<T, E> {
+    fn ok_because(self, reason: &str) -> Option<T> {
+        match self {
+            Ok(value) => Some(value),
+            Err(error) => {
+                log::debug!("{error} ({reason})");
+                None
+            }
+        }
+    }
+}

@@ -3,6 +3,19 @@
 //! The command line is the interface. This library has no public API: what is hidden here serves the
 //! project's own binary, benchmarks and fuzz targets, and may change in any release.
 #![deny(unsafe_code)]
+// No error vanishes unexplained, and control flow looks like control flow. clippy.toml has the details.
+#![cfg_attr(
+    not(test),
+    warn(
+        clippy::allow_attributes_without_reason,
+        clippy::disallowed_methods,
+        clippy::fn_params_excessive_bools,
+        clippy::let_underscore_must_use,
+        clippy::map_err_ignore,
+        clippy::match_bool,
+        clippy::too_many_lines,
+    )
+)]
 
 mod admin;
 mod backend;
@@ -15,6 +28,7 @@ mod fs;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
+mod guard;
 mod ids;
 #[cfg(feature = "internals")]
 #[doc(hidden)]

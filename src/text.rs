@@ -2,6 +2,7 @@
 //! Nothing here loses information: distinct bytes never share an escaped form.
 
 use std::ffi::OsStr;
+use std::fmt::Display;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
@@ -148,6 +149,18 @@ fn marked_byte(text: &str) -> Option<(u8, &str)> {
 /// The path or name that `to_text` stands for.
 pub fn to_os_string(text: &str) -> std::ffi::OsString {
     std::os::unix::ffi::OsStringExt::from_vec(from_text(text))
+}
+
+/// A number with its noun: `1 shard`, `2 more shards`. The plural is made by adding an s.
+pub fn count<N: Display + PartialEq + From<u8>>(number: N, noun: &str) -> String {
+    let ending = if number == N::from(1) { "" } else { "s" };
+    format!("{number} {noun}{ending}")
+}
+
+/// The same with a verb that agrees: `1 shard is`, `2 shards are`.
+pub fn count_and_verb<N: Display + PartialEq + From<u8>>(number: N, noun: &str, one: &str, many: &str) -> String {
+    let verb = if number == N::from(1) { one } else { many };
+    format!("{} {verb}", count(number, noun))
 }
 
 /// A byte count for people: `512 B`, `1.5 GiB`.
