@@ -75,12 +75,12 @@ fn tree(criterion: &mut Criterion) {
         shards,
         spares: Vec::new(),
         settings,
-        encrypt: false,
+        encryption: Encryption::Off,
     };
     let pool = plan
         .found(&[7; 32].into(), None, None, &OpenOptions::new(Claim::Write))
         .unwrap();
-    let (nodes, mut tree, mut rng) = (&pool.fs.nodes, Tree::empty(), fastrand::Rng::with_seed(1));
+    let (nodes, mut tree, mut rng) = (pool.fs().nodes(), Tree::empty(), fastrand::Rng::with_seed(1));
     let (key, item) = (
         |object| Key {
             object,

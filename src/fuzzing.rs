@@ -20,6 +20,7 @@ use crate::keys::{Keys, hash};
 use crate::mount::control::{Answer, Call, parse_call};
 use crate::shards::annex::{Annex, Doubt, Kept};
 use crate::shards::head::{Compression, Head, Member, Role, Settings};
+use crate::shards::label::Encryption;
 use crate::shards::label::Label;
 use crate::shards::tip::{CommitId, Tip};
 use crate::stripe::piece::{Signer, stated_hash};
@@ -398,7 +399,7 @@ fn sample_envelopes(segment: Segment) -> [Vec<u8>; 2] {
         ..Head::new(POOL, settings)
     };
     let sealed = [
-        Label::new(POOL, shard, &NO_KEYS, true, None).encode(&NO_KEYS),
+        Label::new(POOL, shard, &NO_KEYS, Encryption::On, None).encode(&NO_KEYS),
         head.encode(&NO_KEYS),
     ];
     sealed.map(|bytes| bytes[..bytes.len() - SEALS_LEN].to_vec())

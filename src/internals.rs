@@ -11,6 +11,7 @@ pub use crate::coding::layout::{Segment, SpanKind};
 pub use crate::ids::{SegmentId, SegmentNo, Slot};
 pub use crate::keys::{Keys, hash, hash_each};
 pub use crate::shards::head::Compression;
+pub use crate::shards::label::Encryption;
 pub use crate::tree::Tree;
 pub use crate::tree::node::{Item, Key};
 pub use crate::wire::encode;

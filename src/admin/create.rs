@@ -18,7 +18,7 @@ use crate::error::{Context, Error, Result};
 use crate::ids::{PoolId, ShardId, random};
 use crate::keys::{Key, Keys, WrappedKey};
 use crate::shards::head::{Compression, DEDUP_SIZES, Role, Settings};
-use crate::shards::label::Label;
+use crate::shards::label::{Encryption, Label};
 use crate::shards::set::ShardSet;
 use crate::text;
 
@@ -29,7 +29,7 @@ pub struct Plan {
     pub shards: Vec<Location>,
     pub spares: Vec<Location>,
     pub settings: Settings,
-    pub encrypt: bool,
+    pub encryption: Encryption,
 }
 
 /// Paths that were made, and are removed again unless the work is kept.
@@ -211,7 +211,7 @@ impl Plan {
     ) -> Result<Pool> {
         self.vet()?;
         let keys = Arc::new(Keys::new(key));
-        let label = Label::new(PoolId::fresh()?, ShardId::fresh()?, &keys, self.encrypt, wrapped);
+        let label = Label::new(PoolId::fresh()?, ShardId::fresh()?, &keys, self.encryption, wrapped);
         let set = Arc::new(ShardSet::found(keys, label, self.settings, options.transport.clone())?);
         let disks = self
             .locations()
@@ -280,7 +280,7 @@ pub fn init(dir: &Path, plan: &Plan, key_file: Option<&Path>, passphrase: Option
     let pool = plan.found(&key, wrapped, Some(dir.into()), &OpenOptions::new(Claim::Write))?;
     let shards = plan.locations().map(Location::to_os_string).collect();
     let config = PoolConfig {
-        id: pool.set().label.pool.to_string(),
+        id: pool.set.pool_id().to_string(),
         shards,
         key_file: key_file.map(Into::into),
         hook: Vec::new(),
@@ -288,13 +288,11 @@ pub fn init(dir: &Path, plan: &Plan, key_file: Option<&Path>, passphrase: Option
     let saved = config
         .save(dir)
         .context(format_args!("cannot write {}", text::show(dir.join(config::FILE_NAME))));
-    saved
-        .and_then(|()| pool.close())
-        .inspect_err(|_| pool.set().dissolve())?;
+    saved.and_then(|()| pool.close()).inspect_err(|_| pool.set.dissolve())?;
     scaffold.keep();
 
     let mut by_device = BTreeMap::<u64, Vec<String>>::new();
-    for (member, health) in pool.set().members() {
+    for (member, health) in pool.set.members() {
         health
             .space
             .and_then(|space| space.device)
@@ -310,13 +308,16 @@ pub fn init(dir: &Path, plan: &Plan, key_file: Option<&Path>, passphrase: Option
             )
         })
         .collect();
-    warnings.extend(plan.locations().filter_map(|location| exposure(location, plan.encrypt)));
+    warnings.extend(
+        plan.locations()
+            .filter_map(|location| exposure(location, plan.encryption)),
+    );
     Ok(warnings)
 }
 
 /// The warning for a remote shard in a pool without encryption.
-pub(super) fn exposure(location: &Location, encrypted: bool) -> Option<String> {
-    (matches!(location, Location::S3(_)) && !encrypted).then(|| format!("shard {location} is remote and the pool is not encrypted (init --encrypt): its provider can read your files"))
+pub(super) fn exposure(location: &Location, encryption: Encryption) -> Option<String> {
+    (matches!(location, Location::S3(_)) && encryption == Encryption::Off).then(|| format!("shard {location} is remote and the pool is not encrypted (init --encrypt): its provider can read your files"))
 }
 
 /// Makes a pool directory for existing shards, and writes nothing to them. Returns how many were found, and of how many.
@@ -340,14 +341,14 @@ pub fn import(
     scaffold.make_pool_dir(dir, &inside.chain(key_file.map(Into::into)).collect::<Vec<_>>())?;
     let pool = Pool::open(set.clone(), Some(dir.into()), None, options)?;
     pool.fs.rebuild_index(OnMismatch::Doubt)?;
-    pool.blocks().store_index()?;
+    pool.blocks.store_index()?;
     pool.drop_anchor();
     pool.close()?;
 
     // The key of an encrypted pool stays where its owner keeps it.
     let own_key = dir.join(KEY_FILE);
     let key_file = key_file.map(|given| {
-        if set.label.is_encrypted() || resolved(given).starts_with(resolved(dir)) {
+        if set.is_encrypted() || resolved(given).starts_with(resolved(dir)) {
             given
         } else {
             &own_key
@@ -363,7 +364,7 @@ pub fn import(
     let mut seen = std::collections::HashSet::new();
     shards.retain(|shard| seen.insert(shard.clone()));
     let config = PoolConfig {
-        id: set.label.pool.to_string(),
+        id: set.pool_id().to_string(),
         shards,
         key_file: key_file.map(Into::into),
         hook: Vec::new(),

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -14,7 +14,7 @@ use super::job::{Job, Progress};
 use super::open::anchor;
 use super::open::anchor::Anchor;
 use super::open::config::PoolConfig;
-use super::open::lock::PoolLock;
+use super::open::lock::{Activity, PoolLock};
 use super::open::relief;
 use super::open::secret;
 use super::upkeep::waits::Waits;
@@ -33,6 +33,7 @@ use crate::shards::evidence::Consent;
 use crate::shards::head::Phase;
 use crate::shards::probe::Urge;
 use crate::shards::set::{Place, ShardSet, Transport};
+use crate::stripe::reader::Verify;
 use crate::stripe::supply::Arrears;
 use crate::text;
 
@@ -58,7 +59,7 @@ pub struct OpenOptions {
     pub claim: Claim,
     pub transport: Transport,
     pub cache_bytes: u64,
-    pub verify_all: bool,
+    pub verify: Verify,
     pub accept_rollback: bool,
     /// A shard that a person is giving up. If it is a member, the pool opens with whatever is left.
     pub giving_up: Option<(Location, Consent)>,
@@ -76,18 +77,20 @@ pub struct Home {
 }
 
 pub struct Pool {
-    pub fs: Fs,
+    pub(super) set: Arc<ShardSet>,
+    pub(super) blocks: Arc<Blocks>,
+    pub(super) fs: Fs,
     /// The pool directory. `extract` has none.
-    pub dir: Option<PathBuf>,
-    pub lock: Mutex<Option<PoolLock>>,
+    pub(super) dir: Option<PathBuf>,
+    lock: Mutex<Option<PoolLock>>,
     /// The last writer left in good order.
-    pub was_closed: bool,
+    pub(super) was_closed: bool,
     /// Set when long jobs should stop.
-    pub stopping: AtomicBool,
+    pub(super) stopping: AtomicBool,
     /// Rings when the schedule of snapshots changes.
-    pub schedule_bell: Bell,
+    pub(super) schedule_bell: Bell,
     /// The long jobs under way, by name.
-    pub running: Mutex<BTreeMap<String, Progress>>,
+    pub(super) running: Mutex<BTreeMap<String, Progress>>,
     /// Held while shards are rebuilt or the pool is reshaped, before any lock of the layers below.
     pub(super) reshaping: Mutex<()>,
     /// Held from reading the shards' roles to changing them, after `reshaping`. A spare is called on without that.
@@ -112,7 +115,7 @@ impl OpenOptions {
             claim,
             transport: Transport::default(),
             cache_bytes: DEFAULT_CACHE_BYTES,
-            verify_all: false,
+            verify: Verify::WhatIsRead,
             accept_rollback: false,
             giving_up: None,
             discarding: None,
@@ -273,11 +276,13 @@ impl Pool {
         if options.claim == Claim::Write {
             relief::relieve(&set, anchored.clone(), options);
         }
-        let fs = open_fs(&set, dir.as_deref(), anchored, anchor.clone(), options).map_err(|error| {
+        let (blocks, fs) = open_fs(&set, dir.as_deref(), anchored, anchor.clone(), options).map_err(|error| {
             set.release();
             relief::explain(&set, error)
         })?;
         let pool = Self {
+            set,
+            blocks,
             fs,
             dir,
             was_closed,
@@ -305,21 +310,58 @@ impl Pool {
         Ok(pool)
     }
 
-    pub fn set(&self) -> &Arc<ShardSet> {
-        &self.fs.blocks().set
+    /// The files, snapshots and clones.
+    pub fn fs(&self) -> &Fs {
+        &self.fs
     }
 
+    pub fn dir(&self) -> Option<&Path> {
+        self.dir.as_deref()
+    }
+
+    pub fn claim(&self) -> Claim {
+        self.set.claim()
+    }
+
+    /// Fails unless the pool may be changed.
+    pub fn check_writable(&self) -> Result<()> {
+        self.set.check_writable()
+    }
+
+    /// Fails while too few shards are in service for a write to count.
+    pub fn check_confirmable(&self) -> Result<()> {
+        self.set.check_confirmable()
+    }
+
+    /// Whether the pool is being closed, so that no long job should begin.
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(SeqCst)
+    }
+
+    /// Says what this process is doing, for others that find the pool directory locked.
+    pub fn announce(&self, activity: &Activity) {
+        if let Some(lock) = &*self.lock.lock() {
+            lock.announce(activity);
+        }
+    }
+
+    #[cfg(test)]
+    pub fn set(&self) -> &Arc<ShardSet> {
+        &self.set
+    }
+
+    #[cfg(test)]
     pub fn blocks(&self) -> &Blocks {
-        self.fs.blocks()
+        &self.blocks
     }
 
     pub fn drop_anchor(&self) {
-        self.anchor.note(self.set());
+        self.anchor.note(&self.set);
     }
 
     #[cfg(test)]
     pub fn anchor_bytes(&self) -> Option<Vec<u8>> {
-        self.anchor.bytes(self.set())
+        self.anchor.bytes(&self.set)
     }
 
     /// Commits, and brings the head, the index and the anchor up to date.
@@ -330,7 +372,7 @@ impl Pool {
     /// Records the shards' locations in `pool.toml`, with one that is about to join.
     pub(super) fn save_locations(&self, joining: Option<&Location>) -> Result<()> {
         let mut locations: Vec<Location> = self
-            .set()
+            .set
             .places()
             .iter()
             .map(|place| place.disk.location.clone())
@@ -346,11 +388,11 @@ impl Pool {
     /// Makes every change durable. No background work is left to bring shards back, so this does.
     fn save_changes(&self) -> Result<()> {
         let mut urge = Urge::Insistent;
-        self.set().patiently(|| match self.fs.try_sync() {
+        self.set.patiently(|| match self.fs.try_sync() {
             Err(Error::NoQuorum(_) | Error::Suspended(_)) => {
                 self.probe(std::mem::replace(&mut urge, Urge::Routine));
                 self.fs.commit(Thoroughness::Quick)?;
-                if self.blocks().check_confirmed().is_err() {
+                if self.blocks.check_confirmed().is_err() {
                     self.catch_up(&Job::unwatched())?;
                 }
                 self.fs.try_sync()
@@ -361,7 +403,7 @@ impl Pool {
 
     /// Makes everything durable, and lets other processes have the pool.
     pub fn close(&self) -> Result<()> {
-        let set = self.set();
+        let set = &self.set;
         let outcome = match self.save_changes() {
             Err(error) => Err(Error::Failed(format!(
                 "the last changes could not be made durable: {error}"
@@ -370,7 +412,7 @@ impl Pool {
             Ok(()) => self.fs.commit(Thoroughness::Final).map(|()| self.drop_anchor()),
         };
         set.release();
-        self.blocks().close_index();
+        self.blocks.close_index();
         self.lock.lock().take();
         outcome
     }
@@ -382,7 +424,7 @@ fn open_fs(
     anchored: Option<Vec<u8>>,
     anchor: Arc<Anchor>,
     options: &OpenOptions,
-) -> Result<Fs> {
+) -> Result<(Arc<Blocks>, Fs)> {
     let giving_up = options
         .giving_up
         .as_ref()
@@ -403,7 +445,7 @@ fn open_fs(
         None => (Start::Newest, GoBack::Never),
     };
     let head = set.head(Clone::clone);
-    if set.label.is_encrypted() && set.keys.is_absent() {
+    if set.is_encrypted() && set.keys().is_absent() {
         return Err(Error::Failed(
             "the pool is encrypted, and cannot be read without its key".into(),
         ));
@@ -414,12 +456,12 @@ fn open_fs(
         ));
     }
     let anchored = anchored
-        .and_then(|bytes| anchor::parse(&bytes, head.pool, &set.keys))
+        .and_then(|bytes| anchor::parse(&bytes, head.pool, set.keys()))
         .filter(|_| !options.accept_rollback);
     let cache_bytes = options.cache_bytes.clamp(4 << 20, usize::MAX as u64 >> 2) as usize;
     let blocks = BlockOptions {
         cache_bytes: cache_bytes / 5 * 2,
-        verify_all: options.verify_all,
+        verify: options.verify,
         start,
         index_dir: dir.map(|dir| dir.join(INDEX_DIR)),
         on_fork_risk: Box::new(move |set| anchor.note(set)),
@@ -433,10 +475,13 @@ fn open_fs(
     let blocks = Blocks::open(set.clone(), blocks, owner, |found| {
         anchored.map_or(Ok(()), |commit_id| anchor::check(commit_id, &head, found))
     })?;
-    Fs::open(
-        blocks,
+    let blocks = Arc::new(blocks);
+    let fs = Fs::open(
+        set.clone(),
+        blocks.clone(),
         cache_bytes / 5 * 3,
         (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw()),
         go_back,
-    )
+    )?;
+    Ok((blocks, fs))
 }

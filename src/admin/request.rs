@@ -20,6 +20,7 @@ use crate::fs::period::Schedule;
 use crate::fs::snapshots::RolledBack;
 use crate::ids::SegmentNo;
 use crate::shards::evidence::Consent;
+use crate::shards::probe::Records;
 use crate::shards::probe::Urge;
 use crate::text;
 
@@ -220,7 +221,7 @@ fn location(text: &str) -> Result<Location> {
 impl Pool {
     fn joining(&self, text: &str) -> Result<Location> {
         let recorded: Vec<_> = self
-            .set()
+            .set
             .places()
             .iter()
             .map(|place| place.disk.location.clone())
@@ -275,7 +276,7 @@ impl Pool {
     }
 
     fn collect(&self, job: &Job) -> Result<u64> {
-        let (blocks, set) = (self.blocks(), self.set());
+        let (blocks, set) = (&self.blocks, &self.set);
         let on_shards = || {
             blocks
                 .segments()
@@ -291,12 +292,12 @@ impl Pool {
         }
         let before = on_shards();
         job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
-        self.fs.compact(&plan, &|bytes| job.step(bytes))?;
+        self.blocks.compact(&plan, &|bytes| job.step(bytes), &self.fs)?;
         // Background work may have changed the table under the plan.
-        self.fs
-            .compact(&blocks.plan(Policy::THOROUGH), &|bytes| job.step(bytes))?;
-        self.fs.sweep()?;
-        self.settle_objects(SegmentNo(0), || set.check_writable().is_ok());
+        self.blocks
+            .compact(&blocks.plan(Policy::THOROUGH), &|bytes| job.step(bytes), &self.fs)?;
+        self.blocks.sweep(&self.fs)?;
+        blocks.merge_objects(SegmentNo(0), || set.check_writable().is_ok());
         self.tidy().map(|()| before.saturating_sub(on_shards()))
     }
 
@@ -309,7 +310,7 @@ impl Pool {
     ) -> Result<Reply> {
         let leaving = request
             .leaving()
-            .and_then(|shard| self.set().member_at(&location(shard).ok()?));
+            .and_then(|shard| self.set.member_at(&location(shard).ok()?));
         let was_called_off = AtomicBool::new(false);
         let go_on = |progress: &Progress| {
             let is_called_off = leaving
@@ -324,15 +325,15 @@ impl Pool {
             }
             reply => reply,
         };
-        if request.claim() == Claim::Write && self.set().claim == Claim::Write {
+        if request.claim() == Claim::Write && self.set.claim() == Claim::Write {
             self.drop_anchor();
-            self.set().work_bell.ring();
+            self.set.work_bell().ring();
         }
         reply
     }
 
     fn dispatch(&self, request: &Request, job: &Job, mounted: Option<&dyn Fn(&RolledBack)>) -> Result<Reply> {
-        let (fs, set) = (&self.fs, self.set());
+        let (fs, set) = (&self.fs, &self.set);
         let moved = |()| Reply::Moved {
             read_bytes: job.meter.totals().0,
             written_bytes: job.meter.totals().1,
@@ -438,7 +439,7 @@ impl Pool {
             Request::Scrub { .. } => {
                 if mounted.is_some() {
                     self.probe(Urge::Insistent);
-                    set.reinspect(&|name| self.blocks().knows(name));
+                    set.reinspect(&|name| self.blocks.knows(name));
                     set.mend_papers();
                 }
                 Reply::Checked(self.check(Depth::Scrub, job)?)
@@ -470,12 +471,16 @@ impl Pool {
     pub fn tend_briefly(&self) -> Result<()> {
         let deadline = std::time::Instant::now() + std::time::Duration::from_millis(500);
         let in_time = || std::time::Instant::now() < deadline;
-        self.heal_suspects();
+        self.blocks.heal_suspects();
         self.fs.reap_while(in_time)?;
         self.fs.keep_room()?;
-        match self.fs.compact(&self.background_plan(), &|_| {
-            if in_time() { Ok(()) } else { Err(Error::Interrupted) }
-        }) {
+        match self.blocks.compact(
+            &self.background_plan(),
+            &|_| {
+                if in_time() { Ok(()) } else { Err(Error::Interrupted) }
+            },
+            &self.fs,
+        ) {
             Err(Error::Interrupted) => Ok(()),
             outcome => outcome.map(drop),
         }

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::ids::{SegmentNo, Slot};
 use crate::keys::hash;
 use crate::shards::head::{Head, Phase};
-use crate::shards::tip::{CommitId, Tip};
+use crate::shards::tip::Tip;
 use crate::stripe::writer::{Flush, Holders};
 use crate::wire;
 
@@ -152,7 +152,7 @@ impl Blocks {
                     .map(|holders| holders.segment)
                     .chain(*short_from)
                     .min();
-                self.set.work_bell.ring();
+                self.set.work_bell().ring();
             }
             let mut log = self.log.lock();
             log.closing
@@ -216,11 +216,7 @@ impl Blocks {
         match thoroughness {
             Thoroughness::Quick => Ok(()),
             Thoroughness::Tidy => self.set.publish_amendments(),
-            // A shard that is one head short passes as current, so that head too must follow the last commit.
-            Thoroughness::Final => self
-                .set
-                .publish(|_| ())
-                .and_then(|()| self.set.publish(|head| head.phase = Phase::Closed)),
+            Thoroughness::Final => self.set.publish_closed(),
         }
     }
 
@@ -233,10 +229,7 @@ impl Blocks {
 
     /// Makes a durable record findable. Usually it already is: it follows the head's tip in one segment.
     fn announce(&self, tip: Tip) -> Result<()> {
-        let commit_id = CommitId {
-            writer: self.set.writer,
-            generation: tip.generation,
-        };
+        let commit_id = self.set.own_commit(tip.generation);
         let follows = |head: &Head| {
             head.phase == Phase::Writing && head.tip.as_ref().is_some_and(|old| old.segment.id == tip.segment.id)
         };
@@ -244,26 +237,22 @@ impl Blocks {
         let setbacks = self.set.all_setbacks();
         let undisturbed = *self.announced_setbacks.lock() == setbacks;
         let findable = undisturbed && self.set.head(follows) && !self.set.must_publish();
-        let point = |head: &mut Head| {
-            head.note_writer(commit_id);
-            (head.tip, head.phase) = (Some(tip), Phase::Writing);
-        };
         if findable {
-            self.set.amend(point)
+            self.set.note_tip(tip);
         } else {
-            self.set.publish(point)?
+            self.set.publish_tip(tip)?;
         }
         let is_first = self
             .set
             .head(|head| head.confirmed.is_none_or(|last| last.writer != commit_id.writer));
-        self.set.amend(|head| head.confirmed = Some(commit_id));
+        self.set.note_acknowledged(commit_id);
         // The absent shards could start a history of their own; only a published mark would expose that.
         if self.set.could_fork() {
-            self.set.publish(|_| ())?;
+            self.set.publish_afresh()?;
             (self.on_fork_risk)(&self.set);
         } else if is_first && self.set.has_trouble() {
             // A shard that is away may hold a head that we never saw, and that has counted further than ours.
-            self.set.publish(|_| ())?;
+            self.set.publish_afresh()?;
         }
         *self.announced_setbacks.lock() = setbacks;
         Ok(())

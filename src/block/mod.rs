@@ -16,7 +16,7 @@ pub mod table;
 pub mod upkeep;
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
@@ -31,16 +31,16 @@ use self::readahead::Readahead;
 use self::record::Totals;
 pub use self::recovery::choose::Start;
 use self::table::{Entry, MapPlace, SegmentMap};
-use crate::coding::layout::{Segment, Span, SpanKind, Stripe};
+use self::upkeep::Maintenance;
+use crate::coding::layout::{Segment, Span};
 use crate::error::{Error, Result};
 use crate::ids::{Generation, SegmentNo, Slot};
 use crate::shards::set::ShardSet;
-use crate::stripe::reader::Reader;
-use crate::stripe::supply::WholeColumn;
+use crate::stripe::reader::{Reader, Verify};
 
 pub struct BlockOptions {
     pub cache_bytes: usize,
-    pub verify_all: bool,
+    pub verify: Verify,
     pub start: Start,
     /// Where the index lives. Without one it is kept in memory, and rebuilt at each opening.
     pub index_dir: Option<PathBuf>,
@@ -51,11 +51,10 @@ pub struct BlockOptions {
 pub type OnForkRisk = Box<dyn Fn(&ShardSet) + Send + Sync>;
 
 pub struct Blocks {
-    pub set: Arc<ShardSet>,
-    pub reader: Arc<Reader>,
-    /// Held while a closed segment is repaired, moved or deleted.
-    pub maintenance: Mutex<()>,
-    pub index_dir: Option<PathBuf>,
+    set: Arc<ShardSet>,
+    reader: Arc<Reader>,
+    maintenance: Mutex<Maintenance>,
+    index_dir: Option<PathBuf>,
     on_fork_risk: OnForkRisk,
     log: Mutex<Log>,
     counts: Mutex<Counts>,
@@ -275,6 +274,11 @@ impl Blocks {
         self.counts.lock().is_heavy()
     }
 
+    /// Where the index lives, unless it is kept in memory.
+    pub fn index_dir(&self) -> Option<&Path> {
+        self.index_dir.as_deref()
+    }
+
     /// Why the index cannot be stored, if it cannot.
     pub fn index_trouble(&self) -> Option<String> {
         self.counts.lock().trouble.clone()
@@ -303,6 +307,12 @@ impl Blocks {
             .cloned()
     }
 
+    /// Whether the segment is still in the table as it was. Only `maintenance` keeps the answer true.
+    pub fn is_current(&self, entry: &Entry) -> bool {
+        self.segment(entry.segment.number)
+            .is_some_and(|segment| segment == entry.segment)
+    }
+
     /// Every segment, closed or not, with the length of its files.
     pub fn segments(&self) -> Vec<(Arc<Segment>, u64)> {
         let log = self.log.lock();
@@ -328,40 +338,5 @@ impl Blocks {
         let mut log = self.log.lock();
         log.seal();
         log.next_segment
-    }
-
-    /// Records that a segment's column has moved to another shard, unless the segment has changed meanwhile.
-    pub fn relocate(&self, proof: WholeColumn) {
-        let ((old, moved), mut log) = (proof.into_move(), self.log.lock());
-        if let Some(entry) = log.table.get(old.number).filter(|entry| *entry.segment == old) {
-            let entry = Entry {
-                segment: Arc::new(moved),
-                ..Entry::clone(entry)
-            };
-            log.edit(Vec::new(), Some(entry));
-        }
-    }
-
-    /// Whether a segment file of this name is one of the pool's.
-    pub fn knows(&self, name: &str) -> bool {
-        self.log.lock().knows(name)
-    }
-
-    /// Whether a stripe of a closed segment may hold anything of use, once the changes so far are committed.
-    pub fn needs(&self, entry: &Entry, map: &SegmentMap, stripe: &Stripe) -> bool {
-        match stripe.span.kind {
-            SpanKind::Map => true,
-            SpanKind::Record => self
-                .set
-                .head(|head| head.tip.as_ref().is_none_or(|tip| tip.segment.id == entry.segment.id)),
-            SpanKind::Data => {
-                let start = map.spans.data_before(stripe.span) + stripe.start;
-                let (mut counts, mut alive) = (self.counts.lock(), false);
-                for addresses in map.addresses_at(start..start + stripe.len as u64) {
-                    counts.look(addresses, |_, count| alive |= count > 0);
-                }
-                alive || counts.is_doubtful()
-            }
-        }
     }
 }

@@ -20,6 +20,8 @@ use crate::mount::attach::{Blkdev, Wish};
 use crate::mount::daemon;
 use crate::mount::join::{Joined, join};
 use crate::mount::point::{self, Detach};
+use crate::shards::label::Encryption;
+use crate::stripe::reader::Verify;
 use crate::text;
 
 /// Shards in the form in which they are recorded.
@@ -40,7 +42,7 @@ pub fn init(args: &InitArgs) -> Result<u8> {
         shards,
         spares: pinned(&args.spares)?,
         settings,
-        encrypt: args.encrypt,
+        encryption: if args.encrypt { Encryption::On } else { Encryption::Off },
     };
     let passphrase = args
         .passphrase_file
@@ -165,7 +167,12 @@ fn start_daemon(args: &MountArgs, wish: &Wish) -> Result<()> {
         }
     };
     let mut open = OpenOptions::new(claim);
-    (open.verify_all, open.accept_rollback) = (args.verify_all, args.accept_rollback);
+    open.verify = if args.verify_all {
+        Verify::WholeStripes
+    } else {
+        Verify::WhatIsRead
+    };
+    open.accept_rollback = args.accept_rollback;
     open.cache_bytes = args.cache.unwrap_or(open.cache_bytes);
     open.transport.timeout = args.shard_timeout.unwrap_or(open.transport.timeout);
     open.transport.patience = args.wait_for_shards.unwrap_or_default();
@@ -209,11 +216,11 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
             "without the key only hashes are checked: bitrot is caught, but the files are not authenticated, and tampering is not"
         );
     }
-    if let Err(gap) = pool.fs.complete_catalog() {
+    if let Err(gap) = pool.fs().complete_catalog() {
         log::warn!("{gap}");
     }
     let view = pool
-        .fs
+        .fs()
         .view(pool.volume_named(optional(&args.clone).as_deref(), optional(&args.snapshot).as_deref())?)?;
     let only = args
         .path
@@ -221,7 +228,7 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
         .map_or(&[][..], |path| path.as_os_str().as_encoded_bytes());
     let done = progress::shown(|listener| {
         pool.run_job(listener, None, |job| {
-            job.begin("extract", pool.blocks().totals().live_bytes);
+            job.begin("extract", pool.used_bytes());
             extract::extract(&view, only, &dest, job)
         })
     })?;

@@ -5,7 +5,6 @@ use super::Fs;
 use crate::backend::workers::stall;
 use crate::block::Thoroughness;
 use crate::block::budget::{Admission, Floor};
-use crate::block::upkeep::hollow::Waste;
 use crate::block::upkeep::plan::{Group, Policy};
 use crate::error::{Error, Result};
 
@@ -35,16 +34,16 @@ impl Fs {
 
     /// What `df` offers, by the room as last read.
     pub fn offered_bytes(&self) -> u64 {
-        self.blocks().offered_bytes(self.dirty_bytes())
+        self.blocks.offered_bytes(self.dirty_bytes())
     }
 
     /// Keeps room for a change, and waits for shards if the pool is to.
     pub fn admit(&self, cost: Cost) -> Result<Admission<'_>> {
-        self.blocks().set.patiently(|| self.try_admit(cost))
+        self.set.patiently(|| self.try_admit(cost))
     }
 
     pub(super) fn try_admit(&self, cost: Cost) -> Result<Admission<'_>> {
-        let set = &self.blocks().set;
+        let set = &self.set;
         set.check_writable()?;
         set.check_confirmable()?;
         self.bound_memory()?;
@@ -64,7 +63,7 @@ impl Fs {
     /// Whether `df` offers so much, once the deleting that is owed has been done.
     fn would_fit(&self, bytes: u64) -> Result<bool> {
         let is_offered = || {
-            self.blocks().look_at_room();
+            self.blocks.look_at_room();
             self.offered_bytes() >= bytes
         };
         if bytes == 0 || is_offered() {
@@ -76,23 +75,23 @@ impl Fs {
     }
 
     fn admit_data(&self, bytes: u64) -> Result<Option<Admission<'_>>> {
-        let attempt = || self.blocks().admit(Floor::Data, bytes, self.dirty_bytes());
+        let attempt = || self.blocks.admit(Floor::Data, bytes, self.dirty_bytes());
         if let Some(admission) = attempt() {
             return Ok(Some(admission));
         }
-        self.blocks().set.check_confirmable()?;
+        self.set.check_confirmable()?;
         stall();
         let _clearing = self.clearing.lock();
         self.make_room(Policy::FOR_DATA, attempt)
     }
 
     fn admit_above_low(&self) -> Result<Option<Admission<'_>>> {
-        let blocks = self.blocks();
+        let blocks = &*self.blocks;
         let attempt = || blocks.admit(Floor::Low, METADATA_BYTES, self.dirty_bytes());
         if let Some(admission) = attempt() {
             return Ok(Some(admission));
         }
-        blocks.set.check_confirmable()?;
+        self.set.check_confirmable()?;
         stall();
         let mut failed_at = self.clearing.lock();
         let churn_bytes = || blocks.spent_bytes() + blocks.dead_bytes();
@@ -107,9 +106,9 @@ impl Fs {
 
     /// With no waste left to collect, the trees may grow by a fixed amount in all, and may always shrink.
     fn admit_below_low(&self, cost: Cost) -> Option<Admission<'_>> {
-        let blocks = self.blocks();
+        let blocks = &*self.blocks;
         let live_bytes = blocks.totals().live_bytes;
-        let may_grow = live_bytes + self.dirty_bytes() <= blocks.set.live_limit_bytes(live_bytes);
+        let may_grow = live_bytes + self.dirty_bytes() <= self.set.live_limit_bytes(live_bytes);
         let cannot_grow = cost == Cost::Frees || (cost == Cost::Deletes && self.state.lock().catalog.count() == 1);
         if may_grow || cannot_grow {
             blocks.admit(Floor::Commit, METADATA_BYTES, self.dirty_bytes())
@@ -118,8 +117,7 @@ impl Fs {
         }
     }
 
-    /// Collects waste if the room is low. Work that commits and is not admitted calls this between its steps,
-    /// without holding `maintenance`.
+    /// Collects waste if the room is low. Work that commits and is not admitted calls this between its steps.
     pub fn keep_room(&self) -> Result<()> {
         match self.admit_above_low() {
             // Repairs go on with fewer shards than users' changes need.
@@ -130,58 +128,20 @@ impl Fs {
 
     /// If no copy of a plan has fitted, punches the waste out of enough segments for one to, and compacts those.
     fn punch_and_compact(&self, plan: &[Group], had_bytes: u64) -> Result<()> {
-        let (blocks, room) = (self.blocks(), self.blocks().look_at_room());
+        let room = self.blocks.look_at_room();
         if room.total_now() > had_bytes || room.for_a_copy() >= room.floors.compaction {
             return Ok(());
         }
-        let maintenance = blocks.maintenance.lock();
-        let (mut found, mut lacking_bytes) = (Vec::new(), room.floors.compaction - room.for_a_copy());
-        for entry in plan.iter().flat_map(|group| &group.entries) {
-            let is_current = blocks
-                .segment(entry.segment.number)
-                .is_some_and(|now| now == entry.segment);
-            // A segment whose waste cannot be established is left whole.
-            if is_current
-                && lacking_bytes > 0
-                && let Ok(waste) = blocks.waste_by_index(entry.clone())
-                && waste.bytes() > 0
-            {
-                lacking_bytes = lacking_bytes.saturating_sub(waste.bytes());
-                found.push(waste);
-            }
-        }
-        let group_of = |waste: &Waste| blocks.group_of(waste.entry().clone()).even_if_degraded();
-        found.sort_by_cached_key(|waste| group_of(waste).live_bytes);
-        let fits = |found: &[Waste], largest: &Waste| {
-            let would_have = room.for_a_copy() + found.iter().map(Waste::bytes).sum::<u64>();
-            room.payload_in(would_have.saturating_sub(2 * room.floors.commit)) >= group_of(largest).live_bytes
-        };
-        while found.last().is_some_and(|largest| !fits(&found, largest)) {
-            found.pop();
-        }
-        if found.is_empty() {
-            return Ok(());
-        }
-        for waste in &found {
-            blocks
-                .set
-                .amend(|head| head.annex.note_hollowed(waste.entry().segment.number));
-        }
-        let published = self.commit_for_good()?;
-        for waste in &found {
-            blocks.punch(waste, &published);
-        }
-        drop(maintenance);
-        blocks.set.hasten_freeing();
-        self.compact_what_can_be(&found.iter().map(group_of).collect::<Vec<_>>())
+        let hollowed = self.blocks.punch_for_copies(plan, &room, self)?;
+        self.compact_what_can_be(&hollowed)
     }
 
     /// A segment that cannot be compacted must not fail the change that wanted its room.
     fn compact_what_can_be(&self, groups: &[Group]) -> Result<()> {
-        match self.compact(groups, &|_| Ok(())) {
+        match self.blocks.compact(groups, &|_| Ok(()), self) {
             Err(error @ (Error::Corrupt(_) | Error::Failed(_))) => {
                 log::debug!("a segment was not compacted: {error}");
-                self.blocks().set.check_writable()
+                self.set.check_writable()
             }
             outcome => outcome.map(drop),
         }
@@ -189,20 +149,20 @@ impl Fs {
 
     /// Deletes, commits and compacts until `attempt` succeeds, or nothing more can be won.
     fn make_room<T>(&self, policy: Policy, attempt: impl Fn() -> Option<T>) -> Result<Option<T>> {
-        let blocks = self.blocks();
+        let blocks = &*self.blocks;
         loop {
             // Another thread may have made the room meanwhile.
             if let Some(done) = attempt() {
                 return Ok(Some(done));
             }
-            let room = blocks.set.room();
+            let room = self.set.room();
             let portion = (room.payload_in(room.for_a_commit()) / 8).clamp(RETRY_BYTES, 4 << 20);
             let (began_with, mut has_reaped) = (self.dirty_bytes(), false);
             while self.dirty_bytes() < began_with + portion && self.reap_step()? {
                 has_reaped = true;
             }
             self.commit(Thoroughness::Tidy)?;
-            self.sweep_if_due()?;
+            self.blocks.sweep_if_due(self)?;
             if let Some(done) = attempt() {
                 return Ok(Some(done));
             }
@@ -221,7 +181,7 @@ impl Fs {
                 return Ok(Some(done));
             }
             // What has been won may let a copy fit that did not.
-            let has_won = !plan.is_empty() && blocks.set.room().total_now() > had_bytes;
+            let has_won = !plan.is_empty() && self.set.room().total_now() > had_bytes;
             if !has_reaped && !has_won {
                 return Ok(None);
             }

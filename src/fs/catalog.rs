@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::extent::Savings;
 use super::items::{EntryNo, InodeNo, Timestamp};
 use super::period::{Period, Schedule};
+use crate::block::Blocks;
 use crate::block::address::{Addr, BlockRef};
 use crate::block::index::census::Census;
 use crate::error::{Error, Result};
@@ -355,7 +356,7 @@ impl Catalog {
     /// Adds a volume that shares the tree at `record.root`.
     pub fn add(&mut self, nodes: &Nodes, record: VolumeRecord) -> Result<()> {
         self.store(nodes, &record)?;
-        nodes.blocks.retain(record.root);
+        nodes.share(record.root);
         self.listed = Some(Timestamp::now());
         self.index(record.clone(), Tree::at(record.root));
         Ok(())
@@ -406,8 +407,13 @@ impl Catalog {
     }
 
     /// Counts every reference in the pool, as of the last flush, and shows `visit` the items.
-    pub fn take_census<'a>(&self, nodes: &'a Nodes, visit: &mut dyn FnMut(Key, Item)) -> Result<Census<'a>> {
-        let mut census = nodes.blocks.census();
+    pub fn take_census<'a>(
+        &self,
+        blocks: &'a Blocks,
+        nodes: &Nodes,
+        visit: &mut dyn FnMut(Key, Item),
+    ) -> Result<Census<'a>> {
+        let mut census = blocks.census();
         // The catalog's own nodes may read well by now, but the roots that were in the gap are still unknown.
         if self.gap.is_some() {
             census.note_gap();

@@ -301,13 +301,17 @@ impl Fs {
         self.state
             .lock()
             .catalog
-            .take_census(&self.nodes, &mut |_, _| ())?
+            .take_census(&self.blocks, &self.nodes, &mut |_, _| ())?
             .into_dead()
     }
 
     /// Whether the references in the trees add up to what the last commit says. `None` if some cannot be read.
     pub fn check_references(&self) -> Result<Option<bool>> {
-        let census = self.state.lock().catalog.take_census(&self.nodes, &mut |_, _| ())?;
+        let census = self
+            .state
+            .lock()
+            .catalog
+            .take_census(&self.blocks, &self.nodes, &mut |_, _| ())?;
         census.matches_commit()
     }
 }

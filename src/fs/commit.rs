@@ -7,10 +7,11 @@ use std::time::Instant;
 use parking_lot::MutexGuard;
 
 use super::{Fs, PanicGuard};
-use crate::backend::workers::stall;
+use crate::backend::workers::{Bell, stall};
+use crate::block::upkeep::Commits;
 use crate::block::{Cut, Thoroughness};
 use crate::error::Result;
-use crate::shards::publish::Published;
+use crate::shards::set::Suspension;
 
 /// A commit that has been cut.
 pub(super) struct Owed {
@@ -30,7 +31,7 @@ impl Fs {
 
     /// Makes every change so far durable, and waits for shards if the pool is to.
     pub fn sync(&self) -> Result<()> {
-        self.blocks().set.patiently(|| self.try_sync())
+        self.set.patiently(|| self.try_sync())
     }
 
     /// The same, without waiting. Callers that arrive together share one commit.
@@ -40,17 +41,21 @@ impl Fs {
         if self.state.lock().durable < wanted {
             self.commit_locked(&mut owed, Thoroughness::Quick)?;
         }
-        self.blocks().check_confirmed()
+        self.blocks.check_confirmed()
     }
 
     pub fn commit(&self, thoroughness: Thoroughness) -> Result<()> {
         self.commit_locked(&mut self.committing(), thoroughness)
     }
 
-    /// Commits, and has a head name that commit, so that no recovery goes back behind it.
-    pub fn commit_for_good(&self) -> Result<Published> {
-        self.commit(Thoroughness::Quick)?;
-        self.blocks().set.ensure_published()
+    /// Rings at the first change after a commit, and when a commit should not wait for its time.
+    pub fn commit_bell(&self) -> &Bell {
+        &self.commit_bell
+    }
+
+    /// Whether the index holds so much in memory that a tidy commit should not wait for its time.
+    pub fn is_commit_urgent(&self) -> bool {
+        self.commit_is_urgent.load(SeqCst)
     }
 
     /// When the writers' pause calls for a commit, if they have changed anything since the last was cut.
@@ -70,7 +75,7 @@ impl Fs {
 
     /// Makes a writer wait for a commit while memory holds all that it may.
     pub(super) fn bound_memory(&self) -> Result<()> {
-        let is_over = || self.blocks().held_bytes() > self.held_limit_bytes;
+        let is_over = || self.blocks.held_bytes() > self.held_limit_bytes;
         if is_over() {
             let mut owed = self.committing();
             if is_over() {
@@ -85,8 +90,8 @@ impl Fs {
         let Some(Owed { cut, confirm, changes }) = owed else {
             return Ok(());
         };
-        let outcome = self.blocks().finish(cut, *confirm);
-        if self.blocks().set.note_commit_owed(outcome.is_err()) {
+        let outcome = self.blocks.finish(cut, *confirm);
+        if self.set.note_commit(&outcome) == Suspension::Changed {
             self.commit_bell.ring();
         }
         if outcome.is_ok() {
@@ -97,19 +102,19 @@ impl Fs {
     }
 
     fn commit_locked(&self, owed: &mut Option<Owed>, thoroughness: Thoroughness) -> Result<()> {
-        let (blocks, _guard) = (self.blocks(), PanicGuard(self));
-        blocks.set.check_writable()?;
-        blocks.set.require_writable_quorum()?;
+        let (blocks, _guard) = (&*self.blocks, PanicGuard(self));
+        self.set.check_writable()?;
+        self.set.require_writable_quorum()?;
         self.finish(owed)?;
 
         let mut state = self.state.lock();
         let root = self.flush_trees(&mut state)?;
         let cut = blocks
             .cut(root, thoroughness)
-            .inspect_err(|error| blocks.set.break_off(error))?;
+            .inspect_err(|error| self.set.break_off(error))?;
         // Repairs may commit with k shards, or a pool below k+C could never be mended.
         let confirm = if std::mem::take(&mut state.for_users) {
-            blocks.set.settings().confirm
+            self.set.settings().confirm
         } else {
             0
         };
@@ -131,5 +136,15 @@ impl Fs {
             blocks.look_at_room();
         }
         blocks.conclude(thoroughness)
+    }
+}
+
+impl Commits for Fs {
+    fn commit_changes(&self) -> Result<()> {
+        self.commit(Thoroughness::Quick)
+    }
+
+    fn tidy_later(&self) -> Result<()> {
+        self.note_change(&mut self.state.lock())
     }
 }

@@ -20,6 +20,20 @@ const BLOCK_BYTES: usize = 1 << 20;
 /// Extents handled at a time.
 const BATCH: usize = 1024;
 
+/// What `allocate` does to the bytes in its range.
+#[derive(Clone, Copy)]
+pub enum Contents {
+    Keep,
+    Punch,
+}
+
+/// What `allocate` does to a file that ends before its range does.
+#[derive(Clone, Copy)]
+pub enum Length {
+    Keep,
+    Grow,
+}
+
 impl View<'_> {
     /// The first extents that overlap `range`.
     pub(super) fn some_extents(&self, number: InodeNo, range: Range<u64>) -> Result<Vec<Extent>> {
@@ -89,7 +103,7 @@ impl Txn<'_> {
         kept.iter()
             .flatten()
             .try_for_each(|part| self.put_extent(number, inode, part))?;
-        let blocks = self.fs.blocks();
+        let blocks = &*self.fs.blocks;
         match (
             extent.block().filter(|_| extent.is_packed()),
             kept.iter().flatten().count(),
@@ -187,26 +201,31 @@ impl Txn<'_> {
             );
         }
         for part in tail.chunks(BLOCK_BYTES).chain(bytes.chunks(BLOCK_BYTES)) {
-            let body = Body::Block(self.fs.blocks().append(part)?, Detail::default());
+            let body = Body::Block(self.fs.blocks.append(part)?, Detail::default());
             self.add_extent(number, inode, Extent { start, body })?;
             start += part.len() as u64;
         }
         Ok(())
     }
 
-    /// Makes `range` a hole if `punch`, and with `grow` lengthens the file to the end of it.
-    pub fn allocate(&mut self, number: InodeNo, range: Range<u64>, punch: bool, grow: bool) -> Result<()> {
+    /// Does what `fallocate` does. Copy-on-write sets no blocks aside.
+    pub fn allocate(&mut self, number: InodeNo, range: Range<u64>, contents: Contents, length: Length) -> Result<()> {
         let mut inode = self.inode(number)?;
-        check_resizable(&inode, if grow { range.end } else { 0 })?;
-        if punch {
-            inode.check_may_change()?
-        } else {
-            inode.check_may_grow()?
+        let least_size = match length {
+            Length::Keep => 0,
+            Length::Grow => range.end,
+        };
+        check_resizable(&inode, least_size)?;
+        match contents {
+            Contents::Keep => inode.check_may_grow()?,
+            Contents::Punch => {
+                inode.check_may_change()?;
+                if range.start < inode.size {
+                    self.cut(number, &mut inode, range.start..range.end.min(FILE_SIZE_LIMIT))?;
+                }
+            }
         }
-        if punch && range.start < inode.size {
-            self.cut(number, &mut inode, range.start..range.end.min(FILE_SIZE_LIMIT))?;
-        }
-        inode.size = inode.size.max(if grow { range.end } else { 0 });
+        inode.size = inode.size.max(least_size);
         inode.touch(self.now);
         self.put_inode(number, &inode)
     }
@@ -254,7 +273,7 @@ impl Fs {
                         body: part.body.clone(),
                     },
                 )?;
-                part.block().into_iter().for_each(|block| self.blocks().retain(block));
+                part.block().into_iter().for_each(|block| self.blocks.retain(block));
             }
             inode.size = inode.size.max(target.end);
             inode.touch(txn.now);

@@ -43,7 +43,7 @@ impl Fs {
         self.check_live(volume)?;
         if flags != FileFlags::NONE {
             let _admission = self.admit(Cost::Alters)?;
-            self.blocks().set.allow_file_flags()?;
+            self.set.allow_file_flags()?;
         }
         self.edit(volume, Cost::Alters, |txn| {
             let inode = txn.inode(number)?;

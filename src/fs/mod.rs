@@ -9,7 +9,7 @@ pub mod attrs;
 pub mod catalog;
 pub mod check;
 mod commit;
-mod data;
+pub mod data;
 pub mod diff;
 pub mod extent;
 mod flags;
@@ -27,8 +27,8 @@ pub mod snapshots;
 pub mod view;
 
 use std::collections::VecDeque;
-use std::sync::Weak;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use siphasher::sip::SipHasher13;
@@ -50,6 +50,7 @@ use crate::block::{Blocks, Thoroughness};
 use crate::clock;
 use crate::error::{Error, Result};
 use crate::shards::head::Settings;
+use crate::shards::set::ShardSet;
 use crate::tree::node::{Item, Key};
 use crate::tree::{Nodes, Tree};
 
@@ -59,12 +60,12 @@ const COMMIT_BYTES: u64 = 256 << 20;
 const LEAST_HELD_BYTES: u64 = 16 << 20;
 
 pub struct Fs {
-    pub nodes: Nodes,
-    /// Rings at the first change after a commit, and when a commit should not wait for its time.
-    pub commit_bell: Bell,
-    pub commit_is_urgent: AtomicBool,
-    /// Why the stored index was thrown away when the pool was opened, if it was.
-    pub index_complaint: Option<String>,
+    set: Arc<ShardSet>,
+    blocks: Arc<Blocks>,
+    nodes: Nodes,
+    commit_bell: Bell,
+    commit_is_urgent: AtomicBool,
+    index_complaint: Option<String>,
     state: Mutex<State>,
     /// Holds the commit that has been cut and is not durable yet.
     committing: Mutex<Option<Owed>>,
@@ -112,7 +113,6 @@ impl Drop for PanicGuard<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
             self.0
-                .blocks()
                 .set
                 .break_off(&Error::Failed("an internal error cut a change short".into()));
         }
@@ -150,14 +150,20 @@ impl Txn<'_> {
 
 impl Fs {
     /// Opens the filesystem in `blocks`, or makes an empty one owned by `owner` if there is no commit yet.
-    pub fn open(blocks: Blocks, cache_bytes: usize, owner: (u32, u32), go_back: GoBack) -> Result<Self> {
-        let settings = blocks.set.settings();
-        let name_hasher = SipHasher13::new_with_key(&blocks.set.label.pool.0);
-        let nodes = Nodes::new(blocks, cache_bytes);
-        if !nodes.blocks.root().is_empty() {
-            go_back.apply(&nodes)?;
+    pub fn open(
+        set: Arc<ShardSet>,
+        blocks: Arc<Blocks>,
+        cache_bytes: usize,
+        owner: (u32, u32),
+        go_back: GoBack,
+    ) -> Result<Self> {
+        let settings = set.settings();
+        let name_hasher = SipHasher13::new_with_key(&set.pool_id().0);
+        let nodes = Nodes::new(blocks.clone(), cache_bytes);
+        if !blocks.root().is_empty() {
+            go_back.apply(&blocks, &nodes)?;
         }
-        let root = nodes.blocks.root();
+        let root = blocks.root();
         let catalog = if root.is_empty() {
             Catalog::empty()
         } else {
@@ -175,6 +181,8 @@ impl Fs {
             postponed: Vec::new(),
         };
         let mut fs = Self {
+            set,
+            blocks,
             nodes,
             index_complaint: None,
             commit_bell: Bell::default(),
@@ -189,8 +197,8 @@ impl Fs {
             mounts: Mutex::default(),
             dirty_limit_bytes: (cache_bytes / 3 * 2).max(256 << 10),
         };
-        if fs.blocks().set.claim == Claim::Write {
-            fs.blocks().set.even_out_features()?;
+        if fs.set.claim() == Claim::Write {
+            fs.set.even_out_features()?;
             fs.index_complaint = fs.establish_index(root.is_empty())?;
             if root.is_empty() {
                 fs.change(fs.main_volume(), |txn| txn.make_root(owner))?;
@@ -203,19 +211,25 @@ impl Fs {
         Ok(fs)
     }
 
-    pub fn blocks(&self) -> &Blocks {
-        &self.nodes.blocks
+    /// Why the stored index was thrown away when the pool was opened, if it was.
+    pub fn index_complaint(&self) -> Option<&str> {
+        self.index_complaint.as_deref()
+    }
+
+    #[cfg(any(test, feature = "internals"))]
+    pub fn nodes(&self) -> &Nodes {
+        &self.nodes
     }
 
     fn establish_index(&self, new: bool) -> Result<Option<String>> {
-        let blocks = self.blocks();
-        let dedup = blocks.index_dir.as_deref().and_then(DedupIndex::open);
+        let blocks = &*self.blocks;
+        let dedup = blocks.index_dir().and_then(DedupIndex::open);
         let complaint = blocks.load_index().err().map(|cause| cause.to_string());
         if complaint.is_none() && dedup.is_some() == self.settings.dedup_bytes.is_some() {
             self.state.lock().dedup = dedup;
             return Ok(None);
         }
-        let complaint = complaint.filter(|_| !new && blocks.index_dir.is_some());
+        let complaint = complaint.filter(|_| !new && blocks.index_dir().is_some());
         complaint
             .iter()
             .for_each(|cause| log::warn!("rebuilding the index from the trees: {cause}"));
@@ -224,11 +238,11 @@ impl Fs {
 
     /// Counts every reference afresh, and refills the dedup index. No change may be uncommitted or under way.
     pub fn rebuild_index(&self, on_mismatch: OnMismatch) -> Result<Vec<Unreferenced>> {
-        let blocks = self.blocks();
+        let blocks = &*self.blocks;
         let mut state = self.state.lock();
         let store = blocks.clear_index();
         let create = |_| {
-            DedupIndex::create(blocks.index_dir.as_deref())
+            DedupIndex::create(blocks.index_dir())
                 .or_else(|_| DedupIndex::create(None))
                 .ok()
         };
@@ -245,7 +259,7 @@ impl Fs {
                 let _ = dedup.insert(blocks, u64::from_le_bytes(fingerprint), Stored { block, compression });
             }
         };
-        let census = state.catalog.take_census(&self.nodes, &mut note)?;
+        let census = state.catalog.take_census(&self.blocks, &self.nodes, &mut note)?;
         state.dedup = dedup;
         census.install(store, on_mismatch)
     }
@@ -255,22 +269,22 @@ impl Fs {
         Ok(View {
             fs: self,
             tree: state.catalog.volume(volume)?.tree.clone(),
-            _pin: Some(self.blocks().pin()),
+            _pin: Some(self.blocks.pin()),
         })
     }
 
     /// Reads from a volume, and waits for the shards of a suspended pool if the pool is to.
     pub fn look<T>(&self, volume: VolumeId, mut read: impl FnMut(&View) -> Result<T>) -> Result<T> {
-        self.blocks().set.patiently(|| read(&self.view(volume)?))
+        self.set.patiently(|| read(&self.view(volume)?))
     }
 
     /// Changes a live volume, once there is room and the disks have kept up. `change` is tried again if it
     /// fails for want of shards, having changed nothing, and the pool waits for them.
     pub fn edit<T>(&self, volume: VolumeId, cost: Cost, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
-        self.blocks().set.patiently(|| {
+        self.set.patiently(|| {
             self.check_live(volume)?;
             let _admission = self.try_admit(cost)?;
-            self.blocks().throttle();
+            self.blocks.throttle();
             self.change_for_user(&mut self.state.lock(), volume, &mut change)
         })
     }
@@ -291,7 +305,7 @@ impl Fs {
 
     /// Fails unless users may change the volume.
     pub fn check_live(&self, volume: VolumeId) -> Result<()> {
-        self.blocks().set.check_writable()?;
+        self.set.check_writable()?;
         match self.state.lock().catalog.volume(volume)?.record.snapshot {
             Some(_) => Err(Error::ReadOnly("a snapshot cannot be changed".into())),
             None => Ok(()),
@@ -308,7 +322,7 @@ impl Fs {
         id: VolumeId,
         change: impl FnOnce(&mut Txn) -> Result<T>,
     ) -> Result<T> {
-        self.blocks().set.check_writable()?;
+        self.set.check_writable()?;
         let _guard = PanicGuard(self);
         let (volume, counters) = state.catalog.open_volume(&self.nodes, id)?;
         let tree = std::mem::replace(&mut volume.tree, Tree::at(volume.record.root));
@@ -335,7 +349,7 @@ impl Fs {
         }
         if has_changed {
             if let Err(error) = &outcome {
-                self.blocks().set.break_off(error);
+                self.set.break_off(error);
             }
             self.note_change(state)?;
         }
@@ -351,7 +365,7 @@ impl Fs {
         if self.nodes.dirty_bytes() > self.dirty_limit_bytes {
             self.flush_trees(state)?;
         }
-        let blocks = self.blocks();
+        let blocks = &*self.blocks;
         if blocks.index_is_heavy() && !self.commit_is_urgent.swap(true, SeqCst) {
             self.commit_bell.ring();
         }
@@ -363,11 +377,11 @@ impl Fs {
 
     fn flush_trees(&self, state: &mut State) -> Result<Vec<u8>> {
         let _guard = PanicGuard(self);
-        self.blocks().set.check_writable()?;
+        self.set.check_writable()?;
         state
             .catalog
             .flush(&self.nodes)
-            .inspect_err(|error| self.blocks().set.break_off(error))
+            .inspect_err(|error| self.set.break_off(error))
     }
 
     /// Whether anything has changed since the last tidy commit.

@@ -31,6 +31,20 @@ pub enum RenameMode {
     Exchange,
 }
 
+/// What a call that removes a name expects it to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Removal {
+    /// Anything but a directory.
+    File,
+    Dir,
+}
+
+impl Removal {
+    pub fn of(entry: &DirEntry) -> Self {
+        if entry.is_dir() { Self::Dir } else { Self::File }
+    }
+}
+
 type Found = (EntryNo, DirEntry);
 
 impl Txn<'_> {
@@ -248,19 +262,19 @@ impl Txn<'_> {
     }
 
     /// Checks that the entry may be removed by a call that expects a directory, or expects none.
-    fn check_victim(&self, entry: &DirEntry, expects_dir: bool) -> Result<()> {
-        match (expects_dir, entry.is_dir()) {
-            (true, false) => Err(Error::NotDirectory),
-            (false, true) => Err(Error::IsDirectory),
-            (true, true) if self.inode(entry.inode)?.size > 0 => Err(Error::NotEmpty),
+    fn check_victim(&self, entry: &DirEntry, removal: Removal) -> Result<()> {
+        match (removal, entry.is_dir()) {
+            (Removal::Dir, false) => Err(Error::NotDirectory),
+            (Removal::File, true) => Err(Error::IsDirectory),
+            (Removal::Dir, true) if self.inode(entry.inode)?.size > 0 => Err(Error::NotEmpty),
             _ => Ok(()),
         }
     }
 
     /// Removes a name. Returns the inode if it is now an orphan, which the caller hands to `Fs::reap` in time.
-    pub fn unlink(&mut self, dir: InodeNo, name: &[u8], expects_dir: bool) -> Result<Option<InodeNo>> {
+    pub fn unlink(&mut self, dir: InodeNo, name: &[u8], removal: Removal) -> Result<Option<InodeNo>> {
         let found = self.source(dir, name)?;
-        self.check_victim(&found.1, expects_dir)?;
+        self.check_victim(&found.1, removal)?;
         self.detach(dir, &found)?;
         self.drop_link(&found.1)
     }
@@ -287,7 +301,7 @@ impl Txn<'_> {
             (Some((_, other)), _) if other.inode == moved.1.inode => return Ok(None),
             _ if loops(&moved.1, to_dir)? => return into_itself(),
             (Some((_, other)), RenameMode::Exchange) if loops(other, from_dir)? => return into_itself(),
-            (Some((_, other)), RenameMode::Replace) => self.check_victim(other, moved.1.is_dir())?,
+            (Some((_, other)), RenameMode::Replace) => self.check_victim(other, Removal::of(&moved.1))?,
             _ => {}
         }
         if let Some((number, other)) = &other {

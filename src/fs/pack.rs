@@ -131,12 +131,12 @@ impl Txn<'_> {
     }
 
     fn pack(&mut self, number: InodeNo, inode: &mut Inode, chunks: &[(u64, Cow<[u8]>)]) -> Result<()> {
-        let (blocks, began) = (self.view.fs.blocks(), Instant::now());
+        let (blocks, began) = (&*self.view.fs.blocks, Instant::now());
         let hashed = chunks
             .iter()
             .map(|(_, chunk)| &**chunk)
             .filter(|_| self.dedup.is_some());
-        let fingerprints = blocks.set.keys.fingerprints(hashed);
+        let fingerprints = self.fs.set.keys().fingerprints(hashed);
         self.dedup
             .iter()
             .for_each(|dedup| dedup.fetch_candidates(blocks, &fingerprints, began));
@@ -185,7 +185,7 @@ impl Txn<'_> {
     }
 
     fn store(&mut self, chunk: &[u8], fingerprint: Option<u64>) -> Result<Stored> {
-        let (blocks, how) = (self.view.fs.blocks(), self.view.fs.settings.compression);
+        let (blocks, how) = (&*self.view.fs.blocks, self.view.fs.settings.compression);
         let stored = match compress(how, chunk) {
             Some(packed) => Stored {
                 block: blocks.append(&packed)?,

@@ -1,7 +1,5 @@
-//! Gives space back, in small steps that each leave a state fit to commit: removes orphans, takes
-//! deleted trees apart, and has segments compacted. What cannot be read is kept.
-
-use std::sync::Arc;
+//! Gives space back, in small steps that each leave a state fit to commit: removes orphans, and takes
+//! deleted trees apart. What cannot be read is kept.
 
 use super::catalog::VolumeId;
 use super::extent::Extent;
@@ -9,11 +7,9 @@ use super::items::{FILE_SIZE_LIMIT, InodeNo, Kind};
 use super::{Fs, PanicGuard, State, Txn};
 use crate::block::Thoroughness;
 use crate::block::address::BlockRef;
-use crate::block::index::census::Unreferenced;
-use crate::block::table::Entry;
 use crate::block::upkeep::plan::{Group, Policy};
 use crate::error::{Error, Result};
-use crate::ids::{SegmentNo, Slot};
+use crate::ids::SegmentNo;
 use crate::tree::Tree;
 
 /// Items removed, and nodes taken apart, while the lock is held once.
@@ -55,7 +51,7 @@ impl Fs {
     /// Queues the orphans that a volume began with, which nothing has open. They are listed in the tree at
     /// `origin`, since the volume itself may already have new ones that are open.
     pub(super) fn adopt_orphans(&self, volume: VolumeId, origin: BlockRef) {
-        let (mut orphans, _pin) = (Vec::new(), self.blocks().pin());
+        let (mut orphans, _pin) = (Vec::new(), self.blocks.pin());
         let note = |key: crate::tree::node::Key, _: crate::tree::node::Item| {
             orphans.push((volume, InodeNo(key.offset)));
             Ok(true)
@@ -64,13 +60,13 @@ impl Fs {
             log::warn!("cannot list the files that were deleted while open: {error}");
         }
         self.state.lock().reapable.extend(orphans);
-        self.blocks().set.work_bell.ring();
+        self.set.work_bell().ring();
     }
 
     /// Removes an orphan that nothing has open any more. A large one is finished in the background.
     pub fn reap(&self, volume: VolumeId, inode: InodeNo) {
         if self.reap_some(&mut self.state.lock(), volume, inode) {
-            self.blocks().set.work_bell.ring();
+            self.set.work_bell().ring();
         }
     }
 
@@ -107,15 +103,14 @@ impl Fs {
     /// Does a little of the deleting that is owed. Returns whether it found any to do.
     pub fn reap_step(&self) -> Result<bool> {
         if self
-            .blocks()
             .set
             .check_writable()
-            .and_then(|()| self.blocks().set.check_confirmable())
+            .and_then(|()| self.set.check_confirmable())
             .is_err()
         {
             return Ok(false);
         }
-        if self.blocks().index_is_heavy() {
+        if self.blocks.index_is_heavy() {
             self.commit(Thoroughness::Tidy)?;
         }
         let mut state = self.state.lock();
@@ -145,98 +140,18 @@ impl Fs {
         Ok(worked)
     }
 
-    /// Rewrites groups of segments under one commit, and deletes the old files. Returns the bytes won.
-    pub fn rewrite(&self, groups: &[Group], pace: &dyn Fn(u64) -> Result<()>) -> Result<u64> {
-        let blocks = self.blocks();
-        let _maintenance = blocks.maintenance.lock();
-        let (mut dropped, mut won_bytes) = (Vec::new(), 0);
-        let outcome = groups.iter().try_for_each(|group| {
-            if blocks.rewrite(group, pace)? {
-                dropped.extend(group.entries.iter().cloned());
-                won_bytes += group.footprint().saturating_sub(group.live_bytes);
-            }
-            Ok(())
-        });
-        let deleted = if dropped.is_empty() {
-            Ok(())
-        } else {
-            self.commit_and_delete(&dropped)
-        };
-        blocks.set.set_rewriting(None);
-        deleted?;
-        outcome.map(|()| won_bytes)
-    }
-
-    /// Deletes the files of segments that have left the table. A head names the commit first, since a
-    /// recovery that passed over it would want them back. If that fails, a later sweep deletes them.
-    fn commit_and_delete(&self, dropped: &[Arc<Entry>]) -> Result<()> {
-        let published = self.commit_for_good().inspect_err(|_| self.blocks().leave_to_sweep())?;
-        self.blocks().delete(dropped, &published);
-        self.note_change(&mut self.state.lock())
-    }
-
-    fn sweep_shards(&self, slots: &[Slot]) -> Result<()> {
-        let _maintenance = self.blocks().maintenance.lock();
-        if self.blocks().could_revert() {
-            self.commit_for_good()?;
-        }
-        self.blocks().sweep(slots)
-    }
-
-    /// Deletes the files that the shards in service have no need of.
-    pub fn sweep(&self) -> Result<()> {
-        self.sweep_shards(
-            &self
-                .blocks()
-                .set
-                .head(|head| head.members.iter().map(|member| member.slot).collect::<Vec<_>>()),
-        )
-    }
-
-    /// Sweeps the shards that have returned, or on which a move or a deletion may have left files.
-    pub fn sweep_if_due(&self) -> Result<()> {
-        let due = self.blocks().due_for_a_sweep();
-        if due.is_empty() {
-            Ok(())
-        } else {
-            self.sweep_shards(&due)
-        }
-    }
-
-    /// Drops a segment whose map cannot be read, and deletes its files.
-    pub fn abandon(&self, proof: Unreferenced) -> Result<()> {
-        let (_maintenance, entry) = (self.blocks().maintenance.lock(), proof.entry().clone());
-        self.blocks().abandon(proof)?;
-        self.commit_and_delete(&[entry])
-    }
-
-    /// Carries out a plan, and returns the bytes won. A group that cannot be read or does not fit is left as it is.
-    pub fn compact(&self, plan: &[Group], pace: &dyn Fn(u64) -> Result<()>) -> Result<u64> {
-        let mut won_bytes = 0;
-        for groups in plan.chunk_by(|a, b| a.live_bytes == 0 && b.live_bytes == 0) {
-            won_bytes += match self.rewrite(groups, pace) {
-                Err(error @ (Error::Lost(_) | Error::Unanswered(_) | Error::NoSpace)) => {
-                    log::debug!("a segment was not compacted: {error}");
-                    0
-                }
-                outcome => outcome?,
-            };
-        }
-        Ok(won_bytes)
-    }
-
     /// Finishes all deleting, closes the open segment, and returns what `policy` would then rewrite.
     pub fn plan_collection(&self, policy: Policy) -> Result<Vec<Group>> {
         self.reap_while(|| true)?;
         self.close_log()?;
-        Ok(self.blocks().plan(policy))
+        Ok(self.blocks.plan(policy))
     }
 
     /// Commits, and closes the open segment. Every segment below the number returned is closed.
     pub fn close_log(&self) -> Result<SegmentNo> {
         self.keep_room()?;
         self.commit(Thoroughness::Quick)?;
-        let limit = self.blocks().seal();
+        let limit = self.blocks.seal();
         self.commit(Thoroughness::Quick).map(|()| limit)
     }
 }

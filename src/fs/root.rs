@@ -3,6 +3,7 @@
 
 use super::catalog::Root;
 use super::items::{InodeNo, Kind};
+use crate::block::Blocks;
 use crate::error::{Error, Result};
 use crate::tree::{Nodes, Tree};
 
@@ -35,15 +36,15 @@ impl GoBack {
     }
 
     /// Gives the blocks another root, if that is called for and there is one.
-    pub(super) fn apply(self, nodes: &Nodes) -> Result<()> {
+    pub(super) fn apply(self, blocks: &Blocks, nodes: &Nodes) -> Result<()> {
         if self == Self::Never {
             return Ok(());
         }
-        let mut newest = Root::decode(&nodes.blocks.root())?;
+        let mut newest = Root::decode(&blocks.root())?;
         let Some(cause) = self.check(nodes, &newest).err().filter(|cause| self.passes(cause)) else {
             return Ok(());
         };
-        for found in nodes.blocks.earlier_roots() {
+        for found in blocks.earlier_roots() {
             let usable = found.and_then(|(generation, bytes)| {
                 let earlier = Root::decode(&bytes)?;
                 self.check(nodes, &earlier).map(|()| (generation, earlier))
@@ -63,7 +64,7 @@ impl GoBack {
             if nodes.load(newest.catalog).is_err_and(|cause| self.passes(&cause)) {
                 newest.catalog = earlier.catalog;
             }
-            nodes.blocks.replace_root(newest.encode());
+            blocks.replace_root(newest.encode());
             break;
         }
         Ok(())

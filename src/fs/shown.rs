@@ -31,7 +31,7 @@ impl Fs {
     pub fn write_back(&self, family: Option<Family>) {
         // The kernel forgets a page that is refused, so while the shards are away it is better left there.
         if let Some(mounts) = self.mounts()
-            && self.blocks().set.check_confirmable().is_ok()
+            && self.set.check_confirmable().is_ok()
         {
             mounts.write_back(family);
         }
@@ -39,7 +39,7 @@ impl Fs {
 
     /// The same before a snapshot, which waits for the shards if the pool is to.
     pub(super) fn write_back_for_snapshot(&self, family: Family) -> Result<()> {
-        let set = &self.blocks().set;
+        let set = &self.set;
         set.check_writable()?;
         set.patiently(|| set.check_confirmable())?;
         self.write_back(Some(family));
@@ -48,7 +48,7 @@ impl Fs {
 
     /// Waits for the shards if the pool is to, and fails if a page that is fetched now would be lost for want of them.
     pub fn await_shards_for_pages(&self) -> Result<()> {
-        let set = &self.blocks().set;
+        let set = &self.set;
         set.patiently(|| set.check_confirmable()).map_err(|error| match error {
             Error::Interrupted => error,
             _ => Error::Failed(format!(

@@ -209,7 +209,7 @@ impl Fs {
                 .try_for_each(|id| catalog.remove(&self.nodes, *id))
                 .map(|()| gone)
         })?;
-        self.blocks().set.work_bell.ring();
+        self.set.work_bell().ring();
         self.sync_change().map(|()| gone)
     }
 
@@ -217,7 +217,7 @@ impl Fs {
     pub fn exclusive_bytes(&self, snapshot: VolumeId) -> Result<u64> {
         // Trees that are waiting to be taken apart still count as sharers.
         self.reap_while(|| true)?;
-        let _pin = self.blocks().pin();
+        let _pin = self.blocks.pin();
         self.nodes.exclusive_bytes(vec![self.volume(snapshot)?.root])
     }
 
@@ -251,7 +251,7 @@ impl Fs {
             catalog.add(&self.nodes, record)?;
             catalog
                 .remove(&self.nodes, old.id)
-                .inspect_err(|error| self.blocks().set.break_off(error))?;
+                .inspect_err(|error| self.set.break_off(error))?;
             Ok((RolledBack { saved, old, new }, target.root))
         })?;
         self.adopt_orphans(done.new.id, origin);

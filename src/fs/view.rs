@@ -14,6 +14,13 @@ use crate::wire::{self, ensure};
 /// More directories than this above an inode means that they form a loop.
 const DEPTH_LIMIT: usize = 1 << 20;
 
+/// What a seek looks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Whence {
+    Data,
+    Hole,
+}
+
 pub struct View<'a> {
     pub(super) fs: &'a Fs,
     pub(super) tree: Tree,
@@ -184,7 +191,7 @@ impl View<'_> {
             let within = (part.start - offset) as usize..(part.end() - offset) as usize;
             out[filled..within.start].fill(0);
             filled = within.end;
-            part.read(self.fs.blocks(), &mut out[within]).map(|()| true)
+            part.read(&*self.fs.blocks, &mut out[within]).map(|()| true)
         })?;
         out[filled..].fill(0);
         Ok(out.len())
@@ -198,7 +205,7 @@ impl View<'_> {
     }
 
     /// The first offset from `offset` on that is data, or else that is in a hole.
-    pub fn seek(&self, inode: InodeNo, offset: u64, data: bool) -> Result<u64> {
+    pub fn seek(&self, inode: InodeNo, offset: u64, whence: Whence) -> Result<u64> {
         let size = self.inode(inode)?.size;
         if offset >= size {
             return Err(Error::PastEnd);
@@ -208,12 +215,11 @@ impl View<'_> {
             first_data.get_or_insert(extent.start.max(offset));
             let touches = extent.start <= first_hole;
             first_hole = if touches { extent.end() } else { first_hole };
-            Ok(touches && !data)
+            Ok(touches && whence == Whence::Hole)
         })?;
-        if data {
-            first_data.ok_or(Error::PastEnd)
-        } else {
-            Ok(first_hole.min(size))
+        match whence {
+            Whence::Data => first_data.ok_or(Error::PastEnd),
+            Whence::Hole => Ok(first_hole.min(size)),
         }
     }
 

@@ -20,7 +20,7 @@ use super::caller::{Asker, Capability, new_inode, new_time};
 use super::chattr::Ioctl;
 use super::errno::errno;
 use super::gate::Gate;
-use super::handles::{Handle, Whence};
+use super::handles::Handle;
 use super::listing::{Detail, Listed};
 use super::namespace::{Found, Namespace};
 use super::nodes::Node;
@@ -29,7 +29,9 @@ use super::reply::{answer, apart, send_created, send_entry, send_xattr};
 use crate::error::Error;
 use crate::fs::attrs::{SetAttrs, XattrMode};
 use crate::fs::items::{FileFlags, InodeNo, NAME_LIMIT, Timestamp};
+use crate::fs::names::Removal;
 use crate::fs::names::{NewInode, RenameMode};
+use crate::fs::view::Whence;
 use crate::fs::{Cost, Txn, acl};
 
 const REQUEST_BYTES: u32 = 1 << 20;
@@ -283,7 +285,8 @@ impl Filesystem for Adapter {
         let _turn = self.gate.enter(request);
         answer!(
             reply,
-            self.space.remove((parent, name.as_bytes()), false, request.into()),
+            self.space
+                .remove((parent, name.as_bytes()), Removal::File, request.into()),
             |()| reply.ok()
         );
     }
@@ -292,7 +295,8 @@ impl Filesystem for Adapter {
         let _turn = self.gate.enter(request);
         answer!(
             reply,
-            self.space.remove((parent, name.as_bytes()), true, request.into()),
+            self.space
+                .remove((parent, name.as_bytes()), Removal::Dir, request.into()),
             |()| reply.ok()
         );
     }
@@ -483,8 +487,7 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.gate.enter(request);
-        self.space.pool().blocks().look_at_room();
-        let (used_bytes, free_bytes) = self.space.pool().usage();
+        let (used_bytes, free_bytes) = self.space.pool().fresh_usage();
         let (free, inodes) = (free_bytes / STATFS_BYTES, 1u64 << InodeNo::BITS);
         let free_inodes = inodes.saturating_sub(self.space.fs().counters().inode.0);
         reply.statfs(

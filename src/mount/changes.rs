@@ -16,7 +16,9 @@ use super::reply::apart;
 use crate::error::{Error, Result};
 use crate::fs::attrs::Privileges;
 use crate::fs::catalog::{Identity, Maker};
+use crate::fs::data::{Contents, Length};
 use crate::fs::items::{FileFlags, InodeNo};
+use crate::fs::names::Removal;
 use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, NewInode, RenameMode, SNAPSHOTS_DIR};
 use crate::fs::{Cost, Txn};
 
@@ -98,22 +100,27 @@ impl Namespace {
     }
 
     pub fn allocate(&self, id: INodeNo, offset: u64, len: u64, mode: i32, asker: Asker) -> Result<()> {
-        let (range, grow) = (
-            offset..offset.saturating_add(len),
-            mode & libc::FALLOC_FL_KEEP_SIZE == 0,
-        );
-        let (cost, punch) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        let range = offset..offset.saturating_add(len);
+        let length = if mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
+            Length::Grow
+        } else {
+            Length::Keep
+        };
+        let (cost, contents) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             // Copy-on-write cannot set blocks aside for a file, so plain allocation only checks that they exist now.
             0 => {
                 let allocated = self.look(id, Ok(0), |view, inode| Ok(view.inode(inode)?.allocated))?;
-                (Cost::Foresees(len.min(range.end.saturating_sub(allocated))), false)
+                (
+                    Cost::Foresees(len.min(range.end.saturating_sub(allocated))),
+                    Contents::Keep,
+                )
             }
-            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => (Cost::Alters, true),
+            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => (Cost::Alters, Contents::Punch),
             _ => return Err(Error::Unsupported),
         };
         let has_stripped = self.edit(id, cost, |txn, inode| {
             let privileges = privileges::on_change(&txn.inode(inode)?, asker);
-            txn.allocate(inode, range.clone(), punch, grow)?;
+            txn.allocate(inode, range.clone(), contents, length)?;
             txn.drop_privileges(inode, privileges)
         })?;
         if has_stripped {
@@ -227,7 +234,7 @@ impl Namespace {
     }
 
     /// Removes a name, or in `.snapshots` a snapshot.
-    pub fn remove(self: &Arc<Self>, (parent, name): Place, expects_dir: bool, asker: Asker) -> Result<()> {
+    pub fn remove(self: &Arc<Self>, (parent, name): Place, removal: Removal, asker: Asker) -> Result<()> {
         if let Node::Snapshots(owner) = self.node(parent)? {
             asker.check_owns_pool()?;
             return match self.fs().named(Some(owner.family), name) {
@@ -238,9 +245,7 @@ impl Namespace {
         let dir = self.file(parent)?;
         check_not_graft(dir, name)?;
         self.change_names(&[(dir, name)], || {
-            let orphan = self.edit_volume(dir.volume, Cost::Deletes, |txn| {
-                txn.unlink(dir.inode, name, expects_dir)
-            })?;
+            let orphan = self.edit_volume(dir.volume, Cost::Deletes, |txn| txn.unlink(dir.inode, name, removal))?;
             self.abandon(dir.volume, orphan);
             Ok(())
         })

@@ -75,7 +75,7 @@ fn start(sessions: &Arc<Sessions>, wish: &Wish) -> Result<Option<UnixListener>> 
     let offer = wish.offer();
     sessions.vet(&offer)?;
     let listener = match control::listen(&wish.pool_dir) {
-        Err(_) if sessions.pool.set().claim != Claim::Write => None,
+        Err(_) if sessions.pool.claim() != Claim::Write => None,
         listening => Some(listening.context("cannot make the control socket")?),
     };
     let (device, unmount) = wish.attach()?;
@@ -107,7 +107,7 @@ fn part_from(mut starter: PipeWriter, pool_dir: &Path) -> Result<()> {
 /// Takes every mount away after a signal. Files that are still open get errors once the pool has closed.
 /// Fails if changes to mapped pages may have been left behind.
 fn withdraw(sessions: &Sessions) -> Result<()> {
-    let shards_are_there = sessions.pool.fs.await_shards_if_pages_wait();
+    let shards_are_there = sessions.pool.fs().await_shards_if_pages_wait();
     let mut has_withdrawn = false;
     for space in sessions.all().iter().rev() {
         if let Some(mount) = space.kernel.get().and_then(|kernel| kernel.mount.as_ref()) {
@@ -117,7 +117,7 @@ fn withdraw(sessions: &Sessions) -> Result<()> {
     if has_withdrawn {
         sessions.await_unmounts(PARTING_TIME);
     }
-    sessions.pool.fs.write_back(None);
+    sessions.pool.fs().write_back(None);
     shards_are_there
 }
 
@@ -151,9 +151,7 @@ fn serve(home: Home, open: &OpenOptions, wish: &Wish, starter: &mut Option<PipeW
     let keeper = Keeper::start(&pool, config.hook)?;
 
     let ending = sessions.await_end();
-    if let Some(lock) = &*pool.lock.lock() {
-        lock.announce(&Activity::Closing);
-    }
+    pool.announce(&Activity::Closing);
     let withdrawn = if ending == Phase::Withdrawing {
         withdraw(&sessions)
     } else {

@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::fs::Cost;
 use crate::fs::catalog::{Family, Identity};
 use crate::fs::items::{FileFlags, Inode};
+use crate::fs::view::Whence;
 
 /// How a file is open. All of it fits in the number that the kernel keeps for the daemon.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,12 +36,6 @@ struct Use {
     writing: u32,
     mappable: u32,
     has_lost_pages: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Whence {
-    Data,
-    Hole,
 }
 
 impl Handle {
@@ -217,7 +212,7 @@ impl Namespace {
     /// Seeks by what the daemon has been sent.
     pub fn seek_stored(&self, id: INodeNo, offset: u64, whence: Whence) -> Result<u64> {
         self.look(id, Err(Error::IsDirectory), |view, inode| {
-            view.seek(inode, offset, whence == Whence::Data)
+            view.seek(inode, offset, whence)
         })
     }
 
@@ -245,7 +240,7 @@ impl Namespace {
     /// Seeks, and first has the kernel write back what it holds over each hole that the answer would rest on.
     pub fn seek_exactly(&self, id: INodeNo, offset: u64, whence: Whence) -> Result<u64> {
         let file = self.file(id)?;
-        if self.fs().blocks().set.check_confirmable().is_err() {
+        if self.pool().check_confirmable().is_err() {
             return self.seek_coarsely(id, offset, whence);
         }
         let write_back_hole_at = |start| {

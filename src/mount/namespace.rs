@@ -153,7 +153,7 @@ impl Namespace {
     }
 
     pub fn fs(&self) -> &Fs {
-        &self.pool().fs
+        self.pool().fs()
     }
 
     pub fn id(&self, file: File, shape: Shape) -> INodeNo {

@@ -80,14 +80,8 @@ impl Service {
                 mourners.retain(control::is_listening);
                 return mourners.push(stream);
             }
-            Ok(Call::CheckWritable) => self.sessions.pool.set().check_writable().map(|()| Reply::Done).into(),
-            Ok(Call::CheckConfirmable) => self
-                .sessions
-                .pool
-                .set()
-                .check_confirmable()
-                .map(|()| Reply::Done)
-                .into(),
+            Ok(Call::CheckWritable) => self.sessions.pool.check_writable().map(|()| Reply::Done).into(),
+            Ok(Call::CheckConfirmable) => self.sessions.pool.check_confirmable().map(|()| Reply::Done).into(),
             Ok(Call::Remounted { part, is_sync }) => {
                 for space in self.sessions.all().iter().filter(|space| space.offer.part == part) {
                     space.is_sync.store(is_sync, SeqCst);
@@ -106,7 +100,7 @@ impl Service {
 
     fn execute(&self, request: &Request, stream: &UnixStream) -> Answer {
         let pool = &self.sessions.pool;
-        let is_open = |_: &_| !pool.stopping.load(SeqCst) && self.sessions.phase() == Phase::Serving;
+        let is_open = |_: &_| !pool.is_stopping() && self.sessions.phase() == Phase::Serving;
         let Some(_under_way) = self.requests.try_read().filter(is_open) else {
             return Answer::Closing;
         };
@@ -124,7 +118,7 @@ impl Service {
             return Ok(());
         }
         sessions.vet(&offer)?;
-        if let Some(dir) = &sessions.pool.dir {
+        if let Some(dir) = sessions.pool.dir() {
             point::check_apart(
                 dir,
                 &PoolConfig::load(dir)?,
@@ -141,7 +135,7 @@ impl Service {
             .push(stream.try_clone().context("cannot keep the connection")?);
         sessions.await_unmount(&space);
         if sessions.phase() == Phase::Serving {
-            tell(stream, &sessions.pool.fs.sync().map(|()| Reply::Done).into());
+            tell(stream, &sessions.pool.fs().sync().map(|()| Reply::Done).into());
         }
         self.mourners.lock().retain(control::is_listening);
         Ok(())

@@ -85,7 +85,7 @@ impl Sessions {
             joining: Mutex::default(),
         });
         let mounts: Weak<Self> = Arc::downgrade(&sessions);
-        sessions.pool.fs.show_through(mounts);
+        sessions.pool.fs().show_through(mounts);
         sessions
     }
 
@@ -128,7 +128,6 @@ impl Sessions {
         }
         if !offer.is_read_only {
             self.pool
-                .set()
                 .check_writable()
                 .context("the pool's daemon takes no writes")?;
         }
@@ -176,7 +175,7 @@ impl Sessions {
         if let (Scope::Clone(family), Some(guest)) = (space.scope, self.with_scope(Scope::Pool)) {
             let volume = self
                 .pool
-                .fs
+                .fs()
                 .identify_live(family)
                 .and_then(|volume| await_closed(&guest, volume).map(|()| volume));
             guest.doubt_volume(
@@ -206,7 +205,7 @@ impl Sessions {
             }
             // A program that ran from there has left pages behind, which nobody has kept true.
             if let (Scope::Clone(family), Some(guest)) = (space.scope, self.with_scope(Scope::Pool))
-                && let Ok(volume) = self.pool.fs.identify_live(family)
+                && let Ok(volume) = self.pool.fs().identify_live(family)
             {
                 guest.doubt_volume(volume);
             }
@@ -236,7 +235,7 @@ impl Sessions {
         }
         drop(state);
         if !matches!(space.scope, Scope::Snapshot(_))
-            && let Err(error) = self.pool.fs.sync()
+            && let Err(error) = self.pool.fs().sync()
         {
             log::error!(
                 "{} is unmounted, but its last changes are not durable yet: {error}",
@@ -248,8 +247,8 @@ impl Sessions {
     /// Notes in the pool directory where the pool is mounted.
     fn announce(&self) {
         let shown = self.with_scope(Scope::Pool).or_else(|| self.all().first().cloned());
-        if let (Some(space), Some(lock)) = (shown, &*self.pool.lock.lock()) {
-            lock.announce(&Activity::Mounted(space.offer.mountpoint.clone()));
+        if let Some(space) = shown {
+            self.pool.announce(&Activity::Mounted(space.offer.mountpoint.clone()));
         }
     }
 
@@ -296,7 +295,7 @@ impl Sessions {
 
     pub fn reap_unless_held(&self, volume: Identity, orphan: InodeNo) {
         if self.all().iter().all(|space| space.held(volume, orphan).is_none()) {
-            self.pool.fs.reap(volume.id, orphan);
+            self.pool.fs().reap(volume.id, orphan);
         }
     }
 
@@ -337,7 +336,7 @@ impl Mounts for Sessions {
     }
 
     fn resting_on(&self, volume: Identity) -> Option<String> {
-        let rests = |space: &&Arc<Namespace>| match space.scope.root(&self.pool.fs) {
+        let rests = |space: &&Arc<Namespace>| match space.scope.root(self.pool.fs()) {
             // A clone takes its snapshots with it.
             Ok(root) => {
                 root == volume || (volume.is_live && root.family == volume.family && root.family != Family::MAIN)

@@ -136,7 +136,7 @@ impl Trial<'_> {
     #[track_caller]
     fn open(&self, rig: &Rig, claim: Claim, allowed: &[Model]) -> (Pool, Model) {
         let pool = rig.try_open(claim).unwrap();
-        let found = Model::read(&pool.fs).unwrap();
+        let found = Model::read(pool.fs()).unwrap();
         let differences: Option<Vec<_>> = allowed.iter().map(|state| found.difference(state)).collect();
         assert_eq!(differences, None, "the pool is at no commit that it may be at");
         (pool, found)
@@ -168,9 +168,9 @@ impl Trial<'_> {
                 // What a recovery has chosen stands: it is on every disk, and what it passed over stays dead.
                 if self.rng.bool() {
                     pool.put("after", &noise(self.rng.u64(..), 3000))
-                        .and_then(|_| pool.fs.sync())
+                        .and_then(|_| pool.fs().sync())
                         .unwrap();
-                    state = Model::read(&pool.fs).unwrap();
+                    state = Model::read(pool.fs()).unwrap();
                 }
                 rig.rack.cut_power(self.rng);
                 let rig = rig.with_media(rig.rack.media());
@@ -182,7 +182,7 @@ impl Trial<'_> {
                 pool.probe(Urge::Insistent);
                 pool.resume(&Job::unwatched()).unwrap();
                 assert!(!pool.assert_sound().damage_remains());
-                assert_eq!(Model::read(&pool.fs).unwrap().difference(&state), None);
+                assert_eq!(Model::read(pool.fs()).unwrap().difference(&state), None);
             }
             _ => {}
         }

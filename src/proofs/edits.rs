@@ -10,8 +10,11 @@ use super::run::Run;
 use crate::error::{Error, Result};
 use crate::fs::attrs::{SetAttrs, XattrMode};
 use crate::fs::catalog::VolumeId;
+use crate::fs::data::{Contents, Length};
 use crate::fs::items::InodeNo;
+use crate::fs::names::Removal;
 use crate::fs::names::{NewInode, RenameMode};
+use crate::fs::view::Whence;
 use crate::fs::{Cost, Txn};
 
 /// Enough files with inline contents for a tree of three levels.
@@ -29,7 +32,9 @@ fn agree<A, B>(real: Result<A>, expected: Result<B>) -> Option<(A, B)> {
 
 impl Run {
     fn edit<T>(&self, volume: VolumeId, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
-        self.pool().fs.edit(volume, Cost::Adds(self.write_limit as u64), change)
+        self.pool()
+            .fs()
+            .edit(volume, Cost::Adds(self.write_limit as u64), change)
     }
 
     fn pick(&mut self, volume: VolumeId, wanted: impl Fn(&Node) -> bool) -> Option<InodeNo> {
@@ -120,7 +125,7 @@ impl Run {
 
     /// Makes a file of the largest size that the run writes.
     pub fn write_large(&mut self) {
-        let (volume, name) = (self.pool().fs.main_volume(), format!("large{}", self.steps));
+        let (volume, name) = (self.pool().fs().main_volume(), format!("large{}", self.steps));
         let bytes = noise(self.rng.u64(..), self.write_limit);
         let number = self.pool().put(&name, &bytes).unwrap();
         let model = self.model.volume(volume);
@@ -193,7 +198,7 @@ impl Run {
         let (offset, mut bytes) = (self.offset_in(volume, file), vec![1; self.amount(self.write_limit)]);
         let whole = &self.model.0[&volume].nodes[&file].bytes;
         let (view, rest) = (
-            self.pool().fs.view(volume).unwrap(),
+            self.pool().fs().view(volume).unwrap(),
             whole.get(offset..).unwrap_or_default(),
         );
         let count = view.read(file, offset as u64, &mut bytes).unwrap();
@@ -202,7 +207,7 @@ impl Run {
             "a read gave other bytes"
         );
         let data = view
-            .seek(file, offset as u64, true)
+            .seek(file, offset as u64, Whence::Data)
             .map_or(rest.len(), |data| data as usize - offset);
         assert!(rest[..data].iter().all(|byte| *byte == 0), "a seek skipped data");
     }
@@ -229,7 +234,12 @@ impl Run {
             self.rng.bool(),
         );
         self.edit(volume, |txn| {
-            txn.allocate(file, start as u64..(start + len) as u64, true, grow)
+            txn.allocate(
+                file,
+                start as u64..(start + len) as u64,
+                Contents::Punch,
+                if grow { Length::Grow } else { Length::Keep },
+            )
         })
         .unwrap();
         let node = self.touch(volume, file);
@@ -257,7 +267,7 @@ impl Run {
         let overlaps = (origin, source) == (volume, file) && from.abs_diff(to) < bytes.len();
         let real = self
             .pool()
-            .fs
+            .fs()
             .share((origin, source, from as u64), (volume, file, to as u64), len as u64);
         if let Some((count, ())) = agree(
             real,
@@ -285,7 +295,9 @@ impl Run {
 
     fn unlink(&mut self, volume: VolumeId) {
         let ((dir, name), expects_dir) = (self.place(volume, true), self.rng.u8(..4) == 0);
-        let real = self.edit(volume, |txn| txn.unlink(dir, &name, expects_dir));
+        let real = self.edit(volume, |txn| {
+            txn.unlink(dir, &name, if expects_dir { Removal::Dir } else { Removal::File })
+        });
         let expected = self.model.volume(volume).unlink((dir, &name), expects_dir);
         self.note_orphan(volume, real, expected);
     }
@@ -303,7 +315,7 @@ impl Run {
         let mode = self.rng.choice(modes).unwrap();
         let (leaves_whiteout, next) = (
             mode != RenameMode::Exchange && self.rng.u8(..4) == 0,
-            self.pool().fs.counters().inode,
+            self.pool().fs().counters().inode,
         );
         let real = self.edit(volume, |txn| {
             if leaves_whiteout {
@@ -339,7 +351,7 @@ impl Run {
         assert_eq!(real, expected.as_ref().map(|(number, _)| *number));
         match expected {
             Some((number, node)) if node.is(libc::S_IFREG) && self.rng.bool() => self.open.push((volume, number, node)),
-            Some((number, _)) => self.pool().fs.reap(volume, number),
+            Some((number, _)) => self.pool().fs().reap(volume, number),
             None => {}
         }
     }
@@ -349,10 +361,10 @@ impl Run {
         let Some((volume, number, mut node)) = self.open.pop() else {
             return;
         };
-        let found = Node::read(&self.pool().fs.view(volume).unwrap(), number).unwrap();
+        let found = Node::read(&self.pool().fs().view(volume).unwrap(), number).unwrap();
         assert!(found == *node, "an open file changed after it was unlinked");
         match self.rng.u8(..3) {
-            0 => self.pool().fs.reap(volume, number),
+            0 => self.pool().fs().reap(volume, number),
             1 => {
                 let bytes = self.content(5000);
                 self.edit(volume, |txn| txn.write(number, 100, &bytes)).unwrap();
@@ -451,11 +463,11 @@ impl Run {
         self.edit(volume, |txn| {
             names
                 .iter()
-                .try_for_each(|name| txn.unlink(InodeNo::ROOT, name, false).map(drop))
+                .try_for_each(|name| txn.unlink(InodeNo::ROOT, name, Removal::File).map(drop))
         })
         .unwrap();
         orphans
             .into_iter()
-            .for_each(|(number, _)| self.pool().fs.reap(volume, number));
+            .for_each(|(number, _)| self.pool().fs().reap(volume, number));
     }
 }

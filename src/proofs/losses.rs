@@ -36,7 +36,7 @@ pub(super) fn destroy(rig: &Rig, pool: &Pool, addr: Addr) {
 }
 
 fn first_address(pool: &Pool, name: &str) -> Addr {
-    let (view, mut first) = (pool.fs.view(pool.fs.main_volume()).unwrap(), None);
+    let (view, mut first) = (pool.fs().view(pool.fs().main_volume()).unwrap(), None);
     let note = |extent: crate::fs::extent::Extent| {
         first = extent.block();
         Ok(false)
@@ -48,7 +48,7 @@ fn first_address(pool: &Pool, name: &str) -> Addr {
 
 /// Stores a file in a segment of its own.
 fn put_apart(pool: &Pool, name: &str, bytes: &[u8]) {
-    pool.put(name, bytes).and_then(|_| pool.fs.close_log()).unwrap();
+    pool.put(name, bytes).and_then(|_| pool.fs().close_log()).unwrap();
 }
 
 /// Checks that neither gc nor a repair drops any data while the count is incomplete.
@@ -57,8 +57,8 @@ fn assert_nothing_is_freed(rig: &Rig, pool: &Pool) {
     entries.retain(|entry| entry.data_len > 0);
     assert!(pool.blocks().totals().doubtful);
     assert!(pool.ask(Request::Collect).is_err());
-    pool.fs
-        .compact(&pool.blocks().plan(Policy::DESPERATE), &|_| Ok(()))
+    pool.blocks()
+        .compact(&pool.blocks().plan(Policy::DESPERATE), &|_| Ok(()), pool.fs())
         .unwrap();
     assert!(pool.fsck().damage_remains());
     let names = rig.rack.disk(0).medium.segment_names();
@@ -87,7 +87,7 @@ fn lost_data_fails_only_its_own_file_in_every_snapshot() {
     let (rig, pool) = Rig::found(Setup::rs(4, 2));
     put_apart(&pool, "lost", &noise(1, 300_000));
     put_apart(&pool, "kept", &noise(2, 300_000));
-    let snapshot = pool.fs.create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap().id;
+    let snapshot = pool.fs().create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap().id;
     destroy(&rig, &pool, first_address(&pool, "lost") + 140_000);
     let pool = rig.reopen(pool);
     assert!(matches!(pool.get("lost"), Err(Error::Lost(_))));
@@ -109,13 +109,13 @@ fn lost_tree_nodes_free_nothing_and_can_be_discarded() {
     let files: Vec<_> = (0..FILES)
         .map(|index| pool.put(&index.to_string(), &content(index)).unwrap())
         .collect();
-    pool.fs.create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap();
+    pool.fs().create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap();
     // This gives the live tree a root of its own, in a stripe of its own.
     pool.put(&(FILES - 1).to_string(), &content(FILES - 1)).unwrap();
-    pool.fs.close_log().and_then(|_| pool.close()).unwrap();
+    pool.fs().close_log().and_then(|_| pool.close()).unwrap();
 
-    let children = |block| pool.fs.nodes.load(block).unwrap().references();
-    let root = pool.fs.volume(pool.fs.main_volume()).unwrap().root;
+    let children = |block| pool.fs().nodes().load(block).unwrap().references();
+    let root = pool.fs().volume(pool.fs().main_volume()).unwrap().root;
     let branch = children(root)[0];
     // The root, a branch, a leaf of the directory, and a leaf of files. Each takes the rest of its stripe along.
     for node in [root, branch, children(branch)[0], children(branch)[30]] {
@@ -123,7 +123,7 @@ fn lost_tree_nodes_free_nothing_and_can_be_discarded() {
         destroy(&rig, &pool, node.addr);
         let kept = |pool: &Pool| {
             // By number, since a file whose name is lost moves to `lost+found`.
-            let view = pool.fs.view(pool.fs.main_volume()).unwrap();
+            let view = pool.fs().view(pool.fs().main_volume()).unwrap();
             let found = (0..)
                 .zip(&files)
                 .filter_map(|(index, file)| Some((index, Node::read(&view, *file).ok()?)));
@@ -146,10 +146,10 @@ fn a_lost_segment_map_frees_nothing_and_can_be_discarded() {
     put_apart(&pool, "before", &noise(1, 9000));
     (0..10).for_each(|round| {
         pool.put("lost", &noise(round, 9000))
-            .and_then(|_| pool.fs.sync())
+            .and_then(|_| pool.fs().sync())
             .unwrap()
     });
-    pool.fs.close_log().unwrap();
+    pool.fs().close_log().unwrap();
     put_apart(&pool, "after", &noise(2, 9000));
     for entry in pool.blocks().closed_segments() {
         if let MapPlace::Stored(span) = entry.map {
@@ -173,9 +173,9 @@ fn a_lost_catalog_frees_nothing_and_can_be_discarded() {
         });
         put_apart(&pool, "kept", &noise(1, 90_000));
         put_apart(&pool, "only in the snapshot", &noise(2, 90_000));
-        pool.fs
+        pool.fs()
             .create_snapshot(Family::MAIN, b"s", Maker::Person)
-            .and_then(|_| pool.fs.close_log())
+            .and_then(|_| pool.fs().close_log())
             .unwrap();
         let end = pool
             .blocks()
@@ -185,11 +185,11 @@ fn a_lost_catalog_frees_nothing_and_can_be_discarded() {
             .max()
             .unwrap();
         pool.delete("only in the snapshot")
-            .and_then(|()| pool.fs.close_log())
+            .and_then(|()| pool.fs().close_log())
             .unwrap();
         destroy(&rig, &pool, Addr(end.0 - 1));
         let pool = rig.reopen(pool);
-        assert!(pool.fs.catalog_is_damaged() && pool.fsck().damage_remains());
+        assert!(pool.fs().catalog_is_damaged() && pool.fsck().damage_remains());
         if !home {
             assert_nothing_is_freed(&rig, &pool);
         }

@@ -11,6 +11,7 @@ use crate::admin::request::Request;
 use crate::coding::codec::CodecKind;
 use crate::fs::Cost;
 use crate::fs::items::InodeNo;
+use crate::fs::names::Removal;
 use crate::shards::head::Compression;
 
 const WEIGHTS: [(Step, usize); 24] = [
@@ -77,11 +78,11 @@ fn wander(run: &mut Run, steps: usize) {
 }
 
 fn levels(run: &Run) -> u8 {
-    let fs = &run.pool().fs;
+    let fs = run.pool().fs();
     fs.sync().unwrap();
     fs.volumes()
         .iter()
-        .map(|volume| fs.nodes.load(volume.root).unwrap().level() + 1)
+        .map(|volume| fs.nodes().load(volume.root).unwrap().level() + 1)
         .max()
         .unwrap()
 }
@@ -94,7 +95,7 @@ fn finish(mut run: Run) {
     while run.model.0.len() > 1 {
         run.step(Step::Delete);
     }
-    let (pool, volume) = (run.pool(), run.pool().fs.main_volume());
+    let (pool, volume) = (run.pool(), run.pool().fs().main_volume());
     let nodes = &run.model.0[&volume].nodes;
     let mut dirs = vec![InodeNo::ROOT];
     let mut entries = Vec::new();
@@ -109,18 +110,20 @@ fn finish(mut run: Run) {
     }
     for (dir, name, is_dir) in entries.into_iter().rev() {
         let orphan = pool
-            .fs
-            .edit(volume, Cost::Deletes, |txn| txn.unlink(dir, name, is_dir))
+            .fs()
+            .edit(volume, Cost::Deletes, |txn| {
+                txn.unlink(dir, name, if is_dir { Removal::Dir } else { Removal::File })
+            })
             .unwrap();
-        orphan.into_iter().for_each(|inode| pool.fs.reap(volume, inode));
+        orphan.into_iter().for_each(|inode| pool.fs().reap(volume, inode));
     }
     for name in nodes[&InodeNo::ROOT].xattrs.keys() {
-        pool.fs
+        pool.fs()
             .edit(volume, Cost::Deletes, |txn| txn.remove_xattr(InodeNo::ROOT, name))
             .unwrap();
     }
     pool.ask(Request::Collect).unwrap();
-    assert_eq!(Model::read(&pool.fs).unwrap().0[&volume].nodes.len(), 1);
+    assert_eq!(Model::read(pool.fs()).unwrap().0[&volume].nodes.len(), 1);
     // What is left is one leaf with the root directory's inode, and an empty catalog.
     let totals = pool.blocks().totals();
     assert!(totals.live_bytes < 80 && totals.shared_bytes == 0, "{totals:?}");

@@ -24,9 +24,11 @@ use crate::fs::Cost;
 use crate::fs::catalog::VolumeId;
 use crate::fs::items::InodeNo;
 use crate::fs::names::NewInode;
+use crate::fs::names::Removal;
 use crate::ids::{PoolId, ShardId};
 use crate::keys::{Key, Keys};
 use crate::shards::head::{Compression, Role, Settings};
+use crate::shards::label::Encryption;
 use crate::shards::label::Label;
 use crate::shards::set::{ShardSet, Transport};
 
@@ -126,7 +128,13 @@ impl Rig {
             ledger,
         };
         let (keys, id, options) = (Arc::new(Keys::new(&key())), PoolId([9; 16]), rig.options(Claim::Write));
-        let label = Label::new(id, ShardId::fresh().unwrap(), &keys, setup.encrypt, None);
+        let label = Label::new(
+            id,
+            ShardId::fresh().unwrap(),
+            &keys,
+            if setup.encrypt { Encryption::On } else { Encryption::Off },
+            None,
+        );
         let set = ShardSet::found(keys, label, setup.settings, options.transport.clone()).unwrap();
         for disk in 0..setup.shards + setup.spares {
             let role = if disk < setup.shards { Role::Active } else { Role::Spare };
@@ -307,8 +315,8 @@ impl Pool {
 
     /// Makes a file in the main volume's root, or writes over the start of the one there.
     pub(super) fn put(&self, name: &str, bytes: &[u8]) -> Result<InodeNo> {
-        let (volume, name) = (self.fs.main_volume(), name.as_bytes());
-        self.fs.edit(volume, Cost::Adds(bytes.len() as u64), |txn| {
+        let (volume, name) = (self.fs().main_volume(), name.as_bytes());
+        self.fs().edit(volume, Cost::Adds(bytes.len() as u64), |txn| {
             let inode = match txn.lookup(InodeNo::ROOT, name)? {
                 Some((_, entry)) => entry.inode,
                 None => txn.make(InodeNo::ROOT, Some(name), new_inode(libc::S_IFREG))?.0,
@@ -318,22 +326,22 @@ impl Pool {
     }
 
     pub(super) fn get_in(&self, volume: VolumeId, name: &str) -> Result<Vec<u8>> {
-        let view = self.fs.view(volume)?;
+        let view = self.fs().view(volume)?;
         let inode = view.resolve(name.as_bytes())?;
         let mut bytes = vec![0; view.inode(inode)?.size as usize];
         view.read(inode, 0, &mut bytes).map(|_| bytes)
     }
 
     pub(super) fn get(&self, name: &str) -> Result<Vec<u8>> {
-        self.get_in(self.fs.main_volume(), name)
+        self.get_in(self.fs().main_volume(), name)
     }
 
     pub(super) fn delete(&self, name: &str) -> Result<()> {
-        let volume = self.fs.main_volume();
-        let orphan = self.fs.edit(volume, Cost::Deletes, |txn| {
-            txn.unlink(InodeNo::ROOT, name.as_bytes(), false)
+        let volume = self.fs().main_volume();
+        let orphan = self.fs().edit(volume, Cost::Deletes, |txn| {
+            txn.unlink(InodeNo::ROOT, name.as_bytes(), Removal::File)
         })?;
-        orphan.into_iter().for_each(|inode| self.fs.reap(volume, inode));
+        orphan.into_iter().for_each(|inode| self.fs().reap(volume, inode));
         Ok(())
     }
 
@@ -362,7 +370,7 @@ impl Pool {
             .any(|problem| problem.kind >= ProblemKind::Structure);
         assert!(!structural && report.lost_files.is_empty(), "{report:#?}");
         assert!(
-            self.set().claim != Claim::Write || !self.blocks().totals().doubtful,
+            self.set().claim() != Claim::Write || !self.blocks().totals().doubtful,
             "the refcounts are in doubt"
         );
         report

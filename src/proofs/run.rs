@@ -76,7 +76,7 @@ pub struct Run {
 impl Run {
     pub fn new(setup: Setup, seed: u64, write_limit: usize) -> Self {
         let (rig, pool) = Rig::found(setup);
-        let model = Model::read(&pool.fs).unwrap();
+        let model = Model::read(pool.fs()).unwrap();
         let (open, away, rotten) = Default::default();
         let (history, rng, pool, next_disk) = (vec![model.clone()], Rng::with_seed(seed), Some(pool), setup.shards);
         Self {
@@ -156,14 +156,14 @@ impl Run {
             Step::WriteLarge => self.write_large(),
             Step::Crowd => self.crowd(),
             Step::Disperse => self.disperse(),
-            Step::Sync => self.pool().fs.sync().unwrap(),
+            Step::Sync => self.pool().fs().sync().unwrap(),
             Step::Tidy => self.pool().tidy().unwrap(),
             Step::Diff => self.diff(),
-            Step::Reap => drop(self.pool().fs.reap_step().unwrap()),
+            Step::Reap => drop(self.pool().fs().reap_step().unwrap()),
             Step::Compact if self.away.is_empty() => {
                 let pool = self.pool();
-                pool.fs
-                    .compact(&pool.blocks().plan(Policy::BACKGROUND), &|_| Ok(()))
+                pool.blocks()
+                    .compact(&pool.blocks().plan(Policy::BACKGROUND), &|_| Ok(()), pool.fs())
                     .unwrap();
             }
             Step::Collect if self.away.is_empty() => drop(self.pool().ask(Request::Collect).unwrap()),
@@ -217,7 +217,7 @@ impl Run {
         self.model.copy(
             live,
             self.pool()
-                .fs
+                .fs()
                 .create_snapshot(family, name.as_bytes(), Maker::Person)
                 .unwrap(),
         );
@@ -231,7 +231,7 @@ impl Run {
         self.model.copy(
             origin,
             self.pool()
-                .fs
+                .fs()
                 .create_clone(origin, format!("c{}", self.steps).as_bytes())
                 .unwrap(),
         );
@@ -242,9 +242,9 @@ impl Run {
         let Some(target) = self.pick_volume(|volume| !volume.live) else {
             return false;
         };
-        let done = self.pool().fs.roll_back(target, |_| ()).unwrap();
+        let done = self.pool().fs().roll_back(target, |_| ()).unwrap();
         self.model.copy(done.old.id, done.saved);
-        self.model.copy(target, self.pool().fs.volume(done.new.id).unwrap());
+        self.model.copy(target, self.pool().fs().volume(done.new.id).unwrap());
         self.model.0.remove(&done.old.id);
         true
     }
@@ -255,7 +255,7 @@ impl Run {
         };
         let doomed = self.model.0[&id].clone();
         if doomed.live || self.rng.bool() {
-            self.pool().fs.delete_volume(id).unwrap();
+            self.pool().fs().delete_volume(id).unwrap();
         } else {
             self.delete_measured(&doomed);
         }
@@ -283,7 +283,7 @@ impl Run {
             dry_run,
         };
         let live_bytes = || {
-            pool.fs.reap_while(|| true).and_then(|()| pool.fs.sync()).unwrap();
+            pool.fs().reap_while(|| true).and_then(|()| pool.fs().sync()).unwrap();
             pool.blocks().totals().live_bytes
         };
         let before = live_bytes();
@@ -300,12 +300,12 @@ impl Run {
 
     fn diff(&mut self) {
         let (from, to) = (self.pick_volume(|_| true).unwrap(), self.pick_volume(|_| true).unwrap());
-        self.model.0[&from].check_diff(&self.model.0[&to], &self.pool().fs.diff(from, to).unwrap());
+        self.model.0[&from].check_diff(&self.model.0[&to], &self.pool().fs().diff(from, to).unwrap());
     }
 
     pub fn verify(&self) {
         assert_eq!(
-            Model::read(&self.pool().fs).unwrap().difference(&self.model),
+            Model::read(self.pool().fs()).unwrap().difference(&self.model),
             None,
             "at step {}",
             self.steps
@@ -320,9 +320,9 @@ impl Run {
         self.open.clear();
         self.pool = Some(self.rig.open());
         assert!(
-            forgets || self.pool().fs.index_complaint.is_none(),
+            forgets || self.pool().fs().index_complaint().is_none(),
             "{:?}",
-            self.pool().fs.index_complaint
+            self.pool().fs().index_complaint()
         );
     }
 
@@ -331,7 +331,7 @@ impl Run {
         self.rig.rack.cut_power(&mut self.rng);
         self.open.clear();
         self.pool = Some(self.rig.open());
-        let found = Model::read(&self.pool().fs).unwrap();
+        let found = Model::read(self.pool().fs()).unwrap();
         // States that look alike may differ in what was touched, so from here on all of that is in doubt.
         let mut alike = self.history.iter().filter(|state| state.difference(&found).is_none());
         self.model = alike
@@ -366,7 +366,7 @@ impl Run {
     }
 
     fn rot(&mut self) {
-        self.pool().fs.close_log().unwrap();
+        self.pool().fs().close_log().unwrap();
         let (disk, closed) = (self.pick_sound_disk(), self.pool().blocks().closed_segments());
         let medium = &mut self.rig.rack.disk(disk).medium;
         for name in closed.iter().map(|entry| entry.segment.file_name()) {

@@ -17,7 +17,7 @@ use crate::shards::probe::Urge;
 const WRITE_FAULTS: [Fault; 5] = [Fault::Io, Fault::Full, Fault::ReadOnly, Fault::FlushOnce, Fault::Gone];
 
 fn store(pool: &Pool, name: &str, bytes: &[u8]) -> Result<(), Error> {
-    pool.put(name, bytes).and_then(|_| pool.fs.sync())
+    pool.put(name, bytes).and_then(|_| pool.fs().sync())
 }
 
 #[test]
@@ -94,10 +94,10 @@ fn a_write_that_too_few_shards_confirm_is_claimed_only_once_enough_hold_it() {
         store(&pool, "acknowledged", &bytes).unwrap();
         pool.put("unconfirmed", &bytes).unwrap();
         rig.rack.set_fault(&[2], Some(fault));
-        assert!(pool.fs.sync().is_err(), "{fault:?} with --confirm {confirm}");
+        assert!(pool.fs().sync().is_err(), "{fault:?} with --confirm {confirm}");
 
         rig.rack.set_fault(&[0, 1, 2], None);
-        assert!(pool.fs.sync().is_err(), "a retried fsync proves nothing");
+        assert!(pool.fs().sync().is_err(), "a retried fsync proves nothing");
         assert!(matches!(pool.put("more", b"x"), Err(Error::Suspended(_))));
         let mut rng = Rng::with_seed(1);
         let after_a_cut = rig.with_media(
@@ -118,9 +118,9 @@ fn a_write_that_too_few_shards_confirm_is_claimed_only_once_enough_hold_it() {
 
         // An fsync that succeeds means that k+C shards hold the file, so any C of them may go.
         pool.probe(Urge::Insistent);
-        if pool.fs.sync().is_err() {
+        if pool.fs().sync().is_err() {
             assert!(confirm > 0);
-            pool.resume(&Job::unwatched()).and_then(|()| pool.fs.sync()).unwrap();
+            pool.resume(&Job::unwatched()).and_then(|()| pool.fs().sync()).unwrap();
         }
         rig.rack.cut_power(&mut rng);
         rig.rack.set_fault(&[4, 5][..confirm], Some(Fault::Gone));
@@ -148,11 +148,11 @@ fn a_shard_that_lies_is_named_and_never_believed() {
     let (whole, pool) = Rig::found(Setup::rs(4, 2));
     let bytes = noise(1, 400_000);
     for (name, bytes) in [("other", &noise(2, bytes.len())), ("file", &bytes)] {
-        pool.fs.close_log().unwrap();
+        pool.fs().close_log().unwrap();
         pool.blocks().seal();
         pool.put(name, bytes).unwrap();
     }
-    pool.fs.close_log().and_then(|_| pool.close()).unwrap();
+    pool.fs().close_log().and_then(|_| pool.close()).unwrap();
     let mut entries = pool.blocks().closed_segments();
     entries.retain(|entry| entry.data_len > bytes.len() as u64);
     let (other, own) = (&entries[0].segment, &entries[1].segment);

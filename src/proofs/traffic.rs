@@ -28,7 +28,7 @@ fn a_small_read_touches_one_shard() {
     let ((rig, pool), bytes) = (Rig::found(roomy(Setup::rs(4, 2))), noise(1, 4 * MIB));
     let file = pool.put("file", &bytes).unwrap();
     let pool = rig.reopen(pool);
-    let (view, mut page) = (pool.fs.view(pool.fs.main_volume()).unwrap(), [0; 4096]);
+    let (view, mut page) = (pool.fs().view(pool.fs().main_volume()).unwrap(), [0; 4096]);
     view.read(file, 0, &mut page).unwrap();
     for offset in [3 * MIB, MIB + (40 << 10), 2 * MIB + (72 << 10)] {
         rig.rack.take_traffic();
@@ -49,10 +49,10 @@ fn a_small_read_touches_one_shard() {
 #[test]
 fn sequential_work_reaches_shards_in_long_runs() {
     let ((rig, pool), mut part) = (Rig::found(roomy(Setup::rs(4, 2))), noise(1, 128 << 10));
-    let (file, volume) = (pool.put("file", &[]).unwrap(), pool.fs.main_volume());
+    let (file, volume) = (pool.put("file", &[]).unwrap(), pool.fs().main_volume());
     let offsets = (0..64 * MIB as u64).step_by(part.len());
     for offset in offsets.clone() {
-        pool.fs
+        pool.fs()
             .edit(volume, Cost::Adds(part.len() as u64), |txn| {
                 txn.write(file, offset, &part)
             })
@@ -61,7 +61,7 @@ fn sequential_work_reaches_shards_in_long_runs() {
     let pool = rig.reopen(pool);
     let percent = percent_in_runs(&rig.rack.take_traffic(), |traffic| &traffic.writes);
     assert!(percent >= 90, "{percent}% was written in runs");
-    let view = pool.fs.view(volume).unwrap();
+    let view = pool.fs().view(volume).unwrap();
     for offset in offsets {
         assert_eq!(view.read(file, offset, &mut part), Ok(part.len()));
         // Reading ahead starts with short steps, and has reached its stride by now.
@@ -95,7 +95,7 @@ fn reading_ahead_stops_short_of_writes_in_flight() {
     let brake = rig.rack.brake.write();
     pool.put("in flight", &bytes).unwrap();
     // An odd size, so that a step of the readahead straddles the end of what has been written.
-    let (view, mut part) = (pool.fs.view(pool.fs.main_volume()).unwrap(), vec![0; 100_000]);
+    let (view, mut part) = (pool.fs().view(pool.fs().main_volume()).unwrap(), vec![0; 100_000]);
     (0..4 * MIB as u64)
         .step_by(part.len())
         .for_each(|offset| _ = view.read(file, offset, &mut part).unwrap());
@@ -114,7 +114,7 @@ fn an_idle_pool_writes_nothing() {
     pool.put("file", &noise(1, 9000)).and_then(|_| pool.tidy()).unwrap();
     rig.rack.observe(|event, _| panic!("{} was written", event.name));
     pool.get("file")
-        .and_then(|_| pool.fs.sync())
+        .and_then(|_| pool.fs().sync())
         .and_then(|()| pool.tidy())
         .unwrap();
 }
@@ -124,7 +124,7 @@ fn clay_pool(k: u8, m: u8) -> (Rig, Pool, Vec<u8>) {
     let setup = roomy(Setup::new(CodecKind::Clay, k, m));
     let ((rig, pool), layout) = (Rig::found(setup), Layout::new(setup.settings.geometry).unwrap());
     let bytes = noise(1, layout.batch_len() * (8 * MIB).div_ceil(layout.batch_len()));
-    pool.put("file", &bytes).and_then(|_| pool.fs.close_log()).unwrap();
+    pool.put("file", &bytes).and_then(|_| pool.fs().close_log()).unwrap();
     (rig, pool, bytes)
 }
 

@@ -21,17 +21,17 @@ fn the_schedule_never_prunes_a_snapshot_that_a_person_named() {
     let names = ["mine", "auto-hourly-2001-01-01T00", "auto-daily-2030-01-02"];
     names.iter().for_each(|name| {
         drop(
-            pool.fs
+            pool.fs()
                 .create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person)
                 .unwrap(),
         )
     });
-    pool.fs.set_schedule(Schedule([3, 2, 2, 1])).unwrap();
+    pool.fs().set_schedule(Schedule([3, 2, 2, 1])).unwrap();
     let mut now: Timestamp = "2030-01-01T00:30:00Z".parse().unwrap();
     for round in 0..120 {
         pool.put("file", &noise(round, 100)).unwrap();
         assert!(
-            pool.fs
+            pool.fs()
                 .run_schedule(now)
                 .unwrap()
                 .iter()
@@ -43,7 +43,7 @@ fn the_schedule_never_prunes_a_snapshot_that_a_person_named() {
         }
     }
     let made_by = |maker| {
-        pool.fs
+        pool.fs()
             .volumes()
             .iter()
             .filter(|volume| volume.snapshot == Some(maker))
@@ -63,7 +63,7 @@ fn a_full_pool_refuses_writes_keeps_its_files_and_empties_again() {
     let content = |index: u64| noise(index, 100_000);
     let put = |index: &u64| {
         pool.put(&index.to_string(), &content(*index))
-            .and_then(|_| pool.fs.sync())
+            .and_then(|_| pool.fs().sync())
     };
     let count = (0..)
         .find(|index| {
@@ -127,24 +127,24 @@ fn reads_writes_snapshots_and_gc_run_together() {
         }
     };
     let read = |rng: &mut Rng| {
-        let (volume, (name, len)) = (rng.choice(pool.fs.volumes()).unwrap(), rng.choice(FILES).unwrap());
+        let (volume, (name, len)) = (rng.choice(pool.fs().volumes()).unwrap(), rng.choice(FILES).unwrap());
         match pool.get_in(volume.id, name) {
             Ok(bytes) => assert!(bytes.len() == len && is_a_version(&bytes), "{name} is a mix of writes"),
             Err(error) => assert_eq!(error, Error::Stale),
         }
     };
     let snapshot = |rng: &mut Rng| {
-        pool.fs
+        pool.fs()
             .create_snapshot(Family::MAIN, rng.u64(..).to_string().as_bytes(), Maker::Person)
             .unwrap();
         let snapshots: Vec<_> = pool
-            .fs
+            .fs()
             .volumes()
             .into_iter()
             .filter(|volume| !volume.is_live())
             .collect();
         if snapshots.len() > 3 {
-            pool.fs.delete_volume(rng.choice(snapshots).unwrap().id).unwrap();
+            pool.fs().delete_volume(rng.choice(snapshots).unwrap().id).unwrap();
         }
     };
     let write = |seed: u64| {
@@ -153,7 +153,7 @@ fn reads_writes_snapshots_and_gc_run_together() {
             let (name, len) = rng.choice(FILES).unwrap();
             pool.put(name, &version(rng.u64(..), len)).unwrap();
             if rng.u8(..4) == 0 {
-                pool.fs.sync().unwrap();
+                pool.fs().sync().unwrap();
             }
         }
     };
@@ -194,20 +194,20 @@ impl Mounts for MountOf {
 #[test]
 fn a_snapshot_that_is_mounted_is_pruned_later() {
     let (_rig, pool) = Rig::found(Setup::rs(2, 1));
-    pool.fs.set_schedule(Schedule([1, 0, 0, 0])).unwrap();
+    pool.fs().set_schedule(Schedule([1, 0, 0, 0])).unwrap();
     let run = |hour: i64| {
         pool.put(&hour.to_string(), b"x").unwrap();
-        pool.fs
+        pool.fs()
             .run_schedule(jiff::Timestamp::from_second(hour * 3600).unwrap())
             .unwrap()
             .len()
     };
     assert_eq!(run(0), 0);
-    let first = pool.fs.volumes().pop().unwrap().id;
+    let first = pool.fs().volumes().pop().unwrap().id;
     let mount: Arc<dyn Mounts> = Arc::new(MountOf(first));
-    pool.fs.show_through(Arc::downgrade(&mount));
+    pool.fs().show_through(Arc::downgrade(&mount));
     assert_eq!([run(1), run(2)], [0, 1]);
-    assert!(pool.fs.volume(first).is_ok());
+    assert!(pool.fs().volume(first).is_ok());
     drop(mount);
     assert_eq!(run(3), 2);
 }

@@ -429,17 +429,4 @@ impl ShardSet {
         let slots: Vec<Slot> = absentees.iter().map(|member| member.slot).collect();
         self.amend(|head| head.annex.written_off = slots);
     }
-
-    /// Makes `edit`, applied to the head, the pool's state for good.
-    ///
-    /// A shard that is away may hold a head that a crashed writer had only begun to hand out. Once
-    /// the head we found is on a quorum, such a head is at most one ahead, so two more outrank it.
-    pub fn take_over(&self, edit: impl FnOnce(&mut Head)) -> Result<()> {
-        self.require_writable_quorum()?;
-        self.distribute(&self.head(Head::clone))?;
-        self.publish(edit)?;
-        self.publish(|_| ())?;
-        self.mend_papers();
-        Ok(())
-    }
 }

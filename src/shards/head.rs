@@ -164,6 +164,12 @@ impl Head {
         self.members.iter_mut().find(|member| member.slot == slot)
     }
 
+    pub(super) fn set_role(&mut self, slot: Slot, role: Role) {
+        if let Some(member) = self.member_mut(slot) {
+            member.role = role;
+        }
+    }
+
     /// The members that a quorum is reckoned from.
     pub fn counted(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().filter(|member| {

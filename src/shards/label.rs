@@ -27,6 +27,13 @@ pub struct Label {
     pub wrapped_key: Option<WrappedKey>,
 }
 
+/// Whether a new pool encrypts what it stores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encryption {
+    On,
+    Off,
+}
+
 /// Why an envelope was not opened.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Rejected {
@@ -68,8 +75,17 @@ pub fn unseal_body<'a>(magic: &[u8; 8], bytes: &'a [u8], keys: &Keys) -> Result<
 }
 
 impl Label {
-    pub fn new(pool: PoolId, shard: ShardId, keys: &Keys, encrypted: bool, wrapped_key: Option<WrappedKey>) -> Self {
-        let features = if encrypted { vec![ENCRYPTION.into()] } else { Vec::new() };
+    pub fn new(
+        pool: PoolId,
+        shard: ShardId,
+        keys: &Keys,
+        encryption: Encryption,
+        wrapped_key: Option<WrappedKey>,
+    ) -> Self {
+        let features = match encryption {
+            Encryption::On => vec![ENCRYPTION.into()],
+            Encryption::Off => Vec::new(),
+        };
         Self {
             features,
             pool,

@@ -3,6 +3,7 @@
 
 pub mod annex;
 pub mod assemble;
+pub mod commits;
 pub mod evidence;
 mod features;
 pub mod head;
@@ -11,12 +12,14 @@ pub mod health;
 pub mod history;
 pub mod label;
 mod members;
+pub mod notes;
 mod papers;
 pub mod placement;
 pub mod probe;
 pub mod publish;
 mod readmit;
 pub mod retire;
+pub mod roles;
 pub mod room;
 pub mod set;
 pub mod tip;

@@ -5,7 +5,6 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::headless::Known;
 use super::health::STRIKES;
 use super::papers::{Papers, fetch_papers};
 use super::set::{Health, Place, ShardSet, State, Trouble, TroubleKind};
@@ -54,11 +53,19 @@ pub enum Urge {
 }
 
 /// What the layer above knows of the shards' files.
-#[derive(Clone, Copy)]
-pub struct Records<'a> {
-    pub knows: Known<'a>,
-    /// Deletes the files that a shard has no need of. Returns false if that cannot be done just now.
-    pub sweep: &'a dyn Fn(Slot, &Arc<Disk>) -> io::Result<bool>,
+pub trait Records {
+    /// Whether the pool has a use for the segment file of this name.
+    fn knows(&self, name: &str) -> bool;
+
+    /// Deletes the files that a shard has no need of, before it is back in service.
+    fn sweep_returning(&self, slot: Slot, disk: &Arc<Disk>) -> io::Result<Swept>;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Swept {
+    Done,
+    /// Segments are being worked on, so it must be tried again.
+    NotNow,
 }
 
 /// The tries of a place.
@@ -166,7 +173,7 @@ impl ShardSet {
     }
 
     /// Tries the places that seat no working member, and takes back the members that it finds there.
-    pub fn probe(&self, urge: Urge, records: Records) {
+    pub fn probe(&self, urge: Urge, records: &dyn Records) {
         let _probing = self.probing.lock();
         if !self.has_trouble() || self.is_closed() {
             return;

@@ -58,12 +58,17 @@ impl ShardSet {
 
     /// Changes the head, and returns once a quorum holds it and it names every shard that failed.
     /// If the quorum goes meanwhile this fails, and the change is published when it is back.
-    pub fn publish(&self, edit: impl FnOnce(&mut Head)) -> Result<()> {
+    pub(super) fn publish(&self, edit: impl FnOnce(&mut Head)) -> Result<()> {
         let _publishing = self.publishing.lock();
         self.check_writable()?;
         self.require_writable_quorum()?;
         edit(&mut self.state.lock().head);
         self.hand_out()
+    }
+
+    /// Publishes the head as it stands, under a new sequence.
+    pub fn publish_afresh(&self) -> Result<()> {
+        self.publish(|_| ())
     }
 
     fn hand_out(&self) -> Result<()> {

@@ -9,7 +9,7 @@ use super::head::Member;
 use super::headless::Known;
 use super::history::Kinship;
 use super::papers::{Currency, Found, Papers, fetch_papers};
-use super::probe::{Records, Urge};
+use super::probe::{Records, Swept, Urge};
 use super::set::{Health, Place, ShardSet, Trouble, TroubleKind};
 use crate::backend::Claim;
 use crate::backend::disk::Disk;
@@ -26,7 +26,7 @@ enum Try {
 
 impl ShardSet {
     /// Looks for an absent member at a place that the pool was not told of. Returns whether one is there.
-    pub fn welcome_back(&self, location: &Location, records: Records) -> Result<bool> {
+    pub fn welcome_back(&self, location: &Location, records: &dyn Records) -> Result<bool> {
         let (_probing, disk) = (self.probing.lock(), self.transport.connect(location)?);
         if self.places().iter().any(|other| other.disk.location == *location)
             || self
@@ -64,7 +64,7 @@ impl ShardSet {
         disk: &Arc<Disk>,
         papers: io::Result<Papers>,
         urge: Urge,
-        records: Records,
+        records: &dyn Records,
     ) -> Result<(), String> {
         let papers = papers.map_err(|error| (TroubleKind::of(&error), error.to_string()));
         let shown = papers.and_then(|papers| {
@@ -145,7 +145,7 @@ impl ShardSet {
     }
 
     /// Frees what a full shard has no need of, and then rewrites the labels, which shows that it takes writes.
-    fn prepare(&self, disk: &Arc<Disk>, member: &Member, health: &Health, records: Records) -> io::Result<Try> {
+    fn prepare(&self, disk: &Arc<Disk>, member: &Member, health: &Health, records: &dyn Records) -> io::Result<Try> {
         if let Some(
             trouble @ Trouble {
                 kind: TroubleKind::Full { .. },
@@ -154,9 +154,9 @@ impl ShardSet {
         ) = &health.trouble
         {
             if !health.is_swept {
-                self.note_swept(member.slot, true);
-                if !(records.sweep)(member.slot, disk)? {
-                    self.note_swept(member.slot, false);
+                self.note_swept(member.slot);
+                if records.sweep_returning(member.slot, disk)? == Swept::NotNow {
+                    self.note_unswept(member.slot);
                 }
             }
             if !self.has_room(disk, member.slot, trouble) {
@@ -166,10 +166,17 @@ impl ShardSet {
         self.write_labels(disk, member.id).map(|()| Try::Back)
     }
 
-    /// Notes whether a shard that is out of service is known to hold no dead files.
-    pub fn note_swept(&self, slot: Slot, is_swept: bool) {
+    /// Notes that a shard which is out of service holds no dead files.
+    fn note_swept(&self, slot: Slot) {
         if let Some(health) = self.state.lock().health.get_mut(&slot) {
-            health.is_swept = is_swept;
+            health.is_swept = true;
+        }
+    }
+
+    /// Notes that a shard which is out of service may hold dead files.
+    pub fn note_unswept(&self, slot: Slot) {
+        if let Some(health) = self.state.lock().health.get_mut(&slot) {
+            health.is_swept = false;
         }
     }
 
@@ -178,14 +185,14 @@ impl ShardSet {
         disk: &Arc<Disk>,
         member: &Member,
         health: &Health,
-        records: Records,
+        records: &dyn Records,
     ) -> Result<Try, String> {
         let found = self.examine_papers(disk, Some(self.claim))?;
         if found.label.shard != member.id {
             return Err("another shard has taken its place".into());
         }
         self.check_for_usurper(disk, health, &found);
-        if let Err(reason) = self.vet_history(disk, &found, records.knows) {
+        if let Err(reason) = self.vet_history(disk, &found, &|name| records.knows(name)) {
             // Vetting a shard without a head lists all its files, which is too much to do each second.
             if found.head.is_err() {
                 self.strike(member.slot, disk, &io::Error::other(reason.clone()));

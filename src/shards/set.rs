@@ -14,7 +14,7 @@ use super::evidence::Fault;
 use super::evidence::Flaw;
 use super::features::Spread;
 use super::head::{Head, Member, Phase, Role, Settings};
-use super::label::Label;
+use super::label::{Encryption, Label};
 use super::probe::Retry;
 use super::room::Holdings;
 use crate::backend::disk::Disk;
@@ -22,7 +22,7 @@ use crate::backend::location::{Connector, Location, real_connector};
 use crate::backend::workers::{Bell, Workers};
 use crate::backend::{Claim, Space};
 use crate::error::{Context, Error, Result};
-use crate::ids::{Generation, SegmentNo, Slot, WriterId};
+use crate::ids::{Generation, PoolId, SegmentNo, Slot, WriterId};
 use crate::keys::Keys;
 
 /// How to reach shards.
@@ -121,18 +121,23 @@ pub(super) struct State {
     pub file_flags: Spread,
 }
 
+/// Whether a commit has begun or ceased to be owed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Suspension {
+    Changed,
+    Unchanged,
+}
+
 pub struct ShardSet {
-    pub keys: Arc<Keys>,
+    pub(super) keys: Arc<Keys>,
     /// A member's label; the others differ only in the shard id, and in features that were added since `init`.
-    pub label: Label,
-    pub writer: WriterId,
-    pub claim: Claim,
-    pub transport: Transport,
-    /// Rings when a shard's health changes.
-    pub health_bell: Bell,
-    /// Rings when there may be something to heal or reclaim.
-    pub work_bell: Bell,
-    pub coders: Workers,
+    pub(super) label: Label,
+    pub(super) writer: WriterId,
+    pub(super) claim: Claim,
+    pub(super) transport: Transport,
+    pub(super) health_bell: Bell,
+    pub(super) work_bell: Bell,
+    coders: Workers,
     pub(super) state: Mutex<State>,
     pub(super) probing: Mutex<()>,
     pub(super) publishing: Mutex<()>,
@@ -253,6 +258,49 @@ impl ShardSet {
         })
     }
 
+    pub fn keys(&self) -> &Arc<Keys> {
+        &self.keys
+    }
+
+    pub fn pool_id(&self) -> PoolId {
+        self.label.pool
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.label.is_encrypted()
+    }
+
+    pub fn encryption(&self) -> Encryption {
+        if self.is_encrypted() {
+            Encryption::On
+        } else {
+            Encryption::Off
+        }
+    }
+
+    pub fn claim(&self) -> Claim {
+        self.claim
+    }
+
+    pub fn transport(&self) -> &Transport {
+        &self.transport
+    }
+
+    /// Rings when a shard's health changes.
+    pub fn health_bell(&self) -> &Bell {
+        &self.health_bell
+    }
+
+    /// Rings when there may be something to heal or reclaim.
+    pub fn work_bell(&self) -> &Bell {
+        &self.work_bell
+    }
+
+    /// Runs CPU-bound work behind the caller.
+    pub fn compute_behind(&self, work: impl FnOnce() + Send + 'static) {
+        self.coders.run(work);
+    }
+
     /// Looks at the head as it will next be published.
     pub fn head<T>(&self, look: impl FnOnce(&Head) -> T) -> T {
         look(&self.state.lock().head)
@@ -263,7 +311,7 @@ impl ShardSet {
     }
 
     /// Changes the head in a way that can wait for the next publication.
-    pub fn amend(&self, edit: impl FnOnce(&mut Head)) {
+    pub(super) fn amend(&self, edit: impl FnOnce(&mut Head)) {
         let mut state = self.state.lock();
         edit(&mut state.head);
         state.unpublished = true;
@@ -372,14 +420,16 @@ impl ShardSet {
         self.check_writable().is_ok() && self.state.lock().is_suspended()
     }
 
-    /// Returns whether that is news.
-    pub fn note_commit_owed(&self, is_owed: bool) -> bool {
-        let is_news = std::mem::replace(&mut self.state.lock().commit_is_owed, is_owed) != is_owed;
-        if is_news {
-            self.health_bell.ring();
-            self.work_bell.ring();
+    /// Notes how the try to make a commit durable has ended. The pool is suspended while one is owed.
+    pub fn note_commit(&self, outcome: &Result<()>) -> Suspension {
+        let is_owed = outcome.is_err();
+        let was_owed = std::mem::replace(&mut self.state.lock().commit_is_owed, is_owed);
+        if is_owed == was_owed {
+            return Suspension::Unchanged;
         }
-        is_news
+        self.health_bell.ring();
+        self.work_bell.ring();
+        Suspension::Changed
     }
 
     pub fn broken(&self) -> Option<&str> {

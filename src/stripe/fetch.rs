@@ -142,7 +142,7 @@ pub fn read_header(disk: &Arc<Disk>, name: Arc<str>, at: u64) -> io::Result<[u8;
 
 impl Source {
     pub fn new(set: &Arc<ShardSet>, segment: &Arc<Segment>, meter: Option<Arc<Meter>>) -> Result<Self> {
-        let signer = Signer::new(set.keys.clone(), set.label.pool, segment);
+        let signer = Signer::new(set.keys().clone(), set.pool_id(), segment);
         Ok(Self {
             set: set.clone(),
             segment: segment.clone(),

@@ -23,8 +23,14 @@ use crate::shards::set::ShardSet;
 /// Stripes that may wait for healing. A scrub finds any that do not fit.
 const SUSPECT_LIMIT: usize = 1 << 16;
 
-/// A stripe to look at again: its segment, its span, and where it starts in the span.
-pub type Suspect = (SegmentNo, Span, u64);
+/// A stripe to look at again.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Suspect {
+    pub segment: SegmentNo,
+    pub span: Span,
+    /// Where its payload begins in the span.
+    pub start: u64,
+}
 
 #[derive(Clone, Copy)]
 struct PieceAt {
@@ -48,12 +54,19 @@ enum Need {
     Perhaps,
 }
 
+/// Which pieces a read has checked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verify {
+    WhatIsRead,
+    /// Every stripe that is read is queued, so that its other pieces get checked too.
+    WholeStripes,
+}
+
 pub struct Reader {
     set: Arc<ShardSet>,
     cache: PieceCache,
     readahead: Workers,
-    /// Queue every stripe that is read, so that its other pieces get checked too.
-    verify_all: bool,
+    verify: Verify,
     /// What it reads may have been torn by a crash, so a bad piece is neither a loss nor a shard's fault.
     forgives: bool,
     suspects: Mutex<BTreeSet<Suspect>>,
@@ -96,13 +109,13 @@ fn pieces_in(segment: &Segment, span: Span, range: Range<u64>) -> Result<Vec<Pie
 }
 
 impl Reader {
-    pub fn new(set: &Arc<ShardSet>, cache_bytes: usize, verify_all: bool) -> Arc<Self> {
-        let readahead = Workers::new("readahead", if set.transport.threaded { 4 } else { 0 });
+    pub fn new(set: &Arc<ShardSet>, cache_bytes: usize, verify: Verify) -> Arc<Self> {
+        let readahead = Workers::new("readahead", if set.transport().threaded { 4 } else { 0 });
         Arc::new(Self {
             set: set.clone(),
             cache: PieceCache::new(cache_bytes),
             readahead,
-            verify_all,
+            verify,
             forgives: false,
             suspects: Mutex::default(),
         })
@@ -114,7 +127,7 @@ impl Reader {
             set: set.clone(),
             cache: PieceCache::new(cache_bytes),
             readahead: Workers::new("readahead", 0),
-            verify_all: false,
+            verify: Verify::WhatIsRead,
             forgives: true,
             suspects: Mutex::default(),
         }
@@ -139,7 +152,7 @@ impl Reader {
             return Ok(());
         }
         // The cache holds ciphertext, which is decrypted as it is copied out.
-        let cipher = self.set.label.is_encrypted().then(|| self.set.keys.cipher(segment.id));
+        let cipher = self.set.is_encrypted().then(|| self.set.keys().cipher(segment.id));
         let mut copy = |piece: &PieceAt, bytes: &[u8]| {
             let held = piece.range();
             let (start, end) = (held.start.max(wanted.start), held.end.min(wanted.end));
@@ -220,8 +233,14 @@ impl Reader {
 
     fn suspect(&self, segment: &Segment, stripe: &Stripe) {
         let mut suspects = self.suspects.lock();
-        if suspects.len() < SUSPECT_LIMIT && suspects.insert((segment.number, stripe.span, stripe.start)) {
-            self.set.work_bell.ring();
+        if suspects.len() < SUSPECT_LIMIT
+            && suspects.insert(Suspect {
+                segment: segment.number,
+                span: stripe.span,
+                start: stripe.start,
+            })
+        {
+            self.set.work_bell().ring();
         }
     }
 
@@ -323,7 +342,7 @@ impl Reader {
                     .for_each(|part| accept(*stripe, column, part))
             });
         }
-        if self.verify_all {
+        if self.verify == Verify::WholeStripes {
             by_stripe
                 .iter()
                 .for_each(|pieces| self.suspect(segment, &pieces[0].stripe));

@@ -154,8 +154,8 @@ impl SegmentWriter {
     pub fn new(set: &Arc<ShardSet>, segment: Segment) -> Result<Self> {
         let coder = Coder {
             layout: segment.layout()?,
-            signer: Signer::new(set.keys.clone(), set.label.pool, &segment),
-            cipher: set.label.is_encrypted().then(|| set.keys.cipher(segment.id)),
+            signer: Signer::new(set.keys().clone(), set.pool_id(), &segment),
+            cipher: set.is_encrypted().then(|| set.keys().cipher(segment.id)),
         };
         let column = |slot: &Slot| {
             Some((
@@ -211,8 +211,7 @@ impl SegmentWriter {
                 self.stage_buffer();
                 let batch = self.send(false).0;
                 self.set
-                    .coders
-                    .run(move || batch.iter().for_each(|batch| _ = batch.columns()));
+                    .compute_behind(move || batch.iter().for_each(|batch| _ = batch.columns()));
             }
         }
     }

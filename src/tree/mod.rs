@@ -20,7 +20,7 @@ struct NodeWeight;
 
 /// Where trees keep their nodes.
 pub struct Nodes {
-    pub blocks: Blocks,
+    blocks: Arc<Blocks>,
     cache: quick_cache::sync::Cache<Addr, Arc<Node>, NodeWeight>,
     /// Roughly the memory in nodes that have yet to be flushed.
     dirty_bytes: AtomicUsize,
@@ -40,13 +40,18 @@ impl quick_cache::Weighter<Addr, Arc<Node>> for NodeWeight {
 }
 
 impl Nodes {
-    pub fn new(blocks: Blocks, cache_bytes: usize) -> Self {
+    pub fn new(blocks: Arc<Blocks>, cache_bytes: usize) -> Self {
         let cache = quick_cache::sync::Cache::with_weighter(cache_bytes / 8192 + 1, cache_bytes as u64, NodeWeight);
         Self {
             blocks,
             cache,
             dirty_bytes: AtomicUsize::new(0),
         }
+    }
+
+    /// Adds a reference to a flushed tree, for a second volume that has the same root.
+    pub fn share(&self, root: BlockRef) {
+        self.blocks.retain(root);
     }
 
     pub fn dirty_bytes(&self) -> usize {

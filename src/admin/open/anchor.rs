@@ -40,7 +40,7 @@ impl Anchor {
         if let Some(commit_id) = set.head(|head| head.confirmed)
             && noted.replace(commit_id) != Some(commit_id)
             && let Some(dir) = &self.dir
-            && let Err(error) = write(dir, set.label.pool, commit_id, &set.keys)
+            && let Err(error) = write(dir, set.pool_id(), commit_id, set.keys())
         {
             log::warn!("cannot write the anchor in {}: {error}", crate::text::show(dir));
         }
@@ -51,7 +51,7 @@ impl Anchor {
     pub fn bytes(&self, set: &ShardSet) -> Option<Vec<u8>> {
         self.noted
             .lock()
-            .map(|commit_id| encode(set.label.pool, commit_id, &set.keys))
+            .map(|commit_id| encode(set.pool_id(), commit_id, set.keys()))
     }
 }
 

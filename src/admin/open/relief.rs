@@ -2,7 +2,6 @@
 //! crash are deleted, and what a census proves to be waste is punched out. Those segments are compacted next.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::sync::Arc;
 
 use crate::admin::pool::{OpenOptions, Pool};
@@ -49,8 +48,8 @@ pub(in crate::admin) fn explain(set: &ShardSet, error: Error) -> Error {
 /// Opens the pool to look at it, which is safe while this process holds the shards.
 fn view_of(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) -> Result<Pool> {
     let locations: Vec<_> = set.places().iter().map(|place| place.disk.location.clone()).collect();
-    let survey = Survey::new(&locations, set.transport.clone())?;
-    let seen = survey.assemble(set.keys.clone(), Some(set.label.pool), Claim::Peek, NoHead::Refuse)?;
+    let survey = Survey::new(&locations, set.transport().clone())?;
+    let seen = survey.assemble(set.keys().clone(), Some(set.pool_id()), Claim::Peek, NoHead::Refuse)?;
     if seen.heads_found() != set.heads_found() {
         return Err(Error::Unanswered("the shards did not show the same heads twice".into()));
     }
@@ -70,13 +69,6 @@ fn current_disk(set: &ShardSet, slot: Slot) -> Option<Arc<Disk>> {
         .cloned()
 }
 
-fn remove_leftovers(view: &Pool, disk: &Arc<Disk>) -> io::Result<()> {
-    let mut names = disk.ask(|backend| backend.list()).wait()?;
-    names.retain(|name| view.blocks().is_leftover(name));
-    disk.change(move |backend| names.iter().try_for_each(|name| backend.remove(name)))
-        .wait()
-}
-
 /// Punches waste out until the jammed shards have room to compact.
 fn punch_waste(set: &ShardSet, view: &Pool) -> Result<()> {
     set.hasten_freeing();
@@ -93,7 +85,7 @@ fn punch_waste(set: &ShardSet, view: &Pool) -> Result<()> {
         .fs
         .prove_dead()?
         .ok_or_else(|| Error::Unanswered("not every tree can be read".into()))?;
-    for waste in view.blocks().find_waste(&dead) {
+    for waste in view.blocks.find_waste(&dead) {
         let segment = &waste.entry().segment;
         if !segment
             .shards
@@ -102,7 +94,7 @@ fn punch_waste(set: &ShardSet, view: &Pool) -> Result<()> {
         {
             continue;
         }
-        set.amend(|head| head.annex.note_hollowed(segment.number));
+        set.note_hollowed(segment.number);
         for slot in &segment.shards {
             let Some(disk) = current_disk(set, *slot) else { continue };
             match waste.punch_out_of(&disk) {
@@ -131,12 +123,12 @@ pub(in crate::admin) fn relieve(set: &ShardSet, anchored: Option<Vec<u8>>, optio
     log::warn!("the disks are too full to open the pool: looking for waste to give back");
     let outcome = view_of(set, anchored, options).and_then(|view| {
         for disk in jammed.into_iter().filter_map(|slot| current_disk(set, slot)) {
-            if let Err(error) = remove_leftovers(&view, &disk) {
+            if let Err(error) = view.blocks.remove_leftovers(&disk) {
                 log::debug!("shard {} keeps its leftovers: {error}", disk.location);
             }
         }
         let outcome = punch_waste(set, &view);
-        view.set().release();
+        view.set.release();
         outcome
     });
     if let Err(error) = outcome {
@@ -147,13 +139,13 @@ pub(in crate::admin) fn relieve(set: &ShardSet, anchored: Option<Vec<u8>>, optio
 impl Pool {
     /// Rewrites the segments that have had waste punched out. Those that stay are left to background work.
     pub(in crate::admin) fn compact_hollowed(&self) -> Result<()> {
-        let hollowed = self.set().head(|head| head.annex.hollowed.clone());
+        let hollowed = self.set.head(|head| head.annex.hollowed.clone());
         if hollowed.is_empty() {
             return Ok(());
         }
-        let mut plan = self.blocks().plan(Policy::DESPERATE);
+        let mut plan = self.blocks.plan(Policy::DESPERATE);
         plan.retain(|group| group.live_bytes == 0 || hollowed.contains(&group.entries[0].segment.number));
-        self.fs.compact(&plan, &|_| Ok(()))?;
+        self.blocks.compact(&plan, &|_| Ok(()), &self.fs)?;
         self.fs.keep_room()
     }
 }

@@ -5,14 +5,13 @@ use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::backend::location::Location;
 use crate::error::{Error, Result};
-use crate::ids::Slot;
 use crate::shards::head::{Member, Role};
 use crate::shards::probe::Urge;
 
 impl Pool {
     /// Fails unless the shard is leaving and could stay.
     fn check_cancellable(&self, member: &Member) -> Result<()> {
-        let (set, name) = (self.set(), self.set().name_of(member.slot));
+        let (set, name) = (&self.set, self.set.name_of(member.slot));
         if !member.is_leaving() {
             let is_forerunner = |other: &&Member| {
                 other.role
@@ -29,7 +28,7 @@ impl Pool {
                 None => format!("shard {name} is not being replaced or removed, so there is nothing to cancel"),
             }));
         }
-        if self.successor_of(member.slot).is_some() && set.writable(member.slot).is_none() {
+        if self.set.successor_of(member.slot).is_some() && set.writable(member.slot).is_none() {
             return Err(Error::Invalid(format!(
                 "shard {name} is out of service, so it cannot take its place again. Bring it back first, \
                  or name another successor: shardfs shard replace TARGET {name} NEW"
@@ -38,25 +37,8 @@ impl Pool {
         Ok(())
     }
 
-    fn swap_roles(&self, leaving: Slot, successor: Option<Slot>) -> Result<()> {
-        let published = self.set().publish(|head| {
-            if let Some(member) = head.member_mut(leaving) {
-                member.role = Role::Active;
-            }
-            if let Some(member) = successor.and_then(|slot| head.member_mut(slot)) {
-                member.role = Role::Leaving {
-                    successor: Some(leaving),
-                };
-            }
-            // A shard that has been away all along can tell only by this gap that columns may have moved.
-            head.next_slot = Slot(head.next_slot.0 + 1);
-        });
-        self.set().revise_placement();
-        published
-    }
-
     pub fn cancel_shard(&self, location: &Location, job: &Job) -> Result<()> {
-        self.set().check_writable()?;
+        self.set.check_writable()?;
         self.probe(Urge::Insistent);
         let (member, _) = self.require_member(location)?;
         self.check_cancellable(&member)?;
@@ -67,19 +49,19 @@ impl Pool {
         let _turn = turn?;
 
         let casting = self.casting.lock();
-        let Some(member) = self.set().head(|head| head.member(member.slot).cloned()) else {
+        let Some(member) = self.set.head(|head| head.member(member.slot).cloned()) else {
             return Err(Error::Invalid(format!(
                 "shard {location} has just left the pool, so it is too late to cancel"
             )));
         };
         self.check_cancellable(&member)?;
-        let successor = self.successor_of(member.slot);
-        self.swap_roles(member.slot, successor)?;
+        let successor = self.set.successor_of(member.slot);
+        self.set.cancel_leaving(member.slot, successor)?;
         drop(casting);
         self.catch_up(job)?;
         if let Some(successor) = successor {
             self.drain_now(successor, None, job)?;
         }
-        self.fs.sweep()
+        self.blocks.sweep(&self.fs)
     }
 }

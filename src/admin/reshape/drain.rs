@@ -7,16 +7,14 @@ use std::time::Duration;
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::admin::upkeep::waits::{Obstacle, Outcome, Task};
-use crate::block::Thoroughness;
 use crate::block::table::Entry;
+use crate::block::upkeep::columns::Retirement;
 use crate::clock;
 use crate::error::{Error, Result};
 use crate::ids::{SegmentNo, Slot};
 use crate::shards::annex::Doubt;
 use crate::shards::evidence::Consent;
-use crate::shards::head::Role;
 use crate::shards::probe::Urge;
-use crate::shards::retire::Vacated;
 use crate::shards::tip::Tip;
 use crate::stripe::supply::Supplied;
 
@@ -28,33 +26,18 @@ const PAUSES: [Duration; 3] = [
 ];
 
 impl Pool {
-    /// The successor, if it is what the drain waits for.
-    pub(in crate::admin) fn failed_successor(&self, leaving: Slot) -> Option<Slot> {
-        self.successor_of(leaving)
-            .filter(|successor| self.set().writable(*successor).is_none())
-    }
-
-    /// The shard that is to take a leaving shard's columns, if one was named and is still active.
-    pub(in crate::admin) fn successor_of(&self, leaving: Slot) -> Option<Slot> {
-        self.set().head(|head| {
-            let Role::Leaving { successor } = head.member(leaving)?.role else {
-                return None;
-            };
-            successor.filter(|slot| head.member(*slot).is_some_and(|member| member.role == Role::Active))
-        })
-    }
-
     fn move_column(&self, entry: &Arc<Entry>, leaving: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
-        let (blocks, set) = (self.blocks(), self.set());
+        let (blocks, set) = (&self.blocks, &self.set);
         self.fs.keep_room()?;
         blocks.look_at_room();
         let successor = self
+            .set
             .successor_of(leaving)
             .filter(|successor| !entry.segment.shards.contains(successor));
         let Some(target) = successor.or_else(|| set.vacancies().take(&entry.segment, entry.file_len)) else {
             // No shard can take the column as it is, so the segment is written afresh in today's geometry.
             let pace = |bytes| job.step(bytes / set.settings().geometry.k() as u64);
-            return match self.fs.rewrite(&[blocks.group_of(entry.clone())], &pace) {
+            return match self.blocks.rewrite(&[blocks.group_of(entry.clone())], &pace, &self.fs) {
                 Err(error @ (Error::Lost(_) | Error::Unanswered(_) | Error::NoSpace)) => {
                     Ok(Outcome::Waiting(Obstacle::from_error(&error)))
                 }
@@ -72,36 +55,29 @@ impl Pool {
                 }));
             }
         };
-        let _maintenance = blocks.maintenance.lock();
-        blocks.relocate(proof);
-        self.fs.commit(Thoroughness::Quick)?;
-        // With a new head for each move, a copy of the target from before it shows as out of date.
-        set.publish_amendments().map(|()| Outcome::Done)
+        blocks.commit_move(proof, &self.fs)?;
+        Ok(Outcome::Done)
     }
 
     /// Retires a shard that no segment names, or makes it the spare that it was.
-    pub(in crate::admin) fn retire(&self, slot: Slot) -> Result<()> {
-        let (blocks, set) = (self.blocks(), self.set());
-        let (name, maintenance) = (set.name_of(slot), blocks.maintenance.lock());
-        let (published, segments) = (self.fs.commit_for_good()?, blocks.segments());
-        let Some(vacated) = Vacated::check(slot, segments.iter().map(|(segment, _)| &**segment), published) else {
-            return Err(Error::Unanswered(format!("shard {name} still holds a column")));
-        };
-        blocks.wait_for_readers();
-        if set.head(|head| head.annex.stand_ins.contains(&slot)) {
-            log::info!("shard {name} is a spare again");
-            return set.stand_down(vacated);
+    pub(super) fn retire(&self, slot: Slot) -> Result<()> {
+        let name = self.set.name_of(slot);
+        match self.blocks.retire(slot, &self.fs)? {
+            Retirement::Spare => {
+                log::info!("shard {name} is a spare again");
+                Ok(())
+            }
+            Retirement::Left => {
+                log::info!("shard {name} has left the pool");
+                self.save_locations(None)
+            }
         }
-        set.retire(vacated)?;
-        drop(maintenance);
-        log::info!("shard {name} has left the pool");
-        self.save_locations(None)
     }
 
     /// One pass over a leaving shard's columns. It is retired if none is left.
     pub(in crate::admin) fn drain(&self, leaving: Slot, consent: Option<Consent>, job: &Job) -> Result<Outcome> {
-        let (blocks, set) = (self.blocks(), self.set());
-        if let Some(successor) = self.failed_successor(leaving) {
+        let (blocks, set) = (&self.blocks, &self.set);
+        if let Some(successor) = self.set.failed_successor(leaving) {
             return Ok(Outcome::Waiting(Obstacle {
                 shards: [successor].into(),
                 error: None,
@@ -117,12 +93,8 @@ impl Pool {
             held.map(|(_, len)| len).sum(),
         );
         let (mut from, mut obstacle) = (SegmentNo(0), Obstacle::default());
-        loop {
-            let maintenance = blocks.maintenance.lock();
-            let Some(entry) = blocks.next_closed(from, |entry| entry.segment.shards.contains(&leaving)) else {
-                break;
-            };
-            drop(maintenance);
+        let has_column = |entry: &Entry| entry.segment.shards.contains(&leaving);
+        while let Some(entry) = blocks.next_closed_after_compaction(from, has_column) {
             from = entry.segment.number;
             if let Outcome::Waiting(more) = self.move_column(&entry, leaving, consent, job)? {
                 obstacle.shards.extend(more.shards);
@@ -132,7 +104,7 @@ impl Pool {
         }
         // A successor that has just failed may have taken the only other copy with it.
         set.refresh_space();
-        obstacle.shards.extend(self.failed_successor(leaving));
+        obstacle.shards.extend(self.set.failed_successor(leaving));
         let outcome = obstacle.into_outcome();
         if let Outcome::Done = outcome {
             self.retire(leaving)?;
@@ -152,7 +124,7 @@ impl Pool {
     /// Drains a shard for a person who is waiting. What gives no answer is tried a few times, and then
     /// either given up or left to the daemon.
     pub(in crate::admin) fn drain_now(&self, leaving: Slot, consent: Option<Consent>, job: &Job) -> Result<()> {
-        let (set, name) = (self.set(), self.set().name_of(leaving));
+        let (set, name) = (&self.set, self.set.name_of(leaving));
         let was_away = set.readable(leaving).is_none();
         let mut outcome = self.try_drain(leaving, None, job)?;
         for pause in PAUSES {
@@ -175,7 +147,7 @@ impl Pool {
                 Outcome::Waiting(obstacle),
                 set,
             );
-            if let Some(successor) = self.failed_successor(leaving).map(|slot| set.name_of(slot)) {
+            if let Some(successor) = self.set.failed_successor(leaving).map(|slot| set.name_of(slot)) {
                 return Err(Error::Unanswered(format!(
                     "shard {name} stays in the pool, because its successor {successor} is out of service. \
                      Bring that back, or replace it: shardfs shard replace TARGET {successor} NEW. \
@@ -197,7 +169,7 @@ impl Pool {
                 |slot: &Slot| set.readable(*slot).is_some() || set.head(|head| head.member(*slot).is_none());
             let waits_for_it_alone =
                 |tip: &Tip| tip.segment.shards.contains(&leaving) && tip.segment.shards.iter().all(is_settled);
-            self.blocks().give_up_kept(
+            set.give_up_kept(
                 consent,
                 |kept| matches!(&kept.why, Doubt::Undecided(tip) if waits_for_it_alone(tip)),
             );

@@ -10,7 +10,6 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::MutexGuard;
 
-use self::spares::Successor;
 use super::create::{Scaffold, check_apart, exposure, vet_settings};
 use super::job::Job;
 use super::pool::Pool;
@@ -22,6 +21,7 @@ use crate::ids::{SegmentNo, Slot};
 use crate::shards::evidence::Consent;
 use crate::shards::head::{Member, Role, Settings};
 use crate::shards::probe::Urge;
+use crate::shards::roles::Successor;
 use crate::shards::room::column_for;
 use crate::shards::set::Health;
 use crate::text;
@@ -30,17 +30,17 @@ impl Pool {
     /// Takes over from background work, with the shards' health freshly known.
     pub(super) fn take_turn(&self) -> Result<MutexGuard<'_, ()>> {
         let turn = self.take_turn_without_quorum()?;
-        self.set().require_quorum().map(|()| turn)
+        self.set.require_quorum().map(|()| turn)
     }
 
     fn take_turn_without_quorum(&self) -> Result<MutexGuard<'_, ()>> {
         self.reshapers.fetch_add(1, SeqCst);
         let turn = self.reshaping.lock();
         self.reshapers.fetch_sub(1, SeqCst);
-        self.set().check_writable()?;
-        self.set().refresh_space();
+        self.set.check_writable()?;
+        self.set.refresh_space();
         self.probe(Urge::Prompt);
-        self.blocks().look_at_room();
+        self.blocks.look_at_room();
         Ok(turn)
     }
 
@@ -49,14 +49,14 @@ impl Pool {
         let turn = self.take_turn_without_quorum()?;
         self.require_member(leaving)?;
         if let Some(consent) = consent {
-            self.set().write_off_absentees(consent);
+            self.set.write_off_absentees(consent);
         }
-        self.set().require_quorum().map(|()| turn)
+        self.set.require_quorum().map(|()| turn)
     }
 
     /// Catches shards up, and fails if `slot` is still stale afterwards.
     fn catch_up_now(&self, slot: Slot, job: &Job) -> Result<()> {
-        let set = self.set();
+        let set = &self.set;
         self.catch_up(job)?;
         if set.head(|head| {
             head.member(slot)
@@ -74,7 +74,7 @@ impl Pool {
     }
 
     pub(super) fn require_member(&self, location: &Location) -> Result<(Member, Health)> {
-        self.set().member_at(location).ok_or_else(|| {
+        self.set.member_at(location).ok_or_else(|| {
             Error::Invalid(format!(
                 "{location} is not a shard of this pool; `shardfs status` lists them"
             ))
@@ -82,13 +82,13 @@ impl Pool {
     }
 
     fn active_count(&self) -> usize {
-        self.set()
+        self.set
             .head(|head| head.members.iter().filter(|member| member.role == Role::Active).count())
     }
 
     /// Labels an empty place with at least `bytes` free. It joins as a spare, which counts for no quorum.
     fn enrol(&self, location: &Location, bytes: u64) -> Result<Slot> {
-        let set = self.set();
+        let set = &self.set;
         self.dir.iter().try_for_each(|dir| check_apart(location, dir))?;
         let mut scaffold = Scaffold::default();
         scaffold.make_shard_dir(location)?;
@@ -105,7 +105,7 @@ impl Pool {
                 "shard {location} has {free} free, and would have to hold {needed}"
             )));
         }
-        exposure(location, set.label.is_encrypted())
+        exposure(location, set.encryption())
             .into_iter()
             .for_each(|warning| log::warn!("{warning}"));
         // pool.toml comes first: a location without a shard does no harm, and a shard without one is lost.
@@ -118,13 +118,13 @@ impl Pool {
     }
 
     pub fn add_shard(&self, location: &Location, spare: bool, job: &Job) -> Result<()> {
-        let (_turn, set) = (self.take_turn()?, self.set());
-        if self.with_records(|records| set.welcome_back(location, records))? {
+        let (_turn, set) = (self.take_turn()?, &self.set);
+        if set.welcome_back(location, &*self.blocks)? {
             self.save_locations(None)?;
             return self.catch_up_now(self.require_member(location)?.0.slot, job);
         }
         if let Some((member, _)) = self
-            .set()
+            .set
             .member_at(location)
             .filter(|(_, health)| health.trouble.is_some())
         {
@@ -135,12 +135,12 @@ impl Pool {
         }
         let _casting = self.casting.lock();
         let slot = self.enrol(location, 0)?;
-        set.publish(|head| {
-            if let Some(member) = head.member_mut(slot).filter(|_| !spare) {
-                member.role = Role::Active;
-            }
-        })?;
-        self.blocks().look_at_room();
+        if spare {
+            set.publish_afresh()?;
+        } else {
+            set.activate(slot)?;
+        }
+        self.blocks.look_at_room();
         set.revise_placement();
         for notice in self.notices_of_spares().iter().filter(|_| spare) {
             log::warn!("{notice}");
@@ -155,7 +155,7 @@ impl Pool {
             Role::Spare => return self.retire(member.slot),
             Role::Active => {
                 self.check_removable(&member)?;
-                self.hand_over(member.slot, Successor::TheOthers)?;
+                self.set.begin_leaving(member.slot, Successor::TheOthers)?;
             }
             Role::Leaving { .. } => {}
         }
@@ -164,7 +164,7 @@ impl Pool {
     }
 
     fn check_removable(&self, member: &Member) -> Result<()> {
-        let (set, shown) = (self.set(), text::show(&member.location));
+        let (set, shown) = (&self.set, text::show(&member.location));
         let (geometry, left) = (set.settings().geometry, self.active_count() - 1);
         if left < geometry.width() {
             let width = geometry.width();
@@ -177,16 +177,17 @@ impl Pool {
                 "a restripe is unfinished: run `shardfs restripe` to its end first".into(),
             ));
         }
-        self.fs.compact(
+        self.blocks.compact(
             &self
                 .fs
                 .plan_collection(crate::block::upkeep::plan::Policy::BACKGROUND)?,
             &|_| Ok(()),
+            &self.fs,
         )?;
-        self.blocks().look_at_room();
+        self.blocks.look_at_room();
         let mut vacancies = set.vacancies();
         let mut held = self
-            .blocks()
+            .blocks
             .segments()
             .into_iter()
             .filter(|(segment, _)| segment.shards.contains(&member.slot));
@@ -199,7 +200,7 @@ impl Pool {
     }
 
     pub fn replace_shard(&self, old: &Location, new: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
-        let (_turn, casting, set) = (self.take_turn_for(old, consent)?, self.casting.lock(), self.set());
+        let (_turn, casting, set) = (self.take_turn_for(old, consent)?, self.casting.lock(), &self.set);
         let (member, _) = self.require_member(old)?;
         let at_new = |(other, health): &(Member, Health)| {
             health
@@ -226,7 +227,7 @@ impl Pool {
             (_, Role::Spare) => {
                 self.retire(member.slot)?;
                 self.enrol(new, 0)?;
-                return set.publish(|_| ()).and_then(|()| self.save_locations(None));
+                return set.publish_afresh().and_then(|()| self.save_locations(None));
             }
             (Some((slot, Role::Spare)), _) if set.can_replace(slot, member.slot) => Successor::Spare(slot),
             (Some((_, Role::Spare)), _) => {
@@ -237,18 +238,18 @@ impl Pool {
             }
             _ => Successor::NewShard(self.enrol(new, set.needed_to_replace(member.slot))?),
         };
-        self.hand_over(member.slot, successor)?;
+        self.set.begin_leaving(member.slot, successor)?;
         drop(casting);
         self.drain_now(member.slot, consent, job)
     }
 
     /// Fails unless the data fits at `geometry`, and each shard has the room to copy a segment meanwhile.
     fn check_room_to_restripe(&self, geometry: Geometry) -> Result<()> {
-        let blocks = self.blocks();
+        let blocks = &self.blocks;
         self.fs.reap_while(|| true)?;
         self.fs.close_log()?;
         blocks.look_at_room();
-        let room = self.set().room_at(geometry);
+        let room = self.set.room_at(geometry);
         let (mut held_bytes, mut needed_bytes) = (BTreeMap::<Slot, u64>::new(), 0);
         for entry in blocks
             .closed_segments()
@@ -271,7 +272,7 @@ impl Pool {
     }
 
     pub fn restripe(&self, data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, job: &Job) -> Result<()> {
-        let (_turn, set) = (self.take_turn()?, self.set());
+        let (_turn, set) = (self.take_turn()?, &self.set);
         let old = set.settings();
         let Geometry {
             codec: old_codec,
@@ -295,12 +296,7 @@ impl Pool {
             )));
         }
         self.check_room_to_restripe(geometry)?;
-        let published = set.publish(|head| {
-            head.settings.geometry = geometry;
-            head.jobs.restriping = true;
-        });
-        set.revise_placement();
-        published?;
+        set.begin_restripe(geometry)?;
         match self.restripe_segments(job)? {
             Outcome::Done => Ok(()),
             Outcome::Waiting(obstacle) => Err(Error::Unanswered(format!(

@@ -5,32 +5,24 @@ use crate::clock;
 use crate::error::Result;
 use crate::ids::Slot;
 use crate::shards::head::{Member, Role};
+use crate::shards::roles::Successor;
 use crate::shards::set::{Trouble, TroubleKind};
-
-/// Who takes a leaving shard's columns.
-#[derive(Clone, Copy)]
-pub(in crate::admin) enum Successor {
-    TheOthers,
-    NewShard(Slot),
-    /// It is a spare again if the move is cancelled.
-    Spare(Slot),
-}
 
 impl Pool {
     fn ready_spares(&self) -> Vec<Slot> {
-        let members = self.set().members().into_iter();
+        let members = self.set.members().into_iter();
         let ready = members.filter(|(member, health)| member.role == Role::Spare && health.writable().is_some());
         ready.map(|(member, _)| member.slot).collect()
     }
 
     /// Hands the place of each shard that is faulted, or has been away for the shard timeout, to a spare.
     pub fn call_spares(&self) -> Result<()> {
-        let set = self.set();
+        let set = &self.set;
         let Some(_casting) = self.casting.try_lock() else {
             return Ok(());
         };
         let is_given_up = |trouble: &Trouble| {
-            trouble.kind == TroubleKind::Faulted || clock::since(trouble.since) >= set.transport.timeout
+            trouble.kind == TroubleKind::Faulted || clock::since(trouble.since) >= set.transport().timeout
         };
         for (old, health) in set.members() {
             if old.role != Role::Active || !health.trouble.as_ref().is_some_and(is_given_up) {
@@ -45,7 +37,7 @@ impl Pool {
                 continue;
             }
             // The choice must not rest on an old reading.
-            self.blocks().look_at_room();
+            self.blocks.look_at_room();
             if let Some(spare) = fitting() {
                 set.require_writable_quorum()?;
                 log::warn!(
@@ -53,7 +45,7 @@ impl Pool {
                     set.name_of(spare),
                     set.name_of(old.slot)
                 );
-                self.hand_over(old.slot, Successor::Spare(spare))?;
+                set.begin_leaving(old.slot, Successor::Spare(spare))?;
             }
         }
         Ok(())
@@ -66,7 +58,7 @@ impl Pool {
 
     /// A notice for each spare that could not take every shard's place.
     pub(in crate::admin) fn notices_of_spares(&self) -> Vec<String> {
-        let (set, mut notices) = (self.set(), Vec::new());
+        let (set, mut notices) = (&self.set, Vec::new());
         let is_active = |member: &&Member| member.role == Role::Active;
         let active: Vec<Slot> = set.head(|head| {
             head.members
@@ -87,30 +79,5 @@ impl Pool {
             }
         }
         notices
-    }
-
-    /// Marks a shard as leaving, and its successor as active.
-    pub(in crate::admin) fn hand_over(&self, old: Slot, successor: Successor) -> Result<()> {
-        let successor_slot = match successor {
-            Successor::TheOthers => None,
-            Successor::NewShard(slot) | Successor::Spare(slot) => Some(slot),
-        };
-        let published = self.set().publish(|head| {
-            if let Some(member) = head.member_mut(old) {
-                member.role = Role::Leaving {
-                    successor: successor_slot,
-                };
-            }
-            if let Some(member) = successor_slot.and_then(|slot| head.member_mut(slot)) {
-                member.role = Role::Active;
-            }
-            head.annex.stand_ins.retain(|slot| *slot != old);
-            if let Successor::Spare(slot) = successor {
-                head.annex.stand_ins.push(slot);
-            }
-        });
-        // A head that missed its quorum has been changed all the same.
-        self.set().revise_placement();
-        published
     }
 }

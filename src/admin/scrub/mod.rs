@@ -20,6 +20,7 @@ use crate::fs::items::Timestamp;
 use crate::ids::{SegmentNo, Slot};
 use crate::shards::evidence::Consent;
 use crate::shards::evidence::Fault;
+use crate::shards::notes::Losses;
 use crate::text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -103,7 +104,7 @@ impl Check<'_> {
     fn note(&mut self, key: ProblemKey, cured: bool, detail: impl FnOnce() -> String) {
         let shard = || {
             key.1
-                .and_then(|slot| self.pool.set().head(|head| Some(head.member(slot)?.location.clone())))
+                .and_then(|slot| self.pool.set.head(|head| Some(head.member(slot)?.location.clone())))
         };
         let problem = self.problems.entry(key).or_insert_with(|| Problem {
             kind: key.0,
@@ -125,8 +126,8 @@ impl Check<'_> {
 
 impl Pool {
     pub fn check(&self, depth: Depth, job: &Job) -> Result<Report> {
-        let (fs, set) = (&self.fs, self.set());
-        let mend = set.claim == Claim::Write && set.check_writable().is_ok();
+        let (fs, set) = (&self.fs, &self.set);
+        let mend = set.claim() == Claim::Write && set.check_writable().is_ok();
         let mut check = Check {
             pool: self,
             job,
@@ -154,7 +155,7 @@ impl Pool {
         let reclaimed = if complete {
             Vec::new()
         } else {
-            self.blocks().reclaimed_addresses()
+            self.blocks.reclaimed_addresses()
         };
         let lost = LostRanges::new([check.lost.as_slice(), &check.unanswered, &reclaimed].concat());
         let unclean = if !is_scrub || !lost.is_empty() {
@@ -177,7 +178,7 @@ impl Pool {
         if let Some(consent) = consent {
             if !unclean.is_empty() || !complete || !check.ruined.is_empty() {
                 check.discard(&unclean, &lost, consent)?;
-                cured = check.check_volumes(&lost)?.is_empty() && !self.blocks().totals().doubtful;
+                cured = check.check_volumes(&lost)?.is_empty() && !self.blocks.totals().doubtful;
             }
             check.discard_kept(consent);
         }
@@ -201,14 +202,17 @@ impl Pool {
             }
             // Files that wait for an answer are no loss, and are no proof that an earlier one has been made good.
             let files_remain = !lost_files.is_empty() && !cured;
-            set.amend(|head| {
-                (head.jobs.scrub_from, head.jobs.scrubbed_at_s) = (None, Some(Timestamp::now().seconds));
-                let unsettled = !from_start || (undecided && files_remain);
-                head.jobs.data_lost = (proven && files_remain) || (head.jobs.data_lost && unsettled);
-            });
+            let losses = if proven && files_remain {
+                Losses::Proven
+            } else if !from_start || (undecided && files_remain) {
+                Losses::Unsettled
+            } else {
+                Losses::None
+            };
+            set.end_scrub(Timestamp::now().seconds, losses);
             self.finish_mending(&mut check)?;
             self.tidy()?;
-            set.health_bell.ring();
+            set.health_bell().ring();
         }
         let problems: Vec<_> = check.problems.into_values().collect();
         let (read_bytes, written_bytes) = job.meter.totals();
@@ -227,11 +231,11 @@ impl Pool {
     fn finish_mending(&self, check: &mut Check) -> Result<()> {
         let _turn = self.take_turn()?;
         self.catch_up(&Job::unwatched())?;
-        for (member, health) in self.set().members() {
+        for (member, health) in self.set.members() {
             if member.behind.is_none() && health.trouble.is_none() {
                 check.cure((ProblemKind::Stale, Some(member.slot)), 1);
             }
         }
-        self.fs.sweep()
+        self.blocks.sweep(&self.fs)
     }
 }

@@ -39,9 +39,9 @@ impl Check<'_> {
         let (fs, key) = (&self.pool.fs, (ProblemKind::Index, None));
         // After a crash the index may be anywhere, and the next writer sees to it.
         let complaint = if self.mend {
-            fs.index_complaint.clone()
+            fs.index_complaint().map(String::from)
         } else {
-            fs.blocks().check_index()?
+            self.pool.blocks.check_index()?
         };
         complaint
             .filter(|_| self.pool.was_closed)
@@ -53,7 +53,7 @@ impl Check<'_> {
                 fs.close_log()?;
                 fs.rebuild_index(OnMismatch::Overrule)?;
             }
-            let cured = self.mend && !fs.blocks().totals().doubtful;
+            let cured = self.mend && !self.pool.blocks.totals().doubtful;
             self.note(key, cured, || "the refcounts do not match the trees".into());
         }
         Ok(verdict.is_some())
@@ -68,7 +68,7 @@ impl Check<'_> {
         let fs = &self.pool.fs;
         let mut holders = self
             .pool
-            .set()
+            .set
             .members()
             .into_iter()
             .filter(|(member, _)| member.role != Role::Spare);
@@ -80,7 +80,7 @@ impl Check<'_> {
             )));
         }
         // The counts are wrong from here until the census, so a crash between must not trust them.
-        fs.blocks().close_index();
+        self.pool.blocks.close_index();
         for (record, report) in unclean {
             fs.discard_lost(record.id, &report.damaged, lost, consent)?;
         }
@@ -92,14 +92,14 @@ impl Check<'_> {
             .into_iter()
             .filter(|proof| self.ruined.contains_key(&proof.entry().segment.number))
         {
-            fs.abandon(proof)?;
+            self.pool.blocks.abandon(proof, fs)?;
         }
         Ok(())
     }
 
     /// Gives up the commits and files that are kept in doubt, unless a shard that is away might still complete them.
     pub(super) fn discard_kept(&mut self, consent: Consent) {
-        let (blocks, set) = (self.pool.blocks(), self.pool.set());
+        let set = &self.pool.set;
         let all_present = set.absentees().is_empty();
         // What this very opening has gone back from stays, since the person has yet to hear of it.
         let known = set
@@ -125,15 +125,15 @@ impl Check<'_> {
             });
         }
         if all_present {
-            blocks.give_up_kept(consent, |kept| !is_news(kept));
+            set.give_up_kept(consent, |kept| !is_news(kept));
         }
     }
 
     /// Rewrites ruined segments. That works once nothing refers to the lost bytes.
     pub(super) fn clear_ruins(&mut self) {
-        let (fs, blocks) = (&self.pool.fs, self.pool.blocks());
+        let (fs, blocks) = (&self.pool.fs, &self.pool.blocks);
         for (entry, problems) in std::mem::take(&mut self.ruined).into_values() {
-            if let Err(error) = fs.rewrite(&[blocks.group_of(entry.clone())], &|_| Ok(())) {
+            if let Err(error) = blocks.rewrite(&[blocks.group_of(entry.clone())], &|_| Ok(()), fs) {
                 log::debug!("a damaged segment stays: {error}");
             }
             if blocks.segment(entry.segment.number).is_none() {

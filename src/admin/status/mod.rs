@@ -229,7 +229,7 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
         },
         compression: head.settings.compression,
         dedup_chunk_bytes: head.settings.dedup_bytes,
-        encrypted: set.label.is_encrypted(),
+        encrypted: set.is_encrypted(),
         last_scrub: head
             .jobs
             .scrubbed_at_s
@@ -242,15 +242,25 @@ fn of_shards(set: &ShardSet, segments: &[(Arc<Segment>, u64)], dir: Option<&Path
 }
 
 impl Pool {
+    pub fn used_bytes(&self) -> u64 {
+        self.blocks.totals().live_bytes
+    }
+
     /// Bytes in use, and bytes that writers can still have, counting what compaction would give back.
     pub fn usage(&self) -> (u64, u64) {
-        (self.blocks().totals().live_bytes, self.fs.offered_bytes())
+        (self.used_bytes(), self.fs.offered_bytes())
+    }
+
+    /// The same, after asking the shards for their free space.
+    pub fn fresh_usage(&self) -> (u64, u64) {
+        self.blocks.look_at_room();
+        self.usage()
     }
 
     /// The status as last known. It touches no shard.
     pub fn known_status(&self) -> Status {
-        let (blocks, volumes) = (self.blocks(), self.fs.volumes());
-        let mut status = of_shards(self.set(), &blocks.segments(), self.dir.as_deref());
+        let (blocks, volumes) = (&self.blocks, self.fs.volumes());
+        let mut status = of_shards(&self.set, &blocks.segments(), self.dir.as_deref());
         let (mut savings, totals) = (Savings::default(), blocks.totals());
         volumes
             .iter()
@@ -268,14 +278,14 @@ impl Pool {
             .notices
             .extend(self.own_notices(&self.dir.as_deref().map_or("POOL".into(), text::show)));
         let (used_bytes, free_bytes) = self.usage();
-        let room = self.set().room();
+        let room = self.set.room();
         let is_full = free_bytes == 0 && room.left_for_new() < room.floors.data + room.floors.commit;
         for share in room
             .shares
             .iter()
             .filter(|share| is_full && share.left_bytes < room.floors.data + room.floors.commit)
         {
-            let shard = self.set().name_of(share.slot);
+            let shard = self.set.name_of(share.slot);
             status.advice.push(format!(
                 "no space is left on the disk of shard {shard}, so writes are refused: free some, or add or replace a shard"
             ));
@@ -297,7 +307,7 @@ impl Pool {
     }
 
     pub fn status(&self) -> Status {
-        self.blocks().look_at_room();
+        self.blocks.look_at_room();
         self.known_status()
     }
 }

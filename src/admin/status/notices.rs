@@ -98,13 +98,13 @@ impl Pool {
         if !refused.contains(&notice) {
             refused.push(notice);
         }
-        self.set().health_bell.ring();
+        self.set.health_bell().ring();
     }
 
     /// A notice for each repair that waits, each spare that is too small, each file that has lost mapped pages,
     /// and a main tree that cannot be entered.
     pub(in crate::admin) fn own_notices(&self, target: &str) -> Vec<String> {
-        let (set, mut notices) = (self.set(), self.notices_of_spares());
+        let (set, mut notices) = (&self.set, self.notices_of_spares());
         notices.extend(self.refused_pages.lock().iter().cloned());
         if let Some(cause) = &*self.root_trouble.lock() {
             notices.push(format!(
@@ -118,7 +118,7 @@ impl Pool {
             notices.push(match task {
                 Task::Catalog | Task::Review => why,
                 Task::CatchUp(slot) => format!("shard {} stays stale for now: {why}", set.name_of(slot)),
-                Task::Drain(slot) if let Some(successor) = self.failed_successor(slot) => format!(
+                Task::Drain(slot) if let Some(successor) = self.set.failed_successor(slot) => format!(
                     "shard {0} cannot leave yet: its successor is out of service. Bring that back, or replace it: shardfs shard replace {target} {1} NEW. \
                      To undo the move: shardfs shard cancel {target} {0}",
                     set.name_of(slot),

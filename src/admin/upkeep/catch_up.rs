@@ -8,40 +8,18 @@ use crate::ids::{SegmentNo, Slot};
 use crate::stripe::supply::{Arrears, Supplied};
 
 impl Pool {
-    /// Sees to it that no crash brings back a segment that the table no longer has. Hold `maintenance` for it.
-    fn settle_table(&self) -> Result<()> {
-        if self.blocks().could_revert() {
-            self.fs.commit_for_good()?;
-        }
-        Ok(())
-    }
-
-    /// Whether a segment has left the table for good.
-    fn is_dropped(&self, number: SegmentNo) -> Result<bool> {
-        let _maintenance = self.blocks().maintenance.lock();
-        self.settle_table()?;
-        Ok(self.blocks().segment(number).is_none())
-    }
-
     /// Lists the segments that a shard may lack. `None` if it is out of service, or lacks none.
     fn list_arrears(&self, slot: Slot) -> Result<Option<Arrears>> {
-        let (blocks, set) = (self.blocks(), self.set());
-        let Some(watch) = set.watch(slot) else { return Ok(None) };
-        // Segments begun from here on include the shard, unless it fails again, which the watch notices.
-        let limit = self.fs.close_log()?;
-        // A compaction that began without the shard has ended once this is held.
-        let _maintenance = blocks.maintenance.lock();
-        self.settle_table()?;
-        let Some(from) = set.head(|head| head.member(slot)?.behind) else {
+        let Some(watch) = self.set.watch(slot) else {
             return Ok(None);
         };
-        let segments = blocks.segments().into_iter().map(|(segment, _)| segment);
-        let owed = segments.filter(|segment| (from..limit).contains(&segment.number) && segment.shards.contains(&slot));
-        Ok(Some(Arrears::new(watch, owed.map(|segment| segment.number).collect())))
+        // Segments begun from here on include the shard, unless it fails again, which the watch notices.
+        let limit = self.fs.close_log()?;
+        self.blocks.list_arrears(watch, limit, &self.fs)
     }
 
     fn supply_arrears(&self, slot: Slot, arrears: &mut Arrears, job: &Job) -> Result<Obstacle> {
-        let (blocks, set) = (self.blocks(), self.set());
+        let (blocks, set) = (&self.blocks, &self.set);
         let (owed, mut obstacle) = (arrears.owed(), Obstacle::default());
         let is_owed = |number: SegmentNo| owed.binary_search(&number).is_ok();
         let bytes = blocks
@@ -52,11 +30,9 @@ impl Pool {
             .sum();
         job.begin(&format!("catch up {}", set.name_of(slot)), bytes);
         for number in &owed {
-            let maintenance = blocks.maintenance.lock();
             let entry = blocks
-                .next_closed(*number, |_| true)
+                .next_closed_after_compaction(*number, |_| true)
                 .filter(|entry| entry.segment.number == *number);
-            drop(maintenance);
             let supplied = match entry {
                 Some(entry) => self.supply_column(&entry, slot, slot, job)?,
                 None => None,
@@ -64,7 +40,7 @@ impl Pool {
             match supplied {
                 Some(Supplied::Whole(proof)) => arrears.settle(proof),
                 Some(Supplied::Waiting(part)) => obstacle.shards.extend(part.awaited),
-                None if self.is_dropped(*number)? => arrears.cancel(*number),
+                None if blocks.is_dropped(*number, &self.fs)? => arrears.cancel(*number),
                 None => obstacle.error = Some("a segment changed while it was being rebuilt".into()),
             }
             arrears.record(set);
@@ -77,7 +53,7 @@ impl Pool {
 
     /// One pass over what a shard has missed. A pass that follows one that had to wait looks only at what is left.
     pub(in crate::admin) fn catch_up_shard(&self, slot: Slot, job: &Job) -> Result<Outcome> {
-        let set = self.set();
+        let set = &self.set;
         let left = self
             .arrears
             .lock()

@@ -18,7 +18,6 @@ use crate::clock;
 use crate::error::{Context, Error, Result};
 use crate::fs::lull::{COMMIT_DELAY, QUIET_TIME};
 use crate::ids::SegmentNo;
-use crate::stripe::fetch::Source;
 
 /// How often a commit is tried while the pool is suspended. That takes no request until the shards are back.
 const COMMIT_RETRY: Duration = Duration::from_secs(1);
@@ -37,7 +36,7 @@ pub trait Duty {
     fn bell<'a>(&self, pool: &'a Pool) -> &'a Bell;
 
     fn is_over(&self, pool: &Pool) -> bool {
-        pool.stopping.load(SeqCst)
+        pool.is_stopping()
     }
 
     /// Does what is due. Returns how long to sleep if the bell does not ring first, or `None` for ever.
@@ -91,17 +90,17 @@ impl Keeper {
 
     pub fn stop(self) {
         self.pool.stopping.store(true, SeqCst);
-        let (pool, set) = (&self.pool, self.pool.set());
+        let (pool, set) = (&self.pool, &self.pool.set);
         for bell in [
-            &pool.fs.commit_bell,
+            pool.fs.commit_bell(),
             &pool.schedule_bell,
-            &set.work_bell,
-            &set.health_bell,
+            set.work_bell(),
+            set.health_bell(),
         ] {
             bell.ring();
         }
         self.threads.into_iter().for_each(|thread| drop(thread.join()));
-        self.pool.heal_suspects();
+        self.pool.blocks.heal_suspects();
     }
 }
 
@@ -114,11 +113,11 @@ pub(in crate::admin) fn complain(doing: &str, outcome: Result<()>) {
 
 impl Duty for Committer {
     fn bell<'a>(&self, pool: &'a Pool) -> &'a Bell {
-        &pool.fs.commit_bell
+        pool.fs.commit_bell()
     }
 
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
-        let (fs, set) = (&pool.fs, pool.set());
+        let (fs, set) = (&pool.fs, &pool.set);
         if !(fs.is_untidy() || set.is_suspended()) || set.check_writable().is_err() {
             self.due = None;
             return None;
@@ -133,9 +132,9 @@ impl Duty for Committer {
         if is_early {
             fs.note_early_commit();
         }
-        let outcome = if now >= due || is_early || fs.commit_is_urgent.load(SeqCst) || set.is_suspended() {
+        let outcome = if now >= due || is_early || fs.is_commit_urgent() || set.is_suspended() {
             self.due = None;
-            pool.tidy().inspect(|()| set.work_bell.ring())
+            pool.tidy().inspect(|()| set.work_bell().ring())
         } else if fs.is_holding_much() {
             fs.commit(Thoroughness::Quick)
         } else {
@@ -152,12 +151,12 @@ impl Duty for Committer {
 
 impl Duty for Repairer {
     fn bell<'a>(&self, pool: &'a Pool) -> &'a Bell {
-        &pool.set().work_bell
+        pool.set.work_bell()
     }
 
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
-        let set = pool.set();
-        pool.heal_suspects();
+        let set = &pool.set;
+        pool.blocks.heal_suspects();
         if set.check_writable().is_err() || set.require_writable_quorum().is_err() {
             return None;
         }
@@ -166,7 +165,7 @@ impl Duty for Repairer {
             pool.fs.resume_reaping();
         }
         // Room comes first, since catching up needs it.
-        complain("delete dead files", pool.fs.sweep_if_due());
+        complain("delete dead files", pool.blocks.sweep_if_due(&pool.fs));
         complain("rebuild", self.rebuild(pool));
         complain("reclaim space", self.reclaim(pool));
         complain("update the head", set.publish_amendments());
@@ -194,35 +193,20 @@ impl Pool {
 
     /// What background compaction would do now, or nothing if that is too little to wake the disks for.
     pub fn background_plan(&self) -> Vec<Group> {
-        let mut plan = self.blocks().plan(Policy::BACKGROUND);
+        let mut plan = self.blocks.plan(Policy::BACKGROUND);
         // A copy made while a shard is away would have to be caught up again.
-        plan.retain(|group| group.live_bytes == 0 || self.set().can_place_whole());
+        plan.retain(|group| group.live_bytes == 0 || self.set.can_place_whole());
         let won_bytes: u64 = plan
             .iter()
             .map(|group| group.footprint().saturating_sub(group.live_bytes))
             .sum();
         let segments: usize = plan.iter().map(|group| group.entries.len()).sum();
-        let has_hollowed = self.set().head(|head| !head.annex.hollowed.is_empty());
+        let has_hollowed = self.set.head(|head| !head.annex.hollowed.is_empty());
         if has_hollowed || won_bytes >= WORTHWHILE_BYTES || segments >= WORTHWHILE_SEGMENTS {
             plan
         } else {
             Vec::new()
         }
-    }
-
-    /// Has remote shards merge the small objects of the closed segments from `from` on. Returns where to go on.
-    pub(in crate::admin) fn settle_objects(&self, mut from: SegmentNo, go_on: impl Fn() -> bool) -> SegmentNo {
-        let blocks = self.blocks();
-        let remote = self.set().places().iter().any(|place| place.disk.is_remote());
-        while let Some(entry) = blocks.next_closed(from, |_| remote).filter(|_| go_on()) {
-            let _maintenance = blocks.maintenance.lock();
-            Source::new(self.set(), &entry.segment, None)
-                .iter()
-                .filter(|_| self.is_current(&entry))
-                .for_each(Source::settle);
-            from = entry.segment.number.next();
-        }
-        from
     }
 }
 
@@ -232,13 +216,13 @@ impl Repairer {
             return Ok(());
         };
         pool.run_job(&|_| pool.reshapers.load(SeqCst) == 0, None, |job| pool.resume(job))?;
-        pool.fs.sweep_if_due()
+        pool.blocks.sweep_if_due(&pool.fs)
     }
 
     fn reclaim(&mut self, pool: &Pool) -> Result<()> {
-        let (fs, blocks) = (&pool.fs, pool.blocks());
-        let idle = || !fs.is_untidy() && !pool.stopping.load(SeqCst);
-        fs.reap_while(|| !pool.stopping.load(SeqCst))?;
+        let (fs, blocks) = (&pool.fs, &pool.blocks);
+        let idle = || !fs.is_untidy() && !pool.is_stopping();
+        fs.reap_while(|| !pool.is_stopping())?;
         fs.keep_room()?;
         if idle() {
             blocks.seal_if_wasteful();
@@ -254,12 +238,12 @@ impl Repairer {
         });
         pool.run_job(&|_| true, None, |job| {
             job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
-            fs.compact(&plan, &|bytes| job.step(bytes))
+            blocks.compact(&plan, &|bytes| job.step(bytes), fs)
         })?;
         self.stubborn.extend(
             plan.iter()
                 .flat_map(|group| &group.entries)
-                .filter(|entry| pool.is_current(entry))
+                .filter(|entry| blocks.is_current(entry))
                 .map(|entry| entry.segment.number),
         );
         let newest = || {
@@ -268,7 +252,7 @@ impl Repairer {
                 .last()
                 .map_or(SegmentNo(0), |entry| entry.segment.number)
         };
-        self.settled_to = Some(pool.settle_objects(self.settled_to.unwrap_or_else(newest), idle));
+        self.settled_to = Some(blocks.merge_objects(self.settled_to.unwrap_or_else(newest), idle));
         Ok(())
     }
 }
@@ -279,7 +263,7 @@ impl Duty for Scheduler {
     }
 
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
-        let (set, now) = (pool.set(), jiff::Timestamp::now());
+        let (set, now) = (&pool.set, jiff::Timestamp::now());
         if pool.fs.schedule() == Default::default() || set.check_writable().is_err() {
             return None;
         }

@@ -1,4 +1,4 @@
-//! Restores redundancy: heals what reads found bad, and carries on with whatever catching up, draining and
+//! Restores redundancy: carries on with whatever catching up, draining and
 //! restriping is owed. None of it gives anything up: what cannot be read now is waited for.
 
 use std::sync::Arc;
@@ -6,131 +6,42 @@ use std::sync::Arc;
 use super::waits::{Obstacle, Outcome, Task};
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
-use crate::backend::disk::Disk;
-use crate::block::Thoroughness;
-use crate::block::table::{Entry, MapPlace};
-use crate::coding::layout::Stripe;
+use crate::block::table::Entry;
+use crate::block::upkeep::columns::Transfer;
 use crate::error::{Error, Result};
 use crate::ids::{SegmentNo, Slot};
 use crate::shards::annex::Doubt;
 use crate::shards::head::Role;
-use crate::shards::probe::{Records, Urge};
-use crate::stripe::fetch::Source;
-use crate::stripe::mend::Mender;
-use crate::stripe::supply::{Delivery, Supplied};
+use crate::shards::probe::Urge;
+use crate::stripe::supply::Supplied;
 
 impl Pool {
-    /// Lends the layer below what only the segment table can tell it about a shard that returns.
-    pub(in crate::admin) fn with_records<T>(&self, work: impl FnOnce(Records) -> T) -> T {
-        let blocks = self.blocks();
-        let sweep = |slot, disk: &Arc<Disk>| match blocks.maintenance.try_lock() {
-            Some(_maintenance) => blocks.sweep_returning(slot, disk).map(|()| true),
-            None => Ok(false),
-        };
-        work(Records {
-            knows: &|name| blocks.knows(name),
-            sweep: &sweep,
-        })
-    }
-
     /// Tries to take back the shards that are out of service.
     pub fn probe(&self, urge: Urge) {
-        self.with_records(|records| self.set().probe(urge, records));
+        self.set.probe(urge, &*self.blocks);
     }
 
-    /// Checks the stripes that reads have queued, and rewrites their bad pieces.
-    pub fn heal_suspects(&self) {
-        let (blocks, set) = (self.blocks(), self.set());
-        let suspects: Vec<_> = blocks.reader.take_suspects().into_iter().collect();
-        for batch in suspects.chunk_by(|a, b| a.0 == b.0).flat_map(|same| same.chunks(32)) {
-            let _maintenance = blocks.maintenance.lock();
-            let Some(source) = blocks
-                .segment(batch[0].0)
-                .and_then(|segment| Source::new(set, &segment, None).ok())
-            else {
-                continue;
-            };
-            let mut stripes: Vec<Stripe> = batch
-                .iter()
-                .map(|(_, span, start)| source.layout.stripe(*span, *start))
-                .collect();
-            stripes.dedup_by_key(|stripe| stripe.at);
-            let mender = Mender::new(&source);
-            for chunk in mender.mend(stripes) {
-                let slot = source.segment.shards[chunk.column];
-                // A read has already counted the bad data chunks that it met.
-                if chunk.column >= source.segment.geometry.k() && set.readable(slot).is_some() {
-                    set.blame(slot, source.segment.number, chunk.flaw.reported(), 1);
-                }
-            }
-            for (_, error) in mender.flush() {
-                log::debug!("a repair is left to the shard's catch-up: {error}");
-            }
-        }
-    }
-
-    /// Whether the segment is still in the table as it was. Ask it while holding `maintenance`.
-    pub(in crate::admin) fn is_current(&self, entry: &Entry) -> bool {
-        self.blocks()
-            .segment(entry.segment.number)
-            .is_some_and(|segment| segment == entry.segment)
-    }
-
-    /// Gives `target` all that `holder` has or should have of a segment. `None` if the segment has changed meanwhile.
+    /// Gives shard `to` all that `from` has or should have of a segment. `None` if the segment has changed meanwhile.
     pub(in crate::admin) fn supply_column(
         &self,
         entry: &Entry,
-        holder: Slot,
-        target: Slot,
+        from: Slot,
+        to: Slot,
         job: &Job,
     ) -> Result<Option<Supplied>> {
-        let (blocks, set) = (self.blocks(), self.set());
-        let Some(column) = entry.segment.shards.iter().position(|slot| *slot == holder) else {
-            return Ok(None);
+        let transfer = Transfer {
+            entry,
+            from,
+            to,
+            meter: job.meter.clone(),
+            pace: &|bytes| job.step(bytes),
         };
-        let source = Source::new(set, &entry.segment, Some(job.meter.clone()))?;
-        let mut delivery = Delivery::begin(&source, column, target)?;
-        let map = blocks.map(entry);
-        // Without its map, only the map's own stripes are known.
-        let spans = match (&map, &entry.map) {
-            (Ok(map), _) => map.spans.all(),
-            (Err(_), MapPlace::Stored(span)) => std::slice::from_ref(span),
-            (Err(error), MapPlace::Inline(_)) => return Err(error.clone()),
-        };
-        for run in source.layout.runs(spans) {
-            let bytes = run.iter().map(Stripe::disk_len).sum::<usize>();
-            let maintenance = blocks.maintenance.lock();
-            if !self.is_current(entry) {
-                return Ok(None);
-            }
-            delivery.supply(run, |stripe| {
-                map.as_ref().map_or(true, |map| blocks.needs(entry, map, stripe))
-            })?;
-            drop(maintenance);
-            if let Err(stop) = job.step(bytes as u64) {
-                // What has been written so far need not be written again.
-                return delivery.finish().and(Err(stop));
-            }
-        }
-        let _maintenance = blocks.maintenance.lock();
-        if !self.is_current(entry) {
-            return Ok(None);
-        }
-        match &map {
-            Ok(_) => {}
-            Err(Error::Unanswered(_)) => delivery.wait_for_map(),
-            Err(_) => set.note_loss(),
-        }
-        if delivery.has_left_out_waste() {
-            // A crash must not bring back to life what was left out as dead.
-            self.fs.commit(Thoroughness::Quick)?;
-        }
-        delivery.finish().map(Some)
+        self.blocks.supply_column(transfer, &self.fs)
     }
 
     /// Rewrites the segments whose geometry is not the pool's. Fails at the end if any was damaged beyond the parity.
     pub(in crate::admin) fn restripe_segments(&self, job: &Job) -> Result<Outcome> {
-        let (blocks, set) = (self.blocks(), self.set());
+        let (blocks, set) = (&self.blocks, &self.set);
         self.fs.close_log()?;
         let geometry = set.settings().geometry;
         let outdated = |entry: &Entry| entry.segment.geometry != geometry;
@@ -148,10 +59,7 @@ impl Pool {
         let (mut has_skipped, mut has_moved) = (false, false);
         loop {
             // A compaction that began before the change may still be writing the old geometry.
-            let next = {
-                let _maintenance = blocks.maintenance.lock();
-                blocks.next_closed(from, outdated)
-            };
+            let next = blocks.next_closed_after_compaction(from, outdated);
             let entry = match next {
                 Some(entry) => entry,
                 // What has been rewritten since may have made room for a segment that did not fit.
@@ -170,7 +78,10 @@ impl Pool {
                     geometry.width()
                 )));
             }
-            match self.fs.rewrite(&[blocks.group_of(entry)], &|bytes| job.step(bytes)) {
+            match self
+                .blocks
+                .rewrite(&[blocks.group_of(entry)], &|bytes| job.step(bytes), &self.fs)
+            {
                 Ok(_) => {
                     has_moved = true;
                     continue;
@@ -188,13 +99,13 @@ impl Pool {
         if let Some(obstacle) = obstacle {
             return Ok(Outcome::Waiting(obstacle));
         }
-        set.publish(|head| head.jobs.restriping = false)?;
+        set.end_restripe()?;
         self.tidy().and(damage).map(|()| Outcome::Done)
     }
 
     /// Rewrites the segments that keep fsync from succeeding, onto the shards that are in service.
     fn move_stranded(&self, job: &Job) -> Result<()> {
-        let blocks = self.blocks();
+        let blocks = &self.blocks;
         self.fs.close_log()?;
         let stranded = blocks.stranded();
         let entries = blocks
@@ -204,14 +115,14 @@ impl Pool {
         let groups: Vec<_> = entries.map(|entry| blocks.group_of(entry).even_if_degraded()).collect();
         job.begin("confirm", groups.iter().map(|group| group.live_bytes).sum());
         for group in groups {
-            self.fs.rewrite(&[group], &|bytes| job.step(bytes))?;
+            self.blocks.rewrite(&[group], &|bytes| job.step(bytes), &self.fs)?;
         }
         Ok(())
     }
 
     /// What is owed and can be worked on, the most urgent first.
     fn tasks(&self) -> Vec<Task> {
-        let (set, mut tasks) = (self.set(), vec![Task::Catalog]);
+        let (set, mut tasks) = (&self.set, vec![Task::Catalog]);
         if set.head(|head| {
             head.annex
                 .kept
@@ -232,7 +143,7 @@ impl Pool {
         if set.head(|head| head.jobs.restriping) && set.can_place_whole() {
             tasks.push(Task::Restripe);
         }
-        if !self.blocks().stranded().is_empty() && set.check_confirmable().is_ok() {
+        if !self.blocks.stranded().is_empty() && set.check_confirmable().is_ok() {
             tasks.push(Task::Confirm);
         }
         tasks.sort();
@@ -241,10 +152,10 @@ impl Pool {
 
     /// Makes one pass over a task, and notes what it waits for. Fails only if no other task could go on either.
     fn attempt(&self, task: Task, job: &Job) -> Result<()> {
-        let (set, placement_revision) = (self.set(), self.set().placement_revision());
+        let (set, placement_revision) = (&self.set, self.set.placement_revision());
         let outcome = match task {
             Task::Catalog => self.fs.complete_catalog().map(|()| Outcome::Done),
-            Task::Review => self.blocks().review_kept().map(|()| Outcome::Done),
+            Task::Review => self.blocks.review_kept().map(|()| Outcome::Done),
             Task::CatchUp(slot) => self.catch_up_shard(slot, job),
             Task::Confirm => self.move_stranded(job).map(|()| Outcome::Done),
             Task::Drain(slot) => self.drain(slot, None, job),
@@ -265,7 +176,7 @@ impl Pool {
         tasks.retain(|task| matches!(task, Task::Review | Task::CatchUp(_) | Task::Confirm));
         if !tasks.is_empty() {
             // Dead files may be taking the room that a shard needs.
-            self.fs.sweep_if_due()?;
+            self.blocks.sweep_if_due(&self.fs)?;
         }
         tasks.into_iter().try_for_each(|task| self.attempt(task, job))
     }
@@ -276,7 +187,7 @@ impl Pool {
             self.look_at_root();
         }
         for task in self.tasks() {
-            if self.waits.lock().is_due(task, self.set()) {
+            if self.waits.lock().is_due(task, &self.set) {
                 self.attempt(task, job)?;
             }
         }

@@ -123,9 +123,9 @@ impl Waits {
                     due,
                 },
             );
-            set.health_bell.ring();
+            set.health_bell().ring();
         } else if before.is_some() {
-            set.health_bell.ring();
+            set.health_bell().ring();
         }
     }
 

@@ -78,16 +78,16 @@ impl Watcher {
 
 impl Duty for Watcher {
     fn bell<'a>(&self, pool: &'a Pool) -> &'a Bell {
-        &pool.set().health_bell
+        pool.set.health_bell()
     }
 
     /// A request may be waiting for shards until the very end.
     fn is_over(&self, pool: &Pool) -> bool {
-        pool.set().is_closed()
+        pool.set.is_closed()
     }
 
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
-        let set = pool.set();
+        let set = &pool.set;
         if clock::since(self.counted) >= PRESENCE_INTERVAL {
             set.check_presence();
             self.counted = clock::now();
@@ -105,7 +105,7 @@ impl Duty for Watcher {
                 && set.check_writable().is_ok()
                 && self
                     .suspended
-                    .is_none_or(|at| clock::since(at) >= set.transport.timeout)
+                    .is_none_or(|at| clock::since(at) >= set.transport().timeout)
             {
                 complain("call on a spare", pool.call_spares());
             }

@@ -101,7 +101,7 @@ impl Census<'_> {
                 let scratch = self
                     .scratch
                     .insert(tempfile::tempdir().context("cannot make a temporary directory")?);
-                self.pages.store = Some(Store::open(scratch.path(), self.blocks.set.keys.index_hasher())?);
+                self.pages.store = Some(Store::open(scratch.path(), self.blocks.set.keys().index_hasher())?);
             }
             spill(&mut self.pages)?;
         }
@@ -206,7 +206,7 @@ impl Census<'_> {
         let agreed = found == counts.recorded;
         let believed = complete.filter(|_| agreed || on_mismatch == OnMismatch::Overrule || counts.recorded.doubtful);
         counts.adopt(
-            blocks.set.label.pool,
+            blocks.set.pool_id(),
             pages,
             tally,
             believed.as_ref().map_or(Basis::Doubt, Basis::Census),
@@ -252,7 +252,7 @@ impl Blocks {
             .from(SegmentNo(0))
             .filter(|entry| entry.start < entry.end)
             .map(|entry| entry.start);
-        Tally::new(self.set.keys.index_hasher(), sealed)
+        Tally::new(self.set.keys().index_hasher(), sealed)
     }
 
     /// Loads the index from `dir`, or says why it cannot be used. With `keep` it becomes the pool's.
@@ -260,8 +260,8 @@ impl Blocks {
         if !dir.join("db").exists() {
             return Err(Error::Failed("the index is missing".into()));
         }
-        let store = Store::open(dir, self.set.keys.index_hasher())?;
-        let (tally, stamp) = (self.blank_tally(), (self.set.label.pool, self.generation()));
+        let store = Store::open(dir, self.set.keys().index_hasher())?;
+        let (tally, stamp) = (self.blank_tally(), (self.set.pool_id(), self.generation()));
         let mapped_bytes = self.log.lock().mapped_bytes();
         let mut counts = self.counts.lock();
         let replay = std::panic::AssertUnwindSafe(|| counts.replayed(store, stamp, tally, mapped_bytes));
@@ -300,7 +300,7 @@ impl Blocks {
         self.close_index();
         self.index_dir
             .as_ref()
-            .map(|dir| Store::create(dir, self.set.keys.index_hasher()))
+            .map(|dir| Store::create(dir, self.set.keys().index_hasher()))
             .transpose()
     }
 

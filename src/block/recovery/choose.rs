@@ -143,6 +143,6 @@ pub(in crate::block) fn without_a_head(set: &Arc<ShardSet>) -> Result<Commit> {
     let commit =
         found.ok_or_else(|| Error::Lost("no head names a commit, and none can be read from these shards".into()))?;
     log::warn!("no head names a commit. Reading generation {}", commit.tip.generation.0);
-    set.amend(|head| head.settings.geometry = commit.tip.segment.geometry);
+    set.assume_geometry(commit.tip.segment.geometry);
     Ok(commit)
 }

@@ -40,17 +40,15 @@ impl Blocks {
         log.root = root;
         // The stored counts are those of the other root.
         self.counts.lock().recorded.doubtful = true;
-        if self.set.claim == Claim::Write {
+        if self.set.claim() == Claim::Write {
             log.edit(Vec::new(), None);
             let numbers = SegmentNo(0)..log.next_segment;
-            self.set.amend(|head| {
-                if let Some(tip) = head.tip.clone() {
-                    head.annex.keep(Kept {
-                        why: Doubt::RolledBack(tip),
-                        numbers,
-                    });
-                }
-            });
+            if let Some(tip) = self.set.head(|head| head.tip.clone()) {
+                self.set.keep(Kept {
+                    why: Doubt::RolledBack(tip),
+                    numbers,
+                });
+            }
         }
     }
 

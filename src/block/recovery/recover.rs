@@ -16,6 +16,7 @@ use crate::block::{BlockOptions, Blocks};
 use crate::error::{Error, Result};
 use crate::ids::{Generation, SegmentNo};
 use crate::shards::annex::{Doubt, Kept};
+use crate::shards::commits::Footing;
 use crate::shards::evidence::{Flaw, Outlook};
 use crate::shards::head::Phase;
 use crate::shards::set::ShardSet;
@@ -97,7 +98,7 @@ fn keep_later_files(set: &ShardSet, inventory: &Inventory, commit: &mut Commit, 
         .max(head_end.unwrap_or_default());
     // What is kept may refer to any older segment too.
     let numbers = SegmentNo(0)..commit.log.next_segment;
-    set.amend(|head| head.annex.keep(Kept { why, numbers }));
+    set.keep(Kept { why, numbers });
 }
 
 /// Makes the commit that the head led to the pool's state for good.
@@ -111,12 +112,8 @@ fn go_on(set: &Arc<ShardSet>, commit: &mut Commit, next: &Fate, commit_id: Commi
         keep_later_files(set, &Inventory::take(set), commit, why);
     }
     complete(set, commit)?;
-    set.take_over(|head| {
-        head.phase = Phase::Opened;
-        head.owner = owner;
-        head.tip = Some(commit.tip.clone());
-    })?;
-    set.amend(|head| head.confirmed = Some(commit_id));
+    set.take_over(owner, Footing::Newest(commit.tip.clone()))?;
+    set.note_acknowledged(commit_id);
     Ok(())
 }
 
@@ -141,7 +138,7 @@ fn go_back(set: &Arc<ShardSet>, commit: &mut Commit, tip: &Tip, owner: String) -
         set.distrust(member.slot, from);
     }
     complete(set, commit)?;
-    set.take_over(|head| head.owner = owner)?;
+    set.take_over(owner, Footing::Earlier)?;
     let generations = set.heads_found().into_iter().map(|head| head.generation());
     commit.log.generation = generations.fold(commit.log.generation, Generation::max);
     commit.log.edit(Vec::new(), None);
@@ -159,11 +156,11 @@ fn recover(
     let (seated, published) = (set.head(Clone::clone), set.heads_found().into_iter().next());
     let head = published.as_ref().unwrap_or(&seated);
     let (Some(tip), Some(first)) = (&head.tip, head.writers.last()) else {
-        if set.claim != Claim::Write {
+        if set.claim() != Claim::Write {
             return Ok(Some((without_a_head(set)?, Choice::Searched)));
         }
         set.vet_headless_members(&|_| false);
-        set.take_over(|head| (head.phase, head.owner) = (Phase::Opened, owner))?;
+        set.take_over(owner, Footing::Empty)?;
         return Ok(None);
     };
     let chosen = choose(set, reader, head, tip, start);
@@ -180,7 +177,7 @@ fn recover(
             distrust_short_shards(set, &commit)?;
         }
     }
-    if set.claim == Claim::Write {
+    if set.claim() == Claim::Write {
         set.vet_headless_members(&|name| commit.log.knows(name));
         // New segments must not fall among files that are kept.
         let kept_ends = set.head(|head| head.annex.kept.iter().map(|kept| kept.numbers.end).max());
@@ -207,16 +204,16 @@ impl Blocks {
         owner: String,
         vet: impl FnOnce(CommitId) -> Result<()>,
     ) -> Result<Self> {
-        let mut reader = Reader::new(&set, options.cache_bytes, options.verify_all);
+        let mut reader = Reader::new(&set, options.cache_bytes, options.verify);
         let (mut log, mut chain, mut unconfirmed) = (Default::default(), Vec::new(), None);
         let mut is_next_torn = false;
         if let Some((commit, choice)) = recover(&set, &reader, options.start, owner, vet)? {
             is_next_torn = matches!(choice, Choice::Followed { next: Fate::Torn });
             if matches!(choice, Choice::Searched) {
                 // The cache knows a segment by its number, and may have been reading another history.
-                reader = Reader::new(&set, options.cache_bytes, options.verify_all);
+                reader = Reader::new(&set, options.cache_bytes, options.verify);
             }
-            if set.claim != Claim::Write {
+            if set.claim() != Claim::Write {
                 unconfirmed = commit.unproven.first().map(|span| (commit.tip.segment.number, span.at));
             }
             (log, chain) = (commit.log, commit.chain);
@@ -225,7 +222,7 @@ impl Blocks {
         let changes = chain.into_iter().flat_map(|link| link.record.changes).collect();
         let map_cache_bytes = (options.cache_bytes as u64 / 2).max(16 << 20);
         let blocks = Self {
-            counts: Mutex::new(Counts::unloaded(set.keys.index_hasher(), totals, changes)),
+            counts: Mutex::new(Counts::unloaded(set.keys().index_hasher(), totals, changes)),
             readahead: Mutex::new(Readahead::new(set.settings().geometry, reader.cache_bytes())),
             maps: quick_cache::sync::Cache::with_weighter(64, map_cache_bytes, MapWeight),
             log: Mutex::new(log),
@@ -245,7 +242,7 @@ impl Blocks {
             reader,
             set,
         };
-        if blocks.set.claim == Claim::Write {
+        if blocks.set.claim() == Claim::Write {
             blocks.look_at_room();
         }
         Ok(blocks)

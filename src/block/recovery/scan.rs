@@ -257,7 +257,7 @@ impl<'a> Scan<'a> {
         if phase != Phase::Writing {
             return Ok((self.replay(chain, end)?, Fate::Torn));
         }
-        if self.source.set.claim == Claim::Write {
+        if self.source.set.claim() == Claim::Write {
             // The cache may show writes that the last process was told were lost, and no flush will say so again.
             self.source.evict();
         }

@@ -103,7 +103,7 @@ impl<'a> Inventory<'a> {
             )
         });
         // A reader needs no shard for a column that nobody holds, so any slot that is nobody's will do.
-        let nobody = (self.set.claim != Claim::Write).then_some(Slot(u32::MAX));
+        let nobody = (self.set.claim() != Claim::Write).then_some(Slot(u32::MAX));
         let mut others = others.into_iter();
         columns
             .into_iter()
@@ -126,8 +126,8 @@ impl<'a> Inventory<'a> {
                 parity,
             };
             let signer = Signer::new(
-                self.set.keys.clone(),
-                self.set.label.pool,
+                self.set.keys().clone(),
+                self.set.pool_id(),
                 &Segment {
                     geometry,
                     ..blank.clone()

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::plan::{Group, Redundancy};
+use super::{Commits, Maintenance, Pace};
 use crate::block::Blocks;
 use crate::block::address::Addr;
 use crate::block::index::census::Unreferenced;
@@ -19,6 +20,14 @@ use crate::stripe::writer::SegmentWriter;
 const COPY_BYTES: u64 = 1 << 20;
 /// The most that one run of addresses takes in a map.
 const MAP_BYTES_PER_RUN: u64 = 10;
+
+/// What came of a group in a plan.
+#[derive(PartialEq, Eq)]
+enum Rewrite {
+    Done,
+    /// The table has changed under the plan, and nothing was done.
+    Outdated,
+}
 
 /// The parts of `runs` that are not in `dead`. Both are in order.
 fn subtract(runs: impl Iterator<Item = Range<u64>>, dead: &[Range<u64>]) -> Vec<Range<u64>> {
@@ -40,10 +49,58 @@ fn subtract(runs: impl Iterator<Item = Range<u64>>, dead: &[Range<u64>]) -> Vec<
 }
 
 impl Blocks {
-    /// Copies what is alive in the group to a new segment, and swaps it into the table. `pace` is told
-    /// of each step, and may stop the work. The caller holds `maintenance`, commits, and then calls `delete`.
-    /// Returns false, having done nothing, if the table has changed under the plan.
-    pub fn rewrite(&self, group: &Group, pace: &dyn Fn(u64) -> Result<()>) -> Result<bool> {
+    /// Carries out a plan, and returns the bytes won. A group that cannot be read or does not fit is left as it is.
+    pub fn compact(&self, plan: &[Group], pace: Pace, commits: &dyn Commits) -> Result<u64> {
+        let mut won_bytes = 0;
+        for groups in plan.chunk_by(|a, b| a.live_bytes == 0 && b.live_bytes == 0) {
+            match self.rewrite(groups, pace, commits) {
+                Ok(bytes) => won_bytes += bytes,
+                Err(error @ (Error::Lost(_) | Error::Unanswered(_) | Error::NoSpace)) => {
+                    log::debug!("a segment was not compacted: {error}");
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(won_bytes)
+    }
+
+    /// Rewrites groups of segments under one commit, and deletes the old files. Returns the bytes won.
+    pub fn rewrite(&self, groups: &[Group], pace: Pace, commits: &dyn Commits) -> Result<u64> {
+        let maintenance = self.maintenance.lock();
+        let mut dropped = Vec::new();
+        let mut won_bytes = 0;
+        let mut failure = None;
+        for group in groups {
+            match self.replace_by_copy(&maintenance, group, pace) {
+                Ok(Rewrite::Done) => {
+                    dropped.extend(group.entries.iter().cloned());
+                    won_bytes += group.footprint().saturating_sub(group.live_bytes);
+                }
+                Ok(Rewrite::Outdated) => {}
+                // The groups before this one have left the table, so their files must go all the same.
+                Err(error) => {
+                    failure = Some(error);
+                    break;
+                }
+            }
+        }
+        let deleted = self.commit_and_delete(&maintenance, &dropped, commits);
+        self.set.set_rewriting(None);
+        deleted?;
+        match failure {
+            Some(error) => Err(error),
+            None => Ok(won_bytes),
+        }
+    }
+
+    /// The first half of a rewrite, as a crash would leave it.
+    #[cfg(test)]
+    pub fn rewrite_without_commit(&self, group: &Group) -> Result<bool> {
+        Ok(self.replace_by_copy(&self.maintenance.lock(), group, &|_| Ok(()))? == Rewrite::Done)
+    }
+
+    /// Copies what is alive in the group to a new segment, and swaps that into the table. The old files stay.
+    fn replace_by_copy(&self, _: &Maintenance, group: &Group, pace: Pace) -> Result<Rewrite> {
         self.set.check_writable()?;
         let range = group.range();
         let overlaps =
@@ -61,7 +118,7 @@ impl Blocks {
                     .filter(overlaps)
                     .any(|entry| !group.entries.contains(entry)))
         {
-            return Ok(false);
+            return Ok(Rewrite::Outdated);
         }
         drop(log);
         let dead = self.counts.lock().dead_ranges(range.clone())?;
@@ -80,12 +137,16 @@ impl Blocks {
         } else {
             Some(self.copy(&live, range.clone(), group, pace)?)
         };
-        self.swap(group, &dead, added).map(|()| true)
+        self.swap(group, &dead, added)?;
+        Ok(Rewrite::Done)
     }
 
-    /// Drops a segment whose map cannot be read, and to which nothing refers. The caller holds `maintenance`.
-    pub fn abandon(&self, proof: Unreferenced) -> Result<()> {
-        self.swap(&Group::of_dead(proof.into_entry()), &[], None)
+    /// Drops a segment whose map cannot be read, and to which nothing refers, and deletes its files.
+    pub fn abandon(&self, proof: Unreferenced, commits: &dyn Commits) -> Result<()> {
+        let maintenance = self.maintenance.lock();
+        let group = Group::of_dead(proof.into_entry());
+        self.swap(&group, &[], None)?;
+        self.commit_and_delete(&maintenance, &group.entries, commits)
     }
 
     fn swap(&self, group: &Group, dead: &[Range<u64>], added: Option<Entry>) -> Result<()> {
@@ -122,13 +183,7 @@ impl Blocks {
         )
     }
 
-    fn copy(
-        &self,
-        live: &[Range<u64>],
-        range: Range<Addr>,
-        group: &Group,
-        pace: &dyn Fn(u64) -> Result<()>,
-    ) -> Result<Entry> {
+    fn copy(&self, live: &[Range<u64>], range: Range<Addr>, group: &Group, pace: Pace) -> Result<Entry> {
         let segment = self.place_copy(live, group)?;
         self.set.set_rewriting(Some(segment.number));
         let mut writer = SegmentWriter::new(&self.set, segment)?;

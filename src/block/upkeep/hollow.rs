@@ -5,14 +5,20 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::plan::Group;
+use super::{Commits, Maintenance};
 use crate::backend::disk::Disk;
 use crate::block::Blocks;
 use crate::block::index::census::{DeadRanges, covers};
 use crate::block::table::Entry;
 use crate::coding::layout::{PAGE_LEN, Segment, SpanKind};
+use crate::error::Dismiss;
 use crate::error::Result;
+use crate::guard::unlock;
 use crate::shards::head::{Head, Role};
+use crate::shards::probe::Records;
 use crate::shards::publish::Published;
+use crate::shards::room::Room;
 
 /// Ranges of a segment's files that no commit which could be opened has a use for.
 pub struct Waste {
@@ -66,13 +72,66 @@ impl Blocks {
     }
 
     /// The waste in a segment, by the index. It may be punched out once the changes so far are committed for good.
-    pub fn waste_by_index(&self, entry: Arc<Entry>) -> Result<Waste> {
+    fn waste_by_index(&self, entry: Arc<Entry>) -> Result<Waste> {
         let dead = self.counts.lock().dead_ranges(entry.start..entry.end)?;
         self.waste_in(entry, |range| covers(&dead, range))
     }
 
-    /// Punches waste out of the shards in service. The caller holds `maintenance`, and compacts the segment next.
-    pub fn punch(&self, waste: &Waste, _: &Published) {
+    /// Punches the waste out of enough segments of a plan for their copies to fit. The caller compacts those
+    /// that are returned, which are in the order in which they fit.
+    pub fn punch_for_copies(&self, plan: &[Group], room: &Room, commits: &dyn Commits) -> Result<Vec<Group>> {
+        let maintenance = self.maintenance.lock();
+        let chosen = self.choose_waste(&maintenance, plan, room);
+        if chosen.is_empty() {
+            return Ok(Vec::new());
+        }
+        for waste in &chosen {
+            self.set.note_hollowed(waste.entry.segment.number);
+        }
+        // What the index calls dead must stay dead through a crash.
+        let published = self.commit_for_good(commits)?;
+        for waste in &chosen {
+            self.punch(&maintenance, waste, &published);
+        }
+        unlock(maintenance);
+        self.set.hasten_freeing();
+        Ok(chosen.iter().map(|waste| self.group_around(waste)).collect())
+    }
+
+    fn group_around(&self, waste: &Waste) -> Group {
+        self.group_of(waste.entry.clone()).even_if_degraded()
+    }
+
+    /// As much waste as a copy lacks in room, from segments whose own copies would then fit.
+    fn choose_waste(&self, _: &Maintenance, plan: &[Group], room: &Room) -> Vec<Waste> {
+        let mut chosen = Vec::new();
+        let mut lacking_bytes = room.floors.compaction.saturating_sub(room.for_a_copy());
+        for entry in plan.iter().flat_map(|group| &group.entries) {
+            if lacking_bytes > 0
+                && self.is_current(entry)
+                && let Some(waste) = self
+                    .waste_by_index(entry.clone())
+                    .ok_because("the segment is left whole")
+                && waste.bytes() > 0
+            {
+                lacking_bytes = lacking_bytes.saturating_sub(waste.bytes());
+                chosen.push(waste);
+            }
+        }
+        chosen.sort_by_cached_key(|waste| self.group_around(waste).live_bytes);
+        while let Some(largest) = chosen.last() {
+            let would_have = room.for_a_copy() + chosen.iter().map(Waste::bytes).sum::<u64>();
+            let would_fit = room.payload_in(would_have.saturating_sub(2 * room.floors.commit));
+            if self.group_around(largest).live_bytes <= would_fit {
+                break;
+            }
+            chosen.pop();
+        }
+        chosen
+    }
+
+    /// Punches waste out of the shards in service.
+    fn punch(&self, _: &Maintenance, waste: &Waste, _: &Published) {
         let segment = &waste.entry.segment;
         let is_needed = |head: &Head| {
             head.annex.keeps_for_a_commit(segment.number)
@@ -117,6 +176,19 @@ impl Blocks {
         };
         let is_later = number >= self.log.lock().next_segment;
         !self.knows(name) && self.knows_the_end() && (is_later || !self.is_in_doubt())
+    }
+
+    /// Deletes the leftovers on a shard.
+    pub fn remove_leftovers(&self, disk: &Arc<Disk>) -> io::Result<()> {
+        let mut names = disk.ask(|backend| backend.list()).wait()?;
+        names.retain(|name| self.is_leftover(name));
+        let removal = disk.change(move |backend| {
+            for name in &names {
+                backend.remove(name)?;
+            }
+            Ok(())
+        });
+        removal.wait()
     }
 
     /// What a crash has left in a segment after its last commit.

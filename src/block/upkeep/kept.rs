@@ -4,8 +4,7 @@
 use crate::block::Blocks;
 use crate::block::recovery::scan::{Fate, Scan};
 use crate::error::{Error, Result};
-use crate::shards::annex::{Doubt, Kept};
-use crate::shards::evidence::Consent;
+use crate::shards::annex::Doubt;
 use crate::shards::head::Phase;
 use crate::stripe::reader::Reader;
 
@@ -23,38 +22,18 @@ impl Blocks {
                 continue;
             }
             let reader = Reader::forgiving(set, CACHE_BYTES);
-            let verdict = match Scan::new(set, &tip.segment, &reader, &head)?.follow(tip, Phase::Writing) {
-                Ok((commit, _)) if commit.tip != *tip => Some(Kept {
-                    why: Doubt::PassedOver(tip.clone()),
-                    ..kept.clone()
-                }),
-                Ok((_, Fate::Torn)) => None,
+            match Scan::new(set, &tip.segment, &reader, &head)?.follow(tip, Phase::Writing) {
+                Ok((commit, _)) if commit.tip != *tip => set.revise_doubt(kept, Doubt::PassedOver(tip.clone())),
+                Ok((_, Fate::Torn)) => set.forget_torn(kept),
                 // What the shards prove lost stays kept, for a person to give up.
-                Err(Error::Lost(_) | Error::Corrupt(_)) => continue,
+                Err(Error::Lost(_) | Error::Corrupt(_)) => {}
                 Ok(_) | Err(_) => {
                     outcome = Err(Error::Unanswered(
                         "a commit that was passed over still cannot be judged".into(),
                     ));
-                    continue;
                 }
-            };
-            set.amend(|head| {
-                head.annex.kept.retain(|other| other != kept);
-                head.annex.kept.extend(verdict);
-            });
-            set.health_bell.ring();
+            }
         }
         outcome
-    }
-
-    /// Stops keeping the files that `chosen` picks. The next sweep deletes them.
-    pub fn give_up_kept(&self, _: Consent, chosen: impl Fn(&Kept) -> bool) {
-        let mut given_up = self.set.head(|head| head.annex.kept.clone());
-        given_up.retain(chosen);
-        if !given_up.is_empty() {
-            self.set
-                .amend(|head| head.annex.kept.retain(|kept| !given_up.contains(kept)));
-            self.set.health_bell.ring();
-        }
     }
 }

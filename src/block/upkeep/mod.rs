@@ -1,8 +1,72 @@
-//! Work on closed segments: compacting, repairing, moving and deleting them.
+//! Work on closed segments: compacting, checking, repairing, moving and deleting them.
 //! Each step holds `maintenance`, and no file is deleted before a head names the commit that dropped it.
 
-pub mod compact;
+pub mod columns;
+mod compact;
+pub mod examine;
+mod heal;
 pub mod hollow;
-pub mod kept;
+mod kept;
 pub mod plan;
-pub mod sweep;
+pub(super) mod sweep;
+
+use super::Blocks;
+use crate::error::Result;
+use crate::shards::publish::Published;
+
+/// What the lock `maintenance` guards. While it is held, no other thread repairs, moves or deletes a closed
+/// segment. A function that takes a reference to it relies on that.
+#[derive(Default)]
+pub(super) struct Maintenance(());
+
+/// The layer above, which alone can supply the root of a commit.
+pub trait Commits {
+    /// Makes every change so far durable, those to the segment table among them.
+    fn commit_changes(&self) -> Result<()>;
+
+    /// Has a commit follow in time that brings the head and the index up to date.
+    fn tidy_later(&self) -> Result<()>;
+}
+
+/// Is told of the bytes in each step of a long job. It may wait, and its error stops the job.
+pub type Pace<'a> = &'a dyn Fn(u64) -> Result<()>;
+
+impl Blocks {
+    /// Commits, and has a head name that commit, so that no recovery goes back behind it.
+    fn commit_for_good(&self, commits: &dyn Commits) -> Result<Published> {
+        commits.commit_changes()?;
+        self.set.ensure_published()
+    }
+
+    /// Forgets the earlier forms of segments to which no recovery can go back.
+    fn forget_superseded(&self) {
+        let published = self.set.published_generation();
+        self.log
+            .lock()
+            .superseded
+            .retain(|(_, generation)| *generation > published);
+    }
+
+    /// Sees to it that no crash brings back a segment that has been dropped, or a column that has moved.
+    fn make_table_final(&self, _: &Maintenance, commits: &dyn Commits) -> Result<()> {
+        self.forget_superseded();
+        let could_revert = !self.log.lock().superseded.is_empty();
+        if could_revert {
+            self.commit_for_good(commits)?;
+        }
+        Ok(())
+    }
+
+    /// For the simulator, whose threads take turns and must not wait for each other.
+    #[cfg(test)]
+    pub fn is_under_maintenance(&self) -> bool {
+        self.maintenance.is_locked()
+    }
+
+    /// Runs `work` as if another thread were busy with a segment meanwhile.
+    #[cfg(test)]
+    pub fn during_maintenance<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _maintenance = self.maintenance.lock();
+        work()
+    }
+}

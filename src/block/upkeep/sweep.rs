@@ -1,9 +1,10 @@
 //! Deletes segment files. One goes only when no commit that could still be opened has a use for it on that
-//! shard, and its readers are done. Whoever calls these holds `maintenance`, so no rewrite is under way.
+//! shard, and its readers are done. Each deletion holds `maintenance`, so no copy is being written meanwhile.
 
 use std::io;
 use std::sync::Arc;
 
+use super::{Commits, Maintenance};
 use crate::backend::disk::Disk;
 use crate::block::Blocks;
 use crate::block::table::Entry;
@@ -11,6 +12,7 @@ use crate::coding::layout::Segment;
 use crate::error::Result;
 use crate::ids::Slot;
 use crate::shards::head::{HEAD_FILE, Role};
+use crate::shards::probe::{Records, Swept};
 use crate::shards::publish::Published;
 
 /// The state in which a shard was swept.
@@ -36,7 +38,7 @@ impl Blocks {
             let name = segment.file_name();
             match self.set.writable(*slot) {
                 Some(disk) => tickets.push((*slot, disk.change(move |backend| backend.remove(&name)))),
-                None => self.set.note_swept(*slot, false),
+                None => self.set.note_unswept(*slot),
             }
         }
         for (slot, ticket) in tickets {
@@ -46,17 +48,35 @@ impl Blocks {
         }
     }
 
-    /// Deletes the files of segments that a commit has dropped. The head must have been published since that commit.
-    pub fn delete(&self, entries: &[Arc<Entry>], _: &Published) {
+    /// Deletes the files of segments that have left the table. A head names the commit first, since a
+    /// recovery that passed over it would want them back.
+    pub(super) fn commit_and_delete(
+        &self,
+        _: &Maintenance,
+        dropped: &[Arc<Entry>],
+        commits: &dyn Commits,
+    ) -> Result<()> {
+        if dropped.is_empty() {
+            return Ok(());
+        }
+        match self.commit_for_good(commits) {
+            Ok(published) => self.delete(dropped, &published),
+            Err(error) => {
+                // The files are left to a sweep, which is now due on every shard.
+                self.swept.lock().clear();
+                return Err(error);
+            }
+        }
+        commits.tidy_later()
+    }
+
+    fn delete(&self, dropped: &[Arc<Entry>], _: &Published) {
         self.wait_for_readers();
         self.forget_superseded();
         let mut gone = self.set.head(|head| head.annex.hollowed.clone());
         gone.retain(|number| self.segment(*number).is_none());
-        if !gone.is_empty() {
-            self.set
-                .amend(|head| head.annex.hollowed.retain(|number| !gone.contains(number)));
-        }
-        for entry in entries {
+        self.set.forget_hollowed(&gone);
+        for entry in dropped {
             self.maps.remove(&entry.segment.number);
             if !self
                 .set
@@ -65,25 +85,6 @@ impl Blocks {
                 self.remove_files(&entry.segment);
             }
         }
-    }
-
-    /// Notes that files which were to be deleted have been left to a sweep.
-    pub fn leave_to_sweep(&self) {
-        self.swept.lock().clear();
-    }
-
-    fn forget_superseded(&self) {
-        let published = self.set.published_generation();
-        self.log
-            .lock()
-            .superseded
-            .retain(|(_, generation)| *generation > published);
-    }
-
-    /// Whether a crash could still bring back a segment that has been dropped, or a column that has moved.
-    pub fn could_revert(&self) -> bool {
-        self.forget_superseded();
-        !self.log.lock().superseded.is_empty()
     }
 
     fn standing(&self, name: &str, slot: Slot) -> Standing {
@@ -115,14 +116,6 @@ impl Blocks {
         names.iter().filter(can_go).cloned().collect()
     }
 
-    /// Sweeps a shard that is about to return, and can take no write until that is done.
-    pub fn sweep_returning(&self, slot: Slot, disk: &Arc<Disk>) -> io::Result<()> {
-        for name in self.needless(slot, &disk.ask(|backend| backend.list()).wait()?) {
-            disk.change(move |backend| backend.remove(&name)).wait()?;
-        }
-        Ok(())
-    }
-
     fn is_settled(&self) -> bool {
         self.set.head(|head| {
             head.members
@@ -132,7 +125,7 @@ impl Blocks {
     }
 
     /// The shards in service that may have got needless files since they were swept.
-    pub fn due_for_a_sweep(&self) -> Vec<Slot> {
+    fn due_for_a_sweep(&self) -> Vec<Slot> {
         let (is_settled, mut swept, mut due) = (self.is_settled(), self.swept.lock(), Vec::new());
         for (member, health) in self
             .set
@@ -150,8 +143,27 @@ impl Blocks {
         due
     }
 
+    /// Deletes the files that the shards in service have no need of.
+    pub fn sweep(&self, commits: &dyn Commits) -> Result<()> {
+        let slots: Vec<Slot> = self
+            .set
+            .head(|head| head.members.iter().map(|member| member.slot).collect());
+        self.sweep_shards(&slots, commits)
+    }
+
+    /// Sweeps the shards that have returned, or on which a move or a deletion may have left files.
+    pub fn sweep_if_due(&self, commits: &dyn Commits) -> Result<()> {
+        let due = self.due_for_a_sweep();
+        if due.is_empty() {
+            return Ok(());
+        }
+        self.sweep_shards(&due, commits)
+    }
+
     /// Deletes what crashes, absences and moves have left on those of the shards that are in service.
-    pub fn sweep(&self, slots: &[Slot]) -> Result<()> {
+    fn sweep_shards(&self, slots: &[Slot], commits: &dyn Commits) -> Result<()> {
+        let maintenance = self.maintenance.lock();
+        self.make_table_final(&maintenance, commits)?;
         self.set.check_writable()?;
         let was_settled = self.is_settled();
         for (member, health) in self
@@ -200,5 +212,23 @@ impl Blocks {
             );
         }
         Ok(())
+    }
+}
+
+impl Records for Blocks {
+    fn knows(&self, name: &str) -> bool {
+        self.log.lock().knows(name)
+    }
+
+    fn sweep_returning(&self, slot: Slot, disk: &Arc<Disk>) -> io::Result<Swept> {
+        // Whoever holds the lock may be waiting for this very shard.
+        let Some(_maintenance) = self.maintenance.try_lock() else {
+            return Ok(Swept::NotNow);
+        };
+        let names = disk.ask(|backend| backend.list()).wait()?;
+        for name in self.needless(slot, &names) {
+            disk.change(move |backend| backend.remove(&name)).wait()?;
+        }
+        Ok(Swept::Done)
     }
 }

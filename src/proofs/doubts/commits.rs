@@ -6,7 +6,7 @@ use super::*;
 fn crashed_with_damage(disks: &[usize]) -> Rig {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "old");
-    pool.fs.close_log().and_then(|_| pool.tidy()).unwrap();
+    pool.fs().close_log().and_then(|_| pool.tidy()).unwrap();
     let log = newest_file(&rig, 0);
     let at = rig.rack.disk(0).medium.bytes(&log).unwrap().len() + 1000;
     store(&pool, "new");
@@ -143,7 +143,7 @@ fn a_rollback_goes_back_to_a_commit_whose_root_directory_can_be_read() {
     rig.rack.set_fault(&[0], None);
     // This commit is on every disk, and its tree is not.
     pool.probe(Urge::Prompt);
-    pool.fs.close_log().and_then(|_| pool.close()).unwrap();
+    pool.fs().close_log().and_then(|_| pool.close()).unwrap();
     rig.rack.disk(1).suffer(Mishap::Dies);
     let pool = rig.try_open(Claim::Read).unwrap();
     assert!(!holds(&pool, "old") && notices(&pool).contains("--accept-rollback"));
@@ -177,16 +177,16 @@ fn going_back_finds_what_has_moved_since_and_can_discard_what_was_reclaimed() {
     for name in ["moved", "waste", "reclaimed"] {
         store(&pool, name);
     }
-    pool.fs.close_log().and_then(|_| pool.delete("waste")).unwrap();
+    pool.fs().close_log().and_then(|_| pool.delete("waste")).unwrap();
     store(&pool, "large");
-    pool.fs.close_log().unwrap();
+    pool.fs().close_log().unwrap();
     let first = rig.rack.disk(0).medium.segment_names().remove(0);
-    pool.delete("reclaimed").and_then(|()| pool.fs.sync()).unwrap();
-    let top = pool.fs.volume(pool.fs.main_volume()).unwrap().root;
+    pool.delete("reclaimed").and_then(|()| pool.fs().sync()).unwrap();
+    let top = pool.fs().volume(pool.fs().main_volume()).unwrap().root;
     let oldest = pool.blocks().group_of(pool.blocks().closed_segments().remove(0));
-    pool.fs
-        .rewrite(&[oldest], &|_| Ok(()))
-        .and_then(|_| pool.fs.close_log())
+    pool.blocks()
+        .rewrite(&[oldest], &|_| Ok(()), pool.fs())
+        .and_then(|_| pool.fs().close_log())
         .unwrap();
     assert!(!segment_files(&rig)[0].contains(&first));
     crate::proofs::losses::destroy(&rig, &pool, top.addr);
@@ -210,7 +210,7 @@ fn going_back_finds_what_has_moved_since_and_can_discard_what_was_reclaimed() {
 fn giving_up_one_shard_keeps_a_commit_that_another_may_complete() {
     let (rig, pool) = Rig::found(Setup::rs(3, 2));
     store(&pool, "old");
-    pool.fs.close_log().and_then(|_| pool.tidy()).unwrap();
+    pool.fs().close_log().and_then(|_| pool.tidy()).unwrap();
     let log = newest_file(&rig, 0);
     let at = rig.rack.disk(0).medium.bytes(&log).unwrap().len() + 1000;
     store(&pool, "new");
@@ -233,7 +233,7 @@ fn a_commit_that_only_a_cache_shows_is_not_built_on() {
     pool.put("cached", &content("cached")).unwrap();
     let (rack, log) = (rig.rack.clone(), newest_file(&rig, 2));
     let durable = rack.disk(2).medium.clone();
-    pool.fs.sync().unwrap();
+    pool.fs().sync().unwrap();
     let cached = rack.disk(2).medium.bytes(&log).unwrap();
     rack.disk(2).load(durable);
     rack.backend(2).write(&log, 0, &cached).unwrap();

@@ -89,7 +89,9 @@ fn a_fork_that_returns_without_a_readable_head_keeps_its_files() {
         rig.rack
             .set_fault(&[0], (!head_is_damaged).then_some(Fault::UnreadableHead));
         pool.probe(Urge::Insistent);
-        pool.resume(&Job::unwatched()).and_then(|()| pool.fs.sweep()).unwrap();
+        pool.resume(&Job::unwatched())
+            .and_then(|()| pool.blocks().sweep(pool.fs()))
+            .unwrap();
         assert!(files.iter().all(|name| segment_files(&rig)[0].contains(name)));
         assert_eq!(notices(&pool).contains("had lost its head"), head_is_damaged);
         assert!(head_is_damaged || rig.rack.disk(0).medium.bytes(HEAD_FILE) == head);
@@ -121,7 +123,7 @@ fn a_disk_that_is_put_back_while_it_is_away_gets_what_was_moved_onto_it() {
         for name in &names {
             store(&pool, name);
             pool.set().refresh_space();
-            pool.fs.close_log().unwrap();
+            pool.fs().close_log().unwrap();
         }
         let copy = rig.rack.disk(0).medium.clone();
         pool.ask(Request::RemoveShard {

@@ -31,7 +31,7 @@ fn content(name: &str) -> Vec<u8> {
 
 #[track_caller]
 fn store(pool: &Pool, name: &str) {
-    pool.put(name, &content(name)).and_then(|_| pool.fs.sync()).unwrap();
+    pool.put(name, &content(name)).and_then(|_| pool.fs().sync()).unwrap();
 }
 
 fn holds(pool: &Pool, name: &str) -> bool {

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::ids::Slot;
+use crate::shards::notes::Losses;
 use crate::stripe::fetch::Source;
 use crate::stripe::mend::Mender;
 use crate::stripe::supply::Delivery;
@@ -76,7 +77,7 @@ fn any_number_of_dead_shards_can_be_given_up_and_the_rest_is_kept() {
         for name in &names {
             store(&pool, name);
             pool.set().refresh_space();
-            pool.fs.close_log().unwrap();
+            pool.fs().close_log().unwrap();
         }
         pool.close().unwrap();
         dead.iter().for_each(|disk| rig.rack.disk(*disk).suffer(Mishap::Dies));
@@ -115,10 +116,10 @@ fn a_passing_error_at_any_moment_of_a_discard_costs_nothing_that_is_whole() {
     let (whole, pool) = Rig::found(Setup::rs(2, 1));
     for name in ["lost", "kept"] {
         store(&pool, name);
-        pool.fs.close_log().unwrap();
+        pool.fs().close_log().unwrap();
     }
-    let snapshot = pool.fs.create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap().id;
-    let clone = pool.fs.create_clone(snapshot, b"c").unwrap().id;
+    let snapshot = pool.fs().create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap().id;
+    let clone = pool.fs().create_clone(snapshot, b"c").unwrap().id;
     pool.close().unwrap();
     let first = whole.rack.disk(0).medium.segment_names().remove(0);
     for disk in 0..3 {
@@ -155,7 +156,7 @@ fn a_passing_error_at_any_moment_of_a_discard_costs_nothing_that_is_whole() {
 #[test]
 fn an_overdue_scrub_is_a_notice_until_one_has_run() {
     let (_rig, pool) = Rig::found(Setup::rs(2, 1));
-    pool.set().amend(|head| head.jobs.scrubbed_at_s = Some(0));
+    pool.set().end_scrub(0, Losses::Unsettled);
     assert!(notices(&pool).contains("time for a scrub"));
     pool.ask(Request::Scrub { rate: None }).unwrap();
     assert_eq!(notices(&pool), "");
@@ -190,10 +191,10 @@ fn a_segment_is_deleted_only_once_a_head_names_the_commit_that_dropped_it() {
     store(&pool, "large");
     pool.delete("large").unwrap();
     let plan = pool
-        .fs
+        .fs()
         .plan_collection(crate::block::upkeep::plan::Policy::THOROUGH)
         .unwrap();
-    let (keys, before) = (pool.set().keys.clone(), pool.blocks().generation());
+    let (keys, before) = (pool.set().keys().clone(), pool.blocks().generation());
     let (named, seen) = std::sync::mpsc::channel();
     rig.rack.observe(move |event, disks| {
         if event.action == crate::backend::sim::Action::Remove {
@@ -201,7 +202,7 @@ fn a_segment_is_deleted_only_once_a_head_names_the_commit_that_dropped_it() {
             named.send(head.unwrap().generation()).unwrap();
         }
     });
-    pool.fs.compact(&plan, &|_| Ok(())).unwrap();
+    pool.blocks().compact(&plan, &|_| Ok(()), pool.fs()).unwrap();
     assert!(seen.try_recv().unwrap() > before);
 }
 
@@ -211,7 +212,7 @@ fn a_repair_whose_flush_fails_leaves_its_shard_stale() {
     store(&pool, "large");
     let pool = rig.reopen(pool);
     store(&pool, "new");
-    pool.fs.close_log().and_then(|_| pool.tidy()).unwrap();
+    pool.fs().close_log().and_then(|_| pool.tidy()).unwrap();
     let first = segment_files(&rig).remove(0).remove(0);
     let sound = rig.rack.disk(0).medium.bytes(&first);
     rig.rack.disk(0).medium.tamper(&first, |bytes| bytes[100_000] ^= 1);
@@ -243,12 +244,12 @@ fn a_segment_is_not_replaced_by_a_copy_that_is_less_safe() {
     store(&pool, "kept");
     pool.delete("large").unwrap();
     let plan = pool
-        .fs
+        .fs()
         .plan_collection(crate::block::upkeep::plan::Policy::THOROUGH)
         .unwrap();
     let number = plan[0].entries[0].segment.number;
     rig.rack.set_fault(&[0], Some(Fault::ReadOnly));
-    pool.fs.compact(&plan[..1], &|_| Ok(())).unwrap();
+    pool.blocks().compact(&plan[..1], &|_| Ok(()), pool.fs()).unwrap();
     assert!(pool.set().has_trouble() && pool.blocks().segment(number).is_some());
 }
 
@@ -259,10 +260,12 @@ fn a_node_that_stops_answering_after_the_check_is_not_discarded() {
         ..Setup::rs(2, 1)
     });
     store(&pool, "kept");
-    let snapshot = pool.fs.create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap().id;
-    pool.fs.close_log().unwrap();
+    let snapshot = pool.fs().create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap().id;
+    pool.fs().close_log().unwrap();
     store(&pool, "new");
-    pool.fs.create_snapshot(Family::MAIN, b"later", Maker::Person).unwrap();
+    pool.fs()
+        .create_snapshot(Family::MAIN, b"later", Maker::Person)
+        .unwrap();
     let pool = rig.reopen(pool);
     rig.rack.set_fault(&[0, 1, 2], Some(Fault::Unreadable));
     let (nothing, consent) = (
@@ -270,7 +273,7 @@ fn a_node_that_stops_answering_after_the_check_is_not_discarded() {
         Consent::from_flag(true).unwrap(),
     );
     assert!(
-        pool.fs
+        pool.fs()
             .discard_lost(snapshot, &Default::default(), &nothing, consent)
             .is_err()
     );

@@ -29,7 +29,7 @@ pub struct Files {
 
 fn volume_named(pool: &Pool, name: &str) -> Result<VolumeId> {
     let found = pool
-        .fs
+        .fs()
         .volumes()
         .into_iter()
         .find(|volume| volume.name == name.as_bytes());
@@ -39,8 +39,8 @@ fn volume_named(pool: &Pool, name: &str) -> Result<VolumeId> {
 /// Everything that a pool holds.
 pub fn read_all(pool: &Pool) -> Result<State> {
     let mut state = State::new();
-    for volume in pool.fs.volumes() {
-        let (entries, listed) = pool.fs.view(volume.id)?.list(InodeNo::ROOT);
+    for volume in pool.fs().volumes() {
+        let (entries, listed) = pool.fs().view(volume.id)?.list(InodeNo::ROOT);
         listed?;
         let files = state.entry(String::from_utf8(volume.name).unwrap()).or_default();
         for entry in entries {
@@ -114,14 +114,14 @@ impl Files {
     }
 
     pub fn sync(&mut self, pool: &Pool) -> Result<()> {
-        pool.fs.sync().map(|()| self.acknowledge())
+        pool.fs().sync().map(|()| self.acknowledge())
     }
 
     /// Makes a new file, and returns its name.
     pub fn write(&mut self, pool: &Pool, volume: &str, len: usize) -> Result<String> {
         self.written += 1;
         let (name, bytes) = (format!("f{}", self.written), noise(self.written, len));
-        pool.fs
+        pool.fs()
             .edit(volume_named(pool, volume)?, Cost::Adds(len as u64), |txn| {
                 let (inode, _) = txn.make(InodeNo::ROOT, Some(name.as_bytes()), new_inode(libc::S_IFREG))?;
                 txn.write(inode, 0, &bytes)
@@ -151,7 +151,7 @@ impl Files {
 
     pub fn snapshot(&mut self, pool: &Pool, name: &str) -> Result<()> {
         let outcome = pool
-            .fs
+            .fs()
             .create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person)
             .map(drop);
         self.note_copy(pool, MAIN, name, outcome)
@@ -159,14 +159,14 @@ impl Files {
 
     pub fn clone_volume(&mut self, pool: &Pool, origin: &str, name: &str) -> Result<()> {
         let outcome = pool
-            .fs
+            .fs()
             .create_clone(volume_named(pool, origin)?, name.as_bytes())
             .map(drop);
         self.note_copy(pool, origin, name, outcome)
     }
 
     pub fn delete_volume(&mut self, pool: &Pool, name: &str) -> Result<()> {
-        let outcome = pool.fs.delete_volume(volume_named(pool, name)?);
+        let outcome = pool.fs().delete_volume(volume_named(pool, name)?);
         if outcome.is_ok() || volume_named(pool, name).is_err() {
             self.note(|state| _ = state.remove(name));
         }

@@ -101,7 +101,7 @@ impl Host {
     /// Whether a user can write while a job pauses. One who finds no room would wait for the job to end.
     pub fn can_write_meanwhile(&self, pool: &Pool) -> bool {
         let has_room = || pool.blocks().admit(Floor::Data, 64 << 10, 64 << 10).is_some();
-        self.is_mounted() && !self.files.borrow().is_unsure() && (!pool.blocks().maintenance.is_locked() || has_room())
+        self.is_mounted() && !self.files.borrow().is_unsure() && (!pool.blocks().is_under_maintenance() || has_room())
     }
 
     /// Opens the pool as a command does, with no background work.
@@ -209,7 +209,7 @@ impl Host {
                 continue;
             };
             // A thread that would wait for a lock that the paused job holds gets its turn later.
-            if pool.blocks().maintenance.is_locked() && std::ptr::eq(thread.duty.bell(&pool), &pool.set().work_bell) {
+            if pool.blocks().is_under_maintenance() && std::ptr::eq(thread.duty.bell(&pool), pool.set().work_bell()) {
                 continue;
             }
             if thread.duty.bell(&pool).hear() || thread.wakes_at.is_some_and(|at| at <= clock::now()) {

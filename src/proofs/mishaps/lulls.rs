@@ -24,9 +24,9 @@ fn write_steadily(host: &Host, pool: &Pool, gap: Duration, time: Duration) -> u6
 fn pass(host: &Host, pool: &Pool, time: Duration) -> u64 {
     let mut commits = 0;
     for _ in 0..time.as_millis() / TICK.as_millis() {
-        let had_changes = pool.fs.is_untidy();
+        let had_changes = pool.fs().is_untidy();
         host.wait(TICK);
-        if had_changes && !pool.fs.is_untidy() {
+        if had_changes && !pool.fs().is_untidy() {
             commits += 1;
         }
     }
@@ -39,7 +39,7 @@ fn a_burst_is_committed_within_half_a_second_of_its_end() {
     for seconds in [0.05, 1.0, 5.0, 9.0, 6.5, 4.2] {
         write_steadily(&host, &pool, TICK, Duration::from_secs_f64(seconds));
         pass(&host, &pool, Duration::from_millis(450));
-        assert!(!pool.fs.is_untidy(), "after a burst of {seconds} s");
+        assert!(!pool.fs().is_untidy(), "after a burst of {seconds} s");
     }
 }
 
@@ -50,7 +50,7 @@ fn a_burst_after_an_fsync_is_committed_as_soon() {
     pass(&host, &pool, Duration::from_secs(1));
     write_steadily(&host, &pool, TICK, TICK);
     pass(&host, &pool, Duration::from_millis(450));
-    assert!(!pool.fs.is_untidy());
+    assert!(!pool.fs().is_untidy());
 }
 
 #[test]

@@ -77,16 +77,17 @@ fn a_spare_that_is_being_removed_is_not_called_on() {
         },
     );
     // The command has read the spare's role by the time that it waits for this lock.
-    let maintenance = pool.blocks().maintenance.lock();
     let began = std::time::Instant::now();
     std::thread::scope(|scope| {
-        let removal = scope.spawn(|| pool.execute(&request, &|_| true, None));
-        while !pool.is_casting() {
-            assert!(!removal.is_finished() && began.elapsed() < Duration::from_secs(60));
-            std::thread::yield_now();
-        }
-        pool.call_spares().unwrap();
-        drop(maintenance);
+        let removal = pool.blocks().during_maintenance(|| {
+            let removal = scope.spawn(|| pool.execute(&request, &|_| true, None));
+            while !pool.is_casting() {
+                assert!(!removal.is_finished() && began.elapsed() < Duration::from_secs(60));
+                std::thread::yield_now();
+            }
+            pool.call_spares().unwrap();
+            removal
+        });
         removal.join().unwrap().unwrap();
     });
     assert_eq!(states(pool), [ShardState::Missing, ShardState::Ok, ShardState::Ok]);
@@ -126,7 +127,7 @@ fn cancel_puts_everything_back_as_it_was() {
         let files_on_it = || host.rig.borrow().rack.disk(0).medium.segment_names();
         let held = files_on_it();
         stop_half_way(&pool, &request);
-        pool.fs.sweep().unwrap();
+        pool.blocks().sweep(pool.fs()).unwrap();
         assert!(
             held.iter().all(|name| files_on_it().contains(name)),
             "{kind}: a leaving shard has lost a file"

@@ -180,7 +180,7 @@ impl Trial {
                 12_000
             },
         )?;
-        pool.fs.close_log()?;
+        pool.fs().close_log()?;
         if self.work == Work::Cancel {
             let (old, new) = (host.shard(self.leaving()), host.shard(self.setup.shards));
             let blocks = pool.blocks();
@@ -345,7 +345,7 @@ impl Trial {
                     rig.rack.disk(disk).capacity_bytes += 64 << 10;
                 }
                 set_trap();
-                let outcome = pool.fs.keep_room();
+                let outcome = pool.fs().keep_room();
                 let has_won = rig.rack.disks()[..self.setup.shards]
                     .iter()
                     .any(|disk| disk.free_bytes() > 120 << 10);
@@ -355,13 +355,13 @@ impl Trial {
             Work::Flag => {
                 let pool = host.mount()?;
                 set_trap();
-                pool.fs
-                    .set_flags(pool.fs.main_volume(), InodeNo::ROOT, FileFlags::NO_DUMP)?;
+                pool.fs()
+                    .set_flags(pool.fs().main_volume(), InodeNo::ROOT, FileFlags::NO_DUMP)?;
                 let (set, media) = (pool.set(), host.rig.borrow().rack.media());
                 for (member, _) in set.members().iter().filter(|(_, health)| health.writable().is_some()) {
                     let label = media[disk_at(&member.location)].durable().bytes(LABEL_FILES[0]);
                     // A disk that has died a moment ago shows none.
-                    let lacks = label.is_some_and(|bytes| !Label::decode(&bytes, &set.keys).unwrap().has_file_flags());
+                    let lacks = label.is_some_and(|bytes| !Label::decode(&bytes, set.keys()).unwrap().has_file_flags());
                     assert!(
                         !lacks,
                         "a shard in service would be read by a release that knows no flags"

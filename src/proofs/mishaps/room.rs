@@ -19,6 +19,7 @@ use crate::fs::Cost;
 use crate::fs::attrs::SetAttrs;
 use crate::ids::Slot;
 use crate::proofs::rig::{MIB, Rig, Setup, noise};
+use crate::shards::probe::Records;
 
 fn small(setup: Setup) -> Setup {
     Setup {
@@ -51,7 +52,7 @@ fn with_small_files(count: usize) -> (Rig, Pool) {
     for index in 0..count {
         pool.put(&index.to_string(), &noise(index as u64, 2000)).unwrap();
     }
-    pool.fs.sync().unwrap();
+    pool.fs().sync().unwrap();
     (rig, pool)
 }
 
@@ -61,7 +62,7 @@ fn fill_up(pool: &Pool) {
 }
 
 fn touch(pool: &Pool, name: &str) -> Result<()> {
-    pool.fs.edit(pool.fs.main_volume(), Cost::Alters, |txn| {
+    pool.fs().edit(pool.fs().main_volume(), Cost::Alters, |txn| {
         let inode = txn.resolve(name.as_bytes())?;
         txn.set_attrs(
             inode,
@@ -96,7 +97,7 @@ fn what_df_offers_can_be_written_and_little_more() {
     {
         let (host, pool) = Host::mounted(small(setup));
         let mut files = host.files.borrow_mut();
-        let foresee = |bytes| pool.fs.admit(Cost::Foresees(bytes)).err();
+        let foresee = |bytes| pool.fs().admit(Cost::Foresees(bytes)).err();
         assert_eq!(
             (foresee(offered(&pool)), foresee(offered(&pool) + 1)),
             (None, Some(Error::NoSpace))
@@ -133,7 +134,7 @@ fn space_that_is_freed_thinly_is_there_to_write_to() {
     (0..count)
         .step_by(50)
         .for_each(|index| pool.delete(&index.to_string()).unwrap());
-    pool.fs.sync().unwrap();
+    pool.fs().sync().unwrap();
     let free_bytes = offered(&pool) as usize;
     assert!(
         free_bytes > count / 50 * content.len() / 4,
@@ -222,7 +223,7 @@ fn an_fsync_after_each_small_change_never_uses_up_a_full_pool() {
     Rng::with_seed(1).shuffle(&mut names);
     for change in [touch, Pool::delete] {
         for name in &names {
-            change(&pool, name).and_then(|()| pool.fs.sync()).unwrap();
+            change(&pool, name).and_then(|()| pool.fs().sync()).unwrap();
         }
         pool = rig.reopen(pool);
     }
@@ -242,8 +243,8 @@ fn copying_shared_nodes_stops_in_time_however_often_the_pool_is_opened() {
     let mut clones = Vec::new();
     for name in 0..12 {
         clones.push(
-            pool.fs
-                .create_clone(pool.fs.main_volume(), name.to_string().as_bytes())
+            pool.fs()
+                .create_clone(pool.fs().main_volume(), name.to_string().as_bytes())
                 .unwrap()
                 .id,
         );
@@ -252,7 +253,7 @@ fn copying_shared_nodes_stops_in_time_however_often_the_pool_is_opened() {
     let mut refusals = 0;
     for clone in &clones {
         for index in (0..COUNT).step_by(20) {
-            let outcome = pool.fs.edit(*clone, Cost::Alters, |txn| {
+            let outcome = pool.fs().edit(*clone, Cost::Alters, |txn| {
                 txn.set_attrs(txn.resolve(index.to_string().as_bytes())?, SetAttrs::default())
             });
             if let Err(error) = outcome {
@@ -268,7 +269,7 @@ fn copying_shared_nodes_stops_in_time_however_often_the_pool_is_opened() {
     assert!(room.left_for_new() >= room.floors.compaction);
     clones
         .into_iter()
-        .for_each(|clone| drop(pool.fs.delete_volume(clone).unwrap()));
+        .for_each(|clone| drop(pool.fs().delete_volume(clone).unwrap()));
     (0..COUNT / 4).for_each(|index| pool.delete(&index.to_string()).unwrap());
     pool.put("after", &noise(0, MIB)).unwrap();
     assert_none_ran_full(&rig);
@@ -314,7 +315,7 @@ fn a_restripe_that_cannot_fit_is_refused_or_stops_in_time() {
 fn a_pool_with_no_free_byte_opens_if_it_has_waste() {
     let (rig, pool) = with_small_files(1500);
     for index in (0..1500).step_by(10) {
-        pool.delete(&index.to_string()).and_then(|()| pool.fs.sync()).unwrap();
+        pool.delete(&index.to_string()).and_then(|()| pool.fs().sync()).unwrap();
     }
     let before = read_all(&pool).unwrap();
     drop(pool);
@@ -335,7 +336,7 @@ fn a_punched_segment_that_cannot_be_compacted_at_once_is_compacted_later() {
     let mut files = host.files.borrow_mut();
     files.store(&pool, 20_000).unwrap();
     let waste = files.store(&pool, 300_000).unwrap();
-    pool.fs.close_log().and_then(|_| files.delete(&pool, &waste)).unwrap();
+    pool.fs().close_log().and_then(|_| files.delete(&pool, &waste)).unwrap();
     drop(files);
     host.unmount().unwrap();
     (0..3).for_each(|disk| host.rig.borrow().jam(disk));
@@ -362,7 +363,7 @@ fn a_pool_whose_disks_a_lost_write_has_filled_opens() {
             ..Setup::rs(2, 1)
         });
         pool.put("file", &noise(1, 100_000))
-            .and_then(|_| pool.fs.sync())
+            .and_then(|_| pool.fs().sync())
             .unwrap();
         pool.put("lost", &noise(2, 5 * MIB)).unwrap();
         drop(pool);
@@ -394,13 +395,13 @@ fn a_pool_with_no_free_byte_and_no_waste_says_what_to_do() {
 fn what_a_last_commit_freed_is_not_punched_out_while_that_commit_could_be_passed_over() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     pool.put("file", &noise(1, 400_000))
-        .and_then(|_| pool.fs.close_log())
+        .and_then(|_| pool.fs().close_log())
         .unwrap();
-    pool.delete("file").and_then(|()| pool.fs.sync()).unwrap();
+    pool.delete("file").and_then(|()| pool.fs().sync()).unwrap();
     let view = rig.try_open(Claim::Peek).unwrap();
     let waste_bytes = |view: &Pool| -> u64 {
         view.blocks()
-            .find_waste(&view.fs.prove_dead().unwrap().unwrap())
+            .find_waste(&view.fs().prove_dead().unwrap().unwrap())
             .iter()
             .map(|waste| waste.bytes())
             .sum()
@@ -414,7 +415,7 @@ fn what_a_last_commit_freed_is_not_punched_out_while_that_commit_could_be_passed
 fn a_dropped_segment_is_neither_swept_nor_a_leftover_until_a_head_names_its_commit() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     pool.put("file", &noise(1, 9000))
-        .and_then(|_| pool.fs.close_log())
+        .and_then(|_| pool.fs().close_log())
         .unwrap();
     let entry = pool.blocks().closed_segments().remove(0);
     let name = entry.segment.file_name();
@@ -427,11 +428,11 @@ fn a_dropped_segment_is_neither_swept_nor_a_leftover_until_a_head_names_its_comm
     };
     assert!(
         pool.blocks()
-            .rewrite(&pool.blocks().group_of(entry), &|_| Ok(()))
+            .rewrite_without_commit(&pool.blocks().group_of(entry))
             .unwrap()
     );
     assert!(!is_leftover() && !is_swept());
-    pool.fs.commit(Thoroughness::Quick).unwrap();
+    pool.fs().commit(Thoroughness::Quick).unwrap();
     assert!(!is_leftover() && !is_swept());
     pool.tidy().unwrap();
     assert!(is_leftover() && is_swept());

@@ -216,7 +216,7 @@ impl Storm {
         }
         host.files.borrow_mut().await_judgement();
         match host.mount().and_then(|pool| Ok((read_all(&pool)?, pool))) {
-            Ok((found, pool)) if !pool.fs.catalog_is_damaged() => host.accept(&pool, found),
+            Ok((found, pool)) if !pool.fs().catalog_is_damaged() => host.accept(&pool, found),
             _ => {
                 host.wait(Duration::from_secs(2));
                 may_fail(host.unmount());

@@ -141,7 +141,7 @@ impl Host {
             .into_iter()
             .filter_map(|medium| medium.bytes(LABEL_FILES[0]));
         let alive: Vec<_> = labels
-            .map(|bytes| Label::decode(&bytes, &set.keys).unwrap().shard)
+            .map(|bytes| Label::decode(&bytes, set.keys()).unwrap().shard)
             .collect();
         let (living, dead): (Vec<_>, Vec<_>) = set
             .members()
