@@ -1,5 +1,9 @@
-//! The identifiers of pools, shards, segments and commits. Each is its own type.
+//! The identifiers of pools, shards, segments and commits.
+//! Each is its own type, so that none can be passed for another.
 
+use std::fmt::{self, Display, Formatter};
+
+use hex::FromHex;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Context, Result};
@@ -23,8 +27,8 @@ macro_rules! random_id {
             }
         }
 
-        impl std::fmt::Display for $name {
-            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        impl Display for $name {
+            fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
                 f.write_str(&hex::encode(self.0))
             }
         }
@@ -44,11 +48,25 @@ random_id! {
 
 impl PoolId {
     pub fn parse(text: &str) -> Option<Self> {
-        hex::decode(text).ok()?.try_into().ok().map(Self)
+        parse_hex(text).map(Self)
     }
 }
 
-/// The short name by which segments refer to a shard. It is never reused.
+impl SegmentId {
+    pub fn parse(text: &str) -> Option<Self> {
+        parse_hex(text).map(Self)
+    }
+}
+
+/// The bytes of an id, if `text` is exactly 32 hex digits.
+fn parse_hex(text: &str) -> Option<[u8; 16]> {
+    let Ok(bytes) = <[u8; 16]>::from_hex(text) else {
+        return None;
+    };
+    Some(bytes)
+}
+
+/// A member's number, by which segments refer to it. It is never reused.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Slot(pub u32);
 

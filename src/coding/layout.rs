@@ -1,12 +1,13 @@
 //! Where bytes lie in a segment. A segment is a row of spans, and a span's length alone decides its
 //! stripes: full ones in the segment's codec, then full `rs` ones, then one short `rs` stripe.
 
+use std::iter;
 use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::codec::{ChunkShape, Codec, CodecKind, Geometry};
+use super::codec::{ChunkShape, Codec, CodecError, CodecKind, Geometry};
 use crate::backend::SEGMENT_DIR;
 use crate::error::{Error, Result};
 use crate::ids::{SegmentId, SegmentNo, Slot};
@@ -26,7 +27,7 @@ pub struct Segment {
     pub number: SegmentNo,
     pub id: SegmentId,
     pub geometry: Geometry,
-    /// The holder of each column: data first, then parity.
+    /// The member that holds each column: data first, then parity.
     pub shards: Vec<Slot>,
 }
 
@@ -61,12 +62,14 @@ pub struct Stripe {
 #[derive(Clone, Copy)]
 pub struct Layout {
     geometry: Geometry,
+    /// A full stripe in the geometry's own codec.
     full: ChunkShape,
-    plain: ChunkShape,
+    /// A full stripe in `rs`.
+    full_rs: ChunkShape,
 }
 
 pub fn codec_of(geometry: Geometry) -> Result<Arc<dyn Codec>> {
-    geometry.codec().map_err(|error| Error::Corrupt(error.0))
+    geometry.codec().map_err(|CodecError(why)| Error::Corrupt(why))
 }
 
 impl Segment {
@@ -81,18 +84,21 @@ impl Segment {
 
     /// The number in a name that `file_name` made.
     pub fn number_in(name: &str) -> Option<SegmentNo> {
-        let (number, id) = name.strip_prefix(SEGMENT_DIR)?.rsplit_once('/')?.1.split_once('-')?;
-        let ours = id.len() == 32 && id.bytes().all(|digit| digit.is_ascii_hexdigit());
-        u64::from_str_radix(number, 16).ok().filter(|_| ours).map(SegmentNo)
+        let (_, base_name) = name.strip_prefix(SEGMENT_DIR)?.rsplit_once('/')?;
+        let (number, id) = base_name.split_once('-')?;
+        if id.len() != 32 || !id.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+            return None;
+        }
+        let Ok(number) = u64::from_str_radix(number, 16) else {
+            return None;
+        };
+        Some(SegmentNo(number))
     }
 
     /// The id in a name that `file_name` made.
     pub fn id_in(name: &str) -> Option<SegmentId> {
-        hex::decode(name.rsplit_once('-')?.1)
-            .ok()?
-            .try_into()
-            .ok()
-            .map(SegmentId)
+        let (_, id) = name.rsplit_once('-')?;
+        SegmentId::parse(id)
     }
 
     pub fn layout(&self) -> Result<Layout> {
@@ -104,7 +110,8 @@ impl Segment {
             self.shards.len() == self.geometry.width(),
             "a segment's shards do not fit its geometry",
         )?;
-        self.layout().map(drop)
+        self.layout()?;
+        Ok(())
     }
 }
 
@@ -154,17 +161,22 @@ fn disk_len(shape: ChunkShape) -> usize {
     HEADER_LEN * shape.pieces + shape.chunk_len
 }
 
+/// The same k and m in `rs`.
+fn in_rs(geometry: Geometry) -> Geometry {
+    Geometry {
+        codec: CodecKind::Rs,
+        ..geometry
+    }
+}
+
 impl Layout {
     pub fn new(geometry: Geometry) -> Result<Self> {
-        let plain = codec_of(Geometry {
-            codec: CodecKind::Rs,
-            ..geometry
-        })?
-        .shape();
+        let full_rs = codec_of(in_rs(geometry))?.shape();
+        let full = codec_of(geometry)?.shape();
         Ok(Self {
             geometry,
-            full: codec_of(geometry)?.shape(),
-            plain,
+            full,
+            full_rs,
         })
     }
 
@@ -199,13 +211,15 @@ impl Layout {
     /// The stripe that holds byte `offset` of the span, which must lie inside it.
     pub fn stripe(&self, span: Span, offset: u64) -> Stripe {
         let k = self.geometry.k();
-        let plain = Geometry {
-            codec: CodecKind::Rs,
-            ..self.geometry
+        let own = (self.geometry, self.full);
+        let rs = (in_rs(self.geometry), self.full_rs);
+        let full_stripes: &[(Geometry, ChunkShape)] = match span.kind {
+            SpanKind::Data => &[own, rs],
+            SpanKind::Record | SpanKind::Map => &[rs],
         };
-        let (mut at, mut start) = (span.at, 0);
-        let tiers = [(self.geometry, self.full), (plain, self.plain)];
-        for (geometry, shape) in tiers.into_iter().skip(usize::from(span.kind != SpanKind::Data)) {
+        let mut at = span.at;
+        let mut start = 0;
+        for &(geometry, shape) in full_stripes {
             let len = shape.payload_len * k;
             let count = (span.len - start) / len as u64;
             let index = ((offset - start) / len as u64).min(count);
@@ -222,16 +236,16 @@ impl Layout {
                 };
             }
         }
+        self.short_stripe(span, at, start)
+    }
+
+    /// The stripe at file offset `at` that holds all of the span from `start` on, which fills no full stripe.
+    fn short_stripe(&self, span: Span, at: u64, start: u64) -> Stripe {
         let len = (span.len - start) as usize;
-        let chunk_len = len.div_ceil(k);
         Stripe {
             at,
-            geometry: plain,
-            shape: ChunkShape {
-                chunk_len,
-                payload_len: chunk_len,
-                pieces: 1,
-            },
+            geometry: in_rs(self.geometry),
+            shape: ChunkShape::all_payload(len.div_ceil(self.geometry.k())),
             span,
             start,
             len,
@@ -241,14 +255,14 @@ impl Layout {
     /// The stripes that hold `range` of the span.
     pub fn stripes(self, span: Span, range: Range<u64>) -> impl Iterator<Item = Stripe> {
         let end = range.end.min(span.len);
-        let at = move |offset| (offset < end).then(|| self.stripe(span, offset));
-        std::iter::successors(at(range.start), move |stripe| at(stripe.end()))
+        let holding = move |offset| (offset < end).then(|| self.stripe(span, offset));
+        iter::successors(holding(range.start), move |stripe| holding(stripe.end()))
     }
 
     /// All the stripes of `spans`, in groups that are one run on each shard.
     pub fn runs(self, spans: &[Span]) -> impl Iterator<Item = Vec<Stripe>> {
         let mut stripes = spans.iter().flat_map(move |span| self.stripes(*span, 0..span.len));
-        std::iter::from_fn(move || {
+        iter::from_fn(move || {
             let mut run = vec![stripes.next()?];
             let mut len = run[0].disk_len();
             while len < RUN_LEN
@@ -263,18 +277,23 @@ impl Layout {
 
     /// The file offset just past the span.
     pub fn end_of(&self, span: Span) -> u64 {
-        let last = span.len.checked_sub(1).map(|offset| self.stripe(span, offset));
-        last.map_or(span.at, |stripe| stripe.at + stripe.disk_len() as u64)
+        if span.len == 0 {
+            return span.at;
+        }
+        let last = self.stripe(span, span.len - 1);
+        last.at + last.disk_len() as u64
     }
 
     /// Lengthens the span until it ends on a page boundary. The padding is payload, so it is verified.
     pub fn padded(&self, mut span: Span) -> Span {
         let k = self.geometry.k() as u64;
         loop {
-            match self.end_of(span).wrapping_neg() % PAGE_LEN {
-                0 => return span,
-                gap => span.len = span.len.next_multiple_of(k) + k * gap,
+            let gap = self.end_of(span).wrapping_neg() % PAGE_LEN;
+            if gap == 0 {
+                return span;
             }
+            // This can spill into a new stripe, whose header moves the end again.
+            span.len = span.len.next_multiple_of(k) + k * gap;
         }
     }
 }
@@ -314,8 +333,8 @@ impl Spans {
     pub fn push(&mut self, layout: &Layout, kind: SpanKind, len: u64) -> Span {
         let span = self.next(kind, len);
         if len > 0 {
-            self.data_ends
-                .push(self.data_len() + if kind == SpanKind::Data { len } else { 0 });
+            let added_data = if kind == SpanKind::Data { len } else { 0 };
+            self.data_ends.push(self.data_len() + added_data);
             self.all.push(span);
             self.file_len = layout.end_of(span);
         }
@@ -337,16 +356,14 @@ impl Spans {
     /// The span that holds byte `offset` of the segment's data, and that byte's offset in it.
     pub fn locate(&self, offset: u64) -> Option<(Span, u64)> {
         let index = self.data_ends.partition_point(|end| *end <= offset);
-        self.all
-            .get(index)
-            .map(|span| (*span, offset - (self.data_ends[index] - span.len)))
+        let span = *self.all.get(index)?;
+        let data_start = self.data_ends[index] - span.len;
+        Some((span, offset - data_start))
     }
 
     /// How much of the segment's data comes before `span`.
     pub fn data_before(&self, span: Span) -> u64 {
-        self.all
-            .partition_point(|earlier| earlier.at < span.at)
-            .checked_sub(1)
-            .map_or(0, |index| self.data_ends[index])
+        let spans_before = self.all.partition_point(|earlier| earlier.at < span.at);
+        self.data_ends[..spans_before].last().copied().unwrap_or(0)
     }
 }

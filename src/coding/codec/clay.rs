@@ -6,6 +6,8 @@ use std::ops::Range;
 use clay_codes::ClayCode;
 
 use super::{ChunkShape, Codec, CodecError, Geometry};
+use crate::error::Dismiss;
+use crate::text::count;
 
 const PAGE_LEN: usize = 4096;
 /// Sub-chunks grow, a page at a time, while a chunk stays within this many pages.
@@ -25,32 +27,40 @@ pub(super) struct Clay {
 /// How many sub-chunks a chunk has (alpha in the Clay paper), if that is within the limit.
 fn sub_chunks(k: usize, m: usize) -> Option<usize> {
     m.checked_pow((k + m).div_ceil(m) as u32)
-        .filter(|&count| count <= MAX_SUB_CHUNKS)
+        .filter(|&alpha| alpha <= MAX_SUB_CHUNKS)
+}
+
+/// Refuses a geometry that is past `MAX_SUB_CHUNKS`, and names the nearest that is not.
+fn too_many_sub_chunks(geometry: Geometry) -> CodecError {
+    let k = geometry.k();
+    let m = geometry.m();
+    let remedy = match (1..k).rev().find(|&k| sub_chunks(k, m).is_some()) {
+        Some(most) => format!("at most {} with {m} parity", count(most, "data shard")),
+        None => format!("at most {} parity shards", MAX_SUB_CHUNKS.isqrt()),
+    };
+    geometry.error(format!(
+        "each chunk would need {m}^{} sub-chunks of a page each, and more than {MAX_SUB_CHUNKS} make \
+         stripes too large: use {remedy}, or the rs codec",
+        (k + m).div_ceil(m)
+    ))
 }
 
 impl Clay {
     pub(super) fn new(geometry: Geometry) -> Result<Self, CodecError> {
-        let (k, m) = (geometry.k(), geometry.m());
+        let k = geometry.k();
+        let m = geometry.m();
         if m < 2 {
             return Err(geometry
                 .error("this codec saves no reads with less than 2 parity shards: use 2 or more, or the rs codec"));
         }
-        let Some(count) = sub_chunks(k, m) else {
-            let remedy = match (1..k).rev().find(|&k| sub_chunks(k, m).is_some()) {
-                Some(most) => format!("at most {most} data shards with {m} parity"),
-                None => format!("at most {} parity shards", MAX_SUB_CHUNKS.isqrt()),
-            };
-            return Err(geometry.error(format!(
-                "each chunk would need {m}^{} sub-chunks of a page each, and more than {MAX_SUB_CHUNKS} make \
-                 stripes too large: use {remedy}, or the rs codec",
-                (k + m).div_ceil(m)
-            )));
+        let Some(alpha) = sub_chunks(k, m) else {
+            return Err(too_many_sub_chunks(geometry));
         };
         let code = ClayCode::new(k, m, k + m - 1).map_err(|error| geometry.error(error))?;
         Ok(Self {
             geometry,
             code,
-            sub_chunk_len: PAGE_LEN * (TARGET_PAGES / count).max(1),
+            sub_chunk_len: PAGE_LEN * (TARGET_PAGES / alpha).max(1),
         })
     }
 
@@ -100,8 +110,10 @@ impl Codec for Clay {
             return None;
         }
         let others: Vec<usize> = (0..self.geometry.width()).filter(|&index| index != lost).collect();
+        let plan = self.code.minimum_to_repair(lost, &others);
+        let mut helpers = plan.ok_because("without a partial repair, the chunk is rebuilt from k whole ones")?;
         // Every helper gives the same sub-chunks, listed in ascending order.
-        let (_, sub_chunks) = self.code.minimum_to_repair(lost, &others).ok()?.pop()?;
+        let (_, sub_chunks) = helpers.pop()?;
         let runs = sub_chunks.chunk_by(|left, right| left + 1 == *right);
         Some(
             runs.map(|run| run[0] * self.sub_chunk_len..(run[0] + run.len()) * self.sub_chunk_len)
@@ -113,7 +125,8 @@ impl Codec for Clay {
         let lengths = helpers.iter().map(|helper| helper.map(<[u8]>::len));
         self.geometry
             .check_lengths(lengths, self.code.beta * self.sub_chunk_len)?;
-        if !(0..helpers.len()).filter(|&index| helpers[index].is_none()).eq([lost]) {
+        let absent = (0..helpers.len()).filter(|&index| helpers[index].is_none());
+        if !absent.eq([lost]) {
             return Err(self
                 .geometry
                 .error(format!("repairing chunk {lost} needs a part of every other chunk")));

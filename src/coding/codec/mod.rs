@@ -8,12 +8,16 @@ mod rs;
 #[cfg(test)]
 mod tests;
 
+use std::fmt::{self, Display, Formatter};
+use std::hash::Hash;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
+
+use crate::text::count;
 
 /// The most shards that one stripe may span.
 pub const MAX_WIDTH: usize = 128;
@@ -79,6 +83,17 @@ pub trait Codec: Send + Sync {
     }
 }
 
+impl ChunkShape {
+    /// A chunk that is one piece, with no bytes of the code's own.
+    pub(super) fn all_payload(chunk_len: usize) -> Self {
+        Self {
+            chunk_len,
+            payload_len: chunk_len,
+            pieces: 1,
+        }
+    }
+}
+
 impl CodecKind {
     pub fn from_number(number: u8) -> Option<Self> {
         [Self::Rs, Self::Novelpoly, Self::Clay, Self::Raptorq]
@@ -87,8 +102,8 @@ impl CodecKind {
     }
 }
 
-impl std::fmt::Display for CodecKind {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl Display for CodecKind {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Rs => "rs",
             Self::Novelpoly => "novelpoly",
@@ -98,8 +113,8 @@ impl std::fmt::Display for CodecKind {
     }
 }
 
-impl std::fmt::Display for Geometry {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl Display for Geometry {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "{}+{} {}", self.data, self.parity, self.codec)
     }
 }
@@ -150,8 +165,15 @@ impl Geometry {
         })
     }
 
-    fn error(self, why: impl std::fmt::Display) -> CodecError {
+    fn error(self, why: impl Display) -> CodecError {
         CodecError(format!("{self}: {why}"))
+    }
+
+    fn require_parity(self) -> Result<(), CodecError> {
+        if self.m() == 0 {
+            return Err(self.error("this codec needs parity: use at least 1 parity shard, or the rs codec"));
+        }
+        Ok(())
     }
 
     /// Checks that there are k+m chunks, and that each one present has `chunk_len` bytes.
@@ -161,15 +183,17 @@ impl Geometry {
         chunk_len: usize,
     ) -> Result<(), CodecError> {
         if lengths.len() != self.width() {
-            return Err(self.error(format!("got {} chunks, expected {}", lengths.len(), self.width())));
+            let got = count(lengths.len(), "chunk");
+            return Err(self.error(format!("got {got}, expected {}", self.width())));
         }
         for (index, len) in lengths.enumerate() {
-            match len {
-                Some(0) => return Err(self.error(format!("chunk {index} is empty"))),
-                Some(len) if len != chunk_len => {
-                    return Err(self.error(format!("chunk {index} has {len} bytes, expected {chunk_len}")));
-                }
-                _ => {}
+            let Some(len) = len else { continue };
+            if len == 0 {
+                return Err(self.error(format!("chunk {index} is empty")));
+            }
+            if len != chunk_len {
+                let has = count(len, "byte");
+                return Err(self.error(format!("chunk {index} has {has}, expected {chunk_len}")));
             }
         }
         Ok(())
@@ -183,9 +207,10 @@ impl Geometry {
     /// Checks the input of `Codec::decode`, and lists the data chunks that it lacks.
     fn absent_data(self, chunks: &[Option<&[u8]>], chunk_len: usize) -> Result<Vec<usize>, CodecError> {
         self.check_lengths(chunks.iter().map(|chunk| chunk.map(<[u8]>::len)), chunk_len)?;
-        let present = chunks.iter().flatten().count();
-        if present < self.k() {
-            return Err(self.error(format!("decoding needs {} chunks, and has {present}", self.k())));
+        let has = present(chunks).count();
+        if has < self.k() {
+            let needs = count(self.k(), "chunk");
+            return Err(self.error(format!("decoding needs {needs}, and has {has}")));
         }
         Ok((0..self.k()).filter(|&index| chunks[index].is_none()).collect())
     }
@@ -202,7 +227,7 @@ fn present<'a>(chunks: &[Option<&'a [u8]>]) -> impl Iterator<Item = (usize, &'a 
 /// Values that are costly to build and few in practice. Its lock is a leaf, never held while building.
 struct Memo<K, V: ?Sized>(RwLock<FxHashMap<K, Arc<V>>>);
 
-impl<K: Eq + std::hash::Hash, V: ?Sized> Memo<K, V> {
+impl<K: Eq + Hash, V: ?Sized> Memo<K, V> {
     /// Keys come from disks, so a full memo starts over instead of growing.
     const CAPACITY: usize = 256;
 

@@ -15,12 +15,11 @@ pub(super) struct Novelpoly {
 
 impl Novelpoly {
     pub(super) fn new(geometry: Geometry) -> Result<Self, CodecError> {
+        geometry.require_parity()?;
         let k = geometry.k();
-        if geometry.m() == 0 {
-            return Err(geometry.error("this codec needs parity: use at least 1 parity shard, or the rs codec"));
-        }
         if !k.is_power_of_two() {
-            let (below, above) = (1 << k.ilog2(), k.next_power_of_two());
+            let below = 1 << k.ilog2();
+            let above = k.next_power_of_two();
             let choices = if above + geometry.m() <= MAX_WIDTH {
                 format!("{below} or {above}")
             } else {
@@ -43,11 +42,7 @@ impl Novelpoly {
 
 impl Codec for Novelpoly {
     fn shape(&self) -> ChunkShape {
-        ChunkShape {
-            chunk_len: PAYLOAD_LEN,
-            payload_len: PAYLOAD_LEN,
-            pieces: 1,
-        }
+        ChunkShape::all_payload(PAYLOAD_LEN)
     }
 
     fn encode(&self, chunks: &mut [&mut [u8]]) -> Result<(), CodecError> {
@@ -56,8 +51,9 @@ impl Codec for Novelpoly {
         let (data, parity) = chunks.split_at_mut(k);
         let mut interleaved = vec![[0; WORD_LEN]; k * PAYLOAD_LEN / WORD_LEN];
         for (index, chunk) in data.iter().enumerate() {
-            for (slot, word) in interleaved[index..].iter_mut().step_by(k).zip(chunk.as_chunks().0) {
-                *slot = *word;
+            let (words, _) = chunk.as_chunks::<WORD_LEN>();
+            for (target, word) in interleaved[index..].iter_mut().step_by(k).zip(words) {
+                *target = *word;
             }
         }
         let coded: Vec<WrappedShard> = self
@@ -84,7 +80,7 @@ impl Codec for Novelpoly {
             .reconstruct(received)
             .map_err(|error| self.geometry.error(error))?;
         let (words, _) = interleaved.as_chunks::<WORD_LEN>();
-        let column = |index| {
+        let data_chunk = |index| {
             words
                 .iter()
                 .skip(index)
@@ -93,6 +89,6 @@ impl Codec for Novelpoly {
                 .copied()
                 .collect()
         };
-        Ok(absent.into_iter().map(column).collect())
+        Ok(absent.into_iter().map(data_chunk).collect())
     }
 }

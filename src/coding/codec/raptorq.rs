@@ -1,9 +1,12 @@
 //! RaptorQ (RFC 6330), with a stripe as one source block. Exactly K symbols sometimes fail to decode,
 //! so each data chunk ends in a repair symbol: any k chunks hold k symbols to spare.
 
+use std::iter;
+
 use ::raptorq::{EncodingPacket, ObjectTransmissionInformation, PayloadId, SourceBlockDecoder, SourceBlockEncoder};
 
 use super::{ChunkShape, Codec, CodecError, Geometry, PAYLOAD_LEN, present};
+use crate::text::count;
 
 /// Source symbols in a data chunk.
 const SOURCE_SYMBOLS: usize = 32;
@@ -21,9 +24,7 @@ pub(super) struct Raptorq {
 
 impl Raptorq {
     pub(super) fn new(geometry: Geometry) -> Result<Self, CodecError> {
-        if geometry.m() == 0 {
-            return Err(geometry.error("this codec needs parity: use at least 1 parity shard, or the rs codec"));
-        }
+        geometry.require_parity()?;
         Ok(Self {
             geometry,
             symbol_len: PAYLOAD_LEN / SOURCE_SYMBOLS,
@@ -44,13 +45,13 @@ impl Raptorq {
         ObjectTransmissionInformation::new(source_len as u64, self.symbol_len as u16, 1, 1, 1)
     }
 
-    /// The encoding symbol id of the symbol at position `slot` of chunk `index`.
-    fn symbol_id(&self, index: usize, slot: usize) -> u32 {
+    /// The encoding symbol id of the symbol at `position` in chunk `index`.
+    fn symbol_id(&self, index: usize, position: usize) -> u32 {
         let k = self.geometry.k();
         let id = if index >= k {
-            index * CHUNK_SYMBOLS + slot
-        } else if slot < SOURCE_SYMBOLS {
-            index * SOURCE_SYMBOLS + slot
+            index * CHUNK_SYMBOLS + position
+        } else if position < SOURCE_SYMBOLS {
+            index * SOURCE_SYMBOLS + position
         } else {
             k * SOURCE_SYMBOLS + index
         };
@@ -60,10 +61,14 @@ impl Raptorq {
     /// Writes the repair symbols of chunk `index`: the last of a data chunk, or all of a parity chunk.
     fn fill(&self, encoder: &SourceBlockEncoder, index: usize, chunk: &mut [u8]) {
         let k = self.geometry.k();
-        let first_slot = if index < k { SOURCE_SYMBOLS } else { 0 };
-        let first_repair = self.symbol_id(index, first_slot) - (k * SOURCE_SYMBOLS) as u32;
-        let packets = encoder.repair_packets(first_repair, (CHUNK_SYMBOLS - first_slot) as u32);
-        for (symbol, packet) in chunk.chunks_exact_mut(self.symbol_len).skip(first_slot).zip(packets) {
+        let first_position = if index < k { SOURCE_SYMBOLS } else { 0 };
+        let first_repair = self.symbol_id(index, first_position) - (k * SOURCE_SYMBOLS) as u32;
+        let packets = encoder.repair_packets(first_repair, (CHUNK_SYMBOLS - first_position) as u32);
+        for (symbol, packet) in chunk
+            .chunks_exact_mut(self.symbol_len)
+            .skip(first_position)
+            .zip(packets)
+        {
             symbol.copy_from_slice(packet.data());
         }
     }
@@ -75,8 +80,8 @@ impl Raptorq {
             chunk
                 .chunks_exact(self.symbol_len)
                 .enumerate()
-                .map(move |(slot, symbol)| {
-                    EncodingPacket::new(PayloadId::new(0, self.symbol_id(index, slot)), symbol.to_vec())
+                .map(move |(position, symbol)| {
+                    EncodingPacket::new(PayloadId::new(0, self.symbol_id(index, position)), symbol.to_vec())
                 })
         });
         let config = self.config();
@@ -132,34 +137,25 @@ impl Codec for Raptorq {
 
 /// Decodes a small stripe after every loss of m chunks.
 pub(super) fn vet(geometry: Geometry) -> Result<(), CodecError> {
-    let (k, m) = (geometry.k(), geometry.m());
-    if !can_vet(k, m) {
-        let remedy = match (1..k).rev().find(|&k| can_vet(k, m)) {
-            Some(most) => format!("at most {most} data shards with {m} parity"),
-            None => "fewer parity shards".into(),
-        };
-        return Err(geometry.error(format!(
-            "this codec must be checked against every loss of {m} shards, and there are too many patterns to \
-             check in a few seconds: use {remedy}, or the rs codec"
-        )));
+    if !can_vet(geometry.k(), geometry.m()) {
+        return Err(too_many_patterns(geometry));
     }
     let code = Raptorq {
         geometry,
         symbol_len: VET_SYMBOL_LEN,
     };
-    let mut rng = fastrand::Rng::with_seed(0);
-    let mut source = vec![0; k * code.payload_len()];
-    rng.fill(&mut source);
-    let mut stripe = vec![vec![0; code.chunk_len()]; k + m];
-    for (chunk, payload) in stripe.iter_mut().zip(source.chunks_exact(code.payload_len())) {
-        chunk[..payload.len()].copy_from_slice(payload);
-    }
-    code.encode(&mut stripe.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>())?;
+    let mut source = vec![0; geometry.k() * code.payload_len()];
+    fastrand::Rng::with_seed(0).fill(&mut source);
+    let stripe = encode_stripe(&code, &source)?;
 
-    for lost in loss_patterns(k + m, m) {
+    for lost in loss_patterns(geometry.width(), geometry.m()) {
         let mut chunks: Vec<Option<&[u8]>> = stripe.iter().map(|chunk| Some(chunk.as_slice())).collect();
-        lost.iter().for_each(|&index| chunks[index] = None);
-        if !code.source_block(&chunks).is_ok_and(|decoded| decoded == source) {
+        for &index in &lost {
+            chunks[index] = None;
+        }
+        // No answer and a wrong answer both rule the geometry out.
+        let survives = code.source_block(&chunks).is_ok_and(|decoded| decoded == source);
+        if !survives {
             return Err(geometry.error(format!(
                 "this codec cannot decode after the loss of chunks {lost:?}: use another number of data or \
                  parity shards, or the rs codec"
@@ -169,26 +165,49 @@ pub(super) fn vet(geometry: Geometry) -> Result<(), CodecError> {
     Ok(())
 }
 
+/// The k+m chunks of the stripe whose payload is `source`.
+fn encode_stripe(code: &Raptorq, source: &[u8]) -> Result<Vec<Vec<u8>>, CodecError> {
+    let mut stripe = vec![vec![0; code.chunk_len()]; code.geometry.width()];
+    for (chunk, payload) in stripe.iter_mut().zip(source.chunks_exact(code.payload_len())) {
+        chunk[..payload.len()].copy_from_slice(payload);
+    }
+    let mut chunks: Vec<&mut [u8]> = stripe.iter_mut().map(Vec::as_mut_slice).collect();
+    code.encode(&mut chunks)?;
+    Ok(stripe)
+}
+
 fn can_vet(k: usize, m: usize) -> bool {
     // Step i holds the cost of all (k+i choose i) patterns, which only grows.
-    (1..=m)
-        .try_fold(k + 4, |cost, i| {
-            Some(cost * (k + i) / i).filter(|&cost| cost <= VET_BUDGET)
-        })
-        .is_some()
+    let mut cost = k + 4;
+    for i in 1..=m {
+        cost = cost * (k + i) / i;
+        if cost > VET_BUDGET {
+            return false;
+        }
+    }
+    true
+}
+
+/// Refuses a geometry that is past `VET_BUDGET`, and names the nearest that is not.
+fn too_many_patterns(geometry: Geometry) -> CodecError {
+    let m = geometry.m();
+    let remedy = match (1..geometry.k()).rev().find(|&k| can_vet(k, m)) {
+        Some(most) => format!("at most {} with {m} parity", count(most, "data shard")),
+        None => "fewer parity shards".into(),
+    };
+    geometry.error(format!(
+        "this codec must be checked against every loss of {}, and there are too many patterns to \
+         check in a few seconds: use {remedy}, or the rs codec",
+        count(m, "shard")
+    ))
 }
 
 /// Every ascending choice of `losses` indexes below `width`.
 pub(super) fn loss_patterns(width: usize, losses: usize) -> impl Iterator<Item = Vec<usize>> {
-    std::iter::successors(Some((0..losses).collect()), move |previous: &Vec<usize>| {
-        let moved = (0..losses).rfind(|&place| previous[place] < width - losses + place)?;
-        Some(
-            previous[..moved]
-                .iter()
-                .copied()
-                .chain(previous[moved] + 1..)
-                .take(losses)
-                .collect(),
-        )
+    iter::successors(Some((0..losses).collect()), move |previous: &Vec<usize>| {
+        // The last index that has room goes up by one, and those after it follow on directly.
+        let moved = (0..losses).rfind(|&position| previous[position] < width - losses + position)?;
+        let kept = previous[..moved].iter().copied();
+        Some(kept.chain(previous[moved] + 1..).take(losses).collect())
     })
 }

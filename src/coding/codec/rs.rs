@@ -36,16 +36,12 @@ impl Rs {
 
 impl Codec for Rs {
     fn shape(&self) -> ChunkShape {
-        ChunkShape {
-            chunk_len: PAYLOAD_LEN,
-            payload_len: PAYLOAD_LEN,
-            pieces: 1,
-        }
+        ChunkShape::all_payload(PAYLOAD_LEN)
     }
 
     fn encode(&self, chunks: &mut [&mut [u8]]) -> Result<(), CodecError> {
-        self.geometry
-            .check_stripe(chunks, chunks.first().map_or(0, |chunk| chunk.len()))?;
+        let chunk_len = chunks.first().map_or(0, |chunk| chunk.len());
+        self.geometry.check_stripe(chunks, chunk_len)?;
         match &self.encoder {
             Some(encoder) => encoder.encode(chunks).map_err(|error| self.geometry.error(error)),
             None => Ok(()),

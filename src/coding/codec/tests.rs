@@ -37,9 +37,9 @@ impl Stripe {
             (state >> 56) as u8
         };
         let mut chunks = vec![vec![0xa5; chunk_len]; geometry.width()];
-        chunks[..geometry.k()]
-            .iter_mut()
-            .for_each(|chunk| chunk[..payload_len].fill_with(&mut next_byte));
+        for chunk in &mut chunks[..geometry.k()] {
+            chunk[..payload_len].fill_with(&mut next_byte);
+        }
         let before = chunks[..geometry.k()].to_vec();
         geometry.codec().unwrap().encode(&mut writable(&mut chunks)).unwrap();
         for (before, after) in before.iter().zip(&chunks) {
@@ -66,11 +66,14 @@ impl Stripe {
 
     /// Tries every loss of up to m chunks, or a seeded sample of that many.
     fn assert_survives_losses(&self, samples: usize) {
-        let (width, m) = (self.geometry.width(), self.geometry.m());
+        let width = self.geometry.width();
+        let m = self.geometry.m();
         if samples == EVERY {
-            (0..=m)
-                .flat_map(|losses| loss_patterns(width, losses))
-                .for_each(|lost| self.assert_survives(&lost));
+            for losses in 0..=m {
+                for lost in loss_patterns(width, losses) {
+                    self.assert_survives(&lost);
+                }
+            }
         } else {
             let mut rng = fastrand::Rng::with_seed(width as u64);
             self.assert_survives(&Vec::from_iter(0..m));
@@ -333,6 +336,7 @@ fn any_numbers_give_a_cached_codec_with_a_sound_shape_or_an_error() {
 
     let numbers = || (0..=20).chain([31, 32, 33, 64, 127, 128, 129, 255]);
     for geometry in numbers().flat_map(|k| numbers().flat_map(move |m| KINDS.map(|kind| geometry(kind, k, m)))) {
+        // A refusal is the other outcome that this test allows.
         let Ok(codec) = geometry.codec() else { continue };
         let shape = codec.shape();
         assert!(geometry.k() >= 1 && geometry.width() <= MAX_WIDTH, "{geometry}");
