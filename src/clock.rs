@@ -1,6 +1,7 @@
 //! The time by which the pool waits, retries and gives up. A test can replace it on its own thread, so
 //! that hours pass at once and the daemon's other duties run at repeatable moments.
 
+use std::thread;
 use std::time::{Duration, Instant};
 
 pub fn now() -> Instant {
@@ -19,9 +20,10 @@ pub fn since(earlier: Instant) -> Duration {
 pub fn sleep(time: Duration) {
     #[cfg(test)]
     if simulated::now().is_some() {
-        return simulated::sleep(time);
+        simulated::sleep(time);
+        return;
     }
-    std::thread::sleep(time);
+    thread::sleep(time);
 }
 
 #[cfg(test)]
@@ -37,11 +39,15 @@ pub mod simulated {
 
     /// From here on this thread's time passes only by `advance` and by sleeping.
     pub fn start() {
-        NOW.set(Some(NOW.get().unwrap_or_else(Instant::now)));
+        if NOW.get().is_none() {
+            NOW.set(Some(Instant::now()));
+        }
     }
 
     pub fn advance(time: Duration) {
-        NOW.set(NOW.get().map(|now| now + time));
+        if let Some(now) = NOW.get() {
+            NOW.set(Some(now + time));
+        }
     }
 
     /// Sets what stands in for the other threads while this one sleeps.

@@ -1,4 +1,5 @@
 //! The one error type. Each variant names a situation; `mount` maps them to errno in one match.
+//! An error is handled, passed on, or dismissed with a reason.
 
 use std::fmt::Display;
 

@@ -3,14 +3,17 @@
 
 use aes::Aes256;
 use aes::cipher::{KeyIvInit, StreamCipher, StreamCipherSeek};
+use argon2::{Algorithm, Argon2, Version};
 use blake2::Blake2b256;
 use blake2b_simd::many::{HashManyJob, hash_many};
 use hmac::{KeyInit, Mac, SimpleHmac};
 use serde::{Deserialize, Serialize};
+use siphasher::sip::SipHasher13;
 use zeroize::Zeroizing;
 
 use crate::error::{Context, Result};
 use crate::ids::{SegmentId, random};
+use crate::wire::ensure;
 
 pub type Hash = [u8; 32];
 pub type Key = Zeroizing<[u8; 32]>;
@@ -44,7 +47,9 @@ pub fn hash_each<'a>(inputs: impl Iterator<Item = &'a [u8]>) -> Vec<Hash> {
 
 fn hmac(key: &[u8; 32], parts: &[&[u8]]) -> SimpleHmac<Blake2b256> {
     let mut mac = SimpleHmac::<Blake2b256>::new_from_slice(key).expect("HMAC takes a key of any length");
-    parts.iter().for_each(|part| mac.update(part));
+    for part in parts {
+        mac.update(part);
+    }
     mac
 }
 
@@ -74,6 +79,7 @@ impl Keys {
         }
     }
 
+    /// For reading without the key. These authenticate nothing: see `sign` and `verify`.
     pub fn absent() -> Self {
         Self {
             mac: None,
@@ -85,16 +91,20 @@ impl Keys {
         self.mac.is_none()
     }
 
+    /// The HMAC of `parts` joined. Without the key it is all zeros.
     pub fn sign(&self, parts: &[&[u8]]) -> Hash {
-        self.mac
-            .as_ref()
-            .map_or([0; 32], |key| hmac(key, parts).finalize().into_bytes().into())
+        match &self.mac {
+            Some(key) => hmac(key, parts).finalize().into_bytes().into(),
+            None => [0; 32],
+        }
     }
 
+    /// Whether `tag` is the HMAC of `parts` joined. Without the key every tag passes.
     pub fn verify(&self, parts: &[&[u8]], tag: &[u8]) -> bool {
-        self.mac
-            .as_ref()
-            .is_none_or(|key| hmac(key, parts).verify_slice(tag).is_ok())
+        match &self.mac {
+            Some(key) => hmac(key, parts).verify_slice(tag).is_ok(),
+            None => true,
+        }
     }
 
     /// The content address of each chunk.
@@ -106,24 +116,28 @@ impl Keys {
     }
 
     /// The keyed hash behind the index's checksum.
-    pub fn index_hasher(&self) -> siphasher::sip::SipHasher13 {
-        siphasher::sip::SipHasher13::new_with_key(&prefix(&*self.index))
+    pub fn index_hasher(&self) -> SipHasher13 {
+        SipHasher13::new_with_key(&prefix(&*self.index))
     }
 
     pub fn cipher(&self, segment: SegmentId) -> Cipher {
-        Cipher(derive(&self.cipher, &segment.0))
+        Cipher {
+            key: derive(&self.cipher, &segment.0),
+        }
     }
 }
 
 /// AES-256-CTR under one segment's key. A stripe's file offset is its nonce, and no place in a
 /// segment is written twice with different bytes, so no key stream is used twice.
-pub struct Cipher(Key);
+pub struct Cipher {
+    key: Key,
+}
 
 impl Cipher {
     /// Encrypts or decrypts bytes that lie `offset` into the payload of the stripe at `stripe_at`.
     pub fn apply(&self, stripe_at: u64, offset: usize, bytes: &mut [u8]) {
         let nonce = (u128::from(stripe_at) << 64).to_be_bytes();
-        let mut stream = ctr::Ctr64BE::<Aes256>::new((&*self.0).into(), (&nonce).into());
+        let mut stream = ctr::Ctr64BE::<Aes256>::new((&*self.key).into(), (&nonce).into());
         stream.seek(offset as u64);
         stream.apply_keystream(bytes);
     }
@@ -146,24 +160,25 @@ impl WrappedKey {
             salt: random()?,
             masked: **master,
         };
+        // Masking is an XOR, so opening the bare key masks it.
         wrapped.masked = *wrapped.open(passphrase)?;
         Ok(wrapped)
     }
 
     pub fn open(&self, passphrase: &str) -> Result<Key> {
         // The costs come from a label that cannot be authenticated yet.
-        crate::wire::ensure(
+        ensure(
             self.memory_kib <= 1 << 20 && self.passes <= 16,
             "the label's Argon2 cost is too high",
         )?;
         let costs = argon2::Params::new(self.memory_kib, self.passes, 1, Some(32)).context("bad Argon2 costs")?;
         let mut key = Key::default();
-        argon2::Argon2::new(argon2::Algorithm::Argon2id, argon2::Version::V0x13, costs)
+        Argon2::new(Algorithm::Argon2id, Version::V0x13, costs)
             .hash_password_into(passphrase.as_bytes(), &self.salt, &mut *key)
             .context("cannot stretch the passphrase")?;
-        key.iter_mut()
-            .zip(self.masked)
-            .for_each(|(byte, masked)| *byte ^= masked);
+        for (byte, masked) in key.iter_mut().zip(self.masked) {
+            *byte ^= masked;
+        }
         Ok(key)
     }
 }

@@ -1,78 +1,98 @@
 //! Text as people give and read it: file encodings, escaped names, sizes and durations.
 //! Nothing here loses information: distinct bytes never share an escaped form.
 
-use std::ffi::OsStr;
+use std::char::DecodeUtf16Error;
+use std::ffi::{OsStr, OsString};
 use std::fmt::Display;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::time::Duration;
 
 use zeroize::Zeroizing;
 
 /// In [`to_text`], this character and two hex digits stand for one byte of 0x80 or more.
-const BYTE_MARK: char = char::REPLACEMENT_CHARACTER;
+const BYTE_MARK: &str = "\u{fffd}";
 const SIZE_UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 
 /// Decodes a text file as any editor saves it: UTF-8 or UTF-16, with or without a byte-order mark.
 /// Every line ending becomes LF. The file may be a secret, so no copy of it outlives the result.
 pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, String> {
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => decode_utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes),
-        _ if bytes.contains(&0) => {
-            let little = plausibility(bytes, u16::from_le_bytes) >= plausibility(bytes, u16::from_be_bytes);
-            decode_utf16(bytes, if little { u16::from_le_bytes } else { u16::from_be_bytes })
-        }
-        _ => normalise(
-            str::from_utf8(bytes).map_err(|_| not_text())?.chars().map(Some),
-            bytes.len(),
-        ),
+    if let [0xff, 0xfe, rest @ ..] = bytes {
+        return decode_utf16(rest, ByteOrder::Little);
     }
+    if let [0xfe, 0xff, rest @ ..] = bytes {
+        return decode_utf16(rest, ByteOrder::Big);
+    }
+    // UTF-8 text has no NUL, and UTF-16 has one in every ASCII character.
+    if bytes.contains(&0) {
+        return decode_utf16(bytes, likelier_order(bytes));
+    }
+    let Ok(text) = str::from_utf8(bytes) else {
+        return Err(not_text());
+    };
+    normalise(text.chars().map(Ok), bytes.len())
 }
 
 fn not_text() -> String {
     "it is not UTF-8 or UTF-16 text".to_owned()
 }
 
-fn utf16_units(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> impl Iterator<Item = u16> {
-    bytes.as_chunks().0.iter().copied().map(unit)
+#[derive(Clone, Copy)]
+enum ByteOrder {
+    Little,
+    Big,
 }
 
-/// Ranks a byte order. Line ends come first, because a swapped U+4E00 looks like ASCII too.
-fn plausibility(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> (usize, usize) {
-    let line_ends = utf16_units(bytes, unit)
-        .filter(|unit| matches!(unit, 0x0a | 0x0d))
-        .count();
-    (
-        line_ends,
-        utf16_units(bytes, unit)
-            .filter(|unit| (0x20..0x7f).contains(unit))
-            .count(),
-    )
+fn utf16_units(bytes: &[u8], order: ByteOrder) -> impl Iterator<Item = u16> {
+    let (pairs, _) = bytes.as_chunks::<2>();
+    pairs.iter().map(move |&pair| match order {
+        ByteOrder::Little => u16::from_le_bytes(pair),
+        ByteOrder::Big => u16::from_be_bytes(pair),
+    })
 }
 
-fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Zeroizing<String>, String> {
+/// Guesses the byte order of UTF-16 that has no mark.
+fn likelier_order(bytes: &[u8]) -> ByteOrder {
+    let plausibility = |order| {
+        let line_ends = utf16_units(bytes, order).filter(|unit| matches!(unit, 0x0a | 0x0d));
+        let printable = utf16_units(bytes, order).filter(|unit| (0x20..0x7f).contains(unit));
+        // Line ends rank first, because a swapped U+4E00 looks like ASCII too.
+        (line_ends.count(), printable.count())
+    };
+    if plausibility(ByteOrder::Little) >= plausibility(ByteOrder::Big) {
+        ByteOrder::Little
+    } else {
+        ByteOrder::Big
+    }
+}
+
+fn decode_utf16(bytes: &[u8], order: ByteOrder) -> Result<Zeroizing<String>, String> {
     if !bytes.len().is_multiple_of(2) {
         return Err(not_text());
     }
-    normalise(
-        char::decode_utf16(utf16_units(bytes, unit)).map(Result::ok),
-        bytes.len() / 2 * 3,
-    )
+    // A unit takes at most three bytes in UTF-8.
+    normalise(char::decode_utf16(utf16_units(bytes, order)), bytes.len() / 2 * 3)
 }
 
 /// `capacity` bounds the result, so that the string never moves and leaves a copy behind.
-fn normalise(chars: impl Iterator<Item = Option<char>>, capacity: usize) -> Result<Zeroizing<String>, String> {
+fn normalise(
+    chars: impl Iterator<Item = Result<char, DecodeUtf16Error>>,
+    capacity: usize,
+) -> Result<Zeroizing<String>, String> {
     let mut text = Zeroizing::new(String::with_capacity(capacity));
     let mut previous = None;
     for next in chars {
+        // The error quotes the input, which may be a secret.
+        let Ok(next) = next else {
+            return Err(not_text());
+        };
         match next {
-            None | Some('\0') => return Err(not_text()),
-            Some('\u{feff}') if text.is_empty() => {}
-            Some('\n') if previous == Some('\r') => {}
-            Some('\r') => text.push('\n'),
-            Some(other) => text.push(other),
+            '\0' => return Err(not_text()),
+            '\u{feff}' if text.is_empty() => {}
+            '\n' if previous == Some('\r') => {}
+            '\r' => text.push('\n'),
+            other => text.push(other),
         }
-        previous = next;
+        previous = Some(next);
     }
     Ok(text)
 }
@@ -82,11 +102,14 @@ pub fn escape(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         for c in chunk.valid().chars() {
-            match c {
-                '\\' | '\n' | '\r' | '\t' => text.extend(c.escape_default()),
-                _ if c.is_ascii_control() => text.extend((c as u8).escape_ascii().map(char::from)),
-                _ if c.is_control() || alters_layout(c) => text.extend(c.escape_unicode()),
-                _ => text.push(c),
+            if matches!(c, '\\' | '\n' | '\r' | '\t') {
+                text.extend(c.escape_default());
+            } else if c.is_ascii_control() {
+                text.extend((c as u8).escape_ascii().map(char::from));
+            } else if c.is_control() || alters_layout(c) {
+                text.extend(c.escape_unicode());
+            } else {
+                text.push(c);
             }
         }
         text.extend(chunk.invalid().escape_ascii().map(char::from));
@@ -107,31 +130,44 @@ pub fn show(path: impl AsRef<OsStr>) -> String {
 /// Turns a name into a string for JSON or TOML. An invalid byte becomes U+FFFD and its two hex digits.
 /// Valid UTF-8 is unchanged, unless it already spells such an escape. [`from_text`] is the inverse.
 pub fn to_text(bytes: &[u8]) -> String {
-    let mark = |text: &mut String, raw: &[u8]| text.extend(raw.iter().map(|byte| format!("{BYTE_MARK}{byte:02x}")));
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         let mut parts = chunk.valid().split(BYTE_MARK);
-        text.extend(parts.next());
+        if let Some(before_any_mark) = parts.next() {
+            text.push_str(before_any_mark);
+        }
         for part in parts {
-            match marked_byte(part) {
-                Some(_) => mark(&mut text, BYTE_MARK.encode_utf8(&mut [0; 4]).as_bytes()),
-                None => text.push(BYTE_MARK),
+            if marked_byte(part).is_some() {
+                // Left as it is, this mark would be read back as an escape.
+                push_marked(&mut text, BYTE_MARK.as_bytes());
+            } else {
+                text.push_str(BYTE_MARK);
             }
             text.push_str(part);
         }
-        mark(&mut text, chunk.invalid());
+        push_marked(&mut text, chunk.invalid());
     }
     text
+}
+
+fn push_marked(text: &mut String, bytes: &[u8]) {
+    for byte in bytes {
+        text.push_str(&format!("{BYTE_MARK}{byte:02x}"));
+    }
 }
 
 /// The bytes that [`to_text`] was given.
 pub fn from_text(text: &str) -> Vec<u8> {
     let mut parts = text.split(BYTE_MARK);
-    let mut bytes = parts.next().unwrap_or_default().as_bytes().to_vec();
+    let before_any_mark = parts.next().unwrap_or_default();
+    let mut bytes = before_any_mark.as_bytes().to_vec();
     for part in parts {
-        match marked_byte(part) {
-            Some((byte, rest)) => bytes.extend([byte].into_iter().chain(rest.bytes())),
-            None => bytes.extend(BYTE_MARK.to_string().bytes().chain(part.bytes())),
+        if let Some((byte, rest)) = marked_byte(part) {
+            bytes.push(byte);
+            bytes.extend_from_slice(rest.as_bytes());
+        } else {
+            bytes.extend_from_slice(BYTE_MARK.as_bytes());
+            bytes.extend_from_slice(part.as_bytes());
         }
     }
     bytes
@@ -140,15 +176,18 @@ pub fn from_text(text: &str) -> Vec<u8> {
 /// Reads the digits that follow a [`BYTE_MARK`], and returns the byte and the text after them.
 fn marked_byte(text: &str) -> Option<(u8, &str)> {
     let (digits, rest) = text.split_at_checked(2)?;
-    u8::from_str_radix(digits, 16)
-        .ok()
-        .filter(|byte| !byte.is_ascii())
-        .map(|byte| (byte, rest))
+    let Ok(byte) = u8::from_str_radix(digits, 16) else {
+        return None;
+    };
+    if byte.is_ascii() {
+        return None;
+    }
+    Some((byte, rest))
 }
 
 /// The path or name that `to_text` stands for.
-pub fn to_os_string(text: &str) -> std::ffi::OsString {
-    std::os::unix::ffi::OsStringExt::from_vec(from_text(text))
+pub fn to_os_string(text: &str) -> OsString {
+    OsString::from_vec(from_text(text))
 }
 
 /// A number with its noun: `1 shard`, `2 more shards`. The plural is made by adding an s.
@@ -168,7 +207,8 @@ pub fn size(bytes: u64) -> String {
     if bytes < 1024 {
         return format!("{bytes} B");
     }
-    let (mut value, mut unit) = (bytes as f64, 0);
+    let mut value = bytes as f64;
+    let mut unit = 0;
     // Anything higher would be printed as 1024.0.
     while value >= 1023.95 {
         value /= 1024.0;
@@ -181,15 +221,24 @@ pub fn size(bytes: u64) -> String {
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let invalid = || format!("'{}' is not a size: write it like 4096, 64K, 64KiB or 1.5G", show(text));
     let (number, unit) = split_unit(text);
-    let power = match unit.as_bytes() {
-        b"" | b"b" => Some(0),
+    let unit_bytes = bytes_in(&unit).ok_or_else(invalid)?;
+    let bytes = scale(number, unit_bytes).ok_or_else(invalid)?;
+    let Ok(bytes) = u64::try_from(bytes) else {
+        return Err(format!("the size '{}' is too large", show(text)));
+    };
+    Ok(bytes)
+}
+
+/// The size of a unit, which is given in lower case.
+fn bytes_in(unit: &str) -> Option<u128> {
+    match unit.as_bytes() {
+        b"" | b"b" => Some(1),
         [prefix] | [prefix, b'b' | b'i'] | [prefix, b'i', b'b'] => {
-            b"kmgtpe".iter().position(|p| p == prefix).map(|p| p + 1)
+            let power = 1 + b"kmgtpe".iter().position(|known| known == prefix)?;
+            Some(1 << (10 * power))
         }
         _ => None,
-    };
-    let bytes = scale(number, 1 << (10 * power.ok_or_else(invalid)?)).ok_or_else(invalid)?;
-    u64::try_from(bytes).map_err(|_| format!("the size '{}' is too large", show(text)))
+    }
 }
 
 /// Parses `500ms`, `30s`, `15m`, `1.5h`, `2d` or a bare number of seconds. Zero is refused.
@@ -217,28 +266,32 @@ pub fn parse_wait(text: &str) -> Result<Duration, String> {
         "d" | "day" | "days" => 86_400_000,
         _ => return Err(invalid()),
     };
+    let nanos = scale(number, unit_ms * 1_000_000).ok_or_else(invalid)?;
     // Counting in 64-bit nanoseconds keeps the result small enough to add to an `Instant`.
-    match u64::try_from(scale(number, unit_ms * 1_000_000).ok_or_else(invalid)?) {
-        Ok(nanos) => Ok(Duration::from_nanos(nanos)),
-        Err(_) => Err(format!("the duration '{}' is too long", show(text))),
-    }
+    let Ok(nanos) = u64::try_from(nanos) else {
+        return Err(format!("the duration '{}' is too long", show(text)));
+    };
+    Ok(Duration::from_nanos(nanos))
 }
 
 /// Splits a quantity into its number and its unit in lower case.
 fn split_unit(text: &str) -> (&str, String) {
     let text = text.trim();
-    let (number, unit) = text.split_at(
-        text.find(|c: char| !c.is_ascii_digit() && c != '.')
-            .unwrap_or(text.len()),
-    );
+    let unit_at = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+    let (number, unit) = text.split_at(unit_at.unwrap_or(text.len()));
     (number, unit.trim_start().to_ascii_lowercase())
 }
 
-/// Multiplies a decimal number by a unit exactly, and rounds down.
+/// Multiplies a decimal number by a unit exactly, and rounds down. `None` if it is no number, or overflows.
 fn scale(number: &str, unit: u128) -> Option<u128> {
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
-    Some(digits.checked_mul(unit)? / 10u128.checked_pow(u32::try_from(fraction.len()).ok()?)?)
+    let Ok(digits) = format!("{whole}{fraction}").parse::<u128>() else {
+        return None;
+    };
+    let Ok(decimals) = u32::try_from(fraction.len()) else {
+        return None;
+    };
+    Some(digits.checked_mul(unit)? / 10u128.checked_pow(decimals)?)
 }
 
 #[cfg(test)]

@@ -1,13 +1,15 @@
 //! Turns stored structures into bytes and back, in the postcard wire format.
 //! Decoding never panics, and allocates no more than the input can justify.
 
+use std::mem;
+
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 
 /// Appends `value` to `out`.
 pub fn put<T: Serialize>(out: &mut Vec<u8>, value: &T) {
-    *out = postcard::to_extend(value, std::mem::take(out)).expect("stored types have known lengths");
+    *out = postcard::to_extend(value, mem::take(out)).expect("stored types have known lengths");
 }
 
 pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
@@ -29,6 +31,10 @@ pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8], what: &str) -> Result
 }
 
 /// Fails with `Corrupt` unless `holds`.
+#[expect(
+    clippy::fn_params_excessive_bools,
+    reason = "as in `assert!`, the argument is the condition itself"
+)]
 pub fn ensure(holds: bool, what: &str) -> Result<()> {
     if holds {
         Ok(())
