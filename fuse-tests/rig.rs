@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal};
+use rustix::mount::{UnmountFlags, unmount};
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_shardfs");
@@ -127,33 +128,55 @@ impl Rig {
     pub fn daemon(&self, pool: impl AsRef<Path>) -> Option<Pid> {
         let note: Value = serde_json::from_slice(&fs::read(self.path(pool).join("owner")).ok()?).ok()?;
         let pid = note[0].as_i64()?;
-        let ours = fs::read_link(format!("/proc/{pid}/exe")).ok()?.file_name()? == "shardfs";
-        Pid::from_raw(pid as i32).filter(|_| ours)
+        let program = fs::read_link(format!("/proc/{pid}/exe")).ok()?;
+        if program.file_name()? != "shardfs" {
+            return None;
+        }
+        Pid::from_raw(pid as i32)
     }
 
     /// Kills the daemon of `pool` outright, and clears its dead mount from `mnt`.
     pub fn kill(&self) {
         let pid = self.daemon("pool").expect("a daemon is running");
-        rustix::process::kill_process(pid, Signal::KILL).unwrap();
+        kill_process(pid, Signal::KILL).unwrap();
         eventually("the daemon ends", || self.try_sh("flock -n pool true").code == 0);
         self.sh("umount -l mnt");
     }
-}
 
-impl Drop for Rig {
-    fn drop(&mut self) {
-        for entry in fs::read_dir(self.dir.path()).into_iter().flatten().flatten() {
-            if entry.file_name().as_encoded_bytes().starts_with(b"pool") {
-                self.daemon(entry.file_name())
-                    .map(|pid| rustix::process::kill_process(pid, Signal::KILL));
+    fn kill_daemons(&self) {
+        let Ok(entries) = fs::read_dir(self.dir.path()) else {
+            return;
+        };
+        for entry in entries {
+            let Ok(entry) = entry else { continue };
+            if entry.file_name().as_encoded_bytes().starts_with(b"pool")
+                && let Some(pid) = self.daemon(entry.file_name())
+            {
+                // It may have ended by itself since.
+                let _ = kill_process(pid, Signal::KILL);
             }
         }
-        let table = String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").unwrap_or_default()).into_owned();
+    }
+
+    fn detach_mounts(&self) {
+        let Ok(table) = fs::read("/proc/self/mountinfo") else {
+            return;
+        };
+        let table = String::from_utf8_lossy(&table);
         for point in table.lines().rev().filter_map(|line| line.split(' ').nth(4)) {
             if Path::new(point).starts_with(self.dir.path()) {
-                let _ = rustix::mount::unmount(point.replace("\\040", " "), rustix::mount::UnmountFlags::DETACH);
+                // It may have gone with its daemon, or with a mount above it.
+                let _ = unmount(point.replace("\\040", " "), UnmountFlags::DETACH);
             }
         }
+    }
+}
+
+/// Cleans up what it can and passes over the rest: a panic here would abort a test that is already failing.
+impl Drop for Rig {
+    fn drop(&mut self) {
+        self.kill_daemons();
+        self.detach_mounts();
     }
 }
 

@@ -20,7 +20,8 @@ fn suite(codec: &str, bytes: usize) {
     };
     let is_data = |shard: &&str| std::fs::read(largest(shard)).unwrap()[5] < 4;
     let holder = ["d0", "d1", "d2"].into_iter().find(is_data).unwrap();
-    let (file, original) = (largest(holder), std::fs::read(largest(holder)).unwrap());
+    let file = largest(holder);
+    let original = std::fs::read(largest(holder)).unwrap();
     assert_ne!(
         original[2] == 0,
         codec != "rs",
@@ -103,7 +104,9 @@ fn clay_falls_back_to_a_full_decode_when_a_helper_is_bad() {
         .into_iter()
         .max_by_key(|file| file.metadata().unwrap().len())
         .unwrap();
-    (0..16).for_each(|part| flip(&file, 5000 + part * (64 << 10)));
+    for part in 0..16 {
+        flip(&file, 5000 + part * (64 << 10));
+    }
     rig.sh("rm -r d0 && shardfs shard replace pool d0 d0 && rm -r d1 d2");
     rig.compare();
 }

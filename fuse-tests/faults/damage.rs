@@ -32,7 +32,8 @@ fn expect_repair(rig: &Rig, shard: &str, kinds: &[&str]) {
 fn a_flipped_byte_anywhere_in_a_piece_is_repaired() {
     let rig = Rig::filled(6, "", MIB);
     let stripe = rig.stripe_of(6, "big", 500_000);
-    let (data, parity) = (&stripe[0], &stripe[5]);
+    let data = &stripe[0];
+    let parity = &stripe[5];
     for (piece, offset, kind) in [
         (data, 5000, "bitrot"),
         (parity, 5000, "bitrot"),
@@ -94,7 +95,8 @@ fn a_truncated_or_deleted_file_is_repaired() {
 #[test]
 fn a_forged_or_misplaced_piece_is_never_returned() {
     let rig = Rig::filled(3, "", MIB);
-    let (stripe, other) = (rig.stripe_of(3, "big", 500_000), rig.stripe_of(3, "big", 800_000));
+    let stripe = rig.stripe_of(3, "big", 500_000);
+    let other = rig.stripe_of(3, "big", 800_000);
     let piece = &stripe[0];
     piece.forge();
     expect_repair(&rig, piece.shard(), &["forged"]);
@@ -109,7 +111,9 @@ fn a_forged_or_misplaced_piece_is_never_returned() {
 #[test]
 fn different_shards_may_be_damaged_in_different_stripes() {
     let rig = Rig::filled(3, "", MIB);
-    (0..3).for_each(|index| rig.full_pieces(&format!("d{index}"))[index * 2].rot());
+    for index in 0..3 {
+        rig.full_pieces(&format!("d{index}"))[index * 2].rot();
+    }
     rig.compare();
     assert_eq!(
         problems(&rig.report("scrub pool", 1)),
@@ -154,7 +158,8 @@ fn verify_all_heals_parity_that_no_read_needs() {
 #[test]
 fn scrub_mends_a_pool_in_use() {
     let rig = Rig::filled(6, "", 2 * MIB);
-    let (piece, file) = (rig.full_pieces("d1").remove(3), rig.full_pieces("d4").remove(0).file);
+    let piece = rig.full_pieces("d1").remove(3);
+    let file = rig.full_pieces("d4").remove(0).file;
     rig.sh("shardfs mount pool mnt && diff -r want mnt");
     rig.store("fresh", MIB);
     piece.rot();

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use super::steps::{MIB, number};
+use super::steps::{MIB, blamed, number};
 use crate::rig::{Rig, eventually};
 
 /// A mounted 2+1 pool whose third shard lies in the 1+1 pool `pool-inner`.
@@ -35,7 +35,9 @@ fn a_hung_shard_costs_its_timeout_once_and_is_taken_back() {
     let rig = nested("--shard-timeout 3s");
     rig.signal("pool-inner", Signal::STOP);
     let began = Instant::now();
-    (0..20).for_each(|index| rig.store(&format!("f{index}"), 50_000));
+    for index in 0..20 {
+        rig.store(&format!("f{index}"), 50_000);
+    }
     assert_eq!(rig.shard("d2")["state"], "slow");
     rig.sh("diff -r want mnt");
     assert!(
@@ -99,18 +101,16 @@ fn a_shard_that_gives_eio_on_reads_is_read_around() {
     let rig = nested("");
     rig.sh("shardfs unmount mnt && shardfs unmount inner");
     for shard in ["i0", "i1"] {
-        rig.full_pieces(shard)
-            .iter()
-            .skip(8)
-            .take(8)
-            .for_each(|piece| piece.rot());
+        for piece in rig.full_pieces(shard).iter().skip(8).take(8) {
+            piece.rot();
+        }
     }
     rig.sh("shardfs mount pool-inner inner");
     rig.try_sh("cat inner/d2/segments/*/* > /dev/null")
         .exits(1)
         .says("Input/output error");
     rig.compare();
-    assert_eq!(super::steps::blamed(&rig.report("fsck pool", 4)), ["d2"]);
+    assert_eq!(blamed(&rig.report("fsck pool", 4)), ["d2"]);
     rig.sh("shardfs shard replace pool inner/d2 d3 && shardfs fsck pool");
     rig.compare_without("d0");
 }

@@ -41,7 +41,8 @@ fn no_key_stream_repeats_across_a_crash_a_restripe_and_a_rollback() {
         "shardfs mount pool mnt --accept-rollback && {write} && shardfs unmount mnt"
     ));
     // The plain text is the same everywhere, so equal pieces in two places would mean equal key streams.
-    let (mut places, mut bodies) = (HashSet::new(), HashSet::new());
+    let mut places = HashSet::new();
+    let mut bodies = HashSet::new();
     for piece in ["first", "second", "newer/d0", "d0"]
         .iter()
         .flat_map(|shard| rig.full_pieces(shard))
@@ -83,7 +84,9 @@ fn the_shards_and_the_passphrase_are_enough() {
 #[test]
 fn an_encrypted_pool_is_read_around_damage_and_repaired() {
     let rig = Rig::filled(3, "--encrypt", MIB);
-    (0..3).for_each(|index| rig.full_pieces(&format!("d{index}"))[index].forge());
+    for index in 0..3 {
+        rig.full_pieces(&format!("d{index}"))[index].forge();
+    }
     rig.compare();
     rig.report("fsck pool --repair", 1);
     rig.compare_without("d0");

@@ -180,5 +180,8 @@ fn an_unknown_version_is_refused_by_name() {
 
 #[test]
 fn an_unknown_feature_is_refused_by_name() {
-    expect_refusal(|label| drop(label.splice(12..13, *b"\x01\x08teleport")), "teleport");
+    let add_feature = |label: &mut Vec<u8>| {
+        label.splice(12..13, *b"\x01\x08teleport");
+    };
+    expect_refusal(add_feature, "teleport");
 }

@@ -25,7 +25,9 @@ fn with_victim(then: &str) -> (Rig, Vec<Piece>) {
     rig.store("victim", MIB);
     rig.sh(&format!("{then}; shardfs unmount mnt"));
     let pieces = rig.stripe_of(3, "victim", 500_000)[..2].to_vec();
-    pieces.iter().for_each(Piece::rot);
+    for piece in &pieces {
+        piece.rot();
+    }
     (rig, pieces)
 }
 
@@ -54,9 +56,9 @@ fn lost_files_are_listed_in_every_volume_and_discarded_only_on_request() {
     rig.report("fsck pool", 0);
     rig.expect_state("healthy", 1);
     rig.sh("rm want/victim && shardfs mount pool mnt");
-    volumes
-        .iter()
-        .for_each(|volume| drop(rig.sh(&format!("diff -r want mnt{volume}"))));
+    for volume in volumes {
+        rig.sh(&format!("diff -r want mnt{volume}"));
+    }
     rig.finish();
 }
 
@@ -121,7 +123,8 @@ fn one_bad_piece_does_not_stop_the_rebuild_of_two_dead_shards() {
     rig.fill(MIB);
     rig.sh("shardfs unmount mnt");
     let stripe = rig.stripe_of(6, "victim", 500_000);
-    let (first, second) = (stripe[1].shard(), stripe[2].shard());
+    let first = stripe[1].shard();
+    let second = stripe[2].shard();
     stripe[0].rot();
     rig.try_sh(&format!(
         "rm -r {first} {second} && shardfs shard replace pool {first} n1"
@@ -173,7 +176,9 @@ fn a_lost_tree_node_frees_nothing_and_can_be_discarded() {
     rig.fill(MIB);
     rig.sh("mkdir mnt/many && for n in $(seq 1500); do printf 'inline %0200d' $n > mnt/many/$n; done");
     rig.sh("printf 'inline %0200d' 700 | tail -c 16 > want/needle && shardfs unmount mnt");
-    rig.stripe_of(3, "needle", 0).iter().for_each(Piece::rot);
+    for piece in rig.stripe_of(3, "needle", 0) {
+        piece.rot();
+    }
     rig.sh("rm want/needle && shardfs mount pool mnt && diff -r -x many want mnt");
     rig.try_sh("cat mnt/many/700").exits(1).says("Input/output error");
     rig.sh("shardfs unmount mnt && rm -r pool/index && { shardfs gc pool || true; }");
@@ -205,7 +210,9 @@ fn a_segment_that_is_gone_from_every_shard_loses_only_its_files() {
 #[test]
 fn a_lost_segment_map_can_be_discarded() {
     let rig = Rig::mounted(3, "");
-    (0..12).for_each(|index| rig.store(&format!("doomed{index}"), 20_000));
+    for index in 0..12 {
+        rig.store(&format!("doomed{index}"), 20_000);
+    }
     rig.sh("shardfs scrub mnt && rm want/doomed*");
     rig.fill(MIB);
     rig.sh("shardfs unmount mnt");

@@ -25,11 +25,15 @@ pub struct Bucket {
 }
 
 fn program() -> PathBuf {
+    if let Some(chosen) = std::env::var_os("SHARDFS_TEST_MOTO") {
+        return chosen.into();
+    }
     let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/tools/bin/moto_server");
-    let chosen = std::env::var_os("SHARDFS_TEST_MOTO").map(PathBuf::from);
-    chosen
-        .or(installed.exists().then_some(installed))
-        .unwrap_or("moto_server".into())
+    if installed.exists() {
+        installed
+    } else {
+        "moto_server".into()
+    }
 }
 
 impl Server {
@@ -76,7 +80,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        // Waiting closes the keeper's standard input.
+        // Waiting closes the keeper's standard input. How the keeper ends is of no interest.
         let _ = self.keeper.wait();
     }
 }

@@ -39,7 +39,8 @@ pub fn blake2b(bytes: &[u8]) -> Vec<u8> {
 }
 
 pub fn flip(file: &Path, at: u64) {
-    let (file, mut byte) = (File::options().read(true).write(true).open(file).unwrap(), [0]);
+    let file = File::options().read(true).write(true).open(file).unwrap();
+    let mut byte = [0];
     file.read_exact_at(&mut byte, at).unwrap();
     file.write_all_at(&[byte[0] ^ 0x10], at).unwrap();
 }
@@ -106,7 +107,8 @@ impl Rig {
     pub fn pieces(&self, shard: &str) -> Vec<Piece> {
         let mut pieces = Vec::new();
         for file in self.segment_files(shard) {
-            let (bytes, mut at) = (fs::read(&file).unwrap(), 0);
+            let bytes = fs::read(&file).unwrap();
+            let mut at = 0;
             while let Some(header) = bytes.get(at..at + HEADER_LEN) {
                 assert_eq!(
                     (header[0], header[2]),
@@ -114,11 +116,9 @@ impl Rig {
                     "no rs piece at byte {at} of {}",
                     file.display()
                 );
-                let (kind, k, column) = (
-                    [Kind::Data, Kind::Record, Kind::Map][usize::from(header[1])],
-                    header[3],
-                    header[5],
-                );
+                let kind = [Kind::Data, Kind::Record, Kind::Map][usize::from(header[1])];
+                let k = header[3];
+                let column = header[5];
                 let len = (u32::from_le_bytes(header[8..12].try_into().unwrap()) as usize).div_ceil(k.into());
                 pieces.push(Piece {
                     file: file.clone(),

@@ -65,7 +65,8 @@ impl Proxy {
     pub fn up(&mut self) {
         let listener = TcpListener::bind(self.address).unwrap();
         self.listener = Some(listener.try_clone().unwrap());
-        let (port, shared) = (self.bucket.port, self.shared.clone());
+        let port = self.bucket.port;
+        let shared = self.shared.clone();
         thread::spawn(move || {
             while let Ok((client, _)) = listener.accept() {
                 let shared = shared.clone();

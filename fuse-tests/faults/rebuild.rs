@@ -28,7 +28,8 @@ fn replace_reports_its_bytes_mounted_or_not() {
     let rig = Rig::filled(6, "", 4 * MIB);
     rig.sh("rm -r d0");
     let rebuilt = rig.report("shard replace pool d0 n0", 0);
-    let (read, written) = (number(&rebuilt["read_bytes"]), number(&rebuilt["written_bytes"]));
+    let read = number(&rebuilt["read_bytes"]);
+    let written = number(&rebuilt["written_bytes"]);
     assert!(
         (MIB..2 * MIB).contains(&(written as usize)) && (4 * written..5 * written).contains(&read),
         "{rebuilt}"
@@ -83,7 +84,8 @@ fn replace_and_scrub_keep_to_their_rate_while_the_pool_is_written() {
         ("a", "shard replace mnt d0 new --rate 1M"),
         ("b", "scrub mnt --rate 4M"),
     ] {
-        let (began, job) = (Instant::now(), rig.start(command));
+        let began = Instant::now();
+        let job = rig.start(command);
         rig.store(name, MIB);
         rig.sh("diff -r want mnt");
         assert_eq!(job.exit_code(), Some(0), "{command}");

@@ -29,7 +29,8 @@ pub fn rig() -> Rig {
 
 /// A mounted 2+1 pool on the shards `s0`, `s1` and `s2`, of which the first is on `server`.
 fn remote(server: &Server, mount_flags: &str) -> (Rig, [Bucket; 3]) {
-    let (rig, buckets) = (rig(), [server, &STEADY[0], &STEADY[1]].map(Server::bucket));
+    let rig = rig();
+    let buckets = [server, &STEADY[0], &STEADY[1]].map(Server::bucket);
     let shards = [0, 1, 2]
         .map(|index| buckets[index].shard(&format!("s{index}")))
         .join(" ");
@@ -44,11 +45,11 @@ fn remote(server: &Server, mount_flags: &str) -> (Rig, [Bucket; 3]) {
 fn a_store_that_is_killed_under_load_loses_nothing() {
     let server = Server::start();
     let (rig, buckets) = remote(&server, "--shard-timeout 3s");
-    (0..12).for_each(|index| rig.want(&format!("load{index}"), MIB));
-    let (before, script) = (
-        buckets[0].parts().len(),
-        "for f in want/load*; do dd if=$f of=mnt/${f#*/} bs=1M conv=fsync status=none; done",
-    );
+    for index in 0..12 {
+        rig.want(&format!("load{index}"), MIB);
+    }
+    let before = buckets[0].parts().len();
+    let script = "for f in want/load*; do dd if=$f of=mnt/${f#*/} bs=1M conv=fsync status=none; done";
     let load = Running(rig.command("bash").args(["-ec", script]).spawn().unwrap());
     eventually("the load has begun", || buckets[0].parts().len() > before + 1);
     server.signal(Signal::KILL);
@@ -68,7 +69,9 @@ fn a_store_that_was_stopped_catches_up() {
     let server = Server::start();
     let (rig, buckets) = remote(&server, "--shard-timeout 8s");
     server.signal(Signal::STOP);
-    (0..3).for_each(|index| rig.store(&format!("missed{index}"), MIB));
+    for index in 0..3 {
+        rig.store(&format!("missed{index}"), MIB);
+    }
     rig.expect_state("degraded", 0);
     server.signal(Signal::CONT);
     rig.await_health();
@@ -86,7 +89,9 @@ fn a_store_that_returns_altered_bytes_is_named_and_mended() {
     for (bucket, shard) in buckets.iter().zip(["s0", "s1"]) {
         for key in bucket.parts() {
             let mut bytes = bucket.get(&key);
-            bytes.iter_mut().skip(200).step_by(50_000).for_each(|byte| *byte ^= 1);
+            for byte in bytes.iter_mut().skip(200).step_by(50_000) {
+                *byte ^= 1;
+            }
             bucket.put(&key, &bytes);
         }
         rig.compare();
@@ -97,7 +102,8 @@ fn a_store_that_returns_altered_bytes_is_named_and_mended() {
 
 #[test]
 fn every_command_works_on_a_mixed_pool() {
-    let (rig, bucket) = (rig(), STEADY[0].bucket());
+    let rig = rig();
+    let bucket = STEADY[0].bucket();
     let [s0, s1, s2, s3] = ["s0", "s1", "s2", "s3"].map(|prefix| bucket.shard(prefix));
     rig.sh(&format!("shardfs init pool d0 {s0} {s1} && shardfs mount pool mnt"))
         .says("not encrypted");
@@ -125,7 +131,9 @@ fn every_command_works_on_a_mixed_pool() {
 #[test]
 fn gc_merges_the_objects_that_fsyncs_leave() {
     let (rig, buckets) = remote(&STEADY[1], "");
-    (0..15).for_each(|index| rig.store(&format!("f{index}"), 30_000));
+    for index in 0..15 {
+        rig.store(&format!("f{index}"), 30_000);
+    }
     assert!(buckets[0].parts().len() >= 15);
     rig.sh("shardfs gc mnt");
     assert!(buckets[0].parts().len() <= 5, "{:#?}", buckets[0].parts());
@@ -166,9 +174,11 @@ fn a_crashed_writer_on_this_host_needs_no_take_over() {
 
 #[test]
 fn credentials_are_required_and_never_shown() {
-    let (mut rig, bucket) = (rig(), STEADY[1].bucket());
+    let mut rig = rig();
+    let bucket = STEADY[1].bucket();
     rig.env.push(("RUST_LOG".into(), "shardfs=trace".into()));
-    let (plain, bare) = (bucket.shard("s0"), "env -u AWS_ACCESS_KEY_ID -u AWS_SECRET_ACCESS_KEY");
+    let plain = bucket.shard("s0");
+    let bare = "env -u AWS_ACCESS_KEY_ID -u AWS_SECRET_ACCESS_KEY";
     rig.try_sh(&format!("{bare} shardfs init pool d0 {plain}"))
         .exits(1)
         .says("AWS_ACCESS_KEY_ID");
@@ -205,10 +215,9 @@ fn credentials_are_required_and_never_shown() {
     );
     assert_eq!(daemon.exit_code(), Some(0));
     rig.sh("grep -q 'S3 requests' mount.log");
-    bucket
-        .keys()
-        .iter()
-        .for_each(|key| std::fs::write(rig.path(key.replace('/', "-") + ".log"), bucket.get(key)).unwrap());
+    for key in bucket.keys() {
+        std::fs::write(rig.path(key.replace('/', "-") + ".log"), bucket.get(&key)).unwrap();
+    }
     rig.try_sh(&format!("grep -rl -e {KEY_ID} -e {SECRET} pool d0 *.log"))
         .exits(1);
 }

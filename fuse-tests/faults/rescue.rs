@@ -62,7 +62,9 @@ fn a_shard_left_out_of_an_import_can_be_added_back() {
 fn import_and_extract_after_a_crash_have_all_that_was_acknowledged() {
     let rig = Rig::mounted(3, "");
     rig.fill(MIB);
-    (0..3).for_each(|index| rig.store(&format!("f{index}"), 70_000));
+    for index in 0..3 {
+        rig.store(&format!("f{index}"), 70_000);
+    }
     rig.kill();
     rig.sh("mv pool/key key && rm -r pool d0 && shardfs extract out d1 d2 --key-file key && diff -r want out");
     rig.sh("shardfs import pool d1 d2 --key-file key && shardfs mount pool mnt && diff -r want mnt");
@@ -134,9 +136,9 @@ fn extract_carries_on_past_damage_and_marks_what_is_partial() {
     rig.sh("shardfs mount pool mnt");
     rig.store("big.partial", 5000);
     rig.sh("shardfs unmount mnt");
-    rig.stripe_of(3, "big", 500_000)[..2]
-        .iter()
-        .for_each(|piece| piece.rot());
+    for piece in &rig.stripe_of(3, "big", 500_000)[..2] {
+        piece.rot();
+    }
     rig.try_sh("shardfs extract out d? --key-file pool/key")
         .exits(1)
         .says("/big:")

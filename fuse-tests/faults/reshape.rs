@@ -66,7 +66,9 @@ fn impossible_shapes_are_refused() {
 #[test]
 fn what_would_not_fit_is_refused_beforehand() {
     let rig = Rig::empty();
-    (0..4).for_each(|index| rig.tmpfs(&format!("d{index}"), 16));
+    for index in 0..4 {
+        rig.tmpfs(&format!("d{index}"), 16);
+    }
     rig.sh("shardfs init pool d? --data 2 --parity 1 && shardfs mount pool mnt");
     rig.fill(32 * MIB);
     rig.try_sh("shardfs shard remove mnt d0").exits(1).says("would not fit");
@@ -83,7 +85,9 @@ fn what_would_not_fit_is_refused_beforehand() {
 #[test]
 fn a_nearly_full_pool_can_be_restriped_onto_a_new_shard() {
     let rig = Rig::empty();
-    (0..4).for_each(|index| rig.tmpfs(&format!("d{index}"), 16));
+    for index in 0..4 {
+        rig.tmpfs(&format!("d{index}"), 16);
+    }
     rig.sh("shardfs init pool d0 d1 d2 && shardfs mount pool mnt");
     rig.fill(27 * MIB);
     rig.sh("shardfs shard add mnt d3 && shardfs restripe mnt --data 3");
@@ -109,7 +113,9 @@ fn a_restripe_resumes_after_a_crash_and_keeps_its_redundancy() {
     rig.store("during", MIB);
     rig.kill();
     assert_eq!(job.exit_code(), Some(1));
-    ["d0", "d3"].iter().for_each(|shard| rig.compare_without(shard));
+    for shard in ["d0", "d3"] {
+        rig.compare_without(shard);
+    }
     rig.try_sh("shardfs status pool").says("restripe is unfinished");
     rig.sh("shardfs mount pool mnt");
     eventually("the restripe is done", || rig.status()["can_lose"] == 2);
@@ -136,7 +142,9 @@ fn an_unmounted_restripe_that_is_killed_can_be_run_again() {
 #[test]
 fn a_removal_resumes_after_a_crash() {
     let rig = Rig::empty();
-    (0..4).for_each(|index| rig.tmpfs(&format!("d{index}"), 32));
+    for index in 0..4 {
+        rig.tmpfs(&format!("d{index}"), 32);
+    }
     rig.sh("shardfs init pool d0 d1 d2 && shardfs mount pool mnt");
     rig.fill(32 * MIB);
     rig.sh("shardfs shard add mnt d3");
@@ -155,10 +163,9 @@ fn a_removal_resumes_after_a_crash() {
 fn disks_of_mixed_sizes_fill_together_as_df_predicts() {
     const UNIT_MIB: usize = 24;
     let rig = Rig::empty();
-    [1, 1, 2, 2, 3]
-        .iter()
-        .enumerate()
-        .for_each(|(index, units)| rig.tmpfs(&format!("d{index}"), units * UNIT_MIB));
+    for (index, units) in [1, 1, 2, 2, 3].into_iter().enumerate() {
+        rig.tmpfs(&format!("d{index}"), units * UNIT_MIB);
+    }
     rig.sh("shardfs init pool d? --data 2 --parity 1 && shardfs mount pool mnt");
     let figure = |script: &str| rig.sh(script).stdout.trim().parse::<f64>().unwrap();
     let predicted = figure("df -B1 --output=avail mnt | tail -1");

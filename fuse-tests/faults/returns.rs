@@ -134,7 +134,9 @@ fn an_idle_pool_runs_the_hook_when_a_disk_has_vanished() {
 #[test]
 fn a_disk_that_is_full_of_dead_files_catches_up() {
     let rig = Rig::empty();
-    ["t0", "t1", "t2"].into_iter().for_each(|disk| rig.tmpfs(disk, 16));
+    for disk in ["t0", "t1", "t2"] {
+        rig.tmpfs(disk, 16);
+    }
     rig.sh("shardfs init pool t{0..2}/d && shardfs mount pool mnt && head -c 20M /dev/urandom > mnt/old");
     rig.sh("shardfs unmount mnt && mv t2/d t2/away && shardfs mount pool mnt && rm mnt/old");
     rig.store("new", 20 * MIB);

@@ -37,7 +37,8 @@ fn small_files(rig: &Rig, count: u64) -> Vec<String> {
 fn delete_with_fsync(rig: &Rig, names: &[String]) {
     let root = File::open(rig.path("mnt")).unwrap();
     for name in names {
-        fs::remove_file(rig.path(name)).and_then(|()| root.sync_all()).unwrap();
+        fs::remove_file(rig.path(name)).unwrap();
+        root.sync_all().unwrap();
     }
 }
 
@@ -59,11 +60,17 @@ fn space_that_deleting_gives_back_can_be_written() {
     let rig = on_tmpfs([128; 3]);
     let content = noise(0, 64 << 10);
     let write = |index: usize| fs::write(rig.path(format!("mnt/{index}")), &content);
-    let (count, error) = (0..).find_map(|index| Some((index, write(index).err()?))).unwrap();
+    let mut count = 0;
+    let error = loop {
+        match write(count) {
+            Ok(()) => count += 1,
+            Err(error) => break error,
+        }
+    };
     assert_eq!(error.kind(), ErrorKind::StorageFull);
-    (0..count)
-        .step_by(30)
-        .for_each(|index| fs::remove_file(rig.path(format!("mnt/{index}"))).unwrap());
+    for index in (0..count).step_by(30) {
+        fs::remove_file(rig.path(format!("mnt/{index}"))).unwrap();
+    }
     assert!(number(&rig.status()["free_bytes"]) as usize > count / 30 * content.len() / 3);
     write_what_is_offered(&rig);
     rig.sh("shardfs unmount mnt");

@@ -48,7 +48,9 @@ fn a_second_copy_is_cheap_when_compressed_and_encrypted() {
 #[test]
 fn a_damaged_block_is_not_chosen_as_the_shared_copy() {
     let rig = Rig::filled(3, "--dedup", MIB);
-    rig.stripe_of(3, "big", 500_000).iter().for_each(|piece| piece.rot());
+    for piece in rig.stripe_of(3, "big", 500_000) {
+        piece.rot();
+    }
     rig.sh("shardfs mount pool mnt && cp want/big mnt/again && shardfs unmount mnt");
     rig.sh("shardfs mount pool mnt && cmp want/big mnt/again");
 }
@@ -61,10 +63,8 @@ fn compression_shrinks_text_and_leaves_noise_alone() {
         let noise = rig.stored_bytes("d?");
         assert!(noise < 3 * MIB as u64 * 11 / 10 && rig.status()["compression_saved_bytes"] == 0);
         rig.sh("seq -f 'line %060.0f' 64000 > want/text && cp want/text mnt && shardfs sync mnt");
-        let (text, saved) = (
-            (rig.stored_bytes("d?") - noise) * 2 / 3,
-            number(&rig.status()["compression_saved_bytes"]),
-        );
+        let text = (rig.stored_bytes("d?") - noise) * 2 / 3;
+        let saved = number(&rig.status()["compression_saved_bytes"]);
         assert!(
             text < MIB as u64 && (saved + text).abs_diff(66 * 64_000) < 200_000,
             "{method}: {text}, {saved}"

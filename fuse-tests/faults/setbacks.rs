@@ -3,7 +3,7 @@
 
 use super::pieces::flip;
 use super::steps::MIB;
-use crate::rig::Rig;
+use crate::rig::{Rig, eventually};
 
 /// Makes disks of equal size, so that segments are small and spread over all of them.
 fn on_small_disks(disks: usize, mib: usize) -> Rig {
@@ -20,7 +20,8 @@ fn a_disk_put_back_from_before_a_removal_is_caught_up_in_full() {
     let rig = on_small_disks(4, 32);
     rig.fill(4 * MIB);
     rig.sh("shardfs unmount mnt && cp -a d0 copy && shardfs shard remove pool d3");
-    let (old, new) = (rig.segment_names("copy"), rig.segment_names("d0"));
+    let old = rig.segment_names("copy");
+    let new = rig.segment_names("d0");
     assert!(
         new.iter().any(|name| !old.contains(name) && Some(name) < old.last()),
         "no old pieces moved to d0"
@@ -91,7 +92,7 @@ fn a_commit_passed_over_while_a_shard_is_away_is_reported_and_kept() {
     )
     .unwrap();
     rig.sh(r#"chmod +x hook && echo 'hook = "../hook"' >> pool/pool.toml && shardfs mount pool mnt"#);
-    crate::rig::eventually("the hook hears of it", || {
+    eventually("the hook hears of it", || {
         rig.try_sh("grep 'proved to be whole' pool/heard").code == 0
     });
     rig.try_sh("shardfs status mnt").says("notices:").says("--passed-over");

@@ -18,6 +18,7 @@ pub struct Running(pub Child);
 
 impl Drop for Running {
     fn drop(&mut self) {
+        // The command may have ended already, and its exit code is of no interest here.
         let _ = self.0.kill();
         let _ = self.0.wait();
     }

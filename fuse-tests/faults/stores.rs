@@ -15,7 +15,8 @@ use crate::rig::Rig;
 
 /// A mounted pool on `d0` and the shard `s`, which is behind the proxy.
 fn mirrored(mount_flags: &str) -> (Rig, Proxy) {
-    let (rig, proxy) = (rig(), Proxy::new(STEADY[0].bucket()));
+    let rig = rig();
+    let proxy = Proxy::new(STEADY[0].bucket());
     rig.sh(&format!(
         "shardfs init pool d0 {} && shardfs mount pool mnt {mount_flags}",
         proxy.shard("s")
@@ -42,12 +43,15 @@ fn expect_no_shard_has_failed(rig: &Rig) {
 #[test]
 fn a_pause_of_the_daemon_is_not_held_against_a_shard() {
     let (rig, proxy) = mirrored("--shard-timeout 2s");
-    let (gate, (arrive, arrival)) = (Arc::new(RwLock::new(())), mpsc::channel());
-    let (closed, wait) = (gate.write().unwrap(), gate.clone());
+    let gate = Arc::new(RwLock::new(()));
+    let (arrive, arrival) = mpsc::channel();
+    let closed = gate.write().unwrap();
+    let wait = gate.clone();
     proxy.set_rule(move |line| {
         if line.starts_with("PUT") && line.contains(".part") {
             arrive.send(()).unwrap();
-            drop(wait.read());
+            // This holds the request back until the gate opens.
+            let _open = wait.read();
         }
         None
     });
@@ -65,7 +69,8 @@ fn a_pause_of_the_daemon_is_not_held_against_a_shard() {
 
 #[test]
 fn a_store_that_refuses_connections_for_a_second_costs_no_write_and_no_shard() {
-    let (rig, mut proxy) = (rig(), Proxy::new(STEADY[0].bucket()));
+    let rig = rig();
+    let mut proxy = Proxy::new(STEADY[0].bucket());
     let shards = ["s0", "s1", "s2"].map(|prefix| proxy.shard(prefix)).join(" ");
     rig.sh(&format!("shardfs init pool {shards} && shardfs mount pool mnt"));
     proxy.down();
@@ -80,7 +85,8 @@ fn a_store_that_refuses_connections_for_a_second_costs_no_write_and_no_shard() {
 
 #[test]
 fn a_slow_store_catches_up() {
-    let (rig, mut proxy) = (rig(), Proxy::new(STEADY[1].bucket()));
+    let rig = rig();
+    let mut proxy = Proxy::new(STEADY[1].bucket());
     rig.sh(&format!("shardfs init pool d0 d1 {}", proxy.shard("s")));
     proxy.down();
     rig.sh("shardfs mount pool mnt --shard-timeout 1s");
@@ -99,7 +105,8 @@ fn a_slow_store_catches_up() {
 
 #[test]
 fn a_shard_without_credentials_is_missing_until_they_appear() {
-    let (rig, bucket) = (rig(), STEADY[1].bucket());
+    let rig = rig();
+    let bucket = STEADY[1].bucket();
     rig.sh("umask 077 && printf 'aws_access_key_id = id\\naws_secret_access_key = secret\\n' > login");
     rig.sh(&format!(
         "shardfs init pool d0 d1 {}'&credentials='$PWD/login",
@@ -118,7 +125,8 @@ fn a_shard_without_credentials_is_missing_until_they_appear() {
 /// A mounted pool whose shard `first` was typed without its endpoint, and what sets the right endpoint for a
 /// command. All else is pointed at the proxy, which is down, so that nothing can fall back on AWS.
 fn made_with_the_environment() -> (Rig, Proxy, String) {
-    let (mut rig, mut proxy) = (rig(), Proxy::new(STEADY[1].bucket()));
+    let mut rig = rig();
+    let mut proxy = Proxy::new(STEADY[1].bucket());
     proxy.down();
     rig.env
         .push(("AWS_ENDPOINT_URL".into(), format!("http://{}", proxy.address)));
@@ -163,7 +171,8 @@ fn a_new_shard_records_the_endpoint_of_the_command_that_named_it() {
 
 #[test]
 fn a_shard_that_was_recorded_without_its_endpoint_is_rebuilt_in_place() {
-    let (mut rig, bucket) = (rig(), STEADY[1].bucket());
+    let mut rig = rig();
+    let bucket = STEADY[1].bucket();
     let shard = format!("s3://{}/s", bucket.name);
     rig.env
         .push(("AWS_ENDPOINT_URL".into(), format!("http://127.0.0.1:{}", bucket.port)));
@@ -205,7 +214,8 @@ fn a_failed_get_of_the_head_is_not_damage() {
 
 #[test]
 fn an_idle_pool_sends_few_requests_to_stores_in_trouble() {
-    let (rig, [refusing, emptied]) = (rig(), [0, 1].map(|index| Proxy::new(STEADY[index].bucket())));
+    let rig = rig();
+    let [refusing, emptied] = [0, 1].map(|index| Proxy::new(STEADY[index].bucket()));
     rig.sh(&format!(
         "shardfs init pool d0 d1 {} {} --parity 2",
         refusing.shard("s0"),

@@ -33,7 +33,8 @@ pub struct Call {
 
 /// The paths in a call's arguments. strace shows a descriptor as `3</path>`, and a name is relative to the one before.
 fn paths(arguments: &str, root: &Path) -> Vec<PathBuf> {
-    let (mut paths, mut base) = (Vec::new(), None);
+    let mut paths = Vec::new();
+    let mut base = None;
     for argument in arguments.split(", ") {
         if let Some(name) = argument.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
             paths.push(base.take().unwrap_or(root).join(name));
@@ -82,10 +83,12 @@ impl Rig {
             "strace -f --seccomp-bpf -y -qq -s 0 -e signal=none -e 'trace={TRACED}' -o trace bash traced"
         ));
         let root = self.path("").canonicalize().unwrap();
-        let (mut calls, mut unfinished) = (Vec::new(), HashMap::new());
+        let mut calls = Vec::new();
+        let mut unfinished = HashMap::new();
         for (ended, line) in fs::read_to_string(self.path("trace")).unwrap().lines().enumerate() {
             let (thread, text) = line.split_once(' ').unwrap();
-            let (thread, text): (u32, _) = (thread.parse().unwrap(), text.trim_start());
+            let thread: u32 = thread.parse().unwrap();
+            let text = text.trim_start();
             if let Some(start) = text.strip_suffix(" <unfinished ...>") {
                 unfinished.insert(thread, (ended, start));
                 continue;

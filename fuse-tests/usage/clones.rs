@@ -54,7 +54,8 @@ fn rename_and_link_stop_at_the_edge_of_a_volume() {
         (".clones/a/f", ".clones/b/g"),
         (".snapshots/s/f", "g"),
     ] {
-        let (from, to) = (site.path("mnt").join(from), site.path("mnt").join(to));
+        let from = site.path("mnt").join(from);
+        let to = site.path("mnt").join(to);
         fails_with(fs::rename(&from, &to), Errno::XDEV);
         fails_with(fs::hard_link(&from, &to), Errno::XDEV);
     }
@@ -90,7 +91,8 @@ fn cp_shares_blocks_within_and_between_volumes() {
 
 #[test]
 fn fifty_generations_of_clones_survive_deletions_and_kills() {
-    let (site, mut random) = (Site::mounted(), fastrand::Rng::with_seed(3));
+    let site = Site::mounted();
+    let mut random = fastrand::Rng::with_seed(3);
     site.write("mnt/f", noise(0, MIB));
     site.sh(
         "mkdir mnt/many; touch mnt/many/{1..300}; mkdir mnt/.snapshots/s; shardfs clone create mnt s 0
@@ -100,7 +102,8 @@ fn fifty_generations_of_clones_survive_deletions_and_kills() {
     for round in 1..=50 {
         let (parent, mut data) = random.choice(&alive).map(|(name, data)| (*name, data.clone())).unwrap();
         site.sh(&format!("shardfs clone create mnt s {round} --clone {parent}"));
-        let (at, patch) = (random.usize(..MIB / 2), noise(round, random.usize(1..MIB / 2)));
+        let at = random.usize(..MIB / 2);
+        let patch = noise(round, random.usize(1..MIB / 2));
         let file = File::options()
             .write(true)
             .open(site.path(format!("mnt/.clones/{round}/f")))

@@ -26,7 +26,8 @@ sh(f"""nsenter --user --target {holder.pid} sh -ec 'cd shifted; test $(stat -c %
     chown 5:6 dir; setfacl -m u:7:rx dir'""")
 assert sh("stat -c %u shifted/own; cd mnt/root; stat -c '%u:%g %a' own dir; getfacl -n dir | grep user:7") == "100000\n0:0 644\n5:6 2775\nuser:7:r-x\n"
 assert as_user(NOBODY, lambda: write("shifted/own", b"x")) == "EACCES"
-holder.communicate(), sh("umount -i shifted")
+holder.communicate()
+sh("umount -i shifted")
 "#);
     site.finish();
 }

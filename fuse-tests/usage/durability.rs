@@ -2,6 +2,7 @@
 
 use super::Site;
 use super::install::as_installed;
+use super::recipes::recipe;
 
 #[test]
 fn as_a_block_device_it_waits_for_sync_and_umount() {
@@ -13,7 +14,9 @@ def unmount():
     assert not os.path.exists("pool/owner"), "the pool is still open"
 def sync():
     root = os.open("mnt", os.O_RDONLY)
-    checked(libc.syncfs(root)), signal_daemon(9), error_of(lambda: os.close(root))
+    checked(libc.syncfs(root))
+    signal_daemon(9)
+    error_of(lambda: os.close(root))
     sh("flock pool true")
 for seed, finish in enumerate([sync, unmount]):
     write(f"mnt/{seed}", noise(seed, MIB))
@@ -32,7 +35,7 @@ for seed, finish in enumerate([sync, unmount]):
 #[test]
 fn the_fstab_line_of_the_guide_mounts_remounts_and_unmounts() {
     let site = Site::empty();
-    let line = super::recipes::recipe(&site, "Mount at boot", "fuse.shardfs");
+    let line = recipe(&site, "Mount at boot", "fuse.shardfs");
     site.write("fstab", line);
     as_installed(
         &site,
@@ -89,7 +92,8 @@ for mount, change, check in [
     ("; shardfs mount pool mnt -o remount,sync", lambda: os.rmdir("mnt/e"), "test ! -e mnt/e"),
 ]:
     sh(f"shardfs mount pool mnt {mount}")
-    change(), crash()
+    change()
+    crash()
     sh(f"shardfs mount pool mnt; {check}; shardfs unmount mnt")
 "#,
     );

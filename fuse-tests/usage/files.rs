@@ -56,7 +56,8 @@ fn holes_take_no_space_and_can_be_found() {
         fails_with(seek(past), Errno::NXIO);
     }
     assert_eq!(file.metadata().unwrap().blocks() * 512, 2 * M);
-    let (mut read, mut expected) = (vec![1; 3 * MIB], noise(1, 3 * MIB));
+    let mut read = vec![1; 3 * MIB];
+    let mut expected = noise(1, 3 * MIB);
     expected[MIB..2 * MIB].fill(0);
     file.read_exact_at(&mut read, 10 * M).unwrap();
     assert!(read == expected);
@@ -85,7 +86,8 @@ fn fallocate_grows_zeroes_and_refuses() {
 #[test]
 fn a_file_ends_at_one_exbibyte() {
     let site = Site::mounted();
-    let (file, limit) = (open(&site, "mnt/f"), 1 << 60);
+    let file = open(&site, "mnt/f");
+    let limit = 1 << 60;
     file.write_all_at(b"z", limit - 1).unwrap();
     fails_with(file.write_at(b"z", limit), Errno::FBIG);
     fails_with(file.set_len(limit + 1), Errno::FBIG);
@@ -112,7 +114,8 @@ fn extended_attributes_keep_their_rules_and_limits() {
         let mut value = vec![0; room];
         rustix::fs::getxattr(&path, name, &mut value[..]).map(|len| value[..len].to_vec())
     };
-    let (largest, longest) = (noise(1, 65536), format!("user.{}", "n".repeat(250)));
+    let largest = noise(1, 65536);
+    let longest = format!("user.{}", "n".repeat(250));
     fails_with(set("user.a", b"1", XattrFlags::REPLACE), Errno::NODATA);
     set("user.a", b"1", XattrFlags::CREATE).unwrap();
     fails_with(set("user.a", b"2", XattrFlags::CREATE), Errno::EXIST);
@@ -132,7 +135,13 @@ fn extended_attributes_keep_their_rules_and_limits() {
     fails_with(get("user.a", 100), Errno::RANGE);
     fails_with(get("user.gone", 100), Errno::NODATA);
     assert_eq!(site.sh("getfattr -m - mnt/f | grep -c '^[a-z]*\\.'").stdout, "4\n");
-    let refusal = (0..300).find_map(|n| set(&format!("user.{n:0250}"), b"", XattrFlags::empty()).err());
+    let mut refusal = None;
+    for n in 0..300 {
+        if let Err(errno) = set(&format!("user.{n:0250}"), b"", XattrFlags::empty()) {
+            refusal = Some(errno);
+            break;
+        }
+    }
     assert_eq!(
         refusal,
         Some(Errno::NOSPC),
@@ -186,7 +195,8 @@ fn acls_and_privilege_bits_behave_as_on_the_host() {
 #[test]
 fn locks_exclude_other_openers() {
     let site = Site::mounted();
-    let (first, second) = (open(&site, "mnt/f"), open(&site, "mnt/f"));
+    let first = open(&site, "mnt/f");
+    let second = open(&site, "mnt/f");
     rustix::fs::flock(&first, FlockOperation::LockExclusive).unwrap();
     fails_with(
         rustix::fs::flock(&second, FlockOperation::NonBlockingLockShared),
@@ -200,7 +210,8 @@ fn locks_exclude_other_openers() {
     site.try_sh("! sqlite3 mnt/f 'create table t(a)'")
         .exits(0)
         .says("locked");
-    drop((first, second));
+    drop(first);
+    drop(second);
     site.sh("sqlite3 mnt/f 'create table t(a)'");
     site.finish();
 }
@@ -214,14 +225,16 @@ fn a_temporary_file_can_be_given_a_name() {
         file.write_all(&noise(1, MIB)).unwrap();
         file
     };
-    let (kept, dropped) = (temporary(), temporary());
+    let kept = temporary();
+    let dropped = temporary();
     assert_eq!(
         (kept.metadata().unwrap().nlink(), site.sh("ls -A mnt").stdout.as_str()),
         (0, "")
     );
     let by_number = format!("/proc/self/fd/{}", kept.as_raw_fd());
     rustix::fs::linkat(CWD, by_number, CWD, site.path("mnt/named"), AtFlags::SYMLINK_FOLLOW).unwrap();
-    drop((kept, dropped));
+    drop(kept);
+    drop(dropped);
     site.sh("shardfs gc mnt");
     site.remount();
     site.holds("mnt/named", noise(1, MIB));
@@ -243,7 +256,8 @@ fn an_unlinked_file_lives_until_it_is_closed_or_the_daemon_dies() {
         fs::remove_file(site.path(name)).unwrap();
         file
     };
-    let (closed, orphaned) = (unlinked("mnt/a"), unlinked("mnt/b"));
+    let closed = unlinked("mnt/a");
+    let orphaned = unlinked("mnt/b");
     site.sh("shardfs gc mnt; test -z \"$(ls -A mnt)\"");
     closed.write_all_at(&noise(2, MIB), 4 * M).unwrap();
     let mut read = vec![0; 5 * MIB];

@@ -1,6 +1,6 @@
 //! Birth times, and the flags of `chattr`.
 
-use super::Site;
+use super::{AS_NOBODY, Site};
 
 #[test]
 fn a_birth_time_outlives_changes_snapshots_and_a_remount() {
@@ -42,19 +42,26 @@ ACTIONS = {
 }
 import fcntl
 def survey(top):
-    found, home = {}, os.getcwd()
+    found = {}
+    home = os.getcwd()
     for name, action in ACTIONS.items():
         for flag in [0x10, 0x20, 0x40]:
             for target in ["f", "."]:
-                os.makedirs(f"{top}/{len(found)}/dir"), os.chdir(f"{top}/{len(found)}/dir")
-                write("f", b"bytes"), write("g", b""), write("../spare", b""), os.setxattr("f", "user.a", b"")
+                os.makedirs(f"{top}/{len(found)}/dir")
+                os.chdir(f"{top}/{len(found)}/dir")
+                write("f", b"bytes")
+                write("g", b"")
+                write("../spare", b"")
+                os.setxattr("f", "user.a", b"")
                 fd = os.open(target, os.O_RDONLY)
                 old, = struct.unpack("I", fcntl.ioctl(fd, 0x80086601, bytes(4)))
-                fcntl.ioctl(fd, 0x40086602, struct.pack("I", old | flag)), os.close(fd)
+                fcntl.ioctl(fd, 0x40086602, struct.pack("I", old | flag))
+                os.close(fd)
                 found[name, flag, target] = error_of(action), sorted(os.listdir()), os.path.exists("f") and read("f")
                 os.chdir(home)
     return found
-want, got = survey("host"), survey("mnt")
+want = survey("host")
+got = survey("mnt")
 assert got == want, [(case, want[case], got[case]) for case in want if want[case] != got[case]]
 "#);
     site.sh("umount host");
@@ -73,7 +80,8 @@ view[:4] = b"kept"
 protect.run()
 assert error_of(lambda: os.pwrite(fd, b"lost", 0)) == "EPERM"
 view[:4] = b"lost"
-view.close(), error_of(lambda: os.close(fd))
+view.close()
+error_of(lambda: os.close(fd))
 until(lambda: read("mnt/f")[:4] == b"kept")
 
 sh("echo log > mnt/log; chattr +a mnt/log")
@@ -97,7 +105,7 @@ fn flags_are_in_snapshots_clones_and_what_is_extracted() {
             test "$(cd $top; lsattr -d dir dir/fixed dir/heir link log | cut -d' ' -f1 | tr -d e- | xargs)" = 'id i d i a'
         done
         test $(stat -c %h out/link) = 2; umount out; chown nobody mnt/dir/heir"#);
-    site.refuses(&format!("{} chattr +i mnt/dir/heir", super::AS_NOBODY), "not permitted");
+    site.refuses(&format!("{AS_NOBODY} chattr +i mnt/dir/heir"), "not permitted");
     site.refuses("chattr +A mnt/dir/heir", "not supported");
     site.refuses("chattr -i mnt/.snapshots/s/link", "Read-only");
     site.sh("chattr -i mnt/link; rm mnt/link; shardfs snapshot rollback mnt plain; rm -r mnt/dir");

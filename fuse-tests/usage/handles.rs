@@ -38,7 +38,8 @@ assert by_handle(dir) == "dir" and stale(kept)
 
 # A crash takes an inode number back, and the next file gets it.
 sh("shardfs unmount mnt; mkdir before; cp -a d? pool before; shardfs mount pool mnt; touch mnt/lost")
-lost, number = handle_of("mnt/lost"), os.stat("mnt/lost").st_ino
+lost = handle_of("mnt/lost")
+number = os.stat("mnt/lost").st_ino
 sh("shardfs unmount mnt; rm -r d? pool; mv before/* .; shardfs mount pool mnt; touch mnt/other")
 assert os.stat("mnt/other").st_ino == number and stale(lost)
 "#);

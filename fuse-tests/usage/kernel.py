@@ -51,7 +51,9 @@ def as_user(uid, action):
     if not child:
         code = 255
         try:
-            os.setgroups([]), os.setgid(uid), os.setuid(uid)
+            os.setgroups([])
+            os.setgid(uid)
+            os.setuid(uid)
             action()
             code = 0
         except OSError as error:
@@ -103,12 +105,14 @@ class Aio:
     SETUP, EVENTS, SUBMIT = {"x86_64": (206, 208, 209), "aarch64": (0, 4, 2)}[os.uname().machine]
 
     def __init__(self, size):
-        self.context, self.buffer = ctypes.c_ulong(), mmap.mmap(-1, size)
+        self.context = ctypes.c_ulong()
+        self.buffer = mmap.mmap(-1, size)
         checked(libc.syscall(self.SETUP, 1, ctypes.byref(self.context)))
 
     def write(self, fd, data, flags=0):
         self.buffer[:] = data
-        address, one = ctypes.addressof(ctypes.c_char.from_buffer(self.buffer)), ctypes.c_long(1)
+        address = ctypes.addressof(ctypes.c_char.from_buffer(self.buffer))
+        one = ctypes.c_long(1)
         block = ctypes.create_string_buffer(struct.pack("QIIHhIQQqQII", 0, 0, flags, 1, 0, fd, address, len(data), 0, 0, 0, 0))
         event = ctypes.create_string_buffer(32)
         checked(libc.syscall(self.SUBMIT, self.context, one, ctypes.byref(ctypes.c_void_p(ctypes.addressof(block)))))
@@ -143,7 +147,9 @@ def bind_mapped(source, target, first_id):
     for kind in "ug":
         write(f"/proc/{holder.pid}/{kind}id_map", f"0 {first_id} 65536".encode())
     users = os.open(f"/proc/{holder.pid}/ns/user", os.O_RDONLY)
-    open_tree, move_mount, mount_setattr = 428, 429, 442
+    open_tree = 428
+    move_mount = 429
+    mount_setattr = 442
     tree = checked(libc.syscall(open_tree, -100, source.encode(), 1 | os.O_CLOEXEC))
     checked(libc.syscall(mount_setattr, tree, b"", 0x1000, struct.pack("4Q", 0x100000, 0, 0, users), ctypes.c_size_t(32)))
     checked(libc.syscall(move_mount, tree, b"", -100, target.encode(), 4))

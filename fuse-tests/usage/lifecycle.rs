@@ -2,7 +2,7 @@
 //! write nothing.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -26,22 +26,34 @@ fn every_fsynced_file_survives_repeated_kills() {
     let site = Site::mounted();
     let name = |round: usize, writer: usize, n: usize| format!("mnt/{round}-{writer}-{n}");
     let mut acknowledged = Vec::new();
-    for round in 0..if std::env::var_os("SHARDFS_SOAK").is_some() {
+    let rounds = if std::env::var_os("SHARDFS_SOAK").is_some() {
         100
     } else {
         8
-    } {
+    };
+    for round in 0..rounds {
         let counts = [const { AtomicUsize::new(0) }; 3];
-        let write = |writer: usize, n: usize| {
+        let write = |writer: usize, n: usize| -> io::Result<()> {
             let draft = site.path(format!("mnt/draft{writer}"));
             let mut file = File::create(&draft)?;
             file.write_all(&contents(round, writer, n))?;
             fs::rename(draft, site.path(name(round, writer, n)))?;
-            file.sync_all().map(|()| counts[writer].store(n + 1, SeqCst))
+            file.sync_all()?;
+            counts[writer].store(n + 1, SeqCst);
+            Ok(())
         };
-        let (daemon, churn) = (site.daemon("pool").unwrap(), noise(0, 3 * MIB));
+        let daemon = site.daemon("pool").unwrap();
+        let churn = noise(0, 3 * MIB);
         std::thread::scope(|scope| {
-            (0..3).for_each(|writer| drop(scope.spawn(move || (0..).try_for_each(|n| write(writer, n)))));
+            // Each thread writes until the kill makes it fail.
+            for writer in 0..3 {
+                scope.spawn(move || {
+                    let mut n = 0;
+                    while write(writer, n).is_ok() {
+                        n += 1;
+                    }
+                });
+            }
             scope.spawn(|| while fs::write(site.path("mnt/churn"), &churn).is_ok() {});
             eventually("files are written", || {
                 counts.iter().all(|count| count.load(SeqCst) > round % 8)
@@ -53,14 +65,14 @@ fn every_fsynced_file_survives_repeated_kills() {
         }
         eventually("the daemon ends", || site.try_sh("flock -n pool true").code == 0);
         // The dead mount stays, for `mount` to clear.
-        site.sh(if round % 2 == 0 {
-            "shardfs fsck pool; shardfs mount pool mnt"
+        if round % 2 == 0 {
+            site.sh("shardfs fsck pool; shardfs mount pool mnt");
         } else {
-            "shardfs mount pool mnt"
-        });
-        acknowledged
-            .iter()
-            .for_each(|&(round, writer, n)| site.holds(&name(round, writer, n), contents(round, writer, n)));
+            site.sh("shardfs mount pool mnt");
+        }
+        for &(round, writer, n) in &acknowledged {
+            site.holds(&name(round, writer, n), contents(round, writer, n));
+        }
     }
     site.finish();
 }
@@ -100,7 +112,13 @@ fn sigterm_and_sigint_commit_and_unmount() {
         eventually("it is mounted", || is_mounted(&site));
         let mut file = File::create(site.path("mnt/f")).unwrap();
         file.write_all(&noise(n as u64, MIB)).unwrap();
-        let busy = (n == 2).then_some(file);
+        // The last signal finds the mount busy.
+        let busy = if n == 2 {
+            Some(file)
+        } else {
+            drop(file);
+            None
+        };
         rustix::process::kill_process(Pid::from_child(&daemon), signal).unwrap();
         eventually("the daemon ends", || daemon.try_wait().unwrap().is_some());
         assert!(daemon.wait().unwrap().success() && !is_mounted(&site));
@@ -232,7 +250,10 @@ fn an_idle_mount_writes_nothing_even_when_it_is_read() {
     let mut before = String::new();
     eventually("the mount has settled", || {
         std::thread::sleep(Duration::from_millis(500));
-        std::mem::replace(&mut before, site.shard_state()) == before
+        let now = site.shard_state();
+        let is_unchanged = now == before;
+        before = now;
+        is_unchanged
     });
     site.sh("cat mnt/f > /dev/null; ls -lR mnt; df mnt; sync mnt/f; shardfs status mnt; shardfs sync mnt; sleep 6");
     assert_eq!(site.shard_state(), before);

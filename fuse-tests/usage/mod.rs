@@ -57,10 +57,13 @@ impl Deref for Site {
 
 impl Site {
     fn empty() -> Self {
-        let (rig, (watchdog, done)) = (Rig::empty(), mpsc::channel());
+        let rig = Rig::empty();
+        let (watchdog, done) = mpsc::channel();
         let note = rig.path("pool/owner");
         std::thread::spawn(move || {
-            (done.recv_timeout(Duration::from_secs(600)) == Err(RecvTimeoutError::Timeout)).then_some(())?;
+            if done.recv_timeout(Duration::from_secs(600)) != Err(RecvTimeoutError::Timeout) {
+                return None;
+            }
             let pid = serde_json::from_slice::<Value>(&fs::read(note).ok()?).ok()?[0].as_i64()?;
             rustix::process::kill_process(
                 rustix::process::Pid::from_raw(pid as i32)?,
@@ -132,12 +135,18 @@ impl Site {
 
     /// The disk space of each file in the shards `d0` to `d5`.
     fn shard_files(&self) -> Vec<u64> {
-        let (mut dirs, mut sizes): (Vec<_>, _) = ((0..6).map(|n| self.path(format!("d{n}"))).collect(), Vec::new());
+        let mut dirs: Vec<_> = (0..6).map(|n| self.path(format!("d{n}"))).collect();
+        let mut sizes = Vec::new();
         while let Some(dir) = dirs.pop() {
-            for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
-                match entry.metadata() {
-                    Ok(found) if found.is_dir() => dirs.push(entry.path()),
-                    found => sizes.extend(found.map(|found| found.blocks() * 512)),
+            // A running daemon may delete anything here meanwhile, and what has gone takes no space.
+            let Ok(entries) = fs::read_dir(dir) else { continue };
+            for entry in entries {
+                let Ok(entry) = entry else { continue };
+                let Ok(found) = entry.metadata() else { continue };
+                if found.is_dir() {
+                    dirs.push(entry.path());
+                } else {
+                    sizes.push(found.blocks() * 512);
                 }
             }
         }

@@ -54,7 +54,9 @@ fn names_are_bytes_kept_exactly() {
         .map(Vec::from),
     );
     names.insert(vec![0xff; 255]);
-    names.iter().for_each(|name| fs::write(path(name), name).unwrap());
+    for name in &names {
+        fs::write(path(name), name).unwrap();
+    }
     fails_with(fs::write(path(&[b'n'; 256]), ""), Errno::NAMETOOLONG);
     fails_with(fs::metadata(path(&[b'n'; 256])), Errno::NAMETOOLONG);
     site.remount();
@@ -62,9 +64,9 @@ fn names_are_bytes_kept_exactly() {
         .unwrap()
         .map(|entry| entry.unwrap().file_name().into_vec());
     assert_eq!(listed.collect::<BTreeSet<_>>(), names);
-    names
-        .iter()
-        .for_each(|name| assert_eq!(&fs::read(path(name)).unwrap(), name));
+    for name in &names {
+        assert_eq!(&fs::read(path(name)).unwrap(), name);
+    }
     assert_eq!(rustix::fs::statvfs(site.path("mnt")).unwrap().f_namemax, 255);
     site.finish();
 }
@@ -95,7 +97,9 @@ fn links_have_limits() {
     );
     site.write("mnt/0", "");
     let link = |n: u32| fs::hard_link(site.path("mnt/0"), site.path(format!("mnt/{n}")));
-    (1..65_000).for_each(|n| link(n).unwrap());
+    for n in 1..65_000 {
+        link(n).unwrap();
+    }
     fails_with(link(65_000), Errno::MLINK);
     site.remount();
     assert_eq!(fs::read_link(site.path("mnt/soft")).unwrap().as_os_str(), &*target);
@@ -128,9 +132,9 @@ fn a_listing_shows_each_lasting_entry_once_while_others_come_and_go() {
     let site = Site::mounted();
     let path = |kind: &str, n: usize| site.path(format!("mnt/{kind}-{n:060}"));
     for n in 0..1000 {
-        ["stays", "goes"]
-            .iter()
-            .for_each(|kind| fs::write(path(kind, n), "").unwrap());
+        for kind in ["stays", "goes"] {
+            fs::write(path(kind, n), "").unwrap();
+        }
     }
     let mut seen = HashSet::new();
     for (step, entry) in fs::read_dir(site.path("mnt")).unwrap().enumerate() {
@@ -144,9 +148,9 @@ fn a_listing_shows_each_lasting_entry_once_while_others_come_and_go() {
         }
     }
     assert!((0..1000).all(|n| seen.contains(&path("stays", n))));
-    fs::read_dir(site.path("mnt"))
-        .unwrap()
-        .for_each(|entry| fs::remove_file(entry.unwrap().path()).unwrap());
+    for entry in fs::read_dir(site.path("mnt")).unwrap() {
+        fs::remove_file(entry.unwrap().path()).unwrap();
+    }
     assert_eq!(site.sh("ls -a mnt").stdout, ".\n..\n");
     site.finish();
 }

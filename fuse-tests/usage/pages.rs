@@ -29,7 +29,9 @@ fn a_read_sees_a_direct_write_that_has_completed() {
 import threading
 size = 512 << 10
 write("mnt/f", bytes(size))
-aio, direct, plain = Aio(size), os.open("mnt/f", os.O_WRONLY | os.O_DIRECT), os.open("mnt/f", os.O_RDONLY)
+aio = Aio(size)
+direct = os.open("mnt/f", os.O_WRONLY | os.O_DIRECT)
+plain = os.open("mnt/f", os.O_RDONLY)
 done = threading.Event()
 def keep_reading():
     while not done.is_set():
@@ -39,7 +41,8 @@ reader.start()
 for turn in range(1, 250):
     aio.write(direct, bytes([turn]) * size)
     assert os.pread(plain, size, 0) == bytes([turn]) * size, turn
-done.set(), reader.join()
+done.set()
+reader.join()
 "#,
     );
     site.finish();
@@ -60,13 +63,16 @@ for seed, (script, copy) in enumerate([
     ("shardfs snapshot create pool asked", "mnt/.snapshots/asked/f"),
     ("shardfs snapshot schedule mnt --daily 1; until cp mnt/.snapshots/auto-*/f out/f; do sleep 0.05; done", "out/f"),
 ]):
-    later, want = Later(script), bytearray(4 * MIB)
+    later = Later(script)
+    want = bytearray(4 * MIB)
     fd, view = mapped("mnt/f", len(want))
     for at in [0, 2 * MIB + 100]:
         view[at:at + MIB] = want[at:at + MIB] = noise(seed, MIB)
     later.run()
     assert read(copy) == want, script
-    view.close(), os.close(fd), os.unlink("mnt/f")
+    view.close()
+    os.close(fd)
+    os.unlink("mnt/f")
 "#,
     );
     site.finish();
@@ -98,7 +104,8 @@ fn a_rollback_and_a_signal_save_mapped_pages() {
     site.python(
         r#"
 sh("mkdir mnt/.snapshots/empty")
-roll_back, wait = Later("shardfs snapshot rollback mnt empty"), Later("flock pool true")
+roll_back = Later("shardfs snapshot rollback mnt empty")
+wait = Later("flock pool true")
 fd, view = mapped("mnt/f", MIB)
 view[:] = noise(1, MIB)
 roll_back.run()
@@ -109,7 +116,8 @@ other, second = mapped("mnt/g", MIB)
 second[:] = noise(2, MIB)
 # With the mount out of the tree, nothing but the daemon can reach its pages.
 checked(libc.umount2(b"mnt", 2))
-signal_daemon(15), wait.run()
+signal_daemon(15)
+wait.run()
 sh("shardfs mount pool mnt")
 assert read("mnt/g") == noise(2, MIB)
 "#,
@@ -129,13 +137,16 @@ for patience, code, stored in [("", 1, b"old"), ("--wait-for-shards 1m", 0, b"ne
     leave = later_outage()
     come_back = Later("sleep 1; mv away/* .")
     fd, view = mapped("mnt/f", 4096)
-    view.flush(), os.fsync(fd)
+    view.flush()
+    os.fsync(fd)
     assert view[:3] == b"old"
     leave.run()
     view[:3] = b"new"
-    daemon.terminate(), come_back.run()
+    daemon.terminate()
+    come_back.run()
     assert daemon.wait() == code and (b"shared mappings" in read("log")) == bool(code), read("log")
-    view.close(), error_of(lambda: os.close(fd))
+    view.close()
+    error_of(lambda: os.close(fd))
     sh("shardfs mount pool mnt; until shardfs status mnt; do sleep 0.1; done")
     assert read("mnt/f")[:3] == stored
     sh("shardfs unmount mnt")
@@ -158,7 +169,8 @@ fill.run()
 os.truncate("mnt/filler", os.stat("mnt/filler").st_size - MIB)
 fd, view = mapped("mnt/in/download", 8 * MIB)
 view[:] = noise(0, 8 * MIB)
-view.close(), error_of(lambda: os.close(fd))
+view.close()
+error_of(lambda: os.close(fd))
 until(lambda: os.path.exists("told") and b"/in/download" in read("told"))
 # What is read from now on is what is stored.
 until(lambda: read("mnt/in/download") != noise(0, 8 * MIB))

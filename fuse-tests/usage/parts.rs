@@ -82,7 +82,8 @@ fn a_clone_is_changed_through_its_own_mount_and_is_the_same_through_both() {
         "close them first",
     );
     site.python(r#"
-guest, host = "mnt/.clones/c", "one"
+guest = "mnt/.clones/c"
+host = "one"
 def look(top):
     return sh(f"cd {top}; for name in dir/f dir/g h; do [ ! -e $name ] || (stat -c '%n %s %a %h %y' $name; cat $name; getfattr -d $name); done; ls -R")
 look(guest)
@@ -110,7 +111,9 @@ assert os.pread(other, 3, 0) == b"abc"
 view[0:1] = b"A"
 assert os.pread(other, 3, 0) == b"Abc"
 assert error_of(lambda: mmap.mmap(other, 8192, prot=mmap.PROT_READ)) == "ENODEV"
-view.close(), os.close(fd), os.close(other)
+view.close()
+os.close(fd)
+os.close(other)
 last = look(host)
 sh("shardfs unmount one")
 assert look(guest) == last
@@ -134,7 +137,8 @@ assert view[:3] == b"old"
 leave.run()
 view[:3] = b"new"
 assert error_of(lambda: os.pread(other, 3, 0)) == "EIO"
-meddle.run(), come_back.run()
+meddle.run()
+come_back.run()
 assert view[:3] == b"new" == os.pread(other, 3, 0)
 "#,
     );

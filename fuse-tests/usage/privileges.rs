@@ -1,6 +1,6 @@
 //! Setuid, setgid and capabilities, which must come and go exactly as on the host's filesystem.
 
-use super::Site;
+use super::{AS_NOBODY, Site};
 
 #[test]
 fn privileges_are_dropped_as_the_host_drops_them() {
@@ -29,14 +29,17 @@ def survey(top):
             for mode, capable in [(0o4755, 0), (0o2755, 0), (0o6777, 0), (0o2767, 0), (0o777, 1), (0o755, 1), (0o4777, 1)]:
                 case = f"{name}-{user}-{owner}-{mode:o}-{capable}"
                 path = f"{top}/{case}"
-                write(path, b"x" * 8192), os.chown(path, owner, 0), os.chmod(path, mode)
+                write(path, b"x" * 8192)
+                os.chown(path, owner, 0)
+                os.chmod(path, mode)
                 if capable:
                     os.setxattr(path, "security.capability", CAPABILITY)
                 error = as_user(user, lambda: action(path))
                 found[case] = error, oct(os.stat(path).st_mode), os.listxattr(path)
     return found
 os.mkdir("host")
-want, got = survey("host"), survey("mnt")
+want = survey("host")
+got = survey("mnt")
 assert got == want, [(case, want[case], got[case]) for case in want if want[case] != got[case]]
 "#);
     site.finish();
@@ -61,9 +64,8 @@ fn root_of_a_user_namespace_is_no_root_here() {
     let site = Site::with("", "--allow-other -o suid");
     site.sh(&format!(
         "echo x | tee mnt/open mnt/shut; chmod 4777 mnt/open; chmod 4755 mnt/shut; setfattr -n trusted.t mnt/shut
-        {} unshare -r sh -c 'fallocate -l 9999 mnt/open; chown : mnt/shut; getfattr -m - mnt/shut' > listed
-        test ! -s listed; test \"$(stat --cached=never -c %a mnt/open mnt/shut | xargs)\" = '777 4755'",
-        super::AS_NOBODY
+        {AS_NOBODY} unshare -r sh -c 'fallocate -l 9999 mnt/open; chown : mnt/shut; getfattr -m - mnt/shut' > listed
+        test ! -s listed; test \"$(stat --cached=never -c %a mnt/open mnt/shut | xargs)\" = '777 4755'"
     ));
     site.finish();
 }

@@ -108,10 +108,8 @@ fn restic_reads_only_what_has_changed() {
 #[ignore = "needs borg, which `make soak` installs"]
 fn borg_reads_only_what_has_changed() {
     let mut site = Site::mounted();
-    let (repository, base) = (
-        site.path("repository").display().to_string(),
-        site.path("borg").display().to_string(),
-    );
+    let repository = site.path("repository").display().to_string();
+    let base = site.path("borg").display().to_string();
     site.rig
         .env
         .extend([("BORG_REPO".into(), repository), ("BORG_BASE_DIR".into(), base)]);

@@ -16,11 +16,9 @@ fn mounted_and_not(prepare: &str, check: impl Fn(&Site, &str)) {
     for target in ["mnt", "pool"] {
         let site = Site::mounted();
         site.sh(prepare);
-        site.sh(if target == "pool" {
-            "shardfs unmount mnt"
-        } else {
-            "true"
-        });
+        if target == "pool" {
+            site.sh("shardfs unmount mnt");
+        }
         check(&site, target);
         site.sh("if mountpoint -q mnt; then shardfs unmount mnt; fi; shardfs fsck pool");
     }
@@ -163,7 +161,8 @@ fn a_dry_run_tells_what_deleting_frees() {
                 .as_u64()
                 .unwrap()
         };
-        let (promised, before) = (freed("--dry-run"), site.shard_bytes());
+        let promised = freed("--dry-run");
+        let before = site.shard_bytes();
         assert!((8 << 20..9 << 20).contains(&promised), "{promised}");
         assert_eq!(freed(""), promised);
         assert!(site.sh(&format!("shardfs gc {target} --json")).json()["freed_bytes"].is_u64());
@@ -184,11 +183,11 @@ fn a_rollback_leaves_nothing_cached_keeps_later_snapshots_and_can_be_undone() {
         let site = Site::mounted();
         let roll_back = |name: &str| {
             let command = format!("shardfs snapshot rollback pool {name}");
-            site.sh(&if unmounted {
-                format!("shardfs unmount mnt; {command}; shardfs mount pool mnt")
+            if unmounted {
+                site.sh(&format!("shardfs unmount mnt; {command}; shardfs mount pool mnt"))
             } else {
-                command
-            })
+                site.sh(&command)
+            }
         };
         site.sh(prepare);
         let old = site.sh(survey).stdout;

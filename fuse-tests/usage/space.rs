@@ -29,46 +29,58 @@ fn fill(site: &Site, prefix: &str, len: usize) -> usize {
     let write = |n: usize| -> io::Result<()> {
         let mut file = File::create(site.path(format!("mnt/{prefix}{n}")))?;
         file.write_all(&noise(n as u64, len))?;
-        file.sync_all()
-            .map_err(|error| panic!("fsync failed after the write was accepted: {error}"))
+        if let Err(error) = file.sync_all() {
+            panic!("fsync failed after the write was accepted: {error}");
+        }
+        Ok(())
     };
-    let (count, error) = (0..).find_map(|n| Some((n, write(n).err()?))).unwrap();
+    let mut count = 0;
+    let error = loop {
+        match write(count) {
+            Ok(()) => count += 1,
+            Err(error) => break error,
+        }
+    };
     fails_with(Err::<(), _>(error), Errno::NOSPC);
     count
 }
 
 fn check(site: &Site, prefix: &str, len: usize, numbers: impl Iterator<Item = usize>) {
-    numbers.for_each(|n| site.holds(&format!("mnt/{prefix}{n}"), noise(n as u64, len)));
+    for n in numbers {
+        site.holds(&format!("mnt/{prefix}{n}"), noise(n as u64, len));
+    }
 }
 
 #[test]
 fn gc_leaves_little_more_than_the_live_data() {
-    let (site, mut random) = (Site::mounted(), fastrand::Rng::with_seed(1));
+    let site = Site::mounted();
+    let mut random = fastrand::Rng::with_seed(1);
     let mut files: Vec<_> = (0..1000).map(|n| (n, random.usize(..256 << 10))).collect();
-    files
-        .iter()
-        .for_each(|&(n, len)| site.write(&format!("mnt/{n}"), noise(n, len)));
+    for &(n, len) in &files {
+        site.write(&format!("mnt/{n}"), noise(n, len));
+    }
     site.sh("shardfs sync mnt");
     random.shuffle(&mut files);
     for keep in [750, 250] {
-        files
-            .drain(keep..)
-            .for_each(|(n, _)| fs::remove_file(site.path(format!("mnt/{n}"))).unwrap());
+        for (n, _) in files.drain(keep..) {
+            fs::remove_file(site.path(format!("mnt/{n}"))).unwrap();
+        }
         site.sh("shardfs gc mnt");
         let ratio = site.shard_bytes() as f64 / 1.5 / files.iter().map(|(_, len)| *len as f64).sum::<f64>();
         println!("{keep} files of 1000 take {ratio:.3} times their bytes and parity");
         assert!(ratio <= 1.25);
     }
     site.remount();
-    files
-        .iter()
-        .for_each(|&(n, len)| site.holds(&format!("mnt/{n}"), noise(n, len)));
+    for &(n, len) in &files {
+        site.holds(&format!("mnt/{n}"), noise(n, len));
+    }
     site.finish();
 }
 
 #[test]
 fn gc_frees_the_overwritten_parts_of_a_file() {
-    let (site, mut random) = (Site::mounted(), fastrand::Rng::with_seed(1));
+    let site = Site::mounted();
+    let mut random = fastrand::Rng::with_seed(1);
     let mut data = noise(0, 16 * MIB);
     site.write("mnt/f", &data);
     site.sh("shardfs sync mnt");
@@ -91,11 +103,13 @@ fn gc_frees_the_overwritten_parts_of_a_file() {
 #[test]
 fn space_comes_back_unasked() {
     let site = Site::mounted();
-    (0..96).for_each(|n| site.write(&format!("mnt/f{n}"), noise(n, MIB / 2)));
+    for n in 0..96 {
+        site.write(&format!("mnt/f{n}"), noise(n, MIB / 2));
+    }
     site.sh("mkdir mnt/.snapshots/s");
-    (0..96)
-        .filter(|n| n % 6 != 0)
-        .for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
+    for n in (0..96).filter(|n| n % 6 != 0) {
+        fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap();
+    }
     site.sh("shardfs sync mnt; shardfs snapshot delete mnt s");
     eventually("sparse segments are compacted", || site.shard_bytes() < 20 * MIB);
     site.remount();
@@ -125,7 +139,8 @@ fn tiny_commits_leave_no_pile_of_tiny_files() {
 
 #[test]
 fn a_full_pool_refuses_writes_loses_nothing_and_can_be_emptied() {
-    let (site, len) = (on_disks("256m"), 4 * MIB);
+    let site = on_disks("256m");
+    let len = 4 * MIB;
     let promised = free_bytes(&site);
     site.sh("head -c 1M /dev/urandom > mnt/old; mkdir mnt/.snapshots/s; rm mnt/old");
     let count = fill(&site, "f", len);
@@ -138,9 +153,9 @@ fn a_full_pool_refuses_writes_loses_nothing_and_can_be_emptied() {
     assert!(promised.abs_diff(count * len) < promised / 50 && free_bytes(&site) < promised / 100);
     site.kill();
     site.sh("shardfs mount pool mnt; shardfs status mnt; shardfs snapshot delete mnt s");
-    (0..count)
-        .step_by(16)
-        .for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
+    for n in (0..count).step_by(16) {
+        fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap();
+    }
     site.sh("shardfs gc mnt");
     assert!(free_bytes(&site) >= count / 16 * len);
     assert!(fill(&site, "g", len) >= count / 16 * 3 / 4);
@@ -151,11 +166,12 @@ fn a_full_pool_refuses_writes_loses_nothing_and_can_be_emptied() {
 
 #[test]
 fn a_pool_full_of_small_files_takes_more_as_soon_as_some_are_deleted() {
-    let (site, len) = (on_disks("12m"), 50_000);
+    let site = on_disks("12m");
+    let len = 50_000;
     let count = fill(&site, "f", len);
-    (0..count)
-        .step_by(2)
-        .for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
+    for n in (0..count).step_by(2) {
+        fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap();
+    }
     let more = fill(&site, "g", len);
     assert!(more >= count / 3, "{more} files fit after half of {count} were deleted");
     site.remount();
@@ -169,17 +185,20 @@ fn a_pool_full_of_small_files_takes_more_as_soon_as_some_are_deleted() {
 #[test]
 fn disks_that_something_else_has_filled_still_mount_and_delete() {
     for disks in ["d3", "d?"] {
-        let (site, len) = (on_disks("32m"), MIB);
-        (0..24).for_each(|n| site.write(&format!("mnt/f{n}"), noise(n, len)));
+        let site = on_disks("32m");
+        let len = MIB;
+        for n in 0..24 {
+            site.write(&format!("mnt/f{n}"), noise(n, len));
+        }
         site.sh(&format!(
             "mkdir mnt/.snapshots/s; shardfs sync mnt; for disk in {disks}; do ! cat /dev/zero > $disk/ballast; done"
         ));
         let more = fill(&site, "g", len);
         site.remount();
         site.sh("shardfs snapshot delete mnt s");
-        (0..24)
-            .filter(|n| n % 4 != 0)
-            .for_each(|n| fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap());
+        for n in (0..24).filter(|n| n % 4 != 0) {
+            fs::remove_file(site.path(format!("mnt/f{n}"))).unwrap();
+        }
         site.sh("shardfs gc mnt; shardfs unmount mnt; shardfs mount pool mnt");
         check(&site, "f", len, (0..24).step_by(4));
         check(&site, "g", len, 0..more);

@@ -14,7 +14,9 @@ use crate::rig::noise;
 fn files_and_a_snapshot_outlive_the_index_and_two_shards() {
     let site = Site::mounted();
     let mut big = File::create(site.path("mnt/big")).unwrap();
-    (0..1024).for_each(|n| big.write_all(&noise(n, MIB)).unwrap());
+    for n in 0..1024 {
+        big.write_all(&noise(n, MIB)).unwrap();
+    }
     site.sh("cp -a /usr/include mnt/; shardfs snapshot create mnt before
         echo changed > mnt/include/stdio.h; rm mnt/include/errno.h; echo new > mnt/include/added.h");
     big.write_all_at(&noise(5000, MIB), 700 * MIB as u64).unwrap();
@@ -23,7 +25,7 @@ fn files_and_a_snapshot_outlive_the_index_and_two_shards() {
         .sh("find /usr/include -type f -printf '%s\\n'")
         .stdout
         .lines()
-        .flat_map(str::parse::<usize>)
+        .map(|size| size.parse::<usize>().unwrap())
         .sum();
     site.sh("shardfs unmount mnt");
     let ratio = site.shard_bytes() as f64 / (headers + 1025 * MIB) as f64;
@@ -56,6 +58,7 @@ fn files_and_a_snapshot_outlive_the_index_and_two_shards() {
             assert!(read == noise(seed, MIB), "MiB {n} differs");
         }
     }
-    drop((live, old));
+    drop(live);
+    drop(old);
     site.sh("shardfs unmount mnt");
 }
