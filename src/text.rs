@@ -368,6 +368,25 @@ mod tests {
     }
 
     #[test]
+    fn only_a_count_of_one_is_singular() {
+        assert_eq!(count(0_usize, "shard"), "0 shards");
+        assert_eq!(count(1_usize, "shard"), "1 shard");
+        assert_eq!(count(2_u8, "shard"), "2 shards");
+        assert_eq!(count(21_u32, "snapshot"), "21 snapshots");
+        assert_eq!(count(1_u64, "more shard"), "1 more shard");
+        assert_eq!(count(1000_u64, "more shard"), "1000 more shards");
+    }
+
+    #[test]
+    fn a_verb_agrees_with_its_count() {
+        assert_eq!(count_and_verb(0_usize, "shard", "is", "are"), "0 shards are");
+        assert_eq!(count_and_verb(1_usize, "shard", "is", "are"), "1 shard is");
+        assert_eq!(count_and_verb(2_usize, "shard", "is", "are"), "2 shards are");
+        assert_eq!(count_and_verb(1_u64, "file", "has", "have"), "1 file has");
+        assert_eq!(count_and_verb(11_u64, "file", "has", "have"), "11 files have");
+    }
+
+    #[test]
     fn sizes() {
         let shown = [0, 1023, 1024, (1 << 20) - 1, 3 << 29, u64::MAX].map(size);
         assert_eq!(shown, ["0 B", "1023 B", "1.0 KiB", "1.0 MiB", "1.5 GiB", "16.0 EiB"]);
