@@ -19,9 +19,9 @@ fn suite(codec: &str, bytes: usize) {
             .unwrap()
     };
     let is_data = |shard: &&str| std::fs::read(largest(shard)).unwrap()[5] < 4;
-    let holder = ["d0", "d1", "d2"].into_iter().find(is_data).unwrap();
-    let file = largest(holder);
-    let original = std::fs::read(largest(holder)).unwrap();
+    let data_shard = ["d0", "d1", "d2"].into_iter().find(is_data).unwrap();
+    let file = largest(data_shard);
+    let original = std::fs::read(largest(data_shard)).unwrap();
     assert_ne!(
         original[2] == 0,
         codec != "rs",

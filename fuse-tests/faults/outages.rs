@@ -30,7 +30,7 @@ fn a_rebuild_that_loses_its_source_keeps_the_disk_that_the_spare_replaces() {
     });
     assert!(
         !rig.shard("d0").is_null(),
-        "the only other holder of the pieces was retired"
+        "the only other shard with the pieces was retired"
     );
 
     rig.replug("disk0");

@@ -147,10 +147,10 @@ impl Rig {
         let all: Vec<_> = (0..shards)
             .flat_map(|index| self.pieces(&format!("d{index}")))
             .collect();
-        let holder = all.iter().find(holds).expect("a piece holds the bytes");
-        let beside = |piece: &&Piece| piece.at == holder.at && piece.file.file_name() == holder.file.file_name();
+        let first = all.iter().find(holds).expect("a piece holds the bytes");
+        let beside = |piece: &&Piece| piece.at == first.at && piece.file.file_name() == first.file.file_name();
         let mut stripe: Vec<_> = all.iter().filter(beside).cloned().collect();
-        stripe.sort_by_key(|piece| (piece.column != holder.column, piece.column));
+        stripe.sort_by_key(|piece| (piece.column != first.column, piece.column));
         stripe
     }
 

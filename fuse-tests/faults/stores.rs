@@ -1,5 +1,5 @@
 //! Troubles with a store that pass: a pause, a blip, absent credentials, a refused request.
-//! None costs a healthy shard its place, and a shard in trouble costs few requests.
+//! None takes a healthy shard out of service, and a shard in trouble costs few requests.
 
 use std::sync::{Arc, RwLock, mpsc};
 use std::thread::sleep;

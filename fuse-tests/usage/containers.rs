@@ -21,12 +21,12 @@ fn an_id_mapped_mount_stores_the_container_s_ids() {
     let site = Site::with("", "--allow-other");
     site.python(r#"
 sh("mkdir shifted; mkdir mnt/root; touch mnt/root/host")
-holder = bind_mapped("mnt/root", "shifted", 100000)
-sh(f"""nsenter --user --target {holder.pid} sh -ec 'cd shifted; test $(stat -c %u host) = 0; touch own; mkdir -m 2775 dir
+keeper = bind_mapped("mnt/root", "shifted", 100000)
+sh(f"""nsenter --user --target {keeper.pid} sh -ec 'cd shifted; test $(stat -c %u host) = 0; touch own; mkdir -m 2775 dir
     chown 5:6 dir; setfacl -m u:7:rx dir'""")
 assert sh("stat -c %u shifted/own; cd mnt/root; stat -c '%u:%g %a' own dir; getfacl -n dir | grep user:7") == "100000\n0:0 644\n5:6 2775\nuser:7:r-x\n"
 assert as_user(NOBODY, lambda: write("shifted/own", b"x")) == "EACCES"
-holder.communicate()
+keeper.communicate()
 sh("umount -i shifted")
 "#);
     site.finish();

@@ -98,15 +98,15 @@ assert error_of(lambda: os.pwrite(fd, b"x", 0)) == "EPERM" and read("mnt/log") =
 fn flags_are_in_snapshots_clones_and_what_is_extracted() {
     let site = Site::with("", "--allow-other");
     site.sh(r#"cd mnt; mkdir dir; echo x > dir/fixed; ln dir/fixed link; touch log; mkdir .snapshots/plain
-        chattr +d dir; touch dir/heir; chattr +i dir/fixed dir; chattr +a log; mkdir .snapshots/s; shardfs clone create . s c
+        chattr +d dir; touch dir/child; chattr +i dir/fixed dir; chattr +a log; mkdir .snapshots/s; shardfs clone create . s c
         shardfs snapshot diff . plain | grep log; cd ..; shardfs unmount mnt; shardfs mount pool mnt --allow-other
         truncate -s 32M disk; mkfs.ext4 -q disk; mkdir out; mount -o loop disk out; shardfs extract out d? --key-file pool/key
         for top in mnt mnt/.snapshots/s mnt/.clones/c out; do
-            test "$(cd $top; lsattr -d dir dir/fixed dir/heir link log | cut -d' ' -f1 | tr -d e- | xargs)" = 'id i d i a'
+            test "$(cd $top; lsattr -d dir dir/fixed dir/child link log | cut -d' ' -f1 | tr -d e- | xargs)" = 'id i d i a'
         done
-        test $(stat -c %h out/link) = 2; umount out; chown nobody mnt/dir/heir"#);
-    site.refuses(&format!("{AS_NOBODY} chattr +i mnt/dir/heir"), "not permitted");
-    site.refuses("chattr +A mnt/dir/heir", "not supported");
+        test $(stat -c %h out/link) = 2; umount out; chown nobody mnt/dir/child"#);
+    site.refuses(&format!("{AS_NOBODY} chattr +i mnt/dir/child"), "not permitted");
+    site.refuses("chattr +A mnt/dir/child", "not supported");
     site.refuses("chattr -i mnt/.snapshots/s/link", "Read-only");
     site.sh("chattr -i mnt/link; rm mnt/link; shardfs snapshot rollback mnt plain; rm -r mnt/dir");
     site.finish();

@@ -5,7 +5,7 @@ use std::fs;
 use super::Site;
 
 /// The ways in which editors save the same text.
-fn savings(text: &str) -> Vec<Vec<u8>> {
+fn ways_to_save(text: &str) -> Vec<Vec<u8>> {
     let crlf = text.replace('\n', "\r\n");
     let marked = format!("\u{feff}{crlf}");
     vec![
@@ -22,8 +22,8 @@ fn savings(text: &str) -> Vec<Vec<u8>> {
 fn the_configuration_and_key_may_be_saved_in_any_way() {
     let site = Site::mounted();
     site.sh("echo kept > mnt/f; shardfs unmount mnt");
-    let read = |name| savings(&fs::read_to_string(site.path(name)).unwrap());
-    let keys = savings(&fs::read_to_string(site.path("pool/key")).unwrap().to_uppercase());
+    let read = |name| ways_to_save(&fs::read_to_string(site.path(name)).unwrap());
+    let keys = ways_to_save(&fs::read_to_string(site.path("pool/key")).unwrap().to_uppercase());
     for (n, (config, key)) in read("pool/pool.toml").into_iter().zip(keys).enumerate() {
         site.write("pool/pool.toml", config);
         site.write("pool/key", key);
@@ -39,7 +39,7 @@ fn a_passphrase_may_be_saved_in_any_way() {
     let site = Site::empty();
     site.write("phrase", "größe matters\n");
     site.sh("shardfs init pool a b c --encrypt --passphrase-file phrase");
-    for saved in savings("größe matters\n") {
+    for saved in ways_to_save("größe matters\n") {
         site.write("phrase", saved);
         site.sh("shardfs status pool --passphrase-file phrase");
     }

@@ -141,12 +141,13 @@ def by_handle(handle, mount="mnt"):
 
 
 def bind_mapped(source, target, first_id):
-    """Binds `source` so that the ids from 0 on show as those from `first_id` on. Returns the namespace's holder."""
-    holder = subprocess.Popen(["unshare", "--user", "cat"], stdin=subprocess.PIPE)
-    until(lambda: os.readlink(f"/proc/{holder.pid}/ns/user") != os.readlink("/proc/self/ns/user"))
+    """Binds `source` so that the ids from 0 on show as those from `first_id` on. Returns the process
+    that keeps the user namespace alive."""
+    keeper = subprocess.Popen(["unshare", "--user", "cat"], stdin=subprocess.PIPE)
+    until(lambda: os.readlink(f"/proc/{keeper.pid}/ns/user") != os.readlink("/proc/self/ns/user"))
     for kind in "ug":
-        write(f"/proc/{holder.pid}/{kind}id_map", f"0 {first_id} 65536".encode())
-    users = os.open(f"/proc/{holder.pid}/ns/user", os.O_RDONLY)
+        write(f"/proc/{keeper.pid}/{kind}id_map", f"0 {first_id} 65536".encode())
+    users = os.open(f"/proc/{keeper.pid}/ns/user", os.O_RDONLY)
     open_tree = 428
     move_mount = 429
     mount_setattr = 442
@@ -154,4 +155,4 @@ def bind_mapped(source, target, first_id):
     checked(libc.syscall(mount_setattr, tree, b"", 0x1000, struct.pack("4Q", 0x100000, 0, 0, users), ctypes.c_size_t(32)))
     checked(libc.syscall(move_mount, tree, b"", -100, target.encode(), 4))
     os.close(tree)
-    return holder
+    return keeper

@@ -186,15 +186,15 @@ fn unmount_returns_while_a_bind_mount_keeps_the_pool_in_use() {
 #[test]
 fn a_second_writer_is_refused_by_name() {
     let site = Site::mounted();
-    let holder = format!("process {}", site.daemon("pool").unwrap().as_raw_nonzero());
+    let owner = format!("process {}", site.daemon("pool").unwrap().as_raw_nonzero());
     site.sh("mkdir other pool2; cp pool/pool.toml pool/key pool2; echo kept > mnt/f");
-    site.refuses("shardfs mount pool other", &holder);
+    site.refuses("shardfs mount pool other", &owner);
     site.refuses("shardfs mount pool mnt", "already mounted");
-    site.refuses("shardfs mount pool2 other", &holder);
-    site.refuses("shardfs snapshot create pool2 s", &holder);
-    site.try_sh("shardfs fsck pool").exits(8).says(&holder).says("scrub");
+    site.refuses("shardfs mount pool2 other", &owner);
+    site.refuses("shardfs snapshot create pool2 s", &owner);
+    site.try_sh("shardfs fsck pool").exits(8).says(&owner).says("scrub");
     site.try_sh("shardfs fsck mnt").exits(8).says("scrub");
-    site.try_sh("shardfs fsck pool2 --repair").exits(8).says(&holder);
+    site.try_sh("shardfs fsck pool2 --repair").exits(8).says(&owner);
     site.finish();
     site.sh("shardfs mount pool2 other; grep kept other/f; shardfs unmount other; shardfs fsck pool");
 }

@@ -76,11 +76,11 @@ fn the_reserved_names_are_ordinary_below_the_root() {
     let site = Site::mounted();
     site.sh("mkdir -p mnt/d/.snapshots mnt/e; echo mine > mnt/d/.clones; shardfs snapshot create mnt s");
     fails_with(fs::create_dir(site.path("mnt/.snapshots")), Errno::EXIST);
-    for graft in ["mnt/.snapshots", "mnt/.clones"] {
-        fails_with(fs::remove_dir(site.path(graft)), Errno::PERM);
-        fails_with(fs::rename(site.path(graft), site.path("mnt/moved")), Errno::PERM);
-        fails_with(fs::rename(site.path("mnt/e"), site.path(graft)), Errno::PERM);
-        fails_with(fs::write(site.path(graft).join("file"), ""), Errno::PERM);
+    for reserved in ["mnt/.snapshots", "mnt/.clones"] {
+        fails_with(fs::remove_dir(site.path(reserved)), Errno::PERM);
+        fails_with(fs::rename(site.path(reserved), site.path("mnt/moved")), Errno::PERM);
+        fails_with(fs::rename(site.path("mnt/e"), site.path(reserved)), Errno::PERM);
+        fails_with(fs::write(site.path(reserved).join("file"), ""), Errno::PERM);
     }
     site.holds("mnt/.snapshots/s/d/.clones", "mine\n");
     site.finish();
