@@ -1,7 +1,7 @@
 //! A scratch directory with a pool in it. Every command has a deadline, and dropping the rig kills its
 //! daemons and unmounts whatever is mounted below it.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -13,12 +13,13 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_shardfs");
+pub const MIB: usize = 1 << 20;
 const DEADLINE_S: &str = "240";
 
 pub struct Rig {
     dir: tempfile::TempDir,
     /// Given to every command.
-    pub env: Vec<(String, String)>,
+    env: Vec<(String, OsString)>,
 }
 
 #[derive(Debug)]
@@ -75,6 +76,11 @@ impl Rig {
         rig
     }
 
+    /// Sets a variable for every command started from now on.
+    pub fn set_env(&mut self, name: &str, value: impl Into<OsString>) {
+        self.env.push((name.into(), value.into()));
+    }
+
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.dir.path().join(name)
     }
@@ -126,20 +132,24 @@ impl Rig {
 
     /// The process that holds a pool directory.
     pub fn daemon(&self, pool: impl AsRef<Path>) -> Option<Pid> {
-        let note: Value = serde_json::from_slice(&fs::read(self.path(pool).join("owner")).ok()?).ok()?;
-        let pid = note[0].as_i64()?;
-        let program = fs::read_link(format!("/proc/{pid}/exe")).ok()?;
-        if program.file_name()? != "shardfs" {
-            return None;
-        }
-        Pid::from_raw(pid as i32)
+        daemon_of(&self.path(pool))
+    }
+
+    #[track_caller]
+    pub fn signal(&self, pool: &str, signal: Signal) {
+        kill_process(self.daemon(pool).expect("a daemon is running"), signal).unwrap();
+    }
+
+    /// Waits until no process holds `pool`.
+    #[track_caller]
+    pub fn await_daemon_exit(&self) {
+        eventually("the daemon ends", || self.try_sh("flock -n pool true").code == 0);
     }
 
     /// Kills the daemon of `pool` outright, and clears its dead mount from `mnt`.
     pub fn kill(&self) {
-        let pid = self.daemon("pool").expect("a daemon is running");
-        kill_process(pid, Signal::KILL).unwrap();
-        eventually("the daemon ends", || self.try_sh("flock -n pool true").code == 0);
+        self.signal("pool", Signal::KILL);
+        self.await_daemon_exit();
         self.sh("umount -l mnt");
     }
 
@@ -178,6 +188,24 @@ impl Drop for Rig {
         self.kill_daemons();
         self.detach_mounts();
     }
+}
+
+/// The shardfs process that a pool directory names as its owner. There is none if the note is absent or
+/// half written, or the process has ended.
+pub fn daemon_of(pool: &Path) -> Option<Pid> {
+    let note = fs::read(pool.join("owner")).ok()?;
+    let note: Value = serde_json::from_slice(&note).ok()?;
+    let pid = note[0].as_i64()?;
+    let program = fs::read_link(format!("/proc/{pid}/exe")).ok()?;
+    if program.file_name()? != "shardfs" {
+        return None;
+    }
+    Pid::from_raw(pid as i32)
+}
+
+/// Whether `make soak` has asked for the long form of each test.
+pub fn is_soak() -> bool {
+    std::env::var_os("SHARDFS_SOAK").is_some()
 }
 
 /// Waits up to a minute for background work.

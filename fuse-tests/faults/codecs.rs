@@ -2,8 +2,8 @@
 //! Clay's rebuild must also read no more than its share.
 
 use super::pieces::flip;
-use super::steps::{MIB, number, problems};
-use crate::rig::{Rig, eventually};
+use super::steps::{number, problems};
+use crate::rig::{MIB, Rig, eventually};
 
 fn suite(codec: &str, bytes: usize) {
     let rig = Rig::filled(6, &format!("--codec {codec}"), bytes);
@@ -12,16 +12,10 @@ fn suite(codec: &str, bytes: usize) {
         rig.compare_without(lost);
     }
 
-    let largest = |shard: &str| {
-        rig.segment_files(shard)
-            .into_iter()
-            .max_by_key(|file| file.metadata().unwrap().len())
-            .unwrap()
-    };
-    let is_data = |shard: &&str| std::fs::read(largest(shard)).unwrap()[5] < 4;
+    let is_data = |shard: &&str| std::fs::read(rig.largest_segment_file(shard)).unwrap()[5] < 4;
     let data_shard = ["d0", "d1", "d2"].into_iter().find(is_data).unwrap();
-    let file = largest(data_shard);
-    let original = std::fs::read(largest(data_shard)).unwrap();
+    let file = rig.largest_segment_file(data_shard);
+    let original = std::fs::read(&file).unwrap();
     assert_ne!(
         original[2] == 0,
         codec != "rs",
@@ -30,7 +24,7 @@ fn suite(codec: &str, bytes: usize) {
     flip(&file, 10_000);
     rig.sh("shardfs mount pool mnt && diff -r want mnt");
     eventually("the read heals the piece", || std::fs::read(&file).unwrap() == original);
-    flip(&largest("d5"), 20_000);
+    flip(&rig.largest_segment_file("d5"), 20_000);
     assert_eq!(problems(&rig.report("scrub mnt", 1)), ["bitrot d5"]);
 
     rig.sh("rm -r d1 d2 && shardfs shard replace mnt d1 n1 && shardfs shard replace mnt d2 n2");
@@ -99,11 +93,7 @@ fn clay_rebuilds_from_its_share_of_the_bytes() {
 #[test]
 fn clay_falls_back_to_a_full_decode_when_a_helper_is_bad() {
     let rig = Rig::filled(6, "--codec clay", 5 * MIB);
-    let file = rig
-        .segment_files("d1")
-        .into_iter()
-        .max_by_key(|file| file.metadata().unwrap().len())
-        .unwrap();
+    let file = rig.largest_segment_file("d1");
     for part in 0..16 {
         flip(&file, 5000 + part * (64 << 10));
     }

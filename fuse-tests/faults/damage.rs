@@ -4,8 +4,8 @@
 use std::fs;
 
 use super::pieces::{HASH_AT, HMAC_AT, Kind, flip};
-use super::steps::{MIB, blamed, number, problems};
-use crate::rig::{Rig, eventually};
+use super::steps::{blamed, number, problems};
+use crate::rig::{MIB, Rig, eventually};
 
 /// Requires that the files read well, and that fsck finds the damage, changes nothing, and then repairs it.
 #[track_caller]

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use super::steps::{MIB, blamed, number};
-use crate::rig::{Rig, eventually};
+use super::steps::{blamed, number};
+use crate::rig::{MIB, Rig, eventually};
 
 /// A mounted 2+1 pool whose third shard lies in the 1+1 pool `pool-inner`.
 fn nested(mount_flags: &str) -> Rig {

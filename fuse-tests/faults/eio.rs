@@ -21,9 +21,8 @@ impl Rig {
         fs::write(self.path("eio.c"), include_str!("eio.c")).unwrap();
         self.sh("cc -shared -fPIC -o eio.so eio.c -ldl");
         let root = self.path("").canonicalize().unwrap();
-        self.env
-            .push(("LD_PRELOAD".into(), root.join("eio.so").display().to_string()));
-        self.env.push(("EIO_ROOT".into(), root.display().to_string()));
+        self.set_env("LD_PRELOAD", root.join("eio.so"));
+        self.set_env("EIO_ROOT", root);
         self
     }
 

@@ -3,8 +3,7 @@
 
 use std::collections::HashSet;
 
-use super::steps::MIB;
-use crate::rig::Rig;
+use crate::rig::{MIB, Rig};
 
 const SECRETS: &str = "mkdir mnt/SECRET-dir && echo SECRET-inline > mnt/SECRET-dir/SECRET-name
     seq -f SECRET-%.0f 100000 > mnt/long && ln -s SECRET-target mnt/link && setfattr -n user.SECRET -v SECRET-value mnt/long

@@ -5,9 +5,8 @@ use std::ops::Range;
 use std::path::Path;
 
 use super::eio::Failure;
-use super::steps::MIB;
 use super::trace::{Action, Call};
-use crate::rig::Rig;
+use crate::rig::{MIB, Rig};
 
 const END: usize = usize::MAX;
 

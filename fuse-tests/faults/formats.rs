@@ -16,10 +16,8 @@ const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fuse-tests/fixtures
 #[track_caller]
 fn open(name: &str, secret: &str) -> Rig {
     let mut rig = Rig::empty();
-    rig.env.extend(
-        [("FIXTURES", FIXTURES), ("SHARDFS_PASSPHRASE_FILE", "passphrase")]
-            .map(|(name, value)| (name.into(), value.into())),
-    );
+    rig.set_env("FIXTURES", FIXTURES);
+    rig.set_env("SHARDFS_PASSPHRASE_FILE", "passphrase");
     rig.sh(&format!(
         "tar -xzf \"$FIXTURES/v1/{name}.tar.gz\" && shardfs import pool d? {secret}"
     ));

@@ -1,8 +1,8 @@
 //! Genuine shards from the wrong time: one that is old, all of them old, and two halves written apart.
 //! An old state never passes for the present, and a crash never passes for a fork.
 
-use super::steps::{MIB, problems};
-use crate::rig::Rig;
+use super::steps::problems;
+use crate::rig::{MIB, Rig};
 
 /// An unmounted 2+1 pool, with copies in `old` from before a file was deleted and another added.
 fn with_old_copies() -> Rig {

@@ -1,8 +1,8 @@
 //! The index is derived state. Whatever happens to it is noticed, and nothing is freed on its word.
 //! Each pool here shares blocks between volumes, so that wrong counts would free live data.
 
-use super::steps::{MIB, problems};
-use crate::rig::Rig;
+use super::steps::problems;
+use crate::rig::{MIB, Rig};
 
 /// An unmounted pool whose index in `old` predates its snapshot.
 fn shared() -> Rig {

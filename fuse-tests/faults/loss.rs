@@ -4,8 +4,8 @@
 use serde_json::{Value, json};
 
 use super::pieces::{Kind, Piece};
-use super::steps::{MIB, problems};
-use crate::rig::{Rig, eventually};
+use super::steps::problems;
+use crate::rig::{MIB, Rig, eventually};
 
 fn lost_files(report: &Value) -> Vec<&str> {
     let mut paths: Vec<_> = report["lost_files"]
@@ -29,6 +29,17 @@ fn with_victim(then: &str) -> (Rig, Vec<Piece>) {
         piece.rot();
     }
     (rig, pieces)
+}
+
+/// Requires that discarding what is lost takes `victim`, and leaves a clean pool with every other file.
+#[track_caller]
+fn expect_only_the_victim_is_discarded(rig: &Rig) {
+    assert_eq!(
+        lost_files(&rig.report("fsck pool --repair --discard-lost", 1)),
+        ["/victim"]
+    );
+    rig.sh("shardfs fsck pool && rm want/victim");
+    rig.compare();
 }
 
 #[test]
@@ -107,12 +118,7 @@ fn a_shard_that_is_gone_for_good_can_be_replaced_despite_a_loss() {
         .says("--discard-lost");
     rig.sh(&format!("{replace} --discard-lost"));
     assert_eq!(rig.status()["state"], "failed");
-    assert_eq!(
-        lost_files(&rig.report("fsck pool --repair --discard-lost", 1)),
-        ["/victim"]
-    );
-    rig.sh("shardfs fsck pool && rm want/victim");
-    rig.compare();
+    expect_only_the_victim_is_discarded(&rig);
 }
 
 #[test]
@@ -137,12 +143,7 @@ fn one_bad_piece_does_not_stop_the_rebuild_of_two_dead_shards() {
     );
     rig.sh(&format!("shardfs shard replace pool {second} n2 --discard-lost"));
     rig.sh(&format!("shardfs shard replace pool {first} n1 --discard-lost"));
-    assert_eq!(
-        lost_files(&rig.report("fsck pool --repair --discard-lost", 1)),
-        ["/victim"]
-    );
-    rig.sh("shardfs fsck pool && rm want/victim");
-    rig.compare();
+    expect_only_the_victim_is_discarded(&rig);
 }
 
 #[test]

@@ -1,8 +1,7 @@
 //! Repairs that meet a shard which gives no answer for a while. They wait for it, and give up nothing.
 
 use super::eio::Failure;
-use super::steps::MIB;
-use crate::rig::{Rig, eventually};
+use crate::rig::{MIB, Rig, eventually};
 
 fn is_idle(rig: &Rig) -> bool {
     rig.status()["running"].as_array().unwrap().is_empty()

@@ -104,6 +104,12 @@ impl Rig {
             .collect()
     }
 
+    #[track_caller]
+    pub fn largest_segment_file(&self, shard: &str) -> PathBuf {
+        let files = self.segment_files(shard).into_iter();
+        files.max_by_key(|file| file.metadata().unwrap().len()).unwrap()
+    }
+
     pub fn pieces(&self, shard: &str) -> Vec<Piece> {
         let mut pieces = Vec::new();
         for file in self.segment_files(shard) {

@@ -1,8 +1,7 @@
 //! Power cuts on real ext4 disks, the pool directory's among them. What was acknowledged survives, even
 //! if m disks die with the cut.
 
-use super::steps::MIB;
-use crate::rig::Rig;
+use crate::rig::{MIB, Rig};
 
 const DISKS: &str = "pool disk0 disk1 disk2";
 

@@ -4,8 +4,8 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use super::steps::{MIB, number};
-use crate::rig::{Rig, eventually};
+use super::steps::number;
+use crate::rig::{MIB, Rig, eventually};
 
 #[test]
 fn a_shard_that_was_away_catches_up_on_only_what_it_missed() {

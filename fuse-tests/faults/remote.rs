@@ -6,8 +6,8 @@ use std::sync::LazyLock;
 use rustix::process::Signal;
 
 use super::moto::{Bucket, Server};
-use super::steps::{MIB, Running, blamed};
-use crate::rig::{Rig, eventually};
+use super::steps::{Running, blamed};
+use crate::rig::{MIB, Rig, eventually};
 
 const KEY_ID: &str = "AKIATESTKEYID";
 const SECRET: &str = "test-secret-access-key";
@@ -17,23 +17,24 @@ pub static STEADY: LazyLock<[Server; 2]> = LazyLock::new(|| [Server::start(), Se
 
 pub fn rig() -> Rig {
     let mut rig = Rig::empty();
-    let variables = [
-        ("AWS_ACCESS_KEY_ID", KEY_ID),
-        ("AWS_SECRET_ACCESS_KEY", SECRET),
-        ("NO_PROXY", "127.0.0.1"),
-    ];
-    rig.env
-        .extend(variables.map(|(name, value)| (name.into(), value.into())));
+    rig.set_env("AWS_ACCESS_KEY_ID", KEY_ID);
+    rig.set_env("AWS_SECRET_ACCESS_KEY", SECRET);
+    rig.set_env("NO_PROXY", "127.0.0.1");
     rig
+}
+
+/// The shards `s0`, `s1` and `s2`, one in each bucket, as arguments for a shell.
+fn locations(buckets: &[Bucket; 3]) -> String {
+    [0, 1, 2]
+        .map(|index| buckets[index].shard(&format!("s{index}")))
+        .join(" ")
 }
 
 /// A mounted 2+1 pool on the shards `s0`, `s1` and `s2`, of which the first is on `server`.
 fn remote(server: &Server, mount_flags: &str) -> (Rig, [Bucket; 3]) {
     let rig = rig();
     let buckets = [server, &STEADY[0], &STEADY[1]].map(Server::bucket);
-    let shards = [0, 1, 2]
-        .map(|index| buckets[index].shard(&format!("s{index}")))
-        .join(" ");
+    let shards = locations(&buckets);
     rig.sh(&format!(
         "shardfs init pool {shards} --encrypt && shardfs mount pool mnt {mount_flags}"
     ));
@@ -144,9 +145,7 @@ fn gc_merges_the_objects_that_fsyncs_leave() {
 #[test]
 fn a_second_host_is_refused_and_fences_the_first_if_it_takes_over() {
     let (rig, buckets) = remote(&STEADY[0], "");
-    let shards = [0, 1, 2]
-        .map(|index| buckets[index].shard(&format!("s{index}")))
-        .join(" ");
+    let shards = locations(&buckets);
     rig.sh(&format!(
         "mkdir mnt2 && shardfs import pool2 {shards} --key-file pool/key"
     ));
@@ -176,7 +175,7 @@ fn a_crashed_writer_on_this_host_needs_no_take_over() {
 fn credentials_are_required_and_never_shown() {
     let mut rig = rig();
     let bucket = STEADY[1].bucket();
-    rig.env.push(("RUST_LOG".into(), "shardfs=trace".into()));
+    rig.set_env("RUST_LOG", "shardfs=trace");
     let plain = bucket.shard("s0");
     let bare = "env -u AWS_ACCESS_KEY_ID -u AWS_SECRET_ACCESS_KEY";
     rig.try_sh(&format!("{bare} shardfs init pool d0 {plain}"))

@@ -1,8 +1,7 @@
 //! Losing the host: `import` makes a pool directory from any k shards, and `extract` copies files out
 //! with no mount and no index. Neither writes to a shard.
 
-use super::steps::MIB;
-use crate::rig::Rig;
+use crate::rig::{MIB, Rig};
 
 /// Makes every kind of file, with metadata, in the current directory.
 const MENAGERIE: &str =

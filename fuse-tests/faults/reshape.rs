@@ -1,8 +1,8 @@
 //! Adding and removing shards, and restriping, mounted or not. What cannot work is refused beforehand,
 //! what is interrupted resumes, and snapshots stay shared throughout.
 
-use super::steps::{MIB, number};
-use crate::rig::{Rig, eventually};
+use super::steps::number;
+use crate::rig::{MIB, Rig, eventually};
 
 fn grow_then_shrink(mounted: bool) {
     let rig = Rig::filled(3, "", 4 * MIB);

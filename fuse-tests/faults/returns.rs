@@ -3,8 +3,7 @@
 
 use std::time::Duration;
 
-use super::steps::MIB;
-use crate::rig::{Rig, eventually};
+use crate::rig::{MIB, Rig, eventually};
 
 /// Holds up every write to a disk until it is dropped.
 struct Frozen<'a>(&'a Rig, &'a str);

@@ -1,7 +1,7 @@
 //! Dedup and compression save what they promise on the shards, and `status` says how much.
 
-use super::steps::{MIB, number};
-use crate::rig::Rig;
+use super::steps::number;
+use crate::rig::{MIB, Rig};
 
 const FILE_BYTES: usize = 8 * MIB;
 

@@ -2,8 +2,7 @@
 //! still be read is never locked away.
 
 use super::pieces::flip;
-use super::steps::MIB;
-use crate::rig::{Rig, eventually};
+use crate::rig::{MIB, Rig, eventually};
 
 /// Makes disks of equal size, so that segments are small and spread over all of them.
 fn on_small_disks(disks: usize, mib: usize) -> Rig {

@@ -5,13 +5,10 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::process::{Child, Stdio};
 
-use rustix::process::Signal;
 use serde_json::Value;
 
 use super::pieces::flip;
 use crate::rig::{BINARY, Rig, eventually, noise};
-
-pub const MIB: usize = 1 << 20;
 
 /// A command in the background, which is killed when this is dropped.
 pub struct Running(pub Child);
@@ -187,11 +184,6 @@ impl Rig {
         });
     }
 
-    #[track_caller]
-    pub fn signal(&self, pool: &str, signal: Signal) {
-        rustix::process::kill_process(self.daemon(pool).expect("a daemon is running"), signal).unwrap();
-    }
-
     /// Makes `name` a disk of its own.
     #[track_caller]
     pub fn tmpfs(&self, name: &str, mib: usize) {
@@ -224,11 +216,7 @@ impl Rig {
     /// Flips a bit in the middle of a shard's largest segment file.
     #[track_caller]
     pub fn rot_largest_file(&self, shard: &str) {
-        let sized = self
-            .segment_files(shard)
-            .into_iter()
-            .map(|file| (file.metadata().unwrap().len(), file));
-        let (len, file) = sized.max().unwrap();
-        flip(&file, len / 2);
+        let file = self.largest_segment_file(shard);
+        flip(&file, file.metadata().unwrap().len() / 2);
     }
 }

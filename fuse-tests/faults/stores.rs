@@ -10,8 +10,8 @@ use rustix::process::Signal;
 use super::moto::Bucket;
 use super::proxy::Proxy;
 use super::remote::{STEADY, rig};
-use super::steps::{MIB, Running};
-use crate::rig::Rig;
+use super::steps::Running;
+use crate::rig::{MIB, Rig};
 
 /// A mounted pool on `d0` and the shard `s`, which is behind the proxy.
 fn mirrored(mount_flags: &str) -> (Rig, Proxy) {
@@ -128,8 +128,7 @@ fn made_with_the_environment() -> (Rig, Proxy, String) {
     let mut rig = rig();
     let mut proxy = Proxy::new(STEADY[1].bucket());
     proxy.down();
-    rig.env
-        .push(("AWS_ENDPOINT_URL".into(), format!("http://{}", proxy.address)));
+    rig.set_env("AWS_ENDPOINT_URL", format!("http://{}", proxy.address));
     let with_endpoint = format!("AWS_ENDPOINT_URL=http://127.0.0.1:{}", proxy.bucket.port);
     rig.sh(&format!(
         "{with_endpoint} shardfs init pool d0 s3://{}/first",
@@ -174,8 +173,7 @@ fn a_shard_that_was_recorded_without_its_endpoint_is_rebuilt_in_place() {
     let mut rig = rig();
     let bucket = STEADY[1].bucket();
     let shard = format!("s3://{}/s", bucket.name);
-    rig.env
-        .push(("AWS_ENDPOINT_URL".into(), format!("http://127.0.0.1:{}", bucket.port)));
+    rig.set_env("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{}", bucket.port));
     rig.sh(&format!(
         "shardfs init pool d0 {shard} && sed -i 's/?endpoint=[^\"]*//' pool/pool.toml"
     ));

@@ -1,8 +1,8 @@
 //! Places that do not hold the shard they should: empty, swapped, doubled or another pool's.
 //! Identity comes from the label, and a place without the right one is never written to.
 
-use super::steps::{MIB, problems};
-use crate::rig::Rig;
+use super::steps::problems;
+use crate::rig::{MIB, Rig};
 
 #[track_caller]
 fn expect_untouched_until_replaced(rig: &Rig) {

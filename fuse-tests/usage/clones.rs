@@ -7,8 +7,8 @@ use std::os::unix::fs::FileExt;
 use rustix::io::Errno;
 use serde_json::json;
 
-use super::{MIB, Site, fails_with};
-use crate::rig::noise;
+use super::{Site, fails_with};
+use crate::rig::{MIB, noise};
 
 #[test]
 fn clones_are_writable_nest_and_outlive_their_origin() {

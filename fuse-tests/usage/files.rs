@@ -9,8 +9,8 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use rustix::fs::{AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, SeekFrom, XattrFlags};
 use rustix::io::Errno;
 
-use super::{AS_NOBODY, MIB, Site, fails_with};
-use crate::rig::{eventually, noise};
+use super::{AS_NOBODY, Site, fails_with};
+use crate::rig::{MIB, eventually, noise};
 
 const M: u64 = MIB as u64;
 

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::{MIB, Site};
-use crate::rig::noise;
+use super::Site;
+use crate::rig::{MIB, noise};
 
 #[test]
 fn each_geometry_holds_files_and_outlives_its_parity() {

@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use rustix::io::Errno;
-use rustix::process::{Pid, Signal};
+use rustix::process::{Pid, Signal, kill_process};
 
-use super::{MIB, Site, fails_with};
-use crate::rig::{eventually, noise};
+use super::{Site, fails_with};
+use crate::rig::{MIB, eventually, is_soak, noise};
 
 fn is_mounted(site: &Site) -> bool {
     site.try_sh("grep -qF \" $PWD/mnt \" /proc/self/mountinfo").code == 0
@@ -26,11 +26,7 @@ fn every_fsynced_file_survives_repeated_kills() {
     let site = Site::mounted();
     let name = |round: usize, writer: usize, n: usize| format!("mnt/{round}-{writer}-{n}");
     let mut acknowledged = Vec::new();
-    let rounds = if std::env::var_os("SHARDFS_SOAK").is_some() {
-        100
-    } else {
-        8
-    };
+    let rounds = if is_soak() { 100 } else { 8 };
     for round in 0..rounds {
         let counts = [const { AtomicUsize::new(0) }; 3];
         let write = |writer: usize, n: usize| -> io::Result<()> {
@@ -58,12 +54,12 @@ fn every_fsynced_file_survives_repeated_kills() {
             eventually("files are written", || {
                 counts.iter().all(|count| count.load(SeqCst) > round % 8)
             });
-            rustix::process::kill_process(daemon, Signal::KILL).unwrap();
+            kill_process(daemon, Signal::KILL).unwrap();
         });
         for (writer, count) in counts.iter().enumerate() {
             acknowledged.extend((0..count.load(SeqCst)).map(|n| (round, writer, n)));
         }
-        eventually("the daemon ends", || site.try_sh("flock -n pool true").code == 0);
+        site.await_daemon_exit();
         // The dead mount stays, for `mount` to clear.
         if round % 2 == 0 {
             site.sh("shardfs fsck pool; shardfs mount pool mnt");
@@ -119,7 +115,7 @@ fn sigterm_and_sigint_commit_and_unmount() {
             drop(file);
             None
         };
-        rustix::process::kill_process(Pid::from_child(&daemon), signal).unwrap();
+        kill_process(Pid::from_child(&daemon), signal).unwrap();
         eventually("the daemon ends", || daemon.try_wait().unwrap().is_some());
         assert!(daemon.wait().unwrap().success() && !is_mounted(&site));
         drop(busy);
@@ -134,7 +130,7 @@ fn a_signal_leaves_a_stranger_at_the_mount_point_alone() {
     let site = Site::mounted();
     let held = File::create(site.path("mnt/f")).unwrap();
     site.sh("umount -l mnt; mount -t tmpfs stranger mnt; touch mnt/theirs");
-    rustix::process::kill_process(site.daemon("pool").unwrap(), Signal::TERM).unwrap();
+    site.signal("pool", Signal::TERM);
     eventually("the daemon ends", || site.daemon("pool").is_none());
     drop(held);
     site.sh("test -e mnt/theirs; shardfs fsck pool");
@@ -157,8 +153,8 @@ fn unmount_names_its_obstacle_and_clears_a_dead_mount() {
     let site = Site::mounted();
     site.refuses("shardfs unmount pool", "not a shardfs mount");
     site.refuses("exec 3> mnt/f; shardfs unmount mnt", "busy");
-    rustix::process::kill_process(site.daemon("pool").unwrap(), Signal::KILL).unwrap();
-    eventually("the daemon ends", || site.try_sh("flock -n pool true").code == 0);
+    site.signal("pool", Signal::KILL);
+    site.await_daemon_exit();
     site.sh("shardfs status mnt; shardfs unmount mnt/; shardfs fsck pool");
     assert!(!is_mounted(&site));
 }

@@ -30,14 +30,14 @@ use std::fs;
 use std::ops::Deref;
 use std::os::unix::fs::MetadataExt;
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
 use std::time::Duration;
 
 use rustix::io::Errno;
-use serde_json::Value;
+use rustix::process::{Signal, kill_process};
 
-use crate::rig::{Outcome, Rig};
+use crate::rig::{Outcome, Rig, daemon_of};
 
-const MIB: usize = 1 << 20;
 /// Runs the rest of a command line as an ordinary user.
 const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
@@ -59,17 +59,13 @@ impl Site {
     fn empty() -> Self {
         let rig = Rig::empty();
         let (watchdog, done) = mpsc::channel();
-        let note = rig.path("pool/owner");
-        std::thread::spawn(move || {
-            if done.recv_timeout(Duration::from_secs(600)) != Err(RecvTimeoutError::Timeout) {
-                return None;
+        let pool = rig.path("pool");
+        thread::spawn(move || {
+            let is_overdue = done.recv_timeout(Duration::from_secs(600)) == Err(RecvTimeoutError::Timeout);
+            if is_overdue && let Some(pid) = daemon_of(&pool) {
+                // It may have ended by itself since.
+                let _ = kill_process(pid, Signal::KILL);
             }
-            let pid = serde_json::from_slice::<Value>(&fs::read(note).ok()?).ok()?[0].as_i64()?;
-            rustix::process::kill_process(
-                rustix::process::Pid::from_raw(pid as i32)?,
-                rustix::process::Signal::KILL,
-            )
-            .ok()
         });
         Self {
             rig,

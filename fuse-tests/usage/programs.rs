@@ -3,6 +3,7 @@
 
 use super::Site;
 use super::install::as_installed;
+use crate::rig::is_soak;
 
 const PJDFSTEST: &str = r#"
 [features]
@@ -87,11 +88,7 @@ fn pjdfstest_finds_no_failure() {
 fn fsx(init_flags: &str) {
     let site = Site::with(init_flags, "--cache 8M");
     site.write("fsx.toml", FSX);
-    let operations = if std::env::var_os("SHARDFS_SOAK").is_some() {
-        15_000
-    } else {
-        1500
-    };
+    let operations = if is_soak() { 15_000 } else { 1500 };
     site.sh(&format!(
         "fsx -f fsx.toml -N {operations} -S 1 mnt/one & other=$!
         fsx -f fsx.toml -N {operations} -S 2 mnt/two & last=$!

@@ -83,16 +83,9 @@ fn back_up_twice(site: &Site, script: &str) -> String {
 #[test]
 fn restic_reads_only_what_has_changed() {
     let mut site = Site::mounted();
-    let repository = site.path("repository").display().to_string();
-    let cache = site.path("cache").display().to_string();
-    site.rig.env.extend(
-        [
-            ("RESTIC_REPOSITORY", repository),
-            ("RESTIC_CACHE_DIR", cache),
-            ("RESTIC_PASSWORD", "x".into()),
-        ]
-        .map(|(name, value)| (name.into(), value)),
-    );
+    site.rig.set_env("RESTIC_REPOSITORY", site.path("repository"));
+    site.rig.set_env("RESTIC_CACHE_DIR", site.path("cache"));
+    site.rig.set_env("RESTIC_PASSWORD", "x");
     site.sh("restic init");
     let said = back_up_twice(&site, &recipe(&site, "restic and borg", "restic"));
     assert!(
@@ -108,11 +101,8 @@ fn restic_reads_only_what_has_changed() {
 #[ignore = "needs borg, which `make soak` installs"]
 fn borg_reads_only_what_has_changed() {
     let mut site = Site::mounted();
-    let repository = site.path("repository").display().to_string();
-    let base = site.path("borg").display().to_string();
-    site.rig
-        .env
-        .extend([("BORG_REPO".into(), repository), ("BORG_BASE_DIR".into(), base)]);
+    site.rig.set_env("BORG_REPO", site.path("repository"));
+    site.rig.set_env("BORG_BASE_DIR", site.path("borg"));
     site.sh("borg init -e none");
     let script =
         recipe(&site, "restic and borg", "restic").replace("restic backup", "borg create --list ::$RANDOM$RANDOM");

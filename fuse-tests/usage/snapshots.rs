@@ -8,8 +8,8 @@ use std::os::fd::AsRawFd;
 use rustix::io::Errno;
 use serde_json::json;
 
-use super::{MIB, Site, fails_with};
-use crate::rig::{eventually, noise};
+use super::{Site, fails_with};
+use crate::rig::{MIB, eventually, noise};
 
 /// Runs `check` with the mount point as the target, and again on a pool that `prepare` left unmounted.
 fn mounted_and_not(prepare: &str, check: impl Fn(&Site, &str)) {

@@ -6,8 +6,8 @@ use std::os::unix::fs::FileExt;
 
 use rustix::io::Errno;
 
-use super::{MIB, Site, fails_with};
-use crate::rig::{eventually, noise};
+use super::{Site, fails_with};
+use crate::rig::{MIB, eventually, noise};
 
 /// A 4+2 pool on six disks of `size` each.
 fn on_disks(size: &str) -> Site {

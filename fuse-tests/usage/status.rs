@@ -5,8 +5,8 @@ use std::process::Stdio;
 
 use serde_json::json;
 
-use super::{MIB, Site};
-use crate::rig::{eventually, noise};
+use super::Site;
+use crate::rig::{MIB, eventually, noise};
 
 #[test]
 fn status_answers_in_text_json_and_metrics() {

@@ -7,8 +7,8 @@ use std::os::unix::fs::FileExt;
 
 use serde_json::json;
 
-use super::{MIB, Site};
-use crate::rig::noise;
+use super::Site;
+use crate::rig::{MIB, noise};
 
 #[test]
 fn files_and_a_snapshot_outlive_the_index_and_two_shards() {
