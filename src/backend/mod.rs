@@ -4,7 +4,6 @@
 pub mod buffer;
 pub mod dir;
 pub mod disk;
-mod handle;
 pub mod location;
 pub mod reply;
 pub mod s3;

@@ -2,7 +2,11 @@
 //! label, because without it the path is the bare mount point of a disk that dropped out.
 
 mod device;
+mod files;
 mod gauge;
+mod handle;
+mod identity;
+mod locks;
 mod reserve;
 mod root;
 #[cfg(test)]
@@ -18,17 +22,16 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{FallocateFlags, FlockOperation, OFlags};
 
-use super::handle::Handle;
 use super::reply::is_full;
 use super::workers::note_progress;
 use super::{Backend, Claim, LABEL_FILES, Space};
 use device::Device;
 use gauge::Gauge;
+use handle::Handle;
+use identity::{Identity, unlabelled};
+use locks::{lock, take_locks};
 use reserve::RESERVE_FILE;
 use root::{FileId, Root};
-
-/// Files kept open per shard, whatever the size of the pool.
-const OPEN_FILES: usize = 24;
 
 pub struct DirBackend {
     path: PathBuf,
@@ -37,15 +40,6 @@ pub struct DirBackend {
     /// Held to make or remove a file, so that a folder cannot go just before its first file comes.
     folders: Mutex<()>,
     state: Mutex<State>,
-}
-
-/// How the claimed directory is told from any other that comes to be at its path.
-struct Identity {
-    /// The label files that were there, and those put since.
-    labels: Vec<FileId>,
-    /// The directory itself, for as long as it has had no label.
-    blank: Option<FileId>,
-    device: Device,
 }
 
 /// What lasts from a claim to its release.
@@ -67,14 +61,6 @@ struct State {
     reserved_bytes: u64,
 }
 
-fn gone() -> io::Error {
-    io::Error::new(ErrorKind::NotConnected, "its label has gone: is its disk mounted?")
-}
-
-fn unlabelled() -> io::Error {
-    io::Error::new(ErrorKind::NotConnected, "it has no label: is its disk mounted?")
-}
-
 fn released() -> io::Error {
     io::Error::other("it has been let go of")
 }
@@ -88,42 +74,6 @@ fn not_absence(error: io::Error) -> io::Error {
     }
 }
 
-fn lock(file: File, exclusive: bool) -> io::Result<File> {
-    let how = if exclusive {
-        FlockOperation::NonBlockingLockExclusive
-    } else {
-        FlockOperation::NonBlockingLockShared
-    };
-    match rustix::fs::flock(&file, how) {
-        Ok(()) => Ok(file),
-        Err(rustix::io::Errno::WOULDBLOCK) => Err(io::Error::new(ErrorKind::ResourceBusy, "another process holds it")),
-        Err(errno) => Err(errno.into()),
-    }
-}
-
-/// Locks the directory and its first label: NFS locks a directory on this host only, but a file on all of them.
-fn take_locks(root: &Root, write: bool) -> io::Result<Vec<File>> {
-    let mut locks = vec![lock(root.open(".", OFlags::DIRECTORY)?, write)?];
-    match root.open(LABEL_FILES[0], if write { OFlags::RDWR } else { OFlags::RDONLY }) {
-        Ok(label) => locks.push(lock(label, write)?),
-        // A label is locked when it is put.
-        Err(error) if error.kind() == ErrorKind::NotFound => {}
-        // A reader can harm nobody, and the label's copy may still answer.
-        Err(error) if !write => log::debug!("cannot lock a shard's label: {error}"),
-        // A disk that has turned read-only still has pieces to give.
-        Err(error)
-            if matches!(
-                error.kind(),
-                ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied
-            ) =>
-        {
-            locks.push(lock(root.open(LABEL_FILES[0], OFlags::RDONLY)?, false)?);
-        }
-        Err(error) => return Err(error),
-    }
-    Ok(locks)
-}
-
 impl DirBackend {
     pub fn new(path: PathBuf) -> Self {
         Self {
@@ -134,62 +84,11 @@ impl DirBackend {
         }
     }
 
-    /// The directory at the path, if it is the claimed one, and whether it has a label.
-    fn examine(&self) -> io::Result<(Root, bool)> {
-        // A job may make many calls, and the one before this has ended.
-        note_progress();
-        let root = Root::at(&self.path)?;
-        let labels = root.labels()?;
-        let directory = if labels.is_empty() { Some(root.id()?) } else { None };
-        let is_claimed = |identity: &Identity| match directory {
-            Some(directory) => identity.blank == Some(directory),
-            None => labels.iter().any(|label| identity.labels.contains(label)),
-        };
-        if self.identity.lock().as_ref().is_none_or(is_claimed) {
-            Ok((root, !labels.is_empty()))
-        } else {
-            Err(gone())
-        }
-    }
-
-    /// The claimed directory, which may be waiting for its first label.
-    fn place(&self) -> io::Result<Root> {
-        self.examine().map(|(root, _)| root)
-    }
-
-    /// The claimed directory, with its label.
-    fn shard(&self) -> io::Result<Root> {
-        let (root, has_label) = self.examine()?;
-        if has_label { Ok(root) } else { Err(unlabelled()) }
-    }
-
     /// The state, as long as the shard may be changed.
     fn held(&self) -> io::Result<MutexGuard<'_, State>> {
         Some(self.state.lock())
             .filter(|state| !state.released)
             .ok_or_else(released)
-    }
-
-    fn open(&self, name: &str, write: bool) -> io::Result<Arc<Handle>> {
-        let usable = |(open, handle): &&(String, Arc<Handle>)| open == name && (handle.writable || !write);
-        if let Some((_, handle)) = self.state.lock().open.iter().rev().find(usable) {
-            return Ok(handle.clone());
-        }
-        let file = if write {
-            self.create(name)?
-        } else {
-            self.shard()?.open(name, OFlags::RDONLY)?
-        };
-        let handle = Arc::new(Handle::new(file, write));
-        let Ok(mut state) = self.held() else { return Ok(handle) };
-        if write {
-            state.unlinked.insert(name.into());
-            state.written.insert(name.into());
-        }
-        state.open.push_back((name.into(), handle.clone()));
-        let _closed_after_unlocking = (state.open.len() > OPEN_FILES).then(|| state.open.pop_front());
-        drop(state);
-        Ok(handle)
     }
 
     fn gauge(&self) -> Option<Gauge> {
@@ -202,16 +101,6 @@ impl DirBackend {
         }
     }
 
-    fn create(&self, name: &str) -> io::Result<File> {
-        let root = self.shard()?;
-        let _folders = self.folders.lock();
-        root.create(name).map_err(not_absence)
-    }
-
-    fn close(&self, name: &str) {
-        self.state.lock().open.retain(|(open, ..)| open != name);
-    }
-
     /// Runs `attempt`, and again with the reserve given up if the device is full.
     fn with_reserve<T>(&self, attempt: impl Fn() -> io::Result<T>) -> io::Result<T> {
         match attempt() {
@@ -222,44 +111,6 @@ impl DirBackend {
                 attempt()
             }
             outcome => outcome,
-        }
-    }
-
-    fn sync(&self, name: &str, file: &File) -> io::Result<()> {
-        file.sync_data()?;
-        let root = self.shard()?;
-        if root.find(name)? != Some(FileId::of(file)?) {
-            return Err(io::Error::other(format!("{name} was deleted while in use")));
-        }
-        if self.state.lock().unlinked.contains(name) {
-            root.flush_path_to(name)?;
-            self.state.lock().unlinked.remove(name);
-        }
-        Ok(())
-    }
-
-    /// Notes that a write or a flush failed. The page cache may now show bytes that the medium never got.
-    fn distrust(&self, name: &str, handle: &Arc<Handle>, error: io::Error) -> io::Error {
-        if let Ok(mut state) = self.held() {
-            state.failed.insert(name.into(), handle.clone());
-        }
-        self.close(name);
-        handle.evict();
-        not_absence(error)
-    }
-
-    /// Opens a file that has no unflushed writes of this claim, in order to flush it.
-    fn open_to_flush(&self, name: &str) -> io::Result<Arc<Handle>> {
-        match self.open(name, false) {
-            Ok(handle) => {
-                // A process that was killed may have written it, and flushed nothing.
-                self.state.lock().unlinked.insert(name.into());
-                Ok(handle)
-            }
-            Err(error) if error.kind() == ErrorKind::NotFound && self.state.lock().written.contains(name) => {
-                Err(io::Error::other(format!("{name} was deleted after it was written")))
-            }
-            Err(error) => Err(error),
         }
     }
 

@@ -8,9 +8,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::bucket::{Bucket, Condition, is_conflict};
+use super::claimant::{Holder, Standing};
 use super::deadline::Deadline;
 use super::fault::Fault;
-use super::holder::{Holder, Standing};
 use super::probe::{self, TagForm};
 
 const LOCK_KEY: &str = ".shardfs-lock";

@@ -4,11 +4,11 @@
 mod address;
 mod bucket;
 mod cache;
+mod claimant;
 mod client;
 mod deadline;
 mod fault;
 mod fence;
-mod holder;
 mod layout;
 mod probe;
 mod request;

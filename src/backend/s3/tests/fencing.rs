@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use super::super::S3Backend;
-use super::super::holder::Holder;
+use super::super::claimant::Holder;
 use super::server::{Action, Store, open};
 use super::{FILE, fails, keys, plant, read, write_parts};
 use crate::backend::{Backend, Claim};

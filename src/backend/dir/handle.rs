@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::OnceLock;
 
-use super::buffer::{BULK_BYTES, PAGE_BYTES};
+use crate::backend::buffer::{BULK_BYTES, PAGE_BYTES};
 
 pub struct Handle {
     pub file: File,

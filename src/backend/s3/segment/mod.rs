@@ -1,16 +1,17 @@
 //! One segment file: its buffered writes, its cached list of parts, and the requests that read and change it.
 //! A part is never rewritten, and is deleted only once newer parts that hide all of it are stored.
 
+mod merge;
+mod read;
+
 use std::io::{self, ErrorKind};
-use std::ops::Range;
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
-use super::bucket::{Bucket, Condition, Fetch};
+use super::bucket::{Bucket, Fetch};
 use super::deadline::Deadline;
-use super::fence::Fence;
 use super::layout::{Extent, Layout, PART_BYTES, Part};
 
 /// Scattered writes become one part each, so this bounds the requests of one upload.
@@ -18,9 +19,6 @@ const MAX_BUFFERED_RUNS: usize = 32;
 
 /// Four times what a full segment has if every 4 KiB of it is flushed.
 pub const MAX_PARTS: usize = 1 << 18;
-
-/// How often a read lists the parts again when they change under it.
-const READ_ROUNDS: usize = 4;
 
 /// Consecutive bytes that are written but not yet stored.
 struct Run {
@@ -98,82 +96,6 @@ impl Segment {
         self.state.lock().has_lost_writes = false;
     }
 
-    /// Reads like `Backend::read`. Only the shard's writer can trust its cache about where the file ends.
-    pub fn read(
-        &self,
-        bucket: &Bucket,
-        offset: u64,
-        buffer: &mut [u8],
-        is_writer: bool,
-        deadline: &Deadline,
-    ) -> io::Result<usize> {
-        let end = offset + buffer.len() as u64;
-        let is_doubtful = |layout: &mut Layout| !is_writer && layout.length() < end;
-        let mut state = self.state.lock();
-        if state.runs.is_empty() {
-            state
-                .layout
-                .take_if(|layout| layout.part_count() == 0 || is_doubtful(layout));
-        }
-        drop(state);
-        for _ in 0..READ_ROUNDS {
-            let (extents, runs, length) = self.view(bucket, offset..end, deadline)?;
-            let target = &mut buffer[..(length.clamp(offset, end) - offset) as usize];
-            target.fill(0);
-            let is_buffered = |extent: &Extent| runs.iter().any(|r| r.offset <= extent.start && extent.end <= r.end());
-            let extents: Vec<_> = extents.into_iter().filter(|extent| !is_buffered(extent)).collect();
-            match self.fetch(bucket, &extents, offset, target, deadline) {
-                Ok(()) => {
-                    runs.iter().for_each(|run| run.copy_into(offset, target));
-                    return Ok(target.len());
-                }
-                Err(error) if is_stale(&error) => self.forget_parts(),
-                Err(error) => return Err(error),
-            }
-        }
-        Err(self.mismatch())
-    }
-
-    /// The stored and the buffered bytes of a range, and the file's length, all as of one moment.
-    fn view(
-        &self,
-        bucket: &Bucket,
-        range: Range<u64>,
-        deadline: &Deadline,
-    ) -> io::Result<(Vec<Extent>, Vec<Run>, u64)> {
-        let mut state = self.state.lock();
-        if state.layout.is_none() {
-            drop(state);
-            let _turn = deadline.lock(&self.turn)?;
-            state = self.load(bucket, deadline)?;
-        }
-        let Some(layout) = state
-            .layout
-            .as_ref()
-            .filter(|layout| layout.part_count() > 0 || !state.runs.is_empty())
-        else {
-            return Err(io::Error::new(
-                ErrorKind::NotFound,
-                format!("{} does not exist", self.name),
-            ));
-        };
-        let runs = state
-            .runs
-            .iter()
-            .filter(|run| run.offset < range.end && range.start < run.end());
-        let runs = runs
-            .map(|run| Run {
-                offset: run.offset,
-                bytes: run.bytes.clone(),
-            })
-            .collect();
-        Ok((
-            layout.extents(range),
-            runs,
-            state.runs.iter().map(Run::end).fold(layout.length(), u64::max),
-        ))
-    }
-
     /// Buffers at most `PART_BYTES`, and stores the buffer once it is full.
     pub fn write(&self, bucket: &Bucket, offset: u64, bytes: &[u8], deadline: &Deadline) -> io::Result<()> {
         let _turn = deadline.lock(&self.turn)?;
@@ -208,56 +130,6 @@ impl Segment {
             )));
         }
         Ok(())
-    }
-
-    /// Merges parts until none are worth it or `stop` has passed. A later call carries on.
-    pub fn settle(&self, bucket: &Bucket, fence: &Fence, stop: Instant, deadline: &Deadline) -> io::Result<()> {
-        self.spill(bucket, deadline)?;
-        let mut from = 0;
-        loop {
-            let _turn = deadline.lock(&self.turn)?;
-            let merged = self.merge_next(bucket, fence, from, deadline).map_err(|error| {
-                self.forget_parts();
-                if is_stale(&error) { self.mismatch() } else { error }
-            })?;
-            from = match merged {
-                None if from == 0 => return Ok(()),
-                _ if Instant::now() >= stop => return Ok(()),
-                // What one pass merged may be small enough to merge again.
-                None => 0,
-                Some(end) => end,
-            };
-        }
-    }
-
-    /// Rewrites one range as a single part, deletes what is now hidden, and returns where the range ended.
-    fn merge_next(&self, bucket: &Bucket, fence: &Fence, from: u64, deadline: &Deadline) -> io::Result<Option<u64>> {
-        let layout = self.layout(bucket, deadline)?;
-        let plan = layout
-            .next_merge(from)
-            .map(|range| (layout.extents(range.clone()), range));
-        let newest = layout.newest_sequence();
-        drop(layout);
-        if let Some((extents, range)) = &plan {
-            let sequence = self.sequence_after(newest)?;
-            let part = Part {
-                sequence,
-                offset: range.start,
-                length: range.end - range.start,
-            };
-            let mut bytes = vec![0; part.length as usize];
-            self.fetch(bucket, extents, part.offset, &mut bytes, deadline)?;
-            fence.confirm(bucket, deadline)?;
-            bucket.put(&part.key(&self.name), bytes.into(), Condition::Always, deadline)?;
-            self.state.lock().layout.iter_mut().for_each(|layout| layout.add(part));
-        }
-        let hidden = self.layout(bucket, deadline)?.take_hidden();
-        fence.confirm(bucket, deadline)?;
-        bucket.delete(
-            &hidden.iter().map(|part| part.key(&self.name)).collect::<Vec<_>>(),
-            deadline,
-        )?;
-        Ok(plan.map(|(_, range)| range.end))
     }
 
     /// Deletes every part, and any foreign object that has the file's own name.
