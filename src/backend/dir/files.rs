@@ -7,33 +7,38 @@ use std::sync::Arc;
 
 use rustix::fs::OFlags;
 
-use super::handle::Handle;
+use super::handle::{Access, Handle};
 use super::root::FileId;
 use super::{DirBackend, not_absence};
+use crate::guard::unlock;
 
 /// Files kept open per shard, whatever the size of the pool.
 const OPEN_FILES: usize = 24;
 
 impl DirBackend {
-    pub(super) fn open(&self, name: &str, write: bool) -> io::Result<Arc<Handle>> {
-        let usable = |(open, handle): &&(String, Arc<Handle>)| open == name && (handle.writable || !write);
-        if let Some((_, handle)) = self.state.lock().open.iter().rev().find(usable) {
+    pub(super) fn open(&self, name: &str, access: Access) -> io::Result<Arc<Handle>> {
+        let is_usable = |(open, handle): &&(String, Arc<Handle>)| open == name && handle.allows(access);
+        if let Some((_, handle)) = self.state.lock().open.iter().rev().find(is_usable) {
             return Ok(handle.clone());
         }
-        let file = if write {
-            self.create(name)?
-        } else {
-            self.shard()?.open(name, OFlags::RDONLY)?
+        let file = match access {
+            Access::Read => self.shard()?.open(name, OFlags::RDONLY)?,
+            Access::ReadWrite => self.create(name)?,
         };
-        let handle = Arc::new(Handle::new(file, write));
-        let Ok(mut state) = self.held() else { return Ok(handle) };
-        if write {
-            state.unlinked.insert(name.into());
+        let handle = Arc::new(Handle::new(file, access));
+        let Ok(mut state) = self.held() else {
+            // A released shard can still be read, but keeps nothing open.
+            return Ok(handle);
+        };
+        if access == Access::ReadWrite {
+            state.unflushed_entries.insert(name.into());
             state.written.insert(name.into());
         }
         state.open.push_back((name.into(), handle.clone()));
-        let _closed_after_unlocking = (state.open.len() > OPEN_FILES).then(|| state.open.pop_front());
-        drop(state);
+        if state.open.len() > OPEN_FILES {
+            let _closed_after_unlocking = state.open.pop_front();
+            unlock(state);
+        }
         Ok(handle)
     }
 
@@ -47,35 +52,52 @@ impl DirBackend {
         self.state.lock().open.retain(|(open, ..)| open != name);
     }
 
+    /// Closes the files that are open only because they were used lately.
+    pub(super) fn close_recent(&self) {
+        let _closed_after_unlocking = std::mem::take(&mut self.state.lock().open);
+    }
+
+    /// Closes a file that is about to be removed, and forgets its writes. Fails if the shard has been released.
+    pub(super) fn forget(&self, name: &str) -> io::Result<()> {
+        self.close(name);
+        let mut state = self.held()?;
+        let _closed_after_unlocking = [state.unflushed.remove(name), state.failed.remove(name)];
+        state.unflushed_entries.remove(name);
+        state.written.remove(name);
+        unlock(state);
+        Ok(())
+    }
+
     pub(super) fn sync(&self, name: &str, file: &File) -> io::Result<()> {
         file.sync_data()?;
+        // Looked for after the sync: a file that was deleted, or is on another disk by now, syncs just as well.
         let root = self.shard()?;
         if root.find(name)? != Some(FileId::of(file)?) {
             return Err(io::Error::other(format!("{name} was deleted while in use")));
         }
-        if self.state.lock().unlinked.contains(name) {
+        if self.state.lock().unflushed_entries.contains(name) {
             root.flush_path_to(name)?;
-            self.state.lock().unlinked.remove(name);
+            self.state.lock().unflushed_entries.remove(name);
         }
         Ok(())
     }
 
     /// Notes that a write or a flush failed. The page cache may now show bytes that the medium never got.
-    pub(super) fn distrust(&self, name: &str, handle: &Arc<Handle>, error: io::Error) -> io::Error {
+    pub(super) fn distrust(&self, name: &str, handle: &Arc<Handle>) {
+        // A released shard keeps nothing open, and fails every flush as it is.
         if let Ok(mut state) = self.held() {
             state.failed.insert(name.into(), handle.clone());
         }
         self.close(name);
         handle.evict();
-        not_absence(error)
     }
 
     /// Opens a file that has no unflushed writes of this claim, in order to flush it.
     pub(super) fn open_to_flush(&self, name: &str) -> io::Result<Arc<Handle>> {
-        match self.open(name, false) {
+        match self.open(name, Access::Read) {
             Ok(handle) => {
                 // A process that was killed may have written it, and flushed nothing.
-                self.state.lock().unlinked.insert(name.into());
+                self.state.lock().unflushed_entries.insert(name.into());
                 Ok(handle)
             }
             Err(error) if error.kind() == ErrorKind::NotFound && self.state.lock().written.contains(name) => {

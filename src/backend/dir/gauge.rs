@@ -39,7 +39,10 @@ impl Gauge {
 
     /// Notes that a sync which began at `began` has ended. Unless a write came after that, reports are true again.
     pub fn note_sync(&self, began: Instant) {
-        self.0.lock().written_at.take_if(|at| *at <= began);
+        let mut reading = self.0.lock();
+        if reading.written_at.is_some_and(|at| at <= began) {
+            reading.written_at = None;
+        }
     }
 
     /// What is really free, at the least.

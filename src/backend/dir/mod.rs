@@ -20,16 +20,17 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
-use rustix::fs::{FallocateFlags, FlockOperation, OFlags};
+use rustix::fs::{FallocateFlags, OFlags};
 
 use super::reply::is_full;
 use super::workers::note_progress;
 use super::{Backend, Claim, LABEL_FILES, Space};
-use device::Device;
+use crate::error::Dismiss;
+use crate::{clock, text};
 use gauge::Gauge;
-use handle::Handle;
+use handle::{Access, Handle};
 use identity::{Identity, unlabelled};
-use locks::{lock, take_locks};
+use locks::{Sharing, lock_file, take_locks, unlock_file};
 use reserve::RESERVE_FILE;
 use root::{FileId, Root};
 
@@ -55,7 +56,7 @@ struct State {
     /// Files that may have lost writes. The kernel says so once, and then lets flushes succeed.
     failed: HashMap<String, Arc<Handle>>,
     /// Files whose directory entries may not be durable yet.
-    unlinked: HashSet<String>,
+    unflushed_entries: HashSet<String>,
     /// Files that must be there when they are flushed.
     written: HashSet<String>,
     reserved_bytes: u64,
@@ -86,9 +87,16 @@ impl DirBackend {
 
     /// The state, as long as the shard may be changed.
     fn held(&self) -> io::Result<MutexGuard<'_, State>> {
-        Some(self.state.lock())
-            .filter(|state| !state.released)
-            .ok_or_else(released)
+        let state = self.state.lock();
+        if state.released {
+            return Err(released());
+        }
+        Ok(state)
+    }
+
+    fn check_held(&self) -> io::Result<()> {
+        let _state = self.held()?;
+        Ok(())
     }
 
     fn gauge(&self) -> Option<Gauge> {
@@ -106,14 +114,25 @@ impl DirBackend {
         match attempt() {
             Err(error) if is_full(&error) => {
                 self.state.lock().reserved_bytes = 0;
-                // If the reserve stays, the second attempt says that the device is full.
-                let _ = self.place().and_then(|root| root.remove(RESERVE_FILE));
+                self.place()
+                    .and_then(|root| root.remove(RESERVE_FILE))
+                    .ignore_because("if the reserve stays, the second attempt says that the device is full");
                 attempt()
             }
             outcome => outcome,
         }
     }
 
+    /// Makes the reserve hold `bytes`, or a step towards that. Returns what it holds.
+    fn resize_reserve(&self, bytes: u64) -> io::Result<u64> {
+        if bytes == 0 {
+            self.shard()?.remove(RESERVE_FILE)?;
+            return Ok(0);
+        }
+        reserve::fill(&self.create(RESERVE_FILE)?, bytes)
+    }
+
+    /// Writes a draft and renames it. The draft is flushed first, so that the name never leads to a torn file.
     fn replace(&self, root: &Root, name: &str, draft: &str, bytes: &[u8]) -> io::Result<()> {
         let mut file = root.open(draft, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
         file.write_all(bytes)?;
@@ -133,13 +152,18 @@ impl DirBackend {
             identity.labels.push(id);
         }
         let needs_lock = name == LABEL_FILES[0] && !self.state.lock().locks.is_empty();
-        let locked = if needs_lock { Some(lock(file, true)?) } else { None };
+        let locked = if needs_lock {
+            Some(lock_file(file, Sharing::Exclusive)?)
+        } else {
+            None
+        };
         root.rename(draft, name)?;
         if let Some(identity) = &mut *self.identity.lock() {
             identity.blank = None;
         }
         if let Some(file) = locked {
             let locks = &mut self.held()?.locks;
+            // The directory's lock stays, and that of the replaced label goes.
             locks.truncate(1);
             locks.push(file);
         }
@@ -153,15 +177,11 @@ impl Backend for DirBackend {
         let root = Root::at(&self.path)?;
         let locks = match claim {
             Claim::Peek => Vec::new(),
-            Claim::Read | Claim::Write => take_locks(&root, claim == Claim::Write).map_err(not_absence)?,
+            Claim::Read => take_locks(&root, Sharing::Shared).map_err(not_absence)?,
+            Claim::Write => take_locks(&root, Sharing::Exclusive).map_err(not_absence)?,
         };
-        let labels = root.labels()?;
-        let directory = root.id().map_err(not_absence)?;
-        let (blank, device) = (
-            labels.is_empty().then_some(directory),
-            Device::of(root.mount_id(), directory.device),
-        );
-        *self.identity.lock() = Some(Identity { labels, blank, device });
+        let identity = Identity::of(&root)?;
+        *self.identity.lock() = Some(identity);
         *self.state.lock() = State {
             locks,
             ..State::default()
@@ -182,10 +202,8 @@ impl Backend for DirBackend {
             },
         );
         // The locks go first, since a disk that hangs may never let the rest finish.
-        // A child between fork and exec shares the descriptors, so closing alone might not unlock.
         for file in &held.locks {
-            // Closing is all that is left to try.
-            let _ = rustix::fs::flock(file, FlockOperation::Unlock);
+            unlock_file(file);
         }
         // Whoever comes next must judge these files by what the medium has.
         for handle in held.unflushed.values().chain(held.failed.values()) {
@@ -211,34 +229,40 @@ impl Backend for DirBackend {
     }
 
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        drop(self.held()?);
+        self.check_held()?;
         let root = if LABEL_FILES.contains(&name) {
             self.place()?
         } else {
             self.shard()?
         };
         let draft = format!("{name}.new");
-        let outcome = self.with_reserve(|| self.replace(&root, name, &draft, bytes));
-        if outcome.is_err() {
-            // A draft that stays is overwritten by the next one.
-            let _ = root.remove(&draft);
+        if let Err(error) = self.with_reserve(|| self.replace(&root, name, &draft, bytes)) {
+            root.remove(&draft)
+                .ignore_because("a draft that stays is overwritten by the next one");
+            return Err(not_absence(error));
         }
-        outcome.map_err(not_absence)
+        Ok(())
     }
 
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         note_progress();
-        self.open(name, false)?.read(offset, buffer).map_err(not_absence)
+        self.open(name, Access::Read)?.read(offset, buffer).map_err(not_absence)
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         note_progress();
-        let held = self.held()?.unflushed.get(name).cloned();
-        let handle = held.map_or_else(|| self.with_reserve(|| self.open(name, true)), Ok)?;
+        let unflushed = self.held()?.unflushed.get(name).cloned();
+        let handle = match unflushed {
+            Some(handle) => handle,
+            None => self.with_reserve(|| self.open(name, Access::ReadWrite))?,
+        };
         self.held()?.unflushed.insert(name.into(), handle.clone());
         self.note_write(bytes.len() as u64);
-        self.with_reserve(|| handle.write(offset, bytes))
-            .map_err(|error| self.distrust(name, &handle, error))
+        if let Err(error) = self.with_reserve(|| handle.write(offset, bytes)) {
+            self.distrust(name, &handle);
+            return Err(not_absence(error));
+        }
+        Ok(())
     }
 
     fn flush(&self, name: &str) -> io::Result<()> {
@@ -247,10 +271,16 @@ impl Backend for DirBackend {
                 "earlier writes to {name} may not have reached the disk"
             )));
         }
-        let held = self.state.lock().unflushed.remove(name);
-        let handle = held.map_or_else(|| self.open_to_flush(name), Ok)?;
-        self.sync(name, &handle.file)
-            .map_err(|error| self.distrust(name, &handle, error))
+        let unflushed = self.state.lock().unflushed.remove(name);
+        let handle = match unflushed {
+            Some(handle) => handle,
+            None => self.open_to_flush(name)?,
+        };
+        if let Err(error) = self.sync(name, &handle.file) {
+            self.distrust(name, &handle);
+            return Err(not_absence(error));
+        }
+        Ok(())
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -262,12 +292,7 @@ impl Backend for DirBackend {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let root = self.place()?;
-        self.close(name);
-        let mut state = self.held()?;
-        let _closed_after_unlocking = (state.unflushed.remove(name), state.failed.remove(name));
-        state.unlinked.remove(name);
-        state.written.remove(name);
-        drop(state);
+        self.forget(name)?;
         let _folders = self.folders.lock();
         root.remove(name)
     }
@@ -276,69 +301,52 @@ impl Backend for DirBackend {
         let root = self.place()?;
         let stats = root.stats().map_err(not_absence)?;
         let claimed = self.identity.lock().as_ref().map(|identity| identity.device.clone());
-        let (reported_bytes, device) = (stats.f_bavail.saturating_mul(stats.f_frsize), claimed.as_ref());
-        let roots_blocks = |withheld: u64| stats.f_bfree.saturating_sub(stats.f_bavail).saturating_sub(withheld);
+        let mut free_bytes = stats.f_bavail.saturating_mul(stats.f_frsize);
+        if let Some(gauge) = self.gauge() {
+            free_bytes = gauge.correct(free_bytes);
+        }
+        let reserved_bytes = reserve::bytes_in(&root);
+        let directory = root.id().map_err(not_absence)?;
         let space = Space {
             total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
-            free_bytes: self
-                .gauge()
-                .map_or(reported_bytes, |gauge| gauge.correct(reported_bytes)),
-            privileged_bytes: device
-                .and_then(|device| device.withheld_blocks)
-                .map_or(0, roots_blocks)
-                .saturating_mul(stats.f_frsize),
-            // A reserve that cannot be looked at is not counted on.
-            reserved_bytes: root.stat(RESERVE_FILE).map_or(0, |found| {
-                reserve::held_bytes(found.st_size as u64, found.st_blocks as u64)
-            }),
-            device: Some(device.map_or(root.id().map_err(not_absence)?.device, |device| device.space_id)),
+            free_bytes,
+            reserved_bytes,
+            privileged_bytes: claimed.as_ref().map_or(0, |device| device.privileged_bytes(&stats)),
+            device: Some(claimed.map_or(directory.device, |device| device.space_id)),
         };
         Ok((space.total_bytes > 0).then_some(space))
     }
 
     fn check_presence(&self) -> io::Result<()> {
-        let Some((labels, device)) = self
-            .identity
-            .lock()
-            .as_ref()
-            .map(|identity| (identity.labels.clone(), identity.device.clone()))
-        else {
+        let claimed = self.identity.lock().clone();
+        let Some(claimed) = claimed else {
             return Ok(());
         };
-        if device.has_gone() {
+        if claimed.device.has_gone() {
             return Err(io::Error::new(ErrorKind::NotConnected, "its device has gone"));
         }
-        // The claim holds this file open, so it is found in memory. A filesystem that has shut down refuses it.
-        match Root::at(&self.path)?
-            .open(LABEL_FILES[0], OFlags::RDONLY)
-            .and_then(|label| FileId::of(&label))
-        {
-            Ok(label) if labels.contains(&label) => Ok(()),
-            Err(error) if error.raw_os_error() == Some(libc::EIO) => self
-                .shard()?
-                .open(LABEL_FILES[1], OFlags::RDONLY)
-                .map(drop)
-                .map_err(not_absence),
-            Ok(_) | Err(_) => self.shard().map(drop),
-        }
+        self.check_label(&claimed.labels)
     }
 
     fn hasten_freeing(&self) {
         // XFS keeps blocks past the end of a file for as long as it is open.
-        let open = std::mem::take(&mut self.state.lock().open);
-        drop(open);
-        let began = crate::clock::now();
-        match (self.place().and_then(|root| root.hasten_freeing()), self.gauge()) {
-            (Ok(()), Some(gauge)) => gauge.note_sync(began),
-            (Ok(()), None) => {}
-            (Err(error), _) => log::debug!("cannot sync {}: {error}", crate::text::show(&self.path)),
+        self.close_recent();
+        let began = clock::now();
+        match self.place().and_then(|root| root.hasten_freeing()) {
+            Ok(()) => {
+                if let Some(gauge) = self.gauge() {
+                    gauge.note_sync(began);
+                }
+            }
+            Err(error) => log::debug!("cannot sync {}: {error}", text::show(&self.path)),
         }
-        // This gives the gauge a true figure before the next write. A failure shows at the next request too.
-        let _ = self.space();
+        // This gives the gauge a true figure before the next write.
+        self.space()
+            .ignore_because("the gauge keeps its estimate, and the next request meets the failure too");
     }
 
     fn hollow(&self, name: &str, range: Range<u64>) -> io::Result<()> {
-        drop(self.held()?);
+        self.check_held()?;
         let file = self.shard()?.open(name, OFlags::WRONLY)?;
         let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         rustix::fs::fallocate(&file, punch, range.start, range.end - range.start)?;
@@ -349,27 +357,24 @@ impl Backend for DirBackend {
         self.close(name);
         // If it cannot be opened, the read that follows says why.
         if let Ok(file) = self.shard().and_then(|root| root.open(name, OFlags::RDONLY)) {
-            Handle::new(file, false).evict();
+            Handle::new(file, Access::Read).evict();
         }
     }
 
     fn reserve(&self, bytes: u64) {
         let Ok(held) = self.held().map(|state| state.reserved_bytes) else {
+            // A released shard is not changed.
             return;
         };
         if bytes > 0 && (bytes..=bytes * 2).contains(&held) {
             return;
         }
-        let outcome = match bytes {
-            0 => self.shard().and_then(|root| root.remove(RESERVE_FILE)).map(|()| 0),
-            _ => self.create(RESERVE_FILE).and_then(|file| reserve::fill(&file, bytes)),
-        };
-        match outcome {
+        match self.resize_reserve(bytes) {
             Ok(now) => {
                 self.note_write(now.saturating_sub(held));
                 self.state.lock().reserved_bytes = now;
             }
-            Err(error) => log::debug!("cannot keep a reserve in {}: {error}", crate::text::show(&self.path)),
+            Err(error) => log::debug!("cannot keep a reserve in {}: {error}", text::show(&self.path)),
         }
     }
 }

@@ -7,6 +7,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, StatVfs, StatxFlags};
@@ -14,6 +15,7 @@ use rustix::io::Errno;
 
 use crate::backend::workers::note_progress;
 use crate::backend::{LABEL_FILES, SEGMENT_DIR};
+use crate::error::Dismiss;
 
 const FREEING_PAUSE: Duration = Duration::from_millis(5);
 const FREEING_TIME: Duration = Duration::from_secs(10);
@@ -73,19 +75,22 @@ impl Root {
     /// Syncs the filesystem, and waits while its free space rises. Other programs' writes can make a sync
     /// take any time, so it is waited for only so long.
     pub fn hasten_freeing(&self) -> io::Result<()> {
-        let (directory, began) = (self.open(".", OFlags::DIRECTORY)?, Instant::now());
+        let directory = self.open(".", OFlags::DIRECTORY)?;
+        let began = Instant::now();
         let mut free = self.stats()?.f_bavail;
-        let sync = std::thread::Builder::new()
-            .name("shard-sync".into())
-            .spawn(move || rustix::fs::syncfs(directory))?;
+        let sync = thread::Builder::new().name("shard-sync".into()).spawn(move || {
+            rustix::fs::syncfs(directory)
+                .ignore_because("this sync only frees room, and each file's flush reports its own errors");
+        })?;
         loop {
             let was_over = sync.is_finished();
-            std::thread::sleep(FREEING_PAUSE);
+            thread::sleep(FREEING_PAUSE);
             note_progress();
-            let before = std::mem::replace(&mut free, self.stats()?.f_bavail);
-            if was_over && free <= before {
+            let free_now = self.stats()?.f_bavail;
+            if was_over && free_now <= free {
                 return Ok(());
             }
+            free = free_now;
             if began.elapsed() > FREEING_TIME {
                 return Err(ErrorKind::TimedOut.into());
             }
@@ -94,7 +99,8 @@ impl Root {
 
     /// The number of its line in the mount table, on kernels that tell.
     pub fn mount_id(&self) -> Option<u64> {
-        let found = rustix::fs::statx(&self.0, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID).ok()?;
+        let found = rustix::fs::statx(&self.0, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID)
+            .ok_because("the directory's own device number will do")?;
         (found.stx_mask & StatxFlags::MNT_ID.bits() != 0).then_some(found.stx_mnt_id)
     }
 
@@ -112,7 +118,8 @@ impl Root {
 
     /// The label files that answer. It is empty only if both are known to be absent.
     pub fn labels(&self) -> io::Result<Vec<FileId>> {
-        let (mut labels, mut failure) = (Vec::new(), None);
+        let mut labels = Vec::new();
+        let mut failure = None;
         for name in LABEL_FILES {
             match self.find(name) {
                 Ok(Some(label)) => labels.push(label),
@@ -120,13 +127,16 @@ impl Root {
                 Err(error) => failure = Some(error),
             }
         }
-        match failure {
-            Some(error) if labels.is_empty() => Err(io::Error::new(
+        if let Some(error) = failure
+            && labels.is_empty()
+        {
+            return Err(io::Error::new(
                 ErrorKind::NotConnected,
                 format!("cannot look for its label: {error}"),
-            )),
-            _ => Ok(labels),
+            ));
         }
+        // One label tells which shard this is. The other's failure shows when it is read.
+        Ok(labels)
     }
 
     pub fn open(&self, name: impl AsRef<Path>, flags: OFlags) -> io::Result<File> {
@@ -164,8 +174,10 @@ impl Root {
             Err(errno) => return Err(errno.into()),
         }
         for folder in folders_of(name) {
-            // This fails for a folder that is in use, and an empty one that stays does no harm.
-            let _ = rustix::fs::unlinkat(&self.0, folder, AtFlags::REMOVEDIR);
+            match rustix::fs::unlinkat(&self.0, folder, AtFlags::REMOVEDIR) {
+                Ok(()) | Err(Errno::NOTEMPTY) => {}
+                Err(errno) => log::debug!("cannot remove a folder of {name}, but an empty one does no harm: {errno}"),
+            }
         }
         Ok(())
     }

@@ -116,7 +116,8 @@ fn a_missing_directory_gives_no_answer() {
 
 #[test]
 fn another_shard_at_the_path_does_not_answer_for_this_one() {
-    let (shard, other) = (Shard::new(), Shard::new());
+    let shard = Shard::new();
+    let other = Shard::new();
     shard.unplug();
     fs::rename(other.path("disk"), shard.path("disk")).unwrap();
     shard.expect_no_answer();
@@ -198,9 +199,11 @@ fn a_failed_write_fails_the_flush() {
 
 #[test]
 fn a_disk_that_comes_and_goes_never_seems_to_lack_a_file() {
-    let (shard, done) = (Shard::new(), AtomicBool::new(false));
+    let shard = Shard::new();
+    let done = AtomicBool::new(false);
     fs::create_dir(shard.path("bare")).unwrap();
-    let (cwd, exchange) = (rustix::fs::CWD, rustix::fs::RenameFlags::EXCHANGE);
+    let cwd = rustix::fs::CWD;
+    let exchange = rustix::fs::RenameFlags::EXCHANGE;
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for _ in 0..5000 {
