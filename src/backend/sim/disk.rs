@@ -137,7 +137,8 @@ impl SimDisk {
     }
 
     pub fn current_fault(&mut self) -> Option<Fault> {
-        if self.fault_ends.take_if(|end| *end <= clock::now()).is_some() {
+        if self.fault_ends.is_some_and(|end| end <= clock::now()) {
+            self.fault_ends = None;
             self.fault = None;
         }
         if self.dead { Some(Fault::Gone) } else { self.fault }
@@ -199,14 +200,20 @@ impl SimDisk {
         if bytes > self.free_bytes() {
             self.reserved_bytes = 0;
         }
-        self.has_run_full |= bytes > self.free_bytes();
-        self.fault != Some(Fault::Full) && bytes <= self.free_bytes()
+        if bytes > self.free_bytes() {
+            self.has_run_full = true;
+            return false;
+        }
+        self.fault != Some(Fault::Full)
     }
 
     /// Makes a change, unless a fault is in the way.
     pub(super) fn take(&mut self, event: &Event) -> io::Result<()> {
         match (self.current_fault(), event.action) {
-            (Some(Fault::Hung), _) => self.apply(event).and(Err(ErrorKind::TimedOut.into())),
+            (Some(Fault::Hung), _) => {
+                self.apply(event)?;
+                Err(ErrorKind::TimedOut.into())
+            }
             (Some(Fault::ReadOnly), _) => Err(errno(libc::EROFS)),
             (Some(fault @ (Fault::FlushOnce | Fault::IoOnce | Fault::Io)), Action::Flush) => {
                 if fault != Fault::Io {
@@ -214,7 +221,10 @@ impl SimDisk {
                 }
                 self.fail_flush(event.name)
             }
-            _ => self.check_answers().and_then(|()| self.apply(event)),
+            _ => {
+                self.check_answers()?;
+                self.apply(event)
+            }
         }
     }
 
@@ -248,16 +258,20 @@ impl SimDisk {
             Action::Flush if self.unreported.contains(*name) => return self.fail_flush(name),
             Action::Flush => {
                 let file = self.medium.files.get_mut(*name).ok_or(ErrorKind::NotFound)?;
-                // Linking a new file syncs its folder, and with it the removals there.
+                let is_new = file.durable.is_none();
                 file.unflushed.clear();
-                if file.durable.replace(file.seen.clone()).is_none() {
+                file.durable = Some(file.seen.clone());
+                // Linking a new file syncs its folder, and with it the removals there.
+                if is_new {
                     self.medium.removed.retain(|name, _| !name.starts_with(SEGMENT_DIR));
                 }
             }
             Action::Hollow { start, end } => self.medium.hollow(name, start as usize..end as usize)?,
             Action::Remove => {
                 self.evict(name);
-                self.medium.removed.extend(self.medium.files.remove_entry(*name));
+                if let Some((name, file)) = self.medium.files.remove_entry(*name) {
+                    self.medium.removed.insert(name, file);
+                }
             }
         }
         Ok(())

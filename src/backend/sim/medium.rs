@@ -55,10 +55,20 @@ impl File {
         let mut file = self.durable.clone().unwrap_or_default();
         for (offset, bytes) in &self.unflushed {
             let file = Arc::make_mut(&mut file);
-            let (first, last) = (offset / SECTOR_LEN, (offset + bytes.len()).div_ceil(SECTOR_LEN));
-            let (fate, stop) = (rng.u8(..5), rng.usize(first..=last));
+            let first = offset / SECTOR_LEN;
+            let last = (offset + bytes.len()).div_ceil(SECTOR_LEN);
+            let fate = rng.u8(..5);
+            let stop = rng.usize(first..=last);
             for sector in first..last {
-                if [false, true, sector < stop, sector != stop, rng.bool()][usize::from(fate)] {
+                let by_chance = rng.bool();
+                let is_kept = match fate {
+                    0 => false,
+                    1 => true,
+                    2 => sector < stop,
+                    3 => sector != stop,
+                    _ => by_chance,
+                };
+                if is_kept {
                     let start = (sector * SECTOR_LEN).max(*offset);
                     let end = ((sector + 1) * SECTOR_LEN).min(offset + bytes.len());
                     overlay(file, start, &bytes[start - offset..end - offset]);
@@ -72,15 +82,23 @@ impl File {
 impl Medium {
     /// What the disk might hold when the power comes back.
     pub fn after_power_cut(&self, rng: &mut Rng) -> Self {
-        let (temper, mut files) = (rng.u8(..4), BTreeMap::new());
-        let undone = self.removed.iter().filter(|_| rng.bool()).collect::<Vec<_>>();
+        let temper = rng.u8(..4);
+        let mut undone = Vec::new();
+        for removal in &self.removed {
+            if rng.bool() {
+                undone.push(removal);
+            }
+        }
+        let mut files = BTreeMap::new();
         for (name, file) in undone.into_iter().chain(&self.files) {
             let left = match temper {
                 0 => file.durable.clone(),
                 1 => Some(file.seen.clone()),
                 _ => (file.durable.is_some() || rng.u8(..4) > 0).then(|| file.torn(rng)),
             };
-            files.extend(left.map(|bytes| (name.clone(), File::whole(bytes))));
+            if let Some(bytes) = left {
+                files.insert(name.clone(), File::whole(bytes));
+            }
         }
         Self {
             files,

@@ -105,7 +105,9 @@ impl Rack {
     }
 
     pub fn set_fault(&self, disks: &[usize], fault: Option<Fault>) {
-        disks.iter().for_each(|index| self.disk(*index).fault = fault);
+        for index in disks {
+            self.disk(*index).fault = fault;
+        }
     }
 
     pub fn cut_power(&self, rng: &mut Rng) {
@@ -116,10 +118,11 @@ impl Rack {
 
     /// Each disk's traffic since the last call.
     pub fn take_traffic(&self) -> Vec<Traffic> {
-        self.disks()
-            .iter_mut()
-            .map(|disk| std::mem::take(&mut disk.traffic))
-            .collect()
+        let mut traffic = Vec::new();
+        for disk in self.disks().iter_mut() {
+            traffic.push(std::mem::take(&mut disk.traffic));
+        }
+        traffic
     }
 
     /// Has `observer` shown every change, and all the disks just after it.
@@ -156,7 +159,10 @@ impl Bay {
         let mut disks = self.rack.disks();
         self.arrive(&mut disks);
         let disk = &mut disks[self.index];
-        let outcome = disk.check_answers().and_then(|()| look(disk));
+        let outcome = match disk.check_answers() {
+            Ok(()) => look(disk),
+            Err(error) => Err(error),
+        };
         log::trace!("disk {}: look at {what}: {:?}", self.index, outcome.as_ref().err());
         outcome
     }
@@ -166,24 +172,20 @@ impl Bay {
             return Err(io::Error::other("it has been let go of"));
         }
         drop(self.rack.brake.read());
-        let (event, mut disks) = (
-            Event {
-                disk: self.index,
-                action,
-                name,
-                bytes,
-            },
-            self.rack.disks(),
-        );
+        let event = Event {
+            disk: self.index,
+            action,
+            name,
+            bytes,
+        };
+        let mut disks = self.rack.disks();
         self.arrive(&mut disks);
         let outcome = disks[self.index].take(&event);
         log::trace!("disk {}: {action:?} of {name}: {outcome:?}", self.index);
         outcome?;
-        self.rack
-            .observers
-            .lock()
-            .iter_mut()
-            .for_each(|observer| observer(&event, &disks));
+        for observer in self.rack.observers.lock().iter_mut() {
+            observer(&event, &disks);
+        }
         Ok(())
     }
 }
