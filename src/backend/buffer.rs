@@ -11,6 +11,7 @@ pub const BULK_BYTES: usize = 256 << 10;
 pub const PAGE_BYTES: usize = 4096;
 /// The lengths of one shard's run in sequential work. Buffers for these are all of the longest.
 const RUN_BYTES: RangeInclusive<usize> = 896 << 10..=1088 << 10;
+const SPARE_BYTES: usize = *RUN_BYTES.end() + PAGE_BYTES;
 const SPARE_LIMIT: usize = 16;
 
 static SPARES: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
@@ -40,12 +41,12 @@ impl ReadBuffer {
                 used: 0..len,
             };
         }
-        let (spare, room) = if RUN_BYTES.contains(&len) {
-            (SPARES.lock().pop(), *RUN_BYTES.end())
+        let bytes = if RUN_BYTES.contains(&len) {
+            let spare = SPARES.lock().pop();
+            spare.unwrap_or_else(|| vec![0; SPARE_BYTES])
         } else {
-            (None, len)
+            vec![0; len + PAGE_BYTES]
         };
-        let bytes = spare.unwrap_or_else(|| vec![0; room + PAGE_BYTES]);
         let start = padding_of(&bytes);
         Self {
             bytes,
@@ -72,7 +73,7 @@ impl AsRef<[u8]> for ReadBuffer {
 
 impl Drop for ReadBuffer {
     fn drop(&mut self) {
-        if self.bytes.len() == RUN_BYTES.end() + PAGE_BYTES {
+        if self.bytes.len() == SPARE_BYTES {
             let mut spares = SPARES.lock();
             if spares.len() < SPARE_LIMIT {
                 spares.push(std::mem::take(&mut self.bytes));

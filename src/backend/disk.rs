@@ -4,6 +4,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
@@ -12,8 +13,17 @@ use parking_lot::Mutex;
 use super::location::Location;
 use super::workers::{Workers, stall};
 use super::{Backend, Claim};
+use crate::error::Dismiss;
 
 const EAGER_TIME: Duration = Duration::from_micros(400);
+
+/// Where a disk's jobs run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Threading {
+    OwnThreads,
+    /// At once, and so in a repeatable order.
+    InCaller,
+}
 
 pub struct Disk {
     pub location: Location,
@@ -21,15 +31,23 @@ pub struct Disk {
     timeout: Duration,
     writer: Workers,
     readers: Workers,
-    threaded: bool,
-    door: Arc<Door>,
+    threading: Threading,
+    claims: Arc<ClaimOrder>,
 }
 
 /// Keeps claims and releases in order, though they run on different threads.
 #[derive(Default)]
-struct Door {
+struct ClaimOrder {
     turn: Mutex<()>,
-    claims_begun: AtomicU64,
+    begun: AtomicU64,
+}
+
+impl ClaimOrder {
+    fn claim(&self, backend: &dyn Backend, claim: Claim) -> io::Result<()> {
+        let _turn = self.turn.lock();
+        self.begun.fetch_add(1, SeqCst);
+        backend.claim(claim)
+    }
 }
 
 /// The future answer of a queued job.
@@ -39,18 +57,20 @@ pub struct Ticket<T> {
 }
 
 impl Disk {
-    pub fn new(location: Location, backend: Arc<dyn Backend>, timeout: Duration, threaded: bool) -> Arc<Self> {
-        let readers = if backend.is_remote() { 8 } else { 3 };
-        let writer = Workers::new("shard-write", usize::from(threaded));
-        let readers = Workers::new("shard-read", if threaded { readers } else { 0 });
+    pub fn new(location: Location, backend: Arc<dyn Backend>, timeout: Duration, threading: Threading) -> Arc<Self> {
+        let (write_threads, read_threads) = match threading {
+            Threading::OwnThreads if backend.is_remote() => (1, 8),
+            Threading::OwnThreads => (1, 3),
+            Threading::InCaller => (0, 0),
+        };
         Arc::new(Self {
             location,
             backend,
             timeout,
-            writer,
-            readers,
-            threaded,
-            door: Arc::default(),
+            writer: Workers::new("shard-write", write_threads),
+            readers: Workers::new("shard-read", read_threads),
+            threading,
+            claims: Arc::default(),
         })
     }
 
@@ -60,7 +80,7 @@ impl Disk {
 
     /// Whether a request has outlived the deadline and is still running.
     pub fn is_hung(&self) -> bool {
-        self.writer.overdue(self.timeout) || self.readers.overdue(self.timeout)
+        self.writer.is_overdue(self.timeout) || self.readers.is_overdue(self.timeout)
     }
 
     /// Queues a job that changes nothing.
@@ -85,12 +105,9 @@ impl Disk {
         claim: Claim,
         job: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
-        let door = self.door.clone();
+        let claims = self.claims.clone();
         self.ask(move |backend| {
-            let turn = door.turn.lock();
-            door.claims_begun.fetch_add(1, SeqCst);
-            backend.claim(claim)?;
-            drop(turn);
+            claims.claim(backend, claim)?;
             job(backend)
         })
     }
@@ -98,23 +115,26 @@ impl Disk {
     /// Releases the shard without queueing, since a request before it may never end.
     pub fn let_go(self: &Arc<Self>) -> Ticket<()> {
         let (sender, reply) = crossbeam_channel::bounded(1);
-        let (backend, door, claims) = (
-            self.backend.clone(),
-            self.door.clone(),
-            self.door.claims_begun.load(SeqCst),
-        );
+        let backend = self.backend.clone();
+        let claims = self.claims.clone();
+        let begun_before = claims.begun.load(SeqCst);
         let release = move || {
-            let _turn = door.turn.lock();
-            if door.claims_begun.load(SeqCst) == claims {
+            let _turn = claims.turn.lock();
+            // A release that runs late must not undo a claim that was made after it was asked for.
+            if claims.begun.load(SeqCst) == begun_before {
                 backend.release();
             }
-            // Most callers do not wait.
-            let _ = sender.send(Ok(()));
+            sender
+                .send(Ok(()))
+                .ignore_because("most callers do not wait for a release");
         };
-        if !self.threaded {
-            release();
-        } else if let Err(error) = std::thread::Builder::new().name("shard-release".into()).spawn(release) {
-            log::warn!("cannot let go of shard {}: {error}", self.location);
+        match self.threading {
+            Threading::InCaller => release(),
+            Threading::OwnThreads => {
+                if let Err(error) = thread::Builder::new().name("shard-release".into()).spawn(release) {
+                    log::warn!("cannot let go of shard {}: {error}", self.location);
+                }
+            }
         }
         Ticket {
             disk: self.clone(),
@@ -128,9 +148,15 @@ impl Disk {
         job: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
         let (sender, reply) = crossbeam_channel::bounded(1);
+        // A hung disk gets no job. The sender is then dropped, so the ticket fails at once.
         if !self.is_hung() {
             let backend = self.backend.clone();
-            workers.run(move || drop(sender.send(job(&*backend))));
+            workers.run(move || {
+                let answer = job(&*backend);
+                sender
+                    .send(answer)
+                    .ignore_because("whoever asked the shard no longer needs its answer");
+            });
         }
         Ticket {
             disk: self.clone(),
@@ -144,12 +170,13 @@ impl<T> Ticket<T> {
     pub fn wait_eagerly(self) -> io::Result<T> {
         let began = Instant::now();
         while self.reply.is_empty() && !self.disk.is_remote() && began.elapsed() < EAGER_TIME {
-            std::thread::yield_now();
+            thread::yield_now();
         }
         self.wait()
     }
 
     pub fn wait(self) -> io::Result<T> {
+        // An answer that is there already needs no other thread to take over from this one.
         if let Ok(answer) = self.reply.try_recv() {
             return answer;
         }
@@ -158,19 +185,21 @@ impl<T> Ticket<T> {
         loop {
             match self.reply.recv_timeout(tick) {
                 Ok(answer) => return answer,
-                Err(RecvTimeoutError::Timeout) if !self.disk.is_hung() => continue,
+                Err(RecvTimeoutError::Timeout) if !self.disk.is_hung() => {}
                 Err(RecvTimeoutError::Timeout) => {
                     self.disk.writer.discard();
                     self.disk.readers.discard();
+                    return Err(self.no_answer());
                 }
-                Err(RecvTimeoutError::Disconnected) => {}
+                // The job was never queued, was discarded, or panicked.
+                Err(RecvTimeoutError::Disconnected) => return Err(self.no_answer()),
             }
-            let timeout = humantime::format_duration(self.disk.timeout);
-            return Err(io::Error::new(
-                io::ErrorKind::TimedOut,
-                format!("no answer within {timeout}"),
-            ));
         }
+    }
+
+    fn no_answer(&self) -> io::Error {
+        let timeout = humantime::format_duration(self.disk.timeout);
+        io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {timeout}"))
     }
 
     /// The answer, if it comes within `limit`.
@@ -178,7 +207,8 @@ impl<T> Ticket<T> {
         match self.reply.recv_timeout(limit) {
             Ok(answer) => Some(answer),
             Err(RecvTimeoutError::Timeout) if !self.disk.is_hung() => None,
-            Err(_) => Some(self.clone().wait()),
+            // No answer is to be expected, and `wait` gives up with the error that says so.
+            Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => Some(self.clone().wait()),
         }
     }
 

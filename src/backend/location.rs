@@ -1,10 +1,12 @@
 //! Where a shard is: a directory or an S3 prefix, as the user typed it, made absolute.
+//! Links are kept as typed, and followed only to compare two places.
 
 use std::ffi::{OsStr, OsString};
+use std::fmt;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::thread::JoinHandle;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,7 +14,7 @@ use parking_lot::Mutex;
 use super::Backend;
 use super::dir::DirBackend;
 use super::s3::{self, Address, S3Backend};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Dismiss, Error, Result};
 use crate::text;
 
 const RESOLVE_TIME: Duration = Duration::from_secs(2);
@@ -90,7 +92,8 @@ impl Location {
     pub fn overlaps(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Dir(a), Self::Dir(b)) => {
-                let (a, b) = (resolved_shard(a), resolved_shard(b));
+                let a = resolved_shard(a);
+                let b = resolved_shard(b);
                 a.starts_with(&b) || b.starts_with(&a)
             }
             (Self::S3(a), Self::S3(b)) => a.same_place(b),
@@ -100,39 +103,52 @@ impl Location {
 }
 
 /// Follows the links in as much of the path as exists.
-pub fn resolved(path: &std::path::Path) -> PathBuf {
-    let known = |base: &std::path::Path| Some(base.canonicalize().ok()?.join(path.strip_prefix(base).ok()?));
-    path.ancestors()
-        .find_map(known)
-        .unwrap_or_else(|| path.into())
-        .components()
-        .collect()
+pub fn resolved(path: &Path) -> PathBuf {
+    for base in path.ancestors() {
+        // What cannot be looked up, usually because it does not exist yet, is kept as it is written.
+        if let Ok(real) = base.canonicalize()
+            && let Ok(rest) = path.strip_prefix(base)
+        {
+            return real.join(rest).components().collect();
+        }
+    }
+    as_written(path)
 }
 
-/// The same for a shard, whose disk may hang. A path that does not resolve in time is taken as it is written.
+fn as_written(path: &Path) -> PathBuf {
+    path.components().collect()
+}
+
+/// [`resolved`] for a shard, whose disk may hang. A path that does not resolve in time is taken as it is written.
 /// It uses a thread, so it must not be called before a fork.
-pub fn resolved_shard(path: &std::path::Path) -> PathBuf {
+pub fn resolved_shard(path: &Path) -> PathBuf {
     static HUNG: Mutex<Vec<(PathBuf, JoinHandle<()>)>> = Mutex::new(Vec::new());
-    let as_written = || path.components().collect();
     HUNG.lock().retain(|(_, thread)| !thread.is_finished());
     if HUNG.lock().iter().any(|(hung, _)| hung == path) {
-        return as_written();
+        return as_written(path);
     }
-    let ((sender, reply), own) = (crossbeam_channel::bounded(1), path.to_owned());
-    let Ok(thread) = std::thread::Builder::new()
-        .name("resolve".into())
-        .spawn(move || drop(sender.send(resolved(&own))))
-    else {
+    let (sender, reply) = crossbeam_channel::bounded(1);
+    let own = path.to_owned();
+    let spawned = thread::Builder::new().name("resolve".into()).spawn(move || {
+        sender
+            .send(resolved(&own))
+            .ignore_because("the path has been taken as it is written");
+    });
+    let Some(thread) = spawned.ok_because("the path is resolved without a deadline instead") else {
         return resolved(path);
     };
-    reply.recv_timeout(RESOLVE_TIME).unwrap_or_else(|_| {
+    let Some(real) = reply
+        .recv_timeout(RESOLVE_TIME)
+        .ok_because("the path is taken as it is written")
+    else {
         HUNG.lock().push((path.into(), thread));
-        as_written()
-    })
+        return as_written(path);
+    };
+    real
 }
 
-impl std::fmt::Display for Location {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&text::show(self.to_os_string()))
     }
 }

@@ -1,4 +1,5 @@
-//! What came of asking a shard. Only an answer says anything about what the shard holds.
+//! What came of asking a shard, and what an error says about it.
+//! Only an answer says anything about what the shard holds.
 
 use std::io::{self, ErrorKind};
 

@@ -5,22 +5,32 @@ pub mod errand;
 pub mod run_time;
 
 use std::cell::{OnceCell, RefCell};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex};
 
+use crate::error::Dismiss;
 use run_time::Running;
 
 type Job = Box<dyn FnOnce() + Send>;
 
 /// A queue and the threads that serve it. One thread keeps the jobs in order.
 pub struct Workers {
-    queue: Option<(Sender<Job>, Receiver<Job>)>,
+    /// `None` if there are no threads.
+    queue: Option<Queue>,
     /// One for each thread.
     pulses: Vec<Arc<Pulse>>,
+}
+
+struct Queue {
+    sender: Sender<Job>,
+    /// Kept to discard the jobs that wait.
+    receiver: Receiver<Job>,
 }
 
 /// One more than the millisecond of run time at which a thread's job began or last made progress, or 0 when idle.
@@ -64,7 +74,9 @@ fn serve(jobs: Receiver<Job>, pulse: Arc<Pulse>) {
         let _running = Running::start();
         pulse.beat();
         // A job's waiter sees a panic as a dropped reply; the queue must outlive it.
-        let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(job));
+        if catch_unwind(AssertUnwindSafe(job)).is_err() {
+            log::debug!("a job has panicked, and its queue goes on");
+        }
         pulse.rest();
     }
 }
@@ -75,30 +87,31 @@ impl Workers {
         let mut pulses = Vec::new();
         for _ in 0..threads {
             let pulse = Arc::new(Pulse::default());
-            let (jobs, own) = (receiver.clone(), pulse.clone());
-            match std::thread::Builder::new()
-                .name(name.into())
-                .spawn(move || serve(jobs, own))
-            {
+            let jobs = receiver.clone();
+            let own = pulse.clone();
+            match thread::Builder::new().name(name.into()).spawn(move || serve(jobs, own)) {
                 Ok(_) => pulses.push(pulse),
                 Err(error) => log::warn!("cannot start a {name} thread: {error}"),
             }
         }
         Self {
-            queue: (!pulses.is_empty()).then_some((sender, receiver)),
+            queue: (!pulses.is_empty()).then_some(Queue { sender, receiver }),
             pulses,
         }
     }
 
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
         match &self.queue {
-            Some((sender, _)) => drop(sender.send(Box::new(job))),
+            Some(queue) => queue
+                .sender
+                .send(Box::new(job))
+                .ignore_because("the queue keeps a receiver, so it never closes"),
             None => job(),
         }
     }
 
     /// Whether one job has made no progress for longer than `limit`, not counting pauses of this process.
-    pub fn overdue(&self, limit: Duration) -> bool {
+    pub(super) fn is_overdue(&self, limit: Duration) -> bool {
         // The clock's first step may have begun before the job did.
         self.pulses
             .iter()
@@ -106,9 +119,10 @@ impl Workers {
     }
 
     /// Drops the jobs that have not begun.
-    pub fn discard(&self) {
-        if let Some((_, receiver)) = &self.queue {
-            receiver.try_iter().for_each(drop);
+    pub(super) fn discard(&self) {
+        if let Some(queue) = &self.queue {
+            // Each job's waiter sees its reply dropped.
+            for _job in queue.receiver.try_iter() {}
         }
     }
 }
@@ -136,7 +150,9 @@ impl Bell {
     pub fn wait(&self, limit: Option<Duration>) {
         let mut rung = self.rung.lock();
         match limit {
-            Some(limit) => drop(self.heard.wait_while_for(&mut rung, |rung| !*rung, limit)),
+            Some(limit) => {
+                self.heard.wait_while_for(&mut rung, |rung| !*rung, limit);
+            }
             None => self.heard.wait_while(&mut rung, |rung| !*rung),
         }
         *rung = false;
@@ -154,7 +170,11 @@ pub fn on_stall(hook: impl Fn() + 'static) {
 
 /// Announces that this thread is about to wait, so that another can take over its duties.
 pub fn stall() {
-    ON_STALL.with_borrow(|hook| hook.iter().for_each(|hook| hook()));
+    ON_STALL.with_borrow(|hook| {
+        if let Some(hook) = hook {
+            hook();
+        }
+    });
 }
 
 #[cfg(test)]
@@ -163,7 +183,8 @@ mod tests {
 
     #[test]
     fn a_job_is_overdue_only_while_it_is_silent() {
-        let (workers, limit) = (Workers::new("test", 1), Duration::from_millis(200));
+        let workers = Workers::new("test", 1);
+        let limit = Duration::from_millis(200);
         let (order, orders) = crossbeam_channel::bounded::<()>(0);
         let (report, reports) = crossbeam_channel::bounded(0);
         workers.run(move || {
@@ -177,15 +198,18 @@ mod tests {
             reports.recv().unwrap();
         };
         let becomes = |overdue| {
-            (0..1000).any(|_| {
-                std::thread::sleep(Duration::from_millis(10));
-                workers.overdue(limit) == overdue
-            })
+            for _ in 0..1000 {
+                thread::sleep(Duration::from_millis(10));
+                if workers.is_overdue(limit) == overdue {
+                    return true;
+                }
+            }
+            false
         };
         step();
         assert!(becomes(true));
         step();
-        assert!(!workers.overdue(limit));
+        assert!(!workers.is_overdue(limit));
         assert!(becomes(true));
         drop(order);
         assert!(becomes(false));

@@ -17,7 +17,7 @@ use super::head::{Head, Member, Phase, Role, Settings};
 use super::label::{Encryption, Label};
 use super::probe::Retry;
 use super::room::Holdings;
-use crate::backend::disk::Disk;
+use crate::backend::disk::{Disk, Threading};
 use crate::backend::location::{Connector, Location, real_connector};
 use crate::backend::workers::{Bell, Workers};
 use crate::backend::{Claim, Space};
@@ -160,7 +160,12 @@ impl Default for Transport {
 impl Transport {
     pub fn connect(&self, location: &Location) -> Result<Arc<Disk>> {
         let backend = (self.connector)(location, self.timeout).context(format_args!("shard {location}"))?;
-        Ok(Disk::new(location.clone(), backend, self.timeout, self.threaded))
+        let threading = if self.threaded {
+            Threading::OwnThreads
+        } else {
+            Threading::InCaller
+        };
+        Ok(Disk::new(location.clone(), backend, self.timeout, threading))
     }
 
     /// Threads for CPU-bound work: one per core, up to `limit`.

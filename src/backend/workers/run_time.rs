@@ -22,7 +22,10 @@ enum Source {
 
 static SOURCE: LazyLock<Source> = LazyLock::new(|| match thread::Builder::new().name("run-time".into()).spawn(tick) {
     Ok(ticker) => Source::Ticker(ticker.thread().clone()),
-    Err(_) => Source::Elapsed(Instant::now()),
+    Err(error) => {
+        log::debug!("cannot start the run-time thread, so pauses count against shards: {error}");
+        Source::Elapsed(Instant::now())
+    }
 });
 
 fn tick() {

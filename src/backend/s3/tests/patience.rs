@@ -11,11 +11,13 @@ use std::time::Duration;
 
 use super::super::S3Backend;
 use super::super::bucket::Condition;
+use super::super::deadline::Deadline;
 use super::server::{Action, Store, listen, open, read_head};
 use super::{fails, noise};
 use crate::backend::Backend;
-use crate::backend::disk::Disk;
+use crate::backend::disk::{Disk, Threading};
 use crate::backend::location::Location;
+use crate::backend::reply::is_silence;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 const MIB: usize = 1 << 20;
@@ -57,7 +59,12 @@ fn queued<T: Send + 'static>(
     job: impl FnOnce(&S3Backend) -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     let backend = Arc::new(backend);
-    let disk = Disk::new(Location::S3(backend.address.clone()), backend.clone(), TIMEOUT, true);
+    let disk = Disk::new(
+        Location::S3(backend.address.clone()),
+        backend.clone(),
+        TIMEOUT,
+        Threading::OwnThreads,
+    );
     disk.change(move |_| job(&backend)).wait()
 }
 
@@ -72,10 +79,11 @@ fn upload(backend: S3Backend, length: usize) -> io::Result<Option<String>> {
 fn download(chunk_bytes: usize) -> io::Result<Vec<u8>> {
     let backend = played(move |_, _, mut client| {
         begin_reply(client, "206 Partial Content", MIB)?;
-        noise(1, MIB).chunks(chunk_bytes).try_for_each(|chunk| {
+        for chunk in noise(1, MIB).chunks(chunk_bytes) {
             sleep(TIMEOUT / 10);
-            client.write_all(chunk)
-        })
+            client.write_all(chunk)?;
+        }
+        Ok(())
     });
     queued(backend, |backend| backend.get("head", MIB))
 }
@@ -160,10 +168,11 @@ fn a_long_listing() {
 
 fn a_long_wait_for_a_turn() {
     let waited = queued(played(|_, _, _| Ok(())), |backend| {
-        let (turn, contact) = (parking_lot::Mutex::new(()), &backend.contact);
+        let turn = parking_lot::Mutex::new(());
+        let contact = &backend.contact;
         let held = turn.lock();
         thread::scope(|scope| {
-            let waiter = scope.spawn(|| super::super::Deadline::new(contact, TIMEOUT).lock(&turn).map(drop));
+            let waiter = scope.spawn(|| Deadline::new(contact, TIMEOUT).lock(&turn).map(drop));
             for _ in 0..20 {
                 sleep(TIMEOUT / 10);
                 backend.deadline().note_progress();
@@ -189,9 +198,7 @@ fn work_that_gets_nowhere_ends() {
 #[track_caller]
 fn is_given_up<T>(result: io::Result<T>) {
     // The backend and its queue have the same timeout, and either may be first.
-    assert!(crate::backend::reply::is_silence(
-        &result.err().expect("the call should have failed")
-    ));
+    assert!(is_silence(&result.err().expect("the call should have failed")));
 }
 
 fn a_trickle() {
@@ -214,7 +221,11 @@ fn an_upload_that_is_swallowed() {
 }
 
 fn an_upload_that_always_breaks() {
-    let backend = played(|_, body, _| io::copy(body, &mut io::sink()).map(|_| sleep(TIMEOUT / 5)));
+    let backend = played(|_, body, _| {
+        io::copy(body, &mut io::sink())?;
+        sleep(TIMEOUT / 5);
+        Ok(())
+    });
     is_given_up(upload(backend, MIB));
 }
 
