@@ -7,6 +7,8 @@ use std::path::PathBuf;
 use object_store::path::Path;
 use reqwest::Url;
 
+use crate::error::Dismiss;
+
 const NO_SECRETS: &str = "an S3 shard's URL must not hold credentials: set AWS_ACCESS_KEY_ID and \
                           AWS_SECRET_ACCESS_KEY, or name a file of mode 0600 with credentials=/path/to/file";
 
@@ -23,7 +25,22 @@ pub struct Address {
     pub(super) endpoint: Option<Url>,
     pub(super) region: Option<String>,
     pub(super) credentials: Option<PathBuf>,
-    pub(super) fencing: bool,
+    pub(super) fencing: Fencing,
+}
+
+/// Whether writes to the lock and to small files are conditional.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fencing {
+    On,
+    Off,
+}
+
+/// An endpoint in a form that can be compared.
+#[derive(PartialEq, Eq)]
+struct Server {
+    host: String,
+    port: Option<u16>,
+    path: String,
 }
 
 impl Address {
@@ -54,7 +71,7 @@ impl Address {
             endpoint: None,
             region: None,
             credentials: None,
-            fencing: true,
+            fencing: Fencing::On,
         };
         let mut seen = Vec::new();
         for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
@@ -69,24 +86,15 @@ impl Address {
     }
 
     fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
-        let is_secret = ["key", "secret", "token", "password"]
-            .iter()
-            .any(|word| key.to_lowercase().contains(word));
         match (key, value) {
             ("endpoint", _) => self.endpoint = Some(parse_endpoint(value)?),
             ("region", _) => self.region = Some(parse_region(value)?),
             ("credentials", _) if value.starts_with('/') => self.credentials = Some(value.into()),
             ("credentials", _) => return Err("credentials= takes the absolute path of a file".into()),
-            ("fencing", "on" | "off") => self.fencing = value == "on",
+            ("fencing", "on") => self.fencing = Fencing::On,
+            ("fencing", "off") => self.fencing = Fencing::Off,
             ("fencing", _) => return Err("fencing= takes on or off".into()),
-            _ if is_secret => return Err(NO_SECRETS.into()),
-            _ => {
-                return Err(
-                    "an S3 shard's URL has an unknown parameter: the known ones are endpoint, region, \
-                            credentials and fencing"
-                        .into(),
-                );
-            }
+            _ => return Err(explain_unknown_parameter(key).into()),
         }
         Ok(())
     }
@@ -113,18 +121,19 @@ impl Address {
             && self.server() == other.server()
     }
 
-    /// The endpoint in a form that can be compared. It is `None` for AWS, whose regions share their bucket names.
-    fn server(&self) -> Option<(String, Option<u16>, String)> {
-        let url = self
-            .endpoint
-            .clone()
-            .or_else(|| parse_endpoint(&std::env::var("AWS_ENDPOINT_URL").ok()?).ok())?;
+    /// It is `None` for AWS, whose regions share their bucket names.
+    fn server(&self) -> Option<Server> {
+        let url = self.endpoint.clone().or_else(endpoint_in_environment)?;
         let host = match url.host_str()? {
             "localhost" | "[::1]" => "127.0.0.1",
             host if host.ends_with(".amazonaws.com") => return None,
             host => host,
         };
-        Some((host.to_owned(), url.port(), url.path().trim_end_matches('/').to_owned()))
+        Some(Server {
+            host: host.to_owned(),
+            port: url.port(),
+            path: url.path().trim_end_matches('/').to_owned(),
+        })
     }
 }
 
@@ -132,6 +141,22 @@ impl fmt::Display for Address {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(&self.typed)
     }
+}
+
+fn explain_unknown_parameter(key: &str) -> &'static str {
+    let key = key.to_lowercase();
+    if ["key", "secret", "token", "password"]
+        .iter()
+        .any(|word| key.contains(word))
+    {
+        return NO_SECRETS;
+    }
+    "an S3 shard's URL has an unknown parameter: the known ones are endpoint, region, credentials and fencing"
+}
+
+fn endpoint_in_environment() -> Option<Url> {
+    let text = std::env::var_os("AWS_ENDPOINT_URL")?;
+    parse_endpoint(text.to_str()?).ok_because("a bad AWS_ENDPOINT_URL is reported when the shard is used")
 }
 
 fn is_word(text: &str) -> bool {
@@ -149,6 +174,7 @@ fn parse_prefix(text: &str) -> Result<String, String> {
         Ok(_) => Err(format!(
             "an S3 shard's prefix may have at most {MAX_PREFIX_BYTES} bytes"
         )),
+        // The parser's own message would repeat the text.
         Err(_) => Err("an S3 shard's prefix must not hold '//', or a folder named '.' or '..'".into()),
     }
 }
@@ -164,15 +190,19 @@ pub(super) fn parse_endpoint(text: &str) -> Result<Url, String> {
     if text.contains('@') {
         return Err(NO_SECRETS.into());
     }
-    Url::parse(text)
-        .ok()
-        .filter(|url| matches!(url.scheme(), "http" | "https") && url.query().is_none() && url.fragment().is_none())
-        // The request builder panics on some characters that a URL may hold.
-        .filter(|url| {
-            url.as_str()
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b":/.-_~[]".contains(&byte))
-        })
-        .filter(|url| url.host_str().is_some_and(|host| !host.contains('~')) && url.as_str().len() <= 1024)
-        .ok_or_else(|| "an S3 endpoint is written http://host[:port] or https://host[:port]".into())
+    match Url::parse(text) {
+        Ok(url) if is_usable_endpoint(&url) => Ok(url),
+        Ok(_) | Err(_) => Err("an S3 endpoint is written http://host[:port] or https://host[:port]".into()),
+    }
+}
+
+fn is_usable_endpoint(url: &Url) -> bool {
+    // The request builder panics on some characters that a URL may hold.
+    let is_safe = |byte: u8| byte.is_ascii_alphanumeric() || b":/.-_~[]".contains(&byte);
+    matches!(url.scheme(), "http" | "https")
+        && url.query().is_none()
+        && url.fragment().is_none()
+        && url.as_str().bytes().all(is_safe)
+        && url.host_str().is_some_and(|host| !host.contains('~'))
+        && url.as_str().len() <= 1024
 }

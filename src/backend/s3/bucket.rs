@@ -19,6 +19,7 @@ use super::settings::Environment;
 use super::transport::Counts;
 use crate::backend::LABEL_FILES;
 use crate::backend::workers::run_time;
+use crate::error::Dismiss;
 
 const PARALLEL_REQUESTS: usize = 16;
 const KEYS_PER_DELETE: usize = 1000;
@@ -91,30 +92,15 @@ impl Bucket {
     pub fn get(&self, key: &str, limit: usize, deadline: &Deadline) -> io::Result<Object> {
         // A second round finds an object that was stored between the two requests.
         for _ in 0..2 {
-            // The limit says nothing of the size, which is nearly always small.
-            let range = 0..limit.clamp(1, MAX_SMALL_FILE_BYTES) as u64;
-            let error = match self.handle.block_on(self.get_range(key, range, 0, deadline)) {
-                Ok(object) if limit > MAX_SMALL_FILE_BYTES && object.bytes.len() >= MAX_SMALL_FILE_BYTES => {
-                    return Err(io::Error::new(ErrorKind::InvalidData, format!("{key} is too large")));
-                }
-                Ok(object) => {
-                    return Ok(Object {
-                        bytes: object.bytes.slice(..limit.min(object.bytes.len())),
-                        ..object
-                    });
-                }
+            let error = match self.get_start(key, limit, deadline) {
+                Ok(object) => return Ok(object),
                 Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => error,
                 Err(error) => return Err(error),
             };
             // Some stores say "no such key" of a missing bucket too. The listing then fails.
-            let page = self.list(key, None, deadline)?;
-            let size = page
-                .objects
-                .iter()
-                .find(|(listed, _)| listed == key)
-                .map(|(_, size)| *size);
-            match (error.kind(), size) {
+            match (error.kind(), self.listed_size(key, deadline)?) {
                 (ErrorKind::NotFound, None) => return Err(error),
+                // An empty object has no range to give.
                 (ErrorKind::UnexpectedEof, Some(0)) => {
                     return Ok(Object {
                         bytes: Bytes::new(),
@@ -128,6 +114,26 @@ impl Bucket {
             ErrorKind::InvalidData,
             format!("the store's answer for {key} does not match its listing"),
         ))
+    }
+
+    fn get_start(&self, key: &str, limit: usize, deadline: &Deadline) -> io::Result<Object> {
+        // The limit says nothing of the size, which is nearly always small.
+        let range = 0..limit.clamp(1, MAX_SMALL_FILE_BYTES) as u64;
+        let mut object = self.handle.block_on(self.get_range(key, range, 0, deadline))?;
+        if limit > MAX_SMALL_FILE_BYTES && object.bytes.len() >= MAX_SMALL_FILE_BYTES {
+            return Err(io::Error::new(ErrorKind::InvalidData, format!("{key} is too large")));
+        }
+        object.bytes.truncate(limit);
+        Ok(object)
+    }
+
+    fn listed_size(&self, key: &str, deadline: &Deadline) -> io::Result<Option<u64>> {
+        let page = self.list(key, None, deadline)?;
+        Ok(page
+            .objects
+            .iter()
+            .find(|(listed, _)| listed == key)
+            .map(|(_, size)| *size))
     }
 
     /// The ETag of an object, or `None` if the object or its bucket is absent.
@@ -175,9 +181,8 @@ impl Bucket {
     /// Stores several objects in parallel.
     pub fn put_all(&self, objects: &[(String, Bytes)], deadline: &Deadline) -> io::Result<()> {
         self.in_parallel(objects.iter().map(|(key, bytes)| async move {
-            self.put_one(key, bytes.clone(), Condition::Always, deadline)
-                .await
-                .map(drop)
+            self.put_one(key, bytes.clone(), Condition::Always, deadline).await?;
+            Ok(())
         }))
     }
 
@@ -218,7 +223,9 @@ impl Bucket {
         deadline: &Deadline,
         mut visit: impl FnMut(&str, u64) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (mut token, mut furthest, mut advanced_at) = (None, String::new(), run_time::now());
+        let mut token = None;
+        let mut furthest = String::new();
+        let mut advanced_at = run_time::now();
         loop {
             let page = self.list(start, token, deadline)?;
             for (key, size) in page.objects {
@@ -242,12 +249,18 @@ impl Bucket {
     /// Deletes objects. An absent one is no error.
     pub fn delete(&self, keys: &[String], deadline: &Deadline) -> io::Result<()> {
         for batch in keys.chunks(KEYS_PER_DELETE) {
-            // Not every store deletes in bulk, and single requests also say which object was refused and why.
-            if batch.len() == 1 || self.delete_in_bulk(batch, deadline).is_err() {
-                // One goes ahead, so that a store which refuses them all is asked once.
-                self.handle.block_on(self.delete_one(&batch[0], deadline))?;
-                self.in_parallel(batch[1..].iter().map(|key| self.delete_one(key, deadline)))?;
+            if batch.len() > 1 {
+                // Not every store deletes in bulk, and single requests also say which object was refused and why.
+                let deleted = self
+                    .delete_in_bulk(batch, deadline)
+                    .ok_because("the objects are deleted one by one");
+                if deleted.is_some() {
+                    continue;
+                }
             }
+            // One goes ahead, so that a store which refuses them all is asked once.
+            self.handle.block_on(self.delete_one(&batch[0], deadline))?;
+            self.in_parallel(batch[1..].iter().map(|key| self.delete_one(key, deadline)))?;
         }
         Ok(())
     }
@@ -256,11 +269,11 @@ impl Bucket {
         let paths = keys.iter().map(|key| self.path(key)).collect::<io::Result<Vec<_>>>()?;
         let request = self.request("DELETE", "in bulk", 0, deadline);
         self.handle.block_on(request.send_once(async |client| {
-            client
-                .store
-                .delete_stream(stream::iter(paths.clone()).map(Ok).boxed())
-                .try_for_each(async |_| Ok(()))
-                .await
+            let mut deletions = client.store.delete_stream(stream::iter(paths.clone()).map(Ok).boxed());
+            while let Some(deletion) = deletions.next().await {
+                deletion?;
+            }
+            Ok(())
         }))
     }
 
@@ -351,8 +364,14 @@ impl Bucket {
     }
 
     fn path(&self, key: &str) -> io::Result<Path> {
-        Path::parse(format!("{}{key}", self.prefix))
-            .map_err(|_| io::Error::new(ErrorKind::InvalidInput, format!("{key:?} cannot name an object")))
+        let Ok(path) = Path::parse(format!("{}{key}", self.prefix)) else {
+            // The parser's own message would quote the key without escaping it.
+            return Err(io::Error::new(
+                ErrorKind::InvalidInput,
+                format!("{key:?} cannot name an object"),
+            ));
+        };
+        Ok(path)
     }
 }
 

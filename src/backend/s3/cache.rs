@@ -14,10 +14,29 @@ const MAX_CACHED_PARTS: usize = 1 << 17;
 /// Each holds less than a part's worth of bytes.
 const MAX_BUFFERING_SEGMENTS: usize = 8;
 
+struct Entry {
+    segment: Arc<Segment>,
+    /// The tick at which it was last used.
+    used_at: u64,
+}
+
+impl Entry {
+    /// Whether nobody uses it, and all that it knows could be learnt again from the store.
+    fn is_idle(&self) -> bool {
+        Arc::strong_count(&self.segment) == 1 && self.segment.is_clean()
+    }
+}
+
+/// An entry that a trim may drop.
+struct Idle {
+    name: String,
+    used_at: u64,
+    cached_parts: usize,
+}
+
 #[derive(Default)]
 pub struct Cache {
-    /// Each segment, and the tick at which it was last used.
-    segments: HashMap<String, (Arc<Segment>, u64)>,
+    segments: HashMap<String, Entry>,
     tick: u64,
     /// The segments that may have buffered writes, least recently written first.
     buffering: Vec<Arc<Segment>>,
@@ -30,22 +49,22 @@ impl Cache {
         if self.tick.is_multiple_of(256) || !self.segments.contains_key(name) {
             self.trim();
         }
-        let (segment, used) = self
-            .segments
-            .entry(name.to_owned())
-            .or_insert_with(|| (Segment::new(name).into(), 0));
-        *used = self.tick;
-        Arc::clone(segment)
+        let entry = self.segments.entry(name.to_owned()).or_insert_with(|| Entry {
+            segment: Segment::new(name).into(),
+            used_at: 0,
+        });
+        entry.used_at = self.tick;
+        Arc::clone(&entry.segment)
     }
 
     pub fn find(&self, name: &str) -> Option<&Segment> {
-        self.segments.get(name).map(|(segment, _)| &**segment)
+        self.segments.get(name).map(|entry| &*entry.segment)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Segment)> {
         self.segments
             .iter()
-            .map(|(name, (segment, _))| (name.as_str(), &**segment))
+            .map(|(name, entry)| (name.as_str(), &*entry.segment))
     }
 
     /// Notes a write, and returns a segment whose buffer must now be stored to make room.
@@ -53,7 +72,10 @@ impl Cache {
         self.buffering
             .retain(|other| !Arc::ptr_eq(other, segment) && other.has_buffered_writes());
         self.buffering.push(Arc::clone(segment));
-        (self.buffering.len() > MAX_BUFFERING_SEGMENTS).then(|| self.buffering.remove(0))
+        if self.buffering.len() > MAX_BUFFERING_SEGMENTS {
+            return Some(self.buffering.remove(0));
+        }
+        None
     }
 
     /// Over either bound, drops the least recently used down to three quarters of both.
@@ -63,11 +85,15 @@ impl Cache {
             return;
         }
         let mut idle: Vec<_> = (self.segments.iter())
-            .filter(|(_, (segment, _))| Arc::strong_count(segment) == 1 && segment.is_clean())
-            .map(|(name, (segment, used))| (*used, segment.cached_parts(), name.clone()))
+            .filter(|(_, entry)| entry.is_idle())
+            .map(|(name, entry)| Idle {
+                name: name.clone(),
+                used_at: entry.used_at,
+                cached_parts: entry.segment.cached_parts(),
+            })
             .collect();
-        idle.sort_unstable();
-        for (_, cached_parts, name) in idle {
+        idle.sort_unstable_by_key(|entry| entry.used_at);
+        for Idle { name, cached_parts, .. } in idle {
             if self.segments.len() <= MAX_SEGMENTS / 4 * 3 && parts <= MAX_CACHED_PARTS / 4 * 3 {
                 break;
             }

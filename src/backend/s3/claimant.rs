@@ -1,19 +1,22 @@
 //! The contents of a shard's lock object: which process holds it, and whether that process still runs.
-//! A holder counts as dead only when this host can prove it.
+//! A claimant counts as dead only when this host can prove it.
 
 use std::collections::BTreeSet;
 use std::{fmt, fs, io};
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
 use rustix::process::{Pid, test_kill_process};
 use serde::{Deserialize, Serialize};
+
+use crate::error::Dismiss;
 
 /// The tokens of this process's claims. A lock that names this process with another token is a leftover.
 static CLAIMS: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 
 /// One claim by one process.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Holder {
+pub struct Claimant {
     pub host: String,
     /// A hash of the machine id, which tells apart hosts of one name.
     #[serde(default)]
@@ -31,45 +34,43 @@ pub struct Holder {
     pub released: bool,
 }
 
-/// What this host can tell about a holder.
+/// What this host can tell about a claimant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Liveness {
     Gone,
     Running,
+    /// It is on another host or in another PID namespace, and may be running.
     OutOfSight,
 }
 
-impl Holder {
+impl Claimant {
     /// This process, with a fresh token.
     pub fn this_process() -> io::Result<Self> {
-        let line = |path: &str| fs::read_to_string(path).unwrap_or_default().trim().to_owned();
         let mut token = [0; 16];
         getrandom::fill(&mut token).map_err(io::Error::other)?;
         let machine = blake2b_simd::Params::new()
             .hash_length(16)
             .personal(b"shardfs lock")
-            .hash(line("/etc/machine-id").as_bytes());
+            .hash(read_line("/etc/machine-id").as_bytes());
+        let pid_namespace = fs::read_link("/proc/self/ns/pid").ok_because("a kernel may have no PID namespaces");
         Ok(Self {
-            host: line("/proc/sys/kernel/hostname"),
+            host: read_line("/proc/sys/kernel/hostname"),
             machine: machine.to_hex().to_string(),
-            boot_id: line("/proc/sys/kernel/random/boot_id"),
-            pid_namespace: fs::read_link("/proc/self/ns/pid")
-                .unwrap_or_default()
-                .display()
-                .to_string(),
+            boot_id: read_line("/proc/sys/kernel/random/boot_id"),
+            pid_namespace: pid_namespace.unwrap_or_default().display().to_string(),
             pid: std::process::id(),
-            started: process_status(std::process::id()).map(|(_, started)| started),
+            started: process_status(std::process::id()).map(|status| status.started),
             token: hex::encode(token),
             released: false,
         })
     }
 
-    /// Counts this claim as running, for the rest of this process, until `retire`.
-    pub fn enrol(&self) {
+    /// Counts this claim as running, for the rest of this process, until `unregister`.
+    pub fn register(&self) {
         CLAIMS.lock().insert(self.token.clone());
     }
 
-    pub fn retire(&self) {
+    pub fn unregister(&self) {
         CLAIMS.lock().remove(&self.token);
     }
 
@@ -83,20 +84,20 @@ impl Holder {
             }
     }
 
-    /// Judges this holder from where the process `here` stands.
-    pub fn standing(&self, here: &Self) -> Standing {
+    /// Judges this claimant from where the process `here` stands.
+    pub fn liveness(&self, here: &Self) -> Liveness {
         if self.released {
-            Standing::Gone
+            Liveness::Gone
         } else if self.host != here.host || self.machine != here.machine || here.boot_id.is_empty() {
-            Standing::OutOfSight
+            Liveness::OutOfSight
         } else if self.boot_id != here.boot_id {
-            Standing::Gone
+            Liveness::Gone
         } else if self.pid_namespace != here.pid_namespace {
-            Standing::OutOfSight
+            Liveness::OutOfSight
         } else if self.is_running(here) {
-            Standing::Running
+            Liveness::Running
         } else {
-            Standing::Gone
+            Liveness::Gone
         }
     }
 
@@ -105,25 +106,47 @@ impl Holder {
             return CLAIMS.lock().contains(&self.token);
         }
         match process_status(self.pid) {
-            Some((has_exited, started)) => !has_exited && self.started.is_none_or(|recorded| recorded == started),
+            Some(status) => !status.has_exited && self.started.is_none_or(|recorded| recorded == status.started),
             // `hidepid` keeps other users' processes out of /proc, but the kernel still admits that they exist.
-            None => (i32::try_from(self.pid).ok().and_then(Pid::from_raw))
-                .is_some_and(|pid| test_kill_process(pid) != Err(rustix::io::Errno::SRCH)),
+            None => is_known_to_kernel(self.pid),
         }
     }
 }
 
-impl fmt::Display for Holder {
+impl fmt::Display for Claimant {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "process {} on host {}", self.pid, self.host.escape_debug())
     }
 }
 
-/// Whether a process has exited and waits to be reaped, and when it started.
-fn process_status(pid: u32) -> Option<(bool, u64)> {
-    let text = fs::read(format!("/proc/{pid}/stat")).ok()?;
+/// One of the facts by which the system names this host, or the empty string.
+fn read_line(path: &str) -> String {
+    let text = fs::read_to_string(path).ok_because("not every host has this fact, and the lock records it as empty");
+    text.unwrap_or_default().trim().to_owned()
+}
+
+fn is_known_to_kernel(pid: u32) -> bool {
+    let Ok(raw) = i32::try_from(pid) else {
+        // No process has such an id.
+        return false;
+    };
+    Pid::from_raw(raw).is_some_and(|pid| test_kill_process(pid) != Err(Errno::SRCH))
+}
+
+struct ProcessStatus {
+    /// It has exited, and waits to be reaped.
+    has_exited: bool,
+    /// In clock ticks since boot.
+    started: u64,
+}
+
+fn process_status(pid: u32) -> Option<ProcessStatus> {
+    const HARMLESS: &str = "without its status, a process counts as running for as long as its id exists";
+    let text = fs::read(format!("/proc/{pid}/stat")).ok_because(HARMLESS)?;
     let text = String::from_utf8_lossy(&text);
-    let mut fields = text.rsplit_once(')')?.1.split_whitespace();
+    let (_, after_name) = text.rsplit_once(')')?;
+    let mut fields = after_name.split_whitespace();
     let has_exited = matches!(fields.next()?, "Z" | "X");
-    Some((has_exited, fields.nth(18)?.parse().ok()?))
+    let started = fields.nth(18)?.parse().ok_because(HARMLESS)?;
+    Some(ProcessStatus { has_exited, started })
 }

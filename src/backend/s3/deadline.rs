@@ -108,7 +108,7 @@ impl Deadline {
             .is_some_and(|then| then != self.contact.releases.load(SeqCst))
     }
 
-    /// Takes a lock that is held across requests. The holder may be long, so the shard's progress counts as this
+    /// Takes a lock that is held across requests. Its owner may take long, so the shard's progress counts as this
     /// operation's meanwhile. A change that was called off gets no lock, so it cannot leave bytes for a later claim.
     pub fn lock<'a>(&self, lock: &'a Mutex<()>) -> io::Result<MutexGuard<'a, ()>> {
         let mut steps = self.contact.steps.load(SeqCst);

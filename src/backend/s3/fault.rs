@@ -47,7 +47,7 @@ fn advice(status: u16, code: &str) -> &'static str {
         (_, "NoSuchBucket") => ": the bucket does not exist",
         (301 | 302 | 307 | 308, _) | (_, "AuthorizationHeaderMalformed") => ": check region= and endpoint=",
         (_, "RequestTimeTooSkewed") => ": check this host's clock",
-        _ if denies_access(status, code) => ": check the credentials and what they may do",
+        (status, code) if denies_access(status, code) => ": check the credentials and what they may do",
         _ => "",
     }
 }
@@ -107,7 +107,7 @@ impl Fault {
                 (304 | 412, _) => ErrorKind::AlreadyExists,
                 (416, _) => ErrorKind::UnexpectedEof,
                 (507, _) | (_, "QuotaExceeded") => ErrorKind::StorageFull,
-                _ if denies_access(*status, code) => ErrorKind::PermissionDenied,
+                (status, code) if denies_access(*status, code) => ErrorKind::PermissionDenied,
                 (405 | 501, _) | (_, "NotImplemented") => ErrorKind::Unsupported,
                 (300..=399 | 404 | 408 | 429 | 500.., _) => ErrorKind::NotConnected,
                 _ => ErrorKind::Other,
@@ -125,10 +125,12 @@ impl From<Fault> for io::Error {
 impl From<reqwest::Error> for Fault {
     fn from(error: reqwest::Error) -> Self {
         let error = error.without_url();
-        match causes(&error).find_map(|cause| cause.downcast_ref()) {
-            Some(rustls::Error::InvalidCertificate(flaw)) => Self::Untrusted(explain_certificate(flaw)),
-            _ if error.is_connect() => Self::Unreachable(root_cause(&error)),
-            _ => Self::Broken(root_cause(&error)),
+        if let Some(rustls::Error::InvalidCertificate(flaw)) = causes(&error).find_map(|cause| cause.downcast_ref()) {
+            Self::Untrusted(explain_certificate(flaw))
+        } else if error.is_connect() {
+            Self::Unreachable(root_cause(&error))
+        } else {
+            Self::Broken(root_cause(&error))
         }
     }
 }

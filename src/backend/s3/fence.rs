@@ -7,11 +7,14 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::address::Fencing;
 use super::bucket::{Bucket, Condition, is_conflict};
-use super::claimant::{Holder, Standing};
+use super::claimant::{Claimant, Liveness};
 use super::deadline::Deadline;
 use super::fault::Fault;
 use super::probe::{self, TagForm};
+use super::settings::TakeOver;
+use crate::error::Dismiss;
 
 const LOCK_KEY: &str = ".shardfs-lock";
 const MAX_LOCK_BYTES: usize = 4096;
@@ -28,13 +31,15 @@ pub fn owns(key: &str) -> bool {
 enum State {
     Unclaimed,
     /// The lock may name this claim, if a write arrived and its reply did not.
-    Claiming(Holder),
-    Held(Holder, Option<String>),
-    Lost(Holder),
+    Claiming(Claimant),
+    /// The lock named this claim when it had this ETag.
+    Held(Claimant, Option<String>),
+    /// The lock was seen to name this other claim.
+    Lost(Claimant),
 }
 
 impl State {
-    fn own_claim(&self) -> Option<Holder> {
+    fn own_claim(&self) -> Option<Claimant> {
         match self {
             Self::Claiming(own) | Self::Held(own, _) => Some(own.clone()),
             Self::Unclaimed | Self::Lost(_) => None,
@@ -45,14 +50,30 @@ impl State {
 /// The lock object as it was read.
 struct Lock {
     /// `None` when the object is damaged.
-    holder: Option<Holder>,
+    claimant: Option<Claimant>,
     tag: Option<String>,
+}
+
+impl Lock {
+    fn names(&self, own: &Claimant) -> bool {
+        self.claimant
+            .as_ref()
+            .is_some_and(|claimant| claimant.token == own.token)
+    }
+}
+
+/// What a claim for writing sets out to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Aim {
+    Take,
+    /// This writer had the lock when it last looked.
+    Keep,
 }
 
 /// This process's part in a shard's lock.
 pub struct Fence {
-    conditional: bool,
-    take_over: bool,
+    fencing: Fencing,
+    take_over: TakeOver,
     /// Lock order: `claiming`, then `state`, which is never held across a request.
     claiming: Mutex<()>,
     state: Mutex<State>,
@@ -63,9 +84,9 @@ pub struct Fence {
 }
 
 impl Fence {
-    pub fn new(conditional: bool, take_over: bool) -> Self {
+    pub fn new(fencing: Fencing, take_over: TakeOver) -> Self {
         Self {
-            conditional,
+            fencing,
             take_over,
             claiming: Mutex::new(()),
             state: Mutex::new(State::Unclaimed),
@@ -76,18 +97,16 @@ impl Fence {
 
     /// Fails if another writer runs on this host. Writes nothing.
     pub fn admit_reader(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
-        match read_lock(bucket, deadline)?.and_then(|lock| lock.holder) {
-            Some(holder)
-                if self
-                    .state
-                    .lock()
-                    .own_claim()
-                    .is_some_and(|own| own.token == holder.token) =>
-            {
-                Ok(())
-            }
-            Some(holder) if holder.standing(&Holder::this_process()?) == Standing::Running => Err(in_use(&holder)),
-            _ => Ok(()),
+        let Some(claimant) = read_lock(bucket, deadline)?.and_then(|lock| lock.claimant) else {
+            return Ok(());
+        };
+        let own = self.state.lock().own_claim();
+        if own.is_some_and(|own| own.token == claimant.token) {
+            return Ok(());
+        }
+        match claimant.liveness(&Claimant::this_process()?) {
+            Liveness::Running => Err(in_use(&claimant)),
+            Liveness::Gone | Liveness::OutOfSight => Ok(()),
         }
     }
 
@@ -95,38 +114,30 @@ impl Fence {
     pub fn acquire(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
         let _claiming = deadline.lock(&self.claiming)?;
         let state = self.state.lock().clone();
-        let (own, is_held) = match state {
+        let (own, aim) = match state {
             // The token is new, so that a release which arrives late fails its condition.
-            State::Unclaimed => (Holder::this_process()?, false),
-            State::Claiming(own) => (own, false),
-            State::Held(own, _) => (own, true),
+            State::Unclaimed => (Claimant::this_process()?, Aim::Take),
+            State::Claiming(own) => (own, Aim::Take),
+            State::Held(own, _) => (own, Aim::Keep),
             State::Lost(winner) => return Err(taken_over(&winner)),
         };
         for round in 0..ROUNDS {
             let lock = read_lock(bucket, deadline)?;
-            match &lock {
-                None => {}
-                Some(Lock {
-                    holder: Some(holder),
-                    tag,
-                }) if holder.token == own.token => {
-                    return self.enter(State::Held(own, tag.clone()), deadline);
+            if let Some(lock) = &lock {
+                if lock.names(&own) {
+                    return self.enter(State::Held(own, lock.tag.clone()), deadline);
                 }
-                // Even a released lock shows that the shard may have changed behind this writer.
-                Some(Lock {
-                    holder: Some(holder), ..
-                }) if self.has_held.load(SeqCst) && !holder.is_same_process(&own) => {
-                    return Err(self.lose(holder));
-                }
-                Some(Lock { holder, .. }) => self.may_displace(holder.as_ref(), &own)?,
+                self.check_not_displaced(lock, &own)?;
+                self.check_may_displace(lock, &own)?;
             }
             // A store that has lost the lock may be another store.
             let is_proven = lock.is_some() && self.tag_form.lock().is_some();
-            if self.conditional && round == 0 && !is_proven {
+            if self.fencing == Fencing::On && round == 0 && !is_proven {
                 let form = probe::prove_conditions(bucket, &own.token, deadline)?;
                 *self.tag_form.lock() = Some(form);
             }
-            if !is_held {
+            if aim == Aim::Take {
+                // Before the PUT, so that a release frees the lock even if the reply never comes.
                 self.enter(State::Claiming(own.clone()), deadline)?;
             }
             let condition = self.condition(lock.and_then(|lock| lock.tag));
@@ -134,7 +145,8 @@ impl Fence {
                 Ok(tag) => return self.enter(State::Held(own, tag), deadline),
                 Err(error) if is_conflict(&error) => {}
                 Err(error) => {
-                    if !is_held && matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::StorageFull) {
+                    if aim == Aim::Take && matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::StorageFull)
+                    {
                         // A store that refuses this write would refuse a release too, so none is owed.
                         self.renounce();
                     }
@@ -159,7 +171,7 @@ impl Fence {
             return Err(Fault::CalledOff.into());
         }
         match &next {
-            State::Claiming(own) => own.enrol(),
+            State::Claiming(own) => own.register(),
             State::Held(..) => self.has_held.store(true, SeqCst),
             State::Unclaimed | State::Lost(_) => {}
         }
@@ -167,82 +179,100 @@ impl Fence {
         Ok(())
     }
 
-    fn may_displace(&self, holder: Option<&Holder>, own: &Holder) -> io::Result<()> {
+    /// Gives the shard up for good if another process has had the lock since this writer did. Even a released lock
+    /// shows that the shard may have changed behind this writer.
+    fn check_not_displaced(&self, lock: &Lock, own: &Claimant) -> io::Result<()> {
+        if let Some(claimant) = &lock.claimant
+            && self.has_held.load(SeqCst)
+            && !claimant.is_same_process(own)
+        {
+            return Err(self.lose(claimant));
+        }
+        Ok(())
+    }
+
+    /// Fails unless the lock's claimant is proven gone, or cannot be judged and the user allows a take-over.
+    fn check_may_displace(&self, lock: &Lock, own: &Claimant) -> io::Result<()> {
         const ADVICE: &str = "run the command again with SHARDFS_TAKE_OVER=1 in the environment";
-        match holder.map(|holder| (holder, holder.standing(own))) {
-            Some((_, Standing::Gone)) => Ok(()),
-            Some((holder, Standing::Running)) => Err(in_use(holder)),
-            Some((holder, Standing::OutOfSight)) if self.take_over => {
-                log::warn!("taking over an S3 shard from {holder}");
+        let Some(claimant) = &lock.claimant else {
+            return match self.take_over {
+                TakeOver::Allowed => Ok(()),
+                TakeOver::Forbidden => Err(io::Error::new(
+                    ErrorKind::InvalidData,
+                    format!("the shard's lock {LOCK_KEY} is damaged. If no other host writes to the pool, {ADVICE}"),
+                )),
+            };
+        };
+        match (claimant.liveness(own), self.take_over) {
+            (Liveness::Gone, _) => Ok(()),
+            (Liveness::Running, _) => Err(in_use(claimant)),
+            (Liveness::OutOfSight, TakeOver::Allowed) => {
+                log::warn!("taking over an S3 shard from {claimant}");
                 Ok(())
             }
-            Some((holder, Standing::OutOfSight)) => Err(io::Error::new(
+            (Liveness::OutOfSight, TakeOver::Forbidden) => Err(io::Error::new(
                 ErrorKind::ResourceBusy,
-                format!("the shard is locked by {holder}. If that writer is gone, {ADVICE}"),
-            )),
-            None if self.take_over => Ok(()),
-            None => Err(io::Error::new(
-                ErrorKind::InvalidData,
-                format!("the shard's lock {LOCK_KEY} is damaged. If no other host writes to the pool, {ADVICE}"),
+                format!("the shard is locked by {claimant}. If that writer is gone, {ADVICE}"),
             )),
         }
     }
 
     /// Stops being the writer, at once and with no request. Returns the claim that the lock may still name.
-    pub fn renounce(&self) -> Option<Holder> {
+    pub fn renounce(&self) -> Option<Claimant> {
         let mut state = self.state.lock();
         let own = state.own_claim()?;
         *state = State::Unclaimed;
-        own.retire();
+        own.unregister();
         Some(own)
     }
 
     /// Frees the lock if it names a renounced claim. The object stays, so that a displaced writer finds out.
-    pub fn free(&self, bucket: &Bucket, own: Holder, deadline: &Deadline) -> io::Result<()> {
-        let lock = read_lock(bucket, deadline)?;
-        let Some(lock) = lock.filter(|lock| lock.holder.as_ref().is_some_and(|holder| holder.token == own.token))
-        else {
+    pub fn free(&self, bucket: &Bucket, own: Claimant, deadline: &Deadline) -> io::Result<()> {
+        let Some(lock) = read_lock(bucket, deadline)?.filter(|lock| lock.names(&own)) else {
             return Ok(());
         };
-        let bytes = serde_json::to_vec(&Holder { released: true, ..own })?;
+        let bytes = serde_json::to_vec(&Claimant { released: true, ..own })?;
         match bucket.put(LOCK_KEY, bytes.into(), self.condition(lock.tag), deadline) {
-            Err(error) if !is_conflict(&error) => Err(error),
-            _ => Ok(()),
+            Ok(_) => Ok(()),
+            // The lock has changed since it was read, so it no longer holds this claim.
+            Err(error) if is_conflict(&error) => Ok(()),
+            Err(error) => Err(error),
         }
     }
 
     /// Fails unless this writer held the lock when it last looked. Sends no request.
     pub fn presume(&self) -> io::Result<()> {
-        self.held().map(drop)
+        self.held()?;
+        Ok(())
     }
 
     /// Fails unless the store says that this writer holds the lock now.
     pub fn confirm(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<()> {
         let (own, own_tag) = self.held()?;
-        match read_lock(bucket, deadline)? {
-            Some(Lock { tag, .. }) if self.conditional && tag.is_some() && tag == own_tag => Ok(()),
-            Some(Lock {
-                holder: Some(holder), ..
-            }) if holder.token == own.token => Ok(()),
-            // Without conditions, a release that was given up on can land on a later claim.
-            Some(Lock {
-                holder: Some(holder), ..
-            }) if holder.is_same_process(&own) => Err(io::Error::new(
-                ErrorKind::NotConnected,
-                "the shard's lock names another claim of this process",
-            )),
-            Some(Lock {
-                holder: Some(holder), ..
-            }) => Err(self.lose(&holder)),
-            Some(_) => Err(io::Error::new(
-                ErrorKind::InvalidData,
-                format!("the shard's lock {LOCK_KEY} is damaged"),
-            )),
-            None => Err(io::Error::new(
+        let Some(lock) = read_lock(bucket, deadline)? else {
+            return Err(io::Error::new(
                 ErrorKind::NotConnected,
                 "the shard's lock is gone: was its prefix emptied?",
-            )),
+            ));
+        };
+        let is_unchanged = self.fencing == Fencing::On && lock.tag.is_some() && lock.tag == own_tag;
+        if is_unchanged || lock.names(&own) {
+            return Ok(());
         }
+        let Some(claimant) = lock.claimant else {
+            return Err(io::Error::new(
+                ErrorKind::InvalidData,
+                format!("the shard's lock {LOCK_KEY} is damaged"),
+            ));
+        };
+        // Without conditions, a release that was given up on can land on a later claim.
+        if claimant.is_same_process(&own) {
+            return Err(io::Error::new(
+                ErrorKind::NotConnected,
+                "the shard's lock names another claim of this process",
+            ));
+        }
+        Err(self.lose(&claimant))
     }
 
     /// Replaces an object, whose ETag is probably `known_tag`, and returns the new ETag.
@@ -260,12 +290,15 @@ impl Fence {
         self.presume()?;
         for _ in 0..ROUNDS {
             let tag = match known_tag.take() {
-                None if self.conditional => bucket.tag(key, deadline)?,
+                None if self.fencing == Fencing::On => bucket.tag(key, deadline)?,
                 tag => tag,
             };
             self.confirm(bucket, deadline)?;
             match bucket.put(key, bytes.clone(), self.condition(tag), deadline) {
-                Ok(tag) => return self.confirm(bucket, deadline).map(|()| tag),
+                Ok(tag) => {
+                    self.confirm(bucket, deadline)?;
+                    return Ok(tag);
+                }
                 Err(error) if is_conflict(&error) => {}
                 Err(error) => return Err(error),
             }
@@ -276,16 +309,20 @@ impl Fence {
     }
 
     fn condition(&self, tag: Option<String>) -> Condition {
-        match (tag, *self.tag_form.lock()) {
-            _ if !self.conditional => Condition::Always,
-            (None, _) => Condition::Absent,
-            (Some(tag), Some(form)) => form.condition(&tag),
-            (Some(tag), None) => Condition::Tagged(tag),
+        if self.fencing == Fencing::Off {
+            return Condition::Always;
+        }
+        let Some(tag) = tag else {
+            return Condition::Absent;
+        };
+        match *self.tag_form.lock() {
+            Some(form) => form.condition(&tag),
+            None => Condition::Tagged(tag),
         }
     }
 
     /// This writer's claim, and the lock's ETag.
-    fn held(&self) -> io::Result<(Holder, Option<String>)> {
+    fn held(&self) -> io::Result<(Claimant, Option<String>)> {
         match &*self.state.lock() {
             State::Held(own, tag) => Ok((own.clone(), tag.clone())),
             State::Lost(winner) => Err(taken_over(winner)),
@@ -296,23 +333,23 @@ impl Fence {
         }
     }
 
-    fn lose(&self, winner: &Holder) -> io::Error {
+    fn lose(&self, winner: &Claimant) -> io::Error {
         let former = std::mem::replace(&mut *self.state.lock(), State::Lost(winner.clone()));
         if let Some(own) = former.own_claim() {
-            own.retire();
+            own.unregister();
         }
         taken_over(winner)
     }
 }
 
-fn in_use(holder: &Holder) -> io::Error {
+fn in_use(claimant: &Claimant) -> io::Error {
     io::Error::new(
         ErrorKind::ResourceBusy,
-        format!("the shard is in use by {holder}, which is this host"),
+        format!("the shard is in use by {claimant}, which is this host"),
     )
 }
 
-fn taken_over(winner: &Holder) -> io::Error {
+fn taken_over(winner: &Claimant) -> io::Error {
     io::Error::new(
         ErrorKind::ResourceBusy,
         format!("the shard was taken over by {winner}: unmount the pool here"),
@@ -322,7 +359,8 @@ fn taken_over(winner: &Holder) -> io::Error {
 fn read_lock(bucket: &Bucket, deadline: &Deadline) -> io::Result<Option<Lock>> {
     match bucket.get(LOCK_KEY, MAX_LOCK_BYTES, deadline) {
         Ok(object) => Ok(Some(Lock {
-            holder: serde_json::from_slice(&object.bytes).ok(),
+            claimant: serde_json::from_slice(&object.bytes)
+                .ok_because("the lock counts as damaged, which keeps writers out"),
             tag: object.tag,
         })),
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),

@@ -32,15 +32,11 @@ pub struct Part {
 impl Part {
     /// The file and the part that an object stands for, or `None` for a foreign object.
     pub fn parse(key: &str, length: u64) -> Option<(&str, Self)> {
-        let number = |text: &str| {
-            let is_canonical = text.len() == 16 && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
-            u64::from_str_radix(text, 16).ok().filter(|_| is_canonical)
-        };
         let (file, last) = key.rsplit_once('/')?;
         let (sequence, offset) = last.strip_suffix(".part")?.split_once('-')?;
         let part = Self {
-            sequence: number(sequence)?,
-            offset: number(offset)?,
+            sequence: parse_number(sequence)?,
+            offset: parse_number(offset)?,
             length,
         };
         (is_segment(file) && part.offset.checked_add(length)? <= MAX_FILE_BYTES).then_some((file, part))
@@ -48,6 +44,15 @@ impl Part {
 
     pub fn key(&self, file: &str) -> String {
         format!("{file}/{:016x}-{:016x}.part", self.sequence, self.offset)
+    }
+}
+
+/// Reads a number only in the form that `Part::key` writes, so that a part has one key.
+fn parse_number(text: &str) -> Option<u64> {
+    let is_canonical = text.len() == 16 && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+    match u64::from_str_radix(text, 16) {
+        Ok(number) if is_canonical => Some(number),
+        Ok(_) | Err(_) => None,
     }
 }
 
@@ -73,13 +78,16 @@ impl Layout {
         parts.sort_unstable();
         parts.dedup();
         let mut layout = Self::default();
-        parts.into_iter().for_each(|part| layout.add(part));
+        for part in parts {
+            layout.add(part);
+        }
         layout
     }
 
     /// Lays a part over the others. It must be the newest.
     pub fn add(&mut self, part: Part) {
-        let (start, end) = (part.offset, part.offset + part.length);
+        let start = part.offset;
+        let end = part.offset + part.length;
         self.parts.insert(part, part.length);
         if start == end {
             return;
@@ -92,9 +100,9 @@ impl Layout {
             if old.end > end {
                 self.extents.insert(end, Extent { start: end, ..old });
             }
-            self.parts
-                .entry(old.part)
-                .and_modify(|visible| *visible -= old.end.min(end) - old.start.max(start));
+            if let Some(visible) = self.parts.get_mut(&old.part) {
+                *visible -= old.end.min(end) - old.start.max(start);
+            }
         }
         self.extents.insert(start, Extent { start, end, part });
     }
@@ -124,29 +132,23 @@ impl Layout {
     }
 
     fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = Extent> {
-        let before = self
-            .extents
-            .range(..range.start)
-            .next_back()
-            .filter(|(_, extent)| extent.end > range.start);
-        before
-            .into_iter()
-            .chain(self.extents.range(range))
-            .map(|(_, extent)| *extent)
+        let first_start = match self.extents.range(..range.start).next_back() {
+            Some((_, before)) if before.end > range.start => before.start,
+            _ => range.start,
+        };
+        self.extents.range(first_start..range.end).map(|(_, extent)| *extent)
     }
 
     /// Forgets and returns the parts that supply nothing. An empty file keeps the parts that make it exist.
     pub fn take_hidden(&mut self) -> Vec<Part> {
-        let mut hidden = Vec::new();
-        if !self.extents.is_empty() {
-            hidden.extend(
-                self.parts
-                    .iter()
-                    .filter(|(_, visible)| **visible == 0)
-                    .map(|(part, _)| *part),
-            );
-            self.parts.retain(|_, visible| *visible > 0);
+        if self.extents.is_empty() {
+            return Vec::new();
         }
+        let hidden = (self.parts.iter())
+            .filter(|(_, visible)| **visible == 0)
+            .map(|(part, _)| *part)
+            .collect();
+        self.parts.retain(|_, visible| *visible > 0);
         hidden
     }
 
@@ -162,12 +164,14 @@ impl Layout {
             .filter(|e| !is_settled(e))
             .peekable();
         while let Some(first) = extents.next() {
-            let (mut end, mut count) = (first.end, 1);
+            let mut end = first.end;
+            let mut count = 1;
             while end - first.start < PART_BYTES
                 && count < MAX_MERGE_EXTENTS
                 && let Some(next) = extents.next_if(|next| next.start == end)
             {
-                (end, count) = (next.end, count + 1);
+                end = next.end;
+                count += 1;
             }
             if count > 1 || !is_whole(first) {
                 return Some(first.start..end.min(first.start + 2 * PART_BYTES));

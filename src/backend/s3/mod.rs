@@ -31,10 +31,11 @@ use parking_lot::Mutex;
 pub use address::Address;
 use bucket::Bucket;
 use cache::Cache;
+use claimant::Claimant;
 use deadline::{Contact, Deadline};
 use fence::Fence;
 use layout::{MAX_FILE_BYTES, PART_BYTES, Part, is_segment};
-use segment::{MAX_PARTS, Segment};
+use segment::{CachedLength, MAX_PARTS, Segment};
 use settings::{Environment, process_environment};
 
 use crate::backend::{Backend, Claim, LABEL_FILES, Space};
@@ -74,7 +75,7 @@ impl S3Backend {
     }
 
     fn open_in(address: &Address, timeout: Duration, environment: Box<Environment>) -> io::Result<Self> {
-        let fence = Fence::new(address.fencing, settings::may_take_over(&environment));
+        let fence = Fence::new(address.fencing, settings::take_over(&environment));
         Ok(Self {
             address: address.clone(),
             timeout: timeout.min(MAX_TIMEOUT),
@@ -109,6 +110,13 @@ impl S3Backend {
         Ok(self.cache.lock().segment(name))
     }
 
+    /// Notes that the store has a small file.
+    fn note_present(&self, name: &str) {
+        if is_label(name) {
+            self.had_label.store(true, SeqCst);
+        }
+    }
+
     /// Keeps a store that has come up without the shard's objects from passing as one absent file.
     fn explain(&self, error: io::Error, deadline: &Deadline) -> io::Error {
         if error.kind() != ErrorKind::NotFound || !self.had_label.load(SeqCst) {
@@ -128,18 +136,17 @@ impl S3Backend {
         // Writes that were not flushed are lost. Changes are called off by now, so none is buffered after this.
         *self.cache.lock() = Cache::default();
         let Some(own) = renounced else { return };
-        let freed = if self.contact.is_answering() {
-            self.fence.free(
-                &self.bucket,
-                own,
-                &Deadline::new(&self.contact, RELEASE_TIMEOUT.min(self.timeout / 2)),
-            )
-        } else {
-            Err(io::Error::other("the store does not answer"))
-        };
-        if let Err(error) = freed {
+        if let Err(error) = self.free_lock(own) {
             log::warn!("shard {} stays locked against other hosts: {error}", self.address);
         }
+    }
+
+    fn free_lock(&self, own: Claimant) -> io::Result<()> {
+        if !self.contact.is_answering() {
+            return Err(io::Error::other("the store does not answer"));
+        }
+        let deadline = Deadline::new(&self.contact, RELEASE_TIMEOUT.min(self.timeout / 2));
+        self.fence.free(&self.bucket, own, &deadline)
     }
 }
 
@@ -174,7 +181,7 @@ impl Backend for S3Backend {
         let deadline = &self.deadline();
         match self.bucket.get(name, limit, deadline) {
             Ok(object) => {
-                self.had_label.fetch_or(is_label(name), SeqCst);
+                self.note_present(name);
                 Ok(object.bytes.into())
             }
             // A place without a label can say so, and nothing more.
@@ -189,17 +196,27 @@ impl Backend for S3Backend {
         let tag = self
             .fence
             .replace(&self.bucket, name, Bytes::copy_from_slice(bytes), known_tag, deadline)?;
-        self.tags.lock().extend(tag.map(|tag| (name.to_owned(), tag)));
-        self.had_label.fetch_or(is_label(name), SeqCst);
+        if let Some(tag) = tag {
+            self.tags.lock().insert(name.to_owned(), tag);
+        }
+        self.note_present(name);
         Ok(())
     }
 
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        let is_writer = self.fence.presume().is_ok();
+        let cached_length = match self.fence.presume() {
+            Ok(()) => CachedLength::Current,
+            // This is not the shard's writer, which a read does not need to be.
+            Err(_) => CachedLength::MayHaveGrown,
+        };
         let deadline = &self.deadline();
-        let outcome = self
-            .segment(name)?
-            .read(&self.bucket, offset.min(MAX_FILE_BYTES), buffer, is_writer, deadline);
+        let outcome = self.segment(name)?.read(
+            &self.bucket,
+            offset.min(MAX_FILE_BYTES),
+            buffer,
+            cached_length,
+            deadline,
+        );
         outcome.map_err(|error| self.explain(error, deadline))
     }
 
@@ -216,13 +233,16 @@ impl Backend for S3Backend {
         if let Some(oldest) = oldest {
             oldest.spill(&self.bucket, deadline)?;
         }
+        // An empty write has no chunks, and still makes the file.
         if bytes.is_empty() {
             return segment.write(&self.bucket, offset, bytes, deadline);
         }
-        let mut chunks = (offset..)
-            .step_by(PART_BYTES as usize)
-            .zip(bytes.chunks(PART_BYTES as usize));
-        chunks.try_for_each(|(offset, chunk)| segment.write(&self.bucket, offset, chunk, deadline))
+        let mut at = offset;
+        for chunk in bytes.chunks(PART_BYTES as usize) {
+            segment.write(&self.bucket, at, chunk, deadline)?;
+            at += chunk.len() as u64;
+        }
+        Ok(())
     }
 
     fn flush(&self, name: &str) -> io::Result<()> {
@@ -238,11 +258,13 @@ impl Backend for S3Backend {
             .filter(|(_, segment)| segment.has_buffered_writes())
             .map(|(name, _)| name.to_owned())
             .collect();
-        let (mut used_bytes, mut since_new_name) = (0, 0);
+        let mut used_bytes = 0;
+        let mut since_new_name = 0;
         self.bucket.list_all("", &self.deadline(), |key, size| {
             let name = Part::parse(key, size).map_or(key, |(file, _)| file);
             since_new_name += 1;
-            if !fence::owns(key) && names.insert(name.to_owned()) {
+            if !fence::owns(key) && !names.contains(name) {
+                names.insert(name.to_owned());
                 used_bytes += name.len() + 2 * size_of::<String>();
                 since_new_name = 0;
             }

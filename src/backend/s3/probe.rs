@@ -42,13 +42,29 @@ pub fn prove_conditions(bucket: &Bucket, token: &str, deadline: &Deadline) -> io
     }
     match verdict {
         Ok(Some(form)) => Ok(form),
-        Err(error) if !matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::Other) => Err(error),
-        _ => Err(io::Error::new(
-            ErrorKind::Unsupported,
-            "the store does not honour conditional writes (If-None-Match and If-Match), so it cannot keep a second \
-             host from writing. To use it all the same, add fencing=off to the shard's URL",
-        )),
+        Ok(None) => Err(no_conditions()),
+        // The plain PUT was accepted, so it is the condition that the store has refused.
+        Err(error) if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::Other) => {
+            log::debug!("the probe for conditional writes was refused: {error}");
+            Err(no_conditions())
+        }
+        Err(error) => Err(error),
     }
+}
+
+fn no_conditions() -> io::Error {
+    io::Error::new(
+        ErrorKind::Unsupported,
+        "the store does not honour conditional writes (If-None-Match and If-Match), so it cannot keep a second \
+         host from writing. To use it all the same, add fencing=off to the shard's URL",
+    )
+}
+
+/// What came of a conditional PUT.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Stored,
+    NotStored,
 }
 
 struct Probe<'a> {
@@ -59,32 +75,35 @@ struct Probe<'a> {
 
 impl Probe<'_> {
     fn find_form(&self, false_tag: &str) -> io::Result<Option<TagForm>> {
-        if self.accepts(Condition::Absent)? {
+        // The object exists, so this condition is false.
+        if self.put_if(Condition::Absent)? == Outcome::Stored {
             return Ok(None);
         }
         for form in [TagForm::Verbatim, TagForm::Unquoted] {
-            if self.accepts(form.condition(false_tag))? {
+            if self.put_if(form.condition(false_tag))? == Outcome::Stored {
                 return Ok(None);
             }
             // A store whose ETags are not content hashes fails the repeat of a write that arrived: ask once more.
-            if self.accepts_true_tag(form)? || self.accepts_true_tag(form)? {
-                return Ok(Some(form));
+            for _ in 0..2 {
+                if self.put_with_true_tag(form)? == Outcome::Stored {
+                    return Ok(Some(form));
+                }
             }
         }
         Ok(None)
     }
 
-    fn accepts_true_tag(&self, form: TagForm) -> io::Result<bool> {
+    fn put_with_true_tag(&self, form: TagForm) -> io::Result<Outcome> {
         match self.bucket.tag(&self.key, self.deadline)? {
-            Some(tag) => self.accepts(form.condition(&tag)),
-            None => Ok(false),
+            Some(tag) => self.put_if(form.condition(&tag)),
+            None => Ok(Outcome::NotStored),
         }
     }
 
-    fn accepts(&self, condition: Condition) -> io::Result<bool> {
+    fn put_if(&self, condition: Condition) -> io::Result<Outcome> {
         match self.put(condition) {
-            Ok(_) => Ok(true),
-            Err(error) if is_conflict(&error) => Ok(false),
+            Ok(_) => Ok(Outcome::Stored),
+            Err(error) if is_conflict(&error) => Ok(Outcome::NotStored),
             Err(error) => Err(error),
         }
     }

@@ -53,11 +53,7 @@ impl Request<'_> {
         } = self;
         let mut client = clients.current()?;
         let mut may_renew = true;
-        let mut checks = if self.size_bytes as u64 > STEP_BYTES {
-            self.size_bytes.div_ceil(BYTES_PER_CHECK)
-        } else {
-            0
-        };
+        let mut checks = self.checks_allowed();
         // Attempts that make progress and then fail would put the deadline off for ever, so they spend this too.
         let mut allowance = deadline.timeout;
         let mut attempts = 0;
@@ -83,8 +79,7 @@ impl Request<'_> {
             if left <= LONGEST_STEP || !self.deserves_more(&fault, attempts) {
                 return Err(self.give_up(&fault));
             }
-            let pause = (FIRST_PAUSE * (1 << (attempts - 1).min(6))).min(LONGEST_PAUSE);
-            let pause = pause.mul_f64(0.5 + fastrand::f64() / 2.0).min(left / 2);
+            let pause = pause_after(attempts).min(left / 2);
             log::debug!("{name}: {fault}; trying again in {pause:.0?}");
             allowance = allowance.saturating_sub(pause);
             tokio::select! {
@@ -98,6 +93,15 @@ impl Request<'_> {
     pub async fn send_once<T>(&self, call: impl AsyncFn(&Client) -> object_store::Result<T>) -> io::Result<T> {
         let client = self.clients.current()?;
         Ok(self.attempt(&client, call(&client), &mut 0, IfSilent::Abandon).await?)
+    }
+
+    /// How often a silent transfer may be vouched for, over all of its attempts.
+    fn checks_allowed(&self) -> usize {
+        if self.size_bytes as u64 > STEP_BYTES {
+            self.size_bytes.div_ceil(BYTES_PER_CHECK)
+        } else {
+            0
+        }
     }
 
     fn deserves_more(&self, fault: &Fault, made: u32) -> bool {
@@ -175,12 +179,9 @@ impl Request<'_> {
                 break;
             }
             *checks -= 1;
-            let fault = client
-                .store
-                .head(self.landmark)
-                .await
-                .err()
-                .map(|error| Fault::within(&error));
+            // A refusal will do too, unless it tells of an outage.
+            let reply = client.store.head(self.landmark).await;
+            let fault = reply.err().map(|error| Fault::within(&error));
             if is_answer(fault.as_ref()) {
                 self.deadline.note_progress();
             }
@@ -190,6 +191,12 @@ impl Request<'_> {
             IfSilent::Wait => std::future::pending().await,
         }
     }
+}
+
+/// It doubles with each attempt, and is jittered so that requests which failed together do not return together.
+fn pause_after(attempts: u32) -> Duration {
+    let longest = (FIRST_PAUSE * (1 << (attempts - 1).min(6))).min(LONGEST_PAUSE);
+    longest.mul_f64(0.5 + fastrand::f64() / 2.0)
 }
 
 /// Whether an attempt with this fault, or with none, shows a store that works.

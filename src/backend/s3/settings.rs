@@ -2,6 +2,7 @@
 //! There is no other source, and no message quotes a secret or a line of the file.
 
 use std::collections::HashMap;
+use std::env::VarError;
 use std::fs::{self, File};
 use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
@@ -11,17 +12,29 @@ use reqwest::Url;
 use zeroize::Zeroizing;
 
 use super::address::{Address, parse_endpoint, parse_region};
+use crate::text;
 
 const DEFAULT_REGION: &str = "us-east-1";
 const MAX_FILE_BYTES: usize = 64 << 10;
 
 type Secret = Zeroizing<String>;
 
+/// The values of one profile in a credentials file. Keys are in lower case, without `aws_`.
+type Profile = HashMap<String, Secret>;
+
 /// Looks up an environment variable.
 pub type Environment = dyn Fn(&str) -> Option<String> + Send + Sync;
 
+/// A value that is not UTF-8 counts as unset. It may be a secret, so only its name is logged.
 pub fn process_environment(name: &str) -> Option<String> {
-    std::env::var(name).ok()
+    match std::env::var(name) {
+        Ok(value) => Some(value),
+        Err(VarError::NotPresent) => None,
+        Err(VarError::NotUnicode(_)) => {
+            log::debug!("{name} is not UTF-8, and counts as unset");
+            None
+        }
+    }
 }
 
 /// All that a connection needs. It has no `Debug`, on purpose.
@@ -40,35 +53,14 @@ impl Settings {
             Some(path) => Some(read_file(path).map_err(|why| format!("credentials file {}: {why}", path.display()))?),
             None => None,
         };
-        let in_file = |key: &str| file.as_ref()?.get(key).cloned();
-        // The three always come from one source: a token is good only with the key it was issued for.
-        let secret = |key: &str| {
-            let name = format!("AWS_{}", key.to_uppercase());
-            let value = if file.is_some() {
-                in_file(key)
-            } else {
-                variable(environment, &name).map(Secret::new)
-            };
-            match value {
-                Some(value) if !value.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic()) => Err(format!(
-                    "the value of {name} holds a character that is not printable ASCII"
-                )),
-                value => Ok(value),
-            }
-        };
-        let (Some(key_id), Some(secret_key)) = (secret("access_key_id")?, secret("secret_access_key")?) else {
-            return Err(match &address.credentials {
-                Some(path) => format!(
-                    "no credentials in {}: it needs the lines aws_access_key_id = ... and aws_secret_access_key = ...",
-                    path.display()
-                ),
-                None => "no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a file of mode \
-                         0600 in the shard's URL with credentials=/path/to/file"
-                    .into(),
-            });
+        let secret = |key: &str| find_secret(key, file.as_ref(), environment);
+        let key_id = secret("access_key_id")?;
+        let secret_key = secret("secret_access_key")?;
+        let (Some(key_id), Some(secret_key)) = (key_id, secret_key) else {
+            return Err(no_credentials(address));
         };
         let region = (address.region.clone())
-            .or_else(|| in_file("region").map(|region| region.to_string()))
+            .or_else(|| Some(file.as_ref()?.get("region")?.to_string()))
             .or_else(|| region_variable(environment));
         let endpoint = match &address.endpoint {
             Some(endpoint) => Some(endpoint.clone()),
@@ -84,9 +76,47 @@ impl Settings {
     }
 }
 
+/// The secrets always come from one source: a token is good only with the key it was issued for.
+fn find_secret(key: &str, file: Option<&Profile>, environment: &Environment) -> Result<Option<Secret>, String> {
+    let name = format!("AWS_{}", key.to_uppercase());
+    let value = match file {
+        Some(file) => file.get(key).cloned(),
+        None => variable(environment, &name).map(Secret::new),
+    };
+    if let Some(value) = &value
+        && !value.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic())
+    {
+        return Err(format!(
+            "the value of {name} holds a character that is not printable ASCII"
+        ));
+    }
+    Ok(value)
+}
+
+fn no_credentials(address: &Address) -> String {
+    match &address.credentials {
+        Some(path) => format!(
+            "no credentials in {}: it needs the lines aws_access_key_id = ... and aws_secret_access_key = ...",
+            path.display()
+        ),
+        None => "no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a file of mode \
+                 0600 in the shard's URL with credentials=/path/to/file"
+            .into(),
+    }
+}
+
 /// Whether the user allows another host's lock to be taken.
-pub fn may_take_over(environment: &Environment) -> bool {
-    variable(environment, "SHARDFS_TAKE_OVER").is_some_and(|value| value == "1")
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum TakeOver {
+    Allowed,
+    Forbidden,
+}
+
+pub fn take_over(environment: &Environment) -> TakeOver {
+    match variable(environment, "SHARDFS_TAKE_OVER").as_deref() {
+        Some("1") => TakeOver::Allowed,
+        _ => TakeOver::Forbidden,
+    }
 }
 
 /// The address with the endpoint and the region that it takes from the environment written into it.
@@ -122,7 +152,7 @@ fn endpoint_variable(environment: &Environment) -> Result<Option<Url>, String> {
         .transpose()
 }
 
-fn read_file(path: &Path) -> Result<HashMap<String, Secret>, String> {
+fn read_file(path: &Path) -> Result<Profile, String> {
     let metadata = fs::metadata(path).map_err(|error| error.to_string())?;
     if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES as u64 {
         return Err("it must be a regular file of at most 64 KiB".into());
@@ -136,15 +166,16 @@ fn read_file(path: &Path) -> Result<HashMap<String, Secret>, String> {
     }
     // Sized once, so that growing leaves no copy behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_FILE_BYTES + 1));
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES as u64).read_to_end(&mut bytes))
+    let file = File::open(path).map_err(|error| error.to_string())?;
+    file.take(MAX_FILE_BYTES as u64)
+        .read_to_end(&mut bytes)
         .map_err(|error| error.to_string())?;
-    parse_file(&crate::text::decode(&bytes)?)
+    parse_file(&text::decode(&bytes)?)
 }
 
-/// The values of the default profile, or of the only one. Keys are in lower case, without `aws_`.
-fn parse_file(text: &str) -> Result<HashMap<String, Secret>, String> {
-    let mut profiles: HashMap<&str, HashMap<String, Secret>> = HashMap::new();
+/// The default profile, or the only one.
+fn parse_file(text: &str) -> Result<Profile, String> {
+    let mut profiles: HashMap<&str, Profile> = HashMap::new();
     let mut profile = "default";
     for (number, line) in (1..).zip(text.lines().map(str::trim)) {
         if line.is_empty() || line.starts_with(['#', ';']) {

@@ -14,9 +14,11 @@ use object_store::ClientOptions;
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse, HttpService,
 };
+use reqwest::header::HeaderMap;
 use reqwest::{Method, Url};
 
 use super::fault::{Fault, root_cause};
+use crate::error::Dismiss;
 
 /// The most that a page of a listing, or any other reply but an object's bytes, may hold.
 const MAX_DOCUMENT_BYTES: u64 = 8 << 20;
@@ -34,6 +36,39 @@ pub fn metered<F: Future>(meter: Arc<AtomicU64>, request: F) -> impl Future<Outp
     METER.scope(meter, request)
 }
 
+/// The meter of the request that this task runs.
+fn current_meter() -> Arc<AtomicU64> {
+    METER
+        .try_with(Arc::clone)
+        .ok_because("the HEAD that vouches for another request needs no meter")
+        .unwrap_or_default()
+}
+
+/// What a request asks for, as far as its counting and its reply depend on that.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Operation {
+    Get,
+    Head,
+    Put,
+    List,
+    Delete,
+    BulkDelete,
+}
+
+impl Operation {
+    fn of(request: &HttpRequest) -> Self {
+        let is_listing = request.uri().query().is_some_and(|query| query.contains("list-type=2"));
+        match *request.method() {
+            Method::GET if is_listing => Self::List,
+            Method::GET => Self::Get,
+            Method::HEAD => Self::Head,
+            Method::PUT => Self::Put,
+            Method::POST => Self::BulkDelete,
+            _ => Self::Delete,
+        }
+    }
+}
+
 /// Requests sent, retries included, and the bytes of their bodies.
 #[derive(Debug, Default)]
 pub struct Counts {
@@ -46,23 +81,33 @@ pub struct Counts {
     received_bytes: AtomicU64,
 }
 
+impl Counts {
+    fn note_request(&self, operation: Operation, body_bytes: u64) {
+        let count = match operation {
+            Operation::Get => &self.get,
+            Operation::Head => &self.head,
+            Operation::Put => &self.put,
+            Operation::List => &self.list,
+            Operation::Delete | Operation::BulkDelete => &self.delete,
+        };
+        count.fetch_add(1, Relaxed);
+        self.sent_bytes.fetch_add(body_bytes, Relaxed);
+    }
+}
+
 impl fmt::Display for Counts {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [get, head, put, list, delete, sent, received] = [
-            &self.get,
-            &self.head,
-            &self.put,
-            &self.list,
-            &self.delete,
-            &self.sent_bytes,
-            &self.received_bytes,
-        ]
-        .map(|count| count.load(Relaxed));
         write!(
             formatter,
-            "GET={get} HEAD={head} PUT={put} LIST={list} DELETE={delete} "
-        )?;
-        write!(formatter, "sent_bytes={sent} received_bytes={received}")
+            "GET={} HEAD={} PUT={} LIST={} DELETE={} sent_bytes={} received_bytes={}",
+            self.get.load(Relaxed),
+            self.head.load(Relaxed),
+            self.put.load(Relaxed),
+            self.list.load(Relaxed),
+            self.delete.load(Relaxed),
+            self.sent_bytes.load(Relaxed),
+            self.received_bytes.load(Relaxed),
+        )
     }
 }
 
@@ -75,12 +120,14 @@ pub struct Transport {
 
 impl Transport {
     pub fn new(endpoint: Option<&Url>, counts: Arc<Counts>) -> io::Result<Self> {
-        // This fails only when a provider is installed already.
         #[allow(
             deprecated,
             reason = "ring lacks post-quantum key exchange, but is the provider that the crate builds"
         )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        let provider = rustls::crypto::ring::default_provider();
+        if provider.install_default().is_err() {
+            log::trace!("a TLS provider is installed already, and will do");
+        }
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("shardfs/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
@@ -102,26 +149,34 @@ impl Transport {
     }
 
     async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, Fault> {
-        let (head, body) = request.into_parts();
-        let meter = METER.try_with(Arc::clone).unwrap_or_default();
-        let is_listing = head.uri.query().is_some_and(|query| query.contains("list-type=2"));
-        let count = match head.method {
-            Method::GET if is_listing => &self.counts.list,
-            Method::GET => &self.counts.get,
-            Method::HEAD => &self.counts.head,
-            Method::PUT => &self.counts.put,
-            _ => &self.counts.delete,
-        };
-        count.fetch_add(1, Relaxed);
-        self.counts.sent_bytes.fetch_add(body.content_length() as u64, Relaxed);
-        let range_bytes = head
-            .headers
-            .get("range")
-            .and_then(|range| range_length(range.to_str().ok()?));
+        let operation = Operation::of(&request);
+        let meter = current_meter();
+        self.counts
+            .note_request(operation, request.body().content_length() as u64);
+        let limit_bytes = range_length(request.headers()).unwrap_or(0).max(MAX_DOCUMENT_BYTES);
+        let mut reply = self.send(request, &meter).await?;
+        if !reply.status().is_success() {
+            return Err(read_refusal(&mut reply, operation, &meter).await);
+        }
+        let body = read_body(&mut reply, limit_bytes, &meter).await?;
+        self.counts.received_bytes.fetch_add(body.len() as u64, Relaxed);
+        match operation {
+            Operation::List => check_listing(&body)?,
+            Operation::BulkDelete => check_bulk_delete(&body)?,
+            Operation::Get | Operation::Head | Operation::Put | Operation::Delete => {}
+        }
+        let mut response = HttpResponse::new(Bytes::from(body).into());
+        *response.status_mut() = reply.status();
+        *response.headers_mut() = std::mem::take(reply.headers_mut());
+        Ok(response)
+    }
 
+    /// Sends a request, and waits for the head of its reply.
+    async fn send(&self, request: HttpRequest, meter: &Arc<AtomicU64>) -> reqwest::Result<reqwest::Response> {
+        let (head, body) = request.into_parts();
         let mut request = self
             .client
-            .request(head.method.clone(), head.uri.to_string())
+            .request(head.method, head.uri.to_string())
             .headers(head.headers);
         // `HttpRequestBody::is_empty` answers the wrong way round for the body of a PUT.
         if body.content_length() > 0 {
@@ -131,36 +186,7 @@ impl Transport {
                 meter: meter.clone(),
             }));
         }
-        let mut reply = request.send().await?;
-        let status = reply.status();
-        if !status.is_success() {
-            // The status is the answer, and a body that cannot be read only makes it less precise.
-            let body = read_body(&mut reply, MAX_ERROR_BYTES, &meter).await.unwrap_or_default();
-            let code = match status.as_u16() {
-                // A listing has no key to miss, and the reply to HEAD has no body to say what is missing.
-                404 if is_listing => "NoSuchBucket",
-                404 if head.method == Method::HEAD => "NoSuchKey",
-                _ => error_code(&body).or(status.canonical_reason()).unwrap_or_default(),
-            };
-            if head.method == Method::PUT && status == 400 && wants_checksum(code, &body) {
-                return Err(Fault::ObjectLock { code: code.to_owned() });
-            }
-            return Err(Fault::Refused {
-                status: status.as_u16(),
-                code: code.to_owned(),
-            });
-        }
-        let body = read_body(&mut reply, range_bytes.unwrap_or(0).max(MAX_DOCUMENT_BYTES), &meter).await?;
-        self.counts.received_bytes.fetch_add(body.len() as u64, Relaxed);
-        if is_listing {
-            check_listing(&body)?;
-        } else if head.method == Method::POST {
-            check_bulk_delete(&body)?;
-        }
-        let mut response = HttpResponse::new(Bytes::from(body).into());
-        *response.status_mut() = status;
-        *response.headers_mut() = std::mem::take(reply.headers_mut());
-        Ok(response)
+        request.send().await
     }
 }
 
@@ -196,8 +222,12 @@ impl Body for Upload {
     ) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
         while self.current.is_empty() {
             match ready!(Pin::new(&mut self.rest).poll_frame(context)) {
-                // `HttpRequestBody` has no frames but data.
-                Some(Ok(frame)) => self.current = frame.into_data().unwrap_or_default(),
+                Some(Ok(frame)) => {
+                    // `HttpRequestBody` has no frames but data.
+                    if let Ok(data) = frame.into_data() {
+                        self.current = data;
+                    }
+                }
                 end => return Poll::Ready(end),
             }
         }
@@ -211,12 +241,38 @@ impl Body for Upload {
     }
 }
 
-fn range_length(header: &str) -> Option<u64> {
-    let (first, last) = header.strip_prefix("bytes=")?.split_once('-')?;
-    last.parse::<u64>()
-        .ok()?
-        .checked_sub(first.parse().ok()?)?
-        .checked_add(1)
+/// How many bytes a request asks for, if it names a range.
+fn range_length(headers: &HeaderMap) -> Option<u64> {
+    let Ok(range) = headers.get("range")?.to_str() else {
+        return None;
+    };
+    let (first, last) = range.strip_prefix("bytes=")?.split_once('-')?;
+    let (Ok(first), Ok(last)) = (first.parse::<u64>(), last.parse::<u64>()) else {
+        return None;
+    };
+    last.checked_sub(first)?.checked_add(1)
+}
+
+/// The fault that a reply without success stands for.
+async fn read_refusal(reply: &mut reqwest::Response, operation: Operation, meter: &AtomicU64) -> Fault {
+    let status = reply.status();
+    let body = read_body(reply, MAX_ERROR_BYTES, meter)
+        .await
+        .ok_because("the status is the answer, and the body only makes it more precise")
+        .unwrap_or_default();
+    let code = match (status.as_u16(), operation) {
+        // A listing has no key to miss, and the reply to HEAD has no body to say what is missing.
+        (404, Operation::List) => "NoSuchBucket",
+        (404, Operation::Head) => "NoSuchKey",
+        _ => error_code(&body).or(status.canonical_reason()).unwrap_or_default(),
+    };
+    if operation == Operation::Put && status == 400 && wants_checksum(code, &body) {
+        return Fault::ObjectLock { code: code.to_owned() };
+    }
+    Fault::Refused {
+        status: status.as_u16(),
+        code: code.to_owned(),
+    }
 }
 
 async fn read_body(reply: &mut reqwest::Response, limit_bytes: u64, meter: &AtomicU64) -> Result<Vec<u8>, Fault> {
@@ -233,11 +289,12 @@ async fn read_body(reply: &mut reqwest::Response, limit_bytes: u64, meter: &Atom
 
 /// The rest of an error's body may quote the access key and the session token.
 fn error_code(body: &[u8]) -> Option<&str> {
-    let (code, _) = str::from_utf8(body)
-        .ok()?
-        .split_once("<Code>")?
-        .1
-        .split_once("</Code>")?;
+    let Ok(text) = str::from_utf8(body) else {
+        // It is not S3's XML, so it has no code.
+        return None;
+    };
+    let (_, rest) = text.split_once("<Code>")?;
+    let (code, _) = rest.split_once("</Code>")?;
     (code.len() <= 40 && code.bytes().all(|byte| byte.is_ascii_alphabetic())).then_some(code)
 }
 

@@ -10,9 +10,12 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
+pub use self::read::CachedLength;
 use super::bucket::{Bucket, Fetch};
 use super::deadline::Deadline;
 use super::layout::{Extent, Layout, PART_BYTES, Part};
+use crate::error::Dismiss;
+use crate::guard::unlock;
 
 /// Scattered writes become one part each, so this bounds the requests of one upload.
 const MAX_BUFFERED_RUNS: usize = 32;
@@ -21,6 +24,7 @@ const MAX_BUFFERED_RUNS: usize = 32;
 pub const MAX_PARTS: usize = 1 << 18;
 
 /// Consecutive bytes that are written but not yet stored.
+#[derive(Clone)]
 struct Run {
     offset: u64,
     bytes: Bytes,
@@ -39,7 +43,8 @@ impl Run {
     }
 
     fn copy_into(&self, offset: u64, buffer: &mut [u8]) {
-        let (start, end) = (self.offset.max(offset), self.end().min(offset + buffer.len() as u64));
+        let start = self.offset.max(offset);
+        let end = self.end().min(offset + buffer.len() as u64);
         if start < end {
             buffer[(start - offset) as usize..(end - offset) as usize]
                 .copy_from_slice(&self.bytes[(start - self.offset) as usize..(end - self.offset) as usize]);
@@ -54,6 +59,13 @@ struct State {
     runs: Vec<Run>,
     /// Buffered writes were dropped, so every flush fails until the shard is claimed again.
     has_lost_writes: bool,
+}
+
+impl State {
+    fn is_buffer_full(&self) -> bool {
+        self.runs.len() >= MAX_BUFFERED_RUNS
+            || self.runs.iter().map(|run| run.bytes.len() as u64).sum::<u64>() >= PART_BYTES
+    }
 }
 
 /// A segment file, which need not exist.
@@ -107,10 +119,11 @@ impl Segment {
                 bytes: Bytes::copy_from_slice(bytes),
             }),
         }
-        let is_full = state.runs.len() >= MAX_BUFFERED_RUNS
-            || state.runs.iter().map(|run| run.bytes.len() as u64).sum::<u64>() >= PART_BYTES;
-        drop(state);
-        if is_full { self.upload(bucket, deadline) } else { Ok(()) }
+        if state.is_buffer_full() {
+            unlock(state);
+            self.upload(bucket, deadline)?;
+        }
+        Ok(())
     }
 
     /// Stores the buffered writes. A failure is also kept for `flush`.
@@ -152,7 +165,9 @@ impl Segment {
         match stored {
             Ok(parts) => {
                 if let Some(layout) = &mut state.layout {
-                    parts.into_iter().for_each(|part| layout.add(part));
+                    for part in parts {
+                        layout.add(part);
+                    }
                 }
                 Ok(())
             }
@@ -167,7 +182,8 @@ impl Segment {
 
     fn store_runs(&self, bucket: &Bucket, deadline: &Deadline) -> io::Result<Vec<Part>> {
         let mut sequence = self.layout(bucket, deadline)?.newest_sequence();
-        let (mut parts, mut objects) = (Vec::new(), Vec::new());
+        let mut parts = Vec::new();
+        let mut objects = Vec::new();
         for run in &self.state.lock().runs {
             sequence = self.sequence_after(sequence)?;
             let part = Part {
@@ -178,13 +194,15 @@ impl Segment {
             objects.push((part.key(&self.name), run.bytes.clone()));
             parts.push(part);
         }
-        bucket.put_all(&objects, deadline).map(|()| parts)
+        bucket.put_all(&objects, deadline)?;
+        Ok(parts)
     }
 
     /// Following the clock keeps new parts ahead of a PUT that was given up on and arrives late.
     fn sequence_after(&self, newest: u64) -> io::Result<u64> {
         let now_us = SystemTime::UNIX_EPOCH
             .elapsed()
+            .ok_because("with a clock before 1970, a part still follows the newest one")
             .map_or(0, |since| since.as_micros() as u64);
         newest.checked_add(1).map(|next| next.max(now_us)).ok_or_else(|| {
             io::Error::new(
@@ -211,7 +229,8 @@ impl Segment {
                 offset: start - part.offset,
                 target,
             });
-            (buffer, offset) = (rest, end);
+            buffer = rest;
+            offset = end;
         }
         bucket.fetch(fetches, deadline)
     }
@@ -228,15 +247,20 @@ impl Segment {
         if state.layout.is_some() {
             return Ok(state);
         }
-        drop(state);
+        unlock(state);
         let mut parts = Vec::new();
-        self.visit_objects(bucket, deadline, |_, part| parts.extend(part))?;
+        self.visit_objects(bucket, deadline, |_, part| {
+            if let Some(part) = part {
+                parts.push(part);
+            }
+        })?;
         let layout = Layout::new(parts);
         let mut state = self.state.lock();
         state.layout = Some(layout);
         Ok(state)
     }
 
+    /// Shows `visit` the key of each part, and that of a foreign object with the file's own name, which has no part.
     fn visit_objects(
         &self,
         bucket: &Bucket,
@@ -252,10 +276,12 @@ impl Segment {
                     format!("{} has more than {MAX_PARTS} parts", self.name),
                 ));
             }
-            match Part::parse(key, size) {
-                Some((file, part)) if file == self.name => visit(key, Some(part)),
-                _ if key == self.name => visit(key, None),
-                _ => {}
+            if let Some((file, part)) = Part::parse(key, size)
+                && file == self.name
+            {
+                visit(key, Some(part));
+            } else if key == self.name {
+                visit(key, None);
             }
             Ok(())
         })

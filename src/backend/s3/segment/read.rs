@@ -7,39 +7,52 @@ use std::ops::Range;
 use super::{Run, Segment, is_stale};
 use crate::backend::s3::bucket::Bucket;
 use crate::backend::s3::deadline::Deadline;
-use crate::backend::s3::layout::{Extent, Layout};
+use crate::backend::s3::layout::Extent;
+use crate::guard::unlock;
 
 /// How often a read lists the parts again when they change under it.
 const READ_ROUNDS: usize = 4;
 
+/// How far the cached listing can be trusted about where the file ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CachedLength {
+    /// This is the shard's writer, so nobody else adds parts.
+    Current,
+    MayHaveGrown,
+}
+
+/// A range of the file as of one moment.
+struct View {
+    /// The stored bytes, less those that a run is sure to replace.
+    extents: Vec<Extent>,
+    /// The buffered bytes, oldest first.
+    runs: Vec<Run>,
+    /// Of the whole file.
+    length: u64,
+}
+
 impl Segment {
-    /// Reads like `Backend::read`. Only the shard's writer can trust its cache about where the file ends.
+    /// Reads like `Backend::read`.
     pub fn read(
         &self,
         bucket: &Bucket,
         offset: u64,
         buffer: &mut [u8],
-        is_writer: bool,
+        cached_length: CachedLength,
         deadline: &Deadline,
     ) -> io::Result<usize> {
         let end = offset + buffer.len() as u64;
-        let is_doubtful = |layout: &mut Layout| !is_writer && layout.length() < end;
-        let mut state = self.state.lock();
-        if state.runs.is_empty() {
-            state
-                .layout
-                .take_if(|layout| layout.part_count() == 0 || is_doubtful(layout));
-        }
-        drop(state);
+        self.forget_doubtful_parts(end, cached_length);
         for _ in 0..READ_ROUNDS {
-            let (extents, runs, length) = self.view(bucket, offset..end, deadline)?;
-            let target = &mut buffer[..(length.clamp(offset, end) - offset) as usize];
+            let view = self.view(bucket, offset..end, deadline)?;
+            let target = &mut buffer[..(view.length.clamp(offset, end) - offset) as usize];
             target.fill(0);
-            let is_buffered = |extent: &Extent| runs.iter().any(|r| r.offset <= extent.start && extent.end <= r.end());
-            let extents: Vec<_> = extents.into_iter().filter(|extent| !is_buffered(extent)).collect();
-            match self.fetch(bucket, &extents, offset, target, deadline) {
+            match self.fetch(bucket, &view.extents, offset, target, deadline) {
                 Ok(()) => {
-                    runs.iter().for_each(|run| run.copy_into(offset, target));
+                    // The runs are newer than any part, so they go on top.
+                    for run in &view.runs {
+                        run.copy_into(offset, target);
+                    }
                     return Ok(target.len());
                 }
                 Err(error) if is_stale(&error) => self.forget_parts(),
@@ -49,43 +62,44 @@ impl Segment {
         Err(self.mismatch())
     }
 
-    /// The stored and the buffered bytes of a range, and the file's length, all as of one moment.
-    fn view(
-        &self,
-        bucket: &Bucket,
-        range: Range<u64>,
-        deadline: &Deadline,
-    ) -> io::Result<(Vec<Extent>, Vec<Run>, u64)> {
+    /// Has the store asked again before the file is called absent, or shorter than `end` though it may have grown.
+    fn forget_doubtful_parts(&self, end: u64, cached_length: CachedLength) {
+        let mut state = self.state.lock();
+        let Some(layout) = &state.layout else { return };
+        let seems_absent = layout.part_count() == 0;
+        let seems_short = cached_length == CachedLength::MayHaveGrown && layout.length() < end;
+        if state.runs.is_empty() && (seems_absent || seems_short) {
+            state.layout = None;
+        }
+    }
+
+    fn view(&self, bucket: &Bucket, range: Range<u64>, deadline: &Deadline) -> io::Result<View> {
         let mut state = self.state.lock();
         if state.layout.is_none() {
-            drop(state);
+            // `turn` comes before `state` in the lock order.
+            unlock(state);
             let _turn = deadline.lock(&self.turn)?;
             state = self.load(bucket, deadline)?;
         }
-        let Some(layout) = state
-            .layout
-            .as_ref()
-            .filter(|layout| layout.part_count() > 0 || !state.runs.is_empty())
-        else {
-            return Err(io::Error::new(
-                ErrorKind::NotFound,
-                format!("{} does not exist", self.name),
-            ));
+        let layout = match &state.layout {
+            Some(layout) if layout.part_count() > 0 || !state.runs.is_empty() => layout,
+            _ => {
+                return Err(io::Error::new(
+                    ErrorKind::NotFound,
+                    format!("{} does not exist", self.name),
+                ));
+            }
         };
-        let runs = state
-            .runs
-            .iter()
-            .filter(|run| run.offset < range.end && range.start < run.end());
-        let runs = runs
-            .map(|run| Run {
-                offset: run.offset,
-                bytes: run.bytes.clone(),
-            })
-            .collect();
-        Ok((
-            layout.extents(range),
-            runs,
-            state.runs.iter().map(Run::end).fold(layout.length(), u64::max),
-        ))
+        let overlaps = |run: &&Run| run.offset < range.end && range.start < run.end();
+        let runs: Vec<Run> = state.runs.iter().filter(overlaps).cloned().collect();
+        let mut extents = layout.extents(range);
+        let length = state.runs.iter().map(Run::end).fold(layout.length(), u64::max);
+        unlock(state);
+        let is_buffered = |extent: &Extent| {
+            runs.iter()
+                .any(|run| run.offset <= extent.start && extent.end <= run.end())
+        };
+        extents.retain(|extent| !is_buffered(extent));
+        Ok(View { extents, runs, length })
     }
 }

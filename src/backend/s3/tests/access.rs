@@ -47,7 +47,8 @@ fn without_credentials_a_shard_is_missing() {
 
 #[test]
 fn a_credentials_file_may_come_late_and_change() {
-    let (store, folder) = (Store::new(), tempfile::tempdir().unwrap());
+    let store = Store::new();
+    let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("login");
     let backend = open(
         &format!("{}&credentials={}", store.url("a"), path.display()),
@@ -112,10 +113,8 @@ fn a_self_signed_certificate_is_named() {
             .output()
             .unwrap()
             .stdout;
-        let (chain, key) = (
-            CertificateDer::from_pem_slice(&pem).unwrap(),
-            PrivateKeyDer::from_pem_slice(&pem).unwrap(),
-        );
+        let chain = CertificateDer::from_pem_slice(&pem).unwrap();
+        let key = PrivateKeyDer::from_pem_slice(&pem).unwrap();
         #[allow(deprecated, reason = "ring is the provider that the crate builds")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let config = ServerConfig::builder_with_provider(provider)

@@ -43,7 +43,8 @@ fn a_missing_bucket_is_a_missing_shard() {
 #[test]
 fn an_emptied_prefix_says_only_that_it_has_no_label() {
     let store = Store::new();
-    let (writer, reader) = (store.writer(), store.open());
+    let writer = store.writer();
+    let reader = store.open();
     writer.put("label.copy", b"label").unwrap();
     reader.get("label.copy", 10).unwrap();
     for backend in [&writer, &reader] {
@@ -176,9 +177,12 @@ fn a_listing_is_whole_or_an_error() {
     assert_eq!(store.take_verbs().len(), 4);
     assert_eq!(read(&store.open(), 0, 10).unwrap(), b"abcde");
 
-    store.set_rule(move |head| match head.contains("continuation-token") {
-        true => Action::error("500 Internal Server Error", "InternalError"),
-        false => short_pages(head),
+    store.set_rule(move |head| {
+        if head.contains("continuation-token") {
+            Action::error("500 Internal Server Error", "InternalError")
+        } else {
+            short_pages(head)
+        }
     });
     let impatient = open(&store.url("pool/a"), Duration::from_secs(1), false);
     fails(impatient.list(), NotConnected);
@@ -216,10 +220,12 @@ fn a_merge_cut_at_any_request_loses_nothing() {
         let mut count = 0;
         store.set_rule(move |head| {
             count += 1;
-            match count > cut {
-                true => Action::error("403 Forbidden", "AccessDenied"),
-                false if head.starts_with("POST") => Action::error("501 Not Implemented", "NotImplemented"),
-                false => Action::Pass,
+            if count > cut {
+                Action::error("403 Forbidden", "AccessDenied")
+            } else if head.starts_with("POST") {
+                Action::error("501 Not Implemented", "NotImplemented")
+            } else {
+                Action::Pass
             }
         });
         let result = backend.settle(FILE);

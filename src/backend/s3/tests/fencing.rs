@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use super::super::S3Backend;
-use super::super::claimant::Holder;
+use super::super::claimant::Claimant;
 use super::server::{Action, Store, open};
 use super::{FILE, fails, keys, plant, read, write_parts};
 use crate::backend::{Backend, Claim};
@@ -14,20 +14,21 @@ use crate::backend::{Backend, Claim};
 pub const LOCK: &str = ".shardfs-lock";
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-pub fn plant_lock(backend: &S3Backend, change: impl FnOnce(&mut Holder)) {
-    let mut holder = Holder::this_process().unwrap();
-    change(&mut holder);
-    plant(backend, LOCK, &serde_json::to_vec(&holder).unwrap());
+pub fn plant_lock(backend: &S3Backend, change: impl FnOnce(&mut Claimant)) {
+    let mut claimant = Claimant::this_process().unwrap();
+    change(&mut claimant);
+    plant(backend, LOCK, &serde_json::to_vec(&claimant).unwrap());
 }
 
-pub fn lock_of(backend: &S3Backend) -> Holder {
+pub fn lock_of(backend: &S3Backend) -> Claimant {
     serde_json::from_slice(&backend.get(LOCK, 4096).unwrap()).unwrap()
 }
 
 #[test]
-fn a_live_holder_keeps_others_out_until_it_releases() {
+fn a_live_claimant_keeps_others_out_until_it_releases() {
     let store = Store::new();
-    let (first, second) = (store.writer(), open(&store.url("pool/a"), TIMEOUT, true));
+    let first = store.writer();
+    let second = open(&store.url("pool/a"), TIMEOUT, true);
     assert_eq!(keys(&first, ""), [LOCK]);
     store.take_verbs();
     first.claim(Claim::Write).unwrap();
@@ -44,20 +45,29 @@ fn a_live_holder_keeps_others_out_until_it_releases() {
 }
 
 #[test]
-fn a_dead_holder_on_this_host_is_displaced() {
+fn a_dead_claimant_on_this_host_is_displaced() {
     let store = Store::new();
     let backend = store.open();
     let mut child = Command::new("cat").stdin(Stdio::piped()).spawn().unwrap();
-    plant_lock(&backend, |holder| (holder.pid, holder.started) = (child.id(), None));
+    plant_lock(&backend, |claimant| {
+        claimant.pid = child.id();
+        claimant.started = None;
+    });
     fails(backend.claim(Claim::Write), ResourceBusy);
-    plant_lock(&backend, |holder| (holder.pid, holder.started) = (child.id(), Some(0)));
+    plant_lock(&backend, |claimant| {
+        claimant.pid = child.id();
+        claimant.started = Some(0);
+    });
     store.writer();
-    plant_lock(&backend, |holder| (holder.pid, holder.started) = (child.id(), None));
+    plant_lock(&backend, |claimant| {
+        claimant.pid = child.id();
+        claimant.started = None;
+    });
     child.wait().unwrap();
     store.writer();
-    plant_lock(&backend, |holder| holder.boot_id = "an earlier boot".into());
+    plant_lock(&backend, |claimant| claimant.boot_id = "an earlier boot".into());
     store.writer();
-    plant_lock(&backend, |holder| holder.pid = u32::MAX);
+    plant_lock(&backend, |claimant| claimant.pid = u32::MAX);
     store.writer();
 }
 
@@ -66,7 +76,7 @@ fn another_hosts_lock_is_taken_only_on_request() {
     let store = Store::new();
     let backend = store.open();
     let take_over = || open(&store.url("pool/a"), TIMEOUT, true).claim(Claim::Write).unwrap();
-    plant_lock(&backend, |holder| holder.host = "elsewhere".into());
+    plant_lock(&backend, |claimant| claimant.host = "elsewhere".into());
     let message = fails(backend.claim(Claim::Write), ResourceBusy);
     assert!(
         message.contains("elsewhere") && message.contains("SHARDFS_TAKE_OVER=1"),
@@ -74,7 +84,7 @@ fn another_hosts_lock_is_taken_only_on_request() {
     );
     backend.claim(Claim::Read).unwrap();
     take_over();
-    plant_lock(&backend, |holder| holder.pid_namespace = "a container".into());
+    plant_lock(&backend, |claimant| claimant.pid_namespace = "a container".into());
     fails(backend.claim(Claim::Write), ResourceBusy);
     plant(&backend, LOCK, b"");
     fails(backend.claim(Claim::Write), InvalidData);
@@ -96,8 +106,9 @@ fn a_displaced_writer_changes_nothing() {
         old.claim(Claim::Write).unwrap();
         write_parts(&old, b"ab", 1);
         // The other host has even come and gone.
-        plant_lock(&old, |holder| {
-            (holder.host, holder.released) = ("elsewhere".into(), true)
+        plant_lock(&old, |claimant| {
+            claimant.host = "elsewhere".into();
+            claimant.released = true;
         });
         let before = keys(&old, "");
         for change in [first].iter().chain(&changes) {
@@ -111,11 +122,12 @@ fn a_displaced_writer_changes_nothing() {
 #[test]
 fn a_put_in_flight_during_a_take_over_cannot_replace_head() {
     let store = Store::new();
-    let (old, new) = (store.writer(), store.open());
+    let old = store.writer();
+    let new = store.open();
     old.put("head", b"old").unwrap();
     store.once("PUT", "head", move || {
         Action::Delay(Box::new(move || {
-            plant_lock(&new, |holder| holder.host = "elsewhere".into());
+            plant_lock(&new, |claimant| claimant.host = "elsewhere".into());
             plant(&new, "head", b"new");
         }))
     });
@@ -126,7 +138,8 @@ fn a_put_in_flight_during_a_take_over_cannot_replace_head() {
 #[test]
 fn of_two_racing_claims_one_wins() {
     let store = Store::new();
-    let (slow, fast) = (store.open(), std::sync::Arc::new(store.open()));
+    let slow = store.open();
+    let fast = std::sync::Arc::new(store.open());
     let racer = fast.clone();
     store.once("PUT", LOCK, move || {
         Action::Delay(Box::new(move || racer.claim(Claim::Write).unwrap()))

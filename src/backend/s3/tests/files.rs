@@ -1,6 +1,7 @@
 //! Small files and segment files on a store that works.
 //! Whatever the parts look like, a file reads as what was written.
 
+use std::io;
 use std::io::ErrorKind::{FileTooLarge, InvalidData, NotFound};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
@@ -119,7 +120,8 @@ fn readers_see_every_returned_write_while_parts_change() {
     let backend = store.writer();
     let bytes = noise(2, 2400);
     backend.write(FILE, 0, &bytes[..100]).unwrap();
-    let (written, done) = (AtomicUsize::new(100), AtomicBool::new(false));
+    let written = AtomicUsize::new(100);
+    let done = AtomicBool::new(false);
     thread::scope(|scope| {
         for _ in 0..3 {
             scope.spawn(|| {
@@ -130,15 +132,20 @@ fn readers_see_every_returned_write_while_parts_change() {
                 }
             });
         }
-        let result = (100..2400).step_by(100).try_for_each(|offset| {
-            backend.write(FILE, offset as u64, &bytes[offset..][..100])?;
-            written.store(offset + 100, SeqCst);
-            if offset % 400 == 0 {
-                backend.settle(FILE)
-            } else {
-                backend.flush(FILE)
+        let write_all = || -> io::Result<()> {
+            for offset in (100..2400).step_by(100) {
+                backend.write(FILE, offset as u64, &bytes[offset..][..100])?;
+                written.store(offset + 100, SeqCst);
+                if offset % 400 == 0 {
+                    backend.settle(FILE)?;
+                } else {
+                    backend.flush(FILE)?;
+                }
             }
-        });
+            Ok(())
+        };
+        // The readers are stopped before a failure is raised, or the scope would never end.
+        let result = write_all();
         done.store(true, SeqCst);
         result.unwrap();
     });
@@ -147,7 +154,8 @@ fn readers_see_every_returned_write_while_parts_change() {
 #[test]
 fn another_process_follows_appends_and_merges() {
     let store = Store::new();
-    let (writer, reader) = (store.writer(), store.open());
+    let writer = store.writer();
+    let reader = store.open();
     write_parts(&writer, b"abcdef", 2);
     assert_eq!(read(&reader, 0, 6).unwrap(), b"abcdef");
     writer.settle(FILE).unwrap();
@@ -189,10 +197,14 @@ fn foreign_objects_are_listed_and_never_read() {
     write_parts(&backend, b"data", 4);
     let past_the_end = format!("{FILE}/0000000000000001-ffffffffffffffff.part");
     let foreign = ["photos/é 1%.jpg", &past_the_end, "segments/stray"];
-    foreign.iter().for_each(|key| plant(&backend, key, b"junk"));
+    for key in foreign {
+        plant(&backend, key, b"junk");
+    }
     assert_eq!(backend.list().unwrap(), [foreign[0], FILE, foreign[1], foreign[2]]);
     assert_eq!(read(&store.open(), 0, 100).unwrap(), b"data");
-    foreign.iter().for_each(|key| backend.remove(key).unwrap());
+    for key in foreign {
+        backend.remove(key).unwrap();
+    }
     assert_eq!(backend.list().unwrap(), [FILE]);
 
     plant(

@@ -161,7 +161,9 @@ fn merging_ends_with_few_parts_and_keeps_gaps() {
 fn the_cache_is_bounded_and_keeps_what_is_in_use() {
     let mut cache = Cache::default();
     let _in_use = cache.segment("segments/first");
-    (0..5000).for_each(|index| drop(cache.segment(&format!("segments/{index}"))));
+    for index in 0..5000 {
+        cache.segment(&format!("segments/{index}"));
+    }
     assert!(cache.iter().count() <= 4096);
     assert!(cache.find("segments/first").is_some() && cache.find("segments/0").is_none());
 }

@@ -119,8 +119,9 @@ fn a_release_does_not_hide_another_writer() {
         let backend = open(&store.url("a"), Duration::from_secs(30), true);
         backend.claim(Claim::Write).unwrap();
         backend.release();
-        plant_lock(&backend, |holder| {
-            (holder.host, holder.released) = ("elsewhere".into(), has_left)
+        plant_lock(&backend, |claimant| {
+            claimant.host = "elsewhere".into();
+            claimant.released = has_left;
         });
         assert!(fails(backend.claim(Claim::Write), ResourceBusy).contains("taken over"));
         assert_eq!(lock_of(&backend).host, "elsewhere");
@@ -144,7 +145,8 @@ fn without_fencing_a_late_release_is_no_take_over() {
 #[test]
 fn a_final_refusal_is_not_asked_for_twice() {
     let store = Store::new();
-    let (backend, newcomer) = (store.writer(), store.open());
+    let backend = store.writer();
+    let newcomer = store.open();
     write_parts(&backend, b"abc", 1);
     store.set_rule(|head| {
         if head.starts_with("GET") {

@@ -125,9 +125,13 @@ impl Store {
     pub fn once(&self, verb: &'static str, text: &'static str, action: impl FnOnce() -> Action + Send + 'static) {
         let mut action = Some(action);
         self.set_rule(move |head| {
-            action
-                .take_if(|_| head.starts_with(verb) && head.contains(text))
-                .map_or(Action::Pass, |action| action())
+            if head.starts_with(verb)
+                && head.contains(text)
+                && let Some(action) = action.take()
+            {
+                return action();
+            }
+            Action::Pass
         });
     }
 
@@ -154,7 +158,8 @@ pub fn open(url: &str, timeout: Duration, take_over: bool) -> S3Backend {
 
 /// Serves each connection to a new port on a thread of its own.
 pub fn listen(serve: impl Fn(TcpStream) -> io::Result<()> + Send + Sync + 'static) -> u16 {
-    let (listener, serve) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(serve));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let serve = Arc::new(serve);
     // Left to itself, the kernel may take in a whole upload that the server has not read.
     rustix::net::sockopt::set_socket_recv_buffer_size(&listener, 256 << 10).unwrap();
     let port = listener.local_addr().unwrap().port();
@@ -205,7 +210,11 @@ fn serve(mut client: TcpStream, proxy: &Mutex<Proxy>) -> io::Result<()> {
             body.len()
         )
         .into(),
-        Action::LoseReply(wait) => return ask_moto(&head, &body).map(|_| thread::sleep(wait)),
+        Action::LoseReply(wait) => {
+            ask_moto(&head, &body)?;
+            thread::sleep(wait);
+            return Ok(());
+        }
         Action::HangUp => return Ok(()),
         Action::Delay(first) => {
             first();
