@@ -39,7 +39,7 @@ pub struct Claimant {
 pub enum Liveness {
     Gone,
     Running,
-    /// It is on another host or in another PID namespace, and may be running.
+    /// It may be running: it is on another host or in another PID namespace, or a boot id is unknown.
     OutOfSight,
 }
 
@@ -88,7 +88,10 @@ impl Claimant {
     pub fn liveness(&self, here: &Self) -> Liveness {
         if self.released {
             Liveness::Gone
-        } else if self.host != here.host || self.machine != here.machine || here.boot_id.is_empty() {
+        } else if self.host != here.host || self.machine != here.machine {
+            Liveness::OutOfSight
+        } else if self.boot_id.is_empty() || here.boot_id.is_empty() {
+            // A boot id that could not be read is no sign of another boot.
             Liveness::OutOfSight
         } else if self.boot_id != here.boot_id {
             Liveness::Gone

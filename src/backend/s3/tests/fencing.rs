@@ -72,6 +72,15 @@ fn a_dead_claimant_on_this_host_is_displaced() {
 }
 
 #[test]
+fn a_claimant_that_could_not_read_its_boot_id_is_not_taken_for_dead() {
+    let store = Store::new();
+    let backend = store.open();
+    plant_lock(&backend, |claimant| claimant.boot_id.clear());
+    assert!(fails(backend.claim(Claim::Write), ResourceBusy).contains("SHARDFS_TAKE_OVER=1"));
+    open(&store.url("pool/a"), TIMEOUT, true).claim(Claim::Write).unwrap();
+}
+
+#[test]
 fn another_hosts_lock_is_taken_only_on_request() {
     let store = Store::new();
     let backend = store.open();
