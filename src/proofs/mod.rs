@@ -3,7 +3,6 @@
 
 mod crash;
 mod doubts;
-mod edits;
 mod losses;
 mod mishaps;
 mod model;

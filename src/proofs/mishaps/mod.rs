@@ -3,10 +3,13 @@
 
 mod files;
 mod host;
+mod jobs;
 mod lulls;
 mod moves;
 mod outages;
 mod points;
 mod room;
 mod storms;
+mod trials;
 mod verdicts;
+mod weather;

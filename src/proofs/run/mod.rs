@@ -1,26 +1,28 @@
 //! A pool and its model, taken through the same steps: changes, snapshots, upkeep and mishaps.
 //! A run knows which states a crash may leave, and how many more disks the pool can spare.
 
+mod contents;
+mod disks;
+mod edits;
+mod names;
+mod volumes;
+
 use std::sync::Arc;
 
 use fastrand::Rng;
 
 use super::model::{Model, Node, Volume};
 use super::rig::{Rig, Setup};
-use crate::admin::job::Job;
 use crate::admin::pool::{INDEX_DIR, Pool};
-use crate::admin::request::{Reply, Request};
+use crate::admin::request::Request;
 use crate::backend::sim::Fault;
 use crate::block::upkeep::plan::Policy;
-use crate::coding::codec::{CodecKind, Geometry};
-use crate::fs::catalog::{Family, Maker, VolumeId};
+use crate::coding::codec::Geometry;
+use crate::fs::catalog::VolumeId;
 use crate::fs::items::InodeNo;
-use crate::shards::probe::Urge;
 
 /// More volumes than this only make the checks slow.
 const VOLUME_LIMIT: usize = 7;
-/// What deleting a snapshot frees beyond its own blocks: its line in the catalog.
-const RECORD_BYTES: u64 = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -122,12 +124,6 @@ impl Run {
         )
     }
 
-    fn pick_sound_disk(&mut self) -> usize {
-        let mut disks = self.rig.members(self.pool());
-        disks.retain(|disk| !self.away.contains(disk) && !self.rotten.contains(disk));
-        self.rng.choice(disks).unwrap()
-    }
-
     /// Takes a step, and returns the states that a crash during it may leave.
     pub fn step(&mut self, step: Step) -> Vec<Model> {
         self.steps += 1;
@@ -208,101 +204,6 @@ impl Run {
         )
     }
 
-    fn snapshot(&mut self) -> bool {
-        let (live, name) = (
-            self.pick_volume(|volume| volume.live).unwrap(),
-            format!("s{}", self.steps),
-        );
-        let family = self.model.0[&live].family;
-        self.model.copy(
-            live,
-            self.pool()
-                .fs()
-                .create_snapshot(family, name.as_bytes(), Maker::Person)
-                .unwrap(),
-        );
-        true
-    }
-
-    fn clone_volume(&mut self) -> bool {
-        let Some(origin) = self.pick_volume(|volume| !volume.live) else {
-            return false;
-        };
-        self.model.copy(
-            origin,
-            self.pool()
-                .fs()
-                .create_clone(origin, format!("c{}", self.steps).as_bytes())
-                .unwrap(),
-        );
-        true
-    }
-
-    fn roll_back(&mut self) -> bool {
-        let Some(target) = self.pick_volume(|volume| !volume.live) else {
-            return false;
-        };
-        let done = self.pool().fs().roll_back(target, |_| ()).unwrap();
-        self.model.copy(done.old.id, done.saved);
-        self.model.copy(target, self.pool().fs().volume(done.new.id).unwrap());
-        self.model.0.remove(&done.old.id);
-        true
-    }
-
-    fn delete(&mut self) -> bool {
-        let Some(id) = self.pick_volume(|volume| !volume.live || volume.family != Family::MAIN) else {
-            return false;
-        };
-        let doomed = self.model.0[&id].clone();
-        if doomed.live || self.rng.bool() {
-            self.pool().fs().delete_volume(id).unwrap();
-        } else {
-            self.delete_measured(&doomed);
-        }
-        self.model
-            .0
-            .retain(|other, volume| *other != id && !(doomed.live && volume.family == doomed.family));
-        true
-    }
-
-    /// Deletes a snapshot, and checks that this frees what a dry run said it would.
-    fn delete_measured(&self, snapshot: &Volume) {
-        let (pool, text) = (self.pool(), |name: &[u8]| String::from_utf8_lossy(name).into_owned());
-        let owner = self
-            .model
-            .0
-            .values()
-            .find(|volume| volume.live && volume.family == snapshot.family);
-        let clone = owner
-            .filter(|owner| owner.family != Family::MAIN)
-            .map(|owner| text(&owner.name));
-        let request = |dry_run| Request::DeleteSnapshot {
-            clone: clone.clone(),
-            name: text(&snapshot.name),
-            measure: false,
-            dry_run,
-        };
-        let live_bytes = || {
-            pool.fs().reap_while(|| true).and_then(|()| pool.fs().sync()).unwrap();
-            pool.blocks().totals().live_bytes
-        };
-        let before = live_bytes();
-        let Reply::Freed { freed_bytes } = pool.ask(request(true)).unwrap() else {
-            panic!("a dry run gave no size")
-        };
-        pool.ask(request(false)).unwrap();
-        let freed = before - live_bytes();
-        assert!(
-            (freed_bytes..freed_bytes + RECORD_BYTES).contains(&freed),
-            "{freed} freed, {freed_bytes} foretold"
-        );
-    }
-
-    fn diff(&mut self) {
-        let (from, to) = (self.pick_volume(|_| true).unwrap(), self.pick_volume(|_| true).unwrap());
-        self.model.0[&from].check_diff(&self.model.0[&to], &self.pool().fs().diff(from, to).unwrap());
-    }
-
     pub fn verify(&self) {
         assert_eq!(
             Model::read(self.pool().fs()).unwrap().difference(&self.model),
@@ -346,103 +247,5 @@ impl Run {
                 .map(|inode| (*inode, self.steps | u64::from(id.0) << 32))
                 .collect();
         }
-    }
-
-    fn bring_back(&mut self) {
-        self.rig.rack.set_fault(&self.away, None);
-        let pool = self.pool();
-        // A write that failed while its disk was away may come to light only when the first round closes the log.
-        for _ in 0..2 {
-            pool.probe(Urge::Insistent);
-            pool.resume(&Job::unwatched()).unwrap();
-        }
-        assert!(
-            pool.set()
-                .members()
-                .iter()
-                .all(|(member, health)| member.behind.is_none() && health.trouble.is_none())
-        );
-        self.away.clear();
-    }
-
-    fn rot(&mut self) {
-        self.pool().fs().close_log().unwrap();
-        let (disk, closed) = (self.pick_sound_disk(), self.pool().blocks().closed_segments());
-        let medium = &mut self.rig.rack.disk(disk).medium;
-        for name in closed.iter().map(|entry| entry.segment.file_name()) {
-            let Some(len) = medium.bytes(&name).map(|bytes| bytes.len()).filter(|len| *len > 0) else {
-                continue;
-            };
-            let at = self.rng.usize(..len);
-            match self.rng.u8(..4) {
-                0 => medium.lose(&name),
-                1 => medium.tamper(&name, |bytes| bytes.truncate(at)),
-                _ => medium.tamper(&name, |bytes| bytes[at] ^= 1),
-            }
-        }
-        self.rotten.push(disk);
-    }
-
-    fn scrub(&mut self) {
-        let Reply::Checked(report) = self.pool().ask(Request::Scrub { rate: None }).unwrap() else {
-            unreachable!()
-        };
-        assert!(
-            report.lost_files.is_empty() && (!self.away.is_empty() || !report.damage_remains()),
-            "{report:#?}"
-        );
-        self.rotten.clear();
-    }
-
-    /// Replaces a disk that is away, or else a working one.
-    fn replace(&mut self) {
-        let old = self.away.pop().unwrap_or_else(|| self.pick_sound_disk());
-        let (old, new) = (self.rig.shard(old), self.rig.shard(self.next_disk));
-        self.pool()
-            .ask(Request::ReplaceShard {
-                old,
-                new,
-                rate: None,
-                discard_lost: false,
-            })
-            .unwrap();
-        self.next_disk += 1;
-    }
-
-    fn restripe(&mut self) {
-        let (shards, old) = (self.rig.members(self.pool()).len() as u8, self.geometry());
-        let codecs = [
-            CodecKind::Rs,
-            CodecKind::Rs,
-            CodecKind::Novelpoly,
-            CodecKind::Clay,
-            CodecKind::Raptorq,
-        ];
-        let Geometry { codec, data, parity } = loop {
-            let parity = self.rng.u8(1..shards.min(4));
-            let data = self.rng.u8(1..=(shards - parity).min(4));
-            let geometry = Geometry {
-                codec: self.rng.choice(codecs).unwrap(),
-                data,
-                parity,
-            };
-            if geometry != old && geometry.vet().is_ok() {
-                break geometry;
-            }
-        };
-        let request = Request::Restripe {
-            data: Some(data),
-            parity: Some(parity),
-            codec: Some(codec),
-            rate: None,
-        };
-        self.pool().ask(request).unwrap();
-        assert!(
-            self.pool()
-                .blocks()
-                .segments()
-                .iter()
-                .all(|(segment, _)| segment.geometry == self.geometry())
-        );
     }
 }
