@@ -1,7 +1,7 @@
 //! The crash simulator: cuts the power at every write and flush of a workload, takes disks away, and
 //! demands one whole commit, no older than the last acknowledged. Then it does the same to the recovery.
 
-use std::mem::discriminant;
+use std::mem::{self, discriminant};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -9,7 +9,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::model::Model;
-use super::rig::{Rig, Setup, noise};
+use super::rig::{Rig, Setup, anchor_in, noise};
 use super::run::{Run, Step};
 use super::seeds;
 use crate::admin::job::Job;
@@ -21,6 +21,13 @@ use crate::shards::head::Compression;
 use crate::shards::probe::Urge;
 
 const WORKLOADS: u64 = 9;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Crash {
+    PowerCut,
+    /// Only the process ends, so what was not flushed is still in the cache.
+    Kill,
+}
 
 /// The disks just after one write, flush or removal.
 struct Moment {
@@ -44,9 +51,11 @@ impl Recorder {
     fn attach(rig: &Rig) -> Arc<Mutex<Self>> {
         let recorder = Arc::new(Mutex::new(Self::default()));
         recorder.lock().restart(rig);
-        let (shared, home, fixed) = (recorder.clone(), rig.home(), rig.anchor.clone());
+        let shared = recorder.clone();
+        let home = rig.home();
+        let fixed = rig.anchor.clone();
         rig.rack.observe(move |event, disks| {
-            let anchor = home.as_ref().and_then(|home| std::fs::read(home.join("anchor")).ok());
+            let anchor = home.as_deref().and_then(anchor_in);
             shared.lock().note(event, disks, anchor.or(fixed.clone()));
         });
         recorder
@@ -54,30 +63,28 @@ impl Recorder {
 
     /// Returns the moments so far, and starts afresh.
     fn restart(&mut self, rig: &Rig) -> Vec<Moment> {
-        std::mem::replace(
-            self,
-            Self {
-                latest: Arc::new(rig.rack.media()),
-                ..Self::default()
-            },
-        )
-        .moments
+        let moments = mem::take(&mut self.moments);
+        *self = Self {
+            latest: Arc::new(rig.rack.media()),
+            ..Self::default()
+        };
+        moments
     }
 
     fn note(&mut self, event: &Event, disks: &[SimDisk], anchor: Option<Vec<u8>>) {
-        let subject = (
-            event.name.into(),
-            if event.action == Action::Put {
-                event.bytes.to_vec()
-            } else {
-                Vec::new()
-            },
-        );
+        let contents = if event.action == Action::Put {
+            event.bytes.to_vec()
+        } else {
+            Vec::new()
+        };
+        let subject = (event.name.into(), contents);
         let repeats = |(disk, action): &(usize, Action)| {
             *disk == event.disk && (discriminant(action) == discriminant(&event.action) || *action == Action::Flush)
         };
         if subject != self.round_subject || self.round.iter().any(repeats) {
-            (self.round_subject, self.round, self.round_start) = (subject, Vec::new(), self.latest.clone());
+            self.round_subject = subject;
+            self.round.clear();
+            self.round_start = self.latest.clone();
         }
         self.round.push((event.disk, event.action));
         self.latest = Arc::new(disks.iter().map(|disk| disk.medium.clone()).collect());
@@ -92,16 +99,31 @@ impl Recorder {
 }
 
 impl Moment {
-    /// The pool as a crash leaves it. Unless the power is cut, what was not flushed is still in the cache.
-    fn wreck(&self, rig: &Rig, power_cut: bool, rng: &mut Rng) -> Rig {
+    /// The pool as a crash at this moment leaves it. Some disks may not have taken this round's request yet.
+    fn after(&self, crash: Crash, rig: &Rig, rng: &mut Rng) -> Rig {
         let in_order = rng.bool();
-        let pick = |(late, early): (&Medium, &Medium)| if in_order || rng.u8(..3) > 0 { late } else { early }.clone();
-        let mut rig = rig.with_media(self.media.iter().zip(&*self.round_start).map(pick).collect());
+        let mut media = Vec::new();
+        for (late, early) in self.media.iter().zip(&*self.round_start) {
+            let medium = if in_order || rng.u8(..3) > 0 { late } else { early };
+            media.push(medium.clone());
+        }
+        let mut rig = rig.with_media(media);
         rig.anchor = self.anchor.clone();
-        if power_cut {
+        if crash == Crash::PowerCut {
             rig.rack.cut_power(rng);
         }
         rig
+    }
+
+    /// The disks as they are once a step has returned, if this was its last moment.
+    fn at_end_of_step(&self, rig: &Rig) -> Self {
+        let media = Arc::new(rig.rack.media());
+        Self {
+            what: "step's end".into(),
+            media: media.clone(),
+            round_start: media,
+            anchor: self.anchor.clone(),
+        }
     }
 }
 
@@ -142,181 +164,209 @@ impl Trial<'_> {
         (pool, found)
     }
 
+    #[track_caller]
+    fn assert_opens_sound(&self, rig: &Rig, claim: Claim, allowed: &[Model]) {
+        let (pool, _) = self.open(rig, claim, allowed);
+        pool.assert_sound();
+    }
+
     fn run(&mut self, rig: &Rig, moment: &Moment) {
-        let power_cut = self.rng.u8(..6) > 0;
-        let rig = moment.wreck(rig, power_cut, self.rng);
-        let count = [0, self.margin, self.margin, self.rng.usize(..=self.margin)][self.rng.usize(..4)];
+        let crash = if self.rng.u8(..6) > 0 {
+            Crash::PowerCut
+        } else {
+            Crash::Kill
+        };
+        let rig = moment.after(crash, rig, self.rng);
+        let counts = [0, self.margin, self.margin, self.rng.usize(..=self.margin)];
+        let count = counts[self.rng.usize(..counts.len())];
         let unplugged = self.unplug(&rig, count);
         let recorder = Recorder::attach(&rig);
         if self.rng.u8(..8) == 0 {
-            self.open(&rig, Claim::Read, self.allowed).0.assert_sound();
+            self.assert_opens_sound(&rig, Claim::Read, self.allowed);
             assert!(recorder.lock().moments.is_empty(), "a reader wrote to the shards");
         }
-        let (pool, mut state) = self.open(&rig, Claim::Write, self.allowed);
+        let (pool, state) = self.open(&rig, Claim::Write, self.allowed);
         let recovery = recorder.lock().restart(&rig);
         self.states.fetch_add(1, SeqCst);
+        // A disk that was unplugged has missed the recovery, so a second crash may then take no other.
+        let margin_left = if unplugged.is_empty() { self.margin } else { 0 };
         match self.rng.u8(..4) {
-            0 => {
-                let again = self.rng.choice(&recovery).unwrap();
-                log::debug!("the recovery is cut after the {}", again.what);
-                let rig = again.wreck(&rig, true, self.rng);
-                self.unplug(&rig, if unplugged.is_empty() { self.margin } else { 0 });
-                self.open(&rig, Claim::Write, self.allowed).0.assert_sound();
-                self.states.fetch_add(1, SeqCst);
-            }
-            1 => {
-                // What a recovery has chosen stands: it is on every disk, and what it passed over stays dead.
-                if self.rng.bool() {
-                    pool.put("after", &noise(self.rng.u64(..), 3000))
-                        .and_then(|_| pool.fs().sync())
-                        .unwrap();
-                    state = Model::read(pool.fs()).unwrap();
-                }
-                rig.rack.cut_power(self.rng);
-                let rig = rig.with_media(rig.rack.media());
-                self.unplug(&rig, if unplugged.is_empty() { self.margin } else { 0 });
-                self.open(&rig, Claim::Write, &[state]).0.assert_sound();
-            }
+            0 => self.crash_during_recovery(&rig, &recovery, margin_left),
+            1 => self.crash_after_recovery(&rig, &pool, state, margin_left),
             2 if self.away.is_empty() => {
                 rig.rack.set_fault(&unplugged, None);
-                pool.probe(Urge::Insistent);
-                pool.resume(&Job::unwatched()).unwrap();
-                assert!(!pool.assert_sound().damage_remains());
-                assert_eq!(Model::read(pool.fs()).unwrap().difference(&state), None);
+                assert_catches_up(&pool, &state);
             }
             _ => {}
         }
         pool.assert_sound();
     }
+
+    fn crash_during_recovery(&mut self, rig: &Rig, recovery: &[Moment], disks_to_lose: usize) {
+        let moment = self.rng.choice(recovery).unwrap();
+        log::debug!("the recovery is cut after the {}", moment.what);
+        let rig = moment.after(Crash::PowerCut, rig, self.rng);
+        self.unplug(&rig, disks_to_lose);
+        self.assert_opens_sound(&rig, Claim::Write, self.allowed);
+        self.states.fetch_add(1, SeqCst);
+    }
+
+    /// What a recovery has chosen stands: it is on every disk, and what it passed over stays dead.
+    fn crash_after_recovery(&mut self, rig: &Rig, pool: &Pool, mut state: Model, disks_to_lose: usize) {
+        if self.rng.bool() {
+            pool.put("after", &noise(self.rng.u64(..), 3000)).unwrap();
+            pool.fs().sync().unwrap();
+            state = Model::read(pool.fs()).unwrap();
+        }
+        rig.rack.cut_power(self.rng);
+        let rig = rig.with_media(rig.rack.media());
+        self.unplug(&rig, disks_to_lose);
+        self.assert_opens_sound(&rig, Claim::Write, &[state]);
+    }
 }
 
-/// A pool, the size of its large files, and what is done to it between plain changes.
-fn workload(seed: u64) -> (Setup, usize, &'static [Step]) {
+/// Takes back the disks that have returned, which must mend everything and change nothing.
+fn assert_catches_up(pool: &Pool, state: &Model) {
+    pool.probe(Urge::Insistent);
+    pool.resume(&Job::unwatched()).unwrap();
+    assert!(!pool.assert_sound().damage_remains());
+    assert_eq!(Model::read(pool.fs()).unwrap().difference(state), None);
+}
+
+struct Workload {
+    setup: Setup,
+    /// The size of the pool's large files.
+    large_bytes: usize,
+    /// What is done to the pool between plain changes.
+    script: &'static [Step],
+}
+
+impl Workload {
+    fn steps(&self) -> Vec<Step> {
+        let mut steps = vec![Step::WriteLarge];
+        for step in self.script {
+            steps.extend([Step::Change; 5]);
+            steps.extend([Step::Sync, Step::Change, Step::Change, *step]);
+        }
+        steps
+    }
+}
+
+fn workload(seed: u64) -> Workload {
     use Step::*;
     let encrypted = |setup| Setup { encrypt: true, ..setup };
     let anchored = |setup| Setup { home: true, ..setup };
     match seed % WORKLOADS {
-        0 => (
-            anchored(Setup::rs(4, 2)),
-            140 << 10,
-            &[Snapshot, Clone, Tidy, RollBack, Delete, Collect, Reopen],
-        ),
-        1 => (
-            anchored(Setup::rs(2, 2)),
-            20 << 10,
-            &[Snapshot, Reopen, Lose, Sync, Reopen, Return, Collect],
-        ),
-        2 => (
-            encrypted(Setup::rs(2, 1)),
-            200 << 10,
-            &[WriteLarge, WriteLarge, Snapshot, Collect, Delete, Collect],
-        ),
-        3 => (
-            Setup::rs(3, 2).packed(Compression::Lz4, None),
-            70 << 10,
-            &[Snapshot, Rot, Scrub, Replace],
-        ),
-        4 => (
-            Setup::rs(2, 2).packed(Compression::Zstd, Some(4096)),
-            30 << 10,
-            &[Snapshot, Clone, Restripe, Collect],
-        ),
-        5 => (
-            Setup::new(CodecKind::Clay, 2, 2),
-            300 << 10,
-            &[Snapshot, Replace, Lose, Replace],
-        ),
-        6 => (
-            Setup::new(CodecKind::Raptorq, 2, 1),
-            70 << 10,
-            &[AddShard, Snapshot, RemoveShard, Collect],
-        ),
-        7 => (
-            Setup::new(CodecKind::Novelpoly, 2, 2),
-            70 << 10,
-            &[Snapshot, Lose, Sync, Return],
-        ),
-        _ => (
-            encrypted(anchored(Setup::rs(2, 1))),
-            20 << 10,
-            &[AddShard, Restripe, Snapshot, Restripe, Reopen],
-        ),
+        0 => Workload {
+            setup: anchored(Setup::rs(4, 2)),
+            large_bytes: 140 << 10,
+            script: &[Snapshot, Clone, Tidy, RollBack, Delete, Collect, Reopen],
+        },
+        1 => Workload {
+            setup: anchored(Setup::rs(2, 2)),
+            large_bytes: 20 << 10,
+            script: &[Snapshot, Reopen, Lose, Sync, Reopen, Return, Collect],
+        },
+        2 => Workload {
+            setup: encrypted(Setup::rs(2, 1)),
+            large_bytes: 200 << 10,
+            script: &[WriteLarge, WriteLarge, Snapshot, Collect, Delete, Collect],
+        },
+        3 => Workload {
+            setup: Setup::rs(3, 2).packed(Compression::Lz4, None),
+            large_bytes: 70 << 10,
+            script: &[Snapshot, Rot, Scrub, Replace],
+        },
+        4 => Workload {
+            setup: Setup::rs(2, 2).packed(Compression::Zstd, Some(4096)),
+            large_bytes: 30 << 10,
+            script: &[Snapshot, Clone, Restripe, Collect],
+        },
+        5 => Workload {
+            setup: Setup::new(CodecKind::Clay, 2, 2),
+            large_bytes: 300 << 10,
+            script: &[Snapshot, Replace, Lose, Replace],
+        },
+        6 => Workload {
+            setup: Setup::new(CodecKind::Raptorq, 2, 1),
+            large_bytes: 70 << 10,
+            script: &[AddShard, Snapshot, RemoveShard, Collect],
+        },
+        7 => Workload {
+            setup: Setup::new(CodecKind::Novelpoly, 2, 2),
+            large_bytes: 70 << 10,
+            script: &[Snapshot, Lose, Sync, Return],
+        },
+        _ => Workload {
+            setup: encrypted(anchored(Setup::rs(2, 1))),
+            large_bytes: 20 << 10,
+            script: &[AddShard, Restripe, Snapshot, Restripe, Reopen],
+        },
     }
 }
 
 /// Says where a workload was cut, if the test fails there.
-struct Whereabouts<'a>(u64, Step, &'a Moment);
+struct Whereabouts<'a> {
+    number: u64,
+    step: Step,
+    moment: &'a Moment,
+}
 
 impl Drop for Whereabouts<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!(
                 "the crash came in step {} ({:?}), after the {}",
-                self.0, self.1, self.2.what
+                self.number, self.step, self.moment.what
             );
         }
     }
 }
 
 fn simulate(seed: u64, states: &AtomicUsize) {
-    let (setup, large_bytes, script) = workload(seed);
-    let (mut run, mut rng) = (Run::new(setup, seed, large_bytes), Rng::with_seed(!seed));
+    let workload = workload(seed);
+    let mut run = Run::new(workload.setup, seed, workload.large_bytes);
+    let mut rng = Rng::with_seed(!seed);
     let recorder = Recorder::attach(&run.rig);
-    let around = |step: &Step| {
-        [
-            [Step::Change; 5].as_slice(),
-            &[Step::Sync, Step::Change, Step::Change, *step],
-        ]
-        .concat()
-    };
-    for step in std::iter::once(Step::WriteLarge).chain(script.iter().flat_map(around)) {
-        let (margin, was_away) = (run.margin(), run.away.clone());
+    for step in workload.steps() {
+        let margin_before = run.margin();
+        let away_before = run.away.clone();
         let allowed = run.step(step);
-        let margin = margin.min(run.margin());
         // A disk that is catching up counts against the parity, but is there.
         let away = if step == Step::Return {
             Vec::new()
         } else {
-            [was_away, run.away.clone()].concat()
+            [away_before, run.away.clone()].concat()
         };
+        let mut trial = Trial {
+            allowed: &allowed,
+            away: &away,
+            margin: margin_before.min(run.margin()),
+            rng: &mut rng,
+            states,
+        };
+        let number = run.steps;
         let moments = recorder.lock().restart(&run.rig);
         for moment in &moments {
-            let _whereabouts = Whereabouts(run.steps, step, moment);
-            Trial {
-                allowed: &allowed,
-                away: &away,
-                margin,
-                rng: &mut rng,
-                states,
-            }
-            .run(&run.rig, moment);
+            let _whereabouts = Whereabouts { number, step, moment };
+            trial.run(&run.rig, moment);
         }
         // Once a step has returned, what it acknowledged must be there.
         if let Some(last) = moments.last() {
-            let (media, anchor) = (Arc::new(run.rig.rack.media()), last.anchor.clone());
-            let end = Moment {
-                what: "step's end".into(),
-                media: media.clone(),
-                round_start: media,
-                anchor,
-            };
-            let _whereabouts = Whereabouts(run.steps, step, &end);
-            let margin = run.margin();
-            Trial {
-                allowed: &run.history,
-                away: &run.away,
-                margin,
-                rng: &mut rng,
-                states,
-            }
-            .run(&run.rig, &end);
+            let moment = &last.at_end_of_step(&run.rig);
+            let _whereabouts = Whereabouts { number, step, moment };
+            trial.allowed = &run.history;
+            trial.away = &run.away;
+            trial.margin = run.margin();
+            trial.run(&run.rig, moment);
         }
     }
 }
 
 #[test]
 fn every_crash_leaves_a_whole_commit() {
-    let (wanted, states) = (if seeds::soaking() { 100_000 } else { 2_000 }, AtomicUsize::new(0));
+    let wanted = if seeds::soaking() { 100_000 } else { 2_000 };
+    let states = AtomicUsize::new(0);
     seeds::for_each(
         |seed| seed < 3 * WORKLOADS || states.load(SeqCst) < wanted,
         |seed| simulate(seed, &states),

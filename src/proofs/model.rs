@@ -9,11 +9,12 @@ use crate::fs::Fs;
 use crate::fs::catalog::{Family, VolumeId, VolumeRecord};
 use crate::fs::diff::{Change, ChangeKind};
 use crate::fs::items::InodeNo;
-use crate::fs::names::RenameMode;
+use crate::fs::names::{Removal, RenameMode};
 use crate::fs::view::View;
 
 pub type Name = Vec<u8>;
-pub type Place<'a> = (InodeNo, &'a [u8]);
+/// A directory, and a name in it.
+pub type Entry<'a> = (InodeNo, &'a [u8]);
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Node {
@@ -35,11 +36,43 @@ pub struct Volume {
 }
 
 #[derive(Clone, Default)]
-pub struct Model(pub BTreeMap<VolumeId, Arc<Volume>>);
+pub struct Model {
+    pub volumes: BTreeMap<VolumeId, Arc<Volume>>,
+}
+
+/// An inode that has lost its last name.
+pub struct Orphan {
+    pub number: InodeNo,
+    pub node: Arc<Node>,
+}
+
+/// What a path names, and the directory in which it does.
+struct Link {
+    dir: InodeNo,
+    inode: InodeNo,
+}
+
+type Paths = BTreeMap<Name, Link>;
+
+/// The paths that a diff must name, and those that it may.
+#[derive(Default)]
+struct ExpectedDiff<'a> {
+    must: BTreeSet<&'a Name>,
+    may: BTreeSet<&'a Name>,
+}
 
 impl Node {
     pub fn is(&self, format: u32) -> bool {
         self.mode & libc::S_IFMT == format
+    }
+
+    /// The kind of call that can remove it.
+    pub fn removal(&self) -> Removal {
+        if self.is(libc::S_IFDIR) {
+            Removal::Dir
+        } else {
+            Removal::File
+        }
     }
 
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
@@ -59,7 +92,8 @@ impl Node {
         }
         if inode.is_dir() {
             let (entries, outcome) = view.list(number);
-            node.entries = outcome.map(|()| entries.into_iter().map(|entry| (entry.name, entry.inode)).collect())?;
+            outcome?;
+            node.entries = entries.into_iter().map(|entry| (entry.name, entry.inode)).collect();
         } else {
             node.bytes = vec![0xAA; inode.size as usize];
             assert_eq!(view.read(number, 0, &mut node.bytes)?, inode.size as usize);
@@ -70,7 +104,9 @@ impl Node {
 
 impl Volume {
     fn read(fs: &Fs, record: VolumeRecord) -> Result<Self> {
-        let (view, mut nodes, mut pending) = (fs.view(record.id)?, BTreeMap::new(), vec![InodeNo::ROOT]);
+        let view = fs.view(record.id)?;
+        let mut nodes = BTreeMap::new();
+        let mut pending = vec![InodeNo::ROOT];
         while let Some(number) = pending.pop() {
             let node = Node::read(&view, number)?;
             pending.extend(node.entries.values().filter(|child| !nodes.contains_key(*child)));
@@ -89,30 +125,56 @@ impl Volume {
         Arc::make_mut(self.nodes.get_mut(&number).unwrap())
     }
 
-    pub fn find(&self, (dir, name): Place) -> Option<InodeNo> {
+    pub fn find(&self, (dir, name): Entry) -> Option<InodeNo> {
         self.nodes[&dir].entries.get(name).copied()
     }
 
-    pub fn attach(&mut self, (dir, name): Place, number: InodeNo) {
+    pub fn attach(&mut self, (dir, name): Entry, number: InodeNo) {
         self.node(dir).entries.insert(name.to_vec(), number);
     }
 
+    /// Adds an inode under its first name.
+    pub fn add(&mut self, entry: Entry, number: InodeNo, node: impl Into<Arc<Node>>) {
+        self.nodes.insert(number, node.into());
+        self.attach(entry, number);
+    }
+
+    fn detach(&mut self, (dir, name): Entry) {
+        self.node(dir).entries.remove(name);
+    }
+
     /// Drops an inode if it has no name left, and returns it.
-    fn release(&mut self, number: InodeNo) -> Option<(InodeNo, Arc<Node>)> {
+    fn release(&mut self, number: InodeNo) -> Option<Orphan> {
         let named = self
             .nodes
             .values()
             .any(|node| node.entries.values().any(|child| *child == number));
-        if named { None } else { self.nodes.remove_entry(&number) }
+        if named {
+            return None;
+        }
+        let node = self.nodes.remove(&number)?;
+        Some(Orphan { number, node })
     }
 
-    fn check_victim(&self, victim: InodeNo, expects_dir: bool) -> Result<()> {
-        match (expects_dir, self.nodes[&victim].is(libc::S_IFDIR)) {
-            (true, false) => Err(Error::NotDirectory),
-            (false, true) => Err(Error::IsDirectory),
-            _ if !self.nodes[&victim].entries.is_empty() => Err(Error::NotEmpty),
-            _ => Ok(()),
+    pub fn check_unused(&self, entry: Entry) -> Result<()> {
+        match self.find(entry) {
+            Some(_) => Err(Error::Exists),
+            None => Ok(()),
         }
+    }
+
+    fn check_victim(&self, victim: InodeNo, removal: Removal) -> Result<()> {
+        let node = &self.nodes[&victim];
+        if removal != node.removal() {
+            return Err(match removal {
+                Removal::Dir => Error::NotDirectory,
+                Removal::File => Error::IsDirectory,
+            });
+        }
+        if !node.entries.is_empty() {
+            return Err(Error::NotEmpty);
+        }
+        Ok(())
     }
 
     fn contains(&self, outer: InodeNo, inner: InodeNo) -> bool {
@@ -123,42 +185,61 @@ impl Volume {
                 .any(|child| self.contains(*child, inner))
     }
 
-    pub fn unlink(&mut self, place: Place, expects_dir: bool) -> Result<Option<(InodeNo, Arc<Node>)>> {
-        let victim = self.find(place).ok_or(Error::NotFound)?;
-        self.check_victim(victim, expects_dir)?;
-        self.node(place.0).entries.remove(place.1);
+    /// Refuses to move a directory into itself.
+    fn check_move(&self, moved: InodeNo, (new_dir, _): Entry) -> Result<()> {
+        if self.contains(moved, new_dir) {
+            return Err(Error::Invalid(String::new()));
+        }
+        Ok(())
+    }
+
+    pub fn unlink(&mut self, entry: Entry, removal: Removal) -> Result<Option<Orphan>> {
+        let victim = self.find(entry).ok_or(Error::NotFound)?;
+        self.check_victim(victim, removal)?;
+        self.detach(entry);
         Ok(self.release(victim))
     }
 
-    pub fn rename(&mut self, from: Place, to: Place, mode: RenameMode) -> Result<Option<(InodeNo, Arc<Node>)>> {
-        let (moved, other) = (self.find(from).ok_or(Error::NotFound)?, self.find(to));
-        let into_itself = Err(Error::Invalid(String::new()));
-        match (other, mode) {
-            (None, RenameMode::Exchange) => return Err(Error::NotFound),
-            (Some(_), RenameMode::NoReplace) => return Err(Error::Exists),
-            _ if other == Some(moved) => return Ok(None),
-            _ if self.contains(moved, to.0) => return into_itself,
-            (Some(other), RenameMode::Exchange) if self.contains(other, from.0) => return into_itself,
-            (Some(other), RenameMode::Exchange) => self.attach(from, other),
-            _ => {
-                other
-                    .map(|other| self.check_victim(other, self.nodes[&moved].is(libc::S_IFDIR)))
-                    .transpose()?;
-                self.node(from.0).entries.remove(from.1);
+    pub fn rename(&mut self, from: Entry, to: Entry, mode: RenameMode) -> Result<Option<Orphan>> {
+        let moved = self.find(from).ok_or(Error::NotFound)?;
+        let Some(other) = self.find(to) else {
+            if mode == RenameMode::Exchange {
+                return Err(Error::NotFound);
             }
+            self.check_move(moved, to)?;
+            self.detach(from);
+            self.attach(to, moved);
+            return Ok(None);
+        };
+        if mode == RenameMode::NoReplace {
+            return Err(Error::Exists);
+        }
+        if other == moved {
+            return Ok(None);
+        }
+        self.check_move(moved, to)?;
+        if mode == RenameMode::Exchange {
+            self.check_move(other, from)?;
+            self.attach(from, other);
+        } else {
+            self.check_victim(other, self.nodes[&moved].removal())?;
+            self.detach(from);
         }
         self.attach(to, moved);
-        Ok(other.and_then(|other| self.release(other)))
+        Ok(self.release(other))
     }
 
-    /// Each path, with its directory and its inode.
-    fn paths(&self) -> BTreeMap<Name, (InodeNo, InodeNo)> {
-        let mut paths = BTreeMap::from([(b"/".to_vec(), (InodeNo::ROOT, InodeNo::ROOT))]);
+    fn paths(&self) -> Paths {
+        let root = Link {
+            dir: InodeNo::ROOT,
+            inode: InodeNo::ROOT,
+        };
+        let mut paths = Paths::from([(b"/".to_vec(), root)]);
         let mut pending = vec![(Name::new(), InodeNo::ROOT)];
         while let Some((path, dir)) = pending.pop() {
             for (name, child) in &self.nodes[&dir].entries {
                 let path = [&path, b"/".as_slice(), name].concat();
-                paths.insert(path.clone(), (dir, *child));
+                paths.insert(path.clone(), Link { dir, inode: *child });
                 pending.push((path, *child));
             }
         }
@@ -167,31 +248,20 @@ impl Volume {
 
     /// Checks that a diff names every path that differs, and none that was left alone.
     pub fn check_diff(&self, new: &Self, changes: &[Change]) {
-        let (before, after) = (self.paths(), new.paths());
-        let (mut must, mut may) = (BTreeSet::new(), BTreeSet::new());
-        for (paths, other, other_paths) in [(&before, new, &after), (&after, self, &before)] {
-            for (path, (dir, inode)) in paths {
-                let name = path.rsplit(|byte| *byte == b'/').next().unwrap();
-                let stayed = name.is_empty()
-                    || other
-                        .nodes
-                        .get(dir)
-                        .is_some_and(|dir| dir.entries.get(name) == Some(inode));
-                may.extend((!stayed).then_some(path));
-                must.extend((!stayed && other_paths.get(path).is_none_or(|found| found.1 != *inode)).then_some(path));
+        let before = self.paths();
+        let after = new.paths();
+        let mut expected = ExpectedDiff::default();
+        expected.note_unmatched_names(&before, new, &after);
+        expected.note_unmatched_names(&after, self, &before);
+        expected.note_modified_inodes(&after, self, new);
+        let ExpectedDiff { must, may } = expected;
+        let mut named = BTreeSet::new();
+        for change in changes {
+            named.insert(&change.path);
+            if let Some(from) = &change.from {
+                named.insert(from);
             }
         }
-        for (path, (_, inode)) in &after {
-            let (Some(a), b) = (self.nodes.get(inode), &new.nodes[inode]) else {
-                continue;
-            };
-            must.extend(((a.mode, &a.bytes, &a.xattrs) != (b.mode, &b.bytes, &b.xattrs)).then_some(path));
-            may.extend((self.touched.get(inode) != new.touched.get(inode)).then_some(path));
-        }
-        let named: BTreeSet<_> = changes
-            .iter()
-            .flat_map(|change| change.from.iter().chain([&change.path]))
-            .collect();
         let show = |path: &&Name| String::from_utf8_lossy(path).into_owned();
         assert_eq!(must.difference(&named).next().map(show), None, "the diff misses a path");
         assert_eq!(
@@ -201,7 +271,7 @@ impl Volume {
         );
         for Change { path, kind, from } in changes {
             let fits = match (kind, from) {
-                (ChangeKind::Renamed, Some(from)) => before[from].1 == after[path].1,
+                (ChangeKind::Renamed, Some(from)) => before[from].inode == after[path].inode,
                 (ChangeKind::Removed, None) => before.contains_key(path),
                 (ChangeKind::Added | ChangeKind::Modified, None) => after.contains_key(path),
                 _ => false,
@@ -211,35 +281,70 @@ impl Volume {
     }
 }
 
+impl<'a> ExpectedDiff<'a> {
+    /// Notes the `paths` whose directory does not have the same entry in `other`.
+    fn note_unmatched_names(&mut self, paths: &'a Paths, other: &Volume, other_paths: &Paths) {
+        for (path, Link { dir, inode }) in paths {
+            let name = path.rsplit(|byte| *byte == b'/').next().unwrap();
+            let stayed = name.is_empty()
+                || other
+                    .nodes
+                    .get(dir)
+                    .is_some_and(|dir| dir.entries.get(name) == Some(inode));
+            if stayed {
+                continue;
+            }
+            self.may.insert(path);
+            if other_paths.get(path).is_none_or(|found| found.inode != *inode) {
+                self.must.insert(path);
+            }
+        }
+    }
+
+    /// Notes the paths of `new` whose inode differs from the one in `old`, or has been touched since.
+    fn note_modified_inodes(&mut self, paths: &'a Paths, old: &Volume, new: &Volume) {
+        for (path, Link { inode, .. }) in paths {
+            let Some(before) = old.nodes.get(inode) else { continue };
+            let after = &new.nodes[inode];
+            if before.mode != after.mode || before.bytes != after.bytes || before.xattrs != after.xattrs {
+                self.must.insert(path);
+            }
+            if old.touched.get(inode) != new.touched.get(inode) {
+                self.may.insert(path);
+            }
+        }
+    }
+}
+
 impl Model {
     pub fn read(fs: &Fs) -> Result<Self> {
-        let read = |record: VolumeRecord| Ok((record.id, Arc::new(Volume::read(fs, record)?)));
-        fs.volumes().into_iter().map(read).collect::<Result<_>>().map(Self)
+        let mut volumes = BTreeMap::new();
+        for record in fs.volumes() {
+            volumes.insert(record.id, Arc::new(Volume::read(fs, record)?));
+        }
+        Ok(Self { volumes })
     }
 
     pub fn volume(&mut self, id: VolumeId) -> &mut Volume {
-        Arc::make_mut(self.0.get_mut(&id).unwrap())
+        Arc::make_mut(self.volumes.get_mut(&id).unwrap())
     }
 
     /// Adds the volume that `record` describes, with the contents of `origin`.
     pub fn copy(&mut self, origin: VolumeId, record: VolumeRecord) {
-        let (family, live) = (record.family, record.is_live());
-        self.0.insert(
-            record.id,
-            Arc::new(Volume {
-                family,
-                live,
-                name: record.name,
-                ..(*self.0[&origin]).clone()
-            }),
-        );
+        let volume = Volume {
+            family: record.family,
+            live: record.is_live(),
+            name: record.name,
+            ..(*self.volumes[&origin]).clone()
+        };
+        self.volumes.insert(record.id, Arc::new(volume));
     }
 
     /// The first way in which the two differ, if they do.
     pub fn difference(&self, other: &Self) -> Option<String> {
         let list = |model: &Self| -> Vec<_> {
             model
-                .0
+                .volumes
                 .iter()
                 .map(|(id, volume)| (*id, volume.family, volume.live, volume.name.clone()))
                 .collect()
@@ -247,13 +352,16 @@ impl Model {
         if list(self) != list(other) {
             return Some(format!("the volumes are {:?} and {:?}", list(self), list(other)));
         }
-        self.0.iter().zip(other.0.values()).find_map(|((id, a), b)| {
-            let inode = a
-                .nodes
-                .keys()
-                .chain(b.nodes.keys())
-                .find(|inode| a.nodes.get(inode) != b.nodes.get(inode))?;
-            Some(format!("{inode:?} differs in {id:?}"))
-        })
+        self.volumes
+            .iter()
+            .zip(other.volumes.values())
+            .find_map(|((id, a), b)| {
+                let inode = a
+                    .nodes
+                    .keys()
+                    .chain(b.nodes.keys())
+                    .find(|inode| a.nodes.get(inode) != b.nodes.get(inode))?;
+                Some(format!("{inode:?} differs in {id:?}"))
+            })
     }
 }

@@ -30,32 +30,35 @@ impl Ledger {
         rack.observe(move |event, _| ledger.lock().note(event));
     }
 
-    fn note(
-        &mut self,
-        Event {
-            disk,
-            action,
-            name,
-            bytes,
-        }: &Event,
-    ) {
-        let (Action::Write { offset }, Some((_, id))) = (*action, name.rsplit_once('-')) else {
+    fn note(&mut self, event: &Event) {
+        let Action::Write { offset } = event.action else { return };
+        let Some((_, segment_id)) = event.name.rsplit_once('-') else {
             return;
         };
+        self.note_stripe(segment_id, offset, event);
+        self.note_column(segment_id, offset as usize, event);
+    }
+
+    /// Checks that all the pieces at one offset of a segment, on whichever disk, belong to one stripe.
+    fn note_stripe(&mut self, segment_id: &str, offset: u64, event: &Event) {
+        let Event { name, bytes, .. } = event;
         let digests = self
             .stripes
-            .entry((id.into(), offset))
+            .entry((segment_id.into(), offset))
             .or_insert_with(|| bytes[DIGESTS].to_vec());
         assert!(
             *digests == bytes[DIGESTS],
             "two stripes were written at byte {offset} of {name}"
         );
-        let (at, places) = (
-            offset as usize,
-            self.columns.entry((id.into(), bytes[COLUMN])).or_default(),
-        );
+    }
+
+    /// Checks that a write agrees with every earlier one that it overlaps in the same column.
+    fn note_column(&mut self, segment_id: &str, at: usize, event: &Event) {
+        let Event { disk, name, bytes, .. } = event;
+        let places = self.columns.entry((segment_id.into(), bytes[COLUMN])).or_default();
         for (old_at, old) in &places.writes {
-            let (start, end) = (at.max(*old_at), (at + bytes.len()).min(old_at + old.len()));
+            let start = at.max(*old_at);
+            let end = (at + bytes.len()).min(old_at + old.len());
             let same = start >= end || bytes[start - at..end - at] == old[start - old_at..end - old_at];
             assert!(
                 same,

@@ -3,15 +3,15 @@
 
 use fastrand::Rng;
 
-use super::model::Model;
+use super::model::{Model, Volume};
 use super::rig::Setup;
 use super::run::{Run, Step};
 use super::seeds;
+use crate::admin::pool::Pool;
 use crate::admin::request::Request;
 use crate::coding::codec::CodecKind;
 use crate::fs::Cost;
 use crate::fs::items::InodeNo;
-use crate::fs::names::Removal;
 use crate::shards::head::Compression;
 
 const WEIGHTS: [(Step, usize); 24] = [
@@ -68,13 +68,15 @@ fn setup(seed: u64) -> Setup {
     }
 }
 
-fn wander(run: &mut Run, steps: usize) {
+fn take_random_steps(run: &mut Run, steps: usize) {
     let menu: Vec<Step> = WEIGHTS
         .iter()
         .flat_map(|(step, weight)| std::iter::repeat_n(*step, *weight))
         .collect();
     let mut rng = Rng::with_seed(run.rng.u64(..));
-    (0..steps).for_each(|_| drop(run.step(menu[rng.usize(..menu.len())])));
+    for _ in 0..steps {
+        run.step(menu[rng.usize(..menu.len())]);
+    }
 }
 
 fn levels(run: &Run) -> u8 {
@@ -87,43 +89,55 @@ fn levels(run: &Run) -> u8 {
         .unwrap()
 }
 
+/// Ends a run with a clean fsck, and checks that deleting everything leaves nothing behind.
 fn finish(mut run: Run) {
-    [Step::Return, Step::Scrub, Step::Reopen, Step::Verify]
-        .into_iter()
-        .for_each(|step| drop(run.step(step)));
+    for step in [Step::Return, Step::Scrub, Step::Reopen, Step::Verify] {
+        run.step(step);
+    }
     run.pool().assert_clean();
-    while run.model.0.len() > 1 {
+    while run.model.volumes.len() > 1 {
         run.step(Step::Delete);
     }
-    let (pool, volume) = (run.pool(), run.pool().fs().main_volume());
-    let nodes = &run.model.0[&volume].nodes;
+    let pool = run.pool();
+    empty_main_volume(pool, &run.model.volumes[&pool.fs().main_volume()]);
+    pool.ask(Request::Collect).unwrap();
+    assert_nothing_is_left(&run);
+}
+
+/// Removes every name that `model` has, and the root's xattrs.
+fn empty_main_volume(pool: &Pool, model: &Volume) {
+    let volume = pool.fs().main_volume();
+    let nodes = &model.nodes;
     let mut dirs = vec![InodeNo::ROOT];
     let mut entries = Vec::new();
     while let Some(dir) = dirs.pop() {
-        entries.extend(
-            nodes[&dir]
-                .entries
-                .iter()
-                .map(|(name, inode)| (dir, name, nodes[inode].is(libc::S_IFDIR))),
-        );
-        dirs.extend(nodes[&dir].entries.values());
+        for (name, inode) in &nodes[&dir].entries {
+            entries.push((dir, name));
+            dirs.push(*inode);
+        }
     }
-    for (dir, name, is_dir) in entries.into_iter().rev() {
+    // In reverse, each directory comes after what it holds.
+    for (dir, name) in entries.into_iter().rev() {
+        let removal = nodes[&nodes[&dir].entries[name]].removal();
         let orphan = pool
             .fs()
-            .edit(volume, Cost::Deletes, |txn| {
-                txn.unlink(dir, name, if is_dir { Removal::Dir } else { Removal::File })
-            })
+            .edit(volume, Cost::Deletes, |txn| txn.unlink(dir, name, removal))
             .unwrap();
-        orphan.into_iter().for_each(|inode| pool.fs().reap(volume, inode));
+        if let Some(inode) = orphan {
+            pool.fs().reap(volume, inode);
+        }
     }
     for name in nodes[&InodeNo::ROOT].xattrs.keys() {
         pool.fs()
             .edit(volume, Cost::Deletes, |txn| txn.remove_xattr(InodeNo::ROOT, name))
             .unwrap();
     }
-    pool.ask(Request::Collect).unwrap();
-    assert_eq!(Model::read(pool.fs()).unwrap().0[&volume].nodes.len(), 1);
+}
+
+fn assert_nothing_is_left(run: &Run) {
+    let pool = run.pool();
+    let found = Model::read(pool.fs()).unwrap();
+    assert_eq!(found.volumes[&pool.fs().main_volume()].nodes.len(), 1);
     // What is left is one leaf with the root directory's inode, and an empty catalog.
     let totals = pool.blocks().totals();
     assert!(totals.live_bytes < 80 && totals.shared_bytes == 0, "{totals:?}");
@@ -144,7 +158,7 @@ fn random_steps_agree_with_the_model() {
         |seed| seed < count,
         |seed| {
             let mut run = Run::new(setup(seed), seed, if seed % 4 == 1 { 1200 << 10 } else { 300 << 10 });
-            wander(&mut run, 600);
+            take_random_steps(&mut run, 600);
             finish(run);
         },
     );
@@ -161,9 +175,9 @@ fn deep_trees_agree_with_the_model() {
                 run.step(Step::Crowd);
                 assert!(levels(&run) >= 3, "the tree has no branch of branches");
                 run.step(Step::Snapshot);
-                wander(&mut run, 80);
+                take_random_steps(&mut run, 80);
                 run.step(Step::Disperse);
-                wander(&mut run, 80);
+                take_random_steps(&mut run, 80);
             }
             finish(run);
         },

@@ -1,7 +1,8 @@
 //! A pool on simulated disks, and short ways to use it.
 //! Everything written through a rig is checked for a reused nonce.
 
-use std::path::PathBuf;
+use std::fs;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,24 +18,24 @@ use crate::admin::request::{Reply, Request};
 use crate::admin::scrub::{Depth, ProblemKind, Report};
 use crate::backend::Claim;
 use crate::backend::location::Location;
-use crate::backend::sim::{Medium, Rack};
+use crate::backend::sim::{Medium, Rack, Trap};
 use crate::coding::codec::{CodecKind, Geometry};
 use crate::error::Result;
 use crate::fs::Cost;
 use crate::fs::catalog::VolumeId;
 use crate::fs::items::InodeNo;
-use crate::fs::names::NewInode;
-use crate::fs::names::Removal;
+use crate::fs::names::{NewInode, Removal};
 use crate::ids::{PoolId, ShardId};
 use crate::keys::{Key, Keys};
 use crate::shards::head::{Compression, Role, Settings};
-use crate::shards::label::Encryption;
-use crate::shards::label::Label;
+use crate::shards::label::{Encryption, Label};
 use crate::shards::set::{ShardSet, Transport};
 
 pub const MIB: usize = 1 << 20;
 /// Empty disks beside the pool's own, for it to grow into.
 const EMPTY_DISKS: usize = 6;
+/// It is fixed, since it decides the order of names in the trees.
+const POOL_ID: PoolId = PoolId([9; 16]);
 pub const SHARD_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug)]
@@ -106,63 +107,68 @@ pub fn key() -> Key {
 }
 
 impl Rig {
-    /// Makes a pool. Its id is fixed, since that decides the order of names in its trees.
+    /// Makes a pool.
     pub fn found(setup: Setup) -> (Self, Pool) {
-        let rack = Rack::new(vec![Medium::default(); setup.shards + EMPTY_DISKS], setup.disk_bytes);
-        for (disk, quarters) in rack
-            .disks()
-            .iter_mut()
-            .zip([4, 6, 5, 8, 4].into_iter().cycle())
-            .filter(|_| setup.mixed)
-        {
-            disk.capacity_bytes = setup.disk_bytes / 4 * quarters;
-        }
-        let (scratch, ledger) = (Arc::new(tempfile::tempdir().unwrap()), Arc::default());
-        Ledger::watch(&ledger, &rack);
-        let rig = Self {
-            setup,
-            rack,
-            accept_rollback: false,
-            anchor: None,
-            scratch,
-            ledger,
-        };
-        let (keys, id, options) = (Arc::new(Keys::new(&key())), PoolId([9; 16]), rig.options(Claim::Write));
-        let label = Label::new(
-            id,
-            ShardId::fresh().unwrap(),
-            &keys,
-            if setup.encrypt { Encryption::On } else { Encryption::Off },
-            None,
-        );
-        let set = ShardSet::found(keys, label, setup.settings, options.transport.clone()).unwrap();
-        for disk in 0..setup.shards + setup.spares {
-            let role = if disk < setup.shards { Role::Active } else { Role::Spare };
-            set.enrol(&set.vet_place(&rig.location(disk)).unwrap(), role).unwrap();
-        }
+        let rig = Self::empty(setup);
+        let options = rig.options(Claim::Write);
+        let set = rig.found_shards(options.transport.clone());
         if let Some(dir) = rig.home() {
-            std::fs::create_dir(&dir).unwrap();
-            let shards = (0..setup.shards)
-                .map(|disk| rig.location(disk).to_os_string())
-                .collect();
-            PoolConfig {
-                id: id.to_string(),
-                shards,
-                key_file: None,
-                hook: Vec::new(),
-            }
-            .save(&dir)
-            .unwrap();
+            rig.make_home(&dir);
         }
         let pool = Pool::open(Arc::new(set), rig.home(), None, &options).unwrap();
         (rig, pool)
     }
 
-    /// The same pool on other disks, with no pool directory.
-    pub fn with_media(&self, media: Vec<Medium>) -> Self {
-        let rack = Rack::new(media, self.setup.disk_bytes);
-        Ledger::watch(&self.ledger, &rack);
-        let (scratch, ledger) = (self.scratch.clone(), self.ledger.clone());
+    fn empty(setup: Setup) -> Self {
+        let rack = Rack::new(vec![Medium::default(); setup.shards + EMPTY_DISKS], setup.disk_bytes);
+        if setup.mixed {
+            let sizes_in_quarters = [4, 6, 5, 8, 4].into_iter().cycle();
+            for (disk, quarters) in rack.disks().iter_mut().zip(sizes_in_quarters) {
+                disk.capacity_bytes = setup.disk_bytes / 4 * quarters;
+            }
+        }
+        let ledger = Arc::default();
+        Ledger::watch(&ledger, &rack);
+        Self {
+            setup,
+            rack,
+            accept_rollback: false,
+            anchor: None,
+            scratch: Arc::new(tempfile::tempdir().unwrap()),
+            ledger,
+        }
+    }
+
+    /// Makes the first disks members, and the next ones spares.
+    fn found_shards(&self, transport: Transport) -> ShardSet {
+        let setup = self.setup;
+        let keys = Arc::new(Keys::new(&key()));
+        let encryption = if setup.encrypt { Encryption::On } else { Encryption::Off };
+        let label = Label::new(POOL_ID, ShardId::fresh().unwrap(), &keys, encryption, None);
+        let set = ShardSet::found(keys, label, setup.settings, transport).unwrap();
+        for disk in 0..setup.shards + setup.spares {
+            let role = if disk < setup.shards { Role::Active } else { Role::Spare };
+            set.enrol(&set.vet_place(&self.location(disk)).unwrap(), role).unwrap();
+        }
+        set
+    }
+
+    fn make_home(&self, dir: &Path) {
+        fs::create_dir(dir).unwrap();
+        let config = PoolConfig {
+            id: POOL_ID.to_string(),
+            shards: (0..self.setup.shards)
+                .map(|disk| self.location(disk).to_os_string())
+                .collect(),
+            key_file: None,
+            hook: Vec::new(),
+        };
+        config.save(dir).unwrap();
+    }
+
+    /// The same pool on another rack, with no pool directory and no anchor.
+    fn on_rack(&self, rack: Arc<Rack>, ledger: Arc<Mutex<Ledger>>) -> Self {
+        Ledger::watch(&ledger, &rack);
         Self {
             setup: Setup {
                 home: false,
@@ -171,9 +177,14 @@ impl Rig {
             rack,
             accept_rollback: false,
             anchor: None,
-            scratch,
+            scratch: self.scratch.clone(),
             ledger,
         }
+    }
+
+    /// The same pool on other disks, with no pool directory.
+    pub fn with_media(&self, media: Vec<Medium>) -> Self {
+        self.on_rack(Rack::new(media, self.setup.disk_bytes), self.ledger.clone())
     }
 
     /// The same pool on a copy of these disks, with a ledger of its own, since it will be copied very often.
@@ -183,23 +194,27 @@ impl Rig {
             copy.dead = disk.dead;
             copy.capacity_bytes = disk.capacity_bytes;
         }
-        let (setup, scratch, ledger) = (
-            Setup {
-                home: false,
-                ..self.setup
-            },
-            self.scratch.clone(),
-            Arc::default(),
-        );
-        Ledger::watch(&ledger, &rack);
         Self {
-            setup,
-            rack,
-            accept_rollback: false,
             anchor: self.anchor.clone(),
-            scratch,
-            ledger,
+            ..self.on_rack(rack, Arc::default())
         }
+    }
+
+    pub fn set_trap(&self, trap: Trap) {
+        *self.rack.trap.lock() = Some(trap);
+    }
+
+    /// Takes the trap away, whether or not it has sprung.
+    pub fn take_trap(&self) -> Option<Trap> {
+        self.rack.trap.lock().take()
+    }
+
+    #[track_caller]
+    pub fn assert_no_disk_ran_full(&self) {
+        assert!(
+            self.rack.disks().iter().all(|disk| !disk.has_run_full),
+            "the pool has filled a disk"
+        );
     }
 
     /// Has something else take all the room that is left on a disk, its reserve included.
@@ -239,11 +254,10 @@ impl Rig {
             patience: self.setup.patience,
             threaded: self.setup.threaded,
         };
-        let (cache_bytes, accept_rollback) = (self.setup.cache_bytes, self.accept_rollback);
         OpenOptions {
             transport,
-            cache_bytes,
-            accept_rollback,
+            cache_bytes: self.setup.cache_bytes,
+            accept_rollback: self.accept_rollback,
             ..OpenOptions::new(claim)
         }
     }
@@ -265,16 +279,9 @@ impl Rig {
     }
 
     pub fn open_with(&self, options: &OpenOptions) -> Result<Pool> {
-        let anchor = self
-            .home()
-            .and_then(|dir| std::fs::read(dir.join("anchor")).ok())
-            .or(self.anchor.clone());
-        Pool::open(
-            assemble(&self.locations(), &Secret::Key(key()), None, options)?,
-            self.home(),
-            anchor,
-            options,
-        )
+        let anchor = self.home().and_then(|dir| anchor_in(&dir)).or(self.anchor.clone());
+        let set = assemble(&self.locations(), &Secret::Key(key()), None, options)?;
+        Pool::open(set, self.home(), anchor, options)
     }
 
     #[track_caller]
@@ -287,6 +294,27 @@ impl Rig {
         pool.close().unwrap();
         drop(pool);
         self.open()
+    }
+}
+
+pub fn anchor_in(home: &Path) -> Option<Vec<u8>> {
+    // A pool directory has no anchor until the pool has written one.
+    fs::read(home.join("anchor")).ok()
+}
+
+pub fn replace_shard(old: String, new: String) -> Request {
+    Request::ReplaceShard {
+        old,
+        new,
+        rate: None,
+        discard_lost: false,
+    }
+}
+
+pub fn remove_shard(shard: String) -> Request {
+    Request::RemoveShard {
+        shard,
+        discard_lost: false,
     }
 }
 
@@ -313,15 +341,22 @@ impl Pool {
         self.execute(&request, &|_| true, None)
     }
 
+    /// Asks for the status only so that the pool turns to its disks, and finds out which have failed.
+    pub(super) fn notice_faults(&self) {
+        self.status();
+    }
+
     /// Makes a file in the main volume's root, or writes over the start of the one there.
     pub(super) fn put(&self, name: &str, bytes: &[u8]) -> Result<InodeNo> {
-        let (volume, name) = (self.fs().main_volume(), name.as_bytes());
+        let volume = self.fs().main_volume();
+        let name = name.as_bytes();
         self.fs().edit(volume, Cost::Adds(bytes.len() as u64), |txn| {
             let inode = match txn.lookup(InodeNo::ROOT, name)? {
                 Some((_, entry)) => entry.inode,
                 None => txn.make(InodeNo::ROOT, Some(name), new_inode(libc::S_IFREG))?.0,
             };
-            txn.write(inode, 0, bytes).map(|()| inode)
+            txn.write(inode, 0, bytes)?;
+            Ok(inode)
         })
     }
 
@@ -329,7 +364,8 @@ impl Pool {
         let view = self.fs().view(volume)?;
         let inode = view.resolve(name.as_bytes())?;
         let mut bytes = vec![0; view.inode(inode)?.size as usize];
-        view.read(inode, 0, &mut bytes).map(|_| bytes)
+        view.read(inode, 0, &mut bytes)?;
+        Ok(bytes)
     }
 
     pub(super) fn get(&self, name: &str) -> Result<Vec<u8>> {
@@ -341,7 +377,9 @@ impl Pool {
         let orphan = self.fs().edit(volume, Cost::Deletes, |txn| {
             txn.unlink(InodeNo::ROOT, name.as_bytes(), Removal::File)
         })?;
-        orphan.into_iter().for_each(|inode| self.fs().reap(volume, inode));
+        if let Some(inode) = orphan {
+            self.fs().reap(volume, inode);
+        }
         Ok(())
     }
 

@@ -1,8 +1,6 @@
 //! Random changes to the bytes and attributes of an inode, and reads of them.
 //! The model notes each inode that is touched, since a diff may name only those.
 
-use std::sync::Arc;
-
 use super::Run;
 use super::edits::agree;
 use crate::error::Error;
@@ -12,19 +10,23 @@ use crate::fs::catalog::VolumeId;
 use crate::fs::data::{Contents, Length};
 use crate::fs::items::InodeNo;
 use crate::fs::view::Whence;
-use crate::proofs::model::Node;
+use crate::proofs::model::{Name, Node};
 use crate::proofs::rig::{new_inode, noise};
 
 impl Run {
     fn offset_in(&mut self, volume: VolumeId, file: InodeNo) -> usize {
-        let size = self.model.0[&volume].nodes[&file].bytes.len().min(2 * self.write_limit);
-        [
+        let size = self.model.volumes[&volume].nodes[&file]
+            .bytes
+            .len()
+            .min(2 * self.write_limit);
+        let offsets = [
             0,
             size,
             self.rng.usize(..=size),
             self.rng.usize(..=size) & !4095,
             size + self.amount(9000),
-        ][self.rng.usize(..5)]
+        ];
+        offsets[self.rng.usize(..offsets.len())]
     }
 
     /// Bytes that are unique, or compress, or have been written before.
@@ -38,49 +40,55 @@ impl Run {
 
     /// Makes a file of the largest size that the run writes.
     pub(super) fn write_large(&mut self) {
-        let (volume, name) = (self.pool().fs().main_volume(), format!("large{}", self.steps));
+        let volume = self.pool().fs().main_volume();
+        let name = format!("large{}", self.steps);
         let bytes = noise(self.rng.u64(..), self.write_limit);
         let number = self.pool().put(&name, &bytes).unwrap();
-        let model = self.model.volume(volume);
-        model.nodes.insert(
-            number,
-            Arc::new(Node {
-                mode: new_inode(libc::S_IFREG).mode,
-                bytes,
-                ..Node::default()
-            }),
-        );
-        model.attach((InodeNo::ROOT, name.as_bytes()), number);
+        let node = Node {
+            mode: new_inode(libc::S_IFREG).mode,
+            bytes,
+            ..Node::default()
+        };
+        self.model
+            .volume(volume)
+            .add((InodeNo::ROOT, name.as_bytes()), number, node);
     }
 
     pub(super) fn write(&mut self, volume: VolumeId, file: InodeNo, len: usize) {
-        let (offset, bytes, closes) = (self.offset_in(volume, file), self.content(len), self.rng.bool());
+        let offset = self.offset_in(volume, file);
+        let bytes = self.content(len);
+        let closes = self.rng.bool();
         let part_len = if self.rng.u8(..4) == 0 {
             self.rng.usize(len.div_ceil(40)..=len)
         } else {
             len
         };
         let write = |txn: &mut Txn| {
-            let mut parts = (offset as u64..).step_by(part_len).zip(bytes.chunks(part_len));
-            parts.try_for_each(|(offset, part)| txn.write(file, offset, part))?;
-            if closes { txn.settle(file) } else { Ok(()) }
+            let parts = (offset as u64..).step_by(part_len).zip(bytes.chunks(part_len));
+            for (offset, part) in parts {
+                txn.write(file, offset, part)?;
+            }
+            if closes {
+                txn.settle(file)?;
+            }
+            Ok(())
         };
         self.edit(volume, write).unwrap();
         self.touch(volume, file).write(offset, &bytes);
     }
 
     pub(super) fn read(&mut self, volume: VolumeId, file: InodeNo) {
-        let (offset, mut bytes) = (self.offset_in(volume, file), vec![1; self.amount(self.write_limit)]);
-        let whole = &self.model.0[&volume].nodes[&file].bytes;
-        let (view, rest) = (
-            self.pool().fs().view(volume).unwrap(),
-            whole.get(offset..).unwrap_or_default(),
-        );
+        let offset = self.offset_in(volume, file);
+        let mut bytes = vec![1; self.amount(self.write_limit)];
+        let whole = &self.model.volumes[&volume].nodes[&file].bytes;
+        let view = self.pool().fs().view(volume).unwrap();
+        let rest = whole.get(offset..).unwrap_or_default();
         let count = view.read(file, offset as u64, &mut bytes).unwrap();
         assert!(
             bytes[..count] == rest[..rest.len().min(bytes.len())],
             "a read gave other bytes"
         );
+        // A seek fails if no data follows, and then all the rest must be zeros.
         let data = view
             .seek(file, offset as u64, Whence::Data)
             .map_or(rest.len(), |data| data as usize - offset);
@@ -89,38 +97,27 @@ impl Run {
 
     pub(super) fn resize(&mut self, volume: VolumeId, file: InodeNo) {
         let size = self.offset_in(volume, file);
-        self.edit(volume, |txn| {
-            txn.set_attrs(
-                file,
-                SetAttrs {
-                    size: Some(size as u64),
-                    ..SetAttrs::default()
-                },
-            )
-        })
-        .unwrap();
+        let attrs = SetAttrs {
+            size: Some(size as u64),
+            ..SetAttrs::default()
+        };
+        self.edit(volume, |txn| txn.set_attrs(file, attrs)).unwrap();
         self.touch(volume, file).bytes.resize(size, 0);
     }
 
     pub(super) fn punch(&mut self, volume: VolumeId, file: InodeNo) {
-        let (start, len, grow) = (
-            self.offset_in(volume, file),
-            1 + self.amount(self.write_limit),
-            self.rng.bool(),
-        );
-        self.edit(volume, |txn| {
-            txn.allocate(
-                file,
-                start as u64..(start + len) as u64,
-                Contents::Punch,
-                if grow { Length::Grow } else { Length::Keep },
-            )
-        })
-        .unwrap();
+        let start = self.offset_in(volume, file);
+        let len = 1 + self.amount(self.write_limit);
+        let length = if self.rng.bool() { Length::Grow } else { Length::Keep };
+        let range = start as u64..(start + len) as u64;
+        self.edit(volume, |txn| txn.allocate(file, range.clone(), Contents::Punch, length))
+            .unwrap();
         let node = self.touch(volume, file);
         let size = node.bytes.len();
         node.write(start, &vec![0; len]);
-        node.bytes.truncate(if grow { usize::MAX } else { size });
+        if let Length::Keep = length {
+            node.bytes.truncate(size);
+        }
     }
 
     pub(super) fn share(&mut self, volume: VolumeId, file: InodeNo) {
@@ -128,13 +125,14 @@ impl Run {
         let Some(source) = self.pick(origin, |node| node.is(libc::S_IFREG) && !node.bytes.is_empty()) else {
             return;
         };
-        let (from, to) = (self.offset_in(origin, source), self.offset_in(volume, file));
+        let from = self.offset_in(origin, source);
+        let to = self.offset_in(volume, file);
         let len = if self.rng.bool() {
             self.write_limit
         } else {
             self.amount(self.write_limit)
         };
-        let rest = self.model.0[&origin].nodes[&source]
+        let rest = self.model.volumes[&origin].nodes[&source]
             .bytes
             .get(from..)
             .unwrap_or_default();
@@ -144,14 +142,12 @@ impl Run {
             .pool()
             .fs()
             .share((origin, source, from as u64), (volume, file, to as u64), len as u64);
-        if let Some((count, ())) = agree(
-            real,
-            if overlaps {
-                Err(Error::Invalid(String::new()))
-            } else {
-                Ok(())
-            },
-        ) {
+        let expected = if overlaps {
+            Err(Error::Invalid(String::new()))
+        } else {
+            Ok(())
+        };
+        if let Some((count, ())) = agree(real, expected) {
             assert_eq!(count == 0, bytes.is_empty());
             if count > 0 {
                 self.touch(volume, file).write(to, &bytes[..count as usize]);
@@ -162,37 +158,39 @@ impl Run {
     pub(super) fn set_attribute(&mut self, volume: VolumeId) {
         let number = self.pick(volume, |_| true).unwrap_or(InodeNo::ROOT);
         let name = format!("user.{}", self.rng.u8(..3)).into_bytes();
-        let known = self.model.0[&volume].nodes[&number].xattrs.contains_key(&name);
         match self.rng.u8(..4) {
-            0 => {
-                let mode = self.rng.u32(..0o1000);
-                self.edit(volume, |txn| {
-                    txn.set_attrs(
-                        number,
-                        SetAttrs {
-                            mode: Some(mode),
-                            ..SetAttrs::default()
-                        },
-                    )
-                })
-                .unwrap();
-                let node = self.touch(volume, number);
-                node.mode = node.mode & libc::S_IFMT | mode;
-            }
-            1 => {
-                let real = self.edit(volume, |txn| txn.remove_xattr(number, &name));
-                if agree(real, if known { Ok(()) } else { Err(Error::NoXattr) }).is_some() {
-                    self.touch(volume, number).xattrs.remove(&name);
-                }
-            }
-            _ => {
-                let value = noise(self.rng.u64(..), self.amount(self.write_limit.min(64 << 10)));
-                self.edit(volume, |txn| {
-                    txn.set_xattr(number, &name, &value, XattrMode::Any, |_| true)
-                })
-                .unwrap();
-                self.touch(volume, number).xattrs.insert(name, value);
-            }
+            0 => self.set_mode(volume, number),
+            1 => self.remove_xattr(volume, number, &name),
+            _ => self.set_xattr(volume, number, name),
         }
+    }
+
+    fn set_mode(&mut self, volume: VolumeId, number: InodeNo) {
+        let mode = self.rng.u32(..0o1000);
+        let attrs = SetAttrs {
+            mode: Some(mode),
+            ..SetAttrs::default()
+        };
+        self.edit(volume, |txn| txn.set_attrs(number, attrs)).unwrap();
+        let node = self.touch(volume, number);
+        node.mode = node.mode & libc::S_IFMT | mode;
+    }
+
+    fn remove_xattr(&mut self, volume: VolumeId, number: InodeNo, name: &[u8]) {
+        let known = self.model.volumes[&volume].nodes[&number].xattrs.contains_key(name);
+        let expected = if known { Ok(()) } else { Err(Error::NoXattr) };
+        let real = self.edit(volume, |txn| txn.remove_xattr(number, name));
+        if agree(real, expected).is_some() {
+            self.touch(volume, number).xattrs.remove(name);
+        }
+    }
+
+    fn set_xattr(&mut self, volume: VolumeId, number: InodeNo, name: Name) {
+        let value = noise(self.rng.u64(..), self.amount(self.write_limit.min(64 << 10)));
+        self.edit(volume, |txn| {
+            txn.set_xattr(number, &name, &value, XattrMode::Any, |_| true)
+        })
+        .unwrap();
+        self.touch(volume, number).xattrs.insert(name, value);
     }
 }

@@ -4,14 +4,25 @@
 use super::Run;
 use crate::admin::job::Job;
 use crate::admin::request::{Reply, Request};
+use crate::backend::sim::Fault;
 use crate::coding::codec::{CodecKind, Geometry};
+use crate::proofs::rig::{remove_shard, replace_shard};
 use crate::shards::probe::Urge;
 
 impl Run {
-    pub(super) fn pick_sound_disk(&mut self) -> usize {
+    fn pick_sound_disk(&mut self) -> usize {
         let mut disks = self.rig.members(self.pool());
         disks.retain(|disk| !self.away.contains(disk) && !self.rotten.contains(disk));
         self.rng.choice(disks).unwrap()
+    }
+
+    pub(super) fn lose(&mut self) {
+        let count = self.rng.usize(1..=self.margin());
+        for _ in 0..count {
+            let disk = self.pick_sound_disk();
+            self.away.push(disk);
+        }
+        self.rig.rack.set_fault(&self.away, Some(Fault::Gone));
     }
 
     pub(super) fn bring_back(&mut self) {
@@ -33,7 +44,8 @@ impl Run {
 
     pub(super) fn rot(&mut self) {
         self.pool().fs().close_log().unwrap();
-        let (disk, closed) = (self.pick_sound_disk(), self.pool().blocks().closed_segments());
+        let disk = self.pick_sound_disk();
+        let closed = self.pool().blocks().closed_segments();
         let medium = &mut self.rig.rack.disk(disk).medium;
         for name in closed.iter().map(|entry| entry.segment.file_name()) {
             let Some(len) = medium.bytes(&name).map(|bytes| bytes.len()).filter(|len| *len > 0) else {
@@ -60,23 +72,34 @@ impl Run {
         self.rotten.clear();
     }
 
+    /// Names the first disk that the pool has never had, and counts it as used.
+    fn take_new_shard(&mut self) -> String {
+        let shard = self.rig.shard(self.next_disk);
+        self.next_disk += 1;
+        shard
+    }
+
+    pub(super) fn add_shard(&mut self) {
+        let shard = self.take_new_shard();
+        self.pool().ask(Request::AddShard { shard, spare: false }).unwrap();
+    }
+
+    pub(super) fn remove_shard(&mut self) {
+        let disk = self.pick_sound_disk();
+        self.pool().ask(remove_shard(self.rig.shard(disk))).unwrap();
+    }
+
     /// Replaces a disk that is away, or else a working one.
     pub(super) fn replace(&mut self) {
         let old = self.away.pop().unwrap_or_else(|| self.pick_sound_disk());
-        let (old, new) = (self.rig.shard(old), self.rig.shard(self.next_disk));
-        self.pool()
-            .ask(Request::ReplaceShard {
-                old,
-                new,
-                rate: None,
-                discard_lost: false,
-            })
-            .unwrap();
-        self.next_disk += 1;
+        let new = self.take_new_shard();
+        self.pool().ask(replace_shard(self.rig.shard(old), new)).unwrap();
     }
 
-    pub(super) fn restripe(&mut self) {
-        let (shards, old) = (self.rig.members(self.pool()).len() as u8, self.geometry());
+    /// A valid geometry that fits the members, and is not the present one.
+    fn pick_geometry(&mut self) -> Geometry {
+        let shards = self.rig.members(self.pool()).len() as u8;
+        let old = self.geometry();
         let codecs = [
             CodecKind::Rs,
             CodecKind::Rs,
@@ -84,7 +107,7 @@ impl Run {
             CodecKind::Clay,
             CodecKind::Raptorq,
         ];
-        let Geometry { codec, data, parity } = loop {
+        loop {
             let parity = self.rng.u8(1..shards.min(4));
             let data = self.rng.u8(1..=(shards - parity).min(4));
             let geometry = Geometry {
@@ -93,9 +116,13 @@ impl Run {
                 parity,
             };
             if geometry != old && geometry.vet().is_ok() {
-                break geometry;
+                return geometry;
             }
-        };
+        }
+    }
+
+    pub(super) fn restripe(&mut self) {
+        let Geometry { codec, data, parity } = self.pick_geometry();
         let request = Request::Restripe {
             data: Some(data),
             parity: Some(parity),

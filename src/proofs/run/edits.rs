@@ -10,9 +10,11 @@ use crate::fs::items::InodeNo;
 use crate::fs::{Cost, Txn};
 use crate::proofs::model::Node;
 
+/// Checks that the pool and the model give the same kind of error, or none. If none, returns both values.
 #[track_caller]
 pub(super) fn agree<A, B>(real: Result<A>, expected: Result<B>) -> Option<(A, B)> {
-    let (found, wanted) = (real.as_ref().err(), expected.as_ref().err());
+    let found = real.as_ref().err();
+    let wanted = expected.as_ref().err();
     assert!(
         found.map(discriminant) == wanted.map(discriminant),
         "the pool gave {found:?}, the model {wanted:?}"
@@ -30,16 +32,15 @@ impl Run {
     pub(super) fn pick(&mut self, volume: VolumeId, wanted: impl Fn(&Node) -> bool) -> Option<InodeNo> {
         // The crowd, which has the sticky bit, mostly stays out of the way.
         let crowd_too = self.rng.u8(..4) == 0;
-        let nodes = self.model.0[&volume]
+        let nodes = self.model.volumes[&volume]
             .nodes
             .iter()
             .filter(|(_, node)| crowd_too || node.mode & libc::S_ISVTX == 0);
-        self.rng.choice(
-            nodes
-                .filter(|(_, node)| wanted(node))
-                .map(|(number, _)| *number)
-                .collect::<Vec<_>>(),
-        )
+        let numbers: Vec<_> = nodes
+            .filter(|(_, node)| wanted(node))
+            .map(|(number, _)| *number)
+            .collect();
+        self.rng.choice(numbers)
     }
 
     /// A number up to `limit`, with each order of magnitude as likely as the next, and often whole pages.
@@ -59,13 +60,14 @@ impl Run {
     pub(super) fn change(&mut self) {
         let volume = self.pick_volume(|volume| volume.live).unwrap();
         let Some(file) = self.pick(volume, |node| node.is(libc::S_IFREG)) else {
-            return self.make(volume);
+            self.make(volume);
+            return;
         };
         match self.rng.u8(..24) {
             0..4 => self.make(volume),
             4..11 => {
                 let len = self.amount(self.write_limit).max(1);
-                self.write(volume, file, len)
+                self.write(volume, file, len);
             }
             11 => self.resize(volume, file),
             12 => self.punch(volume, file),

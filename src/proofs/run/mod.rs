@@ -8,18 +8,17 @@ mod names;
 mod volumes;
 
 use std::sync::Arc;
+use std::{fs, mem};
 
 use fastrand::Rng;
 
-use super::model::{Model, Node, Volume};
+use super::model::{Model, Orphan, Volume};
 use super::rig::{Rig, Setup};
 use crate::admin::pool::{INDEX_DIR, Pool};
 use crate::admin::request::Request;
-use crate::backend::sim::Fault;
 use crate::block::upkeep::plan::Policy;
 use crate::coding::codec::Geometry;
 use crate::fs::catalog::VolumeId;
-use crate::fs::items::InodeNo;
 
 /// More volumes than this only make the checks slow.
 const VOLUME_LIMIT: usize = 7;
@@ -58,6 +57,12 @@ pub enum Step {
     Restripe,
 }
 
+/// Whether a step promises that everything so far is durable.
+enum Durability {
+    Promised,
+    NotPromised,
+}
+
 pub struct Run {
     pub rig: Rig,
     pub model: Model,
@@ -65,12 +70,13 @@ pub struct Run {
     pub history: Vec<Model>,
     pub rng: Rng,
     pub steps: u64,
-    pub write_limit: usize,
+    write_limit: usize,
     /// Files that are open and have no name.
-    pub open: Vec<(VolumeId, InodeNo, Arc<Node>)>,
-    /// Disks that are unplugged, and disks that are damaged.
+    open: Vec<(VolumeId, Orphan)>,
+    /// Disks that are unplugged.
     pub away: Vec<usize>,
-    pub rotten: Vec<usize>,
+    /// Disks that are damaged.
+    rotten: Vec<usize>,
     pool: Option<Pool>,
     next_disk: usize,
 }
@@ -79,20 +85,18 @@ impl Run {
     pub fn new(setup: Setup, seed: u64, write_limit: usize) -> Self {
         let (rig, pool) = Rig::found(setup);
         let model = Model::read(pool.fs()).unwrap();
-        let (open, away, rotten) = Default::default();
-        let (history, rng, pool, next_disk) = (vec![model.clone()], Rng::with_seed(seed), Some(pool), setup.shards);
         Self {
             rig,
+            history: vec![model.clone()],
             model,
-            history,
-            rng,
+            rng: Rng::with_seed(seed),
             steps: 0,
             write_limit,
-            open,
-            away,
-            rotten,
-            pool,
-            next_disk,
+            open: Vec::new(),
+            away: Vec::new(),
+            rotten: Vec::new(),
+            pool: Some(pool),
+            next_disk: setup.shards,
         }
     }
 
@@ -100,7 +104,7 @@ impl Run {
         self.pool.as_ref().unwrap()
     }
 
-    pub fn geometry(&self) -> Geometry {
+    fn geometry(&self) -> Geometry {
         self.pool().set().settings().geometry
     }
 
@@ -113,37 +117,46 @@ impl Run {
         self.away.is_empty() && self.rotten.is_empty()
     }
 
-    pub fn pick_volume(&mut self, wanted: impl Fn(&Volume) -> bool) -> Option<VolumeId> {
-        self.rng.choice(
-            self.model
-                .0
-                .iter()
-                .filter(|(_, volume)| wanted(volume))
-                .map(|(id, _)| *id)
-                .collect::<Vec<_>>(),
-        )
+    fn pick_volume(&mut self, wanted: impl Fn(&Volume) -> bool) -> Option<VolumeId> {
+        let volumes = self.model.volumes.iter().filter(|(_, volume)| wanted(volume));
+        let ids: Vec<_> = volumes.map(|(id, _)| *id).collect();
+        self.rng.choice(ids)
     }
 
     /// Takes a step, and returns the states that a crash during it may leave.
     pub fn step(&mut self, step: Step) -> Vec<Model> {
         self.steps += 1;
         log::debug!("step {}: {step:?}", self.steps);
-        let durable = self.take(step);
-        self.open.retain(|(volume, ..)| self.model.0.contains_key(volume));
+        let durability = self.take(step);
+        self.open.retain(|(volume, _)| self.model.volumes.contains_key(volume));
         self.history.push(self.model.clone());
-        if durable {
-            std::mem::replace(&mut self.history, vec![self.model.clone()])
-        } else {
-            self.history.clone()
+        match durability {
+            Durability::Promised => mem::replace(&mut self.history, vec![self.model.clone()]),
+            Durability::NotPromised => self.history.clone(),
         }
     }
 
-    /// Returns whether the step promises that everything so far is durable.
-    fn take(&mut self, step: Step) -> bool {
-        let crowded = self.model.0.len() >= VOLUME_LIMIT;
+    /// Whether the disks are in a state for a step.
+    fn can_take(&self, step: Step) -> bool {
         let may_grow = self.next_disk < self.rig.rack.disks().len();
         match step {
-            Step::Snapshot | Step::Clone | Step::RollBack if crowded => return self.delete(),
+            Step::Compact | Step::Collect => self.away.is_empty(),
+            Step::Lose | Step::Rot => self.margin() > 0,
+            Step::AddShard => may_grow && self.is_healthy(),
+            Step::RemoveShard => self.is_healthy() && self.rig.members(self.pool()).len() > self.geometry().width(),
+            Step::Replace => may_grow,
+            Step::Restripe => self.is_healthy(),
+            _ => true,
+        }
+    }
+
+    fn take(&mut self, step: Step) -> Durability {
+        if !self.can_take(step) {
+            return Durability::NotPromised;
+        }
+        let has_enough_volumes = self.model.volumes.len() >= VOLUME_LIMIT;
+        match step {
+            Step::Snapshot | Step::Clone | Step::RollBack if has_enough_volumes => return self.delete(),
             Step::Snapshot => return self.snapshot(),
             Step::Clone => return self.clone_volume(),
             Step::RollBack => return self.roll_back(),
@@ -155,56 +168,39 @@ impl Run {
             Step::Sync => self.pool().fs().sync().unwrap(),
             Step::Tidy => self.pool().tidy().unwrap(),
             Step::Diff => self.diff(),
-            Step::Reap => drop(self.pool().fs().reap_step().unwrap()),
-            Step::Compact if self.away.is_empty() => {
-                let pool = self.pool();
-                pool.blocks()
-                    .compact(&pool.blocks().plan(Policy::BACKGROUND), &|_| Ok(()), pool.fs())
-                    .unwrap();
+            Step::Reap => {
+                self.pool().fs().reap_step().unwrap();
             }
-            Step::Collect if self.away.is_empty() => drop(self.pool().ask(Request::Collect).unwrap()),
-            Step::Reopen | Step::Reindex => self.reopen(step == Step::Reindex),
+            Step::Compact => self.compact(),
+            Step::Collect => {
+                self.pool().ask(Request::Collect).unwrap();
+            }
+            Step::Reopen => self.reopen(),
+            Step::Reindex => self.reindex(),
             Step::Crash => self.crash(),
             Step::Verify => self.verify(),
-            Step::Lose if self.margin() > 0 => {
-                for _ in 0..self.rng.usize(1..=self.margin()) {
-                    let disk = self.pick_sound_disk();
-                    self.away.push(disk);
-                }
-                self.rig.rack.set_fault(&self.away, Some(Fault::Gone));
-            }
+            Step::Lose => self.lose(),
             Step::Return => self.bring_back(),
-            Step::Rot if self.margin() > 0 => self.rot(),
+            Step::Rot => self.rot(),
             Step::Scrub => self.scrub(),
-            Step::AddShard if may_grow && self.is_healthy() => {
-                self.pool()
-                    .ask(Request::AddShard {
-                        shard: self.rig.shard(self.next_disk),
-                        spare: false,
-                    })
-                    .unwrap();
-                self.next_disk += 1;
-            }
-            Step::RemoveShard if self.is_healthy() && self.rig.members(self.pool()).len() > self.geometry().width() => {
-                let disk = self.pick_sound_disk();
-                self.pool()
-                    .ask(Request::RemoveShard {
-                        shard: self.rig.shard(disk),
-                        discard_lost: false,
-                    })
-                    .unwrap();
-            }
-            Step::Replace if may_grow => self.replace(),
-            Step::Restripe if self.is_healthy() => self.restripe(),
-            _ => {}
+            Step::AddShard => self.add_shard(),
+            Step::RemoveShard => self.remove_shard(),
+            Step::Replace => self.replace(),
+            Step::Restripe => self.restripe(),
         }
-        matches!(
-            step,
-            Step::Sync | Step::Tidy | Step::Reopen | Step::Reindex | Step::Crash
-        )
+        match step {
+            Step::Sync | Step::Tidy | Step::Reopen | Step::Reindex | Step::Crash => Durability::Promised,
+            _ => Durability::NotPromised,
+        }
     }
 
-    pub fn verify(&self) {
+    fn compact(&self) {
+        let pool = self.pool();
+        let plan = pool.blocks().plan(Policy::BACKGROUND);
+        pool.blocks().compact(&plan, &|_| Ok(()), pool.fs()).unwrap();
+    }
+
+    fn verify(&self) {
         assert_eq!(
             Model::read(self.pool().fs()).unwrap().difference(&self.model),
             None,
@@ -213,25 +209,35 @@ impl Run {
         );
     }
 
-    fn reopen(&mut self, forgets: bool) {
+    fn close_pool(&mut self) {
         self.pool.take().unwrap().close().unwrap();
-        if let Some(home) = self.rig.home().filter(|_| forgets) {
-            std::fs::remove_dir_all(home.join(INDEX_DIR)).unwrap();
-        }
+    }
+
+    /// Opens the pool in a new process, which has no files open.
+    fn open_pool(&mut self) {
         self.open.clear();
         self.pool = Some(self.rig.open());
-        assert!(
-            forgets || self.pool().fs().index_complaint().is_none(),
-            "{:?}",
-            self.pool().fs().index_complaint()
-        );
+    }
+
+    fn reopen(&mut self) {
+        self.close_pool();
+        self.open_pool();
+        let complaint = self.pool().fs().index_complaint();
+        assert!(complaint.is_none(), "{complaint:?}");
+    }
+
+    fn reindex(&mut self) {
+        self.close_pool();
+        if let Some(home) = self.rig.home() {
+            fs::remove_dir_all(home.join(INDEX_DIR)).unwrap();
+        }
+        self.open_pool();
     }
 
     fn crash(&mut self) {
         self.pool = None;
         self.rig.rack.cut_power(&mut self.rng);
-        self.open.clear();
-        self.pool = Some(self.rig.open());
+        self.open_pool();
         let found = Model::read(self.pool().fs()).unwrap();
         // States that look alike may differ in what was touched, so from here on all of that is in doubt.
         let mut alike = self.history.iter().filter(|state| state.difference(&found).is_none());
@@ -239,7 +245,7 @@ impl Run {
             .next_back()
             .expect("a crash left a state that never was, or lost a commit")
             .clone();
-        for (id, volume) in self.model.0.iter_mut().filter(|(_, volume)| volume.live) {
+        for (id, volume) in self.model.volumes.iter_mut().filter(|(_, volume)| volume.live) {
             let volume = Arc::make_mut(volume);
             volume.touched = volume
                 .nodes
