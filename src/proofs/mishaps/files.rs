@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use crate::admin::pool::Pool;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::Cost;
-use crate::fs::catalog::{Family, Maker, VolumeId};
+use crate::fs::catalog::{Family, Maker, VolumeId, VolumeRecord};
 use crate::fs::items::InodeNo;
 use crate::proofs::rig::{new_inode, noise};
 
@@ -33,7 +33,7 @@ fn volume_named(pool: &Pool, name: &str) -> Result<VolumeId> {
         .volumes()
         .into_iter()
         .find(|volume| volume.name == name.as_bytes());
-    found.map(|volume| volume.id).ok_or(crate::error::Error::NotFound)
+    found.map(|volume| volume.id).ok_or(Error::NotFound)
 }
 
 /// Everything that a pool holds.
@@ -103,8 +103,8 @@ impl Files {
         self.unsure
     }
 
-    fn note(&mut self, change: impl FnOnce(&mut State)) {
-        change(&mut self.now);
+    /// Notes that the pool may come back in the state that it has now.
+    fn allow_present_state(&mut self) {
         self.allowed.push(self.now.clone());
     }
 
@@ -114,63 +114,69 @@ impl Files {
     }
 
     pub fn sync(&mut self, pool: &Pool) -> Result<()> {
-        pool.fs().sync().map(|()| self.acknowledge())
+        pool.fs().sync()?;
+        self.acknowledge();
+        Ok(())
     }
 
     /// Makes a new file, and returns its name.
     pub fn write(&mut self, pool: &Pool, volume: &str, len: usize) -> Result<String> {
         self.written += 1;
-        let (name, bytes) = (format!("f{}", self.written), noise(self.written, len));
+        let name = format!("f{}", self.written);
+        let bytes = noise(self.written, len);
         pool.fs()
             .edit(volume_named(pool, volume)?, Cost::Adds(len as u64), |txn| {
                 let (inode, _) = txn.make(InodeNo::ROOT, Some(name.as_bytes()), new_inode(libc::S_IFREG))?;
                 txn.write(inode, 0, &bytes)
             })?;
-        self.note(|state| _ = state.get_mut(volume).unwrap().insert(name.clone(), bytes.into()));
+        self.now.get_mut(volume).unwrap().insert(name.clone(), bytes.into());
+        self.allow_present_state();
         Ok(name)
     }
 
     /// Makes a new file in the main volume, with fsync.
     pub fn store(&mut self, pool: &Pool, len: usize) -> Result<String> {
         let name = self.write(pool, MAIN, len)?;
-        self.sync(pool).map(|()| name)
+        self.sync(pool)?;
+        Ok(name)
     }
 
     pub fn delete(&mut self, pool: &Pool, name: &str) -> Result<()> {
         pool.delete(name)?;
-        self.note(|state| _ = state.get_mut(MAIN).unwrap().remove(name));
+        self.now.get_mut(MAIN).unwrap().remove(name);
+        self.allow_present_state();
         Ok(())
     }
 
-    fn note_copy(&mut self, pool: &Pool, origin: &str, name: &str, outcome: Result<()>) -> Result<()> {
+    fn note_copy(&mut self, pool: &Pool, origin: &str, name: &str, outcome: Result<VolumeRecord>) -> Result<()> {
         if outcome.is_ok() || volume_named(pool, name).is_ok() {
-            self.note(|state| _ = state.insert(name.into(), state[origin].clone()));
+            self.now.insert(name.into(), self.now[origin].clone());
+            self.allow_present_state();
         }
-        outcome.map(|()| self.acknowledge())
+        outcome?;
+        self.acknowledge();
+        Ok(())
     }
 
     pub fn snapshot(&mut self, pool: &Pool, name: &str) -> Result<()> {
-        let outcome = pool
-            .fs()
-            .create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person)
-            .map(drop);
+        let outcome = pool.fs().create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person);
         self.note_copy(pool, MAIN, name, outcome)
     }
 
     pub fn clone_volume(&mut self, pool: &Pool, origin: &str, name: &str) -> Result<()> {
-        let outcome = pool
-            .fs()
-            .create_clone(volume_named(pool, origin)?, name.as_bytes())
-            .map(drop);
+        let outcome = pool.fs().create_clone(volume_named(pool, origin)?, name.as_bytes());
         self.note_copy(pool, origin, name, outcome)
     }
 
     pub fn delete_volume(&mut self, pool: &Pool, name: &str) -> Result<()> {
         let outcome = pool.fs().delete_volume(volume_named(pool, name)?);
         if outcome.is_ok() || volume_named(pool, name).is_err() {
-            self.note(|state| _ = state.remove(name));
+            self.now.remove(name);
+            self.allow_present_state();
         }
-        outcome.map(|_| self.acknowledge())
+        outcome?;
+        self.acknowledge();
+        Ok(())
     }
 
     /// Writes files until `bytes` are written, with no fsync.
@@ -184,16 +190,12 @@ impl Files {
 
     /// Deletes every snapshot and clone, and all files but `kept` of them, with an fsync after each.
     pub fn clear_out(&mut self, pool: &Pool, kept: usize) -> Result<()> {
-        for volume in self
-            .now
-            .keys()
-            .filter(|volume| *volume != MAIN)
-            .cloned()
-            .collect::<Vec<_>>()
-        {
+        let volumes: Vec<_> = self.now.keys().filter(|volume| *volume != MAIN).cloned().collect();
+        for volume in volumes {
             self.delete_volume(pool, &volume)?;
         }
-        for name in self.now[MAIN].keys().skip(kept).cloned().collect::<Vec<_>>() {
+        let names: Vec<_> = self.now[MAIN].keys().skip(kept).cloned().collect();
+        for name in names {
             self.delete(pool, &name)?;
             self.sync(pool)?;
         }

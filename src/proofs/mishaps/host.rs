@@ -2,6 +2,7 @@
 //! or its sleep has ended, and also whenever a long job pauses between two steps.
 
 use std::cell::{Cell, RefCell};
+use std::ptr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,7 @@ use crate::admin::request::Request;
 use crate::admin::upkeep::keeper::{Committer, Duty, Repairer};
 use crate::admin::upkeep::watcher::Watcher;
 use crate::backend::Claim;
-use crate::backend::sim::Mishap;
+use crate::backend::sim::{Mishap, Trap};
 use crate::block::budget::Floor;
 use crate::clock::{self, simulated};
 use crate::error::Result;
@@ -25,6 +26,13 @@ const TURNS_AT_ONCE: usize = 6;
 struct Thread {
     duty: Box<dyn Duty>,
     wakes_at: Option<Instant>,
+}
+
+/// Whether any of the threads took a turn.
+#[derive(PartialEq, Eq)]
+enum Activity {
+    Busy,
+    Idle,
 }
 
 /// What else happens while a long job pauses.
@@ -77,7 +85,8 @@ impl Host {
         let (rig, pool) = Rig::found(setup);
         let host = Self::new(rig, Files::new(), Vec::new());
         host.adopt(pool);
-        let pool = host.unmount().and_then(|()| host.mount()).unwrap();
+        host.unmount().unwrap();
+        let pool = host.mount().unwrap();
         (host, pool)
     }
 
@@ -111,7 +120,9 @@ impl Host {
     }
 
     pub fn adopt(&self, pool: Pool) -> Rc<Pool> {
-        self.pool.borrow_mut().insert(Rc::new(pool)).clone()
+        let pool = Rc::new(pool);
+        self.pool.replace(Some(pool.clone()));
+        pool
     }
 
     pub fn mount(&self) -> Result<Rc<Pool>> {
@@ -121,16 +132,9 @@ impl Host {
             Box::new(Committer::default()),
             Box::new(Repairer::default()),
         ];
-        self.threads.replace(
-            duties
-                .map(|duty| {
-                    RefCell::new(Thread {
-                        duty,
-                        wakes_at: Some(clock::now()),
-                    })
-                })
-                .into(),
-        );
+        let wakes_at = Some(clock::now());
+        let threads = duties.map(|duty| RefCell::new(Thread { duty, wakes_at }));
+        self.threads.replace(threads.into());
         Ok(pool)
     }
 
@@ -144,7 +148,10 @@ impl Host {
     }
 
     pub fn unmount(&self) -> Result<()> {
-        let outcome = self.pool().map_or(Ok(()), |pool| pool.close());
+        let outcome = match self.pool() {
+            Some(pool) => pool.close(),
+            None => Ok(()),
+        };
         self.kill();
         outcome
     }
@@ -157,6 +164,10 @@ impl Host {
     pub fn suffer(&self, disk: usize, mishap: Mishap) {
         log::debug!("disk {disk} meets {mishap:?}");
         self.rig.borrow().rack.disk(disk).suffer(mishap);
+    }
+
+    pub fn set_trap(&self, trap: Trap) {
+        self.rig.borrow().set_trap(trap);
     }
 
     /// Flips a bit in each of a disk's segment files.
@@ -176,7 +187,7 @@ impl Host {
 
     pub fn end_passing_faults(&self) {
         let rig = self.rig.borrow();
-        rig.rack.trap.lock().take();
+        rig.take_trap();
         for disk in rig.rack.disks().iter_mut() {
             disk.fault = None;
         }
@@ -194,37 +205,40 @@ impl Host {
             &request,
             &|_| true,
             if self.is_mounted() { Some(&|_| ()) } else { None },
-        )
-        .map(drop)
+        )?;
+        Ok(())
     }
 
-    /// Gives a turn to each thread that is awake, and not in the middle of one. Returns whether any was.
-    fn take_turns(&self) -> bool {
-        let (Some(pool), threads) = (self.pool(), self.threads.borrow().clone()) else {
-            return false;
+    /// Gives a turn to each thread that is awake, and not in the middle of one.
+    fn take_turns(&self) -> Activity {
+        let Some(pool) = self.pool() else {
+            return Activity::Idle;
         };
-        let mut any = false;
+        let threads = self.threads.borrow().clone();
+        let mut activity = Activity::Idle;
         for thread in threads.iter() {
             let Ok(mut thread) = thread.try_borrow_mut() else {
+                // This is the thread whose job has paused.
                 continue;
             };
             // A thread that would wait for a lock that the paused job holds gets its turn later.
-            if pool.blocks().is_under_maintenance() && std::ptr::eq(thread.duty.bell(&pool), pool.set().work_bell()) {
+            if pool.blocks().is_under_maintenance() && ptr::eq(thread.duty.bell(&pool), pool.set().work_bell()) {
                 continue;
             }
             if thread.duty.bell(&pool).hear() || thread.wakes_at.is_some_and(|at| at <= clock::now()) {
                 thread.wakes_at = thread.duty.round(&pool).map(|rest| clock::now() + rest);
-                any = true;
+                activity = Activity::Busy;
             }
         }
-        any
+        activity
     }
 
     fn pause(&self) {
         let Some(pool) = self.pool() else { return };
-        if self.pausing.replace(true) {
+        if self.pausing.get() {
             return;
         }
+        self.pausing.set(true);
         if let Some(meanwhile) = self.meanwhile.borrow_mut().as_mut() {
             meanwhile(self, &pool);
         }
@@ -232,14 +246,25 @@ impl Host {
         self.pausing.set(false);
     }
 
+    /// Gives the threads turns until none is awake, but at most `limit` each.
+    fn take_turns_until_idle(&self, limit: usize) -> Activity {
+        for _ in 0..limit {
+            if self.take_turns() == Activity::Idle {
+                return Activity::Idle;
+            }
+        }
+        Activity::Busy
+    }
+
     /// Whether the threads stop waking each other if no time passes but that of their own requests.
     pub fn comes_to_rest(&self) -> bool {
-        (0..4 * TURNS_AT_ONCE).any(|_| !self.take_turns())
+        self.take_turns_until_idle(4 * TURNS_AT_ONCE) == Activity::Idle
     }
 
     /// Lets the daemon work until `is_done`, and returns whether that took no longer than `limit`.
     pub fn wait_until(&self, limit: Duration, is_done: impl Fn() -> bool) -> bool {
-        let (end, mut tick) = (clock::now() + limit, Duration::from_secs(1));
+        let end = clock::now() + limit;
+        let mut tick = Duration::from_secs(1);
         loop {
             self.wait(Duration::ZERO);
             if is_done() || clock::now() >= end {
@@ -252,13 +277,10 @@ impl Host {
 
     /// Lets the daemon work for at least `time`. Its threads wake ever later, so that an hour is soon over.
     pub fn wait(&self, time: Duration) {
-        let (end, mut tick) = (clock::now() + time, Duration::from_secs(1).min(time));
+        let end = clock::now() + time;
+        let mut tick = Duration::from_secs(1).min(time);
         loop {
-            for _ in 0..TURNS_AT_ONCE {
-                if !self.take_turns() {
-                    break;
-                }
-            }
+            self.take_turns_until_idle(TURNS_AT_ONCE);
             if clock::now() >= end {
                 return;
             }

@@ -1,6 +1,7 @@
 //! Spares that are too small, and moves that are cancelled.
 
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use super::host::Host;
 use crate::admin::job::Progress;
@@ -10,7 +11,7 @@ use crate::admin::status::ShardState;
 use crate::backend::sim::{Fault, Mishap};
 use crate::clock::simulated;
 use crate::error::Error;
-use crate::proofs::rig::{MIB, SHARD_TIMEOUT, Setup};
+use crate::proofs::rig::{MIB, SHARD_TIMEOUT, Setup, remove_shard, replace_shard};
 
 fn states(pool: &Pool) -> Vec<ShardState> {
     pool.status().shards.iter().map(|shard| shard.state).collect()
@@ -38,13 +39,7 @@ fn a_spare_that_is_too_small_is_named_and_left_alone() {
         notices.len() == 1 && notices[0].contains(&format!("{} is too small", host.shard(3))),
         "{notices:?}"
     );
-    let (old, new) = (host.shard(0), host.shard(3));
-    let refusal = host.ask(Request::ReplaceShard {
-        old,
-        new,
-        rate: None,
-        discard_lost: false,
-    });
+    let refusal = host.ask(replace_shard(host.shard(0), host.shard(3)));
     assert!(refusal.is_err_and(|error| error.to_string().contains("too small")));
 
     host.suffer(0, Mishap::Dies);
@@ -67,23 +62,18 @@ fn a_spare_that_is_being_removed_is_not_called_on() {
     });
     host.files.borrow_mut().store(&pool, 9000).unwrap();
     host.suffer(0, Mishap::Lasting(Fault::Gone));
-    pool.status();
+    pool.notice_faults();
     simulated::advance(SHARD_TIMEOUT);
-    let (pool, request) = (
-        &*pool,
-        Request::RemoveShard {
-            shard: host.shard(3),
-            discard_lost: false,
-        },
-    );
+    let pool = &*pool;
+    let request = remove_shard(host.shard(3));
     // The command has read the spare's role by the time that it waits for this lock.
-    let began = std::time::Instant::now();
-    std::thread::scope(|scope| {
+    let began = Instant::now();
+    thread::scope(|scope| {
         let removal = pool.blocks().during_maintenance(|| {
             let removal = scope.spawn(|| pool.execute(&request, &|_| true, None));
             while !pool.is_casting() {
                 assert!(!removal.is_finished() && began.elapsed() < Duration::from_secs(60));
-                std::thread::yield_now();
+                thread::yield_now();
             }
             pool.call_spares().unwrap();
             removal
@@ -99,30 +89,25 @@ fn a_spare_that_is_being_removed_is_not_called_on() {
 fn cancel_puts_everything_back_as_it_was() {
     for kind in ["replace", "spare", "remove"] {
         let shards = if kind == "remove" { 4 } else { 3 };
+        let spares = if kind == "spare" { 1 } else { 0 };
         let (host, _) = Host::mounted(Setup {
             shards,
-            spares: usize::from(kind == "spare"),
+            spares,
             ..Setup::rs(2, 1)
         });
-        let pool = host.unmount().and_then(|()| host.open()).unwrap();
+        host.unmount().unwrap();
+        let pool = host.open().unwrap();
         host.files.borrow_mut().fill(&pool, 4 * MIB as u64, 300_000).unwrap();
-        let (before, old) = (states(&pool), host.shard(0));
+        let before = states(&pool);
+        let old = host.shard(0);
         let cancel = Request::CancelShard { shard: old.clone() };
         assert!(
             host.ask(cancel.clone())
                 .is_err_and(|error| error.to_string().contains("nothing to cancel"))
         );
         let request = match kind {
-            "remove" => Request::RemoveShard {
-                shard: old,
-                discard_lost: false,
-            },
-            _ => Request::ReplaceShard {
-                old,
-                new: host.shard(3),
-                rate: None,
-                discard_lost: false,
-            },
+            "remove" => remove_shard(old),
+            _ => replace_shard(old, host.shard(3)),
         };
         let files_on_it = || host.rig.borrow().rack.disk(0).medium.segment_names();
         let held = files_on_it();
@@ -163,20 +148,13 @@ fn cancel_puts_everything_back_as_it_was() {
 #[test]
 fn cancel_needs_the_old_disk_and_not_the_new_one() {
     let (host, _) = Host::mounted(Setup::rs(2, 1));
-    let pool = host.unmount().and_then(|()| host.open()).unwrap();
+    host.unmount().unwrap();
+    let pool = host.open().unwrap();
     host.files.borrow_mut().fill(&pool, 4 * MIB as u64, 300_000).unwrap();
-    let (old, new) = (host.shard(0), host.shard(3));
-    stop_half_way(
-        &pool,
-        &Request::ReplaceShard {
-            old: old.clone(),
-            new,
-            rate: None,
-            discard_lost: false,
-        },
-    );
+    let old = host.shard(0);
+    stop_half_way(&pool, &replace_shard(old.clone(), host.shard(3)));
     host.suffer(0, Mishap::Lasting(Fault::Gone));
-    pool.status();
+    pool.notice_faults();
     let cancel = Request::CancelShard { shard: old };
     assert!(
         host.ask(cancel.clone())

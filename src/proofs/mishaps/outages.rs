@@ -17,7 +17,7 @@ const fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
-fn befall_all(host: &Host, mishap: Mishap) {
+fn suffer_on_all_disks(host: &Host, mishap: Mishap) {
     let disks = host.rig.borrow().used_disks();
     for disk in disks {
         host.suffer(disk, mishap);
@@ -36,7 +36,7 @@ fn a_suspended_pool_keeps_what_it_accepted_and_commits_it_unasked() {
         // This fills several segments, which are on the disks but not flushed when the outage begins.
         host.files.borrow_mut().fill(&pool, 3 * MIB as u64, 700_000).unwrap();
         let last = host.files.borrow_mut().write(&pool, MAIN, 5000).unwrap();
-        befall_all(&host, mishap);
+        suffer_on_all_disks(&host, mishap);
         host.wait(seconds(600));
         let status = pool.status();
         assert!(
@@ -71,14 +71,14 @@ fn changes_and_fsync_wait_for_the_quorum_as_long_as_they_were_told_to() {
     });
     let mut files = host.files.borrow_mut();
     files.write(&pool, MAIN, 9000).unwrap();
-    befall_all(&host, Mishap::DropsOut(seconds(40)));
+    suffer_on_all_disks(&host, Mishap::DropsOut(seconds(40)));
     files.sync(&pool).unwrap();
-    befall_all(&host, Mishap::DropsOut(seconds(40)));
-    pool.status();
+    suffer_on_all_disks(&host, Mishap::DropsOut(seconds(40)));
+    pool.notice_faults();
     files.store(&pool, 9000).unwrap();
 
-    befall_all(&host, Mishap::DropsOut(seconds(100)));
-    pool.status();
+    suffer_on_all_disks(&host, Mishap::DropsOut(seconds(100)));
+    pool.notice_faults();
     let began = clock::now();
     assert!(matches!(files.write(&pool, MAIN, 1), Err(Error::Suspended(_))));
     assert!((seconds(60)..seconds(62)).contains(&clock::since(began)));
@@ -94,7 +94,7 @@ fn closing_takes_the_shards_back_to_save_the_last_changes() {
             ..Setup::rs(2, 1)
         });
         let name = host.files.borrow_mut().write(&pool, MAIN, 9000).unwrap();
-        befall_all(&host, Mishap::DropsOut(seconds(away)));
+        suffer_on_all_disks(&host, Mishap::DropsOut(seconds(away)));
         // The daemon's threads have ended by the time that the pool closes.
         host.kill();
         assert_eq!(pool.close().is_ok(), is_saved);
@@ -112,7 +112,8 @@ fn a_mount_waits_for_late_disks_and_no_longer_than_it_must() {
     host.unmount().unwrap();
     for (late, waited) in [(0, 0), (20, 20), (500, 60)] {
         host.suffer(1, Mishap::DropsOut(seconds(late)));
-        let (rig, began) = (host.rig.borrow(), clock::now());
+        let rig = host.rig.borrow();
+        let began = clock::now();
         await_shards(&rig.locations(), &rig.options(Claim::Write).transport).unwrap();
         assert_eq!(clock::since(began).as_secs(), waited);
     }
@@ -127,7 +128,8 @@ fn a_commit_that_a_dead_disk_was_to_confirm_is_moved_to_the_others() {
     setup.settings.confirm = 1;
     let (host, pool) = Host::mounted(setup);
     host.files.borrow_mut().write(&pool, MAIN, 9000).unwrap();
-    let victim = pool.blocks().segments().pop().unwrap().0.shards[0].0 as usize;
+    let (log, _) = pool.blocks().segments().pop().unwrap();
+    let victim = log.shards[0].0 as usize;
     host.suffer(victim, Mishap::Dies);
     assert!(host.files.borrow_mut().sync(&pool).is_err());
     host.wait(seconds(1));
@@ -173,8 +175,8 @@ fn an_idle_pool_notices_a_vanished_disk_within_a_minute_and_wakes_no_other() {
     let before = requests();
     host.wait(seconds(3600));
     host.suffer(1, Mishap::Lasting(Fault::Gone));
-    assert!(host.wait_until(seconds(60), || pool.known_status().shards[1].state
-        == ShardState::Missing));
+    let is_missing = || pool.known_status().shards[1].state == ShardState::Missing;
+    assert!(host.wait_until(seconds(60), is_missing));
     assert_eq!(requests(), before);
 }
 
@@ -185,7 +187,7 @@ fn no_spare_is_called_for_a_disk_that_is_merely_the_last_back() {
         ..Setup::rs(2, 1)
     });
     host.files.borrow_mut().store(&pool, 9000).unwrap();
-    befall_all(&host, Mishap::DropsOut(SHARD_TIMEOUT * 3));
+    suffer_on_all_disks(&host, Mishap::DropsOut(SHARD_TIMEOUT * 3));
     host.suffer(2, Mishap::DropsOut(SHARD_TIMEOUT * 3 + SHARD_TIMEOUT / 2));
     for _ in 0..100 {
         host.wait(seconds(4));

@@ -32,12 +32,9 @@ fn offered(pool: &Pool) -> u64 {
     pool.status().free_bytes
 }
 
-#[track_caller]
-fn assert_none_ran_full(rig: &Rig) {
-    assert!(
-        rig.rack.disks().iter().all(|disk| !disk.has_run_full),
-        "the pool has filled a disk"
-    );
+fn used(pool: &Pool) -> u64 {
+    let (used_bytes, _) = pool.usage();
+    used_bytes
 }
 
 fn is_healthy_soon(host: &Host, pool: &Pool) -> bool {
@@ -57,21 +54,23 @@ fn with_small_files(count: usize) -> (Rig, Pool) {
 }
 
 fn fill_up(pool: &Pool) {
-    let refusal = (0..).find_map(|index| pool.put(&format!("big{index}"), &noise(index, 100_000)).err());
-    assert_eq!(refusal, Some(Error::NoSpace));
+    for index in 0.. {
+        if let Err(refusal) = pool.put(&format!("big{index}"), &noise(index, 100_000)) {
+            assert_eq!(refusal, Error::NoSpace);
+            return;
+        }
+    }
 }
 
 fn touch(pool: &Pool, name: &str) -> Result<()> {
     pool.fs().edit(pool.fs().main_volume(), Cost::Alters, |txn| {
         let inode = txn.resolve(name.as_bytes())?;
-        txn.set_attrs(
-            inode,
-            SetAttrs {
-                mode: Some(0o600),
-                ..SetAttrs::default()
-            },
-        )
-        .map(drop)
+        let attrs = SetAttrs {
+            mode: Some(0o600),
+            ..SetAttrs::default()
+        };
+        txn.set_attrs(inode, attrs)?;
+        Ok(())
     })
 }
 
@@ -106,10 +105,10 @@ fn what_df_offers_can_be_written_and_little_more() {
             files
                 .fill(&pool, offered(&pool), file_bytes)
                 .unwrap_or_else(|error| panic!("{setup:?}, {round}: {error}"));
-            let promised = pool.usage().0;
+            let promised = used(&pool);
             assert_eq!(files.fill(&pool, u64::MAX, 64 << 10), Err(Error::NoSpace));
             assert!(
-                pool.usage().0 < promised + promised / 3 && offered(&pool) == 0,
+                used(&pool) < promised + promised / 3 && offered(&pool) == 0,
                 "{setup:?}"
             );
             for name in files.now[MAIN].keys().step_by(3).cloned().collect::<Vec<_>>() {
@@ -117,7 +116,7 @@ fn what_df_offers_can_be_written_and_little_more() {
             }
             assert!(offered(&pool) > 0);
         }
-        assert_none_ran_full(&host.rig.borrow());
+        host.rig.borrow().assert_no_disk_ran_full();
     }
 }
 
@@ -128,12 +127,14 @@ fn space_that_is_freed_thinly_is_there_to_write_to() {
         ..Setup::rs(2, 1)
     });
     let content = noise(0, 32 << 10);
-    let count = (0..)
-        .find(|index: &usize| pool.put(&index.to_string(), &content).is_err())
-        .unwrap();
-    (0..count)
-        .step_by(50)
-        .for_each(|index| pool.delete(&index.to_string()).unwrap());
+    let mut count: usize = 0;
+    // The first refusal means that the pool is full.
+    while pool.put(&count.to_string(), &content).is_ok() {
+        count += 1;
+    }
+    for index in (0..count).step_by(50) {
+        pool.delete(&index.to_string()).unwrap();
+    }
     pool.fs().sync().unwrap();
     let free_bytes = offered(&pool) as usize;
     assert!(
@@ -158,26 +159,23 @@ fn df_counts_on_a_small_disk_that_is_away() {
         host.files.borrow_mut().fill(&pool, u64::MAX, 200_000),
         Err(Error::NoSpace)
     );
-    assert!(pool.usage().0 >= whole);
+    assert!(used(&pool) >= whole);
     host.end_passing_faults();
     assert!(is_healthy_soon(&host, &pool));
-    assert_none_ran_full(&host.rig.borrow());
+    host.rig.borrow().assert_no_disk_ran_full();
 }
 
 /// A pool that is nearly full, all of whose files were replaced while disk 2 was away.
 fn rewritten_without_a_disk() -> (Rc<Host>, Rc<Pool>) {
     let (host, pool) = Host::mounted(small(Setup::rs(2, 1)));
-    let (mut files, bytes) = (host.files.borrow_mut(), offered(&pool) * 9 / 10);
-    files
-        .fill(&pool, bytes, 500_000)
-        .and_then(|()| files.sync(&pool))
-        .unwrap();
+    let mut files = host.files.borrow_mut();
+    let bytes = offered(&pool) * 9 / 10;
+    files.fill(&pool, bytes, 500_000).unwrap();
+    files.sync(&pool).unwrap();
     host.suffer(2, Mishap::Lasting(Fault::Gone));
-    files
-        .clear_out(&pool, 0)
-        .and_then(|()| files.fill(&pool, bytes, 500_000))
-        .and_then(|()| files.sync(&pool))
-        .unwrap();
+    files.clear_out(&pool, 0).unwrap();
+    files.fill(&pool, bytes, 500_000).unwrap();
+    files.sync(&pool).unwrap();
     drop(files);
     (host, pool)
 }
@@ -187,7 +185,7 @@ fn a_returning_disk_is_cleared_before_it_catches_up() {
     let (host, pool) = rewritten_without_a_disk();
     host.end_passing_faults();
     assert!(is_healthy_soon(&host, &pool));
-    assert_none_ran_full(&host.rig.borrow());
+    host.rig.borrow().assert_no_disk_ran_full();
 }
 
 #[test]
@@ -223,7 +221,8 @@ fn an_fsync_after_each_small_change_never_uses_up_a_full_pool() {
     Rng::with_seed(1).shuffle(&mut names);
     for change in [touch, Pool::delete] {
         for name in &names {
-            change(&pool, name).and_then(|()| pool.fs().sync()).unwrap();
+            change(&pool, name).unwrap();
+            pool.fs().sync().unwrap();
         }
         pool = rig.reopen(pool);
     }
@@ -232,7 +231,7 @@ fn an_fsync_after_each_small_change_never_uses_up_a_full_pool() {
         spare: false,
     })
     .unwrap();
-    assert_none_ran_full(&rig);
+    rig.assert_no_disk_ran_full();
     pool.assert_clean();
 }
 
@@ -267,12 +266,14 @@ fn copying_shared_nodes_stops_in_time_however_often_the_pool_is_opened() {
     assert!(refusals >= 3, "only {refusals} clones met the limit");
     let room = pool.blocks().look_at_room();
     assert!(room.left_for_new() >= room.floors.compaction);
-    clones
-        .into_iter()
-        .for_each(|clone| drop(pool.fs().delete_volume(clone).unwrap()));
-    (0..COUNT / 4).for_each(|index| pool.delete(&index.to_string()).unwrap());
+    for clone in clones {
+        pool.fs().delete_volume(clone).unwrap();
+    }
+    for index in 0..COUNT / 4 {
+        pool.delete(&index.to_string()).unwrap();
+    }
     pool.put("after", &noise(0, MIB)).unwrap();
-    assert_none_ran_full(&rig);
+    rig.assert_no_disk_ran_full();
 }
 
 #[test]
@@ -290,11 +291,8 @@ fn a_restripe_that_cannot_fit_is_refused_or_stops_in_time() {
             .is_err_and(|error| error.to_string().contains("would not fit"))
     );
 
-    host.files
-        .borrow_mut()
-        .clear_out(&pool, 30)
-        .and_then(|()| host.ask(Request::Collect))
-        .unwrap();
+    host.files.borrow_mut().clear_out(&pool, 30).unwrap();
+    host.ask(Request::Collect).unwrap();
     host.meanwhile.replace(Some(Box::new(|host, _| {
         for disk in host.rig.borrow().rack.disks().iter_mut() {
             disk.capacity_bytes = 9 << 19;
@@ -307,7 +305,7 @@ fn a_restripe_that_cannot_fit_is_refused_or_stops_in_time() {
     host.unmount().unwrap();
     host.mount_and_read();
     host.files.borrow_mut().clear_out(&host.pool().unwrap(), 3).unwrap();
-    assert_none_ran_full(&host.rig.borrow());
+    host.rig.borrow().assert_no_disk_ran_full();
     host.judge();
 }
 
@@ -315,16 +313,19 @@ fn a_restripe_that_cannot_fit_is_refused_or_stops_in_time() {
 fn a_pool_with_no_free_byte_opens_if_it_has_waste() {
     let (rig, pool) = with_small_files(1500);
     for index in (0..1500).step_by(10) {
-        pool.delete(&index.to_string()).and_then(|()| pool.fs().sync()).unwrap();
+        pool.delete(&index.to_string()).unwrap();
+        pool.fs().sync().unwrap();
     }
     let before = read_all(&pool).unwrap();
     drop(pool);
-    (0..3).for_each(|disk| rig.jam(disk));
+    for disk in 0..3 {
+        rig.jam(disk);
+    }
     let pool = rig.open();
     assert!(read_all(&pool).unwrap() == before);
-    (1..1500)
-        .step_by(2)
-        .for_each(|index| pool.delete(&index.to_string()).unwrap());
+    for index in (1..1500).step_by(2) {
+        pool.delete(&index.to_string()).unwrap();
+    }
     let pool = rig.reopen(pool);
     pool.assert_clean();
     assert_eq!(pool.status().state, PoolState::Healthy);
@@ -336,13 +337,17 @@ fn a_punched_segment_that_cannot_be_compacted_at_once_is_compacted_later() {
     let mut files = host.files.borrow_mut();
     files.store(&pool, 20_000).unwrap();
     let waste = files.store(&pool, 300_000).unwrap();
-    pool.fs().close_log().and_then(|_| files.delete(&pool, &waste)).unwrap();
+    pool.fs().close_log().unwrap();
+    files.delete(&pool, &waste).unwrap();
     drop(files);
     host.unmount().unwrap();
-    (0..3).for_each(|disk| host.rig.borrow().jam(disk));
+    for disk in 0..3 {
+        host.rig.borrow().jam(disk);
+    }
     // The third disk is read, and takes no copy, so a copy would be less safe than the original.
     host.suffer(2, Mishap::Lasting(Fault::ReadOnly));
-    host.open().and_then(|_| host.unmount()).unwrap();
+    host.open().unwrap();
+    host.unmount().unwrap();
     host.rig.borrow().rack.disk(2).capacity_bytes += 1 << 20;
     host.end_passing_faults();
     let view = host.rig.borrow().try_open(Claim::Peek).unwrap();
@@ -362,12 +367,13 @@ fn a_pool_whose_disks_a_lost_write_has_filled_opens() {
             disk_bytes,
             ..Setup::rs(2, 1)
         });
-        pool.put("file", &noise(1, 100_000))
-            .and_then(|_| pool.fs().sync())
-            .unwrap();
+        pool.put("file", &noise(1, 100_000)).unwrap();
+        pool.fs().sync().unwrap();
         pool.put("lost", &noise(2, 5 * MIB)).unwrap();
         drop(pool);
-        (0..3).for_each(|disk| rig.jam(disk));
+        for disk in 0..3 {
+            rig.jam(disk);
+        }
         let pool = rig.reopen(rig.open());
         assert!(pool.get("file").unwrap() == noise(1, 100_000));
         pool.assert_clean();
@@ -377,8 +383,11 @@ fn a_pool_whose_disks_a_lost_write_has_filled_opens() {
 #[test]
 fn a_pool_with_no_free_byte_and_no_waste_says_what_to_do() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
-    pool.put("file", &noise(1, 100_000)).and_then(|_| pool.close()).unwrap();
-    (0..3).for_each(|disk| rig.jam(disk));
+    pool.put("file", &noise(1, 100_000)).unwrap();
+    pool.close().unwrap();
+    for disk in 0..3 {
+        rig.jam(disk);
+    }
     assert!(
         rig.try_open(Claim::Write)
             .is_err_and(|error| error.to_string().contains("A pool with no free byte"))
@@ -388,16 +397,17 @@ fn a_pool_with_no_free_byte_and_no_waste_says_what_to_do() {
     }
     let pool = rig.open();
     assert!(pool.get("file").unwrap() == noise(1, 100_000));
-    pool.delete("file").and_then(|()| pool.close()).unwrap();
+    pool.delete("file").unwrap();
+    pool.close().unwrap();
 }
 
 #[test]
 fn what_a_last_commit_freed_is_not_punched_out_while_that_commit_could_be_passed_over() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
-    pool.put("file", &noise(1, 400_000))
-        .and_then(|_| pool.fs().close_log())
-        .unwrap();
-    pool.delete("file").and_then(|()| pool.fs().sync()).unwrap();
+    pool.put("file", &noise(1, 400_000)).unwrap();
+    pool.fs().close_log().unwrap();
+    pool.delete("file").unwrap();
+    pool.fs().sync().unwrap();
     let view = rig.try_open(Claim::Peek).unwrap();
     let waste_bytes = |view: &Pool| -> u64 {
         view.blocks()
@@ -414,9 +424,8 @@ fn what_a_last_commit_freed_is_not_punched_out_while_that_commit_could_be_passed
 #[test]
 fn a_dropped_segment_is_neither_swept_nor_a_leftover_until_a_head_names_its_commit() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
-    pool.put("file", &noise(1, 9000))
-        .and_then(|_| pool.fs().close_log())
-        .unwrap();
+    pool.put("file", &noise(1, 9000)).unwrap();
+    pool.fs().close_log().unwrap();
     let entry = pool.blocks().closed_segments().remove(0);
     let name = entry.segment.file_name();
     let is_leftover = || rig.try_open(Claim::Peek).unwrap().blocks().is_leftover(&name);

@@ -16,7 +16,8 @@ use crate::admin::request::Request;
 use crate::admin::scrub::Depth;
 use crate::backend::sim::Trap;
 use crate::coding::codec::CodecKind;
-use crate::proofs::rig::{Rig, Setup};
+use crate::error::Result;
+use crate::proofs::rig::{Rig, Setup, remove_shard, replace_shard};
 use crate::proofs::seeds;
 use crate::shards::head::Compression;
 
@@ -73,13 +74,7 @@ impl Storm {
         let host = Host::new(rig, Files::new(), Vec::new());
         host.adopt(pool);
         host.unmount().unwrap();
-        let geometry = setup.settings.geometry;
-        let weather = Weather {
-            rng: Rng::with_seed(!seed),
-            harms_left: geometry.m(),
-            can_fork: geometry.k() <= geometry.m(),
-            backup: None,
-        };
+        let weather = Weather::new(setup.settings.geometry, Rng::with_seed(!seed));
         let weather = Rc::new(RefCell::new(weather));
         let shared = weather.clone();
         host.meanwhile.replace(Some(Box::new(move |host, pool| {
@@ -101,19 +96,19 @@ impl Storm {
         // A fork is for a person to settle.
         if self.weather.borrow().can_fork || self.rng.u8(..3) == 0 {
             host.end_passing_faults();
-            return host.mount_and_read();
+            host.mount_and_read();
+            return;
         }
         self.weather.borrow_mut().set_trap(host);
         if self.rng.u8(..4) == 0 {
-            may_fail(host.open().and_then(|pool| pool.check(Depth::Fsck, &Job::unwatched())));
-            if host.pool().is_some() {
-                may_fail(host.ask(Request::Collect));
-            }
-            return may_fail(host.unmount());
+            may_fail(self.check_and_collect());
+            may_fail(host.unmount());
+            return;
         }
         host.files.borrow_mut().await_judgement();
         match host.mount().and_then(|pool| Ok((read_all(&pool)?, pool))) {
             Ok((found, pool)) if !pool.fs().catalog_is_damaged() => host.accept(&pool, found),
+            // The trap may fail the mount or a read. The user tries again at a later step.
             _ => {
                 host.wait(Duration::from_secs(2));
                 may_fail(host.unmount());
@@ -121,52 +116,56 @@ impl Storm {
         }
     }
 
-    fn use_files(&mut self, pool: &Pool) {
-        let mut files = self.host.files.borrow_mut();
-        let volume = self.rng.choice(files.now.keys()).unwrap().clone();
-        let len = match self.rng.u8(..100) {
+    /// Runs fsck and gc on the pool while it is not mounted.
+    fn check_and_collect(&self) -> Result<()> {
+        let pool = self.host.open()?;
+        may_fail(pool.check(Depth::Fsck, &Job::unwatched()));
+        self.host.ask(Request::Collect)
+    }
+
+    fn pick_file_len(&mut self) -> usize {
+        match self.rng.u8(..100) {
             0 => 1_100_000 * self.setup.settings.geometry.k(),
             1..10 => self.rng.usize(..200_000),
             _ => self.rng.usize(..9000),
-        };
-        self.volumes_made += 1;
-        may_fail(match self.rng.u8(..10) {
-            0 if files.now.len() < 4 => files.snapshot(pool, &format!("s{}", self.volumes_made)),
-            1 if volume.starts_with('s') => files.clone_volume(pool, &volume, &format!("c{}", self.volumes_made)),
-            0 | 1 if volume != MAIN => files.delete_volume(pool, &volume),
-            2 | 3 => match self.rng.choice(files.now[MAIN].keys()).cloned() {
-                Some(name) => files.delete(pool, &name),
-                None => Ok(()),
-            },
-            4 | 5 if !volume.starts_with('s') => files.write(pool, &volume, len).map(drop),
-            _ => files.store(pool, len).map(drop),
-        });
+        }
     }
 
-    fn administer(&mut self, pool: &Pool) {
+    fn use_files(&mut self, pool: &Pool) {
+        let volume = self.rng.choice(self.host.files.borrow().now.keys()).unwrap().clone();
+        let is_snapshot = volume.starts_with('s');
+        let len = self.pick_file_len();
+        self.volumes_made += 1;
+        let number = self.volumes_made;
+        let mut files = self.host.files.borrow_mut();
+        match self.rng.u8(..10) {
+            0 if files.now.len() < 4 => may_fail(files.snapshot(pool, &format!("s{number}"))),
+            1 if is_snapshot => may_fail(files.clone_volume(pool, &volume, &format!("c{number}"))),
+            0 | 1 if volume != MAIN => may_fail(files.delete_volume(pool, &volume)),
+            2 | 3 => {
+                if let Some(name) = self.rng.choice(files.now[MAIN].keys()).cloned() {
+                    may_fail(files.delete(pool, &name));
+                }
+            }
+            4 | 5 if !is_snapshot => may_fail(files.write(pool, &volume, len)),
+            _ => may_fail(files.store(pool, len)),
+        }
+    }
+
+    fn pick_request(&mut self, pool: &Pool) -> Request {
         let host = &self.host;
         let old = host.shard(self.rng.choice(host.rig.borrow().members(pool)).unwrap());
-        let (new, may_grow) = (
-            host.shard(self.next_disk),
-            self.next_disk < host.rig.borrow().rack.disks().len(),
-        );
+        let new = host.shard(self.next_disk);
+        let may_grow = self.next_disk < host.rig.borrow().rack.disks().len();
         let leaving = pool.set().members().into_iter().find(|(member, _)| member.is_leaving());
-        let request = match self.rng.u8(..8) {
+        match self.rng.u8(..8) {
             0 | 2 | 4 | 6 if let Some((member, _)) = leaving => Request::CancelShard { shard: member.location },
-            0 | 1 if may_grow => Request::ReplaceShard {
-                old,
-                new,
-                rate: None,
-                discard_lost: false,
-            },
+            0 | 1 if may_grow => replace_shard(old, new),
             2 if may_grow => Request::AddShard {
                 shard: new,
                 spare: self.rng.bool(),
             },
-            3 => Request::RemoveShard {
-                shard: old,
-                discard_lost: false,
-            },
+            3 => remove_shard(old),
             4 => {
                 let codec = self
                     .rng
@@ -180,18 +179,20 @@ impl Storm {
             }
             5 => Request::Scrub { rate: None },
             _ => Request::Collect,
-        };
-        self.next_disk += usize::from(matches!(
-            request,
-            Request::ReplaceShard { .. } | Request::AddShard { .. }
-        ));
-        may_fail(host.ask(request));
+        }
+    }
+
+    fn administer(&mut self, pool: &Pool) {
+        let request = self.pick_request(pool);
+        if matches!(request, Request::ReplaceShard { .. } | Request::AddShard { .. }) {
+            self.next_disk += 1;
+        }
+        may_fail(self.host.ask(request));
     }
 
     fn cut_power_soon(&mut self, pool: &Pool) {
-        self.host.rig.borrow().rack.trap.lock().replace(Trap::Blackout {
-            after: self.rng.u64(..40),
-        });
+        let after = self.rng.u64(..40);
+        self.host.set_trap(Trap::Blackout { after });
         let meanwhile = self.host.meanwhile.take();
         if self.rng.bool() {
             self.administer(pool);
@@ -204,15 +205,25 @@ impl Storm {
     }
 
     fn step(&mut self) {
+        match self.host.pool() {
+            Some(pool) => self.step_while_mounted(&pool),
+            None => self.step_while_unmounted(),
+        }
+    }
+
+    fn step_while_unmounted(&mut self) {
+        let roll = self.rng.u8(..6);
+        if roll == 0 {
+            self.weather.borrow_mut().start_passing_fault(&self.host);
+        } else if roll == 1 && self.rng.bool() {
+            self.weather.borrow_mut().harm(&self.host);
+        } else {
+            self.mount();
+        }
+    }
+
+    fn step_while_mounted(&mut self, pool: &Pool) {
         let host = self.host.clone();
-        let Some(pool) = host.pool() else {
-            match self.rng.u8(..6) {
-                0 => self.weather.borrow_mut().gust(&host),
-                1 if self.rng.bool() => self.weather.borrow_mut().harm(&host),
-                _ => self.mount(),
-            }
-            return;
-        };
         assert_eq!(
             pool.set().broken(),
             None,
@@ -222,33 +233,26 @@ impl Storm {
             self.weather.borrow_mut().set_trap(&host);
         }
         match self.rng.u8(..42) {
-            0..3 if self.setup.mixed => may_fail(host.files.borrow_mut().fill(
-                &pool,
-                u64::MAX,
-                self.rng.u64(50_000..400_000),
-            )),
-            0..14 => self.use_files(&pool),
-            14..18 => self.weather.borrow_mut().gust(&host),
-            18..25 => host.wait(Duration::from_secs(self.rng.choice([1, 5, 150, 700]).unwrap())),
-            25..30 => self.administer(&pool),
-            30 => self.weather.borrow_mut().harm(&host),
-            31 => {
-                let mut weather = self.weather.borrow_mut();
-                let disk = weather.pick_disk(&host);
-                if !host.rotten.borrow().contains(&disk) {
-                    weather.backup = Some((disk, host.rig.borrow().rack.disk(disk).medium.durable()));
-                }
+            0..3 if self.setup.mixed => {
+                let file_bytes = self.rng.u64(50_000..400_000);
+                may_fail(host.files.borrow_mut().fill(pool, u64::MAX, file_bytes));
             }
+            0..14 => self.use_files(pool),
+            14..18 => self.weather.borrow_mut().start_passing_fault(&host),
+            18..25 => host.wait(Duration::from_secs(self.rng.choice([1, 5, 150, 700]).unwrap())),
+            25..30 => self.administer(pool),
+            30 => self.weather.borrow_mut().harm(&host),
+            31 => self.weather.borrow_mut().back_up(&host),
             32 | 40 | 41 => may_fail(host.unmount()),
             33 => host.kill(),
-            34 | 35 => self.cut_power_soon(&pool),
-            36 => may_fail(read_all(&pool)),
+            34 | 35 => self.cut_power_soon(pool),
+            36 => may_fail(read_all(pool)),
             _ => host.check_status(),
         }
     }
 }
 
-fn weather(count: u64, setup: impl Fn(u64) -> Setup + Sync) {
+fn run_storms(count: u64, setup: impl Fn(u64) -> Setup + Sync) {
     seeds::for_each(
         |seed| seed < count,
         |seed| {
@@ -258,17 +262,7 @@ fn weather(count: u64, setup: impl Fn(u64) -> Setup + Sync) {
                 storm.step();
             }
             storm.host.judge();
-            assert!(
-                storm
-                    .host
-                    .rig
-                    .borrow()
-                    .rack
-                    .disks()
-                    .iter()
-                    .all(|disk| !disk.has_run_full),
-                "the pool has filled a disk"
-            );
+            storm.host.rig.borrow().assert_no_disk_ran_full();
         },
     );
     println!("{count} storms");
@@ -276,12 +270,12 @@ fn weather(count: u64, setup: impl Fn(u64) -> Setup + Sync) {
 
 #[test]
 fn storms_lose_nothing() {
-    weather(if seeds::soaking() { 10_000 } else { 200 }, setup);
+    run_storms(if seeds::soaking() { 10_000 } else { 200 }, setup);
 }
 
 #[test]
 fn storms_pass_on_nearly_full_disks_of_mixed_sizes() {
-    weather(if seeds::soaking() { 1500 } else { 22 }, |seed| Setup {
+    run_storms(if seeds::soaking() { 1500 } else { 22 }, |seed| Setup {
         disk_bytes: 3 << 20,
         mixed: true,
         ..setup(seed)

@@ -8,6 +8,7 @@ use fastrand::Rng;
 use super::files::Files;
 use super::host::{Host, may_fail};
 use crate::admin::job::Progress;
+use crate::admin::pool::Pool;
 use crate::admin::request::Request;
 use crate::backend::sim::{Fault, Mishap, Trap};
 use crate::coding::codec::CodecKind;
@@ -87,41 +88,50 @@ pub struct Trial {
 
 pub const TRIALS_PER_ROUND: u64 = (WORKS.len() * CONDITIONS.len()) as u64;
 
+fn setup(round: u64) -> Setup {
+    // Wide stripes cost several times as much to judge, so they get fewer turns.
+    let setups = [
+        Setup::rs(2, 1),
+        Setup::rs(1, 1),
+        Setup {
+            shards: 4,
+            ..Setup::rs(2, 1)
+        },
+        Setup::rs(2, 2),
+        Setup {
+            encrypt: true,
+            ..Setup::rs(2, 1)
+        },
+        Setup {
+            encrypt: true,
+            ..Setup::rs(1, 1)
+        },
+        Setup::rs(3, 2),
+        Setup::new(CodecKind::Novelpoly, 2, 1),
+        Setup {
+            shards: 3,
+            ..Setup::rs(1, 1)
+        },
+        Setup::rs(2, 1).packed(Compression::Lz4, None),
+        Setup::rs(1, 1).packed(Compression::Lz4, None),
+        Setup::rs(2, 1),
+        Setup::rs(1, 1),
+    ];
+    setups[round as usize % setups.len()]
+}
+
 impl Trial {
     pub fn new(seed: u64) -> Self {
-        let (work, round) = (WORKS[seed as usize % WORKS.len()], seed / TRIALS_PER_ROUND);
+        let work = WORKS[seed as usize % WORKS.len()];
+        let round = seed / TRIALS_PER_ROUND;
         let condition = CONDITIONS[seed as usize / WORKS.len() % CONDITIONS.len()];
-        // Wide stripes cost several times as much to judge, so they get fewer turns.
-        let setups = [
-            Setup::rs(2, 1),
-            Setup::rs(1, 1),
-            Setup {
-                shards: 4,
-                ..Setup::rs(2, 1)
-            },
-            Setup::rs(2, 2),
-            Setup {
-                encrypt: true,
-                ..Setup::rs(2, 1)
-            },
-            Setup {
-                encrypt: true,
-                ..Setup::rs(1, 1)
-            },
-            Setup::rs(3, 2),
-            Setup::new(CodecKind::Novelpoly, 2, 1),
-            Setup {
-                shards: 3,
-                ..Setup::rs(1, 1)
-            },
-            Setup::rs(2, 1).packed(Compression::Lz4, None),
-            Setup::rs(1, 1).packed(Compression::Lz4, None),
-            Setup::rs(2, 1),
-            Setup::rs(1, 1),
-        ];
-        let mut setup = setups[round as usize % setups.len()];
-        setup.shards += usize::from(work == Work::Remove);
-        setup.spares = usize::from(work == Work::SpareTakeover || (work == Work::Cancel && round % 2 == 1));
+        let mut setup = setup(round);
+        if work == Work::Remove {
+            setup.shards += 1;
+        }
+        if work == Work::SpareTakeover || (work == Work::Cancel && round % 2 == 1) {
+            setup.spares = 1;
+        }
         Self {
             work,
             condition,
@@ -139,102 +149,130 @@ impl Trial {
         }
     }
 
+    /// A job on a healthy pool must also outlive any one disk, unless it is about a disk that has failed.
+    pub fn has_parity_to_spare(&self) -> bool {
+        self.condition == Condition::Healthy
+            && !matches!(
+                self.work,
+                Work::CatchUp | Work::SpareTakeover | Work::Clear | Work::Resend
+            )
+    }
+
+    pub fn needs_much_data(&self) -> bool {
+        matches!(
+            self.work,
+            Work::Resend | Work::Cancel | Work::Clear | Work::Relief | Work::Punch
+        )
+    }
+
+    /// Whether the job is about disk 0, which has been away.
+    fn takes_a_disk_back(&self) -> bool {
+        matches!(self.work, Work::CatchUp | Work::Clear)
+    }
+
     /// A pool with a snapshot, a clone and some waste, which is not open.
     pub fn prepare(&self, rng: &mut Rng) -> Result<Rc<Host>> {
         let (rig, pool) = Rig::found(self.setup);
         let host = Host::new(rig, Files::new(), Vec::new());
-        let (pool, mut files) = (host.adopt(pool), host.files.borrow_mut());
-        let weak: Vec<usize> = (0..self.setup.settings.geometry.m()).collect();
-        files.store(&pool, rng.usize(1500..5000))?;
-        files.snapshot(&pool, "s")?;
-        files.clone_volume(&pool, "s", "c")?;
-        files.write(&pool, "c", rng.usize(1500..5000))?;
-        let is_about_room = matches!(self.work, Work::Clear | Work::Relief | Work::Punch);
-        if self.work == Work::Punch {
-            files.store(&pool, 70_000 * self.setup.settings.geometry.k())?;
-        }
-        let waste = files.store(
-            &pool,
-            if is_about_room {
-                170_000 * self.setup.settings.geometry.k()
-            } else {
-                12_000
-            },
-        )?;
-        pool.fs().close_log()?;
+        let pool = host.adopt(pool);
+        let waste = self.populate(&mut host.files.borrow_mut(), &pool, rng)?;
         if self.work == Work::Cancel {
-            let (old, new) = (host.shard(self.leaving()), host.shard(self.setup.shards));
-            let blocks = pool.blocks();
-            let has_not_moved = |progress: &Progress| {
-                let is_new = |slot: &Slot| slot.0 as usize == self.setup.shards;
-                progress.done_bytes < progress.total_bytes
-                    && !blocks
-                        .segments()
-                        .iter()
-                        .any(|(segment, _)| segment.shards.iter().any(is_new))
-            };
-            let stopped = pool.execute(
-                &Request::ReplaceShard {
-                    old,
-                    new,
-                    rate: Some(4000),
-                    discard_lost: false,
-                },
-                &has_not_moved,
-                None,
-            );
-            assert_eq!(stopped.err(), Some(Error::Interrupted));
+            self.begin_replacement(&host, &pool);
         }
-        let away = match (self.condition, self.work) {
-            (Condition::Stale, _) => weak.clone(),
-            (_, Work::CatchUp | Work::Clear) => vec![0],
-            _ => Vec::new(),
+        host.rig.borrow().rack.set_fault(&self.disks_away(), Some(Fault::Gone));
+        host.files.borrow_mut().delete(&pool, &waste)?;
+        let len = if self.round % 10 == 4 {
+            70_000
+        } else {
+            rng.usize(1500..5000)
         };
-        host.rig.borrow().rack.set_fault(&away, Some(Fault::Gone));
-        files.delete(&pool, &waste)?;
-        files.store(
-            &pool,
-            if self.round % 10 == 4 {
-                70_000
-            } else {
-                rng.usize(1500..5000)
-            },
-        )?;
+        host.files.borrow_mut().store(&pool, len)?;
         if self.work == Work::Clear {
             pool.ask(Request::Collect)?;
         }
         if self.work == Work::Mount {
-            // The head names neither of these commits, and the power cut may tear the second.
-            files.store(&pool, 2000)?;
-            host.rig
-                .borrow()
-                .rack
-                .trap
-                .lock()
-                .replace(Trap::Blackout { after: rng.u64(2..16) });
-            may_fail(files.store(&pool, 2000));
-            drop(files);
-            host.cut_power(rng);
-            if self.condition == Condition::Rotten {
-                // Rot beside a disk that errs makes the last commit look torn. The user must first see what has opened.
-                host.files.borrow_mut().await_judgement();
-            }
+            self.crash(&host, &pool, rng)?;
         } else {
-            drop(files);
             host.unmount()?;
         }
         host.end_passing_faults();
-        for disk in weak {
+        self.harm_disks(&host, rng);
+        Ok(host)
+    }
+
+    /// Makes files, a snapshot and a clone in closed segments. Returns the name of the file that is to become waste.
+    fn populate(&self, files: &mut Files, pool: &Pool, rng: &mut Rng) -> Result<String> {
+        let k = self.setup.settings.geometry.k();
+        files.store(pool, rng.usize(1500..5000))?;
+        files.snapshot(pool, "s")?;
+        files.clone_volume(pool, "s", "c")?;
+        files.write(pool, "c", rng.usize(1500..5000))?;
+        if self.work == Work::Punch {
+            files.store(pool, 70_000 * k)?;
+        }
+        let is_about_room = matches!(self.work, Work::Clear | Work::Relief | Work::Punch);
+        let waste_len = if is_about_room { 170_000 * k } else { 12_000 };
+        let waste = files.store(pool, waste_len)?;
+        pool.fs().close_log()?;
+        Ok(waste)
+    }
+
+    /// Starts to replace a shard, and stops as soon as a segment names the successor or all is copied.
+    fn begin_replacement(&self, host: &Host, pool: &Pool) {
+        let request = Request::ReplaceShard {
+            old: host.shard(self.leaving()),
+            new: host.shard(self.setup.shards),
+            rate: Some(4000),
+            discard_lost: false,
+        };
+        let is_new = |slot: &Slot| slot.0 as usize == self.setup.shards;
+        let has_not_moved = |progress: &Progress| {
+            progress.done_bytes < progress.total_bytes
+                && !pool
+                    .blocks()
+                    .segments()
+                    .iter()
+                    .any(|(segment, _)| segment.shards.iter().any(is_new))
+        };
+        let stopped = pool.execute(&request, &has_not_moved, None);
+        assert_eq!(stopped.err(), Some(Error::Interrupted));
+    }
+
+    /// The disks that miss the last commits.
+    fn disks_away(&self) -> Vec<usize> {
+        if self.condition == Condition::Stale {
+            (0..self.setup.settings.geometry.m()).collect()
+        } else if self.takes_a_disk_back() {
+            vec![0]
+        } else {
+            Vec::new()
+        }
+    }
+
+    /// Cuts the power, so that the next mount has something to recover.
+    fn crash(&self, host: &Host, pool: &Pool, rng: &mut Rng) -> Result<()> {
+        // The head names neither of these commits, and the power cut may tear the second.
+        host.files.borrow_mut().store(pool, 2000)?;
+        host.set_trap(Trap::Blackout { after: rng.u64(2..16) });
+        may_fail(host.files.borrow_mut().store(pool, 2000));
+        host.cut_power(rng);
+        if self.condition == Condition::Rotten {
+            // Rot beside a disk that errs makes the last commit look torn. The user must first see what has opened.
+            host.files.borrow_mut().await_judgement();
+        }
+        Ok(())
+    }
+
+    /// Kills or rots the first m disks, if that is their condition.
+    fn harm_disks(&self, host: &Host, rng: &mut Rng) {
+        for disk in 0..self.setup.settings.geometry.m() {
             match self.condition {
                 // The disk that catches up is one of the m.
-                _ if matches!(self.work, Work::CatchUp | Work::Clear)
-                    && disk == 0
-                    && self.condition == Condition::Dead => {}
+                Condition::Dead if disk == 0 && self.takes_a_disk_back() => {}
                 Condition::Dead => host.suffer(disk, Mishap::Dies),
                 Condition::Rotten => host.rot(disk, rng),
                 Condition::Healthy | Condition::Stale => {}
             }
         }
-        Ok(host)
     }
 }

@@ -10,25 +10,28 @@ use crate::admin::request::Request;
 use crate::admin::status::{PoolState, ShardState};
 use crate::backend::sim::Medium;
 use crate::backend::{Claim, LABEL_FILES};
-use crate::error::Error;
+use crate::error::{Error, Result};
+use crate::ids::ShardId;
 use crate::proofs::rig::{SHARD_TIMEOUT, disk_at};
 use crate::shards::head::Member;
 use crate::shards::label::Label;
 use crate::shards::room::Share;
 
 /// The longest rest that a faulted shard is given, the longest back-off of a repair, and as much again for the work.
-pub const RECOVERY_TIME: Duration = Duration::from_secs(1800);
+const RECOVERY_TIME: Duration = Duration::from_secs(1800);
 
 /// Every way to choose `count` of the disks.
 fn choices(disks: &[usize], count: usize) -> Vec<Vec<usize>> {
     if count == 0 {
         return vec![Vec::new()];
     }
-    let with_first = |(index, first): (usize, &usize)| {
-        let rests = choices(&disks[index + 1..], count - 1).into_iter();
-        rests.map(|rest| [vec![*first], rest].concat()).collect::<Vec<_>>()
-    };
-    disks.iter().enumerate().flat_map(with_first).collect()
+    let mut all = Vec::new();
+    for (index, first) in disks.iter().enumerate() {
+        for rest in choices(&disks[index + 1..], count - 1) {
+            all.push([vec![*first], rest].concat());
+        }
+    }
+    all
 }
 
 impl Host {
@@ -49,7 +52,7 @@ impl Host {
     }
 
     /// Whether the pool would open if these disks kept their heads, and none of their pieces were good.
-    pub fn opens_without_files_of(&self, disks: &[usize]) -> crate::error::Result<()> {
+    pub fn opens_without_files_of(&self, disks: &[usize]) -> Result<()> {
         let rig = self.rig.borrow();
         let mut media: Vec<_> = rig.rack.media().iter().map(Medium::durable).collect();
         for disk in disks {
@@ -57,13 +60,15 @@ impl Host {
                 media[*disk].tamper(&name, |bytes| bytes.fill(0xAA));
             }
         }
-        rig.with_media(media).try_open(Claim::Read).map(drop)
+        rig.with_media(media).try_open(Claim::Read)?;
+        Ok(())
     }
 
     /// Fails unless `found` has every fsynced byte. A last commit that has rotted or vanished on one disk, beside
     /// an absent one, looks torn. Then it is enough that there is a notice, and that the bytes can be copied out.
     fn judge_state(&self, pool: &Pool, found: &State) -> Result<(), String> {
-        let (files, rig) = (self.files.borrow(), self.rig.borrow());
+        let files = self.files.borrow();
+        let rig = self.rig.borrow();
         let Err(why) = files.judge(found) else { return Ok(()) };
         let told = pool
             .known_status()
@@ -88,8 +93,10 @@ impl Host {
     /// Holds `status` to its word. Rot that the pool may not have met yet counts among the losses.
     pub fn check_status(&self) {
         let Some(pool) = self.pool() else { return };
-        let (status, rotten) = (pool.status(), self.rotten.borrow());
-        let (mut gone, mut present) = (Vec::new(), Vec::new());
+        let status = pool.status();
+        let rotten = self.rotten.borrow();
+        let mut gone = Vec::new();
+        let mut present = Vec::new();
         for shard in status.shards.iter().filter(|shard| shard.state != ShardState::Spare) {
             let disk = disk_at(&shard.location);
             if matches!(shard.state, ShardState::Missing | ShardState::Slow) || rotten.contains(&disk) {
@@ -129,20 +136,21 @@ impl Host {
         self.files.borrow_mut().resume_from(found);
     }
 
+    /// The shards whose label is still on some disk.
+    fn living_shards(&self, pool: &Pool) -> Vec<ShardId> {
+        let media = self.rig.borrow().rack.media();
+        let labels = media.iter().filter_map(|medium| medium.bytes(LABEL_FILES[0]));
+        labels
+            .map(|bytes| Label::decode(&bytes, pool.set().keys()).unwrap().shard)
+            .collect()
+    }
+
     /// Whether each disk that is alive is in service, and lacks nothing unless it is leaving. A write that was made
     /// degraded may have had too few pieces left when a disk died, and then a shard says that it waits for the dead.
     fn has_all_disks_back(&self, pool: &Pool) -> bool {
-        let (set, notices) = (pool.set(), pool.known_status().notices);
-        let labels = self
-            .rig
-            .borrow()
-            .rack
-            .media()
-            .into_iter()
-            .filter_map(|medium| medium.bytes(LABEL_FILES[0]));
-        let alive: Vec<_> = labels
-            .map(|bytes| Label::decode(&bytes, set.keys()).unwrap().shard)
-            .collect();
+        let set = pool.set();
+        let notices = pool.known_status().notices;
+        let alive = self.living_shards(pool);
         let (living, dead): (Vec<_>, Vec<_>) = set
             .members()
             .into_iter()
@@ -181,41 +189,58 @@ impl Host {
     /// Fails unless the mounted pool mends itself, has all that it had accepted, and takes more.
     pub fn expect_comeback(&self, pool: &Pool) {
         self.expect_in_time(pool, "the disks are not back", || self.has_all_disks_back(pool));
-        let found = read_all(pool).unwrap_or_else(|error| panic!("a file cannot be read: {error}"));
-        if self.files.borrow().is_unsure() {
-            self.accept(pool, found);
-        } else {
-            assert!(found == self.files.borrow().now, "a change that was accepted is gone");
-        }
-        let mut stored = self.files.borrow_mut().store(pool, 100);
-        let is_cramped = self.rig.borrow().setup.mixed;
-        if is_cramped && matches!(stored, Ok(_) | Err(Error::NoSpace)) {
-            let mut files = self.files.borrow_mut();
-            files
-                .clear_out(pool, 1)
-                .unwrap_or_else(|error| panic!("a full pool does not delete: {error}"));
-            stored = files.store(pool, 100);
-        }
-        // No room comes back from before a commit that is kept, or from a disk that was full when it died.
-        let is_kept = pool
-            .set()
-            .head(|head| head.annex.kept.iter().any(|kept| kept.tip().is_some()));
-        let is_dead_and_full = |share: &Share| share.now_bytes.is_none() && share.total_bytes < 1 << 20;
-        if stored == Err(Error::NoSpace)
-            && ((is_cramped && is_kept) || pool.set().room().shares.iter().any(is_dead_and_full))
-        {
+        self.expect_all_that_was_accepted(pool);
+        let stored = self.store_another_file(pool);
+        if stored == Err(Error::NoSpace) && self.may_stay_full(pool) {
             return;
         }
         stored.unwrap_or_else(|error| panic!("the pool is not writable: {error}\n{:#?}", pool.known_status()));
         if self.is_harmed() {
             // A spare may step in, and nothing else can be asked for.
-            return self.wait(SHARD_TIMEOUT * 2);
+            self.wait(SHARD_TIMEOUT * 2);
+            return;
         }
         self.expect_in_time(pool, "the pool is not healthy", || {
             let status = pool.known_status();
             let is_restriping = pool.set().head(|head| head.jobs.restriping);
             status.state == PoolState::Healthy && !is_restriping && status.shards.iter().all(|shard| !shard.leaving)
         });
+    }
+
+    fn expect_all_that_was_accepted(&self, pool: &Pool) {
+        let found = read_all(pool).unwrap_or_else(|error| panic!("a file cannot be read: {error}"));
+        if self.files.borrow().is_unsure() {
+            self.accept(pool, found);
+        } else {
+            assert!(found == self.files.borrow().now, "a change that was accepted is gone");
+        }
+    }
+
+    /// The pools on disks of mixed sizes are the ones that get filled up.
+    fn is_cramped(&self) -> bool {
+        self.rig.borrow().setup.mixed
+    }
+
+    /// Stores a small file. A cramped pool may refuse that, but must then delete, and gets a second try.
+    fn store_another_file(&self, pool: &Pool) -> Result<String> {
+        let mut files = self.files.borrow_mut();
+        let stored = files.store(pool, 100);
+        if self.is_cramped() && matches!(stored, Ok(_) | Err(Error::NoSpace)) {
+            files
+                .clear_out(pool, 1)
+                .unwrap_or_else(|error| panic!("a full pool does not delete: {error}"));
+            return files.store(pool, 100);
+        }
+        stored
+    }
+
+    /// No room comes back from before a commit that is kept, or from a disk that was full when it died.
+    fn may_stay_full(&self, pool: &Pool) -> bool {
+        let is_kept = pool
+            .set()
+            .head(|head| head.annex.kept.iter().any(|kept| kept.tip().is_some()));
+        let is_dead_and_full = |share: &Share| share.now_bytes.is_none() && share.total_bytes < 1 << 20;
+        (self.is_cramped() && is_kept) || pool.set().room().shares.iter().any(is_dead_and_full)
     }
 
     /// Ends the passing faults, lets the daemon do what it will, and gives both verdicts.
