@@ -13,6 +13,7 @@ use crate::block::upkeep::plan::Policy;
 use crate::coding::layout::{Segment, Span};
 use crate::error::Error;
 use crate::fs::catalog::{Family, Maker};
+use crate::fs::extent::Extent;
 use crate::shards::evidence::Consent;
 use crate::shards::head::Compression;
 
@@ -36,8 +37,9 @@ pub(super) fn destroy(rig: &Rig, pool: &Pool, addr: Addr) {
 }
 
 fn first_address(pool: &Pool, name: &str) -> Addr {
-    let (view, mut first) = (pool.fs().view(pool.fs().main_volume()).unwrap(), None);
-    let note = |extent: crate::fs::extent::Extent| {
+    let view = pool.fs().view(pool.fs().main_volume()).unwrap();
+    let mut first = None;
+    let note = |extent: Extent| {
         first = extent.block();
         Ok(false)
     };
@@ -48,7 +50,8 @@ fn first_address(pool: &Pool, name: &str) -> Addr {
 
 /// Stores a file in a segment of its own.
 fn put_apart(pool: &Pool, name: &str, bytes: &[u8]) {
-    pool.put(name, bytes).and_then(|_| pool.fs().close_log()).unwrap();
+    pool.put(name, bytes).unwrap();
+    pool.fs().close_log().unwrap();
 }
 
 /// Checks that neither gc nor a repair drops any data while the count is incomplete.
@@ -75,9 +78,8 @@ fn discard(rig: &Rig, pool: Pool) -> Pool {
     assert!(!report.damage_remains(), "{report:#?}");
     pool.assert_clean();
     let pool = rig.reopen(pool);
-    pool.put("afterwards", &noise(9, 50_000))
-        .and_then(|_| pool.ask(Request::Collect))
-        .unwrap();
+    pool.put("afterwards", &noise(9, 50_000)).unwrap();
+    pool.ask(Request::Collect).unwrap();
     pool.assert_clean();
     pool
 }
@@ -112,7 +114,8 @@ fn lost_tree_nodes_free_nothing_and_can_be_discarded() {
     pool.fs().create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap();
     // This gives the live tree a root of its own, in a stripe of its own.
     pool.put(&(FILES - 1).to_string(), &content(FILES - 1)).unwrap();
-    pool.fs().close_log().and_then(|_| pool.close()).unwrap();
+    pool.fs().close_log().unwrap();
+    pool.close().unwrap();
 
     let children = |block| pool.fs().nodes().load(block).unwrap().references();
     let root = pool.fs().volume(pool.fs().main_volume()).unwrap().root;
@@ -124,12 +127,14 @@ fn lost_tree_nodes_free_nothing_and_can_be_discarded() {
         let kept = |pool: &Pool| {
             // By number, since a file whose name is lost moves to `lost+found`.
             let view = pool.fs().view(pool.fs().main_volume()).unwrap();
-            let found = (0..)
-                .zip(&files)
-                .filter_map(|(index, file)| Some((index, Node::read(&view, *file).ok()?)));
-            found
-                .inspect(|(index, node)| assert!(node.bytes == content(*index)))
-                .count()
+            let mut count = 0;
+            for (index, file) in (0..).zip(&files) {
+                // A file below the lost node cannot be read, and is not counted.
+                let Ok(node) = Node::read(&view, *file) else { continue };
+                assert!(node.bytes == content(index));
+                count += 1;
+            }
+            count
         };
         let pool = rig.open();
         let readable = kept(&pool);
@@ -144,11 +149,10 @@ fn lost_tree_nodes_free_nothing_and_can_be_discarded() {
 fn a_lost_segment_map_frees_nothing_and_can_be_discarded() {
     let (rig, pool) = Rig::found(Setup::rs(4, 2));
     put_apart(&pool, "before", &noise(1, 9000));
-    (0..10).for_each(|round| {
-        pool.put("lost", &noise(round, 9000))
-            .and_then(|_| pool.fs().sync())
-            .unwrap()
-    });
+    for round in 0..10 {
+        pool.put("lost", &noise(round, 9000)).unwrap();
+        pool.fs().sync().unwrap();
+    }
     pool.fs().close_log().unwrap();
     put_apart(&pool, "after", &noise(2, 9000));
     for entry in pool.blocks().closed_segments() {
@@ -173,10 +177,8 @@ fn a_lost_catalog_frees_nothing_and_can_be_discarded() {
         });
         put_apart(&pool, "kept", &noise(1, 90_000));
         put_apart(&pool, "only in the snapshot", &noise(2, 90_000));
-        pool.fs()
-            .create_snapshot(Family::MAIN, b"s", Maker::Person)
-            .and_then(|_| pool.fs().close_log())
-            .unwrap();
+        pool.fs().create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap();
+        pool.fs().close_log().unwrap();
         let end = pool
             .blocks()
             .closed_segments()
@@ -184,9 +186,8 @@ fn a_lost_catalog_frees_nothing_and_can_be_discarded() {
             .map(|entry| entry.end)
             .max()
             .unwrap();
-        pool.delete("only in the snapshot")
-            .and_then(|()| pool.fs().close_log())
-            .unwrap();
+        pool.delete("only in the snapshot").unwrap();
+        pool.fs().close_log().unwrap();
         destroy(&rig, &pool, Addr(end.0 - 1));
         let pool = rig.reopen(pool);
         assert!(pool.fs().catalog_is_damaged() && pool.fsck().damage_remains());

@@ -17,7 +17,8 @@ use crate::shards::probe::Urge;
 const WRITE_FAULTS: [Fault; 5] = [Fault::Io, Fault::Full, Fault::ReadOnly, Fault::FlushOnce, Fault::Gone];
 
 fn store(pool: &Pool, name: &str, bytes: &[u8]) -> Result<(), Error> {
-    pool.put(name, bytes).and_then(|_| pool.fs().sync())
+    pool.put(name, bytes)?;
+    pool.fs().sync()
 }
 
 #[test]
@@ -25,10 +26,13 @@ fn any_k_shards_are_the_whole_pool_and_fewer_are_refused() {
     let mut rng = Rng::with_seed(1);
     for (k, m) in [(2, 1), (4, 2), (8, 3), (10, 4), (16, 4), (22, 8)] {
         let (whole, pool) = Rig::found(Setup::rs(k as u8, m as u8));
-        let (old, new) = (noise(1, k * 40_000), noise(2, k * 35_000));
-        store(&pool, "old", &old).and_then(|()| pool.close()).unwrap();
+        let old = noise(1, k * 40_000);
+        let new = noise(2, k * 35_000);
+        store(&pool, "old", &old).unwrap();
+        pool.close().unwrap();
         for _ in 0..3 {
-            let (rig, mut disks) = (whole.with_media(whole.rack.media()), (0..k + m).collect::<Vec<_>>());
+            let rig = whole.with_media(whole.rack.media());
+            let mut disks = (0..k + m).collect::<Vec<_>>();
             rng.shuffle(&mut disks);
             rig.rack.set_fault(&disks[..=m], Some(Fault::Gone));
             for claim in [Claim::Read, Claim::Write] {
@@ -52,12 +56,12 @@ fn any_k_shards_are_the_whole_pool_and_fewer_are_refused() {
 #[test]
 fn failed_writes_within_the_parity_lose_nothing_and_are_caught_up() {
     for fault in WRITE_FAULTS {
-        let ((rig, pool), bytes) = (Rig::found(Setup::rs(4, 2)), noise(1, 300_000));
+        let (rig, pool) = Rig::found(Setup::rs(4, 2));
+        let bytes = noise(1, 300_000);
         store(&pool, "before", &bytes).unwrap();
         rig.rack.set_fault(&[1, 4], Some(fault));
-        store(&pool, "during", &bytes)
-            .and_then(|()| store(&pool, "after", &bytes))
-            .unwrap();
+        store(&pool, "during", &bytes).unwrap();
+        store(&pool, "after", &bytes).unwrap();
         let troubled: Vec<_> = pool
             .set()
             .members()
@@ -89,7 +93,8 @@ fn a_write_that_too_few_shards_confirm_is_claimed_only_once_enough_hold_it() {
     {
         let mut setup = Setup::rs(4, 2);
         setup.settings.confirm = confirm as u8;
-        let ((rig, pool), bytes) = (Rig::found(setup), noise(1, 200_000));
+        let (rig, pool) = Rig::found(setup);
+        let bytes = noise(1, 200_000);
         rig.rack.set_fault(&[0, 1][confirm..], Some(fault));
         store(&pool, "acknowledged", &bytes).unwrap();
         pool.put("unconfirmed", &bytes).unwrap();
@@ -100,27 +105,22 @@ fn a_write_that_too_few_shards_confirm_is_claimed_only_once_enough_hold_it() {
         assert!(pool.fs().sync().is_err(), "a retried fsync proves nothing");
         assert!(matches!(pool.put("more", b"x"), Err(Error::Suspended(_))));
         let mut rng = Rng::with_seed(1);
-        let after_a_cut = rig.with_media(
-            rig.rack
-                .media()
-                .iter()
-                .map(|medium| medium.after_power_cut(&mut rng))
-                .collect(),
-        );
+        let after_a_cut = rig.with_media(rig.rack.media());
+        after_a_cut.rack.cut_power(&mut rng);
         let other = after_a_cut.open();
         assert!(other.get("acknowledged").unwrap() == bytes);
-        assert!(
-            other
-                .get("unconfirmed")
-                .map_or_else(|error| error == Error::NotFound, |found| found == bytes)
-        );
+        match other.get("unconfirmed") {
+            Ok(found) => assert!(found == bytes),
+            Err(error) => assert_eq!(error, Error::NotFound),
+        }
         assert!(!other.assert_sound().damage_remains());
 
         // An fsync that succeeds means that k+C shards hold the file, so any C of them may go.
         pool.probe(Urge::Insistent);
         if pool.fs().sync().is_err() {
             assert!(confirm > 0);
-            pool.resume(&Job::unwatched()).and_then(|()| pool.fs().sync()).unwrap();
+            pool.resume(&Job::unwatched()).unwrap();
+            pool.fs().sync().unwrap();
         }
         rig.rack.cut_power(&mut rng);
         rig.rack.set_fault(&[4, 5][..confirm], Some(Fault::Gone));
@@ -152,15 +152,18 @@ fn a_shard_that_lies_is_named_and_never_believed() {
         pool.blocks().seal();
         pool.put(name, bytes).unwrap();
     }
-    pool.fs().close_log().and_then(|_| pool.close()).unwrap();
+    pool.fs().close_log().unwrap();
+    pool.close().unwrap();
     let mut entries = pool.blocks().closed_segments();
     entries.retain(|entry| entry.data_len > bytes.len() as u64);
-    let (other, own) = (&entries[0].segment, &entries[1].segment);
+    let other = &entries[0].segment;
+    let own = &entries[1].segment;
     let stripe = own
         .layout()
         .unwrap()
         .stripe(pool.blocks().map(&entries[1]).unwrap().spans.all()[0], 0);
-    let (len, name) = (stripe.disk_len(), own.file_name());
+    let len = stripe.disk_len();
+    let name = own.file_name();
 
     let lies = [
         (Lie::Flip, ProblemKind::Bitrot),
@@ -173,7 +176,8 @@ fn a_shard_that_lies_is_named_and_never_believed() {
         .into_iter()
         .flat_map(|lie| [&[1][..], &[5], &[0, 1, 2]].map(|at| (lie, at)))
     {
-        let (rig, media) = (whole.with_media(whole.rack.media()), whole.rack.media());
+        let rig = whole.with_media(whole.rack.media());
+        let media = whole.rack.media();
         for column in columns {
             let disk = own.shards[*column].0 as usize;
             let mut piece = match lie {
@@ -185,7 +189,9 @@ fn a_shard_that_lies_is_named_and_never_believed() {
                     .unwrap()[..len]
                     .to_vec(),
             };
-            piece[len - 1] ^= u8::from(matches!(lie, Lie::Flip | Lie::Rehash));
+            if matches!(lie, Lie::Flip | Lie::Rehash) {
+                piece[len - 1] ^= 1;
+            }
             if matches!(lie, Lie::Rehash) {
                 let digest = hash(&piece[HEADER_LEN..]);
                 piece[16..48].copy_from_slice(&digest);
@@ -196,7 +202,8 @@ fn a_shard_that_lies_is_named_and_never_believed() {
                 .tamper(&name, |file| file[..len].copy_from_slice(&piece));
         }
         let pool = rig.open();
-        let (read, report) = (pool.get("file"), pool.fsck());
+        let read = pool.get("file");
+        let report = pool.fsck();
         if let [column] = columns {
             assert!(read.unwrap() == bytes, "{lie:?} was believed");
             let found: Vec<_> = report
@@ -226,15 +233,12 @@ fn a_rollback_of_all_shards_is_refused_until_accepted_and_reuses_no_nonce() {
     });
     store(&pool, "file", &noise(1, 100_000)).unwrap();
     let old = rig.rack.media();
-    store(&pool, "file", &noise(2, 100_000))
-        .and_then(|()| pool.close())
-        .unwrap();
+    store(&pool, "file", &noise(2, 100_000)).unwrap();
+    pool.close().unwrap();
     drop(pool);
-    rig.rack
-        .disks()
-        .iter_mut()
-        .zip(old)
-        .for_each(|(disk, medium)| disk.medium = medium);
+    for (disk, medium) in rig.rack.disks().iter_mut().zip(old) {
+        disk.medium = medium;
+    }
     assert!(
         rig.try_open(Claim::Write)
             .is_err_and(|error| error.to_string().contains("--accept-rollback"))
@@ -249,13 +253,11 @@ fn a_rollback_of_all_shards_is_refused_until_accepted_and_reuses_no_nonce() {
 #[test]
 fn a_copy_of_a_shard_from_before_the_last_fsync_is_stale() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
-    store(&pool, "file", &noise(1, 9000))
-        .and_then(|()| pool.tidy())
-        .unwrap();
+    store(&pool, "file", &noise(1, 9000)).unwrap();
+    pool.tidy().unwrap();
     let old = rig.rack.disk(0).medium.clone();
-    store(&pool, "file", &noise(2, 9000))
-        .and_then(|()| pool.close())
-        .unwrap();
+    store(&pool, "file", &noise(2, 9000)).unwrap();
+    pool.close().unwrap();
     rig.rack.disk(0).medium = old;
     let pool = rig.open();
     pool.resume(&Job::unwatched()).unwrap();

@@ -1,9 +1,8 @@
 //! What reaches the disks, counted at the backend: how many are touched, in what sizes, and how much
 //! a rebuild reads.
 
-use super::rig::{MIB, Rig, Setup, noise};
+use super::rig::{MIB, Rig, Setup, noise, replace_shard};
 use crate::admin::pool::Pool;
-use crate::admin::request::Request;
 use crate::backend::sim::{Fault, Traffic};
 use crate::coding::codec::CodecKind;
 use crate::coding::layout::{HEADER_LEN, Layout};
@@ -25,10 +24,12 @@ fn percent_in_runs(traffic: &[Traffic], lengths: impl Fn(&Traffic) -> &Vec<usize
 
 #[test]
 fn a_small_read_touches_one_shard() {
-    let ((rig, pool), bytes) = (Rig::found(roomy(Setup::rs(4, 2))), noise(1, 4 * MIB));
+    let (rig, pool) = Rig::found(roomy(Setup::rs(4, 2)));
+    let bytes = noise(1, 4 * MIB);
     let file = pool.put("file", &bytes).unwrap();
     let pool = rig.reopen(pool);
-    let (view, mut page) = (pool.fs().view(pool.fs().main_volume()).unwrap(), [0; 4096]);
+    let view = pool.fs().view(pool.fs().main_volume()).unwrap();
+    let mut page = [0; 4096];
     view.read(file, 0, &mut page).unwrap();
     for offset in [3 * MIB, MIB + (40 << 10), 2 * MIB + (72 << 10)] {
         rig.rack.take_traffic();
@@ -48,8 +49,10 @@ fn a_small_read_touches_one_shard() {
 
 #[test]
 fn sequential_work_reaches_shards_in_long_runs() {
-    let ((rig, pool), mut part) = (Rig::found(roomy(Setup::rs(4, 2))), noise(1, 128 << 10));
-    let (file, volume) = (pool.put("file", &[]).unwrap(), pool.fs().main_volume());
+    let (rig, pool) = Rig::found(roomy(Setup::rs(4, 2)));
+    let mut part = noise(1, 128 << 10);
+    let file = pool.put("file", &[]).unwrap();
+    let volume = pool.fs().main_volume();
     let offsets = (0..64 * MIB as u64).step_by(part.len());
     for offset in offsets.clone() {
         pool.fs()
@@ -75,13 +78,11 @@ fn sequential_work_reaches_shards_in_long_runs() {
 
 #[test]
 fn reading_ahead_stops_short_of_writes_in_flight() {
-    let ((rig, pool), bytes) = (
-        Rig::found(roomy(Setup {
-            threaded: true,
-            ..Setup::rs(2, 1)
-        })),
-        noise(1, 8 * MIB),
-    );
+    let (rig, pool) = Rig::found(roomy(Setup {
+        threaded: true,
+        ..Setup::rs(2, 1)
+    }));
+    let bytes = noise(1, 8 * MIB);
     let file = pool.put("read", &bytes[..4 * MIB]).unwrap();
     while rig
         .rack
@@ -95,10 +96,11 @@ fn reading_ahead_stops_short_of_writes_in_flight() {
     let brake = rig.rack.brake.write();
     pool.put("in flight", &bytes).unwrap();
     // An odd size, so that a step of the readahead straddles the end of what has been written.
-    let (view, mut part) = (pool.fs().view(pool.fs().main_volume()).unwrap(), vec![0; 100_000]);
-    (0..4 * MIB as u64)
-        .step_by(part.len())
-        .for_each(|offset| _ = view.read(file, offset, &mut part).unwrap());
+    let view = pool.fs().view(pool.fs().main_volume()).unwrap();
+    let mut part = vec![0; 100_000];
+    for offset in (0..4 * MIB as u64).step_by(part.len()) {
+        view.read(file, offset, &mut part).unwrap();
+    }
     drop(view);
     pool.blocks().wait_for_readers();
     drop(brake);
@@ -111,21 +113,30 @@ fn reading_ahead_stops_short_of_writes_in_flight() {
 #[test]
 fn an_idle_pool_writes_nothing() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
-    pool.put("file", &noise(1, 9000)).and_then(|_| pool.tidy()).unwrap();
+    pool.put("file", &noise(1, 9000)).unwrap();
+    pool.tidy().unwrap();
     rig.rack.observe(|event, _| panic!("{} was written", event.name));
-    pool.get("file")
-        .and_then(|_| pool.fs().sync())
-        .and_then(|()| pool.tidy())
-        .unwrap();
+    pool.get("file").unwrap();
+    pool.fs().sync().unwrap();
+    pool.tidy().unwrap();
 }
 
 /// A Clay pool with one file of whole stripes.
-fn clay_pool(k: u8, m: u8) -> (Rig, Pool, Vec<u8>) {
+struct ClayPool {
+    rig: Rig,
+    pool: Pool,
+    /// What the file holds.
+    bytes: Vec<u8>,
+}
+
+fn clay_pool(k: u8, m: u8) -> ClayPool {
     let setup = roomy(Setup::new(CodecKind::Clay, k, m));
-    let ((rig, pool), layout) = (Rig::found(setup), Layout::new(setup.settings.geometry).unwrap());
+    let (rig, pool) = Rig::found(setup);
+    let layout = Layout::new(setup.settings.geometry).unwrap();
     let bytes = noise(1, layout.batch_len() * (8 * MIB).div_ceil(layout.batch_len()));
-    pool.put("file", &bytes).and_then(|_| pool.fs().close_log()).unwrap();
-    (rig, pool, bytes)
+    pool.put("file", &bytes).unwrap();
+    pool.fs().close_log().unwrap();
+    ClayPool { rig, pool, bytes }
 }
 
 /// Rebuilds a dead disk on a new one, and returns the bytes read in percent of k whole shards.
@@ -133,26 +144,17 @@ fn rebuild(rig: &Rig, pool: &Pool, dead: usize) -> f64 {
     let whole = rig.rack.disk(dead).medium.used_bytes() as usize * rig.setup.settings.geometry.k();
     rig.rack.set_fault(&[dead], Some(Fault::Gone));
     rig.rack.take_traffic();
-    pool.ask(Request::ReplaceShard {
-        old: rig.shard(dead),
-        new: rig.shard(rig.setup.shards),
-        rate: None,
-        discard_lost: false,
-    })
-    .unwrap();
-    rig.rack
-        .take_traffic()
-        .iter()
-        .flat_map(|traffic| &traffic.reads)
-        .sum::<usize>() as f64
-        * 100.0
-        / whole as f64
+    pool.ask(replace_shard(rig.shard(dead), rig.shard(rig.setup.shards)))
+        .unwrap();
+    let traffic = rig.rack.take_traffic();
+    let read: usize = traffic.iter().flat_map(|traffic| &traffic.reads).sum();
+    read as f64 * 100.0 / whole as f64
 }
 
 #[test]
 fn clay_rebuilds_from_a_fraction_of_the_shards() {
     for (k, m, limit) in [(4, 2, 66.0), (8, 3, 45.0), (10, 4, 36.0)] {
-        let (rig, pool, _) = clay_pool(k, m);
+        let ClayPool { rig, pool, .. } = clay_pool(k, m);
         let percent = rebuild(&rig, &pool, 2);
         println!("a rebuild at {k}+{m} read {percent:.1}%");
         assert!(percent <= limit, "a rebuild at {k}+{m} read {percent:.1}%");
@@ -163,7 +165,7 @@ fn clay_rebuilds_from_a_fraction_of_the_shards() {
 #[test]
 fn clay_falls_back_when_a_helper_is_bad_or_missing() {
     for missing in [false, true] {
-        let (rig, pool, bytes) = clay_pool(4, 2);
+        let ClayPool { rig, pool, bytes } = clay_pool(4, 2);
         let entry = pool
             .blocks()
             .closed_segments()
@@ -176,15 +178,14 @@ fn clay_falls_back_when_a_helper_is_bad_or_missing() {
             .unwrap()
             .locate(entry.start + MIB as u64)
             .unwrap();
-        let (stripe, name) = (
-            entry.segment.layout().unwrap().stripe(span, offset),
-            entry.segment.file_name(),
-        );
+        let stripe = entry.segment.layout().unwrap().stripe(span, offset);
+        let name = entry.segment.file_name();
         // The headers stay good, so only the check of the rebuilt chunk can tell.
         let body = stripe.at as usize + HEADER_LEN * stripe.shape.pieces..stripe.at as usize + stripe.disk_len();
-        match missing {
-            true => rig.rack.disk(0).medium.lose(&name),
-            false => rig.rack.disk(0).medium.tamper(&name, |file| file[body].fill(0xEE)),
+        if missing {
+            rig.rack.disk(0).medium.lose(&name);
+        } else {
+            rig.rack.disk(0).medium.tamper(&name, |file| file[body].fill(0xEE));
         }
         rebuild(&rig, &pool, 2);
         rig.rack.set_fault(&[0, 1], Some(Fault::Gone));

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
 
 use fastrand::Rng;
 use jiff::{SignedDuration, Timestamp};
@@ -19,13 +20,11 @@ fn the_schedule_never_prunes_a_snapshot_that_a_person_named() {
     let (rig, mut pool) = Rig::found(Setup::rs(2, 1));
     // These look like the schedule's own, and one takes a name that it will want.
     let names = ["mine", "auto-hourly-2001-01-01T00", "auto-daily-2030-01-02"];
-    names.iter().for_each(|name| {
-        drop(
-            pool.fs()
-                .create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person)
-                .unwrap(),
-        )
-    });
+    for name in names {
+        pool.fs()
+            .create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person)
+            .unwrap();
+    }
     pool.fs().set_schedule(Schedule([3, 2, 2, 1])).unwrap();
     let mut now: Timestamp = "2030-01-01T00:30:00Z".parse().unwrap();
     for round in 0..120 {
@@ -61,25 +60,25 @@ fn a_full_pool_refuses_writes_keeps_its_files_and_empties_again() {
         ..Setup::rs(2, 1)
     });
     let content = |index: u64| noise(index, 100_000);
-    let put = |index: &u64| {
-        pool.put(&index.to_string(), &content(*index))
-            .and_then(|_| pool.fs().sync())
+    let store = |index: u64| {
+        pool.put(&index.to_string(), &content(index))?;
+        pool.fs().sync()
     };
-    let count = (0..)
-        .find(|index| {
-            put(index)
-                .inspect_err(|error| assert_eq!(*error, Error::NoSpace))
-                .is_err()
-        })
-        .unwrap();
+    let mut count = 0;
+    loop {
+        if let Err(refusal) = store(count) {
+            assert_eq!(refusal, Error::NoSpace);
+            break;
+        }
+        count += 1;
+    }
     assert!(count > 110, "only {count} files fit");
     let pool = rig.reopen(pool);
-    (0..count)
-        .step_by(2)
-        .for_each(|index| pool.delete(&index.to_string()).unwrap());
-    pool.put("more", &noise(0, 4 * MIB))
-        .and_then(|_| pool.ask(Request::Collect))
-        .unwrap();
+    for index in (0..count).step_by(2) {
+        pool.delete(&index.to_string()).unwrap();
+    }
+    pool.put("more", &noise(0, 4 * MIB)).unwrap();
+    pool.ask(Request::Collect).unwrap();
     assert!(
         (1..count)
             .step_by(2)
@@ -116,18 +115,20 @@ fn reads_writes_snapshots_and_gc_run_together() {
         disk_bytes: 256 << 20,
         ..Setup::rs(2, 2)
     });
-    FILES
-        .iter()
-        .for_each(|(name, len)| _ = pool.put(name, &version(0, *len)).unwrap());
+    for (name, len) in FILES {
+        pool.put(name, &version(0, len)).unwrap();
+    }
     let stop = AtomicBool::new(false);
     let repeat = |seed: u64, work: &dyn Fn(&mut Rng)| {
-        let (_stop, mut rng) = (StopOnDrop(&stop), Rng::with_seed(seed));
+        let _stop = StopOnDrop(&stop);
+        let mut rng = Rng::with_seed(seed);
         while !stop.load(SeqCst) {
             work(&mut rng);
         }
     };
     let read = |rng: &mut Rng| {
-        let (volume, (name, len)) = (rng.choice(pool.fs().volumes()).unwrap(), rng.choice(FILES).unwrap());
+        let volume = rng.choice(pool.fs().volumes()).unwrap();
+        let (name, len) = rng.choice(FILES).unwrap();
         match pool.get_in(volume.id, name) {
             Ok(bytes) => assert!(bytes.len() == len && is_a_version(&bytes), "{name} is a mix of writes"),
             Err(error) => assert_eq!(error, Error::Stale),
@@ -147,6 +148,9 @@ fn reads_writes_snapshots_and_gc_run_together() {
             pool.fs().delete_volume(rng.choice(snapshots).unwrap().id).unwrap();
         }
     };
+    let collect = |_: &mut Rng| {
+        pool.ask(Request::Collect).unwrap();
+    };
     let write = |seed: u64| {
         let mut rng = Rng::with_seed(seed);
         for _ in 0..100 {
@@ -157,15 +161,16 @@ fn reads_writes_snapshots_and_gc_run_together() {
             }
         }
     };
-    std::thread::scope(|scope| {
+    thread::scope(|scope| {
         let _stop = StopOnDrop(&stop);
         scope.spawn(|| repeat(1, &read));
         scope.spawn(|| repeat(2, &read));
         scope.spawn(|| repeat(3, &snapshot));
-        scope.spawn(|| repeat(4, &|_| drop(pool.ask(Request::Collect).unwrap())));
-        [scope.spawn(|| write(5)), scope.spawn(|| write(6))]
-            .into_iter()
-            .for_each(|writer| writer.join().unwrap());
+        scope.spawn(|| repeat(4, &collect));
+        let writers = [scope.spawn(|| write(5)), scope.spawn(|| write(6))];
+        for writer in writers {
+            writer.join().unwrap();
+        }
     });
     assert!(
         pool.set()
@@ -198,7 +203,7 @@ fn a_snapshot_that_is_mounted_is_pruned_later() {
     let run = |hour: i64| {
         pool.put(&hour.to_string(), b"x").unwrap();
         pool.fs()
-            .run_schedule(jiff::Timestamp::from_second(hour * 3600).unwrap())
+            .run_schedule(Timestamp::from_second(hour * 3600).unwrap())
             .unwrap()
             .len()
     };

@@ -1,12 +1,15 @@
 //! Commits that are passed over or cannot be read, and going back from them.
+//! The newer files are kept until they prove torn, or a person gives them up.
 
 use super::*;
+use crate::proofs::losses::destroy;
 
-/// A pool that has crashed. `damage` is done to the last commit on the given disks, and disk 0 is away.
+/// A pool that has crashed. The last commit is damaged on the given disks, and disk 0 is away.
 fn crashed_with_damage(disks: &[usize]) -> Rig {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "old");
-    pool.fs().close_log().and_then(|_| pool.tidy()).unwrap();
+    pool.fs().close_log().unwrap();
+    pool.tidy().unwrap();
     let log = newest_file(&rig, 0);
     let at = rig.rack.disk(0).medium.bytes(&log).unwrap().len() + 1000;
     store(&pool, "new");
@@ -20,9 +23,11 @@ fn crashed_with_damage(disks: &[usize]) -> Rig {
 #[test]
 fn a_commit_that_is_passed_over_is_kept_until_a_person_gives_it_up() {
     let rig = crashed_with_damage(&[1]);
-    let (pool, log) = (rig.open(), newest_file(&rig, 0));
+    let pool = rig.open();
+    let log = newest_file(&rig, 0);
     assert!(holds(&pool, "old") && !holds(&pool, "new") && notices(&pool).contains("may have been acknowledged"));
-    pool.delete("old").and_then(|()| pool.ask(Request::Collect)).unwrap();
+    pool.delete("old").unwrap();
+    pool.ask(Request::Collect).unwrap();
     rig.rack.set_fault(&[0], None);
     let pool = rig.reopen(pool);
     pool.resume(&Job::unwatched()).unwrap();
@@ -66,12 +71,15 @@ fn the_newest_readable_commit_is_found_without_any_head_that_names_it() {
         });
         store(&pool, "large");
         store(&pool, "old");
-        let (generation, pool) = (pool.blocks().generation().0, rig.reopen(pool));
+        let generation = pool.blocks().generation().0;
+        let pool = rig.reopen(pool);
         store(&pool, "new");
         pool.close().unwrap();
         drop(pool);
         let log = newest_file(&rig, 0);
-        (0..3).for_each(|disk| rig.rack.disk(disk).medium.lose(&log));
+        for disk in 0..3 {
+            rig.rack.disk(disk).medium.lose(&log);
+        }
         let said = refusal(&rig, Claim::Write);
         assert!(
             said.contains(&format!("can be read is generation {generation}")),
@@ -82,9 +90,8 @@ fn the_newest_readable_commit_is_found_without_any_head_that_names_it() {
         let pool = rig.open();
         rig.accept_rollback = false;
         store(&pool, "later");
-        pool.resume(&Job::unwatched())
-            .and_then(|()| pool.ask(Request::Collect))
-            .unwrap();
+        pool.resume(&Job::unwatched()).unwrap();
+        pool.ask(Request::Collect).unwrap();
         let pool = rig.reopen(pool);
         assert!(["large", "old", "later"].iter().all(|name| holds(&pool, name)) && !holds(&pool, "new"));
         assert!(segment_files(&rig)[3].contains(&log) && pool.known_status().state == PoolState::Healthy);
@@ -109,9 +116,10 @@ fn a_disk_that_returns_after_a_rollback_is_no_fork_and_gives_the_newer_commit_ba
         let mut copy = rig.duplicate();
         copy.accept_rollback = true;
         copy.rack.set_fault(&[1], Some(Fault::Gone));
-        copy.rack.trap.lock().replace(Trap::Blackout { after });
+        copy.set_trap(Trap::Blackout { after });
+        // The blackout may fail it. What counts is what it leaves on the disks.
         drop(copy.try_open(Claim::Write));
-        if !matches!(copy.rack.trap.lock().take(), Some(Trap::Sprung)) {
+        if !matches!(copy.take_trap(), Some(Trap::Sprung)) {
             break;
         }
         copy.rack.cut_power(&mut Rng::with_seed(after));
@@ -127,9 +135,8 @@ fn a_disk_that_returns_after_a_rollback_is_no_fork_and_gives_the_newer_commit_ba
     store(&pool, "later");
     rig.rack.set_fault(&[1], None);
     let pool = rig.reopen(pool);
-    pool.resume(&Job::unwatched())
-        .and_then(|()| pool.ask(Request::Collect))
-        .unwrap();
+    pool.resume(&Job::unwatched()).unwrap();
+    pool.ask(Request::Collect).unwrap();
     assert!(holds(&pool, "old") && holds(&pool, "later") && pool.known_status().state == PoolState::Healthy);
     assert!(holds(&read_passed_over(&rig).unwrap(), "new"));
 }
@@ -143,7 +150,8 @@ fn a_rollback_goes_back_to_a_commit_whose_root_directory_can_be_read() {
     rig.rack.set_fault(&[0], None);
     // This commit is on every disk, and its tree is not.
     pool.probe(Urge::Prompt);
-    pool.fs().close_log().and_then(|_| pool.close()).unwrap();
+    pool.fs().close_log().unwrap();
+    pool.close().unwrap();
     rig.rack.disk(1).suffer(Mishap::Dies);
     let pool = rig.try_open(Claim::Read).unwrap();
     assert!(!holds(&pool, "old") && notices(&pool).contains("--accept-rollback"));
@@ -156,9 +164,12 @@ fn discarding_a_lost_root_costs_the_last_commit_and_not_the_tree() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "old");
     let pool = rig.reopen(pool);
-    pool.put("tiny", b"x").and_then(|_| pool.close()).unwrap();
+    pool.put("tiny", b"x").unwrap();
+    pool.close().unwrap();
     let log = newest_file(&rig, 0);
-    (0..2).for_each(|disk| rig.rack.disk(disk).medium.tamper(&log, |bytes| bytes[130] ^= 1));
+    for disk in 0..2 {
+        rig.rack.disk(disk).medium.tamper(&log, |bytes| bytes[130] ^= 1);
+    }
     assert!(!holds(&rig.try_open(Claim::Read).unwrap(), "old"));
     let pool = rig
         .open_with(&OpenOptions {
@@ -177,19 +188,19 @@ fn going_back_finds_what_has_moved_since_and_can_discard_what_was_reclaimed() {
     for name in ["moved", "waste", "reclaimed"] {
         store(&pool, name);
     }
-    pool.fs().close_log().and_then(|_| pool.delete("waste")).unwrap();
+    pool.fs().close_log().unwrap();
+    pool.delete("waste").unwrap();
     store(&pool, "large");
     pool.fs().close_log().unwrap();
     let first = rig.rack.disk(0).medium.segment_names().remove(0);
-    pool.delete("reclaimed").and_then(|()| pool.fs().sync()).unwrap();
+    pool.delete("reclaimed").unwrap();
+    pool.fs().sync().unwrap();
     let top = pool.fs().volume(pool.fs().main_volume()).unwrap().root;
     let oldest = pool.blocks().group_of(pool.blocks().closed_segments().remove(0));
-    pool.blocks()
-        .rewrite(&[oldest], &|_| Ok(()), pool.fs())
-        .and_then(|_| pool.fs().close_log())
-        .unwrap();
+    pool.blocks().rewrite(&[oldest], &|_| Ok(()), pool.fs()).unwrap();
+    pool.fs().close_log().unwrap();
     assert!(!segment_files(&rig)[0].contains(&first));
-    crate::proofs::losses::destroy(&rig, &pool, top.addr);
+    destroy(&rig, &pool, top.addr);
     pool.close().unwrap();
 
     let options = OpenOptions {
@@ -210,16 +221,17 @@ fn going_back_finds_what_has_moved_since_and_can_discard_what_was_reclaimed() {
 fn giving_up_one_shard_keeps_a_commit_that_another_may_complete() {
     let (rig, pool) = Rig::found(Setup::rs(3, 2));
     store(&pool, "old");
-    pool.fs().close_log().and_then(|_| pool.tidy()).unwrap();
+    pool.fs().close_log().unwrap();
+    pool.tidy().unwrap();
     let log = newest_file(&rig, 0);
     let at = rig.rack.disk(0).medium.bytes(&log).unwrap().len() + 1000;
     store(&pool, "new");
     rig.rack.disk(2).medium.tamper(&log, |bytes| bytes[at] ^= 1);
     rig.rack.set_fault(&[0, 1], Some(Fault::Gone));
     let pool = rig.open();
-    pool.ask(replace(&rig, 0, 5, true)).unwrap();
+    pool.ask(replace_discarding_lost(&rig, 0, 5)).unwrap();
     assert!(notices(&pool).contains("passed over"));
-    pool.ask(replace(&rig, 1, 6, true)).unwrap();
+    pool.ask(replace_discarding_lost(&rig, 1, 6)).unwrap();
     assert_eq!(notices(&pool), "");
 }
 
@@ -231,7 +243,8 @@ fn a_commit_that_only_a_cache_shows_is_not_built_on() {
     store(&pool, "new");
     // The next commit's write reaches disk 2, and its flush does not.
     pool.put("cached", &content("cached")).unwrap();
-    let (rack, log) = (rig.rack.clone(), newest_file(&rig, 2));
+    let rack = rig.rack.clone();
+    let log = newest_file(&rig, 2);
     let durable = rack.disk(2).medium.clone();
     pool.fs().sync().unwrap();
     let cached = rack.disk(2).medium.bytes(&log).unwrap();

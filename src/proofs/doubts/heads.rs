@@ -1,4 +1,5 @@
 //! Heads that are damaged, unreadable or from an earlier time.
+//! None of them may cost a commit that was acknowledged.
 
 use super::*;
 
@@ -6,13 +7,10 @@ use super::*;
 fn a_file_name_cannot_use_up_the_segment_numbers() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     pool.close().unwrap();
-    let (name, disk) = (
-        format!("segments/ffff/ffffffffffffffff-{}", "0".repeat(32)),
-        rig.rack.backend(0),
-    );
-    disk.write(&name, 0, &[0; 128])
-        .and_then(|()| disk.remove(HEAD_FILE))
-        .unwrap();
+    let name = format!("segments/ffff/ffffffffffffffff-{}", "0".repeat(32));
+    let disk = rig.rack.backend(0);
+    disk.write(&name, 0, &[0; 128]).unwrap();
+    disk.remove(HEAD_FILE).unwrap();
     let mut pool = rig.open();
     for name in ["a", "b", "c"] {
         store(&pool, name);
@@ -37,7 +35,9 @@ fn files_can_be_read_when_every_head_is_damaged() {
         store(&pool, "new");
         pool.close().unwrap();
         rig.rack.disk(0).suffer(Mishap::Dies);
-        (1..setup.shards).for_each(|disk| rig.rack.disk(disk).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1));
+        for disk in 1..setup.shards {
+            rig.rack.disk(disk).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1);
+        }
         assert!(refusal(&rig, Claim::Read).contains("--accept-rollback"));
         rig.accept_rollback = true;
         assert!(refusal(&rig, Claim::Write).contains("extract"));
@@ -61,7 +61,8 @@ fn the_newer_half_of_a_mirror_outlives_its_head() {
     }
     rig.accept_rollback = true;
     let pool = rig.open();
-    pool.resume(&Job::unwatched()).and_then(|()| pool.close()).unwrap();
+    pool.resume(&Job::unwatched()).unwrap();
+    pool.close().unwrap();
     rig.accept_rollback = false;
     rig.rack.set_fault(&[0], Some(Fault::Gone));
     let pool = rig.open();
@@ -85,13 +86,13 @@ fn a_fork_that_returns_without_a_readable_head_keeps_its_files() {
         let files = segment_files(&rig).remove(0);
         if head_is_damaged {
             rig.rack.disk(0).medium.tamper(HEAD_FILE, |bytes| bytes[40] ^= 1);
+            rig.rack.set_fault(&[0], None);
+        } else {
+            rig.rack.set_fault(&[0], Some(Fault::UnreadableHead));
         }
-        rig.rack
-            .set_fault(&[0], (!head_is_damaged).then_some(Fault::UnreadableHead));
         pool.probe(Urge::Insistent);
-        pool.resume(&Job::unwatched())
-            .and_then(|()| pool.blocks().sweep(pool.fs()))
-            .unwrap();
+        pool.resume(&Job::unwatched()).unwrap();
+        pool.blocks().sweep(pool.fs()).unwrap();
         assert!(files.iter().all(|name| segment_files(&rig)[0].contains(name)));
         assert_eq!(notices(&pool).contains("had lost its head"), head_is_damaged);
         assert!(head_is_damaged || rig.rack.disk(0).medium.bytes(HEAD_FILE) == head);
@@ -103,7 +104,8 @@ fn a_disk_that_is_put_back_after_a_crash_is_stale_though_its_head_is_current() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "first");
     let copy = rig.rack.disk(0).medium.clone();
-    ["second", "third"].iter().for_each(|name| store(&pool, name));
+    store(&pool, "second");
+    store(&pool, "third");
     rig.rack.disk(0).load(copy);
     let pool = rig.open();
     assert_eq!(pool.known_status().can_lose, 0);
@@ -126,11 +128,7 @@ fn a_disk_that_is_put_back_while_it_is_away_gets_what_was_moved_onto_it() {
             pool.fs().close_log().unwrap();
         }
         let copy = rig.rack.disk(0).medium.clone();
-        pool.ask(Request::RemoveShard {
-            shard: rig.shard(3),
-            discard_lost: false,
-        })
-        .unwrap();
+        pool.ask(remove_shard(rig.shard(3))).unwrap();
         rig.rack.set_fault(&[0], Some(Fault::Gone));
         if remounts {
             pool = rig.reopen(pool);
@@ -167,7 +165,7 @@ fn the_stale_half_of_a_mirror_does_not_open_alone_after_a_crash() {
 fn a_head_counts_though_its_shard_fails_just_after_showing_it() {
     let (rig, _) = mirror_with_a_stale_half();
     // Each disk shows three files, and disk 0 is claimed and shows them again.
-    rig.rack.trap.lock().replace(Trap::Set {
+    rig.set_trap(Trap::Set {
         after: 10,
         mishap: Mishap::Lasting(Fault::Io),
     });
@@ -177,10 +175,14 @@ fn a_head_counts_though_its_shard_fails_just_after_showing_it() {
 
 #[test]
 fn a_head_that_was_never_seen_does_not_outrank_an_acknowledged_commit() {
-    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    let (rig, mut pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "old");
     rig.rack.set_fault(&[2], Some(Fault::Gone));
-    (0..3).fold(pool, |pool, _| rig.reopen(pool)).close().unwrap();
+    for _ in 0..3 {
+        pool = rig.reopen(pool);
+    }
+    pool.close().unwrap();
+    drop(pool);
     rig.rack.set_fault(&[0], Some(Fault::Gone));
     rig.rack.set_fault(&[1], Some(Fault::UnreadableHead));
     rig.rack.set_fault(&[2], None);

@@ -7,7 +7,7 @@ mod repairs;
 
 use fastrand::Rng;
 
-use super::rig::{Rig, Setup, noise};
+use super::rig::{Rig, Setup, noise, remove_shard, replace_shard};
 use crate::admin::job::Job;
 use crate::admin::pool::{OpenOptions, Pool};
 use crate::admin::request::Request;
@@ -31,7 +31,8 @@ fn content(name: &str) -> Vec<u8> {
 
 #[track_caller]
 fn store(pool: &Pool, name: &str) {
-    pool.put(name, &content(name)).and_then(|_| pool.fs().sync()).unwrap();
+    pool.put(name, &content(name)).unwrap();
+    pool.fs().sync().unwrap();
 }
 
 fn holds(pool: &Pool, name: &str) -> bool {
@@ -54,16 +55,20 @@ fn discard_lost(pool: &Pool) -> Result<()> {
     pool.check(
         Depth::FsckAndDiscard(Consent::from_flag(true).unwrap()),
         &Job::unwatched(),
-    )
-    .map(drop)
+    )?;
+    Ok(())
 }
 
-fn replace(rig: &Rig, old: usize, new: usize, discard_lost: bool) -> Request {
+fn replace(rig: &Rig, old: usize, new: usize) -> Request {
+    replace_shard(rig.shard(old), rig.shard(new))
+}
+
+fn replace_discarding_lost(rig: &Rig, old: usize, new: usize) -> Request {
     Request::ReplaceShard {
         old: rig.shard(old),
         new: rig.shard(new),
         rate: None,
-        discard_lost,
+        discard_lost: true,
     }
 }
 

@@ -1,7 +1,16 @@
 //! Repairs that meet a second fault, and giving up what is lost.
+//! Nothing that is whole is given up, and no repair counts before it is flushed.
+
+use std::sync::mpsc;
+use std::time::Duration;
 
 use super::*;
+use crate::backend::sim::Action;
+use crate::block::upkeep::plan::Policy;
+use crate::clock::simulated;
+use crate::fs::check::LostRanges;
 use crate::ids::Slot;
+use crate::shards::head::Head;
 use crate::shards::notes::Losses;
 use crate::stripe::fetch::Source;
 use crate::stripe::mend::Mender;
@@ -26,19 +35,20 @@ fn a_bad_sector_beyond_the_parity_costs_its_file_and_no_shard() {
 
 #[test]
 fn rot_that_a_rebuild_meets_is_counted_and_then_mended() {
-    crate::clock::simulated::start();
+    simulated::start();
     let (rig, pool) = Rig::found(Setup::rs(1, 1));
     store(&pool, "large");
-    let (first, pool) = (segment_files(&rig).remove(1).remove(0), rig.reopen(pool));
+    let first = segment_files(&rig).remove(1).remove(0);
+    let pool = rig.reopen(pool);
     rig.rack.disk(1).medium.tamper(&first, |bytes| bytes[100_000] ^= 1);
     rig.rack.set_fault(&[0], Some(Fault::BadSector(100_000)));
     assert!(
-        pool.ask(replace(&rig, 0, 2, false))
+        pool.ask(replace(&rig, 0, 2))
             .is_err_and(|error| error.to_string().contains("--discard-lost"))
     );
     assert_eq!(pool.known_status().can_lose, 0);
     rig.rack.set_fault(&[0], None);
-    crate::clock::simulated::advance(std::time::Duration::from_secs(600));
+    simulated::advance(Duration::from_secs(600));
     pool.resume(&Job::unwatched()).unwrap();
     assert_eq!((pool.known_status().can_lose, rig.members(&pool)), (1, vec![1, 2]));
     rig.rack.set_fault(&[2], Some(Fault::Gone));
@@ -50,7 +60,8 @@ fn a_retired_shard_that_was_not_emptied_can_still_be_read() {
     let (mut rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "old");
     rig.rack.set_fault(&[0], Some(Fault::Gone));
-    pool.ask(replace(&rig, 0, 3, false)).and_then(|_| pool.close()).unwrap();
+    pool.ask(replace(&rig, 0, 3)).unwrap();
+    pool.close().unwrap();
     rig.rack.set_fault(&[0], None);
     rig.rack.set_fault(&[1, 3], Some(Fault::Gone));
     rig.accept_rollback = true;
@@ -62,7 +73,7 @@ fn a_shard_is_not_emptied_while_another_is_away() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "old");
     rig.rack.set_fault(&[1], Some(Fault::Gone));
-    pool.ask(replace(&rig, 0, 3, false)).unwrap();
+    pool.ask(replace(&rig, 0, 3)).unwrap();
     assert!(!rig.members(&pool).contains(&0) && !segment_files(&rig)[0].is_empty());
 }
 
@@ -80,7 +91,9 @@ fn any_number_of_dead_shards_can_be_given_up_and_the_rest_is_kept() {
             pool.fs().close_log().unwrap();
         }
         pool.close().unwrap();
-        dead.iter().for_each(|disk| rig.rack.disk(*disk).suffer(Mishap::Dies));
+        for disk in &dead {
+            rig.rack.disk(*disk).suffer(Mishap::Dies);
+        }
         assert!(refusal(&rig, Claim::Write).contains("--discard-lost"));
         rig.accept_rollback = true;
         let pool = rig.try_open(Claim::Read).unwrap();
@@ -88,13 +101,14 @@ fn any_number_of_dead_shards_can_be_given_up_and_the_rest_is_kept() {
         rig.accept_rollback = false;
 
         for (new, old) in (8..).zip(&dead) {
-            let request = replace(&rig, *old, new, true);
+            let request = replace_discarding_lost(&rig, *old, new);
             let options = OpenOptions {
                 giving_up: request.giving_up().unwrap(),
                 ..rig.options(Claim::Write)
             };
             let pool = rig.open_with(&options).unwrap();
-            pool.ask(request).and_then(|_| pool.close()).unwrap();
+            pool.ask(request).unwrap();
+            pool.close().unwrap();
         }
         let pool = rig.open();
         discard_lost(&pool).unwrap();
@@ -130,16 +144,18 @@ fn a_passing_error_at_any_moment_of_a_discard_costs_nothing_that_is_whole() {
         whole.rack.disk(0).medium.lose(&name);
     }
     for after in 0.. {
-        crate::clock::simulated::start();
+        simulated::start();
         let rig = whole.duplicate();
-        let mishap = Mishap::Passing(Fault::Unreadable, std::time::Duration::from_millis(40));
-        rig.rack.trap.lock().replace(Trap::Set { after, mishap });
+        let mishap = Mishap::Passing(Fault::Unreadable, Duration::from_millis(40));
+        rig.set_trap(Trap::Set { after, mishap });
+        // Each of these may refuse, as long as it discards nothing else.
         if let Ok(pool) = rig.try_open(Claim::Write) {
-            // It may refuse, as long as it discards nothing else.
-            drop(discard_lost(&pool).and_then(|()| pool.ask(Request::Collect)));
+            if discard_lost(&pool).is_ok() {
+                drop(pool.ask(Request::Collect));
+            }
             drop(pool.close());
         }
-        let sprung = matches!(rig.rack.trap.lock().take(), Some(Trap::Sprung));
+        let sprung = matches!(rig.take_trap(), Some(Trap::Sprung));
         rig.rack.set_fault(&[0, 1, 2], None);
         let pool = rig.open();
         assert!(
@@ -190,15 +206,13 @@ fn a_segment_is_deleted_only_once_a_head_names_the_commit_that_dropped_it() {
     let (rig, pool) = Rig::found(Setup::rs(2, 1));
     store(&pool, "large");
     pool.delete("large").unwrap();
-    let plan = pool
-        .fs()
-        .plan_collection(crate::block::upkeep::plan::Policy::THOROUGH)
-        .unwrap();
-    let (keys, before) = (pool.set().keys().clone(), pool.blocks().generation());
-    let (named, seen) = std::sync::mpsc::channel();
+    let plan = pool.fs().plan_collection(Policy::THOROUGH).unwrap();
+    let keys = pool.set().keys().clone();
+    let before = pool.blocks().generation();
+    let (named, seen) = mpsc::channel();
     rig.rack.observe(move |event, disks| {
-        if event.action == crate::backend::sim::Action::Remove {
-            let head = crate::shards::head::Head::decode(&disks[0].medium.bytes(HEAD_FILE).unwrap(), &keys);
+        if event.action == Action::Remove {
+            let head = Head::decode(&disks[0].medium.bytes(HEAD_FILE).unwrap(), &keys);
             named.send(head.unwrap().generation()).unwrap();
         }
     });
@@ -212,28 +226,25 @@ fn a_repair_whose_flush_fails_leaves_its_shard_stale() {
     store(&pool, "large");
     let pool = rig.reopen(pool);
     store(&pool, "new");
-    pool.fs().close_log().and_then(|_| pool.tidy()).unwrap();
+    pool.fs().close_log().unwrap();
+    pool.tidy().unwrap();
     let first = segment_files(&rig).remove(0).remove(0);
     let sound = rig.rack.disk(0).medium.bytes(&first);
     rig.rack.disk(0).medium.tamper(&first, |bytes| bytes[100_000] ^= 1);
     let entry = pool.blocks().closed_segments().remove(0);
-    let (source, map) = (
-        Source::new(pool.set(), &entry.segment, None).unwrap(),
-        pool.blocks().map(&entry).unwrap(),
-    );
+    let source = Source::new(pool.set(), &entry.segment, None).unwrap();
+    let map = pool.blocks().map(&entry).unwrap();
     let mender = Mender::new(&source);
-    assert_eq!(
-        source
-            .layout
-            .runs(map.spans.all())
-            .flat_map(|run| mender.mend(run))
-            .count(),
-        1
-    );
+    let mut findings = Vec::new();
+    for run in source.layout.runs(map.spans.all()) {
+        findings.extend(mender.mend(run));
+    }
+    assert_eq!(findings.len(), 1);
     rig.rack.set_fault(&[0], Some(Fault::FlushOnce));
     assert_eq!(mender.flush().len(), 1);
     pool.probe(Urge::Insistent);
-    pool.catch_up(&Job::unwatched()).and_then(|()| pool.close()).unwrap();
+    pool.catch_up(&Job::unwatched()).unwrap();
+    pool.close().unwrap();
     assert!(rig.rack.disk(0).medium.durable().bytes(&first) == sound);
 }
 
@@ -243,10 +254,7 @@ fn a_segment_is_not_replaced_by_a_copy_that_is_less_safe() {
     store(&pool, "large");
     store(&pool, "kept");
     pool.delete("large").unwrap();
-    let plan = pool
-        .fs()
-        .plan_collection(crate::block::upkeep::plan::Policy::THOROUGH)
-        .unwrap();
+    let plan = pool.fs().plan_collection(Policy::THOROUGH).unwrap();
     let number = plan[0].entries[0].segment.number;
     rig.rack.set_fault(&[0], Some(Fault::ReadOnly));
     pool.blocks().compact(&plan[..1], &|_| Ok(()), pool.fs()).unwrap();
@@ -268,10 +276,8 @@ fn a_node_that_stops_answering_after_the_check_is_not_discarded() {
         .unwrap();
     let pool = rig.reopen(pool);
     rig.rack.set_fault(&[0, 1, 2], Some(Fault::Unreadable));
-    let (nothing, consent) = (
-        crate::fs::check::LostRanges::new(Vec::new()),
-        Consent::from_flag(true).unwrap(),
-    );
+    let nothing = LostRanges::new(Vec::new());
+    let consent = Consent::from_flag(true).unwrap();
     assert!(
         pool.fs()
             .discard_lost(snapshot, &Default::default(), &nothing, consent)
