@@ -13,6 +13,9 @@ const WRITERS_KEPT_FOR_ABSENTEES: usize = 3072;
 /// Stands in a lineage for a run of writers that has been forgotten.
 const FORGOTTEN: WriterId = WriterId([0; 16]);
 
+pub(super) const TOO_OLD: &str = "its head is older than the history that the pool remembers, so it may hold a fork. \
+    If it holds nothing that you need, empty it and use `shardfs shard replace`";
+
 /// How a commit stands to a head's history.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kinship {

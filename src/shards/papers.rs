@@ -8,7 +8,7 @@ use super::evidence::Flaw;
 use super::features::Spread;
 use super::head::{HEAD_FILE, Head, Role};
 use super::label::{ENVELOPE_LIMIT, Label, Rejected};
-use super::set::Health;
+use super::state::Health;
 use crate::backend::disk::{Disk, Ticket};
 use crate::backend::reply::{Reply, is_silence};
 use crate::backend::{Backend, Claim, LABEL_FILES};

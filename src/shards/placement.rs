@@ -5,7 +5,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::room::{Room, Share};
-use super::set::{ShardSet, State};
+use super::set::ShardSet;
+use super::state::State;
 use crate::coding::layout::Segment;
 use crate::error::{Error, Result};
 use crate::ids::{SegmentId, SegmentNo, Slot};

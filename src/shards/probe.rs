@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use super::health::STRIKES;
 use super::papers::{Papers, fetch_papers};
-use super::set::{Health, Place, ShardSet, State, Trouble, TroubleKind};
+use super::set::ShardSet;
+use super::state::{Health, Place, State, Trouble, TroubleKind};
 use crate::backend::disk::{Disk, Ticket};
 use crate::clock;
 use crate::error::{Error, Result};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::head::{HEAD_FILE, Head};
 use super::set::ShardSet;
 use crate::backend::disk::Disk;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::ids::{Generation, Slot};
 
 /// Proof that a quorum holds a head as new as any commit that had finished when it was asked for.
@@ -29,20 +29,6 @@ impl ShardSet {
         let due = state.unpublished && state.writable_members().len() >= state.head.quorum();
         drop(state);
         if due { self.publish(|_| ()) } else { Ok(()) }
-    }
-
-    /// Fails while a new head would miss its quorum.
-    pub fn require_writable_quorum(&self) -> Result<()> {
-        let state = self.state.lock();
-        let (found, needed) = (state.writable_members().len(), state.head.quorum());
-        drop(state);
-        if found >= needed {
-            return Ok(());
-        }
-        Err(Error::NoQuorum(format!(
-            "{found} shards take writes, and {needed} are needed{}",
-            self.troubles()
-        )))
     }
 
     /// Sees to it that the shards hold the head as it stands.

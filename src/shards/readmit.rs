@@ -4,13 +4,13 @@
 use std::io;
 use std::sync::Arc;
 
-use super::assemble::TOO_OLD;
 use super::head::Member;
 use super::headless::Known;
-use super::history::Kinship;
+use super::history::{Kinship, TOO_OLD};
 use super::papers::{Currency, Found, Papers, fetch_papers};
 use super::probe::{Records, Swept, Urge};
-use super::set::{Health, Place, ShardSet, Trouble, TroubleKind};
+use super::set::ShardSet;
+use super::state::{Health, Place, Trouble, TroubleKind};
 use crate::backend::Claim;
 use crate::backend::disk::Disk;
 use crate::backend::location::Location;

@@ -3,26 +3,22 @@
 //!
 //! Lock order: `probing`, `publishing`, then `state`. No I/O happens under `state`.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::evidence::Fault;
-use super::evidence::Flaw;
-use super::features::Spread;
-use super::head::{Head, Member, Phase, Role, Settings};
+use super::head::{Head, Member, Role, Settings};
 use super::label::{Encryption, Label};
-use super::probe::Retry;
-use super::room::Holdings;
+use super::state::State;
+pub use super::state::{Health, Place, Trouble, TroubleKind};
+use crate::backend::Claim;
 use crate::backend::disk::{Disk, Threading};
 use crate::backend::location::{Connector, Location, real_connector};
 use crate::backend::workers::{Bell, Workers};
-use crate::backend::{Claim, Space};
 use crate::error::{Context, Error, Result};
-use crate::ids::{Generation, PoolId, SegmentNo, Slot, WriterId};
+use crate::ids::{PoolId, SegmentNo, Slot, WriterId};
 use crate::keys::Keys;
 
 /// How to reach shards.
@@ -34,91 +30,6 @@ pub struct Transport {
     pub patience: Duration,
     /// Without threads all I/O happens in the caller, in a repeatable order.
     pub threaded: bool,
-}
-
-/// Why a shard is not being written to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TroubleKind {
-    Missing,
-    Slow,
-    /// It refused a write, and will be tried again soon.
-    Failing,
-    /// It keeps failing.
-    Faulted,
-    /// It has no room, and is tried again once it has this much.
-    Full {
-        wanted_bytes: u64,
-    },
-}
-
-#[derive(Clone, Debug)]
-pub struct Trouble {
-    pub kind: TroubleKind,
-    pub reason: String,
-    pub since: Instant,
-}
-
-/// What is known of a member while the pool is open.
-#[derive(Clone, Default)]
-pub struct Health {
-    pub disk: Option<Arc<Disk>>,
-    pub trouble: Option<Trouble>,
-    pub space: Option<Space>,
-    /// Counts failures, so that a long job can tell that one happened behind its back.
-    pub setbacks: u64,
-    /// Damage to its label or head, as found when it was seated.
-    pub damage: Vec<Fault>,
-    /// Its head was out of date when it was seated.
-    pub was_stale: bool,
-    /// Why it showed no head when it was seated, if it did not.
-    pub(super) head_flaw: Option<Flaw>,
-    /// The sequence of the newest head that it is known to have held.
-    pub(super) head_held: Option<u64>,
-    /// Counts the times that it was found to lack something, without failing.
-    pub(super) slips: u64,
-    pub(super) strikes: u32,
-    pub(super) struck_at: Option<Instant>,
-    pub(super) read_errors: u32,
-    /// It has been swept, and the pool has dropped no segment since.
-    pub(super) is_swept: bool,
-    /// Where its latest reads have failed.
-    pub(super) bad_spots: VecDeque<(SegmentNo, u64)>,
-}
-
-/// A configured location, and why it seats no member if it does not.
-#[derive(Clone)]
-pub struct Place {
-    pub disk: Arc<Disk>,
-    pub note: Option<String>,
-    pub(super) retry: Retry,
-}
-
-pub(super) struct State {
-    pub head: Head,
-    pub health: BTreeMap<Slot, Health>,
-    pub places: Vec<Place>,
-    /// Shards that have left the pool and were given all the same. They are read as a last resort.
-    pub retired: Vec<Arc<Disk>>,
-    /// The distinct heads that the shards held when the pool was opened, the chosen one first.
-    pub heads_found: Vec<Head>,
-    /// Counts the failures of all shards.
-    pub setbacks: u64,
-    /// The shards must hear of a change to `head` before another commit is acknowledged.
-    pub urgent: bool,
-    /// `head` differs from what the shards hold.
-    pub unpublished: bool,
-    /// The last head missed its quorum.
-    pub head_is_owed: bool,
-    /// A commit has been cut, and could not be made durable yet.
-    pub commit_is_owed: bool,
-    /// The newest commit that a head on a quorum names.
-    pub published: Generation,
-    /// When a change last found no quorum.
-    pub missed_at: Option<Instant>,
-    /// A segment that is being written outside the log.
-    pub rewriting: Option<SegmentNo>,
-    pub holdings: Holdings,
-    pub file_flags: Spread,
 }
 
 /// Whether a commit has begun or ceased to be owed.
@@ -172,74 +83,6 @@ impl Transport {
     pub fn workers(&self, name: &str, limit: usize) -> Workers {
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
         Workers::new(name, if self.threaded { cores.clamp(2, limit) } else { 0 })
-    }
-}
-
-impl Place {
-    pub(super) fn new(disk: Arc<Disk>) -> Self {
-        Self {
-            disk,
-            note: None,
-            retry: Retry::default(),
-        }
-    }
-}
-
-impl Health {
-    pub fn writable(&self) -> Option<&Arc<Disk>> {
-        self.disk.as_ref().filter(|_| self.trouble.is_none())
-    }
-
-    /// A shard that takes no writes may still hold the last good copy of a piece.
-    pub fn readable(&self) -> Option<&Arc<Disk>> {
-        let gone = |trouble: &Trouble| matches!(trouble.kind, TroubleKind::Missing | TroubleKind::Slow);
-        self.disk
-            .as_ref()
-            .filter(|disk| !self.trouble.as_ref().is_some_and(gone) && !disk.is_hung())
-    }
-}
-
-impl State {
-    pub fn new(head: Head) -> Self {
-        Self {
-            head,
-            health: BTreeMap::new(),
-            places: Vec::new(),
-            retired: Vec::new(),
-            heads_found: Vec::new(),
-            setbacks: 0,
-            urgent: false,
-            unpublished: false,
-            head_is_owed: false,
-            commit_is_owed: false,
-            published: Generation(0),
-            missed_at: None,
-            rewriting: None,
-            holdings: Holdings::default(),
-            file_flags: Spread::Nowhere,
-        }
-    }
-
-    /// The first segment that may still be written to. Each writer begins a new one.
-    pub fn floor(&self) -> SegmentNo {
-        let log = match &self.head.tip {
-            Some(tip) if self.head.phase == Phase::Writing => tip.segment.number,
-            Some(tip) => tip.segment.number.next(),
-            None => SegmentNo(0),
-        };
-        self.rewriting.map_or(log, |rewriting| rewriting.min(log))
-    }
-
-    pub fn is_suspended(&self) -> bool {
-        self.head_is_owed || self.commit_is_owed || self.writable_members().len() < self.head.quorum()
-    }
-
-    /// The members that hold data and take writes.
-    pub fn writable_members(&self) -> Vec<(Slot, Arc<Disk>)> {
-        let holders = self.head.members.iter().filter(|member| member.role != Role::Spare);
-        holders
-            .filter_map(|member| Some((member.slot, self.health.get(&member.slot)?.writable()?.clone())))
-            .collect()
     }
 }
 
@@ -396,30 +239,6 @@ impl ShardSet {
         }
     }
 
-    /// Fails while too few shards are in service for a write to count.
-    pub fn check_confirmable(&self) -> Result<()> {
-        let state = self.state.lock();
-        let Settings { geometry, confirm, .. } = state.head.settings;
-        let working = |member: &&Member| {
-            member.role != Role::Spare
-                && state
-                    .health
-                    .get(&member.slot)
-                    .is_some_and(|health| health.trouble.is_none())
-        };
-        let (found, needed) = (
-            state.head.members.iter().filter(working).count(),
-            state.head.quorum().max(geometry.k() + usize::from(confirm)),
-        );
-        if found >= needed {
-            Ok(())
-        } else {
-            Err(Error::Suspended(format!(
-                "{found} shards are in service, and a write needs {needed}"
-            )))
-        }
-    }
-
     /// Whether writing has stopped until shards come back.
     pub fn is_suspended(&self) -> bool {
         self.check_writable().is_ok() && self.state.lock().is_suspended()
@@ -451,40 +270,6 @@ impl ShardSet {
 
     pub fn set_rewriting(&self, segment: Option<SegmentNo>) {
         self.state.lock().rewriting = segment;
-    }
-
-    /// Whether the shards that are away could form a quorum of their own, and so a second history.
-    pub fn could_fork(&self) -> bool {
-        let state = self.state.lock();
-        let holders = state
-            .head
-            .members
-            .iter()
-            .filter(|member| member.role != Role::Spare)
-            .count();
-        holders - state.writable_members().len() >= state.head.quorum()
-    }
-
-    /// Fails, naming the shards in trouble, if a write reached too few.
-    pub fn require(&self, held: usize, needed: usize) -> Result<()> {
-        if held >= needed {
-            return Ok(());
-        }
-        Err(Error::NoQuorum(format!(
-            "a write reached {held} shards and needs {needed}{}",
-            self.troubles()
-        )))
-    }
-
-    pub(super) fn troubles(&self) -> String {
-        let line = |(member, health): (Member, Health)| {
-            Some(format!(
-                "\n  shard {}: {}",
-                crate::text::show(&member.location),
-                health.trouble?.reason
-            ))
-        };
-        self.members().into_iter().filter_map(line).collect()
     }
 
     /// Lets other processes have the shards.

@@ -1,0 +1,130 @@
+//! Counts the shards against what reading, a head or a write needs, and says which are missing if they are too few.
+//! Only a person's consent stops an absent member from being counted.
+
+use super::evidence::Consent;
+use super::head::{Head, Member, Role, Settings};
+use super::set::ShardSet;
+use super::state::Health;
+use crate::error::{Error, Result};
+use crate::ids::Slot;
+use crate::text;
+
+impl ShardSet {
+    /// Fails, with the counts and the reasons, unless `needed` shards that hold data are present.
+    pub fn require_present(&self, needed: usize) -> Result<()> {
+        let holders: Vec<_> = self
+            .members()
+            .into_iter()
+            .filter(|(member, _)| member.role != Role::Spare)
+            .collect();
+        let found = holders.iter().filter(|(_, health)| health.readable().is_some()).count();
+        if found >= needed {
+            return Ok(());
+        }
+        let (total, troubles) = (holders.len(), self.troubles());
+        let mut why = format!("found {found} of the pool's {total} shards, and {needed} are needed{troubles}");
+        if found >= self.settings().geometry.k() {
+            why += "\nThe pool can be mounted with --read-only. To give up shards that are dead: \
+                    shardfs shard replace POOL OLD NEW --discard-lost";
+        }
+        Err(Error::NoQuorum(why))
+    }
+
+    /// Fails unless there are enough shards to read from, counting retired ones.
+    pub fn require_readable(&self) -> Result<()> {
+        self.require_present(self.settings().geometry.k().saturating_sub(self.retired().len()))
+    }
+
+    /// Fails unless there are enough shards to write a head.
+    pub fn require_quorum(&self) -> Result<()> {
+        self.require_present(self.head(Head::quorum))
+    }
+
+    /// If too many members are away for a quorum, stops counting them. What they hold is not given up by this.
+    pub fn write_off_absentees(&self, _: Consent) {
+        if self.require_quorum().is_ok() {
+            return;
+        }
+        let absentees = self.absentees();
+        for member in &absentees {
+            log::warn!(
+                "shard {} counts for no quorum until it is back",
+                text::show(&member.location)
+            );
+        }
+        let slots: Vec<Slot> = absentees.iter().map(|member| member.slot).collect();
+        self.amend(|head| head.annex.written_off = slots);
+    }
+
+    /// Fails while a new head would miss its quorum.
+    pub fn require_writable_quorum(&self) -> Result<()> {
+        let state = self.state.lock();
+        let (found, needed) = (state.writable_members().len(), state.head.quorum());
+        drop(state);
+        if found >= needed {
+            return Ok(());
+        }
+        Err(Error::NoQuorum(format!(
+            "{found} shards take writes, and {needed} are needed{}",
+            self.troubles()
+        )))
+    }
+
+    /// Fails while too few shards are in service for a write to count.
+    pub fn check_confirmable(&self) -> Result<()> {
+        let state = self.state.lock();
+        let Settings { geometry, confirm, .. } = state.head.settings;
+        let working = |member: &&Member| {
+            member.role != Role::Spare
+                && state
+                    .health
+                    .get(&member.slot)
+                    .is_some_and(|health| health.trouble.is_none())
+        };
+        let (found, needed) = (
+            state.head.members.iter().filter(working).count(),
+            state.head.quorum().max(geometry.k() + usize::from(confirm)),
+        );
+        if found >= needed {
+            Ok(())
+        } else {
+            Err(Error::Suspended(format!(
+                "{found} shards are in service, and a write needs {needed}"
+            )))
+        }
+    }
+
+    /// Whether the shards that are away could form a quorum of their own, and so a second history.
+    pub fn could_fork(&self) -> bool {
+        let state = self.state.lock();
+        let holders = state
+            .head
+            .members
+            .iter()
+            .filter(|member| member.role != Role::Spare)
+            .count();
+        holders - state.writable_members().len() >= state.head.quorum()
+    }
+
+    /// Fails, naming the shards in trouble, if a write reached too few.
+    pub fn require(&self, held: usize, needed: usize) -> Result<()> {
+        if held >= needed {
+            return Ok(());
+        }
+        Err(Error::NoQuorum(format!(
+            "a write reached {held} shards and needs {needed}{}",
+            self.troubles()
+        )))
+    }
+
+    pub(super) fn troubles(&self) -> String {
+        let line = |(member, health): (Member, Health)| {
+            Some(format!(
+                "\n  shard {}: {}",
+                crate::text::show(&member.location),
+                health.trouble?.reason
+            ))
+        };
+        self.members().into_iter().filter_map(line).collect()
+    }
+}
