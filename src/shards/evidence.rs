@@ -65,6 +65,10 @@ impl Outlook {
 
 impl Consent {
     /// From the flag `--discard-lost`, and from nowhere else. Background work never has it.
+    #[expect(
+        clippy::fn_params_excessive_bools,
+        reason = "the argument is the command line's flag itself"
+    )]
     pub fn from_flag(discard_lost: bool) -> Option<Self> {
         discard_lost.then_some(Self(()))
     }

@@ -54,7 +54,7 @@ impl ShardSet {
             return Ok(());
         }
         self.check_writable()?;
-        // A shard that is on its way back must not be seated with the labels that it was given a moment ago.
+        // A shard that is on its way back must not be put in service with the labels that it was given a moment ago.
         let _probing = self.probing.lock();
         self.state.lock().file_flags = Spread::Partly;
         for (member, health) in self.members() {
@@ -71,9 +71,8 @@ impl ShardSet {
     /// Gives the labels that lack it a feature which others have.
     pub fn even_out_features(&self) -> Result<()> {
         if self.state.lock().file_flags == Spread::Partly {
-            self.allow_file_flags()
-        } else {
-            Ok(())
+            self.allow_file_flags()?;
         }
+        Ok(())
     }
 }

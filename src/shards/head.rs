@@ -1,9 +1,11 @@
 //! The head: a small file, the same on every shard, with the members, the settings and the way to
 //! the newest commit. A head is written only when its forerunner is on a quorum of shards.
 
+use std::ops::RangeInclusive;
+
 use serde::{Deserialize, Serialize};
 
-use super::annex::Annex;
+use super::annex::{Annex, Kept};
 use super::evidence::Fault;
 use super::label::{Rejected, seal, unseal_body};
 use super::tip::{CommitId, Tip};
@@ -14,8 +16,8 @@ use crate::wire;
 
 pub const HEAD_FILE: &str = "head";
 const HEAD_MAGIC: &[u8; 8] = b"shardfsH";
-pub const MAX_MEMBERS: usize = 255;
-pub const DEDUP_SIZES: std::ops::RangeInclusive<u32> = 4 << 10..=1 << 20;
+pub(super) const MAX_MEMBERS: usize = 255;
+pub const DEDUP_SIZES: RangeInclusive<u32> = 4 << 10..=1 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -132,24 +134,27 @@ impl Head {
     }
 
     pub fn decode(bytes: &[u8], keys: &Keys) -> Result<Self, Rejected> {
-        let inconsistent = Rejected::Damaged(Fault::Inconsistent);
         let mut body = unseal_body(HEAD_MAGIC, bytes, keys)?;
-        let mut head: Self = wire::take(&mut body, "head").map_err(|_| inconsistent.clone())?;
+        let mut head: Self = wire::take(&mut body, "head").map_err(Rejected::undecodable)?;
         if !body.is_empty() {
-            head.annex = wire::decode(body, "annex").map_err(|_| inconsistent.clone())?;
+            head.annex = wire::decode(body, "annex").map_err(Rejected::undecodable)?;
         }
-        let mut tips = head
-            .tip
-            .iter()
-            .chain(head.annex.kept.iter().filter_map(|kept| kept.tip()));
-        let sound = head.members.len() <= MAX_MEMBERS
-            && head.settings.geometry.codec().is_ok()
-            && head
+        if !head.is_sound() {
+            return Err(Rejected::Damaged(Fault::Inconsistent));
+        }
+        Ok(head)
+    }
+
+    /// Whether its fields are within the limits that the rest of the program relies on.
+    fn is_sound(&self) -> bool {
+        self.members.len() <= MAX_MEMBERS
+            && self.settings.geometry.codec().is_ok()
+            && self
                 .settings
                 .dedup_bytes
                 .is_none_or(|bytes| DEDUP_SIZES.contains(&bytes))
-            && tips.all(|tip| tip.segment.check().is_ok() && tip.record.check().is_ok());
-        if sound { Ok(head) } else { Err(inconsistent) }
+            && self.tip.as_ref().is_none_or(Tip::is_sound)
+            && self.annex.kept.iter().filter_map(Kept::tip).all(Tip::is_sound)
     }
 
     pub fn generation(&self) -> Generation {
@@ -160,7 +165,7 @@ impl Head {
         self.members.iter().find(|member| member.slot == slot)
     }
 
-    pub fn member_mut(&mut self, slot: Slot) -> Option<&mut Member> {
+    pub(super) fn member_mut(&mut self, slot: Slot) -> Option<&mut Member> {
         self.members.iter_mut().find(|member| member.slot == slot)
     }
 
@@ -168,6 +173,15 @@ impl Head {
         if let Some(member) = self.member_mut(slot) {
             member.role = role;
         }
+    }
+
+    pub(super) fn active_members(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| member.role == Role::Active)
+    }
+
+    /// The members that hold data, which is all but the spares.
+    pub(super) fn data_members(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| !member.is_spare())
     }
 
     /// The members that a quorum is reckoned from.
@@ -178,7 +192,7 @@ impl Head {
         })
     }
 
-    /// How many shards must hold a head: all but m of those that count.
+    /// How many shards must hold a head: all but m of those that count, and at least k.
     pub fn quorum(&self) -> usize {
         let geometry = self.settings.geometry;
         self.counted().count().saturating_sub(geometry.m()).max(geometry.k())
@@ -186,12 +200,17 @@ impl Head {
 }
 
 impl Member {
+    pub(super) fn is_spare(&self) -> bool {
+        self.role == Role::Spare
+    }
+
     pub fn is_leaving(&self) -> bool {
         matches!(self.role, Role::Leaving { .. })
     }
 
+    /// Moves its stale mark back to `from`, unless it is there or earlier already. A spare lacks nothing.
     pub fn fall_behind(&mut self, from: SegmentNo) {
-        if self.role != Role::Spare {
+        if !self.is_spare() {
             self.behind = Some(self.behind.map_or(from, |behind| behind.min(from)));
         }
     }

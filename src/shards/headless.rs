@@ -5,12 +5,12 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::annex::{Doubt, Kept};
+use super::annex::{Annex, Doubt, Kept};
 use super::evidence::Flaw;
-use super::head::Role;
 use super::set::ShardSet;
 use crate::backend::disk::Disk;
 use crate::coding::layout::Segment;
+use crate::error::Dismiss;
 use crate::ids::SegmentNo;
 use crate::text;
 
@@ -36,21 +36,22 @@ impl ShardSet {
             .filter(|name| !known(name))
             .filter_map(|name| self.plausible_number(name))
             .collect();
-        Ok(numbers
-            .iter()
-            .min()
-            .zip(numbers.iter().max())
-            .map(|(least, most)| *least..most.next()))
+        match (numbers.iter().min(), numbers.iter().max()) {
+            (Some(least), Some(most)) => Ok(Some(*least..most.next())),
+            _ => Ok(None),
+        }
     }
 
     /// Makes it safe to give a head to a shard that shows none, or says why that must wait.
     pub(super) fn vet_headless(&self, disk: &Arc<Disk>, flaw: Flaw, known: Known) -> io::Result<()> {
-        match (self.strays(disk, known)?, flaw) {
-            (None, _) => Ok(()),
-            (Some(_), Flaw::NoAnswer) => Err(io::Error::other(
+        let Some(numbers) = self.strays(disk, known)? else {
+            return Ok(());
+        };
+        match flaw {
+            Flaw::NoAnswer => Err(io::Error::other(
                 "its head cannot be read, and it holds files that may be another history's",
             )),
-            (Some(numbers), Flaw::Bad(_)) => {
+            Flaw::Bad(_) => {
                 let kept = Kept {
                     why: Doubt::HeadLost(disk.location.to_text()),
                     numbers,
@@ -61,10 +62,11 @@ impl ShardSet {
         }
     }
 
-    /// Vets each member that was seated without a head, and takes those that fail out of service.
+    /// Vets each member that was put in service without a head, and takes those that fail out of service.
     pub fn vet_headless_members(&self, known: Known) {
         for (member, health) in self.members() {
-            if let (Some(disk), Some(flaw)) = (health.writable(), health.head_flaw)
+            if let Some(disk) = health.writable()
+                && let Some(flaw) = health.head_flaw
                 && let Err(error) = self.vet_headless(disk, flaw, known)
             {
                 self.fail(member.slot, &error);
@@ -75,26 +77,31 @@ impl ShardSet {
     /// Says why the chosen head may not be the newest: too few were read to meet every quorum, and a shard
     /// that shows none holds segments from after it.
     pub fn doubt_about_head(&self, known: Known) -> Option<String> {
-        let (head, members) = (self.head(Clone::clone), self.members());
-        let read = members
+        let head = self.head(Clone::clone);
+        let members = self.members();
+        let heads_read = members
             .iter()
-            .filter(|(member, health)| member.role != Role::Spare && health.head_held.is_some());
-        if read.count() + head.quorum() > head.counted().count() {
+            .filter(|(member, health)| !member.is_spare() && health.head_held.is_some())
+            .count();
+        let meets_every_quorum = heads_read + head.quorum() > head.counted().count();
+        if meets_every_quorum {
             return None;
         }
         let after_tip = head.tip.as_ref()?.segment.number.next();
         for (member, health) in members {
-            let (Some(disk), Some(flaw)) = (health.readable(), health.head_flaw) else {
-                continue;
-            };
-            // One that cannot be listed either is as good as absent, and is taken out of service when it is vetted.
-            if let Ok(Some(numbers)) = self.strays(disk, &|name| known(name) || is_kept(&head.annex, name))
+            let Some(disk) = health.readable() else { continue };
+            let Some(flaw) = health.head_flaw else { continue };
+            let strays = self
+                .strays(disk, &|name| known(name) || is_kept(&head.annex, name))
+                .ok_because(
+                    "a shard that cannot be listed is as good as absent, and is vetted before it is written to",
+                );
+            if let Some(Some(numbers)) = strays
                 && numbers.end > after_tip
             {
-                let trouble = if flaw == Flaw::NoAnswer {
-                    "cannot be read"
-                } else {
-                    "is damaged"
+                let trouble = match flaw {
+                    Flaw::NoAnswer => "cannot be read",
+                    Flaw::Bad(_) => "is damaged",
                 };
                 return Some(format!(
                     "the head of shard {} {trouble}, and that shard holds newer segments than the other heads know of",
@@ -106,6 +113,6 @@ impl ShardSet {
     }
 }
 
-fn is_kept(annex: &super::annex::Annex, name: &str) -> bool {
+fn is_kept(annex: &Annex, name: &str) -> bool {
     Segment::number_in(name).is_some_and(|number| annex.keeps_stray(number))
 }

@@ -3,14 +3,14 @@
 
 use super::head::{Head, Phase};
 use super::tip::CommitId;
-use crate::ids::WriterId;
+use crate::ids::{Generation, WriterId};
 
-/// The fewest writers in a lineage that has lost its beginning.
+/// The fewest entries in a list of writers that has lost its beginning.
 const SHORTEST_TRIMMED: usize = 128;
-/// How many writers a lineage holds while every shard is up to date, and how many more while one is not.
+/// How many writers a head lists while every shard is up to date, and how many more while one is not.
 const RECENT_WRITERS: usize = 1024;
 const WRITERS_KEPT_FOR_ABSENTEES: usize = 3072;
-/// Stands in a lineage for a run of writers that has been forgotten.
+/// Stands in the list for a run of writers that has been forgotten.
 const FORGOTTEN: WriterId = WriterId([0; 16]);
 
 pub(super) const TOO_OLD: &str = "its head is older than the history that the pool remembers, so it may hold a fork. \
@@ -21,32 +21,31 @@ pub(super) const TOO_OLD: &str = "its head is older than the history that the po
 pub enum Kinship {
     Ours,
     Foreign,
-    /// It is from a time that the lineage no longer covers.
+    /// It is from a time that the list of writers no longer covers.
     Forgotten,
 }
 
 impl Head {
     pub fn kinship(&self, commit_id: CommitId) -> Kinship {
         let Some(index) = self.writers.iter().position(|first| first.writer == commit_id.writer) else {
-            let forgotten = match self
-                .writers
-                .iter()
-                .rfind(|first| first.generation <= commit_id.generation)
-            {
-                Some(first) => first.writer == FORGOTTEN,
-                None => self.writers.len() >= SHORTEST_TRIMMED,
-            };
-            return if forgotten {
-                Kinship::Forgotten
-            } else {
-                Kinship::Foreign
-            };
+            if self.has_forgotten(commit_id.generation) {
+                return Kinship::Forgotten;
+            }
+            return Kinship::Foreign;
         };
         let ours = match self.writers.get(index + 1) {
             Some(next) => commit_id.generation < next.generation,
             None => self.phase == Phase::Writing || commit_id.generation <= self.generation(),
         };
         if ours { Kinship::Ours } else { Kinship::Foreign }
+    }
+
+    /// Whether the list of writers no longer says who wrote a generation.
+    fn has_forgotten(&self, generation: Generation) -> bool {
+        match self.writers.iter().rfind(|first| first.generation <= generation) {
+            Some(first) => first.writer == FORGOTTEN,
+            None => self.writers.len() >= SHORTEST_TRIMMED,
+        }
     }
 
     /// How the commits that `other` knows were acknowledged stand to this head's history.
@@ -68,7 +67,7 @@ impl Head {
         }
     }
 
-    /// Notes that `mark` is a commit of this history.
+    /// Notes that `commit_id` is a commit of this history.
     pub fn note_writer(&mut self, commit_id: CommitId) {
         if self
             .writers
@@ -93,7 +92,7 @@ impl Head {
 mod tests {
     use super::*;
     use crate::coding::codec::{CodecKind, Geometry};
-    use crate::ids::{Generation, PoolId, SegmentNo, ShardId, Slot};
+    use crate::ids::{PoolId, SegmentNo, ShardId, Slot};
     use crate::shards::head::{Compression, Member, Role, Settings};
 
     fn opened(mut head: Head, times: usize) -> Head {
@@ -133,13 +132,12 @@ mod tests {
     }
 
     fn with_an_absentee(mut head: Head) -> Head {
-        let (id, behind) = (ShardId([2; 16]), Some(SegmentNo(0)));
         head.members.push(Member {
             slot: Slot(1),
-            id,
+            id: ShardId([2; 16]),
             location: String::new(),
             role: Role::Active,
-            behind,
+            behind: Some(SegmentNo(0)),
             errors: 0,
         });
         head
@@ -160,7 +158,7 @@ mod tests {
     }
 
     #[test]
-    fn a_head_from_before_the_lineage_is_not_taken_for_ours() {
+    fn a_head_from_before_the_listed_writers_is_not_taken_for_ours() {
         let old = mirror(3);
         assert_eq!(opened(old.clone(), 1000).kinship_of(&old), Kinship::Ours);
         assert_eq!(opened(old.clone(), 2000).kinship_of(&old), Kinship::Forgotten);

@@ -5,13 +5,14 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::evidence::Fault;
+use crate::error::Error;
 use crate::ids::{PoolId, ShardId};
 use crate::keys::{Keys, WrappedKey, hash, prefix};
-use crate::wire;
+use crate::{text, wire};
 
 pub const FORMAT_VERSION: u32 = 1;
 /// No label or head is longer.
-pub const ENVELOPE_LIMIT: usize = 4 << 20;
+pub(super) const ENVELOPE_LIMIT: usize = 4 << 20;
 const LABEL_MAGIC: &[u8; 8] = b"shardfsL";
 const ENCRYPTION: &str = "encryption";
 /// Some inode may be immutable, append-only or not to be dumped.
@@ -42,6 +43,14 @@ pub enum Rejected {
     Needs(String),
 }
 
+impl Rejected {
+    /// For a body that is authentic, and does not decode.
+    pub(super) fn undecodable(error: Error) -> Self {
+        log::debug!("{error}");
+        Self::Damaged(Fault::Inconsistent)
+    }
+}
+
 /// Lays out magic, version, body, hash and HMAC.
 pub fn seal<T: Serialize>(magic: &[u8; 8], body: &T, keys: &Keys) -> Vec<u8> {
     let mut bytes = [magic.as_slice(), &FORMAT_VERSION.to_le_bytes()].concat();
@@ -51,11 +60,11 @@ pub fn seal<T: Serialize>(magic: &[u8; 8], body: &T, keys: &Keys) -> Vec<u8> {
 }
 
 pub fn unseal<T: DeserializeOwned>(magic: &[u8; 8], bytes: &[u8], keys: &Keys) -> Result<T, Rejected> {
-    wire::decode(unseal_body(magic, bytes, keys)?, "envelope").map_err(|_| Rejected::Damaged(Fault::Inconsistent))
+    wire::decode(unseal_body(magic, bytes, keys)?, "envelope").map_err(Rejected::undecodable)
 }
 
 /// The body of an envelope whose hash, HMAC and version are good.
-pub fn unseal_body<'a>(magic: &[u8; 8], bytes: &'a [u8], keys: &Keys) -> Result<&'a [u8], Rejected> {
+pub(super) fn unseal_body<'a>(magic: &[u8; 8], bytes: &'a [u8], keys: &Keys) -> Result<&'a [u8], Rejected> {
     let rotten = Rejected::Damaged(Fault::Bitrot);
     let (content, seals) = bytes
         .split_last_chunk::<64>()
@@ -116,16 +125,11 @@ impl Label {
 
     pub fn decode(bytes: &[u8], keys: &Keys) -> Result<Self, Rejected> {
         let label: Self = unseal(LABEL_MAGIC, bytes, keys)?;
-        match label
-            .features
-            .iter()
-            .find(|feature| ![ENCRYPTION, FILE_FLAGS].contains(&feature.as_str()))
-        {
-            Some(unknown) => Err(Rejected::Needs(format!(
-                "the feature \"{}\"",
-                crate::text::show(unknown)
-            ))),
-            None => Ok(label),
+        for feature in &label.features {
+            if ![ENCRYPTION, FILE_FLAGS].contains(&feature.as_str()) {
+                return Err(Rejected::Needs(format!("the feature \"{}\"", text::show(feature))));
+            }
         }
+        Ok(label)
     }
 }

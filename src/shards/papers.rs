@@ -1,12 +1,12 @@
-//! A shard's labels and head: fetching them, verifying them, and seating the shard by what they say.
+//! A shard's labels and head: fetching them, verifying them, and putting the shard in service by what they say.
 //! A head that could not be read is kept apart from one that is damaged.
 
+use std::io;
 use std::sync::Arc;
 
-use super::evidence::Fault;
-use super::evidence::Flaw;
+use super::evidence::{Fault, Flaw};
 use super::features::Spread;
-use super::head::{HEAD_FILE, Head, Role};
+use super::head::{HEAD_FILE, Head};
 use super::label::{ENVELOPE_LIMIT, Label, Rejected};
 use super::state::Health;
 use crate::backend::disk::{Disk, Ticket};
@@ -38,7 +38,7 @@ pub(super) enum Currency {
 
 /// Reads a small file, with a second try after an error. Fails if the shard as a whole is silent.
 /// A store has no bad sectors, so a request to it that fails says nothing of the one file.
-fn fetch(backend: &dyn Backend, name: &str) -> std::io::Result<Reply<Vec<u8>>> {
+fn fetch(backend: &dyn Backend, name: &str) -> io::Result<Reply<Vec<u8>>> {
     match Reply::from(backend.get(name, ENVELOPE_LIMIT)) {
         Reply::NoAnswer(error) if is_silence(&error) || backend.is_remote() => Err(error),
         Reply::NoAnswer(_) => Ok(backend.get(name, ENVELOPE_LIMIT).into()),
@@ -83,6 +83,7 @@ impl Papers {
 
     /// A label whose hash is good, which anyone could have written.
     pub fn claimed_label(&self) -> Option<Label> {
+        // A damaged copy claims nothing. `verify` reports it.
         self.labels(&Keys::absent()).flatten().next()
     }
 
@@ -101,14 +102,10 @@ impl Papers {
     /// Verifies the papers as those of a shard of `pool`, or says why they are not.
     pub fn verify(&self, keys: &Keys, pool: PoolId) -> Result<Found, String> {
         let labels: Vec<_> = self.labels(keys).collect();
-        let Some(label) = labels.iter().flatten().find(|label| label.pool == pool).cloned() else {
-            return Err(match (self.claimed_label(), &self.labels[0]) {
-                (Some(label), _) if label.pool != pool => format!("it belongs to another pool ({})", label.pool),
-                (Some(_), _) => "its label is forged".into(),
-                (None, Reply::Given(_)) => "its label is damaged".into(),
-                (None, Reply::Absent) => "it has no label: is its disk mounted?".into(),
-                (None, Reply::NoAnswer(error)) => format!("cannot read its label: {error}"),
-            });
+        // One good copy is enough. What is wrong with the other goes into `label_damage`.
+        let good_copies = || labels.iter().flatten();
+        let Some(label) = good_copies().find(|label| label.pool == pool).cloned() else {
+            return Err(self.why_not_of(pool));
         };
         let label_fault = |copy: &Result<Label, Rejected>| match copy {
             // The two copies gain a feature one after the other.
@@ -117,13 +114,26 @@ impl Papers {
             Err(rejected) => Some(fault_of(rejected)),
         };
         let label_damage = labels.iter().filter_map(label_fault).collect();
-        let file_flags = Spread::of_file_flags(labels.iter().flatten());
+        let file_flags = Spread::of_file_flags(good_copies());
         Ok(Found {
             label,
             head: self.head(keys, pool),
             file_flags,
             label_damage,
         })
+    }
+
+    /// Why neither copy of the label verifies as one of `pool`.
+    fn why_not_of(&self, pool: PoolId) -> String {
+        match self.claimed_label() {
+            Some(label) if label.pool != pool => format!("it belongs to another pool ({})", label.pool),
+            Some(_) => "its label is forged".into(),
+            None => match &self.labels[0] {
+                Reply::Given(_) => "its label is damaged".into(),
+                Reply::Absent => "it has no label: is its disk mounted?".into(),
+                Reply::NoAnswer(error) => format!("cannot read its label: {error}"),
+            },
+        }
     }
 }
 
@@ -145,8 +155,14 @@ fn columns_may_have_moved(then: &Head, now: &Head, slot: Slot) -> bool {
 }
 
 impl Found {
+    /// `None` if it showed no good head. The flaw is recorded when the shard is put in service.
+    pub fn good_head(&self) -> Option<&Head> {
+        let Ok(head) = &self.head else { return None };
+        Some(head)
+    }
+
     pub fn sequence(&self) -> Option<u64> {
-        self.head.as_ref().ok().map(|head| head.sequence)
+        self.good_head().map(|head| head.sequence)
     }
 
     /// A crash while a head is being handed out leaves some shards one head short, and no more.
@@ -159,7 +175,9 @@ impl Found {
 
     /// The first segment of which a shard with an outdated head may lack pieces.
     fn missed_from(&self, head: &Head, slot: Slot, health: &Health) -> SegmentNo {
-        let Ok(own) = &self.head else { return SegmentNo(0) };
+        let Some(own) = self.good_head() else {
+            return SegmentNo(0);
+        };
         // A disk that was put back from a copy of itself may lack whatever was moved onto it or mended since.
         let may_be_a_copy = match health.head_held {
             Some(held) => own.sequence < held,
@@ -175,7 +193,7 @@ impl Found {
         owed_then.map_or(own.floor, |from| from.min(own.floor))
     }
 
-    /// Seats the shard, and notes what it may have missed since its own head was written.
+    /// Puts the shard in service, and notes what it may have missed since its own head was written.
     pub fn put_in_service(
         &self,
         disk: &Arc<Disk>,
@@ -196,11 +214,13 @@ impl Found {
         health.head_held = self.sequence();
         health.head_flaw = self.head.as_ref().err().copied();
         health.damage = self.label_damage.clone();
+        health.was_stale = false;
         // A spare has no head until it is called on.
-        let has_data = member.role != Role::Spare;
-        health.was_stale = has_data && currency == Currency::Outdated && self.head.is_ok();
-        if let Some(flaw) = health.head_flaw.filter(|_| has_data) {
-            health.damage.push(flaw.reported());
+        if !member.is_spare() {
+            match &self.head {
+                Ok(_) => health.was_stale = currency == Currency::Outdated,
+                Err(flaw) => health.damage.push(flaw.reported()),
+            }
         }
     }
 }

@@ -10,6 +10,8 @@ use super::papers::{Papers, fetch_papers};
 use super::set::ShardSet;
 use super::state::{Health, Place, State, Trouble, TroubleKind};
 use crate::backend::disk::{Disk, Ticket};
+use crate::backend::workers::errand::check_wanted;
+use crate::backend::workers::stall;
 use crate::clock;
 use crate::error::{Error, Result};
 use crate::ids::Slot;
@@ -91,6 +93,16 @@ impl Retry {
     }
 }
 
+/// A routine probe goes on waiting for a request that is still out, rather than send another.
+fn ask_for_papers(place: &Place, urge: Urge) -> Ticket<Papers> {
+    if urge == Urge::Routine
+        && let Some(ticket) = &place.retry.unanswered
+    {
+        return ticket.clone();
+    }
+    fetch_papers(&place.disk, None)
+}
+
 impl State {
     /// Shortens a pause while the pool cannot do without the shard.
     fn shortened(&self, pause: Duration, if_suspended: Duration) -> Duration {
@@ -129,17 +141,22 @@ impl State {
             .is_none_or(|at| clock::since(at) >= self.shortened(rest, LONGEST_REST_IF_SUSPENDED))
     }
 
-    fn health_at(&self, disk: &Arc<Disk>) -> Option<&Health> {
-        self.health
-            .values()
-            .find(|health| health.disk.as_ref().is_some_and(|own| Arc::ptr_eq(own, disk)))
+    /// Whether a member that is in service is at this place.
+    fn is_occupied(&self, place: &Place) -> bool {
+        let health = self.health.values().find(|health| health.is_at(&place.disk));
+        health.is_some_and(|health| health.trouble.is_none())
     }
 
-    fn place_mut(&mut self, disk: &Arc<Disk>) -> Option<&mut Place> {
-        self.places.iter_mut().find(|place| Arc::ptr_eq(&place.disk, disk))
+    fn places_to_try(&self, urge: Urge) -> Vec<Place> {
+        self.places
+            .iter()
+            .filter(|place| !self.is_occupied(place) && !place.disk.is_hung())
+            .filter(|place| urge != Urge::Routine || self.is_due(place))
+            .cloned()
+            .collect()
     }
 
-    /// Notes why a place seats no member, if it does not.
+    /// Counts a try of a place, and notes why it holds no member, if it does not.
     fn note_try(&mut self, disk: &Arc<Disk>, note: Option<String>) {
         if let Some(place) = self.place_mut(disk) {
             place.note = note.clone();
@@ -149,16 +166,10 @@ impl State {
             };
         }
         let Some(note) = note else { return };
-        for member in self
-            .head
-            .members
-            .iter()
-            .filter(|member| member.location == disk.location.to_text())
-        {
-            if let Some(trouble) = self
-                .health
-                .get_mut(&member.slot)
-                .and_then(|health| health.trouble.as_mut())
+        for member in &self.head.members {
+            if member.location == disk.location.to_text()
+                && let Some(health) = self.health.get_mut(&member.slot)
+                && let Some(trouble) = &mut health.trouble
                 && trouble.kind == TroubleKind::Missing
             {
                 trouble.reason = note.clone();
@@ -173,26 +184,14 @@ impl ShardSet {
         self.state.lock().health.values().any(|health| health.trouble.is_some())
     }
 
-    /// Tries the places that seat no working member, and takes back the members that it finds there.
+    /// Tries the places that hold no member in service, and takes back the members that it finds there.
     pub fn probe(&self, urge: Urge, records: &dyn Records) {
         let _probing = self.probing.lock();
         if !self.has_trouble() || self.is_closed() {
             return;
         }
-        let state = self.state.lock();
-        let mut places = state.places.clone();
-        places.retain(|place| {
-            let is_vacant = state
-                .health_at(&place.disk)
-                .is_none_or(|health| health.trouble.is_some());
-            is_vacant && !place.disk.is_hung() && (urge != Urge::Routine || state.is_due(place))
-        });
-        drop(state);
-        let ask = |place: &Place| {
-            let earlier = place.retry.unanswered.clone().filter(|_| urge == Urge::Routine);
-            earlier.unwrap_or_else(|| fetch_papers(&place.disk, None))
-        };
-        let tickets: Vec<_> = places.iter().map(ask).collect();
+        let places = self.state.lock().places_to_try(urge);
+        let tickets: Vec<_> = places.iter().map(|place| ask_for_papers(place, urge)).collect();
         for (Place { disk, .. }, ticket) in places.iter().zip(tickets) {
             let papers = if urge == Urge::Routine {
                 ticket.wait_at_most(MOMENT)
@@ -236,9 +235,9 @@ impl ShardSet {
             if clock::now() >= *deadline.get_or_insert_with(|| clock::now() + self.transport.patience) {
                 return Err(error);
             }
-            crate::backend::workers::stall();
+            stall();
             clock::sleep(POLL_TIME);
-            crate::backend::workers::errand::check_wanted()?;
+            check_wanted()?;
         }
     }
 }

@@ -2,26 +2,24 @@
 //! Only a person's consent stops an absent member from being counted.
 
 use super::evidence::Consent;
-use super::head::{Head, Member, Role, Settings};
+use super::head::{Head, Settings};
 use super::set::ShardSet;
-use super::state::Health;
 use crate::error::{Error, Result};
+use crate::guard::unlock;
 use crate::ids::Slot;
 use crate::text;
 
 impl ShardSet {
     /// Fails, with the counts and the reasons, unless `needed` shards that hold data are present.
     pub fn require_present(&self, needed: usize) -> Result<()> {
-        let holders: Vec<_> = self
-            .members()
-            .into_iter()
-            .filter(|(member, _)| member.role != Role::Spare)
-            .collect();
-        let found = holders.iter().filter(|(_, health)| health.readable().is_some()).count();
+        let mut members = self.members();
+        members.retain(|(member, _)| !member.is_spare());
+        let found = members.iter().filter(|(_, health)| health.readable().is_some()).count();
         if found >= needed {
             return Ok(());
         }
-        let (total, troubles) = (holders.len(), self.troubles());
+        let total = members.len();
+        let troubles = self.troubles();
         let mut why = format!("found {found} of the pool's {total} shards, and {needed} are needed{troubles}");
         if found >= self.settings().geometry.k() {
             why += "\nThe pool can be mounted with --read-only. To give up shards that are dead: \
@@ -59,8 +57,9 @@ impl ShardSet {
     /// Fails while a new head would miss its quorum.
     pub fn require_writable_quorum(&self) -> Result<()> {
         let state = self.state.lock();
-        let (found, needed) = (state.writable_members().len(), state.head.quorum());
-        drop(state);
+        let found = state.writable_members().len();
+        let needed = state.head.quorum();
+        unlock(state);
         if found >= needed {
             return Ok(());
         }
@@ -74,36 +73,26 @@ impl ShardSet {
     pub fn check_confirmable(&self) -> Result<()> {
         let state = self.state.lock();
         let Settings { geometry, confirm, .. } = state.head.settings;
-        let working = |member: &&Member| {
-            member.role != Role::Spare
-                && state
-                    .health
-                    .get(&member.slot)
-                    .is_some_and(|health| health.trouble.is_none())
-        };
-        let (found, needed) = (
-            state.head.members.iter().filter(working).count(),
-            state.head.quorum().max(geometry.k() + usize::from(confirm)),
-        );
+        let found = state
+            .head
+            .data_members()
+            .filter_map(|member| state.health.get(&member.slot))
+            .filter(|health| health.trouble.is_none())
+            .count();
+        let needed = state.head.quorum().max(geometry.k() + usize::from(confirm));
         if found >= needed {
-            Ok(())
-        } else {
-            Err(Error::Suspended(format!(
-                "{found} shards are in service, and a write needs {needed}"
-            )))
+            return Ok(());
         }
+        Err(Error::Suspended(format!(
+            "{found} shards are in service, and a write needs {needed}"
+        )))
     }
 
     /// Whether the shards that are away could form a quorum of their own, and so a second history.
     pub fn could_fork(&self) -> bool {
         let state = self.state.lock();
-        let holders = state
-            .head
-            .members
-            .iter()
-            .filter(|member| member.role != Role::Spare)
-            .count();
-        holders - state.writable_members().len() >= state.head.quorum()
+        let away = state.head.data_members().count() - state.writable_members().len();
+        away >= state.head.quorum()
     }
 
     /// Fails, naming the shards in trouble, if a write reached too few.
@@ -117,14 +106,14 @@ impl ShardSet {
         )))
     }
 
-    pub(super) fn troubles(&self) -> String {
-        let line = |(member, health): (Member, Health)| {
-            Some(format!(
-                "\n  shard {}: {}",
-                crate::text::show(&member.location),
-                health.trouble?.reason
-            ))
-        };
-        self.members().into_iter().filter_map(line).collect()
+    /// A line for each member that is out of service, to end a message with.
+    fn troubles(&self) -> String {
+        let mut lines = String::new();
+        for (member, health) in self.members() {
+            if let Some(trouble) = health.trouble {
+                lines += &format!("\n  shard {}: {}", text::show(&member.location), trouble.reason);
+            }
+        }
+        lines
     }
 }

@@ -5,11 +5,12 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
+use std::thread::available_parallelism;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::head::{Head, Member, Role, Settings};
+use super::head::{Head, Member, Settings};
 use super::label::{Encryption, Label};
 use super::state::State;
 pub use super::state::{Health, Place, Trouble, TroubleKind};
@@ -17,9 +18,11 @@ use crate::backend::Claim;
 use crate::backend::disk::{Disk, Threading};
 use crate::backend::location::{Connector, Location, real_connector};
 use crate::backend::workers::{Bell, Workers};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Dismiss, Error, Result};
+use crate::guard::unlock;
 use crate::ids::{PoolId, SegmentNo, Slot, WriterId};
 use crate::keys::Keys;
+use crate::text;
 
 /// How to reach shards.
 #[derive(Clone)]
@@ -81,7 +84,9 @@ impl Transport {
 
     /// Threads for CPU-bound work: one per core, up to `limit`.
     pub fn workers(&self, name: &str, limit: usize) -> Workers {
-        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        let cores = available_parallelism()
+            .ok_because("two threads will do on any machine")
+            .map_or(2, usize::from);
         Workers::new(name, if self.threaded { cores.clamp(2, limit) } else { 0 })
     }
 }
@@ -178,14 +183,16 @@ impl ShardSet {
 
     /// The members that hold data, and cannot be read now.
     pub fn absentees(&self) -> Vec<Member> {
-        let members = self.members().into_iter();
-        let away = members.filter(|(member, health)| member.role != Role::Spare && health.readable().is_none());
-        away.map(|(member, _)| member).collect()
+        self.members()
+            .into_iter()
+            .filter(|(member, health)| !member.is_spare() && health.readable().is_none())
+            .map(|(member, _)| member)
+            .collect()
     }
 
     /// A member's location, for messages.
     pub fn name_of(&self, slot: Slot) -> String {
-        let location = self.head(|head| head.member(slot).map(|member| crate::text::show(&member.location)));
+        let location = self.head(|head| head.member(slot).map(|member| text::show(&member.location)));
         location.unwrap_or_else(|| format!("number {} (retired)", slot.0))
     }
 
@@ -206,7 +213,7 @@ impl ShardSet {
     }
 
     pub fn writable(&self, slot: Slot) -> Option<Arc<Disk>> {
-        self.state.lock().health.get(&slot)?.writable().cloned()
+        self.state.lock().writable(slot).cloned()
     }
 
     /// Changes whenever the shard fails or comes back.
@@ -232,11 +239,13 @@ impl ShardSet {
 
     /// Fails unless the pool may be changed.
     pub fn check_writable(&self) -> Result<()> {
-        match self.broken.get() {
-            Some(reason) => Err(Error::ReadOnly(reason.clone())),
-            None if self.claim != Claim::Write => Err(Error::ReadOnly("the pool is open for reading only".into())),
-            None => Ok(()),
+        if let Some(reason) = self.broken.get() {
+            return Err(Error::ReadOnly(reason.clone()));
         }
+        if self.claim != Claim::Write {
+            return Err(Error::ReadOnly("the pool is open for reading only".into()));
+        }
+        Ok(())
     }
 
     /// Whether writing has stopped until shards come back.
@@ -247,10 +256,12 @@ impl ShardSet {
     /// Notes how the try to make a commit durable has ended. The pool is suspended while one is owed.
     pub fn note_commit(&self, outcome: &Result<()>) -> Suspension {
         let is_owed = outcome.is_err();
-        let was_owed = std::mem::replace(&mut self.state.lock().commit_is_owed, is_owed);
-        if is_owed == was_owed {
+        let mut state = self.state.lock();
+        if state.commit_is_owed == is_owed {
             return Suspension::Unchanged;
         }
+        state.commit_is_owed = is_owed;
+        unlock(state);
         self.health_bell.ring();
         self.work_bell.ring();
         Suspension::Changed
@@ -262,6 +273,7 @@ impl ShardSet {
 
     /// Stops all writing, because what is in memory can no longer be made durable in good order.
     pub fn break_off(&self, cause: &Error) {
+        // Only the first cause is kept and logged.
         if self.broken.set(cause.to_string()).is_ok() {
             log::error!("the pool is now read-only: {cause}");
             self.health_bell.ring();
@@ -274,8 +286,9 @@ impl ShardSet {
 
     /// Lets other processes have the shards.
     pub fn release(&self) {
-        // An earlier reason to stop writing stands.
-        let _ = self.broken.set("the pool is closed".into());
+        self.broken
+            .set("the pool is closed".into())
+            .ignore_because("an earlier reason to stop writing stands");
         self.closed.store(true, SeqCst);
         release(&self.places());
     }
@@ -285,6 +298,7 @@ impl ShardSet {
     }
 }
 
+/// Lets go of all the places at once, and waits for each.
 pub(super) fn release(places: &[Place]) {
     let tickets: Vec<_> = places.iter().map(|place| place.disk.let_go()).collect();
     for ticket in tickets {

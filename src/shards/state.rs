@@ -7,11 +7,12 @@ use std::time::Instant;
 
 use super::evidence::{Fault, Flaw};
 use super::features::Spread;
-use super::head::{Head, Phase, Role};
+use super::head::{Head, Phase};
 use super::probe::Retry;
 use super::room::Holdings;
 use crate::backend::Space;
 use crate::backend::disk::Disk;
+use crate::backend::location::Location;
 use crate::ids::{Generation, SegmentNo, Slot};
 
 /// Why a shard is not being written to.
@@ -44,11 +45,11 @@ pub struct Health {
     pub space: Option<Space>,
     /// Counts failures, so that a long job can tell that one happened behind its back.
     pub setbacks: u64,
-    /// Damage to its label or head, as found when it was seated.
+    /// Damage to its label or head, as found when it was put in service.
     pub damage: Vec<Fault>,
-    /// Its head was out of date when it was seated.
+    /// Its head was out of date when it was put in service.
     pub was_stale: bool,
-    /// Why it showed no head when it was seated, if it did not.
+    /// Why it showed no head when it was put in service, if it did not.
     pub(super) head_flaw: Option<Flaw>,
     /// The sequence of the newest head that it is known to have held.
     pub(super) head_held: Option<u64>,
@@ -63,7 +64,7 @@ pub struct Health {
     pub(super) bad_spots: VecDeque<(SegmentNo, u64)>,
 }
 
-/// A configured location, and why it seats no member if it does not.
+/// A configured location, and why it holds no member if it does not.
 #[derive(Clone)]
 pub struct Place {
     pub disk: Arc<Disk>,
@@ -99,6 +100,17 @@ pub(super) struct State {
     pub file_flags: Spread,
 }
 
+impl TroubleKind {
+    /// Whether the shard answers nothing at all, not even a read.
+    pub(super) fn is_silent(self) -> bool {
+        matches!(self, Self::Missing | Self::Slow)
+    }
+
+    pub(super) fn is_full(self) -> bool {
+        matches!(self, Self::Full { .. })
+    }
+}
+
 impl Place {
     pub(super) fn new(disk: Arc<Disk>) -> Self {
         Self {
@@ -111,15 +123,23 @@ impl Place {
 
 impl Health {
     pub fn writable(&self) -> Option<&Arc<Disk>> {
-        self.disk.as_ref().filter(|_| self.trouble.is_none())
+        if self.trouble.is_some() {
+            return None;
+        }
+        self.disk.as_ref()
     }
 
     /// A shard that takes no writes may still hold the last good copy of a piece.
     pub fn readable(&self) -> Option<&Arc<Disk>> {
-        let gone = |trouble: &Trouble| matches!(trouble.kind, TroubleKind::Missing | TroubleKind::Slow);
-        self.disk
-            .as_ref()
-            .filter(|disk| !self.trouble.as_ref().is_some_and(gone) && !disk.is_hung())
+        if self.trouble.as_ref().is_some_and(|trouble| trouble.kind.is_silent()) {
+            return None;
+        }
+        self.disk.as_ref().filter(|disk| !disk.is_hung())
+    }
+
+    /// Whether `disk` is where this member was last found.
+    pub(super) fn is_at(&self, disk: &Arc<Disk>) -> bool {
+        self.disk.as_ref().is_some_and(|own| Arc::ptr_eq(own, disk))
     }
 }
 
@@ -154,15 +174,40 @@ impl State {
         self.rewriting.map_or(log, |rewriting| rewriting.min(log))
     }
 
+    /// Notes a change to `head` that the shards must hear of before another commit is acknowledged.
+    pub fn note_urgent_change(&mut self) {
+        self.urgent = true;
+        self.unpublished = true;
+    }
+
     pub fn is_suspended(&self) -> bool {
-        self.head_is_owed || self.commit_is_owed || self.writable_members().len() < self.head.quorum()
+        self.head_is_owed || self.commit_is_owed || !self.has_writable_quorum()
+    }
+
+    pub fn has_writable_quorum(&self) -> bool {
+        self.writable_members().len() >= self.head.quorum()
     }
 
     /// The members that hold data and take writes.
     pub fn writable_members(&self) -> Vec<(Slot, Arc<Disk>)> {
-        let holders = self.head.members.iter().filter(|member| member.role != Role::Spare);
-        holders
-            .filter_map(|member| Some((member.slot, self.health.get(&member.slot)?.writable()?.clone())))
+        self.head
+            .data_members()
+            .filter_map(|member| Some((member.slot, self.writable(member.slot)?.clone())))
+            .collect()
+    }
+
+    pub fn writable(&self, slot: Slot) -> Option<&Arc<Disk>> {
+        self.health.get(&slot)?.writable()
+    }
+
+    pub fn place_mut(&mut self, disk: &Arc<Disk>) -> Option<&mut Place> {
+        self.places.iter_mut().find(|place| Arc::ptr_eq(&place.disk, disk))
+    }
+
+    /// Removes the places that `is_chosen` picks. The caller releases them, once the state is unlocked.
+    pub fn take_places(&mut self, is_chosen: impl Fn(&Location) -> bool) -> Vec<Place> {
+        self.places
+            .extract_if(.., |place| is_chosen(&place.disk.location))
             .collect()
     }
 }

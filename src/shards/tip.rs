@@ -1,4 +1,5 @@
 //! How a head refers to commits: by name, and by the place of a record.
+//! A tip carries its segment's geometry and shards, so its record can be read with no other metadata.
 
 use serde::{Deserialize, Serialize};
 
@@ -20,4 +21,10 @@ pub struct Tip {
     pub record: Span,
     pub generation: Generation,
     pub hash: Hash,
+}
+
+impl Tip {
+    pub(super) fn is_sound(&self) -> bool {
+        self.segment.check().is_ok() && self.record.check().is_ok()
+    }
 }
