@@ -1,5 +1,5 @@
-//! Opening a pool's shards: reads the labels, chooses the newest head of the one true history, and
-//! seats each member. A place without a member's label is named and never written to.
+//! Opens a pool's shards: reads what each place holds, chooses the pool, and claims the shards that are its own.
+//! Nothing is written, and a place that holds no member is named and let go of.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -7,13 +7,12 @@ use std::sync::Arc;
 
 use super::head::Phase;
 pub use super::identify::NoHead;
-use super::identify::find_members;
-use super::label::Rejected;
+use super::identify::{Candidate, Identified, identify_members};
+use super::label::{Label, Rejected};
 use super::papers::{Found, Papers, fetch_papers};
 use super::set::{ShardSet, Transport, release};
-use super::state::Place;
 use crate::backend::Claim;
-use crate::backend::disk::{Disk, Ticket};
+use crate::backend::disk::Disk;
 use crate::backend::location::Location;
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
@@ -23,88 +22,72 @@ use crate::text;
 /// What the configured places hold, before the key is known.
 pub struct Survey {
     transport: Transport,
-    places: Vec<(Arc<Disk>, io::Result<Papers>)>,
+    answers: Vec<Answer>,
+}
+
+/// What one place gave when it was asked for its papers.
+struct Answer {
+    disk: Arc<Disk>,
+    papers: io::Result<Papers>,
+}
+
+impl Answer {
+    /// `None` if the place gave no answer. The error is kept, and becomes the place's note when the pool is opened.
+    fn papers(&self) -> Option<&Papers> {
+        let Ok(papers) = &self.papers else { return None };
+        Some(papers)
+    }
+
+    fn claimed_label(&self) -> Option<Label> {
+        self.papers()?.claimed_label()
+    }
 }
 
 impl Survey {
     pub fn new(locations: &[Location], transport: Transport) -> Result<Self> {
-        let disks = locations
-            .iter()
-            .map(|location| transport.connect(location))
-            .collect::<Result<Vec<_>>>()?;
+        let mut disks = Vec::new();
+        for location in locations {
+            disks.push(transport.connect(location)?);
+        }
         let tickets: Vec<_> = disks.iter().map(|disk| fetch_papers(disk, None)).collect();
-        Ok(Self {
-            transport,
-            places: disks.into_iter().zip(tickets.into_iter().map(Ticket::wait)).collect(),
-        })
-    }
-
-    fn papers(&self) -> impl Iterator<Item = &Papers> {
-        self.places.iter().filter_map(|(_, papers)| papers.as_ref().ok())
+        let mut answers = Vec::new();
+        for (disk, ticket) in disks.into_iter().zip(tickets) {
+            let papers = ticket.wait();
+            answers.push(Answer { disk, papers });
+        }
+        Ok(Self { transport, answers })
     }
 
     pub fn has_labels(&self) -> bool {
-        self.papers().any(|papers| papers.claimed_label().is_some())
+        self.answers.iter().any(|answer| answer.claimed_label().is_some())
     }
 
     /// The places that show no label.
     pub fn unlabelled(&self) -> Vec<Location> {
-        let shows_one =
-            |papers: &io::Result<Papers>| papers.as_ref().is_ok_and(|papers| papers.claimed_label().is_some());
-        self.places
+        self.answers
             .iter()
-            .filter(|(_, papers)| !shows_one(papers))
-            .map(|(disk, _)| disk.location.clone())
+            .filter(|answer| answer.claimed_label().is_none())
+            .map(|answer| answer.disk.location.clone())
             .collect()
     }
 
     /// The distinct passphrase-wrapped keys on offer, each with its key check.
     pub fn wrapped_keys(&self, pool: Option<PoolId>) -> Vec<(WrappedKey, [u8; 16])> {
         let mut offers = Vec::new();
-        for label in self
-            .papers()
-            .filter_map(Papers::claimed_label)
-            .filter(|label| pool.is_none_or(|id| id == label.pool))
-        {
-            let offer = label.wrapped_key.map(|wrapped| (wrapped, label.key_check));
-            offers.extend(offer.filter(|offer| !offers.contains(offer)));
+        for label in self.answers.iter().filter_map(Answer::claimed_label) {
+            if is_of_pool(&label, pool)
+                && let Some(wrapped) = label.wrapped_key
+            {
+                let offer = (wrapped, label.key_check);
+                if !offers.contains(&offer) {
+                    offers.push(offer);
+                }
+            }
         }
         offers
     }
 
-    /// The pool that most labels name, of those that the key fits.
-    fn choose_pool(&self, keys: &Keys, expected: Option<PoolId>) -> Result<PoolId> {
-        // One authentic label of a newer format is enough: an upgrade may have been cut short.
-        for label in self.papers().flat_map(|papers| papers.labels(keys)) {
-            if let Err(Rejected::Needs(what)) = label {
-                return Err(lacks(&what));
-            }
-        }
-        let mut votes = BTreeMap::<PoolId, usize>::new();
-        let labels = self.papers().flat_map(|papers| papers.labels(keys)).flatten();
-        labels
-            .filter(|label| expected.is_none_or(|id| id == label.pool))
-            .for_each(|label| *votes.entry(label.pool).or_default() += 1);
-        if let Some((pool, _)) = votes.into_iter().max_by_key(|(_, votes)| *votes) {
-            return Ok(pool);
-        }
-        let absent = Keys::absent();
-        for label in self.papers().flat_map(|papers| papers.labels(&absent)) {
-            match label {
-                Err(Rejected::Needs(what)) => return Err(lacks(&what)),
-                Ok(label) if expected.is_none_or(|id| id == label.pool) && label.key_check != keys.check => {
-                    return Err(Error::Failed(
-                        "wrong key: it is not the key that this pool was made with".into(),
-                    ));
-                }
-                _ => {}
-            }
-        }
-        // No label fits, so each place will be turned away with its own reason.
-        Ok(expected.unwrap_or(PoolId([0; 16])))
-    }
-
-    /// Claims the pool's shards and seats them. Nothing is written.
+    /// Claims the pool's shards, and puts its members in service. Nothing is written.
     pub fn assemble(
         self,
         keys: Arc<Keys>,
@@ -113,77 +96,158 @@ impl Survey {
         no_head: NoHead,
     ) -> Result<ShardSet> {
         let pool = self.choose_pool(&keys, expected)?;
-        let verify = |papers: &io::Result<Papers>| papers.as_ref().map_err(ToString::to_string)?.verify(&keys, pool);
-        let mut found: Vec<Result<Found, String>> = self.places.iter().map(|(_, papers)| verify(papers)).collect();
-        let mut places: Vec<_> = self.places.into_iter().map(|(disk, _)| Place::new(disk)).collect();
-        drop_duplicates(&places, &mut found);
-
-        // The papers are read again under the claim, since a writer may have finished meanwhile.
-        let claim_of = |(place, found): (&Place, &Result<Found, String>)| {
-            found.is_ok().then(|| fetch_papers(&place.disk, Some(claim)))
-        };
-        let tickets: Vec<_> = places.iter().zip(&found).map(claim_of).collect();
-        let (mut refusal, mut glimpsed) = (None, Vec::new());
-        for (index, ticket) in tickets.into_iter().enumerate() {
-            let Some(papers) = ticket.map(Ticket::wait) else {
-                continue;
-            };
-            let location = &places[index].disk.location;
-            match &papers {
-                Err(error) if error.kind() == ErrorKind::ResourceBusy => {
-                    let head = found[index].as_ref().ok().and_then(|found| found.head.as_ref().ok());
-                    let writer = head
-                        .filter(|head| head.phase != Phase::Closed)
-                        .map(|head| text::show(&head.owner));
-                    let writer = writer.map_or(String::new(), |owner| format!(" (the writer is {owner})"));
-                    refusal = Some(Error::Busy(format!("shard {location} is in use: {error}{writer}")));
-                }
-                Err(error) if error.kind() == ErrorKind::Unsupported => {
-                    refusal = Some(format!("shard {location}: {error}").into())
-                }
-                _ => {
-                    let first = std::mem::replace(&mut found[index], verify(&papers));
-                    // A shard that has stopped answering since has still shown how far the pool had come.
-                    if let Ok(Found { head: Ok(head), .. }) = first
-                        && !found[index].as_ref().is_ok_and(|again| again.head.is_ok())
-                    {
-                        glimpsed.push((index, head));
-                    }
-                }
-            }
+        let mut candidates = self.verify_papers(&keys, pool);
+        turn_away_duplicates(&mut candidates);
+        if let Err(refusal) = claim_and_read_again(&mut candidates, claim, &keys, pool) {
+            release_all(&candidates);
+            return Err(refusal);
         }
-        places
-            .iter_mut()
-            .zip(&found)
-            .for_each(|(place, found)| place.note = found.as_ref().err().cloned());
-        let seated = refusal.map_or_else(|| find_members(&places, &found, &glimpsed, no_head), Err);
-        let (label, state) = seated.inspect_err(|_| release(&places))?;
-        // Whatever seats no member must be free to be unmounted.
+        let Identified { label, state } = match identify_members(&candidates, no_head) {
+            Ok(identified) => identified,
+            Err(refusal) => {
+                release_all(&candidates);
+                return Err(refusal);
+            }
+        };
+        // A place that holds no member must be free to be unmounted.
         for place in state.places.iter().filter(|place| place.note.is_some()) {
             place.disk.let_go();
         }
         ShardSet::new(keys, label, claim, self.transport, state)
     }
+
+    /// Both copies of each answering place's label, as `keys` open them.
+    fn labels<'a>(&'a self, keys: &'a Keys) -> impl Iterator<Item = Result<Label, Rejected>> + 'a {
+        self.answers
+            .iter()
+            .filter_map(Answer::papers)
+            .flat_map(|papers| papers.labels(keys))
+    }
+
+    /// The pool that most labels name, of those that the key fits.
+    fn choose_pool(&self, keys: &Keys, expected: Option<PoolId>) -> Result<PoolId> {
+        let mut label_counts = BTreeMap::<PoolId, usize>::new();
+        for label in self.labels(keys) {
+            match label {
+                Ok(label) => {
+                    if is_of_pool(&label, expected) {
+                        *label_counts.entry(label.pool).or_default() += 1;
+                    }
+                }
+                // One authentic label of a newer format is enough: an upgrade may have been cut short.
+                Err(Rejected::Needs(what)) => return Err(unsupported(&what)),
+                // Damage is reported when the place's papers are verified.
+                Err(Rejected::Damaged(_)) => {}
+            }
+        }
+        if let Some((pool, _)) = label_counts.into_iter().max_by_key(|(_, count)| *count) {
+            return Ok(pool);
+        }
+        self.check_key_and_format(keys, expected)?;
+        // No label fits, so each place will be turned away with its own reason.
+        Ok(expected.unwrap_or(PoolId([0; 16])))
+    }
+
+    /// Fails if the labels, read without a key, show why the key fits none of them.
+    fn check_key_and_format(&self, keys: &Keys, expected: Option<PoolId>) -> Result<()> {
+        for label in self.labels(&Keys::absent()) {
+            match label {
+                Ok(label) => {
+                    if is_of_pool(&label, expected) && label.key_check != keys.check {
+                        return Err(Error::Failed(
+                            "wrong key: it is not the key that this pool was made with".into(),
+                        ));
+                    }
+                }
+                Err(Rejected::Needs(what)) => return Err(unsupported(&what)),
+                // A damaged label says nothing of the key.
+                Err(Rejected::Damaged(_)) => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn verify_papers(&self, keys: &Keys, pool: PoolId) -> Vec<Candidate> {
+        let candidate = |answer: &Answer| Candidate {
+            disk: answer.disk.clone(),
+            found: verify(&answer.papers, keys, pool),
+            earlier_head: None,
+        };
+        self.answers.iter().map(candidate).collect()
+    }
 }
 
-fn lacks(what: &str) -> Error {
+/// Whether a label is of the expected pool. Any pool will do if none is expected.
+fn is_of_pool(label: &Label, expected: Option<PoolId>) -> bool {
+    expected.is_none_or(|pool| pool == label.pool)
+}
+
+fn unsupported(what: &str) -> Error {
     format!("the pool needs {what}, which this shardfs lacks").into()
 }
 
+fn verify(papers: &io::Result<Papers>, keys: &Keys, pool: PoolId) -> Result<Found, String> {
+    match papers {
+        Ok(papers) => papers.verify(keys, pool),
+        Err(error) => Err(error.to_string()),
+    }
+}
+
 /// Of two places with one label, keeps the one with the newer head.
-fn drop_duplicates(places: &[Place], found: &mut [Result<Found, String>]) {
-    for later in 0..found.len() {
+fn turn_away_duplicates(candidates: &mut [Candidate]) {
+    for later in 0..candidates.len() {
         for earlier in 0..later {
-            if let (Ok(a), Ok(b)) = (&found[earlier], &found[later])
-                && a.label.shard == b.label.shard
+            if let Some(first) = candidates[earlier].verified()
+                && let Some(second) = candidates[later].verified()
+                && first.label.shard == second.label.shard
             {
-                let (kept, dropped) = if b.sequence() > a.sequence() {
+                let (kept, duplicate) = if second.sequence() > first.sequence() {
                     (later, earlier)
                 } else {
                     (earlier, later)
                 };
-                found[dropped] = Err(format!("it is a duplicate of {}", places[kept].disk.location));
+                candidates[duplicate].found = Err(format!("it is a duplicate of {}", candidates[kept].disk.location));
             }
         }
     }
+}
+
+/// Claims each of the pool's shards, and reads its papers again, since a writer may have finished meanwhile.
+/// Fails if any shard is in use or can take no claim. The others are then still claimed.
+fn claim_and_read_again(candidates: &mut [Candidate], claim: Claim, keys: &Keys, pool: PoolId) -> Result<()> {
+    let mut claims = Vec::new();
+    for candidate in candidates {
+        if candidate.verified().is_some() {
+            let ticket = fetch_papers(&candidate.disk, Some(claim));
+            claims.push((candidate, ticket));
+        }
+    }
+    // Every claim is awaited, even after a refusal, so that none is granted after the shards have been released.
+    let mut outcome = Ok(());
+    for (candidate, ticket) in claims {
+        match ticket.wait() {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => outcome = Err(in_use(candidate, &error)),
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                outcome = Err(Error::Failed(format!("shard {}: {error}", candidate.disk.location)));
+            }
+            papers => candidate.note_second_reading(verify(&papers, keys, pool)),
+        }
+    }
+    outcome
+}
+
+/// The refusal for a shard that another process has claimed. It names that process if the head does.
+fn in_use(candidate: &Candidate, error: &io::Error) -> Error {
+    let mut why = format!("shard {} is in use: {error}", candidate.disk.location);
+    if let Some(head) = candidate.head()
+        && head.phase != Phase::Closed
+    {
+        why += &format!(" (the writer is {})", text::show(&head.owner));
+    }
+    Error::Busy(why)
+}
+
+fn release_all(candidates: &[Candidate]) {
+    let places: Vec<_> = candidates.iter().map(Candidate::to_place).collect();
+    release(&places);
 }
