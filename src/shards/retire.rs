@@ -1,11 +1,15 @@
 //! Takes a shard out of the pool. That needs proof that no segment names it, and it is emptied only if the
 //! pool then lacks nothing. One that is not emptied keeps its label and head, so that `extract` can use it.
+//! `ShardSet::decide_disposal` lists the conditions for emptying.
 
 use std::io;
+use std::sync::Arc;
 
-use super::head::{HEAD_FILE, Role};
+use super::head::{HEAD_FILE, Head, Member, Role};
 use super::publish::Published;
 use super::set::{ShardSet, release};
+use super::state::{Health, Place};
+use crate::backend::disk::Disk;
 use crate::backend::{Backend, LABEL_FILES, SEGMENT_DIR};
 use crate::coding::layout::Segment;
 use crate::error::Result;
@@ -15,11 +19,22 @@ use crate::text;
 /// Proof that no segment has a column on a shard, as of a commit that no recovery can pass over.
 pub struct Vacated(Slot);
 
+/// What becomes of the files of a shard that has left the pool.
+enum Disposal<'a> {
+    /// Nothing on this disk can be wanted again.
+    Empty(&'a Arc<Disk>),
+    /// They may yet be wanted, and a person is told why.
+    Keep { disk: &'a Arc<Disk>, reason: String },
+    /// The shard is out of service, so nothing is asked of it.
+    OutOfReach,
+}
+
 impl Vacated {
     pub fn check<'a>(slot: Slot, mut segments: impl Iterator<Item = &'a Segment>, _: Published) -> Option<Self> {
-        segments
-            .all(|segment| !segment.shards.contains(&slot))
-            .then_some(Self(slot))
+        if segments.any(|segment| segment.shards.contains(&slot)) {
+            return None;
+        }
+        Some(Self(slot))
     }
 }
 
@@ -28,13 +43,86 @@ pub(super) fn wipe(backend: &dyn Backend) -> io::Result<()> {
     let mut names = backend.list()?;
     names.retain(|name| name.starts_with(SEGMENT_DIR) || name == "reserve");
     names.extend([HEAD_FILE, LABEL_FILES[0], LABEL_FILES[1]].map(String::from));
-    let outcome = names.iter().try_for_each(|name| backend.remove(name));
+    let outcome = remove_in_order(backend, &names);
     backend.release();
     outcome
 }
 
+/// Stops at the first failure.
+fn remove_in_order(backend: &dyn Backend, names: &[String]) -> io::Result<()> {
+    for name in names {
+        backend.remove(name)?;
+    }
+    Ok(())
+}
+
+impl Head {
+    /// Drops a member. Its successor's takeover is thereby finished, so that one is a stand-in no longer.
+    fn drop_member(&mut self, member: &Member) {
+        self.members.retain(|other| other.slot != member.slot);
+        self.annex.written_off.retain(|other| *other != member.slot);
+        self.annex.stand_ins.retain(|other| *other != member.slot);
+        if let Role::Leaving {
+            successor: Some(successor),
+        } = member.role
+        {
+            self.annex.stand_ins.retain(|other| *other != successor);
+        }
+    }
+}
+
 impl ShardSet {
-    /// Why the columns that have moved off a shard might yet be wanted there.
+    /// Drops a member, and empties it if that is safe.
+    pub fn retire(&self, Vacated(slot): Vacated) -> Result<()> {
+        let Some(member) = self.head(|head| head.member(slot).cloned()) else {
+            return Ok(());
+        };
+        // A shard that has died since it was last used is noticed here, and not after its stand-in has gone.
+        self.refresh_space();
+        let published = self.publish(|head| head.drop_member(&member));
+        // A head that missed its quorum has been changed all the same. One that was refused at the outset has not.
+        if self.head(|head| head.member(slot).is_some()) {
+            return published;
+        }
+        let (health, places) = self.forget_member(&member);
+        match self.decide_disposal(&member, &health, &published) {
+            Disposal::Empty(disk) => {
+                if let Err(error) = disk.change(wipe).wait() {
+                    warn_not_emptied(disk, &error.to_string());
+                }
+            }
+            Disposal::Keep { disk, reason } => warn_not_emptied(disk, &reason),
+            Disposal::OutOfReach => {}
+        }
+        release(&places);
+        self.revise_placement();
+        published
+    }
+
+    /// Decides whether a shard that has left the pool may be emptied. No segment names it, as `Vacated` has
+    /// proved. It may be emptied if all of these hold too:
+    ///
+    /// 1. It is in service.
+    /// 2. A quorum holds the head that drops it, so that no later opening takes it for a member.
+    /// 3. It was a spare, which holds no data, or there is no `reason_to_keep` what it held.
+    fn decide_disposal<'a>(&self, member: &Member, health: &'a Health, published: &Result<()>) -> Disposal<'a> {
+        let Some(disk) = health.writable() else {
+            return Disposal::OutOfReach;
+        };
+        if let Err(error) = published {
+            let reason = error.to_string();
+            return Disposal::Keep { disk, reason };
+        }
+        if !member.is_spare()
+            && let Some(reason) = self.reason_to_keep(member.slot)
+        {
+            return Disposal::Keep { disk, reason };
+        }
+        Disposal::Empty(disk)
+    }
+
+    /// Why the columns that have moved off a shard might yet be wanted there. They are not if no data is
+    /// damaged, no files are kept, and every other member that holds data is in service and up to date.
     pub fn reason_to_keep(&self, slot: Slot) -> Option<String> {
         if self.head(|head| head.jobs.data_lost) {
             return Some("some of the pool's data is damaged".into());
@@ -42,15 +130,30 @@ impl ShardSet {
         if self.head(|head| !head.annex.kept.is_empty()) {
             return Some("it may hold files that the pool keeps; see the notices in `shardfs status`".into());
         }
-        let mut others = self
-            .members()
-            .into_iter()
-            .filter(|(member, _)| member.role != Role::Spare && member.slot != slot);
-        let (unwell, _) = others.find(|(member, health)| health.trouble.is_some() || member.behind.is_some())?;
-        Some(format!(
-            "shard {} is out of service or stale",
-            text::show(&unwell.location)
-        ))
+        for (other, health) in self.members() {
+            if other.is_spare() || other.slot == slot {
+                continue;
+            }
+            if health.trouble.is_some() || other.behind.is_some() {
+                return Some(format!(
+                    "shard {} is out of service or stale",
+                    text::show(&other.location)
+                ));
+            }
+        }
+        None
+    }
+
+    /// Takes the health and the places of a member that the head has dropped out of the state.
+    fn forget_member(&self, member: &Member) -> (Health, Vec<Place>) {
+        let mut state = self.state.lock();
+        let health = state.health.remove(&member.slot).unwrap_or_default();
+        // Its successor may be at the very same place, which then stays.
+        if state.head.members.iter().any(|other| other.location == member.location) {
+            return (health, Vec::new());
+        }
+        let places = state.take_places(|location| location.to_text() == member.location);
+        (health, places)
     }
 
     /// Makes a shard a spare again. A sweep empties it.
@@ -70,10 +173,14 @@ impl ShardSet {
     pub fn strip_spare(&self, slot: Slot) {
         // No head goes out meanwhile, so none is removed that a quorum counts.
         let _publishing = self.publishing.lock();
-        let is_spare = self.head(|head| head.member(slot).is_some_and(|member| member.role == Role::Spare));
-        let Some(disk) = self.writable(slot).filter(|_| is_spare && !self.must_publish()) else {
+        if !self.head(|head| head.member(slot).is_some_and(Member::is_spare)) {
             return;
-        };
+        }
+        let Some(disk) = self.writable(slot) else { return };
+        // The head that makes it a spare may not be on a quorum yet.
+        if self.must_publish() {
+            return;
+        }
         let strip = |backend: &dyn Backend| {
             backend.reserve(0);
             backend.remove(HEAD_FILE)
@@ -82,52 +189,11 @@ impl ShardSet {
             self.fail(slot, &error);
         }
     }
+}
 
-    /// Drops a member, and empties it if that is safe.
-    pub fn retire(&self, Vacated(slot): Vacated) -> Result<()> {
-        let Some(member) = self.head(|head| head.member(slot).cloned()) else {
-            return Ok(());
-        };
-        // A shard that has died since it was last used is noticed here, and not after its stand-in has gone.
-        self.refresh_space();
-        let published = self.publish(|head| {
-            head.members.retain(|other| other.slot != slot);
-            head.annex.written_off.retain(|other| *other != slot);
-            head.annex.stand_ins.retain(|other| {
-                *other != slot
-                    && member.role
-                        != Role::Leaving {
-                            successor: Some(*other),
-                        }
-            });
-        });
-        if self.head(|head| head.member(slot).is_some()) {
-            return published;
-        }
-        let mut state = self.state.lock();
-        let health = state.health.remove(&slot).unwrap_or_default();
-        // Its successor may sit at the very same place.
-        let vacant = state.head.members.iter().all(|other| other.location != member.location);
-        let left: Vec<_> = state
-            .places
-            .extract_if(.., |place| vacant && place.disk.location.to_text() == member.location)
-            .collect();
-        drop(state);
-        if let Some(disk) = health.writable() {
-            let unsettled = published.as_ref().err().map(ToString::to_string);
-            let obstacle = match unsettled.or(self.reason_to_keep(slot).filter(|_| member.role != Role::Spare)) {
-                Some(reason) => Some(reason),
-                None => disk.change(wipe).wait().err().map(|error| error.to_string()),
-            };
-            if let Some(reason) = obstacle {
-                log::warn!(
-                    "shard {} has left the pool, and was not emptied: {reason}",
-                    disk.location
-                );
-            }
-        }
-        release(&left);
-        self.revise_placement();
-        published
-    }
+fn warn_not_emptied(disk: &Disk, reason: &str) {
+    log::warn!(
+        "shard {} has left the pool, and was not emptied: {reason}",
+        disk.location
+    );
 }
