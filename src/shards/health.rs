@@ -13,11 +13,13 @@ use super::set::ShardSet;
 use super::state::{Health, Trouble, TroubleKind};
 use crate::backend::disk::Disk;
 use crate::backend::reply::{is_full, is_silence};
-use crate::clock;
+use crate::guard::unlock;
 use crate::ids::{SegmentNo, Slot};
+use crate::{clock, text};
 
-/// Failures within an hour of each other that make a shard faulted.
+/// Failures, each within `STRIKE_MEMORY` of the last, that make a shard faulted.
 pub(super) const STRIKES: u32 = 3;
+const STRIKE_MEMORY: Duration = Duration::from_secs(3600);
 /// Failed reads that count as one such failure.
 const READ_ERRORS_PER_STRIKE: u32 = 8;
 /// Reads that fail this close together count as one.
@@ -37,6 +39,12 @@ enum Tell {
     WithTheNextCommit,
 }
 
+/// What a failed read amounts to, with those before it.
+enum ReadErrors {
+    Tolerable,
+    TooMany,
+}
+
 /// A shard that was in service at some moment. Work on it counts only if nothing has befallen it since.
 #[derive(Clone)]
 pub struct Watch {
@@ -48,13 +56,16 @@ pub struct Watch {
 
 impl TroubleKind {
     pub(super) fn of(error: &io::Error) -> Self {
-        match error.kind() {
-            ErrorKind::NotConnected => Self::Missing,
-            ErrorKind::TimedOut => Self::Slow,
-            _ if is_full(error) => Self::Full {
+        if error.kind() == ErrorKind::NotConnected {
+            Self::Missing
+        } else if error.kind() == ErrorKind::TimedOut {
+            Self::Slow
+        } else if is_full(error) {
+            Self::Full {
                 wanted_bytes: SCANT_BYTES,
-            },
-            _ => Self::Failing,
+            }
+        } else {
+            Self::Failing
         }
     }
 }
@@ -63,9 +74,7 @@ impl Health {
     /// Counts a failure, and returns the trouble that it amounts to with those before it.
     pub(super) fn strike(&mut self, kind: TroubleKind) -> TroubleKind {
         if kind != TroubleKind::Missing {
-            let recent = self
-                .struck_at
-                .is_some_and(|at| clock::since(at) < Duration::from_secs(3600));
+            let recent = self.struck_at.is_some_and(|at| clock::since(at) < STRIKE_MEMORY);
             self.strikes = if recent { self.strikes + 1 } else { 1 };
             self.struck_at = Some(clock::now());
         }
@@ -73,6 +82,35 @@ impl Health {
             TroubleKind::Faulted
         } else {
             kind
+        }
+    }
+
+    fn begin_trouble(&mut self, kind: TroubleKind, reason: String) {
+        let kind = self.strike(kind);
+        self.trouble = Some(Trouble {
+            kind,
+            reason,
+            since: clock::now(),
+        });
+        self.is_swept = false;
+        self.setbacks += 1;
+    }
+
+    /// Counts a failed read, unless one has lately failed at the same spot.
+    fn count_read_error(&mut self, segment: SegmentNo, at: u64) -> ReadErrors {
+        let spot = (segment, at / BAD_SPOT_BYTES);
+        if self.bad_spots.contains(&spot) {
+            return ReadErrors::Tolerable;
+        }
+        if self.bad_spots.len() == BAD_SPOTS_REMEMBERED {
+            self.bad_spots.pop_front();
+        }
+        self.bad_spots.push_back(spot);
+        self.read_errors += 1;
+        if self.read_errors.is_multiple_of(READ_ERRORS_PER_STRIKE) {
+            ReadErrors::TooMany
+        } else {
+            ReadErrors::Tolerable
         }
     }
 }
@@ -128,55 +166,54 @@ impl ShardSet {
     }
 
     pub fn take_out(&self, slot: Slot, kind: TroubleKind, reason: String) {
-        self.take_out_and(slot, kind, reason, Tell::Soon);
+        self.take_out_and_tell(slot, kind, reason, Tell::Soon);
     }
 
     /// The same for a shard that has gone while nothing was asked of it. The other disks may sleep on.
     pub(super) fn note_vanished(&self, slot: Slot, error: &io::Error) {
-        self.take_out_and(slot, TroubleKind::of(error), error.to_string(), Tell::WithTheNextCommit);
+        self.take_out_and_tell(slot, TroubleKind::of(error), error.to_string(), Tell::WithTheNextCommit);
     }
 
-    fn take_out_and(&self, slot: Slot, kind: TroubleKind, reason: String, tell: Tell) {
+    fn take_out_and_tell(&self, slot: Slot, kind: TroubleKind, reason: String, tell: Tell) {
         let mut guard = self.state.lock();
         let floor = guard.floor();
         let state = &mut *guard;
-        let (Some(health), Some(member)) = (state.health.get_mut(&slot), state.head.member_mut(slot)) else {
+        let Some(health) = state.health.get_mut(&slot) else {
+            return;
+        };
+        let Some(member) = state.head.member_mut(slot) else {
             return;
         };
         if let Some(trouble) = &mut health.trouble {
-            if matches!(kind, TroubleKind::Missing | TroubleKind::Slow) {
+            // It is out of service already. That it no longer answers at all is news, since it ends reads too.
+            if kind.is_silent() {
                 trouble.kind = kind;
                 trouble.reason = reason;
             }
             return;
         }
-        log::warn!(
-            "shard {} is out of service: {reason}",
-            crate::text::show(&member.location)
-        );
-        health.trouble = Some(Trouble {
-            kind: health.strike(kind),
-            reason,
-            since: clock::now(),
-        });
-        health.is_swept = false;
-        health.setbacks += 1;
-        state.setbacks += 1;
+        log::warn!("shard {} is out of service: {reason}", text::show(&member.location));
+        health.begin_trouble(kind, reason);
         let disk = health.disk.clone();
-        let is_its_own = |other: &Arc<Disk>| disk.as_ref().is_some_and(|disk| Arc::ptr_eq(disk, other));
-        // One that fails again before it has caught up goes on from the pause that it had reached.
-        if let Some(place) = state.places.iter_mut().find(|place| is_its_own(&place.disk)) {
-            place.retry = if member.behind.is_none() {
+        let was_up_to_date = member.behind.is_none();
+        member.errors = member.errors.saturating_add(1);
+        member.fall_behind(floor);
+        if let Some(disk) = &disk
+            && let Some(place) = state.place_mut(disk)
+        {
+            // One that fails again before it has caught up goes on from the pause that it had reached.
+            place.retry = if was_up_to_date {
                 Retry::from_now()
             } else {
                 place.retry.resumed()
             };
         }
-        member.errors = member.errors.saturating_add(1);
-        member.fall_behind(floor);
-        state.urgent = true;
-        state.unpublished |= tell == Tell::Soon;
-        drop(guard);
+        state.setbacks += 1;
+        match tell {
+            Tell::Soon => state.note_urgent_change(),
+            Tell::WithTheNextCommit => state.urgent = true,
+        }
+        unlock(guard);
         if let Some(disk) = disk {
             disk.let_go();
         }
@@ -186,25 +223,20 @@ impl ShardSet {
     /// Notes a read that failed at an offset of a segment. One bad sector does not take a shard out of
     /// service, however often it is tried; many do.
     pub fn read_failed(&self, slot: Slot, segment: SegmentNo, ReadError { at, error }: &ReadError) {
-        if !is_silence(error) {
-            let mut state = self.state.lock();
-            let Some(health) = state.health.get_mut(&slot) else {
-                return;
-            };
-            let spot = (segment, at / BAD_SPOT_BYTES);
-            if health.bad_spots.contains(&spot) {
-                return;
-            }
-            if health.bad_spots.len() == BAD_SPOTS_REMEMBERED {
-                health.bad_spots.pop_front();
-            }
-            health.bad_spots.push_back(spot);
-            health.read_errors += 1;
-            if health.read_errors % READ_ERRORS_PER_STRIKE != 0 {
-                return;
-            }
+        if is_silence(error) {
+            self.fail(slot, error);
+            return;
         }
-        self.fail(slot, error);
+        let mut state = self.state.lock();
+        let Some(health) = state.health.get_mut(&slot) else {
+            return;
+        };
+        let read_errors = health.count_read_error(segment, *at);
+        unlock(state);
+        match read_errors {
+            ReadErrors::Tolerable => {}
+            ReadErrors::TooMany => self.fail(slot, error),
+        }
     }
 
     /// Counts bad pieces against a shard, unless it is known not to have been given them.
@@ -217,7 +249,7 @@ impl ShardSet {
         member.errors = before.saturating_add(pieces);
         // Logging at each power of two keeps a dying disk from flooding the log.
         if before.checked_ilog2() != member.errors.checked_ilog2() {
-            let location = crate::text::show(&member.location);
+            let location = text::show(&member.location);
             log::warn!(
                 "shard {location} has a bad piece ({fault:?}); {} errors so far",
                 member.errors
@@ -230,10 +262,9 @@ impl ShardSet {
     pub fn forgive(&self, earlier: &Head) {
         let head = &mut self.state.lock().head;
         head.jobs = earlier.jobs;
-        head.members
-            .iter_mut()
-            .zip(&earlier.members)
-            .for_each(|(member, earlier)| member.errors = earlier.errors);
+        for (member, earlier) in head.members.iter_mut().zip(&earlier.members) {
+            member.errors = earlier.errors;
+        }
     }
 
     /// Whether a member is known to lack, or perhaps to lack, pieces of a segment.
@@ -250,16 +281,21 @@ impl ShardSet {
 
     /// Notes that a shard lacks part of a segment, whatever a catch-up that is under way has found.
     pub fn distrust(&self, slot: Slot, segment: SegmentNo) {
-        let mut guard = self.state.lock();
-        let state = &mut *guard;
-        let (Some(health), Some(member)) = (state.health.get_mut(&slot), state.head.member_mut(slot)) else {
+        let state = &mut *self.state.lock();
+        let Some(health) = state.health.get_mut(&slot) else {
+            return;
+        };
+        let Some(member) = state.head.member_mut(slot) else {
             return;
         };
         health.slips += 1;
-        state.unpublished |= state.urgent;
+        // The stale mark that it has may be one that was left to wait for the next commit.
+        if state.urgent {
+            state.unpublished = true;
+        }
         if !member.lags_at(segment) {
             member.fall_behind(segment);
-            (state.urgent, state.unpublished) = (true, true);
+            state.note_urgent_change();
             self.health_bell.ring();
             self.work_bell.ring();
         }
@@ -267,16 +303,16 @@ impl ShardSet {
 
     /// Notes that the watched shard lacks nothing before `first`, unless something has befallen it meanwhile.
     pub fn move_stale_mark(&self, watch: &Watch, first: Option<SegmentNo>) {
-        let mut guard = self.state.lock();
-        let state = &mut *guard;
-        if state
+        let mut state = self.state.lock();
+        if !state
             .health
             .get(&watch.slot)
             .is_some_and(|health| watch.holds_for(health))
-            && let Some(member) = state
-                .head
-                .member_mut(watch.slot)
-                .filter(|member| member.behind != first)
+        {
+            return;
+        }
+        if let Some(member) = state.head.member_mut(watch.slot)
+            && member.behind != first
         {
             member.behind = first;
             state.unpublished = true;

@@ -7,17 +7,52 @@ use super::head::{Head, MAX_MEMBERS, Member, Role, Settings};
 use super::label::Label;
 use super::papers::fetch_papers;
 use super::retire::wipe;
-use super::set::{ShardSet, Transport};
+use super::set::{ShardSet, Transport, release};
 use super::state::{Health, Place, State};
 use crate::backend::disk::Disk;
 use crate::backend::location::{Location, resolved_shard};
 use crate::backend::{Claim, LABEL_FILES};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Dismiss, Error, Result};
 use crate::ids::{ShardId, Slot};
 use crate::keys::Keys;
+use crate::text;
 
 fn is_label(name: &str) -> bool {
     LABEL_FILES.contains(&name)
+}
+
+/// Whether a member's recorded location is `location`.
+fn is_recorded_as(location: &Location, recorded: &str) -> bool {
+    // Text that is no location is not this one.
+    let Ok(recorded) = Location::parse(&text::to_os_string(recorded)) else {
+        return false;
+    };
+    match (location, &recorded) {
+        (Location::Dir(a), Location::Dir(b)) => a == b || resolved_shard(a) == resolved_shard(b),
+        _ => location.overlaps(&recorded),
+    }
+}
+
+impl State {
+    /// Gives a labelled shard the next slot, and puts it in service.
+    fn add_member(&mut self, id: ShardId, disk: &Arc<Disk>, role: Role) -> Slot {
+        let slot = self.head.next_slot;
+        self.head.next_slot = Slot(slot.0 + 1);
+        self.head.members.push(Member {
+            slot,
+            id,
+            location: disk.location.to_text(),
+            role,
+            behind: None,
+            errors: 0,
+        });
+        let health = Health {
+            disk: Some(disk.clone()),
+            ..Health::default()
+        };
+        self.health.insert(slot, health);
+        slot
+    }
 }
 
 impl ShardSet {
@@ -29,77 +64,97 @@ impl ShardSet {
 
     /// Undoes a founding that failed part-way.
     pub fn dissolve(&self) {
-        self.places()
-            .iter()
-            .for_each(|place| drop(place.disk.change(wipe).wait()));
+        for place in self.places() {
+            let wiped = place.disk.change(wipe).wait();
+            wiped.ignore_because("the founding's own error is reported, and the next `init` names any file left here");
+        }
     }
 
     pub(super) fn write_labels(&self, disk: &Arc<Disk>, shard: ShardId) -> io::Result<()> {
         let label = Label {
             shard,
             ..self.current_label()
-        }
-        .encode(&self.keys);
-        disk.change(move |backend| LABEL_FILES.iter().try_for_each(|name| backend.put(name, &label)))
-            .wait()
+        };
+        let bytes = label.encode(&self.keys);
+        let ticket = disk.change(move |backend| {
+            for name in LABEL_FILES {
+                backend.put(name, &bytes)?;
+            }
+            Ok(())
+        });
+        ticket.wait()
     }
 
     /// Rewrites the labels of members that have a damaged one. Heads are rewritten all the time.
     pub fn mend_papers(&self) {
-        for (member, health) in self.members().into_iter().filter(|_| self.check_writable().is_ok()) {
-            if let Some(disk) = health.writable().filter(|_| !health.damage.is_empty()) {
-                match self.write_labels(disk, member.id) {
-                    Ok(()) => {
-                        log::warn!("shard {}: rewrote its damaged label or head", disk.location);
-                        self.amend(|head| {
-                            head.member_mut(member.slot)
-                                .into_iter()
-                                .for_each(|member| member.errors = member.errors.saturating_add(1))
-                        });
-                    }
-                    Err(error) => self.fail(member.slot, &error),
-                }
+        for (member, health) in self.members() {
+            // A pool that may not be changed leaves the damage for its next writer.
+            if self.check_writable().is_err() {
+                return;
+            }
+            if let Some(disk) = health.writable()
+                && !health.damage.is_empty()
+            {
+                self.mend_labels(&member, disk);
             }
         }
     }
 
+    fn mend_labels(&self, member: &Member, disk: &Arc<Disk>) {
+        if let Err(error) = self.write_labels(disk, member.id) {
+            self.fail(member.slot, &error);
+            return;
+        }
+        log::warn!("shard {}: rewrote its damaged label or head", disk.location);
+        self.amend(|head| {
+            if let Some(member) = head.member_mut(member.slot) {
+                member.errors = member.errors.saturating_add(1);
+            }
+        });
+    }
+
     /// Checks that a place may become a new shard, and returns the way to it.
     pub fn vet_place(&self, location: &Location) -> Result<Arc<Disk>> {
-        let taken = |(_, health): &(Member, Health)| {
-            health
-                .readable()
-                .filter(|disk| disk.location.overlaps(location))
-                .cloned()
-        };
-        if let Some(other) = self.members().iter().find_map(taken) {
-            return Err(Error::Invalid(format!(
-                "shard {location} is, or overlaps, the pool's shard {}",
-                other.location
-            )));
+        for (_, health) in self.members() {
+            if let Some(other) = health.readable()
+                && other.location.overlaps(location)
+            {
+                return Err(Error::Invalid(format!(
+                    "shard {location} is, or overlaps, the pool's shard {}",
+                    other.location
+                )));
+            }
         }
         let disk = self.transport.connect(location)?;
         let names = disk
             .ask(|backend| backend.list())
             .wait()
             .context(format_args!("cannot list shard {location}"))?;
-        // An enrolment that a crash cut short leaves this pool's labels and nothing else.
-        let abandoned = || {
-            let found = fetch_papers(&disk, None)
-                .wait()
-                .ok()?
-                .verify(&self.keys, self.label.pool)
-                .ok()?;
-            Some(self.head(|head| head.members.iter().all(|member| member.id != found.label.shard)))
-        };
-        match names.first() {
-            Some(name) if !(names.iter().all(|name| is_label(name)) && abandoned() == Some(true)) => {
-                let name = crate::text::show(name);
-                Err(Error::Invalid(format!(
-                    "shard {location} is not empty (it holds {name}); a new shard must be"
-                )))
-            }
-            _ => Ok(disk),
+        if let Some(name) = names.first()
+            && !self.is_abandoned_enrolment(&disk, &names)
+        {
+            let name = text::show(name);
+            return Err(Error::Invalid(format!(
+                "shard {location} is not empty (it holds {name}); a new shard must be"
+            )));
         }
+        Ok(disk)
+    }
+
+    /// Whether a place holds what a crash during `enrol` leaves: labels of this pool that name no member, and
+    /// nothing else.
+    fn is_abandoned_enrolment(&self, disk: &Arc<Disk>, names: &[String]) -> bool {
+        const REFUSED: &str = "the place is refused as not empty";
+        if !names.iter().all(|name| is_label(name)) {
+            return false;
+        }
+        let Some(papers) = fetch_papers(disk, None).wait().ok_because(REFUSED) else {
+            return false;
+        };
+        let Some(found) = papers.verify(&self.keys, self.label.pool).ok_because(REFUSED) else {
+            return false;
+        };
+        self.head(|head| head.members.iter().all(|member| member.id != found.label.shard))
     }
 
     /// Labels a vetted place and makes it a member. The caller publishes the head.
@@ -109,53 +164,20 @@ impl ShardSet {
         }
         let id = ShardId::fresh()?;
         let doing = format!("cannot label shard {}", disk.location);
-        let replaced = self.take_place(&disk.location);
-        super::set::release(&replaced);
+        // The pool may still have a claim on this place, from a member that was there.
+        let replaced = self.state.lock().take_places(|location| *location == disk.location);
+        release(&replaced);
         disk.claim_and(Claim::Write, |_| Ok(())).wait().context(&doing)?;
         self.state.lock().places.push(Place::new(disk.clone()));
         self.write_labels(disk, id).context(&doing)?;
-        let mut state = self.state.lock();
-        let slot = state.head.next_slot;
-        state.head.next_slot = Slot(slot.0 + 1);
-        state.head.members.push(Member {
-            slot,
-            id,
-            location: disk.location.to_text(),
-            role,
-            behind: None,
-            errors: 0,
-        });
-        state.health.insert(
-            slot,
-            Health {
-                disk: Some(disk.clone()),
-                ..Health::default()
-            },
-        );
-        Ok(slot)
-    }
-
-    fn take_place(&self, location: &Location) -> Vec<Place> {
-        self.state
-            .lock()
-            .places
-            .extract_if(.., |place| place.disk.location == *location)
-            .collect()
+        Ok(self.state.lock().add_member(id, disk, role))
     }
 
     /// The member at a location. Of two, the one that is leaving.
     pub fn member_at(&self, location: &Location) -> Option<(Member, Health)> {
-        let same = |known: &str| match (location, Location::parse(&crate::text::to_os_string(known))) {
-            (Location::Dir(a), Ok(Location::Dir(b))) => *a == b || resolved_shard(a) == resolved_shard(&b),
-            (a, Ok(b)) => a.overlaps(&b),
-            (_, Err(_)) => false,
-        };
-        let mut found: Vec<_> = self
-            .members()
+        self.members()
             .into_iter()
-            .filter(|(member, _)| same(&member.location))
-            .collect();
-        found.sort_by_key(|(member, _)| member.is_leaving());
-        found.pop()
+            .filter(|(member, _)| is_recorded_as(location, &member.location))
+            .max_by_key(|(member, _)| member.is_leaving())
     }
 }

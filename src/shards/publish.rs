@@ -5,15 +5,42 @@ use std::sync::Arc;
 
 use super::head::{HEAD_FILE, Head};
 use super::set::ShardSet;
-use crate::backend::disk::Disk;
+use super::state::State;
 use crate::error::Result;
-use crate::ids::{Generation, Slot};
+use crate::guard::unlock;
+use crate::ids::Generation;
 
 /// Proof that a quorum holds a head as new as any commit that had finished when it was asked for.
 /// No recovery passes over such a commit, so what it dropped is never needed again.
 pub struct Published(());
 
+/// How one handing out of the head is numbered.
+#[derive(Clone, Copy)]
+enum Round {
+    /// The last head is on a quorum, so this one takes the next sequence.
+    New,
+    /// The last head missed its quorum, so this one keeps its sequence.
+    Repeat,
+}
+
+impl State {
+    /// Makes `head` ready to be handed out. Whatever changes it from here on calls for another round.
+    fn begin_round(&mut self) -> Round {
+        self.head.floor = self.floor();
+        if self.head_is_owed {
+            // Two heads may now share this sequence, so nothing rests on it until the next has gone out.
+            self.note_urgent_change();
+            return Round::Repeat;
+        }
+        self.head.sequence += 1;
+        self.urgent = false;
+        self.unpublished = false;
+        Round::New
+    }
+}
+
 impl ShardSet {
+    /// Whether the shards must be given a new head before another commit is acknowledged.
     pub fn must_publish(&self) -> bool {
         self.state.lock().urgent
     }
@@ -26,9 +53,12 @@ impl ShardSet {
     /// Publishes what `amend` has gathered, if there is anything and enough shards to take it.
     pub fn publish_amendments(&self) -> Result<()> {
         let state = self.state.lock();
-        let due = state.unpublished && state.writable_members().len() >= state.head.quorum();
-        drop(state);
-        if due { self.publish(|_| ()) } else { Ok(()) }
+        let is_due = state.unpublished && state.has_writable_quorum();
+        unlock(state);
+        if is_due {
+            self.publish_afresh()?;
+        }
+        Ok(())
     }
 
     /// Sees to it that the shards hold the head as it stands.
@@ -57,46 +87,44 @@ impl ShardSet {
         self.publish(|_| ())
     }
 
+    /// Hands out heads until a quorum holds one that lacks no urgent change. The caller holds `publishing`.
     fn hand_out(&self) -> Result<()> {
         loop {
             let mut state = self.state.lock();
-            // Two heads may now share this sequence, so nothing rests on it until the next has gone out.
-            let is_repeat = state.head_is_owed;
-            if !is_repeat {
-                state.head.sequence += 1;
-            }
-            state.head.floor = state.floor();
-            state.urgent = is_repeat;
-            state.unpublished = is_repeat;
+            let round = state.begin_round();
             let head = state.head.clone();
-            drop(state);
+            unlock(state);
 
             let outcome = self.distribute(&head);
+
             let mut state = self.state.lock();
-            state.head_is_owed = outcome.is_err();
-            if outcome.is_err() {
-                state.urgent = true;
-                state.unpublished = true;
-                return outcome;
+            if let Err(error) = outcome {
+                state.head_is_owed = true;
+                state.note_urgent_change();
+                return Err(error);
             }
-            if is_repeat {
-                self.health_bell.ring();
-            } else {
-                state.published = head.generation();
+            state.head_is_owed = false;
+            match round {
+                Round::New => state.published = head.generation(),
+                // The head that was owed no longer suspends the pool.
+                Round::Repeat => self.health_bell.ring(),
             }
+            // A shard that failed during this round has made the next one urgent.
             if !state.urgent {
                 return Ok(());
             }
         }
     }
 
+    /// Writes `head` to every writable member, and fails unless a quorum has taken it.
     pub(super) fn distribute(&self, head: &Head) -> Result<()> {
-        let (writable_members, bytes) = (self.state.lock().writable_members(), Arc::new(head.encode(&self.keys)));
-        let put = |(slot, disk): &(Slot, Arc<Disk>)| {
+        let bytes = Arc::new(head.encode(&self.keys));
+        let writable_members = self.state.lock().writable_members();
+        let mut tickets = Vec::new();
+        for (slot, disk) in writable_members {
             let bytes = bytes.clone();
-            (*slot, disk.change(move |backend| backend.put(HEAD_FILE, &bytes)))
-        };
-        let tickets: Vec<_> = writable_members.iter().map(put).collect();
+            tickets.push((slot, disk.change(move |backend| backend.put(HEAD_FILE, &bytes))));
+        }
         let mut held = 0;
         for (slot, ticket) in tickets {
             match ticket.wait() {
