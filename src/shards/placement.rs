@@ -26,7 +26,8 @@ impl State {
     fn place_among(&self, mut shares: Vec<Share>, number: SegmentNo, rank: impl Fn(&Share) -> u64) -> Result<Segment> {
         let geometry = self.head.settings.geometry;
         if shares.len() < geometry.width() {
-            let (width, count) = (geometry.width(), shares.len());
+            let width = geometry.width();
+            let count = shares.len();
             return Err(Error::Failed(format!(
                 "{geometry} needs {width} shards, and the pool has {count}"
             )));
@@ -34,17 +35,12 @@ impl State {
         let turn = |count: usize| (number.0 % count as u64) as usize;
         let tie_break = turn(shares.len());
         shares.rotate_left(tie_break);
-        shares.sort_by_key(|share| (share.now_bytes.is_none(), Reverse(rank(share))));
+        shares.sort_by_key(|share| (!share.is_in_service(), Reverse(rank(share))));
         let mut shards: Vec<Slot> = shares.iter().take(geometry.width()).map(|share| share.slot).collect();
         // Parity is read only for repairs, so it takes turns, and goes to remote shards first.
         shards.sort_unstable();
         shards.rotate_left(turn(geometry.width()));
-        shards.sort_by_key(|slot| {
-            self.health
-                .get(slot)
-                .and_then(|health| health.writable())
-                .is_none_or(|disk| disk.is_remote())
-        });
+        shards.sort_by_key(|slot| self.writable(*slot).is_none_or(|disk| disk.is_remote()));
         Ok(Segment {
             number,
             id: SegmentId::fresh()?,
@@ -58,7 +54,7 @@ impl ShardSet {
     /// Whether a new segment would have all its shards.
     pub fn can_place_whole(&self) -> bool {
         let Room { geometry, shares, .. } = self.room();
-        shares.iter().filter(|share| share.now_bytes.is_some()).count() >= geometry.width()
+        shares.iter().filter(|share| share.is_in_service()).count() >= geometry.width()
     }
 
     /// Places a segment of the log.

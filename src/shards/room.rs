@@ -58,7 +58,7 @@ pub struct Room {
 }
 
 /// The most that each of `width` columns can grow by, when no shard may hold two of them.
-pub fn column_capacity(free: &[u64], width: usize) -> u64 {
+fn column_capacity(free: &[u64], width: usize) -> u64 {
     let mut free = free.to_vec();
     free.sort_unstable();
     let mut sum: u64 = free.iter().sum();
@@ -74,14 +74,23 @@ pub fn column_capacity(free: &[u64], width: usize) -> u64 {
 
 /// The bytes in each file for so much payload. A geometry without a codec, which no head has, takes it all.
 pub fn column_for(geometry: Geometry, payload_bytes: u64) -> u64 {
-    Layout::new(geometry).map_or(payload_bytes, |layout| layout.column_for(payload_bytes))
+    let Ok(layout) = Layout::new(geometry) else {
+        return payload_bytes;
+    };
+    layout.column_for(payload_bytes)
+}
+
+impl Share {
+    pub(super) fn is_in_service(&self) -> bool {
+        self.now_bytes.is_some()
+    }
 }
 
 impl Room {
     /// The least that any shard of a new segment would have left.
     pub fn left_for_new(&self) -> u64 {
         let mut shares = self.shares.clone();
-        shares.sort_by_key(|share| (share.now_bytes.is_none(), Reverse(share.left_bytes)));
+        shares.sort_by_key(|share| (!share.is_in_service(), Reverse(share.left_bytes)));
         shares
             .iter()
             .take(self.geometry.width())
@@ -96,13 +105,7 @@ impl Room {
 
     /// The most that a shard of a copy could take, on the one that can take least.
     pub fn for_a_copy(&self) -> u64 {
-        let mut now: Vec<u64> = self.shares.iter().filter_map(|share| share.now_bytes).collect();
-        now.sort_unstable();
-        now.into_iter()
-            .rev()
-            .take(self.geometry.width())
-            .next_back()
-            .unwrap_or(0)
+        self.least_now_among_emptiest(self.geometry.width())
     }
 
     /// The least that any shard of `segment` will have left.
@@ -113,22 +116,27 @@ impl Room {
 
     /// What each file of a commit can take at this moment, on the fewest shards that make it durable.
     pub fn for_a_commit(&self) -> u64 {
+        self.least_now_among_emptiest(self.geometry.k())
+    }
+
+    /// What the fullest of the `count` emptiest shards in service can take at this moment.
+    fn least_now_among_emptiest(&self, count: usize) -> u64 {
         let mut now: Vec<u64> = self.shares.iter().filter_map(|share| share.now_bytes).collect();
-        now.sort_unstable();
-        now.into_iter().rev().take(self.geometry.k()).next_back().unwrap_or(0)
+        now.sort_unstable_by_key(|bytes| Reverse(*bytes));
+        now.into_iter().take(count).min().unwrap_or(0)
     }
 
     /// The most that each column can grow by above a floor, if each shard gains `more` first.
     pub fn capacity_above(&self, floor: u64, more: &BTreeMap<Slot, u64>) -> u64 {
         let free = |share: &Share| (share.left_bytes + more.get(&share.slot).unwrap_or(&0)).saturating_sub(floor);
         let capacity = column_capacity(&self.shares.iter().map(free).collect::<Vec<_>>(), self.geometry.width());
-        if self.shares.iter().all(|share| share.now_bytes.is_some()) {
+        if self.shares.iter().all(Share::is_in_service) {
             return capacity;
         }
         // With too few in service, each of those is in every new segment.
         self.shares
             .iter()
-            .filter(|share| share.now_bytes.is_some())
+            .filter(|share| share.is_in_service())
             .map(free)
             .fold(capacity, u64::min)
     }
@@ -136,14 +144,22 @@ impl Room {
     /// The payload that fits if each file may grow by so much.
     pub fn payload_in(&self, column_bytes: u64) -> u64 {
         let bytes = column_bytes.saturating_mul(self.geometry.k() as u64);
-        Layout::new(self.geometry).map_or(0, |layout| layout.payload_in(bytes))
+        // Nothing fits a geometry without a codec, which no head has.
+        let Ok(layout) = Layout::new(self.geometry) else {
+            return 0;
+        };
+        layout.payload_in(bytes)
     }
 }
 
 /// Free bytes by shard, for planning where columns move.
-pub struct Vacancies(pub(super) Vec<(Slot, u64)>);
+pub struct Vacancies(Vec<(Slot, u64)>);
 
 impl Vacancies {
+    pub(super) fn new(free_bytes: Vec<(Slot, u64)>) -> Self {
+        Self(free_bytes)
+    }
+
     /// Gives `bytes` of the emptiest shard that holds no column of `segment`, if it has that much.
     pub fn take(&mut self, segment: &Segment, bytes: u64) -> Option<Slot> {
         let (slot, free) = self

@@ -1,16 +1,15 @@
 //! Reads the shards' free space, works out each one's room and the floors from it, and tends the reserve files.
 //! A shard that is away or stale counts with what it will have left once it has caught up.
 
-use std::sync::Arc;
-
 use super::annex::Size;
 use super::head::{Member, Role};
 use super::room::{Floors, Holdings, Room, Share, Vacancies, column_for};
 use super::set::ShardSet;
 use super::state::State;
 use crate::backend::Space;
-use crate::backend::disk::Disk;
 use crate::coding::codec::Geometry;
+use crate::error::Dismiss;
+use crate::guard::unlock;
 use crate::ids::Slot;
 
 const KIB: u64 = 1 << 10;
@@ -24,8 +23,13 @@ const UNLIMITED: Space = Space {
     device: None,
 };
 
+fn smallest_total_bytes(shares: &[Share]) -> u64 {
+    shares.iter().map(|share| share.total_bytes).min().unwrap_or(0)
+}
+
+/// The longest that a segment's files are meant to get.
 fn file_limit(shares: &[Share]) -> u64 {
-    (shares.iter().map(|share| share.total_bytes).min().unwrap_or(0) / 128).clamp(MIB / 4, 256 * MIB)
+    (smallest_total_bytes(shares) / 128).clamp(MIB / 4, 256 * MIB)
 }
 
 impl State {
@@ -43,16 +47,18 @@ impl State {
     /// A shard's part of its device, which other active shards may draw on too. `None` while it is out of service.
     fn part_of_device(&self, slot: Slot) -> Option<Space> {
         let own = self.space_in_service(slot)?;
-        let active = self
+        let others = self
             .head
-            .members
-            .iter()
-            .filter(|member| member.role == Role::Active && member.slot != slot);
-        let others = active.filter_map(|member| self.space_in_service(member.slot));
-        let (mut count, mut least) = (1, own.free_bytes);
-        for other in others.filter(|other| other.device.is_some() && other.device == own.device) {
-            count += 1;
-            least = least.min(other.free_bytes);
+            .active_members()
+            .filter(|member| member.slot != slot)
+            .filter_map(|member| self.space_in_service(member.slot));
+        let mut count = 1;
+        let mut least = own.free_bytes;
+        for other in others {
+            if other.device.is_some() && other.device == own.device {
+                count += 1;
+                least = least.min(other.free_bytes);
+            }
         }
         Some(Space {
             total_bytes: own.total_bytes / count,
@@ -64,13 +70,7 @@ impl State {
 
     /// What an active shard has yet to be given from those that are leaving.
     fn incoming_bytes(&self, slot: Slot) -> u64 {
-        let active = self
-            .head
-            .members
-            .iter()
-            .filter(|member| member.role == Role::Active)
-            .count()
-            .max(1) as u64;
+        let active = self.head.active_members().count().max(1) as u64;
         let part = |member: &Member| match member.role {
             Role::Leaving {
                 successor: Some(successor),
@@ -82,35 +82,55 @@ impl State {
     }
 
     fn share_of(&self, member: &Member) -> Share {
-        let (part, size) = (self.part_of_device(member.slot), self.head.annex.size_of(member.slot));
-        let (now_bytes, room_bytes) = (part.map(|part| part.utmost_bytes()), part.map(|part| part.room_bytes()));
-        let (held_bytes, incoming_bytes) = (self.held_by(member.slot), self.incoming_bytes(member.slot));
-        let left_bytes = match size.filter(|_| member.behind.is_some() || incoming_bytes > 0) {
+        let part = self.part_of_device(member.slot);
+        let size = self.head.annex.size_of(member.slot);
+        let room_bytes = part.map(|part| part.room_bytes());
+        let incoming_bytes = self.incoming_bytes(member.slot);
+        let is_owed_data = member.behind.is_some() || incoming_bytes > 0;
+        let left_bytes = if is_owed_data && let Some(size) = size {
             // It may already have some of what it is owed, so its size says more than its free space does.
-            Some(size) => size
-                .usable_bytes
-                .saturating_sub(held_bytes + incoming_bytes)
-                .min(room_bytes.unwrap_or(u64::MAX)),
-            None => room_bytes
+            let due_bytes = self.held_by(member.slot) + incoming_bytes;
+            size.usable_bytes
+                .saturating_sub(due_bytes)
+                .min(room_bytes.unwrap_or(u64::MAX))
+        } else {
+            room_bytes
                 .unwrap_or(UNLIMITED.free_bytes)
-                .saturating_sub(incoming_bytes),
+                .saturating_sub(incoming_bytes)
         };
         let total_bytes = part.map(|part| part.total_bytes).or(size.map(|size| size.total_bytes));
         Share {
             slot: member.slot,
-            now_bytes,
+            now_bytes: part.map(|part| part.utmost_bytes()),
             left_bytes,
             total_bytes: total_bytes.unwrap_or(UNLIMITED.total_bytes),
         }
     }
 
     fn all_shares(&self) -> Vec<Share> {
-        self.head
-            .members
-            .iter()
-            .filter(|member| member.role == Role::Active)
-            .map(|member| self.share_of(member))
-            .collect()
+        self.head.active_members().map(|member| self.share_of(member)).collect()
+    }
+
+    /// The size that the next head records for a member.
+    fn size_to_record(&self, member: &Member) -> Option<Size> {
+        let known = self.head.annex.size_of(member.slot);
+        // A stale shard does not hold all that it is counted with, so its free space would make it look larger.
+        if member.behind.is_some() {
+            return known;
+        }
+        let Some(part) = self.part_of_device(member.slot) else {
+            return known;
+        };
+        let seen = Size {
+            usable_bytes: part.room_bytes() + self.held_by(member.slot),
+            total_bytes: part.total_bytes,
+        };
+        // A column that is moving takes room on a shard before it is counted as that shard's.
+        let has_shrunk = known.is_some_and(|known| seen.usable_bytes < known.usable_bytes);
+        if has_shrunk && self.head.members.iter().any(Member::is_leaving) {
+            return known;
+        }
+        Some(seen)
     }
 
     /// What each shard holds on to in a file, so that nothing else can take it.
@@ -128,25 +148,31 @@ impl State {
     fn room_at(&self, geometry: Geometry) -> Room {
         let mut shares = self.all_shares();
         let file_limit = file_limit(&shares);
-        // Waste that is too thinly spread to be worth a copy grows with the number of segments.
-        let thin_waste = MIB + shares.iter().map(|share| share.total_bytes).min().unwrap_or(0) / (16 * KIB);
-        let commit = 32 * KIB + column_for(geometry, self.holdings.table_bytes);
-        let compaction = column_for(geometry, self.holdings.longest_segment_bytes).max(file_limit) + 4 * commit;
-        let low = compaction + (file_limit + thin_waste) / 2;
-        let data = compaction + file_limit + thin_waste + self.set_aside_bytes(self.holdings.live_bytes, file_limit);
-        if shares.iter().filter(|share| share.now_bytes.is_some()).count() >= geometry.width() {
-            shares.retain(|share| share.now_bytes.is_some());
+        let floors = self.floors(geometry, &shares);
+        if shares.iter().filter(|share| share.is_in_service()).count() >= geometry.width() {
+            shares.retain(Share::is_in_service);
         }
         Room {
             geometry,
             shares,
-            floors: Floors {
-                commit,
-                compaction,
-                low,
-                data,
-            },
+            floors,
             file_limit,
+        }
+    }
+
+    fn floors(&self, geometry: Geometry, shares: &[Share]) -> Floors {
+        let file_limit = file_limit(shares);
+        // Waste that is too thinly spread to be worth a copy grows with the number of segments.
+        let thin_waste = MIB + smallest_total_bytes(shares) / (16 * KIB);
+        let commit = 32 * KIB + column_for(geometry, self.holdings.table_bytes);
+        let compaction = column_for(geometry, self.holdings.longest_segment_bytes).max(file_limit) + 4 * commit;
+        let low = compaction + (file_limit + thin_waste) / 2;
+        let data = compaction + file_limit + thin_waste + self.set_aside_bytes(self.holdings.live_bytes, file_limit);
+        Floors {
+            commit,
+            compaction,
+            low,
+            data,
         }
     }
 }
@@ -174,16 +200,18 @@ impl ShardSet {
 
     /// Has the shards' filesystems give back the blocks of what has been deleted.
     pub fn hasten_freeing(&self) {
-        let hasten = |(_, disk): &(Slot, Arc<Disk>)| {
-            disk.ask(|backend| {
+        let writable_members = self.state.lock().writable_members();
+        let mut tickets = Vec::new();
+        for (_, disk) in writable_members {
+            tickets.push(disk.ask(|backend| {
                 backend.hasten_freeing();
                 Ok(())
-            })
-        };
-        let writable_members = self.state.lock().writable_members();
-        for ticket in writable_members.iter().map(hasten).collect::<Vec<_>>() {
-            // A shard that does not answer is noticed by the reading that follows.
-            let _ = ticket.wait();
+            }));
+        }
+        for ticket in tickets {
+            ticket
+                .wait()
+                .ignore_because("a shard that does not answer is noticed when its space is next read");
         }
     }
 
@@ -191,23 +219,9 @@ impl ShardSet {
     pub fn note_holdings(&self, holdings: Holdings) {
         let mut state = self.state.lock();
         state.holdings = holdings;
-        let is_draining = state.head.members.iter().any(Member::is_leaving);
         let mut sizes = Vec::new();
         for member in &state.head.members {
-            let known = state.head.annex.size_of(member.slot);
-            let seen = state
-                .part_of_device(member.slot)
-                .filter(|_| member.behind.is_none())
-                .map(|part| Size {
-                    usable_bytes: part.room_bytes() + state.held_by(member.slot),
-                    total_bytes: part.total_bytes,
-                });
-            let size = match (seen, known) {
-                // A column that is moving takes room on a shard that is not counted as its holder.
-                (Some(seen), Some(known)) if is_draining && seen.usable_bytes < known.usable_bytes => Some(known),
-                _ => seen.or(known),
-            };
-            if let Some(size) = size {
+            if let Some(size) = state.size_to_record(member) {
                 sizes.push((member.slot, size));
             }
         }
@@ -245,7 +259,8 @@ impl ShardSet {
     /// How much more each shard will set aside once the pool has grown by so much.
     pub fn set_aside_growth(&self, more_bytes: u64) -> u64 {
         let state = self.state.lock();
-        let (live_bytes, limit) = (state.holdings.live_bytes, file_limit(&state.all_shares()));
+        let live_bytes = state.holdings.live_bytes;
+        let limit = file_limit(&state.all_shares());
         state.set_aside_bytes(live_bytes.saturating_add(more_bytes), limit) - state.set_aside_bytes(live_bytes, limit)
     }
 
@@ -264,7 +279,10 @@ impl ShardSet {
         let wanted = state.set_aside_bytes(state.holdings.live_bytes, file_limit);
         let mut changes = Vec::new();
         for (slot, disk) in state.writable_members() {
-            let Some(part) = state.part_of_device(slot).filter(|_| !disk.is_remote()) else {
+            if disk.is_remote() {
+                continue;
+            }
+            let Some(part) = state.part_of_device(slot) else {
                 continue;
             };
             if part.room_bytes() >= wanted + floors.low {
@@ -274,7 +292,8 @@ impl ShardSet {
                 changes.push((disk, 0));
             }
         }
-        drop(state);
+        unlock(state);
+        // No answer is awaited: a reserve is only a precaution, and the next reading of the space shows its size.
         for (disk, bytes) in changes {
             disk.change(move |backend| {
                 backend.reserve(bytes);
@@ -307,12 +326,12 @@ impl ShardSet {
     pub fn vacancies(&self) -> Vacancies {
         let state = self.state.lock();
         let floor = state.room().floors.data;
-        let free = |share: Share| {
-            Some((
-                share.slot,
-                state.part_of_device(share.slot)?.room_bytes().saturating_sub(floor),
-            ))
-        };
-        Vacancies(state.all_shares().into_iter().filter_map(free).collect())
+        let mut free_bytes = Vec::new();
+        for member in state.head.active_members() {
+            if let Some(part) = state.part_of_device(member.slot) {
+                free_bytes.push((member.slot, part.room_bytes().saturating_sub(floor)));
+            }
+        }
+        Vacancies::new(free_bytes)
     }
 }
