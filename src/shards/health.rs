@@ -251,8 +251,8 @@ impl ShardSet {
         if before.checked_ilog2() != member.errors.checked_ilog2() {
             let location = text::show(&member.location);
             log::warn!(
-                "shard {location} has a bad piece ({fault:?}); {} errors so far",
-                member.errors
+                "shard {location} has a bad piece ({fault:?}); {} so far",
+                text::count(member.errors, "error")
             );
         }
         state.unpublished = true;

@@ -10,6 +10,7 @@ use super::state::State;
 use crate::coding::layout::Segment;
 use crate::error::{Error, Result};
 use crate::ids::{SegmentId, SegmentNo, Slot};
+use crate::text;
 
 /// A copy of segments that are deleted once it is durable.
 pub struct Replacement {
@@ -26,10 +27,10 @@ impl State {
     fn place_among(&self, mut shares: Vec<Share>, number: SegmentNo, rank: impl Fn(&Share) -> u64) -> Result<Segment> {
         let geometry = self.head.settings.geometry;
         if shares.len() < geometry.width() {
-            let width = geometry.width();
+            let width = text::count(geometry.width(), "shard");
             let count = shares.len();
             return Err(Error::Failed(format!(
-                "{geometry} needs {width} shards, and the pool has {count}"
+                "{geometry} needs {width}, and the pool has {count}"
             )));
         }
         let turn = |count: usize| (number.0 % count as u64) as usize;

@@ -9,6 +9,12 @@ use crate::guard::unlock;
 use crate::ids::Slot;
 use crate::text;
 
+/// `1 is needed`, `2 are needed`, for a sentence that has named the shards already.
+fn so_many_needed(count: usize) -> String {
+    let verb = if count == 1 { "is" } else { "are" };
+    format!("{count} {verb} needed")
+}
+
 impl ShardSet {
     /// Fails, with the counts and the reasons, unless `needed` shards that hold data are present.
     pub fn require_present(&self, needed: usize) -> Result<()> {
@@ -18,9 +24,12 @@ impl ShardSet {
         if found >= needed {
             return Ok(());
         }
-        let total = members.len();
+        let total = text::count(members.len(), "shard");
         let troubles = self.troubles();
-        let mut why = format!("found {found} of the pool's {total} shards, and {needed} are needed{troubles}");
+        let mut why = format!(
+            "found {found} of the pool's {total}, and {}{troubles}",
+            so_many_needed(needed)
+        );
         if found >= self.settings().geometry.k() {
             why += "\nThe pool can be mounted with --read-only. To give up shards that are dead: \
                     shardfs shard replace POOL OLD NEW --discard-lost";
@@ -64,7 +73,9 @@ impl ShardSet {
             return Ok(());
         }
         Err(Error::NoQuorum(format!(
-            "{found} shards take writes, and {needed} are needed{}",
+            "{}, and {}{}",
+            text::count_and_verb(found, "shard", "takes", "take"),
+            so_many_needed(needed),
             self.troubles()
         )))
     }
@@ -84,7 +95,8 @@ impl ShardSet {
             return Ok(());
         }
         Err(Error::Suspended(format!(
-            "{found} shards are in service, and a write needs {needed}"
+            "{} in service, and a write needs {needed}",
+            text::count_and_verb(found, "shard", "is", "are")
         )))
     }
 
@@ -101,7 +113,8 @@ impl ShardSet {
             return Ok(());
         }
         Err(Error::NoQuorum(format!(
-            "a write reached {held} shards and needs {needed}{}",
+            "a write reached {} and needs {needed}{}",
+            text::count(held, "shard"),
             self.troubles()
         )))
     }
