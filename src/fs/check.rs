@@ -295,23 +295,4 @@ impl Fs {
             _ => Ok(()),
         }
     }
-
-    /// The addresses that nothing refers to, by the trees themselves. `None` if that cannot be proved.
-    pub fn prove_dead(&self) -> Result<Option<crate::block::index::census::DeadRanges>> {
-        self.state
-            .lock()
-            .catalog
-            .take_census(&self.blocks, &self.nodes, &mut |_, _| ())?
-            .into_dead()
-    }
-
-    /// Whether the references in the trees add up to what the last commit says. `None` if some cannot be read.
-    pub fn check_references(&self) -> Result<Option<bool>> {
-        let census = self
-            .state
-            .lock()
-            .catalog
-            .take_census(&self.blocks, &self.nodes, &mut |_, _| ())?;
-        census.matches_commit()
-    }
 }

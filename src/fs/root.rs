@@ -1,8 +1,8 @@
 //! Takes the main tree back to an earlier commit when its top cannot be read, and a person allows it.
 //! One stripe can hold the way to every file, and its loss should cost the last changes, not the tree.
 
-use super::catalog::Root;
 use super::items::{InodeNo, Kind};
+use super::records::Root;
 use crate::block::Blocks;
 use crate::error::{Error, Result};
 use crate::tree::{Nodes, Tree};

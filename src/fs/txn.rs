@@ -1,0 +1,175 @@
+//! One change to a volume, made in memory under the `state` lock. A change that fails either has altered
+//! nothing, or turns the pool read-only, so that half of it is never committed.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::catalog::{Counters, VolumeId};
+use super::extent::Savings;
+use super::items::{Inode, InodeNo, Kind, Timestamp};
+use super::view::View;
+use super::{Cost, Fs, State};
+use crate::backend::workers::errand;
+use crate::block::index::dedup::DedupIndex;
+use crate::clock;
+use crate::error::{Error, Result};
+use crate::tree::Tree;
+use crate::tree::node::{Item, Key};
+
+/// A change in progress to one volume. It reads as a view of that volume.
+pub struct Txn<'a> {
+    pub(super) view: View<'a>,
+    pub(super) counters: &'a mut Counters,
+    pub(super) savings: &'a mut Savings,
+    pub(super) dedup: &'a mut Option<DedupIndex>,
+    pub now: Timestamp,
+}
+
+/// Keeps state that a panic has left half changed from ever being committed.
+pub(super) struct PanicGuard<'a>(pub(super) &'a Fs);
+
+impl Drop for PanicGuard<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.0
+                .set
+                .break_off(&Error::Failed("an internal error cut a change short".into()));
+        }
+    }
+}
+
+impl<'a> std::ops::Deref for Txn<'a> {
+    type Target = View<'a>;
+
+    fn deref(&self) -> &View<'a> {
+        &self.view
+    }
+}
+
+impl Txn<'_> {
+    pub(super) fn put(&mut self, key: Key, value: &[u8]) -> Result<()> {
+        self.view
+            .tree
+            .put(&self.view.fs.nodes, key, Item { block: None, value })
+    }
+
+    pub(super) fn remove(&mut self, key: Key) -> Result<()> {
+        self.view.tree.remove(&self.view.fs.nodes, key)
+    }
+
+    pub(super) fn put_inode(&mut self, number: InodeNo, inode: &Inode) -> Result<()> {
+        self.put(number.key(Kind::Inode, 0), &inode.encode())
+    }
+
+    /// Reads the way to each key, so that a lost node fails the change before any of it is made.
+    pub(super) fn probe(&self, keys: &[Key]) -> Result<()> {
+        keys.iter().try_for_each(|key| self.get(*key, |_| Ok(())).map(drop))
+    }
+}
+
+impl Fs {
+    /// Changes a live volume, once there is room and the disks have kept up. `change` is tried again if it
+    /// fails for want of shards, having changed nothing, and the pool waits for them.
+    pub fn edit<T>(&self, volume: VolumeId, cost: Cost, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        self.set.patiently(|| {
+            self.check_live(volume)?;
+            let _admission = self.try_admit(cost)?;
+            self.blocks.throttle();
+            self.change_for_user(&mut self.state.lock(), volume, &mut change)
+        })
+    }
+
+    /// Makes a user's change, unless the user has been killed and told that it failed.
+    pub(super) fn change_for_user<T>(
+        &self,
+        state: &mut State,
+        volume: VolumeId,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        errand::bound(|| {
+            state.for_users = true;
+            state.lull.note_change(clock::now());
+            self.change_locked(state, volume, change)
+        })
+    }
+
+    /// Fails unless users may change the volume.
+    pub fn check_live(&self, volume: VolumeId) -> Result<()> {
+        self.set.check_writable()?;
+        match self.state.lock().catalog.volume(volume)?.record.snapshot {
+            Some(_) => Err(Error::ReadOnly("a snapshot cannot be changed".into())),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn change<T>(&self, volume: VolumeId, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        self.change_locked(&mut self.state.lock(), volume, change)
+    }
+
+    pub(super) fn change_locked<T>(
+        &self,
+        state: &mut State,
+        id: VolumeId,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        self.set.check_writable()?;
+        let _guard = PanicGuard(self);
+        let (volume, counters) = state.catalog.open_volume(&self.nodes, id)?;
+        let tree = std::mem::replace(&mut volume.tree, Tree::at(volume.record.root));
+        let (edits, savings) = (tree.edits(), &mut volume.record.savings);
+        let mut txn = Txn {
+            view: View {
+                fs: self,
+                tree,
+                _pin: None,
+            },
+            counters,
+            savings,
+            dedup: &mut state.dedup,
+            now: Timestamp::now(),
+        };
+        let outcome = change(&mut txn);
+        volume.tree = txn.view.tree;
+        let has_changed = volume.tree.edits() != edits;
+        // A change that failed at its first step may still have made nodes its own, which a flush must store.
+        if (has_changed || volume.tree.is_dirty())
+            && let Err(error) = state.catalog.touch(&self.nodes, id)
+        {
+            log::debug!("a volume's record is left for the flush to read: {error}");
+        }
+        if has_changed {
+            if let Err(error) = &outcome {
+                self.set.break_off(error);
+            }
+            self.note_change(state)?;
+        }
+        outcome
+    }
+
+    /// Has a change committed in time, and keeps the memory in changed nodes bounded.
+    pub(super) fn note_change(&self, state: &mut State) -> Result<()> {
+        if state.changes == state.tidied {
+            self.commit_bell.ring();
+        }
+        state.changes += 1;
+        if self.nodes.dirty_bytes() > self.dirty_limit_bytes {
+            self.flush_trees(state)?;
+        }
+        let blocks = &*self.blocks;
+        if blocks.index_is_heavy() && !self.commit_is_urgent.swap(true, SeqCst) {
+            self.commit_bell.ring();
+        }
+        if blocks.uncommitted_bytes() > self.held_limit_bytes / 2 && !self.is_holding_much.swap(true, SeqCst) {
+            self.commit_bell.ring();
+        }
+        Ok(())
+    }
+
+    pub(super) fn flush_trees(&self, state: &mut State) -> Result<Vec<u8>> {
+        let _guard = PanicGuard(self);
+        self.set.check_writable()?;
+        state
+            .catalog
+            .flush(&self.nodes)
+            .inspect_err(|error| self.set.break_off(error))
+    }
+}
