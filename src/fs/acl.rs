@@ -13,6 +13,9 @@ const OWNER: u8 = 0x01;
 const GROUP: u8 = 0x04;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
+/// Where an entry has its tag, and its permissions.
+const TAG_AT: usize = 0;
+const PERMISSIONS_AT: usize = 2;
 
 /// Entries of tag, permissions and id, and which three of them the mode bits mirror.
 pub struct Acl {
@@ -22,16 +25,20 @@ pub struct Acl {
 
 impl Acl {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let parse = || {
-            let (entries, rest) = bytes.strip_prefix(&VERSION)?.as_chunks::<8>();
-            let find = |tag| entries.iter().position(|entry| entry[0] == tag);
-            let mirrored = [find(OWNER)?, find(MASK).or(find(GROUP))?, find(OTHER)?];
-            rest.is_empty().then(|| Self {
-                entries: entries.to_vec(),
-                mirrored,
-            })
-        };
-        parse().ok_or_else(|| Error::Invalid("the ACL is malformed".into()))
+        Self::parse_if_well_formed(bytes).ok_or_else(|| Error::Invalid("the ACL is malformed".into()))
+    }
+
+    fn parse_if_well_formed(bytes: &[u8]) -> Option<Self> {
+        let (entries, rest) = bytes.strip_prefix(&VERSION)?.as_chunks::<8>();
+        if !rest.is_empty() {
+            return None;
+        }
+        let find = |tag| entries.iter().position(|entry| entry[TAG_AT] == tag);
+        let mirrored = [find(OWNER)?, find(MASK).or(find(GROUP))?, find(OTHER)?];
+        Some(Self {
+            entries: entries.to_vec(),
+            mirrored,
+        })
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
@@ -39,19 +46,19 @@ impl Acl {
     }
 
     /// Whether the mode bits say all that the ACL does.
-    pub fn is_trivial(&self) -> bool {
+    pub(super) fn is_trivial(&self) -> bool {
         self.entries.len() == 3
     }
 
     pub fn permissions(&self) -> u32 {
-        self.mirrored
-            .iter()
-            .fold(0, |bits, index| bits << 3 | u32::from(self.entries[*index][2] & 7))
+        self.mirrored.iter().fold(0, |bits, index| {
+            bits << 3 | u32::from(self.entries[*index][PERMISSIONS_AT] & 7)
+        })
     }
 
     pub fn set_permissions(&mut self, mode: u32) {
         for (index, shift) in self.mirrored.into_iter().zip([6, 3, 0]) {
-            self.entries[index][2] = (mode >> shift & 7) as u8;
+            self.entries[index][PERMISSIONS_AT] = (mode >> shift & 7) as u8;
         }
     }
 }
@@ -69,10 +76,9 @@ impl Txn<'_> {
         if inode.is_dir() {
             self.put_xattr(number, DEFAULT, &default)?;
         }
-        if acl.is_trivial() {
-            Ok(())
-        } else {
-            self.put_xattr(number, ACCESS, &acl.to_bytes())
+        if !acl.is_trivial() {
+            self.put_xattr(number, ACCESS, &acl.to_bytes())?;
         }
+        Ok(())
     }
 }

@@ -1,4 +1,5 @@
-//! Changes to an inode's attributes and extended attributes.
+//! Changes to an inode's attributes and extended attributes. The mode bits and the access ACL always
+//! change together.
 
 use super::Txn;
 use super::acl::{ACCESS, Acl, DEFAULT};
@@ -41,14 +42,47 @@ pub enum XattrMode {
     Replace,
 }
 
+impl NewTime {
+    fn resolve(self, now: Timestamp) -> Timestamp {
+        match self {
+            Self::Now => now,
+            Self::At(time) => time,
+        }
+    }
+}
+
 impl SetAttrs {
     /// Whether it asks for no more than `touch` does.
     fn only_touches(&self) -> bool {
         let is_now = |time: Option<NewTime>| !matches!(time, Some(NewTime::At(_)));
-        self.mode.or(self.uid).or(self.gid).is_none()
+        self.mode.is_none()
+            && self.uid.is_none()
+            && self.gid.is_none()
             && self.size.is_none()
             && is_now(self.accessed)
             && is_now(self.modified)
+    }
+
+    /// Changes the mode, the owner and the times.
+    fn apply(&self, inode: &mut Inode, now: Timestamp) {
+        if let Privileges::Drop(bits) = self.privileges {
+            inode.mode &= !bits;
+        }
+        if let Some(mode) = self.mode {
+            inode.mode = inode.format() | mode & 0o7777;
+        }
+        if let Some(uid) = self.uid {
+            inode.uid = uid;
+        }
+        if let Some(gid) = self.gid {
+            inode.gid = gid;
+        }
+        if let Some(time) = self.accessed {
+            inode.accessed = time.resolve(now);
+        }
+        if let Some(time) = self.modified {
+            inode.modified = time.resolve(now);
+        }
     }
 }
 
@@ -56,67 +90,63 @@ impl Txn<'_> {
     pub fn set_attrs(&mut self, number: InodeNo, set: SetAttrs) -> Result<Inode> {
         let mut inode = self.inode(number)?;
         if set.only_touches() {
-            inode.check_may_grow()?
+            inode.check_may_grow()?;
         } else {
-            inode.check_may_change()?
+            inode.check_may_change()?;
         }
+        // Both are read before anything is changed, so that a lost node fails this change alone.
         let loses_capabilities = set.privileges != Privileges::Keep && self.xattr(number, CAPABILITIES)?.is_some();
-        let acl = if set.mode.is_some() {
-            self.xattr(number, ACCESS)?
-                .map(|bytes| Acl::parse(&bytes))
-                .transpose()?
-        } else {
-            None
+        let acl = match set.mode {
+            Some(_) => self.access_acl(number)?,
+            None => None,
         };
         if let Some(size) = set.size {
-            check_resizable(&inode, size)?;
-            if size < inode.size {
-                self.cut(number, &mut inode, size..FILE_SIZE_LIMIT)?;
-            }
-            (inode.size, inode.modified) = (size, self.now);
+            self.resize(number, &mut inode, size)?;
         }
         if loses_capabilities {
             self.remove(self.xattr_key(number, CAPABILITIES))?;
         }
-        if let Privileges::Drop(bits) = set.privileges {
-            inode.mode &= !bits;
-        }
-        inode.mode = set.mode.map_or(inode.mode, |mode| inode.format() | mode & 0o7777);
+        set.apply(&mut inode, self.now);
         if let Some(mut acl) = acl {
             acl.set_permissions(inode.mode);
             self.put_xattr(number, ACCESS, &acl.to_bytes())?;
         }
-        (inode.uid, inode.gid) = (set.uid.unwrap_or(inode.uid), set.gid.unwrap_or(inode.gid));
-        for (time, new) in [(&mut inode.accessed, set.accessed), (&mut inode.modified, set.modified)] {
-            match new {
-                Some(NewTime::Now) => *time = self.now,
-                Some(NewTime::At(at)) => *time = at,
-                None => {}
-            }
+        self.put_changed_inode(number, inode)
+    }
+
+    fn access_acl(&self, number: InodeNo) -> Result<Option<Acl>> {
+        match self.xattr(number, ACCESS)? {
+            Some(bytes) => Ok(Some(Acl::parse(&bytes)?)),
+            None => Ok(None),
         }
-        inode.changed = self.now;
-        self.put_inode(number, &inode).map(|()| inode)
+    }
+
+    fn resize(&mut self, number: InodeNo, inode: &mut Inode, size: u64) -> Result<()> {
+        check_resizable(inode, size)?;
+        if size < inode.size {
+            self.cut(number, inode, size..FILE_SIZE_LIMIT)?;
+        }
+        inode.size = size;
+        inode.modified = self.now;
+        Ok(())
     }
 
     /// Does what a write does to privileges. Returns whether there was anything to do.
     pub fn drop_privileges(&mut self, number: InodeNo, privileges: Privileges) -> Result<bool> {
-        if privileges != Privileges::Keep {
-            self.set_attrs(
-                number,
-                SetAttrs {
-                    privileges,
-                    ..SetAttrs::default()
-                },
-            )?;
+        if privileges == Privileges::Keep {
+            return Ok(false);
         }
-        Ok(privileges != Privileges::Keep)
+        let set = SetAttrs {
+            privileges,
+            ..SetAttrs::default()
+        };
+        self.set_attrs(number, set)?;
+        Ok(true)
     }
 
     pub(super) fn put_xattr(&mut self, number: InodeNo, name: &[u8], value: &[u8]) -> Result<()> {
-        self.put(
-            self.xattr_key(number, name),
-            &[&[name.len() as u8], name, value].concat(),
-        )
+        let item = [&[name.len() as u8], name, value].concat();
+        self.put(self.xattr_key(number, name), &item)
     }
 
     /// Sets an extended attribute. `keeps_setgid` says whether the caller may give the inode an ACL and leave that bit.
@@ -133,42 +163,45 @@ impl Txn<'_> {
         if name.is_empty() || name.len() > NAME_LIMIT || value.len() > XATTR_LIMIT {
             return Err(Error::XattrTooLarge);
         }
-        match (self.xattr(number, name)?.is_some(), mode) {
-            (true, XattrMode::Create) => return Err(Error::Exists),
-            (false, XattrMode::Replace) => return Err(Error::NoXattr),
-            (true, _) => {}
-            (false, _) => {
-                let list_len: usize = self.xattr_names(number)?.iter().map(|name| name.len() + 1).sum();
-                // Two names with one 64-bit hash cannot both be stored.
-                let taken = self.get(self.xattr_key(number, name), |_| Ok(()))?.is_some();
-                if taken || list_len + name.len() + 1 > XATTR_LIMIT {
-                    return Err(Error::NoSpace);
+        match (self.xattr(number, name)?, mode) {
+            (Some(_), XattrMode::Create) => return Err(Error::Exists),
+            (Some(_), XattrMode::Any | XattrMode::Replace) => {}
+            (None, XattrMode::Replace) => return Err(Error::NoXattr),
+            (None, XattrMode::Any | XattrMode::Create) => self.check_room_for_xattr(number, name)?,
+        }
+        match name {
+            ACCESS => {
+                let acl = Acl::parse(value)?;
+                inode.mode = inode.mode & !0o777 | acl.permissions();
+                if inode.mode & libc::S_ISGID != 0 && !keeps_setgid(&inode) {
+                    inode.mode &= !libc::S_ISGID;
+                }
+                if acl.is_trivial() {
+                    self.remove(self.xattr_key(number, name))?;
+                } else {
+                    self.put_xattr(number, name, value)?;
                 }
             }
-        }
-        let acl = [ACCESS, DEFAULT]
-            .contains(&name)
-            .then(|| Acl::parse(value))
-            .transpose()?
-            .filter(|_| name == ACCESS);
-        if let Some(acl) = &acl {
-            inode.mode = inode.mode & !0o777 | acl.permissions();
-            if inode.mode & libc::S_ISGID != 0 && !keeps_setgid(&inode) {
-                inode.mode &= !libc::S_ISGID;
+            DEFAULT => {
+                // A malformed one would fail the making of every file in the directory.
+                Acl::parse(value)?;
+                self.put_xattr(number, name, value)?;
             }
+            _ => self.put_xattr(number, name, value)?,
         }
-        if acl.is_some_and(|acl| acl.is_trivial()) {
-            self.remove(self.xattr_key(number, name))?
-        } else {
-            self.put_xattr(number, name, value)?
+        self.put_changed_inode(number, inode)?;
+        Ok(())
+    }
+
+    /// Fails unless the inode can take an extended attribute with a name that it does not have yet.
+    fn check_room_for_xattr(&self, number: InodeNo, name: &[u8]) -> Result<()> {
+        let list_len: usize = self.xattr_names(number)?.iter().map(|name| name.len() + 1).sum();
+        // Two names with one 64-bit hash cannot both be stored.
+        let hash_is_taken = self.get(self.xattr_key(number, name), |_| Ok(()))?.is_some();
+        if hash_is_taken || list_len + name.len() + 1 > XATTR_LIMIT {
+            return Err(Error::NoSpace);
         }
-        self.put_inode(
-            number,
-            &Inode {
-                changed: self.now,
-                ..inode
-            },
-        )
+        Ok(())
     }
 
     pub fn remove_xattr(&mut self, number: InodeNo, name: &[u8]) -> Result<()> {
@@ -182,13 +215,8 @@ impl Txn<'_> {
             };
         }
         self.remove(self.xattr_key(number, name))?;
-        self.put_inode(
-            number,
-            &Inode {
-                changed: self.now,
-                ..inode
-            },
-        )
+        self.put_changed_inode(number, inode)?;
+        Ok(())
     }
 }
 

@@ -8,17 +8,19 @@ use super::catalog::VolumeId;
 use super::extent::{Body, Detail, Extent};
 use super::items::{FILE_SIZE_LIMIT, Inode, InodeNo, Kind};
 use super::view::View;
-use super::{Cost, Fs, Txn};
+use super::{Cost, Fs, State, Txn};
 use crate::block::address::BlockRef;
 use crate::error::{Error, Result};
 use crate::tree::node::BLOCK_LIMIT;
 
 /// Up to this many bytes sit in the tree, and not in a block.
-pub const INLINE_BYTES: usize = 1 << 10;
+pub(super) const INLINE_BYTES: usize = 1 << 10;
 /// The most that is appended as one block.
 const BLOCK_BYTES: usize = 1 << 20;
 /// Extents handled at a time.
 const BATCH: usize = 1024;
+/// What sharing one batch of extents is taken to cost in tree nodes.
+const SHARE_BYTES: u64 = 64 << 10;
 
 /// What `allocate` does to the bytes in its range.
 #[derive(Clone, Copy)]
@@ -32,6 +34,12 @@ pub enum Contents {
 pub enum Length {
     Keep,
     Grow,
+}
+
+/// A range of a file that is to be shared, and the whole extents that overlap it.
+struct Source {
+    range: Range<u64>,
+    extents: Vec<Extent>,
 }
 
 impl View<'_> {
@@ -54,11 +62,8 @@ impl View<'_> {
 impl Txn<'_> {
     /// Adds an extent, which takes over a reference to its block.
     pub(super) fn put_extent(&mut self, number: InodeNo, inode: &mut Inode, extent: &Extent) -> Result<()> {
-        extent.as_item(|item| {
-            self.view
-                .tree
-                .put(&self.view.fs.nodes, number.key(Kind::Extent, extent.end()), item)
-        })?;
+        let key = number.key(Kind::Extent, extent.end());
+        extent.as_item(|item| self.view.tree.put(&self.view.fs.nodes, key, item))?;
         inode.allocated += extent.len();
         self.savings.add(extent.savings());
         Ok(())
@@ -81,9 +86,9 @@ impl Txn<'_> {
         }
         self.probe(&[number.key(Kind::Extent, range.start)])?;
         loop {
-            extents
-                .iter()
-                .try_for_each(|extent| self.trim(number, inode, extent, &range))?;
+            for extent in &extents {
+                self.trim(number, inode, extent, &range)?;
+            }
             if extents.len() < BATCH {
                 return Ok(());
             }
@@ -91,6 +96,7 @@ impl Txn<'_> {
         }
     }
 
+    /// Takes `range` out of one extent, and gives up what the file no longer refers to.
     pub(super) fn trim(
         &mut self,
         number: InodeNo,
@@ -99,25 +105,41 @@ impl Txn<'_> {
         range: &Range<u64>,
     ) -> Result<()> {
         self.take_extent(number, inode, extent)?;
-        let kept = [extent.clip(0..range.start), extent.clip(range.end..u64::MAX)];
-        kept.iter()
-            .flatten()
-            .try_for_each(|part| self.put_extent(number, inode, part))?;
-        let blocks = &*self.fs.blocks;
-        match (
-            extent.block().filter(|_| extent.is_packed()),
-            kept.iter().flatten().count(),
-        ) {
-            (Some(block), 0) => blocks.release(block),
-            (Some(block), 2) => blocks.retain(block),
-            (Some(_), _) => {}
-            (None, _) => extent
-                .clip(range.clone())
-                .and_then(|gone| gone.block())
-                .into_iter()
-                .for_each(|block| blocks.release(block)),
+        let before = extent.clip(0..range.start);
+        let after = extent.clip(range.end..u64::MAX);
+        if let Some(before) = &before {
+            self.put_extent(number, inode, before)?;
+        }
+        if let Some(after) = &after {
+            self.put_extent(number, inode, after)?;
+        }
+        let Some(block) = extent.block() else {
+            return Ok(());
+        };
+        if extent.is_packed() {
+            self.recount_packed(block, before.as_ref(), after.as_ref());
+        } else {
+            self.release_part(extent, range);
         }
         Ok(())
+    }
+
+    /// A compressed block is referred to whole, once by each part that is left. The extent had one reference.
+    fn recount_packed(&self, block: BlockRef, before: Option<&Extent>, after: Option<&Extent>) {
+        match (before, after) {
+            (None, None) => self.fs.blocks.release(block),
+            (Some(_), None) | (None, Some(_)) => {}
+            (Some(_), Some(_)) => self.fs.blocks.retain(block),
+        }
+    }
+
+    /// An uncompressed block is counted by the byte, so only the bytes in `range` of the file lose a reference.
+    fn release_part(&self, extent: &Extent, range: &Range<u64>) {
+        if let Some(gone) = extent.clip(range.clone())
+            && let Some(block) = gone.block()
+        {
+            self.fs.blocks.release(block);
+        }
     }
 
     /// Takes the inline extents that run without a gap up to `end`, back as far as `floor`.
@@ -144,26 +166,16 @@ impl Txn<'_> {
 
     /// Adds an extent, as a continuation of the one before it where their addresses run on.
     pub(super) fn add_extent(&mut self, number: InodeNo, inode: &mut Inode, mut extent: Extent) -> Result<()> {
-        let plain = |extent: &Extent| {
-            extent
-                .block()
-                .filter(|block| extent.body == Body::Block(*block, Detail::default()))
-        };
-        if let Some(block) = plain(&extent)
+        // Joining only saves an item, so an extent before it that cannot be read is left as it is.
+        if let Some(block) = extent.plain_block()
             && let Ok(Some(before)) = self.extent_ending_at(number, extent.start)
-            && let Some(first) =
-                plain(&before).filter(|first| first.end() == block.addr && first.len + block.len <= BLOCK_LIMIT)
+            && let Some(first) = before.plain_block()
+            && let Some(joined) = join(first, block)
         {
             self.take_extent(number, inode, &before)?;
             extent = Extent {
                 start: before.start,
-                body: Body::Block(
-                    BlockRef {
-                        len: first.len + block.len,
-                        ..first
-                    },
-                    Detail::default(),
-                ),
+                body: Body::Block(joined, Detail::default()),
             };
         }
         self.put_extent(number, inode, &extent)
@@ -187,18 +199,13 @@ impl Txn<'_> {
         self.put_inode(number, &inode)
     }
 
+    /// Fills a hole with `bytes`. Inline bytes just before it are taken along, so that small appends reach a block.
     fn write_plain(&mut self, number: InodeNo, inode: &mut Inode, offset: u64, bytes: &[u8]) -> Result<()> {
         let tail = self.take_tail(number, inode, offset.saturating_sub(INLINE_BYTES as u64), offset)?;
         let mut start = offset - tail.len() as u64;
         if tail.len() + bytes.len() <= INLINE_BYTES {
-            return self.put_extent(
-                number,
-                inode,
-                &Extent {
-                    start,
-                    body: Body::Inline([&tail, bytes].concat()),
-                },
-            );
+            let extent = Extent::inline(start, [&tail, bytes].concat());
+            return self.put_extent(number, inode, &extent);
         }
         for part in tail.chunks(BLOCK_BYTES).chain(bytes.chunks(BLOCK_BYTES)) {
             let body = Body::Block(self.fs.blocks.append(part)?, Detail::default());
@@ -229,55 +236,89 @@ impl Txn<'_> {
         inode.touch(self.now);
         self.put_inode(number, &inode)
     }
+
+    /// Makes `target`, which is as long as the source's range, refer to the source's blocks.
+    fn put_shared(&mut self, number: InodeNo, target: Range<u64>, source: &Source) -> Result<()> {
+        let mut inode = self.inode(number)?;
+        check_resizable(&inode, target.end)?;
+        inode.check_may_write_at(target.start)?;
+        self.cut(number, &mut inode, target.clone())?;
+        for extent in &source.extents {
+            let Some(mut part) = extent.clip(source.range.clone()) else {
+                continue;
+            };
+            part.start = part.start - source.range.start + target.start;
+            let block = part.block();
+            self.add_extent(number, &mut inode, part)?;
+            if let Some(block) = block {
+                self.fs.blocks.retain(block);
+            }
+        }
+        inode.size = inode.size.max(target.end);
+        inode.touch(self.now);
+        self.put_inode(number, &inode)
+    }
+}
+
+/// Two blocks as one, if the second begins where the first ends and the whole is not too long.
+fn join(first: BlockRef, second: BlockRef) -> Option<BlockRef> {
+    if first.end() != second.addr {
+        return None;
+    }
+    let len = first.len + second.len;
+    (len <= BLOCK_LIMIT).then_some(BlockRef { addr: first.addr, len })
 }
 
 impl Fs {
     /// Makes a range of one file share the blocks of another, in any volume. Returns how many bytes
     /// it covered, which may be fewer than `len`, and is 0 only at the source's end.
     pub fn share(&self, from: (VolumeId, InodeNo, u64), to: (VolumeId, InodeNo, u64), len: u64) -> Result<u64> {
-        self.check_live(to.0)?;
-        let _admission = self.admit(Cost::Adds(64 << 10))?;
+        let (from_volume, from_inode, from_offset) = from;
+        let (to_volume, to_inode, to_offset) = to;
+        self.check_live(to_volume)?;
+        let _admission = self.admit(Cost::Adds(SHARE_BYTES))?;
+        // One hold of the lock covers the reading and the change, so no block of the source is released between.
         let mut state = self.state.lock();
-        let source = View {
-            fs: self,
-            tree: state.catalog.volume(from.0)?.tree.clone(),
-            _pin: None,
-        };
-        let inode = source.inode(from.1)?;
-        check_resizable(&inode, 0)?;
-        let mut end = inode.size.min(from.2.saturating_add(len));
-        if end <= from.2 {
+        let wanted = from_offset..from_offset.saturating_add(len);
+        let Some(source) = self.read_source(&state, from_volume, from_inode, wanted)? else {
             return Ok(0);
-        }
-        let extents = source.some_extents(from.1, from.2..end)?;
-        drop(source);
-        end = extents
-            .last()
-            .filter(|_| extents.len() == BATCH)
-            .map_or(end, |last| last.end().min(end));
-        let target = to.2..to.2.saturating_add(end - from.2);
-        if (from.0, from.1) == (to.0, to.1) && target.start < end && from.2 < target.end {
+        };
+        let shared_len = source.range.end - source.range.start;
+        let target = to_offset..to_offset.saturating_add(shared_len);
+        let is_same_file = from_volume == to_volume && from_inode == to_inode;
+        if is_same_file && target.start < source.range.end && source.range.start < target.end {
             return Err(Error::Invalid("the two ranges overlap".into()));
         }
-        self.change_for_user(&mut state, to.0, |txn| {
-            let mut inode = txn.inode(to.1)?;
-            check_resizable(&inode, target.end)?;
-            inode.check_may_write_at(target.start)?;
-            txn.cut(to.1, &mut inode, target.clone())?;
-            for part in extents.iter().filter_map(|extent| extent.clip(from.2..end)) {
-                txn.add_extent(
-                    to.1,
-                    &mut inode,
-                    Extent {
-                        start: part.start - from.2 + to.2,
-                        body: part.body.clone(),
-                    },
-                )?;
-                part.block().into_iter().for_each(|block| self.blocks.retain(block));
-            }
-            inode.size = inode.size.max(target.end);
-            inode.touch(txn.now);
-            txn.put_inode(to.1, &inode).map(|()| end - from.2)
-        })
+        self.change_for_user(&mut state, to_volume, |txn| txn.put_shared(to_inode, target, &source))?;
+        Ok(shared_len)
+    }
+
+    /// As much of `wanted` as the file has and one batch of extents covers, if that is anything.
+    fn read_source(
+        &self,
+        state: &State,
+        volume: VolumeId,
+        number: InodeNo,
+        wanted: Range<u64>,
+    ) -> Result<Option<Source>> {
+        // The view must be gone before the change, which would otherwise copy each changed node that it holds.
+        let view = View {
+            fs: self,
+            tree: state.catalog.volume(volume)?.tree.clone(),
+            _pin: None,
+        };
+        let inode = view.inode(number)?;
+        check_resizable(&inode, 0)?;
+        let mut range = wanted.start..wanted.end.min(inode.size);
+        if range.is_empty() {
+            return Ok(None);
+        }
+        let extents = view.some_extents(number, range.clone())?;
+        if extents.len() == BATCH
+            && let Some(last) = extents.last()
+        {
+            range.end = range.end.min(last.end());
+        }
+        Ok(Some(Source { range, extents }))
     }
 }

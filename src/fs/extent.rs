@@ -52,29 +52,60 @@ pub struct Savings {
     pub duplicate_bytes: u64,
 }
 
+impl Packing {
+    fn lies_within_block(&self) -> bool {
+        self.raw_len <= *DEDUP_SIZES.end() && self.skip.saturating_add(self.len) <= self.raw_len
+    }
+}
+
+impl Body {
+    fn len(&self) -> u64 {
+        match self {
+            Self::Inline(bytes) => bytes.len() as u64,
+            Self::Block(block, detail) => detail.packing.map_or(block.len, |packing| packing.len).into(),
+        }
+    }
+
+    /// A part that is less than the whole.
+    fn slice(&self, within: Range<u32>) -> Self {
+        match *self {
+            Self::Inline(ref bytes) => Self::Inline(bytes[within.start as usize..within.end as usize].to_vec()),
+            Self::Block(block, mut detail) => match &mut detail.packing {
+                Some(packing) => {
+                    packing.skip += within.start;
+                    packing.len = within.end - within.start;
+                    Self::Block(block, detail)
+                }
+                None => {
+                    // The block is no longer the whole chunk that the fingerprint stands for.
+                    detail.fingerprint = None;
+                    Self::Block(block.slice(within), detail)
+                }
+            },
+        }
+    }
+}
+
 impl Extent {
+    pub(super) fn inline(start: u64, bytes: Vec<u8>) -> Self {
+        Self {
+            start,
+            body: Body::Inline(bytes),
+        }
+    }
+
     pub fn decode(key: Key, item: Item) -> Result<Self> {
         let body = match item.block {
             None => Body::Inline(item.value.to_vec()),
             Some(block) if item.value.is_empty() => Body::Block(block, Detail::default()),
             Some(block) => Body::Block(block, wire::decode(item.value, "extent")?),
         };
-        if let Body::Block(
-            _,
-            Detail {
-                packing: Some(packing), ..
-            },
-        ) = body
+        if let Body::Block(_, detail) = &body
+            && let Some(packing) = detail.packing
         {
-            let fits =
-                packing.raw_len <= *DEDUP_SIZES.end() && packing.skip.saturating_add(packing.len) <= packing.raw_len;
-            ensure(fits, "an extent lies outside its block")?;
+            ensure(packing.lies_within_block(), "an extent lies outside its block")?;
         }
-        let len = Self {
-            start: 0,
-            body: body.clone(),
-        }
-        .len();
+        let len = body.len();
         ensure(
             len > 0 && len <= key.offset && key.offset <= FILE_SIZE_LIMIT,
             "an extent is out of range",
@@ -104,10 +135,7 @@ impl Extent {
     }
 
     pub fn len(&self) -> u64 {
-        match &self.body {
-            Body::Inline(bytes) => bytes.len() as u64,
-            Body::Block(block, detail) => detail.packing.map_or(block.len, |packing| packing.len).into(),
-        }
+        self.body.len()
     }
 
     pub fn end(&self) -> u64 {
@@ -115,50 +143,39 @@ impl Extent {
     }
 
     pub fn block(&self) -> Option<BlockRef> {
-        if let Body::Block(block, _) = self.body {
-            Some(block)
-        } else {
-            None
+        match self.body {
+            Body::Inline(_) => None,
+            Body::Block(block, _) => Some(block),
         }
     }
 
-    pub fn is_packed(&self) -> bool {
+    /// The block, if there is nothing more to say of it. Only such blocks can be joined.
+    pub(super) fn plain_block(&self) -> Option<BlockRef> {
+        match self.body {
+            Body::Block(block, detail) if detail == Detail::default() => Some(block),
+            _ => None,
+        }
+    }
+
+    pub(super) fn is_inline(&self) -> bool {
+        matches!(self.body, Body::Inline(_))
+    }
+
+    pub(super) fn is_packed(&self) -> bool {
         matches!(self.body, Body::Block(_, Detail { packing: Some(_), .. }))
     }
 
     /// The part that lies in `range` of the file, if any. A compressed block is referred to whole.
     pub fn clip(&self, range: Range<u64>) -> Option<Self> {
-        let (start, end) = (range.start.max(self.start), range.end.min(self.end()));
-        let within = (start < end).then(|| (start - self.start) as u32..(end - self.start) as u32)?;
-        let body = match &self.body {
-            _ if end - start == self.len() => self.body.clone(),
-            Body::Inline(bytes) => Body::Inline(bytes[within.start as usize..within.end as usize].to_vec()),
-            Body::Block(block, detail @ Detail { packing: None, .. }) => Body::Block(
-                block.slice(within),
-                Detail {
-                    fingerprint: None,
-                    ..*detail
-                },
-            ),
-            Body::Block(
-                block,
-                detail @ Detail {
-                    packing: Some(packing), ..
-                },
-            ) => {
-                let packing = Packing {
-                    skip: packing.skip + within.start,
-                    len: within.end - within.start,
-                    ..*packing
-                };
-                Body::Block(
-                    *block,
-                    Detail {
-                        packing: Some(packing),
-                        ..*detail
-                    },
-                )
-            }
+        let start = range.start.max(self.start);
+        let end = range.end.min(self.end());
+        if start >= end {
+            return None;
+        }
+        let body = if end - start == self.len() {
+            self.body.clone()
+        } else {
+            self.body.slice((start - self.start) as u32..(end - self.start) as u32)
         };
         Some(Self { start, body })
     }
@@ -167,18 +184,15 @@ impl Extent {
     pub fn read(&self, blocks: &Blocks, out: &mut [u8]) -> Result<()> {
         match &self.body {
             Body::Inline(bytes) => out.copy_from_slice(bytes),
-            Body::Block(block, Detail { packing: None, .. }) => blocks.read(block.addr, out)?,
-            Body::Block(
-                block,
-                Detail {
-                    packing: Some(packing), ..
-                },
-            ) => {
-                let mut packed = vec![0; block.len as usize];
-                blocks.read(block.addr, &mut packed)?;
-                let raw = decompress(packing.compression, &packed, packing.raw_len as usize)?;
-                out.copy_from_slice(&raw[packing.skip as usize..][..out.len()]);
-            }
+            Body::Block(block, detail) => match detail.packing {
+                None => blocks.read(block.addr, out)?,
+                Some(packing) => {
+                    let mut packed = vec![0; block.len as usize];
+                    blocks.read(block.addr, &mut packed)?;
+                    let raw = decompress(packing.compression, &packed, packing.raw_len as usize)?;
+                    out.copy_from_slice(&raw[packing.skip as usize..][..out.len()]);
+                }
+            },
         }
         Ok(())
     }

@@ -47,14 +47,8 @@ impl Fs {
         }
         self.edit(volume, Cost::Alters, |txn| {
             let inode = txn.inode(number)?;
-            txn.put_inode(
-                number,
-                &Inode {
-                    flags,
-                    changed: txn.now,
-                    ..inode
-                },
-            )
+            txn.put_changed_inode(number, Inode { flags, ..inode })?;
+            Ok(())
         })
     }
 }

@@ -1,21 +1,23 @@
 //! What a volume's tree holds: inodes, links, extended attributes, directory entries and orphans.
 //! All of an inode's items share its number as their object, so they lie together.
 
+#[cfg(test)]
+use std::cell::Cell;
 use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::Result;
+use crate::error::{Dismiss, Error, Result};
 use crate::tree::node::Key;
 use crate::wire::{self, ensure};
 
 pub const NAME_LIMIT: usize = 255;
-pub const FILE_SIZE_LIMIT: u64 = 1 << 60;
-pub const LINK_LIMIT: u32 = 65_000;
-pub const SYMLINK_LIMIT: usize = 4095;
+pub(super) const FILE_SIZE_LIMIT: u64 = 1 << 60;
+pub(super) const LINK_LIMIT: u32 = 65_000;
+pub(super) const SYMLINK_LIMIT: usize = 4095;
 /// Bounds one extended attribute's value, and also the list of an inode's names.
-pub const XATTR_LIMIT: usize = 64 << 10;
+pub(super) const XATTR_LIMIT: usize = 64 << 10;
 
 /// Never reused in a pool, so the same number in two volumes is the same file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -95,6 +97,8 @@ pub struct DirEntry {
 }
 
 impl InodeNo {
+    /// No inode has this number. The orphans are listed under it.
+    pub(super) const ORPHANS: Self = Self(0);
     pub const ROOT: Self = Self(1);
     /// Lower numbers are kept for directories that the mount makes up.
     pub const FIRST: Self = Self(16);
@@ -112,15 +116,15 @@ impl InodeNo {
         self.key(kind, 0)..=self.key(kind, u64::MAX)
     }
 
-    pub fn all_keys(self) -> RangeInclusive<Key> {
+    pub(super) fn all_keys(self) -> RangeInclusive<Key> {
         self.key(Kind::Inode, 0)..=Key {
             object: self.0,
             ..Key::MAX
         }
     }
 
-    pub fn orphan_key(self) -> Key {
-        Self(0).key(Kind::Orphan, self.0)
+    pub(super) fn orphan_key(self) -> Key {
+        Self::ORPHANS.key(Kind::Orphan, self.0)
     }
 }
 
@@ -148,20 +152,22 @@ impl Kind {
 #[cfg(test)]
 thread_local! {
     /// A clock that ticks once per reading. A time's length on disk varies, so a replay needs the same times.
-    pub static FAKE_SECONDS: std::cell::Cell<Option<i64>> = const { std::cell::Cell::new(None) };
+    pub static FAKE_SECONDS: Cell<Option<i64>> = const { Cell::new(None) };
 }
 
 impl Timestamp {
     pub fn now() -> Self {
         #[cfg(test)]
-        if let Some(seconds) = FAKE_SECONDS.replace(FAKE_SECONDS.get().map(|seconds| seconds + 1)) {
+        if let Some(seconds) = FAKE_SECONDS.get() {
+            FAKE_SECONDS.set(Some(seconds + 1));
             return Self { seconds, nanos: 0 };
         }
         SystemTime::now().into()
     }
 
     pub fn to_system(self) -> SystemTime {
-        let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(self.seconds.unsigned_abs()));
+        let epoch = SystemTime::UNIX_EPOCH;
+        let whole = Duration::from_secs(self.seconds.unsigned_abs());
         let second = if self.seconds < 0 {
             epoch.checked_sub(whole)
         } else {
@@ -174,6 +180,7 @@ impl Timestamp {
 
     pub fn to_rfc3339(self) -> String {
         jiff::Timestamp::try_from(self.to_system())
+            .ok_because("a time beyond the calendar is only shown as 1970, and stays as it is stored")
             .unwrap_or_default()
             .strftime("%Y-%m-%dT%H:%M:%S%.6fZ")
             .to_string()
@@ -182,10 +189,10 @@ impl Timestamp {
 
 impl From<SystemTime> for Timestamp {
     fn from(time: SystemTime) -> Self {
-        let nanos = time.duration_since(SystemTime::UNIX_EPOCH).map_or_else(
-            |before| -(before.duration().as_nanos() as i128),
-            |after| after.as_nanos() as i128,
-        );
+        let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
         Self {
             seconds: nanos.div_euclid(1_000_000_000) as i64,
             nanos: nanos.rem_euclid(1_000_000_000) as u32,
@@ -227,11 +234,20 @@ impl Inode {
     }
 
     pub fn touch(&mut self, now: Timestamp) {
-        (self.modified, self.changed) = (now, now);
+        self.modified = now;
+        self.changed = now;
     }
 }
 
 impl DirEntry {
+    pub(super) fn new(name: Vec<u8>, number: InodeNo, inode: &Inode) -> Self {
+        Self {
+            inode: number,
+            file_type: inode.file_type(),
+            name,
+        }
+    }
+
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let entry: Self = wire::decode(bytes, "directory entry")?;
         ensure(is_valid_name(&entry.name), "a directory entry has an impossible name")?;
@@ -243,7 +259,7 @@ impl DirEntry {
     }
 }
 
-pub fn is_valid_name(name: &[u8]) -> bool {
+pub(super) fn is_valid_name(name: &[u8]) -> bool {
     (1..=NAME_LIMIT).contains(&name.len())
         && name != b"."
         && name != b".."
@@ -256,5 +272,5 @@ pub fn split_xattr(value: &[u8]) -> Result<(&[u8], &[u8])> {
     let parts = value
         .split_first()
         .and_then(|(len, rest)| rest.split_at_checked(usize::from(*len)));
-    parts.ok_or_else(|| crate::error::Error::Corrupt("an extended attribute is cut short".into()))
+    parts.ok_or_else(|| Error::Corrupt("an extended attribute is cut short".into()))
 }

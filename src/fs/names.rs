@@ -1,8 +1,8 @@
 //! Changes to directories: making, linking, unlinking and renaming. Each checks all that can refuse
 //! it before it changes anything. The kernel checks permissions.
 
-use super::Txn;
 use super::items::{DirEntry, EntryNo, FileFlags, Inode, InodeNo, Kind, LINK_LIMIT, SYMLINK_LIMIT, is_valid_name};
+use super::{Txn, acl};
 use crate::error::{Error, Result};
 use crate::wire;
 
@@ -45,7 +45,19 @@ impl Removal {
     }
 }
 
-type Found = (EntryNo, DirEntry);
+/// An entry, and where it is.
+struct Found {
+    dir: InodeNo,
+    number: EntryNo,
+    entry: DirEntry,
+}
+
+/// Whether a directory has a name already.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Destination {
+    Free,
+    Taken,
+}
 
 impl Txn<'_> {
     pub(super) fn make_root(&mut self, (uid, gid): (u32, u32)) -> Result<()> {
@@ -53,7 +65,7 @@ impl Txn<'_> {
     }
 
     fn blank_inode(&self, mode: u32, uid: u32, gid: u32) -> Inode {
-        let links = u32::from(mode & libc::S_IFMT == libc::S_IFDIR) * 2;
+        let links = if mode & libc::S_IFMT == libc::S_IFDIR { 2 } else { 0 };
         let now = self.now;
         Inode {
             mode,
@@ -69,15 +81,27 @@ impl Txn<'_> {
     }
 
     fn live_dir(&self, dir: InodeNo) -> Result<Inode> {
-        match self.inode(dir)? {
-            inode if !inode.is_dir() => Err(Error::NotDirectory),
-            inode if inode.links == 0 => Err(Error::NotFound),
-            inode => Ok(inode),
+        let inode = self.inode(dir)?;
+        if !inode.is_dir() {
+            return Err(Error::NotDirectory);
         }
+        if inode.links == 0 {
+            return Err(Error::NotFound);
+        }
+        Ok(inode)
     }
 
-    /// Checks that `name` could be put in `dir`, and returns the entry that has it now.
-    fn destination(&self, dir: InodeNo, name: &[u8]) -> Result<Option<Found>> {
+    /// The number that the next inode will get, unless they have run out.
+    fn next_inode(&self) -> Result<InodeNo> {
+        let number = self.counters.inode;
+        if number.0 >> InodeNo::BITS != 0 {
+            return Err(Error::NoSpace);
+        }
+        Ok(number)
+    }
+
+    /// Checks that `name` could be put in `dir`, and says whether an entry has it now.
+    fn destination(&self, dir: InodeNo, name: &[u8]) -> Result<Destination> {
         self.live_dir(dir)?.check_may_grow()?;
         let found = self.lookup(dir, name)?;
         if !is_valid_name(name) {
@@ -87,7 +111,10 @@ impl Txn<'_> {
             return Err(Error::NotPermitted);
         }
         self.probe(&[dir.key(Kind::Entry, self.counters.entry.0)])?;
-        Ok(found)
+        Ok(match found {
+            Some(_) => Destination::Taken,
+            None => Destination::Free,
+        })
     }
 
     /// Checks that `name` could be taken out of `dir`, and returns its entry.
@@ -102,14 +129,7 @@ impl Txn<'_> {
             inode.key(Kind::Link, self.counters.entry.0),
             inode.orphan_key(),
         ])?;
-        Ok((number, entry))
-    }
-
-    fn update(&mut self, number: InodeNo, change: impl FnOnce(&mut Inode)) -> Result<Inode> {
-        let mut inode = self.inode(number)?;
-        change(&mut inode);
-        inode.changed = self.now;
-        self.put_inode(number, &inode).map(|()| inode)
+        Ok(Found { dir, number, entry })
     }
 
     /// Adds an entry. It takes `number` if it replaces one, so that a reader of the directory meets the name once.
@@ -125,54 +145,52 @@ impl Txn<'_> {
         self.count_entry(dir, entry, 1)
     }
 
-    fn detach(&mut self, dir: InodeNo, (number, entry): &Found) -> Result<()> {
-        let key = self.name_key(dir, &entry.name);
+    fn detach(&mut self, found: &Found) -> Result<()> {
+        let Found { dir, number, entry } = found;
+        let key = self.name_key(*dir, &entry.name);
         let mut namesakes = self.namesakes(key)?;
         namesakes.retain(|other| other != number);
         if namesakes.is_empty() {
-            self.remove(key)?
+            self.remove(key)?;
         } else {
-            self.put(key, &wire::encode(&namesakes))?
+            self.put(key, &wire::encode(&namesakes))?;
         }
         self.remove(dir.key(Kind::Entry, number.0))?;
         self.remove(entry.inode.key(Kind::Link, number.0))?;
-        self.count_entry(dir, entry, -1)
+        self.count_entry(*dir, entry, -1)
     }
 
+    /// Has a directory's inode count an entry that has come (`by` is 1) or gone (-1).
     fn count_entry(&mut self, dir: InodeNo, entry: &DirEntry, by: i32) -> Result<()> {
-        let now = self.now;
-        let count = |inode: &mut Inode| {
-            inode.size = inode.size.saturating_add_signed(by.into());
-            inode.links = inode.links.saturating_add_signed(if entry.is_dir() { by } else { 0 });
-            inode.modified = now;
-        };
-        self.update(dir, count).map(drop)
+        let mut inode = self.inode(dir)?;
+        inode.size = inode.size.saturating_add_signed(by.into());
+        if entry.is_dir() {
+            inode.links = inode.links.saturating_add_signed(by);
+        }
+        inode.touch(self.now);
+        self.put_inode(dir, &inode)
     }
 
     /// Takes a link from an inode whose entry has gone. Returns the inode if that was its last.
-    fn drop_link(&mut self, entry: &DirEntry) -> Result<Option<InodeNo>> {
-        let left = self
-            .update(entry.inode, |inode| {
-                inode.links = if inode.is_dir() {
-                    0
-                } else {
-                    inode.links.saturating_sub(1)
-                }
-            })?
-            .links;
-        if left == 0 {
-            self.put(entry.inode.orphan_key(), &[])?;
+    fn drop_link(&mut self, number: InodeNo) -> Result<Option<InodeNo>> {
+        let mut inode = self.inode(number)?;
+        inode.links = if inode.is_dir() {
+            0
+        } else {
+            inode.links.saturating_sub(1)
+        };
+        self.put_changed_inode(number, inode)?;
+        if inode.links > 0 {
+            return Ok(None);
         }
-        Ok((left == 0).then_some(entry.inode))
+        self.put(number.orphan_key(), &[])?;
+        Ok(Some(number))
     }
 
     /// Makes an inode in `dir`. With no name it starts as an orphan, as `O_TMPFILE` wants.
     pub fn make(&mut self, dir: InodeNo, name: Option<&[u8]>, new: NewInode) -> Result<(InodeNo, Inode)> {
-        if name
-            .map(|name| self.destination(dir, name))
-            .transpose()?
-            .flatten()
-            .is_some()
+        if let Some(name) = name
+            && self.destination(dir, name)? == Destination::Taken
         {
             return Err(Error::Exists);
         }
@@ -187,49 +205,31 @@ impl Txn<'_> {
         name: Option<&[u8]>,
         new: NewInode,
     ) -> Result<(InodeNo, Inode)> {
-        let (parent, number) = (self.live_dir(dir)?, self.counters.inode);
+        let parent = self.live_dir(dir)?;
         if new.target.len() > SYMLINK_LIMIT {
             return Err(Error::NameTooLong);
         }
-        if number.0 >> InodeNo::BITS != 0 {
-            return Err(Error::NoSpace);
-        }
-        self.probe(&[
-            number.key(Kind::Inode, 0),
-            if name.is_some() {
-                dir.key(Kind::Inode, 0)
-            } else {
-                number.orphan_key()
-            },
-        ])?;
-        let mut inode = Inode {
-            device: new.device,
-            ..self.blank_inode(new.mode, new.uid, new.gid)
+        let number = self.next_inode()?;
+        let also_changed = match name {
+            Some(_) => dir.key(Kind::Inode, 0),
+            None => number.orphan_key(),
         };
-        if parent.mode & libc::S_ISGID != 0 {
-            inode.gid = parent.gid;
-            inode.mode |= if inode.is_dir() { libc::S_ISGID } else { 0 };
-        }
-        if parent.flags.has(FileFlags::NO_DUMP) && [libc::S_IFREG, libc::S_IFDIR].contains(&inode.format()) {
-            inode.flags = FileFlags::NO_DUMP;
-        }
+        self.probe(&[number.key(Kind::Inode, 0), also_changed])?;
+        let mut inode = self.child_inode(&parent, new);
         if inode.format() != libc::S_IFLNK {
             self.inherit_acl(dir, number, &mut inode, new.umask)?;
         }
         self.counters.inode = InodeNo(number.0 + 1);
-        inode.links = inode.links.max(name.is_some().into());
-        self.put_inode(number, &inode)?;
         match name {
-            Some(name) => self.attach(
-                dir,
-                &DirEntry {
-                    inode: number,
-                    file_type: inode.file_type(),
-                    name: name.to_vec(),
-                },
-                None,
-            )?,
-            None => self.put(number.orphan_key(), &[])?,
+            Some(name) => {
+                inode.links = inode.links.max(1);
+                self.put_inode(number, &inode)?;
+                self.attach(dir, &DirEntry::new(name.to_vec(), number, &inode), None)?;
+            }
+            None => {
+                self.put_inode(number, &inode)?;
+                self.put(number.orphan_key(), &[])?;
+            }
         }
         if !new.target.is_empty() {
             self.write(number, 0, new.target)?;
@@ -238,45 +238,62 @@ impl Txn<'_> {
         Ok((number, inode))
     }
 
+    /// A new inode, with the group, the setgid bit and the flag that its directory hands down.
+    fn child_inode(&self, parent: &Inode, new: NewInode) -> Inode {
+        let mut inode = self.blank_inode(new.mode, new.uid, new.gid);
+        inode.device = new.device;
+        if parent.mode & libc::S_ISGID != 0 {
+            inode.gid = parent.gid;
+            if inode.is_dir() {
+                inode.mode |= libc::S_ISGID;
+            }
+        }
+        if parent.flags.has(FileFlags::NO_DUMP) && [libc::S_IFREG, libc::S_IFDIR].contains(&inode.format()) {
+            inode.flags = FileFlags::NO_DUMP;
+        }
+        inode
+    }
+
     pub fn link(&mut self, number: InodeNo, dir: InodeNo, name: &[u8]) -> Result<Inode> {
-        let inode = self.inode(number)?;
+        let mut inode = self.inode(number)?;
         inode.check_may_change()?;
         self.probe(&[number.key(Kind::Link, self.counters.entry.0), number.orphan_key()])?;
-        match self.destination(dir, name)? {
-            Some(_) => return Err(Error::Exists),
-            None if inode.is_dir() => return Err(Error::NotPermitted),
-            None if inode.links >= LINK_LIMIT => return Err(Error::TooManyLinks),
-            None if inode.links == 0 => self.remove(number.orphan_key())?,
-            None => {}
+        if self.destination(dir, name)? == Destination::Taken {
+            return Err(Error::Exists);
         }
-        self.attach(
-            dir,
-            &DirEntry {
-                inode: number,
-                file_type: inode.file_type(),
-                name: name.to_vec(),
-            },
-            None,
-        )?;
-        self.update(number, |inode| inode.links += 1)
+        if inode.is_dir() {
+            return Err(Error::NotPermitted);
+        }
+        if inode.links >= LINK_LIMIT {
+            return Err(Error::TooManyLinks);
+        }
+        if inode.links == 0 {
+            self.remove(number.orphan_key())?;
+        }
+        self.attach(dir, &DirEntry::new(name.to_vec(), number, &inode), None)?;
+        inode.links += 1;
+        self.put_changed_inode(number, inode)
     }
 
     /// Checks that the entry may be removed by a call that expects a directory, or expects none.
-    fn check_victim(&self, entry: &DirEntry, removal: Removal) -> Result<()> {
-        match (removal, entry.is_dir()) {
-            (Removal::Dir, false) => Err(Error::NotDirectory),
-            (Removal::File, true) => Err(Error::IsDirectory),
-            (Removal::Dir, true) if self.inode(entry.inode)?.size > 0 => Err(Error::NotEmpty),
-            _ => Ok(()),
+    fn check_removable(&self, entry: &DirEntry, removal: Removal) -> Result<()> {
+        match (removal, Removal::of(entry)) {
+            (Removal::File, Removal::File) => Ok(()),
+            (Removal::File, Removal::Dir) => Err(Error::IsDirectory),
+            (Removal::Dir, Removal::File) => Err(Error::NotDirectory),
+            (Removal::Dir, Removal::Dir) => match self.inode(entry.inode)?.size {
+                0 => Ok(()),
+                _ => Err(Error::NotEmpty),
+            },
         }
     }
 
     /// Removes a name. Returns the inode if it is now an orphan, which the caller hands to `Fs::reap` in time.
     pub fn unlink(&mut self, dir: InodeNo, name: &[u8], removal: Removal) -> Result<Option<InodeNo>> {
         let found = self.source(dir, name)?;
-        self.check_victim(&found.1, removal)?;
-        self.detach(dir, &found)?;
-        self.drop_link(&found.1)
+        self.check_removable(&found.entry, removal)?;
+        self.detach(&found)?;
+        self.drop_link(found.entry.inode)
     }
 
     /// Renames. Returns the inode that was replaced, if it is now an orphan.
@@ -287,55 +304,71 @@ impl Txn<'_> {
         mode: RenameMode,
     ) -> Result<Option<InodeNo>> {
         let moved = self.source(from_dir, from)?;
-        let other = self
-            .destination(to_dir, to)?
-            .map(|_| self.source(to_dir, to))
-            .transpose()?;
-        let loops = |entry: &DirEntry, dir| {
-            Ok::<_, Error>(from_dir != to_dir && entry.is_dir() && self.is_within(dir, entry.inode)?)
-        };
-        let into_itself = || Err(Error::Invalid("a directory cannot move into itself".into()));
-        match (&other, mode) {
-            (None, RenameMode::Exchange) => return Err(Error::NotFound),
-            (Some(_), RenameMode::NoReplace) => return Err(Error::Exists),
-            (Some((_, other)), _) if other.inode == moved.1.inode => return Ok(None),
-            _ if loops(&moved.1, to_dir)? => return into_itself(),
-            (Some((_, other)), RenameMode::Exchange) if loops(other, from_dir)? => return into_itself(),
-            (Some((_, other)), RenameMode::Replace) => self.check_victim(other, Removal::of(&moved.1))?,
-            _ => {}
-        }
-        if let Some((number, other)) = &other {
-            self.probe(&[
-                moved.1.inode.key(Kind::Link, number.0),
-                other.inode.key(Kind::Link, moved.0.0),
-            ])?;
-        }
-        self.detach(from_dir, &moved)?;
-        other.iter().try_for_each(|other| self.detach(to_dir, other))?;
-        self.attach(
-            to_dir,
-            &DirEntry {
-                name: to.to_vec(),
-                ..moved.1
-            },
-            other.as_ref().map(|(number, _)| *number),
-        )?;
-        self.update(moved.1.inode, |_| ())?;
-        match other {
-            Some((_, other)) if mode == RenameMode::Exchange => {
-                self.attach(
-                    from_dir,
-                    &DirEntry {
-                        name: from.to_vec(),
-                        ..other
-                    },
-                    Some(moved.0),
-                )?;
-                self.update(other.inode, |_| ()).map(|_| None)
+        if self.destination(to_dir, to)? == Destination::Free {
+            if mode == RenameMode::Exchange {
+                return Err(Error::NotFound);
             }
-            Some((_, other)) => self.drop_link(&other),
-            None => Ok(None),
+            self.check_not_into_itself(&moved, to_dir)?;
+            self.detach(&moved)?;
+            self.reattach(&moved, to_dir, to, None)?;
+            return Ok(None);
         }
+        let other = self.source(to_dir, to)?;
+        let is_same_file = other.entry.inode == moved.entry.inode;
+        match mode {
+            RenameMode::NoReplace => Err(Error::Exists),
+            RenameMode::Replace | RenameMode::Exchange if is_same_file => Ok(None),
+            RenameMode::Replace => self.replace(&moved, &other),
+            RenameMode::Exchange => {
+                self.exchange(&moved, &other)?;
+                Ok(None)
+            }
+        }
+    }
+
+    /// Gives `moved` the name of `other`, which loses a link. Returns its inode if that was its last.
+    fn replace(&mut self, moved: &Found, other: &Found) -> Result<Option<InodeNo>> {
+        self.check_not_into_itself(moved, other.dir)?;
+        self.check_removable(&other.entry, Removal::of(&moved.entry))?;
+        self.displace(moved, other)?;
+        self.drop_link(other.entry.inode)
+    }
+
+    fn exchange(&mut self, moved: &Found, other: &Found) -> Result<()> {
+        self.check_not_into_itself(moved, other.dir)?;
+        self.check_not_into_itself(other, moved.dir)?;
+        self.displace(moved, other)?;
+        self.reattach(other, moved.dir, &moved.entry.name, Some(moved.number))
+    }
+
+    /// Takes both entries out, and puts `moved` back where `other` was.
+    fn displace(&mut self, moved: &Found, other: &Found) -> Result<()> {
+        self.probe(&[
+            moved.entry.inode.key(Kind::Link, other.number.0),
+            other.entry.inode.key(Kind::Link, moved.number.0),
+        ])?;
+        self.detach(moved)?;
+        self.detach(other)?;
+        self.reattach(moved, other.dir, &other.entry.name, Some(other.number))
+    }
+
+    /// Gives a detached inode a name again, which counts as a change to it.
+    fn reattach(&mut self, detached: &Found, dir: InodeNo, name: &[u8], number: Option<EntryNo>) -> Result<()> {
+        let entry = DirEntry {
+            name: name.to_vec(),
+            ..detached.entry
+        };
+        self.attach(dir, &entry, number)?;
+        self.put_changed_inode(entry.inode, self.inode(entry.inode)?)?;
+        Ok(())
+    }
+
+    /// Fails if `moved` is a directory that holds `to_dir`, since the move would cut both off from the root.
+    fn check_not_into_itself(&self, moved: &Found, to_dir: InodeNo) -> Result<()> {
+        if moved.dir != to_dir && moved.entry.is_dir() && self.is_within(to_dir, moved.entry.inode)? {
+            return Err(Error::Invalid("a directory cannot move into itself".into()));
+        }
+        Ok(())
     }
 
     /// Renames, and leaves a whiteout of this owner's under the old name, as overlayfs wants.
@@ -346,28 +379,23 @@ impl Txn<'_> {
         mode: RenameMode,
         (uid, gid): (u32, u32),
     ) -> Result<Option<InodeNo>> {
-        let whiteout = self.counters.inode;
-        if whiteout.0 >> InodeNo::BITS != 0 {
-            return Err(Error::NoSpace);
-        }
+        // All that making the whiteout will read is read first, so that it cannot fail after the rename.
+        let whiteout = self.next_inode()?;
         self.probe(&[
             whiteout.key(Kind::Inode, 0),
             from_dir.key(Kind::Entry, self.counters.entry.0),
         ])?;
-        self.xattr(from_dir, super::acl::DEFAULT)?;
+        self.xattr(from_dir, acl::DEFAULT)?;
         let orphan = self.rename((from_dir, from), to, mode)?;
         // A rename between two links to one file does nothing.
         if self.lookup(from_dir, from)?.is_none() {
-            self.make_regardless(
-                from_dir,
-                Some(from),
-                NewInode {
-                    mode: libc::S_IFCHR,
-                    uid,
-                    gid,
-                    ..NewInode::default()
-                },
-            )?;
+            let new = NewInode {
+                mode: libc::S_IFCHR,
+                uid,
+                gid,
+                ..NewInode::default()
+            };
+            self.make_regardless(from_dir, Some(from), new)?;
         }
         Ok(orphan)
     }

@@ -2,6 +2,7 @@
 //! small writes waits in the tree, as inline extents, until it is complete or its file is closed.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::time::Instant;
 
 use super::data::INLINE_BYTES;
@@ -18,13 +19,48 @@ const COMPRESS_BYTES: u64 = 64 << 10;
 /// The longest inline extent of a waiting chunk.
 const WAITING_BYTES: usize = 4 << 10;
 
+/// A chunk, or as much of one as will be written, that is ready to be packed.
+struct Chunk<'a> {
+    /// Where in the file.
+    start: u64,
+    bytes: Cow<'a, [u8]>,
+}
+
+impl Chunk<'_> {
+    /// What an extent must say of a block that holds the whole chunk.
+    fn detail(&self, stored: Stored, fingerprint: Option<u64>) -> Detail {
+        let len = self.bytes.len() as u32;
+        let packing = match stored.compression {
+            Compression::None => None,
+            compression => Some(Packing {
+                compression,
+                raw_len: len,
+                skip: 0,
+                len,
+            }),
+        };
+        Detail {
+            packing,
+            fingerprint: fingerprint.map(u64::to_le_bytes),
+            duplicate: false,
+        }
+    }
+
+    fn extent(&self, stored: Stored, detail: Detail) -> Extent {
+        Extent {
+            start: self.start,
+            body: Body::Block(stored.block, detail),
+        }
+    }
+}
+
 impl Fs {
     /// The size of a chunk, if the pool compresses or deduplicates.
     pub fn chunk_bytes(&self) -> Option<u64> {
-        self.settings
-            .dedup_bytes
-            .map(u64::from)
-            .or((self.settings.compression != Compression::None).then_some(COMPRESS_BYTES))
+        if let Some(dedup_bytes) = self.settings.dedup_bytes {
+            return Some(dedup_bytes.into());
+        }
+        (self.settings.compression != Compression::None).then_some(COMPRESS_BYTES)
     }
 }
 
@@ -38,47 +74,45 @@ impl Txn<'_> {
         mut bytes: &[u8],
         chunk_bytes: u64,
     ) -> Result<()> {
-        let mut ready: Vec<(u64, Cow<[u8]>)> = Vec::new();
+        let mut ready = Vec::new();
         while !bytes.is_empty() {
-            let chunk = offset - offset % chunk_bytes..offset - offset % chunk_bytes + chunk_bytes;
+            let chunk_start = offset - offset % chunk_bytes;
+            let chunk = chunk_start..chunk_start + chunk_bytes;
             let (part, later) = bytes.split_at(bytes.len().min((chunk.end - offset) as usize));
             let end = offset + part.len() as u64;
             if end < chunk.end && self.will_grow(number, inode, offset..end, &chunk) {
                 self.put_waiting(number, inode, offset, part, chunk.start)?;
             } else {
                 let tail = self.take_tail(number, inode, chunk.start, offset)?;
-                ready.push((
-                    offset - tail.len() as u64,
-                    if tail.is_empty() {
-                        part.into()
-                    } else {
-                        [&tail, part].concat().into()
-                    },
-                ));
+                let whole = if tail.is_empty() {
+                    Cow::Borrowed(part)
+                } else {
+                    Cow::Owned([&tail, part].concat())
+                };
+                ready.push(Chunk {
+                    start: offset - tail.len() as u64,
+                    bytes: whole,
+                });
             }
-            (offset, bytes) = (end, later);
+            offset = end;
+            bytes = later;
         }
         self.pack(number, inode, &ready)
     }
 
     /// Whether a write that stops short of its chunk's end looks like one of a run that will reach it.
-    fn will_grow(
-        &self,
-        number: InodeNo,
-        inode: &Inode,
-        written: std::ops::Range<u64>,
-        chunk: &std::ops::Range<u64>,
-    ) -> bool {
-        let inline = |extent: Option<Extent>| extent.is_some_and(|extent| extent.block().is_none());
+    /// If its neighbours cannot be read it does not, and is packed at once, which is always safe.
+    fn will_grow(&self, number: InodeNo, inode: &Inode, written: Range<u64>, chunk: &Range<u64>) -> bool {
         let continues = written.start == chunk.start
             || written.start == inode.size
-            || self.extent_ending_at(number, written.start).is_ok_and(inline);
+            || matches!(self.extent_ending_at(number, written.start), Ok(Some(before)) if before.is_inline());
         continues
             && self
                 .some_extents(number, written.end..chunk.end)
                 .is_ok_and(|rest| rest.is_empty())
     }
 
+    /// Leaves part of a chunk in the tree, joined to the short inline extents just before it.
     fn put_waiting(
         &mut self,
         number: InodeNo,
@@ -87,121 +121,115 @@ impl Txn<'_> {
         bytes: &[u8],
         chunk_start: u64,
     ) -> Result<()> {
-        let tail = self.take_tail(
-            number,
-            inode,
-            chunk_start.max(offset.saturating_sub(INLINE_BYTES as u64)),
-            offset,
-        )?;
-        let starts = (offset - tail.len() as u64..).step_by(WAITING_BYTES);
-        let all = [&tail, bytes].concat();
-        starts.zip(all.chunks(WAITING_BYTES)).try_for_each(|(start, part)| {
-            self.put_extent(
-                number,
-                inode,
-                &Extent {
-                    start,
-                    body: Body::Inline(part.to_vec()),
-                },
-            )
-        })
+        let floor = chunk_start.max(offset.saturating_sub(INLINE_BYTES as u64));
+        let tail = self.take_tail(number, inode, floor, offset)?;
+        let mut start = offset - tail.len() as u64;
+        for part in [&tail, bytes].concat().chunks(WAITING_BYTES) {
+            self.put_extent(number, inode, &Extent::inline(start, part.to_vec()))?;
+            start += part.len() as u64;
+        }
+        Ok(())
     }
 
     /// Packs the incomplete chunk at the end of a file that has been closed.
     pub fn settle(&mut self, number: InodeNo) -> Result<()> {
-        let (Some(chunk_bytes), Some(mut inode)) = (self.fs.chunk_bytes(), self.find_inode(number)?) else {
+        let Some(mut inode) = self.find_inode(number)? else {
             return Ok(());
         };
-        let (size, floor) = (inode.size, inode.size - inode.size % chunk_bytes);
-        let waiting = self
-            .some_extents(number, floor..size)?
+        let Some(chunk_bytes) = self.fs.chunk_bytes() else {
+            return Ok(());
+        };
+        let size = inode.size;
+        let floor = size - size % chunk_bytes;
+        let extents = self.some_extents(number, floor..size)?;
+        let waiting_bytes: u64 = extents
             .iter()
-            .filter(|extent| extent.block().is_none())
+            .filter(|extent| extent.is_inline())
             .map(Extent::len)
-            .sum::<u64>();
-        if waiting <= INLINE_BYTES as u64 {
+            .sum();
+        if waiting_bytes <= INLINE_BYTES as u64 {
             return Ok(());
         }
         let tail = self.take_tail(number, &mut inode, floor, size)?;
         if tail.is_empty() {
             return Ok(());
         }
-        self.pack(number, &mut inode, &[(size - tail.len() as u64, tail.into())])?;
+        let chunk = Chunk {
+            start: size - tail.len() as u64,
+            bytes: Cow::Owned(tail),
+        };
+        self.pack(number, &mut inode, &[chunk])?;
         self.put_inode(number, &inode)
     }
 
-    fn pack(&mut self, number: InodeNo, inode: &mut Inode, chunks: &[(u64, Cow<[u8]>)]) -> Result<()> {
-        let (blocks, began) = (&*self.view.fs.blocks, Instant::now());
-        let hashed = chunks
-            .iter()
-            .map(|(_, chunk)| &**chunk)
-            .filter(|_| self.dedup.is_some());
-        let fingerprints = self.fs.set.keys().fingerprints(hashed);
-        self.dedup
-            .iter()
-            .for_each(|dedup| dedup.fetch_candidates(blocks, &fingerprints, began));
-        for (index, (start, chunk)) in chunks.iter().enumerate() {
-            if chunk.len() <= INLINE_BYTES {
-                self.put_extent(
-                    number,
-                    inode,
-                    &Extent {
-                        start: *start,
-                        body: Body::Inline(chunk.to_vec()),
-                    },
-                )?;
+    /// Gives each chunk an extent: in the tree if it is short, and otherwise in a block.
+    fn pack(&mut self, number: InodeNo, inode: &mut Inode, chunks: &[Chunk]) -> Result<()> {
+        // A block is shared only if it has been verified on the shards since this moment.
+        let began = Instant::now();
+        let fingerprints = self.fingerprint_and_prefetch(chunks, began);
+        for (index, chunk) in chunks.iter().enumerate() {
+            if chunk.bytes.len() <= INLINE_BYTES {
+                self.put_extent(number, inode, &Extent::inline(chunk.start, chunk.bytes.to_vec()))?;
                 continue;
             }
             let fingerprint = fingerprints.get(index).copied();
-            let known = self
-                .dedup
-                .as_ref()
-                .zip(fingerprint)
-                .and_then(|(dedup, fingerprint)| dedup.find(blocks, fingerprint, chunk, began));
-            let stored = known.map_or_else(|| self.store(chunk, fingerprint), Ok)?;
-            let len = chunk.len() as u32;
-            let packing = (stored.compression != Compression::None).then_some(Packing {
-                compression: stored.compression,
-                raw_len: len,
-                skip: 0,
-                len,
-            });
-            let detail = Detail {
-                packing,
-                fingerprint: fingerprint.map(u64::to_le_bytes),
-                duplicate: known.is_some(),
-            };
-            self.add_extent(
-                number,
-                inode,
-                Extent {
-                    start: *start,
-                    body: Body::Block(stored.block, detail),
-                },
-            )?;
-            known.iter().for_each(|known| blocks.retain(known.block));
+            match self.find_duplicate(&chunk.bytes, fingerprint, began) {
+                Some(stored) => {
+                    let detail = Detail {
+                        duplicate: true,
+                        ..chunk.detail(stored, fingerprint)
+                    };
+                    self.add_extent(number, inode, chunk.extent(stored, detail))?;
+                    self.fs.blocks.retain(stored.block);
+                }
+                None => {
+                    // A new block comes with the reference that its extent takes over.
+                    let stored = self.store(&chunk.bytes, fingerprint)?;
+                    let detail = chunk.detail(stored, fingerprint);
+                    self.add_extent(number, inode, chunk.extent(stored, detail))?;
+                }
+            }
         }
         Ok(())
     }
 
-    fn store(&mut self, chunk: &[u8], fingerprint: Option<u64>) -> Result<Stored> {
-        let (blocks, how) = (&*self.view.fs.blocks, self.view.fs.settings.compression);
-        let stored = match compress(how, chunk) {
+    /// The fingerprint of each chunk, or none without dedup. The blocks that may hold them are fetched together.
+    fn fingerprint_and_prefetch(&self, chunks: &[Chunk], began: Instant) -> Vec<u64> {
+        let Some(dedup) = self.dedup.as_ref() else {
+            return Vec::new();
+        };
+        let fingerprints = self
+            .fs
+            .set
+            .keys()
+            .fingerprints(chunks.iter().map(|chunk| &*chunk.bytes));
+        dedup.fetch_candidates(&self.fs.blocks, &fingerprints, began);
+        fingerprints
+    }
+
+    /// A live block that holds these very bytes.
+    fn find_duplicate(&self, bytes: &[u8], fingerprint: Option<u64>, began: Instant) -> Option<Stored> {
+        self.dedup.as_ref()?.find(&self.fs.blocks, fingerprint?, bytes, began)
+    }
+
+    /// Appends a chunk as a new block, compressed if that pays, and tells the dedup index of it.
+    fn store(&mut self, bytes: &[u8], fingerprint: Option<u64>) -> Result<Stored> {
+        let fs = self.fs;
+        let stored = match compress(fs.settings.compression, bytes) {
             Some(packed) => Stored {
-                block: blocks.append(&packed)?,
-                compression: how,
+                block: fs.blocks.append(&packed)?,
+                compression: fs.settings.compression,
             },
             None => Stored {
-                block: blocks.append(chunk)?,
+                block: fs.blocks.append(bytes)?,
                 compression: Compression::None,
             },
         };
-        if let Some(Err(error)) = self
-            .dedup
-            .as_mut()
-            .zip(fingerprint)
-            .map(|(dedup, fingerprint)| dedup.insert(blocks, fingerprint, stored))
+        if let Some(dedup) = self.dedup.as_mut()
+            && let Some(fingerprint) = fingerprint
+            && let Err(error) = dedup.insert(&fs.blocks, fingerprint, stored)
         {
+            // A missing hint only costs a chance to share the chunk.
             log::debug!("cannot write the dedup index: {error}");
         }
         Ok(stored)

@@ -1,7 +1,9 @@
 //! One change to a volume, made in memory under the `state` lock. A change that fails either has altered
 //! nothing, or turns the pool read-only, so that half of it is never committed.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::ops::Deref;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::{mem, thread};
 
 use super::catalog::{Counters, VolumeId};
 use super::extent::Savings;
@@ -29,15 +31,15 @@ pub(super) struct PanicGuard<'a>(pub(super) &'a Fs);
 
 impl Drop for PanicGuard<'_> {
     fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.0
-                .set
+        if thread::panicking() {
+            let Self(fs) = self;
+            fs.set
                 .break_off(&Error::Failed("an internal error cut a change short".into()));
         }
     }
 }
 
-impl<'a> std::ops::Deref for Txn<'a> {
+impl<'a> Deref for Txn<'a> {
     type Target = View<'a>;
 
     fn deref(&self) -> &View<'a> {
@@ -60,9 +62,19 @@ impl Txn<'_> {
         self.put(number.key(Kind::Inode, 0), &inode.encode())
     }
 
+    /// Stores an inode with its change time set to now, and returns it as stored.
+    pub(super) fn put_changed_inode(&mut self, number: InodeNo, mut inode: Inode) -> Result<Inode> {
+        inode.changed = self.now;
+        self.put_inode(number, &inode)?;
+        Ok(inode)
+    }
+
     /// Reads the way to each key, so that a lost node fails the change before any of it is made.
     pub(super) fn probe(&self, keys: &[Key]) -> Result<()> {
-        keys.iter().try_for_each(|key| self.get(*key, |_| Ok(())).map(drop))
+        for key in keys {
+            self.get(*key, |_| Ok(()))?;
+        }
+        Ok(())
     }
 }
 
@@ -114,8 +126,9 @@ impl Fs {
         self.set.check_writable()?;
         let _guard = PanicGuard(self);
         let (volume, counters) = state.catalog.open_volume(&self.nodes, id)?;
-        let tree = std::mem::replace(&mut volume.tree, Tree::at(volume.record.root));
-        let (edits, savings) = (tree.edits(), &mut volume.record.savings);
+        // The tree is moved and not cloned, since a second handle on a changed node would force a copy of it.
+        let tree = mem::replace(&mut volume.tree, Tree::at(volume.record.root));
+        let edits_before = tree.edits();
         let mut txn = Txn {
             view: View {
                 fs: self,
@@ -123,13 +136,13 @@ impl Fs {
                 _pin: None,
             },
             counters,
-            savings,
+            savings: &mut volume.record.savings,
             dedup: &mut state.dedup,
             now: Timestamp::now(),
         };
         let outcome = change(&mut txn);
         volume.tree = txn.view.tree;
-        let has_changed = volume.tree.edits() != edits;
+        let has_changed = volume.tree.edits() != edits_before;
         // A change that failed at its first step may still have made nodes its own, which a flush must store.
         if (has_changed || volume.tree.is_dirty())
             && let Err(error) = state.catalog.touch(&self.nodes, id)
@@ -138,6 +151,7 @@ impl Fs {
         }
         if has_changed {
             if let Err(error) = &outcome {
+                // It failed half-way, and that half must never be committed.
                 self.set.break_off(error);
             }
             self.note_change(state)?;
@@ -154,22 +168,35 @@ impl Fs {
         if self.nodes.dirty_bytes() > self.dirty_limit_bytes {
             self.flush_trees(state)?;
         }
-        let blocks = &*self.blocks;
-        if blocks.index_is_heavy() && !self.commit_is_urgent.swap(true, SeqCst) {
-            self.commit_bell.ring();
+        if self.blocks.index_is_heavy() {
+            self.ask_for_commit(&self.commit_is_urgent);
         }
-        if blocks.uncommitted_bytes() > self.held_limit_bytes / 2 && !self.is_holding_much.swap(true, SeqCst) {
-            self.commit_bell.ring();
+        if self.blocks.uncommitted_bytes() > self.held_limit_bytes / 2 {
+            self.ask_for_commit(&self.is_holding_much);
         }
         Ok(())
     }
 
+    /// Notes a reason for an early commit, and rings for it only the first time.
+    fn ask_for_commit(&self, reason: &AtomicBool) {
+        let was_asked = reason.swap(true, SeqCst);
+        if !was_asked {
+            self.commit_bell.ring();
+        }
+    }
+
+    /// Stores every changed tree, and returns the root for a commit.
     pub(super) fn flush_trees(&self, state: &mut State) -> Result<Vec<u8>> {
         let _guard = PanicGuard(self);
         self.set.check_writable()?;
-        state
-            .catalog
-            .flush(&self.nodes)
-            .inspect_err(|error| self.set.break_off(error))
+        self.break_off_on_error(state.catalog.flush(&self.nodes))
+    }
+
+    /// Passes on the outcome of a step that leaves memory half changed if it fails, and then stops all writing.
+    pub(super) fn break_off_on_error<T>(&self, outcome: Result<T>) -> Result<T> {
+        if let Err(error) = &outcome {
+            self.set.break_off(error);
+        }
+        outcome
     }
 }

@@ -1,6 +1,6 @@
 //! Reading a volume. A view is the volume at one moment; it holds no lock, so its I/O stalls nobody.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use super::Fs;
 use super::extent::Extent;
@@ -32,11 +32,7 @@ impl View<'_> {
         self.tree.get(&self.fs.nodes, key, read)
     }
 
-    pub(super) fn scan(
-        &self,
-        keys: std::ops::RangeInclusive<Key>,
-        visit: impl FnMut(Key, Item) -> Result<bool>,
-    ) -> Result<()> {
+    pub(super) fn scan(&self, keys: RangeInclusive<Key>, visit: impl FnMut(Key, Item) -> Result<bool>) -> Result<()> {
         self.tree.scan(&self.fs.nodes, keys, visit)
     }
 
@@ -79,12 +75,15 @@ impl View<'_> {
 
     /// Follows a path from the volume's root. Symbolic links are not followed.
     pub fn resolve(&self, path: &[u8]) -> Result<InodeNo> {
-        let mut names = path
-            .split(|byte| *byte == b'/')
-            .filter(|name| !name.is_empty() && *name != b".");
-        names.try_fold(InodeNo::ROOT, |dir, name| {
-            Ok(self.lookup(dir, name)?.ok_or(Error::NotFound)?.1.inode)
-        })
+        let mut inode = InodeNo::ROOT;
+        for name in path.split(|byte| *byte == b'/') {
+            if name.is_empty() || name == b"." {
+                continue;
+            }
+            let (_, entry) = self.lookup(inode, name)?.ok_or(Error::NotFound)?;
+            inode = entry.inode;
+        }
+        Ok(inode)
     }
 
     /// Shows `visit` the entries numbered within `numbers`, oldest first, until it returns false.
@@ -131,28 +130,32 @@ impl View<'_> {
     /// Whether `inner` is `outer` or lies below it.
     pub(super) fn is_within(&self, mut inner: InodeNo, outer: InodeNo) -> Result<bool> {
         for _ in 0..DEPTH_LIMIT {
-            match self.parent(inner)? {
-                Some(parent) if inner != outer => inner = parent,
-                _ => return Ok(inner == outer),
+            let Some(parent) = self.parent(inner)? else {
+                return Ok(inner == outer);
+            };
+            if inner == outer {
+                return Ok(true);
             }
+            inner = parent;
         }
         Err(Error::Corrupt("directories form a loop".into()))
     }
 
     /// The path of one entry, from the volume's root.
     pub fn path_of(&self, link: (InodeNo, EntryNo)) -> Result<Vec<u8>> {
-        let (mut names, mut next) = (Vec::new(), Some(link));
+        let mut names = Vec::new();
+        let mut next = Some(link);
         while let Some((dir, number)) = next {
             ensure(names.len() < DEPTH_LIMIT, "directories form a loop")?;
             names.push(self.entry(dir, number)?.name);
             next = self.links(dir)?.first().copied();
         }
-        Ok(names
-            .iter()
-            .rev()
-            .flat_map(|name| b"/".iter().chain(name))
-            .copied()
-            .collect())
+        let mut path = Vec::new();
+        for name in names.iter().rev() {
+            path.push(b'/');
+            path.extend_from_slice(name);
+        }
+        Ok(path)
     }
 
     /// Shows `visit` the whole extents that overlap `range`, in order, until it returns false.
@@ -162,27 +165,27 @@ impl View<'_> {
         range: Range<u64>,
         mut visit: impl FnMut(Extent) -> Result<bool>,
     ) -> Result<()> {
-        let last_end = range.end.saturating_add(BLOCK_LIMIT.into());
-        self.scan(
-            inode.key(Kind::Extent, range.start.saturating_add(1))..=inode.key(Kind::Extent, last_end),
-            |key, item| {
-                let extent = Extent::decode(key, item)?;
-                let more = extent.end() < range.end;
-                Ok(extent.start < range.end && visit(extent)? && more)
-            },
-        )
+        // An extent's key is its end, and one that begins in the range may end a whole block past it.
+        let first = inode.key(Kind::Extent, range.start.saturating_add(1));
+        let last = inode.key(Kind::Extent, range.end.saturating_add(BLOCK_LIMIT.into()));
+        self.scan(first..=last, |key, item| {
+            let extent = Extent::decode(key, item)?;
+            if extent.start >= range.end {
+                return Ok(false);
+            }
+            let more_may_follow = extent.end() < range.end;
+            let wants_more = visit(extent)?;
+            Ok(wants_more && more_may_follow)
+        })
     }
 
     /// Reads from `offset`, and returns the count, which is short only at the end of the file.
     pub fn read(&self, inode: InodeNo, offset: u64, out: &mut [u8]) -> Result<usize> {
         let end = self.inode(inode)?.size.min(offset.saturating_add(out.len() as u64));
-        let Some(out) = end
-            .checked_sub(offset)
-            .filter(|len| *len > 0)
-            .map(|len| &mut out[..len as usize])
-        else {
+        if end <= offset {
             return Ok(0);
-        };
+        }
+        let out = &mut out[..(end - offset) as usize];
         let mut filled = 0;
         self.extents(inode, offset..end, |extent| {
             let Some(part) = extent.clip(offset + filled as u64..end) else {
@@ -191,7 +194,8 @@ impl View<'_> {
             let within = (part.start - offset) as usize..(part.end() - offset) as usize;
             out[filled..within.start].fill(0);
             filled = within.end;
-            part.read(&*self.fs.blocks, &mut out[within]).map(|()| true)
+            part.read(&self.fs.blocks, &mut out[within])?;
+            Ok(true)
         })?;
         out[filled..].fill(0);
         Ok(out.len())
@@ -210,12 +214,17 @@ impl View<'_> {
         if offset >= size {
             return Err(Error::PastEnd);
         }
-        let (mut first_data, mut first_hole) = (None, offset);
+        let mut first_data = None;
+        let mut first_hole = offset;
         self.extents(inode, offset..size, |extent| {
-            first_data.get_or_insert(extent.start.max(offset));
-            let touches = extent.start <= first_hole;
-            first_hole = if touches { extent.end() } else { first_hole };
-            Ok(touches && whence == Whence::Hole)
+            if first_data.is_none() {
+                first_data = Some(extent.start.max(offset));
+            }
+            if extent.start > first_hole {
+                return Ok(false);
+            }
+            first_hole = extent.end();
+            Ok(whence == Whence::Hole)
         })?;
         match whence {
             Whence::Data => first_data.ok_or(Error::PastEnd),
@@ -228,14 +237,19 @@ impl View<'_> {
     }
 
     pub fn xattr(&self, inode: InodeNo, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        let read = |item: Item| split_xattr(item.value).map(|(found, value)| (found == name).then(|| value.to_vec()));
-        Ok(self.get(self.xattr_key(inode, name), read)?.flatten())
+        let value = self.get(self.xattr_key(inode, name), |item| {
+            // Another name may have the same hash.
+            let (found, value) = split_xattr(item.value)?;
+            Ok((found == name).then(|| value.to_vec()))
+        })?;
+        Ok(value.flatten())
     }
 
     pub fn xattr_names(&self, inode: InodeNo) -> Result<Vec<Vec<u8>>> {
         let mut names = Vec::new();
         self.scan(inode.keys(Kind::Xattr), |_, item| {
-            names.push(split_xattr(item.value)?.0.to_vec());
+            let (name, _) = split_xattr(item.value)?;
+            names.push(name.to_vec());
             Ok(true)
         })?;
         Ok(names)
