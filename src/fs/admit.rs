@@ -12,6 +12,8 @@ use crate::error::{Error, Result};
 const METADATA_BYTES: u64 = 1 << 10;
 /// After a try to make room has failed, the next waits until this much more has been changed or deleted.
 const RETRY_BYTES: u64 = 64 << 10;
+/// The most that deleting may change in the trees before a commit gives its space back.
+const REAP_LIMIT_BYTES: u64 = 4 << 20;
 
 /// What a change does to free space.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +27,13 @@ pub enum Cost {
     Deletes,
     /// It deletes a volume.
     Frees,
+}
+
+/// Whether a step towards making room got anywhere.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
+    Made,
+    None,
 }
 
 impl Fs {
@@ -43,35 +52,46 @@ impl Fs {
     }
 
     pub(super) fn try_admit(&self, cost: Cost) -> Result<Admission<'_>> {
-        let set = &self.set;
-        set.check_writable()?;
-        set.check_confirmable()?;
+        self.set.check_writable()?;
+        self.set.check_confirmable()?;
         self.bound_memory()?;
-        let admission = match cost {
-            Cost::Adds(bytes) => self.admit_data(bytes.saturating_add(METADATA_BYTES))?,
-            Cost::Foresees(bytes) if self.would_fit(bytes)? => self.admit_data(METADATA_BYTES)?,
-            Cost::Foresees(_) => None,
-            Cost::Alters | Cost::Deletes | Cost::Frees => match self.admit_above_low()? {
-                Some(admission) => Some(admission),
-                None => self.admit_below_low(cost),
-            },
-        };
+        if let Some(admission) = self.admit_by_cost(cost)? {
+            return Ok(admission);
+        }
         // The look at the room may have found that shards have gone, which is the likelier cause.
-        admission.ok_or_else(|| set.check_confirmable().err().unwrap_or(Error::NoSpace))
+        self.set.check_confirmable()?;
+        Err(Error::NoSpace)
+    }
+
+    fn admit_by_cost(&self, cost: Cost) -> Result<Option<Admission<'_>>> {
+        match cost {
+            Cost::Adds(bytes) => self.admit_data(bytes.saturating_add(METADATA_BYTES)),
+            Cost::Foresees(bytes) => {
+                if !self.would_fit(bytes)? {
+                    return Ok(None);
+                }
+                self.admit_data(METADATA_BYTES)
+            }
+            Cost::Alters | Cost::Deletes | Cost::Frees => match self.admit_above_low()? {
+                Some(admission) => Ok(Some(admission)),
+                None => Ok(self.admit_below_low(cost)),
+            },
+        }
     }
 
     /// Whether `df` offers so much, once the deleting that is owed has been done.
     fn would_fit(&self, bytes: u64) -> Result<bool> {
-        let is_offered = || {
-            self.blocks.look_at_room();
-            self.offered_bytes() >= bytes
-        };
-        if bytes == 0 || is_offered() {
+        if bytes == 0 {
+            return Ok(true);
+        }
+        self.blocks.look_at_room();
+        if self.offered_bytes() >= bytes {
             return Ok(true);
         }
         self.reap_while(|| true)?;
         self.commit(Thoroughness::Quick)?;
-        Ok(is_offered())
+        self.blocks.look_at_room();
+        Ok(self.offered_bytes() >= bytes)
     }
 
     fn admit_data(&self, bytes: u64) -> Result<Option<Admission<'_>>> {
@@ -86,32 +106,49 @@ impl Fs {
     }
 
     fn admit_above_low(&self) -> Result<Option<Admission<'_>>> {
-        let blocks = &*self.blocks;
-        let attempt = || blocks.admit(Floor::Low, METADATA_BYTES, self.dirty_bytes());
+        let attempt = || self.blocks.admit(Floor::Low, METADATA_BYTES, self.dirty_bytes());
         if let Some(admission) = attempt() {
             return Ok(Some(admission));
         }
         self.set.check_confirmable()?;
         stall();
         let mut failed_at = self.clearing.lock();
-        let churn_bytes = || blocks.spent_bytes() + blocks.dead_bytes();
-        let is_too_soon = failed_at.is_some_and(|at| churn_bytes() + self.dirty_bytes() < at + RETRY_BYTES);
-        if is_too_soon && blocks.admit(Floor::Commit, RETRY_BYTES, self.dirty_bytes()).is_some() {
+        let is_too_soon = failed_at.is_some_and(|at| self.churn_bytes() + self.dirty_bytes() < at + RETRY_BYTES);
+        if is_too_soon && self.has_room_until_retry() {
             return Ok(None);
         }
         let admission = self.make_room(Policy::DESPERATE, attempt)?;
-        *failed_at = admission.is_none().then(churn_bytes);
+        *failed_at = match admission {
+            Some(_) => None,
+            None => Some(self.churn_bytes()),
+        };
         Ok(admission)
+    }
+
+    /// The bytes that have been logged or have died. Only if this has grown can there be new waste.
+    fn churn_bytes(&self) -> u64 {
+        self.blocks.spent_bytes() + self.blocks.dead_bytes()
+    }
+
+    /// Whether the changes that may come before the next try to make room could still be committed.
+    fn has_room_until_retry(&self) -> bool {
+        self.blocks
+            .admit(Floor::Commit, RETRY_BYTES, self.dirty_bytes())
+            .is_some()
     }
 
     /// With no waste left to collect, the trees may grow by a fixed amount in all, and may always shrink.
     fn admit_below_low(&self, cost: Cost) -> Option<Admission<'_>> {
-        let blocks = &*self.blocks;
-        let live_bytes = blocks.totals().live_bytes;
+        let live_bytes = self.blocks.totals().live_bytes;
         let may_grow = live_bytes + self.dirty_bytes() <= self.set.live_limit_bytes(live_bytes);
-        let cannot_grow = cost == Cost::Frees || (cost == Cost::Deletes && self.state.lock().catalog.count() == 1);
+        let cannot_grow = match cost {
+            Cost::Frees => true,
+            // With one volume no node is shared, so none is copied.
+            Cost::Deletes => self.state.lock().catalog.count() == 1,
+            Cost::Adds(_) | Cost::Foresees(_) | Cost::Alters => false,
+        };
         if may_grow || cannot_grow {
-            blocks.admit(Floor::Commit, METADATA_BYTES, self.dirty_bytes())
+            self.blocks.admit(Floor::Commit, METADATA_BYTES, self.dirty_bytes())
         } else {
             None
         }
@@ -139,52 +176,77 @@ impl Fs {
     /// A segment that cannot be compacted must not fail the change that wanted its room.
     fn compact_what_can_be(&self, groups: &[Group]) -> Result<()> {
         match self.blocks.compact(groups, &|_| Ok(()), self) {
+            Ok(_) => Ok(()),
             Err(error @ (Error::Corrupt(_) | Error::Failed(_))) => {
                 log::debug!("a segment was not compacted: {error}");
                 self.set.check_writable()
             }
-            outcome => outcome.map(drop),
+            Err(error) => Err(error),
         }
     }
 
-    /// Deletes, commits and compacts until `attempt` succeeds, or nothing more can be won.
+    /// Deletes, commits and compacts until `attempt` succeeds, or nothing more can be won. The cheaper ways
+    /// to win room come first, and `attempt` follows each.
     fn make_room<T>(&self, policy: Policy, attempt: impl Fn() -> Option<T>) -> Result<Option<T>> {
-        let blocks = &*self.blocks;
         loop {
             // Another thread may have made the room meanwhile.
             if let Some(done) = attempt() {
                 return Ok(Some(done));
             }
-            let room = self.set.room();
-            let portion = (room.payload_in(room.for_a_commit()) / 8).clamp(RETRY_BYTES, 4 << 20);
-            let (began_with, mut has_reaped) = (self.dirty_bytes(), false);
-            while self.dirty_bytes() < began_with + portion && self.reap_step()? {
-                has_reaped = true;
-            }
-            self.commit(Thoroughness::Tidy)?;
-            self.blocks.sweep_if_due(self)?;
+
+            let reaping = self.reap_a_portion()?;
+            self.commit_and_sweep()?;
             if let Some(done) = attempt() {
                 return Ok(Some(done));
             }
-            blocks.seal_for(policy);
-            self.commit(Thoroughness::Quick)?;
-            let (plan, had_bytes) = (blocks.plan(policy), blocks.look_at_room().total_now());
+
+            let plan = self.plan_compaction(policy)?;
+            let had_bytes = self.blocks.look_at_room().total_now();
+            // Groups with nothing alive need no copy, so those that are neighbours go together.
             for groups in plan.chunk_by(|a, b| a.live_bytes == 0 && b.live_bytes == 0) {
                 self.compact_what_can_be(groups)?;
                 if let Some(done) = attempt() {
                     return Ok(Some(done));
                 }
             }
-            blocks.hasten_freeing();
+
+            self.blocks.hasten_freeing();
             self.punch_and_compact(&plan, had_bytes)?;
             if let Some(done) = attempt() {
                 return Ok(Some(done));
             }
+
             // What has been won may let a copy fit that did not.
             let has_won = !plan.is_empty() && self.set.room().total_now() > had_bytes;
-            if !has_reaped && !has_won {
+            if reaping == Progress::None && !has_won {
                 return Ok(None);
             }
         }
+    }
+
+    /// Does some of the deleting that is owed. Deleting takes room before it gives any, so this stops
+    /// while the nodes that it has changed still fit in a commit.
+    fn reap_a_portion(&self) -> Result<Progress> {
+        let room = self.set.room();
+        let portion_bytes = (room.payload_in(room.for_a_commit()) / 8).clamp(RETRY_BYTES, REAP_LIMIT_BYTES);
+        let limit_bytes = self.dirty_bytes() + portion_bytes;
+        let mut progress = Progress::None;
+        while self.dirty_bytes() < limit_bytes && self.reap_step()? {
+            progress = Progress::Made;
+        }
+        Ok(progress)
+    }
+
+    /// The commit comes first, since a file may go only once a head names the commit that dropped it.
+    fn commit_and_sweep(&self) -> Result<()> {
+        self.commit(Thoroughness::Tidy)?;
+        self.blocks.sweep_if_due(self)
+    }
+
+    /// What `policy` would rewrite, the open segment included.
+    fn plan_compaction(&self, policy: Policy) -> Result<Vec<Group>> {
+        self.blocks.seal_for(policy);
+        self.commit(Thoroughness::Quick)?;
+        Ok(self.blocks.plan(policy))
     }
 }

@@ -22,11 +22,13 @@ pub(super) struct Owed {
 }
 
 impl Fs {
+    /// Takes the `committing` lock, and announces a stall if that means waiting.
     fn committing(&self) -> MutexGuard<'_, Option<Owed>> {
-        self.committing.try_lock().unwrap_or_else(|| {
-            stall();
-            self.committing.lock()
-        })
+        if let Some(owed) = self.committing.try_lock() {
+            return owed;
+        }
+        stall();
+        self.committing.lock()
     }
 
     /// Makes every change so far durable, and waits for shards if the pool is to.
@@ -61,7 +63,7 @@ impl Fs {
     /// When the writers' pause calls for a commit, if they have changed anything since the last was cut.
     pub fn quiet_at(&self) -> Option<Instant> {
         let state = self.state.lock();
-        state.lull.due().filter(|_| state.for_users)
+        if state.for_users { state.lull.due() } else { None }
     }
 
     pub fn note_early_commit(&self) {
@@ -78,6 +80,7 @@ impl Fs {
         let is_over = || self.blocks.held_bytes() > self.held_limit_bytes;
         if is_over() {
             let mut owed = self.committing();
+            // The commit that held the lock may have let go of enough.
             if is_over() {
                 stall();
                 self.commit_locked(&mut owed, Thoroughness::Quick)?;
@@ -86,6 +89,7 @@ impl Fs {
         Ok(())
     }
 
+    /// Makes the owed commit durable, if there is one. If that fails, it stays owed.
     fn finish(&self, owed: &mut Option<Owed>) -> Result<()> {
         let Some(Owed { cut, confirm, changes }) = owed else {
             return Ok(());
@@ -94,48 +98,49 @@ impl Fs {
         if self.set.note_commit(&outcome) == Suspension::Changed {
             self.commit_bell.ring();
         }
-        if outcome.is_ok() {
-            self.state.lock().durable = *changes;
-            *owed = None;
-        }
-        outcome
+        outcome?;
+        self.state.lock().durable = *changes;
+        *owed = None;
+        Ok(())
     }
 
     fn commit_locked(&self, owed: &mut Option<Owed>, thoroughness: Thoroughness) -> Result<()> {
-        let (blocks, _guard) = (&*self.blocks, PanicGuard(self));
+        let _guard = PanicGuard(self);
         self.set.check_writable()?;
         self.set.require_writable_quorum()?;
+        // A record proves its forerunner, so that one must be durable before the next is written.
         self.finish(owed)?;
+        *owed = Some(self.cut(thoroughness)?);
+        self.finish(owed)?;
+        if thoroughness == Thoroughness::Tidy {
+            // The head that follows records the shards' sizes, and their reserves keep pace.
+            self.blocks.look_at_room();
+        }
+        self.blocks.conclude(thoroughness)
+    }
 
+    /// Ends a commit with every change so far. Only this part of a commit keeps changes waiting.
+    fn cut(&self, thoroughness: Thoroughness) -> Result<Owed> {
         let mut state = self.state.lock();
         let root = self.flush_trees(&mut state)?;
-        let cut = blocks
-            .cut(root, thoroughness)
-            .inspect_err(|error| self.set.break_off(error))?;
+        let cut = self.break_off_on_error(self.blocks.cut(root, thoroughness))?;
         // Repairs may commit with k shards, or a pool below k+C could never be mended.
-        let confirm = if std::mem::take(&mut state.for_users) {
+        let confirm = if state.for_users {
             self.set.settings().confirm
         } else {
             0
         };
-        *owed = Some(Owed {
-            cut,
-            confirm,
-            changes: state.changes,
-        });
+        state.for_users = false;
         self.is_holding_much.store(false, SeqCst);
         if thoroughness > Thoroughness::Quick {
             state.tidied = state.changes;
             self.commit_is_urgent.store(false, SeqCst);
         }
-        drop(state);
-
-        self.finish(owed)?;
-        if thoroughness == Thoroughness::Tidy {
-            // The head that follows records the shards' sizes, and their reserves keep pace.
-            blocks.look_at_room();
-        }
-        blocks.conclude(thoroughness)
+        Ok(Owed {
+            cut,
+            confirm,
+            changes: state.changes,
+        })
     }
 }
 

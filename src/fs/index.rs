@@ -1,12 +1,12 @@
 //! Loads the index of refcounts and the dedup index, or rebuilds them from the trees. Both are derived state:
 //! the trees have the last word, but only by a census that has read all of them.
 
-use super::Fs;
 use super::extent::{Body, Extent};
 use super::items::Kind;
-use crate::block::index::census::{OnMismatch, Unreferenced};
+use super::{Fs, Origin};
+use crate::block::index::census::{DeadRanges, OnMismatch, Unreferenced};
 use crate::block::index::dedup::{DedupIndex, Stored};
-use crate::error::Result;
+use crate::error::{Dismiss, Result};
 use crate::tree::node::{Item, Key};
 
 impl Fs {
@@ -15,56 +15,64 @@ impl Fs {
         self.index_complaint.as_deref()
     }
 
-    pub(super) fn establish_index(&self, new: bool) -> Result<Option<String>> {
-        let blocks = &*self.blocks;
-        let dedup = blocks.index_dir().and_then(DedupIndex::open);
-        let complaint = blocks.load_index().err().map(|cause| cause.to_string());
-        if complaint.is_none() && dedup.is_some() == self.settings.dedup_bytes.is_some() {
-            self.state.lock().dedup = dedup;
-            return Ok(None);
-        }
-        let complaint = complaint.filter(|_| !new && blocks.index_dir().is_some());
-        complaint
-            .iter()
-            .for_each(|cause| log::warn!("rebuilding the index from the trees: {cause}"));
-        self.rebuild_index(OnMismatch::Doubt).map(|_| complaint)
+    /// Loads both indexes, or else rebuilds them. Returns what was wrong with the stored one, if one was expected.
+    pub(super) fn establish_index(&self, origin: Origin) -> Result<Option<String>> {
+        let dedup = self.blocks.index_dir().and_then(DedupIndex::open);
+        let dedup_is_as_set = dedup.is_some() == self.settings.dedup_bytes.is_some();
+        let expects_index = origin == Origin::Stored && self.blocks.index_dir().is_some();
+        let complaint = match self.blocks.load_index() {
+            Ok(()) if dedup_is_as_set => {
+                self.state.lock().dedup = dedup;
+                return Ok(None);
+            }
+            Ok(()) => None,
+            Err(cause) if expects_index => {
+                log::warn!("rebuilding the index from the trees: {cause}");
+                Some(cause.to_string())
+            }
+            // A new pool has no index to load, nor has one that is opened without its directory.
+            Err(_) => None,
+        };
+        self.rebuild_index(OnMismatch::Doubt)?;
+        Ok(complaint)
     }
 
     /// Counts every reference afresh, and refills the dedup index. No change may be uncommitted or under way.
     pub fn rebuild_index(&self, on_mismatch: OnMismatch) -> Result<Vec<Unreferenced>> {
-        let blocks = &*self.blocks;
         let mut state = self.state.lock();
-        let store = blocks.clear_index();
-        let create = |_| {
-            DedupIndex::create(blocks.index_dir())
-                .or_else(|_| DedupIndex::create(None))
-                .ok()
+        // If this fails, `install` reports it and keeps the counts in memory.
+        let store = self.blocks.clear_index();
+        let mut dedup = match self.settings.dedup_bytes {
+            Some(_) => self.empty_dedup_index(),
+            None => None,
         };
-        let mut dedup = self.settings.dedup_bytes.and_then(create);
-        let mut note = |key: Key, item: Item| {
-            if let (Some(dedup), Some(Kind::Extent)) = (&mut dedup, Kind::of(key))
-                && let Ok(Extent {
-                    body: Body::Block(block, detail),
-                    ..
-                }) = Extent::decode(key, item)
-                && let Some(fingerprint) = detail.fingerprint
+        let census = state.catalog.take_census(&self.blocks, &self.nodes, &mut |key, item| {
+            if let Some(dedup) = &mut dedup
+                && let Some((fingerprint, stored)) = fingerprinted_chunk(key, item)
             {
-                let compression = detail.packing.map(|packing| packing.compression).unwrap_or_default();
-                let _ = dedup.insert(blocks, u64::from_le_bytes(fingerprint), Stored { block, compression });
+                dedup
+                    .insert(&self.blocks, fingerprint, stored)
+                    .ignore_because("a missing hint only costs a chance to share the chunk");
             }
-        };
-        let census = state.catalog.take_census(&self.blocks, &self.nodes, &mut note)?;
+        })?;
         state.dedup = dedup;
         census.install(store, on_mismatch)
     }
 
+    /// A new dedup index, if there is anywhere to keep one.
+    fn empty_dedup_index(&self) -> Option<DedupIndex> {
+        if let Some(dedup) = DedupIndex::create(self.blocks.index_dir()).ok_because("a temporary file serves instead") {
+            return Some(dedup);
+        }
+        DedupIndex::create(None).ok_because("without a dedup index, duplicates are only stored again")
+    }
+
     /// The addresses that nothing refers to, by the trees themselves. `None` if that cannot be proved.
-    pub fn prove_dead(&self) -> Result<Option<crate::block::index::census::DeadRanges>> {
-        self.state
-            .lock()
-            .catalog
-            .take_census(&self.blocks, &self.nodes, &mut |_, _| ())?
-            .into_dead()
+    pub fn prove_dead(&self) -> Result<Option<DeadRanges>> {
+        // The lock is held until the census has been compared with the commit.
+        let state = self.state.lock();
+        let census = state.catalog.take_census(&self.blocks, &self.nodes, &mut |_, _| ())?;
+        census.into_dead()
     }
 
     /// Whether the references in the trees add up to what the last commit says. `None` if some cannot be read.
@@ -76,4 +84,18 @@ impl Fs {
             .take_census(&self.blocks, &self.nodes, &mut |_, _| ())?;
         census.matches_commit()
     }
+}
+
+/// The fingerprint and the block of a whole chunk, if the item is an extent that holds one.
+fn fingerprinted_chunk(key: Key, item: Item) -> Option<(u64, Stored)> {
+    if Kind::of(key) != Some(Kind::Extent) {
+        return None;
+    }
+    let extent = Extent::decode(key, item).ok_because("its block is still counted, and fsck reports the extent")?;
+    let Body::Block(block, detail) = extent.body else {
+        return None;
+    };
+    let fingerprint = u64::from_le_bytes(detail.fingerprint?);
+    let compression = detail.packing.map(|packing| packing.compression).unwrap_or_default();
+    Some((fingerprint, Stored { block, compression }))
 }

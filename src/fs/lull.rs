@@ -7,20 +7,27 @@ use std::time::{Duration, Instant};
 pub const QUIET_TIME: Duration = Duration::from_millis(300);
 /// How long a change waits for its commit at most. With the commit's own time this stays under five seconds.
 pub const COMMIT_DELAY: Duration = Duration::from_secs(4);
+/// The early commits that writers get after a long pause.
 const RATION: u8 = 2;
 
 #[derive(Default)]
 pub(super) struct Lull {
-    /// The first and the last change of the latest run without a pause.
-    run: Option<(Instant, Instant)>,
+    latest_run: Option<Run>,
     early_commits_left: u8,
+}
+
+/// When the first and the last of a run of changes without a pause were made.
+#[derive(Clone, Copy)]
+struct Run {
+    first: Instant,
+    last: Instant,
 }
 
 impl Lull {
     pub fn note_change(&mut self, now: Instant) {
-        let (mut first, last) = self.run.unwrap_or((now, now));
+        let Run { mut first, last } = self.latest_run.unwrap_or(Run { first: now, last: now });
         let pause = now.saturating_duration_since(last);
-        if self.run.is_none() || pause >= COMMIT_DELAY {
+        if self.latest_run.is_none() || pause >= COMMIT_DELAY {
             self.early_commits_left = RATION;
         }
         if pause >= QUIET_TIME {
@@ -30,14 +37,15 @@ impl Lull {
         if now.saturating_duration_since(first) >= COMMIT_DELAY {
             self.early_commits_left = self.early_commits_left.max(1);
         }
-        self.run = Some((first, now));
+        self.latest_run = Some(Run { first, last: now });
     }
 
     /// When an early commit is due, unless there is another change first.
     pub fn due(&self) -> Option<Instant> {
-        self.run
-            .filter(|_| self.early_commits_left > 0)
-            .map(|(_, last)| last + QUIET_TIME)
+        if self.early_commits_left == 0 {
+            return None;
+        }
+        Some(self.latest_run?.last + QUIET_TIME)
     }
 
     pub fn note_early_commit(&mut self) {

@@ -59,6 +59,8 @@ use crate::tree::Nodes;
 const COMMIT_BYTES: u64 = 256 << 20;
 /// The least that is kept in memory for a commit before writers wait, however small the cache.
 const LEAST_HELD_BYTES: u64 = 16 << 20;
+/// The least that changed nodes may take before they are flushed, however small the cache.
+const LEAST_DIRTY_BYTES: usize = 256 << 10;
 
 pub struct Fs {
     set: Arc<ShardSet>,
@@ -89,13 +91,39 @@ struct State {
     reapable: VecDeque<(VolumeId, InodeNo)>,
     /// Those that could not be removed for want of an answer.
     postponed: Vec<(VolumeId, InodeNo)>,
-    /// Counts changes: those made, those cut by a tidy commit, and those known to be durable.
+    /// How many changes have been made.
     changes: u64,
+    /// How many of them a tidy commit has cut.
     tidied: u64,
+    /// How many of them are known to be durable.
     durable: u64,
     /// A user has changed something since the last commit was cut, so the next needs k+C shards.
     for_users: bool,
     lull: Lull,
+}
+
+/// Where the filesystem that is being opened comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Origin {
+    /// There is no commit yet.
+    New,
+    Stored,
+}
+
+impl State {
+    fn new(catalog: Catalog) -> Self {
+        Self {
+            catalog,
+            dedup: None,
+            reapable: VecDeque::new(),
+            postponed: Vec::new(),
+            changes: 0,
+            tidied: 0,
+            durable: 0,
+            for_users: false,
+            lull: Lull::default(),
+        }
+    }
 }
 
 impl Fs {
@@ -110,25 +138,17 @@ impl Fs {
         let settings = set.settings();
         let name_hasher = SipHasher13::new_with_key(&set.pool_id().0);
         let nodes = Nodes::new(blocks.clone(), cache_bytes);
-        if !blocks.root().is_empty() {
-            go_back.apply(&blocks, &nodes)?;
-        }
-        let root = blocks.root();
-        let catalog = if root.is_empty() {
-            Catalog::empty()
+        let origin = if blocks.root().is_empty() {
+            Origin::New
         } else {
-            Catalog::load(&nodes, &root)?
+            Origin::Stored
         };
-        let state = State {
-            catalog,
-            dedup: None,
-            reapable: VecDeque::new(),
-            changes: 0,
-            tidied: 0,
-            durable: 0,
-            for_users: false,
-            lull: Lull::default(),
-            postponed: Vec::new(),
+        let catalog = match origin {
+            Origin::New => Catalog::empty(),
+            Origin::Stored => {
+                go_back.apply(&blocks, &nodes)?;
+                Catalog::load(&nodes, &blocks.root())?
+            }
         };
         let mut fs = Self {
             set,
@@ -137,7 +157,7 @@ impl Fs {
             index_complaint: None,
             commit_bell: Bell::default(),
             commit_is_urgent: AtomicBool::new(false),
-            state: Mutex::new(state),
+            state: Mutex::new(State::new(catalog)),
             committing: Mutex::default(),
             clearing: Mutex::default(),
             is_holding_much: AtomicBool::new(false),
@@ -145,20 +165,29 @@ impl Fs {
             settings,
             name_hasher,
             mounts: Mutex::default(),
-            dirty_limit_bytes: (cache_bytes / 3 * 2).max(256 << 10),
+            dirty_limit_bytes: (cache_bytes / 3 * 2).max(LEAST_DIRTY_BYTES),
         };
         if fs.set.claim() == Claim::Write {
-            fs.set.even_out_features()?;
-            fs.index_complaint = fs.establish_index(root.is_empty())?;
-            if root.is_empty() {
-                fs.change(fs.main_volume(), |txn| txn.make_root(owner))?;
-            } else {
-                let live = fs.volumes().into_iter().filter(|volume| volume.is_live());
-                live.for_each(|volume| fs.adopt_orphans(volume.id, volume.root));
-            }
-            fs.commit(Thoroughness::Tidy)?;
+            fs.start_writing(origin, owner)?;
         }
         Ok(fs)
+    }
+
+    fn start_writing(&mut self, origin: Origin, owner: (u32, u32)) -> Result<()> {
+        self.set.even_out_features()?;
+        // The index comes first, because every change to a tree consults the refcounts.
+        self.index_complaint = self.establish_index(origin)?;
+        match origin {
+            Origin::New => self.change(self.main_volume(), |txn| txn.make_root(owner))?,
+            Origin::Stored => {
+                for volume in self.volumes() {
+                    if volume.is_live() {
+                        self.adopt_orphans(volume.id, volume.root);
+                    }
+                }
+            }
+        }
+        self.commit(Thoroughness::Tidy)
     }
 
     #[cfg(any(test, feature = "internals"))]

@@ -1,6 +1,10 @@
 //! Gives space back, in small steps that each leave a state fit to commit: removes orphans, and takes
 //! deleted trees apart. What cannot be read is kept.
 
+use std::mem;
+
+use parking_lot::MutexGuard;
+
 use super::catalog::VolumeId;
 use super::extent::Extent;
 use super::items::{FILE_SIZE_LIMIT, InodeNo, Kind};
@@ -11,39 +15,62 @@ use crate::block::upkeep::plan::{Group, Policy};
 use crate::error::{Error, Result};
 use crate::ids::SegmentNo;
 use crate::tree::Tree;
+use crate::tree::node::Key;
 
 /// Items removed, and nodes taken apart, while the lock is held once.
 const ITEMS_PER_STEP: usize = 512;
 const NODES_PER_STEP: usize = 16;
 
+/// What follows a step in removing an orphan.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Next {
+    AnotherStep,
+    /// It is gone, or nothing more can be done about it now.
+    Nothing,
+}
+
+/// An item of an orphan's, other than its inode.
+enum Leftover {
+    /// It may hold a reference to a block.
+    Extent(Extent),
+    Other(Key),
+}
+
 impl Txn<'_> {
-    /// Removes some of an orphan. Returns whether more is left.
-    fn reap(&mut self, number: InodeNo) -> Result<bool> {
+    /// Removes some of an orphan. Its inode and its item in the list of orphans go last, so that the next
+    /// opening finds what a crash has left.
+    fn reap(&mut self, number: InodeNo) -> Result<Next> {
         let Some(mut inode) = self.find_inode(number)?.filter(|inode| inode.links == 0) else {
-            return Ok(false);
+            return Ok(Next::Nothing);
         };
         self.probe(&[number.orphan_key()])?;
-        let mut items = Vec::new();
-        self.scan(number.key(Kind::Link, 0)..=*number.all_keys().end(), |key, item| {
-            items.push((
-                key,
-                (Kind::of(key) == Some(Kind::Extent))
-                    .then(|| Extent::decode(key, item))
-                    .transpose()?,
-            ));
-            Ok(items.len() < ITEMS_PER_STEP)
-        })?;
-        for (key, extent) in &items {
-            match extent {
-                Some(extent) => self.trim(number, &mut inode, extent, &(0..FILE_SIZE_LIMIT))?,
-                None => self.remove(*key)?,
+        let leftovers = self.some_leftovers(number)?;
+        for leftover in &leftovers {
+            match leftover {
+                Leftover::Extent(extent) => self.trim(number, &mut inode, extent, &(0..FILE_SIZE_LIMIT))?,
+                Leftover::Other(key) => self.remove(*key)?,
             }
         }
-        if items.len() == ITEMS_PER_STEP {
-            return self.put_inode(number, &inode).map(|()| true);
+        if leftovers.len() == ITEMS_PER_STEP {
+            self.put_inode(number, &inode)?;
+            return Ok(Next::AnotherStep);
         }
         self.remove(number.key(Kind::Inode, 0))?;
-        self.remove(number.orphan_key()).map(|()| false)
+        self.remove(number.orphan_key())?;
+        Ok(Next::Nothing)
+    }
+
+    /// As many of an orphan's items as one step removes.
+    fn some_leftovers(&self, number: InodeNo) -> Result<Vec<Leftover>> {
+        let mut leftovers = Vec::new();
+        self.scan(number.key(Kind::Link, 0)..=*number.all_keys().end(), |key, item| {
+            leftovers.push(match Kind::of(key) {
+                Some(Kind::Extent) => Leftover::Extent(Extent::decode(key, item)?),
+                _ => Leftover::Other(key),
+            });
+            Ok(leftovers.len() < ITEMS_PER_STEP)
+        })?;
+        Ok(leftovers)
     }
 }
 
@@ -51,12 +78,13 @@ impl Fs {
     /// Queues the orphans that a volume began with, which nothing has open. They are listed in the tree at
     /// `origin`, since the volume itself may already have new ones that are open.
     pub(super) fn adopt_orphans(&self, volume: VolumeId, origin: BlockRef) {
-        let (mut orphans, _pin) = (Vec::new(), self.blocks.pin());
-        let note = |key: crate::tree::node::Key, _: crate::tree::node::Item| {
+        let _pin = self.blocks.pin();
+        let mut orphans = Vec::new();
+        let listing = Tree::at(origin).scan(&self.nodes, InodeNo::ORPHANS.keys(Kind::Orphan), |key, _| {
             orphans.push((volume, InodeNo(key.offset)));
             Ok(true)
-        };
-        if let Err(error) = Tree::at(origin).scan(&self.nodes, InodeNo(0).keys(Kind::Orphan), note) {
+        });
+        if let Err(error) = listing {
             log::warn!("cannot list the files that were deleted while open: {error}");
         }
         self.state.lock().reapable.extend(orphans);
@@ -65,29 +93,31 @@ impl Fs {
 
     /// Removes an orphan that nothing has open any more. A large one is finished in the background.
     pub fn reap(&self, volume: VolumeId, inode: InodeNo) {
-        if self.reap_some(&mut self.state.lock(), volume, inode) {
+        let next = self.reap_some(&mut self.state.lock(), volume, inode);
+        if next == Next::AnotherStep {
             self.set.work_bell().ring();
         }
     }
 
-    fn reap_some(&self, state: &mut State, volume: VolumeId, inode: InodeNo) -> bool {
+    /// Removes some of an orphan, and queues the rest.
+    fn reap_some(&self, state: &mut State, volume: VolumeId, inode: InodeNo) -> Next {
         match self.change_locked(state, volume, |txn| txn.reap(inode)) {
-            Ok(true) => {
+            Ok(Next::AnotherStep) => {
                 state.reapable.push_back((volume, inode));
-                return true;
+                return Next::AnotherStep;
             }
-            Ok(false) => {}
+            Ok(Next::Nothing) => {}
             Err(Error::Unanswered(_)) => state.postponed.push((volume, inode)),
             // It stays in its volume's list of orphans, and the next opening tries again.
             Err(error) => log::debug!("a deleted file keeps its space: {error}"),
         }
-        false
+        Next::Nothing
     }
 
     /// Takes up again the deleting that had to wait for a shard.
     pub fn resume_reaping(&self) {
         let mut state = self.state.lock();
-        let postponed = std::mem::take(&mut state.postponed);
+        let postponed = mem::take(&mut state.postponed);
         state.reapable.extend(postponed);
     }
 
@@ -102,12 +132,8 @@ impl Fs {
 
     /// Does a little of the deleting that is owed. Returns whether it found any to do.
     pub fn reap_step(&self) -> Result<bool> {
-        if self
-            .set
-            .check_writable()
-            .and_then(|()| self.set.check_confirmable())
-            .is_err()
-        {
+        // The deleting stays owed, and is taken up when the pool takes changes again.
+        if self.set.check_writable().is_err() || self.set.check_confirmable().is_err() {
             return Ok(false);
         }
         if self.blocks.index_is_heavy() {
@@ -119,25 +145,37 @@ impl Fs {
             return Ok(true);
         }
         let _guard = PanicGuard(self);
-        let mut worked = false;
-        for _ in 0..NODES_PER_STEP {
-            // A node that cannot be read stays where it is, and is passed over.
-            let dying = &state.catalog.dying;
-            let Some((index, children)) = (0..dying.len())
-                .rev()
-                .find_map(|index| Some((index, self.nodes.take_apart(dying[index]).ok()?)))
-            else {
-                break;
-            };
-            state.catalog.dying.remove(index);
-            state.catalog.dying.extend(children.into_iter().rev());
-            worked = true;
-        }
-        if worked {
+        let has_worked = self.take_apart_some(&mut state.catalog.dying) > 0;
+        if has_worked {
             self.note_change(&mut state)?;
         }
-        parking_lot::MutexGuard::unlock_fair(state);
-        Ok(worked)
+        // The caller comes straight back for the lock, and users' changes must get their turn.
+        MutexGuard::unlock_fair(state);
+        Ok(has_worked)
+    }
+
+    /// Takes a few nodes of deleted trees apart, and puts their children in their stead. Returns how many.
+    fn take_apart_some(&self, dying: &mut Vec<BlockRef>) -> usize {
+        for count in 0..NODES_PER_STEP {
+            let Some((index, children)) = self.take_apart_last_readable(dying) else {
+                return count;
+            };
+            dying.remove(index);
+            dying.extend(children.into_iter().rev());
+        }
+        NODES_PER_STEP
+    }
+
+    /// Drops the reference to the last of `dying` that can be read. Returns its index, and the children
+    /// whose references are now to be dropped.
+    fn take_apart_last_readable(&self, dying: &[BlockRef]) -> Option<(usize, Vec<BlockRef>)> {
+        for (index, node) in dying.iter().enumerate().rev() {
+            // A node that cannot be read keeps its reference and stays in the list, for a later step to try.
+            if let Ok(children) = self.nodes.take_apart(*node) {
+                return Some((index, children));
+            }
+        }
+        None
     }
 
     /// Finishes all deleting, closes the open segment, and returns what `policy` would then rewrite.
@@ -152,6 +190,7 @@ impl Fs {
         self.keep_room()?;
         self.commit(Thoroughness::Quick)?;
         let limit = self.blocks.seal();
-        self.commit(Thoroughness::Quick).map(|()| limit)
+        self.commit(Thoroughness::Quick)?;
+        Ok(limit)
     }
 }

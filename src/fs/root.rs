@@ -5,6 +5,7 @@ use super::items::{InodeNo, Kind};
 use super::records::Root;
 use crate::block::Blocks;
 use crate::error::{Error, Result};
+use crate::ids::Generation;
 use crate::tree::{Nodes, Tree};
 
 /// When the main tree is taken from an earlier commit.
@@ -20,18 +21,22 @@ pub enum GoBack {
 }
 
 impl GoBack {
+    /// Reads the part of the main tree that decides whether to go back.
     fn check(self, nodes: &Nodes, root: &Root) -> Result<()> {
         match self {
-            Self::Never => Ok(()),
-            Self::IfTopIsLost | Self::IfTopIsUnreadable => nodes.load(root.main.root).map(drop),
-            Self::IfRootIsUnreadable => Tree::at(root.main.root)
-                .get(nodes, InodeNo::ROOT.key(Kind::Inode, 0), |_| Ok(()))
-                .map(drop),
+            Self::Never => {}
+            Self::IfTopIsLost | Self::IfTopIsUnreadable => {
+                nodes.load(root.main.root)?;
+            }
+            Self::IfRootIsUnreadable => {
+                Tree::at(root.main.root).get(nodes, InodeNo::ROOT.key(Kind::Inode, 0), |_| Ok(()))?;
+            }
         }
+        Ok(())
     }
 
     /// Whether something that cannot be read for this reason may be left behind.
-    fn passes(self, cause: &Error) -> bool {
+    fn may_leave_behind(self, cause: &Error) -> bool {
         self != Self::IfTopIsLost || matches!(cause, Error::Lost(_) | Error::Corrupt(_))
     }
 
@@ -41,32 +46,45 @@ impl GoBack {
             return Ok(());
         }
         let mut newest = Root::decode(&blocks.root())?;
-        let Some(cause) = self.check(nodes, &newest).err().filter(|cause| self.passes(cause)) else {
+        let cause = match self.check(nodes, &newest) {
+            Err(cause) if self.may_leave_behind(&cause) => cause,
+            // The newest root stays, and whatever reads it meets the error again.
+            Ok(()) | Err(_) => return Ok(()),
+        };
+        let Some((generation, earlier)) = self.latest_usable_root(blocks, nodes)? else {
             return Ok(());
         };
+        log::warn!(
+            "the root directory cannot be read: {cause}. The main tree goes back to generation {}",
+            generation.0
+        );
+        newest.main.root = earlier.main.root;
+        newest.main.savings = earlier.main.savings;
+        // Snapshots and clones stay as they are, unless the list of them is as unreadable.
+        if nodes
+            .load(newest.catalog)
+            .is_err_and(|cause| self.may_leave_behind(&cause))
+        {
+            newest.catalog = earlier.catalog;
+        }
+        blocks.replace_root(newest.encode());
+        Ok(())
+    }
+
+    /// The latest of the earlier roots that passes the check. This fails at one that may not be left behind.
+    fn latest_usable_root(self, blocks: &Blocks, nodes: &Nodes) -> Result<Option<(Generation, Root)>> {
         for found in blocks.earlier_roots() {
             let usable = found.and_then(|(generation, bytes)| {
                 let earlier = Root::decode(&bytes)?;
-                self.check(nodes, &earlier).map(|()| (generation, earlier))
+                self.check(nodes, &earlier)?;
+                Ok((generation, earlier))
             });
-            let (generation, earlier) = match usable {
-                Ok(usable) => usable,
-                Err(cause) if self.passes(&cause) => continue,
+            match usable {
+                Ok(usable) => return Ok(Some(usable)),
+                Err(cause) if self.may_leave_behind(&cause) => continue,
                 Err(cause) => return Err(cause),
-            };
-            log::warn!(
-                "the root directory cannot be read: {cause}. The main tree goes back to generation {}",
-                generation.0
-            );
-            newest.main.root = earlier.main.root;
-            newest.main.savings = earlier.main.savings;
-            // Snapshots and clones stay as they are, unless the list of them is as unreadable.
-            if nodes.load(newest.catalog).is_err_and(|cause| self.passes(&cause)) {
-                newest.catalog = earlier.catalog;
             }
-            blocks.replace_root(newest.encode());
-            break;
         }
-        Ok(())
+        Ok(None)
     }
 }
