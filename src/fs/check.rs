@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::mem;
 use std::ops::Range;
 
 use super::Fs;
@@ -10,7 +11,7 @@ use super::catalog::{VolumeId, VolumeRecord};
 use super::extent::Extent;
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, split_xattr};
 use super::view::View;
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Error, Result};
 use crate::tree::node::{Item, Key};
 use crate::tree::walk::Met;
 use crate::wire::{self, ensure};
@@ -43,45 +44,107 @@ struct Current {
     extents_end: u64,
 }
 
+/// Something that two items must both state.
+#[derive(Hash)]
+enum Fact {
+    /// By an entry, and by a link of the inode that it names.
+    Link {
+        dir: InodeNo,
+        entry: EntryNo,
+        inode: InodeNo,
+        file_type: u8,
+    },
+    /// By an entry, and by its directory's index of names.
+    Name {
+        dir: InodeNo,
+        name_hash: u64,
+        entry: EntryNo,
+    },
+    /// By the list of orphans, and by an inode without links.
+    Orphan(InodeNo),
+}
+
+/// A sum of the hashes of facts. One item adds each and the other subtracts it, so it ends at zero if all agree.
+#[derive(Default)]
+struct Balance(u64);
+
+/// A file that the walk for lost paths has yet to look at.
+struct Pending {
+    inode: InodeNo,
+    is_dir: bool,
+    path: Vec<u8>,
+}
+
 struct Checker<'a> {
     view: &'a View<'a>,
     lost: &'a LostRanges,
     report: VolumeReport,
     current: Current,
-    /// Each fact that two items must both state is added by one and subtracted by the other.
-    balance: u64,
+    balance: Balance,
+    /// The directory that holds each directory.
     parents: HashMap<InodeNo, InodeNo>,
 }
 
-fn weigh(fact: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    fact.hash(&mut hasher);
-    hasher.finish()
+impl Fact {
+    fn weight(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.hash(&mut hasher);
+        hasher.finish()
+    }
+}
+
+impl Balance {
+    fn add(&mut self, fact: Fact) {
+        self.0 = self.0.wrapping_add(fact.weight());
+    }
+
+    fn subtract(&mut self, fact: Fact) {
+        self.0 = self.0.wrapping_sub(fact.weight());
+    }
+
+    fn is_even(&self) -> bool {
+        self.0 == 0
+    }
+}
+
+impl Current {
+    /// Whether the inode's own counts are those of the items that have passed.
+    fn agrees_with(&self, inode: &Inode) -> bool {
+        // The root has a name that no entry gives it.
+        let names = if self.number == InodeNo::ROOT.0 {
+            self.links + 1
+        } else {
+            self.links
+        };
+        let names_agree = if inode.is_dir() {
+            names <= 1 && inode.links == names * 2 + self.subdirs && inode.size == self.entries
+        } else {
+            inode.links == names && self.entries == 0
+        };
+        names_agree && inode.allocated == self.allocated
+    }
 }
 
 impl LostRanges {
     pub fn new(mut ranges: Vec<Range<u64>>) -> Self {
         ranges.sort_by_key(|range| range.start);
-        ranges.dedup_by(|later, earlier| {
-            let touches = later.start <= earlier.end;
-            earlier.end = if touches {
-                earlier.end.max(later.end)
-            } else {
-                earlier.end
-            };
-            touches
-        });
-        Self(ranges)
+        let mut merged: Vec<Range<u64>> = Vec::new();
+        for range in ranges {
+            match merged.last_mut() {
+                Some(last) if range.start <= last.end => last.end = last.end.max(range.end),
+                _ => merged.push(range),
+            }
+        }
+        Self(merged)
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn touches(&self, range: Range<u64>) -> bool {
-        self.0
-            .get(self.0.partition_point(|lost| lost.end <= range.start))
-            .is_some_and(|lost| lost.start < range.end)
+    pub(super) fn touches(&self, range: Range<u64>) -> bool {
+        let next = self.0.partition_point(|lost| lost.end <= range.start);
+        self.0.get(next).is_some_and(|lost| lost.start < range.end)
     }
 }
 
@@ -98,100 +161,122 @@ impl Checker<'_> {
         }
     }
 
-    fn state(&mut self, fact: impl Hash, side: bool) {
-        self.balance = if side {
-            self.balance.wrapping_add(weigh(fact))
-        } else {
-            self.balance.wrapping_sub(weigh(fact))
-        };
+    fn meet(&mut self, met: Met) {
+        match met {
+            Met::Item(key, item) => {
+                if let Err(error) = self.check_item(key, item) {
+                    self.fault(format!("inode {}: {error}", key.object));
+                }
+            }
+            Met::Gap(_, cause) => {
+                self.report.has_gaps = true;
+                self.fault(format!("a tree node cannot be read: {cause}"));
+            }
+        }
     }
 
-    fn item(&mut self, key: Key, item: Item) -> Result<()> {
+    /// Items come in the order of their keys, so an inode comes before all else that is its own.
+    fn check_item(&mut self, key: Key, item: Item) -> Result<()> {
         if key.object != self.current.number {
             self.end_inode(key.object);
         }
-        let (number, kind) = (
-            InodeNo(key.object),
-            Kind::of(key).ok_or(Error::Corrupt("an item is of no known kind".into()))?,
-        );
-        if kind == Kind::Orphan {
-            self.state(("orphan", key.offset), true);
-            return ensure(key.object == 0, "an orphan is out of place");
+        let kind = Kind::of(key).ok_or_else(|| Error::Corrupt("an item is of no known kind".into()))?;
+        match (kind, self.current.inode) {
+            (Kind::Orphan, _) => self.check_orphan(key),
+            (Kind::Inode, _) => {
+                self.current.inode = Some(Inode::decode(item.value)?);
+                Ok(())
+            }
+            (_, None) => Err(Error::Corrupt("an item has no inode".into())),
+            (Kind::Link, Some(inode)) => self.check_link(key, item, &inode),
+            (Kind::Xattr, Some(_)) => self.check_xattr(key, item),
+            (Kind::Extent, Some(inode)) => self.check_extent(key, item, &inode),
+            (Kind::Entry, Some(_)) => self.check_entry(key, item),
+            (Kind::Name, Some(_)) => self.check_name(key, item),
         }
-        if kind == Kind::Inode {
-            self.current.inode = Some(Inode::decode(item.value)?);
-        }
-        let inode = self
-            .current
-            .inode
-            .ok_or(Error::Corrupt("an item has no inode".into()))?;
-        match kind {
-            Kind::Link => {
-                let dir: InodeNo = wire::decode(item.value, "link")?;
-                self.state((dir, key.offset, number, inode.file_type()), true);
-                self.current.links += 1;
-                self.parents.extend(inode.is_dir().then_some((number, dir)));
-            }
-            Kind::Xattr => ensure(
-                self.view.xattr_key(number, split_xattr(item.value)?.0) == key,
-                "an attribute is under the wrong hash",
-            )?,
-            Kind::Extent => {
-                let extent = Extent::decode(key, item)?;
-                let before = std::mem::replace(&mut self.current.extents_end, extent.end());
-                self.current.allocated += extent.len();
-                if extent.block().is_some_and(|block| self.lost.touches(block.range())) {
-                    self.report.damaged.insert(number);
-                }
-                ensure(
-                    before <= extent.start && extent.end() <= inode.size,
-                    "extents overlap, or pass the end of the file",
-                )?;
-            }
-            Kind::Entry => {
-                let entry = DirEntry::decode(item.value)?;
-                self.state((number, key.offset, entry.inode, entry.file_type), false);
-                self.state(
-                    (number, self.view.name_key(number, &entry.name).offset, key.offset),
-                    true,
-                );
-                self.current.entries += 1;
-                self.current.subdirs += u32::from(entry.is_dir());
-            }
-            Kind::Name => {
-                let entries: Vec<EntryNo> = wire::decode(item.value, "name index")?;
-                entries
-                    .into_iter()
-                    .for_each(|entry| self.state((number, key.offset, entry.0), false));
-            }
-            Kind::Inode | Kind::Orphan => {}
+    }
+
+    fn check_orphan(&mut self, key: Key) -> Result<()> {
+        self.balance.add(Fact::Orphan(InodeNo(key.offset)));
+        ensure(InodeNo(key.object) == InodeNo::ORPHANS, "an orphan is out of place")
+    }
+
+    fn check_link(&mut self, key: Key, item: Item, inode: &Inode) -> Result<()> {
+        let number = InodeNo(key.object);
+        let dir = wire::decode(item.value, "link")?;
+        self.balance.add(Fact::Link {
+            dir,
+            entry: EntryNo(key.offset),
+            inode: number,
+            file_type: inode.file_type(),
+        });
+        self.current.links += 1;
+        if inode.is_dir() {
+            self.parents.insert(number, dir);
         }
         Ok(())
     }
 
+    fn check_xattr(&self, key: Key, item: Item) -> Result<()> {
+        let (name, _) = split_xattr(item.value)?;
+        let expected = self.view.xattr_key(InodeNo(key.object), name);
+        ensure(key == expected, "an attribute is under the wrong hash")
+    }
+
+    fn check_extent(&mut self, key: Key, item: Item, inode: &Inode) -> Result<()> {
+        let extent = Extent::decode(key, item)?;
+        let fits = self.current.extents_end <= extent.start && extent.end() <= inode.size;
+        self.current.extents_end = extent.end();
+        self.current.allocated += extent.len();
+        if extent.block().is_some_and(|block| self.lost.touches(block.range())) {
+            self.report.damaged.insert(InodeNo(key.object));
+        }
+        ensure(fits, "extents overlap, or pass the end of the file")
+    }
+
+    fn check_entry(&mut self, key: Key, item: Item) -> Result<()> {
+        let dir = InodeNo(key.object);
+        let number = EntryNo(key.offset);
+        let entry = DirEntry::decode(item.value)?;
+        self.balance.subtract(Fact::Link {
+            dir,
+            entry: number,
+            inode: entry.inode,
+            file_type: entry.file_type,
+        });
+        self.balance.add(Fact::Name {
+            dir,
+            name_hash: self.view.name_key(dir, &entry.name).offset,
+            entry: number,
+        });
+        self.current.entries += 1;
+        if entry.is_dir() {
+            self.current.subdirs += 1;
+        }
+        Ok(())
+    }
+
+    fn check_name(&mut self, key: Key, item: Item) -> Result<()> {
+        let entries: Vec<EntryNo> = wire::decode(item.value, "name index")?;
+        for entry in entries {
+            self.balance.subtract(Fact::Name {
+                dir: InodeNo(key.object),
+                name_hash: key.offset,
+                entry,
+            });
+        }
+        Ok(())
+    }
+
+    /// Checks the inode whose items have all passed, and turns to the `next`.
     fn end_inode(&mut self, next: u64) {
-        let seen = std::mem::replace(
-            &mut self.current,
-            Current {
-                number: next,
-                ..Current::default()
-            },
-        );
+        let seen = mem::take(&mut self.current);
+        self.current.number = next;
         let Some(inode) = seen.inode else { return };
         if inode.links == 0 {
-            self.state(("orphan", seen.number), false);
+            self.balance.subtract(Fact::Orphan(InodeNo(seen.number)));
         }
-        let names = seen.links + u32::from(seen.number == InodeNo::ROOT.0);
-        let (links, entries) = if inode.is_dir() {
-            (names * 2 + seen.subdirs, inode.size)
-        } else {
-            (names, 0)
-        };
-        if inode.links != links
-            || entries != seen.entries
-            || inode.allocated != seen.allocated
-            || (inode.is_dir() && names > 1)
-        {
+        if !seen.agrees_with(&inode) {
             self.fault(format!(
                 "inode {}: its counts of links, entries or bytes are wrong",
                 seen.number
@@ -201,29 +286,40 @@ impl Checker<'_> {
 
     fn finish(mut self) -> VolumeReport {
         self.end_inode(0);
-        if self.balance != 0 {
+        if !self.balance.is_even() {
             self.fault("directory entries, links and orphans do not agree".into());
         }
+        // If it cannot be read, the walk has reported why.
         if !self.view.inode(InodeNo::ROOT).is_ok_and(|root| root.is_dir()) {
             self.fault("the root directory is missing".into());
         }
-        // Each directory's way up is followed once: it ends at the root, or at one already cleared.
-        let mut cleared = HashSet::from([InodeNo::ROOT]);
-        for start in self.parents.keys() {
-            let way: Vec<_> = std::iter::successors(Some(start), |dir| {
-                self.parents.get(dir).filter(|_| !cleared.contains(*dir))
-            })
-            .take(self.parents.len() + 2)
-            .collect();
-            if !way.last().is_some_and(|end| cleared.contains(*end)) {
-                self.report
-                    .faults
-                    .push(format!("directory {} cannot be reached from the root", start.0));
-                break;
-            }
-            cleared.extend(way);
+        if let Some(dir) = self.find_unreachable_dir() {
+            let fault = format!("directory {} cannot be reached from the root", dir.0);
+            self.report.faults.push(fault);
         }
         self.report
+    }
+
+    /// Follows each directory's way up once: it must end at the root, or at one that is known to lead there.
+    fn find_unreachable_dir(&self) -> Option<InodeNo> {
+        let mut reachable = HashSet::from([InodeNo::ROOT]);
+        for start in self.parents.keys().copied() {
+            let mut way = Vec::new();
+            let mut dir = start;
+            while !reachable.contains(&dir) {
+                let Some(parent) = self.parents.get(&dir) else {
+                    return Some(start);
+                };
+                way.push(dir);
+                let is_loop = way.len() > self.parents.len();
+                if is_loop {
+                    return Some(start);
+                }
+                dir = *parent;
+            }
+            reachable.extend(way);
+        }
+        None
     }
 }
 
@@ -235,19 +331,11 @@ impl Fs {
             lost,
             report: VolumeReport::default(),
             current: Current::default(),
-            balance: 0,
+            balance: Balance::default(),
             parents: HashMap::new(),
         };
         view.tree.salvage(&self.nodes, &mut |met| {
-            match met {
-                Met::Item(key, item) => checker
-                    .item(key, item)
-                    .unwrap_or_else(|error| checker.fault(format!("inode {}: {error}", key.object))),
-                Met::Gap(_, cause) => {
-                    checker.report.has_gaps = true;
-                    checker.fault(format!("a tree node cannot be read: {cause}"));
-                }
-            }
+            checker.meet(met);
             Ok(())
         })?;
         Ok(checker.finish())
@@ -256,21 +344,29 @@ impl Fs {
     /// The paths, from the mount's root, of what a volume's damage touches.
     pub fn lost_paths(&self, record: &VolumeRecord, report: &VolumeReport) -> Result<Vec<Vec<u8>>> {
         let view = self.view(record.id)?;
-        let unreadable = |inode: InodeNo| report.has_gaps && view.scan(inode.all_keys(), |_, _| Ok(true)).is_err();
-        let (mut paths, mut entered) = (Vec::new(), HashSet::new());
-        let mut pending = vec![(InodeNo::ROOT, true, self.mount_path(record))];
-        while let Some((inode, is_dir, path)) = pending.pop() {
-            if is_dir && entered.insert(inode) {
-                let children = view.list(inode).0.into_iter();
-                pending.extend(children.map(|entry| {
-                    (
-                        entry.inode,
-                        entry.is_dir(),
-                        [&path, b"/".as_slice(), &entry.name].concat(),
-                    )
-                }));
+        let is_unreadable = |inode: InodeNo| report.has_gaps && view.scan(inode.all_keys(), |_, _| Ok(true)).is_err();
+        let mut paths = Vec::new();
+        let mut entered = HashSet::new();
+        let mut pending = vec![Pending {
+            inode: InodeNo::ROOT,
+            is_dir: true,
+            path: self.mount_path(record),
+        }];
+        while let Some(Pending { inode, is_dir, path }) = pending.pop() {
+            // In a damaged tree, directories may form a loop.
+            if is_dir && !entered.contains(&inode) {
+                entered.insert(inode);
+                let (entries, listing) = view.list(inode);
+                listing.ignore_because("a directory with a gap is named itself, in place of the entries beyond it");
+                for entry in entries {
+                    pending.push(Pending {
+                        inode: entry.inode,
+                        is_dir: entry.is_dir(),
+                        path: [&path, b"/".as_slice(), &entry.name].concat(),
+                    });
+                }
             }
-            if report.damaged.contains(&inode) || unreadable(inode) {
+            if report.damaged.contains(&inode) || is_unreadable(inode) {
                 paths.push(if path.is_empty() { b"/".to_vec() } else { path });
             }
         }
