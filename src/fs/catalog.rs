@@ -2,6 +2,7 @@
 //! its root; the catalog only records where that root is.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 
 use super::extent::Savings;
 use super::items::{EntryNo, InodeNo, Timestamp};
@@ -17,12 +18,12 @@ use crate::tree::walk::Met;
 use crate::tree::{Nodes, Tree};
 use crate::wire;
 
-pub struct Volume {
+pub(super) struct Volume {
     pub record: VolumeRecord,
     pub tree: Tree,
 }
 
-pub struct Catalog {
+pub(super) struct Catalog {
     pub tree: Tree,
     pub counters: Counters,
     pub schedule: Schedule,
@@ -32,19 +33,20 @@ pub struct Catalog {
     pub gap: Option<Error>,
     /// When a snapshot or a clone last came or went, if that is known.
     listed: Option<Timestamp>,
+    /// The root of `tree` as of the last flush, if there has been one.
     stored_at: Option<BlockRef>,
     volumes: BTreeMap<VolumeId, Volume>,
     live: BTreeMap<Family, VolumeId>,
     /// The live volumes that have been rolled back, by their former ids.
-    successors: BTreeMap<VolumeId, VolumeId>,
+    by_former_id: BTreeMap<VolumeId, VolumeId>,
     /// Snapshots under their family, and clones under `None`.
     names: BTreeMap<(Option<Family>, Vec<u8>), VolumeId>,
+    /// The volumes that the next flush must store.
     dirty: BTreeSet<VolumeId>,
 }
 
 impl Catalog {
     fn new(tree: Tree, counters: Counters) -> Self {
-        let (volumes, live, names, dirty) = Default::default();
         Self {
             tree,
             counters,
@@ -53,32 +55,30 @@ impl Catalog {
             gap: None,
             listed: None,
             stored_at: None,
-            successors: BTreeMap::new(),
-            volumes,
-            live,
-            names,
-            dirty,
+            volumes: BTreeMap::new(),
+            live: BTreeMap::new(),
+            by_former_id: BTreeMap::new(),
+            names: BTreeMap::new(),
+            dirty: BTreeSet::new(),
         }
     }
 
     /// A catalog with an empty main volume.
     pub fn empty() -> Self {
-        let mut catalog = Self::new(
-            Tree::empty(),
-            Counters {
-                inode: InodeNo::FIRST,
-                entry: EntryNo::FIRST,
-                volume: VolumeId(2),
-            },
-        );
-        let (root, created) = (BlockRef { addr: Addr(0), len: 0 }, Timestamp::now());
+        let counters = Counters {
+            inode: InodeNo::FIRST,
+            entry: EntryNo::FIRST,
+            volume: VolumeId(2),
+        };
+        let mut catalog = Self::new(Tree::empty(), counters);
         let record = VolumeRecord {
             id: VolumeId(1),
             family: Family::MAIN,
             snapshot: None,
             name: Vec::new(),
-            created,
-            root,
+            created: Timestamp::now(),
+            // The first flush gives it a real one.
+            root: BlockRef { addr: Addr(0), len: 0 },
             savings: Savings::default(),
             former_id: None,
         };
@@ -91,7 +91,9 @@ impl Catalog {
         let root = Root::decode(root)?;
         wire::ensure(root.main.is_main(), "the root names no main volume")?;
         let mut catalog = Self::new(Tree::at(root.catalog), root.counters);
-        (catalog.schedule, catalog.dying, catalog.stored_at) = (root.schedule, root.dying, Some(root.catalog));
+        catalog.schedule = root.schedule;
+        catalog.dying = root.dying;
+        catalog.stored_at = Some(root.catalog);
         catalog.listed = root.listed;
         catalog.index(root.main.clone(), Tree::at(root.main.root));
         catalog.read_volumes(nodes)?;
@@ -112,9 +114,12 @@ impl Catalog {
                         self.index(record.clone(), Tree::at(record.root));
                     }
                 }
-                // A gap that may close counts for more than one that cannot.
-                Met::Gap(..) if matches!(gap, Some(Error::Unanswered(_))) => {}
-                Met::Gap(_, cause) => gap = Some(cause),
+                Met::Gap(_, cause) => {
+                    // A gap that may close counts for more than one that cannot.
+                    if !matches!(gap, Some(Error::Unanswered(_))) {
+                        gap = Some(cause);
+                    }
+                }
             }
             Ok(())
         })?;
@@ -127,7 +132,7 @@ impl Catalog {
             self.live.insert(record.family, record.id);
         }
         if let Some(former) = record.former_id {
-            self.successors.insert(former, record.id);
+            self.by_former_id.insert(former, record.id);
         }
         if !record.is_main() {
             self.names.insert(record.name_key(), record.id);
@@ -141,18 +146,14 @@ impl Catalog {
 
     /// The volume that has this id, or had it before a rollback.
     pub fn identify(&self, id: VolumeId) -> Result<Identity> {
-        Ok(self.volume(*self.successors.get(&id).unwrap_or(&id))?.record.identity())
+        let current = self.by_former_id.get(&id).copied().unwrap_or(id);
+        Ok(self.volume(current)?.record.identity())
     }
 
     /// When a snapshot or a clone last came or went. Release 1.0 kept no note of those that went.
     pub fn listed(&self) -> Timestamp {
-        let newest = || {
-            self.records(VolumeId(0))
-                .map(|record| record.created)
-                .max()
-                .unwrap_or_default()
-        };
-        self.listed.unwrap_or_else(newest)
+        let newest = || self.records().map(|record| record.created).max();
+        self.listed.or_else(newest).unwrap_or_default()
     }
 
     /// A volume to change. This fails if the way to its record cannot be read. After a change, call `touch`.
@@ -167,11 +168,11 @@ impl Catalog {
     /// Has the next flush store a volume. The way to its record stays in memory, so that an outage cannot fail that.
     pub fn touch(&mut self, nodes: &Nodes, id: VolumeId) -> Result<()> {
         let record = self.volume(id)?.record.clone();
-        if self.dirty.insert(id) {
-            self.store(nodes, &record)
-        } else {
-            Ok(())
+        let is_first_change = self.dirty.insert(id);
+        if is_first_change {
+            self.store(nodes, &record)?;
         }
+        Ok(())
     }
 
     pub fn count(&self) -> usize {
@@ -184,12 +185,23 @@ impl Catalog {
 
     /// A family's snapshot by name, or with no family a clone.
     pub fn named(&self, family: Option<Family>, name: &[u8]) -> Option<&VolumeRecord> {
-        Some(&self.volumes.get(self.names.get(&(family, name.to_vec()))?)?.record)
+        let id = self.names.get(&(family, name.to_vec()))?;
+        Some(&self.volumes.get(id)?.record)
     }
 
-    /// The volumes from `first` on, oldest first.
-    pub fn records(&self, first: VolumeId) -> impl Iterator<Item = &VolumeRecord> {
+    /// Every volume, oldest first.
+    pub fn records(&self) -> impl Iterator<Item = &VolumeRecord> {
+        self.volumes.values().map(|volume| &volume.record)
+    }
+
+    /// The same from `first` on.
+    pub fn records_from(&self, first: VolumeId) -> impl Iterator<Item = &VolumeRecord> {
         self.volumes.range(first..).map(|(_, volume)| &volume.record)
+    }
+
+    /// A family's snapshots, oldest first.
+    pub fn snapshots(&self, family: Family) -> impl Iterator<Item = &VolumeRecord> {
+        self.records().filter(move |record| record.is_snapshot_of(family))
     }
 
     pub fn next_id(&mut self) -> Result<VolumeId> {
@@ -203,23 +215,18 @@ impl Catalog {
         Ok(id)
     }
 
+    /// Puts a record in the catalog's tree. The main volume's is not kept there, but in the root.
     fn store(&mut self, nodes: &Nodes, record: &VolumeRecord) -> Result<()> {
         if record.is_main() {
-            Ok(())
-        } else {
-            self.tree.put(
-                nodes,
-                record.id.key(),
-                Item {
-                    block: None,
-                    value: &record.encode(),
-                },
-            )
+            return Ok(());
         }
+        let value = &record.encode();
+        self.tree.put(nodes, record.id.key(), Item { block: None, value })
     }
 
     /// Adds a volume that shares the tree at `record.root`.
     pub fn add(&mut self, nodes: &Nodes, record: VolumeRecord) -> Result<()> {
+        // Only this step can fail, so it comes before the reference is counted.
         self.store(nodes, &record)?;
         nodes.share(record.root);
         self.listed = Some(Timestamp::now());
@@ -234,11 +241,12 @@ impl Catalog {
             self.tree.remove(nodes, id.key())?;
         }
         self.volumes.remove(&id);
+        // In a rollback, the name has passed to the new live volume already.
         if self.names.get(&record.name_key()) == Some(&id) {
             self.names.remove(&record.name_key());
         }
         self.live.retain(|_, live| *live != id);
-        self.successors.retain(|_, successor| *successor != id);
+        self.by_former_id.retain(|_, current| *current != id);
         self.listed = Some(Timestamp::now());
         self.dying.push(record.root);
         Ok(())
@@ -246,29 +254,29 @@ impl Catalog {
 
     /// Stores every changed tree, and returns the root for a commit.
     pub fn flush(&mut self, nodes: &Nodes) -> Result<Vec<u8>> {
-        for id in std::mem::take(&mut self.dirty) {
+        for id in mem::take(&mut self.dirty) {
             let Some(volume) = self.volumes.get_mut(&id) else {
                 continue;
             };
             let root = volume.tree.flush(nodes)?;
-            if std::mem::replace(&mut volume.record.root, root) != root {
+            if volume.record.root != root {
+                volume.record.root = root;
                 let record = volume.record.clone();
                 self.store(nodes, &record)?;
             }
         }
-        let catalog = *self.stored_at.insert(self.tree.flush(nodes)?);
+        let catalog = self.tree.flush(nodes)?;
+        self.stored_at = Some(catalog);
         nodes.all_flushed();
-        let main = self.volume(self.live(Family::MAIN)?)?.record.clone();
-        let (counters, schedule, listed) = (self.counters, self.schedule, self.listed);
-        Ok(Root {
-            main,
+        let root = Root {
+            main: self.volume(self.live(Family::MAIN)?)?.record.clone(),
             catalog,
-            counters,
-            schedule,
+            counters: self.counters,
+            schedule: self.schedule,
             dying: self.dying.clone(),
-            listed,
-        }
-        .encode())
+            listed: self.listed,
+        };
+        Ok(root.encode())
     }
 
     /// Counts every reference in the pool, as of the last flush, and shows `visit` the items.
@@ -286,13 +294,12 @@ impl Catalog {
         let Some(catalog) = self.stored_at else {
             return Ok(census);
         };
-        for root in self
-            .records(VolumeId(0))
-            .map(|record| record.root)
-            .chain([catalog])
-            .chain(self.dying.iter().copied())
-        {
-            nodes.count_references(root, &mut census, visit)?;
+        for record in self.records() {
+            nodes.count_references(record.root, &mut census, visit)?;
+        }
+        nodes.count_references(catalog, &mut census, visit)?;
+        for root in &self.dying {
+            nodes.count_references(*root, &mut census, visit)?;
         }
         Ok(census)
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Fs;
 use super::catalog::{Family, VolumeId, VolumeRecord};
-use super::items::{Inode, InodeNo, Kind};
+use super::items::{FileFlags, Inode, InodeNo, Kind, Timestamp};
 use super::view::View;
 use crate::error::{Error, Result};
 
@@ -28,115 +28,217 @@ pub struct Change {
     pub from: Option<Vec<u8>>,
 }
 
-/// One name of an inode: its directory and its whole path.
-type Name = (InodeNo, Vec<u8>);
+/// One name of an inode.
+struct Name {
+    dir: InodeNo,
+    /// From the volume's root.
+    path: Vec<u8>,
+}
+
+/// Which of an inode's items differ between two trees.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Differing {
+    /// Extents or extended attributes, and perhaps others.
+    Contents,
+    /// Only others, which need not mean that it was modified.
+    Metadata,
+}
+
+/// Whether an inode counts as modified, whatever has become of its names.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Modified {
+    Yes,
+    No,
+}
+
+/// The attributes whose change counts as a modification.
+#[derive(PartialEq)]
+struct Substance {
+    mode: u32,
+    uid: u32,
+    gid: u32,
+    flags: FileFlags,
+    /// Not for a directory. Its size and time follow its entries, which are reported themselves.
+    size_and_time: Option<(u64, Timestamp)>,
+}
+
+impl Change {
+    fn new(kind: ChangeKind, name: &Name) -> Self {
+        Self {
+            path: name.path.clone(),
+            kind,
+            from: None,
+        }
+    }
+
+    fn renamed(from: &Name, to: &Name) -> Self {
+        Self {
+            path: to.path.clone(),
+            kind: ChangeKind::Renamed,
+            from: Some(from.path.clone()),
+        }
+    }
+}
+
+impl Name {
+    fn last_part(&self) -> Option<&[u8]> {
+        self.path.rsplit(|byte| *byte == b'/').next()
+    }
+
+    /// Whether it is one of `names`, though a directory above it may have moved.
+    fn is_among(&self, names: &[Name]) -> bool {
+        names
+            .iter()
+            .any(|other| self.dir == other.dir && self.last_part() == other.last_part())
+    }
+}
+
+impl Substance {
+    fn of(inode: Inode) -> Self {
+        Self {
+            mode: inode.mode,
+            uid: inode.uid,
+            gid: inode.gid,
+            flags: inode.flags,
+            size_and_time: (!inode.is_dir()).then_some((inode.size, inode.modified)),
+        }
+    }
+}
 
 fn names(view: &View, inode: InodeNo) -> Result<Vec<Name>> {
     if inode == InodeNo::ROOT {
-        return Ok(vec![(inode, b"/".to_vec())]);
+        return Ok(vec![Name {
+            dir: inode,
+            path: b"/".to_vec(),
+        }]);
     }
-    view.links(inode)?
-        .into_iter()
-        .map(|link| Ok((link.0, view.path_of(link)?)))
-        .collect()
+    let mut names = Vec::new();
+    for (dir, entry) in view.links(inode)? {
+        let path = view.path_of((dir, entry))?;
+        names.push(Name { dir, path });
+    }
+    Ok(names)
 }
 
-/// Whether a name stayed as it was, though a directory above it may have moved.
-fn is_same(a: &Name, b: &Name) -> bool {
-    a.0 == b.0 && a.1.rsplit(|byte| *byte == b'/').next() == b.1.rsplit(|byte| *byte == b'/').next()
+/// The inodes that have an item which differs between the two volumes.
+fn differing_inodes(old: &View, new: &View) -> Result<BTreeMap<InodeNo, Differing>> {
+    let mut inodes = BTreeMap::new();
+    old.tree.diff(&new.tree, &old.fs.nodes, |key| match Kind::of(key) {
+        Some(Kind::Extent | Kind::Xattr) => {
+            inodes.insert(InodeNo(key.object), Differing::Contents);
+        }
+        // A rename over a name, or an exchange, can change an entry and leave a link as it was.
+        Some(Kind::Inode | Kind::Link | Kind::Entry | Kind::Name) => {
+            inodes.entry(InodeNo(key.object)).or_insert(Differing::Metadata);
+        }
+        Some(Kind::Orphan) | None => {}
+    })?;
+    Ok(inodes)
 }
 
-/// What counts as a modification. A directory's size and time follow its entries, which are reported themselves.
-fn substance(inode: Inode) -> impl PartialEq {
-    (
-        inode.mode,
-        inode.uid,
-        inode.gid,
-        inode.flags,
-        (!inode.is_dir()).then_some((inode.size, inode.modified)),
-    )
+fn judge(old: &View, new: &View, inode: InodeNo, differing: Differing) -> Result<Modified> {
+    if differing == Differing::Contents {
+        return Ok(Modified::Yes);
+    }
+    let before = old.find_inode(inode)?.map(Substance::of);
+    let after = new.find_inode(inode)?.map(Substance::of);
+    Ok(if before == after { Modified::No } else { Modified::Yes })
+}
+
+/// The changes to one inode. Each new name is paired with one that has gone, as a rename, while any is left.
+fn changes_to_names(before: &[Name], after: &[Name], modified: Modified) -> Vec<Change> {
+    let mut changes = Vec::new();
+    let mut gone = before.iter().filter(|name| !name.is_among(after));
+    for name in after {
+        if !name.is_among(before) {
+            let Some(origin) = gone.next() else {
+                changes.push(Change::new(ChangeKind::Added, name));
+                continue;
+            };
+            // The path is the same if its directory has been replaced by another of that name.
+            if origin.path != name.path {
+                changes.push(Change::renamed(origin, name));
+            }
+        }
+        if modified == Modified::Yes {
+            changes.push(Change::new(ChangeKind::Modified, name));
+        }
+    }
+    for name in gone {
+        changes.push(Change::new(ChangeKind::Removed, name));
+    }
+    changes
+}
+
+/// An editor saves by putting a new file in the old one's place; to its user that is a modification.
+fn merge_replacements(sorted: Vec<Change>) -> Vec<Change> {
+    let mut merged: Vec<Change> = Vec::with_capacity(sorted.len());
+    for change in sorted {
+        if change.kind == ChangeKind::Removed
+            && let Some(last) = merged.last_mut()
+            && last.kind == ChangeKind::Added
+            && last.path == change.path
+        {
+            last.kind = ChangeKind::Modified;
+        } else {
+            merged.push(change);
+        }
+    }
+    merged
 }
 
 impl Fs {
     /// The changes that lead from one volume to another, by path.
     pub fn diff(&self, from: VolumeId, to: VolumeId) -> Result<Vec<Change>> {
-        let (old, new) = (self.view(from)?, self.view(to)?);
-        let mut touched = BTreeMap::<InodeNo, bool>::new();
-        old.tree.diff(&new.tree, &self.nodes, |key| match Kind::of(key) {
-            Some(Kind::Extent | Kind::Xattr) => drop(touched.insert(InodeNo(key.object), true)),
-            Some(Kind::Orphan) | None => {}
-            // A rename over a name, or an exchange, can change an entry and leave a link as it was.
-            _ => drop(touched.entry(InodeNo(key.object)).or_default()),
-        })?;
+        let old = self.view(from)?;
+        let new = self.view(to)?;
         let mut changes = Vec::new();
-        for (inode, contents_differ) in touched {
-            let (before, after) = (names(&old, inode)?, names(&new, inode)?);
-            let mut gone = before
-                .iter()
-                .filter(|name| !after.iter().any(|other| is_same(name, other)));
-            let modified =
-                contents_differ || old.find_inode(inode)?.map(substance) != new.find_inode(inode)?.map(substance);
-            let mut note = |kind, path: &Vec<u8>, from: Option<&Name>| {
-                changes.push(Change {
-                    path: path.clone(),
-                    kind,
-                    from: from.map(|name| name.1.clone()),
-                })
-            };
-            for name in &after {
-                let stayed = before.iter().any(|other| is_same(name, other));
-                let origin = if stayed { None } else { gone.next() };
-                if !stayed && origin.is_none_or(|origin| origin.1 != name.1) {
-                    note(
-                        if origin.is_some() {
-                            ChangeKind::Renamed
-                        } else {
-                            ChangeKind::Added
-                        },
-                        &name.1,
-                        origin,
-                    );
-                }
-                if modified && (stayed || origin.is_some()) {
-                    note(ChangeKind::Modified, &name.1, None);
-                }
-            }
-            gone.for_each(|name| note(ChangeKind::Removed, &name.1, None));
+        for (inode, differing) in differing_inodes(&old, &new)? {
+            let before = names(&old, inode)?;
+            let after = names(&new, inode)?;
+            let modified = judge(&old, &new, inode, differing)?;
+            changes.extend(changes_to_names(&before, &after, modified));
         }
         changes.sort();
-        // An editor saves by putting a new file in the old one's place; to its user that is a modification.
-        changes.dedup_by(|later, earlier| {
-            let replaced =
-                later.path == earlier.path && (earlier.kind, later.kind) == (ChangeKind::Added, ChangeKind::Removed);
-            earlier.kind = if replaced { ChangeKind::Modified } else { earlier.kind };
-            replaced
-        });
-        Ok(changes)
+        Ok(merge_replacements(changes))
     }
 
     /// Each distinct version of a path, with the first volume that holds it. The live volume comes last.
     pub fn history(&self, family: Family, path: &[u8]) -> Result<Vec<(VolumeRecord, Inode)>> {
-        let mut volumes = self.listed(Some(family), VolumeId(0), usize::MAX);
+        let mut volumes = self.snapshots(family);
         volumes.push(self.volume(self.live_volume(family)?)?);
         let mut seen = HashSet::new();
         let mut versions = Vec::new();
         for record in volumes {
-            let version = |view: View| {
-                let number = view.resolve(path)?;
-                let (inode, mut hasher) = (view.inode(number)?, DefaultHasher::new());
-                (inode.format(), inode.size, inode.is_dir().then_some(inode.modified)).hash(&mut hasher);
-                view.extents(number, 0..inode.size, |extent| {
-                    extent.hash(&mut hasher);
-                    Ok(true)
-                })?;
-                Ok((inode, hasher.finish()))
-            };
-            match self.view(record.id).and_then(version) {
-                Ok((inode, signature)) => versions.extend(seen.insert(signature).then_some((record, inode))),
-                Err(Error::NotFound | Error::Stale) => {}
+            let (inode, signature) = match self.version(record.id, path) {
+                Ok(version) => version,
+                // The volume has no such path, or has been deleted meanwhile.
+                Err(Error::NotFound | Error::Stale) => continue,
                 Err(error) => return Err(error),
+            };
+            let is_new = seen.insert(signature);
+            if is_new {
+                versions.push((record, inode));
             }
         }
         Ok(versions)
+    }
+
+    /// The inode at a path, and a signature that tells its contents from others without reading a block.
+    fn version(&self, volume: VolumeId, path: &[u8]) -> Result<(Inode, u64)> {
+        let view = self.view(volume)?;
+        let number = view.resolve(path)?;
+        let inode = view.inode(number)?;
+        let mut hasher = DefaultHasher::new();
+        inode.format().hash(&mut hasher);
+        inode.size.hash(&mut hasher);
+        if inode.is_dir() {
+            inode.modified.hash(&mut hasher);
+        }
+        view.extents(number, 0..inode.size, |extent| {
+            extent.hash(&mut hasher);
+            Ok(true)
+        })?;
+        Ok((inode, hasher.finish()))
     }
 }

@@ -92,6 +92,8 @@ impl Root {
 
 impl VolumeId {
     pub const BITS: u32 = 24;
+    /// No volume has this id, and every other follows it.
+    pub(super) const NONE: Self = Self(0);
 
     pub(super) fn key(self) -> Key {
         Key {
@@ -137,11 +139,21 @@ impl VolumeRecord {
         self.snapshot.is_none()
     }
 
+    pub(super) fn is_snapshot_of(&self, family: Family) -> bool {
+        !self.is_live() && self.family == family
+    }
+
+    pub(super) fn is_clone(&self) -> bool {
+        self.is_live() && self.family != Family::MAIN
+    }
+
     pub(super) fn is_main(&self) -> bool {
         self.is_live() && self.family == Family::MAIN
     }
 
+    /// What must be unique: a snapshot's name in its family, and a clone's in the pool.
     pub(super) fn name_key(&self) -> (Option<Family>, Vec<u8>) {
-        (self.snapshot.map(|_| self.family), self.name.clone())
+        let family = if self.is_live() { None } else { Some(self.family) };
+        (family, self.name.clone())
     }
 }

@@ -3,174 +3,239 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::catalog::{Family, VolumeId, VolumeRecord};
+use rustix::process::{getegid, geteuid};
+
+use super::catalog::{Catalog, Family, VolumeId, VolumeRecord};
 use super::check::LostRanges;
 use super::extent::{Extent, Savings};
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind};
 use super::names::NewInode;
 use super::{Fs, Txn};
-use crate::error::Result;
+use crate::error::{Dismiss, Result};
 use crate::shards::evidence::Consent;
-use crate::tree::Tree;
 use crate::tree::node::Key;
 use crate::wire;
 
 const FOUND_DIR: &[u8] = b"lost+found";
 
+/// The items that only repeat what the entries and the inodes say: links, indexes of names, and orphans.
+type Derived = BTreeMap<Key, Vec<u8>>;
+
 /// What is left of a volume.
-#[derive(Default)]
 struct Remains {
     inodes: BTreeMap<InodeNo, Inode>,
     entries: BTreeMap<(InodeNo, EntryNo), DirEntry>,
-    /// The items that only repeat what the entries say.
-    derived: BTreeMap<Key, Vec<u8>>,
+    derived: Derived,
+}
+
+/// What the entries that are left say of one inode.
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    /// The entries that name it.
+    names: u32,
+    /// The entries in it, and how many of those are directories.
+    entries: u64,
+    subdirs: u32,
+}
+
+impl Remains {
+    /// The inodes that are not orphans.
+    fn linked_inodes(&self) -> impl Iterator<Item = (&InodeNo, &Inode)> {
+        self.inodes.iter().filter(|(_, inode)| inode.links > 0)
+    }
+
+    fn tallies(&self) -> BTreeMap<InodeNo, Tally> {
+        let mut tallies = BTreeMap::<InodeNo, Tally>::new();
+        for ((dir, _), entry) in &self.entries {
+            tallies.entry(entry.inode).or_default().names += 1;
+            let dir = tallies.entry(*dir).or_default();
+            dir.entries += 1;
+            if entry.is_dir() {
+                dir.subdirs += 1;
+            }
+        }
+        tallies
+    }
+
+    /// Whether an item stays in the tree, given the derived items that are `wanted`.
+    fn keeps(&self, key: Key, wanted: &Derived) -> bool {
+        let number = InodeNo(key.object);
+        match Kind::of(key) {
+            Some(Kind::Inode | Kind::Xattr | Kind::Extent) => self.inodes.contains_key(&number),
+            Some(Kind::Entry) => self.entries.contains_key(&(number, EntryNo(key.offset))),
+            Some(Kind::Link | Kind::Name | Kind::Orphan) => wanted.contains_key(&key),
+            None => false,
+        }
+    }
+}
+
+impl Tally {
+    /// The inode with these counts. One without a name is counted with the one that `lost+found` will give it.
+    fn apply(self, mut inode: Inode) -> Inode {
+        if inode.is_dir() {
+            inode.links = 2 + self.subdirs;
+            inode.size = self.entries;
+        } else {
+            inode.links = self.names.max(1);
+        }
+        inode
+    }
 }
 
 impl Txn<'_> {
-    /// Reads the volume, and leaves out the inodes that are damaged or have lost extents.
-    fn remains(&self, damaged: &BTreeSet<InodeNo>) -> Result<Remains> {
-        let (mut remains, mut allocated) = (Remains::default(), BTreeMap::<InodeNo, u64>::new());
-        self.scan(Key::MIN..=Key::MAX, |key, item| {
-            let number = InodeNo(key.object);
-            match Kind::of(key) {
-                Some(Kind::Inode) => remains
-                    .inodes
-                    .extend(Inode::decode(item.value).map(|inode| (number, inode))),
-                Some(Kind::Entry) => remains
-                    .entries
-                    .extend(DirEntry::decode(item.value).map(|entry| ((number, EntryNo(key.offset)), entry))),
-                Some(Kind::Extent) => {
-                    *allocated.entry(number).or_default() += Extent::decode(key, item).map_or(0, |extent| extent.len())
-                }
-                Some(Kind::Link | Kind::Name | Kind::Orphan) => drop(remains.derived.insert(key, item.value.to_vec())),
-                Some(Kind::Xattr) | None => {}
-            }
-            Ok(true)
-        })?;
-        remains.inodes.retain(|number, inode| {
-            !damaged.contains(number) && inode.allocated == allocated.get(number).copied().unwrap_or(0)
-        });
-        Ok(remains)
-    }
-
+    /// Makes a consistent volume of what can be read. The blocks of dropped files stay counted until a census.
     fn salvage(&mut self, damaged: &BTreeSet<InodeNo>, lost: &LostRanges) -> Result<()> {
+        // The unreadable nodes go first, because every later step scans the whole tree.
         self.view
             .tree
             .prune(&self.view.fs.nodes, &|block| lost.touches(block.range()))?;
         if self.find_inode(InodeNo::ROOT)?.is_none() {
-            self.make_root((rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw()))?;
+            self.make_root((geteuid().as_raw(), getegid().as_raw()))?;
         }
-        let Remains {
-            inodes,
-            mut entries,
-            derived,
-        } = self.remains(damaged)?;
-        entries.retain(|(dir, _), entry| inodes.contains_key(dir) && inodes.contains_key(&entry.inode));
-
-        let mut wanted = BTreeMap::<Key, Vec<u8>>::new();
-        let mut namesakes = BTreeMap::<Key, Vec<EntryNo>>::new();
-        let mut counts = BTreeMap::<InodeNo, (u32, u64, u32)>::new();
-        for ((dir, number), entry) in &entries {
-            wanted.insert(entry.inode.key(Kind::Link, number.0), wire::encode(dir));
-            namesakes
-                .entry(self.name_key(*dir, &entry.name))
-                .or_default()
-                .push(*number);
-            counts.entry(entry.inode).or_default().0 += 1;
-            let (_, size, subdirs) = counts.entry(*dir).or_default();
-            (*size, *subdirs) = (*size + 1, *subdirs + u32::from(entry.is_dir()));
+        let remains = self.remains(damaged)?;
+        let wanted = self.derive(&remains);
+        self.remove_all_but(&remains, &wanted)?;
+        for (key, value) in &wanted {
+            if remains.derived.get(key) != Some(value) {
+                self.put(*key, value)?;
+            }
         }
-        wanted.extend(
-            namesakes
-                .into_iter()
-                .map(|(key, numbers)| (key, wire::encode(&numbers))),
-        );
-        wanted.extend(
-            inodes
-                .iter()
-                .filter(|(_, inode)| inode.links == 0)
-                .map(|(number, _)| (number.orphan_key(), Vec::new())),
-        );
+        // The counts are mended before any name is added, since adding one counts on from them.
+        let tallies = remains.tallies();
+        self.mend_counts(&remains, &tallies)?;
+        self.name_the_nameless(&remains, &tallies)
+    }
 
-        let (mut doomed, mut savings) = (Vec::new(), Savings::default());
+    /// Reads the volume. It leaves out the inodes that are damaged or have lost extents, and the entries
+    /// that are in those or name them.
+    fn remains(&self, damaged: &BTreeSet<InodeNo>) -> Result<Remains> {
+        let mut inodes = BTreeMap::new();
+        let mut entries = BTreeMap::new();
+        let mut derived = Derived::new();
+        let mut allocated = BTreeMap::<InodeNo, u64>::new();
         self.scan(Key::MIN..=Key::MAX, |key, item| {
-            let kept = match Kind::of(key) {
-                Some(Kind::Link | Kind::Name | Kind::Orphan) => wanted.contains_key(&key),
-                Some(Kind::Entry) => entries.contains_key(&(InodeNo(key.object), EntryNo(key.offset))),
-                kind => kind.is_some() && inodes.contains_key(&InodeNo(key.object)),
-            };
-            if !kept {
-                doomed.push(key);
+            let number = InodeNo(key.object);
+            match Kind::of(key) {
+                Some(Kind::Inode) => {
+                    if let Some(inode) = Inode::decode(item.value).ok_because("it is discarded as lost") {
+                        inodes.insert(number, inode);
+                    }
+                }
+                Some(Kind::Entry) => {
+                    if let Some(entry) = DirEntry::decode(item.value).ok_because("its file goes to lost+found") {
+                        entries.insert((number, EntryNo(key.offset)), entry);
+                    }
+                }
+                Some(Kind::Extent) => {
+                    if let Some(extent) = Extent::decode(key, item).ok_because("its file counts as having lost it") {
+                        *allocated.entry(number).or_default() += extent.len();
+                    }
+                }
+                Some(Kind::Link | Kind::Name | Kind::Orphan) => {
+                    derived.insert(key, item.value.to_vec());
+                }
+                Some(Kind::Xattr) | None => {}
+            }
+            Ok(true)
+        })?;
+        inodes.retain(|number, inode| {
+            let has_all_extents = inode.allocated == allocated.get(number).copied().unwrap_or(0);
+            has_all_extents && !damaged.contains(number)
+        });
+        entries.retain(|(dir, _), entry| inodes.contains_key(dir) && inodes.contains_key(&entry.inode));
+        Ok(Remains {
+            inodes,
+            entries,
+            derived,
+        })
+    }
+
+    /// The links, the indexes of names and the list of orphans that the remains call for.
+    fn derive(&self, remains: &Remains) -> Derived {
+        let mut wanted = Derived::new();
+        let mut namesakes = BTreeMap::<Key, Vec<EntryNo>>::new();
+        for ((dir, number), entry) in &remains.entries {
+            wanted.insert(entry.inode.key(Kind::Link, number.0), wire::encode(dir));
+            let name_key = self.name_key(*dir, &entry.name);
+            namesakes.entry(name_key).or_default().push(*number);
+        }
+        for (key, numbers) in namesakes {
+            wanted.insert(key, wire::encode(&numbers));
+        }
+        for (number, inode) in &remains.inodes {
+            if inode.links == 0 {
+                wanted.insert(number.orphan_key(), Vec::new());
+            }
+        }
+        wanted
+    }
+
+    /// Removes every item that is neither of the remains nor `wanted`, and counts the savings of the rest afresh.
+    fn remove_all_but(&mut self, remains: &Remains, wanted: &Derived) -> Result<()> {
+        let mut unwanted = Vec::new();
+        let mut savings = Savings::default();
+        self.scan(Key::MIN..=Key::MAX, |key, item| {
+            if !remains.keeps(key, wanted) {
+                unwanted.push(key);
             } else if Kind::of(key) == Some(Kind::Extent) {
                 savings.add(Extent::decode(key, item)?.savings());
             }
             Ok(true)
         })?;
         *self.savings = savings;
-        doomed.into_iter().try_for_each(|key| self.remove(key))?;
-        wanted
-            .iter()
-            .filter(|(key, value)| derived.get(key) != Some(value))
-            .try_for_each(|(key, value)| self.put(*key, value))?;
+        for key in unwanted {
+            self.remove(key)?;
+        }
+        Ok(())
+    }
 
-        let mut nameless = Vec::new();
-        for (number, inode) in inodes.iter().filter(|(_, inode)| inode.links > 0) {
-            let (names, size, subdirs) = counts.get(number).copied().unwrap_or_default();
-            nameless.extend((names == 0 && *number != InodeNo::ROOT).then_some((*number, inode.file_type())));
-            let mended = if inode.is_dir() {
-                Inode {
-                    links: 2 + subdirs,
-                    size,
-                    ..*inode
-                }
-            } else {
-                Inode {
-                    links: names.max(1),
-                    ..*inode
-                }
-            };
+    fn mend_counts(&mut self, remains: &Remains, tallies: &BTreeMap<InodeNo, Tally>) -> Result<()> {
+        for (number, inode) in remains.linked_inodes() {
+            let mended = tallies.get(number).copied().unwrap_or_default().apply(*inode);
             if mended != *inode {
                 self.put_inode(*number, &mended)?;
-            }
-        }
-        if !nameless.is_empty() {
-            let dir = self.found_dir()?;
-            for (inode, file_type) in nameless {
-                self.attach(
-                    dir,
-                    &DirEntry {
-                        inode,
-                        file_type,
-                        name: format!("#{}-{}", inode.0, self.counters.entry.0).into(),
-                    },
-                    None,
-                )?;
             }
         }
         Ok(())
     }
 
-    fn found_dir(&mut self) -> Result<InodeNo> {
-        let (root, mut name) = (self.inode(InodeNo::ROOT)?, FOUND_DIR.to_vec());
-        loop {
-            match self.lookup(InodeNo::ROOT, &name)? {
-                Some((_, entry)) if entry.is_dir() => return Ok(entry.inode),
-                Some(_) => name.push(b'+'),
-                None => break,
-            }
+    /// Puts the files whose names were all lost in `lost+found`, which is made only if there is one.
+    fn name_the_nameless(&mut self, remains: &Remains, tallies: &BTreeMap<InodeNo, Tally>) -> Result<()> {
+        let has_name =
+            |number: &InodeNo| *number == InodeNo::ROOT || tallies.get(number).is_some_and(|tally| tally.names > 0);
+        let nameless: Vec<_> = remains
+            .linked_inodes()
+            .filter(|(number, _)| !has_name(number))
+            .collect();
+        if nameless.is_empty() {
+            return Ok(());
         }
-        Ok(self
-            .make_regardless(
-                InodeNo::ROOT,
-                Some(&name),
-                NewInode {
-                    mode: libc::S_IFDIR | 0o700,
-                    uid: root.uid,
-                    gid: root.gid,
-                    ..NewInode::default()
-                },
-            )?
-            .0)
+        let dir = self.found_dir()?;
+        for (number, inode) in nameless {
+            let name = format!("#{}-{}", number.0, self.counters.entry.0);
+            self.attach(dir, &DirEntry::new(name.into(), *number, inode), None)?;
+        }
+        Ok(())
+    }
+
+    /// Finds or makes `lost+found`, under a longer name if that one belongs to something else.
+    fn found_dir(&mut self) -> Result<InodeNo> {
+        let root = self.inode(InodeNo::ROOT)?;
+        let mut name = FOUND_DIR.to_vec();
+        while let Some((_, entry)) = self.lookup(InodeNo::ROOT, &name)? {
+            if entry.is_dir() {
+                return Ok(entry.inode);
+            }
+            name.push(b'+');
+        }
+        let new = NewInode {
+            mode: libc::S_IFDIR | 0o700,
+            uid: root.uid,
+            gid: root.gid,
+            ..NewInode::default()
+        };
+        let (number, _) = self.make_regardless(InodeNo::ROOT, Some(&name), new)?;
+        Ok(number)
     }
 }
 
@@ -191,31 +256,36 @@ impl Fs {
     /// was lost get a new one, so that they can be reached.
     pub fn discard_lost_catalog(&self, lost: &LostRanges, _: Consent) -> Result<()> {
         self.rearrange_as_listed(|catalog| {
-            Tree::prune(&mut catalog.tree, &self.nodes, &|block| lost.touches(block.range()))?;
+            catalog.tree.prune(&self.nodes, &|block| lost.touches(block.range()))?;
             // What was a gap may have been read after all, and its volumes must then be counted.
             catalog.read_volumes(&self.nodes)?;
             if let Some(cause) = &catalog.gap {
                 return Err(cause.clone());
             }
             catalog.dying.clear();
-            let stranded: BTreeMap<Family, VolumeRecord> = catalog
-                .records(VolumeId(0))
-                .filter(|record| catalog.live(record.family).is_err())
-                .map(|record| (record.family, record.clone()))
-                .collect();
-            for newest in stranded.into_values() {
-                let id = catalog.next_id()?;
-                catalog.add(
-                    &self.nodes,
-                    VolumeRecord {
-                        id,
-                        snapshot: None,
-                        name: format!("recovered-{}", id.0).into(),
-                        ..newest
-                    },
-                )?;
-            }
-            Ok(())
+            self.recover_lost_clones(catalog)
         })
+    }
+
+    /// Gives each family that has no live volume a clone of its newest snapshot.
+    fn recover_lost_clones(&self, catalog: &mut Catalog) -> Result<()> {
+        let mut newest_snapshots = BTreeMap::<Family, VolumeRecord>::new();
+        // Records come oldest first, so the newest of each family is the one that stays.
+        for record in catalog.records() {
+            if catalog.live(record.family).is_err() {
+                newest_snapshots.insert(record.family, record.clone());
+            }
+        }
+        for newest in newest_snapshots.into_values() {
+            let id = catalog.next_id()?;
+            let clone = VolumeRecord {
+                id,
+                snapshot: None,
+                name: format!("recovered-{}", id.0).into(),
+                ..newest
+            };
+            catalog.add(&self.nodes, clone)?;
+        }
+        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp as Moment;
 
-use super::catalog::{Family, Maker, VolumeId, VolumeRecord};
+use super::catalog::{Family, Maker, VolumeRecord};
 use super::period::{Period, Schedule};
 use super::{Cost, Fs};
 use crate::error::{Error, Result};
@@ -24,29 +24,18 @@ impl Fs {
     /// off keeps what it has, and a tree that has not changed gets no new one, so idle disks stay asleep.
     pub fn run_schedule(&self, now: Moment) -> Result<Vec<VolumeRecord>> {
         let mut pruned = Vec::new();
-        for (period, keep) in Period::ALL
-            .into_iter()
-            .zip(self.schedule().0)
-            .filter(|(_, keep)| *keep > 0)
-        {
-            let maker = Maker::Schedule(period);
-            let mut own = self.listed(Some(Family::MAIN), VolumeId(0), usize::MAX);
-            own.retain(|record| record.snapshot == Some(maker));
-            let name = period.name(now);
-            let is_due = self.named(Some(Family::MAIN), name.as_bytes()).is_err();
-            if is_due {
-                // The only change may be one that the kernel still holds.
-                self.write_back(Some(Family::MAIN));
+        let Schedule(keeps) = self.schedule();
+        for (period, keep) in Period::ALL.into_iter().zip(keeps) {
+            if keep == 0 {
+                continue;
             }
-            let live_root = self.volume(self.main_volume())?.root;
-            let unchanged = !self.is_untidy() && own.last().is_some_and(|newest| newest.root == live_root);
-            if is_due && !unchanged {
-                match self.create_snapshot(Family::MAIN, name.as_bytes(), maker) {
-                    Err(Error::NoSpace) => log::warn!("the pool is too full for the snapshot {name}"),
-                    made => own.push(made?),
-                }
+            let mut own = self.snapshots(Family::MAIN);
+            own.retain(|record| record.snapshot == Some(Maker::Schedule(period)));
+            if let Some(taken) = self.snapshot_if_due(period, now, own.last())? {
+                own.push(taken);
             }
-            for old in own.drain(..own.len().saturating_sub(keep as usize)) {
+            let surplus = own.len().saturating_sub(keep as usize);
+            for old in own.into_iter().take(surplus) {
                 match self.delete_volume(old.id) {
                     Ok(_) => pruned.push(old),
                     Err(Error::Busy(why)) => log::info!("a snapshot is pruned later: {why}"),
@@ -55,5 +44,33 @@ impl Fs {
             }
         }
         Ok(pruned)
+    }
+
+    /// Takes the snapshot for the period that holds `now`, unless it exists or would be the same as `newest`.
+    fn snapshot_if_due(
+        &self,
+        period: Period,
+        now: Moment,
+        newest: Option<&VolumeRecord>,
+    ) -> Result<Option<VolumeRecord>> {
+        let name = period.name(now);
+        if self.named(Some(Family::MAIN), name.as_bytes()).is_ok() {
+            return Ok(None);
+        }
+        // The only change may be one that the kernel still holds.
+        self.write_back(Some(Family::MAIN));
+        let live_root = self.volume(self.main_volume())?.root;
+        let is_unchanged = !self.is_untidy() && newest.is_some_and(|newest| newest.root == live_root);
+        if is_unchanged {
+            return Ok(None);
+        }
+        match self.create_snapshot(Family::MAIN, name.as_bytes(), Maker::Schedule(period)) {
+            Ok(taken) => Ok(Some(taken)),
+            Err(Error::NoSpace) => {
+                log::warn!("the pool is too full for the snapshot {name}");
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
     }
 }

@@ -37,19 +37,22 @@ impl Fs {
         }
     }
 
-    /// The same before a snapshot, which waits for the shards if the pool is to.
+    /// Fails unless enough shards are in service for users' changes, after waiting for them if the pool is to.
+    fn await_shards(&self) -> Result<()> {
+        self.set.patiently(|| self.set.check_confirmable())
+    }
+
+    /// Writes back before a snapshot, which waits for the shards if the pool is to.
     pub(super) fn write_back_for_snapshot(&self, family: Family) -> Result<()> {
-        let set = &self.set;
-        set.check_writable()?;
-        set.patiently(|| set.check_confirmable())?;
+        self.set.check_writable()?;
+        self.await_shards()?;
         self.write_back(Some(family));
         Ok(())
     }
 
     /// Waits for the shards if the pool is to, and fails if a page that is fetched now would be lost for want of them.
     pub fn await_shards_for_pages(&self) -> Result<()> {
-        let set = &self.set;
-        set.patiently(|| set.check_confirmable()).map_err(|error| match error {
+        self.await_shards().map_err(|error| match error {
             Error::Interrupted => error,
             _ => Error::Failed(format!(
                 "changes made through shared mappings cannot be stored: {error}"
@@ -69,8 +72,8 @@ impl Fs {
     pub(super) fn check_not_mounted(&self, volume: VolumeId) -> Result<()> {
         let volume = self.identify(volume)?;
         match self.mounts().and_then(|mounts| mounts.resting_on(volume)) {
-            Some(place) => Err(Error::Busy(format!(
-                "it is in use by the mount at {place}; unmount that first"
+            Some(mountpoint) => Err(Error::Busy(format!(
+                "it is in use by the mount at {mountpoint}; unmount that first"
             ))),
             None => Ok(()),
         }

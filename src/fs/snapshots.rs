@@ -1,11 +1,14 @@
 //! Snapshots and clones. Making one counts a single root, so it costs the same at any size.
 //! Each change here is durable when it returns.
 
+use jiff::Timestamp as Moment;
+
 use super::catalog::{Catalog, Family, Identity, Maker, VolumeId, VolumeRecord};
 use super::items::{NAME_LIMIT, Timestamp, is_valid_name};
 use super::{Cost, Fs, PanicGuard};
 use crate::backend::workers::errand;
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Error, Result};
+use crate::guard::unlock;
 
 /// What a rollback did.
 pub struct RolledBack {
@@ -29,9 +32,23 @@ fn check_new_name(catalog: &Catalog, family: Option<Family>, name: &[u8]) -> Res
     }
 }
 
+/// A name that is free in the family, for the snapshot that a rollback saves.
+fn rollback_name(catalog: &Catalog, family: Family) -> String {
+    let stem = Moment::now().strftime("before-rollback-%Y-%m-%dT%H%M%SZ").to_string();
+    let mut name = stem.clone();
+    let mut count = 1;
+    while catalog.named(Some(family), name.as_bytes()).is_some() {
+        count += 1;
+        name = format!("{stem}-{count}");
+    }
+    name
+}
+
 impl Fs {
     pub fn main_volume(&self) -> VolumeId {
-        self.live_volume(Family::MAIN).unwrap_or(VolumeId(0))
+        self.live_volume(Family::MAIN)
+            .ok_because("any use of an id that no volume has fails in the same way")
+            .unwrap_or(VolumeId::NONE)
     }
 
     pub fn live_volume(&self, family: Family) -> Result<VolumeId> {
@@ -60,12 +77,9 @@ impl Fs {
     /// A family's snapshots, each with a second of its own: the one in which it was made, or the next that is free.
     pub fn by_second(&self, family: Family) -> Vec<(i64, VolumeId)> {
         let state = self.state.lock();
-        let own = state
-            .catalog
-            .records(VolumeId(0))
-            .filter(|record| record.family == family && !record.is_live());
-        let mut dated: Vec<_> = own.map(|record| (record.created.seconds, record.id)).collect();
-        drop(state);
+        let snapshots = state.catalog.snapshots(family);
+        let mut dated: Vec<_> = snapshots.map(|record| (record.created.seconds, record.id)).collect();
+        unlock(state);
         dated.sort();
         let mut free = i64::MIN;
         for (second, _) in &mut dated {
@@ -77,19 +91,23 @@ impl Fs {
 
     /// Every volume, oldest first.
     pub fn volumes(&self) -> Vec<VolumeRecord> {
-        self.state.lock().catalog.records(VolumeId(0)).cloned().collect()
+        self.state.lock().catalog.records().cloned().collect()
+    }
+
+    /// A family's snapshots, oldest first.
+    pub(super) fn snapshots(&self, family: Family) -> Vec<VolumeRecord> {
+        self.state.lock().catalog.snapshots(family).cloned().collect()
     }
 
     /// A family's snapshots, or with no family the clones: at most `limit`, from `first` on.
     pub fn listed(&self, family: Option<Family>, first: VolumeId, limit: usize) -> Vec<VolumeRecord> {
         let belongs = |record: &&VolumeRecord| match family {
-            Some(family) => record.family == family && !record.is_live(),
-            None => record.family != Family::MAIN && record.is_live(),
+            Some(family) => record.is_snapshot_of(family),
+            None => record.is_clone(),
         };
-        self.state
-            .lock()
-            .catalog
-            .records(first)
+        let catalog = &self.state.lock().catalog;
+        catalog
+            .records_from(first)
             .filter(belongs)
             .take(limit)
             .cloned()
@@ -98,24 +116,24 @@ impl Fs {
 
     /// A family's snapshot by name, or with no family a clone.
     pub fn named(&self, family: Option<Family>, name: &[u8]) -> Result<VolumeRecord> {
-        self.state
-            .lock()
-            .catalog
-            .named(family, name)
-            .cloned()
-            .ok_or(Error::NotFound)
+        let catalog = &self.state.lock().catalog;
+        catalog.named(family, name).cloned().ok_or(Error::NotFound)
     }
 
     /// Where a volume appears in a mount.
     pub fn mount_path(&self, record: &VolumeRecord) -> Vec<u8> {
-        let clone = self
-            .live_volume(record.family)
-            .and_then(|live| self.volume(live))
-            .ok()
-            .filter(|_| record.family != Family::MAIN);
-        let mut path = clone.map_or(Vec::new(), |clone| [b"/.clones/".as_slice(), &clone.name].concat());
+        let mut path = Vec::new();
+        // A clone that has been deleted or lost has no name to give, and its snapshots appear in no mount.
+        if record.family != Family::MAIN
+            && let Ok(live) = self.live_volume(record.family)
+            && let Ok(clone) = self.volume(live)
+        {
+            path.extend_from_slice(b"/.clones/");
+            path.extend_from_slice(&clone.name);
+        }
         if !record.is_live() {
-            path.extend([b"/.snapshots/".as_slice(), &record.name].concat());
+            path.extend_from_slice(b"/.snapshots/");
+            path.extend_from_slice(&record.name);
         }
         path
     }
@@ -129,13 +147,16 @@ impl Fs {
         self.rearrange_as_listed(change)
     }
 
+    /// The same without admission, and although some volumes may be missing from the catalog.
     pub(super) fn rearrange_as_listed<T>(&self, change: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
         let mut state = self.state.lock();
         state.for_users = true;
         self.flush_trees(&mut state)?;
-        let guard = PanicGuard(self);
-        let outcome = change(&mut state.catalog);
-        drop(guard);
+        let outcome = {
+            let _guard = PanicGuard(self);
+            change(&mut state.catalog)
+        };
+        // Even a change that failed may have altered the catalog's tree.
         self.note_change(&mut state)?;
         outcome
     }
@@ -161,19 +182,22 @@ impl Fs {
             former_id: None,
             ..live
         };
-        catalog.add(&self.nodes, record.clone()).map(|()| record)
+        catalog.add(&self.nodes, record.clone())?;
+        Ok(record)
     }
 
     pub fn create_snapshot(&self, family: Family, name: &[u8], maker: Maker) -> Result<VolumeRecord> {
         self.write_back_for_snapshot(family)?;
         let snapshot = self.rearrange(Cost::Adds(0), |catalog| self.add_snapshot(catalog, family, name, maker))?;
-        self.sync_change().map(|()| snapshot)
+        self.sync_change()?;
+        Ok(snapshot)
     }
 
     pub fn create_clone(&self, origin: VolumeId, name: &[u8]) -> Result<VolumeRecord> {
         let clone = self.rearrange(Cost::Adds(0), |catalog| {
             check_new_name(catalog, None, name)?;
-            let (origin, id) = (catalog.volume(origin)?.record.clone(), catalog.next_id()?);
+            let origin = catalog.volume(origin)?.record.clone();
+            let id = catalog.next_id()?;
             let record = VolumeRecord {
                 id,
                 family: Family(id.0),
@@ -183,10 +207,12 @@ impl Fs {
                 former_id: None,
                 ..origin
             };
-            catalog.add(&self.nodes, record.clone()).map(|()| record)
+            catalog.add(&self.nodes, record.clone())?;
+            Ok(record)
         })?;
         self.adopt_orphans(clone.id, clone.root);
-        self.sync_change().map(|()| clone)
+        self.sync_change()?;
+        Ok(clone)
     }
 
     /// Deletes a snapshot, or a clone with its snapshots, and returns what went. Their space comes back later.
@@ -194,23 +220,23 @@ impl Fs {
         self.check_not_mounted(id)?;
         let gone = self.rearrange(Cost::Frees, |catalog| {
             let record = catalog.volume(id)?.record.clone();
-            if record.is_live() && record.family == Family::MAIN {
+            if record.is_main() {
                 return Err(Error::NotPermitted);
             }
-            let snapshots = catalog
-                .records(VolumeId(0))
-                .filter(|other| other.family == record.family && !other.is_live());
-            let gone: Vec<_> = snapshots
-                .take(if record.is_live() { usize::MAX } else { 0 })
-                .map(|other| other.id)
-                .chain([id])
-                .collect();
-            gone.iter()
-                .try_for_each(|id| catalog.remove(&self.nodes, *id))
-                .map(|()| gone)
+            // A clone goes after its snapshots, so that a failure between leaves none that cannot be reached.
+            let mut gone = Vec::new();
+            if record.is_live() {
+                gone.extend(catalog.snapshots(record.family).map(|snapshot| snapshot.id));
+            }
+            gone.push(id);
+            for id in &gone {
+                catalog.remove(&self.nodes, *id)?;
+            }
+            Ok(gone)
         })?;
         self.set.work_bell().ring();
-        self.sync_change().map(|()| gone)
+        self.sync_change()?;
+        Ok(gone)
     }
 
     /// How many bytes deleting a snapshot would free.
@@ -227,35 +253,34 @@ impl Fs {
         self.write_back_for_snapshot(self.identify(snapshot)?.family)?;
         let (done, origin) = self.rearrange(Cost::Alters, |catalog| {
             let target = catalog.volume(snapshot)?.record.clone();
-            let live = catalog.volume(catalog.live(target.family)?)?.record.clone();
-            let stem = jiff::Timestamp::now()
-                .strftime("before-rollback-%Y-%m-%dT%H%M%SZ")
-                .to_string();
-            let mut names = std::iter::once(stem.clone()).chain((2..).map(|count| format!("{stem}-{count}")));
-            let name = names
-                .find(|name| catalog.named(Some(target.family), name.as_bytes()).is_none())
-                .unwrap_or_default();
-            // With the way to its record read now, removing the live volume cannot fail half-way.
-            catalog.touch(&self.nodes, live.id)?;
-            let saved = self.add_snapshot(catalog, target.family, name.as_bytes(), Maker::Person)?;
-            let (old, id) = (live.identity(), catalog.next_id()?);
-            let former_id = Some(old.lasting_id);
-            let record = VolumeRecord {
-                id,
-                former_id,
-                root: target.root,
-                savings: target.savings,
-                ..live
-            };
-            let new = record.identity();
-            catalog.add(&self.nodes, record)?;
-            catalog
-                .remove(&self.nodes, old.id)
-                .inspect_err(|error| self.set.break_off(error))?;
-            Ok((RolledBack { saved, old, new }, target.root))
+            let done = self.replace_live_volume(catalog, &target)?;
+            Ok((done, target.root))
         })?;
         self.adopt_orphans(done.new.id, origin);
         tell(&done);
-        self.sync_change().map(|()| done)
+        self.sync_change()?;
+        Ok(done)
+    }
+
+    /// Saves the live volume of `target`'s family as a snapshot, and puts one with `target`'s tree in its stead.
+    fn replace_live_volume(&self, catalog: &mut Catalog, target: &VolumeRecord) -> Result<RolledBack> {
+        let live = catalog.volume(catalog.live(target.family)?)?.record.clone();
+        let name = rollback_name(catalog, target.family);
+        // With the way to its record read now, removing the live volume cannot fail half-way.
+        catalog.touch(&self.nodes, live.id)?;
+        let saved = self.add_snapshot(catalog, target.family, name.as_bytes(), Maker::Person)?;
+        let old = live.identity();
+        let record = VolumeRecord {
+            id: catalog.next_id()?,
+            former_id: Some(old.lasting_id),
+            root: target.root,
+            savings: target.savings,
+            ..live
+        };
+        let new = record.identity();
+        catalog.add(&self.nodes, record)?;
+        // The family has two live volumes now, which must never be committed.
+        self.break_off_on_error(catalog.remove(&self.nodes, old.id))?;
+        Ok(RolledBack { saved, old, new })
     }
 }
