@@ -3,7 +3,8 @@
 
 use std::sync::Arc;
 
-use super::writer::{Coder, Holders, Load};
+use super::batch::{Coder, Load};
+use super::writer::Holders;
 use crate::backend::disk::Ticket;
 use crate::coding::layout::Segment;
 use crate::error::Result;

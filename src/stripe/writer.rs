@@ -1,64 +1,25 @@
 //! Appends to a segment. Payload gathers into batches, which are coded and written behind the caller.
-//! A shard counts as holding the segment only if it took every byte, in order, and then flushed.
 //! What has been sent stays in memory until the caller says that it is durable, so that it can be sent again.
 
 use std::collections::VecDeque;
-use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::batch::{Batch, Coder, Load, Parcel};
+use super::column::Column;
+pub use super::column::Flush;
 use super::piece::Signer;
 use super::resend::Resend;
-use crate::backend::Backend;
 use crate::backend::disk::{Disk, Ticket};
 use crate::coding::codec::Geometry;
-use crate::coding::layout::{Layout, Segment, Span, SpanKind, Spans};
+use crate::coding::layout::{Segment, Span, SpanKind, Spans};
 use crate::error::Result;
 use crate::ids::{SegmentNo, Slot};
-use crate::keys::Cipher;
 use crate::shards::set::ShardSet;
 
 /// Payload on its way to the shards beyond which a writer is made to wait.
 const IN_FLIGHT_BYTES: usize = 16 << 20;
-
-/// Consecutive bytes of one span.
-struct Parcel {
-    span: Span,
-    start: u64,
-    bytes: Vec<u8>,
-}
-
-pub(super) struct Coder {
-    layout: Layout,
-    signer: Signer,
-    cipher: Option<Cipher>,
-}
-
-/// Parcels that go out as one write per shard, at file offset `at`.
-pub(super) struct Load {
-    pub at: u64,
-    parcels: Vec<Parcel>,
-}
-
-/// A load on its way. Its coded form lasts only until every shard has taken it.
-struct Batch {
-    coder: Arc<Coder>,
-    load: Arc<Load>,
-    /// Coded by whichever thread needs it first.
-    columns: OnceLock<Result<Vec<Bytes>>>,
-}
-
-/// One shard's file.
-struct Column {
-    name: String,
-    /// How far the file is whole, or the error that ended it.
-    written: Mutex<io::Result<u64>>,
-    /// A flush did not count, so no later one does, and the shard is not blamed for it again.
-    abandoned: AtomicBool,
-}
 
 pub struct SegmentWriter {
     set: Arc<ShardSet>,
@@ -81,73 +42,12 @@ pub struct SegmentWriter {
     undurable_bytes: usize,
 }
 
-/// A flush that has been asked for.
-pub struct Flush {
-    set: Arc<ShardSet>,
-    segment: SegmentNo,
-    geometry: Geometry,
-    tickets: Vec<(Slot, Option<Ticket<()>>)>,
-    /// Each shard's file, and its setbacks before the writes that this flush covers.
-    columns: Vec<(Option<Arc<Column>>, u64)>,
-}
-
 /// How many shards a flush has found to hold a segment.
 #[derive(Clone, Copy)]
 pub struct Holders {
     pub segment: SegmentNo,
     pub geometry: Geometry,
     pub count: usize,
-}
-
-impl Load {
-    /// The bytes for each shard. They are the same each time.
-    pub(super) fn code(&self, coder: &Coder) -> Result<Vec<Bytes>> {
-        let mut stripes = Vec::new();
-        for Parcel { span, start, bytes } in &self.parcels {
-            let own = coder.layout.stripes(*span, *start..span.len);
-            stripes.extend(own.map(|stripe| (stripe, &bytes[(stripe.start - start) as usize..][..stripe.len])));
-        }
-        coder.signer.encode(&stripes, coder.cipher.as_ref())
-    }
-
-    fn len(&self) -> usize {
-        self.parcels.iter().map(|parcel| parcel.bytes.len()).sum()
-    }
-}
-
-impl Batch {
-    fn columns(&self) -> &Result<Vec<Bytes>> {
-        self.columns.get_or_init(|| self.load.code(&self.coder))
-    }
-}
-
-impl Column {
-    fn write(&self, backend: &dyn Backend, batch: &Batch, index: usize, at: u64) {
-        let mut written = self.written.lock();
-        if written.as_ref().is_ok_and(|written| *written == at) {
-            *written = match batch.columns() {
-                Ok(columns) => backend
-                    .write(&self.name, at, &columns[index])
-                    .map(|()| at + columns[index].len() as u64),
-                Err(error) => Err(io::Error::other(error.to_string())),
-            };
-        }
-    }
-
-    fn flush(&self, backend: &dyn Backend, end: u64) -> io::Result<()> {
-        let copy = |error: &io::Error| io::Error::new(error.kind(), error.to_string());
-        let mut written = self.written.lock();
-        if *written.as_ref().map_err(copy)? != end {
-            return Err(io::Error::new(
-                io::ErrorKind::TimedOut,
-                "it missed a write while it was not answering",
-            ));
-        }
-        // A flush that is tried again proves nothing, so one failure ends the file.
-        backend
-            .flush(&self.name)
-            .inspect_err(|error| *written = Err(copy(error)))
-    }
 }
 
 impl SegmentWriter {
@@ -393,33 +293,5 @@ impl SegmentWriter {
             .filter(|parcel| parcel.span.kind == SpanKind::Data)
             .map(|parcel| parcel.bytes.len());
         self.data_len() - (self.buffer.len() + data.sum::<usize>()) as u64
-    }
-}
-
-impl Flush {
-    /// Waits for every shard, and marks those that do not hold the segment.
-    pub fn wait(self) -> Holders {
-        let mut held = 0;
-        for ((slot, ticket), (column, setbacks)) in self.tickets.into_iter().zip(self.columns) {
-            let ticket = ticket.filter(|_| column.as_ref().is_some_and(|column| !column.abandoned.load(SeqCst)));
-            // A shard that has failed since these writes began may have lost them, even if it is back:
-            // a repair's flush of the same file may have been handed the error that was meant for this one.
-            match ticket.map(Ticket::wait).filter(|_| self.set.setbacks(slot) == setbacks) {
-                Some(Ok(())) if self.set.writable(slot).is_some() => held += 1,
-                failed => {
-                    column.iter().for_each(|column| column.abandoned.store(true, SeqCst));
-                    failed
-                        .into_iter()
-                        .filter_map(Result::err)
-                        .for_each(|error| self.set.fail(slot, &error));
-                    self.set.fall_behind(slot, self.segment);
-                }
-            }
-        }
-        Holders {
-            segment: self.segment,
-            geometry: self.geometry,
-            count: held,
-        }
     }
 }

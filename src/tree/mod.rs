@@ -1,8 +1,10 @@
 //! A copy-on-write B+tree whose nodes are blocks, with lazy refcounts: sharing a tree counts only its
 //! root, and changing a shared node counts its children. A clone of a `Tree` is a view that owns nothing.
 
+mod diff;
 mod edit;
 pub mod node;
+mod references;
 pub mod walk;
 
 use std::ops::RangeInclusive;
