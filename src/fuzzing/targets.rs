@@ -92,7 +92,7 @@ pub fn piece_header(mut bytes: &[u8]) -> bool {
     let Some(stripe) = layout.stripes(span, 0..len).next() else {
         return false;
     };
-    let check = |hash| signer.check(&stripe, (0, 0), header, &hash);
+    let check = |hash| signer.check(&stripe, 0, 0, header, &hash);
     black_box(check(hash(body)).is_ok());
     check(stated_hash(header))
         .map(|digests| black_box(digests.match_data(&[hash(body)])))

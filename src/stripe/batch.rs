@@ -6,35 +6,48 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 
 use super::piece::Signer;
-use crate::coding::layout::{Layout, Span};
+use crate::coding::layout::{Layout, Segment, Span};
 use crate::error::Result;
 use crate::keys::Cipher;
+use crate::shards::set::ShardSet;
 
 /// Consecutive bytes of one span.
 pub(super) struct Parcel {
     pub(super) span: Span,
+    /// Where they begin in the span.
     pub(super) start: u64,
     pub(super) bytes: Vec<u8>,
 }
 
+/// All that it takes to code payload for one segment.
 pub(super) struct Coder {
     pub(super) layout: Layout,
-    pub(super) signer: Signer,
-    pub(super) cipher: Option<Cipher>,
+    signer: Signer,
+    cipher: Option<Cipher>,
 }
 
 /// Parcels that go out as one write per shard, at file offset `at`.
 pub(super) struct Load {
-    pub at: u64,
+    pub(super) at: u64,
     pub(super) parcels: Vec<Parcel>,
 }
 
 /// A load on its way. Its coded form lasts only until every shard has taken it.
 pub(super) struct Batch {
-    pub(super) coder: Arc<Coder>,
+    coder: Arc<Coder>,
     pub(super) load: Arc<Load>,
     /// Coded by whichever thread needs it first.
-    pub(super) columns: OnceLock<Result<Vec<Bytes>>>,
+    columns: OnceLock<Result<Vec<Bytes>>>,
+}
+
+impl Coder {
+    pub(super) fn new(set: &ShardSet, segment: &Segment) -> Result<Self> {
+        Ok(Self {
+            layout: segment.layout()?,
+            signer: Signer::new(set.keys().clone(), set.pool_id(), segment),
+            cipher: set.is_encrypted().then(|| set.keys().cipher(segment.id)),
+        })
+    }
 }
 
 impl Load {
@@ -42,8 +55,10 @@ impl Load {
     pub(super) fn code(&self, coder: &Coder) -> Result<Vec<Bytes>> {
         let mut stripes = Vec::new();
         for Parcel { span, start, bytes } in &self.parcels {
-            let own = coder.layout.stripes(*span, *start..span.len);
-            stripes.extend(own.map(|stripe| (stripe, &bytes[(stripe.start - start) as usize..][..stripe.len])));
+            for stripe in coder.layout.stripes(*span, *start..span.len) {
+                let within = (stripe.start - start) as usize;
+                stripes.push((stripe, &bytes[within..within + stripe.len]));
+            }
         }
         coder.signer.encode(&stripes, coder.cipher.as_ref())
     }
@@ -54,7 +69,21 @@ impl Load {
 }
 
 impl Batch {
+    pub(super) fn new(coder: Arc<Coder>, load: Load) -> Self {
+        Self {
+            coder,
+            load: Arc::new(load),
+            columns: OnceLock::new(),
+        }
+    }
+
+    /// The bytes for each shard.
     pub(super) fn columns(&self) -> &Result<Vec<Bytes>> {
         self.columns.get_or_init(|| self.load.code(&self.coder))
+    }
+
+    /// Codes it before a shard's thread has to. An error is kept, and each shard's write meets it.
+    pub(super) fn code_ahead(&self) {
+        self.columns();
     }
 }

@@ -31,10 +31,17 @@ enum Entry {
     },
 }
 
+/// A piece that counts against the limit.
+struct Arrival {
+    key: PieceKey,
+    cost_bytes: usize,
+}
+
 #[derive(Default)]
 struct Contents {
     entries: FxHashMap<PieceKey, Entry>,
-    arrivals: VecDeque<(PieceKey, usize)>,
+    /// The oldest is first.
+    arrivals: VecDeque<Arrival>,
     bytes: usize,
 }
 
@@ -42,6 +49,27 @@ pub struct PieceCache {
     pub limit_bytes: usize,
     contents: Mutex<Contents>,
     arrived: Condvar,
+}
+
+impl Contents {
+    fn add(&mut self, key: PieceKey, bytes: Bytes, verified_at: Instant) {
+        let cost_bytes = bytes.len() + OVERHEAD_BYTES;
+        self.entries.insert(key, Entry::Here { bytes, verified_at });
+        self.arrivals.push_back(Arrival { key, cost_bytes });
+        self.bytes += cost_bytes;
+    }
+
+    fn shrink_to(&mut self, limit_bytes: usize) {
+        while self.bytes > limit_bytes
+            && let Some(oldest) = self.arrivals.pop_front()
+        {
+            self.bytes -= oldest.cost_bytes;
+            // If the piece is on its way again, a reader may be waiting for it.
+            if matches!(self.entries.get(&oldest.key), Some(Entry::Here { .. })) {
+                self.entries.remove(&oldest.key);
+            }
+        }
+    }
 }
 
 impl PieceCache {
@@ -59,7 +87,8 @@ impl PieceCache {
         loop {
             match contents.entries.get(&key)? {
                 Entry::Here { bytes, verified_at } => {
-                    return since.is_none_or(|since| *verified_at >= since).then(|| bytes.clone());
+                    let is_fresh = since.is_none_or(|since| *verified_at >= since);
+                    return is_fresh.then(|| bytes.clone());
                 }
                 Entry::Coming => {
                     stall();
@@ -71,8 +100,11 @@ impl PieceCache {
 
     /// Keeps only the items whose pieces are absent, and marks those as on their way.
     pub fn expect<T>(&self, items: &mut Vec<T>, key: impl Fn(&T) -> PieceKey) {
-        let entries = &mut self.contents.lock().entries;
-        items.retain(|item| !entries.contains_key(&key(item)) && entries.insert(key(item), Entry::Coming).is_none());
+        let mut contents = self.contents.lock();
+        items.retain(|item| !contents.entries.contains_key(&key(item)));
+        for item in items {
+            contents.entries.insert(key(item), Entry::Coming);
+        }
     }
 
     /// Adds pieces, and stops waiting for those of `expected` that did not come.
@@ -80,27 +112,14 @@ impl PieceCache {
         let verified_at = Instant::now();
         let mut contents = self.contents.lock();
         for (key, bytes) in pieces {
-            contents.entries.insert(
-                *key,
-                Entry::Here {
-                    bytes: bytes.clone(),
-                    verified_at,
-                },
-            );
-            contents.arrivals.push_back((*key, bytes.len() + OVERHEAD_BYTES));
-            contents.bytes += bytes.len() + OVERHEAD_BYTES;
+            contents.add(*key, bytes.clone(), verified_at);
         }
-        for key in expected.filter(|key| !pieces.contains_key(key)) {
-            contents.entries.remove(&key);
-        }
-        while contents.bytes > self.limit_bytes
-            && let Some((key, cost)) = contents.arrivals.pop_front()
-        {
-            contents.bytes -= cost;
-            if matches!(contents.entries.get(&key), Some(Entry::Here { .. })) {
+        for key in expected {
+            if !pieces.contains_key(&key) {
                 contents.entries.remove(&key);
             }
         }
+        contents.shrink_to(self.limit_bytes);
         self.arrived.notify_all();
     }
 }

@@ -10,18 +10,25 @@ use parking_lot::Mutex;
 use super::batch::Batch;
 use super::writer::Holders;
 use crate::backend::Backend;
-use crate::backend::disk::Ticket;
+use crate::backend::disk::{Disk, Ticket};
 use crate::coding::codec::Geometry;
 use crate::ids::{SegmentNo, Slot};
 use crate::shards::set::ShardSet;
 
-/// One shard's file.
+/// The way to one shard's part of an open segment.
 pub(super) struct Column {
-    pub(super) name: String,
+    disk: Arc<Disk>,
+    file: Arc<ColumnFile>,
+}
+
+/// One shard's file, as the jobs in its disk's queue see it.
+struct ColumnFile {
+    name: String,
+    column: usize,
     /// How far the file is whole, or the error that ended it.
-    pub(super) written: Mutex<io::Result<u64>>,
+    written: Mutex<io::Result<u64>>,
     /// A flush did not count, so no later one does, and the shard is not blamed for it again.
-    pub(super) abandoned: AtomicBool,
+    abandoned: AtomicBool,
 }
 
 /// A flush that has been asked for.
@@ -29,56 +36,140 @@ pub struct Flush {
     pub(super) set: Arc<ShardSet>,
     pub(super) segment: SegmentNo,
     pub(super) geometry: Geometry,
-    pub(super) tickets: Vec<(Slot, Option<Ticket<()>>)>,
-    /// Each shard's file, and its setbacks before the writes that this flush covers.
-    pub(super) columns: Vec<(Option<Arc<Column>>, u64)>,
+    /// Each column's shard, and its flush unless it was out of service when the segment began.
+    pub(super) shards: Vec<(Slot, Option<ColumnFlush>)>,
+}
+
+/// One shard's part in a flush.
+pub(super) struct ColumnFlush {
+    file: Arc<ColumnFile>,
+    ticket: Ticket<()>,
+    /// The shard's setbacks before the writes that this flush covers.
+    setbacks: u64,
+}
+
+/// What came of one shard's flush.
+enum Flushed {
+    Durable,
+    /// The shard may lack some of the segment, but this flush is no new failure of it.
+    Unproven,
+    Failed(io::Error),
+}
+
+/// An `io::Error` cannot be cloned.
+fn copy_of(error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), error.to_string())
 }
 
 impl Column {
-    pub(super) fn write(&self, backend: &dyn Backend, batch: &Batch, index: usize, at: u64) {
+    pub(super) fn new(disk: Arc<Disk>, name: String, column: usize) -> Self {
+        let file = Arc::new(ColumnFile {
+            name,
+            column,
+            written: Mutex::new(Ok(0)),
+            abandoned: AtomicBool::new(false),
+        });
+        Self { disk, file }
+    }
+
+    /// Queues the write of this column of a batch. If the write fails, it is the next flush that says so.
+    pub(super) fn queue_write(&self, batch: &Arc<Batch>) -> Ticket<()> {
+        let file = self.file.clone();
+        let batch = batch.clone();
+        self.disk.change(move |backend| {
+            file.write(backend, &batch);
+            Ok(())
+        })
+    }
+
+    /// Queues a flush, which fails unless the file is whole up to `end`.
+    pub(super) fn queue_flush(&self, end: u64, setbacks: u64) -> ColumnFlush {
+        let file = self.file.clone();
+        let ticket = self.disk.change(move |backend| file.flush(backend, end));
+        ColumnFlush {
+            file: self.file.clone(),
+            ticket,
+            setbacks,
+        }
+    }
+}
+
+impl ColumnFile {
+    /// Appends its column of a batch, unless an earlier write has failed or been missed.
+    fn write(&self, backend: &dyn Backend, batch: &Batch) {
         let mut written = self.written.lock();
-        if written.as_ref().is_ok_and(|written| *written == at) {
-            *written = match batch.columns() {
-                Ok(columns) => backend
-                    .write(&self.name, at, &columns[index])
-                    .map(|()| at + columns[index].len() as u64),
-                Err(error) => Err(io::Error::other(error.to_string())),
-            };
+        let is_next = matches!(*written, Ok(end) if end == batch.load.at);
+        if is_next {
+            *written = self.append(backend, batch);
         }
     }
 
-    pub(super) fn flush(&self, backend: &dyn Backend, end: u64) -> io::Result<()> {
-        let copy = |error: &io::Error| io::Error::new(error.kind(), error.to_string());
+    /// Returns the file's new end.
+    fn append(&self, backend: &dyn Backend, batch: &Batch) -> io::Result<u64> {
+        let bytes = match batch.columns() {
+            Ok(columns) => &columns[self.column],
+            Err(error) => return Err(io::Error::other(error.to_string())),
+        };
+        backend.write(&self.name, batch.load.at, bytes)?;
+        Ok(batch.load.at + bytes.len() as u64)
+    }
+
+    fn flush(&self, backend: &dyn Backend, end: u64) -> io::Result<()> {
         let mut written = self.written.lock();
-        if *written.as_ref().map_err(copy)? != end {
+        let whole_len = *written.as_ref().map_err(copy_of)?;
+        if whole_len != end {
             return Err(io::Error::new(
                 io::ErrorKind::TimedOut,
                 "it missed a write while it was not answering",
             ));
         }
-        // A flush that is tried again proves nothing, so one failure ends the file.
-        backend
-            .flush(&self.name)
-            .inspect_err(|error| *written = Err(copy(error)))
+        if let Err(error) = backend.flush(&self.name) {
+            // A flush that is tried again proves nothing, so one failure ends the file.
+            *written = Err(copy_of(&error));
+            return Err(error);
+        }
+        Ok(())
+    }
+}
+
+impl ColumnFlush {
+    /// Waits for the shard. Unless its file has proved durable, it is abandoned.
+    fn wait(self, set: &ShardSet, slot: Slot) -> Flushed {
+        if self.file.abandoned.load(SeqCst) {
+            return Flushed::Unproven;
+        }
+        let answer = self.ticket.wait();
+        // A shard that has failed since these writes began may have lost them, even if it is back:
+        // a repair's flush of the same file may have been handed the error that was meant for this one.
+        let has_stayed = set.setbacks(slot) == self.setbacks;
+        let flushed = if !has_stayed {
+            Flushed::Unproven
+        } else if let Err(error) = answer {
+            Flushed::Failed(error)
+        } else if set.writable(slot).is_none() {
+            Flushed::Unproven
+        } else {
+            return Flushed::Durable;
+        };
+        self.file.abandoned.store(true, SeqCst);
+        flushed
     }
 }
 
 impl Flush {
     /// Waits for every shard, and marks those that do not hold the segment.
     pub fn wait(self) -> Holders {
-        let mut held = 0;
-        for ((slot, ticket), (column, setbacks)) in self.tickets.into_iter().zip(self.columns) {
-            let ticket = ticket.filter(|_| column.as_ref().is_some_and(|column| !column.abandoned.load(SeqCst)));
-            // A shard that has failed since these writes began may have lost them, even if it is back:
-            // a repair's flush of the same file may have been handed the error that was meant for this one.
-            match ticket.map(Ticket::wait).filter(|_| self.set.setbacks(slot) == setbacks) {
-                Some(Ok(())) if self.set.writable(slot).is_some() => held += 1,
-                failed => {
-                    column.iter().for_each(|column| column.abandoned.store(true, SeqCst));
-                    failed
-                        .into_iter()
-                        .filter_map(Result::err)
-                        .for_each(|error| self.set.fail(slot, &error));
+        let mut durable_count = 0;
+        for (slot, flush) in self.shards {
+            let flushed = match flush {
+                Some(flush) => flush.wait(&self.set, slot),
+                None => Flushed::Unproven,
+            };
+            match flushed {
+                Flushed::Durable => durable_count += 1,
+                Flushed::Unproven => self.set.fall_behind(slot, self.segment),
+                Flushed::Failed(error) => {
+                    self.set.fail(slot, &error);
                     self.set.fall_behind(slot, self.segment);
                 }
             }
@@ -86,7 +177,7 @@ impl Flush {
         Holders {
             segment: self.segment,
             geometry: self.geometry,
-            count: held,
+            count: durable_count,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Fetches a segment's chunks from their shards. Each comes back good, proven bad or not answered for, and
 //! a stripe that is short is asked for again before anyone hears of it.
 
+use std::io;
 use std::sync::Arc;
 
 use super::grid::{Answer, Grid, Want, verify};
@@ -9,10 +10,8 @@ use super::ranges::read_ranges;
 pub use super::ranges::{Meter, read_header};
 use crate::backend::disk::{Disk, Ticket};
 use crate::coding::layout::{HEADER_LEN, Layout, Segment};
-use crate::error::Result;
-use crate::ids::Slot;
-use crate::shards::evidence::Fault;
-use crate::shards::evidence::{Flaw, Outlook};
+use crate::error::{Dismiss, Result};
+use crate::shards::evidence::{Fault, Flaw};
 use crate::shards::health::ReadError;
 use crate::shards::set::ShardSet;
 
@@ -29,6 +28,35 @@ pub struct Source {
     pub(super) meter: Option<Arc<Meter>>,
 }
 
+/// What a shard answered to a request.
+pub(super) struct Fetched {
+    /// One for each want.
+    pub answers: Vec<Answer>,
+    pub failure: Option<ReadError>,
+}
+
+/// A request for some of a column.
+struct Pending {
+    column: usize,
+    want_count: usize,
+    /// `None` if nothing is wanted, or the shard cannot be read.
+    ticket: Option<Ticket<Fetched>>,
+}
+
+type Wait = fn(Ticket<Fetched>) -> io::Result<Fetched>;
+
+/// Puts the columns of remote shards last.
+fn local_first(columns: &mut [usize], disks: &[Option<Arc<Disk>>]) {
+    columns.sort_by_key(|column| disks[*column].as_ref().is_some_and(|disk| disk.is_remote()));
+}
+
+fn whole_chunks(grid: &Grid, indices: &[usize]) -> Vec<Want> {
+    indices
+        .iter()
+        .map(|index| Want::whole_chunk(grid.stripes[*index]))
+        .collect()
+}
+
 impl Source {
     pub fn new(set: &Arc<ShardSet>, segment: &Arc<Segment>, meter: Option<Arc<Meter>>) -> Result<Self> {
         let signer = Signer::new(set.keys().clone(), set.pool_id(), segment);
@@ -42,8 +70,8 @@ impl Source {
         })
     }
 
-    /// The holder of each column, where it can be read.
-    pub fn disks(&self) -> Vec<Option<Arc<Disk>>> {
+    /// The disk of each column's shard, where it can be read.
+    pub(super) fn disks(&self) -> Vec<Option<Arc<Disk>>> {
         self.segment
             .shards
             .iter()
@@ -52,124 +80,143 @@ impl Source {
     }
 
     /// Has the disk's own thread read and verify some of a column.
-    pub(super) fn request(
-        &self,
-        disk: &Arc<Disk>,
-        column: usize,
-        wants: Vec<Want>,
-    ) -> Ticket<(Vec<Answer>, Option<ReadError>)> {
-        let (signer, name, meter) = (self.signer.clone(), self.name.clone(), self.meter.clone());
+    pub(super) fn request(&self, disk: &Arc<Disk>, column: usize, wants: Vec<Want>) -> Ticket<Fetched> {
+        let signer = self.signer.clone();
+        let name = self.name.clone();
+        let meter = self.meter.clone();
         disk.ask(move |backend| {
-            let ranges = |(stripe, rows): &Want| {
-                let within =
-                    |base: u64, unit: usize| base + (rows.start * unit) as u64..base + (rows.end * unit) as u64;
-                [
-                    within(stripe.at, HEADER_LEN),
-                    within(stripe.body_at(), stripe.piece_len()),
-                ]
-            };
-            let (found, failure) = read_ranges(
-                backend,
-                &name,
-                &wants.iter().flat_map(ranges).collect::<Vec<_>>(),
-                meter.as_deref(),
-            );
-            Ok((verify(&signer, column, &wants, &found), failure))
+            let ranges: Vec<_> = wants.iter().flat_map(Want::file_ranges).collect();
+            let found = read_ranges(backend, &name, &ranges, meter.as_deref());
+            Ok(Fetched {
+                answers: verify(&signer, column, &wants, &found.ranges),
+                failure: found.failure,
+            })
         })
     }
 
-    /// Fetches each column's wants, all columns at once.
-    pub fn fetch(&self, wants: Vec<Vec<Want>>) -> Vec<Vec<Answer>> {
-        let small = wants
-            .iter()
-            .flatten()
-            .map(|(stripe, rows)| stripe.piece_len() * rows.len())
-            .sum::<usize>()
-            <= SMALL_BYTES;
-        let ask = |(column, wants): (usize, Vec<Want>)| {
-            let disk = if wants.is_empty() {
-                None
-            } else {
-                self.set.readable(self.segment.shards[column])
-            };
-            (wants.len(), disk.map(|disk| self.request(&disk, column, wants)))
+    /// Fetches each column's wants, and returns each column's answers.
+    pub(super) fn fetch(&self, wants: Vec<Vec<Want>>) -> Vec<Vec<Answer>> {
+        let wanted_bytes: usize = wants.iter().flatten().map(Want::body_len).sum();
+        let wait: Wait = if wanted_bytes <= SMALL_BYTES {
+            Ticket::wait_eagerly
+        } else {
+            Ticket::wait
         };
-        let tickets: Vec<_> = wants.into_iter().enumerate().map(ask).collect();
-        let collect = |((count, ticket), slot): ((usize, Option<Ticket<_>>), &Slot)| {
-            let (mut answers, failure): (Vec<Answer>, _) =
-                match ticket.map(if small { Ticket::wait_eagerly } else { Ticket::wait }) {
-                    Some(Ok(fetched)) => fetched,
-                    outcome => (
-                        Vec::new(),
-                        outcome.and_then(Result::err).map(|error| ReadError { at: 0, error }),
-                    ),
-                };
-            if let Some(failure) = failure {
-                self.set.read_failed(*slot, self.segment.number, &failure);
-            }
-            answers.resize(count, Err(Flaw::NoAnswer));
-            answers
-        };
-        tickets.into_iter().zip(&self.segment.shards).map(collect).collect()
+        // Every shard is asked before any is waited for, so that they all read at once.
+        let mut requests = Vec::with_capacity(wants.len());
+        for (column, wants) in wants.into_iter().enumerate() {
+            requests.push(self.ask_shard(column, wants));
+        }
+        requests
+            .into_iter()
+            .map(|request| self.answers_to(request, wait))
+            .collect()
     }
 
-    /// Fetches the columns that `pick` names for each row. Returns whether it named any.
-    pub fn fill(&self, grid: &mut Grid, pick: impl Fn(&Grid, usize) -> Vec<usize>) -> bool {
-        let mut rows = vec![Vec::new(); self.segment.shards.len()];
-        (0..grid.stripes.len()).for_each(|row| pick(grid, row).into_iter().for_each(|column| rows[column].push(row)));
-        let whole = |row: &usize| (grid.stripes[*row], 0..grid.stripes[*row].shape.pieces);
-        let answers = self.fetch(rows.iter().map(|rows| rows.iter().map(whole).collect()).collect());
-        for (column, (rows, answers)) in rows.iter().zip(answers).enumerate() {
-            rows.iter()
-                .zip(answers)
-                .for_each(|(row, answer)| grid.cells[*row][column] = Some(answer));
+    fn ask_shard(&self, column: usize, wants: Vec<Want>) -> Pending {
+        let mut pending = Pending {
+            column,
+            want_count: wants.len(),
+            ticket: None,
+        };
+        if !wants.is_empty()
+            && let Some(disk) = self.set.readable(self.segment.shards[column])
+        {
+            pending.ticket = Some(self.request(&disk, column, wants));
         }
-        rows.iter().any(|rows| !rows.is_empty())
+        pending
+    }
+
+    /// Waits for an answer to each want of a request, and counts a failed read against the shard.
+    fn answers_to(&self, request: Pending, wait: Wait) -> Vec<Answer> {
+        let unanswered = || vec![Err(Flaw::NoAnswer); request.want_count];
+        let Some(ticket) = request.ticket else {
+            return unanswered();
+        };
+        let fetched = match wait(ticket) {
+            Ok(fetched) => fetched,
+            Err(error) => Fetched {
+                answers: unanswered(),
+                failure: Some(ReadError { at: 0, error }),
+            },
+        };
+        if let Some(failure) = &fetched.failure {
+            self.set
+                .read_failed(self.segment.shards[request.column], self.segment.number, failure);
+        }
+        fetched.answers
+    }
+
+    /// Fetches the columns that `pick` names for each stripe. Returns how many chunks it named.
+    pub(super) fn fill(&self, grid: &mut Grid, pick: impl Fn(&Grid, usize) -> Vec<usize>) -> usize {
+        let mut indices_by_column = vec![Vec::new(); self.segment.shards.len()];
+        for index in grid.indices() {
+            for column in pick(grid, index) {
+                indices_by_column[column].push(index);
+            }
+        }
+        let wants = indices_by_column
+            .iter()
+            .map(|indices| whole_chunks(grid, indices))
+            .collect();
+        for (column, answers) in self.fetch(wants).into_iter().enumerate() {
+            for (index, answer) in indices_by_column[column].iter().zip(answers) {
+                grid.cells[*index][column] = Some(answer);
+            }
+        }
+        indices_by_column.iter().map(Vec::len).sum()
     }
 
     /// Fetches until each stripe has k good chunks or none is left to try. Local shards go first.
-    pub fn gather(&self, grid: &mut Grid) {
+    pub(super) fn gather(&self, grid: &mut Grid) {
         let disks = self.disks();
         let mut order: Vec<usize> = (0..disks.len()).filter(|column| disks[*column].is_some()).collect();
-        order.sort_by_key(|column| disks[*column].as_ref().is_some_and(|disk| disk.is_remote()));
-        let pick = |grid: &Grid, row: usize| {
-            let short = self.segment.geometry.k().saturating_sub(grid.good_count(row));
-            order
-                .iter()
-                .copied()
-                .filter(|column| grid.cells[row][*column].is_none())
-                .take(short)
-                .collect()
+        local_first(&mut order, &disks);
+        let next_to_try = |grid: &Grid, index: usize| {
+            let lacking = self.segment.geometry.k().saturating_sub(grid.good_count(index));
+            let untried = order.iter().copied().filter(|column| !grid.is_asked(index, *column));
+            untried.take(lacking).collect()
         };
-        while self.fill(grid, pick) {}
+        loop {
+            let asked = self.fill(grid, next_to_try);
+            if asked == 0 {
+                break;
+            }
+        }
         self.try_harder(grid);
     }
 
     /// For the stripes that are short of k good chunks, asks the silent shards once more, and then the retired ones.
     pub(super) fn try_harder(&self, grid: &mut Grid) {
-        let is_short = |grid: &Grid, row: usize| grid.outlook(row) != Outlook::Readable;
-        if !(0..grid.stripes.len()).any(|row| is_short(grid, row)) {
+        if !grid.indices().any(|index| grid.is_short(index)) {
             return;
         }
-        self.fill(grid, |grid, row| {
-            grid.unanswered(row).filter(|_| is_short(grid, row)).collect()
+        self.fill(grid, |grid, index| {
+            if grid.is_short(index) {
+                grid.unanswered(index).collect()
+            } else {
+                Vec::new()
+            }
         });
         for disk in self.set.retired() {
             // Nothing records which column it held, and only the right one will verify.
             for column in 0..self.segment.shards.len() {
-                let wanted = |row: &usize| is_short(grid, *row) && grid.good(*row, column).is_none();
-                let rows: Vec<usize> = (0..grid.stripes.len()).filter(wanted).collect();
-                let wants = rows
-                    .iter()
-                    .map(|row| (grid.stripes[*row], 0..grid.stripes[*row].shape.pieces))
-                    .collect();
-                // A retired shard owes nothing, so only its good answers count.
-                let Ok((answers, _)) = self.request(&disk, column, wants).wait() else {
-                    continue;
-                };
-                for (row, answer) in rows.into_iter().zip(answers).filter(|(_, answer)| answer.is_ok()) {
-                    grid.cells[row][column] = Some(answer);
-                }
+                self.fill_from_retired(grid, &disk, column);
+            }
+        }
+    }
+
+    /// Asks a retired shard for one column of the short stripes. It owes nothing, so only its good answers count.
+    fn fill_from_retired(&self, grid: &mut Grid, disk: &Arc<Disk>, column: usize) {
+        let is_wanted = |index: &usize| grid.is_short(*index) && grid.good(*index, column).is_none();
+        let indices: Vec<usize> = grid.indices().filter(is_wanted).collect();
+        let request = self.request(disk, column, whole_chunks(grid, &indices));
+        let Some(fetched) = request.wait().ok_because("a retired shard owes nothing") else {
+            return;
+        };
+        for (index, answer) in indices.into_iter().zip(fetched.answers) {
+            if answer.is_ok() {
+                grid.cells[index][column] = Some(answer);
             }
         }
     }
@@ -195,7 +242,7 @@ impl Source {
     pub fn outline_at(&self, at: u64) -> Result<Outline, Vec<Flaw>> {
         let disks = self.disks();
         let mut order: Vec<usize> = (0..disks.len()).collect();
-        order.sort_by_key(|column| disks[*column].as_ref().is_some_and(|disk| disk.is_remote()));
+        local_first(&mut order, &disks);
         let mut flaws = vec![Flaw::NoAnswer; disks.len()];
         for column in order {
             match self.outline_in(column, at) {
@@ -203,8 +250,15 @@ impl Source {
                 Err(flaw) => flaws[column] = flaw,
             }
         }
-        let in_retired = |disk: &Arc<Disk>| self.signer.outline(at, &read_header(disk, self.name.clone(), at).ok()?);
-        self.set.retired().iter().find_map(in_retired).ok_or(flaws)
+        for disk in self.set.retired() {
+            let header = read_header(&disk, self.name.clone(), at).ok_because("a retired shard owes nothing");
+            if let Some(header) = header
+                && let Some(outline) = self.signer.outline(at, &header)
+            {
+                return Ok(outline);
+            }
+        }
+        Err(flaws)
     }
 
     /// The shards of some columns, for messages.
@@ -217,13 +271,10 @@ impl Source {
 
     /// Has each remote shard merge the many small objects that commits leave.
     pub fn settle(&self) {
-        for disk in self
-            .segment
-            .shards
-            .iter()
-            .filter_map(|slot| self.set.writable(*slot))
-            .filter(|disk| disk.is_remote())
-        {
+        for slot in &self.segment.shards {
+            let Some(disk) = self.set.writable(*slot).filter(|disk| disk.is_remote()) else {
+                continue;
+            };
             let name = self.name.clone();
             if let Err(error) = disk.change(move |backend| backend.settle(&name)).wait() {
                 log::debug!("shard {}: cannot merge objects: {error}", disk.location);
@@ -233,19 +284,22 @@ impl Source {
 
     /// Has every shard forget what it has cached of the segment.
     pub fn evict(&self) {
-        let evict = |disk: Arc<Disk>| {
-            let name = self.name.clone();
-            disk.ask(move |backend| {
-                backend.evict(&name);
-                Ok(())
-            })
-        };
-        self.disks()
-            .into_iter()
-            .flatten()
-            .map(evict)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|ticket| drop(ticket.wait()));
+        let mut tickets = Vec::new();
+        for disk in self.disks().into_iter().flatten() {
+            tickets.push(self.evict_from(&disk));
+        }
+        for ticket in tickets {
+            ticket
+                .wait()
+                .ignore_because("the shard is hung, and while it is, it answers no read from its cache either");
+        }
+    }
+
+    pub(super) fn evict_from(&self, disk: &Arc<Disk>) -> Ticket<()> {
+        let name = self.name.clone();
+        disk.ask(move |backend| {
+            backend.evict(&name);
+            Ok(())
+        })
     }
 }

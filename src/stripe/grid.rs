@@ -6,7 +6,8 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::piece::{Digests, Signer};
-use crate::coding::layout::{Stripe, codec_of};
+use crate::coding::layout::{HEADER_LEN, Stripe, codec_of};
+use crate::error::Dismiss;
 use crate::keys::{Hash, hash_each};
 use crate::shards::evidence::{Flaw, Outlook};
 
@@ -20,13 +21,31 @@ pub struct Part {
 }
 
 /// Some rows of one stripe's chunk.
-pub type Want = (Stripe, Range<usize>);
+#[derive(Clone)]
+pub struct Want {
+    pub stripe: Stripe,
+    pub rows: Range<usize>,
+}
+
 pub type Answer = Result<Part, Flaw>;
 
-/// Whole chunks of some stripes: a row per stripe, a cell per column, `None` until it is asked for.
+/// What a shard gave for one want.
+struct Unverified<'a> {
+    headers: &'a Bytes,
+    body: &'a Bytes,
+}
+
+/// Whole chunks of some stripes. Its methods name a stripe by its index.
 pub struct Grid {
     pub stripes: Vec<Stripe>,
+    /// For each stripe a cell per column, `None` until it is asked for.
     pub cells: Vec<Vec<Option<Answer>>>,
+}
+
+/// The absent data chunks of a grid's stripe, in order, as the codec gave them. They are not verified yet.
+struct Decoded {
+    index: usize,
+    chunks: Vec<Vec<u8>>,
 }
 
 impl Part {
@@ -47,145 +66,226 @@ impl Part {
     }
 }
 
-/// Checks what a shard gave for each want: its headers, then its pieces.
-pub(super) fn verify(signer: &Signer, column: usize, wants: &[Want], found: &[Result<Bytes, Flaw>]) -> Vec<Answer> {
-    let pairs: Vec<Result<(&Bytes, &Bytes), Flaw>> = found
-        .chunks(2)
-        .map(|pair| match pair {
-            [Ok(headers), Ok(body)] => Ok((headers, body)),
-            _ if pair.contains(&Err(Flaw::NoAnswer)) => Err(Flaw::NoAnswer),
-            _ => Err(Flaw::MISSING),
-        })
-        .collect();
-    let pieces = wants
-        .iter()
-        .zip(&pairs)
-        .filter_map(|((stripe, _), pair)| Some(pair.ok()?.1.chunks(stripe.piece_len())));
-    let mut all_hashes = hash_each(pieces.flatten()).into_iter();
-    let answer = |((stripe, rows), pair): (&Want, Result<(&Bytes, &Bytes), Flaw>)| {
-        let (headers, body) = pair?;
-        let hashes: Vec<Hash> = all_hashes.by_ref().take(rows.len()).collect();
-        let mut digests = Err(Flaw::MISSING);
-        for ((row, header), hash) in rows.clone().zip(headers.as_chunks().0).zip(&hashes) {
-            digests = Ok(signer.check(stripe, (column, row), header, hash).map_err(Flaw::Bad)?);
+impl Want {
+    pub fn whole_chunk(stripe: Stripe) -> Self {
+        Self {
+            stripe,
+            rows: 0..stripe.shape.pieces,
+        }
+    }
+
+    pub fn body_len(&self) -> usize {
+        self.stripe.piece_len() * self.rows.len()
+    }
+
+    /// Where its headers are in the file, and where its pieces are.
+    pub fn file_ranges(&self) -> [Range<u64>; 2] {
+        let Self { stripe, rows } = self;
+        let within = |base: u64, unit: usize| base + (rows.start * unit) as u64..base + (rows.end * unit) as u64;
+        [
+            within(stripe.at, HEADER_LEN),
+            within(stripe.body_at(), stripe.piece_len()),
+        ]
+    }
+}
+
+impl<'a> Unverified<'a> {
+    /// From what was read of a want's two `file_ranges`. Unless both were answered for, nothing is proven.
+    fn new(found: &'a [Result<Bytes, Flaw>]) -> Result<Self, Flaw> {
+        if let [Ok(headers), Ok(body)] = found {
+            Ok(Self { headers, body })
+        } else if found.contains(&Err(Flaw::NoAnswer)) {
+            Err(Flaw::NoAnswer)
+        } else {
+            Err(Flaw::MISSING)
+        }
+    }
+
+    /// Checks each header against its place and the hash of its piece. One bad piece spoils the whole part.
+    fn verify(self, signer: &Signer, column: usize, want: &Want, hashes: Vec<Hash>) -> Answer {
+        let (headers, _) = self.headers.as_chunks();
+        let mut digests = None;
+        for ((row, header), hash) in want.rows.clone().zip(headers).zip(&hashes) {
+            let stated = signer
+                .check(&want.stripe, column, row, header, hash)
+                .map_err(Flaw::Bad)?;
+            digests = Some(stated);
         }
         Ok(Part {
-            rows: rows.clone(),
-            body: body.clone(),
+            rows: want.rows.clone(),
+            body: self.body.clone(),
             hashes,
-            digests: digests?,
+            digests: digests.ok_or(Flaw::MISSING)?,
         })
-    };
-    wants.iter().zip(pairs).map(answer).collect()
+    }
+}
+
+/// Checks what a shard gave for the `file_ranges` of each want.
+pub(super) fn verify(signer: &Signer, column: usize, wants: &[Want], found: &[Result<Bytes, Flaw>]) -> Vec<Answer> {
+    let given: Vec<Result<Unverified, Flaw>> = found.chunks(2).map(Unverified::new).collect();
+    // The hash is fastest on several pieces at once, so those of all wants go together.
+    let pieces = wants.iter().zip(&given).filter_map(|(want, given)| match given {
+        Ok(given) => Some(given.body.chunks(want.stripe.piece_len())),
+        // It has nothing to hash, and its flaw is its answer.
+        Err(_) => None,
+    });
+    let mut all_hashes = hash_each(pieces.flatten()).into_iter();
+
+    let mut answers = Vec::with_capacity(wants.len());
+    for (want, given) in wants.iter().zip(given) {
+        match given {
+            Ok(given) => {
+                let hashes = all_hashes.by_ref().take(want.rows.len()).collect();
+                answers.push(given.verify(signer, column, want, hashes));
+            }
+            Err(flaw) => answers.push(Err(flaw)),
+        }
+    }
+    answers
 }
 
 impl Grid {
     pub fn new(stripes: Vec<Stripe>) -> Self {
-        Self {
-            cells: stripes
-                .iter()
-                .map(|stripe| vec![None; stripe.geometry.width()])
-                .collect(),
-            stripes,
+        let cells = stripes
+            .iter()
+            .map(|stripe| vec![None; stripe.geometry.width()])
+            .collect();
+        Self { stripes, cells }
+    }
+
+    pub fn indices(&self) -> Range<usize> {
+        0..self.stripes.len()
+    }
+
+    pub fn is_asked(&self, index: usize, column: usize) -> bool {
+        self.cells[index][column].is_some()
+    }
+
+    pub fn good(&self, index: usize, column: usize) -> Option<&Part> {
+        match &self.cells[index][column] {
+            Some(Ok(part)) => Some(part),
+            Some(Err(_)) | None => None,
         }
     }
 
-    pub fn good(&self, row: usize, column: usize) -> Option<&Part> {
-        self.cells[row][column].as_ref()?.as_ref().ok()
-    }
-
-    pub fn good_count(&self, row: usize) -> usize {
-        self.cells[row]
+    pub fn good_count(&self, index: usize) -> usize {
+        self.cells[index]
             .iter()
             .filter(|cell| matches!(cell, Some(Ok(_))))
             .count()
     }
 
+    /// Whether a stripe has fewer than k good chunks.
+    pub fn is_short(&self, index: usize) -> bool {
+        self.outlook(index) != Outlook::Readable
+    }
+
     /// The columns of a stripe that were asked for and are not good.
-    pub fn flaws(&self, row: usize) -> impl Iterator<Item = (usize, Flaw)> {
-        self.cells[row]
-            .iter()
-            .enumerate()
-            .filter_map(|(column, cell)| Some((column, *cell.as_ref()?.as_ref().err()?)))
+    pub fn flaws(&self, index: usize) -> impl Iterator<Item = (usize, Flaw)> {
+        let cells = self.cells[index].iter().enumerate();
+        cells.filter_map(|(column, cell)| match cell {
+            Some(Err(flaw)) => Some((column, *flaw)),
+            Some(Ok(_)) | None => None,
+        })
     }
 
     /// The columns of a stripe about which nothing is known, whether they were asked for or not.
-    pub fn unanswered(&self, row: usize) -> impl Iterator<Item = usize> {
-        let cells = self.cells[row].iter().enumerate();
+    pub fn unanswered(&self, index: usize) -> impl Iterator<Item = usize> {
+        let cells = self.cells[index].iter().enumerate();
         cells
             .filter(|(_, cell)| matches!(cell, None | Some(Err(Flaw::NoAnswer))))
             .map(|(column, _)| column)
     }
 
-    pub fn outlook(&self, row: usize) -> Outlook {
+    pub fn outlook(&self, index: usize) -> Outlook {
         Outlook::of(
-            self.good_count(row),
-            self.unanswered(row).count(),
-            self.stripes[row].geometry.k(),
+            self.good_count(index),
+            self.unanswered(index).count(),
+            self.stripes[index].geometry.k(),
         )
     }
 
     /// Reconstructs the absent data chunks of each stripe that has k good ones. A reconstruction is
     /// accepted only if it matches the stripe's digest, so a codec fault cannot pass as data.
+    /// The flaws of the chunks that it replaces are forgotten.
     pub fn decode(&mut self) {
-        let mut decoded = Vec::new();
-        for (row, stripe) in self.stripes.iter().enumerate() {
-            let chunks: Vec<_> = (0..stripe.geometry.width())
-                .map(|column| self.good(row, column).map(|part| &part.body[..]))
-                .collect();
-            let k = stripe.geometry.k();
-            if chunks[..k].contains(&None) && self.good_count(row) >= k {
-                decoded.extend(
-                    codec_of(stripe.geometry)
-                        .ok()
-                        .and_then(|codec| codec.decode(&chunks).ok())
-                        .map(|chunks| (row, chunks)),
-                );
-            }
+        let all_decoded: Vec<Decoded> = self.indices().filter_map(|index| self.run_codec(index)).collect();
+        // The hash is fastest on several pieces at once, so those of all stripes go together.
+        let pieces = all_decoded.iter().flat_map(|decoded| self.pieces_of(decoded));
+        let all_hashes = hash_each(pieces);
+        let mut later_hashes = all_hashes.as_slice();
+        for decoded in all_decoded {
+            let (hashes, rest) = later_hashes.split_at(self.pieces_of(&decoded).count());
+            later_hashes = rest;
+            self.accept_if_sound(decoded, hashes);
         }
-        let pieces = decoded.iter().flat_map(|(row, chunks)| {
-            chunks
-                .iter()
-                .flat_map(|chunk| chunk.chunks(self.stripes[*row].piece_len()))
-        });
-        let mut all_hashes = hash_each(pieces).into_iter();
-        for (row, chunks) in decoded {
-            let stripe = self.stripes[row];
-            let Some(digests) = (0..stripe.geometry.width())
-                .find_map(|column| self.good(row, column))
-                .map(Part::digests)
-            else {
-                continue;
-            };
-            let mut rebuilt = chunks.into_iter().map(|chunk| {
-                let hashes = all_hashes
-                    .by_ref()
-                    .take(chunk.len().div_ceil(stripe.piece_len()))
-                    .collect();
-                Part {
+    }
+
+    /// Decodes a stripe, if it lacks data chunks and has enough others.
+    fn run_codec(&self, index: usize) -> Option<Decoded> {
+        let geometry = self.stripes[index].geometry;
+        let present: Vec<Option<&[u8]>> = (0..geometry.width())
+            .map(|column| self.good(index, column).map(|part| &part.body[..]))
+            .collect();
+        let lacks_data = present[..geometry.k()].contains(&None);
+        if !lacks_data || self.is_short(index) {
+            return None;
+        }
+        let reason = "the chunks stay absent, and whoever needs them reports the loss";
+        let codec = codec_of(geometry).ok_because(reason)?;
+        let chunks = codec.decode(&present).ok_because(reason)?;
+        Some(Decoded { index, chunks })
+    }
+
+    fn pieces_of<'a>(&self, decoded: &'a Decoded) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let piece_len = self.stripes[decoded.index].piece_len();
+        decoded.chunks.iter().flat_map(move |chunk| chunk.chunks(piece_len))
+    }
+
+    /// Puts decoded chunks in their cells, if with them the stripe's data matches the digest in its headers.
+    fn accept_if_sound(&mut self, decoded: Decoded, hashes: &[Hash]) {
+        let index = decoded.index;
+        let Some(digests) = self.digests(index) else {
+            return;
+        };
+        let data = self.data_with(decoded, hashes, digests);
+        let data_hashes: Vec<Hash> = data.iter().flat_map(Part::hashes).copied().collect();
+        if !digests.match_data(&data_hashes) {
+            log::error!("a reconstruction did not match its stripe's digest, and was thrown away");
+            return;
+        }
+        for (cell, part) in self.cells[index].iter_mut().zip(data) {
+            *cell = Some(Ok(part));
+        }
+    }
+
+    /// A stripe's digests, which any good chunk has.
+    fn digests(&self, index: usize) -> Option<Digests> {
+        let width = self.stripes[index].geometry.width();
+        (0..width)
+            .find_map(|column| self.good(index, column))
+            .map(Part::digests)
+    }
+
+    /// A stripe's data chunks in order: the good ones, and the decoded ones in the gaps.
+    fn data_with(&self, decoded: Decoded, mut hashes: &[Hash], digests: Digests) -> Vec<Part> {
+        let stripe = &self.stripes[decoded.index];
+        let mut chunks = decoded.chunks.into_iter();
+        let mut data = Vec::with_capacity(stripe.geometry.k());
+        for column in 0..stripe.geometry.k() {
+            if let Some(part) = self.good(decoded.index, column) {
+                data.push(part.clone());
+            } else if let Some(chunk) = chunks.next() {
+                let (own, later) = hashes.split_at(chunk.len().div_ceil(stripe.piece_len()));
+                hashes = later;
+                data.push(Part {
                     rows: 0..stripe.shape.pieces,
                     body: chunk.into(),
-                    hashes,
+                    hashes: own.to_vec(),
                     digests,
-                }
-            });
-            let parts: Vec<Part> = (0..stripe.geometry.k())
-                .filter_map(|column| self.good(row, column).cloned().or_else(|| rebuilt.next()))
-                .collect();
-            rebuilt.for_each(drop);
-            if digests.match_data(
-                &parts
-                    .iter()
-                    .flat_map(|part| part.hashes.iter().copied())
-                    .collect::<Vec<_>>(),
-            ) {
-                self.cells[row]
-                    .iter_mut()
-                    .zip(parts)
-                    .for_each(|(cell, part)| *cell = Some(Ok(part)));
-            } else {
-                log::error!("a reconstruction did not match its stripe's digest, and was thrown away");
+                });
             }
         }
+        data
     }
 }

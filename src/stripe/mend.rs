@@ -1,15 +1,18 @@
-//! Checks stripes whole, and rebuilds chunks. A rebuilt chunk is byte for byte the one first written,
+//! Checks stripes whole, and rewrites bad chunks. A rebuilt chunk is byte for byte the one first written,
 //! is verified before it goes out, and only ever lands on a chunk that was found bad.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
+use std::{io, mem};
 
 use parking_lot::Mutex;
 
 use super::fetch::Source;
 use super::grid::Grid;
+use crate::backend::Backend;
 use crate::coding::layout::Stripe;
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Error, Result};
+use crate::ids::Slot;
 use crate::shards::evidence::{Flaw, Outlook};
 use crate::shards::health::Watch;
 
@@ -24,20 +27,26 @@ pub struct BadChunk {
     pub rewritten: bool,
 }
 
-/// A chunk's file offset, and its headers and pieces.
-pub(super) type Rebuilt = (u64, Vec<u8>);
+/// The headers and pieces of one chunk, or of several in a row, and their file offset.
+#[derive(Clone)]
+pub(super) struct Rebuilt {
+    pub at: u64,
+    pub bytes: Vec<u8>,
+}
 
 /// Repairs to one segment. A shard whose repairs cannot be made, or cannot be shown to be durable, is marked stale.
 pub struct Mender<'a> {
     source: &'a Source,
     /// For each column, its shard as it was before anything was read.
     watches: Vec<Option<Watch>>,
+    /// The columns that have been written to since they were last flushed.
     unflushed: Mutex<BTreeSet<usize>>,
 }
 
-fn bad_chunks(grid: &Grid, row: usize) -> impl Iterator<Item = BadChunk> {
-    let (stripe, outlook) = (grid.stripes[row], grid.outlook(row));
-    grid.flaws(row).map(move |(column, flaw)| BadChunk {
+fn bad_chunks(grid: &Grid, index: usize) -> impl Iterator<Item = BadChunk> {
+    let stripe = grid.stripes[index];
+    let outlook = grid.outlook(index);
+    grid.flaws(index).map(move |(column, flaw)| BadChunk {
         stripe,
         column,
         flaw,
@@ -49,13 +58,13 @@ fn bad_chunks(grid: &Grid, row: usize) -> impl Iterator<Item = BadChunk> {
 impl<'a> Mender<'a> {
     /// In a pool that cannot be written it rewrites nothing.
     pub fn new(source: &'a Source) -> Self {
-        let writable = source.set.check_writable().is_ok();
-        let watches = source
-            .segment
-            .shards
-            .iter()
-            .map(|slot| source.set.watch(*slot).filter(|_| writable))
-            .collect();
+        let slots = &source.segment.shards;
+        let is_writable = source.set.check_writable().is_ok();
+        let watches = if is_writable {
+            slots.iter().map(|slot| source.set.watch(*slot)).collect()
+        } else {
+            vec![None; slots.len()]
+        };
         Self {
             source,
             watches,
@@ -66,81 +75,113 @@ impl<'a> Mender<'a> {
     /// Reads and verifies every chunk of the stripes, rewrites the bad ones that it can, and returns all that were bad.
     pub fn mend(&self, stripes: Vec<Stripe>) -> Vec<BadChunk> {
         let mut grid = self.source.read_whole(stripes);
-        let mut bad: Vec<Vec<BadChunk>> = (0..grid.stripes.len())
-            .map(|row| bad_chunks(&grid, row).collect())
-            .collect();
-        let is_mendable = |chunk: &BadChunk| chunk.outlook == Outlook::Readable && self.watches[chunk.column].is_some();
-        if bad.iter().flatten().any(is_mendable) {
+        // The bad chunks are listed first, because decoding replaces them.
+        let mut bad_by_stripe: Vec<Vec<BadChunk>> =
+            grid.indices().map(|index| bad_chunks(&grid, index).collect()).collect();
+        if bad_by_stripe.iter().flatten().any(|chunk| self.is_mendable(chunk)) {
             grid.decode();
         }
-        let mut repairs: Vec<Vec<Rebuilt>> = vec![Vec::new(); self.watches.len()];
-        for (row, chunks) in bad
-            .iter_mut()
-            .enumerate()
-            .filter(|(_, chunks)| chunks.iter().any(is_mendable))
-        {
-            let mut columns = self.source.recode(&grid, row);
-            for chunk in chunks {
-                match &mut columns {
-                    Some(columns) => {
-                        repairs[chunk.column].push((chunk.stripe.at, std::mem::take(&mut columns[chunk.column])))
-                    }
-                    // Its good chunks do not decode to what was written.
-                    None => chunk.outlook = Outlook::Lost,
-                }
-            }
+        let repairs = self.rebuild(&grid, &mut bad_by_stripe);
+        let mut bad = bad_by_stripe.concat();
+        for (column, chunks) in repairs.into_iter().enumerate() {
+            self.rewrite(column, chunks, &mut bad);
         }
-        let stored: Vec<bool> = repairs
-            .into_iter()
-            .enumerate()
-            .map(|(column, chunks)| self.store(column, chunks))
-            .collect();
-        let mut bad = bad.concat();
-        for chunk in &mut bad {
-            chunk.rewritten = chunk.outlook == Outlook::Readable && stored[chunk.column];
-        }
-        let owed = bad
-            .iter()
-            .filter(|chunk| !chunk.rewritten && chunk.outlook != Outlook::Lost);
-        for column in owed.map(|chunk| chunk.column).collect::<BTreeSet<_>>() {
-            let slot = self.source.segment.shards[column];
-            // That a shard is away says nothing against what it holds.
-            let proven = bad
-                .iter()
-                .any(|chunk| chunk.column == column && chunk.flaw != Flaw::NoAnswer);
-            if proven || self.source.set.writable(slot).is_some() {
-                self.source.set.distrust(slot, self.source.segment.number);
-            }
-        }
+        self.mark_unrepaired(&bad);
         bad
     }
 
-    /// Returns whether the column's shard took the chunks.
-    fn store(&self, column: usize, chunks: Vec<Rebuilt>) -> bool {
-        let Some(watch) = self.watches[column].as_ref().filter(|_| !chunks.is_empty()) else {
-            return false;
+    fn is_mendable(&self, chunk: &BadChunk) -> bool {
+        chunk.outlook == Outlook::Readable && self.watches[chunk.column].is_some()
+    }
+
+    /// Rebuilds the bad chunks of each stripe that has a mendable one, and returns them by column.
+    fn rebuild(&self, grid: &Grid, bad_by_stripe: &mut [Vec<BadChunk>]) -> Vec<Vec<Rebuilt>> {
+        let mut repairs = vec![Vec::new(); self.watches.len()];
+        for (index, bad) in bad_by_stripe.iter_mut().enumerate() {
+            if !bad.iter().any(|chunk| self.is_mendable(chunk)) {
+                continue;
+            }
+            let Some(mut columns) = self.source.recode(grid, index) else {
+                // Its good chunks do not decode to what was written.
+                for chunk in bad {
+                    chunk.outlook = Outlook::Lost;
+                }
+                continue;
+            };
+            for chunk in bad {
+                repairs[chunk.column].push(Rebuilt {
+                    at: chunk.stripe.at,
+                    bytes: mem::take(&mut columns[chunk.column]),
+                });
+            }
+        }
+        repairs
+    }
+
+    /// Writes a column's rebuilt chunks. If its shard takes them all, notes in `bad` that they are rewritten.
+    fn rewrite(&self, column: usize, chunks: Vec<Rebuilt>, bad: &mut [BadChunk]) {
+        let Some(watch) = &self.watches[column] else {
+            return;
         };
+        if chunks.is_empty() {
+            return;
+        }
         self.unflushed.lock().insert(column);
-        self.source.store(watch, chunks).is_ok()
+        let stored = self.source.store(watch, chunks);
+        if stored.ok_because("the chunks are returned as not rewritten").is_none() {
+            return;
+        }
+        for chunk in bad {
+            if chunk.column == column && chunk.outlook == Outlook::Readable {
+                chunk.rewritten = true;
+            }
+        }
+    }
+
+    /// Marks stale the shards that are left without a chunk which may yet be had.
+    fn mark_unrepaired(&self, bad: &[BadChunk]) {
+        let Source { set, segment, .. } = self.source;
+        let owed_columns: BTreeSet<usize> = bad
+            .iter()
+            .filter(|chunk| !chunk.rewritten && chunk.outlook != Outlook::Lost)
+            .map(|chunk| chunk.column)
+            .collect();
+        for column in owed_columns {
+            let slot = segment.shards[column];
+            // That a shard is away says nothing against what it holds.
+            let is_proven_bad = bad
+                .iter()
+                .any(|chunk| chunk.column == column && chunk.flaw != Flaw::NoAnswer);
+            if is_proven_bad || set.writable(slot).is_some() {
+                set.distrust(slot, segment.number);
+            }
+        }
     }
 
     /// Makes the repairs so far durable. Returns the columns for which that failed, and why.
     pub fn flush(&self) -> Vec<(usize, Error)> {
-        let columns = std::mem::take(&mut *self.unflushed.lock());
-        columns
-            .into_iter()
-            .filter_map(|column| Some((column, self.flush_column(column).err()?)))
-            .collect()
+        let columns = mem::take(&mut *self.unflushed.lock());
+        let mut failures = Vec::new();
+        for column in columns {
+            if let Err(error) = self.flush_column(column) {
+                failures.push((column, error));
+            }
+        }
+        failures
     }
 
-    /// Makes all that a column's shard holds of the segment durable, whoever wrote it.
+    /// Makes all that a column's shard holds of the segment durable, whoever wrote it, or else marks the shard stale.
     pub fn flush_column(&self, column: usize) -> Result<()> {
-        let (set, segment) = (&self.source.set, &self.source.segment);
+        let Source { set, segment, .. } = self.source;
+        let slot = segment.shards[column];
         let flushed = match &self.watches[column] {
             Some(watch) => self.source.flush(watch),
-            None => Err(self.source.out_of_service(segment.shards[column])),
+            None => Err(self.source.out_of_service(slot)),
         };
-        flushed.inspect_err(|_| set.distrust(segment.shards[column], segment.number))
+        if flushed.is_err() {
+            set.distrust(slot, segment.number);
+        }
+        flushed
     }
 }
 
@@ -155,28 +196,18 @@ impl Source {
     /// Reads and verifies every chunk of the stripes, and returns the bad ones. Nothing is written.
     pub fn examine(&self, stripes: Vec<Stripe>) -> Vec<BadChunk> {
         let grid = self.read_whole(stripes);
-        (0..grid.stripes.len()).flat_map(|row| bad_chunks(&grid, row)).collect()
+        grid.indices().flat_map(|index| bad_chunks(&grid, index)).collect()
     }
 
-    pub(super) fn out_of_service(&self, slot: crate::ids::Slot) -> Error {
+    pub(super) fn out_of_service(&self, slot: Slot) -> Error {
         Error::Unanswered(format!(
             "shard {} is or has been out of service",
             self.set.name_of(slot)
         ))
     }
 
-    /// Makes a shard's file of this segment durable. A flush that follows a setback proves nothing, since
-    /// the writes before it may be lost with nobody left to tell.
-    pub(super) fn flush(&self, watch: &Watch) -> Result<()> {
-        if !self.set.has_stayed(watch) {
-            return Err(self.out_of_service(watch.slot()));
-        }
-        let name = self.name.clone();
-        watch
-            .disk()
-            .change(move |backend| backend.flush(&name))
-            .wait()
-            .map_err(|error| self.give_up(watch, &error))?;
+    /// Fails unless the shard has been in service since the watch began.
+    pub(super) fn check_stayed(&self, watch: &Watch) -> Result<()> {
         if self.set.has_stayed(watch) {
             Ok(())
         } else {
@@ -184,33 +215,43 @@ impl Source {
         }
     }
 
-    fn give_up(&self, watch: &Watch, error: &std::io::Error) -> Error {
-        self.set.fail(watch.slot(), error);
-        Error::Unanswered(format!("shard {}: {error}", watch.disk().location))
+    /// Has a shard make a change, and waits for it. A shard that cannot is taken out of service.
+    fn change(&self, watch: &Watch, job: impl FnOnce(&dyn Backend) -> io::Result<()> + Send + 'static) -> Result<()> {
+        if let Err(error) = watch.disk().change(job).wait() {
+            self.set.fail(watch.slot(), &error);
+            return Err(Error::Unanswered(format!("shard {}: {error}", watch.disk().location)));
+        }
+        Ok(())
     }
 
+    /// Makes a shard's file of this segment durable. A flush that follows a setback proves nothing, since
+    /// the writes before it may be lost with nobody left to tell.
+    pub(super) fn flush(&self, watch: &Watch) -> Result<()> {
+        self.check_stayed(watch)?;
+        let name = self.name.clone();
+        self.change(watch, move |backend| backend.flush(&name))?;
+        self.check_stayed(watch)
+    }
+
+    /// Writes chunks to a shard, with one call for each run of them that touch.
     pub(super) fn store(&self, watch: &Watch, chunks: Vec<Rebuilt>) -> Result<()> {
-        if !self.set.has_stayed(watch) {
-            return Err(self.out_of_service(watch.slot()));
-        }
+        self.check_stayed(watch)?;
         let mut runs: Vec<Rebuilt> = Vec::new();
-        for (at, bytes) in chunks {
+        for chunk in chunks {
             if let Some(meter) = &self.meter {
-                meter.written_bytes.fetch_add(bytes.len() as u64, Relaxed);
+                meter.written_bytes.fetch_add(chunk.bytes.len() as u64, Relaxed);
             }
             match runs.last_mut() {
-                Some((start, run)) if *start + run.len() as u64 == at => run.extend_from_slice(&bytes),
-                _ => runs.push((at, bytes)),
+                Some(run) if run.at + run.bytes.len() as u64 == chunk.at => run.bytes.extend_from_slice(&chunk.bytes),
+                _ => runs.push(chunk),
             }
         }
         let name = self.name.clone();
-        let write = move |backend: &dyn crate::backend::Backend| {
-            runs.iter().try_for_each(|(at, bytes)| backend.write(&name, *at, bytes))
-        };
-        watch
-            .disk()
-            .change(write)
-            .wait()
-            .map_err(|error| self.give_up(watch, &error))
+        self.change(watch, move |backend| {
+            for run in &runs {
+                backend.write(&name, run.at, &run.bytes)?;
+            }
+            Ok(())
+        })
     }
 }

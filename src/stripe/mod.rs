@@ -5,7 +5,7 @@ mod batch;
 mod cache;
 mod column;
 pub mod fetch;
-pub mod grid;
+mod grid;
 pub mod mend;
 pub mod piece;
 mod ranges;

@@ -1,19 +1,22 @@
 //! The header of a piece, and the coding of a stripe into pieces.
 //! Data is hashed once; the HMAC covers the header and its place, so a piece is valid nowhere else.
 
+use std::mem;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::backend::buffer::page_padding;
-use crate::coding::codec::{CodecKind, Geometry};
+use crate::coding::codec::{CodecError, CodecKind, Geometry};
 use crate::coding::layout::{HEADER_LEN, Segment, SpanKind, Stripe, codec_of};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 use crate::keys::{Cipher, Hash, Keys, hash, hash_each, prefix};
 use crate::shards::evidence::Fault;
 
+// A header has its fields, the hash of its piece, its stripe's digests, and an HMAC of those three.
 const FIELDS_LEN: usize = 16;
+const DIGESTS_AT: usize = 48;
 const SIGNED_LEN: usize = 96;
 
 /// Digests of a stripe's data hashes (32 bytes) and parity hashes (16), the same in all its pieces.
@@ -22,16 +25,15 @@ pub struct Digests([u8; 48]);
 
 impl Digests {
     fn new(data: &[Hash], parity: &[Hash]) -> Self {
-        Self(prefix(
-            [hash(data.as_flattened()), hash(parity.as_flattened())].as_flattened(),
-        ))
+        let both = [hash(data.as_flattened()), hash(parity.as_flattened())];
+        Self(prefix(both.as_flattened()))
     }
 
     pub fn match_data(&self, hashes: &[Hash]) -> bool {
         hash(hashes.as_flattened()) == self.0[..32]
     }
 
-    pub fn match_parity(&self, hashes: &[Hash]) -> bool {
+    pub(super) fn match_parity(&self, hashes: &[Hash]) -> bool {
         hash(hashes.as_flattened())[..16] == self.0[32..]
     }
 }
@@ -50,6 +52,7 @@ pub struct Outline {
 #[derive(Clone)]
 pub struct Signer {
     keys: Arc<Keys>,
+    /// The pool and the segment, which every HMAC covers.
     place: [u8; 40],
     geometry: Geometry,
 }
@@ -91,12 +94,12 @@ impl Signer {
     }
 
     /// Writes the headers of one chunk, given the hashes of its pieces.
-    pub fn sign(&self, stripe: &Stripe, column: usize, hashes: &[Hash], digests: Digests, headers: &mut [u8]) {
+    pub(super) fn sign(&self, stripe: &Stripe, column: usize, hashes: &[Hash], digests: Digests, headers: &mut [u8]) {
         for (row, (header, hash)) in headers.chunks_exact_mut(HEADER_LEN).zip(hashes).enumerate() {
             let (signed, tag) = header.split_at_mut(SIGNED_LEN);
             signed[..FIELDS_LEN].copy_from_slice(&fields(stripe, column, row));
-            signed[FIELDS_LEN..48].copy_from_slice(hash);
-            signed[48..].copy_from_slice(&digests.0);
+            signed[FIELDS_LEN..DIGESTS_AT].copy_from_slice(hash);
+            signed[DIGESTS_AT..].copy_from_slice(&digests.0);
             tag.copy_from_slice(&self.keys.sign(&[&self.place, &stripe.at.to_le_bytes(), signed]));
         }
     }
@@ -105,52 +108,49 @@ impl Signer {
     pub fn check(
         &self,
         stripe: &Stripe,
-        (column, row): (usize, usize),
+        column: usize,
+        row: usize,
         header: &[u8; HEADER_LEN],
         hash: &Hash,
     ) -> Result<Digests, Fault> {
         if stated_hash(header) != *hash {
-            Err(if header.iter().all(|byte| *byte == 0) {
-                Fault::Missing
-            } else {
-                Fault::Bitrot
-            })
-        } else if header[..FIELDS_LEN] != fields(stripe, column, row) {
-            Err(Fault::Inconsistent)
-        } else if !self.is_authentic(stripe.at, header) {
-            Err(Fault::Forged)
-        } else {
-            Ok(Digests(prefix(&header[48..])))
+            let is_blank = header.iter().all(|byte| *byte == 0);
+            return Err(if is_blank { Fault::Missing } else { Fault::Bitrot });
         }
+        if header[..FIELDS_LEN] != fields(stripe, column, row) {
+            return Err(Fault::Inconsistent);
+        }
+        if !self.is_authentic(stripe.at, header) {
+            return Err(Fault::Forged);
+        }
+        Ok(Digests(prefix(&header[DIGESTS_AT..])))
     }
 
-    /// The geometry and the column that a header claims. Only `outline` can tell whether it is authentic.
+    /// The k, the m and the column that a header claims. Only `outline` can tell whether it is authentic.
     pub fn claimed_place(header: &[u8; HEADER_LEN]) -> (u8, u8, usize) {
         (header[3], header[4], header[5].into())
     }
 
     /// Reads the first header of a stripe at `at`, if it is an authentic one.
     pub fn outline(&self, at: u64, header: &[u8; HEADER_LEN]) -> Option<Outline> {
-        let ours = header[0] == b'P' && header[3..5] == [self.geometry.data, self.geometry.parity];
+        let is_ours = header[0] == b'P' && header[3..5] == [self.geometry.data, self.geometry.parity];
         let outline = Outline {
             kind: *[SpanKind::Data, SpanKind::Record, SpanKind::Map].get(usize::from(header[1]))?,
             codec: CodecKind::from_number(header[2])?,
             len: u32::from_le_bytes(prefix(&header[8..])) as usize,
             span_len: u32::from_le_bytes(prefix(&header[12..])).into(),
         };
-        (ours && self.is_authentic(at, header)).then_some(outline)
+        (is_ours && self.is_authentic(at, header)).then_some(outline)
     }
 
     /// Given each column's bytes of one stripe with the payload in place, fills in parity and headers.
-    pub fn complete(&self, stripe: &Stripe, columns: &mut [&mut [u8]]) -> Result<Digests> {
+    pub(super) fn complete(&self, stripe: &Stripe, columns: &mut [&mut [u8]]) -> Result<Digests> {
         let pieces = stripe.shape.pieces;
         let (mut headers, mut chunks): (Vec<_>, Vec<_>) = columns
             .iter_mut()
             .map(|column| column.split_at_mut(HEADER_LEN * pieces))
             .unzip();
-        codec_of(stripe.geometry)?
-            .encode(&mut chunks)
-            .map_err(|error| Error::Corrupt(error.0))?;
+        add_parity(stripe, &mut chunks)?;
         let hashes = hash_each(chunks.iter().flat_map(|chunk| chunk.chunks(stripe.piece_len())));
         Ok(self.sign_stripe(stripe, &hashes, &mut headers))
     }
@@ -166,59 +166,79 @@ impl Signer {
 
     /// Codes consecutive stripes into the bytes that each column's file gets.
     pub fn encode(&self, stripes: &[(Stripe, &[u8])], cipher: Option<&Cipher>) -> Result<Vec<Bytes>> {
-        let total: usize = stripes.iter().map(|(stripe, _)| stripe.disk_len()).sum();
+        let total = disk_len(stripes);
         let mut columns: Vec<Vec<u8>> = (0..self.geometry.width()).map(|_| page_padding(total)).collect();
         // Two stripes at a time stay in the CPU's cache, and give the four-way hash full sets of pieces.
         for pair in stripes.chunks(2) {
-            let len: usize = pair.iter().map(|(stripe, _)| stripe.disk_len()).sum();
             for (stripe, payload) in pair {
-                fill(&mut columns, stripe, payload, cipher)?;
+                append_stripe(&mut columns, stripe, payload, cipher)?;
             }
-            let mut rests: Vec<&mut [u8]> = columns
-                .iter_mut()
-                .map(|column| column.rchunks_mut(len).next().unwrap_or_default())
-                .collect();
-            let (mut headers, mut pieces) = (Vec::new(), Vec::new());
-            for (stripe, _) in pair {
-                for rest in &mut rests {
-                    let (chunk, after) = std::mem::take(rest).split_at_mut(stripe.disk_len());
-                    let (header, body) = chunk.split_at_mut(HEADER_LEN * stripe.shape.pieces);
-                    headers.push(header);
-                    pieces.extend(body.chunks(stripe.piece_len()));
-                    *rest = after;
-                }
-            }
-            let hashes = hash_each(pieces.into_iter());
-            let mut hashes = hashes.as_slice();
-            for ((stripe, _), headers) in pair.iter().zip(headers.chunks_mut(self.geometry.width())) {
-                let (own, later) = hashes.split_at(headers.len() * stripe.shape.pieces);
-                self.sign_stripe(stripe, own, headers);
-                hashes = later;
+            self.sign_appended(&mut columns, pair);
+        }
+        let without_padding = |column: Vec<u8>| {
+            let padding = column.len() - total;
+            Bytes::from(column).slice(padding..)
+        };
+        Ok(columns.into_iter().map(without_padding).collect())
+    }
+
+    /// Fills in the blank headers of the stripes that the columns end with.
+    fn sign_appended(&self, columns: &mut [Vec<u8>], stripes: &[(Stripe, &[u8])]) {
+        let len = disk_len(stripes);
+        let mut tails: Vec<&mut [u8]> = Vec::with_capacity(columns.len());
+        for column in columns {
+            let start = column.len() - len;
+            tails.push(&mut column[start..]);
+        }
+
+        let mut headers = Vec::new();
+        let mut pieces = Vec::new();
+        for (stripe, _) in stripes {
+            for tail in &mut tails {
+                let (chunk, after) = mem::take(tail).split_at_mut(stripe.disk_len());
+                *tail = after;
+                let (chunk_headers, body) = chunk.split_at_mut(HEADER_LEN * stripe.shape.pieces);
+                headers.push(chunk_headers);
+                pieces.extend(body.chunks(stripe.piece_len()));
             }
         }
-        Ok(columns
-            .into_iter()
-            .map(|column| (column.len() - total, column))
-            .map(|(padding, column)| Bytes::from(column).slice(padding..))
-            .collect())
+
+        let all_hashes = hash_each(pieces.into_iter());
+        let mut hashes = all_hashes.as_slice();
+        for ((stripe, _), headers) in stripes.iter().zip(headers.chunks_mut(self.geometry.width())) {
+            let (own, later) = hashes.split_at(headers.len() * stripe.shape.pieces);
+            hashes = later;
+            self.sign_stripe(stripe, own, headers);
+        }
     }
 }
 
+/// The bytes that the stripes take in each column.
+fn disk_len(stripes: &[(Stripe, &[u8])]) -> usize {
+    stripes.iter().map(|(stripe, _)| stripe.disk_len()).sum()
+}
+
 /// Appends one stripe to the columns: blank headers, payload and parity.
-fn fill(columns: &mut [Vec<u8>], stripe: &Stripe, payload: &[u8], cipher: Option<&Cipher>) -> Result<()> {
+fn append_stripe(columns: &mut [Vec<u8>], stripe: &Stripe, payload: &[u8], cipher: Option<&Cipher>) -> Result<()> {
     let mut chunks = Vec::with_capacity(columns.len());
     for (index, column) in columns.iter_mut().enumerate() {
-        let body = column.len() + HEADER_LEN * stripe.shape.pieces;
+        let body_at = column.len() + HEADER_LEN * stripe.shape.pieces;
         let part = stripe.column(index);
-        column.resize(body, 0);
+        column.resize(body_at, 0);
         column.extend_from_slice(&payload[part.clone()]);
-        if let Some(cipher) = cipher.filter(|_| !part.is_empty()) {
-            cipher.apply(stripe.at, part.start, &mut column[body..]);
+        if let Some(cipher) = cipher
+            && !part.is_empty()
+        {
+            cipher.apply(stripe.at, part.start, &mut column[body_at..]);
         }
-        column.resize(body + stripe.shape.chunk_len, 0);
-        chunks.push(&mut column[body..]);
+        column.resize(body_at + stripe.shape.chunk_len, 0);
+        chunks.push(&mut column[body_at..]);
     }
-    codec_of(stripe.geometry)?
-        .encode(&mut chunks)
-        .map_err(|error| Error::Corrupt(error.0))
+    add_parity(stripe, &mut chunks)
+}
+
+/// Given a stripe's chunks with the payload in place, fills in the rest of them.
+fn add_parity(stripe: &Stripe, chunks: &mut [&mut [u8]]) -> Result<()> {
+    let codec = codec_of(stripe.geometry)?;
+    codec.encode(chunks).map_err(|CodecError(why)| Error::Corrupt(why))
 }

@@ -13,6 +13,7 @@ use crate::backend::buffer::{BULK_BYTES, PAGE_BYTES, ReadBuffer};
 use crate::backend::disk::Disk;
 use crate::backend::reply::{Reply, is_silence};
 use crate::coding::layout::HEADER_LEN;
+use crate::error::Dismiss;
 use crate::shards::evidence::Flaw;
 use crate::shards::health::ReadError;
 
@@ -23,8 +24,12 @@ pub struct Meter {
     pub written_bytes: AtomicU64,
 }
 
-/// Byte ranges of a file, and the first error met.
-pub(super) type Ranges = (Vec<Result<Bytes, Flaw>>, Option<ReadError>);
+/// What a shard gave for some byte ranges of a file.
+pub(super) struct Found {
+    pub ranges: Vec<Result<Bytes, Flaw>>,
+    /// The error that ended the reading, or else the first one met.
+    pub failure: Option<ReadError>,
+}
 
 impl Meter {
     /// The bytes read, and the bytes written.
@@ -40,12 +45,12 @@ fn read_group(
     group: &[Range<u64>],
     meter: Option<&Meter>,
 ) -> io::Result<Vec<Result<Bytes, Flaw>>> {
-    let (mut start, mut end) = (group[0].start, group[group.len() - 1].end);
+    let mut start = group[0].start;
+    let mut end = group[group.len() - 1].end;
     if (end - start) as usize >= BULK_BYTES {
-        (start, end) = (
-            start - start % PAGE_BYTES as u64,
-            end.next_multiple_of(PAGE_BYTES as u64),
-        );
+        // Only whole pages can bypass the host's page cache.
+        start -= start % PAGE_BYTES as u64;
+        end = end.next_multiple_of(PAGE_BYTES as u64);
     }
     let mut buffer = ReadBuffer::new((end - start) as usize);
     let filled = match Reply::from(backend.read(name, start, buffer.room())) {
@@ -68,44 +73,56 @@ fn read_group(
     Ok(group.iter().map(slice).collect())
 }
 
-/// Reads ascending ranges, with one call for each group that touches.
-pub(super) fn read_ranges(backend: &dyn Backend, name: &str, ranges: &[Range<u64>], meter: Option<&Meter>) -> Ranges {
-    let (mut found, mut failure) = (Vec::with_capacity(ranges.len()), None);
-    for group in ranges.chunk_by(|a, b| a.end == b.start) {
-        match read_group(backend, name, group, meter) {
-            Ok(slices) => found.extend(slices),
-            Err(error) if backend.is_remote() || is_silence(&error) => {
-                failure = Some(ReadError {
-                    at: group[0].start,
-                    error,
-                });
-                break;
-            }
-            Err(error) if group.len() <= 2 => {
-                found.extend(group.iter().map(|_| Err(Flaw::NoAnswer)));
-                failure.get_or_insert(ReadError {
-                    at: group[0].start,
-                    error,
-                });
-            }
-            Err(error) => {
-                // One bad sector should cost one piece, and not the whole run.
-                let mut first_bad = None;
-                for range in group.chunks(1) {
-                    found.extend(read_group(backend, name, range, meter).unwrap_or_else(|_| {
-                        first_bad.get_or_insert(range[0].start);
-                        vec![Err(Flaw::NoAnswer)]
-                    }));
-                }
-                failure.get_or_insert(ReadError {
-                    at: first_bad.unwrap_or(group[0].start),
-                    error,
-                });
+/// Reads the ranges of a group that has failed, with a call for each, and adds them to `found`.
+/// Returns where the first that fails again begins.
+fn read_singly(
+    backend: &dyn Backend,
+    name: &str,
+    group: &[Range<u64>],
+    meter: Option<&Meter>,
+    found: &mut Vec<Result<Bytes, Flaw>>,
+) -> Option<u64> {
+    let mut first_bad = None;
+    for range in group.chunks(1) {
+        match read_group(backend, name, range, meter).ok_because("the error of the whole group is reported") {
+            Some(slices) => found.extend(slices),
+            None => {
+                found.push(Err(Flaw::NoAnswer));
+                first_bad.get_or_insert(range[0].start);
             }
         }
     }
+    first_bad
+}
+
+/// Reads ascending ranges, with one call for each group that touches.
+pub(super) fn read_ranges(backend: &dyn Backend, name: &str, ranges: &[Range<u64>], meter: Option<&Meter>) -> Found {
+    let mut found = Vec::with_capacity(ranges.len());
+    let mut failure = None;
+    for group in ranges.chunk_by(|a, b| a.end == b.start) {
+        let error = match read_group(backend, name, group, meter) {
+            Ok(slices) => {
+                found.extend(slices);
+                continue;
+            }
+            Err(error) => error,
+        };
+        let mut at = group[0].start;
+        if backend.is_remote() || is_silence(&error) {
+            // The trouble is not with one spot, so the other groups would fare no better.
+            failure = Some(ReadError { at, error });
+            break;
+        }
+        // One bad sector should cost one piece, and not the whole run. A piece is two ranges, with its header.
+        if group.len() <= 2 {
+            found.resize(found.len() + group.len(), Err(Flaw::NoAnswer));
+        } else if let Some(first_bad) = read_singly(backend, name, group, meter, &mut found) {
+            at = first_bad;
+        }
+        failure.get_or_insert(ReadError { at, error });
+    }
     found.resize(ranges.len(), Err(Flaw::NoAnswer));
-    (found, failure)
+    Found { ranges: found, failure }
 }
 
 /// The header that a shard has at an offset of a file. It is all zeros if the file ends before that.

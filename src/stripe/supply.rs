@@ -2,9 +2,10 @@
 //! there or written there, and then flushed, with no setback on that shard in between.
 
 use std::collections::BTreeSet;
+use std::io;
 
 use super::fetch::Source;
-use super::grid::Grid;
+use super::grid::{Answer, Grid, Want};
 use super::mend::{Mender, Rebuilt};
 use crate::backend::Backend;
 use crate::coding::layout::{Segment, Stripe};
@@ -52,17 +53,29 @@ pub struct Arrears {
     owed: BTreeSet<SegmentNo>,
 }
 
+/// Whether a disk can take so many bytes. One that cannot tell is taken to have them.
+fn has_room(backend: &dyn Backend, wanted_bytes: u64) -> io::Result<bool> {
+    let fits = || {
+        io::Result::Ok(
+            backend
+                .space()?
+                .is_none_or(|space| space.utmost_bytes() >= wanted_bytes),
+        )
+    };
+    if fits()? {
+        return Ok(true);
+    }
+    // The sweep before this may have deleted files whose blocks are not free yet.
+    backend.hasten_freeing();
+    fits()
+}
+
 impl<'a> Delivery<'a> {
     pub fn begin(source: &'a Source, column: usize, target: Slot) -> Result<Self> {
         source.set.check_writable()?;
         let target = source.set.watch(target).ok_or_else(|| source.out_of_service(target))?;
         // The cache may still show writes that an earlier failure kept from the medium.
-        let name = source.name.clone();
-        let evict = target.disk().ask(move |backend| {
-            backend.evict(&name);
-            Ok(())
-        });
-        if let Err(error) = evict.wait() {
+        if let Err(error) = source.evict_from(target.disk()).wait() {
             source.set.fail(target.slot(), &error);
         }
         Ok(Self {
@@ -77,53 +90,86 @@ impl<'a> Delivery<'a> {
 
     /// Takes the target out of service until it has room, rather than fill it to its last byte.
     fn check_room(&self, bytes: u64) -> Result<()> {
-        let (set, slot, wanted_bytes) = (&self.source.set, self.target.slot(), bytes + SCANT_BYTES);
         if bytes == 0 {
             return Ok(());
         }
-        let look = move |backend: &dyn Backend| match backend.space()? {
-            // The sweep before this may have deleted files whose blocks are not free yet.
-            Some(space) if space.utmost_bytes() < wanted_bytes => {
-                backend.hasten_freeing();
-                backend.space()
-            }
-            space => Ok(space),
-        };
-        match self.target.disk().ask(look).wait() {
-            Ok(space) if space.is_none_or(|space| space.utmost_bytes() >= wanted_bytes) => return Ok(()),
-            Ok(_) => {
+        let slot = self.target.slot();
+        let wanted_bytes = bytes + SCANT_BYTES;
+        let request = self.target.disk().ask(move |backend| has_room(backend, wanted_bytes));
+        match request.wait() {
+            Ok(true) => return Ok(()),
+            Ok(false) => {
                 let reason = "No space left on its disk for the pieces that it lacks".into();
-                set.take_out(slot, TroubleKind::Full { wanted_bytes }, reason);
+                self.source
+                    .set
+                    .take_out(slot, TroubleKind::Full { wanted_bytes }, reason);
             }
-            Err(error) => set.fail(slot, &error),
+            Err(error) => self.source.set.fail(slot, &error),
         }
         Err(self.source.out_of_service(slot))
     }
 
-    /// A grid of the stripes whose chunks the target lacks. If it is the column's holder, the grid has its answers.
-    fn lacking(&mut self, stripes: Vec<Stripe>) -> Result<Grid> {
-        let (source, slot) = (self.source, self.target.slot());
-        let wants = stripes.iter().map(|stripe| (*stripe, 0..stripe.shape.pieces)).collect();
-        let (answers, failure) = source
-            .request(self.target.disk(), self.column, wants)
-            .wait()
-            .map_err(|error| {
-                source.set.fail(slot, &error);
-                source.out_of_service(slot)
-            })?;
-        if let Some(failure) = failure {
-            source.set.read_failed(slot, source.segment.number, &failure);
+    /// Gives the target its chunk of each stripe, and leaves alone those that it has. A chunk that cannot be
+    /// rebuilt matters only if its stripe `is_needed`.
+    pub fn supply(&mut self, stripes: Vec<Stripe>, is_needed: impl Fn(&Stripe) -> bool) -> Result<()> {
+        self.source.set.check_writable()?;
+        let mut lacking = self.find_lacking(stripes)?;
+        self.ask_current_shard(&mut lacking);
+
+        let mut rebuilt = Vec::new();
+        let mut rest = self.rebuild_cheaply(&lacking, &mut rebuilt);
+        self.source.gather(&mut rest);
+        // The other shards are blamed first, because decoding replaces their bad chunks.
+        let damaged = self.blame_others(&rest);
+        rest.decode();
+        self.rebuild_from_data(&rest, &is_needed, &mut rebuilt);
+        self.write(rebuilt)?;
+
+        if !damaged.is_empty() {
+            self.mend_others(damaged.into_iter().filter(is_needed).collect());
         }
-        self.has_file |= answers.iter().any(|answer| answer.is_ok());
-        let (stripes, flaws): (Vec<Stripe>, Vec<Flaw>) = stripes
-            .into_iter()
-            .zip(answers)
-            .filter_map(|(stripe, answer)| Some((stripe, answer.err()?)))
-            .unzip();
-        let absent = stripes.iter().zip(&flaws).filter(|(_, flaw)| **flaw == Flaw::MISSING);
-        self.check_room(absent.map(|(stripe, _)| stripe.disk_len() as u64).sum())?;
-        let mut grid = Grid::new(stripes);
-        if source.segment.shards[self.column] == slot {
+        Ok(())
+    }
+
+    /// Reads and verifies the target's chunk of each stripe.
+    fn ask_target(&self, stripes: &[Stripe]) -> Result<Vec<Answer>> {
+        let Source { set, segment, .. } = self.source;
+        let slot = self.target.slot();
+        let wants = stripes.iter().copied().map(Want::whole_chunk).collect();
+        let fetched = match self.source.request(self.target.disk(), self.column, wants).wait() {
+            Ok(fetched) => fetched,
+            Err(error) => {
+                set.fail(slot, &error);
+                return Err(self.source.out_of_service(slot));
+            }
+        };
+        if let Some(failure) = &fetched.failure {
+            set.read_failed(slot, segment.number, failure);
+        }
+        Ok(fetched.answers)
+    }
+
+    /// A grid of the stripes whose chunks the target lacks. Fails if the target has no room for them.
+    /// If the column is on the target already, the grid has its answers.
+    fn find_lacking(&mut self, stripes: Vec<Stripe>) -> Result<Grid> {
+        let answers = self.ask_target(&stripes)?;
+        let mut lacking = Vec::new();
+        let mut flaws = Vec::new();
+        let mut missing_bytes = 0;
+        for (stripe, answer) in stripes.into_iter().zip(answers) {
+            let Err(flaw) = answer else {
+                self.has_file = true;
+                continue;
+            };
+            if flaw == Flaw::MISSING {
+                missing_bytes += stripe.disk_len() as u64;
+            }
+            lacking.push(stripe);
+            flaws.push(flaw);
+        }
+        self.check_room(missing_bytes)?;
+        let mut grid = Grid::new(lacking);
+        if self.source.segment.shards[self.column] == self.target.slot() {
             for (cells, flaw) in grid.cells.iter_mut().zip(flaws) {
                 cells[self.column] = Some(Err(flaw));
             }
@@ -131,79 +177,94 @@ impl<'a> Delivery<'a> {
         Ok(grid)
     }
 
-    /// Gives the target its chunk of each stripe, and leaves alone those that it has. A chunk that cannot be
-    /// rebuilt matters only if its stripe `is_needed`.
-    pub fn supply(&mut self, stripes: Vec<Stripe>, is_needed: impl Fn(&Stripe) -> bool) -> Result<()> {
-        let (source, column) = (self.source, self.column);
-        source.set.check_writable()?;
-        let mut grid = self.lacking(stripes)?;
-        source.fill(&mut grid, |grid, row| {
-            if grid.cells[row][column].is_none() {
-                vec![column]
-            } else {
+    /// If the column is moving, fetches its chunks from the shard that has it now.
+    fn ask_current_shard(&self, grid: &mut Grid) {
+        self.source.fill(grid, |grid, index| {
+            if grid.is_asked(index, self.column) {
                 Vec::new()
+            } else {
+                vec![self.column]
             }
         });
+    }
 
-        let mut rebuilt: Vec<Rebuilt> = Vec::new();
+    /// Adds to `rebuilt` the chunks that can be copied, or repaired from parts of the others.
+    /// Returns a grid of the other stripes, which take k whole chunks each.
+    fn rebuild_cheaply(&self, grid: &Grid, rebuilt: &mut Vec<Rebuilt>) -> Grid {
         let mut rest = Grid::new(Vec::new());
-        for (row, stripe) in grid.stripes.iter().enumerate() {
-            match source
-                .chunk_of(&grid, row, column)
-                .or_else(|| source.repair_partially(stripe, column))
-            {
-                Some(chunk) => rebuilt.push((stripe.at, chunk)),
+        for (index, stripe) in grid.stripes.iter().enumerate() {
+            let copy = self.source.chunk_of(grid, index, self.column);
+            match copy.or_else(|| self.source.repair_partially(stripe, self.column)) {
+                Some(bytes) => rebuilt.push(Rebuilt { at: stripe.at, bytes }),
                 None => {
                     rest.stripes.push(*stripe);
-                    rest.cells.push(grid.cells[row].clone());
+                    rest.cells.push(grid.cells[index].clone());
                 }
             }
         }
-        source.gather(&mut rest);
-        let rotten = self.rot_in(&rest);
-        rest.decode();
-        for (row, stripe) in rest.stripes.iter().enumerate() {
-            match (source.chunk_of(&rest, row, column), rest.outlook(row)) {
-                (Some(chunk), _) => rebuilt.push((stripe.at, chunk)),
-                (None, _) if !is_needed(stripe) => self.left_out_waste = true,
-                (None, Outlook::Undecided) => {
-                    self.awaited
-                        .extend(rest.unanswered(row).map(|column| source.segment.shards[column]));
-                }
-                (None, Outlook::Lost | Outlook::Readable) => source.set.note_loss(),
-            }
-        }
-        if !rebuilt.is_empty() {
-            rebuilt.sort_by_key(|(at, _)| *at);
-            self.has_file = true;
-            source.store(&self.target, rebuilt)?;
-        }
-        if !rotten.is_empty() {
-            // What cannot be mended, or not durably, marks its shard stale.
-            let mender = Mender::new(source);
-            mender.mend(rotten.into_iter().filter(is_needed).collect());
-            mender.flush();
-        }
-        Ok(())
+        rest
     }
 
     /// Blames the other shards for the bad chunks that they should have had, and returns those stripes.
-    fn rot_in(&self, grid: &Grid) -> Vec<Stripe> {
-        let (set, segment, mut rotten) = (&self.source.set, &self.source.segment, Vec::new());
-        for (row, stripe) in grid.stripes.iter().enumerate() {
-            for (column, flaw) in grid.flaws(row) {
+    fn blame_others(&self, grid: &Grid) -> Vec<Stripe> {
+        let Source { set, segment, .. } = self.source;
+        let mut damaged = Vec::new();
+        for (index, stripe) in grid.stripes.iter().enumerate() {
+            for (column, flaw) in grid.flaws(index) {
                 let slot = segment.shards[column];
                 if let Flaw::Bad(fault) = flaw
                     && slot != self.target.slot()
                     && !set.lags_at(slot, segment.number)
                 {
                     set.blame(slot, segment.number, fault, 1);
-                    rotten.push(*stripe);
+                    damaged.push(*stripe);
                 }
             }
         }
-        rotten.dedup();
-        rotten
+        damaged.dedup();
+        damaged
+    }
+
+    /// Adds to `rebuilt` the chunks that a decoded grid yields, and accounts for each that it does not.
+    fn rebuild_from_data(&mut self, grid: &Grid, is_needed: impl Fn(&Stripe) -> bool, rebuilt: &mut Vec<Rebuilt>) {
+        for (index, stripe) in grid.stripes.iter().enumerate() {
+            if let Some(bytes) = self.source.chunk_of(grid, index, self.column) {
+                rebuilt.push(Rebuilt { at: stripe.at, bytes });
+                continue;
+            }
+            if !is_needed(stripe) {
+                self.left_out_waste = true;
+                continue;
+            }
+            match grid.outlook(index) {
+                Outlook::Undecided => {
+                    let silent = grid.unanswered(index).map(|column| self.source.segment.shards[column]);
+                    self.awaited.extend(silent);
+                }
+                // If it is readable, its good chunks do not decode to what was written.
+                Outlook::Lost | Outlook::Readable => self.source.set.note_loss(),
+            }
+        }
+    }
+
+    /// Writes chunks to the target, in the order of its file.
+    fn write(&mut self, mut rebuilt: Vec<Rebuilt>) -> Result<()> {
+        if rebuilt.is_empty() {
+            return Ok(());
+        }
+        rebuilt.sort_by_key(|chunk| chunk.at);
+        self.has_file = true;
+        self.source.store(&self.target, rebuilt)
+    }
+
+    /// Mends the other shards' bad chunks. The outcome is nothing to this delivery, because what cannot be
+    /// mended, or not durably, marks its own shard stale.
+    fn mend_others(&self, stripes: Vec<Stripe>) {
+        let mender = Mender::new(self.source);
+        mender.mend(stripes);
+        for (_, error) in mender.flush() {
+            log::debug!("a repair is left to the shard's catch-up: {error}");
+        }
     }
 
     /// Notes that the segment's map gave no answer, so that its other stripes are yet to be supplied.
@@ -222,8 +283,8 @@ impl<'a> Delivery<'a> {
     pub fn finish(self) -> Result<Supplied> {
         if self.has_file {
             self.source.flush(&self.target)?;
-        } else if !self.source.set.has_stayed(&self.target) {
-            return Err(self.source.out_of_service(self.target.slot()));
+        } else {
+            self.source.check_stayed(&self.target)?;
         }
         let whole = WholeColumn {
             segment: Segment::clone(&self.source.segment),

@@ -2,41 +2,48 @@
 //! What has been sent stays in memory until the caller says that it is durable, so that it can be sent again.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, OnceLock};
-
-use parking_lot::Mutex;
+use std::mem;
+use std::sync::Arc;
 
 use super::batch::{Batch, Coder, Load, Parcel};
 use super::column::Column;
 pub use super::column::Flush;
-use super::piece::Signer;
 use super::resend::Resend;
-use crate::backend::disk::{Disk, Ticket};
+use crate::backend::disk::Ticket;
 use crate::coding::codec::Geometry;
 use crate::coding::layout::{Segment, Span, SpanKind, Spans};
 use crate::error::Result;
-use crate::ids::{SegmentNo, Slot};
+use crate::ids::SegmentNo;
 use crate::shards::set::ShardSet;
 
 /// Payload on its way to the shards beyond which a writer is made to wait.
 const IN_FLIGHT_BYTES: usize = 16 << 20;
+/// A buffer that outgrows this is likely to fill, so it gets room for a whole batch at once.
+const SMALL_BUFFER_BYTES: usize = 64 << 10;
+
+/// A load that some shard has yet to take.
+struct InFlight {
+    payload_bytes: usize,
+    writes: Vec<Ticket<()>>,
+}
 
 pub struct SegmentWriter {
     set: Arc<ShardSet>,
     pub segment: Arc<Segment>,
     coder: Arc<Coder>,
-    columns: Vec<Option<(Arc<Disk>, Arc<Column>)>>,
+    /// `None` for a shard that was out of service when the segment began.
+    columns: Vec<Option<Column>>,
     spans: Spans,
     /// Bytes of the open data span that have left `buffer`.
     emitted: u64,
     buffer: Vec<u8>,
+    /// What the next batch will carry.
     staged: Vec<Parcel>,
     /// The file offset up to which batches have been sent.
     sent: u64,
     /// Each shard's setbacks before the first write that has not been flushed.
     setbacks: Option<Vec<u64>>,
-    /// The payload length and the writes of each load that a shard has yet to take.
-    in_flight: VecDeque<(usize, Vec<Ticket<()>>)>,
+    in_flight: VecDeque<InFlight>,
     /// The loads that are not known to be durable.
     undurable: VecDeque<Arc<Load>>,
     undurable_bytes: usize,
@@ -52,24 +59,17 @@ pub struct Holders {
 
 impl SegmentWriter {
     pub fn new(set: &Arc<ShardSet>, segment: Segment) -> Result<Self> {
-        let coder = Coder {
-            layout: segment.layout()?,
-            signer: Signer::new(set.keys().clone(), set.pool_id(), &segment),
-            cipher: set.is_encrypted().then(|| set.keys().cipher(segment.id)),
-        };
-        let column = |slot: &Slot| {
-            Some((
-                set.writable(*slot)?,
-                Arc::new(Column {
-                    name: segment.file_name(),
-                    written: Mutex::new(Ok(0)),
-                    abandoned: false.into(),
-                }),
-            ))
-        };
+        let coder = Coder::new(set, &segment)?;
+        let mut columns = Vec::with_capacity(segment.shards.len());
+        for (column, slot) in segment.shards.iter().enumerate() {
+            columns.push(
+                set.writable(*slot)
+                    .map(|disk| Column::new(disk, segment.file_name(), column)),
+            );
+        }
         Ok(Self {
             set: set.clone(),
-            columns: segment.shards.iter().map(column).collect(),
+            columns,
             segment: Arc::new(segment),
             coder: Arc::new(coder),
             spans: Spans::default(),
@@ -101,39 +101,37 @@ impl SegmentWriter {
     pub fn append(&mut self, mut bytes: &[u8]) {
         let batch_len = self.coder.layout.batch_len();
         while !bytes.is_empty() {
-            let (now, later) = bytes.split_at(bytes.len().min(batch_len - self.buffer.len()));
-            if self.buffer.len() + now.len() > self.buffer.capacity().max(64 << 10) {
-                self.buffer.reserve_exact(batch_len - self.buffer.len());
+            let room = batch_len - self.buffer.len();
+            let (now, later) = bytes.split_at(bytes.len().min(room));
+            if self.buffer.len() + now.len() > self.buffer.capacity().max(SMALL_BUFFER_BYTES) {
+                self.buffer.reserve_exact(room);
             }
             self.buffer.extend_from_slice(now);
             bytes = later;
             if self.buffer.len() == batch_len {
                 self.stage_buffer();
-                let batch = self.send(false).0;
-                self.set
-                    .compute_behind(move || batch.iter().for_each(|batch| _ = batch.columns()));
+                self.send();
             }
         }
     }
 
     fn stage_buffer(&mut self) {
-        let (start, bytes) = (self.emitted, std::mem::take(&mut self.buffer));
-        self.emitted += bytes.len() as u64;
-        if !bytes.is_empty() {
-            self.staged.push(Parcel {
-                span: self.spans.next(SpanKind::Data, self.emitted),
-                start,
-                bytes,
-            });
+        let bytes = mem::take(&mut self.buffer);
+        if bytes.is_empty() {
+            return;
         }
+        let start = self.emitted;
+        self.emitted += bytes.len() as u64;
+        let span = self.spans.next(SpanKind::Data, self.emitted);
+        self.staged.push(Parcel { span, start, bytes });
     }
 
     /// Ends the open data span with a short stripe, and returns its length.
     pub fn end_data(&mut self) -> u64 {
         self.stage_buffer();
-        self.spans
-            .push(&self.coder.layout, SpanKind::Data, std::mem::take(&mut self.emitted))
-            .len
+        let span = self.spans.push(&self.coder.layout, SpanKind::Data, self.emitted);
+        self.emitted = 0;
+        span.len
     }
 
     /// Adds a record or a map, padded to end on a page boundary.
@@ -146,68 +144,78 @@ impl SegmentWriter {
         span
     }
 
-    fn send(&mut self, flush: bool) -> (Option<Arc<Batch>>, Vec<Option<Ticket<()>>>) {
-        self.setbacks.get_or_insert_with(|| {
-            self.segment
-                .shards
-                .iter()
-                .map(|slot| self.set.setbacks(*slot))
-                .collect()
-        });
-        let at = self.sent;
-        let parcels = std::mem::take(&mut self.staged);
-        let end = parcels
-            .last()
-            .map_or(at, |parcel| self.coder.layout.end_of(parcel.span));
-        self.sent = end;
-        let load = (end > at).then(|| Arc::new(Load { at, parcels }));
-        let batch = load.clone().map(|load| {
-            Arc::new(Batch {
-                coder: self.coder.clone(),
-                load,
-                columns: OnceLock::new(),
-            })
-        });
+    /// Queues what is staged on every shard, and has it coded in the background.
+    fn send(&mut self) {
+        if self.setbacks.is_none() {
+            self.setbacks = Some(self.current_setbacks());
+        }
+        let Some(batch) = self.take_batch() else {
+            return;
+        };
         let mut writes = Vec::new();
-        let mut flushes = Vec::new();
-        for (index, column) in self.columns.iter().enumerate() {
-            if let (Some((disk, column)), Some(batch)) = (column.clone(), batch.clone()) {
-                writes.push(disk.change(move |backend| {
-                    column.write(backend, &batch, index, at);
-                    Ok(())
-                }));
-            }
-            flushes.push(
-                column
-                    .clone()
-                    .filter(|_| flush)
-                    .map(|(disk, column)| disk.change(move |backend| column.flush(backend, end))),
-            );
+        for column in self.columns.iter().flatten() {
+            writes.push(column.queue_write(&batch));
         }
-        if let Some(load) = load {
-            self.in_flight.push_back((load.len(), writes));
-            self.undurable_bytes += load.len();
-            self.undurable.push_back(load);
-        }
+        self.keep_until_durable(&batch, writes);
         self.forget_written();
-        (batch, flushes)
+        self.set.compute_behind(move || batch.code_ahead());
     }
 
     /// Sends everything, and asks each shard to make it durable: one round for data and record alike.
     pub fn flush(&mut self) -> Flush {
         self.end_data();
-        let tickets = self.send(true).1;
-        let columns = self
-            .columns
-            .iter()
-            .map(|column| column.as_ref().map(|(_, column)| column.clone()));
+        // They are read before any write is queued, so that no failure of those writes goes unseen.
+        let setbacks = self.setbacks.take().unwrap_or_else(|| self.current_setbacks());
+        let batch = self.take_batch();
+        let mut writes = Vec::new();
+        let mut shards = Vec::with_capacity(self.columns.len());
+        for ((slot, column), setbacks) in self.segment.shards.iter().zip(&self.columns).zip(setbacks) {
+            let Some(column) = column else {
+                shards.push((*slot, None));
+                continue;
+            };
+            if let Some(batch) = &batch {
+                writes.push(column.queue_write(batch));
+            }
+            shards.push((*slot, Some(column.queue_flush(self.sent, setbacks))));
+        }
+        if let Some(batch) = &batch {
+            self.keep_until_durable(batch, writes);
+        }
+        self.forget_written();
         Flush {
-            columns: columns.zip(self.setbacks.take().unwrap_or_default()).collect(),
             set: self.set.clone(),
             segment: self.segment.number,
             geometry: self.segment.geometry,
-            tickets: self.segment.shards.iter().copied().zip(tickets).collect(),
+            shards,
         }
+    }
+
+    fn current_setbacks(&self) -> Vec<u64> {
+        self.segment
+            .shards
+            .iter()
+            .map(|slot| self.set.setbacks(*slot))
+            .collect()
+    }
+
+    /// Makes a batch of what is staged, if that is anything, and counts it as sent.
+    fn take_batch(&mut self) -> Option<Arc<Batch>> {
+        let parcels = mem::take(&mut self.staged);
+        let at = self.sent;
+        self.sent = self.coder.layout.end_of(parcels.last()?.span);
+        if self.sent <= at {
+            return None;
+        }
+        Some(Arc::new(Batch::new(self.coder.clone(), Load { at, parcels })))
+    }
+
+    /// Notes the writes of a batch, and holds on to its payload.
+    fn keep_until_durable(&mut self, batch: &Batch, writes: Vec<Ticket<()>>) {
+        let payload_bytes = batch.load.len();
+        self.in_flight.push_back(InFlight { payload_bytes, writes });
+        self.undurable_bytes += payload_bytes;
+        self.undurable.push_back(batch.load.clone());
     }
 
     /// Lets go of the payload that lies before a file offset.
@@ -234,10 +242,8 @@ impl SegmentWriter {
     }
 
     fn forget_written(&mut self) {
-        while self
-            .in_flight
-            .front()
-            .is_some_and(|(_, tickets)| tickets.iter().all(Ticket::is_over))
+        while let Some(oldest) = self.in_flight.front()
+            && oldest.writes.iter().all(Ticket::is_over)
         {
             self.in_flight.pop_front();
         }
@@ -246,7 +252,7 @@ impl SegmentWriter {
     /// Payload that some shard has yet to take.
     pub fn in_flight_bytes(&mut self) -> usize {
         self.forget_written();
-        self.in_flight.iter().map(|(len, _)| len).sum()
+        self.in_flight.iter().map(|load| load.payload_bytes).sum()
     }
 
     /// The same, with what has not been sent yet.
@@ -256,22 +262,25 @@ impl SegmentWriter {
 
     /// The oldest writes, if so much is in flight that the caller should wait for them.
     pub fn backlog(&mut self, elsewhere_bytes: usize) -> Option<Vec<Ticket<()>>> {
-        let over = self.in_flight_bytes() + elsewhere_bytes > IN_FLIGHT_BYTES;
-        self.in_flight
-            .front()
-            .filter(|_| over)
-            .map(|(_, tickets)| tickets.clone())
+        if self.in_flight_bytes() + elsewhere_bytes <= IN_FLIGHT_BYTES {
+            return None;
+        }
+        let oldest = self.in_flight.front()?;
+        Some(oldest.writes.clone())
     }
 
     /// The span that holds byte `offset` of the data, and that byte's offset in it.
     pub fn locate(&self, offset: u64) -> (Span, u64) {
-        let open = || {
-            (
-                self.spans.next(SpanKind::Data, self.emitted),
-                offset - self.spans.data_len(),
-            )
-        };
-        self.spans.locate(offset).unwrap_or_else(open)
+        if let Some(in_ended_span) = self.spans.locate(offset) {
+            return in_ended_span;
+        }
+        let open_span = self.spans.next(SpanKind::Data, self.emitted);
+        (open_span, offset - self.spans.data_len())
+    }
+
+    /// The payload that has left the buffer and is still in memory.
+    fn held_parcels(&self) -> impl Iterator<Item = &Parcel> {
+        self.undurable.iter().flat_map(|load| &load.parcels).chain(&self.staged)
     }
 
     /// Data from `offset` on, if it is held in memory.
@@ -280,18 +289,16 @@ impl SegmentWriter {
             return self.buffer.get(within as usize..);
         }
         let (span, within) = self.locate(offset);
-        let mut parcels = self.undurable.iter().flat_map(|load| &load.parcels).chain(&self.staged);
-        let parcel =
-            parcels.find(|parcel| parcel.span.at == span.at && (parcel.start..parcel.span.len).contains(&within))?;
+        let holds_it =
+            |parcel: &&Parcel| parcel.span.at == span.at && (parcel.start..parcel.span.len).contains(&within);
+        let parcel = self.held_parcels().find(holds_it)?;
         Some(&parcel.bytes[(within - parcel.start) as usize..])
     }
 
     /// How much of the data is to be read from the shards.
     pub fn written_len(&self) -> u64 {
-        let parcels = self.undurable.iter().flat_map(|load| &load.parcels).chain(&self.staged);
-        let data = parcels
-            .filter(|parcel| parcel.span.kind == SpanKind::Data)
-            .map(|parcel| parcel.bytes.len());
-        self.data_len() - (self.buffer.len() + data.sum::<usize>()) as u64
+        let data_parcels = self.held_parcels().filter(|parcel| parcel.span.kind == SpanKind::Data);
+        let parcel_bytes: usize = data_parcels.map(|parcel| parcel.bytes.len()).sum();
+        self.data_len() - (self.buffer.len() + parcel_bytes) as u64
     }
 }

@@ -8,18 +8,21 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
 use super::{Reader, Verify};
-use crate::coding::layout::{Segment, Span, Stripe};
-use crate::error::Result;
+use crate::backend::disk::Disk;
+use crate::coding::layout::{Layout, Segment, Span, Stripe};
+use crate::error::{Error, Result};
+use crate::ids::Slot;
 use crate::shards::evidence::{Flaw, Outlook};
 use crate::stripe::cache::PieceKey;
 use crate::stripe::fetch::Source;
-use crate::stripe::grid::{Grid, Part, Want};
+use crate::stripe::grid::{Answer, Grid, Part, Want};
 
+/// Where a piece of payload is in its segment.
 #[derive(Clone, Copy)]
 pub(super) struct PieceAt {
     pub(super) stripe: Stripe,
-    pub(super) column: usize,
-    pub(super) row: usize,
+    column: usize,
+    row: usize,
 }
 
 /// What a read of some pieces has brought.
@@ -27,7 +30,7 @@ pub(super) struct PieceAt {
 pub(super) struct Loaded {
     pub(super) pieces: FxHashMap<PieceKey, Bytes>,
     /// The stripes that are short for want of an answer, by file offset, with the shards that gave none.
-    pub(super) undecided: FxHashMap<u64, String>,
+    undecided: FxHashMap<u64, String>,
 }
 
 /// Whether pieces are loaded for a read, or ahead of one.
@@ -35,6 +38,21 @@ pub(super) struct Loaded {
 pub(super) enum Need {
     Now,
     Perhaps,
+}
+
+/// The pieces that are wanted of one stripe.
+struct StripeRead<'a> {
+    pieces: &'a [PieceAt],
+    /// Some piece is not to be had from its own shard, or is better not asked of it.
+    needs_decode: bool,
+}
+
+/// An answer that stands for a whole chunk, so that a decode need not ask for it again.
+struct KnownChunk {
+    /// The index of its `StripeRead`.
+    read: usize,
+    column: usize,
+    answer: Answer,
 }
 
 impl PieceAt {
@@ -54,49 +72,197 @@ impl PieceAt {
     }
 }
 
-pub(super) fn pieces_in(segment: &Segment, span: Span, range: Range<u64>) -> Result<Vec<PieceAt>> {
-    let mut pieces = Vec::new();
-    for stripe in segment.layout()?.stripes(span, range.clone()) {
-        let number = |offset: u64| {
-            let offset = (offset - stripe.start) as usize;
-            offset / stripe.shape.payload_len * stripe.shape.pieces
-                + offset % stripe.shape.payload_len / stripe.piece_len()
-        };
-        let numbers = number(range.start.max(stripe.start))..=number(range.end.min(stripe.end()) - 1);
-        let rows = stripe.shape.pieces;
-        pieces.extend(numbers.map(|number| PieceAt {
-            stripe,
-            column: number / rows,
-            row: number % rows,
-        }));
+/// The pieces that hold `range` of the span, in order.
+pub(super) fn pieces_in(layout: Layout, span: Span, range: Range<u64>) -> impl Iterator<Item = PieceAt> {
+    let stripes = layout.stripes(span, range.clone());
+    stripes.flat_map(move |stripe| pieces_of(stripe, range.clone()))
+}
+
+/// The pieces of one stripe that hold some of `range` of its span.
+fn pieces_of(stripe: Stripe, range: Range<u64>) -> impl Iterator<Item = PieceAt> {
+    // Pieces are numbered in the order of the payload: down each column in turn.
+    let rows = stripe.shape.pieces;
+    let number_at = |offset: u64| {
+        let within = (offset - stripe.start) as usize;
+        let column = within / stripe.shape.payload_len;
+        let row = within % stripe.shape.payload_len / stripe.piece_len();
+        column * rows + row
+    };
+    let first = number_at(range.start.max(stripe.start));
+    let last = number_at(range.end.min(stripe.end()) - 1);
+    (first..=last).map(move |number| PieceAt {
+        stripe,
+        column: number / rows,
+        row: number % rows,
+    })
+}
+
+impl Loaded {
+    /// Why a piece that was asked for is not here.
+    pub(super) fn error_for(&self, segment: &Segment, piece: &PieceAt) -> Error {
+        let at = piece.stripe.at;
+        let what = format!("too few good pieces at byte {at} of {}", segment.file_name());
+        match self.undecided.get(&at) {
+            Some(shards) => Error::Unanswered(format!("{what}, with no answer from {shards}")),
+            None => Error::Lost(what),
+        }
     }
-    Ok(pieces)
+
+    /// Takes the payload of each piece of a part.
+    fn add_part(&mut self, segment: &Segment, stripe: Stripe, column: usize, part: &Part) {
+        for (position, row) in part.rows().enumerate() {
+            let start = position * stripe.piece_len();
+            let payload = part.body().slice(start..start + stripe.piece(column, row).len());
+            self.pieces
+                .insert(PieceAt { stripe, column, row }.key(segment), payload);
+        }
+    }
+
+    /// Takes every good data chunk of a grid, whether or not it was wanted.
+    fn add_data(&mut self, segment: &Segment, grid: &Grid) {
+        for (index, stripe) in grid.stripes.iter().enumerate() {
+            for column in 0..segment.geometry.k() {
+                if let Some(part) = grid.good(index, column) {
+                    self.add_part(segment, *stripe, column, part);
+                }
+            }
+        }
+    }
+
+    fn note_undecided(&mut self, source: &Source, grid: &Grid) {
+        for (index, stripe) in grid.stripes.iter().enumerate() {
+            if grid.outlook(index) == Outlook::Undecided {
+                self.undecided
+                    .insert(stripe.at, source.names_of(grid.unanswered(index)));
+            }
+        }
+    }
+}
+
+impl StripeRead<'_> {
+    fn stripe(&self) -> Stripe {
+        self.pieces[0].stripe
+    }
+}
+
+/// Groups the pieces by stripe. Decoding from local shards, where there are enough, beats asking a remote one.
+fn plan_reads<'a>(source: &Source, pieces: &'a [PieceAt]) -> Vec<StripeRead<'a>> {
+    let disks = source.disks();
+    let local_count = disks.iter().flatten().filter(|disk| !disk.is_remote()).count();
+    let is_worth_asking = |disk: &Arc<Disk>| local_count < source.segment.geometry.k() || !disk.is_remote();
+    let is_direct = |piece: &PieceAt| disks[piece.column].as_ref().is_some_and(is_worth_asking);
+    let by_stripe = pieces.chunk_by(|a, b| a.stripe.at == b.stripe.at);
+    by_stripe
+        .map(|pieces| StripeRead {
+            pieces,
+            needs_decode: !pieces.iter().all(is_direct),
+        })
+        .collect()
+}
+
+/// Asks each piece of its own shard, in the stripes that need no decode so far. Those with a flaw then do.
+fn read_directly(source: &Source, reads: &mut [StripeRead], loaded: &mut Loaded) -> Vec<KnownChunk> {
+    let width = source.segment.shards.len();
+    let mut wants: Vec<Vec<Want>> = vec![Vec::new(); width];
+    // For each want, the index of its read.
+    let mut wanted_by: Vec<Vec<usize>> = vec![Vec::new(); width];
+    for (index, read) in reads.iter().enumerate() {
+        if read.needs_decode {
+            continue;
+        }
+        for in_column in read.pieces.chunk_by(|a, b| a.column == b.column) {
+            let first = &in_column[0];
+            let last = &in_column[in_column.len() - 1];
+            wants[first.column].push(Want {
+                stripe: first.stripe,
+                rows: first.row..last.row + 1,
+            });
+            wanted_by[first.column].push(index);
+        }
+    }
+
+    let mut known = Vec::new();
+    for (column, answers) in source.fetch(wants).into_iter().enumerate() {
+        for (&read, answer) in wanted_by[column].iter().zip(answers) {
+            let stripe = reads[read].stripe();
+            if let Ok(part) = &answer {
+                loaded.add_part(&source.segment, stripe, column, part);
+                if part.rows().len() < stripe.shape.pieces {
+                    // A decode takes only whole chunks.
+                    continue;
+                }
+            } else {
+                // The flaw goes into the grid, and is counted from there.
+                reads[read].needs_decode = true;
+            }
+            known.push(KnownChunk { read, column, answer });
+        }
+    }
+    known
+}
+
+/// A grid of the stripes that need a decode, with the answers that they have had already.
+fn grid_to_decode(reads: &[StripeRead], known: Vec<KnownChunk>) -> Grid {
+    let to_decode: Vec<usize> = (0..reads.len()).filter(|read| reads[*read].needs_decode).collect();
+    let mut grid = Grid::new(to_decode.iter().map(|read| reads[*read].stripe()).collect());
+    for chunk in known {
+        // A stripe that is not found has been read without trouble.
+        if let Ok(index) = to_decode.binary_search(&chunk.read) {
+            grid.cells[index][chunk.column] = Some(chunk.answer);
+        }
+    }
+    grid
 }
 
 impl Reader {
+    /// Returns as many of the pieces as can be had, and perhaps some of their neighbours.
+    pub(super) fn load(&self, segment: &Arc<Segment>, pieces: &[PieceAt], need: Need) -> Result<Loaded> {
+        let source = Source::new(&self.set, segment, None)?;
+        let mut loaded = Loaded::default();
+        let mut reads = plan_reads(&source, pieces);
+        let known = read_directly(&source, &mut reads, &mut loaded);
+
+        let mut grid = grid_to_decode(&reads, known);
+        if !grid.stripes.is_empty() {
+            source.gather(&mut grid);
+            // Faults are noted first, because decoding replaces the bad chunks.
+            if !self.forgives {
+                self.note_faults(segment, &grid, need);
+            }
+            grid.decode();
+            loaded.add_data(segment, &grid);
+        }
+        if self.verify == Verify::WholeStripes {
+            for read in &reads {
+                self.suspect(segment, &read.stripe());
+            }
+        }
+        loaded.note_undecided(&source, &grid);
+        Ok(loaded)
+    }
+
     /// Counts the bad chunks that a read has met, and queues the stripes that can be healed.
     fn note_faults(&self, segment: &Segment, grid: &Grid, need: Need) {
-        for (row, stripe) in grid.stripes.iter().enumerate() {
-            let outlook = grid.outlook(row);
+        for (index, stripe) in grid.stripes.iter().enumerate() {
+            let outlook = grid.outlook(index);
             if outlook != Outlook::Readable && need == Need::Perhaps {
                 // It may hold nothing but waste. If it is wanted, the read that wants it reports it.
                 continue;
             }
-            for (column, flaw) in grid.flaws(row) {
+            for (column, flaw) in grid.flaws(index) {
                 let slot = segment.shards[column];
-                // A request to a store that has failed says nothing against the object.
-                if self
-                    .set
-                    .readable(slot)
-                    .is_some_and(|disk| flaw != Flaw::NoAnswer || !disk.is_remote())
-                {
-                    self.set.blame(slot, segment.number, flaw.reported(), 1);
+                if !self.is_to_blame(slot, flaw) {
+                    continue;
+                }
+                self.set.blame(slot, segment.number, flaw.reported(), 1);
+                let is_worth_healing = match outlook {
+                    Outlook::Readable => true,
                     // Healing a stripe that is short can only mark its shard stale, which is needed once.
-                    let lags = self.set.lags_at(slot, segment.number);
-                    let is_news = outlook == Outlook::Undecided && flaw != Flaw::NoAnswer && !lags;
-                    if outlook == Outlook::Readable || is_news {
-                        self.suspect(segment, stripe);
-                    }
+                    Outlook::Undecided => flaw != Flaw::NoAnswer && !self.set.lags_at(slot, segment.number),
+                    Outlook::Lost => false,
+                };
+                if is_worth_healing {
+                    self.suspect(segment, stripe);
                 }
             }
             if outlook == Outlook::Lost && !self.set.has_trouble() {
@@ -105,85 +271,12 @@ impl Reader {
         }
     }
 
-    /// Returns as many of the pieces as can be had, and perhaps some of their neighbours.
-    pub(super) fn load(&self, segment: &Arc<Segment>, pieces: &[PieceAt], need: Need) -> Result<Loaded> {
-        let source = Source::new(&self.set, segment, None)?;
-        let disks = source.disks();
-        let enough_local = disks.iter().flatten().filter(|disk| !disk.is_remote()).count() >= segment.geometry.k();
-        let direct = |piece: &PieceAt| {
-            disks[piece.column]
-                .as_ref()
-                .is_some_and(|disk| !(enough_local && disk.is_remote()))
+    /// Whether a flaw counts against the shard. It does not if the shard cannot be read at all.
+    fn is_to_blame(&self, slot: Slot, flaw: Flaw) -> bool {
+        let Some(disk) = self.set.readable(slot) else {
+            return false;
         };
-
-        let by_stripe: Vec<&[PieceAt]> = pieces.chunk_by(|a, b| a.stripe.at == b.stripe.at).collect();
-        let mut wants: Vec<Vec<Want>> = vec![Vec::new(); disks.len()];
-        let mut asked = vec![Vec::new(); disks.len()];
-        let mut needs_decode: Vec<bool> = by_stripe.iter().map(|pieces| !pieces.iter().all(direct)).collect();
-        for (index, pieces) in by_stripe.iter().enumerate().filter(|(index, _)| !needs_decode[*index]) {
-            for rows in pieces.chunk_by(|a, b| a.column == b.column) {
-                wants[rows[0].column].push((rows[0].stripe, rows[0].row..rows[rows.len() - 1].row + 1));
-                asked[rows[0].column].push(index);
-            }
-        }
-
-        let mut loaded = FxHashMap::default();
-        let mut accept = |stripe: Stripe, column: usize, part: &Part| {
-            for (row, skip) in part.rows().zip((0..).step_by(stripe.piece_len())) {
-                let within = stripe.piece(column, row);
-                let bytes = part.body().slice(skip..skip + within.len());
-                loaded.insert(PieceAt { stripe, column, row }.key(segment), bytes);
-            }
-        };
-        let mut known = Vec::new();
-        for (column, answers) in source.fetch(wants).into_iter().enumerate() {
-            for (index, answer) in asked[column].iter().zip(answers) {
-                let stripe = by_stripe[*index][0].stripe;
-                answer.iter().for_each(|part| accept(stripe, column, part));
-                needs_decode[*index] |= answer.is_err();
-                if !answer
-                    .as_ref()
-                    .is_ok_and(|part| part.rows().len() < stripe.shape.pieces)
-                {
-                    known.push((*index, column, answer));
-                }
-            }
-        }
-
-        let troubled: Vec<usize> = (0..by_stripe.len()).filter(|index| needs_decode[*index]).collect();
-        let mut grid = Grid::new(troubled.iter().map(|index| by_stripe[*index][0].stripe).collect());
-        for (index, column, answer) in known {
-            troubled
-                .binary_search(&index)
-                .into_iter()
-                .for_each(|row| grid.cells[row][column] = Some(answer.clone()));
-        }
-        if !troubled.is_empty() {
-            source.gather(&mut grid);
-            if !self.forgives {
-                self.note_faults(segment, &grid, need);
-            }
-            grid.decode();
-        }
-        for (row, stripe) in grid.stripes.iter().enumerate() {
-            (0..segment.geometry.k()).for_each(|column| {
-                grid.good(row, column)
-                    .into_iter()
-                    .for_each(|part| accept(*stripe, column, part))
-            });
-        }
-        if self.verify == Verify::WholeStripes {
-            by_stripe
-                .iter()
-                .for_each(|pieces| self.suspect(segment, &pieces[0].stripe));
-        }
-        let undecided = (0..grid.stripes.len()).filter(|row| grid.outlook(*row) == Outlook::Undecided);
-        let undecided = undecided
-            .map(|row| (grid.stripes[row].at, source.names_of(grid.unanswered(row))))
-            .collect();
-        Ok(Loaded {
-            pieces: loaded,
-            undecided,
-        })
+        // A request to a store that has failed says nothing against the object.
+        flaw != Flaw::NoAnswer || !disk.is_remote()
     }
 }

@@ -5,21 +5,28 @@ mod load;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Instant;
+use std::{iter, mem};
 
 use parking_lot::Mutex;
 
-use self::load::{Need, PieceAt, pieces_in};
+use self::load::{Loaded, Need, PieceAt, pieces_in};
 use super::cache::PieceCache;
 use crate::backend::workers::Workers;
 use crate::coding::layout::{Segment, Span, Stripe};
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Result};
 use crate::ids::SegmentNo;
+use crate::keys::Cipher;
 use crate::shards::set::ShardSet;
+use crate::wire::ensure;
 
 /// Stripes that may wait for healing. A scrub finds any that do not fit.
 const SUSPECT_LIMIT: usize = 1 << 16;
+const READAHEAD_THREADS: usize = 4;
+/// How much of a record or a map is read at a time.
+const SPAN_STEP_BYTES: u64 = 4 << 20;
 
 /// A stripe to look at again.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,9 +55,34 @@ pub struct Reader {
     suspects: Mutex<BTreeSet<Suspect>>,
 }
 
+/// The buffer that a read fills.
+struct Output<'a> {
+    bytes: &'a mut [u8],
+    /// Its part of the span.
+    wanted: Range<u64>,
+    /// The cache holds ciphertext, which is decrypted as it is copied out.
+    cipher: Option<&'a Cipher>,
+}
+
+impl Output<'_> {
+    /// Copies as much of a piece's payload as is wanted.
+    fn copy_from(&mut self, piece: &PieceAt, payload: &[u8]) {
+        let held = piece.range();
+        let start = held.start.max(self.wanted.start);
+        let end = held.end.min(self.wanted.end);
+        let counted_from = |base: u64| (start - base) as usize..(end - base) as usize;
+        let part = &mut self.bytes[counted_from(self.wanted.start)];
+        part.copy_from_slice(&payload[counted_from(held.start)]);
+        if let Some(cipher) = self.cipher {
+            cipher.apply(piece.stripe.at, (start - piece.stripe.start) as usize, part);
+        }
+    }
+}
+
 impl Reader {
     pub fn new(set: &Arc<ShardSet>, cache_bytes: usize, verify: Verify) -> Arc<Self> {
-        let readahead = Workers::new("readahead", if set.transport().threaded { 4 } else { 0 });
+        let threads = if set.transport().threaded { READAHEAD_THREADS } else { 0 };
+        let readahead = Workers::new("readahead", threads);
         Arc::new(Self {
             set: set.clone(),
             cache: PieceCache::new(cache_bytes),
@@ -87,46 +119,33 @@ impl Reader {
         since: Option<Instant>,
     ) -> Result<()> {
         let wanted = offset..offset + out.len() as u64;
-        crate::wire::ensure(wanted.end <= span.len, "a read runs past the end of its span")?;
+        ensure(wanted.end <= span.len, "a read runs past the end of its span")?;
         if out.is_empty() {
             return Ok(());
         }
-        // The cache holds ciphertext, which is decrypted as it is copied out.
         let cipher = self.set.is_encrypted().then(|| self.set.keys().cipher(segment.id));
-        let mut copy = |piece: &PieceAt, bytes: &[u8]| {
-            let held = piece.range();
-            let (start, end) = (held.start.max(wanted.start), held.end.min(wanted.end));
-            let part = &mut out[(start - offset) as usize..(end - offset) as usize];
-            part.copy_from_slice(&bytes[(start - held.start) as usize..(end - held.start) as usize]);
-            cipher
-                .iter()
-                .for_each(|cipher| cipher.apply(piece.stripe.at, (start - piece.stripe.start) as usize, part));
+        let mut output = Output {
+            bytes: out,
+            wanted: wanted.clone(),
+            cipher: cipher.as_ref(),
         };
-        let mut absent = pieces_in(segment, span, wanted.clone())?;
-        absent.retain(|piece| {
-            self.cache
-                .get(piece.key(segment), since)
-                .map(|bytes| copy(piece, &bytes))
-                .is_none()
-        });
+        let mut absent = Vec::new();
+        for piece in pieces_in(segment.layout()?, span, wanted) {
+            match self.cache.get(piece.key(segment), since) {
+                Some(payload) => output.copy_from(&piece, &payload),
+                None => absent.push(piece),
+            }
+        }
         if absent.is_empty() {
             return Ok(());
         }
         let loaded = self.load(segment, &absent, Need::Now)?;
-        self.cache.deliver(&loaded.pieces, std::iter::empty());
+        self.cache.deliver(&loaded.pieces, iter::empty());
         for piece in &absent {
-            let Some(bytes) = loaded.pieces.get(&piece.key(segment)) else {
-                let what = format!(
-                    "too few good pieces at byte {} of {}",
-                    piece.stripe.at,
-                    segment.file_name()
-                );
-                return Err(match loaded.undecided.get(&piece.stripe.at) {
-                    Some(shards) => Error::Unanswered(format!("{what}, with no answer from {shards}")),
-                    None => Error::Lost(what),
-                });
+            let Some(payload) = loaded.pieces.get(&piece.key(segment)) else {
+                return Err(loaded.error_for(segment, piece));
             };
-            copy(piece, bytes);
+            output.copy_from(piece, payload);
         }
         Ok(())
     }
@@ -136,7 +155,8 @@ impl Reader {
         let mut bytes = Vec::new();
         while (bytes.len() as u64) < span.len {
             let offset = bytes.len() as u64;
-            bytes.resize((offset + (span.len - offset).min(4 << 20)) as usize, 0);
+            let end = span.len.min(offset + SPAN_STEP_BYTES);
+            bytes.resize(end as usize, 0);
             self.read(segment, span, offset, &mut bytes[offset as usize..], None)?;
         }
         Ok(bytes)
@@ -150,36 +170,52 @@ impl Reader {
         range: Range<u64>,
         held: impl Send + 'static,
     ) {
-        let mut pieces = pieces_in(segment, span, range).unwrap_or_default();
+        let Some(layout) = segment.layout().ok_because("a read of this segment reports it") else {
+            return;
+        };
+        let mut pieces: Vec<PieceAt> = pieces_in(layout, span, range).collect();
         self.cache.expect(&mut pieces, |piece| piece.key(segment));
-        if !pieces.is_empty() {
-            let (reader, segment) = (self.clone(), segment.clone());
-            self.readahead.run(move || {
-                let load =
-                    std::panic::AssertUnwindSafe(|| reader.load(&segment, &pieces, Need::Perhaps).unwrap_or_default());
-                let loaded = std::panic::catch_unwind(load).unwrap_or_default();
-                reader
-                    .cache
-                    .deliver(&loaded.pieces, pieces.iter().map(|piece| piece.key(&segment)));
-                drop(held);
-            });
+        if pieces.is_empty() {
+            return;
         }
+        let reader = self.clone();
+        let segment = segment.clone();
+        self.readahead.run(move || {
+            let _held_until_done = held;
+            reader.load_ahead(&segment, &pieces);
+        });
+    }
+
+    /// Loads pieces that the cache expects. Reads may be waiting for them, so the cache hears whatever happens.
+    fn load_ahead(&self, segment: &Arc<Segment>, pieces: &[PieceAt]) {
+        let loaded = match catch_unwind(AssertUnwindSafe(|| self.load(segment, pieces, Need::Perhaps))) {
+            Ok(result) => result
+                .ok_because("a read that needs the pieces loads them itself")
+                .unwrap_or_default(),
+            // The panic has been printed, and here too a read that needs the pieces loads them itself.
+            Err(_) => Loaded::default(),
+        };
+        let expected = pieces.iter().map(|piece| piece.key(segment));
+        self.cache.deliver(&loaded.pieces, expected);
     }
 
     /// Takes the stripes that reads have found wanting.
     pub fn take_suspects(&self) -> BTreeSet<Suspect> {
-        std::mem::take(&mut self.suspects.lock())
+        mem::take(&mut self.suspects.lock())
     }
 
+    /// Queues a stripe for healing.
     fn suspect(&self, segment: &Segment, stripe: &Stripe) {
         let mut suspects = self.suspects.lock();
-        if suspects.len() < SUSPECT_LIMIT
-            && suspects.insert(Suspect {
-                segment: segment.number,
-                span: stripe.span,
-                start: stripe.start,
-            })
-        {
+        if suspects.len() >= SUSPECT_LIMIT {
+            return;
+        }
+        let is_new = suspects.insert(Suspect {
+            segment: segment.number,
+            span: stripe.span,
+            start: stripe.start,
+        });
+        if is_new {
             self.set.work_bell().ring();
         }
     }
