@@ -1,5 +1,7 @@
 //! A short, seeded run of every fuzz target, so that `cargo test` notices a sample or a parser that breaks.
 
+use std::panic::catch_unwind;
+
 use super::*;
 use crate::wire;
 
@@ -9,8 +11,13 @@ fn mutate(rng: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
         0 => bytes[at] = rng.u8(..),
         1 => bytes[at] = rng.u8(..8),
         2 => bytes.insert(at, rng.u8(..)),
-        3 => drop(bytes.remove(at)),
-        _ => drop(bytes.splice(at..=at, wire::encode(&(u64::MAX >> rng.u32(..64))))),
+        3 => {
+            bytes.remove(at);
+        }
+        _ => {
+            let large_number = wire::encode(&(u64::MAX >> rng.u32(..64)));
+            bytes.splice(at..=at, large_number);
+        }
     }
 }
 
@@ -20,9 +27,11 @@ fn survives(name: &str, target: fn(&[u8]) -> bool) {
         assert!(target(&sample), "{name} refuses its sample {}", hex::encode(&sample));
         for _ in 0..1000 {
             let mut bytes = sample.clone();
-            (0..rng.u8(1..4)).for_each(|_| mutate(&mut rng, &mut bytes));
+            for _ in 0..rng.u8(1..4) {
+                mutate(&mut rng, &mut bytes);
+            }
             assert!(
-                std::panic::catch_unwind(|| target(&bytes)).is_ok(),
+                catch_unwind(|| target(&bytes)).is_ok(),
                 "{name}: {}",
                 hex::encode(&bytes)
             );

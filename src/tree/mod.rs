@@ -90,18 +90,19 @@ impl Nodes {
         Ok(node)
     }
 
+    /// Stores the changed nodes of a subtree, children first, since a parent holds their addresses.
     fn flush(&self, child: &mut Child) -> Result<BlockRef> {
         let node = match child {
             Child::Stored(block) => return Ok(*block),
             Child::Dirty(node) => node,
         };
+        // `make_mut` may copy the node, which a leaf is spared.
         if node.level() > 0
             && let Node::Branch(branch) = Arc::make_mut(node)
         {
-            branch
-                .children
-                .iter_mut()
-                .try_for_each(|(_, child)| self.flush(child).map(drop))?;
+            for edge in &mut branch.children {
+                self.flush(&mut edge.child)?;
+            }
         }
         let block = self.blocks.append(&node.encode())?;
         self.cache.insert(block.addr, node.clone());
@@ -109,7 +110,7 @@ impl Nodes {
         Ok(block)
     }
 
-    /// Returns false once `visit` has, or the range has ended.
+    /// Returns false once `visit` has, or the range has ended. `last` is the last key of the leaves met so far.
     fn scan(
         &self,
         node: &Node,
@@ -117,38 +118,43 @@ impl Nodes {
         last: &mut Option<Key>,
         visit: &mut Visitor,
     ) -> Result<bool> {
-        match node {
-            Node::Leaf(leaf) => {
-                let first = leaf.find(*range.start()).unwrap_or_else(|index| index);
-                // Were a node reachable twice, a scan could take for ever.
-                if leaf.len() > 0 {
-                    let before = last.replace(leaf.key(leaf.len() - 1));
-                    ensure(
-                        before.is_none_or(|before| before < leaf.key(0)),
-                        "a tree's leaves are out of order",
-                    )?;
-                }
-                for index in first..leaf.len() {
-                    if leaf.key(index) > *range.end() || !visit(leaf.key(index), leaf.item(index))? {
-                        return Ok(false);
-                    }
-                }
-            }
-            Node::Branch(branch) => {
-                for (_, child) in branch
-                    .children
-                    .iter()
-                    .take(branch.route(*range.end()) + 1)
-                    .skip(branch.route(*range.start()))
-                {
-                    if !self.scan(&*self.node(child, Some(branch.level))?, range, last, visit)? {
-                        return Ok(false);
-                    }
-                }
+        let branch = match node {
+            Node::Leaf(leaf) => return scan_leaf(leaf, range, last, visit),
+            Node::Branch(branch) => branch,
+        };
+        for index in branch.route(*range.start())..=branch.route(*range.end()) {
+            let below = self.node(&branch.children[index].child, Some(branch.level))?;
+            let goes_on = self.scan(&below, range, last, visit)?;
+            if !goes_on {
+                return Ok(false);
             }
         }
         Ok(true)
     }
+}
+
+/// One leaf's part in `Nodes::scan`.
+fn scan_leaf(leaf: &Leaf, range: &RangeInclusive<Key>, last: &mut Option<Key>, visit: &mut Visitor) -> Result<bool> {
+    // Were a node reachable twice, a scan could take for ever.
+    if leaf.len() > 0 {
+        ensure(
+            last.is_none_or(|last| last < leaf.key(0)),
+            "a tree's leaves are out of order",
+        )?;
+        *last = Some(leaf.key(leaf.len() - 1));
+    }
+    let (Ok(first) | Err(first)) = leaf.find(*range.start());
+    for index in first..leaf.len() {
+        let key = leaf.key(index);
+        if key > *range.end() {
+            return Ok(false);
+        }
+        let goes_on = visit(key, leaf.item(index))?;
+        if !goes_on {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 type Visitor<'a> = dyn FnMut(Key, Item) -> Result<bool> + 'a;
@@ -186,8 +192,13 @@ impl Tree {
         let mut node = nodes.node(&self.root, None)?;
         loop {
             node = match &*node {
-                Node::Leaf(leaf) => return leaf.find(key).ok().map(|index| read(leaf.item(index))).transpose(),
-                Node::Branch(branch) => nodes.node(&branch.children[branch.route(key)].1, Some(branch.level))?,
+                Node::Leaf(leaf) => {
+                    let Ok(index) = leaf.find(key) else {
+                        return Ok(None);
+                    };
+                    return read(leaf.item(index)).map(Some);
+                }
+                Node::Branch(branch) => nodes.node(&branch.children[branch.route(key)].child, Some(branch.level))?,
             };
         }
     }
@@ -199,8 +210,8 @@ impl Tree {
         range: RangeInclusive<Key>,
         mut visit: impl FnMut(Key, Item) -> Result<bool>,
     ) -> Result<()> {
-        nodes
-            .scan(&*nodes.node(&self.root, None)?, &range, &mut None, &mut visit)
-            .map(drop)
+        let root = nodes.node(&self.root, None)?;
+        nodes.scan(&root, &range, &mut None, &mut visit)?;
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! Tree nodes in memory and as bytes. A decoded node has its keys in order and its references in range.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::block::address::{Addr, BlockRef};
@@ -7,10 +8,11 @@ use crate::error::Result;
 use crate::wire::{self, ensure};
 
 /// A leaf splits beyond this many bytes, unless it holds a single item.
-pub const LEAF_BYTES: usize = 8 << 10;
-pub const FANOUT: usize = 128;
+pub(super) const LEAF_BYTES: usize = 8 << 10;
+/// A branch splits beyond this many children.
+pub(super) const FANOUT: usize = 128;
 /// No node is longer: the largest item is an extended attribute.
-pub const NODE_LIMIT: u32 = 256 << 10;
+pub(super) const NODE_LIMIT: u32 = 256 << 10;
 /// No item refers to a longer block.
 pub const BLOCK_LIMIT: u32 = 8 << 20;
 const LEVEL_LIMIT: u8 = 16;
@@ -31,23 +33,25 @@ pub struct Item<'a> {
     pub value: &'a [u8],
 }
 
+/// An item without its value. The key and the block are spread out, so that their padding takes no memory.
 #[derive(Clone, Copy)]
-struct Slot {
+struct ItemHeader {
     object: u64,
     offset: u64,
     addr: Addr,
     /// 0 when the item has no block.
     block_len: u32,
-    start: u32,
-    len: u32,
+    value_start: u32,
+    value_len: u32,
     kind: u8,
 }
 
 #[derive(Clone, Default)]
 pub struct Leaf {
-    slots: Vec<Slot>,
+    headers: Vec<ItemHeader>,
     /// Values, in any order and with gaps.
     values: Vec<u8>,
+    /// How much of `values` is in use.
     value_bytes: usize,
 }
 
@@ -58,11 +62,18 @@ pub enum Child {
     Dirty(Arc<Node>),
 }
 
+/// A child of a branch, with the least key that it may hold.
+#[derive(Clone)]
+pub struct Edge {
+    pub least: Key,
+    pub child: Child,
+}
+
 #[derive(Clone)]
 pub struct Branch {
     pub level: u8,
-    /// Each child with the least key that it may hold. The first child's key is not used.
-    pub children: Vec<(Key, Child)>,
+    /// The first child's key is not used.
+    pub children: Vec<Edge>,
 }
 
 #[derive(Clone)]
@@ -94,6 +105,7 @@ impl Key {
         *previous = self;
     }
 
+    /// Reads a key that `put` wrote, which must be greater than the one before.
     fn take(previous: &mut Option<Self>, bytes: &mut &[u8]) -> Result<Self> {
         let (objects, kind, offset): (u64, u8, u64) = wire::take(bytes, "tree key")?;
         let before = previous.unwrap_or(Self::MIN);
@@ -108,14 +120,41 @@ impl Key {
             offset: base.wrapping_add(offset),
         };
         ensure(
-            previous.replace(key).is_none_or(|before| before < key),
+            previous.is_none_or(|before| before < key),
             "a tree node's keys are out of order",
         )?;
+        *previous = Some(key);
         Ok(key)
     }
 }
 
-impl Slot {
+impl ItemHeader {
+    fn new(key: Key, item: Item, value_start: usize) -> Self {
+        let block = item.block.unwrap_or(BlockRef { addr: Addr(0), len: 0 });
+        Self {
+            object: key.object,
+            kind: key.kind,
+            offset: key.offset,
+            addr: block.addr,
+            block_len: block.len,
+            value_start: value_start as u32,
+            value_len: item.value.len() as u32,
+        }
+    }
+
+    fn block(&self) -> Option<BlockRef> {
+        (self.block_len > 0).then_some(BlockRef {
+            addr: self.addr,
+            len: self.block_len,
+        })
+    }
+
+    /// Where its value is among the leaf's.
+    fn value_range(&self) -> Range<usize> {
+        let start = self.value_start as usize;
+        start..start + self.value_len as usize
+    }
+
     fn key(&self) -> Key {
         Key {
             object: self.object,
@@ -127,30 +166,28 @@ impl Slot {
 
 impl Leaf {
     pub fn len(&self) -> usize {
-        self.slots.len()
+        self.headers.len()
     }
 
-    pub fn weight(&self) -> usize {
-        self.slots.len() * ITEM_BYTES + self.value_bytes
+    /// Roughly its length on disk.
+    pub(super) fn weight(&self) -> usize {
+        self.headers.len() * ITEM_BYTES + self.value_bytes
     }
 
+    /// The index of `key`, or else the index at which it would be inserted.
     pub fn find(&self, key: Key) -> Result<usize, usize> {
-        self.slots.binary_search_by(|slot| slot.key().cmp(&key))
+        self.headers.binary_search_by(|header| header.key().cmp(&key))
     }
 
-    pub fn key(&self, index: usize) -> Key {
-        self.slots[index].key()
+    pub(super) fn key(&self, index: usize) -> Key {
+        self.headers[index].key()
     }
 
-    pub fn item(&self, index: usize) -> Item<'_> {
-        let slot = &self.slots[index];
-        let block = (slot.block_len > 0).then_some(BlockRef {
-            addr: slot.addr,
-            len: slot.block_len,
-        });
+    pub(super) fn item(&self, index: usize) -> Item<'_> {
+        let header = &self.headers[index];
         Item {
-            block,
-            value: &self.values[slot.start as usize..][..slot.len as usize],
+            block: header.block(),
+            value: &self.values[header.value_range()],
         }
     }
 
@@ -158,74 +195,139 @@ impl Leaf {
         (0..self.len()).map(|index| (self.key(index), self.item(index)))
     }
 
-    fn slot(key: Key, item: Item, start: usize) -> Slot {
-        let (addr, block_len) = item.block.map_or((Addr(0), 0), |block| (block.addr, block.len));
-        Slot {
-            object: key.object,
-            kind: key.kind,
-            offset: key.offset,
-            addr,
-            block_len,
-            start: start as u32,
-            len: item.value.len() as u32,
-        }
-    }
-
     pub fn insert(&mut self, index: usize, key: Key, item: Item) {
-        if self.values.len() > self.value_bytes * 2 + 1024 {
+        let is_mostly_gaps = self.values.len() > self.value_bytes * 2 + 1024;
+        if is_mostly_gaps {
             *self = self.copy(0..self.len());
         }
         // Doubling would leave half of a full leaf's memory unused.
-        if self.slots.len() == self.slots.capacity() {
-            self.slots.reserve_exact(32);
+        if self.headers.len() == self.headers.capacity() {
+            self.headers.reserve_exact(32);
         }
-        self.slots.insert(index, Self::slot(key, item, self.values.len()));
+        self.headers
+            .insert(index, ItemHeader::new(key, item, self.values.len()));
         self.values.extend_from_slice(item.value);
         self.value_bytes += item.value.len();
     }
 
-    pub fn replace(&mut self, index: usize, item: Item) {
-        let old = self.slots[index];
-        if old.len as usize == item.value.len() {
-            self.values[old.start as usize..][..item.value.len()].copy_from_slice(item.value);
-            self.slots[index] = Self::slot(old.key(), item, old.start as usize);
+    pub(super) fn replace(&mut self, index: usize, item: Item) {
+        let old = self.headers[index];
+        if old.value_len as usize == item.value.len() {
+            self.values[old.value_range()].copy_from_slice(item.value);
+            self.headers[index] = ItemHeader::new(old.key(), item, old.value_start as usize);
         } else {
             self.remove(index);
             self.insert(index, old.key(), item);
         }
     }
 
-    pub fn remove(&mut self, index: usize) {
-        self.value_bytes -= self.slots.remove(index).len as usize;
+    pub(super) fn remove(&mut self, index: usize) {
+        let removed = self.headers.remove(index);
+        self.value_bytes -= removed.value_len as usize;
     }
 
     /// Some of the items, tightly packed.
-    pub fn copy(&self, range: std::ops::Range<usize>) -> Self {
-        let bytes = self.slots[range.clone()].iter().map(|slot| slot.len as usize).sum();
+    pub(super) fn copy(&self, range: Range<usize>) -> Self {
+        let bytes = self.headers[range.clone()]
+            .iter()
+            .map(|header| header.value_len as usize)
+            .sum();
         let mut copy = Self {
-            slots: Vec::with_capacity(range.len()),
+            headers: Vec::with_capacity(range.len()),
             values: Vec::with_capacity(bytes),
             value_bytes: 0,
         };
-        range.for_each(|index| copy.insert(copy.len(), self.key(index), self.item(index)));
+        for index in range {
+            copy.insert(copy.len(), self.key(index), self.item(index));
+        }
         copy
     }
 
     /// How many leading items fit in `bytes`: at least one, and not all.
-    pub fn fitting(&self, bytes: usize) -> usize {
+    pub(super) fn fitting(&self, bytes: usize) -> usize {
         let mut total = 0;
-        let fits = |slot: &&Slot| {
-            total += ITEM_BYTES + slot.len as usize;
-            total <= bytes
+        let mut count = 0;
+        for header in &self.headers {
+            total += ITEM_BYTES + header.value_len as usize;
+            if total > bytes {
+                break;
+            }
+            count += 1;
+        }
+        count.clamp(1, self.len() - 1)
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        let mut previous = Key::MIN;
+        wire::put(out, &(0u8, self.len() as u32));
+        for (key, item) in self.items() {
+            key.put(&mut previous, out);
+            wire::put(out, &(item.block, item.value.len() as u32));
+            out.extend_from_slice(item.value);
+        }
+    }
+
+    /// Decodes the `count` items that follow a node's header.
+    fn decode(count: usize, mut bytes: &[u8]) -> Result<Self> {
+        let mut leaf = Self {
+            headers: Vec::with_capacity(count),
+            values: Vec::with_capacity(bytes.len()),
+            value_bytes: 0,
         };
-        self.slots.iter().take_while(fits).count().clamp(1, self.len() - 1)
+        let mut previous = None;
+        for index in 0..count {
+            let key = Key::take(&mut previous, &mut bytes)?;
+            let (block, len): (Option<BlockRef>, u32) = wire::take(&mut bytes, "tree item")?;
+            ensure(
+                len as usize <= bytes.len() && block.is_none_or(|block| block.is_sound(BLOCK_LIMIT)),
+                "an item is out of range",
+            )?;
+            let (value, rest) = bytes.split_at(len as usize);
+            leaf.insert(index, key, Item { block, value });
+            bytes = rest;
+        }
+        leaf.values.shrink_to_fit();
+        Ok(leaf)
     }
 }
 
 impl Branch {
     /// The index of the child that may hold `key`.
     pub fn route(&self, key: Key) -> usize {
-        self.children[1..].partition_point(|(least, _)| *least <= key)
+        self.children[1..].partition_point(|edge| edge.least <= key)
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        let mut previous = Key::MIN;
+        wire::put(out, &(self.level, self.children.len() as u32));
+        for (index, edge) in self.children.iter().enumerate() {
+            if index > 0 {
+                edge.least.put(&mut previous, out);
+            }
+            let block = edge.child.stored().expect("children are flushed before their parent");
+            wire::put(out, &block);
+        }
+    }
+
+    /// Decodes the `count` children that follow a node's header.
+    fn decode(level: u8, count: usize, mut bytes: &[u8]) -> Result<Self> {
+        ensure(count > 0, "a branch is empty")?;
+        let mut children = Vec::with_capacity(count);
+        let mut previous = None;
+        for index in 0..count {
+            let least = if index > 0 {
+                Key::take(&mut previous, &mut bytes)?
+            } else {
+                Key::MIN
+            };
+            let block: BlockRef = wire::take(&mut bytes, "tree branch")?;
+            ensure(block.is_sound(NODE_LIMIT), "a child is out of range")?;
+            children.push(Edge {
+                least,
+                child: Child::Stored(block),
+            });
+        }
+        Ok(Self { level, children })
     }
 }
 
@@ -249,10 +351,10 @@ impl Node {
         }
     }
 
-    pub fn memory_bytes(&self) -> usize {
+    pub(super) fn memory_bytes(&self) -> usize {
         160 + match self {
-            Self::Leaf(leaf) => leaf.slots.capacity() * size_of::<Slot>() + leaf.values.capacity(),
-            Self::Branch(branch) => branch.children.capacity() * size_of::<(Key, Child)>(),
+            Self::Leaf(leaf) => leaf.headers.capacity() * size_of::<ItemHeader>() + leaf.values.capacity(),
+            Self::Branch(branch) => branch.children.capacity() * size_of::<Edge>(),
         }
     }
 
@@ -260,34 +362,16 @@ impl Node {
     pub fn references(&self) -> Vec<BlockRef> {
         match self {
             Self::Leaf(leaf) => leaf.items().filter_map(|(_, item)| item.block).collect(),
-            Self::Branch(branch) => branch.children.iter().filter_map(|(_, child)| child.stored()).collect(),
+            Self::Branch(branch) => branch.children.iter().filter_map(|edge| edge.child.stored()).collect(),
         }
     }
 
     /// The node as bytes. A branch's children must all be stored.
     pub fn encode(&self) -> Vec<u8> {
-        let (mut out, mut previous) = (Vec::with_capacity(LEAF_BYTES), Key::MIN);
+        let mut out = Vec::with_capacity(LEAF_BYTES);
         match self {
-            Self::Leaf(leaf) => {
-                wire::put(&mut out, &(0u8, leaf.len() as u32));
-                for (key, item) in leaf.items() {
-                    key.put(&mut previous, &mut out);
-                    wire::put(&mut out, &(item.block, item.value.len() as u32));
-                    out.extend_from_slice(item.value);
-                }
-            }
-            Self::Branch(branch) => {
-                wire::put(&mut out, &(branch.level, branch.children.len() as u32));
-                for (index, (key, child)) in branch.children.iter().enumerate() {
-                    if index > 0 {
-                        key.put(&mut previous, &mut out);
-                    }
-                    wire::put(
-                        &mut out,
-                        &child.stored().expect("children are flushed before their parent"),
-                    );
-                }
-            }
+            Self::Leaf(leaf) => leaf.encode(&mut out),
+            Self::Branch(branch) => branch.encode(&mut out),
         }
         out
     }
@@ -298,49 +382,19 @@ impl Node {
             level <= LEVEL_LIMIT && count as usize <= bytes.len() / 2,
             "a tree node's header is out of range",
         )?;
-        let mut previous = None;
-        if level > 0 {
-            ensure(count > 0, "a branch is empty")?;
-            let mut children = Vec::with_capacity(count as usize);
-            for index in 0..count {
-                let key = if index > 0 {
-                    Key::take(&mut previous, &mut bytes)?
-                } else {
-                    Key::MIN
-                };
-                let child: BlockRef = wire::take(&mut bytes, "tree branch")?;
-                ensure(child.is_sound(NODE_LIMIT), "a child is out of range")?;
-                children.push((key, Child::Stored(child)));
-            }
-            return Ok(Self::Branch(Branch { level, children }));
+        if level == 0 {
+            Ok(Self::Leaf(Leaf::decode(count as usize, bytes)?))
+        } else {
+            Ok(Self::Branch(Branch::decode(level, count as usize, bytes)?))
         }
-        let mut leaf = Leaf {
-            slots: Vec::with_capacity(count as usize),
-            values: Vec::with_capacity(bytes.len()),
-            value_bytes: 0,
-        };
-        for index in 0..count as usize {
-            let key = Key::take(&mut previous, &mut bytes)?;
-            let (block, len): (Option<BlockRef>, u32) = wire::take(&mut bytes, "tree item")?;
-            ensure(
-                len as usize <= bytes.len() && block.is_none_or(|block| block.is_sound(BLOCK_LIMIT)),
-                "an item is out of range",
-            )?;
-            let (value, rest) = bytes.split_at(len as usize);
-            leaf.insert(index, key, Item { block, value });
-            bytes = rest;
-        }
-        leaf.values.shrink_to_fit();
-        Ok(Self::Leaf(leaf))
     }
 }
 
 impl Child {
-    pub fn stored(&self) -> Option<BlockRef> {
-        if let Self::Stored(block) = self {
-            Some(*block)
-        } else {
-            None
+    pub(super) fn stored(&self) -> Option<BlockRef> {
+        match self {
+            Self::Stored(block) => Some(*block),
+            Self::Dirty(_) => None,
         }
     }
 }

@@ -5,7 +5,7 @@ use super::Nodes;
 use super::node::{Item, Key, Node};
 use crate::block::address::BlockRef;
 use crate::block::index::census::Census;
-use crate::error::Result;
+use crate::error::{Dismiss, Result};
 
 impl Nodes {
     /// Counts the reference to `root`, and those in every node below it that is met for the first time.
@@ -17,15 +17,21 @@ impl Nodes {
     ) -> Result<()> {
         let mut pending = vec![root];
         while let Some(block) = pending.pop() {
-            if !census.visit(block)? {
+            let is_first_reference = census.visit(block)?;
+            if !is_first_reference {
                 continue;
             }
-            match self.load(block).as_deref() {
-                Err(_) => census.note_gap(),
-                Ok(node @ Node::Branch(_)) => pending.extend(node.references().into_iter().rev()),
-                Ok(Node::Leaf(leaf)) => {
+            let Some(node) = self.load(block).ok_because("a census with a gap frees nothing") else {
+                census.note_gap();
+                continue;
+            };
+            match &*node {
+                Node::Branch(_) => pending.extend(node.references().into_iter().rev()),
+                Node::Leaf(leaf) => {
                     for (key, item) in leaf.items() {
-                        item.block.map(|block| census.visit(block)).transpose()?;
+                        if let Some(held) = item.block {
+                            census.visit(held)?;
+                        }
                         visit(key, item);
                     }
                 }
@@ -38,10 +44,15 @@ impl Nodes {
     /// are now the caller's to drop. On failure nothing has changed.
     pub fn take_apart(&self, block: BlockRef) -> Result<Vec<BlockRef>> {
         let mut children = Vec::new();
-        if self.blocks.count(block) <= 1 {
+        let is_last_reference = self.blocks.count(block) <= 1;
+        if is_last_reference {
             let node = self.load(block)?;
             match *node {
-                Node::Leaf(_) => node.references().into_iter().for_each(|held| self.blocks.release(held)),
+                Node::Leaf(_) => {
+                    for held in node.references() {
+                        self.blocks.release(held);
+                    }
+                }
                 Node::Branch(_) => children = node.references(),
             }
             self.cache.remove(&block.addr);
@@ -52,16 +63,21 @@ impl Nodes {
 
     /// How many bytes dropping one reference to each of `roots` would free.
     pub fn exclusive_bytes(&self, roots: Vec<BlockRef>) -> Result<u64> {
-        let (mut census, mut pending) = (self.blocks.census(), roots);
+        let mut census = self.blocks.census();
+        let mut pending = roots;
         while let Some(block) = pending.pop() {
             census.visit(block)?;
-            if census.count(block)? == self.blocks.count(block) {
-                match &*self.load(block)? {
-                    node @ Node::Branch(_) => pending.extend(node.references()),
-                    leaf => leaf
-                        .references()
-                        .into_iter()
-                        .try_for_each(|held| census.visit(held).map(drop))?,
+            let would_be_freed = census.count(block)? == self.blocks.count(block);
+            if !would_be_freed {
+                continue;
+            }
+            let node = self.load(block)?;
+            match *node {
+                Node::Branch(_) => pending.extend(node.references()),
+                Node::Leaf(_) => {
+                    for held in node.references() {
+                        census.visit(held)?;
+                    }
                 }
             }
         }

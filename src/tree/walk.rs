@@ -3,7 +3,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::node::{Child, Item, Key, Node};
+use super::node::{Branch, Child, Item, Key, Leaf, Node};
 use super::{Nodes, Tree};
 use crate::block::address::BlockRef;
 use crate::error::{Error, Result};
@@ -18,6 +18,13 @@ pub enum Met<'a> {
 /// Says whether a person has given up on a block that cannot be read.
 pub type GivenUp<'a> = &'a dyn Fn(BlockRef) -> bool;
 
+/// What is left of a subtree after a cut.
+#[derive(PartialEq, Eq)]
+enum Left {
+    Nothing,
+    Something,
+}
+
 impl Tree {
     /// Shows `visit` every item, and every node that cannot be read.
     pub fn salvage(&self, nodes: &Nodes, visit: &mut dyn FnMut(Met) -> Result<()>) -> Result<()> {
@@ -29,15 +36,13 @@ impl Tree {
     pub fn prune(&mut self, nodes: &Nodes, is_given_up: GivenUp) -> Result<()> {
         let mut gaps = Vec::new();
         self.salvage(nodes, &mut |met| {
-            gaps.extend(if let Met::Gap(keys, _) = met {
-                Some(*keys.start())
-            } else {
-                None
-            });
+            if let Met::Gap(keys, _) = met {
+                gaps.push(*keys.start());
+            }
             Ok(())
         })?;
         for key in gaps.into_iter().rev() {
-            if cut_out(nodes, &mut self.root, None, key, is_given_up)? {
+            if cut_out(nodes, &mut self.root, None, key, is_given_up)? == Left::Nothing {
                 *self = Self::empty();
             }
             self.edits += 1;
@@ -54,58 +59,70 @@ fn salvage(
     keys: RangeInclusive<Key>,
     visit: &mut dyn FnMut(Met) -> Result<()>,
 ) -> Result<()> {
-    match nodes.node(child, above).as_deref() {
-        Err(error) => visit(Met::Gap(keys, error.clone())),
-        Ok(Node::Leaf(leaf)) if leaf.items().any(|(key, _)| !keys.contains(&key)) => visit(Met::Gap(
-            keys,
-            Error::Corrupt("a leaf holds keys outside its range".into()),
-        )),
-        Ok(Node::Leaf(leaf)) => leaf.items().try_for_each(|(key, item)| visit(Met::Item(key, item))),
-        // Otherwise one node could be reached in ever so many ways, and the walk would not end.
-        Ok(Node::Branch(branch))
-            if branch
-                .children
-                .iter()
-                .skip(1)
-                .any(|(least, _)| least <= keys.start() || least >= keys.end()) =>
-        {
-            visit(Met::Gap(
-                keys,
-                Error::Corrupt("a branch holds keys outside its range".into()),
-            ))
-        }
-        Ok(Node::Branch(branch)) => branch
-            .children
-            .iter()
-            .enumerate()
-            .try_for_each(|(index, (least, child))| {
-                let start = if index == 0 { *keys.start() } else { *least };
-                let end = branch.children.get(index + 1).map_or(*keys.end(), |(next, _)| *next);
-                salvage(nodes, child, Some(branch.level), start..=end, visit)
-            }),
+    let node = match nodes.node(child, above) {
+        Ok(node) => node,
+        Err(error) => return visit(Met::Gap(keys, error)),
+    };
+    match &*node {
+        Node::Leaf(leaf) => salvage_leaf(leaf, keys, visit),
+        Node::Branch(branch) => salvage_branch(nodes, branch, keys, visit),
     }
 }
 
-/// Removes the unreadable node on the way to `key`. Returns whether that leaves nothing of the subtree.
-fn cut_out(nodes: &Nodes, child: &mut Child, above: Option<u8>, key: Key, is_given_up: GivenUp) -> Result<bool> {
+fn salvage_leaf(leaf: &Leaf, keys: RangeInclusive<Key>, visit: &mut dyn FnMut(Met) -> Result<()>) -> Result<()> {
+    if leaf.items().any(|(key, _)| !keys.contains(&key)) {
+        let error = Error::Corrupt("a leaf holds keys outside its range".into());
+        return visit(Met::Gap(keys, error));
+    }
+    for (key, item) in leaf.items() {
+        visit(Met::Item(key, item))?;
+    }
+    Ok(())
+}
+
+fn salvage_branch(
+    nodes: &Nodes,
+    branch: &Branch,
+    keys: RangeInclusive<Key>,
+    visit: &mut dyn FnMut(Met) -> Result<()>,
+) -> Result<()> {
+    // Without this check one node could be reached in ever so many ways, and the walk would not end.
+    let is_inside = |key: Key| *keys.start() < key && key < *keys.end();
+    if !branch.children.iter().skip(1).all(|edge| is_inside(edge.least)) {
+        let error = Error::Corrupt("a branch holds keys outside its range".into());
+        return visit(Met::Gap(keys, error));
+    }
+    for (index, edge) in branch.children.iter().enumerate() {
+        let start = if index == 0 { *keys.start() } else { edge.least };
+        let end = branch.children.get(index + 1).map_or(*keys.end(), |next| next.least);
+        salvage(nodes, &edge.child, Some(branch.level), start..=end, visit)?;
+    }
+    Ok(())
+}
+
+/// Removes the unreadable node on the way to `key`.
+fn cut_out(nodes: &Nodes, child: &mut Child, above: Option<u8>, key: Key, is_given_up: GivenUp) -> Result<Left> {
     let stored = child.stored();
     let node = match nodes.own(child, above) {
         Ok(node) => node,
-        Err(Error::Lost(_) | Error::Corrupt(_)) => return Ok(true),
-        Err(_) if stored.is_some_and(is_given_up) => return Ok(true),
-        Err(error) => return Err(error),
+        Err(error) => {
+            let is_proven_bad = matches!(error, Error::Lost(_) | Error::Corrupt(_));
+            if is_proven_bad || stored.is_some_and(is_given_up) {
+                return Ok(Left::Nothing);
+            }
+            return Err(error);
+        }
     };
     if let Node::Branch(branch) = node {
         let index = branch.route(key);
-        if cut_out(
-            nodes,
-            &mut branch.children[index].1,
-            Some(branch.level),
-            key,
-            is_given_up,
-        )? {
+        let below = &mut branch.children[index].child;
+        if cut_out(nodes, below, Some(branch.level), key, is_given_up)? == Left::Nothing {
             branch.children.remove(index);
         }
     }
-    Ok(node.is_empty())
+    Ok(if node.is_empty() {
+        Left::Nothing
+    } else {
+        Left::Something
+    })
 }
