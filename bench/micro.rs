@@ -1,7 +1,9 @@
 //! Micro-benchmarks of the codecs, the hash and cipher, the tree, and the segment table of a 100 TB pool.
 
+use std::fs;
 use std::hint::black_box;
 use std::sync::Arc;
+use std::time::Duration;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use shardfs::internals::*;
@@ -9,6 +11,8 @@ use shardfs::internals::*;
 const PIECE_LEN: usize = 32 << 10;
 /// 100 TB in segments of 1 GiB, which is what a large pool at 4+2 has.
 const SEGMENTS: u64 = 93_133;
+const TREE_ITEMS: u64 = 1_000_000;
+const PAGE_BYTES: u64 = 4096;
 
 fn noise(len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -31,9 +35,8 @@ fn codecs(criterion: &mut Criterion) {
         let mut group = criterion.benchmark_group(format!("{kind} 4+2"));
         group.throughput(Throughput::Bytes(4 * codec.shape().payload_len as u64));
         let mut encode = || {
-            codec
-                .encode(&mut chunks.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>())
-                .unwrap()
+            let mut slices: Vec<&mut [u8]> = chunks.iter_mut().map(Vec::as_mut_slice).collect();
+            codec.encode(&mut slices).unwrap();
         };
         encode();
         group.bench_function("encode", |bencher| bencher.iter(&mut encode));
@@ -60,16 +63,20 @@ fn hashes(criterion: &mut Criterion) {
     });
     let cipher = Keys::new(&[7; 32].into()).cipher(SegmentId([1; 16]));
     group.bench_function("encrypt", |bencher| {
-        bencher.iter(|| pieces.chunks_mut(PIECE_LEN).for_each(|piece| cipher.apply(0, 0, piece)))
+        bencher.iter(|| {
+            for piece in pieces.chunks_mut(PIECE_LEN) {
+                cipher.apply(0, 0, piece);
+            }
+        })
     });
 }
 
 fn tree(criterion: &mut Criterion) {
     let dir = tempfile::tempdir().unwrap();
     let shards = trial_shards(dir.path());
-    shards
-        .iter()
-        .for_each(|shard| std::fs::create_dir_all(shard.to_os_string()).unwrap());
+    for shard in &shards {
+        fs::create_dir_all(shard.to_os_string()).unwrap();
+    }
     let settings = Plan::settings(four_and_two(CodecKind::Rs), 0, Compression::None, None).unwrap();
     let plan = Plan {
         shards,
@@ -80,104 +87,122 @@ fn tree(criterion: &mut Criterion) {
     let pool = plan
         .found(&[7; 32].into(), None, None, &OpenOptions::new(Claim::Write))
         .unwrap();
-    let (nodes, mut tree, mut rng) = (pool.fs().nodes(), Tree::empty(), fastrand::Rng::with_seed(1));
-    let (key, item) = (
-        |object| Key {
-            object,
-            kind: 0,
-            offset: 0,
-        },
-        Item {
-            block: None,
-            value: &[0; 40],
-        },
-    );
-    (0..1_000_000).for_each(|object| tree.put(nodes, key(object), item).unwrap());
+    let nodes = pool.fs().nodes();
+    let key = |object| Key {
+        object,
+        kind: 0,
+        offset: 0,
+    };
+    let item = Item {
+        block: None,
+        value: &[0; 40],
+    };
+    let mut tree = Tree::empty();
+    for object in 0..TREE_ITEMS {
+        tree.put(nodes, key(object), item).unwrap();
+    }
+
+    let mut rng = fastrand::Rng::with_seed(1);
     let mut group = criterion.benchmark_group("tree of 1,000,000");
     group.bench_function("get", |bencher| {
         bencher.iter(|| {
-            tree.get(nodes, key(rng.u64(..1_000_000)), |item| Ok(item.value.len()))
+            tree.get(nodes, key(rng.u64(..TREE_ITEMS)), |item| Ok(item.value.len()))
                 .unwrap()
         })
     });
     group.bench_function("put", |bencher| {
-        bencher.iter(|| tree.put(nodes, key(rng.u64(..1_000_000)), item).unwrap())
+        bencher.iter(|| tree.put(nodes, key(rng.u64(..TREE_ITEMS)), item).unwrap())
     });
 }
 
 fn resident_bytes() -> u64 {
-    std::fs::read_to_string("/proc/self/statm")
-        .unwrap()
-        .split(' ')
-        .nth(1)
-        .unwrap()
-        .parse::<u64>()
-        .unwrap()
-        * 4096
+    let statm = fs::read_to_string("/proc/self/statm").unwrap();
+    let resident_pages: u64 = statm.split(' ').nth(1).unwrap().parse().unwrap();
+    resident_pages * PAGE_BYTES
+}
+
+/// The entry of a segment of 1 GiB.
+fn entry(number: u64) -> Arc<Entry> {
+    let shards = (0..6).map(Slot).collect();
+    let segment = Arc::new(Segment {
+        number: SegmentNo(number),
+        id: SegmentId([9; 16]),
+        geometry: four_and_two(CodecKind::Rs),
+        shards,
+    });
+    // The largest map that stays in the table: five commits.
+    let spans = [(SpanKind::Data, 200 << 20), (SpanKind::Record, 16 << 10)].repeat(5);
+    let map = MapPlace::Inline(MapOutline {
+        spans,
+        runs: vec![(0, 1 << 30)],
+    });
+    Arc::new(Entry {
+        segment,
+        start: Addr(number << 30),
+        end: Addr((number + 1) << 30),
+        data_len: 1 << 30,
+        file_len: 257 << 20,
+        map,
+    })
+}
+
+/// A commit record that holds the table and nothing else.
+fn checkpoint_of(table: &Table) -> Vec<u8> {
+    encode(&Record {
+        generation: Default::default(),
+        previous_hash: Default::default(),
+        next_segment: Default::default(),
+        totals: Default::default(),
+        root: Vec::new(),
+        table: TableUpdate::Checkpoint {
+            entries: table.from(SegmentNo(0)).cloned().collect(),
+            start: Addr(0),
+            spans: Vec::new(),
+        },
+        changes: Vec::new(),
+    })
+}
+
+fn load_table(checkpoint: &[u8]) -> Table {
+    let (record, _) = Record::decode(checkpoint).unwrap();
+    let TableUpdate::Checkpoint { entries, .. } = record.table else {
+        unreachable!("the record is a checkpoint")
+    };
+    let mut table = Table::default();
+    for entry in entries {
+        table.insert(entry);
+    }
+    table
 }
 
 fn segment_table(criterion: &mut Criterion) {
-    let entry = |number: u64| {
-        let shards = (0..6).map(Slot).collect();
-        let segment = Arc::new(Segment {
-            number: SegmentNo(number),
-            id: SegmentId([9; 16]),
-            geometry: four_and_two(CodecKind::Rs),
-            shards,
-        });
-        // The largest map that stays in the table: five commits.
-        let spans = [(SpanKind::Data, 200 << 20), (SpanKind::Record, 16 << 10)].repeat(5);
-        let map = MapPlace::Inline(MapOutline {
-            spans,
-            runs: vec![(0, 1 << 30)],
-        });
-        Arc::new(Entry {
-            segment,
-            start: Addr(number << 30),
-            end: Addr((number + 1) << 30),
-            data_len: 1 << 30,
-            file_len: 257 << 20,
-            map,
-        })
-    };
     let before = resident_bytes();
     let mut table = Table::default();
-    (0..SEGMENTS).for_each(|number| table.insert(entry(number)));
+    for number in 0..SEGMENTS {
+        table.insert(entry(number));
+    }
     let memory = resident_bytes() - before;
-    let table = TableUpdate::Checkpoint {
-        entries: table.from(SegmentNo(0)).cloned().collect(),
-        start: Addr(0),
-        spans: Vec::new(),
-    };
-    let (generation, previous_hash, next_segment, totals, root, changes) = Default::default();
-    let bytes = encode(&Record {
-        generation,
-        previous_hash,
-        next_segment,
-        totals,
-        root,
-        table,
-        changes,
-    });
+    let checkpoint = checkpoint_of(&table);
     println!(
         "each of {SEGMENTS} segments: {} bytes of memory, {} of checkpoint",
         memory / SEGMENTS,
-        bytes.len() as u64 / SEGMENTS
+        checkpoint.len() as u64 / SEGMENTS
     );
-    let load = || {
-        let TableUpdate::Checkpoint { entries, .. } = Record::decode(&bytes).unwrap().0.table else {
-            unreachable!()
-        };
-        let mut table = Table::default();
-        entries.into_iter().for_each(|entry| table.insert(entry));
-        black_box(table)
-    };
-    criterion.bench_function("load the segment table of 100 TB", |bencher| bencher.iter(load));
+    criterion.bench_function("load the segment table of 100 TB", |bencher| {
+        bencher.iter(|| black_box(load_table(&checkpoint)))
+    });
+}
+
+fn brief_runs() -> Criterion {
+    Criterion::default()
+        .sample_size(10)
+        .warm_up_time(Duration::from_millis(300))
+        .measurement_time(Duration::from_secs(1))
 }
 
 criterion_group! {
     name = benches;
-    config = Criterion::default().sample_size(10).warm_up_time(std::time::Duration::from_millis(300)).measurement_time(std::time::Duration::from_secs(1));
+    config = brief_runs();
     targets = segment_table, codecs, hashes, tree
 }
 criterion_main!(benches);
