@@ -7,8 +7,10 @@ pub mod address;
 pub mod budget;
 mod commit;
 pub mod compress;
+mod confirm;
 pub mod index;
 mod log;
+mod read;
 mod readahead;
 pub mod record;
 pub mod recovery;
@@ -19,21 +21,22 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use self::address::{Addr, BlockRef};
+use self::address::BlockRef;
 pub use self::commit::{Cut, Thoroughness};
 use self::index::counts::Counts;
 use self::log::Log;
+pub use self::read::Pin;
 use self::readahead::Readahead;
 use self::record::Totals;
 pub use self::recovery::choose::Start;
-use self::table::{Entry, MapPlace, SegmentMap};
+use self::table::{Entry, SegmentMap};
 use self::upkeep::Maintenance;
-use crate::coding::layout::{Segment, Span};
-use crate::error::{Error, Result};
+use crate::coding::layout::Segment;
+use crate::error::Result;
 use crate::ids::{Generation, SegmentNo, Slot};
 use crate::shards::set::ShardSet;
 use crate::stripe::reader::{Reader, Verify};
@@ -79,33 +82,7 @@ pub struct Blocks {
     is_next_torn: bool,
 }
 
-/// Keeps every block that was in use when it was taken readable until it is dropped.
-#[derive(Clone, Default)]
-pub struct Pin(Arc<()>);
-
-/// Consecutive addresses in one span.
-struct Located {
-    segment: Arc<Segment>,
-    span: Span,
-    offset: u64,
-    len: u64,
-    /// How much of the span has reached the shards.
-    written_len: u64,
-}
-
 impl Blocks {
-    pub fn pin(&self) -> Pin {
-        self.epoch.lock().clone()
-    }
-
-    /// Returns once every pin taken before the call has been dropped.
-    pub fn wait_for_readers(&self) {
-        let old = std::mem::take(&mut *self.epoch.lock());
-        while Arc::strong_count(&old.0) > 1 {
-            std::thread::sleep(Duration::from_millis(1));
-        }
-    }
-
     /// Stores a block, with one reference to it. It is durable after the next commit.
     pub fn append(&self, bytes: &[u8]) -> Result<BlockRef> {
         let mut log = self.log.lock();
@@ -137,93 +114,6 @@ impl Blocks {
     /// The fewest references that any byte of the block has.
     pub fn count(&self, block: BlockRef) -> u32 {
         self.counts.lock().least(block.range())
-    }
-
-    /// Reads from `addr`, and reads ahead if the address continues a run of reads.
-    pub fn read(&self, addr: Addr, out: &mut [u8]) -> Result<()> {
-        let ahead = self.readahead.lock().note(addr.0..addr.0 + out.len() as u64);
-        for range in ahead {
-            self.prefetch(Addr(range.start), Addr(range.end));
-        }
-        self.read_verified_since(addr, out, None)
-    }
-
-    /// Reads from `addr`. With `since`, bytes cached before that moment are fetched and verified again.
-    pub fn read_verified_since(&self, mut addr: Addr, mut out: &mut [u8], since: Option<Instant>) -> Result<()> {
-        while !out.is_empty() {
-            let mut count = self.log.lock().copy_unwritten(addr, out);
-            if count == 0 {
-                let place = self
-                    .locate(addr)?
-                    .ok_or_else(|| Error::Corrupt(format!("no segment holds address {}", addr.0)))?;
-                count = place.len.min(out.len() as u64) as usize;
-                self.reader
-                    .read(&place.segment, place.span, place.offset, &mut out[..count], since)?;
-            }
-            (addr, out) = (addr + count as u64, &mut out[count..]);
-        }
-        Ok(())
-    }
-
-    /// Prefetches what lies at `from`, and as much after it in its segment as there are addresses up to `to`.
-    fn prefetch(&self, mut from: Addr, to: Addr) {
-        let pin = self.pin();
-        for _ in 0..64 {
-            let Some(place) = self.locate(from).ok().flatten().filter(|_| from < to) else {
-                return;
-            };
-            let end = (place.offset + (to.0 - from.0)).min(place.written_len);
-            self.reader
-                .prefetch(&place.segment, place.span, place.offset..end, pin.clone());
-            from = from + (end - place.offset);
-        }
-    }
-
-    /// Where an address is on the shards, if it has reached them.
-    fn locate(&self, addr: Addr) -> Result<Option<Located>> {
-        let log = self.log.lock();
-        if let Some(open) = log.writer_of(addr) {
-            let within = addr.0 - open.start.0;
-            let (span, offset) = open.writer.locate(within);
-            let len = open
-                .writer
-                .written_len()
-                .saturating_sub(within)
-                .min(span.len.saturating_sub(offset));
-            let (segment, written_len) = (open.writer.segment.clone(), offset + len);
-            return Ok((len > 0).then_some(Located {
-                segment,
-                span,
-                offset,
-                len,
-                written_len,
-            }));
-        }
-        let Some(entry) = log.table.holding(addr) else {
-            return Ok(None);
-        };
-        drop(log);
-        let found = self.map(&entry)?.locate(addr);
-        Ok(found.map(|(span, offset, len)| Located {
-            segment: entry.segment.clone(),
-            span,
-            offset,
-            len,
-            written_len: span.len,
-        }))
-    }
-
-    /// A segment's map, which is read from the segment itself unless it is small.
-    pub fn map(&self, entry: &Entry) -> Result<Arc<SegmentMap>> {
-        if let Some(map) = self.maps.get(&entry.segment.number) {
-            return Ok(map);
-        }
-        let map = Arc::new(match &entry.map {
-            MapPlace::Inline(outline) => SegmentMap::new(entry, outline)?,
-            MapPlace::Stored(span) => SegmentMap::decode(entry, &self.reader.read_span(&entry.segment, *span)?)?,
-        });
-        self.maps.insert(entry.segment.number, map.clone());
-        Ok(map)
     }
 
     /// Makes a writer that is faster than the disks wait for them. Call it with no lock held.

@@ -2,19 +2,19 @@
 //! An incomplete count leaves the index in doubt, so that nothing is freed on its word.
 
 use std::ops::Range;
-use std::path::Path;
 use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::counts::{Basis, Tally};
+use super::counts::Basis;
 use super::pages::Pages;
 use super::store::Store;
+use super::tally::Tally;
 use crate::block::Blocks;
 use crate::block::address::{ADDR_LIMIT, BlockRef};
 use crate::block::record::Totals;
 use crate::block::table::Entry;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Result};
 use crate::ids::SegmentNo;
 
 /// A count moves to disk whenever it has grown to this.
@@ -73,19 +73,6 @@ impl Unreferenced {
     pub(in crate::block) fn into_entry(self) -> Arc<Entry> {
         self.0
     }
-}
-
-fn copy_tree(from: &Path, to: &Path) -> std::io::Result<()> {
-    std::fs::create_dir_all(to)?;
-    for entry in std::fs::read_dir(from)? {
-        let entry = entry?;
-        if entry.file_type()?.is_dir() {
-            copy_tree(&entry.path(), &to.join(entry.file_name()))?;
-        } else if entry.file_name() != super::dedup::FILE_NAME {
-            std::fs::copy(entry.path(), to.join(entry.file_name()))?;
-        }
-    }
-    Ok(())
 }
 
 impl Census<'_> {
@@ -245,7 +232,7 @@ impl Blocks {
         }
     }
 
-    fn blank_tally(&self) -> Tally {
+    pub(super) fn blank_tally(&self) -> Tally {
         let log = self.log.lock();
         let sealed = log
             .table
@@ -253,58 +240,5 @@ impl Blocks {
             .filter(|entry| entry.start < entry.end)
             .map(|entry| entry.start);
         Tally::new(self.set.keys().index_hasher(), sealed)
-    }
-
-    /// Loads the index from `dir`, or says why it cannot be used. With `keep` it becomes the pool's.
-    fn load_index_from(&self, dir: &Path, keep: bool) -> Result<()> {
-        if !dir.join("db").exists() {
-            return Err(Error::Failed("the index is missing".into()));
-        }
-        let store = Store::open(dir, self.set.keys().index_hasher())?;
-        let (tally, stamp) = (self.blank_tally(), (self.set.pool_id(), self.generation()));
-        let mapped_bytes = self.log.lock().mapped_bytes();
-        let mut counts = self.counts.lock();
-        let replay = std::panic::AssertUnwindSafe(|| counts.replayed(store, stamp, tally, mapped_bytes));
-        let (pages, tally, saved) =
-            std::panic::catch_unwind(replay).map_err(|_| "the index is damaged".to_string())??;
-        if keep {
-            counts.adopt(stamp.0, pages, tally, Basis::Stored(saved));
-        }
-        Ok(())
-    }
-
-    pub fn load_index(&self) -> Result<()> {
-        self.load_index_from(
-            self.index_dir
-                .as_deref()
-                .ok_or_else(|| "there is no index".to_string())?,
-            true,
-        )
-    }
-
-    /// Says what is wrong with the stored index, if anything. It works on a copy, since sled writes as it opens.
-    pub fn check_index(&self) -> Result<Option<String>> {
-        let Some(dir) = &self.index_dir else { return Ok(None) };
-        let scratch = tempfile::tempdir().context("cannot make a temporary directory")?;
-        if dir.is_dir() {
-            copy_tree(dir, scratch.path()).context("cannot copy the index")?;
-        }
-        Ok(self
-            .load_index_from(scratch.path(), false)
-            .err()
-            .map(|error| error.to_string()))
-    }
-
-    /// Throws the stored index away, and starts an empty one for `Census::install`.
-    pub fn clear_index(&self) -> Result<Option<Store>> {
-        self.close_index();
-        self.index_dir
-            .as_ref()
-            .map(|dir| Store::create(dir, self.set.keys().index_hasher()))
-            .transpose()
-    }
-
-    pub fn close_index(&self) {
-        self.counts.lock().detach();
     }
 }

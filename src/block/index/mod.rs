@@ -4,5 +4,7 @@
 pub mod census;
 pub mod counts;
 pub mod dedup;
+mod load;
 pub mod pages;
 pub mod store;
+mod tally;

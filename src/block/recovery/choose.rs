@@ -3,7 +3,8 @@
 
 use std::sync::Arc;
 
-use super::scan::{Commit, Fate, Scan};
+use super::replay::Commit;
+use super::scan::{Fate, Scan};
 use super::search::Inventory;
 use crate::error::{Error, Result};
 use crate::ids::Generation;

@@ -4,5 +4,6 @@
 pub mod choose;
 pub mod earlier;
 pub mod recover;
+mod replay;
 pub mod scan;
 pub mod search;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::choose::{Choice, Start, choose, without_a_head};
-use super::scan::{Commit, Fate};
+use super::replay::Commit;
+use super::scan::Fate;
 use super::search::Inventory;
 use crate::backend::Claim;
 use crate::block::index::counts::Counts;

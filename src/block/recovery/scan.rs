@@ -3,15 +3,13 @@
 
 use std::sync::Arc;
 
+use super::replay::{Commit, Link, replay, spans_of};
 use crate::backend::Claim;
-use crate::block::log::Log;
 use crate::block::record::{Record, TableUpdate};
-use crate::block::table::Entry;
 use crate::coding::codec::CodecKind;
-use crate::coding::layout::{OFFSET_LIMIT, Segment, Span, SpanKind, Spans};
+use crate::coding::layout::{OFFSET_LIMIT, Segment, Span, SpanKind};
 use crate::error::{Error, Result};
 use crate::ids::Slot;
-use crate::keys::Hash;
 use crate::shards::evidence::{Flaw, Outlook};
 use crate::shards::head::{Head, Phase};
 use crate::shards::set::ShardSet;
@@ -19,25 +17,6 @@ use crate::shards::tip::Tip;
 use crate::stripe::fetch::Source;
 use crate::stripe::reader::Reader;
 use crate::wire::ensure;
-
-/// A record, where it lies, and its hash.
-pub(in crate::block) struct Link {
-    pub record: Record,
-    pub span: Span,
-    pub hash: Hash,
-}
-
-/// A commit that can be opened.
-pub(in crate::block) struct Commit {
-    pub log: Log,
-    pub tip: Tip,
-    /// The records from the last checkpoint on.
-    pub chain: Vec<Link>,
-    /// Its data and its record, unless a head or a later record proves that they were durable.
-    pub unproven: Vec<Span>,
-    /// The last span of the segment that is known to have been durable.
-    pub proven: Span,
-}
 
 /// What the shards say of a commit that may have been cut short.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -255,7 +234,7 @@ impl<'a> Scan<'a> {
         ensure(link.hash == tip.hash, "the chain of commit records is broken")?;
         let (mut chain, end) = (self.back_from(link)?, self.source.layout.end_of(tip.record));
         if phase != Phase::Writing {
-            return Ok((self.replay(chain, end)?, Fate::Torn));
+            return Ok((replay(&self.source, chain, end)?, Fate::Torn));
         }
         if self.source.set.claim() == Claim::Write {
             // The cache may show writes that the last process was told were lost, and no flush will say so again.
@@ -269,7 +248,7 @@ impl<'a> Scan<'a> {
             Commit {
                 unproven,
                 proven,
-                ..self.replay(chain, trail.end)?
+                ..replay(&self.source, chain, trail.end)?
             },
             next,
         ))
@@ -277,7 +256,7 @@ impl<'a> Scan<'a> {
 
     /// The commit whose record is at `span`, if it and the last data before it can be read.
     pub fn readable_commit(&self, span: Span, written_to: u64) -> Result<Commit> {
-        let commit = self.replay(self.back_from(self.load(span)?)?, written_to)?;
+        let commit = replay(&self.source, self.back_from(self.load(span)?)?, written_to)?;
         let spans = spans_of(&self.source, &commit.chain)?;
         let data = spans.all().iter().rfind(|span| span.kind == SpanKind::Data);
         let unproven: Vec<Span> = data.copied().into_iter().chain([span]).collect();
@@ -287,61 +266,4 @@ impl<'a> Scan<'a> {
         )?;
         Ok(Commit { unproven, ..commit })
     }
-
-    /// Replays a chain that starts with a checkpoint. Its own segment joins the table, closed.
-    fn replay(&self, chain: Vec<Link>, written_to: u64) -> Result<Commit> {
-        let (mut log, spans) = (Log::default(), spans_of(&self.source, &chain)?);
-        let mut start = log.next_addr;
-        for link in &chain {
-            match &link.record.table {
-                TableUpdate::Checkpoint {
-                    entries, start: first, ..
-                } => {
-                    entries.iter().for_each(|entry| log.table.insert(entry.clone()));
-                    start = *first;
-                }
-                TableUpdate::Delta { edits, .. } => edits.iter().for_each(|edit| log.apply(edit)),
-            }
-        }
-        let Link { record, span, hash } = &chain[chain.len() - 1];
-        log.generation = record.generation;
-        log.last_hash = *hash;
-        log.next_segment = record.next_segment;
-        log.root = record.root.clone();
-        log.next_addr = start + spans.data_len();
-        let whole = start.0..log.next_addr.0;
-        let entry = Entry::inline(self.source.segment.clone(), &spans, start..log.next_addr, &[whole]);
-        log.table.insert(Arc::new(Entry {
-            file_len: entry.file_len.max(written_to),
-            ..entry
-        }));
-        let segment = Segment::clone(&self.source.segment);
-        let tip = Tip {
-            segment,
-            record: *span,
-            generation: record.generation,
-            hash: *hash,
-        };
-        Ok(Commit {
-            log,
-            proven: tip.record,
-            tip,
-            chain,
-            unproven: Vec::new(),
-        })
-    }
-}
-
-/// The spans of a segment, up to the last record of a chain that starts with a checkpoint.
-fn spans_of(source: &Source, chain: &[Link]) -> Result<Spans> {
-    let mut spans = Spans::default();
-    for Link { record, span, .. } in chain {
-        match &record.table {
-            TableUpdate::Checkpoint { spans: outline, .. } => spans = Spans::from_outline(&source.layout, outline)?,
-            TableUpdate::Delta { data_len, .. } => _ = spans.push(&source.layout, SpanKind::Data, *data_len),
-        }
-        let place = spans.push(&source.layout, SpanKind::Record, span.len);
-        ensure(place == *span, "a commit record is not where it says it is")?;
-    }
-    Ok(spans)
 }

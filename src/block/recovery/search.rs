@@ -4,7 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::scan::{Commit, Scan};
+use super::replay::Commit;
+use super::scan::Scan;
 use crate::backend::Claim;
 use crate::backend::disk::Disk;
 use crate::block::table::Entry;

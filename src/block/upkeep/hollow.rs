@@ -11,12 +11,11 @@ use crate::backend::disk::Disk;
 use crate::block::Blocks;
 use crate::block::index::census::{DeadRanges, covers};
 use crate::block::table::Entry;
-use crate::coding::layout::{PAGE_LEN, Segment, SpanKind};
+use crate::coding::layout::{PAGE_LEN, SpanKind};
 use crate::error::Dismiss;
 use crate::error::Result;
 use crate::guard::unlock;
-use crate::shards::head::{Head, Role};
-use crate::shards::probe::Records;
+use crate::shards::head::Head;
 use crate::shards::publish::Published;
 use crate::shards::room::Room;
 
@@ -146,49 +145,6 @@ impl Blocks {
                 log::debug!("shard {} gives no room back: {error}", disk.location);
             }
         }
-    }
-
-    /// Whether the commit might yet be passed over, so that what it freed would be in use again.
-    fn is_in_doubt(&self) -> bool {
-        let generation = self.generation();
-        self.set
-            .heads_found()
-            .iter()
-            .any(|head| head.generation() != generation)
-    }
-
-    /// Whether every shard has shown its head and its log, so that whatever follows the commit is proven torn.
-    fn knows_the_end(&self) -> bool {
-        let mut holders = self
-            .set
-            .members()
-            .into_iter()
-            .filter(|(member, _)| member.role != Role::Spare);
-        self.is_next_torn
-            && self.set.head(|head| head.annex.kept.is_empty())
-            && holders.all(|(_, health)| health.trouble.is_none() && health.damage.is_empty())
-    }
-
-    /// Whether a file is a leftover that no commit which could be opened names.
-    pub fn is_leftover(&self, name: &str) -> bool {
-        let Some(number) = Segment::number_in(name) else {
-            return false;
-        };
-        let is_later = number >= self.log.lock().next_segment;
-        !self.knows(name) && self.knows_the_end() && (is_later || !self.is_in_doubt())
-    }
-
-    /// Deletes the leftovers on a shard.
-    pub fn remove_leftovers(&self, disk: &Arc<Disk>) -> io::Result<()> {
-        let mut names = disk.ask(|backend| backend.list()).wait()?;
-        names.retain(|name| self.is_leftover(name));
-        let removal = disk.change(move |backend| {
-            for name in &names {
-                backend.remove(name)?;
-            }
-            Ok(())
-        });
-        removal.wait()
     }
 
     /// What a crash has left in a segment after its last commit.

@@ -3,10 +3,13 @@
 
 pub mod columns;
 mod compact;
+mod copy;
+mod delete;
 pub mod examine;
 mod heal;
 pub mod hollow;
 mod kept;
+mod leftovers;
 pub mod plan;
 pub(super) mod sweep;
 
