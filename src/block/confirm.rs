@@ -5,45 +5,69 @@ use super::Blocks;
 use crate::coding::layout::Segment;
 use crate::error::Result;
 use crate::ids::{SegmentNo, Slot};
+use crate::stripe::writer::Holders;
 
 impl Blocks {
+    /// Notes a durable commit that is on fewer than k + `confirm` shards, and wakes the work that mends that.
+    pub(super) fn note_if_short(&self, flushed: &[Holders], confirm: u8) {
+        if confirm == 0 {
+            return;
+        }
+        let is_short = |flushed: &Holders| flushed.count < flushed.geometry.k() + usize::from(confirm);
+        // `check_confirmed` asks `check_confirmable` again, and reports its error.
+        if flushed.iter().any(is_short) || self.set.check_confirmable().is_err() {
+            let mut short_from = self.short_from.lock();
+            for Holders { segment, .. } in flushed {
+                if short_from.is_none_or(|from| *segment < from) {
+                    *short_from = Some(*segment);
+                }
+            }
+            self.set.work_bell().ring();
+        }
+    }
+
     /// The segments with a commit that is on fewer than k+C shards, and that lack those for as long as some stay away.
     pub fn stranded(&self) -> Vec<SegmentNo> {
         let Some(from) = *self.short_from.lock() else {
             return Vec::new();
         };
-        let in_service = |segment: &Segment| {
-            segment
-                .shards
-                .iter()
-                .filter(|slot| self.set.writable(**slot).is_some())
-                .count()
-        };
-        let segments = self.segments().into_iter().map(|(segment, _)| segment);
-        let short =
-            segments.filter(|segment| segment.number >= from && in_service(segment) < self.holders_needed(segment));
-        short.map(|segment| segment.number).collect()
-    }
-
-    fn holders_needed(&self, segment: &Segment) -> usize {
-        (segment.geometry.k() + usize::from(self.set.settings().confirm)).min(segment.geometry.width())
+        let mut stranded = Vec::new();
+        for (segment, _) in self.segments() {
+            if segment.number >= from && self.shards_in_service(&segment) < self.shards_needed(&segment) {
+                stranded.push(segment.number);
+            }
+        }
+        stranded
     }
 
     /// Fails while a commit of users' changes is on fewer than k+C shards.
     pub fn check_confirmed(&self) -> Result<()> {
         let mut short_from = self.short_from.lock();
         let Some(from) = *short_from else { return Ok(()) };
-        let set = &self.set;
-        for (segment, _) in self.segments().iter().filter(|(segment, _)| segment.number >= from) {
-            let holds = |slot: &&Slot| set.writable(**slot).is_some() && !set.lags_at(**slot, segment.number);
-            set.require(
-                segment.shards.iter().filter(holds).count(),
-                self.holders_needed(segment),
-            )?;
+        for (segment, _) in self.segments() {
+            if segment.number >= from {
+                self.set
+                    .require(self.shards_up_to_date(&segment), self.shards_needed(&segment))?;
+            }
         }
-        set.ensure_published()?;
-        set.check_confirmable()?;
+        self.set.ensure_published()?;
+        self.set.check_confirmable()?;
         *short_from = None;
         Ok(())
+    }
+
+    fn shards_needed(&self, segment: &Segment) -> usize {
+        (segment.geometry.k() + usize::from(self.set.settings().confirm)).min(segment.geometry.width())
+    }
+
+    fn shards_in_service(&self, segment: &Segment) -> usize {
+        let is_in_service = |slot: &&Slot| self.set.writable(**slot).is_some();
+        segment.shards.iter().filter(is_in_service).count()
+    }
+
+    /// The shards that are in service and have missed nothing of the segment.
+    fn shards_up_to_date(&self, segment: &Segment) -> usize {
+        let holds = |slot: &&Slot| self.set.writable(**slot).is_some() && !self.set.lags_at(**slot, segment.number);
+        segment.shards.iter().filter(holds).count()
     }
 }

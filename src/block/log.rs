@@ -1,4 +1,5 @@
 //! The log: the one segment that new blocks and commit records are appended to, and the table of the rest.
+//! It remembers each segment that has left the table for as long as a recovery could bring it back.
 
 use std::sync::Arc;
 
@@ -7,10 +8,11 @@ use super::record::Edit;
 use super::table::{Entry, Table};
 use crate::backend::disk::Ticket;
 use crate::coding::layout::{Segment, Span};
-use crate::error::Result;
+use crate::error::{Dismiss, Result};
 use crate::ids::{Generation, SegmentNo};
 use crate::keys::Hash;
 use crate::shards::set::ShardSet;
+use crate::shards::tip::Tip;
 use crate::stripe::writer::{Flush, SegmentWriter};
 
 /// A segment of tiny commits is sealed at this many spans, which bounds its map.
@@ -26,13 +28,21 @@ pub struct Open {
     pub records_since_checkpoint: usize,
 }
 
+/// A segment as it was before a commit dropped it, or moved one of its columns.
+struct Superseded {
+    segment: Arc<Segment>,
+    by: Generation,
+}
+
 #[derive(Default)]
 pub struct Log {
     pub table: Table,
     pub open: Option<Open>,
     /// Sealed, and in the table, but not yet known to be durable.
     pub closing: Vec<Open>,
+    /// The flushes that the next commit must wait for.
     pub flushes: Vec<Flush>,
+    /// The changes to the table since the last commit.
     pub edits: Vec<Edit>,
     pub next_addr: Addr,
     pub next_segment: SegmentNo,
@@ -42,8 +52,26 @@ pub struct Log {
     pub uncommitted_bytes: u64,
     /// All the payload since the pool was opened, records included.
     pub spent_bytes: u64,
-    /// Segments as they were before a commit dropped or moved them, until a head names that commit.
-    pub superseded: Vec<(Arc<Segment>, Generation)>,
+    /// Kept until a head names the commit that superseded them, since a recovery could go back to them till then.
+    superseded: Vec<Superseded>,
+}
+
+/// Waits for writes that are in flight, only to slow their writer down.
+pub fn wait_for_backlog(tickets: Vec<Ticket<()>>) {
+    for ticket in tickets {
+        ticket
+            .wait()
+            .ignore_because("the flush that follows finds every write that failed");
+    }
+}
+
+impl Open {
+    /// Whether it is full, or its shards or geometry are out of date.
+    fn is_spent(&self, placement_revision: u64) -> bool {
+        self.placement_revision != placement_revision
+            || self.writer.file_len() >= self.file_limit
+            || self.writer.spans().all().len() >= SPAN_LIMIT
+    }
 }
 
 impl Log {
@@ -53,15 +81,14 @@ impl Log {
         number
     }
 
-    /// The segment to append to. A full one, or one whose shards or geometry are out of date, is sealed first.
+    pub fn skip_numbers_below(&mut self, number: SegmentNo) {
+        self.next_segment = self.next_segment.max(number);
+    }
+
+    /// The segment to append to. One that is spent is sealed first.
     pub fn open_segment(&mut self, set: &Arc<ShardSet>) -> Result<&mut Open> {
         let placement_revision = set.placement_revision();
-        let spent = |open: &Open| {
-            open.placement_revision != placement_revision
-                || open.writer.file_len() >= open.file_limit
-                || open.writer.spans().all().len() >= SPAN_LIMIT
-        };
-        if self.open.as_ref().is_some_and(spent) {
+        if self.open.as_ref().is_some_and(|open| open.is_spent(placement_revision)) {
             self.seal();
         }
         match self.open {
@@ -82,6 +109,7 @@ impl Log {
         }
     }
 
+    /// Ends the open segment, and enters it in the table. It is closed once the next commit is durable.
     pub fn seal(&mut self) {
         if let Some(mut open) = self.open.take() {
             let whole = open.start.0..self.next_addr.0;
@@ -98,24 +126,59 @@ impl Log {
             removed,
             added: added.map(Arc::new),
         };
-        for number in edit
-            .removed
-            .iter()
-            .chain(edit.added.iter().map(|entry| &entry.segment.number))
-        {
-            if let Some(old) = self.table.get(*number) {
-                self.superseded.push((old.segment.clone(), self.generation.next()));
-            }
+        for number in &edit.removed {
+            self.note_superseded(*number);
+        }
+        if let Some(entry) = &edit.added {
+            self.note_superseded(entry.segment.number);
         }
         self.apply(&edit);
         self.edits.push(edit);
     }
 
-    pub fn apply(&mut self, edit: &Edit) {
-        edit.removed.iter().for_each(|number| self.table.remove(*number));
-        edit.added.iter().for_each(|entry| self.table.insert(entry.clone()));
+    /// Has the next commit write a record, even if nothing else changes.
+    pub fn force_record(&mut self) {
+        self.edit(Vec::new(), None);
     }
 
+    pub fn apply(&mut self, edit: &Edit) {
+        for number in &edit.removed {
+            self.table.remove(*number);
+        }
+        if let Some(entry) = &edit.added {
+            self.table.insert(entry.clone());
+        }
+    }
+
+    /// Moves on to a commit whose record has just been appended.
+    pub fn advance_to(&mut self, tip: &Tip, root: Vec<u8>) {
+        self.generation = tip.generation;
+        self.last_hash = tip.hash;
+        self.root = root;
+        self.uncommitted_bytes = 0;
+        self.spent_bytes += tip.record.len;
+    }
+
+    fn note_superseded(&mut self, number: SegmentNo) {
+        if let Some(old) = self.table.get(number) {
+            self.superseded.push(Superseded {
+                segment: old.segment.clone(),
+                by: self.generation.next(),
+            });
+        }
+    }
+
+    /// Forgets what the commits up to `published` have superseded. No recovery goes back behind that one.
+    pub fn forget_superseded(&mut self, published: Generation) {
+        self.superseded.retain(|old| old.by > published);
+    }
+
+    /// Whether a crash could bring back a segment that has been dropped, or a column that has moved.
+    pub fn could_revert(&self) -> bool {
+        !self.superseded.is_empty()
+    }
+
+    /// The segments that still have a writer, oldest first.
     pub fn writers(&self) -> impl Iterator<Item = &Open> {
         self.closing.iter().chain(&self.open)
     }
@@ -131,11 +194,12 @@ impl Log {
             .and_then(|number| self.table.get(number))
             .map(|entry| &entry.segment);
         let open = self.writers().map(|open| &open.writer.segment);
-        let superseded = self.superseded.iter().map(|(segment, _)| segment);
-        let all = sealed.into_iter().chain(open).chain(superseded);
+        let superseded = self.superseded.iter().map(|old| &old.segment);
+        let all = open.chain(superseded).chain(sealed);
         all.filter(move |segment| Some(segment.number) == number && segment.file_name() == name)
     }
 
+    /// Whether any commit that might be opened has a segment with files of this name.
     pub fn knows(&self, name: &str) -> bool {
         self.forms_of(name).next().is_some()
     }
@@ -164,12 +228,16 @@ impl Log {
     /// The oldest writes, if too much is in flight.
     pub fn backlog(&mut self) -> Option<Vec<Ticket<()>>> {
         let total: usize = self.writers_mut().map(|open| open.writer.in_flight_bytes()).sum();
-        self.writers_mut().find_map(|open| {
+        for open in self.writers_mut() {
             let elsewhere = total.saturating_sub(open.writer.in_flight_bytes());
-            open.writer.backlog(elsewhere)
-        })
+            if let Some(tickets) = open.writer.backlog(elsewhere) {
+                return Some(tickets);
+            }
+        }
+        None
     }
 
+    /// The addresses that segments hold, dead or alive.
     pub fn mapped_bytes(&self) -> u64 {
         self.table.mapped_bytes + self.open.as_ref().map_or(0, |open| open.writer.data_len())
     }

@@ -10,6 +10,7 @@ pub mod compress;
 mod confirm;
 pub mod index;
 mod log;
+mod ranges;
 mod read;
 mod readahead;
 pub mod record;

@@ -49,6 +49,14 @@ pub enum TableUpdate {
     },
 }
 
+/// Whether a record stands by itself, or builds on the one before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum RecordKind {
+    Checkpoint,
+    Delta,
+}
+
+/// One change to the table. An entry that is added replaces any of the same number.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Edit {
     pub removed: Vec<SegmentNo>,
@@ -68,29 +76,47 @@ pub struct Record {
     pub changes: Vec<(Generation, Vec<Change>)>,
 }
 
-impl Record {
-    /// Decodes a record, and returns it with its hash.
-    pub fn decode(bytes: &[u8]) -> Result<(Self, Hash)> {
-        let mut rest = bytes;
-        let record: Self = wire::take(&mut rest, "commit record")?;
-        match &record.table {
-            TableUpdate::Checkpoint { entries, start, .. } => {
+impl TableUpdate {
+    pub(super) fn kind(&self) -> RecordKind {
+        match self {
+            Self::Checkpoint { .. } => RecordKind::Checkpoint,
+            Self::Delta { .. } => RecordKind::Delta,
+        }
+    }
+
+    /// Fails if a number that was read from a disk is out of range.
+    fn check(&self) -> Result<()> {
+        match self {
+            Self::Checkpoint { entries, start, .. } => {
                 ensure(start.0 < ADDR_LIMIT, "a checkpoint's address is out of range")?;
-                entries.iter().try_for_each(|entry| entry.check())?;
+                for entry in entries {
+                    entry.check()?;
+                }
             }
-            TableUpdate::Delta {
+            Self::Delta {
                 previous,
                 data_len,
                 edits,
             } => {
                 previous.check()?;
                 ensure(*data_len < OFFSET_LIMIT, "a commit's length is out of range")?;
-                edits
-                    .iter()
-                    .flat_map(|edit| &edit.added)
-                    .try_for_each(|entry| entry.check())?;
+                for edit in edits {
+                    if let Some(entry) = &edit.added {
+                        entry.check()?;
+                    }
+                }
             }
         }
+        Ok(())
+    }
+}
+
+impl Record {
+    /// Decodes a record, and returns it with its hash, which leaves out the padding.
+    pub fn decode(bytes: &[u8]) -> Result<(Self, Hash)> {
+        let mut rest = bytes;
+        let record: Self = wire::take(&mut rest, "commit record")?;
+        record.table.check()?;
         let mut changes = record.changes.iter().flat_map(|(_, changes)| changes);
         ensure(
             changes.all(|change| change.start < ADDR_LIMIT && change.len < OFFSET_LIMIT),

@@ -88,32 +88,35 @@ impl Entry {
 
     /// Describes a segment without writing to it.
     pub fn inline(segment: Arc<Segment>, spans: &Spans, range: Range<Addr>, runs: &[Range<u64>]) -> Self {
-        let mut previous = range.start.0;
-        let relative = |run: &Range<u64>| {
-            (
-                run.start - std::mem::replace(&mut previous, run.end),
-                run.end - run.start,
-            )
-        };
-        let outline = MapOutline {
+        let mut outline = MapOutline {
             spans: spans.outline(),
-            runs: runs.iter().filter(|run| !run.is_empty()).map(relative).collect(),
+            runs: Vec::new(),
         };
-        let (data_len, file_len) = (spans.data_len(), spans.file_len());
+        let mut previous_end = range.start.0;
+        for run in runs.iter().filter(|run| !run.is_empty()) {
+            outline.runs.push((run.start - previous_end, run.end - run.start));
+            previous_end = run.end;
+        }
         Self {
             segment,
             start: range.start,
             end: range.end,
-            data_len,
-            file_len,
+            data_len: spans.data_len(),
+            file_len: spans.file_len(),
             map: MapPlace::Inline(outline),
         }
     }
 
+    /// A segment that holds only records has none.
+    pub(super) fn has_addresses(&self) -> bool {
+        self.start < self.end
+    }
+
+    /// Fails if a number that was read from a disk is out of range.
     pub fn check(&self) -> Result<()> {
-        let sizes = self.data_len < OFFSET_LIMIT && self.file_len < OFFSET_LIMIT;
+        let sizes_fit = self.data_len < OFFSET_LIMIT && self.file_len < OFFSET_LIMIT;
         ensure(
-            self.start <= self.end && self.end.0 < ADDR_LIMIT && sizes,
+            self.start <= self.end && self.end.0 < ADDR_LIMIT && sizes_fit,
             "a segment's addresses are out of range",
         )?;
         if let MapPlace::Stored(span) = self.map {
@@ -124,13 +127,13 @@ impl Entry {
 
     /// The span that its files end with.
     pub fn last_span(&self) -> Result<Option<Span>> {
-        Ok(match &self.map {
-            MapPlace::Stored(span) => Some(*span),
-            MapPlace::Inline(outline) => Spans::from_outline(&self.segment.layout()?, &outline.spans)?
-                .all()
-                .last()
-                .copied(),
-        })
+        match &self.map {
+            MapPlace::Stored(span) => Ok(Some(*span)),
+            MapPlace::Inline(outline) => {
+                let spans = Spans::from_outline(&self.segment.layout()?, &outline.spans)?;
+                Ok(spans.all().last().copied())
+            }
+        }
     }
 
     /// Bytes in its data columns, whether they are of use or not.
@@ -148,12 +151,12 @@ impl SegmentMap {
         let layout = entry.segment.layout()?;
         let mut spans = Spans::from_outline(&layout, &outline.spans)?;
         if let MapPlace::Stored(span) = entry.map {
-            ensure(
-                spans.push(&layout, SpanKind::Map, span.len) == span,
-                "a segment map is not where it says it is",
-            )?;
+            let place = spans.push(&layout, SpanKind::Map, span.len);
+            ensure(place == span, "a segment map is not where it says it is")?;
         }
-        let (mut runs, mut addr, mut offset) = (Vec::with_capacity(outline.runs.len()), entry.start.0, 0);
+        let mut runs = Vec::with_capacity(outline.runs.len());
+        let mut addr = entry.start.0;
+        let mut offset = 0;
         for (gap, len) in &outline.runs {
             let start = addr.saturating_add(*gap);
             addr = start.saturating_add(*len);
@@ -197,7 +200,7 @@ impl SegmentMap {
 impl Table {
     pub fn insert(&mut self, entry: Arc<Entry>) {
         self.remove(entry.segment.number);
-        if entry.start < entry.end {
+        if entry.has_addresses() {
             self.by_address.insert(entry.start, entry.segment.number);
         }
         self.mapped_bytes = self.mapped_bytes.wrapping_add(entry.data_len);
@@ -240,10 +243,17 @@ impl Table {
         self.by_number.get(&number)
     }
 
+    /// Every entry, by number.
+    pub(super) fn entries(&self) -> impl Iterator<Item = &Arc<Entry>> {
+        self.by_number.values()
+    }
+
+    /// The entries from a number on.
     pub fn from(&self, number: SegmentNo) -> impl Iterator<Item = &Arc<Entry>> {
         self.by_number.range(number..).map(|(_, entry)| entry)
     }
 
+    /// The segment in whose range an address lies. Its map says whether it still holds it.
     pub fn holding(&self, addr: Addr) -> Option<Arc<Entry>> {
         let (_, number) = self.by_address.range(..=addr).next_back()?;
         self.get(*number).filter(|entry| addr < entry.end).cloned()

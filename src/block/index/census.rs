@@ -1,4 +1,4 @@
-//! Establishes the index: loads it from sled, or counts every reference in the trees afresh.
+//! Counts every reference in the trees afresh, to check the index or to replace it.
 //! An incomplete count leaves the index in doubt, so that nothing is freed on its word.
 
 use std::ops::Range;
@@ -12,10 +12,9 @@ use super::store::Store;
 use super::tally::Tally;
 use crate::block::Blocks;
 use crate::block::address::{ADDR_LIMIT, BlockRef};
-use crate::block::record::Totals;
+use crate::block::ranges::{covers, push_joined};
 use crate::block::table::Entry;
-use crate::error::{Context, Result};
-use crate::ids::SegmentNo;
+use crate::error::{Context, Error, Result};
 
 /// A count moves to disk whenever it has grown to this.
 const SPILL_BYTES: usize = 48 << 20;
@@ -43,12 +42,13 @@ pub struct Unreferenced(Arc<Entry>);
 /// Proof that nothing refers to these addresses.
 pub struct DeadRanges(Vec<Range<u64>>);
 
-/// Whether one of `ranges`, which are in order and do not touch, holds all of `range`.
-pub(in crate::block) fn covers(ranges: &[Range<u64>], range: &Range<u64>) -> bool {
-    let first = ranges.partition_point(|other| other.end <= range.start);
-    ranges
-        .get(first)
-        .is_some_and(|other| other.start <= range.start && range.end <= other.end)
+/// A census in the form of an index.
+struct NewIndex {
+    pages: Pages,
+    tally: Tally,
+    complete: Option<CompleteCensus>,
+    /// Why it cannot be stored, if it cannot.
+    trouble: Option<Error>,
 }
 
 impl DeadRanges {
@@ -80,19 +80,26 @@ impl Census<'_> {
     pub fn visit(&mut self, block: BlockRef) -> Result<bool> {
         let before = self.referenced_bytes;
         self.pages.update(block.range(), |part, count| {
-            self.referenced_bytes += if count == 0 { part.end - part.start } else { 0 };
+            if count == 0 {
+                self.referenced_bytes += part.end - part.start;
+            }
             count.saturating_add(1)
         })?;
         if self.pages.weight_bytes > SPILL_BYTES {
-            if self.scratch.is_none() {
-                let scratch = self
-                    .scratch
-                    .insert(tempfile::tempdir().context("cannot make a temporary directory")?);
-                self.pages.store = Some(Store::open(scratch.path(), self.blocks.set.keys().index_hasher())?);
-            }
+            self.open_scratch_store()?;
             spill(&mut self.pages)?;
         }
         Ok(self.referenced_bytes > before)
+    }
+
+    /// Gives the pages a store in a temporary directory, unless they have one.
+    fn open_scratch_store(&mut self) -> Result<()> {
+        if self.scratch.is_none() {
+            let scratch = tempfile::tempdir().context("cannot make a temporary directory")?;
+            let scratch = self.scratch.insert(scratch);
+            self.pages.store = Some(Store::open(scratch.path(), self.blocks.set.keys().index_hasher())?);
+        }
+        Ok(())
     }
 
     /// Notes that some references cannot be read.
@@ -103,9 +110,8 @@ impl Census<'_> {
     /// How many references to the block have been met.
     pub fn count(&mut self, block: BlockRef) -> Result<u32> {
         let mut least = u32::MAX;
-        self.pages
-            .look(block.range(), |_, count| least = least.min(count))
-            .map(|()| least)
+        self.pages.look(block.range(), |_, count| least = least.min(count))?;
+        Ok(least)
     }
 
     /// How many bytes have no references beyond those that were counted here.
@@ -113,7 +119,9 @@ impl Census<'_> {
         let mut bytes = 0;
         self.pages.scan(0..ADDR_LIMIT, |range, met| {
             self.blocks.counts.lock().look(range, |part, count| {
-                bytes += if count <= met { part.end - part.start } else { 0 }
+                if count <= met {
+                    bytes += part.end - part.start;
+                }
             });
         })?;
         Ok(bytes)
@@ -121,7 +129,8 @@ impl Census<'_> {
 
     /// Shows `visit` each stored range whose count is not 1. Returns the proof if the count is complete.
     fn settle(&mut self, mut visit: impl FnMut(Range<u64>, u32) -> Result<()>) -> Result<Option<CompleteCensus>> {
-        let (mut found_bytes, mut unmapped) = (0, Vec::new());
+        let mut found_bytes = 0;
+        let mut unmapped = Vec::new();
         for entry in self.blocks.closed_segments() {
             // Where nothing refers to the segment, the count is complete without its map.
             let Ok(map) = self.blocks.map(&entry) else {
@@ -132,7 +141,9 @@ impl Census<'_> {
                 let mut parts = Vec::new();
                 self.pages.look(run, |part, count| parts.push((part, count)))?;
                 for (part, count) in parts {
-                    found_bytes += if count > 0 { part.end - part.start } else { 0 };
+                    if count > 0 {
+                        found_bytes += part.end - part.start;
+                    }
                     if count != 1 {
                         visit(part, count)?;
                     }
@@ -142,25 +153,29 @@ impl Census<'_> {
                 spill(&mut self.pages)?;
             }
         }
-        Ok((!self.has_gaps && found_bytes == self.referenced_bytes).then_some(CompleteCensus { unmapped }))
+        let every_reference_is_stored = found_bytes == self.referenced_bytes;
+        if self.has_gaps || !every_reference_is_stored {
+            return Ok(None);
+        }
+        Ok(Some(CompleteCensus { unmapped }))
     }
 
     /// The stored addresses that nothing refers to, in order, if the count is complete and agrees with the last commit.
     pub fn into_dead(mut self) -> Result<Option<DeadRanges>> {
-        let (mut tally, mut dead) = (self.blocks.blank_tally(), Vec::<Range<u64>>::new());
+        let mut tally = self.blocks.blank_tally();
+        let mut dead = Vec::new();
         let complete = self.settle(|range, count| {
             tally.note(range.clone(), 1, count);
-            match dead.last_mut() {
-                _ if count > 0 => {}
-                Some(last) if last.end == range.start => last.end = range.end,
-                _ => dead.push(range),
+            if count == 0 {
+                push_joined(&mut dead, range);
             }
             Ok(())
         })?;
-        let mapped_bytes = self.blocks.log.lock().mapped_bytes();
-        let agrees = tally.totals(mapped_bytes) == self.blocks.counts.lock().recorded;
+        if complete.is_none() || !self.blocks.agrees_with_commit(&tally) {
+            return Ok(None);
+        }
         dead.sort_unstable_by_key(|range| range.start);
-        Ok(complete.filter(|_| agrees).map(|_| DeadRanges(dead)))
+        Ok(Some(DeadRanges(dead)))
     }
 
     /// Whether the trees agree with the last commit's totals, or `None` if that cannot be known.
@@ -170,45 +185,65 @@ impl Census<'_> {
             tally.note(range, 1, count);
             Ok(())
         })?;
-        let mapped_bytes = self.blocks.log.lock().mapped_bytes();
-        Ok(complete.map(|_| tally.totals(mapped_bytes) == self.blocks.counts.lock().recorded))
+        if complete.is_none() {
+            return Ok(None);
+        }
+        Ok(Some(self.blocks.agrees_with_commit(&tally)))
     }
 
     /// Makes this count the index. All segments must be closed. Returns the segments that can be
     /// dropped although their maps cannot be read.
     pub fn install(mut self, store: Result<Option<Store>>, on_mismatch: OnMismatch) -> Result<Vec<Unreferenced>> {
-        let blocks = self.blocks;
-        let mut trouble = store.as_ref().err().cloned();
-        let (mut pages, mut tally) = (Pages::new(1, store.unwrap_or_default()), blocks.blank_tally());
-        let complete = self.settle(|range, count| {
-            tally.note(range.clone(), 1, count);
-            pages.update(range, |_, _| count)?;
-            if pages.weight_bytes > SPILL_BYTES && trouble.is_none() {
-                trouble = spill(&mut pages).err();
-            }
-            Ok(())
-        })?;
-        let found: Totals = tally.totals(blocks.log.lock().mapped_bytes());
-        let mut counts = blocks.counts.lock();
-        let agreed = found == counts.recorded;
-        let believed = complete.filter(|_| agreed || on_mismatch == OnMismatch::Overrule || counts.recorded.doubtful);
-        counts.adopt(
-            blocks.set.pool_id(),
-            pages,
-            tally,
-            believed.as_ref().map_or(Basis::Doubt, Basis::Census),
-        );
-        if let Some(cause) = &trouble {
+        let index = self.make_index(store)?;
+        let found = index.tally.totals(self.blocks.log.lock().mapped_bytes());
+        let mut counts = self.blocks.counts.lock();
+        let agrees = found == counts.recorded;
+        // A commit whose own counts were in doubt has nothing to contradict the trees with.
+        let is_credible = agrees || counts.recorded.doubtful || on_mismatch == OnMismatch::Overrule;
+        let proof = if is_credible { index.complete } else { None };
+        let basis = match &proof {
+            Some(complete) => Basis::Census(complete),
+            None => Basis::Doubt,
+        };
+        counts.adopt(self.blocks.set.pool_id(), index.pages, index.tally, basis);
+        if let Some(cause) = &index.trouble {
             counts.lose_store(cause);
         }
-        let Some(CompleteCensus { unmapped }) = believed else {
+        let Some(CompleteCensus { unmapped }) = proof else {
             log::error!("the refcounts could not be established, so no space is freed: run `shardfs fsck --repair`");
             return Ok(Vec::new());
         };
-        if !agreed {
+        if !agrees {
             counts.restate();
         }
         Ok(unmapped.into_iter().map(Unreferenced).collect())
+    }
+
+    /// Writes the count out as an index, which stays in memory if the store fails.
+    fn make_index(&mut self, store: Result<Option<Store>>) -> Result<NewIndex> {
+        let (store, mut trouble) = match store {
+            Ok(store) => (store, None),
+            Err(error) => (None, Some(error)),
+        };
+        let mut pages = Pages::new(1, store);
+        let mut tally = self.blocks.blank_tally();
+        let complete = self.settle(|range, count| {
+            tally.note(range.clone(), 1, count);
+            pages.update(range, |_, _| count)?;
+            if pages.weight_bytes > SPILL_BYTES
+                && trouble.is_none()
+                && let Err(error) = spill(&mut pages)
+            {
+                trouble = Some(error);
+            }
+            Ok(())
+        })?;
+        Ok(NewIndex {
+            pages,
+            tally,
+            complete,
+            trouble,
+        })
     }
 }
 
@@ -232,13 +267,19 @@ impl Blocks {
         }
     }
 
+    /// The tally of the segments in the table if every count were 1.
     pub(super) fn blank_tally(&self) -> Tally {
         let log = self.log.lock();
-        let sealed = log
+        let starts = log
             .table
-            .from(SegmentNo(0))
-            .filter(|entry| entry.start < entry.end)
+            .entries()
+            .filter(|entry| entry.has_addresses())
             .map(|entry| entry.start);
-        Tally::new(self.set.keys().index_hasher(), sealed)
+        Tally::new(self.set.keys().index_hasher(), starts)
+    }
+
+    fn agrees_with_commit(&self, tally: &Tally) -> bool {
+        let mapped_bytes = self.log.lock().mapped_bytes();
+        tally.totals(mapped_bytes) == self.counts.lock().recorded
     }
 }

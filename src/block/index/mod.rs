@@ -2,9 +2,9 @@
 //! Whatever casts doubt on the counts stops all freeing, and nothing else.
 
 pub mod census;
-pub mod counts;
+pub(super) mod counts;
 pub mod dedup;
 mod load;
-pub mod pages;
+mod pages;
 pub mod store;
 mod tally;

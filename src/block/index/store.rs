@@ -2,11 +2,17 @@
 //! sled is not trusted: each value carries a keyed hash of itself and its key.
 
 use std::fs::{self, File};
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::Duration;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use siphasher::sip::SipHasher13;
 
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Dismiss, Error, Result};
 use crate::ids::{Generation, PoolId};
 use crate::wire;
 
@@ -15,6 +21,9 @@ const STAMP_KEY: &[u8] = b"stamp";
 const OPENING_FILE: &str = "opening";
 /// sled's memory grows with the size of a batch.
 const BATCH_PAGES: usize = 40;
+/// How often, and how far apart, an opening is tried again while sled's lock is taken.
+const LOCK_RETRIES: usize = 100;
+const LOCK_RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
 /// Where a page's count changes, as (offset in the page, count from there on).
 pub type Steps = Vec<(u32, u32)>;
@@ -26,30 +35,51 @@ pub struct Store {
     hasher: SipHasher13,
 }
 
+/// Opens sled. The lock of a database that this process has just dropped can linger for a moment.
+fn open_sled(dir: &Path) -> Result<sled::Db> {
+    let config = sled::Config::new()
+        .path(dir)
+        .cache_capacity(8 << 20)
+        .flush_every_ms(None);
+    let mut retries = 0;
+    loop {
+        // sled may panic on damaged files, which says no more than that they are damaged.
+        let Ok(outcome) = catch_unwind(AssertUnwindSafe(|| config.open())) else {
+            return Err(Error::Failed("the index is damaged".into()));
+        };
+        let is_locked = matches!(&outcome, Err(error) if error.to_string().contains("could not acquire lock"));
+        if !is_locked || retries == LOCK_RETRIES {
+            return outcome.context("cannot open the index");
+        }
+        retries += 1;
+        thread::sleep(LOCK_RETRY_INTERVAL);
+    }
+}
+
+/// Removes what can be seen in `dir`.
+fn empty_directory(dir: &Path) -> Result<()> {
+    let Some(entries) = fs::read_dir(dir).ok_because("opening the index makes its directory, or says why it cannot")
+    else {
+        return Ok(());
+    };
+    for entry in entries {
+        let Some(entry) = entry.ok_because("counts that are left over fail the checks that precede any freeing") else {
+            continue;
+        };
+        // If it is no directory either, the second error is reported.
+        if fs::remove_file(entry.path()).is_err() {
+            fs::remove_dir_all(entry.path()).context("cannot clear the index")?;
+        }
+    }
+    Ok(())
+}
+
 impl Store {
     pub fn open(dir: &Path, hasher: SipHasher13) -> Result<Self> {
         let marker = dir.join(OPENING_FILE);
-        fs::create_dir_all(dir)
-            .and_then(|()| File::create_new(&marker))
-            .context("cannot open the index")?;
-        let config = sled::Config::new()
-            .path(dir)
-            .cache_capacity(8 << 20)
-            .flush_every_ms(None);
-        let open = || std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| config.open()));
-        // The lock of a database that this process has just dropped can linger for a moment.
-        let locked = |outcome: &std::thread::Result<sled::Result<_>>| matches!(outcome, Ok(Err(error)) if error.to_string().contains("could not acquire lock"));
-        let mut outcome = open();
-        for _ in 0..100 {
-            if !locked(&outcome) {
-                break;
-            }
-            std::thread::sleep(std::time::Duration::from_millis(10));
-            outcome = open();
-        }
-        let db = outcome
-            .map_err(|_| Error::Failed("the index is damaged".into()))?
-            .context("cannot open the index")?;
+        fs::create_dir_all(dir).context("cannot open the index")?;
+        File::create_new(&marker).context("cannot open the index")?;
+        let db = open_sled(dir)?;
         fs::remove_file(marker).context("cannot open the index")?;
         Ok(Self {
             db,
@@ -60,12 +90,8 @@ impl Store {
 
     /// Throws away whatever is in `dir`, and starts an empty store there.
     pub fn create(dir: &Path, hasher: SipHasher13) -> Result<Self> {
-        let _ = fs::remove_file(dir);
-        for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
-            fs::remove_file(entry.path())
-                .or_else(|_| fs::remove_dir_all(entry.path()))
-                .context("cannot clear the index")?;
-        }
+        fs::remove_file(dir).ignore_because("only a file in the place of the index's directory has to go");
+        empty_directory(dir)?;
         Self::open(dir, hasher)
     }
 
@@ -73,41 +99,36 @@ impl Store {
         self.hasher.hash(&[key, body].concat()).to_le_bytes()
     }
 
-    fn wrap(&self, key: &[u8], value: &impl serde::Serialize) -> Vec<u8> {
+    fn wrap(&self, key: &[u8], value: &impl Serialize) -> Vec<u8> {
         let body = wire::encode(value);
         [body.as_slice(), &self.tag(key, &body)].concat()
     }
 
-    fn unwrap<T: serde::de::DeserializeOwned>(&self, key: &[u8], value: &[u8]) -> Result<T> {
-        let sound = value
-            .split_last_chunk()
-            .filter(|(body, tag)| self.tag(key, body) == **tag);
-        wire::decode(
-            sound
-                .ok_or_else(|| "the index is damaged, or is another pool's".to_string())?
-                .0,
-            "index",
-        )
+    fn unwrap<T: DeserializeOwned>(&self, key: &[u8], value: &[u8]) -> Result<T> {
+        match value.split_last_chunk() {
+            Some((body, tag)) if self.tag(key, body) == *tag => wire::decode(body, "index"),
+            _ => Err(Error::Failed("the index is damaged, or is another pool's".into())),
+        }
     }
 
+    /// The pool and the commit that the pages match.
     pub fn stamp(&self) -> Result<(PoolId, Generation)> {
-        let value = self.db.get(STAMP_KEY).context("cannot read the index")?;
-        self.unwrap(
-            STAMP_KEY,
-            &value.ok_or_else(|| "the index is missing or was left half written".to_string())?,
-        )
+        match self.db.get(STAMP_KEY).context("cannot read the index")? {
+            Some(value) => self.unwrap(STAMP_KEY, &value),
+            None => Err(Error::Failed("the index is missing or was left half written".into())),
+        }
     }
 
     pub fn page(&self, number: u64) -> Result<Steps> {
         let key = number.to_be_bytes();
-        self.db
-            .get(key)
-            .context("cannot read the index")?
-            .map_or(Ok(Steps::new()), |value| self.unwrap(&key, &value))
+        match self.db.get(key).context("cannot read the index")? {
+            Some(value) => self.unwrap(&key, &value),
+            None => Ok(Steps::new()),
+        }
     }
 
     /// The stored pages in a range of page numbers, in order.
-    pub fn pages(&self, numbers: std::ops::Range<u64>) -> impl Iterator<Item = Result<(u64, Steps)>> {
+    pub fn pages(&self, numbers: Range<u64>) -> impl Iterator<Item = Result<(u64, Steps)>> {
         self.db
             .range(numbers.start.to_be_bytes()..numbers.end.to_be_bytes())
             .map(|pair| {
@@ -119,31 +140,38 @@ impl Store {
 
     /// Stores pages, and then the stamp. If a crash comes between, the checksum exposes it.
     pub fn write(&self, pages: &[(u64, Steps)], stamp: Option<(PoolId, Generation)>) -> Result<()> {
-        let mut chunks = pages.chunks(BATCH_PAGES).peekable();
-        loop {
-            let mut batch = sled::Batch::default();
-            for (number, steps) in chunks.next().unwrap_or_default() {
-                let key = number.to_be_bytes();
-                if steps.is_empty() {
-                    batch.remove(&key)
-                } else {
-                    batch.insert(&key, self.wrap(&key, steps))
-                }
-            }
-            let last = chunks.peek().is_none();
-            stamp
-                .iter()
-                .filter(|_| last)
-                .for_each(|stamp| batch.insert(STAMP_KEY, self.wrap(STAMP_KEY, stamp)));
-            self.db.apply_batch(batch).context("cannot write the index")?;
-            if last {
-                break;
+        let mut chunks = pages.chunks(BATCH_PAGES);
+        let last_chunk = chunks.next_back().unwrap_or_default();
+        for chunk in chunks {
+            self.db
+                .apply_batch(self.batch_of(chunk))
+                .context("cannot write the index")?;
+        }
+        let mut last_batch = self.batch_of(last_chunk);
+        if let Some(stamp) = &stamp {
+            last_batch.insert(STAMP_KEY, self.wrap(STAMP_KEY, stamp));
+        }
+        self.db.apply_batch(last_batch).context("cannot write the index")?;
+        self.sync()
+    }
+
+    fn batch_of(&self, pages: &[(u64, Steps)]) -> sled::Batch {
+        let mut batch = sled::Batch::default();
+        for (number, steps) in pages {
+            let key = number.to_be_bytes();
+            if steps.is_empty() {
+                batch.remove(&key);
+            } else {
+                batch.insert(&key, self.wrap(&key, steps));
             }
         }
+        batch
+    }
+
+    fn sync(&self) -> Result<()> {
         self.db.flush().context("cannot write the index")?;
         // sled's flush stops at the page cache.
-        File::open(self.dir.join("db"))
-            .and_then(|file| file.sync_data())
-            .context("cannot write the index")
+        let file = File::open(self.dir.join("db")).context("cannot write the index")?;
+        file.sync_data().context("cannot write the index")
     }
 }

@@ -13,14 +13,21 @@ use crate::block::record::Totals;
 #[derive(Clone)]
 pub struct Tally {
     hasher: SipHasher13,
-    pub checksum: u64,
-    pub dead_bytes: u64,
-    pub shared_bytes: u64,
+    checksum: u64,
+    dead_bytes: u64,
+    shared_bytes: u64,
     /// Dead bytes by the first address of their segment.
-    pub(super) accounts: BTreeMap<u64, u64>,
+    accounts: BTreeMap<u64, u64>,
+}
+
+/// Adds `amount` times (`new` - `old`) to a sum, modulo 2^64.
+fn add_difference(sum: &mut u64, amount: u64, old: u32, new: u32) {
+    let difference = u64::from(new).wrapping_sub(old.into());
+    *sum = sum.wrapping_add(amount.wrapping_mul(difference));
 }
 
 impl Tally {
+    /// The sums where every count is 1, with an account for the segment at each of `starts`.
     pub fn new(hasher: SipHasher13, starts: impl Iterator<Item = Addr>) -> Self {
         Self {
             hasher,
@@ -36,22 +43,49 @@ impl Tally {
         // The two ends' hashes telescope, so a range weighs the same as its parts together.
         let edge = |addr: u64| self.hasher.hash(&addr.to_le_bytes());
         let weight = edge(range.end).wrapping_sub(edge(range.start));
-        let scaled = |amount: u64, old: u32, new: u32| amount.wrapping_mul(u64::from(new).wrapping_sub(old.into()));
         let len = range.end - range.start;
-        self.checksum = self.checksum.wrapping_add(scaled(weight, old, new));
-        self.shared_bytes = self.shared_bytes.wrapping_add(scaled(len, old.max(1), new.max(1)));
-        if (old == 0) != (new == 0) {
-            let (was_dead, is_dead) = (u32::from(old == 0), u32::from(new == 0));
-            self.dead_bytes = self.dead_bytes.wrapping_add(scaled(len, was_dead, is_dead));
-            let mut end = range.end;
-            for (start, dead) in self.accounts.range_mut(..range.end).rev() {
-                *dead = dead.wrapping_add(scaled(end - range.start.max(*start), was_dead, is_dead));
-                end = *start;
-                if end <= range.start {
-                    break;
-                }
+        add_difference(&mut self.checksum, weight, old, new);
+        add_difference(&mut self.shared_bytes, len, old.max(1), new.max(1));
+        if old > 0 && new == 0 {
+            self.change_dead_bytes(range, u64::wrapping_add);
+        } else if old == 0 && new > 0 {
+            self.change_dead_bytes(range, u64::wrapping_sub);
+        }
+    }
+
+    /// Applies the length of `range` to the dead bytes, and each part of it to the account that it lies in.
+    fn change_dead_bytes(&mut self, range: Range<u64>, apply: impl Fn(u64, u64) -> u64) {
+        self.dead_bytes = apply(self.dead_bytes, range.end - range.start);
+        let mut end = range.end;
+        for (start, dead) in self.accounts.range_mut(..range.end).rev() {
+            *dead = apply(*dead, end - range.start.max(*start));
+            end = *start;
+            if end <= range.start {
+                break;
             }
         }
+    }
+
+    pub fn open_account(&mut self, start: Addr) {
+        self.accounts.entry(start.0).or_default();
+    }
+
+    /// The dead bytes of the segments that start in `range`.
+    pub fn dead_in(&self, range: Range<Addr>) -> u64 {
+        self.accounts
+            .range(range.start.0..range.end.0)
+            .map(|(_, dead)| dead)
+            .sum()
+    }
+
+    /// Removes the accounts of the segments that start in `range`, and returns their dead bytes.
+    pub fn close_accounts(&mut self, range: Range<Addr>) -> u64 {
+        let closed = self.accounts.extract_if(range.start.0..range.end.0, |_, _| true);
+        closed.map(|(_, dead)| dead).sum()
+    }
+
+    pub fn set_account(&mut self, start: Addr, dead_bytes: u64) {
+        self.accounts.insert(start.0, dead_bytes);
     }
 
     pub fn totals(&self, mapped_bytes: u64) -> Totals {

@@ -4,7 +4,7 @@
 use std::slice;
 use std::sync::Arc;
 
-use super::{Commits, Pace};
+use super::{Commits, Maintenance, Pace};
 use crate::block::Blocks;
 use crate::block::table::{Entry, MapPlace, SegmentMap};
 use crate::coding::layout::{SpanKind, Stripe};
@@ -77,16 +77,17 @@ impl Blocks {
             (Err(_), MapPlace::Stored(span)) => slice::from_ref(span),
             (Err(error), MapPlace::Inline(_)) => return Err(error.clone()),
         };
-        let is_needed = |stripe: &Stripe| match &map {
-            Ok(map) => self.needs(entry, map, stripe),
-            Err(_) => true,
-        };
         for run in source.layout.runs(spans) {
             let bytes = run.iter().map(Stripe::disk_len).sum::<usize>();
             let maintenance = self.maintenance.lock();
             if !self.is_current(entry) {
                 return Ok(None);
             }
+            let is_needed = |stripe: &Stripe| match &map {
+                Ok(map) => self.needs(&maintenance, entry, map, stripe),
+                // These are the map's own stripes. `finish_column` deals with the error.
+                Err(_) => true,
+            };
             delivery.supply(run, is_needed)?;
             unlock(maintenance);
             if let Err(stop) = (transfer.pace)(bytes as u64) {
@@ -123,7 +124,7 @@ impl Blocks {
     }
 
     /// Whether a stripe of a closed segment may hold anything of use, once the changes so far are committed.
-    fn needs(&self, entry: &Entry, map: &SegmentMap, stripe: &Stripe) -> bool {
+    fn needs(&self, _: &Maintenance, entry: &Entry, map: &SegmentMap, stripe: &Stripe) -> bool {
         match stripe.span.kind {
             SpanKind::Map => true,
             SpanKind::Record => self
@@ -131,11 +132,15 @@ impl Blocks {
                 .head(|head| head.tip.as_ref().is_none_or(|tip| tip.segment.id == entry.segment.id)),
             SpanKind::Data => {
                 let start = map.spans.data_before(stripe.span) + stripe.start;
-                let (mut counts, mut alive) = (self.counts.lock(), false);
+                let mut counts = self.counts.lock();
+                let mut is_alive = false;
                 for addresses in map.addresses_at(start..start + stripe.len as u64) {
-                    counts.look(addresses, |_, count| alive |= count > 0);
+                    if counts.most(addresses) > 0 {
+                        is_alive = true;
+                    }
                 }
-                alive || counts.is_doubtful()
+                // Asked last, since a look at the counts may itself raise doubt.
+                is_alive || counts.is_doubtful()
             }
         }
     }

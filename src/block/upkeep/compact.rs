@@ -1,5 +1,6 @@
-//! Gives space back: copies the live bytes of neighbouring segments into one.
-//! The copy is durable before it takes their place in the table, and starts only if it and its commit fit.
+//! Gives space back: replaces neighbouring segments by one copy of their live bytes, or by nothing.
+//! This is where dead blocks leave the pool. The copy is durable before the table names it, the table changes
+//! only while the counts are certain, and the old files stay until that change is final.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,6 +9,8 @@ use super::plan::Group;
 use super::{Commits, Maintenance, Pace};
 use crate::block::Blocks;
 use crate::block::index::census::Unreferenced;
+use crate::block::index::counts::ReplacedBy;
+use crate::block::ranges::{subtract, total_len};
 use crate::block::table::Entry;
 use crate::error::{Error, Result};
 
@@ -19,29 +22,11 @@ enum Rewrite {
     Outdated,
 }
 
-/// The parts of `runs` that are not in `dead`. Both are in order.
-fn subtract(runs: impl Iterator<Item = Range<u64>>, dead: &[Range<u64>]) -> Vec<Range<u64>> {
-    let mut live: Vec<Range<u64>> = Vec::new();
-    let mut keep = |part: Range<u64>| match live.last_mut() {
-        _ if part.is_empty() => {}
-        Some(last) if last.end == part.start => last.end = part.end,
-        _ => live.push(part),
-    };
-    for mut run in runs {
-        let first = dead.partition_point(|hole| hole.end <= run.start);
-        for hole in dead[first..].iter().take_while(|hole| hole.start < run.end) {
-            keep(run.start..hole.start);
-            run.start = hole.end;
-        }
-        keep(run);
-    }
-    live
-}
-
 impl Blocks {
     /// Carries out a plan, and returns the bytes won. A group that cannot be read or does not fit is left as it is.
     pub fn compact(&self, plan: &[Group], pace: Pace, commits: &dyn Commits) -> Result<u64> {
         let mut won_bytes = 0;
+        // Groups with nothing alive need no copy, so they share a commit.
         for groups in plan.chunk_by(|a, b| a.live_bytes == 0 && b.live_bytes == 0) {
             match self.rewrite(groups, pace, commits) {
                 Ok(bytes) => won_bytes += bytes,
@@ -76,6 +61,7 @@ impl Blocks {
         }
         let deleted = self.commit_and_delete(&maintenance, &dropped, commits);
         self.set.set_rewriting(None);
+        // If both failed, the commit's error counts for more: it concerns the pool, and not one group.
         deleted?;
         match failure {
             Some(error) => Err(error),
@@ -86,67 +72,79 @@ impl Blocks {
     /// The first half of a rewrite, as a crash would leave it.
     #[cfg(test)]
     pub fn rewrite_without_commit(&self, group: &Group) -> Result<bool> {
-        Ok(self.replace_by_copy(&self.maintenance.lock(), group, &|_| Ok(()))? == Rewrite::Done)
-    }
-
-    /// Copies what is alive in the group to a new segment, and swaps that into the table. The old files stay.
-    fn replace_by_copy(&self, _: &Maintenance, group: &Group, pace: Pace) -> Result<Rewrite> {
-        self.set.check_writable()?;
-        let range = group.range();
-        let overlaps =
-            |entry: &&Arc<Entry>| entry.start < range.end && range.start < entry.end && entry.start < entry.end;
-        let log = self.log.lock();
-        let current = group
-            .entries
-            .iter()
-            .all(|entry| log.table.get(entry.segment.number) == Some(entry));
-        if !current
-            || (group.entries.len() > 1
-                && log
-                    .table
-                    .from(Default::default())
-                    .filter(overlaps)
-                    .any(|entry| !group.entries.contains(entry)))
-        {
-            return Ok(Rewrite::Outdated);
-        }
-        drop(log);
-        let dead = self.counts.lock().dead_ranges(range.clone())?;
-        let held: u64 = group.entries.iter().map(|entry| entry.data_len).sum();
-        let mut live = Vec::new();
-        if held > dead.iter().map(|part| part.end - part.start).sum() {
-            let maps = group
-                .entries
-                .iter()
-                .map(|entry| self.map(entry))
-                .collect::<Result<Vec<_>>>()?;
-            live = subtract(maps.iter().flat_map(|map| map.runs()), &dead);
-        }
-        let added = if live.is_empty() {
-            None
-        } else {
-            Some(self.copy(&live, range.clone(), group, pace)?)
-        };
-        self.swap(group, &dead, added)?;
-        Ok(Rewrite::Done)
+        let maintenance = self.maintenance.lock();
+        Ok(self.replace_by_copy(&maintenance, group, &|_| Ok(()))? == Rewrite::Done)
     }
 
     /// Drops a segment whose map cannot be read, and to which nothing refers, and deletes its files.
     pub fn abandon(&self, proof: Unreferenced, commits: &dyn Commits) -> Result<()> {
         let maintenance = self.maintenance.lock();
         let group = Group::of_dead(proof.into_entry());
-        self.swap(&group, &[], None)?;
+        self.swap(&maintenance, &group, &[], None)?;
         self.commit_and_delete(&maintenance, &group.entries, commits)
     }
 
-    fn swap(&self, group: &Group, dead: &[Range<u64>], added: Option<Entry>) -> Result<()> {
+    /// Copies what is alive in the group to a new segment, and swaps that into the table. The old files stay.
+    fn replace_by_copy(&self, maintenance: &Maintenance, group: &Group, pace: Pace) -> Result<Rewrite> {
+        self.set.check_writable()?;
+        if !self.is_as_planned(maintenance, group) {
+            return Ok(Rewrite::Outdated);
+        }
+        // The plan's figures are only estimates. What is left out is decided here, by counts that are certain.
+        let dead = self.counts.lock().dead_ranges(group.range())?;
+        let live = self.live_ranges(maintenance, group, &dead)?;
+        let mut copy = None;
+        if !live.is_empty() {
+            copy = Some(self.copy(maintenance, group, &live, pace)?);
+        }
+        self.swap(maintenance, group, &dead, copy)?;
+        Ok(Rewrite::Done)
+    }
+
+    /// Whether the table has the group's segments unchanged, and no other between them, which a copy would overlap.
+    fn is_as_planned(&self, _: &Maintenance, group: &Group) -> bool {
+        let range = group.range();
+        let log = self.log.lock();
+        let is_unchanged = |entry: &Arc<Entry>| log.table.get(entry.segment.number) == Some(entry);
+        if !group.entries.iter().all(is_unchanged) {
+            return false;
+        }
+        let lies_between = |entry: &Arc<Entry>| {
+            let overlaps = entry.has_addresses() && entry.start < range.end && range.start < entry.end;
+            overlaps && !group.entries.contains(entry)
+        };
+        group.entries.len() <= 1 || !log.table.entries().any(lies_between)
+    }
+
+    /// The addresses that the group holds, less the dead ones. If all are dead, no map is read.
+    fn live_ranges(&self, _: &Maintenance, group: &Group, dead: &[Range<u64>]) -> Result<Vec<Range<u64>>> {
+        let held_bytes: u64 = group.entries.iter().map(|entry| entry.data_len).sum();
+        if held_bytes <= total_len(dead) {
+            return Ok(Vec::new());
+        }
+        let mut maps = Vec::new();
+        for entry in &group.entries {
+            maps.push(self.map(entry)?);
+        }
+        Ok(subtract(maps.iter().flat_map(|map| map.runs()), dead))
+    }
+
+    /// Takes the group out of the table, and puts its copy in. From here on the `dead` ranges cannot be read.
+    fn swap(&self, _: &Maintenance, group: &Group, dead: &[Range<u64>], copy: Option<Entry>) -> Result<()> {
         // A reader may still be on its way to a block that has died since it began.
         self.wait_for_readers();
+        // Both are held throughout, so that no commit records the table without the counts that go with it.
         let mut log = self.log.lock();
         let mut counts = self.counts.lock();
+        // Doubt may have arisen during the copy, as it does if a dead block gains a reference. The originals
+        // then stay, and the copy is left to a sweep.
         counts.require_certain()?;
-        counts.forget(dead, group.range(), added.is_some());
-        log.edit(group.entries.iter().map(|entry| entry.segment.number).collect(), added);
+        let replaced_by = match copy {
+            Some(_) => ReplacedBy::Copy,
+            None => ReplacedBy::Nothing,
+        };
+        counts.forget(dead, group.range(), replaced_by);
+        log.edit(group.entries.iter().map(|entry| entry.segment.number).collect(), copy);
         Ok(())
     }
 }

@@ -4,10 +4,12 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::Pace;
 use super::plan::{Group, Redundancy};
+use super::{Maintenance, Pace};
 use crate::block::Blocks;
 use crate::block::address::Addr;
+use crate::block::log::wait_for_backlog;
+use crate::block::ranges::total_len;
 use crate::block::table::Entry;
 use crate::coding::layout::{PAGE_LEN, Segment};
 use crate::error::{Error, Result};
@@ -20,10 +22,29 @@ const COPY_BYTES: u64 = 1 << 20;
 const MAP_BYTES_PER_RUN: u64 = 10;
 
 impl Blocks {
+    /// Writes the `live` ranges of a group to a new segment, which is durable when this returns.
+    /// No table names it yet, so only `maintenance` keeps a sweep from deleting it.
+    pub(super) fn copy(
+        &self,
+        maintenance: &Maintenance,
+        group: &Group,
+        live: &[Range<u64>],
+        pace: Pace,
+    ) -> Result<Entry> {
+        let segment = self.place_copy(group, live)?;
+        self.set.set_rewriting(Some(segment.number));
+        let mut writer = SegmentWriter::new(&self.set, segment)?;
+        let outcome = self.write_copy(maintenance, &mut writer, group, live, pace);
+        if outcome.is_err() {
+            self.remove_files(maintenance, &writer.segment);
+        }
+        outcome
+    }
+
     /// Chooses the shards for a copy of the `live` ranges of a group, or fails with `NoSpace`.
-    fn place_copy(&self, live: &[Range<u64>], group: &Group) -> Result<Segment> {
-        let (owed_bytes, geometry) = (self.owed_bytes(), self.look_at_room().geometry);
-        let live_bytes = live.iter().map(|part| part.end - part.start).sum();
+    fn place_copy(&self, group: &Group, live: &[Range<u64>]) -> Result<Segment> {
+        let owed_bytes = self.owed_bytes();
+        let geometry = self.look_at_room().geometry;
         let map_bytes = column_for(geometry, live.len() as u64 * MAP_BYTES_PER_RUN) + PAGE_LEN;
         let mut freed_bytes = BTreeMap::new();
         for entry in &group.entries {
@@ -31,68 +52,78 @@ impl Blocks {
                 *freed_bytes.entry(*slot).or_default() += entry.file_len;
             }
         }
-        let file_bytes = column_for(geometry, live_bytes) + map_bytes;
+        let replacement = Replacement {
+            file_bytes: column_for(geometry, total_len(live)) + map_bytes,
+            freed_bytes,
+            pending_bytes: column_for(geometry, owed_bytes),
+        };
         let number = self.log.lock().take_number();
-        self.set.place_copy(
-            number,
-            &Replacement {
-                file_bytes,
-                freed_bytes,
-                pending_bytes: column_for(geometry, owed_bytes),
-            },
-        )
+        self.set.place_copy(number, &replacement)
     }
 
-    pub(super) fn copy(&self, live: &[Range<u64>], range: Range<Addr>, group: &Group, pace: Pace) -> Result<Entry> {
-        let segment = self.place_copy(live, group)?;
-        self.set.set_rewriting(Some(segment.number));
-        let mut writer = SegmentWriter::new(&self.set, segment)?;
+    fn write_copy(
+        &self,
+        maintenance: &Maintenance,
+        writer: &mut SegmentWriter,
+        group: &Group,
+        live: &[Range<u64>],
+        pace: Pace,
+    ) -> Result<Entry> {
+        self.append_ranges(maintenance, writer, live, pace)?;
+        let entry = Entry::seal(writer, group.range(), live);
+        let flushed_shards = writer.flush().wait().count;
+        self.require_safe_copy(group, &entry.segment, flushed_shards)?;
+        Ok(entry)
+    }
+
+    /// Reads the ranges, verified, and appends them. It takes no pin, since nothing else can delete them meanwhile.
+    fn append_ranges(
+        &self,
+        _: &Maintenance,
+        writer: &mut SegmentWriter,
+        ranges: &[Range<u64>],
+        pace: Pace,
+    ) -> Result<()> {
         let mut buffer = Vec::new();
-        let mut steps = live.iter().flat_map(|part| {
-            part.clone()
-                .step_by(COPY_BYTES as usize)
-                .map(|start| start..part.end.min(start + COPY_BYTES))
-        });
-        let copied = steps.try_for_each(|step| {
-            buffer.resize((step.end - step.start) as usize, 0);
-            self.read(Addr(step.start), &mut buffer)?;
-            writer.append(&buffer);
-            // A copy that fails is begun again from its originals.
-            writer.forget_before(u64::MAX);
-            while let Some(tickets) = writer.backlog(0) {
-                tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
+        for range in ranges {
+            for start in range.clone().step_by(COPY_BYTES as usize) {
+                buffer.resize(COPY_BYTES.min(range.end - start) as usize, 0);
+                self.read(Addr(start), &mut buffer)?;
+                writer.append(&buffer);
+                // A copy that fails is begun again from its originals.
+                writer.forget_before(u64::MAX);
+                while let Some(tickets) = writer.backlog(0) {
+                    wait_for_backlog(tickets);
+                }
+                pace(buffer.len() as u64)?;
             }
-            pace(buffer.len() as u64)
-        });
-        let sealed = copied.and_then(|()| {
-            let entry = Entry::seal(&mut writer, range, live);
-            let (held, geometry) = (writer.flush().wait().count, entry.segment.geometry);
-            self.set
-                .require(held, geometry.k())
-                .map_err(|error| Error::Unanswered(error.to_string()))?;
-            let whole = held == geometry.width();
-            let as_safe = || {
-                group
-                    .entries
-                    .iter()
-                    .all(|old| self.margin(&old.segment) <= self.margin(&entry.segment))
-            };
-            if !(whole || (group.redundancy == Redundancy::AsAtPresent && as_safe())) {
-                return Err(Error::Unanswered(
-                    "a shard is out of service, and the copy would be less safe than the original".into(),
-                ));
-            }
-            Ok(entry)
-        });
-        sealed.inspect_err(|_| self.remove_files(&writer.segment))
+        }
+        Ok(())
+    }
+
+    /// Fails unless a copy that so many shards have flushed may take the place of the group.
+    fn require_safe_copy(&self, group: &Group, copy: &Segment, flushed_shards: usize) -> Result<()> {
+        if let Err(error) = self.set.require(flushed_shards, copy.geometry.k()) {
+            return Err(Error::Unanswered(error.to_string()));
+        }
+        if flushed_shards == copy.geometry.width() {
+            return Ok(());
+        }
+        let is_as_safe_as = |original: &Segment| self.margin(original) <= self.margin(copy);
+        if group.redundancy == Redundancy::AsAtPresent && group.entries.iter().all(|old| is_as_safe_as(&old.segment)) {
+            return Ok(());
+        }
+        Err(Error::Unanswered(
+            "a shard is out of service, and the copy would be less safe than the original".into(),
+        ))
     }
 
     /// How many of a segment's shards could be lost now.
     fn margin(&self, segment: &Segment) -> usize {
         let members = self.set.members();
-        let holders = members.iter().filter(|(member, health)| {
+        let up_to_date = members.iter().filter(|(member, health)| {
             segment.shards.contains(&member.slot) && health.readable().is_some() && !member.lags_at(segment.number)
         });
-        holders.count().saturating_sub(segment.geometry.k())
+        up_to_date.count().saturating_sub(segment.geometry.k())
     }
 }

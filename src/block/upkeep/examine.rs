@@ -132,10 +132,10 @@ impl Pass<'_> {
             if !self.blocks.is_current(entry) {
                 return Ok(());
             }
-            for chunk in self.examine_together(batch) {
+            for chunk in self.examine_together(&maintenance, batch) {
                 self.findings.note_bad_chunk(entry, &chunk);
                 if let Some(map) = map {
-                    self.trace_loss(map, &chunk);
+                    self.trace_loss(&maintenance, map, &chunk);
                 }
             }
             self.move_bookmark(&maintenance, end)?;
@@ -144,8 +144,10 @@ impl Pass<'_> {
         }
     }
 
-    fn examine_together(&self, runs: Vec<Vec<Stripe>>) -> Vec<BadChunk> {
-        let (source, mender, repair) = (self.source, &self.mender, self.how.repair);
+    fn examine_together(&self, _: &Maintenance, runs: Vec<Vec<Stripe>>) -> Vec<BadChunk> {
+        let source = self.source;
+        let mender = &self.mender;
+        let repair = self.how.repair;
         let examine = |run| match repair {
             Repair::Rewrite => mender.mend(run),
             Repair::OnlyReport => source.examine(run),
@@ -164,7 +166,7 @@ impl Pass<'_> {
     }
 
     /// Reports the addresses in a data chunk that cannot be rebuilt.
-    fn trace_loss(&mut self, map: &SegmentMap, chunk: &BadChunk) {
+    fn trace_loss(&mut self, _: &Maintenance, map: &SegmentMap, chunk: &BadChunk) {
         let stripe = &chunk.stripe;
         let holds_data = stripe.span.kind == SpanKind::Data && chunk.column < self.entry.segment.geometry.k();
         if chunk.outlook == Outlook::Readable || !holds_data {

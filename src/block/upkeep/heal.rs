@@ -1,5 +1,7 @@
 //! Small repairs beside users' work: the stripes that reads have found wanting, and a store's many small objects.
 
+use std::sync::Arc;
+
 use super::Maintenance;
 use crate::block::Blocks;
 use crate::coding::layout::{Segment, Stripe};
@@ -8,7 +10,6 @@ use crate::ids::SegmentNo;
 use crate::stripe::fetch::Source;
 use crate::stripe::mend::Mender;
 use crate::stripe::reader::Suspect;
-use std::sync::Arc;
 
 /// The stripes that are healed while `maintenance` is held once.
 const STRIPES_PER_STEP: usize = 32;

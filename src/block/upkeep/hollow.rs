@@ -1,6 +1,8 @@
-//! Finds segment files, and parts of them, that hold only waste. Taking those away wins room without a write, which
-//! is the one way on where not even a head fits, or no copy does.
+//! Finds the parts of segment files that hold only waste: dead stripes and old records. Punching those out wins
+//! room without a write, which is the one way on where no copy fits, or not even a head.
+//! The live stripes stay whole, and so do the records that a head leads to.
 
+use std::cmp::Reverse;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,11 +11,11 @@ use super::plan::Group;
 use super::{Commits, Maintenance};
 use crate::backend::disk::Disk;
 use crate::block::Blocks;
-use crate::block::index::census::{DeadRanges, covers};
-use crate::block::table::Entry;
-use crate::coding::layout::{PAGE_LEN, SpanKind};
-use crate::error::Dismiss;
-use crate::error::Result;
+use crate::block::index::census::DeadRanges;
+use crate::block::ranges::{covers, push_joined, total_len};
+use crate::block::table::{Entry, SegmentMap};
+use crate::coding::layout::{PAGE_LEN, SpanKind, Stripe};
+use crate::error::{Dismiss, Result};
 use crate::guard::unlock;
 use crate::shards::head::Head;
 use crate::shards::publish::Published;
@@ -31,35 +33,45 @@ impl Waste {
     }
 
     pub fn punch_out_of(&self, disk: &Arc<Disk>) -> io::Result<()> {
-        let (name, ranges) = (self.entry.segment.file_name(), self.ranges.clone());
-        disk.change(move |backend| ranges.into_iter().try_for_each(|range| backend.hollow(&name, range)))
-            .wait()
+        let name = self.entry.segment.file_name();
+        let ranges = self.ranges.clone();
+        let punching = disk.change(move |backend| {
+            for range in ranges {
+                backend.hollow(&name, range)?;
+            }
+            Ok(())
+        });
+        punching.wait()
     }
 
     pub fn bytes(&self) -> u64 {
-        self.ranges.iter().map(|range| range.end - range.start).sum()
+        total_len(&self.ranges)
+    }
+}
+
+/// Whether a stripe holds nothing of use, in a segment that no head's tip is in.
+fn is_waste(map: &SegmentMap, stripe: &Stripe, is_dead: impl Fn(&Range<u64>) -> bool) -> bool {
+    match stripe.span.kind {
+        SpanKind::Data => {
+            let start = map.spans.data_before(stripe.span) + stripe.start;
+            map.addresses_at(start..start + stripe.len as u64)
+                .all(|range| is_dead(&range))
+        }
+        SpanKind::Record => true,
+        SpanKind::Map => false,
     }
 }
 
 impl Blocks {
+    /// The whole pages of a segment's files in which every stripe is waste.
     fn waste_in(&self, entry: Arc<Entry>, is_dead: impl Fn(&Range<u64>) -> bool) -> Result<Waste> {
-        let (map, layout) = (self.map(&entry)?, entry.segment.layout()?);
-        let mut ranges: Vec<Range<u64>> = Vec::new();
+        let map = self.map(&entry)?;
+        let layout = entry.segment.layout()?;
+        let mut ranges = Vec::new();
         for span in map.spans.all() {
             for stripe in layout.stripes(*span, 0..span.len) {
-                let start = map.spans.data_before(*span) + stripe.start;
-                let is_waste = match span.kind {
-                    SpanKind::Data => map
-                        .addresses_at(start..start + stripe.len as u64)
-                        .all(|range| is_dead(&range)),
-                    SpanKind::Record => true,
-                    SpanKind::Map => false,
-                };
-                let end = stripe.at + stripe.disk_len() as u64;
-                match ranges.last_mut() {
-                    _ if !is_waste => {}
-                    Some(last) if last.end == stripe.at => last.end = end,
-                    _ => ranges.push(stripe.at..end),
+                if is_waste(&map, &stripe, &is_dead) {
+                    push_joined(&mut ranges, stripe.at..stripe.at + stripe.disk_len() as u64);
                 }
             }
         }
@@ -71,7 +83,7 @@ impl Blocks {
     }
 
     /// The waste in a segment, by the index. It may be punched out once the changes so far are committed for good.
-    fn waste_by_index(&self, entry: Arc<Entry>) -> Result<Waste> {
+    fn waste_by_index(&self, _: &Maintenance, entry: Arc<Entry>) -> Result<Waste> {
         let dead = self.counts.lock().dead_ranges(entry.start..entry.end)?;
         self.waste_in(entry, |range| covers(&dead, range))
     }
@@ -102,14 +114,14 @@ impl Blocks {
     }
 
     /// As much waste as a copy lacks in room, from segments whose own copies would then fit.
-    fn choose_waste(&self, _: &Maintenance, plan: &[Group], room: &Room) -> Vec<Waste> {
+    fn choose_waste(&self, maintenance: &Maintenance, plan: &[Group], room: &Room) -> Vec<Waste> {
         let mut chosen = Vec::new();
         let mut lacking_bytes = room.floors.compaction.saturating_sub(room.for_a_copy());
         for entry in plan.iter().flat_map(|group| &group.entries) {
             if lacking_bytes > 0
                 && self.is_current(entry)
                 && let Some(waste) = self
-                    .waste_by_index(entry.clone())
+                    .waste_by_index(maintenance, entry.clone())
                     .ok_because("the segment is left whole")
                 && waste.bytes() > 0
             {
@@ -129,7 +141,7 @@ impl Blocks {
         chosen
     }
 
-    /// Punches waste out of the shards in service.
+    /// Punches waste out of the shards in service, unless the segment is kept, or a recovery would start in it.
     fn punch(&self, _: &Maintenance, waste: &Waste, _: &Published) {
         let segment = &waste.entry.segment;
         let is_needed = |head: &Head| {
@@ -149,29 +161,33 @@ impl Blocks {
 
     /// What a crash has left in a segment after its last commit.
     fn tail_of(&self, entry: Arc<Entry>) -> Result<Waste> {
-        let tail = self.map(&entry)?.spans.file_len().next_multiple_of(PAGE_LEN)..entry.file_len;
-        Ok(Waste {
-            ranges: Some(tail)
-                .filter(|tail| !tail.is_empty() && self.knows_the_end())
-                .into_iter()
-                .collect(),
-            entry,
-        })
+        let committed_len = self.map(&entry)?.spans.file_len();
+        let tail = committed_len.next_multiple_of(PAGE_LEN)..entry.file_len;
+        let mut ranges = Vec::new();
+        if !tail.is_empty() && self.knows_the_end() {
+            ranges.push(tail);
+        }
+        Ok(Waste { entry, ranges })
     }
 
-    /// The waste in each segment that has any, the most first.
-    pub fn find_waste(&self, dead: &DeadRanges) -> Vec<Waste> {
+    /// The ranges that would be in use again if the commit were yet passed over. `None` if they are not known.
+    fn ranges_that_could_revive(&self) -> Option<Vec<Range<u64>>> {
         let generation = self.generation();
-        let freed = if self.is_in_doubt() {
-            self.counts.lock().released_in(generation)
-        } else {
-            Some(Vec::new())
-        };
-        let is_dead = |range: &Range<u64>| {
+        if !self.could_be_passed_over() {
+            return Some(Vec::new());
+        }
+        self.counts.lock().released_in(generation)
+    }
+
+    /// The waste in each segment that has any, the most first. It needs no new head to make it safe to punch out.
+    pub fn find_waste(&self, dead: &DeadRanges) -> Vec<Waste> {
+        let could_revive = self.ranges_that_could_revive();
+        let stays_dead = |range: &Range<u64>| {
             let is_apart = |other: &Range<u64>| other.end <= range.start || range.end <= other.start;
-            dead.covers(range) && freed.as_ref().is_some_and(|freed| freed.iter().all(is_apart))
+            dead.covers(range) && could_revive.as_ref().is_some_and(|ranges| ranges.iter().all(is_apart))
         };
-        let (heads, mut found) = (self.set.heads_found(), Vec::new());
+        let heads = self.set.heads_found();
+        let mut found = Vec::new();
         for entry in self.closed_segments() {
             let number = entry.segment.number;
             if heads.iter().any(|head| head.annex.keeps_for_a_commit(number)) {
@@ -180,17 +196,19 @@ impl Blocks {
             let has_a_tip = heads
                 .iter()
                 .any(|head| head.tip.as_ref().is_some_and(|tip| tip.segment.number == number));
-            match if has_a_tip {
+            let waste = if has_a_tip {
+                // A recovery reads its records and walks its stripes, dead or not.
                 self.tail_of(entry)
             } else {
-                self.waste_in(entry, is_dead)
-            } {
-                Ok(waste) if waste.bytes() > 0 => found.push(waste),
-                Ok(_) => {}
-                Err(error) => log::debug!("a segment whose map cannot be read is left as it is: {error}"),
+                self.waste_in(entry, stays_dead)
+            };
+            if let Some(waste) = waste.ok_because("a segment whose map cannot be read is left as it is")
+                && waste.bytes() > 0
+            {
+                found.push(waste);
             }
         }
-        found.sort_by_key(|waste| std::cmp::Reverse(waste.bytes()));
+        found.sort_by_key(|waste| Reverse(waste.bytes()));
         found
     }
 }

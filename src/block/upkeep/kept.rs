@@ -14,7 +14,8 @@ impl Blocks {
     /// Looks again at each commit that was passed over for want of an answer, once its shards are all there.
     /// Fails if one of those gives none, so that it is worth another try.
     pub fn review_kept(&self) -> Result<()> {
-        let (set, head) = (&self.set, self.set.head(Clone::clone));
+        let set = &self.set;
+        let head = set.head(Clone::clone);
         let mut outcome = Ok(());
         for kept in &head.annex.kept {
             let Doubt::Undecided(tip) = &kept.why else { continue };
@@ -22,18 +23,26 @@ impl Blocks {
                 continue;
             }
             let reader = Reader::forgiving(set, CACHE_BYTES);
-            match Scan::new(set, &tip.segment, &reader, &head)?.follow(tip, Phase::Writing) {
+            let scan = Scan::new(set, &tip.segment, &reader, &head)?;
+            match scan.follow(tip, Phase::Writing) {
+                // The commit after the tip is whole after all.
                 Ok((commit, _)) if commit.tip != *tip => set.revise_doubt(kept, Doubt::PassedOver(tip.clone())),
+                // This alone lets the files go without a person.
                 Ok((_, Fate::Torn)) => set.forget_torn(kept),
-                // What the shards prove lost stays kept, for a person to give up.
-                Err(Error::Lost(_) | Error::Corrupt(_)) => {}
-                Ok(_) | Err(_) => {
-                    outcome = Err(Error::Unanswered(
-                        "a commit that was passed over still cannot be judged".into(),
-                    ));
+                Ok((_, Fate::Whole | Fate::Undecided | Fate::Unknown(_))) => outcome = Err(still_undecided()),
+                Err(error @ (Error::Lost(_) | Error::Corrupt(_))) => {
+                    log::debug!("a commit that was passed over stays kept, for a person to give up: {error}");
+                }
+                Err(error) => {
+                    log::debug!("a commit that was passed over cannot be read now: {error}");
+                    outcome = Err(still_undecided());
                 }
             }
         }
         outcome
     }
+}
+
+fn still_undecided() -> Error {
+    Error::Unanswered("a commit that was passed over still cannot be judged".into())
 }

@@ -12,7 +12,7 @@ use crate::shards::probe::Records;
 
 impl Blocks {
     /// Whether the commit might yet be passed over, so that what it freed would be in use again.
-    pub(super) fn is_in_doubt(&self) -> bool {
+    pub(super) fn could_be_passed_over(&self) -> bool {
         let generation = self.generation();
         self.set
             .heads_found()
@@ -22,14 +22,12 @@ impl Blocks {
 
     /// Whether every shard has shown its head and its log, so that whatever follows the commit is proven torn.
     pub(super) fn knows_the_end(&self) -> bool {
-        let mut holders = self
-            .set
-            .members()
-            .into_iter()
-            .filter(|(member, _)| member.role != Role::Spare);
-        self.is_next_torn
-            && self.set.head(|head| head.annex.kept.is_empty())
-            && holders.all(|(_, health)| health.trouble.is_none() && health.damage.is_empty())
+        let members = self.set.members();
+        let all_have_answered = members
+            .iter()
+            .filter(|(member, _)| member.role != Role::Spare)
+            .all(|(_, health)| health.trouble.is_none() && health.damage.is_empty());
+        self.is_next_torn && self.set.head(|head| head.annex.kept.is_empty()) && all_have_answered
     }
 
     /// Whether a file is a leftover that no commit which could be opened names.
@@ -38,7 +36,11 @@ impl Blocks {
             return false;
         };
         let is_later = number >= self.log.lock().next_segment;
-        !self.knows(name) && self.knows_the_end() && (is_later || !self.is_in_doubt())
+        if self.knows(name) || !self.knows_the_end() {
+            return false;
+        }
+        // An earlier file may be one that this very commit dropped, which the commit before would want back.
+        is_later || !self.could_be_passed_over()
     }
 
     /// Deletes the leftovers on a shard.

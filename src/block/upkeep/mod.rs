@@ -1,5 +1,29 @@
 //! Work on closed segments: compacting, checking, repairing, moving and deleting them.
-//! Each step holds `maintenance`, and no file is deleted before a head names the commit that dropped it.
+//! In a pool that is being written each step holds `maintenance`, and a private function that relies on that
+//! takes `&Maintenance`.
+//!
+//! # When a segment's file may be deleted
+//!
+//! When no commit that could still be opened has a use for it on that shard. Space usually comes back like this:
+//!
+//! 1. `plan` chooses segments with enough dead bytes.
+//! 2. `copy` writes what is alive in them to a new segment, and makes that durable.
+//! 3. `compact` swaps the copy into the table, if the counts are still certain.
+//! 4. `delete` commits, has a head name that commit, waits for readers, and deletes the files that are not kept.
+//!
+//! Apart from `ShardSet::retire`, which empties a shard that has left, only these take a segment's bytes away:
+//!
+//! | What goes | Where | What it rests on |
+//! |---|---|---|
+//! | a dropped segment's files | `delete_dropped` | `Published`; no reader; not kept for a commit |
+//! | a copy that failed | `copy` | no table has ever named it |
+//! | a file that a crash or an absence left | `sweep` | `Standing::Dead` |
+//! | a column that has moved to another shard | `sweep` | `Standing::MovedOff`, and `moves_are_final` |
+//! | dead stripes, where no copy fits | `punch` | certain counts; `Published`; no reader; not kept, and not the tip's |
+//! | dead stripes, where no head fits | `find_waste` | `DeadRanges`; not in `ranges_that_could_revive`; not kept |
+//! | what a crash left, where no head fits | `is_leftover`, `tail_of` | `knows_the_end` |
+//!
+//! The last two work on a pool that is open only for reading, so they take no lock and have no reader to wait for.
 
 pub mod columns;
 mod compact;
@@ -44,16 +68,13 @@ impl Blocks {
     /// Forgets the earlier forms of segments to which no recovery can go back.
     fn forget_superseded(&self) {
         let published = self.set.published_generation();
-        self.log
-            .lock()
-            .superseded
-            .retain(|(_, generation)| *generation > published);
+        self.log.lock().forget_superseded(published);
     }
 
     /// Sees to it that no crash brings back a segment that has been dropped, or a column that has moved.
     fn make_table_final(&self, _: &Maintenance, commits: &dyn Commits) -> Result<()> {
         self.forget_superseded();
-        let could_revert = !self.log.lock().superseded.is_empty();
+        let could_revert = self.log.lock().could_revert();
         if could_revert {
             self.commit_for_good(commits)?;
         }

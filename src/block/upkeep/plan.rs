@@ -1,6 +1,8 @@
 //! Chooses the segments that are worth rewriting. `df` offers only the waste that the same rule would collect.
+//! A plan is only advice, made without `maintenance`: `compact` checks the table and the counts again.
 
 use std::collections::BTreeMap;
+use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,11 +10,14 @@ use crate::block::Blocks;
 use crate::block::address::Addr;
 use crate::block::table::{Entry, MapPlace};
 use crate::coding::layout::Segment;
+use crate::guard::unlock;
 use crate::ids::Slot;
 use crate::shards::room::column_for;
 
 /// What a rewrite must win on each shard, since its commit takes room too.
 const LEAST_GAIN_BYTES: u64 = 8 << 10;
+/// By how much the waste in the open segment must outweigh the rest for that alone to end it.
+const SEALING_EXCESS_BYTES: u64 = 2 << 20;
 
 /// Which segments are worth rewriting.
 #[derive(Clone, Copy, Debug)]
@@ -40,15 +45,41 @@ pub struct Group {
     pub live_bytes: u64,
     /// What a copy would save in each file.
     waste_bytes: u64,
-    pub(in crate::block) redundancy: Redundancy,
+    pub(super) redundancy: Redundancy,
 }
 
 /// What compacting for users' data would win on each shard, when that was last worked out.
 #[derive(Default)]
 pub(in crate::block) struct Collectable {
-    /// The table's revision, and roughly the dead bytes.
-    as_of: Option<(u64, u64)>,
+    as_of: Option<AsOf>,
     bytes: BTreeMap<Slot, u64>,
+}
+
+/// The state of the pool for which a `Collectable` holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct AsOf {
+    table_revision: u64,
+    /// The dead bytes, in coarse steps.
+    dead_steps: u64,
+}
+
+/// The waste in the open segment.
+struct OpenWaste {
+    segment: Arc<Segment>,
+    /// In each of its files.
+    waste_bytes: u64,
+    file_bytes: u64,
+}
+
+/// Makes a plan out of segments that it is shown in the order of their addresses.
+struct Planner {
+    policy: Policy,
+    /// The most live bytes that neighbours are merged into.
+    target_bytes: u64,
+    plan: Vec<Group>,
+    /// Neighbours that may yet become one group.
+    run: Vec<Group>,
+    run_bytes: u64,
 }
 
 impl Policy {
@@ -88,7 +119,7 @@ impl Policy {
 
 impl Group {
     /// A segment of which nothing is copied.
-    pub(in crate::block) fn of_dead(entry: Arc<Entry>) -> Self {
+    pub(super) fn of_dead(entry: Arc<Entry>) -> Self {
         Self {
             waste_bytes: entry.file_len,
             entries: vec![entry],
@@ -113,24 +144,77 @@ impl Group {
         self.entries.iter().map(|entry| entry.file_len).sum()
     }
 
-    pub(in crate::block) fn range(&self) -> Range<Addr> {
+    /// The addresses from its first segment to its last.
+    pub(super) fn range(&self) -> Range<Addr> {
         let start = self.entries.iter().map(|entry| entry.start).min().unwrap_or_default();
         start..self.entries.iter().map(|entry| entry.end).max().unwrap_or_default()
     }
 }
 
-/// Adds a run of neighbours to the plan as one group, or else those of them that are worth it alone.
-fn add_run(plan: &mut Vec<Group>, run: Vec<Group>, policy: Policy) {
-    let merged = Group {
-        entries: run.iter().flat_map(|one| one.entries.iter().cloned()).collect(),
-        live_bytes: run.iter().map(|one| one.live_bytes).sum(),
-        waste_bytes: run.iter().map(|one| one.waste_bytes).sum(),
-        redundancy: policy.redundancy,
-    };
-    if run.len() >= policy.small_run || policy.wants_group(&merged) {
-        plan.push(merged);
-    } else {
-        plan.extend(run.into_iter().filter(|one| policy.wants_group(one)));
+impl Planner {
+    fn new(policy: Policy, target_bytes: u64) -> Self {
+        Self {
+            policy,
+            target_bytes,
+            plan: Vec::new(),
+            run: Vec::new(),
+            run_bytes: 0,
+        }
+    }
+
+    /// Adds a segment with nothing alive. It ends no run: it comes first in the plan, and so is gone before
+    /// a group that spans its addresses is rewritten.
+    fn add_dead(&mut self, one: Group) {
+        self.plan.push(one);
+    }
+
+    /// Adds a segment that is to be rewritten by itself, whatever that wins.
+    fn add_alone(&mut self, one: Group) {
+        self.end_run();
+        self.plan.push(one);
+    }
+
+    /// Adds a segment to the run if it is wasteful or small. Any other stays as it is, and so ends the run.
+    fn consider(&mut self, one: Group) {
+        let is_small = one.live_bytes < self.target_bytes / 16;
+        if !is_small && !self.policy.wants_group(&one) {
+            self.end_run();
+            return;
+        }
+        if self.run_bytes + one.live_bytes > self.target_bytes {
+            self.end_run();
+        }
+        self.run_bytes += one.live_bytes;
+        self.run.push(one);
+    }
+
+    /// Adds the run to the plan as one group, or else those of its segments that are worth it alone.
+    fn end_run(&mut self) {
+        let policy = self.policy;
+        let run = mem::take(&mut self.run);
+        self.run_bytes = 0;
+        let merged = Group {
+            entries: run.iter().flat_map(|one| one.entries.iter().cloned()).collect(),
+            live_bytes: run.iter().map(|one| one.live_bytes).sum(),
+            waste_bytes: run.iter().map(|one| one.waste_bytes).sum(),
+            redundancy: policy.redundancy,
+        };
+        if run.len() >= policy.small_run || policy.wants_group(&merged) {
+            self.plan.push(merged);
+        } else {
+            self.plan.extend(run.into_iter().filter(|one| policy.wants_group(one)));
+        }
+    }
+
+    /// The plan: first what needs no copy, and then by the share that must be copied.
+    fn finish(mut self) -> Vec<Group> {
+        self.end_run();
+        self.plan.sort_by_key(|group| {
+            let needs_a_copy = group.live_bytes > 0;
+            let live_share = (group.live_bytes << 16) / group.footprint().max(1);
+            (needs_a_copy, live_share)
+        });
+        self.plan
     }
 }
 
@@ -141,10 +225,52 @@ fn credit(bytes: &mut BTreeMap<Slot, u64>, segment: &Segment, waste_bytes: u64) 
 }
 
 impl Blocks {
+    /// What `policy` would rewrite, with the least copying per byte won first.
+    pub fn plan(&self, policy: Policy) -> Vec<Group> {
+        let mut entries = self.deletable(self.closed_segments());
+        entries.sort_by_key(|entry| (entry.start, entry.end));
+        let mut planner = Planner::new(policy, self.merge_target_bytes());
+        let hollowed = self.set.head(|head| head.annex.hollowed.clone());
+        for entry in entries {
+            let is_hollowed = hollowed.contains(&entry.segment.number);
+            let one = Group {
+                redundancy: policy.redundancy,
+                ..self.group_of(entry)
+            };
+            if one.live_bytes == 0 {
+                planner.add_dead(one);
+            } else if is_hollowed {
+                // A scrub would take its holes for damage.
+                planner.add_alone(one);
+            } else {
+                planner.consider(one);
+            }
+        }
+        planner.finish()
+    }
+
+    /// The segments whose files a rewrite would delete: none while the counts are in doubt, and none that is kept.
+    fn deletable(&self, entries: Vec<Arc<Entry>>) -> Vec<Arc<Entry>> {
+        if self.counts.lock().is_doubtful() {
+            return Vec::new();
+        }
+        self.set.head(|head| {
+            let is_kept = |entry: &Entry| head.annex.keeps_for_a_commit(entry.segment.number);
+            entries.into_iter().filter(|entry| !is_kept(entry)).collect()
+        })
+    }
+
+    /// The most live bytes to merge into one segment: as much as the log puts in one, or less if that would not fit.
+    fn merge_target_bytes(&self) -> u64 {
+        let room = self.set.room();
+        let usual_len = self.set.segment_file_len(self.totals().live_bytes);
+        usual_len.min(room.left_for_new() / 2) * room.geometry.k() as u64
+    }
+
+    /// One segment as a group, with what is alive in it now.
     pub fn group_of(&self, entry: Arc<Entry>) -> Group {
-        let live_bytes = entry
-            .data_len
-            .saturating_sub(self.counts.lock().dead_in(entry.start..entry.end));
+        let dead_bytes = self.counts.lock().dead_in(entry.start..entry.end);
+        let live_bytes = entry.data_len.saturating_sub(dead_bytes);
         if live_bytes == 0 {
             return Group::of_dead(entry);
         }
@@ -164,33 +290,40 @@ impl Blocks {
         }
     }
 
-    /// The open segment, with the waste in each of its files and their length, if it could be compacted.
-    fn open_waste(&self) -> Option<(Arc<Segment>, u64, u64)> {
+    /// The waste in the open segment, if there is one and it could be compacted.
+    fn open_waste(&self) -> Option<OpenWaste> {
         let log = self.log.lock();
-        let (open, counts) = (log.open.as_ref()?, self.counts.lock());
-        let live_bytes = open
-            .writer
-            .data_len()
-            .saturating_sub(counts.dead_in(open.start..log.next_addr));
-        let (segment, file_bytes) = (open.writer.segment.clone(), open.writer.file_len());
+        let open = log.open.as_ref()?;
+        let counts = self.counts.lock();
+        if counts.is_doubtful() {
+            return None;
+        }
+        let dead_bytes = counts.dead_in(open.start..log.next_addr);
+        let live_bytes = open.writer.data_len().saturating_sub(dead_bytes);
+        let segment = open.writer.segment.clone();
+        let file_bytes = open.writer.file_len();
         let waste_bytes = file_bytes.saturating_sub(column_for(segment.geometry, live_bytes));
-        (!counts.is_doubtful()).then_some((segment, waste_bytes, file_bytes))
+        Some(OpenWaste {
+            segment,
+            waste_bytes,
+            file_bytes,
+        })
     }
 
     /// Seals the open segment if most of it is waste, so that it can be compacted.
     pub fn seal_if_wasteful(&self) {
-        if let Some((segment, waste_bytes, file_bytes)) = self.open_waste()
-            && (2 * waste_bytes).saturating_sub(file_bytes) * segment.geometry.k() as u64 > 2 << 20
-        {
+        let Some(open) = self.open_waste() else { return };
+        let excess_per_file = (2 * open.waste_bytes).saturating_sub(open.file_bytes);
+        if excess_per_file * open.segment.geometry.k() as u64 > SEALING_EXCESS_BYTES {
             self.seal();
         }
     }
 
-    /// The open segment's waste, if collecting it would win more than the checkpoint in the next one costs.
-    fn collectable_in_the_log(&self, policy: Policy) -> Option<(Arc<Segment>, u64)> {
-        let (segment, waste_bytes, file_bytes) = self.open_waste()?;
-        let waste_bytes = waste_bytes.saturating_sub(self.set.room().floors.commit);
-        policy.wants(waste_bytes, file_bytes).then_some((segment, waste_bytes))
+    /// The open segment's waste, less what the checkpoint in the next one costs, if `policy` would collect that.
+    fn collectable_in_the_log(&self, policy: Policy) -> Option<OpenWaste> {
+        let mut open = self.open_waste()?;
+        open.waste_bytes = open.waste_bytes.saturating_sub(self.set.room().floors.commit);
+        policy.wants(open.waste_bytes, open.file_bytes).then_some(open)
     }
 
     /// Seals the open segment if `policy` would then rewrite it.
@@ -200,82 +333,38 @@ impl Blocks {
         }
     }
 
-    /// The segments whose files a rewrite would delete.
-    fn deletable(&self, mut entries: Vec<Arc<Entry>>) -> Vec<Arc<Entry>> {
-        if self.counts.lock().is_doubtful() {
-            return Vec::new();
-        }
-        self.set
-            .head(|head| entries.retain(|entry| !head.annex.keeps_for_a_commit(entry.segment.number)));
-        entries
-    }
-
     /// What each shard would get back if users' data needed the room.
     pub(in crate::block) fn collectable_bytes(&self) -> BTreeMap<Slot, u64> {
-        let (dead_bytes, mut known) = (self.dead_bytes(), self.collectable.lock());
-        let log = self.log.lock();
-        // The larger the table, the more must have died before it is gone through again.
-        let as_of = Some((log.table.revision, dead_bytes / (1 + 64 * log.table.count() as u64)));
-        let entries = (known.as_of != as_of).then(|| log.table.from(Default::default()).cloned().collect());
-        drop(log);
-        if let Some(entries) = entries {
-            *known = Collectable {
-                as_of,
-                bytes: BTreeMap::new(),
-            };
-            for entry in self.deletable(entries) {
-                let group = self.group_of(entry.clone());
-                if group.live_bytes == 0 || Policy::FOR_DATA.wants_group(&group) {
-                    credit(&mut known.bytes, &entry.segment, group.waste_bytes);
-                }
-            }
-        }
+        let dead_bytes = self.dead_bytes();
+        let mut known = self.collectable.lock();
+        self.refresh_collectable(&mut known, dead_bytes);
         let mut bytes = known.bytes.clone();
-        if let Some((segment, waste_bytes)) = self.collectable_in_the_log(Policy::FOR_DATA) {
-            credit(&mut bytes, &segment, waste_bytes);
+        if let Some(open) = self.collectable_in_the_log(Policy::FOR_DATA) {
+            credit(&mut bytes, &open.segment, open.waste_bytes);
         }
         bytes
     }
 
-    /// What `policy` would rewrite, with the least copying per byte won first.
-    pub fn plan(&self, policy: Policy) -> Vec<Group> {
-        let mut entries = self.deletable(self.closed_segments());
-        entries.sort_by_key(|entry| (entry.start, entry.end));
-        let (room, usual_len) = (self.set.room(), self.set.segment_file_len(self.totals().live_bytes));
-        // Where room is short, neighbours are not merged into a copy that would not fit.
-        let target = usual_len.min(room.left_for_new() / 2) * room.geometry.k() as u64;
-        let hollowed = self.set.head(|head| head.annex.hollowed.clone());
-        let (mut plan, mut run, mut run_bytes) = (Vec::new(), Vec::new(), 0);
-        for entry in entries {
-            let one = Group {
-                redundancy: policy.redundancy,
-                ..self.group_of(entry)
-            };
-            if one.live_bytes == 0 {
-                // Planned first, so it is gone before a group that spans its addresses is rewritten.
-                plan.push(one);
-                continue;
-            }
-            let is_hollowed = hollowed.contains(&one.entries[0].segment.number);
-            let is_candidate = !is_hollowed && (policy.wants_group(&one) || one.live_bytes < target / 16);
-            if !is_candidate || run_bytes + one.live_bytes > target {
-                add_run(&mut plan, std::mem::take(&mut run), policy);
-                run_bytes = 0;
-            }
-            if is_candidate {
-                run_bytes += one.live_bytes;
-                run.push(one);
-            } else if is_hollowed {
-                plan.push(one);
+    /// Goes through the table again, if it has changed or enough has died.
+    fn refresh_collectable(&self, known: &mut Collectable, dead_bytes: u64) {
+        let log = self.log.lock();
+        let as_of = Some(AsOf {
+            table_revision: log.table.revision,
+            // The larger the table, the more must have died before it is gone through again.
+            dead_steps: dead_bytes / (1 + 64 * log.table.count() as u64),
+        });
+        if known.as_of == as_of {
+            return;
+        }
+        let entries = log.table.entries().cloned().collect();
+        unlock(log);
+        known.as_of = as_of;
+        known.bytes.clear();
+        for entry in self.deletable(entries) {
+            let group = self.group_of(entry.clone());
+            if group.live_bytes == 0 || Policy::FOR_DATA.wants_group(&group) {
+                credit(&mut known.bytes, &entry.segment, group.waste_bytes);
             }
         }
-        add_run(&mut plan, run, policy);
-        plan.sort_by_key(|group| {
-            (
-                group.live_bytes > 0,
-                (group.live_bytes << 16) / group.footprint().max(1),
-            )
-        });
-        plan
     }
 }
