@@ -1,11 +1,15 @@
 //! Admits changes by the room that the shards really have. Whatever is not durable yet counts as still to be
 //! written, so a reading errs on the safe side, and is exact after a commit.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::Blocks;
+use super::log::Log;
 use crate::clock;
+use crate::guard::unlock;
+use crate::ids::Slot;
 use crate::shards::room::{Holdings, Room, SCANT_BYTES, column_for};
 
 /// How long a reading of the shards' free space is trusted, and for how many bytes.
@@ -33,6 +37,13 @@ pub(super) struct Budget {
     above_commit: u64,
 }
 
+/// When the filesystems were last made to give back deleted blocks.
+#[derive(Clone, Copy)]
+pub(super) struct Hastened {
+    table_revision: u64,
+    at: Instant,
+}
+
 /// Room that is kept for a change until this is dropped, by when the change has taken it.
 #[must_use]
 pub struct Admission<'a> {
@@ -56,24 +67,30 @@ impl Budget {
     }
 }
 
+/// The length of each shard's files, less what is still on its way there.
+fn landed_file_bytes(log: &mut Log) -> BTreeMap<Slot, u64> {
+    let mut file_bytes = log.table.file_bytes.clone();
+    if let Some(open) = &log.open {
+        for slot in &open.writer.segment.shards {
+            *file_bytes.entry(*slot).or_default() += open.writer.file_len();
+        }
+    }
+    for open in log.writers_mut() {
+        let on_its_way = (open.writer.unlanded_bytes() / open.writer.segment.geometry.k()) as u64;
+        for slot in &open.writer.segment.shards {
+            if let Some(bytes) = file_bytes.get_mut(slot) {
+                *bytes = bytes.saturating_sub(on_its_way);
+            }
+        }
+    }
+    file_bytes
+}
+
 impl Blocks {
     fn holdings(&self) -> Holdings {
         let live_bytes = self.totals().live_bytes;
         let mut log = self.log.lock();
-        let mut file_bytes = log.table.file_bytes.clone();
-        if let Some(open) = &log.open {
-            for slot in &open.writer.segment.shards {
-                *file_bytes.entry(*slot).or_default() += open.writer.file_len();
-            }
-        }
-        for open in log.writers_mut() {
-            let on_its_way = (open.writer.unlanded_bytes() / open.writer.segment.geometry.k()) as u64;
-            for slot in &open.writer.segment.shards {
-                file_bytes
-                    .entry(*slot)
-                    .and_modify(|bytes| *bytes = bytes.saturating_sub(on_its_way));
-            }
-        }
+        let file_bytes = landed_file_bytes(&mut log);
         let open_bytes = log.open.as_ref().map_or(0, |open| open.writer.data_len());
         let longest_segment_bytes = log.table.longest_bytes().max(open_bytes);
         Holdings {
@@ -98,11 +115,20 @@ impl Blocks {
 
     /// Has the filesystems give back what they hold on to, unless they have just done so.
     pub fn hasten_freeing(&self) {
-        let (revision, mut last) = (self.log.lock().table.revision, self.hastened.lock());
-        if last.is_none_or(|(then, at)| then != revision || clock::since(at) > HASTEN_INTERVAL) {
-            self.set.hasten_freeing();
-            *last = Some((revision, clock::now()));
+        let log = self.log.lock();
+        let table_revision = log.table.revision;
+        let mut hastened = self.hastened.lock();
+        unlock(log);
+        let is_recent =
+            |last: Hastened| last.table_revision == table_revision && clock::since(last.at) <= HASTEN_INTERVAL;
+        if hastened.is_some_and(is_recent) {
+            return;
         }
+        self.set.hasten_freeing();
+        *hastened = Some(Hastened {
+            table_revision,
+            at: clock::now(),
+        });
     }
 
     /// The payload that the next commit must find room for, beside the trees' changed nodes.
@@ -113,14 +139,15 @@ impl Blocks {
 
     /// The least that the shards of the log have left. If they lack `wanted` and others have more, it moves there.
     fn left_for_the_log(&self, room: &Room, wanted: u64) -> u64 {
-        let (mut log, elsewhere) = (self.log.lock(), room.left_for_new());
-        let Some(open) = log
-            .open
-            .as_ref()
-            .filter(|open| open.placement_revision == self.set.placement_revision())
-        else {
+        let mut log = self.log.lock();
+        let elsewhere = room.left_for_new();
+        let Some(open) = &log.open else {
             return elsewhere;
         };
+        if open.placement_revision != self.set.placement_revision() {
+            // The next write seals it.
+            return elsewhere;
+        }
         let here = room.left_for(&open.writer.segment);
         if here < wanted && elsewhere >= here + SCANT_BYTES {
             log.seal();
@@ -130,18 +157,16 @@ impl Blocks {
     }
 
     fn read_budget(&self, floor: Floor, wanted_bytes: u64) -> Budget {
-        let (placement_revision, spent_bytes, owed_bytes) =
-            (self.set.placement_revision(), self.spent_bytes(), self.owed_bytes());
+        let placement_revision = self.set.placement_revision();
+        let spent_bytes = self.spent_bytes();
+        let owed_bytes = self.owed_bytes();
         let room = self.look_at_room();
-        let lowest = if floor == Floor::Data {
-            room.floors.data
-        } else {
-            room.floors.low
+        let lowest = match floor {
+            Floor::Data => room.floors.data,
+            Floor::Low | Floor::Commit => room.floors.low,
         };
-        let left = self.left_for_the_log(
-            &room,
-            lowest + column_for(room.geometry, wanted_bytes.saturating_add(owed_bytes)),
-        );
+        let wanted_per_shard = column_for(room.geometry, wanted_bytes.saturating_add(owed_bytes));
+        let left = self.left_for_the_log(&room, lowest + wanted_per_shard);
         let above = |left: u64, floor: u64| room.payload_in(left.saturating_sub(floor)).saturating_sub(owed_bytes);
         Budget {
             read_at: clock::now(),
@@ -170,8 +195,12 @@ impl Blocks {
                 && self.spent_bytes() - budget.spent_bytes <= BUDGET_BYTES
         };
         let is_known_to_fit = budget.as_ref().is_some_and(|budget| is_fresh(budget) && fits(budget));
-        if !is_known_to_fit && !fits(budget.insert(self.read_budget(floor, wanted))) {
-            return None;
+        if !is_known_to_fit {
+            // Nothing is refused on the word of an old reading.
+            let fresh = budget.insert(self.read_budget(floor, wanted));
+            if !fits(fresh) {
+                return None;
+            }
         }
         self.promised_bytes.fetch_add(bytes, SeqCst);
         Some(Admission { blocks: self, bytes })
@@ -186,7 +215,7 @@ impl Blocks {
         let collectable = if can_compact {
             self.collectable_bytes()
         } else {
-            Default::default()
+            BTreeMap::new()
         };
         let capacity = room.capacity_above(room.floors.data, &collectable);
         // The shards of a wide pool fill unevenly, by as much as one file.

@@ -1,6 +1,21 @@
 //! The copy-on-write block manager. A block's address is logical and never reused; the segment table
 //! turns it into a place, so bytes can move without any tree knowing.
 //!
+//! # When a block may be freed
+//!
+//! `release` only lowers a count. Bytes whose count is 0 are *dead*: they stay where they are, and no other bytes
+//! ever take their place. Their room comes back when their segment's files are deleted, once what is alive in it
+//! has been copied, or when they are punched out of those files. That takes all of these:
+//!
+//! 1. **The counts are certain.** They matched the last commit's checksum, or come from a census of every tree, and
+//!    nothing has cast doubt on them since: `Counts::require_certain`.
+//! 2. **No crash can bring the block back.** A head names a commit in which it is dead: `Published`.
+//! 3. **No reader is on its way to it.** Every older `Pin` has been dropped: `Blocks::wait_for_readers`.
+//! 4. **No commit that was passed over may need it**: `Annex::keeps_for_a_commit`.
+//!
+//! In this layer only `upkeep` takes bytes away. Its header says when a segment's file may be deleted, and what
+//! stands in for 1 and 2 in a pool that is too full to take a head.
+//!
 //! Lock order: `maintenance`, then the filesystem's locks, then `budget`, `log` and `counts`.
 
 pub mod address;
@@ -14,7 +29,7 @@ mod ranges;
 mod read;
 mod readahead;
 pub mod record;
-pub mod recovery;
+mod recovery;
 pub mod table;
 pub mod upkeep;
 
@@ -22,20 +37,22 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use self::address::BlockRef;
+use self::budget::{Budget, Hastened};
 pub use self::commit::{Cut, Thoroughness};
 use self::index::counts::Counts;
-use self::log::Log;
+use self::log::{Log, wait_for_backlog};
 pub use self::read::Pin;
 use self::readahead::Readahead;
 use self::record::Totals;
 pub use self::recovery::choose::Start;
-use self::table::{Entry, SegmentMap};
+use self::table::{Entry, MapWeight, SegmentMap};
 use self::upkeep::Maintenance;
+use self::upkeep::plan::Collectable;
+use self::upkeep::sweep::Occasion;
 use crate::coding::layout::Segment;
 use crate::error::Result;
 use crate::ids::{Generation, SegmentNo, Slot};
@@ -62,25 +79,31 @@ pub struct Blocks {
     on_fork_risk: OnForkRisk,
     log: Mutex<Log>,
     counts: Mutex<Counts>,
-    maps: quick_cache::sync::Cache<SegmentNo, Arc<SegmentMap>, table::MapWeight>,
+    maps: quick_cache::sync::Cache<SegmentNo, Arc<SegmentMap>, MapWeight>,
     readahead: Mutex<Readahead>,
+    /// What new readers take a share of.
     epoch: Mutex<Pin>,
-    budget: Mutex<Option<budget::Budget>>,
+    budget: Mutex<Option<Budget>>,
     /// What the changes that are under way have been admitted with.
     promised_bytes: AtomicU64,
-    /// The table's revision and the time when the filesystems were last made to give back deleted blocks.
-    hastened: Mutex<Option<(u64, Instant)>>,
-    collectable: Mutex<upkeep::plan::Collectable>,
+    hastened: Mutex<Option<Hastened>>,
+    collectable: Mutex<Collectable>,
     /// The last sweep of each shard, unless files have been left behind since.
-    swept: Mutex<BTreeMap<Slot, upkeep::sweep::Occasion>>,
+    swept: Mutex<BTreeMap<Slot, Occasion>>,
     /// The first segment with a commit that fewer than k+C shards took.
     short_from: Mutex<Option<SegmentNo>>,
     /// The shards' setbacks when a head was last published for a commit.
     announced_setbacks: Mutex<u64>,
-    /// Where a commit begins that may have been cut short on some shards, in a pool opened to read.
-    unconfirmed: Option<(SegmentNo, u64)>,
+    unconfirmed: Option<Unconfirmed>,
     /// The shards have proved that no whole commit follows the one that was opened.
     is_next_torn: bool,
+}
+
+/// Where a commit begins that may have been cut short on some shards, in a pool opened to read.
+#[derive(Clone, Copy)]
+struct Unconfirmed {
+    segment: SegmentNo,
+    from: u64,
 }
 
 impl Blocks {
@@ -107,7 +130,7 @@ impl Blocks {
         self.counts.lock().adjust(block.range(), 1);
     }
 
-    /// Drops a reference to every byte of the block.
+    /// Drops a reference to every byte of the block. The last one leaves it dead, but frees nothing yet.
     pub fn release(&self, block: BlockRef) {
         self.counts.lock().adjust(block.range(), -1);
     }
@@ -120,10 +143,11 @@ impl Blocks {
     /// Makes a writer that is faster than the disks wait for them. Call it with no lock held.
     pub fn throttle(&self) {
         loop {
+            // A `while let` would hold the log during the wait.
             let Some(tickets) = self.log.lock().backlog() else {
                 return;
             };
-            tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
+            wait_for_backlog(tickets);
         }
     }
 
@@ -188,14 +212,11 @@ impl Blocks {
     /// A segment by number, closed or not.
     pub fn segment(&self, number: SegmentNo) -> Option<Arc<Segment>> {
         let log = self.log.lock();
-        let open = log.open.iter().map(|open| &open.writer.segment);
-        log.table
-            .get(number)
-            .map(|entry| &entry.segment)
-            .into_iter()
-            .chain(open)
-            .find(|segment| segment.number == number)
-            .cloned()
+        if let Some(entry) = log.table.get(number) {
+            return Some(entry.segment.clone());
+        }
+        let open = &log.open.as_ref()?.writer.segment;
+        (open.number == number).then(|| open.clone())
     }
 
     /// Whether the segment is still in the table as it was. Only `maintenance` keeps the answer true.
@@ -207,21 +228,20 @@ impl Blocks {
     /// Every segment, closed or not, with the length of its files.
     pub fn segments(&self) -> Vec<(Arc<Segment>, u64)> {
         let log = self.log.lock();
-        let open = log
-            .open
-            .iter()
-            .map(|open| (open.writer.segment.clone(), open.writer.file_len()));
-        log.table
-            .from(SegmentNo(0))
-            .map(|entry| (entry.segment.clone(), entry.file_len))
-            .chain(open)
-            .collect()
+        let mut segments = Vec::with_capacity(log.table.count() + 1);
+        for entry in log.table.entries() {
+            segments.push((entry.segment.clone(), entry.file_len));
+        }
+        if let Some(open) = &log.open {
+            segments.push((open.writer.segment.clone(), open.writer.file_len()));
+        }
+        segments
     }
 
     /// Whether the stripe at `at` belongs to a commit that a crash may have cut short on some shards.
     pub fn is_unconfirmed(&self, segment: SegmentNo, at: u64) -> bool {
         self.unconfirmed
-            .is_some_and(|(number, from)| number == segment && at >= from)
+            .is_some_and(|commit| commit.segment == segment && at >= commit.from)
     }
 
     /// Ends the open segment, which is closed after the next commit. Returns a number above every segment so far.

@@ -1,14 +1,21 @@
 //! Reads blocks: from memory while the log holds them, and otherwise from where the table puts them.
 //! A reader holds a `Pin`, and whoever takes bytes away first waits for the pins that are older.
 
+use std::mem;
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use super::Blocks;
 use super::address::Addr;
+use super::log::Open;
 use super::table::{Entry, MapPlace, SegmentMap};
 use crate::coding::layout::{Segment, Span};
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Error, Result};
+use crate::guard::unlock;
+
+/// The most spans that one prefetch goes through.
+const PREFETCH_SPANS: usize = 64;
 
 /// Keeps every block that was in use when it was taken readable until it is dropped.
 #[derive(Clone, Default)]
@@ -24,6 +31,26 @@ pub(super) struct Located {
     written_len: u64,
 }
 
+impl Located {
+    /// Where an address is in a segment that still has a writer, if it has reached the shards.
+    fn in_open(open: &Open, addr: Addr) -> Option<Self> {
+        let within = addr.0 - open.start.0;
+        let (span, offset) = open.writer.locate(within);
+        let written_after = open.writer.written_len().saturating_sub(within);
+        let len = written_after.min(span.len.saturating_sub(offset));
+        if len == 0 {
+            return None;
+        }
+        Some(Self {
+            segment: open.writer.segment.clone(),
+            span,
+            offset,
+            len,
+            written_len: offset + len,
+        })
+    }
+}
+
 impl Blocks {
     pub fn pin(&self) -> Pin {
         self.epoch.lock().clone()
@@ -31,9 +58,9 @@ impl Blocks {
 
     /// Returns once every pin taken before the call has been dropped.
     pub fn wait_for_readers(&self) {
-        let old = std::mem::take(&mut *self.epoch.lock());
+        let old = mem::take(&mut *self.epoch.lock());
         while Arc::strong_count(&old.0) > 1 {
-            std::thread::sleep(Duration::from_millis(1));
+            thread::sleep(Duration::from_millis(1));
         }
     }
 
@@ -58,7 +85,8 @@ impl Blocks {
                 self.reader
                     .read(&place.segment, place.span, place.offset, &mut out[..count], since)?;
             }
-            (addr, out) = (addr + count as u64, &mut out[count..]);
+            addr = addr + count as u64;
+            out = &mut out[count..];
         }
         Ok(())
     }
@@ -66,10 +94,14 @@ impl Blocks {
     /// Prefetches what lies at `from`, and as much after it in its segment as there are addresses up to `to`.
     fn prefetch(&self, mut from: Addr, to: Addr) {
         let pin = self.pin();
-        for _ in 0..64 {
-            let Some(place) = self.locate(from).ok().flatten().filter(|_| from < to) else {
+        for _ in 0..PREFETCH_SPANS {
+            let located = self.locate(from).ok_because("a read that gets this far reports it");
+            let Some(Some(place)) = located else {
                 return;
             };
+            if from >= to {
+                return;
+            }
             let end = (place.offset + (to.0 - from.0)).min(place.written_len);
             self.reader
                 .prefetch(&place.segment, place.span, place.offset..end, pin.clone());
@@ -81,26 +113,12 @@ impl Blocks {
     pub(super) fn locate(&self, addr: Addr) -> Result<Option<Located>> {
         let log = self.log.lock();
         if let Some(open) = log.writer_of(addr) {
-            let within = addr.0 - open.start.0;
-            let (span, offset) = open.writer.locate(within);
-            let len = open
-                .writer
-                .written_len()
-                .saturating_sub(within)
-                .min(span.len.saturating_sub(offset));
-            let (segment, written_len) = (open.writer.segment.clone(), offset + len);
-            return Ok((len > 0).then_some(Located {
-                segment,
-                span,
-                offset,
-                len,
-                written_len,
-            }));
+            return Ok(Located::in_open(open, addr));
         }
         let Some(entry) = log.table.holding(addr) else {
             return Ok(None);
         };
-        drop(log);
+        unlock(log);
         let found = self.map(&entry)?.locate(addr);
         Ok(found.map(|(span, offset, len)| Located {
             segment: entry.segment.clone(),
@@ -116,10 +134,11 @@ impl Blocks {
         if let Some(map) = self.maps.get(&entry.segment.number) {
             return Ok(map);
         }
-        let map = Arc::new(match &entry.map {
+        let map = match &entry.map {
             MapPlace::Inline(outline) => SegmentMap::new(entry, outline)?,
             MapPlace::Stored(span) => SegmentMap::decode(entry, &self.reader.read_span(&entry.segment, *span)?)?,
-        });
+        };
+        let map = Arc::new(map);
         self.maps.insert(entry.segment.number, map.clone());
         Ok(map)
     }

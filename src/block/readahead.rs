@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use crate::coding::codec::Geometry;
 use crate::coding::layout::Layout;
+use crate::error::Dismiss;
 
 const STREAMS: usize = 8;
 /// How far a read may skip forward, or lag behind, and still belong to a stream.
@@ -29,7 +30,8 @@ pub struct Readahead {
 
 impl Readahead {
     pub fn new(geometry: Geometry, cache_bytes: usize) -> Self {
-        let batch = Layout::new(geometry).map_or(0, |layout| layout.batch_len());
+        let layout = Layout::new(geometry).ok_because("readahead then takes its smallest steps");
+        let batch = layout.map_or(0, |layout| layout.batch_len());
         Self {
             streams: Default::default(),
             step_bytes: batch.min(cache_bytes / 4).max(WARM_BYTES as usize) as u64,
@@ -38,21 +40,8 @@ impl Readahead {
 
     /// Notes a read, and returns the ranges to fetch ahead of it.
     pub fn note(&mut self, read: Range<u64>) -> Vec<Range<u64>> {
-        let near =
-            |stream: &Stream| (stream.next.saturating_sub(LAG_BYTES)..=stream.next + SKIP_BYTES).contains(&read.start);
-        let found = self.streams.iter().position(near);
-        self.streams[..=found.unwrap_or(STREAMS - 1)].rotate_right(1);
+        self.note_in_stream(&read);
         let stream = &mut self.streams[0];
-        if found.is_none() {
-            *stream = Stream {
-                next: read.end,
-                read_bytes: 0,
-                fetched_to: 0,
-            };
-        } else if read.end > stream.next {
-            stream.read_bytes += read.end - read.start.max(stream.next);
-            stream.next = read.end;
-        }
         let mut ahead = Vec::new();
         if stream.read_bytes >= WARM_BYTES {
             let step = (stream.read_bytes * 4).min(self.step_bytes);
@@ -63,5 +52,26 @@ impl Readahead {
             }
         }
         ahead
+    }
+
+    /// Adds a read to the stream that it continues, or starts one in place of the oldest. That stream comes first.
+    fn note_in_stream(&mut self, read: &Range<u64>) {
+        let is_near =
+            |stream: &Stream| (stream.next.saturating_sub(LAG_BYTES)..=stream.next + SKIP_BYTES).contains(&read.start);
+        let Some(index) = self.streams.iter().position(is_near) else {
+            self.streams.rotate_right(1);
+            self.streams[0] = Stream {
+                next: read.end,
+                read_bytes: 0,
+                fetched_to: 0,
+            };
+            return;
+        };
+        self.streams[..=index].rotate_right(1);
+        let stream = &mut self.streams[0];
+        if read.end > stream.next {
+            stream.read_bytes += read.end - read.start.max(stream.next);
+            stream.next = read.end;
+        }
     }
 }

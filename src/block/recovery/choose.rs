@@ -8,7 +8,7 @@ use super::scan::{Fate, Scan};
 use super::search::Inventory;
 use crate::error::{Error, Result};
 use crate::ids::Generation;
-use crate::shards::annex::Doubt;
+use crate::shards::annex::{Doubt, Kept};
 use crate::shards::head::{Head, Phase};
 use crate::shards::set::ShardSet;
 use crate::shards::tip::Tip;
@@ -28,13 +28,14 @@ pub enum Start {
 const SEGMENTS_FOR_ADVICE: usize = 16;
 
 /// How the commit to open was come by.
-pub(in crate::block) enum Choice {
+pub(super) enum Choice {
     /// The head led to it.
     Followed { next: Fate },
     /// The head led nowhere, and this one was searched for.
     Searched,
 }
 
+/// Adds to an error which commits it is about.
 fn unreadable(error: Error, tip: &Tip) -> Error {
     let explain = |what| {
         format!(
@@ -49,11 +50,15 @@ fn unreadable(error: Error, tip: &Tip) -> Error {
     }
 }
 
+/// The newest whole commit from a tip on, and the fate of the one after it.
+fn follow_tip(set: &Arc<ShardSet>, reader: &Reader, head: &Head, tip: &Tip, phase: Phase) -> Result<(Commit, Fate)> {
+    let scan = Scan::new(set, &tip.segment, reader, head)?;
+    scan.follow(tip, phase).map_err(|error| unreadable(error, tip))
+}
+
 /// The commit that the head leads to, unless it cannot be read or cannot be known to be the newest.
 fn follow_head(set: &Arc<ShardSet>, reader: &Reader, head: &Head, tip: &Tip) -> Result<(Commit, Fate)> {
-    let (commit, next) = Scan::new(set, &tip.segment, reader, head)?
-        .follow(tip, head.phase)
-        .map_err(|error| unreadable(error, tip))?;
+    let (commit, next) = follow_tip(set, reader, head, tip, head.phase)?;
     if let Fate::Unknown(shards) = next {
         return Err(Error::Unanswered(format!(
             "a commit may follow generation {}, and that cannot be told with no answer from {shards}",
@@ -86,22 +91,27 @@ fn with_advice(cause: Error, fallback: Option<&Commit>) -> Error {
     }
 }
 
+/// The last commit that is kept, of those with the generation that is wanted, and the tip that leads to it.
+fn find_kept(head: &Head, wanted: Option<Generation>) -> Option<(&Kept, &Tip)> {
+    for kept in head.annex.kept.iter().rev() {
+        if let Some(tip) = kept.tip()
+            && wanted.is_none_or(|generation| tip.generation == generation)
+        {
+            return Some((kept, tip));
+        }
+    }
+    None
+}
+
+/// A commit that an earlier recovery passed over, and whose files are kept.
 fn passed_over(set: &Arc<ShardSet>, reader: &Reader, head: &Head, wanted: Option<Generation>) -> Result<Commit> {
-    let is_wanted = |tip: &Tip| wanted.is_none_or(|generation| tip.generation == generation);
-    let Some((kept, tip)) = head
-        .annex
-        .kept
-        .iter()
-        .rev()
-        .find_map(|kept| Some((kept, kept.tip().filter(|tip| is_wanted(tip))?)))
-    else {
+    let Some((kept, tip)) = find_kept(head, wanted) else {
         return Err(Error::Invalid(
             "the pool keeps no such commit; the notices in `shardfs status` list those it does".into(),
         ));
     };
-    let (commit, _) = Scan::new(set, &tip.segment, reader, head)?
-        .follow(tip, Phase::Writing)
-        .map_err(|error| unreadable(error, tip))?;
+    let (commit, _) = follow_tip(set, reader, head, tip, Phase::Writing)?;
+    // After a rollback the tip itself was left behind. Otherwise it is the commit after the tip that is wanted.
     if commit.tip == *tip && !matches!(kept.why, Doubt::RolledBack(_)) {
         return Err(Error::Unanswered(
             "the commit that was passed over is not whole on these shards".into(),
@@ -110,7 +120,8 @@ fn passed_over(set: &Arc<ShardSet>, reader: &Reader, head: &Head, wanted: Option
     Ok(commit)
 }
 
-pub(in crate::block) fn choose(
+/// The commit to open, and how it was come by.
+pub(super) fn choose(
     set: &Arc<ShardSet>,
     reader: &Reader,
     head: &Head,
@@ -126,10 +137,8 @@ pub(in crate::block) fn choose(
     };
     let inventory = Inventory::take(set);
     if start == Start::Newest {
-        return Err(with_advice(
-            cause,
-            inventory.newest_readable(SEGMENTS_FOR_ADVICE).as_ref(),
-        ));
+        let fallback = inventory.newest_readable(SEGMENTS_FOR_ADVICE);
+        return Err(with_advice(cause, fallback.as_ref()));
     }
     let Some(commit) = inventory.newest_readable(usize::MAX) else {
         return Err(Error::Lost(format!("{cause}. No earlier commit can be read either")));
@@ -139,10 +148,12 @@ pub(in crate::block) fn choose(
 }
 
 /// The newest commit that the shards' files hold, when no head names any. For reading.
-pub(in crate::block) fn without_a_head(set: &Arc<ShardSet>) -> Result<Commit> {
-    let found = Inventory::take(set).newest_readable(usize::MAX);
-    let commit =
-        found.ok_or_else(|| Error::Lost("no head names a commit, and none can be read from these shards".into()))?;
+pub(super) fn without_a_head(set: &Arc<ShardSet>) -> Result<Commit> {
+    let Some(commit) = Inventory::take(set).newest_readable(usize::MAX) else {
+        return Err(Error::Lost(
+            "no head names a commit, and none can be read from these shards".into(),
+        ));
+    };
     log::warn!("no head names a commit. Reading generation {}", commit.tip.generation.0);
     set.assume_geometry(commit.tip.segment.geometry);
     Ok(commit)

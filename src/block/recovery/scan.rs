@@ -18,7 +18,10 @@ use crate::stripe::fetch::Source;
 use crate::stripe::reader::Reader;
 use crate::wire::ensure;
 
-/// What the shards say of a commit that may have been cut short.
+const BROKEN_CHAIN: &str = "the chain of commit records is broken";
+
+/// What the shards say of a commit that may have been cut short. A commit has the last, in this order, of the
+/// fates of its stripes.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::block) enum Fate {
     Whole,
@@ -31,13 +34,39 @@ pub(in crate::block) enum Fate {
 }
 
 /// What lies after some offset of the segment.
-pub(in crate::block) struct Trail {
+pub(super) struct Trail {
     pub records: Vec<Span>,
     /// The first offset at which no shard shows a stripe, and why each does not.
     pub end: u64,
     flaws: Vec<Flaw>,
     /// The codec of the segment's full stripes, if any that was met is not `rs`.
     pub codec: Option<CodecKind>,
+}
+
+/// How a chain of whole commits ends.
+struct Ending {
+    /// The spans of its last commit, unless a head or a later record proves that they were durable.
+    unproven: Vec<Span>,
+    /// The fate of the commit after that.
+    next: Fate,
+}
+
+impl Ending {
+    /// The end of a chain that stops short of a record. That the record exists proves the commit before it.
+    fn short_of_a_record(next: Fate) -> Self {
+        Self {
+            unproven: Vec::new(),
+            next,
+        }
+    }
+}
+
+/// Adds the next record to a chain, which a checkpoint starts afresh.
+fn lengthen(chain: &mut Vec<Link>, link: Link) {
+    if matches!(link.record.table, TableUpdate::Checkpoint { .. }) {
+        chain.clear();
+    }
+    chain.push(link);
 }
 
 pub(in crate::block) struct Scan<'a> {
@@ -72,10 +101,7 @@ impl<'a> Scan<'a> {
         {
             ensure(previous.at < later.span.at, "the chain of commit records loops")?;
             let link = self.load(previous)?;
-            ensure(
-                link.hash == later.record.previous_hash,
-                "the chain of commit records is broken",
-            )?;
+            ensure(link.hash == later.record.previous_hash, BROKEN_CHAIN)?;
             chain.push(link);
         }
         chain.reverse();
@@ -83,7 +109,7 @@ impl<'a> Scan<'a> {
     }
 
     /// Hops from header to header, from `at` on.
-    pub fn forward_from(&self, at: u64) -> Trail {
+    pub(super) fn forward_from(&self, at: u64) -> Trail {
         let layout = self.source.layout;
         let mut trail = Trail {
             records: Vec::new(),
@@ -101,11 +127,14 @@ impl<'a> Scan<'a> {
                 len: outline.span_len,
                 kind: outline.kind,
             };
-            trail.end = match outline.kind {
-                SpanKind::Data => trail.end + layout.stripe_disk_len(outline.codec, outline.len) as u64,
-                _ if span.len == 0 => break,
-                _ => layout.end_of(span),
-            };
+            if outline.kind == SpanKind::Data {
+                trail.end += layout.stripe_disk_len(outline.codec, outline.len) as u64;
+            } else if span.len > 0 {
+                trail.end = layout.end_of(span);
+            } else {
+                // An empty span leads nowhere.
+                break;
+            }
             if outline.kind == SpanKind::Record {
                 trail.records.push(span);
             }
@@ -134,13 +163,15 @@ impl<'a> Scan<'a> {
 
     /// A shard that is stale for older reasons was in service at the tip if it has that record. Had it failed
     /// since, a head with a later tip would have been published before anything more was acknowledged.
-    fn call_witnesses(&mut self, tip: &Tip) {
-        if self.witnesses.contains(&false) && tip.record.len > 0 {
-            let bad = self
-                .source
-                .examine(vec![self.source.layout.stripe(tip.record, tip.record.len - 1)]);
-            for (column, is_witness) in self.witnesses.iter_mut().enumerate() {
-                *is_witness |= bad.iter().all(|chunk| chunk.column != column);
+    fn add_witnesses_with_the_tip(&mut self, tip: &Tip) {
+        if !self.witnesses.contains(&false) || tip.record.len == 0 {
+            return;
+        }
+        let last_stripe = self.source.layout.stripe(tip.record, tip.record.len - 1);
+        let bad = self.source.examine(vec![last_stripe]);
+        for (column, is_witness) in self.witnesses.iter_mut().enumerate() {
+            if bad.iter().all(|chunk| chunk.column != column) {
+                *is_witness = true;
             }
         }
     }
@@ -154,18 +185,19 @@ impl<'a> Scan<'a> {
                 .filter(|(_, flaw)| *flaw == Flaw::NoAnswer)
                 .map(|(column, _)| *column)
         };
-        let witnessed = flaws
+        let a_witness_lacks_it = flaws
             .iter()
             .any(|(column, flaw)| *flaw != Flaw::NoAnswer && self.witnesses[*column]);
         match Outlook::of(geometry.width() - flaws.len(), silent().count(), geometry.k()) {
             Outlook::Readable => Fate::Whole,
             Outlook::Lost => Fate::Torn,
-            Outlook::Undecided if witnessed && silent().count() <= geometry.m() => Fate::Undecided,
+            Outlook::Undecided if a_witness_lacks_it && silent().count() <= geometry.m() => Fate::Undecided,
             Outlook::Undecided => Fate::Unknown(self.source.names_of(silent())),
         }
     }
 
-    pub fn fate_of(&self, spans: &[Span]) -> Fate {
+    /// Judges a commit by reading every chunk of its spans.
+    fn fate_of(&self, spans: &[Span]) -> Fate {
         let mut worst = Fate::Whole;
         for run in self.source.layout.runs(spans) {
             for chunks in self.source.examine(run).chunk_by(|a, b| a.stripe.at == b.stripe.at) {
@@ -188,82 +220,97 @@ impl<'a> Scan<'a> {
             .flaws
             .iter()
             .all(|flaw| [Flaw::MISSING, Flaw::NoAnswer].contains(flaw));
-        match self.fate_of_stripe(&trail.flaws.iter().copied().enumerate().collect::<Vec<_>>()) {
+        let flaws: Vec<(usize, Flaw)> = trail.flaws.iter().copied().enumerate().collect();
+        match self.fate_of_stripe(&flaws) {
             // A shard that was given every commit shows no trace of another.
             Fate::Undecided if ends_cleanly => Fate::Torn,
             fate => fate,
         }
     }
 
-    /// Adds the commits of a trail to the chain, as far as they are whole. Returns the last one's spans
-    /// unless a later record proves it, and the fate of the commit that was left out, if one was.
-    fn extend(&self, chain: &mut Vec<Link>, trail: &Trail) -> Result<(Vec<Span>, Fate)> {
-        let mut unproven = Vec::new();
-        for (index, span) in trail.records.iter().enumerate() {
-            let (is_last, before) = (index + 1 == trail.records.len(), &chain[chain.len() - 1]);
-            let link = match self.load(*span) {
-                Ok(link) => link,
-                Err(error @ (Error::Lost(_) | Error::Unanswered(_))) if is_last => match self.fate_of(&[*span]) {
-                    Fate::Whole => return Err(error),
-                    fate => return Ok((Vec::new(), fate)),
-                },
-                Err(error) => return Err(error),
-            };
-            ensure(
-                link.record.previous_hash == before.hash,
-                "the chain of commit records is broken",
-            )?;
-            if is_last {
-                unproven = vec![self.data_of(&link, before.span), *span];
-                match self.fate_of(&unproven) {
-                    Fate::Whole => {}
-                    fate => return Ok((Vec::new(), fate)),
-                }
-            }
-            if matches!(link.record.table, TableUpdate::Checkpoint { .. }) {
-                chain.clear();
-            }
-            chain.push(link);
+    /// Adds the commits of a trail to the chain, as far as they are whole.
+    fn extend(&self, chain: &mut Vec<Link>, trail: &Trail) -> Result<Ending> {
+        let Some((&last, earlier)) = trail.records.split_last() else {
+            return Ok(Ending {
+                unproven: Vec::new(),
+                next: self.fate_beyond(trail),
+            });
+        };
+        // A later record proves that each of these was durable, so one that cannot be read is damaged, and not torn.
+        for span in earlier {
+            let link = self.load(*span)?;
+            ensure(link.record.previous_hash == chain[chain.len() - 1].hash, BROKEN_CHAIN)?;
+            lengthen(chain, link);
         }
-        Ok((unproven, self.fate_beyond(trail)))
+        self.extend_by_last(chain, last, trail)
+    }
+
+    /// Adds the last commit of a trail, which a crash may have cut short, if both its record and its data are whole.
+    fn extend_by_last(&self, chain: &mut Vec<Link>, record: Span, trail: &Trail) -> Result<Ending> {
+        let link = match self.load(record) {
+            Ok(link) => link,
+            Err(error @ (Error::Lost(_) | Error::Unanswered(_))) => {
+                return match self.fate_of(&[record]) {
+                    // Nothing shows a tear, so the failure stands.
+                    Fate::Whole => Err(error),
+                    fate => Ok(Ending::short_of_a_record(fate)),
+                };
+            }
+            Err(error) => return Err(error),
+        };
+        let before = &chain[chain.len() - 1];
+        ensure(link.record.previous_hash == before.hash, BROKEN_CHAIN)?;
+        let unproven = vec![self.data_of(&link, before.span), record];
+        let fate = self.fate_of(&unproven);
+        if fate != Fate::Whole {
+            return Ok(Ending::short_of_a_record(fate));
+        }
+        lengthen(chain, link);
+        Ok(Ending {
+            unproven,
+            next: self.fate_beyond(trail),
+        })
     }
 
     /// The newest whole commit from a head's tip on, and the fate of the one after it.
     pub fn follow(mut self, tip: &Tip, phase: Phase) -> Result<(Commit, Fate)> {
         let link = self.load(tip.record)?;
-        ensure(link.hash == tip.hash, "the chain of commit records is broken")?;
-        let (mut chain, end) = (self.back_from(link)?, self.source.layout.end_of(tip.record));
+        ensure(link.hash == tip.hash, BROKEN_CHAIN)?;
+        let mut chain = self.back_from(link)?;
+        let tip_end = self.source.layout.end_of(tip.record);
         if phase != Phase::Writing {
-            return Ok((replay(&self.source, chain, end)?, Fate::Torn));
+            // The head says that no commit follows its tip.
+            return Ok((replay(&self.source, chain, tip_end)?, Fate::Torn));
         }
         if self.source.set.claim() == Claim::Write {
             // The cache may show writes that the last process was told were lost, and no flush will say so again.
             self.source.evict();
         }
-        self.call_witnesses(tip);
-        let trail = self.forward_from(end);
-        let (unproven, next) = self.extend(&mut chain, &trail)?;
-        let proven = trail.records.iter().rev().nth(1).copied().unwrap_or(tip.record);
-        Ok((
-            Commit {
-                unproven,
-                proven,
-                ..replay(&self.source, chain, trail.end)?
-            },
-            next,
-        ))
+        self.add_witnesses_with_the_tip(tip);
+        let trail = self.forward_from(tip_end);
+        let ending = self.extend(&mut chain, &trail)?;
+        let mut commit = replay(&self.source, chain, trail.end)?;
+        commit.unproven = ending.unproven;
+        commit.proven = match trail.records[..] {
+            [.., last_but_one, _] => last_but_one,
+            [] | [_] => tip.record,
+        };
+        Ok((commit, ending.next))
     }
 
-    /// The commit whose record is at `span`, if it and the last data before it can be read.
-    pub fn readable_commit(&self, span: Span, written_to: u64) -> Result<Commit> {
-        let commit = replay(&self.source, self.back_from(self.load(span)?)?, written_to)?;
+    /// The commit whose record is at `record`, if it and the last data before it can be read.
+    pub(super) fn readable_commit(&self, record: Span, written_to: u64) -> Result<Commit> {
+        let chain = self.back_from(self.load(record)?)?;
+        let mut commit = replay(&self.source, chain, written_to)?;
         let spans = spans_of(&self.source, &commit.chain)?;
-        let data = spans.all().iter().rfind(|span| span.kind == SpanKind::Data);
-        let unproven: Vec<Span> = data.copied().into_iter().chain([span]).collect();
+        commit.unproven = match spans.all().iter().rfind(|span| span.kind == SpanKind::Data) {
+            Some(data) => vec![*data, record],
+            None => vec![record],
+        };
         ensure(
-            self.fate_of(&unproven) == Fate::Whole,
+            self.fate_of(&commit.unproven) == Fate::Whole,
             "the commit's data cannot be read",
         )?;
-        Ok(Commit { unproven, ..commit })
+        Ok(commit)
     }
 }
