@@ -140,6 +140,11 @@ impl Blocks {
         self.counts.lock().least(block.range())
     }
 
+    /// Fails while the counts are in doubt, when nothing may be freed.
+    pub fn require_certain_counts(&self) -> Result<()> {
+        self.counts.lock().require_certain()
+    }
+
     /// Makes a writer that is faster than the disks wait for them. Call it with no lock held.
     pub fn throttle(&self) {
         loop {
