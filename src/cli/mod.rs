@@ -6,30 +6,25 @@ mod exit;
 mod manual;
 mod metrics;
 mod mount_options;
+mod mounting;
 mod print;
 mod progress;
+mod requests;
 mod setup;
 mod target;
 mod units;
 
-use std::ffi::{OsStr, OsString};
 use std::path::Path;
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use self::args::{Cli, CloneCommand, Command, FsckArgs, ShardCommand, SnapshotCommand};
+use self::args::{Cli, CloneCommand, Command, ShardCommand};
 use self::print::Style;
-use crate::admin::open::{lock, mounts};
-use crate::admin::pool::{Home, OpenOptions};
-use crate::admin::request::{Reply, Request, Text};
-use crate::admin::scrub::{Depth, Report};
-use crate::backend::Claim;
-use crate::backend::location::Location;
+use self::requests::{history_request, name, new_shard, optional, shard, snapshot_request};
+use crate::admin::request::{Reply, Request};
 use crate::error::{Context, Error, Result};
-use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, SNAPSHOTS_DIR};
 use crate::mount::{journal, point};
-use crate::shards::evidence::Consent;
 use crate::{sys, text};
 
 pub fn main() -> ExitCode {
@@ -68,23 +63,6 @@ fn raise_descriptor_limit() {
     let _ = rustix::process::setrlimit(rustix::process::Resource::Nofile, limit);
 }
 
-fn name(typed: &OsStr) -> Text {
-    text::to_text(typed.as_encoded_bytes())
-}
-
-fn optional(typed: &Option<OsString>) -> Option<Text> {
-    typed.as_deref().map(name)
-}
-
-fn shard(typed: &OsStr) -> Result<Text> {
-    Ok(Location::parse(typed)?.to_text())
-}
-
-/// A daemon may lack this command's environment, so what the shard takes from it goes along.
-fn new_shard(typed: &OsStr) -> Result<Text> {
-    Ok(Location::parse(typed)?.pinned()?.to_text())
-}
-
 fn run(cli: Cli) -> Result<u8> {
     let passphrase_file = cli.passphrase_file.as_deref();
     let ask = |target: &Path, request: Request, style: Style| {
@@ -95,7 +73,7 @@ fn run(cli: Cli) -> Result<u8> {
         Command::Import(args) => setup::import(&args),
         Command::Extract(args) => setup::extract(&args),
         Command::Mount(args) => match args.resolve() {
-            Ok(args) => setup::mount(args),
+            Ok(args) => mounting::mount(args),
             Err(usage) => {
                 print::complain(&Error::Invalid(usage));
                 Ok(exit::USAGE)
@@ -107,7 +85,7 @@ fn run(cli: Cli) -> Result<u8> {
             force,
             or_read_only,
         } => {
-            setup::unmount(&mountpoint, lazy, force).or_else(|error| {
+            mounting::unmount(&mountpoint, lazy, force).or_else(|error| {
                 if !or_read_only {
                     return Err(error);
                 }
@@ -160,7 +138,7 @@ fn run(cli: Cli) -> Result<u8> {
         }
         Command::Gc { target, json } => ask(&target, Request::Collect, Style::json_if(json)),
         Command::Fsck(args) => print::reply(
-            &Reply::Checked(fsck(&args, passphrase_file)?),
+            &Reply::Checked(setup::fsck(&args, passphrase_file)?),
             Style::json_if(args.json),
         ),
         Command::Scrub(args) => ask(
@@ -233,137 +211,4 @@ fn run(cli: Cli) -> Result<u8> {
             .context("cannot write the pages")
             .map(|()| exit::DONE),
     }
-}
-
-/// The target, the request, and whether the answer is wanted as JSON.
-fn snapshot_request(command: SnapshotCommand) -> (std::path::PathBuf, Request, bool) {
-    match command {
-        SnapshotCommand::Create {
-            target,
-            name: new,
-            clone,
-        } => (
-            target,
-            Request::CreateSnapshot {
-                clone: optional(&clone),
-                name: name(&new),
-            },
-            false,
-        ),
-        SnapshotCommand::List { target, clone, json } => (
-            target,
-            Request::ListSnapshots {
-                clone: optional(&clone),
-            },
-            json,
-        ),
-        SnapshotCommand::Delete {
-            target,
-            name: old,
-            clone,
-            dry_run,
-            json,
-        } => (
-            target,
-            Request::DeleteSnapshot {
-                clone: optional(&clone),
-                name: name(&old),
-                measure: json,
-                dry_run,
-            },
-            json,
-        ),
-        SnapshotCommand::Rollback {
-            target,
-            name: to,
-            clone,
-        } => (
-            target,
-            Request::RollBack {
-                clone: optional(&clone),
-                name: name(&to),
-            },
-            false,
-        ),
-        SnapshotCommand::Diff {
-            target,
-            from,
-            to,
-            clone,
-            json,
-        } => (
-            target,
-            Request::Diff {
-                clone: optional(&clone),
-                from: name(&from),
-                to: optional(&to),
-            },
-            json,
-        ),
-        SnapshotCommand::Schedule(args) => (
-            args.target,
-            Request::Schedule {
-                keep: [args.hourly, args.daily, args.weekly, args.monthly],
-            },
-            false,
-        ),
-    }
-}
-
-/// Splits a path in a mount into the mount, the clone if it is in one, and the path within the volume.
-fn history_request(path: &Path) -> Result<(std::path::PathBuf, Request)> {
-    let (mount, rest) = mounts::holding(path)
-        .ok_or_else(|| Error::Invalid(format!("{} is not in a mounted shardfs", text::show(path))))?;
-    let names: Vec<&[u8]> = rest.iter().map(OsStr::as_encoded_bytes).collect();
-    let (clone, names) = match &names[..] {
-        [CLONES_DIR, clone, names @ ..] if mount.part.is_whole() => (Some(text::to_text(clone)), names),
-        names => (None, names),
-    };
-    let names = match names {
-        [SNAPSHOTS_DIR, BY_TIME_DIR, time, names @ ..] if time.starts_with(b"@GMT-") => names,
-        [SNAPSHOTS_DIR, _, names @ ..] => names,
-        names => names,
-    };
-    Ok((
-        mount.pool,
-        Request::History {
-            clone: clone.or(mount.part.clone),
-            path: text::to_text(&names.join(&b'/')),
-        },
-    ))
-}
-
-fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
-    if mounts::at(&args.pool).is_some() {
-        return Err(Error::Busy(format!(
-            "{} is a mount point: fsck wants an unmounted pool; `shardfs scrub` checks one in use",
-            text::show(&args.pool)
-        )));
-    }
-    if args.repair && !args.preen {
-        lock::check_same_writer(&args.pool)?;
-    }
-    let options = OpenOptions {
-        accept_rollback: args.accept_rollback,
-        discarding: Consent::from_flag(args.discard_lost),
-        ..OpenOptions::new(if args.repair { Claim::Write } else { Claim::Read })
-    };
-    let pool = Home::read(&args.pool, passphrase_file)?
-        .open(&options)
-        .map_err(|error| match error {
-            Error::Busy(who) => Error::Busy(format!(
-                "{who}; fsck wants an unmounted pool, and `shardfs scrub` checks one in use"
-            )),
-            other => other,
-        })?;
-    let depth = options.discarding.map_or(Depth::Fsck, Depth::FsckAndDiscard);
-    let report = progress::shown(|listener| {
-        if args.preen {
-            Ok(Report::default())
-        } else {
-            pool.run_job(listener, None, |job| pool.check(depth, job))
-        }
-    });
-    let closed = pool.close();
-    report.and_then(|report| closed.map(|()| report))
 }

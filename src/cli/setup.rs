@@ -1,27 +1,24 @@
-//! The commands that take shards or a pool directory rather than a TARGET: init, import, mount, unmount
-//! and extract.
+//! The commands that take shards or a pool directory rather than a TARGET: init, import, extract and fsck.
+//! Each runs in this process, and never through a daemon.
 
 use std::ffi::OsString;
 use std::fmt::Write;
 use std::path::Path;
 
-use super::args::{ExtractArgs, ImportArgs, InitArgs, MountArgs};
-use super::{exit, optional, print, progress};
+use super::args::{ExtractArgs, FsckArgs, ImportArgs, InitArgs};
+use super::requests::optional;
+use super::{exit, print, progress};
 use crate::admin::create::{self, Plan};
 use crate::admin::extract;
-use crate::admin::open::mounts::{self, Part};
-use crate::admin::open::{lock, secret};
+use crate::admin::open::{lock, mounts, secret};
 use crate::admin::pool::{Home, KEY_FILE, OpenOptions, Pool, Secret, assemble};
+use crate::admin::scrub::{Depth, Report};
 use crate::backend::Claim;
 use crate::backend::location::{Location, absolute};
 use crate::error::{Error, Result};
 use crate::ids::Generation;
-use crate::mount::attach::{Blkdev, Wish};
-use crate::mount::daemon;
-use crate::mount::join::{Joined, join};
-use crate::mount::point::{self, Detach};
+use crate::shards::evidence::Consent;
 use crate::shards::label::Encryption;
-use crate::stripe::reader::Verify;
 use crate::text;
 
 /// Shards in the form in which they are recorded.
@@ -110,87 +107,6 @@ pub fn import(args: &ImportArgs) -> Result<u8> {
     .map(|()| exit::DONE)
 }
 
-pub fn mount(args: MountArgs) -> Result<u8> {
-    if args.fake {
-        return Ok(exit::DONE);
-    }
-    if args.remount {
-        return point::remount(&args.mountpoint, args.read_only, &args.kernel).map(|()| exit::DONE);
-    }
-    let mut wish = Wish {
-        pool_dir: absolute(&args.pool)?,
-        mountpoint: args.mountpoint.clone(),
-        part: Part {
-            clone: optional(&args.clone),
-            snapshot: optional(&args.snapshot),
-        },
-        read_only: args.read_only,
-        allow_other: args.allow_other,
-        show_snapshots: args.show_snapshots,
-        blkdev: args.blkdev.unwrap_or(Blkdev::No),
-        foreground: args.foreground,
-        lingers: args.linger,
-        kernel: args.kernel.clone(),
-    };
-    wish.check_rights()?;
-    wish.mountpoint = match point::vet(&args.mountpoint) {
-        // `mount -a` cannot tell that a snapshot or a clone is mounted, since its source is not the pool's alone.
-        Err(Error::Busy(_))
-            if args.helper
-                && !wish.part.is_whole()
-                && mounts::at(&args.mountpoint).is_some_and(|mount| wish.is_shown_by(&mount)) =>
-        {
-            return Ok(exit::DONE);
-        }
-        vetted => vetted?,
-    };
-    if join(&wish)? == Joined::No {
-        match start_daemon(&args, &wish) {
-            // Another mount of the pool may have been started at the same time, as at boot.
-            Err(Error::Busy(_)) if join(&wish)? == Joined::Yes => {}
-            started => started?,
-        }
-    }
-    Ok(exit::DONE)
-}
-
-fn start_daemon(args: &MountArgs, wish: &Wish) -> Result<()> {
-    let home = Home::read(&args.pool, args.passphrase_file.as_deref())?;
-    // The daemon of a snapshot's mount may write, so that it can serve commands and other mounts.
-    let claim = match lock::check_same_writer(&args.pool) {
-        _ if args.read_only => Claim::Read,
-        Ok(()) => Claim::Write,
-        Err(_) if args.snapshot.is_some() => Claim::Read,
-        Err(risk) => {
-            log::warn!("{risk}");
-            Claim::Write
-        }
-    };
-    let mut open = OpenOptions::new(claim);
-    open.verify = if args.verify_all {
-        Verify::WholeStripes
-    } else {
-        Verify::WhatIsRead
-    };
-    open.accept_rollback = args.accept_rollback;
-    open.cache_bytes = args.cache.unwrap_or(open.cache_bytes);
-    open.transport.timeout = args.shard_timeout.unwrap_or(open.transport.timeout);
-    open.transport.patience = args.wait_for_shards.unwrap_or_default();
-    daemon::mount(home, &open, wish)
-}
-
-/// `lazy` and `force` are umount(8)'s ways past a daemon that does not answer, so they do not wait for it.
-pub fn unmount(mountpoint: &Path, lazy: bool, force: bool) -> Result<()> {
-    match (lazy, force) {
-        (false, false) => point::unmount(mountpoint),
-        (true, false) => point::detach(mountpoint, Detach::Lazily),
-        (false, true) => point::detach(mountpoint, Detach::ByForce),
-        (true, true) => {
-            point::detach(mountpoint, Detach::ByForce).or_else(|_| point::detach(mountpoint, Detach::Lazily))
-        }
-    }
-}
-
 pub fn extract(args: &ExtractArgs) -> Result<u8> {
     let secret = if args.without_key {
         Secret::None
@@ -252,4 +168,39 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
     } else {
         exit::FAILED
     })
+}
+
+pub fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
+    if mounts::at(&args.pool).is_some() {
+        return Err(Error::Busy(format!(
+            "{} is a mount point: fsck wants an unmounted pool; `shardfs scrub` checks one in use",
+            text::show(&args.pool)
+        )));
+    }
+    if args.repair && !args.preen {
+        lock::check_same_writer(&args.pool)?;
+    }
+    let options = OpenOptions {
+        accept_rollback: args.accept_rollback,
+        discarding: Consent::from_flag(args.discard_lost),
+        ..OpenOptions::new(if args.repair { Claim::Write } else { Claim::Read })
+    };
+    let pool = Home::read(&args.pool, passphrase_file)?
+        .open(&options)
+        .map_err(|error| match error {
+            Error::Busy(who) => Error::Busy(format!(
+                "{who}; fsck wants an unmounted pool, and `shardfs scrub` checks one in use"
+            )),
+            other => other,
+        })?;
+    let depth = options.discarding.map_or(Depth::Fsck, Depth::FsckAndDiscard);
+    let report = progress::shown(|listener| {
+        if args.preen {
+            Ok(Report::default())
+        } else {
+            pool.run_job(listener, None, |job| pool.check(depth, job))
+        }
+    });
+    let closed = pool.close();
+    report.and_then(|report| closed.map(|()| report))
 }

@@ -8,7 +8,8 @@ use fuser::{FileHandle, INodeNo};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::namespace::{Found, Namespace, time_name};
+use super::lookup::time_name;
+use super::namespace::{Found, Namespace};
 use super::nodes::{File, Node, Route, Shape};
 use crate::backend::workers::errand;
 use crate::error::Result;

@@ -16,6 +16,7 @@ mod handles;
 pub mod join;
 pub mod journal;
 mod listing;
+mod lookup;
 mod namespace;
 mod nodes;
 pub mod point;
