@@ -8,6 +8,7 @@ use std::path::Path;
 use clap::CommandFactory;
 
 use super::args::Cli;
+use super::exit;
 
 /// Rewrites a whole command line, program name included.
 pub fn rewrite(argv: Vec<OsString>) -> Vec<OsString> {
@@ -20,8 +21,12 @@ pub fn rewrite(argv: Vec<OsString>) -> Vec<OsString> {
         Some("umount.fuse.shardfs" | "umount.fuseblk.shardfs") => ("unmount", umount_args(args)),
         Some("shardfs-generator") => ("order-units", args.to_vec()),
         Some("fsck.fuse.shardfs" | "fsck.shardfs") => ("fsck", fsck_args(args)),
-        _ if is_from_mount_fuse(args) => ("mount", args.to_vec()),
-        _ => return argv,
+        _ => {
+            if !is_from_mount_fuse(args) {
+                return argv;
+            }
+            ("mount", args.to_vec())
+        }
     };
     ["shardfs".into(), command.into()].into_iter().chain(args).collect()
 }
@@ -31,13 +36,18 @@ pub fn usage_exit_code(argv: &[OsString]) -> u8 {
     let mut args = argv.iter().skip(1);
     while let Some(arg) = args.next() {
         match arg.as_bytes() {
-            b"--passphrase-file" => drop(args.next()),
-            b"fsck" | b"scrub" => return super::exit::CHECK_USAGE,
+            b"--passphrase-file" => skip_value(&mut args),
+            b"fsck" | b"scrub" => return exit::CHECK_USAGE,
             [b'-', ..] => {}
             _ => break,
         }
     }
-    super::exit::USAGE
+    exit::USAGE
+}
+
+/// Passes over the argument that belongs to the flag just read.
+fn skip_value(args: &mut impl Iterator) {
+    args.next();
 }
 
 /// mount.fuse3 runs `shardfs POOL DIR -o OPTIONS`. The `-o` is always there, and a mistyped command lacks it.
@@ -64,9 +74,9 @@ fn mount_args(args: &[OsString]) -> Vec<OsString> {
     let mut args = args.iter().cloned();
     while let Some(arg) = args.next() {
         let Some(mut letters) = short_flags(&arg) else {
-            let last = arg == "--";
+            let ends_the_flags = arg == "--";
             rewritten.push(arg);
-            if last {
+            if ends_the_flags {
                 break;
             }
             continue;
@@ -78,7 +88,7 @@ fn mount_args(args: &[OsString]) -> Vec<OsString> {
                 b's' => rewritten.push("-osloppy".into()),
                 b'r' => rewritten.push("-oro".into()),
                 b'w' => rewritten.push("-orw".into()),
-                b't' if rest.is_empty() => drop(args.next()),
+                b't' if rest.is_empty() => skip_value(&mut args),
                 b't' => break,
                 // This covers -o, which clap reads itself.
                 _ => {
@@ -100,7 +110,7 @@ fn umount_args(args: &[OsString]) -> Vec<OsString> {
     while let Some(arg) = args.next() {
         match arg.as_bytes() {
             b"-n" | b"-v" => {}
-            b"-t" => drop(args.next()),
+            b"-t" => skip_value(&mut args),
             b"-l" => rewritten.push("--lazy".into()),
             b"-f" => rewritten.push("--force".into()),
             b"-r" => rewritten.push("--or-read-only".into()),
@@ -112,15 +122,10 @@ fn umount_args(args: &[OsString]) -> Vec<OsString> {
 
 /// fsck(8) passes on the flags that it was given, and then the pool.
 fn fsck_args(args: &[OsString]) -> Vec<OsString> {
-    let (mut rewritten, mut seen) = (Vec::new(), Vec::new());
-    let (flags, operands) = args.split_at(args.iter().position(|arg| arg == "--").unwrap_or(args.len()));
-    let is_number = |digits: &[u8]| {
-        digits
-            .strip_prefix(b"-")
-            .unwrap_or(digits)
-            .iter()
-            .all(u8::is_ascii_digit)
-    };
+    let mut rewritten = Vec::new();
+    let mut seen = Vec::new();
+    let end_of_flags = args.iter().position(|arg| arg == "--").unwrap_or(args.len());
+    let (flags, operands) = args.split_at(end_of_flags);
     let mut flags = flags.iter();
     while let Some(arg) = flags.next() {
         let Some(mut letters) = short_flags(arg) else {
@@ -132,7 +137,7 @@ fn fsck_args(args: &[OsString]) -> Vec<OsString> {
                 b'C' if is_number(rest) => {
                     // The descriptor may be the next argument, unless that is the last one and so the pool.
                     if rest.is_empty() && matches!(flags.as_slice(), [next, _, ..] if is_number(next.as_bytes())) {
-                        flags.next();
+                        skip_value(&mut flags);
                     }
                     break;
                 }
@@ -145,15 +150,30 @@ fn fsck_args(args: &[OsString]) -> Vec<OsString> {
             letters = rest;
         }
     }
-    let has = |letter| seen.contains(&letter);
-    let automatic = has(b'a') || has(b'p');
-    if automatic && !has(b'f') {
-        rewritten.push("--preen".into());
-    } else if (automatic || has(b'y')) && !has(b'n') {
-        rewritten.push("--repair".into());
+    if let Some(flag) = fsck_mode(&seen) {
+        rewritten.push(flag.into());
     }
     rewritten.extend_from_slice(operands);
     rewritten
+}
+
+/// Whether there is nothing but digits, after any minus sign.
+fn is_number(text: &[u8]) -> bool {
+    let digits = text.strip_prefix(b"-").unwrap_or(text);
+    digits.iter().all(u8::is_ascii_digit)
+}
+
+/// The flag of `shardfs fsck` that the letters of fsck(8) amount to, if any.
+fn fsck_mode(letters: &[u8]) -> Option<&'static str> {
+    let has = |letter| letters.contains(&letter);
+    let is_automatic = has(b'a') || has(b'p');
+    if is_automatic && !has(b'f') {
+        Some("--preen")
+    } else if (is_automatic || has(b'y')) && !has(b'n') {
+        Some("--repair")
+    } else {
+        None
+    }
 }
 
 #[cfg(test)]

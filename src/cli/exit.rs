@@ -1,4 +1,5 @@
-//! Every exit code. Scripts depend on them, so they never change.
+//! Every exit code, and the one that each reply calls for. Those of fsck and scrub follow fsck(8).
+//! Scripts depend on them, so they never change.
 
 use crate::admin::request::Reply;
 use crate::admin::status::PoolState;

@@ -15,9 +15,10 @@ use super::args::{Cli, EXAMPLES_HEADING, EXIT_STATUS_HEADING};
 /// Writes a section 1 page for every command and subcommand.
 pub fn write_pages(dir: &Path) -> io::Result<()> {
     fs::create_dir_all(dir)?;
-    pages()?
-        .into_iter()
-        .try_for_each(|(name, page)| fs::write(dir.join(name), page))
+    for (name, page) in pages()? {
+        fs::write(dir.join(name), page)?;
+    }
+    Ok(())
 }
 
 /// Writes the completion script for a shell.
@@ -37,12 +38,9 @@ fn pages() -> io::Result<Vec<(String, String)>> {
     while let Some((command, parent)) = pending.pop() {
         let name = command.get_display_name().unwrap_or(command.get_name());
         pages.push((format!("{name}.1"), page(command, name, parent)?));
-        pending.extend(
-            command
-                .get_subcommands()
-                .filter(|sub| !sub.is_hide_set())
-                .map(|sub| (sub, Some(name))),
-        );
+        for sub in command.get_subcommands().filter(|sub| !sub.is_hide_set()) {
+            pending.push((sub, Some(name)));
+        }
     }
     Ok(pages)
 }
@@ -64,7 +62,8 @@ fn page(command: &Command, name: &str, parent: Option<&str>) -> io::Result<Strin
     // Every section comes with the same preamble, which a page needs once.
     let preamble = Roff::new().render();
     let body = String::from_utf8_lossy(&body).replace(&preamble, "");
-    let (title, version) = (name.to_uppercase(), env!("CARGO_PKG_VERSION"));
+    let title = name.to_uppercase();
+    let version = env!("CARGO_PKG_VERSION");
     Ok(format!(
         ".\\\" Generated from src/cli/args by `make man`.\n{preamble}\
          .TH {title} 1 \"\" \"shardfs {version}\" \"shardfs manual\"\n.nh\n.ad l\n{body}"
@@ -79,7 +78,13 @@ fn closing_sections(command: &Command, parent: Option<&str>) -> Roff {
         .unwrap_or_default();
     let (examples, codes) = epilogue.split_once(EXIT_STATUS_HEADING).unwrap_or_default();
     let mut roff = Roff::new();
+    add_examples(&mut roff, examples);
+    add_exit_status(&mut roff, codes);
+    add_see_also(&mut roff, parent);
+    roff
+}
 
+fn add_examples(roff: &mut Roff, examples: &str) {
     roff.control("SH", ["EXAMPLES"]);
     for example in examples.trim_start_matches(EXAMPLES_HEADING).split("\n\n") {
         let mut lines = example.lines().map(str::trim);
@@ -90,19 +95,23 @@ fn closing_sections(command: &Command, parent: Option<&str>) -> Roff {
         }
         roff.control("fi", []).control("RE", []);
     }
+}
 
+fn add_exit_status(roff: &mut Roff, codes: &str) {
     roff.control("SH", ["EXIT STATUS"]);
     for line in codes.lines().filter(|line| !line.is_empty()) {
-        match line.strip_prefix("  ").and_then(|row| row.split_once(' ')) {
-            Some((code, meaning)) => roff.control("TP", []).text([bold(code)]).text([roman(meaning.trim())]),
-            None => roff.control("PP", []).text([roman(line)]),
-        };
+        if let Some((code, meaning)) = line.strip_prefix("  ").and_then(|row| row.split_once(' ')) {
+            roff.control("TP", []).text([bold(code)]).text([roman(meaning.trim())]);
+        } else {
+            roff.control("PP", []).text([roman(line)]);
+        }
     }
+}
 
+fn add_see_also(roff: &mut Roff, parent: Option<&str>) {
     let others = parent.map(|parent| format!("{parent}(1), ")).unwrap_or_default();
     roff.control("SH", ["SEE ALSO"])
         .text([roman(others + "pool.toml(5), mount.fuse.shardfs(8), fsck.shardfs(8)")]);
-    roff
 }
 
 #[cfg(test)]

@@ -2,10 +2,12 @@
 //! A later option overrides an earlier one, a flag overrides them all, and none is dropped unless known to be idle.
 
 use std::ffi::{OsStr, OsString};
+use std::mem;
 use std::os::unix::ffi::OsStrExt;
 
 use clap::ValueEnum;
 use fuser::MountOption;
+use rustix::process::geteuid;
 
 use super::args::MountArgs;
 use crate::mount::attach::Blkdev;
@@ -31,13 +33,19 @@ struct Item<'a> {
     value: Option<&'a [u8]>,
 }
 
+#[derive(PartialEq, Eq)]
+enum Recognition {
+    Known,
+    Unknown,
+}
+
 impl MountArgs {
     /// Moves every `-o` option into its flag or into `kernel`, and names the first that is neither.
     /// The option `sloppy`, which is `mount -s`, turns an unknown option into a warning.
     pub fn resolve(mut self) -> Result<MountArgs, String> {
-        let lists = std::mem::take(&mut self.options);
+        let lists = mem::take(&mut self.options);
         let flags = Clone::clone(&self);
-        if self.helper && rustix::process::geteuid().is_root() {
+        if self.helper && geteuid().is_root() {
             self.kernel = vec![
                 MountOption::Suid,
                 MountOption::Dev,
@@ -46,26 +54,27 @@ impl MountArgs {
             ];
         }
         let items = split(&lists)?;
-        let sloppy = items.iter().any(|item| item == b"sloppy");
+        let is_sloppy = items.iter().any(|item| item == b"sloppy");
         for item in &items {
-            let mut parts = item.splitn(2, |&byte| byte == b'=');
-            let parsed = Item {
-                name: parts.next().unwrap_or_default(),
-                value: parts.next(),
-            };
-            match self.apply(&parsed) {
-                Ok(true) => {}
-                Ok(false) if sloppy => log::warn!("ignoring the unknown mount option '{}'", escape(item)),
-                Ok(false) => {
-                    return Err(format!(
-                        "unknown mount option '{}': see mount.fuse.shardfs(8)",
-                        escape(item)
-                    ));
+            let shown = escape(item);
+            let recognition = self
+                .apply(&Item::parse(item))
+                .map_err(|why| format!("mount option '{shown}': {why}"))?;
+            if recognition == Recognition::Unknown {
+                if !is_sloppy {
+                    return Err(format!("unknown mount option '{shown}': see mount.fuse.shardfs(8)"));
                 }
-                Err(why) => return Err(format!("mount option '{}': {why}", escape(item))),
+                log::warn!("ignoring the unknown mount option '{shown}'");
             }
         }
-        self.read_only |= flags.read_only;
+        Ok(self.overridden_by(flags))
+    }
+
+    /// Puts back what the flags said, wherever an option could have changed it.
+    fn overridden_by(mut self, flags: MountArgs) -> MountArgs {
+        if flags.read_only {
+            self.read_only = true;
+        }
         // Unlike the other options, `noblkdev` overrides its flag, which the shipped unit gives.
         if self.blkdev != Some(Blkdev::No) {
             self.blkdev = flags.blkdev.or(self.blkdev);
@@ -76,58 +85,52 @@ impl MountArgs {
         self.shard_timeout = flags.shard_timeout.or(self.shard_timeout);
         self.wait_for_shards = flags.wait_for_shards.or(self.wait_for_shards);
         self.passphrase_file = flags.passphrase_file.or(self.passphrase_file);
-        Ok(self)
+        self
     }
 
-    /// Returns whether the option is a known one.
-    fn apply(&mut self, item: &Item) -> Result<bool, String> {
-        let name = String::from_utf8_lossy(item.name);
-        match name.replace('-', "_").as_str() {
-            "ro" | "read_only" => self.read_only = item.switch()?,
-            "rw" => self.read_only = !item.switch()?,
-            "foreground" => self.foreground = item.switch()?,
-            "allow_other" => self.allow_other = item.switch()?,
-            "show_snapshots" => self.show_snapshots = item.switch()?,
-            "blkdev" if item.value.is_none() => self.blkdev = Some(Blkdev::Yes),
-            "blkdev" => self.blkdev = Some(Blkdev::from_str(item.text()?, false).map_err(|_| "it is yes, no or auto")?),
-            "noblkdev" => self.blkdev = item.switch().map(|_| Some(Blkdev::No))?,
+    fn apply(&mut self, item: &Item) -> Result<Recognition, String> {
+        let name = String::from_utf8_lossy(item.name).replace('-', "_");
+        match name.as_str() {
+            "ro" | "read_only" => self.read_only = item.stands_for(true)?,
+            "rw" => self.read_only = item.stands_for(false)?,
+            "foreground" => self.foreground = item.stands_for(true)?,
+            "allow_other" => self.allow_other = item.stands_for(true)?,
+            "show_snapshots" => self.show_snapshots = item.stands_for(true)?,
+            "verify_all" => self.verify_all = item.stands_for(true)?,
+            "accept_rollback" => self.accept_rollback = item.stands_for(true)?,
+            "remount" => self.remount = item.stands_for(true)?,
+            "blkdev" => self.blkdev = Some(item.blkdev()?),
+            "noblkdev" => self.blkdev = Some(item.stands_for(Blkdev::No)?),
             "snapshot" => self.snapshot = Some(OsStr::from_bytes(item.bytes()?).into()),
             "clone" => self.clone = Some(OsStr::from_bytes(item.bytes()?).into()),
-            "atime" | "diratime" | "relatime" | "strictatime" => {
-                log::warn!("reading never updates access times, so the mount is noatime and not {name}");
-            }
-            "verify_all" => self.verify_all = item.switch()?,
-            "accept_rollback" => self.accept_rollback = item.switch()?,
             "cache" => self.cache = Some(text::parse_size(item.text()?)?),
             "shard_timeout" => self.shard_timeout = Some(text::parse_duration(item.text()?)?),
             "wait_for_shards" => self.wait_for_shards = Some(text::parse_wait(item.text()?)?),
             "passphrase_file" => self.passphrase_file = Some(OsStr::from_bytes(item.bytes()?).into()),
-            "dirsync" => item
-                .switch()
-                .map(|_| self.set_kernel(MountOption::DirSync, |_| false))?,
-            "context" | "fscontext" | "defcontext" | "rootcontext" => {
-                let (prefix, label) = (format!("{name}="), item.text()?);
-                if label.contains([',', '\\']) {
-                    return Err("a security context with a comma or a backslash cannot be passed to FUSE".to_owned());
-                }
-                let same = |old: &MountOption| matches!(old, MountOption::CUSTOM(old) if old.starts_with(&prefix));
-                self.set_kernel(MountOption::CUSTOM(format!("{prefix}{label}")), same);
+            "atime" | "diratime" | "relatime" | "strictatime" => {
+                log::warn!("reading never updates access times, so the mount is noatime and not {name}");
             }
-            "remount" => self.remount = item.switch()?,
-            other if other.starts_with("x_") || other.starts_with("X_") => {}
-            other if IGNORED.split_whitespace().any(|ignored| ignored == other) => {}
+            "dirsync" => self.set_kernel(item.stands_for(MountOption::DirSync)?, |_| false),
+            "context" | "fscontext" | "defcontext" | "rootcontext" => self.set_context(&name, item.text()?)?,
+            other if is_ignored(other) => {}
             other => {
-                let mut pairs = OPPOSITES
-                    .into_iter()
-                    .flat_map(|[a, b]| [(a.clone(), b.1.clone()), (b, a.1)]);
-                let Some(((_, option), opposite)) = pairs.find(|((name, _), _)| *name == other) else {
-                    return Ok(false);
+                let Some((option, opposite)) = kernel_flag(other) else {
+                    return Ok(Recognition::Unknown);
                 };
-                item.switch()?;
-                self.set_kernel(option, |old| *old == opposite);
+                self.set_kernel(item.stands_for(option)?, |old| *old == opposite);
             }
         }
-        Ok(true)
+        Ok(Recognition::Known)
+    }
+
+    fn set_context(&mut self, name: &str, label: &str) -> Result<(), String> {
+        if label.contains([',', '\\']) {
+            return Err("a security context with a comma or a backslash cannot be passed to FUSE".to_owned());
+        }
+        let prefix = format!("{name}=");
+        let has_same_name = |old: &MountOption| matches!(old, MountOption::CUSTOM(old) if old.starts_with(&prefix));
+        self.set_kernel(MountOption::CUSTOM(format!("{prefix}{label}")), has_same_name);
+        Ok(())
     }
 
     fn set_kernel(&mut self, option: MountOption, overrides: impl Fn(&MountOption) -> bool) {
@@ -136,10 +139,38 @@ impl MountArgs {
     }
 }
 
-impl Item<'_> {
-    /// Refuses a value, so that `ro=0` cannot pass for either meaning.
-    fn switch(&self) -> Result<bool, String> {
-        self.value.map_or(Ok(true), |_| Err("it takes no value".to_owned()))
+fn is_ignored(name: &str) -> bool {
+    name.starts_with("x_") || name.starts_with("X_") || IGNORED.split_whitespace().any(|ignored| ignored == name)
+}
+
+/// The kernel's flag of this name, and its opposite.
+fn kernel_flag(name: &str) -> Option<(MountOption, MountOption)> {
+    for [(first_name, first), (second_name, second)] in OPPOSITES {
+        if name == first_name {
+            return Some((first, second));
+        }
+        if name == second_name {
+            return Some((second, first));
+        }
+    }
+    None
+}
+
+impl<'a> Item<'a> {
+    fn parse(item: &'a [u8]) -> Self {
+        let mut parts = item.splitn(2, |&byte| byte == b'=');
+        Self {
+            name: parts.next().unwrap_or_default(),
+            value: parts.next(),
+        }
+    }
+
+    /// Returns `meaning` if the item is a bare name. A value is refused, so that `ro=0` cannot pass for either meaning.
+    fn stands_for<T>(&self, meaning: T) -> Result<T, String> {
+        if self.value.is_some() {
+            return Err("it takes no value".to_owned());
+        }
+        Ok(meaning)
     }
 
     fn bytes(&self) -> Result<&[u8], String> {
@@ -149,7 +180,21 @@ impl Item<'_> {
     }
 
     fn text(&self) -> Result<&str, String> {
-        str::from_utf8(self.bytes()?).map_err(|_| "its value is not UTF-8".to_owned())
+        let Ok(text) = str::from_utf8(self.bytes()?) else {
+            return Err("its value is not UTF-8".to_owned());
+        };
+        Ok(text)
+    }
+
+    fn blkdev(&self) -> Result<Blkdev, String> {
+        if self.value.is_none() {
+            return Ok(Blkdev::Yes);
+        }
+        let ignore_case = false;
+        let Ok(when) = Blkdev::from_str(self.text()?, ignore_case) else {
+            return Err("it is yes, no or auto".to_owned());
+        };
+        Ok(when)
     }
 }
 
@@ -157,13 +202,14 @@ impl Item<'_> {
 fn split(lists: &[OsString]) -> Result<Vec<Vec<u8>>, String> {
     let mut items = Vec::new();
     for list in lists {
-        let (mut item, mut quoted) = (Vec::new(), false);
+        let mut item = Vec::new();
+        let mut quoted = false;
         let mut bytes = list.as_bytes().iter().copied().peekable();
         while let Some(byte) = bytes.next() {
             match byte {
                 b'\\' => item.push(bytes.next_if(|next| b",\"\\".contains(next)).unwrap_or(byte)),
                 b'"' => quoted = !quoted,
-                b',' if !quoted => items.push(std::mem::take(&mut item)),
+                b',' if !quoted => items.push(mem::take(&mut item)),
                 b' ' if item.is_empty() => {}
                 _ => item.push(byte),
             }

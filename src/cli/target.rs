@@ -1,12 +1,12 @@
 //! Gets a request carried out on a TARGET: by the pool's daemon if it has one, and otherwise here.
+//! A request that a daemon has begun is never run a second time.
 
 use std::path::{Path, PathBuf};
 
 use super::progress;
 use crate::admin::job::Listener;
-use crate::admin::open::config;
-use crate::admin::open::mounts::Part;
-use crate::admin::open::{lock, mounts};
+use crate::admin::open::mounts::{self, Part};
+use crate::admin::open::{config, lock};
 use crate::admin::pool::{Home, OpenOptions};
 use crate::admin::request::{Reply, Request};
 use crate::backend::Claim;
@@ -17,31 +17,42 @@ use crate::mount::point;
 use crate::text;
 
 pub fn ask(target: &Path, request: &Request, passphrase_file: Option<&Path>) -> Result<Reply> {
-    let (pool_dir, part) = &pool_of(target, request)?;
-    let request = &match &part.clone {
+    let (pool_dir, part) = pool_of(target, request)?;
+    let request = match &part.clone {
         Some(clone) => request.clone().within(clone)?,
         None => request.clone(),
     };
-    let real = resolved(pool_dir);
-    if matches!(
-        request,
-        Request::Sync | Request::CreateSnapshot { .. } | Request::RollBack { .. }
-    ) {
+    let real = resolved(&pool_dir);
+    if takes_in_mapped_pages(&request) {
         for mount in mounts::all().iter().filter(|mount| mount.pool == real) {
             point::hasten_write_back(mount);
         }
     }
-    if let Request::AddShard { shard, .. } | Request::ReplaceShard { new: shard, .. } = request {
+    if let Request::AddShard { shard, .. } | Request::ReplaceShard { new: shard, .. } = &request {
         check_outside(&Location::parse(&text::to_os_string(shard))?, &real)?;
     }
-    progress::shown(|listener| match through_daemon(pool_dir, request, listener)? {
-        Some(reply) => Ok(reply),
-        // A daemon may have started while this waited for the lock.
-        None => match here(pool_dir, request, passphrase_file, listener) {
-            Err(busy @ Error::Busy(_)) => through_daemon(pool_dir, request, listener)?.ok_or(busy),
-            outcome => outcome,
-        },
-    })
+    progress::shown(|listener| carry_out(&pool_dir, &request, passphrase_file, listener))
+}
+
+fn takes_in_mapped_pages(request: &Request) -> bool {
+    matches!(
+        request,
+        Request::Sync | Request::CreateSnapshot { .. } | Request::RollBack { .. }
+    )
+}
+
+fn carry_out(pool_dir: &Path, request: &Request, passphrase_file: Option<&Path>, listener: Listener) -> Result<Reply> {
+    if let Some(reply) = through_daemon(pool_dir, request, listener)? {
+        return Ok(reply);
+    }
+    let outcome = here(pool_dir, request, passphrase_file, listener);
+    // A daemon may have started while this waited for the lock.
+    if matches!(outcome, Err(Error::Busy(_)))
+        && let Some(reply) = through_daemon(pool_dir, request, listener)?
+    {
+        return Ok(reply);
+    }
+    outcome
 }
 
 /// The pool directory that a target stands for, and the part of it. A path inside a mount will do only for a request
@@ -50,9 +61,14 @@ fn pool_of(target: &Path, request: &Request) -> Result<(PathBuf, Part)> {
     let Some((mount, inside)) = mounts::holding(target) else {
         return Ok((target.into(), Part::default()));
     };
+    if inside.as_os_str().is_empty() {
+        return Ok((mount.pool, mount.part));
+    }
+    // One pool's directory may lie in the mount of another.
+    if target.join(config::FILE_NAME).exists() || !target.exists() {
+        return Ok((target.into(), Part::default()));
+    }
     match request {
-        _ if inside.as_os_str().is_empty() => Ok((mount.pool, mount.part)),
-        _ if target.join(config::FILE_NAME).exists() || !target.exists() => Ok((target.into(), Part::default())),
         Request::Status | Request::Sync | Request::History { .. } => Ok((mount.pool, mount.part)),
         _ => Err(Error::Invalid(format!(
             "{} is inside a mount: name its mount point or the pool {}, and pick a clone with --clone",
@@ -64,16 +80,18 @@ fn pool_of(target: &Path, request: &Request) -> Result<(PathBuf, Part)> {
 
 /// Refuses a shard in the pool's own mount, where the daemon would wait for itself.
 fn check_outside(shard: &Location, pool_dir: &Path) -> Result<()> {
-    match shard {
-        Location::Dir(dir) if mounts::holding(dir).is_some_and(|(mount, _)| mount.pool == pool_dir) => {
-            Err(Error::Invalid(format!(
-                "shard {shard} lies inside this pool's own mount; choose another place"
-            )))
-        }
-        _ => Ok(()),
+    if let Location::Dir(dir) = shard
+        && let Some((mount, _)) = mounts::holding(dir)
+        && mount.pool == pool_dir
+    {
+        return Err(Error::Invalid(format!(
+            "shard {shard} lies inside this pool's own mount; choose another place"
+        )));
     }
+    Ok(())
 }
 
+/// `None` if no daemon has begun the request.
 fn through_daemon(pool_dir: &Path, request: &Request, listener: Listener) -> Result<Option<Reply>> {
     let Some(mut client) = Client::call(pool_dir, &Call::Execute(request.clone()))? else {
         return Ok(None);
@@ -82,7 +100,10 @@ fn through_daemon(pool_dir: &Path, request: &Request, listener: Listener) -> Res
     loop {
         match client.next()? {
             Some(Answer::Waiting) => begun = true,
-            Some(Answer::Progress(progress)) => _ = listener(&progress),
+            Some(Answer::Progress(progress)) => {
+                // The listener is a progress bar, which never asks to stop.
+                listener(&progress);
+            }
             Some(Answer::Done(reply)) => return Ok(Some(reply)),
             Some(Answer::Failed(reason)) => return Err(reason.into()),
             None if begun => return Err(Error::Failed("the daemon died during the command; run it again".into())),
@@ -103,14 +124,20 @@ fn here(pool_dir: &Path, request: &Request, passphrase_file: Option<&Path>, list
         giving_up: request.giving_up()?,
         ..OpenOptions::new(request.claim())
     })?;
-    let reply = pool.execute(request, listener, None);
-    if reply.is_ok()
-        && request.claim() == Claim::Write
-        && !matches!(request, Request::DeleteSnapshot { dry_run: true, .. })
+    let executed = pool.execute(request, listener, None);
+    if executed.is_ok()
+        && changes_the_pool(request)
+        && let Err(error) = pool.tend_briefly()
     {
-        pool.tend_briefly()
-            .unwrap_or_else(|error| log::warn!("cannot reclaim space: {error}"));
+        log::warn!("cannot reclaim space: {error}");
     }
+    // The pool is closed even after a failure. If both fail, the first error is the one to act on.
     let closed = pool.close();
-    reply.and_then(|reply| closed.map(|()| reply))
+    let reply = executed?;
+    closed?;
+    Ok(reply)
+}
+
+fn changes_the_pool(request: &Request) -> bool {
+    request.claim() == Claim::Write && !matches!(request, Request::DeleteSnapshot { dry_run: true, .. })
 }

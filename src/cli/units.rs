@@ -10,7 +10,7 @@ use std::path::{Component, Path, PathBuf};
 use crate::admin::open::config::PoolConfig;
 use crate::admin::open::mounts::unescape;
 use crate::backend::location::Location;
-use crate::error::{Context, Result};
+use crate::error::{Context, Dismiss, Result};
 use crate::text;
 
 const CONF_DIR: &str = "/etc/shardfs";
@@ -31,6 +31,46 @@ struct FstabLine {
     options: String,
 }
 
+impl Mounter {
+    /// A service comes after the local mounts, so a mount from fstab cannot wait for one.
+    fn can_precede(&self, other: &Self) -> bool {
+        self.unit.ends_with(".mount") || other.unit.ends_with(".service")
+    }
+}
+
+impl FstabLine {
+    /// `None` for a comment, and for a line with too few fields.
+    fn parse(line: &[u8]) -> Option<Self> {
+        let mut fields = line
+            .split(u8::is_ascii_whitespace)
+            .filter(|field| !field.is_empty())
+            .map(|field| unescape(field, b'\\', 3, 8));
+        let source = fields.next()?;
+        if source.starts_with(b"#") {
+            return None;
+        }
+        let mountpoint = fields.next()?;
+        let kind = fields.next()?;
+        let options = fields.next().unwrap_or_default();
+        Some(Self {
+            source: OsString::from_vec(source).into(),
+            mountpoint: OsString::from_vec(mountpoint).into(),
+            kind: String::from_utf8_lossy(&kind).into(),
+            options: String::from_utf8_lossy(&options).into(),
+        })
+    }
+
+    fn is_pool(&self) -> bool {
+        ["fuse.shardfs", "fuseblk.shardfs"].contains(&self.kind.as_str())
+    }
+
+    /// Whether it mounts a disk that systemd does not wait for.
+    fn is_optional_disk(&self) -> bool {
+        let is_disk = self.source.starts_with("/dev") || self.source.as_os_str().as_bytes().contains(&b'=');
+        is_disk && self.options.split(',').any(|option| option == "nofail")
+    }
+}
+
 /// A path as `systemd-escape --path` spells it.
 fn unit_name(path: &Path) -> String {
     let names = path.components().filter_map(|part| {
@@ -45,8 +85,7 @@ fn unit_name(path: &Path) -> String {
         match byte {
             b'/' => spelt.push('-'),
             b'.' if index > 0 => spelt.push('.'),
-            b':' | b'_' => spelt.push(byte.into()),
-            _ if byte.is_ascii_alphanumeric() => spelt.push(byte.into()),
+            b':' | b'_' | b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' => spelt.push(byte.into()),
             _ => spelt += &format!("\\x{byte:02x}"),
         }
     }
@@ -57,22 +96,13 @@ fn mount_unit(path: &Path) -> String {
     format!("{}.mount", unit_name(path))
 }
 
-fn parse_fstab(bytes: &[u8]) -> Vec<FstabLine> {
-    let parse = |line: &[u8]| {
-        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
-        let mut next = || fields.next().map(|field| unescape(field, b'\\', 3, 8));
-        let source = next().filter(|source| !source.starts_with(b"#"))?;
-        let (mountpoint, kind, options) = (next()?, next()?, next().unwrap_or_default());
-        Some(FstabLine {
-            source: OsString::from_vec(source).into(),
-            mountpoint: OsString::from_vec(mountpoint).into(),
-            kind: String::from_utf8_lossy(&kind).into(),
-            options: String::from_utf8_lossy(&options).into(),
-        })
+fn read_fstab() -> Vec<FstabLine> {
+    let Some(bytes) = fs::read(FSTAB).ok_because("systemd makes no units from an fstab that cannot be read") else {
+        return Vec::new();
     };
     bytes
         .split(|byte| *byte == b'\n')
-        .filter_map(parse)
+        .filter_map(FstabLine::parse)
         .filter(|line| line.mountpoint.is_absolute())
         .collect()
 }
@@ -95,7 +125,9 @@ fn variable<'a>(file: &'a str, name: &str) -> Option<&'a str> {
 
 fn service_of(conf: &Path) -> Option<Mounter> {
     let instance = conf.file_name()?.to_str()?.strip_suffix(".conf")?;
-    let file = text::decode(&fs::read(conf).ok()?).ok()?;
+    let reason = "the service says itself what is wrong with its configuration";
+    let bytes = fs::read(conf).ok_because(reason)?;
+    let file = text::decode(&bytes).ok_because(reason)?;
     Some(Mounter {
         unit: format!("shardfs@{instance}.service"),
         pool: variable(&file, "POOL")?.into(),
@@ -104,14 +136,24 @@ fn service_of(conf: &Path) -> Option<Mounter> {
     })
 }
 
+fn services() -> Vec<Mounter> {
+    let Some(entries) = fs::read_dir(CONF_DIR).ok_because("a host may have all its pools in fstab") else {
+        return Vec::new();
+    };
+    let mut services = Vec::new();
+    for entry in entries {
+        if let Some(entry) = entry.ok_because("the other pools can still be ordered")
+            && let Some(service) = service_of(&entry.path())
+        {
+            services.push(service);
+        }
+    }
+    services
+}
+
 fn mounters(fstab: &[FstabLine]) -> Vec<Mounter> {
-    // Either kind of configuration may be absent, and a unit says itself what is wrong with its own.
-    let confs = fs::read_dir(CONF_DIR).into_iter().flatten().flatten();
-    let mut mounters: Vec<_> = confs.filter_map(|entry| service_of(&entry.path())).collect();
-    for line in fstab
-        .iter()
-        .filter(|line| ["fuse.shardfs", "fuseblk.shardfs"].contains(&line.kind.as_str()))
-    {
+    let mut mounters = services();
+    for line in fstab.iter().filter(|line| line.is_pool()) {
         mounters.push(Mounter {
             unit: mount_unit(&line.mountpoint),
             pool: line.source.clone(),
@@ -122,93 +164,75 @@ fn mounters(fstab: &[FstabLine]) -> Vec<Mounter> {
     mounters
 }
 
-/// The places that must be mounted before a pool. Its own directory may be on a disk that is not there yet when
+fn shards_of(pool: &Path) -> Result<Vec<Location>> {
+    let config = PoolConfig::load(pool)?;
+    Location::parse_all(&config.shards)
+}
+
+/// The directories that must be mounted before a pool. Its own may be on a disk that is not there yet when
 /// generators run, and every `nofail` disk then stands in for its shards.
-fn needed_places(pool: &Path, fstab: &[FstabLine]) -> Vec<PathBuf> {
-    let shards = PoolConfig::load(pool)
-        .ok()
-        .and_then(|config| Location::parse_all(&config.shards).ok());
-    let mut places = vec![pool.to_owned()];
-    match shards {
-        Some(shards) => {
-            places.extend(shards.into_iter().filter_map(|shard| {
-                if let Location::Dir(dir) = shard {
-                    Some(dir)
-                } else {
-                    None
-                }
-            }));
+fn needed_dirs(mounter: &Mounter, fstab: &[FstabLine]) -> Vec<PathBuf> {
+    let mut dirs = vec![mounter.pool.clone()];
+    // The error is not logged, since it may quote pool.toml. Mounting the pool reports it, if it lasts.
+    if let Ok(shards) = shards_of(&mounter.pool) {
+        for shard in shards {
+            if let Location::Dir(dir) = shard {
+                dirs.push(dir);
+            }
         }
-        None => {
-            let is_disk = |line: &&FstabLine| {
-                line.source.starts_with("/dev") || line.source.as_os_str().as_bytes().contains(&b'=')
-            };
-            let is_optional = |line: &&FstabLine| line.options.split(',').any(|option| option == "nofail");
-            places.extend(
-                fstab
-                    .iter()
-                    .filter(is_disk)
-                    .filter(is_optional)
-                    .map(|line| line.mountpoint.clone()),
-            );
+    } else {
+        for line in fstab.iter().filter(|line| line.is_optional_disk()) {
+            dirs.push(line.mountpoint.clone());
         }
     }
-    places
+    if let Some(parent) = mounter.mountpoint.parent() {
+        dirs.push(parent.to_owned());
+    }
+    dirs
+}
+
+/// The units that must have started before this one.
+fn units_before(mounter: &Mounter, mounters: &[Mounter], fstab: &[FstabLine]) -> BTreeSet<String> {
+    // Ordering after a unit that does not exist has no effect, so every directory on the way is named.
+    let mut units: BTreeSet<_> = needed_dirs(mounter, fstab)
+        .iter()
+        .flat_map(|dir| dir.ancestors())
+        .filter(|dir| !dir.starts_with(&mounter.mountpoint))
+        .map(mount_unit)
+        .collect();
+    // The whole pool's mount comes first, since the daemon takes its options from the first.
+    if !mounter.is_whole {
+        for other in mounters {
+            if other.pool == mounter.pool && other.is_whole && other.can_precede(mounter) {
+                units.insert(other.unit.clone());
+            }
+        }
+    }
+    units
 }
 
 fn write_drop_in(dir: &Path, unit: &str, name: &str, after: &BTreeSet<String>) -> Result<()> {
     let lines: String = after.iter().map(|other| format!("After={other}\n")).collect();
+    let content = format!("# Made by shardfs-generator.\n[Unit]\n{lines}");
     let dir = dir.join(format!("{unit}.d"));
-    fs::create_dir_all(&dir)
-        .and_then(|()| {
-            fs::write(
-                dir.join(format!("{name}.conf")),
-                format!("# Made by shardfs-generator.\n[Unit]\n{lines}"),
-            )
-        })
-        .context(format_args!("cannot write to {}", text::show(&dir)))
+    let doing = format!("cannot write to {}", text::show(&dir));
+    fs::create_dir_all(&dir).context(&doing)?;
+    fs::write(dir.join(format!("{name}.conf")), content).context(&doing)
 }
 
 pub fn write_drop_ins(dir: &Path) -> Result<()> {
-    let fstab = parse_fstab(&fs::read(FSTAB).unwrap_or_default());
+    let fstab = read_fstab();
     let mounters = mounters(&fstab);
     for mounter in &mounters {
-        let mut places = needed_places(&mounter.pool, &fstab);
-        places.extend(mounter.mountpoint.parent().map(Path::to_owned));
-        // Ordering after a unit that does not exist has no effect, so every directory on the way is named.
-        let on_the_way = places.iter().flat_map(|place| place.ancestors());
-        let mut after: BTreeSet<_> = on_the_way
-            .filter(|place| !place.starts_with(&mounter.mountpoint))
-            .map(mount_unit)
-            .collect();
-        let of_this_pool = || mounters.iter().filter(|other| other.pool == mounter.pool);
-        // The whole pool's mount comes first, since the daemon takes its options from the first.
-        if !mounter.is_whole {
-            after.extend(
-                of_this_pool()
-                    .filter(|other| other.is_whole && other.can_precede(mounter))
-                    .map(|other| other.unit.clone()),
-            );
-        }
+        let mut after = units_before(mounter, &mounters, &fstab);
         write_drop_in(dir, &mounter.unit, "shardfs-disks", &after)?;
         if mounter.is_whole {
             after.insert(mounter.unit.clone());
             for target in [&mounter.pool, &mounter.mountpoint] {
-                write_drop_in(
-                    dir,
-                    &format!("shardfs-scrub@{}.service", unit_name(target)),
-                    &mounter.unit,
-                    &after,
-                )?;
+                let scrub = format!("shardfs-scrub@{}.service", unit_name(target));
+                write_drop_in(dir, &scrub, &mounter.unit, &after)?;
             }
         }
     }
     Ok(())
-}
-
-impl Mounter {
-    /// A service comes after the local mounts, so a mount from fstab cannot wait for one.
-    fn can_precede(&self, other: &Self) -> bool {
-        self.unit.ends_with(".mount") || other.unit.ends_with(".service")
-    }
 }
