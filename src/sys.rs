@@ -17,8 +17,15 @@ pub fn start_writeback(file: &File, offset: u64, len: u64) {
     unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, len as _, libc::SYNC_FILE_RANGE_WRITE) };
 }
 
-/// Forks, and returns whether this is the child. Call it before any thread is started.
-pub fn fork() -> io::Result<bool> {
+/// Which of the two processes this is, after a fork.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Forked {
+    Parent,
+    Child,
+}
+
+/// Call it before any thread is started.
+pub fn fork() -> io::Result<Forked> {
     // A thread that has been joined is listed for a moment longer.
     let began = Instant::now();
     while has_other_threads() {
@@ -30,7 +37,8 @@ pub fn fork() -> io::Result<bool> {
     // SAFETY: the process has one thread, so the child inherits no lock that another holds.
     match unsafe { libc::fork() } {
         -1 => Err(io::Error::last_os_error()),
-        pid => Ok(pid == 0),
+        0 => Ok(Forked::Child),
+        _ => Ok(Forked::Parent),
     }
 }
 

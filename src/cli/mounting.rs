@@ -1,36 +1,70 @@
-//! The mount and unmount commands. A new mount joins the pool's daemon if it has one, and otherwise starts one,
-//! so that a pool never has two.
+//! The mount and unmount commands. A new mount joins the pool's daemon if it has one, and otherwise starts one.
+//! Of two that start at the same time, the one that loses the pool's lock joins the other.
 
-use std::path::Path;
-
-use super::args::MountArgs;
-use super::exit;
-use super::requests::optional;
+use super::args::{MountArgs, UnmountArgs};
+use super::requests::lossless;
+use super::{exit, print};
 use crate::admin::open::lock;
 use crate::admin::open::mounts::{self, Part};
 use crate::admin::pool::{Home, OpenOptions};
 use crate::backend::Claim;
 use crate::backend::location::absolute;
 use crate::error::{Error, Result};
-use crate::mount::attach::{Blkdev, Wish};
+use crate::mount::attach::{Blkdev, MountSpec};
 use crate::mount::daemon;
 use crate::mount::join::{Joined, join};
-use crate::mount::point::{self, Detach};
+use crate::mount::point::{self, Access, Detach};
 use crate::stripe::reader::Verify;
 
 pub fn mount(args: MountArgs) -> Result<u8> {
+    let args = match args.resolve() {
+        Ok(args) => args,
+        Err(usage) => {
+            print::complain(&Error::Invalid(usage));
+            return Ok(exit::USAGE);
+        }
+    };
     if args.fake {
         return Ok(exit::DONE);
     }
     if args.remount {
-        return point::remount(&args.mountpoint, args.read_only, &args.kernel).map(|()| exit::DONE);
+        let access = if args.read_only {
+            Access::ReadOnly
+        } else {
+            Access::ReadWrite
+        };
+        point::remount(&args.mountpoint, access, &args.kernel)?;
+    } else {
+        make_mount(&args)?;
     }
-    let mut wish = Wish {
+    Ok(exit::DONE)
+}
+
+fn make_mount(args: &MountArgs) -> Result<()> {
+    let mut spec = spec_of(args)?;
+    spec.check_rights()?;
+    spec.mountpoint = match point::vet(&args.mountpoint) {
+        Err(Error::Busy(_)) if is_repeated_by_mount_all(args, &spec) => return Ok(()),
+        vetted => vetted?,
+    };
+    if join(&spec)? == Joined::Yes {
+        return Ok(());
+    }
+    let started = start_daemon(args, &spec);
+    // Another mount of the pool may have been started at the same time, as at boot.
+    if matches!(started, Err(Error::Busy(_))) && join(&spec)? == Joined::Yes {
+        return Ok(());
+    }
+    started
+}
+
+fn spec_of(args: &MountArgs) -> Result<MountSpec> {
+    Ok(MountSpec {
         pool_dir: absolute(&args.pool)?,
         mountpoint: args.mountpoint.clone(),
         part: Part {
-            clone: optional(&args.clone),
-            snapshot: optional(&args.snapshot),
+            clone: args.clone.as_deref().map(lossless),
+            snapshot: args.snapshot.as_deref().map(lossless),
         },
         read_only: args.read_only,
         allow_other: args.allow_other,
@@ -39,42 +73,17 @@ pub fn mount(args: MountArgs) -> Result<u8> {
         foreground: args.foreground,
         lingers: args.linger,
         kernel: args.kernel.clone(),
-    };
-    wish.check_rights()?;
-    wish.mountpoint = match point::vet(&args.mountpoint) {
-        // `mount -a` cannot tell that a snapshot or a clone is mounted, since its source is not the pool's alone.
-        Err(Error::Busy(_))
-            if args.helper
-                && !wish.part.is_whole()
-                && mounts::at(&args.mountpoint).is_some_and(|mount| wish.is_shown_by(&mount)) =>
-        {
-            return Ok(exit::DONE);
-        }
-        vetted => vetted?,
-    };
-    if join(&wish)? == Joined::No {
-        match start_daemon(&args, &wish) {
-            // Another mount of the pool may have been started at the same time, as at boot.
-            Err(Error::Busy(_)) if join(&wish)? == Joined::Yes => {}
-            started => started?,
-        }
-    }
-    Ok(exit::DONE)
+    })
 }
 
-fn start_daemon(args: &MountArgs, wish: &Wish) -> Result<()> {
+/// `mount -a` cannot tell that a snapshot or a clone is mounted, since its source is not the pool's alone.
+fn is_repeated_by_mount_all(args: &MountArgs, spec: &MountSpec) -> bool {
+    args.helper && !spec.part.is_whole() && mounts::at(&args.mountpoint).is_some_and(|mount| spec.is_shown_by(&mount))
+}
+
+fn start_daemon(args: &MountArgs, spec: &MountSpec) -> Result<()> {
     let home = Home::read(&args.pool, args.passphrase_file.as_deref())?;
-    // The daemon of a snapshot's mount may write, so that it can serve commands and other mounts.
-    let claim = match lock::check_same_writer(&args.pool) {
-        _ if args.read_only => Claim::Read,
-        Ok(()) => Claim::Write,
-        Err(_) if args.snapshot.is_some() => Claim::Read,
-        Err(risk) => {
-            log::warn!("{risk}");
-            Claim::Write
-        }
-    };
-    let mut open = OpenOptions::new(claim);
+    let mut open = OpenOptions::new(choose_claim(args));
     open.verify = if args.verify_all {
         Verify::WholeStripes
     } else {
@@ -84,17 +93,45 @@ fn start_daemon(args: &MountArgs, wish: &Wish) -> Result<()> {
     open.cache_bytes = args.cache.unwrap_or(open.cache_bytes);
     open.transport.timeout = args.shard_timeout.unwrap_or(open.transport.timeout);
     open.transport.patience = args.wait_for_shards.unwrap_or_default();
-    daemon::mount(home, &open, wish)
+    daemon::mount(home, &open, spec)
+}
+
+/// The daemon of a snapshot's mount may write, so that it can serve commands and other mounts.
+/// It does without that where a write would lock the pool's owner out.
+fn choose_claim(args: &MountArgs) -> Claim {
+    if args.read_only {
+        return Claim::Read;
+    }
+    if let Err(risk) = lock::check_same_writer(&args.pool) {
+        if args.snapshot.is_some() {
+            return Claim::Read;
+        }
+        log::warn!("{risk}");
+    }
+    Claim::Write
+}
+
+pub fn unmount(args: &UnmountArgs) -> Result<u8> {
+    if let Err(error) = unmount_as_asked(args) {
+        if !args.or_read_only {
+            return Err(error);
+        }
+        log::warn!("{error}; remounting it read-only");
+        point::remount(&args.mountpoint, Access::ReadOnly, &[])?;
+    }
+    Ok(exit::DONE)
 }
 
 /// `lazy` and `force` are umount(8)'s ways past a daemon that does not answer, so they do not wait for it.
-pub fn unmount(mountpoint: &Path, lazy: bool, force: bool) -> Result<()> {
-    match (lazy, force) {
-        (false, false) => point::unmount(mountpoint),
-        (true, false) => point::detach(mountpoint, Detach::Lazily),
-        (false, true) => point::detach(mountpoint, Detach::ByForce),
-        (true, true) => {
-            point::detach(mountpoint, Detach::ByForce).or_else(|_| point::detach(mountpoint, Detach::Lazily))
-        }
+fn unmount_as_asked(args: &UnmountArgs) -> Result<()> {
+    let mountpoint = &args.mountpoint;
+    if args.force && args.lazy {
+        point::detach_even_if_busy(mountpoint, Detach::ByForce)
+    } else if args.force {
+        point::detach(mountpoint, Detach::ByForce)
+    } else if args.lazy {
+        point::detach(mountpoint, Detach::Lazily)
+    } else {
+        point::unmount(mountpoint)
     }
 }

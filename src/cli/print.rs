@@ -1,18 +1,24 @@
 //! Prints replies, as text for people or as one JSON document. Names are escaped, and a reader that
 //! has gone is no error.
 
-use std::io::{ErrorKind, IsTerminal, Write};
+use std::env;
+use std::io::{self, ErrorKind, IsTerminal, Write};
 
 use serde_json::json;
 
 use super::{exit, metrics};
-use crate::admin::request::{Changed, Reply, Version};
+use crate::admin::request::{Changed, Listed, Reply, Version};
 use crate::admin::scrub::{Problem, Report};
 use crate::admin::status::{PoolState, ShardStatus, Status, word};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Dismiss, Error, Result};
 use crate::fs::period::Schedule;
 use crate::shards::head::Compression;
 use crate::text::{self, size};
+
+/// The terminal's codes for colours.
+const RED: u8 = 31;
+const GREEN: u8 = 32;
+const YELLOW: u8 = 33;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Style {
@@ -21,22 +27,21 @@ pub enum Style {
     Prometheus,
 }
 
-impl Style {
-    pub fn json_if(json: bool) -> Self {
-        if json { Self::Json } else { Self::Text }
-    }
-}
-
 pub fn emit(output: &str) -> Result<()> {
-    let mut out = std::io::stdout().lock();
-    match out.write_all(output.as_bytes()).and_then(|()| out.flush()) {
+    match write_out(output) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         outcome => outcome.context("cannot write the output"),
     }
 }
 
+fn write_out(output: &str) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    out.write_all(output.as_bytes())?;
+    out.flush()
+}
+
 pub fn complain(error: &Error) {
-    let _ = writeln!(std::io::stderr(), "shardfs: {error}");
+    writeln!(io::stderr(), "shardfs: {error}").ignore_because("the exit code still tells of the failure");
 }
 
 /// Prints a reply, and returns the exit code that it calls for.
@@ -46,7 +51,8 @@ pub fn reply(reply: &Reply, style: Style) -> Result<u8> {
         (Style::Json, _) => format!("{:#}\n", document(reply)),
         _ => lines(reply).iter().map(|line| format!("{line}\n")).collect(),
     };
-    emit(&output).map(|()| exit::code_for(reply))
+    emit(&output)?;
+    Ok(exit::code_for(reply))
 }
 
 fn document(reply: &Reply) -> serde_json::Value {
@@ -74,40 +80,17 @@ fn shown(lossless: &str) -> String {
 }
 
 fn lines(reply: &Reply) -> Vec<String> {
-    let change = |Changed { change, path, from }: &Changed| {
-        format!(
-            "{:<8}  {}{}",
-            word(change),
-            from.as_ref().map_or(String::new(), |from| shown(from) + " -> "),
-            shown(path)
-        )
-    };
-    let version = |version: &Version| {
-        format!(
-            "{}  {:>10}  {}",
-            version.modified,
-            size(version.size),
-            shown(&version.path)
-        )
-    };
     match reply {
         Reply::Done => Vec::new(),
         Reply::Status(status) => status_lines(status),
-        Reply::Volumes(volumes) => volumes
-            .iter()
-            .map(|volume| format!("{}  {}", volume.created, shown(&volume.name)))
-            .collect(),
+        Reply::Volumes(volumes) => volumes.iter().map(volume_line).collect(),
         Reply::Freed { freed_bytes } => vec![format!("Space freed: {} ({freed_bytes} bytes).", size(*freed_bytes))],
         Reply::Saved { snapshot } => vec![format!(
             "Rolled back. To undo it, roll back to the snapshot {snapshot}."
         )],
-        Reply::Changes(changes) => changes.iter().map(change).collect(),
-        Reply::Schedule(Schedule([hourly, daily, weekly, monthly])) => {
-            vec![format!(
-                "Keeping {hourly} hourly, {daily} daily, {weekly} weekly and {monthly} monthly snapshots."
-            )]
-        }
-        Reply::Versions(versions) => versions.iter().map(version).collect(),
+        Reply::Changes(changes) => changes.iter().map(change_line).collect(),
+        Reply::Schedule(schedule) => vec![schedule_line(schedule)],
+        Reply::Versions(versions) => versions.iter().map(version_line).collect(),
         Reply::Checked(report) => report_lines(report),
         Reply::Moved {
             read_bytes,
@@ -122,146 +105,168 @@ fn lines(reply: &Reply) -> Vec<String> {
     }
 }
 
+fn volume_line(volume: &Listed) -> String {
+    format!("{}  {}", volume.created, shown(&volume.name))
+}
+
+fn change_line(changed: &Changed) -> String {
+    let change = word(&changed.change);
+    let path = shown(&changed.path);
+    match &changed.from {
+        Some(from) => format!("{change:<8}  {} -> {path}", shown(from)),
+        None => format!("{change:<8}  {path}"),
+    }
+}
+
+fn schedule_line(schedule: &Schedule) -> String {
+    let Schedule([hourly, daily, weekly, monthly]) = schedule;
+    format!("Keeping {hourly} hourly, {daily} daily, {weekly} weekly and {monthly} monthly snapshots.")
+}
+
+fn version_line(version: &Version) -> String {
+    format!(
+        "{}  {:>10}  {}",
+        version.modified,
+        size(version.size),
+        shown(&version.path)
+    )
+}
+
 fn report_lines(report: &Report) -> Vec<String> {
-    let problem = |problem: &Problem| {
-        let shard = problem
-            .shard
-            .as_ref()
-            .map_or(String::new(), |shard| format!("shard {}: ", shown(shard)));
-        format!(
-            "{shard}{}: {} found, {} repaired; {}",
-            word(&problem.kind),
-            problem.count,
-            problem.count - problem.remaining,
-            problem.detail
-        )
-    };
+    let mut lines: Vec<_> = report.problems.iter().map(problem_line).collect();
     let fate = if report.discarded { "discarded" } else { "lost" };
-    let verdict = match () {
-        () if !report.lost_files.is_empty() && !report.discarded => {
-            "Files are lost. Bring back any missing shard, or give them up with: shardfs fsck POOL --repair --discard-lost"
-        }
-        () if report.damage_remains() => {
-            "Damage remains. `shardfs fsck POOL --repair` mends what parity can restore; a missing shard needs `shardfs shard replace`."
-        }
-        () if report.problems.is_empty() => "The pool is clean.",
-        () => "All damage was repaired.",
-    };
-    let totals = format!(
+    for path in &report.lost_files {
+        lines.push(format!("{fate}: {}", shown(path)));
+    }
+    lines.push(format!(
         "Checked {} (read {}, wrote {}).",
         size(report.checked_bytes),
         size(report.read_bytes),
         size(report.written_bytes)
+    ));
+    lines.push(verdict(report).into());
+    lines
+}
+
+fn problem_line(problem: &Problem) -> String {
+    let line = format!(
+        "{}: {} found, {} repaired; {}",
+        word(&problem.kind),
+        problem.count,
+        problem.count - problem.remaining,
+        problem.detail
     );
-    let lost = report.lost_files.iter().map(|path| format!("{fate}: {}", shown(path)));
-    report
-        .problems
-        .iter()
-        .map(problem)
-        .chain(lost)
-        .chain([totals, verdict.into()])
-        .collect()
+    match &problem.shard {
+        Some(shard) => format!("shard {}: {line}", shown(shard)),
+        None => line,
+    }
+}
+
+fn verdict(report: &Report) -> &'static str {
+    if !report.lost_files.is_empty() && !report.discarded {
+        "Files are lost. Bring back any missing shard, or give them up with: shardfs fsck POOL --repair --discard-lost"
+    } else if report.damage_remains() {
+        "Damage remains. `shardfs fsck POOL --repair` mends what parity can restore; a missing shard needs `shardfs shard replace`."
+    } else if report.problems.is_empty() {
+        "The pool is clean."
+    } else {
+        "All damage was repaired."
+    }
 }
 
 fn status_lines(status: &Status) -> Vec<String> {
-    let (colour, meaning) = match status.state {
-        PoolState::Healthy => (
-            32,
-            format!("your data is safe, and {} more shards may fail", status.can_lose),
-        ),
-        PoolState::Degraded => (
-            33,
-            format!("your data is whole, and {} more shards may fail", status.can_lose),
-        ),
-        PoolState::Failed if status.suspended => (31, "suspended until shards come back".into()),
-        PoolState::Failed => (31, "some data cannot be read or written".into()),
-    };
-    let coloured = std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    let state = if coloured {
-        format!("\x1b[1;{colour}m{}\x1b[0m", word(&status.state))
-    } else {
-        word(&status.state)
-    };
-    let mut lines = vec![format!("state:       {state}: {meaning}")];
-    if let (Some(data), Some(parity), Some(codec)) = (status.data, status.parity, status.codec) {
-        lines.push(format!(
-            "layout:      {data}+{parity} {codec}{}",
-            if status.encrypted { ", encrypted" } else { "" }
-        ));
-        lines.push(format!(
-            "space:       {} used, {} free",
-            size(status.used_bytes),
-            size(status.free_bytes)
-        ));
-        lines.push(format!(
-            "volumes:     {} snapshots, {} clones",
-            status.snapshots, status.clones
-        ));
-        lines.push(format!(
-            "last scrub:  {}",
-            status.last_scrub.as_deref().unwrap_or("never")
-        ));
+    let mut lines = vec![state_line(status)];
+    lines.extend(summary_lines(status));
+    lines.extend(savings_lines(status));
+    for job in &status.running {
+        let done = size(job.done_bytes);
+        let total = size(job.total_bytes);
+        lines.push(format!("running:     {}, {done} of {total}", job.task));
     }
-    lines.extend((status.compression != Compression::None).then(|| {
-        format!(
-            "compression: {} saves {}",
-            word(&status.compression),
-            size(status.compression_saved_bytes)
-        )
-    }));
-    lines.extend(status.dedup_chunk_bytes.map(|chunk| {
-        format!(
-            "dedup:       in chunks of {}, saves {}",
-            size(chunk.into()),
-            size(status.dedup_saved_bytes)
-        )
-    }));
-    lines.extend(status.running.iter().map(|job| {
-        format!(
-            "running:     {}, {} of {}",
-            job.task,
-            size(job.done_bytes),
-            size(job.total_bytes)
-        )
-    }));
     lines.push(format!(
         "\n{:<8} {:>7} {:>11} {:>10}  shard",
         "state", "errors", "holds", "disk full"
     ));
-    let shard = |shard: &ShardStatus| {
-        let full = shard
-            .free_bytes
-            .zip(shard.total_bytes)
-            .map_or("-".into(), |(free, total)| {
-                format!("{:.0}%", 100.0 - 100.0 * free as f64 / total.max(1) as f64)
-            });
-        let reason = shard
-            .reason
-            .as_ref()
-            .map_or(String::new(), |reason| format!(" ({reason})"));
-        format!(
-            "{:<8} {:>7} {:>11} {full:>10}  {}{reason}",
-            word(&shard.state),
-            shard.errors,
-            size(shard.used_bytes),
-            shown(&shard.location)
-        )
+    lines.extend(status.shards.iter().map(shard_line));
+    let notices = status.notices.iter().filter(|notice| !status.advice.contains(notice));
+    lines.extend(bulleted("notices", notices));
+    lines.extend(bulleted("what to do", status.advice.iter()));
+    lines
+}
+
+fn state_line(status: &Status) -> String {
+    let margin = format!("{} more shards may fail", status.can_lose);
+    let (colour, meaning) = match status.state {
+        PoolState::Healthy => (GREEN, format!("your data is safe, and {margin}")),
+        PoolState::Degraded => (YELLOW, format!("your data is whole, and {margin}")),
+        PoolState::Failed if status.suspended => (RED, "suspended until shards come back".into()),
+        PoolState::Failed => (RED, "some data cannot be read or written".into()),
     };
-    lines.extend(status.shards.iter().map(shard));
-    for (index, notice) in status
-        .notices
-        .iter()
-        .filter(|notice| !status.advice.contains(notice))
-        .enumerate()
-    {
-        lines.push(format!("{}- {notice}", if index == 0 { "\nnotices:\n" } else { "" }));
+    let mut state = word(&status.state);
+    if wants_colour() {
+        state = format!("\x1b[1;{colour}m{state}\x1b[0m");
     }
-    lines.extend(
-        status
-            .advice
-            .iter()
-            .enumerate()
-            .map(|(index, advice)| format!("{}- {advice}", if index == 0 { "\nwhat to do:\n" } else { "" })),
+    format!("state:       {state}: {meaning}")
+}
+
+fn wants_colour() -> bool {
+    io::stdout().is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+/// None of this is known when no shard can be read.
+fn summary_lines(status: &Status) -> Vec<String> {
+    let (Some(data), Some(parity), Some(codec)) = (status.data, status.parity, status.codec) else {
+        return Vec::new();
+    };
+    let encrypted = if status.encrypted { ", encrypted" } else { "" };
+    let used = size(status.used_bytes);
+    let free = size(status.free_bytes);
+    let last_scrub = status.last_scrub.as_deref().unwrap_or("never");
+    vec![
+        format!("layout:      {data}+{parity} {codec}{encrypted}"),
+        format!("space:       {used} used, {free} free"),
+        format!("volumes:     {} snapshots, {} clones", status.snapshots, status.clones),
+        format!("last scrub:  {last_scrub}"),
+    ]
+}
+
+fn savings_lines(status: &Status) -> Vec<String> {
+    let mut lines = Vec::new();
+    if status.compression != Compression::None {
+        let saved = size(status.compression_saved_bytes);
+        lines.push(format!("compression: {} saves {saved}", word(&status.compression)));
+    }
+    if let Some(chunk_bytes) = status.dedup_chunk_bytes {
+        let chunk = size(chunk_bytes.into());
+        let saved = size(status.dedup_saved_bytes);
+        lines.push(format!("dedup:       in chunks of {chunk}, saves {saved}"));
+    }
+    lines
+}
+
+fn shard_line(shard: &ShardStatus) -> String {
+    let full = match (shard.free_bytes, shard.total_bytes) {
+        (Some(free), Some(total)) => format!("{:.0}%", 100.0 - 100.0 * free as f64 / total.max(1) as f64),
+        _ => "-".into(),
+    };
+    let line = format!(
+        "{:<8} {:>7} {:>11} {full:>10}  {}",
+        word(&shard.state),
+        shard.errors,
+        size(shard.used_bytes),
+        shown(&shard.location)
     );
+    match &shard.reason {
+        Some(reason) => format!("{line} ({reason})"),
+        None => line,
+    }
+}
+
+/// A list under its heading, or nothing if it is empty.
+fn bulleted<'a>(heading: &str, items: impl Iterator<Item = &'a String>) -> Vec<String> {
+    let mut lines: Vec<_> = items.map(|item| format!("- {item}")).collect();
+    if !lines.is_empty() {
+        lines.insert(0, format!("\n{heading}:"));
+    }
     lines
 }

@@ -1,10 +1,14 @@
 //! Turns the arguments of a command into the request that a pool carries out.
 //! Names and locations go in their lossless form, so a daemon gets the bytes that were typed.
 
-use std::ffi::{OsStr, OsString};
-use std::path::Path;
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
 
-use super::args::SnapshotCommand;
+use super::args::{
+    CloneCommand, CreateCloneArgs, DeleteSnapshotArgs, DiffArgs, ReplaceArgs, RestripeArgs, ScrubArgs, ShardCommand,
+    SnapshotCommand, StatusArgs,
+};
+use super::print::Style;
 use crate::admin::open::mounts;
 use crate::admin::request::{Request, Text};
 use crate::backend::location::Location;
@@ -12,103 +16,161 @@ use crate::error::{Error, Result};
 use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, SNAPSHOTS_DIR};
 use crate::text;
 
-pub fn name(typed: &OsStr) -> Text {
+/// A request, with the pool or mount that it is for and the style in which its reply is printed.
+pub struct Question {
+    pub target: PathBuf,
+    pub request: Request,
+    pub style: Style,
+}
+
+impl Question {
+    pub fn new(target: PathBuf, request: Request, style: Style) -> Self {
+        Self { target, request, style }
+    }
+}
+
+pub fn lossless(typed: &OsStr) -> Text {
     text::to_text(typed.as_encoded_bytes())
 }
 
-pub fn optional(typed: &Option<OsString>) -> Option<Text> {
-    typed.as_deref().map(name)
-}
-
-pub fn shard(typed: &OsStr) -> Result<Text> {
+fn old_shard(typed: &OsStr) -> Result<Text> {
     Ok(Location::parse(typed)?.to_text())
 }
 
 /// A daemon may lack this command's environment, so what the shard takes from it goes along.
-pub fn new_shard(typed: &OsStr) -> Result<Text> {
+fn new_shard(typed: &OsStr) -> Result<Text> {
     Ok(Location::parse(typed)?.pinned()?.to_text())
 }
 
-/// The target, the request, and whether the answer is wanted as JSON.
-pub fn snapshot_request(command: SnapshotCommand) -> (std::path::PathBuf, Request, bool) {
+pub fn status(args: StatusArgs) -> Question {
+    let style = if args.prometheus {
+        Style::Prometheus
+    } else {
+        args.output.style()
+    };
+    Question::new(args.target, Request::Status, style)
+}
+
+pub fn snapshot(command: SnapshotCommand) -> Question {
     match command {
-        SnapshotCommand::Create {
-            target,
-            name: new,
-            clone,
-        } => (
-            target,
-            Request::CreateSnapshot {
-                clone: optional(&clone),
-                name: name(&new),
-            },
-            false,
-        ),
-        SnapshotCommand::List { target, clone, json } => (
-            target,
-            Request::ListSnapshots {
-                clone: optional(&clone),
-            },
-            json,
-        ),
-        SnapshotCommand::Delete {
-            target,
-            name: old,
-            clone,
-            dry_run,
-            json,
-        } => (
-            target,
-            Request::DeleteSnapshot {
-                clone: optional(&clone),
-                name: name(&old),
-                measure: json,
-                dry_run,
-            },
-            json,
-        ),
-        SnapshotCommand::Rollback {
-            target,
-            name: to,
-            clone,
-        } => (
-            target,
-            Request::RollBack {
-                clone: optional(&clone),
-                name: name(&to),
-            },
-            false,
-        ),
-        SnapshotCommand::Diff {
-            target,
-            from,
-            to,
-            clone,
-            json,
-        } => (
-            target,
-            Request::Diff {
-                clone: optional(&clone),
-                from: name(&from),
-                to: optional(&to),
-            },
-            json,
-        ),
-        SnapshotCommand::Schedule(args) => (
-            args.target,
-            Request::Schedule {
-                keep: [args.hourly, args.daily, args.weekly, args.monthly],
-            },
-            false,
-        ),
+        SnapshotCommand::Create { target, name, clone } => {
+            let clone = clone.as_deref().map(lossless);
+            let name = lossless(&name);
+            Question::new(target, Request::CreateSnapshot { clone, name }, Style::Text)
+        }
+        SnapshotCommand::List { target, clone, output } => {
+            let clone = clone.as_deref().map(lossless);
+            Question::new(target, Request::ListSnapshots { clone }, output.style())
+        }
+        SnapshotCommand::Delete(args) => delete_snapshot(args),
+        SnapshotCommand::Rollback { target, name, clone } => {
+            let clone = clone.as_deref().map(lossless);
+            let name = lossless(&name);
+            Question::new(target, Request::RollBack { clone, name }, Style::Text)
+        }
+        SnapshotCommand::Diff(args) => diff(args),
+        SnapshotCommand::Schedule(args) => {
+            let keep = [args.hourly, args.daily, args.weekly, args.monthly];
+            Question::new(args.target, Request::Schedule { keep }, Style::Text)
+        }
     }
 }
 
-/// Splits a path in a mount into the mount, the clone if it is in one, and the path within the volume.
-pub fn history_request(path: &Path) -> Result<(std::path::PathBuf, Request)> {
-    let (mount, rest) = mounts::holding(path)
-        .ok_or_else(|| Error::Invalid(format!("{} is not in a mounted shardfs", text::show(path))))?;
-    let names: Vec<&[u8]> = rest.iter().map(OsStr::as_encoded_bytes).collect();
+fn delete_snapshot(args: DeleteSnapshotArgs) -> Question {
+    let request = Request::DeleteSnapshot {
+        clone: args.clone.as_deref().map(lossless),
+        name: lossless(&args.name),
+        measure: args.output.json,
+        dry_run: args.dry_run,
+    };
+    Question::new(args.target, request, args.output.style())
+}
+
+fn diff(args: DiffArgs) -> Question {
+    let request = Request::Diff {
+        clone: args.clone.as_deref().map(lossless),
+        from: lossless(&args.from),
+        to: args.to.as_deref().map(lossless),
+    };
+    Question::new(args.target, request, args.output.style())
+}
+
+pub fn clone(command: CloneCommand) -> Question {
+    match command {
+        CloneCommand::Create(args) => create_clone(args),
+        CloneCommand::List { target, output } => Question::new(target, Request::ListClones, output.style()),
+        CloneCommand::Delete { target, name } => {
+            let name = lossless(&name);
+            Question::new(target, Request::DeleteClone { name }, Style::Text)
+        }
+    }
+}
+
+fn create_clone(args: CreateCloneArgs) -> Question {
+    let request = Request::CreateClone {
+        clone: args.clone.as_deref().map(lossless),
+        snapshot: lossless(&args.snapshot),
+        name: lossless(&args.name),
+    };
+    Question::new(args.target, request, Style::Text)
+}
+
+pub fn scrub(args: ScrubArgs) -> Question {
+    Question::new(args.target, Request::Scrub { rate: args.rate }, args.output.style())
+}
+
+pub fn shard(command: ShardCommand) -> Result<Question> {
+    match command {
+        ShardCommand::Add { target, shard, spare } => {
+            let shard = new_shard(&shard)?;
+            Ok(Question::new(target, Request::AddShard { shard, spare }, Style::Text))
+        }
+        ShardCommand::Remove {
+            target,
+            shard,
+            discard_lost,
+        } => {
+            let shard = old_shard(&shard)?;
+            let request = Request::RemoveShard { shard, discard_lost };
+            Ok(Question::new(target, request, Style::Text))
+        }
+        ShardCommand::Replace(args) => replace_shard(args),
+        ShardCommand::Cancel { target, shard } => {
+            let shard = old_shard(&shard)?;
+            Ok(Question::new(target, Request::CancelShard { shard }, Style::Text))
+        }
+    }
+}
+
+fn replace_shard(args: ReplaceArgs) -> Result<Question> {
+    let request = Request::ReplaceShard {
+        old: old_shard(&args.old)?,
+        new: new_shard(&args.new)?,
+        rate: args.rate,
+        discard_lost: args.discard_lost,
+    };
+    Ok(Question::new(args.target, request, args.output.style()))
+}
+
+pub fn restripe(args: RestripeArgs) -> Question {
+    let request = Request::Restripe {
+        data: args.data,
+        parity: args.parity,
+        codec: args.codec,
+        rate: args.rate,
+    };
+    Question::new(args.target, request, Style::Text)
+}
+
+/// The pool that a path in a mount belongs to, and a request that names its clone and its path within the volume.
+pub fn history(path: &Path) -> Result<(PathBuf, Request)> {
+    let Some((mount, inside)) = mounts::holding(path) else {
+        return Err(Error::Invalid(format!(
+            "{} is not in a mounted shardfs",
+            text::show(path)
+        )));
+    };
+    let names: Vec<&[u8]> = inside.iter().map(OsStr::as_encoded_bytes).collect();
     let (clone, names) = match &names[..] {
         [CLONES_DIR, clone, names @ ..] if mount.part.is_whole() => (Some(text::to_text(clone)), names),
         names => (None, names),
@@ -118,11 +180,9 @@ pub fn history_request(path: &Path) -> Result<(std::path::PathBuf, Request)> {
         [SNAPSHOTS_DIR, _, names @ ..] => names,
         names => names,
     };
-    Ok((
-        mount.pool,
-        Request::History {
-            clone: clone.or(mount.part.clone),
-            path: text::to_text(&names.join(&b'/')),
-        },
-    ))
+    let request = Request::History {
+        clone: clone.or(mount.part.clone),
+        path: text::to_text(&names.join(&b'/')),
+    };
+    Ok((mount.pool, request))
 }

@@ -2,16 +2,17 @@
 //! Each runs in this process, and never through a daemon.
 
 use std::ffi::OsString;
-use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::args::{ExtractArgs, FsckArgs, ImportArgs, InitArgs};
-use super::requests::optional;
+use super::requests::lossless;
 use super::{exit, print, progress};
 use crate::admin::create::{self, Plan};
-use crate::admin::extract;
+use crate::admin::extract::{self, Extracted};
 use crate::admin::open::{lock, mounts, secret};
 use crate::admin::pool::{Home, KEY_FILE, OpenOptions, Pool, Secret, assemble};
+use crate::admin::request::Reply;
 use crate::admin::scrub::{Depth, Report};
 use crate::backend::Claim;
 use crate::backend::location::{Location, absolute};
@@ -28,68 +29,72 @@ fn pinned(typed: &[OsString]) -> Result<Vec<Location>> {
 
 pub fn init(args: &InitArgs) -> Result<u8> {
     let dir = absolute(&args.pool)?;
+    let plan = plan_of(args, &dir)?;
+    let passphrase = match &args.passphrase_file {
+        Some(path) => Some(secret::read_passphrase(path)?),
+        None => None,
+    };
+    let key_file = match (&args.key_file, &passphrase) {
+        (Some(path), _) => Some(absolute(path)?),
+        (None, None) => Some(dir.join(KEY_FILE)),
+        (None, Some(_)) => None,
+    };
+    let passphrase = passphrase.as_ref().map(|passphrase| passphrase.as_str());
+    let warnings = create::init(&dir, &plan, key_file.as_deref(), passphrase)?;
+
+    let shown = text::show(&dir);
+    let geometry = plan.settings.geometry;
+    let mut out = format!(
+        "Made the pool {shown}: {geometry} over {} shards, of which any {} may fail.\n",
+        plan.shards.len(),
+        geometry.parity
+    );
+    if args.shards.is_empty() {
+        out += &format!(
+            "Its shards are under {shown}/shards. They share one disk, so this pool is for trying shardfs out.\n"
+        );
+    } else {
+        for warning in warnings {
+            log::warn!("{warning}");
+        }
+    }
+    out += &backup_advice(key_file.as_deref());
+    print::emit(&out)?;
+    Ok(exit::DONE)
+}
+
+fn plan_of(args: &InitArgs, dir: &Path) -> Result<Plan> {
     let shards = if args.shards.is_empty() {
-        create::trial_shards(&dir)
+        create::trial_shards(dir)
     } else {
         pinned(&args.shards)?
     };
     let geometry = create::choose_geometry(shards.len(), args.data, args.parity, args.codec);
     let settings = Plan::settings(geometry, args.confirm, args.compress, args.dedup)?;
-    let plan = Plan {
+    Ok(Plan {
         shards,
         spares: pinned(&args.spares)?,
         settings,
         encryption: if args.encrypt { Encryption::On } else { Encryption::Off },
-    };
-    let passphrase = args
-        .passphrase_file
-        .as_deref()
-        .map(secret::read_passphrase)
-        .transpose()?;
-    let key_file = args
-        .key_file
-        .as_ref()
-        .map(absolute)
-        .transpose()?
-        .or_else(|| passphrase.is_none().then(|| dir.join(KEY_FILE)));
-    let warnings = create::init(
-        &dir,
-        &plan,
-        key_file.as_deref(),
-        passphrase.as_ref().map(|passphrase| passphrase.as_str()),
-    )?;
+    })
+}
 
-    let (count, shown) = (plan.shards.len(), text::show(&dir));
-    let mut out = format!(
-        "Made the pool {shown}: {geometry} over {count} shards, of which any {} may fail.\n",
-        geometry.parity
-    );
-    if args.shards.is_empty() {
-        let _ = writeln!(
-            out,
-            "Its shards are under {shown}/shards. They share one disk, so this pool is for trying shardfs out."
-        );
-    } else {
-        warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    }
-    let _ = match key_file {
-        Some(path) => writeln!(
-            out,
-            "Back up the key, {}, away from this machine: without it the pool cannot be opened.",
+fn backup_advice(key_file: Option<&Path>) -> String {
+    match key_file {
+        Some(path) => format!(
+            "Back up the key, {}, away from this machine: without it the pool cannot be opened.\n",
             text::show(path)
         ),
-        None => writeln!(
-            out,
-            "Back up the passphrase, which unlocks the key: without it the pool cannot be opened."
-        ),
-    };
-    print::emit(&out).map(|()| exit::DONE)
+        None => "Back up the passphrase, which unlocks the key: without it the pool cannot be opened.\n".into(),
+    }
 }
 
 pub fn import(args: &ImportArgs) -> Result<u8> {
-    let (dir, key_file) = (absolute(&args.pool)?, args.key_file.as_ref().map(absolute).transpose()?);
-    let secret = Secret::read(key_file.as_deref(), args.passphrase_file.as_deref())?;
-    let shards = pinned(&args.shards)?;
+    let survivors = &args.survivors;
+    let dir = absolute(&args.pool)?;
+    let key_file = survivors.key_file.as_ref().map(absolute).transpose()?;
+    let secret = Secret::read(key_file.as_deref(), survivors.passphrase_file.as_deref())?;
+    let shards = pinned(&survivors.shards)?;
     let options = OpenOptions {
         accept_rollback: args.accept_rollback,
         ..OpenOptions::new(Claim::Peek)
@@ -103,29 +108,25 @@ pub fn import(args: &ImportArgs) -> Result<u8> {
     print::emit(&format!(
         "Imported the pool as {}, with {found} of its {total} shards.{next}\n",
         text::show(&dir)
-    ))
-    .map(|()| exit::DONE)
+    ))?;
+    Ok(exit::DONE)
 }
 
 pub fn extract(args: &ExtractArgs) -> Result<u8> {
+    let survivors = &args.survivors;
     let secret = if args.without_key {
         Secret::None
     } else {
-        Secret::read(args.key_file.as_deref(), args.passphrase_file.as_deref())?
+        Secret::read(survivors.key_file.as_deref(), survivors.passphrase_file.as_deref())?
     };
-    let shards = Location::parse_all(&args.shards)?;
+    let shards = Location::parse_all(&survivors.shards)?;
     let options = OpenOptions {
         accept_rollback: args.accept_rollback,
         passed_over: args.passed_over.map(|generation| generation.map(Generation)),
         ..OpenOptions::new(Claim::Peek)
     };
     let dest = absolute(&args.dest)?;
-    if let Some(shard) = shards.iter().find(|shard| shard.overlaps(&Location::Dir(dest.clone()))) {
-        return Err(Error::Invalid(format!(
-            "{} overlaps the shard {shard}; extract to another place",
-            text::show(&dest)
-        )));
-    }
+    check_apart_from_shards(&dest, &shards)?;
     let pool = Pool::open(assemble(&shards, &secret, None, &options)?, None, None, &options)?;
     if args.without_key {
         log::warn!(
@@ -135,22 +136,43 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
     if let Err(gap) = pool.fs().complete_catalog() {
         log::warn!("{gap}");
     }
-    let view = pool
-        .fs()
-        .view(pool.volume_named(optional(&args.clone).as_deref(), optional(&args.snapshot).as_deref())?)?;
-    let only = args
-        .path
-        .as_ref()
-        .map_or(&[][..], |path| path.as_os_str().as_encoded_bytes());
-    let done = progress::shown(|listener| {
+    let done = copy_out(&pool, args, &dest)?;
+    report_extracted(&done)
+}
+
+fn check_apart_from_shards(dest: &Path, shards: &[Location]) -> Result<()> {
+    let written = Location::Dir(dest.into());
+    if let Some(shard) = shards.iter().find(|shard| shard.overlaps(&written)) {
+        return Err(Error::Invalid(format!(
+            "{} overlaps the shard {shard}; extract to another place",
+            text::show(dest)
+        )));
+    }
+    Ok(())
+}
+
+fn copy_out(pool: &Pool, args: &ExtractArgs, dest: &Path) -> Result<Extracted> {
+    let clone = args.clone.as_deref().map(lossless);
+    let snapshot = args.snapshot.as_deref().map(lossless);
+    let volume = pool.volume_named(clone.as_deref(), snapshot.as_deref())?;
+    let view = pool.fs().view(volume)?;
+    let only = match &args.path {
+        Some(path) => path.as_os_str().as_bytes(),
+        None => b"",
+    };
+    progress::shown(|listener| {
         pool.run_job(listener, None, |job| {
             job.begin("extract", pool.used_bytes());
-            extract::extract(&view, only, &dest, job)
+            extract::extract(&view, only, dest, job)
         })
-    })?;
-    done.failures
-        .iter()
-        .for_each(|(path, why)| print::complain(&Error::Failed(format!("{}: {why}", text::escape(path)))));
+    })
+}
+
+/// Prints what was copied and what was not, and returns the exit code.
+fn report_extracted(done: &Extracted) -> Result<u8> {
+    for (path, why) in &done.failures {
+        print::complain(&Error::Failed(format!("{}: {why}", text::escape(path))));
+    }
     if done.without_metadata > 0 {
         log::warn!(
             "{} files could not be given their owner, extended attributes or flags; that takes root, and a filesystem that has them",
@@ -163,14 +185,19 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
         text::size(done.bytes),
         done.failures.len()
     ))?;
-    Ok(if done.failures.is_empty() {
-        exit::DONE
+    if done.failures.is_empty() {
+        Ok(exit::DONE)
     } else {
-        exit::FAILED
-    })
+        Ok(exit::FAILED)
+    }
 }
 
-pub fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
+pub fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<u8> {
+    let report = check_unmounted(args, passphrase_file)?;
+    print::reply(&Reply::Checked(report), args.output.style())
+}
+
+fn check_unmounted(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
     if mounts::at(&args.pool).is_some() {
         return Err(Error::Busy(format!(
             "{} is a mount point: fsck wants an unmounted pool; `shardfs scrub` checks one in use",
@@ -185,22 +212,23 @@ pub fn fsck(args: &FsckArgs, passphrase_file: Option<&Path>) -> Result<Report> {
         discarding: Consent::from_flag(args.discard_lost),
         ..OpenOptions::new(if args.repair { Claim::Write } else { Claim::Read })
     };
-    let pool = Home::read(&args.pool, passphrase_file)?
-        .open(&options)
-        .map_err(|error| match error {
-            Error::Busy(who) => Error::Busy(format!(
+    let pool = match Home::read(&args.pool, passphrase_file)?.open(&options) {
+        Err(Error::Busy(who)) => {
+            return Err(Error::Busy(format!(
                 "{who}; fsck wants an unmounted pool, and `shardfs scrub` checks one in use"
-            )),
-            other => other,
-        })?;
-    let depth = options.discarding.map_or(Depth::Fsck, Depth::FsckAndDiscard);
-    let report = progress::shown(|listener| {
-        if args.preen {
-            Ok(Report::default())
-        } else {
-            pool.run_job(listener, None, |job| pool.check(depth, job))
+            )));
         }
-    });
+        opened => opened?,
+    };
+    let depth = options.discarding.map_or(Depth::Fsck, Depth::FsckAndDiscard);
+    let checked = if args.preen {
+        Ok(Report::default())
+    } else {
+        progress::shown(|listener| pool.run_job(listener, None, |job| pool.check(depth, job)))
+    };
+    // The pool is closed even after a failure. If both fail, the first error is the one to act on.
     let closed = pool.close();
-    report.and_then(|report| closed.map(|()| report))
+    let report = checked?;
+    closed?;
+    Ok(report)
 }

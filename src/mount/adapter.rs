@@ -3,6 +3,7 @@
 
 use std::cell::RefCell;
 use std::ffi::OsStr;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -12,29 +13,29 @@ use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, IoctlFlags,
     KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
     ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
-    ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
+    ReplyXattr, Request, RequestId, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::caches::Span;
-use super::caller::{Asker, Capability, new_inode, new_time};
-use super::chattr::Ioctl;
+use super::caller::{Asker, new_inode, new_time};
+use super::changes::{Entry, Position};
+use super::chattr::{Ioctl, Layout};
 use super::errno::errno;
 use super::gate::Gate;
-use super::handles::Handle;
-use super::listing::{Detail, Listed};
-use super::namespace::{Found, Namespace};
+use super::handles::{CachedPages, Handle};
+use super::listing::{Detail, Fit, Listed};
+use super::namespace::Namespace;
 use super::nodes::Node;
-use super::privileges::{self, Writer};
-use super::reply::{answer, apart, send_created, send_entry, send_xattr};
-use crate::error::Error;
+use super::privileges::{Judgement, Writer};
+use super::reply::{on_own_thread, send_attr, send_created, send_empty, send_entry, send_offset, send_xattr};
+use crate::error::{Dismiss, Error, Result};
 use crate::fs::attrs::{SetAttrs, XattrMode};
 use crate::fs::items::{FileFlags, InodeNo, NAME_LIMIT, Timestamp};
-use crate::fs::names::Removal;
-use crate::fs::names::{NewInode, RenameMode};
+use crate::fs::names::{NewInode, Removal, RenameMode};
 use crate::fs::view::Whence;
-use crate::fs::{Cost, Txn, acl};
 
 const REQUEST_BYTES: u32 = 1 << 20;
+const BACKGROUND_REQUESTS: u16 = 32;
 /// After a transfer this large, the cores are left to hashing.
 const BULK_BYTES: usize = 128 << 10;
 const STATFS_BYTES: u64 = 4096;
@@ -51,40 +52,68 @@ thread_local! {
 impl Adapter {
     fn sync(&self, request: &Request, reply: ReplyEmpty) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.sync(), |()| reply.ok());
+        send_empty(reply, self.space.sync());
+    }
+
+    fn send_flags(&self, id: INodeNo, layout: Layout, room: u32, reply: ReplyIoctl) {
+        let flags = self
+            .space
+            .look(id, Ok(FileFlags::NONE), |view, inode| Ok(view.inode(inode)?.flags));
+        match flags {
+            Ok(flags) => {
+                let bytes = layout.encode(flags);
+                reply.ioctl(0, &bytes[..bytes.len().min(room as usize)]);
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+}
+
+fn new_file(mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
+    new_inode(libc::S_IFREG | mode & 0o7777, umask, owner)
+}
+
+fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
+    match flags.bits() & !libc::RENAME_WHITEOUT {
+        0 => Ok(RenameMode::Replace),
+        libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        _ => Err(Error::Invalid("unknown rename flags".into())),
     }
 }
 
 impl Filesystem for Adapter {
-    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         // With FUSE_ASYNC_DIO the kernel would neither sync such a write nor drop the pages that it outdates.
-        let wanted = InitFlags::FUSE_POSIX_ACL
+        let mut wanted = InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_EXPORT_SUPPORT
-            | InitFlags::FUSE_HAS_IOCTL_DIR
-            | if self.space.offer.allow_other {
-                InitFlags::FUSE_ALLOW_IDMAP
-            } else {
-                InitFlags::empty()
-            };
-        if let Err(refused) = config.add_capabilities(wanted & config.capabilities()) {
-            return Err(std::io::Error::other(format!("fuser refuses {refused:?}")));
+            | InitFlags::FUSE_HAS_IOCTL_DIR;
+        if self.space.offer.allow_other {
+            wanted.insert(InitFlags::FUSE_ALLOW_IDMAP);
         }
-        // Where these are out of range, the defaults do.
-        let _ = (config.set_max_write(REQUEST_BYTES), config.set_max_background(32));
+        if let Err(refused) = config.add_capabilities(wanted & config.capabilities()) {
+            return Err(io::Error::other(format!("fuser refuses {refused:?}")));
+        }
+        config
+            .set_max_write(REQUEST_BYTES)
+            .ignore_because("the default size of a write does as well");
+        config
+            .set_max_background(BACKGROUND_REQUESTS)
+            .ignore_because("the default number of requests does as well");
         Ok(())
     }
 
     fn destroy(&self) {
-        self.space.sessions.see_off(&self.space);
+        self.space.sessions.end_mount(&self.space);
     }
 
     /// The kernel sends no more of these. `waiting` deals with processes that are killed.
-    fn interrupt(&self, _: &Request, _: fuser::RequestId) -> Result<(), Errno> {
+    fn interrupt(&self, _: &Request, _: RequestId) -> Result<(), Errno> {
         Err(Errno::ENOSYS)
     }
 
@@ -100,21 +129,21 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.attr(id), |found| reply
-            .attr(&found.attr_ttl, &found.attr));
+        send_attr(reply, self.space.attr(id));
     }
 
     fn statx(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.attr(id), |found| {
-            reply.statx(
-                &found.attr_ttl,
-                &StatxAttr {
+        match self.space.attr(id) {
+            Ok(found) => {
+                let attr = StatxAttr {
                     btime: found.born.map(Timestamp::to_system),
                     ..found.attr.into()
-                },
-            )
-        });
+                };
+                reply.statx(&found.attr_ttl, &attr);
+            }
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn setattr(
@@ -137,29 +166,32 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let _turn = self.gate.enter(request);
-        let (accessed, modified) = (atime.map(new_time), mtime.map(new_time));
         let set = SetAttrs {
             mode,
             uid,
             gid,
             size,
-            accessed,
-            modified,
+            accessed: atime.map(new_time),
+            modified: mtime.map(new_time),
             ..SetAttrs::default()
         };
-        answer!(reply, self.space.set_attrs(id, set, strips, request.into()), |found| {
-            reply.attr(&found.attr_ttl, &found.attr)
-        });
+        let judgement = if strips {
+            Judgement::StripSetId
+        } else {
+            Judgement::LeaveSetId
+        };
+        send_attr(reply, self.space.set_attrs(id, set, judgement, request.into()));
     }
 
     fn readlink(&self, request: &Request, id: INodeNo, reply: ReplyData) {
         let _turn = self.gate.enter(request);
-        answer!(
-            reply,
-            self.space
-                .look(id, Err(Error::IsDirectory), |view, inode| view.read_link(inode)),
-            |target| { reply.data(&target) }
-        );
+        let target = self
+            .space
+            .look(id, Err(Error::IsDirectory), |view, inode| view.read_link(inode));
+        match target {
+            Ok(target) => reply.data(&target),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn mknod(
@@ -174,17 +206,11 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.gate.enter(request);
-        send_entry(
-            reply,
-            self.space.make(
-                parent,
-                Some(name.as_bytes()),
-                NewInode {
-                    device,
-                    ..new_inode(mode, umask, owner)
-                },
-            ),
-        );
+        let new = NewInode {
+            device,
+            ..new_inode(mode, umask, owner)
+        };
+        send_entry(reply, self.space.make(parent, Some(name.as_bytes()), new));
     }
 
     fn mkdir(
@@ -198,18 +224,16 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.gate.enter(request);
+        // If the parent cannot be found, `make` meets the same error and reports it.
         if let Ok(Node::Snapshots(volume)) = self.space.node(parent) {
-            let (space, name, asker) = (self.space.clone(), name.as_bytes().to_vec(), request.into());
-            return apart(move || send_entry(reply, space.make_snapshot(volume, &name, asker)));
+            let space = self.space.clone();
+            let name = name.as_bytes().to_vec();
+            let asker = Asker::from(request);
+            on_own_thread(move || send_entry(reply, space.make_snapshot(volume, &name, asker)));
+            return;
         }
-        send_entry(
-            reply,
-            self.space.make(
-                parent,
-                Some(name.as_bytes()),
-                new_inode(libc::S_IFDIR | mode & 0o7777, umask, owner),
-            ),
-        );
+        let new = new_inode(libc::S_IFDIR | mode & 0o7777, umask, owner);
+        send_entry(reply, self.space.make(parent, Some(name.as_bytes()), new));
     }
 
     fn symlink(
@@ -242,15 +266,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.gate.enter(request);
-        send_created(
-            reply,
-            self.space.create(
-                parent,
-                Some(name.as_bytes()),
-                new_inode(libc::S_IFREG | mode & 0o7777, umask, owner),
-                flags,
-            ),
-        );
+        let new = new_file(mode, umask, owner);
+        send_created(reply, self.space.create(parent, Some(name.as_bytes()), new, flags));
     }
 
     fn tmpfile(
@@ -265,40 +282,25 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.gate.enter(request);
-        send_created(
-            reply,
-            self.space.create(
-                parent,
-                None,
-                new_inode(libc::S_IFREG | mode & 0o7777, umask, owner),
-                flags,
-            ),
-        );
+        let new = new_file(mode, umask, owner);
+        send_created(reply, self.space.create(parent, None, new, flags));
     }
 
     fn link(&self, request: &Request, id: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.gate.enter(request);
-        send_entry(reply, self.space.link(id, (parent, name.as_bytes())));
+        send_entry(reply, self.space.link(id, Entry::new(parent, name)));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.gate.enter(request);
-        answer!(
-            reply,
-            self.space
-                .remove((parent, name.as_bytes()), Removal::File, request.into()),
-            |()| reply.ok()
-        );
+        let entry = Entry::new(parent, name);
+        send_empty(reply, self.space.remove(entry, Removal::File, request.into()));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.gate.enter(request);
-        answer!(
-            reply,
-            self.space
-                .remove((parent, name.as_bytes()), Removal::Dir, request.into()),
-            |()| reply.ok()
-        );
+        let entry = Entry::new(parent, name);
+        send_empty(reply, self.space.remove(entry, Removal::Dir, request.into()));
     }
 
     fn rename(
@@ -306,35 +308,27 @@ impl Filesystem for Adapter {
         request: &Request,
         parent: INodeNo,
         name: &OsStr,
-        to: INodeNo,
+        to_parent: INodeNo,
         to_name: &OsStr,
         flags: RenameFlags,
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _turn = self.gate.enter(request);
-        let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
-            0 => Ok(RenameMode::Replace),
-            libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
-            libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
-            _ => Err(Error::Invalid("unknown rename flags".into())),
-        };
-        answer!(
-            reply,
-            mode.and_then(|mode| self.space.rename(
-                (parent, name.as_bytes()),
-                (to, to_name.as_bytes()),
-                mode,
-                whiteout
-            )),
-            |()| reply.ok()
-        );
+        let from = Entry::new(parent, name);
+        let to = Entry::new(to_parent, to_name);
+        match rename_mode(flags) {
+            Ok(mode) => send_empty(reply, self.space.rename(from, to, mode, whiteout)),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.gate.enter(request);
-        answer!(reply, self.space.open(id, flags.0), |handle| reply
-            .opened(handle.number(), handle.flags()));
+        match self.space.open(id, flags.0) {
+            Ok(handle) => reply.opened(handle.number(), handle.flags()),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn read(
@@ -352,20 +346,24 @@ impl Filesystem for Adapter {
         if size as usize >= BULK_BYTES {
             turn.leave_cores_free();
         }
+        // If the file cannot be found, the read below meets the same error and reports it.
         if Handle::from(handle).is_direct
             && let Ok(file) = self.space.file(id)
-            && let Err(error) = self
-                .space
-                .catch_up_with_host(file, Span::Between(offset, offset.saturating_add(size.into())))
         {
-            return reply.error(errno(error));
+            let span = Span::Between(offset, offset.saturating_add(size.into()));
+            if let Err(error) = self.space.catch_up_with_host(file, span) {
+                return reply.error(errno(error));
+            }
         }
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
             let read = self.space.look(id, Err(Error::IsDirectory), |view, inode| {
                 view.read(inode, offset, &mut buffer[..size as usize])
             });
-            answer!(reply, read, |count| reply.data(&buffer[..count]));
+            match read {
+                Ok(count) => reply.data(&buffer[..count]),
+                Err(error) => reply.error(errno(error)),
+            }
         });
     }
 
@@ -390,18 +388,23 @@ impl Filesystem for Adapter {
         if data.len() >= BULK_BYTES {
             turn.leave_cores_free();
         }
-        let (writer, open_flags) = if is_page {
-            (Writer::Kernel, 0)
+        let writer = if is_page {
+            Writer::Kernel
         } else if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-            (Writer::Ordinary(request.into()), open_flags.0)
+            Writer::Ordinary(request.into())
         } else {
-            (Writer::Privileged, open_flags.0)
+            Writer::Privileged
         };
-        let written = self.space.write(id, handle.into(), open_flags, offset, data, writer);
-        if is_page && let Err(cause) = &written {
-            self.space.note_lost_page(id, cause);
+        let open_flags = if is_page { 0 } else { open_flags.0 };
+        match self.space.write(id, handle.into(), open_flags, offset, data, writer) {
+            Ok(()) => reply.written(data.len() as u32),
+            Err(error) => {
+                if is_page {
+                    self.space.note_lost_page(id, &error);
+                }
+                reply.error(errno(error));
+            }
         }
-        answer!(reply, written, |()| reply.written(data.len() as u32));
     }
 
     fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -421,9 +424,9 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.gate.enter_for_kernel();
-        if self.space.release(id, handle.into()) {
+        if self.space.release(id, handle.into()) == CachedPages::MustGo {
             let space = self.space.clone();
-            apart(move || space.forget_pages(id, Span::ALL));
+            on_own_thread(move || space.forget_pages(id, Span::ALL));
         }
         reply.ok();
     }
@@ -447,10 +450,14 @@ impl Filesystem for Adapter {
 
     fn readdir(&self, request: &Request, id: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
         let _turn = self.gate.enter(request);
-        let add = |Listed { offset, name, found }: Listed| !reply.add(found.attr.ino, offset, found.attr.kind, name);
-        answer!(reply, self.space.list(id, handle, offset, Detail::Names, add), |()| {
-            reply.ok()
-        });
+        let add = |Listed { offset, name, found }: Listed| {
+            let is_full = reply.add(found.attr.ino, offset, found.attr.kind, name);
+            if is_full { Fit::NoRoom } else { Fit::Added }
+        };
+        match self.space.list(id, handle, offset, Detail::Names, add) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn readdirplus(
@@ -463,20 +470,21 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.gate.enter(request);
         let add = |Listed { offset, name, found }: Listed| {
-            let Found {
-                attr,
-                generation,
-                attr_ttl,
-                name_ttl,
-                ..
-            } = found;
-            !reply.add_with_ttls(attr.ino, offset, name, &attr_ttl, &name_ttl, &attr, generation)
+            let is_full = reply.add_with_ttls(
+                found.attr.ino,
+                offset,
+                name,
+                &found.attr_ttl,
+                &found.name_ttl,
+                &found.attr,
+                found.generation,
+            );
+            if is_full { Fit::NoRoom } else { Fit::Added }
         };
-        answer!(
-            reply,
-            self.space.list(id, handle, offset, Detail::Attributes, add),
-            |()| reply.ok()
-        );
+        match self.space.list(id, handle, offset, Detail::Attributes, add) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
@@ -488,7 +496,8 @@ impl Filesystem for Adapter {
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.gate.enter(request);
         let (used_bytes, free_bytes) = self.space.pool().fresh_usage();
-        let (free, inodes) = (free_bytes / STATFS_BYTES, 1u64 << InodeNo::BITS);
+        let free = free_bytes / STATFS_BYTES;
+        let inodes = 1u64 << InodeNo::BITS;
         let free_inodes = inodes.saturating_sub(self.space.fs().counters().inode.0);
         reply.statfs(
             used_bytes.div_ceil(STATFS_BYTES) + free,
@@ -518,67 +527,23 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => XattrMode::Any,
         };
-        let set = |txn: &mut Txn, inode| {
-            txn.set_xattr(inode, name.as_bytes(), value, mode, |inode| {
-                privileges::keeps_setgid(inode, request.into())
-            })
-        };
-        // The kernel checks who may write in these namespaces, and in no others.
-        let spaces = ["user.", "trusted.", "security."];
-        let outcome = match spaces
-            .iter()
-            .find_map(|space| name.as_bytes().strip_prefix(space.as_bytes()))
-        {
-            Some([]) => Err(Error::Invalid("the attribute has no name".into())),
-            None if ![acl::ACCESS, acl::DEFAULT].contains(&name.as_bytes()) => Err(Error::Unsupported),
-            _ => self.space.edit(id, Cost::Adds(value.len() as u64), set),
-        };
-        answer!(reply, outcome, |()| reply.ok());
+        let outcome = self.space.set_xattr(id, name.as_bytes(), value, mode, request.into());
+        send_empty(reply, outcome);
     }
 
     fn getxattr(&self, request: &Request, id: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let _turn = self.gate.enter(request);
-        send_xattr(
-            reply,
-            room,
-            self.space
-                .look(id, Ok(None), |view, inode| view.xattr(inode, name.as_bytes()))
-                .and_then(|value| value.ok_or(Error::NoXattr)),
-        );
+        send_xattr(reply, room, self.space.xattr(id, name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, id: INodeNo, room: u32, reply: ReplyXattr) {
         let _turn = self.gate.enter(request);
-        // The kernel guards the values, so a caller that is unknown may see the names.
-        let is_trusted = || {
-            Asker::from(request)
-                .identify()
-                .is_none_or(|caller| caller.has(Capability::Administer))
-        };
-        let visible = |name: &Vec<u8>| !name.starts_with(b"trusted.") || is_trusted();
-        let join = |names: Vec<Vec<u8>>| {
-            names
-                .into_iter()
-                .filter(visible)
-                .flat_map(|name| name.into_iter().chain([0]))
-                .collect()
-        };
-        send_xattr(
-            reply,
-            room,
-            self.space
-                .look(id, Ok(Vec::new()), |view, inode| view.xattr_names(inode))
-                .map(join),
-        );
+        send_xattr(reply, room, self.space.xattr_list(id, request.into()));
     }
 
     fn removexattr(&self, request: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.gate.enter(request);
-        answer!(
-            reply,
-            self.space.remove_xattr(id, name.as_bytes(), request.into()),
-            |()| reply.ok()
-        );
+        send_empty(reply, self.space.remove_xattr(id, name.as_bytes(), request.into()));
     }
 
     fn ioctl(
@@ -594,21 +559,16 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.gate.enter(request);
         match Ioctl::parse(command, input) {
-            Ioctl::Get(layout) => {
-                let flags = self
-                    .space
-                    .look(id, Ok(FileFlags::NONE), |view, inode| Ok(view.inode(inode)?.flags));
-                answer!(reply, flags.map(|flags| layout.encode(flags)), |bytes| reply
-                    .ioctl(0, &bytes[..bytes.len().min(room as usize)]));
-            }
-            Ioctl::Set(flags) => {
+            Ok(Ioctl::Get(layout)) => self.send_flags(id, layout, room, reply),
+            Ok(Ioctl::Set(flags)) => {
                 let space = self.space.clone();
-                apart(move || {
-                    answer!(reply, flags.and_then(|flags| space.set_flags(id, flags)), |()| reply
-                        .ioctl(0, &[]))
+                on_own_thread(move || match space.set_flags(id, flags) {
+                    Ok(()) => reply.ioctl(0, &[]),
+                    Err(error) => reply.error(errno(error)),
                 });
             }
-            Ioctl::Other => reply.error(Errno::from_i32(libc::ENOTTY)),
+            Ok(Ioctl::Other) => reply.error(Errno::from_i32(libc::ENOTTY)),
+            Err(error) => reply.error(errno(error)),
         }
     }
 
@@ -623,35 +583,25 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.gate.enter(request);
-        answer!(
-            reply,
-            self.space.allocate(id, offset, len, mode, request.into()),
-            |()| reply.ok()
-        );
+        send_empty(reply, self.space.allocate(id, offset, len, mode, request.into()));
     }
 
     fn lseek(&self, request: &Request, id: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let _turn = self.gate.enter(request);
-        let (offset, whence) = (
-            offset as u64,
-            if whence == libc::SEEK_DATA {
-                Whence::Data
-            } else {
-                Whence::Hole
-            },
-        );
-        let mut found = self.space.seek_stored(id, offset, whence);
-        if self.space.may_mislead(id, offset, whence, &found) {
-            if Handle::from(handle).can_be_mapped() {
-                let space = self.space.clone();
-                return apart(move || {
-                    answer!(reply, space.seek_exactly(id, offset, whence), |offset| reply
-                        .offset(offset as i64))
-                });
-            }
-            found = self.space.seek_coarsely(id, offset, whence);
+        let offset = offset as u64;
+        let whence = match whence {
+            libc::SEEK_DATA => Whence::Data,
+            _ => Whence::Hole,
+        };
+        let stored = self.space.seek_stored(id, offset, whence);
+        if !self.space.may_mislead(id, offset, whence, &stored) {
+            send_offset(reply, stored);
+        } else if Handle::from(handle).can_be_mapped() {
+            let space = self.space.clone();
+            on_own_thread(move || send_offset(reply, space.seek_exactly(id, offset, whence)));
+        } else {
+            send_offset(reply, self.space.seek_coarsely(id, offset, whence));
         }
-        answer!(reply, found, |offset| reply.offset(offset as i64));
     }
 
     fn copy_file_range(
@@ -668,7 +618,11 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _turn = self.gate.enter(request);
-        let shared = self.space.share((from, from_at), (to, to_at), len, request.into());
-        answer!(reply, shared, |count| reply.written(count as u32));
+        let from = Position { id: from, at: from_at };
+        let to = Position { id: to, at: to_at };
+        match self.space.share(from, to, len, request.into()) {
+            Ok(count) => reply.written(count as u32),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 }

@@ -11,13 +11,14 @@ use std::process::{Command, Stdio};
 
 use fuser::MountOption;
 use rustix::mount::MountFlags;
+use rustix::process::{geteuid, getgid, getuid};
 
 use super::gate::Unmount;
 use super::sessions::Offer;
 use super::{blkdev, control};
 use crate::admin::open::mounts::{self, Mount, Part};
 use crate::backend::location::resolved;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Dismiss, Error, Result};
 use crate::text;
 
 const KERNEL_READAHEAD_KIB: &str = "1024";
@@ -33,7 +34,7 @@ pub enum Blkdev {
 
 /// One mount, as it was asked for.
 #[derive(Clone)]
-pub struct Wish {
+pub struct MountSpec {
     pub pool_dir: PathBuf,
     pub mountpoint: PathBuf,
     pub part: Part,
@@ -48,26 +49,30 @@ pub struct Wish {
 }
 
 /// Changes `flags` as the options say. Access times are never updated, and every mount says so.
-pub fn apply(mut flags: MountFlags, options: &[MountOption]) -> MountFlags {
+pub(super) fn apply(mut flags: MountFlags, options: &[MountOption]) -> MountFlags {
     for option in options {
         match option {
-            MountOption::Suid | MountOption::NoSuid => flags.set(MountFlags::NOSUID, *option == MountOption::NoSuid),
-            MountOption::Dev | MountOption::NoDev => flags.set(MountFlags::NODEV, *option == MountOption::NoDev),
-            MountOption::Exec | MountOption::NoExec => flags.set(MountFlags::NOEXEC, *option == MountOption::NoExec),
-            MountOption::Sync | MountOption::Async => flags.set(MountFlags::SYNCHRONOUS, *option == MountOption::Sync),
-            MountOption::DirSync => flags |= MountFlags::DIRSYNC,
+            MountOption::Suid => flags.remove(MountFlags::NOSUID),
+            MountOption::NoSuid => flags.insert(MountFlags::NOSUID),
+            MountOption::Dev => flags.remove(MountFlags::NODEV),
+            MountOption::NoDev => flags.insert(MountFlags::NODEV),
+            MountOption::Exec => flags.remove(MountFlags::NOEXEC),
+            MountOption::NoExec => flags.insert(MountFlags::NOEXEC),
+            MountOption::Async => flags.remove(MountFlags::SYNCHRONOUS),
+            MountOption::Sync => flags.insert(MountFlags::SYNCHRONOUS),
+            MountOption::DirSync => flags.insert(MountFlags::DIRSYNC),
             _ => {}
         }
     }
     flags | MountFlags::NOATIME
 }
 
-impl Wish {
+impl MountSpec {
     fn is_read_only(&self) -> bool {
         self.read_only || self.part.snapshot.is_some()
     }
 
-    pub fn offer(&self) -> Offer {
+    pub(super) fn offer(&self) -> Offer {
         Offer {
             mountpoint: text::to_text(self.mountpoint.as_os_str().as_encoded_bytes()),
             part: self.part.clone(),
@@ -100,7 +105,9 @@ impl Wish {
     /// The options that are no flags.
     fn options(&self) -> Vec<String> {
         let mut options = vec![format!("subtype={}", mounts::SUBTYPE), "default_permissions".into()];
-        options.extend(self.allow_other.then(|| "allow_other".into()));
+        if self.allow_other {
+            options.push("allow_other".into());
+        }
         for option in &self.kernel {
             if let MountOption::CUSTOM(custom) = option {
                 options.push(custom.clone());
@@ -111,7 +118,7 @@ impl Wish {
 
     /// Refuses what only root can have.
     pub fn check_rights(&self) -> Result<()> {
-        if rustix::process::geteuid().is_root() {
+        if geteuid().is_root() {
             return Ok(());
         }
         if self.blkdev == Blkdev::Yes {
@@ -123,7 +130,7 @@ impl Wish {
         Ok(())
     }
 
-    pub fn attach(&self) -> Result<(OwnedFd, Unmount)> {
+    pub(super) fn attach(&self) -> Result<(OwnedFd, Unmount)> {
         self.attach_as_asked()
             .context(format_args!("cannot mount at {}", text::show(&self.mountpoint)))
     }
@@ -137,13 +144,8 @@ impl Wish {
             }
         }
         let directly = |data: &CString| {
-            Ok(rustix::mount::mount(
-                self.source(),
-                &self.mountpoint,
-                "fuse",
-                self.flags(),
-                data.as_c_str(),
-            )?)
+            rustix::mount::mount(self.source(), &self.mountpoint, "fuse", self.flags(), data.as_c_str())?;
+            Ok(())
         };
         let device = match self.with_device(directly) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => self.through_fusermount()?,
@@ -156,7 +158,8 @@ impl Wish {
     fn with_device(&self, mount: impl FnOnce(&CString) -> io::Result<()>) -> io::Result<OwnedFd> {
         let device = OpenOptions::new().read(true).write(true).open("/dev/fuse");
         let device = device.map_err(|error| io::Error::new(error.kind(), format!("cannot open /dev/fuse: {error}")))?;
-        let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+        let uid = getuid().as_raw();
+        let gid = getgid().as_raw();
         let own = format!(
             "fd={},rootmode={:o},user_id={uid},group_id={gid}",
             device.as_raw_fd(),
@@ -166,7 +169,8 @@ impl Wish {
         Ok(device.into())
     }
 
-    fn through_fusermount(&self) -> io::Result<OwnedFd> {
+    /// All the options, with the flags by name.
+    fn fusermount_options(&self) -> String {
         let mut options = self.options();
         options.push(format!("fsname={}", self.source().replace(',', "\\,")));
         for (flag, name) in [
@@ -180,30 +184,32 @@ impl Wish {
                 options.push(name.into());
             }
         }
-        // It sends the device over the socket that this variable numbers.
+        options.join(",")
+    }
+
+    fn through_fusermount(&self) -> io::Result<OwnedFd> {
+        let options = self.fusermount_options();
         let (ours, theirs) = UnixStream::pair()?;
-        let mut command = Command::new("fusermount3");
-        command
+        // It sends the device over the socket that this variable numbers. The command is a temporary, so `theirs`
+        // is closed before `ours` is read, and that read cannot wait for ever.
+        let output = Command::new("fusermount3")
             .env("_FUSE_COMMFD", "0")
             .stdin(OwnedFd::from(theirs))
-            .stdout(Stdio::null());
-        let output = command
-            .arg("-o")
-            .arg(options.join(","))
-            .arg("--")
+            .stdout(Stdio::null())
+            .args(["-o", &options, "--"])
             .arg(&self.mountpoint)
-            .output();
-        drop(command);
-        let output = output.map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
+            .output()
+            .map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
         if !output.status.success() {
             return Err(io::Error::other(text::escape(output.stderr.trim_ascii())));
         }
-        control::receive_device(&ours).map(|(device, _)| device)
+        let (device, _) = control::receive_device(&ours)?;
+        Ok(device)
     }
 }
 
 /// Call it once the mount is served, since the start of a session resets the value.
-pub fn raise_readahead(mountpoint: &Path) {
+pub(super) fn raise_readahead(mountpoint: &Path) {
     let Some(mount) = mounts::on(mountpoint) else { return };
     let write = |suffix| {
         fs::write(
@@ -211,9 +217,9 @@ pub fn raise_readahead(mountpoint: &Path) {
             KERNEL_READAHEAD_KIB,
         )
     };
-    if let Err(error) = write("-fuseblk").or_else(|_| write("")) {
-        log::debug!(
-            "only root may raise the kernel's readahead, and the daemon's own makes up for most of it: {error}"
-        );
+    // Only a mount of a block device has the first name.
+    if write("-fuseblk").is_err() {
+        write("")
+            .ignore_because("only root may raise the kernel's readahead, and the daemon's own makes up for most of it");
     }
 }

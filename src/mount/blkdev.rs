@@ -6,6 +6,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::thread;
 
 use rustix::fs::{CWD, FileType, MemfdFlags, Mode};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, MountFlags};
@@ -26,15 +27,14 @@ fn free(control: &File) -> io::Result<u32> {
 }
 
 fn empty_loop_device() -> io::Result<File> {
-    let (control, backing) = (
-        open("/dev/loop-control")?,
-        rustix::fs::memfd_create("shardfs", MemfdFlags::CLOEXEC)?,
-    );
+    let control = open("/dev/loop-control")?;
+    let backing = rustix::fs::memfd_create("shardfs", MemfdFlags::CLOEXEC)?;
     for _ in 0..TRIES {
         let device = open(&format!("/dev/loop{}", free(&control)?))?;
         match sys::lend_loop_device(&device, &backing) {
+            Ok(()) => return Ok(device),
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
-            lent => return lent.map(|()| device),
+            Err(error) => return Err(error),
         }
     }
     Err(io::Error::other(
@@ -42,9 +42,17 @@ fn empty_loop_device() -> io::Result<File> {
     ))
 }
 
+/// Whether this release of Linux is 6.18 or later. A number that is missing counts as lower than any.
 fn passes_sync_on(release: &str) -> bool {
-    let mut numbers = release.split(['.', '-']).map(|number| number.parse::<u32>().ok());
-    (numbers.next().flatten(), numbers.next().flatten()) >= (Some(6), Some(18))
+    let mut parts = release.split(['.', '-']);
+    let major = parts.next().and_then(number);
+    let minor = parts.next().and_then(number);
+    (major, minor) >= (Some(6), Some(18))
+}
+
+fn number(digits: &str) -> Option<u32> {
+    let Ok(number) = digits.parse() else { return None };
+    Some(number)
 }
 
 /// The mount table shows the device under the path by which it was named, and `mount -a`, `df` and shardfs all
@@ -71,12 +79,15 @@ pub fn mount(source: &str, mountpoint: &Path, flags: MountFlags, data: &CStr) ->
         }
         rustix::fs::mknodat(CWD, source, FileType::BlockDevice, Mode::RUSR | Mode::WUSR, number)?;
         rustix::process::fchdir(&target)?;
-        Ok(rustix::mount::mount(source, ".", "fuseblk", flags, data)?)
+        rustix::mount::mount(source, ".", "fuseblk", flags, data)?;
+        Ok(())
     };
-    std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().spawn_scoped(scope, in_scratch_root)?;
-        thread
-            .join()
-            .unwrap_or_else(|_| Err(io::Error::other("the thread that mounts has failed")))
+    thread::scope(|scope| {
+        let mounting = thread::Builder::new().spawn_scoped(scope, in_scratch_root)?;
+        // A panic has printed its own message.
+        let Ok(mounted) = mounting.join() else {
+            return Err(io::Error::other("the thread that mounts has failed"));
+        };
+        mounted
     })
 }

@@ -7,6 +7,7 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
+use std::fmt::Display;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
@@ -14,12 +15,13 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use fuser::{INodeNo, Notifier};
-use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::namespace::Namespace;
+use super::namespace::{Namespace, first_path};
 use super::nodes::{File, Route, Scope, Shape};
 use crate::admin::open::mounts::Mount;
 use crate::backend::workers::stall;
@@ -51,6 +53,23 @@ impl Span {
     pub const ALL: Self = Self::From(0);
 }
 
+/// A node that the kernel holds.
+struct Held {
+    id: INodeNo,
+    shape: Shape,
+    inode: InodeNo,
+}
+
+/// A directory that a rollback has moved or removed, under the name that it had.
+struct FormerDir {
+    parent: INodeNo,
+    entry: DirEntry,
+}
+
+fn dirs_among(held: &[Held]) -> impl Iterator<Item = &Held> {
+    held.iter().filter(|node| node.shape == Shape::Directory)
+}
+
 impl Namespace {
     fn notify(&self, send: impl FnOnce(&Notifier) -> io::Result<()>) {
         // A notice fails only where nothing is cached, or the mount has gone.
@@ -65,8 +84,11 @@ impl Namespace {
     pub fn is_connected(&self) -> bool {
         let Some(kernel) = self.kernel.get() else { return false };
         let mut polled = [PollFd::new(&kernel.device, PollFlags::empty())];
-        !(rustix::event::poll(&mut polled, Some(&Timespec::default())).is_ok()
-            && polled[0].revents().contains(PollFlags::ERR))
+        if poll(&mut polled, Some(&Timespec::default())).is_err() {
+            // That proves nothing, and the mount's own threads will see its end.
+            return true;
+        }
+        !polled[0].revents().contains(PollFlags::ERR)
     }
 
     /// This never waits for a request.
@@ -82,6 +104,7 @@ impl Namespace {
             Span::Between(start, end) if start < end => (start, end - start),
             Span::Between(..) => return,
         };
+        // The kernel's offsets are signed, so it has no page beyond them.
         if let (Ok(start), Ok(len)) = (i64::try_from(start), i64::try_from(len)) {
             self.notify(|kernel| kernel.inval_inode(id, start, len));
         }
@@ -93,7 +116,7 @@ impl Namespace {
     }
 
     /// Has the kernel ask again before it uses a name. Before Linux 6.2 it can only forget it.
-    fn doubt_name(&self, dir: INodeNo, name: &[u8]) {
+    fn expire_name(&self, dir: INodeNo, name: &[u8]) {
         let name = OsStr::from_bytes(name);
         self.notify(|kernel| match kernel.expire_entry(dir, name) {
             Err(error) if error.raw_os_error() == Some(libc::ENOTSUP) => kernel.inval_entry(dir, name),
@@ -113,22 +136,22 @@ impl Namespace {
 
     /// Fails if this mount is a guest in a volume.
     pub fn check_not_guest(&self, volume: Identity) -> Result<()> {
-        match self.host_of(volume) {
-            Some(_) => Err(Error::ReadOnly(
+        if self.host_of(volume).is_some() {
+            return Err(Error::ReadOnly(
                 "the clone takes changes only through its own mount".into(),
-            )),
-            None => Ok(()),
+            ));
         }
+        Ok(())
     }
 
     /// Has the mount that may hold changed pages of a file write them.
     pub fn write_back(&self, file: File, span: Span) -> Result<()> {
         let host = self.host_of(file.volume);
-        let holder = host.as_deref().unwrap_or(self);
-        let id = holder.id(file, Shape::Other);
-        if holder.handles.could_be_mapped(id) {
+        let caching = host.as_deref().unwrap_or(self);
+        let id = caching.id(file, Shape::Other);
+        if caching.handles.could_be_mapped(id) {
             self.fs().await_shards_for_pages()?;
-            holder.forget_pages(id, span);
+            caching.forget_pages(id, span);
         }
         Ok(())
     }
@@ -143,26 +166,27 @@ impl Namespace {
     }
 
     /// What the kernel holds of a family's live volume, or held of it before a rollback.
-    fn holdings(&self, volumes: &[Identity]) -> Vec<(INodeNo, Shape, InodeNo)> {
-        let mut held = self.references.all();
-        held.push((INodeNo::ROOT, Shape::Directory));
-        let mut own = Vec::new();
-        for (id, shape) in held {
+    fn held_in(&self, volumes: &[Identity]) -> Vec<Held> {
+        let mut referenced = self.references.all();
+        referenced.push((INodeNo::ROOT, Shape::Directory));
+        let mut held = Vec::new();
+        for (id, shape) in referenced {
             let inode = InodeNo(id.0 & ((1 << InodeNo::BITS) - 1));
             let is_real = inode == InodeNo::ROOT || inode >= InodeNo::FIRST;
             let is_in = |volume: &Identity| self.id(File::root_of(*volume, Route::ByName).beside(inode), shape) == id;
             if is_real && volumes.iter().any(is_in) {
-                own.push((id, shape, inode));
+                held.push(Held { id, shape, inode });
             }
         }
-        own
+        held
     }
 
+    /// As many of a directory's entries as can be read.
     fn entries(&self, volume: VolumeId, dir: InodeNo) -> Vec<DirEntry> {
-        let (entries, outcome) = self
-            .fs()
-            .view(volume)
-            .map_or_else(|error| (Vec::new(), Err(error)), |view| view.list(dir));
+        let (entries, outcome) = match self.fs().view(volume) {
+            Ok(view) => view.list(dir),
+            Err(error) => (Vec::new(), Err(error)),
+        };
         if let Err(error) = outcome {
             log::warn!(
                 "the kernel may go on showing names that have changed in the directory {}: {error}",
@@ -173,16 +197,16 @@ impl Namespace {
     }
 
     /// Makes the kernel ask again for all that it knows of a clone, which has gained or lost a mount of its own.
-    pub fn doubt_volume(&self, volume: Identity) {
+    pub fn expire_volume(&self, volume: Identity) {
         self.epoch.fetch_add(1, SeqCst);
-        let held = self.holdings(&[volume]);
-        for (id, _, dir) in held.iter().filter(|(_, shape, _)| *shape == Shape::Directory) {
-            for entry in self.entries(volume.id, *dir) {
-                self.doubt_name(*id, &entry.name);
+        let held = self.held_in(&[volume]);
+        for dir in dirs_among(&held) {
+            for entry in self.entries(volume.id, dir.inode) {
+                self.expire_name(dir.id, &entry.name);
             }
         }
-        for (id, ..) in held {
-            self.forget_pages(id, Span::ALL);
+        for node in held {
+            self.forget_pages(node.id, Span::ALL);
         }
     }
 
@@ -190,75 +214,97 @@ impl Namespace {
     /// stays the same to it, and so keeps its mounts.
     pub fn follow_rollback(&self, done: &RolledBack) {
         self.epoch.fetch_add(1, SeqCst);
-        let held = self.holdings(&[done.old, done.new]);
-        let dirs = || held.iter().filter(|(_, shape, _)| *shape == Shape::Directory);
-        for (id, ..) in dirs() {
-            self.references.revive(*id);
+        let held = self.held_in(&[done.old, done.new]);
+        for dir in dirs_among(&held) {
+            self.references.revive(dir.id);
         }
-        let mut left = Vec::new();
-        for (id, _, dir) in dirs() {
-            let mut before: HashMap<_, _> = self
-                .entries(done.saved.id, *dir)
-                .into_iter()
-                .map(|entry| (entry.name.clone(), entry))
-                .collect();
-            // A new name may be cached as absent.
-            for entry in self.entries(done.new.id, *dir) {
-                if before
-                    .remove(&entry.name)
-                    .is_none_or(|old| old != entry || !entry.is_dir())
-                {
-                    self.forget_name(*id, &entry.name);
-                }
-            }
-            for entry in before.into_values() {
-                if entry.is_dir() {
-                    left.push((*id, entry))
-                } else {
-                    self.forget_name(*id, &entry.name)
-                }
-            }
+        let mut former_dirs = Vec::new();
+        for dir in dirs_among(&held) {
+            former_dirs.extend(self.forget_changed_names(dir, done));
         }
         // Each notice about a name has waited for the lookups in its directory, so none still carries old attributes.
-        for (id, ..) in &held {
-            self.forget_pages(*id, Span::ALL);
+        for node in &held {
+            self.forget_pages(node.id, Span::ALL);
         }
-        self.visit_moved(done.new, left.iter().map(|(_, entry)| entry.inode));
-        for (dir, entry) in left {
-            self.forget_name(dir, &entry.name);
+        // The visit comes first, because forgetting a name unmounts whatever is still below it.
+        self.visit_moved(done.new, &former_dirs);
+        for former in former_dirs {
+            self.forget_name(former.parent, &former.entry.name);
         }
+    }
+
+    /// Has the kernel forget the names that a rollback has changed in one directory. The names of subdirectories
+    /// that are no longer there are returned instead.
+    fn forget_changed_names(&self, dir: &Held, done: &RolledBack) -> Vec<FormerDir> {
+        let mut before: HashMap<_, _> = self
+            .entries(done.saved.id, dir.inode)
+            .into_iter()
+            .map(|entry| (entry.name.clone(), entry))
+            .collect();
+        // A new name may be cached as absent.
+        for entry in self.entries(done.new.id, dir.inode) {
+            let old = before.remove(&entry.name);
+            let is_same_dir = entry.is_dir() && old.as_ref() == Some(&entry);
+            if !is_same_dir {
+                self.forget_name(dir.id, &entry.name);
+            }
+        }
+        let mut former_dirs = Vec::new();
+        for entry in before.into_values() {
+            if entry.is_dir() {
+                former_dirs.push(FormerDir { parent: dir.id, entry });
+            } else {
+                self.forget_name(dir.id, &entry.name);
+            }
+        }
+        former_dirs
     }
 
     /// Looks directories up under their new names. The kernel then moves them, with what is mounted in them.
-    fn visit_moved(&self, volume: Identity, dirs: impl Iterator<Item = InodeNo>) {
+    fn visit_moved(&self, volume: Identity, dirs: &[FormerDir]) {
         let Some(mount) = self.kernel.get().and_then(|kernel| kernel.mount.as_ref()) else {
             return;
         };
-        let (Ok(view), Ok(record)) = (self.fs().view(volume.id), self.fs().volume(volume.id)) else {
-            return;
+        let paths = match self.new_paths(mount, volume, dirs) {
+            Ok(paths) => paths,
+            Err(error) => return warn_of_lost_mounts(error),
         };
-        let prefix = if self.scope == Scope::Pool {
-            self.fs().mount_path(&record)
-        } else {
-            Vec::new()
-        };
-        let path_of = |dir| {
-            self.held(volume, dir)?;
-            let path = view.path_of(*view.links(dir).ok()?.first()?).ok()?;
-            let whole = [mount.mountpoint.as_os_str().as_bytes(), &prefix, &path].concat();
-            Some(PathBuf::from(OsStr::from_bytes(&whole)))
-        };
-        let paths: Vec<_> = dirs.filter_map(path_of).collect();
-        drop(view);
         for batch in paths.chunks(VISIT_BATCH) {
             if let Err(error) = visit(batch) {
-                log::warn!("mounts in the directories that the rollback has moved may be gone: {error}");
+                warn_of_lost_mounts(error);
             }
         }
     }
+
+    /// Where those of the directories are now that the kernel holds, and that still exist.
+    fn new_paths(&self, mount: &Mount, volume: Identity, dirs: &[FormerDir]) -> Result<Vec<PathBuf>> {
+        let view = self.fs().view(volume.id)?;
+        let record = self.fs().volume(volume.id)?;
+        let mut root = mount.mountpoint.as_os_str().as_bytes().to_vec();
+        if self.scope == Scope::Pool {
+            root.extend(self.fs().mount_path(&record));
+        }
+        let mut paths = Vec::new();
+        for dir in dirs {
+            if self.held(volume, dir.entry.inode).is_none() {
+                continue;
+            }
+            match first_path(&view, dir.entry.inode) {
+                Ok(Some(path)) => paths.push(OsStr::from_bytes(&[&root[..], &path].concat()).into()),
+                Ok(None) => {}
+                Err(error) => warn_of_lost_mounts(error),
+            }
+        }
+        Ok(paths)
+    }
+}
+
+fn warn_of_lost_mounts(cause: impl Display) {
+    log::warn!("mounts in the directories that the rollback has moved may be gone: {cause}");
 }
 
 /// Has another process do the looking: a daemon that is killed while it waits for itself can never end.
+/// Its exit code says nothing of use, since a program may have renamed a directory meanwhile.
 fn visit(paths: &[PathBuf]) -> io::Result<()> {
     let mut child = Command::new("stat")
         .arg("--")
@@ -273,7 +319,7 @@ fn visit(paths: &[PathBuf]) -> io::Result<()> {
             child.kill()?;
             return Err(io::ErrorKind::TimedOut.into());
         }
-        std::thread::sleep(Duration::from_millis(2));
+        thread::sleep(Duration::from_millis(2));
     }
     Ok(())
 }

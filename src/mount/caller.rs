@@ -1,9 +1,12 @@
 //! Who is behind a request. The kernel checks permissions itself, and on a mount that can be id-mapped it names
 //! only the thread. The few decisions that it leaves to the daemon look that thread up in /proc.
 
-use fuser::{Owner, Request, TimeOrNow};
+use std::fs;
 
-use crate::error::{Error, Result};
+use fuser::{Owner, Request, TimeOrNow};
+use rustix::process::geteuid;
+
+use crate::error::{Dismiss, Error, Result};
 use crate::fs::attrs::NewTime;
 use crate::fs::names::NewInode;
 
@@ -41,18 +44,38 @@ pub enum Capability {
     SetCapabilities = 31,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum UserNamespace {
+    /// The daemon's own.
+    Same,
+    Foreign,
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub struct Caller {
     pub uid: u32,
     groups: Vec<u32>,
     capabilities: u64,
-    /// It is in another user namespace, so its ids may be mapped, and its capabilities hold only there.
-    pub is_foreign: bool,
+    namespace: UserNamespace,
+}
+
+fn read_proc(path: &str) -> Option<Vec<u8>> {
+    fs::read(path).ok_because("a caller that cannot be looked up counts as unknown, or as foreign")
+}
+
+fn decimal(digits: &str) -> Option<u32> {
+    let Ok(number) = digits.parse() else { return None };
+    Some(number)
 }
 
 impl Caller {
+    /// Whether it is in another user namespace, so that its ids may be mapped, and its capabilities hold only there.
+    pub fn is_foreign(&self) -> bool {
+        self.namespace == UserNamespace::Foreign
+    }
+
     pub fn has(&self, capability: Capability) -> bool {
-        !self.is_foreign && self.capabilities >> capability as u32 & 1 != 0
+        !self.is_foreign() && self.capabilities & (1 << capability as u32) != 0
     }
 
     pub fn may_keep_setgid(&self, gid: u32) -> bool {
@@ -60,35 +83,35 @@ impl Caller {
     }
 
     /// Reads /proc/PID/status. A kernel thread, such as the NFS server's, acts for someone whom that does not show.
-    fn parse(status: &str, is_foreign: bool) -> Option<Self> {
+    fn parse(status: &str, namespace: UserNamespace) -> Option<Self> {
         let field = |name: &str| {
-            status
-                .lines()
-                .find_map(|line| line.strip_prefix(name))
-                .map(str::split_whitespace)
+            let value = status.lines().find_map(|line| line.strip_prefix(name))?;
+            Some(value.split_whitespace())
         };
-        let filesystem_id = |name| field(name)?.nth(3)?.parse::<u32>().ok();
+        let filesystem_id = |name| decimal(field(name)?.nth(3)?);
+        // A kernel thread has no memory of its own.
         field("VmSize:")?.next()?;
-        let groups = field("Groups:")?
-            .filter_map(|gid| gid.parse().ok())
-            .chain([filesystem_id("Gid:")?])
-            .collect();
-        let capabilities = u64::from_str_radix(field("CapEff:")?.next()?, 16).ok()?;
+        let mut groups: Vec<_> = field("Groups:")?.filter_map(decimal).collect();
+        groups.push(filesystem_id("Gid:")?);
+        let Ok(capabilities) = u64::from_str_radix(field("CapEff:")?.next()?, 16) else {
+            return None;
+        };
         Some(Self {
             uid: filesystem_id("Uid:")?,
             groups,
             capabilities,
-            is_foreign,
+            namespace,
         })
     }
 
     fn of_thread(pid: u32) -> Option<Self> {
-        let read = |path: String| std::fs::read(path).ok();
-        let is_foreign = read(format!("/proc/{pid}/uid_map")) != read("/proc/self/uid_map".into());
-        Self::parse(
-            &String::from_utf8_lossy(&read(format!("/proc/{pid}/status"))?),
-            is_foreign,
-        )
+        let namespace = if read_proc(&format!("/proc/{pid}/uid_map")) == read_proc("/proc/self/uid_map") {
+            UserNamespace::Same
+        } else {
+            UserNamespace::Foreign
+        };
+        let status = read_proc(&format!("/proc/{pid}/status"))?;
+        Self::parse(&String::from_utf8_lossy(&status), namespace)
     }
 }
 
@@ -104,26 +127,33 @@ impl From<&Request> for Asker {
 impl Asker {
     /// `None` for a kernel thread, and for a process that the daemon cannot see.
     pub fn identify(self) -> Option<Caller> {
-        match (Caller::of_thread(self.pid), self.ids) {
-            (Some(caller), Some((uid, _))) if caller.uid == uid => Some(caller),
-            (_, Some((uid, gid))) => Some(Caller {
-                uid,
-                groups: vec![gid],
-                capabilities: if uid == 0 { u64::MAX } else { 0 },
-                is_foreign: false,
-            }),
-            (caller, None) => caller,
+        let of_thread = Caller::of_thread(self.pid);
+        let Some((uid, gid)) = self.ids else {
+            return of_thread;
+        };
+        if let Some(caller) = of_thread
+            && caller.uid == uid
+        {
+            return Some(caller);
         }
+        // The thread is unknown or acts for someone else, so the request's own ids are all that there is.
+        Some(Caller {
+            uid,
+            groups: vec![gid],
+            capabilities: if uid == 0 { u64::MAX } else { 0 },
+            namespace: UserNamespace::Same,
+        })
     }
 
     /// Refuses all but root and the daemon's user. For a caller that is unknown, the mode of `.snapshots` has done that.
     pub fn check_owns_pool(self) -> Result<()> {
-        match self.identify() {
-            Some(caller) if caller.uid != 0 && caller.uid != rustix::process::geteuid().as_raw() => {
-                Err(Error::NotPermitted)
-            }
-            _ => Ok(()),
+        if let Some(caller) = self.identify()
+            && caller.uid != 0
+            && caller.uid != geteuid().as_raw()
+        {
+            return Err(Error::NotPermitted);
         }
+        Ok(())
     }
 }
 
@@ -135,21 +165,21 @@ mod tests {
     fn a_status_gives_the_ids_for_files_and_a_kernel_thread_gives_none() {
         let status =
             "Name:\tUid: 0 0 0 0\nUid:\t1\t2\t3\t4\nGid:\t5\t6\t7\t8\nGroups:\t9 10 \nCapEff:\t0000000000000010\n";
-        assert_eq!(Caller::parse(status, false), None);
-        let caller = Caller::parse(&format!("{status}VmSize:\t1 kB\n"), false).unwrap();
+        assert_eq!(Caller::parse(status, UserNamespace::Same), None);
+        let caller = Caller::parse(&format!("{status}VmSize:\t1 kB\n"), UserNamespace::Same).unwrap();
         assert_eq!(
             caller,
             Caller {
                 uid: 4,
                 groups: vec![9, 10, 8],
                 capabilities: 16,
-                is_foreign: false
+                namespace: UserNamespace::Same
             }
         );
         assert!(caller.has(Capability::KeepSetId) && !caller.has(Capability::ActAsOwner));
         assert!(
             !Caller {
-                is_foreign: true,
+                namespace: UserNamespace::Foreign,
                 ..caller
             }
             .has(Capability::KeepSetId)

@@ -1,5 +1,8 @@
 //! The changes that a mount takes. Each is refused if the mount is a guest, and made durable if its flags say so.
+//! Where a change was made and its sync then fails, the kernel is made to forget what it has cached of it.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -12,21 +15,38 @@ use super::handles::Handle;
 use super::namespace::{Found, Namespace};
 use super::nodes::{File, Node, Route};
 use super::privileges::{self, Writer};
-use super::reply::apart;
+use super::reply::on_own_thread;
 use crate::error::{Error, Result};
 use crate::fs::attrs::Privileges;
 use crate::fs::catalog::{Identity, Maker};
 use crate::fs::data::{Contents, Length};
 use crate::fs::items::{FileFlags, InodeNo};
-use crate::fs::names::Removal;
-use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, NewInode, RenameMode, SNAPSHOTS_DIR};
+use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, NewInode, Removal, RenameMode, SNAPSHOTS_DIR};
 use crate::fs::{Cost, Txn};
 
 /// The most that one `copy_file_range` covers; its reply counts in 32 bits.
 const SHARE_BYTES: u64 = 1 << 30;
 
 /// A name in a directory.
-pub type Place<'a> = (INodeNo, &'a [u8]);
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    parent: INodeNo,
+    name: &'a [u8],
+}
+
+impl<'a> Entry<'a> {
+    pub fn new(parent: INodeNo, name: &'a OsStr) -> Self {
+        let name = name.as_bytes();
+        Self { parent, name }
+    }
+}
+
+/// An offset in a file.
+#[derive(Clone, Copy)]
+pub struct Position {
+    pub id: INodeNo,
+    pub at: u64,
+}
 
 fn check_not_graft(dir: File, name: &[u8]) -> Result<()> {
     if dir.inode == InodeNo::ROOT && [SNAPSHOTS_DIR, CLONES_DIR].contains(&name) {
@@ -62,15 +82,20 @@ impl Namespace {
     ) -> Result<T> {
         let file = self.file(id)?;
         let done = self.edit_volume(file.volume, cost, |txn| change(txn, file.inode))?;
-        self.sync_attributes(id).map(|()| done)
+        self.sync_attributes(id)?;
+        Ok(done)
     }
 
     fn sync_attributes(&self, id: INodeNo) -> Result<()> {
         if !self.is_sync.load(SeqCst) {
             return Ok(());
         }
-        // The kernel takes an error to mean that nothing has changed.
-        self.sync().inspect_err(|_| self.forget_attributes(id))
+        if let Err(error) = self.sync() {
+            // The kernel takes an error to mean that nothing has changed.
+            self.forget_attributes(id);
+            return Err(error);
+        }
+        Ok(())
     }
 
     /// `flags` are those of the open file.
@@ -110,10 +135,8 @@ impl Namespace {
             // Copy-on-write cannot set blocks aside for a file, so plain allocation only checks that they exist now.
             0 => {
                 let allocated = self.look(id, Ok(0), |view, inode| Ok(view.inode(inode)?.allocated))?;
-                (
-                    Cost::Foresees(len.min(range.end.saturating_sub(allocated))),
-                    Contents::Keep,
-                )
+                let missing = len.min(range.end.saturating_sub(allocated));
+                (Cost::Foresees(missing), Contents::Keep)
             }
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => (Cost::Alters, Contents::Punch),
             _ => return Err(Error::Unsupported),
@@ -130,25 +153,26 @@ impl Namespace {
     }
 
     /// Makes a range of one file share the blocks of another. Returns how many bytes that covered.
-    pub fn share(&self, from: (INodeNo, u64), to: (INodeNo, u64), len: u64, asker: Asker) -> Result<u64> {
-        let (source, target, len) = (self.file(from.0)?, self.file(to.0)?, len.min(SHARE_BYTES));
+    pub fn share(&self, from: Position, to: Position, len: u64, asker: Asker) -> Result<u64> {
+        let source = self.file(from.id)?;
+        let target = self.file(to.id)?;
+        let len = len.min(SHARE_BYTES);
         self.check_not_guest(target.volume)?;
-        self.catch_up_with_host(source, Span::Between(from.1, from.1.saturating_add(len)))?;
+        self.catch_up_with_host(source, Span::Between(from.at, from.at.saturating_add(len)))?;
         // The bits go first, so that no crash leaves them on a file that has changed.
-        let privileges = privileges::on_change(
-            &self.fs().look(target.volume.id, |view| view.inode(target.inode))?,
-            asker,
-        );
+        let inode = self.fs().look(target.volume.id, |view| view.inode(target.inode))?;
+        let privileges = privileges::on_change(&inode, asker);
         if privileges != Privileges::Keep {
-            self.edit(to.0, Cost::Alters, |txn, inode| txn.drop_privileges(inode, privileges))?;
-            self.forget_attributes(to.0);
+            self.edit(to.id, Cost::Alters, |txn, inode| txn.drop_privileges(inode, privileges))?;
+            self.forget_attributes(to.id);
         }
         let count = self.fs().share(
-            (source.volume.id, source.inode, from.1),
-            (target.volume.id, target.inode, to.1),
+            (source.volume.id, source.inode, from.at),
+            (target.volume.id, target.inode, to.at),
             len,
         )?;
-        self.sync_attributes(to.0).map(|()| count)
+        self.sync_attributes(to.id)?;
+        Ok(count)
     }
 
     /// Waits for the kernel, so it must not run on a thread of the mount.
@@ -163,27 +187,31 @@ impl Namespace {
     }
 
     /// Runs a `change` to these names, and syncs if the mount is to.
-    fn change_names<T>(self: &Arc<Self>, places: &[(File, &[u8])], change: impl FnOnce() -> Result<T>) -> Result<T> {
+    fn change_names<T>(self: &Arc<Self>, names: &[(File, &[u8])], change: impl FnOnce() -> Result<T>) -> Result<T> {
         let done = change()?;
-        if self.offer.is_dirsync || self.is_sync.load(SeqCst) {
-            self.sync().inspect_err(|_| self.retract(places))?;
+        let must_sync = self.offer.is_dirsync || self.is_sync.load(SeqCst);
+        if must_sync && let Err(error) = self.sync() {
+            self.retract(names);
+            return Err(error);
         }
         Ok(done)
     }
 
     /// Squares the kernel with a change that was made, and of which it hears only that it failed.
-    fn retract(self: &Arc<Self>, places: &[(File, &[u8])]) {
-        for (dir, name) in places {
+    fn retract(self: &Arc<Self>, names: &[(File, &[u8])]) {
+        for (dir, name) in names {
             if let Some(id) = self.held(dir.volume, dir.inode) {
-                let (space, name) = (self.clone(), name.to_vec());
-                apart(move || space.forget_name(id, &name));
+                let space = self.clone();
+                let name = name.to_vec();
+                on_own_thread(move || space.forget_name(id, &name));
             }
         }
     }
 
     /// Makes an inode. With no name it is an unnamed temporary file.
     pub fn make(self: &Arc<Self>, parent: INodeNo, name: Option<&[u8]>, new: NewInode) -> Result<Found> {
-        let (epoch, dir) = (self.epoch.load(SeqCst), self.file(parent)?);
+        let epoch = self.epoch.load(SeqCst);
+        let dir = self.file(parent)?;
         let make = || {
             self.edit_volume(dir.volume, Cost::Adds(new.target.len() as u64), |txn| {
                 txn.make(dir.inode, name, new)
@@ -194,7 +222,10 @@ impl Namespace {
             None => make()?,
         };
         let found = self.hand_out(self.describe(dir.beside(number), &inode), epoch);
-        self.abandon(dir.volume, name.is_none().then_some(number));
+        // The kernel's reference is counted first, or the file would be removed at once.
+        if name.is_none() {
+            self.sessions.abandon(dir.volume, number);
+        }
         Ok(found)
     }
 
@@ -208,13 +239,8 @@ impl Namespace {
     ) -> Result<(Found, Handle)> {
         let volume = self.file(parent)?.volume;
         let found = self.make(parent, name, new)?;
-        Ok((found, self.register(found.attr.ino, volume, flags, FileFlags::NONE)))
-    }
-
-    fn abandon(&self, volume: Identity, orphan: Option<InodeNo>) {
-        if let Some(orphan) = orphan {
-            self.sessions.abandon(volume, orphan);
-        }
+        let handle = self.register(found.attr.ino, volume, flags, FileFlags::NONE);
+        Ok((found, handle))
     }
 
     /// Two nodes of one volume.
@@ -226,42 +252,54 @@ impl Namespace {
         }
     }
 
-    pub fn link(self: &Arc<Self>, id: INodeNo, (parent, name): Place) -> Result<Found> {
-        let (epoch, (file, dir)) = (self.epoch.load(SeqCst), self.pair(id, parent)?);
+    pub fn link(self: &Arc<Self>, id: INodeNo, Entry { parent, name }: Entry) -> Result<Found> {
+        let epoch = self.epoch.load(SeqCst);
+        let (file, dir) = self.pair(id, parent)?;
         let link = || self.edit_volume(dir.volume, Cost::Adds(0), |txn| txn.link(file.inode, dir.inode, name));
         let inode = self.change_names(&[(dir, name)], link)?;
         Ok(self.hand_out(self.describe(file, &inode), epoch))
     }
 
     /// Removes a name, or in `.snapshots` a snapshot.
-    pub fn remove(self: &Arc<Self>, (parent, name): Place, removal: Removal, asker: Asker) -> Result<()> {
+    pub fn remove(self: &Arc<Self>, Entry { parent, name }: Entry, removal: Removal, asker: Asker) -> Result<()> {
         if let Node::Snapshots(owner) = self.node(parent)? {
-            asker.check_owns_pool()?;
-            return match self.fs().named(Some(owner.family), name) {
-                Err(Error::NotFound) if name == BY_TIME_DIR => Err(Error::NotPermitted),
-                named => self.fs().delete_volume(named?.id).map(drop),
-            };
+            return self.remove_snapshot(owner, name, asker);
         }
         let dir = self.file(parent)?;
         check_not_graft(dir, name)?;
         self.change_names(&[(dir, name)], || {
             let orphan = self.edit_volume(dir.volume, Cost::Deletes, |txn| txn.unlink(dir.inode, name, removal))?;
-            self.abandon(dir.volume, orphan);
+            if let Some(orphan) = orphan {
+                self.sessions.abandon(dir.volume, orphan);
+            }
             Ok(())
         })
     }
 
+    fn remove_snapshot(&self, owner: Identity, name: &[u8], asker: Asker) -> Result<()> {
+        asker.check_owns_pool()?;
+        let record = match self.fs().named(Some(owner.family), name) {
+            Err(Error::NotFound) if name == BY_TIME_DIR => return Err(Error::NotPermitted),
+            named => named?,
+        };
+        self.fs().delete_volume(record.id)?;
+        Ok(())
+    }
+
     /// With a `whiteout`, leaves one of that owner's under the old name.
-    pub fn rename(self: &Arc<Self>, from: Place, to: Place, mode: RenameMode, whiteout: Option<Owner>) -> Result<()> {
-        let (from_dir, to_dir) = self.pair(from.0, to.0)?;
-        check_not_graft(from_dir, from.1)?;
-        let (old, new) = ((from_dir.inode, from.1), (to_dir.inode, to.1));
-        self.change_names(&[(from_dir, from.1), (to_dir, to.1)], || {
+    pub fn rename(self: &Arc<Self>, from: Entry, to: Entry, mode: RenameMode, whiteout: Option<Owner>) -> Result<()> {
+        let (from_dir, to_dir) = self.pair(from.parent, to.parent)?;
+        check_not_graft(from_dir, from.name)?;
+        let old = (from_dir.inode, from.name);
+        let new = (to_dir.inode, to.name);
+        self.change_names(&[(from_dir, from.name), (to_dir, to.name)], || {
             let orphan = self.edit_volume(from_dir.volume, Cost::Alters, |txn| match whiteout {
                 Some(owner) => txn.rename_leaving_whiteout(old, new, mode, (owner.uid, owner.gid)),
                 None => txn.rename(old, new, mode),
             })?;
-            self.abandon(from_dir.volume, orphan);
+            if let Some(orphan) = orphan {
+                self.sessions.abandon(from_dir.volume, orphan);
+            }
             Ok(())
         })
     }
@@ -271,13 +309,9 @@ impl Namespace {
         asker.check_owns_pool()?;
         let epoch = self.epoch.load(SeqCst);
         let record = self.fs().create_snapshot(owner.family, name, Maker::Person)?;
-        let found = self.find(self.root_of(record.id, Route::ByName)?)?;
-        Ok(self.hand_out(
-            Found {
-                name_ttl: Duration::ZERO,
-                ..found
-            },
-            epoch,
-        ))
+        let mut found = self.find(self.root_of(record.id, Route::ByName)?)?;
+        // Volumes come and go without the kernel.
+        found.name_ttl = Duration::ZERO;
+        Ok(self.hand_out(found, epoch))
     }
 }

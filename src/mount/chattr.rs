@@ -1,4 +1,5 @@
 //! The ioctls of `chattr` and `lsattr`, which the kernel passes on in two layouts.
+//! A bit or a field of the extended layout that cannot be kept is refused, and never dropped.
 
 use linux_raw_sys::general::{FS_XFLAG_APPEND, FS_XFLAG_IMMUTABLE, FS_XFLAG_NODUMP, fsxattr};
 use linux_raw_sys::ioctl::{FS_IOC_FSGETXATTR, FS_IOC_FSSETXATTR, FS_IOC_GETFLAGS, FS_IOC_SETFLAGS};
@@ -21,24 +22,34 @@ pub enum Layout {
 
 pub enum Ioctl {
     Get(Layout),
-    Set(Result<FileFlags>),
+    Set(FileFlags),
     Other,
 }
 
 impl Ioctl {
-    pub fn parse(command: u32, input: &[u8]) -> Self {
-        let word = || match input.split_first_chunk() {
-            Some((word, rest)) => Ok((u32::from_ne_bytes(*word), rest)),
-            None => Err(Error::Invalid("the flags are cut short".into())),
-        };
+    pub fn parse(command: u32, input: &[u8]) -> Result<Self> {
         match command {
-            FS_IOC_GETFLAGS => Self::Get(Layout::Plain),
-            FS_IOC_FSGETXATTR => Self::Get(Layout::Extended),
-            FS_IOC_SETFLAGS => Self::Set(word().map(|(bits, _)| FileFlags(bits))),
-            FS_IOC_FSSETXATTR => Self::Set(word().and_then(|(bits, rest)| from_extended(bits, rest))),
-            _ => Self::Other,
+            FS_IOC_GETFLAGS => Ok(Self::Get(Layout::Plain)),
+            FS_IOC_FSGETXATTR => Ok(Self::Get(Layout::Extended)),
+            FS_IOC_SETFLAGS => {
+                let (bits, _) = split_bits(input)?;
+                Ok(Self::Set(FileFlags(bits)))
+            }
+            FS_IOC_FSSETXATTR => {
+                let (bits, rest) = split_bits(input)?;
+                Ok(Self::Set(from_extended(bits, rest)?))
+            }
+            _ => Ok(Self::Other),
         }
     }
+}
+
+/// The word of flags that opens either layout, and what follows it.
+fn split_bits(input: &[u8]) -> Result<(u32, &[u8])> {
+    let Some((word, rest)) = input.split_first_chunk() else {
+        return Err(Error::Invalid("the flags are cut short".into()));
+    };
+    Ok((u32::from_ne_bytes(*word), rest))
 }
 
 /// The fields after the flags are extent sizes and a project, none of which is kept.

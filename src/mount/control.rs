@@ -10,10 +10,11 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::sockopt::socket_peercred;
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
 };
-use rustix::process::PidfdFlags;
+use rustix::process::{PidfdFlags, geteuid, pidfd_open};
 use serde::{Deserialize, Serialize};
 
 use super::gate::Unmount;
@@ -21,11 +22,13 @@ use super::sessions::Offer;
 use crate::admin::job::Progress;
 use crate::admin::open::mounts::Part;
 use crate::admin::request::{Reply, Request};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Dismiss, Error, Result};
 use crate::text;
 
-pub const SOCKET_FILE: &str = "control";
+pub(super) const SOCKET_FILE: &str = "control";
 const CALL_LIMIT: u64 = 1 << 20;
+/// How long a client waits for a daemon to exit, once that has closed its pool.
+const EXIT_TIME: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Call {
@@ -59,7 +62,19 @@ pub enum Answer {
 
 impl From<Result<Reply>> for Answer {
     fn from(outcome: Result<Reply>) -> Self {
-        outcome.map_or_else(|error| Self::Failed(error.to_string()), Self::Done)
+        match outcome {
+            Ok(reply) => Self::Done(reply),
+            Err(error) => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+impl From<Result<()>> for Answer {
+    fn from(outcome: Result<()>) -> Self {
+        match outcome {
+            Ok(()) => Self::Done(Reply::Done),
+            Err(error) => Self::Failed(error.to_string()),
+        }
     }
 }
 
@@ -70,23 +85,25 @@ fn with_socket_path<T>(pool_dir: &Path, use_path: impl FnOnce(&str) -> io::Resul
 }
 
 /// Opens the socket. The caller holds the pool's lock, so any that is there is a dead daemon's.
-pub fn listen(pool_dir: &Path) -> io::Result<UnixListener> {
+pub(super) fn listen(pool_dir: &Path) -> io::Result<UnixListener> {
     with_socket_path(pool_dir, |path| {
-        let _ = fs::remove_file(path);
+        fs::remove_file(path).ignore_because("there is usually no old socket, and binding fails if one stays");
         let listener = UnixListener::bind(path)?;
-        fs::set_permissions(path, Permissions::from_mode(0o600)).map(|()| listener)
+        fs::set_permissions(path, Permissions::from_mode(0o600))?;
+        Ok(listener)
     })
 }
 
-pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+pub(super) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     stream.write_all(&line)
 }
 
 /// Receives the device of a mount, with the one byte that says of which kind it is.
-pub fn receive_device(stream: &UnixStream) -> io::Result<(OwnedFd, Unmount)> {
-    let (mut byte, mut room) = ([0], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+pub(super) fn receive_device(stream: &UnixStream) -> io::Result<(OwnedFd, Unmount)> {
+    let mut byte = [0];
+    let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut attached = RecvAncillaryBuffer::new(&mut room);
     rustix::net::recvmsg(
         stream,
@@ -94,20 +111,23 @@ pub fn receive_device(stream: &UnixStream) -> io::Result<(OwnedFd, Unmount)> {
         &mut attached,
         RecvFlags::CMSG_CLOEXEC,
     )?;
-    let device = attached.drain().find_map(|message| match message {
-        RecvAncillaryMessage::ScmRights(mut devices) => devices.next(),
-        _ => None,
-    });
     let unmount = if byte == [0] { Unmount::Returns } else { Unmount::Waits };
-    Ok((device.ok_or(io::Error::other("no mount was handed over"))?, unmount))
+    for message in attached.drain() {
+        if let RecvAncillaryMessage::ScmRights(mut devices) = message
+            && let Some(device) = devices.next()
+        {
+            return Ok((device, unmount));
+        }
+    }
+    Err(io::Error::other("no mount was handed over"))
 }
 
-/// Whether the other end is still there.
-pub fn is_listening(stream: &UnixStream) -> bool {
-    poll(
-        &mut [PollFd::new(stream, PollFlags::empty())],
-        Some(&Timespec::default()),
-    ) != Ok(1)
+/// Whether the other end is still there. If the poll fails, it is taken to be.
+pub(super) fn is_listening(stream: &UnixStream) -> bool {
+    // With no event asked for, only a hang-up or an error is reported.
+    let mut polled = [PollFd::new(stream, PollFlags::empty())];
+    let has_hung_up = poll(&mut polled, Some(&Timespec::default())) == Ok(1);
+    !has_hung_up
 }
 
 pub fn parse_call(line: &[u8]) -> Result<Call> {
@@ -115,11 +135,9 @@ pub fn parse_call(line: &[u8]) -> Result<Call> {
 }
 
 /// Reads a client's call, and refuses it unless the client may control the pool.
-pub fn receive_call(stream: &UnixStream) -> Result<Call> {
-    let peer = rustix::net::sockopt::socket_peercred(stream)
-        .context("cannot identify the caller")?
-        .uid;
-    if !peer.is_root() && peer != rustix::process::geteuid() {
+pub(super) fn receive_call(stream: &UnixStream) -> Result<Call> {
+    let peer = socket_peercred(stream).context("cannot identify the caller")?.uid;
+    if !peer.is_root() && peer != geteuid() {
         return Err(Error::Failed(
             "permission denied: only the pool's owner or root may control it".into(),
         ));
@@ -131,35 +149,44 @@ pub fn receive_call(stream: &UnixStream) -> Result<Call> {
     parse_call(&line)
 }
 
+fn means_no_daemon(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused | ErrorKind::NotADirectory
+    )
+}
+
+/// How deep a process is in nested PID namespaces, if /proc tells.
+fn pid_namespace_depth(process: &str) -> Option<usize> {
+    let status = fs::read_to_string(format!("/proc/{process}/status"))
+        .ok_because("a depth that is unknown equals none that is known")?;
+    let ids = status.lines().find(|line| line.starts_with("NSpid:"))?;
+    Some(ids.split_whitespace().count())
+}
+
 pub struct Client(BufReader<UnixStream>);
 
 impl Client {
     /// Sends a call to the pool's daemon, if it has one.
     pub fn call(pool_dir: &Path, call: &Call) -> Result<Option<Self>> {
         let stream = match with_socket_path(pool_dir, |path| UnixStream::connect(path)) {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    ErrorKind::NotFound | ErrorKind::ConnectionRefused | ErrorKind::NotADirectory
-                ) =>
-            {
-                return Ok(None);
-            }
+            Err(error) if means_no_daemon(&error) => return Ok(None),
             connected => connected.context(format_args!("cannot reach the daemon of {}", text::show(pool_dir)))?,
         };
-        // A daemon that refuses the caller may hang up first; its answer is still there to read.
-        let _ = send(&stream, call);
+        send(&stream, call)
+            .ignore_because("a daemon that refuses the caller may hang up first; its answer is still there");
         Ok(Some(Self(BufReader::new(stream))))
     }
 
-    pub fn send_device(&self, device: OwnedFd, unmount: Unmount) -> io::Result<()> {
-        let (devices, mut room) = (
-            [device.as_fd()],
-            [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))],
-        );
+    pub(super) fn send_device(&self, device: OwnedFd, unmount: Unmount) -> io::Result<()> {
+        let devices = [device.as_fd()];
+        let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut attached = SendAncillaryBuffer::new(&mut room);
         attached.push(SendAncillaryMessage::ScmRights(&devices));
-        let byte = [u8::from(unmount == Unmount::Waits)];
+        let byte = match unmount {
+            Unmount::Returns => [0],
+            Unmount::Waits => [1],
+        };
         rustix::net::sendmsg(
             self.0.get_ref(),
             &[IoSlice::new(&byte)],
@@ -170,39 +197,34 @@ impl Client {
     }
 
     /// Whether the daemon numbers processes as this one does. A mount names its callers as its maker would.
-    pub fn shares_process_ids(&self) -> bool {
-        let Ok(daemon) = rustix::net::sockopt::socket_peercred(self.0.get_ref()) else {
+    pub(super) fn shares_process_ids(&self) -> bool {
+        // A daemon that this process cannot see has no id here.
+        let Ok(daemon) = socket_peercred(self.0.get_ref()) else {
             return false;
         };
-        let depth = |process: &str| {
-            let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-            Some(
-                status
-                    .lines()
-                    .find(|line| line.starts_with("NSpid:"))?
-                    .split_whitespace()
-                    .count(),
-            )
-        };
-        depth(&daemon.pid.as_raw_nonzero().to_string()) == depth("self")
+        pid_namespace_depth(&daemon.pid.as_raw_nonzero().to_string()) == pid_namespace_depth("self")
     }
 
     /// Waits a little for a daemon that has closed its pool to exit, and so let go of every disk.
-    pub fn await_exit(&self) {
-        let daemon = rustix::net::sockopt::socket_peercred(self.0.get_ref())
-            .and_then(|peer| rustix::process::pidfd_open(peer.pid, PidfdFlags::empty()));
-        if let Ok(daemon) = daemon {
-            let _ = poll(
-                &mut [PollFd::new(&daemon, PollFlags::IN)],
-                Some(&Timespec { tv_sec: 5, tv_nsec: 0 }),
-            );
-        }
+    pub(super) fn await_exit(&self) {
+        self.poll_for_exit()
+            .ignore_because("the daemon may be gone already, and no data depends on this wait");
+    }
+
+    fn poll_for_exit(&self) -> io::Result<()> {
+        let peer = socket_peercred(self.0.get_ref())?;
+        let daemon = pidfd_open(peer.pid, PidfdFlags::empty())?;
+        poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_TIME))?;
+        Ok(())
     }
 
     /// The next answer, or `None` if the daemon has gone.
     pub fn next(&mut self) -> Result<Option<Answer>> {
         let mut line = Vec::new();
-        if self.0.read_until(b'\n', &mut line).is_err() || !line.ends_with(b"\n") {
+        self.0
+            .read_until(b'\n', &mut line)
+            .ignore_because("the line then lacks its end, as when the daemon has gone");
+        if !line.ends_with(b"\n") {
             return Ok(None);
         }
         serde_json::from_slice(&line)

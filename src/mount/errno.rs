@@ -1,4 +1,5 @@
 //! The one place where an error becomes an errno.
+//! The match names every variant, so a new error cannot become EIO unnoticed.
 
 use fuser::Errno;
 

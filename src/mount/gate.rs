@@ -5,6 +5,7 @@ use std::cell::Cell;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use fuser::Request;
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -12,6 +13,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::waiting::{Call, Waiting};
 use crate::backend::workers::{errand, on_stall};
+use crate::guard::unlock;
 
 /// How long the device is polled after a reply, if the request before it came as promptly.
 const POLL_TIME: Duration = Duration::from_micros(150);
@@ -77,15 +79,20 @@ impl Drop for Exit {
 }
 
 impl Gate {
-    pub fn new(threads: usize, device: &OwnedFd, unmount: Unmount) -> std::io::Result<Arc<Self>> {
+    pub fn new(threads: usize, device: &OwnedFd, unmount: Unmount) -> io::Result<Arc<Self>> {
         let crew = Mutex::new(Crew {
             on_duty: threads,
             unknown: threads,
             ..Crew::default()
         });
         let waiting = Waiting::new(device.try_clone()?);
-        let has_spare_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
-        let device = has_spare_core.then(|| device.try_clone()).transpose()?;
+        // If the cores cannot be counted, doing without polling costs only speed.
+        let has_spare_core = thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
+        let device = if has_spare_core {
+            Some(device.try_clone()?)
+        } else {
+            None
+        };
         Ok(Arc::new(Self {
             crew,
             relief: Condvar::new(),
@@ -109,12 +116,7 @@ impl Gate {
     pub fn enter_for_kernel(self: &Arc<Self>) -> Turn<'_> {
         errand::begin();
         EXIT.with(|exit| {
-            exit.get_or_init(|| {
-                let gate = self.clone();
-                on_stall(move || gate.step_aside());
-                self.crew.lock().unknown -= 1;
-                Exit(self.clone())
-            });
+            exit.get_or_init(|| self.enrol_thread());
         });
         Turn {
             gate: self,
@@ -122,23 +124,35 @@ impl Gate {
         }
     }
 
+    /// Runs once in each thread, at its first request.
+    fn enrol_thread(self: &Arc<Self>) -> Exit {
+        let gate = self.clone();
+        on_stall(move || gate.step_aside());
+        self.crew.lock().unknown -= 1;
+        Exit(self.clone())
+    }
+
+    /// Takes a thread that must wait for a shard off duty, once in a request, and wakes another if none is left.
     fn step_aside(&self) {
-        if !STALLED.replace(true) {
-            let mut crew = self.crew.lock();
-            crew.on_duty -= 1;
-            if crew.on_duty == 0 {
-                self.relief.notify_one();
-            }
-            drop(crew);
-            if let Some(call) = CALL.get() {
-                self.waiting.add(call, errand::share());
-            }
+        if STALLED.get() {
+            return;
+        }
+        STALLED.set(true);
+        let mut crew = self.crew.lock();
+        crew.on_duty -= 1;
+        if crew.on_duty == 0 {
+            self.relief.notify_one();
+        }
+        unlock(crew);
+        if let Some(call) = CALL.get() {
+            self.waiting.add(call, errand::share());
         }
     }
 
     fn rest(&self, crew: &mut MutexGuard<Crew>) {
         if self.unmount == Unmount::Returns {
-            return self.relief.wait_while(crew, |crew| crew.can_spare_one());
+            self.relief.wait_while(crew, |crew| crew.can_spare_one());
+            return;
         }
         loop {
             let turns = crew.turns;
@@ -150,14 +164,14 @@ impl Gate {
     }
 
     fn poll(&self) {
-        let (Some(device), began) = (&self.device, Instant::now()) else {
-            return;
-        };
+        let Some(device) = &self.device else { return };
+        let began = Instant::now();
+        // An error ends the polling too, and the thread goes back to a read that waits.
         while rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
             && began.elapsed() < POLL_TIME
         {
             // The process that was just answered may be waiting for this very core.
-            std::thread::yield_now();
+            thread::yield_now();
         }
     }
 }
@@ -171,18 +185,22 @@ impl Turn<'_> {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        let has_stalled = STALLED.replace(false);
-        if let Some(call) = CALL.take().filter(|_| has_stalled) {
+        let has_stalled = STALLED.take();
+        let call = CALL.take();
+        if has_stalled && let Some(call) = call {
             self.gate.waiting.remove(call);
         }
         let mut crew = self.gate.crew.lock();
-        crew.on_duty -= usize::from(!has_stalled);
+        // A thread that stalled went off duty then.
+        if !has_stalled {
+            crew.on_duty -= 1;
+        }
         crew.turns += 1;
         let rested = crew.can_spare_one();
         self.gate.rest(&mut crew);
         crew.on_duty += 1;
         let alone = crew.on_duty == 1;
-        drop(crew);
+        unlock(crew);
         REPLIED_AT.set(Some(Instant::now()));
         if self.prompt && alone && !rested {
             self.gate.poll();

@@ -6,14 +6,20 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::caches::Span;
-use super::namespace::Namespace;
+use super::namespace::{Namespace, first_path};
 use super::nodes::{File, Node, Shape};
 use crate::backend::workers::errand;
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Error, Result};
 use crate::fs::Cost;
 use crate::fs::catalog::{Family, Identity};
 use crate::fs::items::{FileFlags, Inode};
 use crate::fs::view::Whence;
+use crate::guard::unlock;
+
+/// The bits of a handle's number.
+const WRITES: u64 = 1;
+const READS: u64 = 2;
+const DIRECT: u64 = 4;
 
 /// How a file is open. All of it fits in the number that the kernel keeps for the daemon.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,6 +28,14 @@ pub struct Handle {
     pub reads: bool,
     /// It bypasses the page cache, and cannot be mapped shared.
     pub is_direct: bool,
+}
+
+/// What becomes of the kernel's cache of a file when a handle is released.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CachedPages {
+    MayStay,
+    /// Some could not be stored, and no mapping needs them any more.
+    MustGo,
 }
 
 #[derive(Default)]
@@ -44,7 +58,10 @@ impl Handle {
     }
 
     pub fn number(self) -> FileHandle {
-        FileHandle(u64::from(self.writes) | u64::from(self.reads) << 1 | u64::from(self.is_direct) << 2)
+        let writes = if self.writes { WRITES } else { 0 };
+        let reads = if self.reads { READS } else { 0 };
+        let direct = if self.is_direct { DIRECT } else { 0 };
+        FileHandle(writes | reads | direct)
     }
 
     pub fn flags(self) -> FopenFlags {
@@ -59,24 +76,24 @@ impl Handle {
 impl From<FileHandle> for Handle {
     fn from(number: FileHandle) -> Self {
         Self {
-            writes: number.0 & 1 != 0,
-            reads: number.0 & 2 != 0,
-            is_direct: number.0 & 4 != 0,
+            writes: number.0 & WRITES != 0,
+            reads: number.0 & READS != 0,
+            is_direct: number.0 & DIRECT != 0,
         }
     }
 }
 
 impl Use {
     fn count(&mut self, handle: Handle, by: i32) {
-        for (count, applies) in [
-            (&mut self.all, true),
-            (&mut self.cached, !handle.is_direct),
-            (&mut self.writing, handle.writes),
-            (&mut self.mappable, handle.can_be_mapped()),
-        ] {
-            if applies {
-                *count = count.saturating_add_signed(by);
-            }
+        self.all = self.all.saturating_add_signed(by);
+        if !handle.is_direct {
+            self.cached = self.cached.saturating_add_signed(by);
+        }
+        if handle.writes {
+            self.writing = self.writing.saturating_add_signed(by);
+        }
+        if handle.can_be_mapped() {
+            self.mappable = self.mappable.saturating_add_signed(by);
         }
     }
 }
@@ -92,18 +109,15 @@ impl Handles {
 
     /// The files of one family, or of all, that could be mapped.
     pub fn mappable(&self, family: Option<Family>) -> Vec<INodeNo> {
-        let wanted = |used: &Use| used.mappable > 0 && family.is_none_or(|family| family == used.family);
-        self.0
-            .lock()
-            .iter()
-            .filter(|(_, used)| wanted(used))
-            .map(|(id, _)| INodeNo(*id))
-            .collect()
+        self.files_where(|used| used.mappable > 0 && family.is_none_or(|family| family == used.family))
     }
 
     /// The files of a family that are open through the page cache.
     pub fn cached(&self, family: Family) -> Vec<INodeNo> {
-        let wanted = |used: &Use| used.cached > 0 && used.family == family;
+        self.files_where(|used| used.cached > 0 && used.family == family)
+    }
+
+    fn files_where(&self, wanted: impl Fn(&Use) -> bool) -> Vec<INodeNo> {
         self.0
             .lock()
             .iter()
@@ -130,9 +144,9 @@ impl Namespace {
         self.check_not_guest(file.volume)?;
         let inode = self.fs().look(file.volume.id, |view| view.inode(file.inode))?;
         if flags & libc::O_APPEND != 0 {
-            inode.check_may_grow()?
+            inode.check_may_grow()?;
         } else {
-            inode.check_may_change()?
+            inode.check_may_change()?;
         }
         errand::bind()?;
         let handle = self.register(id, file.volume, flags, inode.flags);
@@ -144,7 +158,8 @@ impl Namespace {
 
     pub fn register(&self, id: INodeNo, volume: Identity, flags: i32, file_flags: FileFlags) -> Handle {
         let access = flags & libc::O_ACCMODE;
-        let (writes, reads) = (access != libc::O_RDONLY, access != libc::O_WRONLY);
+        let writes = access != libc::O_RDONLY;
+        let reads = access != libc::O_WRONLY;
         // Decided under the lock, so that a clone's new mount sees every handle that was made without regard to it.
         let mut uses = self.handles.0.lock();
         let must_not_be_mapped = writes && reads && file_flags.has(FileFlags::APPEND_ONLY);
@@ -165,48 +180,64 @@ impl Namespace {
         handle
     }
 
-    /// Returns whether the kernel's cache of the file holds pages that could not be stored, and can be dropped now.
-    pub fn release(&self, id: INodeNo, handle: Handle) -> bool {
+    pub fn release(&self, id: INodeNo, handle: Handle) -> CachedPages {
         let mut uses = self.handles.0.lock();
-        let Some(used) = uses.get_mut(&id.0) else { return false };
+        let Some(used) = uses.get_mut(&id.0) else {
+            return CachedPages::MayStay;
+        };
         used.count(handle, -1);
-        let is_misleading = used.mappable == 0 && std::mem::take(&mut used.has_lost_pages);
+        let mut pages = CachedPages::MayStay;
+        if used.mappable == 0 && used.has_lost_pages {
+            used.has_lost_pages = false;
+            pages = CachedPages::MustGo;
+        }
         if used.all == 0 {
             uses.remove(&id.0);
         }
-        drop(uses);
+        unlock(uses);
         if handle.writes && self.fs().chunk_bytes().is_some() {
-            let settled = self.file(id).and_then(|file| {
-                self.fs()
-                    .edit(file.volume.id, Cost::Alters, |txn| txn.settle(file.inode))
-            });
-            if let Err(error) = settled {
-                log::debug!("a file's tail stays in the tree, where it is just as safe: {error}");
-            }
+            self.settle(id)
+                .ignore_because("a file's tail stays in the tree, where it is just as safe");
         }
-        is_misleading
+        pages
+    }
+
+    fn settle(&self, id: INodeNo) -> Result<()> {
+        let file = self.file(id)?;
+        self.fs()
+            .edit(file.volume.id, Cost::Alters, |txn| txn.settle(file.inode))
     }
 
     /// Reports that a mapped page could not be stored, once for each time that its file is in use.
     pub fn note_lost_page(&self, id: INodeNo, cause: &Error) {
-        if let Some(used) = self.handles.0.lock().get_mut(&id.0)
-            && std::mem::replace(&mut used.has_lost_pages, true)
-        {
-            return;
+        let mut uses = self.handles.0.lock();
+        if let Some(used) = uses.get_mut(&id.0) {
+            if used.has_lost_pages {
+                return;
+            }
+            used.has_lost_pages = true;
         }
-        let path = self
+        unlock(uses);
+        let path = match self
             .path_in_pool(id)
-            .unwrap_or_else(|| format!("the file with the inode number {}", id.0).into());
+            .ok_because("the notice gives the inode number instead")
+        {
+            Some(Some(path)) => path,
+            _ => format!("the file with the inode number {}", id.0).into(),
+        };
         self.pool().note_refused_pages(&path, cause);
     }
 
-    fn path_in_pool(&self, id: INodeNo) -> Option<Vec<u8>> {
-        let Node::File(file) = self.scope.node(self.fs(), id).ok()? else {
-            return None;
+    fn path_in_pool(&self, id: INodeNo) -> Result<Option<Vec<u8>>> {
+        let Node::File(file) = self.scope.node(self.fs(), id)? else {
+            return Ok(None);
         };
-        let view = self.fs().view(file.volume.id).ok()?;
-        let path = view.path_of(*view.links(file.inode).ok()?.first()?).ok()?;
-        Some([self.fs().mount_path(&self.fs().volume(file.volume.id).ok()?), path].concat())
+        let view = self.fs().view(file.volume.id)?;
+        let Some(path) = first_path(&view, file.inode)? else {
+            return Ok(None);
+        };
+        let record = self.fs().volume(file.volume.id)?;
+        Ok(Some([self.fs().mount_path(&record), path].concat()))
     }
 
     /// Seeks by what the daemon has been sent.
@@ -223,6 +254,7 @@ impl Namespace {
             (Whence::Data, Err(error)) => *error == Error::PastEnd,
             (Whence::Hole, answer) => answer.is_ok(),
         };
+        // A file that has gone stale takes no more pages.
         speaks_of_a_hole && self.file(id).is_ok_and(|file| self.could_be_mapped(file))
     }
 
@@ -230,8 +262,10 @@ impl Namespace {
     /// since writing the pages back would move the file's times under it.
     pub fn seek_coarsely(&self, id: INodeNo, offset: u64, whence: Whence) -> Result<u64> {
         let size = self.attr(id)?.attr.size;
+        if offset >= size {
+            return Err(Error::PastEnd);
+        }
         match whence {
-            _ if offset >= size => Err(Error::PastEnd),
             Whence::Data => Ok(offset),
             Whence::Hole => Ok(size),
         }
@@ -240,15 +274,16 @@ impl Namespace {
     /// Seeks, and first has the kernel write back what it holds over each hole that the answer would rest on.
     pub fn seek_exactly(&self, id: INodeNo, offset: u64, whence: Whence) -> Result<u64> {
         let file = self.file(id)?;
+        // The kernel forgets a page that is refused, so while the shards are away it is better left there.
         if self.pool().check_confirmable().is_err() {
             return self.seek_coarsely(id, offset, whence);
         }
         let write_back_hole_at = |start| {
-            let end = match self.seek_stored(id, start, Whence::Data) {
-                Err(Error::PastEnd) => None,
-                data => Some(data?),
+            let hole = match self.seek_stored(id, start, Whence::Data) {
+                Err(Error::PastEnd) => Span::From(start),
+                data => Span::Between(start, data?),
             };
-            self.write_back(file, end.map_or(Span::From(start), |end| Span::Between(start, end)))
+            self.write_back(file, hole)
         };
         if whence == Whence::Data {
             write_back_hole_at(offset)?;

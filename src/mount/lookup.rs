@@ -5,33 +5,44 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use fuser::INodeNo;
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
 
 use super::namespace::{Found, LONG, Namespace};
 use super::nodes::{File, Node, Route};
 use crate::backend::workers::errand;
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Error, Result};
+use crate::fs::catalog::{Identity, VolumeId};
 use crate::fs::items::NAME_LIMIT;
 use crate::fs::names::BY_TIME_DIR;
 
+/// The node id that tells the kernel that there is no such name.
+const ABSENT: INodeNo = INodeNo(0);
 /// The names in `.by-time`, as Samba's shadow_copy2 wants them.
 const TIME_FORMAT: &str = "@GMT-%Y.%m.%d-%H.%M.%S";
 
 pub fn time_name(second: i64) -> Vec<u8> {
-    jiff::Timestamp::from_second(second)
-        .unwrap_or_default()
-        .strftime(TIME_FORMAT)
-        .to_string()
-        .into()
+    let time = Timestamp::from_second(second)
+        .ok_because("a snapshot with an impossible time is dated 1970, and still opens by its name")
+        .unwrap_or_default();
+    time.strftime(TIME_FORMAT).to_string().into()
 }
 
+/// The second that a name stands for, if `time_name` would spell it just so.
 fn parse_time_name(name: &[u8]) -> Option<i64> {
-    let time = jiff::civil::DateTime::strptime(TIME_FORMAT, name).ok()?;
-    let second = jiff::tz::Offset::UTC.to_timestamp(time).ok()?.as_second();
+    let Ok(civil) = DateTime::strptime(TIME_FORMAT, name) else {
+        return None;
+    };
+    let Ok(time) = Offset::UTC.to_timestamp(civil) else {
+        return None;
+    };
+    let second = time.as_second();
     (time_name(second) == name).then_some(second)
 }
 
 impl Namespace {
-    /// Looks a name up. Node 0 in the answer lets the kernel remember that the name is absent.
+    /// Looks a name up. `ABSENT` in the answer lets the kernel remember that the name is absent.
     pub fn lookup(&self, parent: INodeNo, name: &[u8], pid: u32) -> Result<Found> {
         let epoch = self.epoch.load(SeqCst);
         let found = self.across_a_rollback(|| match name {
@@ -39,7 +50,7 @@ impl Namespace {
             b".." => self.find_parent(parent, pid),
             _ => self.find_in(self.node(parent)?, name),
         })?;
-        if found.attr.ino == INodeNo(0) {
+        if found.attr.ino == ABSENT {
             return Ok(found);
         }
         errand::bind()?;
@@ -70,27 +81,31 @@ impl Namespace {
         let fs = self.fs();
         let node = match parent {
             Node::File(dir) => return self.find_in_directory(dir, name),
-            _ if name.len() > NAME_LIMIT => return Err(Error::NameTooLong),
+            Node::Clones | Node::Snapshots(_) | Node::ByTime(_) if name.len() > NAME_LIMIT => {
+                return Err(Error::NameTooLong);
+            }
             Node::Clones => self.root_of(fs.named(None, name)?.id, Route::ByName)?,
             Node::Snapshots(owner) => match fs.named(Some(owner.family), name) {
                 Err(Error::NotFound) if name == BY_TIME_DIR => Node::ByTime(owner),
                 named => self.root_of(named?.id, Route::ByName)?,
             },
-            Node::ByTime(owner) => {
-                let wanted = parse_time_name(name).ok_or(Error::NotFound)?;
-                let (_, id) = self
-                    .dated(owner)
-                    .into_iter()
-                    .find(|(second, _)| *second == wanted)
-                    .ok_or(Error::NotFound)?;
-                self.root_of(id, Route::ByTime)?
-            }
+            Node::ByTime(owner) => self.root_of(self.snapshot_dated(owner, name)?, Route::ByTime)?,
         };
         // Volumes come and go without the kernel.
         Ok(Found {
             name_ttl: Duration::ZERO,
             ..self.find(node)?
         })
+    }
+
+    fn snapshot_dated(&self, owner: Identity, name: &[u8]) -> Result<VolumeId> {
+        let wanted = parse_time_name(name).ok_or(Error::NotFound)?;
+        for (second, id) in self.dated(owner) {
+            if second == wanted {
+                return Ok(id);
+            }
+        }
+        Err(Error::NotFound)
     }
 
     fn find_in_directory(&self, dir: File, name: &[u8]) -> Result<Found> {
@@ -103,12 +118,16 @@ impl Namespace {
         self.fs()
             .look(dir.volume.id, |view| match view.lookup(dir.inode, name)? {
                 Some((_, entry)) => Ok(self.describe(dir.beside(entry.inode), &view.inode(entry.inode)?)),
-                // A clone may get a mount of its own, and the names made there could not be announced here.
-                None if dir.volume.is_live && !self.scope.has_as_root(dir.volume) => Ok(Found::bare(INodeNo(0), 0)),
-                None => Ok(Found {
-                    name_ttl: LONG,
-                    ..Found::bare(INodeNo(0), 0)
-                }),
+                None => Ok(self.describe_absence(dir.volume)),
             })
+    }
+
+    fn describe_absence(&self, volume: Identity) -> Found {
+        // A clone may get a mount of its own, and the names made there could not be announced here.
+        let may_change_elsewhere = volume.is_live && !self.scope.has_as_root(volume);
+        Found {
+            name_ttl: if may_change_elsewhere { Duration::ZERO } else { LONG },
+            ..Found::bare(ABSENT, 0)
+        }
     }
 }

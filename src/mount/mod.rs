@@ -26,3 +26,4 @@ mod reply;
 mod service;
 mod sessions;
 mod waiting;
+mod xattrs;

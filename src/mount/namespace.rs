@@ -6,12 +6,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fuser::{FileAttr, FileType, Generation, INodeNo};
+use rustix::process::{getegid, geteuid};
 
 use super::caches::Kernel;
 use super::handles::{Handles, has_no_blocks};
 use super::listing::Listings;
 use super::nodes::{DATED_LIMIT, File, Node, Route, Scope, Shape, generation};
-use super::references::References;
+use super::references::{Forgotten, References};
 use super::sessions::{Offer, Sessions};
 use crate::admin::pool::Pool;
 use crate::error::{Error, Result};
@@ -53,15 +54,12 @@ pub struct Found {
 impl Found {
     /// A node of which only the id and the type are known.
     pub fn bare(id: INodeNo, mode: u32) -> Self {
-        let attr = attr_of(
-            id,
-            &Inode {
-                mode,
-                ..Inode::default()
-            },
-        );
+        let inode = Inode {
+            mode,
+            ..Inode::default()
+        };
         Self {
-            attr,
+            attr: attr_of(id, &inode),
             born: None,
             generation: Generation(0),
             attr_ttl: Duration::ZERO,
@@ -113,6 +111,14 @@ fn attr_of(id: INodeNo, inode: &Inode) -> FileAttr {
         rdev: inode.device,
         blksize: IO_BYTES,
         flags: 0,
+    }
+}
+
+/// One of an inode's paths from the root of its volume, unless it has no link.
+pub fn first_path(view: &View, inode: InodeNo) -> Result<Option<Vec<u8>>> {
+    match view.links(inode)?.first() {
+        Some(link) => Ok(Some(view.path_of(*link)?)),
+        None => Ok(None),
     }
 }
 
@@ -175,11 +181,14 @@ impl Namespace {
         otherwise: Result<T>,
         mut read: impl FnMut(&View, InodeNo) -> Result<T>,
     ) -> Result<T> {
-        self.across_a_rollback(|| match self.node(id)? {
+        let value = self.across_a_rollback(|| match self.node(id)? {
             Node::File(file) => self.fs().look(file.volume.id, |view| read(view, file.inode)).map(Some),
             _ => Ok(None),
-        })?
-        .map_or(otherwise, Ok)
+        })?;
+        match value {
+            Some(value) => Ok(value),
+            None => otherwise,
+        }
     }
 
     /// Tries again if a rollback came between finding a directory and reading it. The kernel would take the error
@@ -201,7 +210,8 @@ impl Namespace {
     }
 
     pub fn describe(&self, file: File, inode: &Inode) -> Found {
-        let (shape, ttl) = (Shape::of_mode(inode.mode), self.ttl(file.volume));
+        let shape = Shape::of_mode(inode.mode);
+        let ttl = self.ttl(file.volume);
         let id = self.id(file, shape);
         let mut found = Found {
             attr: attr_of(id, inode),
@@ -225,13 +235,12 @@ impl Namespace {
 
     fn describe_graft(&self, node: Node, owner: Identity) -> Found {
         let time = self.fs().listed_at();
-        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let mode = libc::S_IFDIR | if matches!(node, Node::ByTime(_)) { 0o555 } else { 0o755 };
         // One link is the customary way to say that the subdirectories have not been counted.
         let inode = Inode {
             mode,
-            uid,
-            gid,
+            uid: geteuid().as_raw(),
+            gid: getegid().as_raw(),
             links: 1,
             accessed: time,
             modified: time,
@@ -289,10 +298,12 @@ impl Namespace {
     /// The directory that holds a directory. A deleted one has none.
     pub fn parent(&self, node: Node) -> Result<Option<Node>> {
         let fs = self.fs();
-        Ok(Some(match node {
+        let parent = match node {
             Node::File(dir) if dir.inode != InodeNo::ROOT => {
-                let parent = fs.look(dir.volume.id, |view| view.parent(dir.inode))?;
-                return Ok(parent.map(|parent| Node::File(dir.beside(parent))));
+                let Some(parent) = fs.look(dir.volume.id, |view| view.parent(dir.inode))? else {
+                    return Ok(None);
+                };
+                Node::File(dir.beside(parent))
             }
             Node::File(root) if self.scope.has_as_root(root.volume) => node,
             Node::File(root) if root.volume.is_live => Node::Clones,
@@ -301,7 +312,8 @@ impl Namespace {
             Node::Snapshots(owner) => Node::File(File::root_of(owner, Route::ByName)),
             Node::ByTime(owner) => Node::Snapshots(owner),
             Node::Clones => Node::File(File::root_of(self.scope.root(fs)?, Route::ByName)),
-        }))
+        };
+        Ok(Some(parent))
     }
 
     /// Counts the reference that the kernel is about to get. `epoch` is from before anything was read.
@@ -319,19 +331,21 @@ impl Namespace {
         if inode == InodeNo::ROOT && self.scope.has_as_root(volume) {
             return Some(INodeNo::ROOT);
         }
-        let file = File {
-            volume,
-            route: Route::ByName,
-            inode,
-        };
-        let held_as = |shape| Some(self.id(file, shape)).filter(|id| self.references.shape(*id) == Some(shape));
-        held_as(Shape::Other)
-            .or_else(|| held_as(Shape::Directory))
-            .filter(|_| self.scope.shows(volume))
+        if !self.scope.shows(volume) {
+            return None;
+        }
+        let file = File::root_of(volume, Route::ByName).beside(inode);
+        for shape in [Shape::Other, Shape::Directory] {
+            let id = self.id(file, shape);
+            if self.references.shape(id) == Some(shape) {
+                return Some(id);
+            }
+        }
+        None
     }
 
     pub fn forget(&self, id: INodeNo, count: u64) {
-        if self.references.forget(id, count) {
+        if self.references.forget(id, count) == Forgotten::LastOfOrphan {
             self.release_orphan(id);
         }
     }

@@ -109,10 +109,10 @@ impl Scope {
     }
 
     pub fn id(self, node: Node, shape: Shape) -> INodeNo {
-        let (volume, route, low) = match node {
-            Node::File(file) => (file.volume, file.route, file.inode.0),
-            Node::Snapshots(volume) => (volume, Route::ByName, SNAPSHOTS),
-            Node::ByTime(volume) => (volume, Route::ByName, BY_TIME),
+        let File { volume, route, inode } = match node {
+            Node::File(file) => file,
+            Node::Snapshots(owner) => File::root_of(owner, Route::ByName).beside(InodeNo(SNAPSHOTS)),
+            Node::ByTime(owner) => File::root_of(owner, Route::ByName).beside(InodeNo(BY_TIME)),
             Node::Clones => return INodeNo(CLONES),
         };
         let number = if shape == Shape::Directory {
@@ -122,7 +122,7 @@ impl Scope {
         };
         // A snapshot or a clone that is mounted alone leaves its number out, so that a file has one in them all.
         let is_plain = if self == Self::Pool {
-            low < InodeNo::FIRST.0
+            inode < InodeNo::FIRST
         } else {
             number == volume.lasting_id
         };
@@ -131,12 +131,13 @@ impl Scope {
             Route::ByName if is_plain && self.has_as_root(volume) => 0,
             Route::ByName => number.0,
         };
-        INodeNo(u64::from(high) << InodeNo::BITS | low)
+        INodeNo(u64::from(high) << InodeNo::BITS | inode.0)
     }
 
     /// The node that has this id, if it is of the right shape. The id may come from a file handle, and so be anything.
     pub fn node(self, fs: &Fs, id: INodeNo) -> Result<Node> {
-        let (high, low) = ((id.0 >> InodeNo::BITS) as u32, id.0 & ((1 << InodeNo::BITS) - 1));
+        let high = (id.0 >> InodeNo::BITS) as u32;
+        let low = id.0 & ((1 << InodeNo::BITS) - 1);
         let (volume, route) = if high == 0 {
             (self.root(fs)?, Route::ByName)
         } else if high & DATED != 0 && high >= fs.counters().volume.0 {
@@ -144,7 +145,11 @@ impl Scope {
         } else {
             (fs.identify(VolumeId(high))?, Route::ByName)
         };
-        if !self.shows(volume) || (route == Route::ByTime && (volume.is_live || self.has_as_root(volume))) {
+        let is_reachable = match route {
+            Route::ByName => self.shows(volume),
+            Route::ByTime => self.shows(volume) && !volume.is_live && !self.has_as_root(volume),
+        };
+        if !is_reachable {
             return Err(Error::Stale);
         }
         match low {

@@ -1,12 +1,14 @@
 //! What is done to a mount point from outside the daemon: vetting it, remounting and unmounting.
 //! Unmounting returns only once everything written is durable.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use fuser::MountOption;
+use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::attach;
@@ -16,7 +18,7 @@ use crate::admin::open::mounts::{self, Mount};
 use crate::admin::pool::INDEX_DIR;
 use crate::admin::request::Request;
 use crate::backend::location::{Location, resolved_shard};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Dismiss, Error, Result};
 use crate::text;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,25 +30,58 @@ pub enum Detach {
     ByForce,
 }
 
-/// The mount at a path, which may be a bind mount of a directory in the pool.
-fn find(mountpoint: &Path) -> Result<Mount> {
-    let found = mounts::holding(mountpoint).filter(|(mount, inside)| *inside == mount.subdir);
-    found
-        .map(|(mount, _)| mount)
-        .ok_or_else(|| Error::Invalid(format!("{} is not a shardfs mount", text::show(mountpoint))))
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    ReadOnly,
+    ReadWrite,
 }
 
-/// Makes a call. Returns whether a daemon was there to carry it out.
-fn ask(mount: &Mount, call: &Call) -> Result<bool> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Withdrawal {
+    Unmounted,
+    /// The mount had gone or was covered, or the unmount failed.
+    NotUnmounted,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Asked {
+    CarriedOut,
+    /// There is no daemon to call, or it is on its way out.
+    NoDaemon,
+}
+
+/// A kind of directory that the daemon needs while the pool is mounted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Needed {
+    Shard,
+    Pool,
+    Index,
+}
+
+/// The mount at a path, which may be a bind mount of a directory in the pool.
+fn find(mountpoint: &Path) -> Result<Mount> {
+    if let Some((mount, inside)) = mounts::holding(mountpoint)
+        && inside == mount.subdir
+    {
+        return Ok(mount);
+    }
+    Err(Error::Invalid(format!(
+        "{} is not a shardfs mount",
+        text::show(mountpoint)
+    )))
+}
+
+/// Makes a call to the mount's daemon, and waits for its outcome.
+fn ask(mount: &Mount, call: &Call) -> Result<Asked> {
     let Some(mut client) = Client::call(&mount.pool, call)? else {
-        return Ok(false);
+        return Ok(Asked::NoDaemon);
     };
     loop {
         match client.next()? {
             Some(Answer::Waiting | Answer::Progress(_)) => {}
-            Some(Answer::Done(_)) => return Ok(true),
+            Some(Answer::Done(_)) => return Ok(Asked::CarriedOut),
             Some(Answer::Failed(reason)) => return Err(reason.into()),
-            Some(Answer::Closing) | None => return Ok(false),
+            Some(Answer::Closing) | None => return Ok(Asked::NoDaemon),
         }
     }
 }
@@ -55,26 +90,44 @@ fn ask(mount: &Mount, call: &Call) -> Result<bool> {
 /// the daemon fetches those that are left, one at a time, and reports those that it cannot store.
 pub fn hasten_write_back(mount: &Mount) {
     // The kernel forgets a page that is refused, so while the shards are away it is better left there.
-    if ask(mount, &Call::CheckConfirmable) == Ok(true)
-        && let Err(error) = fs::File::open(&mount.mountpoint).and_then(|root| Ok(rustix::fs::syncfs(root)?))
+    let confirmable = ask(mount, &Call::CheckConfirmable).ok_because("the pages stay with the kernel for now");
+    if confirmable == Some(Asked::CarriedOut)
+        && let Err(error) = syncfs(&mount.mountpoint)
     {
         log::debug!("cannot sync {}: {error}", text::show(&mount.mountpoint));
     }
 }
 
-/// Resolves the mount point, and refuses one that would hide something the daemon needs.
+fn syncfs(mountpoint: &Path) -> io::Result<()> {
+    rustix::fs::syncfs(File::open(mountpoint)?)?;
+    Ok(())
+}
+
+/// An fsync of any file commits the whole pool.
+fn fsync_root(mountpoint: &Path) -> io::Result<()> {
+    File::open(mountpoint)?.sync_all()
+}
+
+/// Whether a mount has lost its daemon. Any other error leaves that open, so the mount is taken to be in use.
+fn is_dead(mountpoint: &Path) -> bool {
+    // The kernel may answer a stat from its cache, but never a statvfs.
+    if let Err(error) = fs::metadata(mountpoint) {
+        return error.raw_os_error() == Some(libc::ENOTCONN);
+    }
+    matches!(rustix::fs::statvfs(mountpoint), Err(Errno::NOTCONN))
+}
+
+/// Resolves the mount point. A dead mount of a pool there is cleared away, and a live one is refused.
 pub fn vet(typed: &Path) -> Result<PathBuf> {
     let shown = text::show(typed);
     if let Some(mount) = mounts::at(typed) {
-        match fs::metadata(typed).and_then(|_| Ok(rustix::fs::statvfs(typed)?)) {
-            Err(error) if error.raw_os_error() == Some(libc::ENOTCONN) => detach(&mount.mountpoint, Detach::Lazily)?,
-            _ => {
-                return Err(Error::Busy(format!(
-                    "the pool {} is already mounted at {shown}",
-                    text::show(&mount.pool)
-                )));
-            }
+        if !is_dead(typed) {
+            return Err(Error::Busy(format!(
+                "the pool {} is already mounted at {shown}",
+                text::show(&mount.pool)
+            )));
         }
+        detach(&mount.mountpoint, Detach::Lazily)?;
     }
     let mountpoint = typed
         .canonicalize()
@@ -86,28 +139,35 @@ pub fn vet(typed: &Path) -> Result<PathBuf> {
 }
 
 /// Refuses a mount point that would hide a part of the pool, or lies in one. Call it after the fork.
-pub fn check_apart(pool_dir: &Path, config: &PoolConfig, mountpoint: &Path) -> Result<()> {
-    let shown = text::show(mountpoint);
-    let dirs = Location::parse_all(&config.shards)?.into_iter().filter_map(|shard| {
+pub(super) fn check_apart(pool_dir: &Path, config: &PoolConfig, mountpoint: &Path) -> Result<()> {
+    for shard in Location::parse_all(&config.shards)? {
         if let Location::Dir(dir) = shard {
-            Some(dir)
-        } else {
-            None
-        }
-    });
-    let own = [(pool_dir.to_owned(), "pool"), (pool_dir.join(INDEX_DIR), "index")];
-    for (dir, what) in dirs.map(|dir| (dir, "shard")).chain(own) {
-        let real = resolved_shard(&dir);
-        let hidden = real.starts_with(mountpoint)
-            || (real != dir && dir.ancestors().any(|step| resolved_shard(step) == mountpoint));
-        if hidden || (what != "pool" && mountpoint.starts_with(real)) {
-            return Err(Error::Invalid(format!(
-                "a mount at {shown} would hide the {what} {}, or lie in it; choose another place",
-                text::show(&dir)
-            )));
+            check_apart_from(&dir, Needed::Shard, mountpoint)?;
         }
     }
-    Ok(())
+    check_apart_from(pool_dir, Needed::Pool, mountpoint)?;
+    check_apart_from(&pool_dir.join(INDEX_DIR), Needed::Index, mountpoint)
+}
+
+fn check_apart_from(dir: &Path, needed: Needed, mountpoint: &Path) -> Result<()> {
+    let real = resolved_shard(dir);
+    let is_reached_through_it = || real != dir && dir.ancestors().any(|step| resolved_shard(step) == mountpoint);
+    let would_hide = real.starts_with(mountpoint) || is_reached_through_it();
+    // A mount point may lie in the pool directory itself.
+    let would_intrude = needed != Needed::Pool && mountpoint.starts_with(&real);
+    if !would_hide && !would_intrude {
+        return Ok(());
+    }
+    let what = match needed {
+        Needed::Shard => "shard",
+        Needed::Pool => "pool",
+        Needed::Index => "index",
+    };
+    Err(Error::Invalid(format!(
+        "a mount at {} would hide the {what} {}, or lie in it; choose another place",
+        text::show(mountpoint),
+        text::show(dir)
+    )))
 }
 
 /// Takes a mount out of the tree, as root or through `fusermount3`.
@@ -119,11 +179,9 @@ pub fn detach(mountpoint: &Path, how: Detach) -> Result<()> {
         Detach::ByForce => (UnmountFlags::FORCE, "-u"),
     };
     match rustix::mount::unmount(mountpoint, flags) {
-        Err(rustix::io::Errno::PERM) => {
-            let mut command = Command::new("fusermount3");
-            let output = command
-                .arg(switches)
-                .arg("--")
+        Err(Errno::PERM) => {
+            let output = Command::new("fusermount3")
+                .args([switches, "--"])
                 .arg(mountpoint)
                 .output()
                 .context(&doing)?;
@@ -133,39 +191,64 @@ pub fn detach(mountpoint: &Path, how: Detach) -> Result<()> {
                 Err(text::escape(output.stderr.trim_ascii())).context(doing)
             }
         }
-        Err(rustix::io::Errno::BUSY) => {
-            Err("it is busy: a program has a file or its working directory there").context(doing)
-        }
+        Err(Errno::BUSY) => Err("it is busy: a program has a file or its working directory there").context(doing),
         outcome => outcome.context(doing),
     }
+}
+
+/// Detaches a mount in the way given, and lazily if that fails.
+pub fn detach_even_if_busy(mountpoint: &Path, first: Detach) -> Result<()> {
+    if detach(mountpoint, first).is_ok() {
+        return Ok(());
+    }
+    // Whatever was wrong, other than a busy mount, is met again here and reported.
+    detach(mountpoint, Detach::Lazily)
 }
 
 /// Unmounts, and returns once the daemon has made everything durable and closed the pool.
 pub fn unmount(mountpoint: &Path) -> Result<()> {
     let mount = find(mountpoint)?;
-    let mut client = Client::call(&mount.pool, &Call::AwaitExit)?;
-    match client.as_mut().map(Client::next).transpose()?.flatten() {
-        Some(Answer::Failed(reason)) => return Err(reason.into()),
-        Some(_) => {}
-        None => client = None,
-    }
+    // This call comes first, because after the unmount the daemon may be gone before it could be asked.
+    let watcher = watch_daemon(&mount)?;
     hasten_write_back(&mount);
-    if client.is_none() {
-        // A daemon that cannot be called, as when its pool directory has moved, still answers an fsync.
-        let _ = fs::File::open(&mount.mountpoint).and_then(|root| root.sync_all());
-    }
+    let Some(watcher) = watcher else {
+        return unmount_without_socket(&mount);
+    };
     detach(&mount.mountpoint, Detach::UnlessBusy)?;
-    let Some(mut client) = client else { return Ok(()) };
     // The daemon stays for its other mounts, and for this one under a bind mount or in another mount namespace.
-    if ask(&mount, &Call::Execute(Request::Sync)).context("unmounted, but the last changes are not safe yet")? {
-        if mount.part.is_whole() && mount.subdir.as_os_str().is_empty() {
-            log::warn!("everything is durable, but the pool is still mounted elsewhere, so its daemon stays");
-        }
-        return Ok(());
+    let synced =
+        ask(&mount, &Call::Execute(Request::Sync)).context("unmounted, but the last changes are not safe yet")?;
+    if synced == Asked::NoDaemon {
+        return await_close(watcher);
     }
-    let last_word = client.next()?;
-    client.await_exit();
-    match last_word {
+    if mount.part.is_whole() && mount.subdir.as_os_str().is_empty() {
+        log::warn!("everything is durable, but the pool is still mounted elsewhere, so its daemon stays");
+    }
+    Ok(())
+}
+
+/// A connection on which the daemon will say how the pool has closed, if the daemon can be called.
+fn watch_daemon(mount: &Mount) -> Result<Option<Client>> {
+    let Some(mut client) = Client::call(&mount.pool, &Call::AwaitExit)? else {
+        return Ok(None);
+    };
+    match client.next()? {
+        Some(Answer::Failed(reason)) => Err(reason.into()),
+        Some(_) => Ok(Some(client)),
+        None => Ok(None),
+    }
+}
+
+/// A daemon that cannot be called, as when its pool directory has moved, still answers an fsync.
+fn unmount_without_socket(mount: &Mount) -> Result<()> {
+    fsync_root(&mount.mountpoint).ignore_because("the daemon may be dead, and its mount must go all the same");
+    detach(&mount.mountpoint, Detach::UnlessBusy)
+}
+
+fn await_close(mut watcher: Client) -> Result<()> {
+    let last_answer = watcher.next()?;
+    watcher.await_exit();
+    match last_answer {
         Some(Answer::Done(_)) => Ok(()),
         Some(Answer::Failed(reason)) => Err(format!("unmounted, but the last changes are not safe: {reason}").into()),
         _ => Err(Error::Failed(
@@ -178,60 +261,66 @@ pub fn unmount(mountpoint: &Path) -> Result<()> {
 pub fn withdraw(mountpoint: &Path) -> Result<()> {
     let mount = find(mountpoint)?;
     hasten_write_back(&mount);
-    detach(&mount.mountpoint, Detach::UnlessBusy).or_else(|_| detach(&mount.mountpoint, Detach::Lazily))
+    detach_even_if_busy(&mount.mountpoint, Detach::UnlessBusy)
 }
 
 /// Has another process `withdraw` the daemon's own mount: a daemon that is killed while it waits for itself can never
-/// end. Returns whether the mount was still there, and has been taken.
-pub fn withdraw_own(own: &Mount) -> bool {
+/// end.
+pub(super) fn withdraw_own(own: &Mount) -> Withdrawal {
     if !own.is_on_top() {
-        return false;
+        return Withdrawal::NotUnmounted;
     }
-    let mut command = Command::new("/proc/self/exe");
-    match command
+    let ran = Command::new("/proc/self/exe")
         .arg0("shardfs")
         .args(["withdraw", "--"])
         .arg(&own.mountpoint)
         .stdin(Stdio::null())
-        .status()
-    {
-        Ok(status) => status.success(),
+        .status();
+    match ran {
+        Ok(status) if status.success() => Withdrawal::Unmounted,
+        Ok(_) => Withdrawal::NotUnmounted,
         Err(error) => {
             log::warn!(
                 "cannot start a process to unmount {}: {error}",
                 text::show(&own.mountpoint)
             );
-            detach(&own.mountpoint, Detach::Lazily).is_ok()
+            if let Err(error) = detach(&own.mountpoint, Detach::Lazily) {
+                log::warn!("{error}");
+                return Withdrawal::NotUnmounted;
+            }
+            Withdrawal::Unmounted
         }
     }
 }
 
 /// Changes the kernel's flags on a mount. Those not named stay as they are.
-pub fn remount(mountpoint: &Path, read_only: bool, options: &[MountOption]) -> Result<()> {
-    let (mount, doing) = (find(mountpoint)?, format!("cannot remount {}", text::show(mountpoint)));
-    // statvfs and mount number these flags alike.
-    let kept = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC | MountFlags::SYNCHRONOUS;
-    let present = rustix::fs::statvfs(&mount.mountpoint).context(&doing)?.f_flag.bits();
-    let present = MountFlags::from_bits_retain(present as u32) & kept;
+pub fn remount(mountpoint: &Path, access: Access, options: &[MountOption]) -> Result<()> {
+    let mount = find(mountpoint)?;
+    let doing = format!("cannot remount {}", text::show(mountpoint));
+    let present = kept_flags(&mount.mountpoint).context(&doing)?;
     let mut flags = attach::apply(present, options);
-    flags.set(MountFlags::RDONLY, read_only);
-    if !read_only && mount.part.snapshot.is_some() {
-        return Err("a snapshot cannot be changed").context(doing);
-    }
-    if !read_only {
-        ask(&mount, &Call::CheckWritable).context(&doing)?;
+    match access {
+        Access::ReadOnly => flags.insert(MountFlags::RDONLY),
+        Access::ReadWrite => {
+            if mount.part.snapshot.is_some() {
+                return Err("a snapshot cannot be changed").context(doing);
+            }
+            ask(&mount, &Call::CheckWritable).context(&doing)?;
+        }
     }
     rustix::mount::mount_remount(&mount.mountpoint, flags, "").context(&doing)?;
-    if flags.contains(MountFlags::SYNCHRONOUS) != present.contains(MountFlags::SYNCHRONOUS) {
-        let is_sync = flags.contains(MountFlags::SYNCHRONOUS);
-        ask(
-            &mount,
-            &Call::Remounted {
-                part: mount.part.clone(),
-                is_sync,
-            },
-        )
-        .context(&doing)?;
+    let is_sync = flags.contains(MountFlags::SYNCHRONOUS);
+    if is_sync != present.contains(MountFlags::SYNCHRONOUS) {
+        let part = mount.part.clone();
+        ask(&mount, &Call::Remounted { part, is_sync }).context(&doing)?;
     }
-    ask(&mount, &Call::Execute(Request::Sync)).map(drop)
+    ask(&mount, &Call::Execute(Request::Sync))?;
+    Ok(())
+}
+
+/// The flags of a mount that a remount keeps unless it names them. statvfs and mount number these alike.
+fn kept_flags(mountpoint: &Path) -> io::Result<MountFlags> {
+    let kept = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC | MountFlags::SYNCHRONOUS;
+    let present = rustix::fs::statvfs(mountpoint)?.f_flag.bits();
+    Ok(MountFlags::from_bits_retain(present as u32) & kept)
 }

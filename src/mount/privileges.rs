@@ -24,12 +24,19 @@ pub enum Writer {
     Ordinary(Asker),
 }
 
+/// The kernel's judgement of a truncation or of a change of owner.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Judgement {
+    StripSetId,
+    LeaveSetId,
+}
+
 fn has_set_id(inode: &Inode) -> bool {
     !inode.is_dir() && inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0
 }
 
 /// The bits that go. Setgid without the group's execute bit grants nothing, and goes only for an outsider.
-fn doomed_bits(inode: &Inode, caller: Option<&Caller>) -> u32 {
+fn bits_to_drop(inode: &Inode, caller: Option<&Caller>) -> u32 {
     let is_outsider = caller.is_some_and(|caller| !caller.may_keep_setgid(inode.gid));
     let setgid = if inode.mode & libc::S_IXGRP != 0 || is_outsider {
         libc::S_ISGID
@@ -43,11 +50,13 @@ pub fn on_write(view: &View, number: InodeNo, writer: Writer, handle: Handle) ->
     let inode = view.inode(number)?;
     // The kernel does not look for capabilities before a write that bypasses its cache.
     let may_have_any = has_set_id(&inode) || (handle.is_direct && view.xattr(number, CAPABILITIES)?.is_some());
+    if !may_have_any {
+        return Ok(Privileges::Keep);
+    }
     Ok(match writer {
         Writer::Kernel => Privileges::Keep,
-        _ if !may_have_any => Privileges::Keep,
         Writer::Privileged => Privileges::Drop(0),
-        Writer::Ordinary(asker) => Privileges::Drop(doomed_bits(&inode, asker.identify().as_ref())),
+        Writer::Ordinary(asker) => Privileges::Drop(bits_to_drop(&inode, asker.identify().as_ref())),
     })
 }
 
@@ -58,7 +67,7 @@ pub fn on_change(inode: &Inode, asker: Asker) -> Privileges {
     }
     match asker.identify() {
         Some(caller) if caller.has(Capability::KeepSetId) => Privileges::Drop(0),
-        caller => Privileges::Drop(doomed_bits(inode, caller.as_ref())),
+        caller => Privileges::Drop(bits_to_drop(inode, caller.as_ref())),
     }
 }
 
@@ -66,7 +75,7 @@ pub fn on_change(inode: &Inode, asker: Asker) -> Privileges {
 pub fn keeps_setgid(inode: &Inode, asker: Asker) -> bool {
     match asker.identify() {
         Some(caller) if caller.may_keep_setgid(inode.gid) => true,
-        Some(caller) if !caller.is_foreign => false,
+        Some(caller) if !caller.is_foreign() => false,
         // On a directory the bit grants nothing, so there it has the benefit of the doubt.
         _ => inode.is_dir(),
     }
@@ -74,10 +83,10 @@ pub fn keeps_setgid(inode: &Inode, asker: Asker) -> bool {
 
 /// What `chown(-1, -1)` does.
 fn on_empty_chown(inode: &Inode, asker: Asker) -> Result<Privileges> {
-    let Some(caller) = asker.identify().filter(|caller| !caller.is_foreign) else {
+    let Some(caller) = asker.identify().filter(|caller| !caller.is_foreign()) else {
         return Ok(Privileges::Keep);
     };
-    let bits = doomed_bits(inode, Some(&caller));
+    let bits = bits_to_drop(inode, Some(&caller));
     if bits == 0 || caller.uid == inode.uid || caller.has(Capability::ActAsOwner) {
         Ok(Privileges::Drop(bits))
     } else {
@@ -85,9 +94,15 @@ fn on_empty_chown(inode: &Inode, asker: Asker) -> Result<Privileges> {
     }
 }
 
+/// Whether the caller is known to lack the right to remove capabilities. A request to do so is then the kernel's own.
+fn cannot_set_capabilities(asker: Asker) -> bool {
+    asker
+        .identify()
+        .is_some_and(|caller| !caller.is_foreign() && !caller.has(Capability::SetCapabilities))
+}
+
 impl Namespace {
-    /// `strips` is the kernel's judgement of a truncation or of a change of owner.
-    pub fn set_attrs(&self, id: INodeNo, set: SetAttrs, strips: bool, asker: Asker) -> Result<Found> {
+    pub fn set_attrs(&self, id: INodeNo, set: SetAttrs, judgement: Judgement, asker: Asker) -> Result<Found> {
         let file = self.file(id)?;
         let is_empty = set == SetAttrs::default();
         // The write that follows sees to the privileges itself.
@@ -100,8 +115,8 @@ impl Namespace {
                 Privileges::Keep
             } else if is_empty {
                 on_empty_chown(&inode, asker)?
-            } else if strips {
-                Privileges::Drop(doomed_bits(&inode, asker.identify().as_ref()))
+            } else if judgement == Judgement::StripSetId {
+                Privileges::Drop(bits_to_drop(&inode, asker.identify().as_ref()))
             } else if set.size.is_some() {
                 Privileges::Drop(0)
             } else {
@@ -115,16 +130,18 @@ impl Namespace {
     pub fn remove_xattr(&self, id: INodeNo, name: &[u8], asker: Asker) -> Result<()> {
         if name == CAPABILITIES {
             let inode = self.look(id, Err(Error::NotPermitted), |view, inode| view.inode(inode))?;
-            let could_not_ask = |caller: Caller| !caller.is_foreign && !caller.has(Capability::SetCapabilities);
             // The kernel is asking, before a request that takes them away itself if it is allowed.
-            if has_set_id(&inode) && asker.identify().is_some_and(could_not_ask) {
+            if has_set_id(&inode) && cannot_set_capabilities(asker) {
                 return Ok(());
             }
             // This too is the kernel, and an append-only file must not refuse it.
             if self.handles.is_being_written(id) {
-                return self.edit(id, Cost::Alters, |txn, inode| match txn.xattr(inode, name)? {
-                    Some(_) => txn.drop_privileges(inode, Privileges::Drop(0)).map(drop),
-                    None => Err(Error::NoXattr),
+                return self.edit(id, Cost::Alters, |txn, inode| {
+                    if txn.xattr(inode, name)?.is_none() {
+                        return Err(Error::NoXattr);
+                    }
+                    txn.drop_privileges(inode, Privileges::Drop(0))?;
+                    Ok(())
                 });
             }
         }

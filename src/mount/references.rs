@@ -1,4 +1,5 @@
 //! Counts the kernel's references to the nodes of one mount, because a deleted file lives until the last goes.
+//! A node has an entry here for just as long as the kernel holds it.
 
 use fuser::INodeNo;
 use parking_lot::Mutex;
@@ -6,10 +7,18 @@ use rustc_hash::FxHashMap;
 
 use super::nodes::Shape;
 
-/// Marks in a count, which is kept to one word since there may be millions.
+/// Flags in a count, which is kept to one word since there may be millions.
 const ORPHAN: u64 = 1 << 63;
 const DIRECTORY: u64 = 1 << 62;
 const COUNT: u64 = DIRECTORY - 1;
+
+/// What dropping references has led to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Forgotten {
+    /// They were the last to a node without links, which this mount no longer keeps alive.
+    LastOfOrphan,
+    NothingToRelease,
+}
 
 #[derive(Default)]
 pub struct References {
@@ -22,7 +31,10 @@ impl References {
     pub fn add(&self, id: INodeNo, shape: Shape) {
         let mut counts = self.counts.lock();
         let count = counts.entry(id.0).or_default();
-        *count = (*count + 1) | if shape == Shape::Directory { DIRECTORY } else { 0 };
+        *count += 1;
+        if shape == Shape::Directory {
+            *count |= DIRECTORY;
+        }
     }
 
     /// What the kernel holds under this id, if anything.
@@ -37,14 +49,18 @@ impl References {
         }
     }
 
-    /// Drops references. Returns whether they were the last to an orphan.
-    pub fn forget(&self, id: INodeNo, dropped: u64) -> bool {
+    pub fn forget(&self, id: INodeNo, dropped: u64) -> Forgotten {
         let mut counts = self.counts.lock();
-        match counts.get_mut(&id.0) {
-            Some(count) if *count & COUNT > dropped => *count -= dropped,
-            _ => return counts.remove(&id.0).is_some_and(|count| count & ORPHAN != 0),
+        if let Some(count) = counts.get_mut(&id.0)
+            && *count & COUNT > dropped
+        {
+            *count -= dropped;
+            return Forgotten::NothingToRelease;
         }
-        false
+        match counts.remove(&id.0) {
+            Some(count) if is_orphan(count) => Forgotten::LastOfOrphan,
+            _ => Forgotten::NothingToRelease,
+        }
     }
 
     /// Drops every reference, as an unmount does. Returns the orphans among them.
@@ -52,7 +68,7 @@ impl References {
         self.counts
             .lock()
             .drain()
-            .filter(|(_, count)| count & ORPHAN != 0)
+            .filter(|(_, count)| is_orphan(*count))
             .map(|(id, _)| INodeNo(id))
             .collect()
     }
@@ -67,7 +83,10 @@ impl References {
 
     /// The kernel never uses a deleted directory again, so one that may have come back gets a new generation.
     pub fn revive(&self, id: INodeNo) {
-        if let Some(count) = self.counts.lock().get_mut(&id.0).filter(|count| **count & ORPHAN != 0) {
+        let mut counts = self.counts.lock();
+        if let Some(count) = counts.get_mut(&id.0)
+            && is_orphan(*count)
+        {
             *count &= !ORPHAN;
             *self.revivals.lock().entry(id.0).or_default() += 1;
         }
@@ -76,6 +95,10 @@ impl References {
     pub fn revivals(&self, id: INodeNo) -> u32 {
         self.revivals.lock().get(&id.0).copied().unwrap_or(0)
     }
+}
+
+fn is_orphan(count: u64) -> bool {
+    count & ORPHAN != 0
 }
 
 fn shape_of(count: u64) -> Shape {

@@ -1,8 +1,10 @@
 //! The daemon's end of the control socket: a thread for each call.
+//! Once the daemon has begun to close the pool, it begins no request.
 
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -15,25 +17,31 @@ use super::sessions::{Offer, Phase, Sessions};
 use crate::admin::job::Progress;
 use crate::admin::open::config::PoolConfig;
 use crate::admin::request::{Reply, Request};
-use crate::error::{Context, Result};
+use crate::error::{Context, Dismiss, Result};
 use crate::text;
 
 /// A client that has stopped reading must not hold a job up for ever.
 const WRITE_TIME: Duration = Duration::from_secs(30);
+/// The pause after a call that could not be taken, so that a lasting shortage does not spin.
+const RETRY_TIME: Duration = Duration::from_millis(100);
 
 pub struct Service {
     sessions: Arc<Sessions>,
     /// Held to read by each request under way, and to write once they must all have ended.
     pub requests: RwLock<()>,
     /// Clients that wait for the pool to close.
-    mourners: Mutex<Vec<UnixStream>>,
+    watchers: Mutex<Vec<UnixStream>>,
 }
 
-/// A client that has gone needs no answer.
 fn tell(stream: &UnixStream, answer: &Answer) {
-    if let Err(error) = control::send(stream, answer) {
-        log::debug!("a client has not taken its answer: {error}");
-    }
+    control::send(stream, answer).ignore_because("a client that has gone needs no answer");
+}
+
+fn receive(stream: &UnixStream) -> Result<Call> {
+    stream
+        .set_write_timeout(Some(WRITE_TIME))
+        .context("cannot take a call")?;
+    control::receive_call(stream)
 }
 
 impl Service {
@@ -41,47 +49,41 @@ impl Service {
         Arc::new(Self {
             sessions,
             requests: RwLock::default(),
-            mourners: Mutex::default(),
+            watchers: Mutex::default(),
         })
     }
 
     pub fn accept(self: &Arc<Self>, listener: &UnixListener) {
-        for stream in listener.incoming() {
-            let service = self.clone();
-            let attended = stream
-                .context("cannot take a call")
-                .and_then(|stream| spawn("request", move || service.attend(stream)));
-            if let Err(error) = attended {
+        loop {
+            if let Err(error) = self.accept_one(listener) {
                 log::warn!("{error}");
-                std::thread::sleep(Duration::from_millis(100));
+                thread::sleep(RETRY_TIME);
             }
         }
     }
 
+    fn accept_one(self: &Arc<Self>, listener: &UnixListener) -> Result<()> {
+        let (stream, _) = listener.accept().context("cannot take a call")?;
+        let service = self.clone();
+        spawn("request", move || service.attend(stream))
+    }
+
     /// Tells those who wait for it how the pool has closed.
-    pub fn take_leave(&self, closed: &Result<()>) {
-        for stream in self.mourners.lock().iter() {
-            tell(stream, &closed.clone().map(|()| Reply::Done).into());
+    pub fn report_close(&self, closed: &Result<()>) {
+        for stream in self.watchers.lock().iter() {
+            tell(stream, &Answer::from(closed.clone()));
         }
     }
 
     fn attend(&self, stream: UnixStream) {
-        let call = stream
-            .set_write_timeout(Some(WRITE_TIME))
-            .context("cannot take a call")
-            .and_then(|()| control::receive_call(&stream));
+        let call = receive(&stream);
         // The caller may have unmounted a moment ago.
         self.sessions.prune();
         let answer = match call {
             Err(error) => Answer::Failed(error.to_string()),
-            Ok(Call::AwaitExit) => {
-                let mut mourners = self.mourners.lock();
-                tell(&stream, &Answer::Waiting);
-                mourners.retain(control::is_listening);
-                return mourners.push(stream);
-            }
-            Ok(Call::CheckWritable) => self.sessions.pool.check_writable().map(|()| Reply::Done).into(),
-            Ok(Call::CheckConfirmable) => self.sessions.pool.check_confirmable().map(|()| Reply::Done).into(),
+            Ok(Call::AwaitExit) => return self.add_watcher(stream),
+            Ok(Call::CheckWritable) => Answer::from(self.sessions.pool.check_writable()),
+            Ok(Call::CheckConfirmable) => Answer::from(self.sessions.pool.check_confirmable()),
             Ok(Call::Remounted { part, is_sync }) => {
                 for space in self.sessions.all().iter().filter(|space| space.offer.part == part) {
                     space.is_sync.store(is_sync, SeqCst);
@@ -91,6 +93,7 @@ impl Service {
             Ok(Call::Execute(request)) => self.execute(&request, &stream),
             Ok(Call::Serve(offer)) => match self.serve(offer, &stream) {
                 Ok(()) => return,
+                // The client then starts a daemon of its own, and meets any error that is not this one's closing.
                 Err(_) if self.sessions.phase() != Phase::Serving => Answer::Closing,
                 Err(error) => Answer::Failed(error.to_string()),
             },
@@ -98,16 +101,27 @@ impl Service {
         tell(&stream, &answer);
     }
 
+    /// The client is answered under the lock, so that one which has heard `Waiting` cannot miss the report.
+    fn add_watcher(&self, stream: UnixStream) {
+        let mut watchers = self.watchers.lock();
+        tell(&stream, &Answer::Waiting);
+        watchers.retain(control::is_listening);
+        watchers.push(stream);
+    }
+
     fn execute(&self, request: &Request, stream: &UnixStream) -> Answer {
         let pool = &self.sessions.pool;
-        let is_open = |_: &_| !pool.is_stopping() && self.sessions.phase() == Phase::Serving;
-        let Some(_under_way) = self.requests.try_read().filter(is_open) else {
+        let Some(_under_way) = self.requests.try_read() else {
             return Answer::Closing;
         };
+        if pool.is_stopping() || self.sessions.phase() != Phase::Serving {
+            return Answer::Closing;
+        }
+        // A job stops when its client has gone.
         let listener = |progress: &Progress| control::send(stream, &Answer::Progress(progress.clone())).is_ok();
         tell(stream, &Answer::Waiting);
-        pool.execute(request, &listener, Some(&|done| self.sessions.follow_rollback(done)))
-            .into()
+        let outcome = pool.execute(request, &listener, Some(&|done| self.sessions.follow_rollback(done)));
+        Answer::from(outcome)
     }
 
     /// Serves a client's mount. Returns when that has ended.
@@ -119,25 +133,22 @@ impl Service {
         }
         sessions.vet(&offer)?;
         if let Some(dir) = sessions.pool.dir() {
-            point::check_apart(
-                dir,
-                &PoolConfig::load(dir)?,
-                text::to_os_string(&offer.mountpoint).as_ref(),
-            )?;
+            let mountpoint = text::to_os_string(&offer.mountpoint);
+            point::check_apart(dir, &PoolConfig::load(dir)?, mountpoint.as_ref())?;
         }
         tell(stream, &Answer::Waiting);
         let (device, unmount) = control::receive_device(stream).context("cannot take the mount over")?;
         let space = sessions.serve(offer, device, unmount)?;
         tell(stream, &Answer::Done(Reply::Done));
         // If this is the last mount to go, its client hears how the pool closes.
-        self.mourners
+        self.watchers
             .lock()
             .push(stream.try_clone().context("cannot keep the connection")?);
         sessions.await_unmount(&space);
         if sessions.phase() == Phase::Serving {
-            tell(stream, &sessions.pool.fs().sync().map(|()| Reply::Done).into());
+            tell(stream, &Answer::from(sessions.pool.fs().sync()));
         }
-        self.mourners.lock().retain(control::is_listening);
+        self.watchers.lock().retain(control::is_listening);
         Ok(())
     }
 }

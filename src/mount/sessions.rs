@@ -3,9 +3,10 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Weak};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use fuser::{MountOption, Session, SessionACL};
+use fuser::{Config, MountOption, Session, SessionACL};
 use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 
@@ -19,11 +20,12 @@ use crate::admin::open::lock::Activity;
 use crate::admin::open::mounts::{self, Part};
 use crate::admin::pool::Pool;
 use crate::admin::request::Text;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Dismiss, Error, Result};
 use crate::fs::catalog::{Family, Identity};
 use crate::fs::items::InodeNo;
 use crate::fs::shown::Mounts;
 use crate::fs::snapshots::RolledBack;
+use crate::guard::unlock;
 use crate::text;
 
 /// Requests to one mount that can wait for shards at the same time.
@@ -53,6 +55,13 @@ pub enum Phase {
     Closed,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Removed {
+    Now,
+    /// The mount was no longer being served, or never had been.
+    Already,
+}
+
 struct State {
     phase: Phase,
     spaces: Vec<Arc<Namespace>>,
@@ -67,7 +76,7 @@ pub struct Sessions {
 }
 
 impl Offer {
-    fn place(&self) -> String {
+    fn shown_mountpoint(&self) -> String {
         text::escape(&text::from_text(&self.mountpoint))
     }
 }
@@ -110,9 +119,8 @@ impl Sessions {
     pub fn vet(&self, offer: &Offer) -> Result<Scope> {
         let Part { clone, snapshot } = &offer.part;
         if snapshot.is_some() {
-            return Ok(Scope::Snapshot(
-                self.pool.volume_named(clone.as_deref(), snapshot.as_deref())?,
-            ));
+            let id = self.pool.volume_named(clone.as_deref(), snapshot.as_deref())?;
+            return Ok(Scope::Snapshot(id));
         }
         let scope = if clone.is_some() {
             Scope::Clone(self.pool.family(clone.as_deref())?)
@@ -123,7 +131,7 @@ impl Sessions {
             let what = if clone.is_some() { "the clone" } else { "the pool" };
             return Err(Error::Busy(format!(
                 "{what} is mounted at {}; `mount --bind` shows it elsewhere too",
-                other.offer.place()
+                other.offer.shown_mountpoint()
             )));
         }
         if !offer.is_read_only {
@@ -136,14 +144,14 @@ impl Sessions {
 
     /// Serves the mount that `device` leads to, on threads of its own.
     pub fn serve(self: &Arc<Self>, offer: Offer, device: OwnedFd, unmount: Unmount) -> Result<Arc<Namespace>> {
-        let doing = format!("cannot serve {}", offer.place());
+        let doing = format!("cannot serve {}", offer.shown_mountpoint());
         let mount = mounts::on(text::to_os_string(&offer.mountpoint).as_ref()).filter(|mount| mount.part == offer.part);
         let space = Arc::new(Namespace::new(self.clone(), self.vet(&offer)?, offer));
         let adapter = Adapter {
             space: space.clone(),
             gate: Gate::new(THREADS, &device, unmount).context(&doing)?,
         };
-        let mut config = fuser::Config::default();
+        let mut config = Config::default();
         config.mount_options = vec![MountOption::DefaultPermissions];
         config.n_threads = Some(THREADS);
         // The kernel keeps other users out if it is to, and it must be able to sync for any of them.
@@ -171,48 +179,64 @@ impl Sessions {
             return Err(Error::Busy("the pool is being closed".into()));
         }
         state.spaces.push(space.clone());
-        drop(state);
-        if let (Scope::Clone(family), Some(guest)) = (space.scope, self.with_scope(Scope::Pool)) {
-            let volume = self
-                .pool
-                .fs()
-                .identify_live(family)
-                .and_then(|volume| await_closed(&guest, volume).map(|()| volume));
-            guest.doubt_volume(
-                volume.inspect_err(|_| self.state.lock().spaces.retain(|other| !Arc::ptr_eq(other, space)))?,
-            );
+        unlock(state);
+        // The new mount is listed first, so that the pool's mount caches no more of the clone from here on.
+        if let Scope::Clone(family) = space.scope
+            && let Err(error) = self.take_over_clone(family)
+        {
+            self.state.lock().spaces.retain(|other| !Arc::ptr_eq(other, space));
+            return Err(error);
         }
         self.announce();
         Ok(())
     }
 
-    /// Lets go of a mount that the kernel no longer has. Returns whether it was still being served.
-    fn remove(&self, space: &Arc<Namespace>) -> bool {
+    /// Has the pool's mount give up what it has cached of a clone that is getting a mount of its own.
+    fn take_over_clone(&self, family: Family) -> Result<()> {
+        let Some(guest) = self.with_scope(Scope::Pool) else {
+            return Ok(());
+        };
+        let volume = self.pool.fs().identify_live(family)?;
+        await_closed(&guest, volume)?;
+        guest.expire_volume(volume);
+        Ok(())
+    }
+
+    /// The reverse. A program that ran from the pool's mount has left pages behind, which nobody has kept true.
+    fn hand_back_clone(&self, family: Family) {
+        let Some(guest) = self.with_scope(Scope::Pool) else {
+            return;
+        };
+        let identified = self.pool.fs().identify_live(family);
+        if let Some(volume) = identified.ok_because("a clone that has been deleted has no cache to keep true") {
+            guest.expire_volume(volume);
+        }
+    }
+
+    /// Lets go of a mount that the kernel no longer has.
+    fn remove(&self, space: &Arc<Namespace>) -> Removed {
         let _joining = self.joining.lock();
         let mut state = self.state.lock();
         let Some(index) = state.spaces.iter().position(|other| Arc::ptr_eq(other, space)) else {
-            return false;
+            return Removed::Already;
         };
         state.spaces.remove(index);
         if state.spaces.is_empty() && state.phase == Phase::Serving {
             state.phase = Phase::Closing;
         }
         let goes_on = state.phase == Phase::Serving;
-        drop(state);
+        unlock(state);
         if goes_on {
             for orphan in space.references.forget_all() {
                 space.release_orphan(orphan);
             }
-            // A program that ran from there has left pages behind, which nobody has kept true.
-            if let (Scope::Clone(family), Some(guest)) = (space.scope, self.with_scope(Scope::Pool))
-                && let Ok(volume) = self.pool.fs().identify_live(family)
-            {
-                guest.doubt_volume(volume);
+            if let Scope::Clone(family) = space.scope {
+                self.hand_back_clone(family);
             }
             self.announce();
         }
         self.changed.notify_all();
-        true
+        Removed::Now
     }
 
     /// Lets go of the mounts whose end the kernel has reported, and their own threads have yet to see.
@@ -223,23 +247,23 @@ impl Sessions {
     }
 
     /// Ends a mount, and returns once its changes are durable. An `umount` of a block device waits for this.
-    pub fn see_off(&self, space: &Arc<Namespace>) {
-        if !self.remove(space) {
+    pub fn end_mount(&self, space: &Arc<Namespace>) {
+        if self.remove(space) == Removed::Already {
             return;
         }
         let mut state = self.state.lock();
         if state.phase == Phase::Closing {
-            return self
-                .changed
+            self.changed
                 .wait_while(&mut state, |state| state.phase != Phase::Closed);
+            return;
         }
-        drop(state);
+        unlock(state);
         if !matches!(space.scope, Scope::Snapshot(_))
             && let Err(error) = self.pool.fs().sync()
         {
             log::error!(
                 "{} is unmounted, but its last changes are not durable yet: {error}",
-                space.offer.place()
+                space.offer.shown_mountpoint()
             );
         }
     }
@@ -309,15 +333,16 @@ impl Sessions {
 /// Fails if files of a clone stay open in the pool's mount, whose cache of them could not be kept true.
 fn await_closed(guest: &Namespace, volume: Identity) -> Result<()> {
     let began = Instant::now();
+    // A file that a rollback has made stale can no longer be read or written.
     let is_live = |id| guest.file(id).is_ok_and(|file| file.volume == volume);
     while guest.handles.cached(volume.family).into_iter().any(is_live) {
         if began.elapsed() > CLOSE_TIME {
-            let place = guest.offer.place();
+            let mountpoint = guest.offer.shown_mountpoint();
             return Err(Error::Busy(format!(
-                "files of the clone are open under {place}/.clones; close them first"
+                "files of the clone are open under {mountpoint}/.clones; close them first"
             )));
         }
-        std::thread::sleep(Duration::from_millis(10));
+        thread::sleep(Duration::from_millis(10));
     }
     Ok(())
 }
@@ -336,17 +361,17 @@ impl Mounts for Sessions {
     }
 
     fn resting_on(&self, volume: Identity) -> Option<String> {
-        let rests = |space: &&Arc<Namespace>| match space.scope.root(self.pool.fs()) {
+        for space in self.all().iter().filter(|space| space.is_connected()) {
+            let root = space.scope.root(self.pool.fs());
+            let Some(root) = root.ok_because("a mount whose root has gone has none to lose") else {
+                continue;
+            };
             // A clone takes its snapshots with it.
-            Ok(root) => {
-                root == volume || (volume.is_live && root.family == volume.family && root.family != Family::MAIN)
+            let goes_with_it = volume.is_live && root.family == volume.family && root.family != Family::MAIN;
+            if root == volume || goes_with_it {
+                return Some(space.offer.shown_mountpoint());
             }
-            Err(_) => false,
-        };
-        self.all()
-            .iter()
-            .filter(|space| space.is_connected())
-            .find(rests)
-            .map(|space| space.offer.place())
+        }
+        None
     }
 }

@@ -6,12 +6,15 @@
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fs, thread};
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::reply::apart;
+use super::reply::on_own_thread;
 use crate::backend::workers::errand::Errand;
+use crate::error::Dismiss;
+use crate::guard::unlock;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -31,20 +34,26 @@ pub struct Waiting {
 #[derive(Default)]
 struct State {
     calls: FxHashMap<u64, (u32, Arc<Errand>)>,
-    has_looker: bool,
+    /// A thread is in `look_until_idle`.
+    is_looking: bool,
+    /// A request has had to wait since that thread last looked.
     has_had_calls: bool,
 }
 
 /// Any signal that ends a process shows as SIGKILL in each of its threads.
 fn is_dying(pid: u32) -> bool {
-    let Ok(status) = std::fs::read(format!("/proc/{pid}/status")) else {
+    // A thread that the daemon cannot see waits for its real answer.
+    let Ok(status) = fs::read(format!("/proc/{pid}/status")) else {
         return false;
     };
     let status = String::from_utf8_lossy(&status);
-    let pending = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigPnd:")?.trim(), 16).ok());
-    pending.is_some_and(|signals| signals >> (libc::SIGKILL - 1) & 1 != 0)
+    let Some(digits) = status.lines().find_map(|line| line.strip_prefix("SigPnd:")) else {
+        return false;
+    };
+    let Ok(pending) = u64::from_str_radix(digits.trim(), 16) else {
+        return false;
+    };
+    pending & (1 << (libc::SIGKILL - 1)) != 0
 }
 
 impl Waiting {
@@ -59,9 +68,10 @@ impl Waiting {
         let mut state = self.state.lock();
         state.calls.insert(call.id, (call.pid, errand));
         state.has_had_calls = true;
-        if !std::mem::replace(&mut state.has_looker, true) {
+        if !state.is_looking {
+            state.is_looking = true;
             let waiting = self.clone();
-            apart(move || waiting.look_until_idle());
+            on_own_thread(move || waiting.look_until_idle());
         }
     }
 
@@ -71,14 +81,15 @@ impl Waiting {
 
     fn look_until_idle(&self) {
         loop {
-            std::thread::sleep(LOOK_INTERVAL);
+            thread::sleep(LOOK_INTERVAL);
             let mut state = self.state.lock();
-            if !std::mem::take(&mut state.has_had_calls) && state.calls.is_empty() {
-                state.has_looker = false;
+            if !state.has_had_calls && state.calls.is_empty() {
+                state.is_looking = false;
                 return;
             }
+            state.has_had_calls = false;
             let calls = state.calls.clone();
-            drop(state);
+            unlock(state);
             for (id, (pid, errand)) in calls {
                 if is_dying(pid) && errand.call_off() {
                     self.release(id);
@@ -89,14 +100,13 @@ impl Waiting {
 
     /// Answers EINTR. The kernel turns the request's own answer away when that comes.
     fn release(&self, id: u64) {
+        // A `fuse_out_header`: its length, the error and the request.
         let header = [
             &16u32.to_ne_bytes()[..],
             &(-libc::EINTR).to_ne_bytes(),
             &id.to_ne_bytes(),
         ]
         .concat();
-        if let Err(error) = rustix::io::write(&self.device, &header) {
-            log::debug!("a killed process had its answer already: {error}");
-        }
+        rustix::io::write(&self.device, &header).ignore_because("the killed process had its answer already");
     }
 }

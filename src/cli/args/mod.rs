@@ -6,18 +6,19 @@ mod pool;
 mod repair;
 mod volume;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand, ValueHint};
+use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub use self::epilogue::{EXAMPLES_HEADING, EXIT_STATUS_HEADING};
-pub use self::pool::{ImportArgs, InitArgs, MountArgs, StatusArgs};
-pub use self::repair::{ExtractArgs, FsckArgs, RestripeArgs, ScrubArgs, ShardCommand};
-pub use self::volume::{CloneCommand, SnapshotCommand};
+pub use self::pool::{ImportArgs, InitArgs, MountArgs, StatusArgs, UnmountArgs};
+pub use self::repair::{ExtractArgs, FsckArgs, ReplaceArgs, RestripeArgs, ScrubArgs, ShardCommand};
+pub use self::volume::{CloneCommand, CreateCloneArgs, DeleteSnapshotArgs, DiffArgs, SnapshotCommand};
+use super::print::Style;
 use crate::text;
 
 const TARGET_HELP: &str = "A pool directory, or its mount point";
-const JSON_HELP: &str = "Print one JSON document instead of text";
 const RATE_HELP: &str = "Limit the work to SIZE bytes per second, such as 50M";
 const CLONE_HELP: &str = "Act on this clone instead of the main tree";
 const ROLLBACK_HELP: &str = "Open the pool even if its shards are older than the last commit that this host saw, or if only an earlier commit can be read";
@@ -78,20 +79,7 @@ pub enum Command {
     /// A plain umount does the same if the pool was mounted with --blkdev, or if umount.fuse.shardfs is installed.
     /// Otherwise it is safe too, but returns before the last commit is on the shards.
     #[command(visible_alias = "umount", after_long_help = epilogue::UNMOUNT)]
-    Unmount {
-        /// Where the pool is mounted
-        #[arg(value_hint = ValueHint::DirPath)]
-        mountpoint: PathBuf,
-        /// Detach the mount even if it is busy, and do not wait
-        #[arg(long, hide = true)]
-        lazy: bool,
-        /// Fail the requests that are under way, and do not wait
-        #[arg(long, hide = true)]
-        force: bool,
-        /// Remount read-only if the mount is busy
-        #[arg(long, hide = true)]
-        or_read_only: bool,
-    },
+    Unmount(UnmountArgs),
 
     /// Wait until everything written so far is durable
     ///
@@ -122,8 +110,8 @@ pub enum Command {
     History {
         /// A file or directory in a mounted pool
         path: PathBuf,
-        #[arg(long, help = JSON_HELP)]
-        json: bool,
+        #[command(flatten)]
+        output: OutputArgs,
     },
 
     /// Create, list and delete writable clones
@@ -140,8 +128,8 @@ pub enum Command {
     Gc {
         #[arg(help = TARGET_HELP)]
         target: PathBuf,
-        #[arg(long, help = JSON_HELP)]
-        json: bool,
+        #[command(flatten)]
+        output: OutputArgs,
     },
 
     /// Check an unmounted pool, and optionally repair it
@@ -211,6 +199,34 @@ pub enum Command {
     },
 }
 
+/// The flag of every command that can answer in JSON.
+#[derive(Debug, Args)]
+pub struct OutputArgs {
+    /// Print one JSON document instead of text
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl OutputArgs {
+    pub fn style(&self) -> Style {
+        if self.json { Style::Json } else { Style::Text }
+    }
+}
+
+/// What opens a pool that has no pool directory. A command that takes these makes the group `secret` required.
+#[derive(Debug, Args)]
+pub struct SurvivorArgs {
+    /// The surviving shards, in any order
+    #[arg(value_name = "SHARD", required = true, value_hint = ValueHint::DirPath)]
+    pub shards: Vec<OsString>,
+    /// Read the pool's key from FILE
+    #[arg(long, value_name = "FILE", group = "secret")]
+    pub key_file: Option<PathBuf>,
+    /// Read the pool's passphrase from FILE
+    #[arg(long, value_name = "FILE", group = "secret")]
+    pub passphrase_file: Option<PathBuf>,
+}
+
 fn nonzero_size(value: &str) -> Result<u64, String> {
     match text::parse_size(value)? {
         0 => Err("the size must be more than zero".to_owned()),
@@ -220,7 +236,6 @@ fn nonzero_size(value: &str) -> Result<u64, String> {
 
 #[cfg(test)]
 mod tests {
-    use std::ffi::OsString;
     use std::os::unix::ffi::OsStringExt;
 
     use clap::CommandFactory;
@@ -241,10 +256,9 @@ mod tests {
         for example in examples {
             parse(example.split(" > ").next().unwrap()).unwrap_or_else(|error| panic!("{example}: {error}"));
         }
-        command
-            .get_subcommands()
-            .filter(|sub| !sub.is_hide_set())
-            .for_each(check_examples);
+        for sub in command.get_subcommands().filter(|sub| !sub.is_hide_set()) {
+            check_examples(sub);
+        }
     }
 
     #[test]

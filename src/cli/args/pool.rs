@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgGroup, Args, ValueHint};
+use fuser::MountOption;
 
-use super::{JSON_HELP, ROLLBACK_HELP, TARGET_HELP, nonzero_size};
+use super::{OutputArgs, ROLLBACK_HELP, SurvivorArgs, TARGET_HELP, nonzero_size};
 use crate::coding::codec::CodecKind;
 use crate::mount::attach::Blkdev;
 use crate::shards::head::Compression;
@@ -61,15 +62,8 @@ pub struct ImportArgs {
     /// The pool directory to make
     #[arg(value_hint = ValueHint::DirPath)]
     pub pool: PathBuf,
-    /// The surviving shards, in any order
-    #[arg(value_name = "SHARD", required = true, value_hint = ValueHint::DirPath)]
-    pub shards: Vec<OsString>,
-    /// Read the pool's key from FILE
-    #[arg(long, value_name = "FILE", group = "secret")]
-    pub key_file: Option<PathBuf>,
-    /// Read the pool's passphrase from FILE
-    #[arg(long, value_name = "FILE", group = "secret")]
-    pub passphrase_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub survivors: SurvivorArgs,
     /// Import even if only an earlier commit can be read; the first mount then needs this too
     #[arg(long)]
     pub accept_rollback: bool,
@@ -141,15 +135,31 @@ pub struct MountArgs {
     pub remount: bool,
     /// The options that the kernel takes, with no two in conflict. `ro` is in `read_only` instead.
     #[arg(skip)]
-    pub kernel: Vec<fuser::MountOption>,
+    pub kernel: Vec<MountOption>,
+}
+
+#[derive(Debug, Args)]
+pub struct UnmountArgs {
+    /// Where the pool is mounted
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub mountpoint: PathBuf,
+    /// Detach the mount even if it is busy, and do not wait
+    #[arg(long, hide = true)]
+    pub lazy: bool,
+    /// Fail the requests that are under way, and do not wait
+    #[arg(long, hide = true)]
+    pub force: bool,
+    /// Remount read-only if the mount is busy
+    #[arg(long, hide = true)]
+    pub or_read_only: bool,
 }
 
 #[derive(Debug, Args)]
 pub struct StatusArgs {
     #[arg(help = TARGET_HELP)]
     pub target: PathBuf,
-    #[arg(long, help = JSON_HELP)]
-    pub json: bool,
+    #[command(flatten)]
+    pub output: OutputArgs,
     /// Print metrics in the Prometheus text format
     #[arg(long, conflicts_with = "json")]
     pub prometheus: bool,

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Subcommand, ValueHint};
 
-use super::{CLONE_HELP, JSON_HELP, RATE_HELP, ROLLBACK_HELP, TARGET_HELP, epilogue, nonzero_size};
+use super::{CLONE_HELP, OutputArgs, RATE_HELP, ROLLBACK_HELP, SurvivorArgs, TARGET_HELP, epilogue, nonzero_size};
 use crate::coding::codec::CodecKind;
 
 const DISCARD_HELP: &str = "Give up the pieces that only absent or unreadable shards might still supply";
@@ -27,8 +27,8 @@ pub struct FsckArgs {
     pub preen: bool,
     #[arg(long, help = ROLLBACK_HELP)]
     pub accept_rollback: bool,
-    #[arg(long, help = JSON_HELP)]
-    pub json: bool,
+    #[command(flatten)]
+    pub output: OutputArgs,
 }
 
 #[derive(Debug, Args)]
@@ -37,8 +37,8 @@ pub struct ScrubArgs {
     pub target: PathBuf,
     #[arg(long, value_name = "SIZE", value_parser = nonzero_size, help = RATE_HELP)]
     pub rate: Option<u64>,
-    #[arg(long, help = JSON_HELP)]
-    pub json: bool,
+    #[command(flatten)]
+    pub output: OutputArgs,
 }
 
 #[derive(Debug, Subcommand)]
@@ -77,22 +77,7 @@ pub enum ShardCommand {
     /// OLD may be working, damaged or gone. NEW may be the same place as OLD, once it is empty. If a shard that
     /// is absent or unreadable might hold a piece that cannot be rebuilt, the rest is done, OLD stays, and this fails.
     #[command(after_long_help = epilogue::SHARD_REPLACE)]
-    Replace {
-        #[arg(help = TARGET_HELP)]
-        target: PathBuf,
-        /// The shard to replace, as status lists it
-        #[arg(value_hint = ValueHint::DirPath)]
-        old: OsString,
-        /// An empty directory, or an s3:// address
-        #[arg(value_hint = ValueHint::DirPath)]
-        new: OsString,
-        #[arg(long, value_name = "SIZE", value_parser = nonzero_size, help = RATE_HELP)]
-        rate: Option<u64>,
-        #[arg(long, help = DISCARD_HELP)]
-        discard_lost: bool,
-        #[arg(long, help = JSON_HELP)]
-        json: bool,
-    },
+    Replace(ReplaceArgs),
 
     /// Undo an unfinished replace, remove or takeover by a spare
     ///
@@ -106,6 +91,24 @@ pub enum ShardCommand {
         #[arg(value_hint = ValueHint::DirPath)]
         shard: OsString,
     },
+}
+
+#[derive(Debug, Args)]
+pub struct ReplaceArgs {
+    #[arg(help = TARGET_HELP)]
+    pub target: PathBuf,
+    /// The shard to replace, as status lists it
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub old: OsString,
+    /// An empty directory, or an s3:// address
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub new: OsString,
+    #[arg(long, value_name = "SIZE", value_parser = nonzero_size, help = RATE_HELP)]
+    pub rate: Option<u64>,
+    #[arg(long, help = DISCARD_HELP)]
+    pub discard_lost: bool,
+    #[command(flatten)]
+    pub output: OutputArgs,
 }
 
 #[derive(Debug, Args)]
@@ -131,15 +134,8 @@ pub struct ExtractArgs {
     /// The directory to copy the files to
     #[arg(value_hint = ValueHint::DirPath)]
     pub dest: PathBuf,
-    /// The surviving shards, in any order
-    #[arg(value_name = "SHARD", required = true, value_hint = ValueHint::DirPath)]
-    pub shards: Vec<OsString>,
-    /// Read the pool's key from FILE
-    #[arg(long, value_name = "FILE", group = "secret")]
-    pub key_file: Option<PathBuf>,
-    /// Read the pool's passphrase from FILE
-    #[arg(long, value_name = "FILE", group = "secret")]
-    pub passphrase_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub survivors: SurvivorArgs,
     /// Read an unencrypted pool whose key is lost: bitrot is still caught, but forgery is not
     #[arg(long, group = "secret")]
     pub without_key: bool,

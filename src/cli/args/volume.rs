@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 
-use super::{CLONE_HELP, JSON_HELP, TARGET_HELP, epilogue};
+use super::{CLONE_HELP, OutputArgs, TARGET_HELP, epilogue};
 
 #[derive(Debug, Subcommand)]
 pub enum SnapshotCommand {
@@ -30,27 +30,15 @@ pub enum SnapshotCommand {
         target: PathBuf,
         #[arg(long, help = CLONE_HELP)]
         clone: Option<OsString>,
-        #[arg(long, help = JSON_HELP)]
-        json: bool,
+        #[command(flatten)]
+        output: OutputArgs,
     },
 
     /// Delete a snapshot
     ///
     /// Frees the blocks that nothing else shares. Clones made from the snapshot are not affected.
     #[command(after_long_help = epilogue::SNAPSHOT_DELETE)]
-    Delete {
-        #[arg(help = TARGET_HELP)]
-        target: PathBuf,
-        /// The snapshot to delete
-        name: OsString,
-        #[arg(long, help = CLONE_HELP)]
-        clone: Option<OsString>,
-        /// Only report how much it would free
-        #[arg(long)]
-        dry_run: bool,
-        #[arg(long, help = JSON_HELP)]
-        json: bool,
-    },
+    Delete(DeleteSnapshotArgs),
 
     /// Return the live tree to a snapshot
     ///
@@ -67,18 +55,7 @@ pub enum SnapshotCommand {
 
     /// List what was added, removed, modified or renamed since a snapshot
     #[command(after_long_help = epilogue::SNAPSHOT_DIFF)]
-    Diff {
-        #[arg(help = TARGET_HELP)]
-        target: PathBuf,
-        /// The snapshot to compare from
-        from: OsString,
-        /// The snapshot to compare to [default: the live tree]
-        to: Option<OsString>,
-        #[arg(long, help = CLONE_HELP)]
-        clone: Option<OsString>,
-        #[arg(long, help = JSON_HELP)]
-        json: bool,
-    },
+    Diff(DiffArgs),
 
     /// Show or set the schedule of automatic snapshots
     ///
@@ -86,6 +63,35 @@ pub enum SnapshotCommand {
     /// period off, and a period that is not named stays as it is. With no flags, this shows the schedule.
     #[command(after_long_help = epilogue::SNAPSHOT_SCHEDULE)]
     Schedule(ScheduleArgs),
+}
+
+#[derive(Debug, Args)]
+pub struct DeleteSnapshotArgs {
+    #[arg(help = TARGET_HELP)]
+    pub target: PathBuf,
+    /// The snapshot to delete
+    pub name: OsString,
+    #[arg(long, help = CLONE_HELP)]
+    pub clone: Option<OsString>,
+    /// Only report how much it would free
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub output: OutputArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct DiffArgs {
+    #[arg(help = TARGET_HELP)]
+    pub target: PathBuf,
+    /// The snapshot to compare from
+    pub from: OsString,
+    /// The snapshot to compare to [default: the live tree]
+    pub to: Option<OsString>,
+    #[arg(long, help = CLONE_HELP)]
+    pub clone: Option<OsString>,
+    #[command(flatten)]
+    pub output: OutputArgs,
 }
 
 #[derive(Debug, Args)]
@@ -112,25 +118,15 @@ pub enum CloneCommand {
     ///
     /// It appears in a mount as .clones/NAME, and does not depend on the snapshot staying.
     #[command(after_long_help = epilogue::CLONE_CREATE)]
-    Create {
-        #[arg(help = TARGET_HELP)]
-        target: PathBuf,
-        /// The snapshot to start from
-        snapshot: OsString,
-        /// The new clone's name
-        name: OsString,
-        /// Take SNAPSHOT from this clone instead of the main tree
-        #[arg(long)]
-        clone: Option<OsString>,
-    },
+    Create(CreateCloneArgs),
 
     /// List clones, oldest first
     #[command(after_long_help = epilogue::CLONE_LIST)]
     List {
         #[arg(help = TARGET_HELP)]
         target: PathBuf,
-        #[arg(long, help = JSON_HELP)]
-        json: bool,
+        #[command(flatten)]
+        output: OutputArgs,
     },
 
     /// Delete a clone
@@ -141,4 +137,17 @@ pub enum CloneCommand {
         /// The clone to delete
         name: OsString,
     },
+}
+
+#[derive(Debug, Args)]
+pub struct CreateCloneArgs {
+    #[arg(help = TARGET_HELP)]
+    pub target: PathBuf,
+    /// The snapshot to start from
+    pub snapshot: OsString,
+    /// The new clone's name
+    pub name: OsString,
+    /// Take SNAPSHOT from this clone instead of the main tree
+    #[arg(long)]
+    pub clone: Option<OsString>,
 }
