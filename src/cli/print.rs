@@ -13,7 +13,7 @@ use crate::admin::status::{PoolState, ShardStatus, Status, word};
 use crate::error::{Context, Dismiss, Error, Result};
 use crate::fs::period::Schedule;
 use crate::shards::head::Compression;
-use crate::text::{self, size};
+use crate::text::{self, count, size};
 
 /// The terminal's codes for colours.
 const RED: u8 = 31;
@@ -84,7 +84,11 @@ fn lines(reply: &Reply) -> Vec<String> {
         Reply::Done => Vec::new(),
         Reply::Status(status) => status_lines(status),
         Reply::Volumes(volumes) => volumes.iter().map(volume_line).collect(),
-        Reply::Freed { freed_bytes } => vec![format!("Space freed: {} ({freed_bytes} bytes).", size(*freed_bytes))],
+        Reply::Freed { freed_bytes } => vec![format!(
+            "Space freed: {} ({}).",
+            size(*freed_bytes),
+            count(*freed_bytes, "byte")
+        )],
         Reply::Saved { snapshot } => vec![format!(
             "Rolled back. To undo it, roll back to the snapshot {snapshot}."
         )],
@@ -120,7 +124,8 @@ fn change_line(changed: &Changed) -> String {
 
 fn schedule_line(schedule: &Schedule) -> String {
     let Schedule([hourly, daily, weekly, monthly]) = schedule;
-    format!("Keeping {hourly} hourly, {daily} daily, {weekly} weekly and {monthly} monthly snapshots.")
+    let monthly = count(*monthly, "monthly snapshot");
+    format!("Keeping {hourly} hourly, {daily} daily, {weekly} weekly and {monthly}.")
 }
 
 fn version_line(version: &Version) -> String {
@@ -195,7 +200,7 @@ fn status_lines(status: &Status) -> Vec<String> {
 }
 
 fn state_line(status: &Status) -> String {
-    let margin = format!("{} more shards may fail", status.can_lose);
+    let margin = format!("{} may fail", count(status.can_lose, "more shard"));
     let (colour, meaning) = match status.state {
         PoolState::Healthy => (GREEN, format!("your data is safe, and {margin}")),
         PoolState::Degraded => (YELLOW, format!("your data is whole, and {margin}")),
@@ -221,11 +226,13 @@ fn summary_lines(status: &Status) -> Vec<String> {
     let encrypted = if status.encrypted { ", encrypted" } else { "" };
     let used = size(status.used_bytes);
     let free = size(status.free_bytes);
+    let snapshots = count(status.snapshots, "snapshot");
+    let clones = count(status.clones, "clone");
     let last_scrub = status.last_scrub.as_deref().unwrap_or("never");
     vec![
         format!("layout:      {data}+{parity} {codec}{encrypted}"),
         format!("space:       {used} used, {free} free"),
-        format!("volumes:     {} snapshots, {} clones", status.snapshots, status.clones),
+        format!("volumes:     {snapshots}, {clones}"),
         format!("last scrub:  {last_scrub}"),
     ]
 }

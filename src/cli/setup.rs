@@ -45,8 +45,8 @@ pub fn init(args: &InitArgs) -> Result<u8> {
     let shown = text::show(&dir);
     let geometry = plan.settings.geometry;
     let mut out = format!(
-        "Made the pool {shown}: {geometry} over {} shards, of which any {} may fail.\n",
-        plan.shards.len(),
+        "Made the pool {shown}: {geometry} over {}, of which any {} may fail.\n",
+        text::count(plan.shards.len(), "shard"),
         geometry.parity
     );
     if args.shards.is_empty() {
@@ -106,8 +106,9 @@ pub fn import(args: &ImportArgs) -> Result<u8> {
         ""
     };
     print::emit(&format!(
-        "Imported the pool as {}, with {found} of its {total} shards.{next}\n",
-        text::show(&dir)
+        "Imported the pool as {}, with {found} of its {}.{next}\n",
+        text::show(&dir),
+        text::count(total, "shard")
     ))?;
     Ok(exit::DONE)
 }
@@ -174,14 +175,15 @@ fn report_extracted(done: &Extracted) -> Result<u8> {
         print::complain(&Error::Failed(format!("{}: {why}", text::escape(path))));
     }
     if done.without_metadata > 0 {
+        let files = text::count(done.without_metadata, "file");
+        let their = if done.without_metadata == 1 { "its" } else { "their" };
         log::warn!(
-            "{} files could not be given their owner, extended attributes or flags; that takes root, and a filesystem that has them",
-            done.without_metadata
+            "{files} could not be given {their} owner, extended attributes or flags; that takes root, and a filesystem that has them"
         );
     }
     print::emit(&format!(
-        "Extracted {} files ({}); {} could not be extracted whole.\n",
-        done.files,
+        "Extracted {} ({}); {} could not be extracted whole.\n",
+        text::count(done.files, "file"),
         text::size(done.bytes),
         done.failures.len()
     ))?;

@@ -80,7 +80,8 @@ fn write_record(stderr: &mut impl Write, record: &Record, burst: &Mutex<Burst>) 
     }
     let mut message = record.args().to_string();
     if dropped > 0 {
-        message += &format!(" ({dropped} earlier lines were dropped)");
+        let lines = text::count_and_verb(dropped, "earlier line", "was", "were");
+        message += &format!(" ({lines} dropped)");
     }
     match DETACHED.get() {
         Some(pool_dir) => write_detached(pool_dir, level, &message),
