@@ -1,9 +1,11 @@
 //! Prints replies, as text for people or as one JSON document. Names are escaped, and a reader that
-//! has gone is no error.
+//! has gone is no error. Times are local and to the second in text, and stay exact and in UTC everywhere else.
 
 use std::env;
 use std::io::{self, ErrorKind, IsTerminal, Write};
 
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
 use serde_json::json;
 
 use super::{exit, metrics};
@@ -79,11 +81,19 @@ fn shown(lossless: &str) -> String {
     text::escape(&text::from_text(lossless))
 }
 
+/// A reply's time as people read it. One that cannot be parsed is shown as it came.
+fn local_time(exact: &str, zone: &TimeZone) -> String {
+    let Ok(time) = exact.parse::<Timestamp>() else {
+        return text::escape(exact.as_bytes());
+    };
+    zone.to_datetime(time).strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
 fn lines(reply: &Reply) -> Vec<String> {
     match reply {
         Reply::Done => Vec::new(),
-        Reply::Status(status) => status_lines(status),
-        Reply::Volumes(volumes) => volumes.iter().map(volume_line).collect(),
+        Reply::Status(status) => status_lines(status, &TimeZone::system()),
+        Reply::Volumes(volumes) => volume_lines(volumes, &TimeZone::system()),
         Reply::Freed { freed_bytes } => vec![format!(
             "Space freed: {} ({}).",
             size(*freed_bytes),
@@ -94,7 +104,7 @@ fn lines(reply: &Reply) -> Vec<String> {
         )],
         Reply::Changes(changes) => changes.iter().map(change_line).collect(),
         Reply::Schedule(schedule) => vec![schedule_line(schedule)],
-        Reply::Versions(versions) => versions.iter().map(version_line).collect(),
+        Reply::Versions(versions) => version_lines(versions, &TimeZone::system()),
         Reply::Checked(report) => report_lines(report),
         Reply::Moved {
             read_bytes,
@@ -109,8 +119,9 @@ fn lines(reply: &Reply) -> Vec<String> {
     }
 }
 
-fn volume_line(volume: &Listed) -> String {
-    format!("{}  {}", volume.created, shown(&volume.name))
+fn volume_lines(volumes: &[Listed], zone: &TimeZone) -> Vec<String> {
+    let line = |volume: &Listed| format!("{}  {}", local_time(&volume.created, zone), shown(&volume.name));
+    volumes.iter().map(line).collect()
 }
 
 fn change_line(changed: &Changed) -> String {
@@ -128,13 +139,12 @@ fn schedule_line(schedule: &Schedule) -> String {
     format!("Keeping {hourly} hourly, {daily} daily, {weekly} weekly and {monthly}.")
 }
 
-fn version_line(version: &Version) -> String {
-    format!(
-        "{}  {:>10}  {}",
-        version.modified,
-        size(version.size),
-        shown(&version.path)
-    )
+fn version_lines(versions: &[Version], zone: &TimeZone) -> Vec<String> {
+    let line = |version: &Version| {
+        let modified = local_time(&version.modified, zone);
+        format!("{modified}  {:>10}  {}", size(version.size), shown(&version.path))
+    };
+    versions.iter().map(line).collect()
 }
 
 fn report_lines(report: &Report) -> Vec<String> {
@@ -179,9 +189,9 @@ fn verdict(report: &Report) -> &'static str {
     }
 }
 
-fn status_lines(status: &Status) -> Vec<String> {
+fn status_lines(status: &Status, zone: &TimeZone) -> Vec<String> {
     let mut lines = vec![state_line(status)];
-    lines.extend(summary_lines(status));
+    lines.extend(summary_lines(status, zone));
     lines.extend(savings_lines(status));
     for job in &status.running {
         let done = size(job.done_bytes);
@@ -219,7 +229,7 @@ fn wants_colour() -> bool {
 }
 
 /// None of this is known when no shard can be read.
-fn summary_lines(status: &Status) -> Vec<String> {
+fn summary_lines(status: &Status, zone: &TimeZone) -> Vec<String> {
     let (Some(data), Some(parity), Some(codec)) = (status.data, status.parity, status.codec) else {
         return Vec::new();
     };
@@ -228,7 +238,10 @@ fn summary_lines(status: &Status) -> Vec<String> {
     let free = size(status.free_bytes);
     let snapshots = count(status.snapshots, "snapshot");
     let clones = count(status.clones, "clone");
-    let last_scrub = status.last_scrub.as_deref().unwrap_or("never");
+    let last_scrub = match &status.last_scrub {
+        Some(time) => local_time(time, zone),
+        None => "never".into(),
+    };
     vec![
         format!("layout:      {data}+{parity} {codec}{encrypted}"),
         format!("space:       {used} used, {free} free"),
@@ -276,4 +289,78 @@ fn bulleted<'a>(heading: &str, items: impl Iterator<Item = &'a String>) -> Vec<S
         lines.insert(0, format!("\n{heading}:"));
     }
     lines
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::coding::codec::CodecKind;
+
+    const EXACT: &str = "2026-12-24T16:05:09.999999Z";
+
+    /// Given as a rule, so that the tests need no database of zones.
+    fn berlin() -> TimeZone {
+        TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap()
+    }
+
+    #[test]
+    fn a_time_is_local_and_cut_to_the_second() {
+        for (exact, local) in [
+            (EXACT, "2026-12-24 17:05:09"),
+            ("2026-07-01T16:05:09.000000Z", "2026-07-01 18:05:09"),
+            ("2026-12-31T23:30:00.000000Z", "2027-01-01 00:30:00"),
+            ("1969-07-20T20:17:40.623456Z", "1969-07-20 22:17:40"),
+        ] {
+            assert_eq!(local_time(exact, &berlin()), local);
+        }
+        assert_eq!(local_time(EXACT, &TimeZone::UTC), "2026-12-24 16:05:09");
+    }
+
+    #[test]
+    fn a_time_that_cannot_be_parsed_is_shown_as_it_came() {
+        for odd in ["", "yesterday", "2026-13-24T16:05:09Z", "2026-12-24T16:05:09"] {
+            assert_eq!(local_time(odd, &berlin()), odd);
+        }
+        assert_eq!(local_time("\x1b[2J", &berlin()), r"\x1b[2J");
+    }
+
+    #[test]
+    fn lists_have_local_times_but_names_and_json_do_not() {
+        let volumes = vec![Listed {
+            name: "auto-hourly-2026-12-24T16".into(),
+            created: EXACT.into(),
+            automatic: true,
+        }];
+        assert_eq!(
+            volume_lines(&volumes, &berlin()),
+            ["2026-12-24 17:05:09  auto-hourly-2026-12-24T16"]
+        );
+        assert_eq!(document(&Reply::Volumes(volumes))[0]["created"], EXACT);
+
+        let versions = vec![Version {
+            snapshot: None,
+            path: "/f".into(),
+            size: 3,
+            modified: EXACT.into(),
+        }];
+        assert_eq!(
+            version_lines(&versions, &berlin()),
+            ["2026-12-24 17:05:09         3 B  /f"]
+        );
+        assert_eq!(document(&Reply::Versions(versions))[0]["modified"], EXACT);
+    }
+
+    #[test]
+    fn status_has_a_local_time_but_its_metrics_and_json_do_not() {
+        let status = Status {
+            data: Some(2),
+            parity: Some(1),
+            codec: Some(CodecKind::Rs),
+            last_scrub: Some(EXACT.into()),
+            ..Status::default()
+        };
+        assert!(status_lines(&status, &berlin()).contains(&"last scrub:  2026-12-24 17:05:09".into()));
+        assert!(metrics::render(&status).contains("\nshardfs_last_scrub_timestamp_seconds 1798128309\n"));
+        assert_eq!(document(&Reply::Status(Box::new(status)))["last_scrub"], EXACT);
+    }
 }
