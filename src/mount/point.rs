@@ -241,8 +241,22 @@ fn watch_daemon(mount: &Mount) -> Result<Option<Client>> {
 
 /// A daemon that cannot be called, as when its pool directory has moved, still answers an fsync.
 fn unmount_without_socket(mount: &Mount) -> Result<()> {
-    fsync_root(&mount.mountpoint).ignore_because("the daemon may be dead, and its mount must go all the same");
-    detach(&mount.mountpoint, Detach::UnlessBusy)
+    let synced = fsync_root(&mount.mountpoint);
+    detach(&mount.mountpoint, Detach::UnlessBusy)?;
+    check_last_sync(synced)
+}
+
+/// Fails if a daemon has answered that it could not commit, which it always does with EIO.
+fn check_last_sync(synced: io::Result<()>) -> Result<()> {
+    match synced {
+        Err(error) if error.raw_os_error() == Some(libc::EIO) => {
+            Err(error).context("unmounted, but the last changes may not be safe; the daemon's log says why")
+        }
+        other => {
+            other.ignore_because("a mount that is dead, or closed to this user, must go all the same");
+            Ok(())
+        }
+    }
 }
 
 fn await_close(mut watcher: Client) -> Result<()> {
@@ -323,4 +337,19 @@ fn kept_flags(mountpoint: &Path) -> io::Result<MountFlags> {
     let kept = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC | MountFlags::SYNCHRONOUS;
     let present = rustix::fs::statvfs(mountpoint)?.f_flag.bits();
     Ok(MountFlags::from_bits_retain(present as u32) & kept)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unmount_reports_a_failed_commit_but_not_a_dead_daemon() {
+        let after = |errno| check_last_sync(Err(io::Error::from_raw_os_error(errno)));
+        assert!(after(libc::EIO).unwrap_err().to_string().contains("may not be safe"));
+        for errno in [libc::ENOTCONN, libc::ECONNABORTED, libc::EACCES] {
+            assert_eq!(after(errno), Ok(()));
+        }
+        assert_eq!(check_last_sync(Ok(())), Ok(()));
+    }
 }
