@@ -11,7 +11,7 @@ use super::catalog::{VolumeId, VolumeRecord};
 use super::extent::Extent;
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, split_xattr};
 use super::view::View;
-use crate::error::{Dismiss, Error, Result};
+use crate::error::{Error, Result};
 use crate::tree::node::{Item, Key};
 use crate::tree::walk::Met;
 use crate::wire::{self, ensure};
@@ -353,11 +353,13 @@ impl Fs {
             path: self.mount_path(record),
         }];
         while let Some(Pending { inode, is_dir, path }) = pending.pop() {
+            let mut lacks_entries = false;
             // In a damaged tree, directories may form a loop.
             if is_dir && !entered.contains(&inode) {
                 entered.insert(inode);
                 let (entries, listing) = view.list(inode);
-                listing.ignore_because("a directory with a gap is named itself, in place of the entries beyond it");
+                // The directory is then named, in place of the entries that it lacks.
+                lacks_entries = listing.is_err();
                 for entry in entries {
                     pending.push(Pending {
                         inode: entry.inode,
@@ -366,7 +368,7 @@ impl Fs {
                     });
                 }
             }
-            if report.damaged.contains(&inode) || is_unreadable(inode) {
+            if lacks_entries || report.damaged.contains(&inode) || is_unreadable(inode) {
                 paths.push(if path.is_empty() { b"/".to_vec() } else { path });
             }
         }

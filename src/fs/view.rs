@@ -9,6 +9,7 @@ use crate::block::Pin;
 use crate::error::{Error, Result};
 use crate::tree::Tree;
 use crate::tree::node::{BLOCK_LIMIT, Item, Key};
+use crate::tree::walk::Met;
 use crate::wire::{self, ensure};
 
 /// More directories than this above an inode means that they form a loop.
@@ -102,14 +103,26 @@ impl View<'_> {
         })
     }
 
-    /// As many of a directory's entries as can be read, and the error that cut the list short.
+    /// All of a directory's entries that can be read, and the first error if any cannot.
     pub fn list(&self, dir: InodeNo) -> (Vec<DirEntry>, Result<()>) {
         let mut found = Vec::new();
-        let outcome = self.entries(dir, EntryNo(0)..EntryNo(u64::MAX), |_, entry| {
-            found.push(entry);
-            Ok(true)
-        });
-        (found, outcome)
+        let mut first_error = None;
+        let walked = self
+            .tree
+            .salvage_within(&self.fs.nodes, &dir.keys(Kind::Entry), &mut |met| {
+                let entry = match met {
+                    Met::Item(_, item) => DirEntry::decode(item.value),
+                    Met::Gap(_, error) => Err(error),
+                };
+                match entry {
+                    Ok(entry) => found.push(entry),
+                    Err(error) => {
+                        first_error.get_or_insert(error);
+                    }
+                }
+                Ok(())
+            });
+        (found, first_error.map_or(walked, Err))
     }
 
     /// The directory and number of each entry that names the inode.

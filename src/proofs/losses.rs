@@ -14,6 +14,7 @@ use crate::coding::layout::{Segment, Span};
 use crate::error::Error;
 use crate::fs::catalog::{Family, Maker};
 use crate::fs::extent::Extent;
+use crate::fs::items::InodeNo;
 use crate::shards::evidence::Consent;
 use crate::shards::head::Compression;
 
@@ -213,4 +214,23 @@ fn dedup_never_chooses_a_damaged_block() {
     put_apart(&pool, "third", &bytes);
     let pool = rig.reopen(pool);
     assert!(pool.get("first").is_err() && pool.get("third").unwrap() == bytes);
+}
+
+#[test]
+fn a_damaged_file_is_named_though_its_directory_has_a_gap_before_it() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    for index in 0..1500 {
+        pool.put(&format!("{index:0200}"), b"").unwrap();
+    }
+    put_apart(&pool, "last", &noise(1, 300_000));
+    let nodes = pool.fs().nodes();
+    let root = pool.fs().volume(pool.fs().main_volume()).unwrap().root;
+    // The root directory's entries fill the first leaves, and the loss takes several of them along.
+    let leaf = nodes.load(root).unwrap().references()[15];
+    destroy(&rig, &pool, leaf.addr);
+    destroy(&rig, &pool, first_address(&pool, "last") + 140_000);
+    let pool = rig.reopen(pool);
+    let (entries, listing) = pool.fs().view(pool.fs().main_volume()).unwrap().list(InodeNo::ROOT);
+    assert!(matches!(listing, Err(Error::Lost(_))) && entries.len() < 1500);
+    assert_eq!(pool.fsck().lost_files, ["/", "/last"]);
 }

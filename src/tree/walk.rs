@@ -28,7 +28,17 @@ enum Left {
 impl Tree {
     /// Shows `visit` every item, and every node that cannot be read.
     pub fn salvage(&self, nodes: &Nodes, visit: &mut dyn FnMut(Met) -> Result<()>) -> Result<()> {
-        salvage(nodes, &self.root, None, Key::MIN..=Key::MAX, visit)
+        self.salvage_within(nodes, &(Key::MIN..=Key::MAX), visit)
+    }
+
+    /// The same for the items within `wanted`, and the nodes that may hold some.
+    pub fn salvage_within(
+        &self,
+        nodes: &Nodes,
+        wanted: &RangeInclusive<Key>,
+        visit: &mut dyn FnMut(Met) -> Result<()>,
+    ) -> Result<()> {
+        Salvage { nodes, wanted, visit }.subtree(&self.root, None, Key::MIN..=Key::MAX)
     }
 
     /// Cuts out the nodes that cannot be read. What they referred to stays counted until a census.
@@ -52,52 +62,53 @@ impl Tree {
     }
 }
 
-fn salvage(
-    nodes: &Nodes,
-    child: &Child,
-    above: Option<u8>,
-    keys: RangeInclusive<Key>,
-    visit: &mut dyn FnMut(Met) -> Result<()>,
-) -> Result<()> {
-    let node = match nodes.node(child, above) {
-        Ok(node) => node,
-        Err(error) => return visit(Met::Gap(keys, error)),
-    };
-    match &*node {
-        Node::Leaf(leaf) => salvage_leaf(leaf, keys, visit),
-        Node::Branch(branch) => salvage_branch(nodes, branch, keys, visit),
-    }
+struct Salvage<'a> {
+    nodes: &'a Nodes,
+    wanted: &'a RangeInclusive<Key>,
+    visit: &'a mut dyn FnMut(Met) -> Result<()>,
 }
 
-fn salvage_leaf(leaf: &Leaf, keys: RangeInclusive<Key>, visit: &mut dyn FnMut(Met) -> Result<()>) -> Result<()> {
-    if leaf.items().any(|(key, _)| !keys.contains(&key)) {
-        let error = Error::Corrupt("a leaf holds keys outside its range".into());
-        return visit(Met::Gap(keys, error));
+impl Salvage<'_> {
+    /// Walks a subtree that may hold `keys`.
+    fn subtree(&mut self, child: &Child, above: Option<u8>, keys: RangeInclusive<Key>) -> Result<()> {
+        let node = match self.nodes.node(child, above) {
+            Ok(node) => node,
+            Err(error) => return (self.visit)(Met::Gap(keys, error)),
+        };
+        match &*node {
+            Node::Leaf(leaf) => self.leaf(leaf, keys),
+            Node::Branch(branch) => self.branch(branch, keys),
+        }
     }
-    for (key, item) in leaf.items() {
-        visit(Met::Item(key, item))?;
-    }
-    Ok(())
-}
 
-fn salvage_branch(
-    nodes: &Nodes,
-    branch: &Branch,
-    keys: RangeInclusive<Key>,
-    visit: &mut dyn FnMut(Met) -> Result<()>,
-) -> Result<()> {
-    // Without this check one node could be reached in ever so many ways, and the walk would not end.
-    let is_inside = |key: Key| *keys.start() < key && key < *keys.end();
-    if !branch.children.iter().skip(1).all(|edge| is_inside(edge.least)) {
-        let error = Error::Corrupt("a branch holds keys outside its range".into());
-        return visit(Met::Gap(keys, error));
+    fn leaf(&mut self, leaf: &Leaf, keys: RangeInclusive<Key>) -> Result<()> {
+        if leaf.items().any(|(key, _)| !keys.contains(&key)) {
+            let error = Error::Corrupt("a leaf holds keys outside its range".into());
+            return (self.visit)(Met::Gap(keys, error));
+        }
+        for (key, item) in leaf.items() {
+            if self.wanted.contains(&key) {
+                (self.visit)(Met::Item(key, item))?;
+            }
+        }
+        Ok(())
     }
-    for (index, edge) in branch.children.iter().enumerate() {
-        let start = if index == 0 { *keys.start() } else { edge.least };
-        let end = branch.children.get(index + 1).map_or(*keys.end(), |next| next.least);
-        salvage(nodes, &edge.child, Some(branch.level), start..=end, visit)?;
+
+    fn branch(&mut self, branch: &Branch, keys: RangeInclusive<Key>) -> Result<()> {
+        // Without this check one node could be reached in ever so many ways, and the walk would not end.
+        let is_inside = |key: Key| *keys.start() < key && key < *keys.end();
+        if !branch.children.iter().skip(1).all(|edge| is_inside(edge.least)) {
+            let error = Error::Corrupt("a branch holds keys outside its range".into());
+            return (self.visit)(Met::Gap(keys, error));
+        }
+        for index in branch.route(*self.wanted.start())..=branch.route(*self.wanted.end()) {
+            let edge = &branch.children[index];
+            let start = if index == 0 { *keys.start() } else { edge.least };
+            let end = branch.children.get(index + 1).map_or(*keys.end(), |next| next.least);
+            self.subtree(&edge.child, Some(branch.level), start..=end)?;
+        }
+        Ok(())
     }
-    Ok(())
 }
 
 /// Removes the unreadable node on the way to `key`.
