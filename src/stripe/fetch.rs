@@ -285,13 +285,16 @@ impl Source {
     /// Has every shard forget what it has cached of the segment.
     pub fn evict(&self) {
         let mut tickets = Vec::new();
-        for disk in self.disks().into_iter().flatten() {
-            tickets.push(self.evict_from(&disk));
+        for slot in &self.segment.shards {
+            if let Some(disk) = self.set.readable(*slot) {
+                tickets.push((*slot, self.evict_from(&disk)));
+            }
         }
-        for ticket in tickets {
-            ticket
-                .wait()
-                .ignore_because("the shard is hung, and while it is, it answers no read from its cache either");
+        for (slot, ticket) in tickets {
+            // A shard that was hung may answer the next read, and from its cache.
+            if let Err(error) = ticket.wait() {
+                self.set.fail(slot, &error);
+            }
         }
     }
 

@@ -26,6 +26,10 @@ impl DirBackend {
             Access::ReadWrite => self.create(name)?,
         };
         let handle = Arc::new(Handle::new(file, access));
+        let is_eviction_owed = self.state.lock().unevicted.remove(name);
+        if is_eviction_owed {
+            handle.evict();
+        }
         let Ok(mut state) = self.held() else {
             // A released shard can still be read, but keeps nothing open.
             return Ok(handle);

@@ -59,6 +59,8 @@ struct State {
     unflushed_entries: HashSet<String>,
     /// Files that must be there when they are flushed.
     written: HashSet<String>,
+    /// Files that could not be opened for an eviction, which is made when they next are.
+    unevicted: HashSet<String>,
     reserved_bytes: u64,
 }
 
@@ -355,9 +357,13 @@ impl Backend for DirBackend {
 
     fn evict(&self, name: &str) {
         self.close(name);
-        // If it cannot be opened, the read that follows says why.
-        if let Ok(file) = self.shard().and_then(|root| root.open(name, OFlags::RDONLY)) {
-            Handle::new(file, Access::Read).evict();
+        match self.shard().and_then(|root| root.open(name, OFlags::RDONLY)) {
+            Ok(file) => Handle::new(file, Access::Read).evict(),
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            // The trouble may have passed by the next read, which must not be answered from the cache.
+            Err(_) => {
+                self.state.lock().unevicted.insert(name.into());
+            }
         }
     }
 

@@ -247,3 +247,33 @@ fn removing_a_folder_disturbs_neither_a_write_nor_a_listing() {
         }
     });
 }
+
+#[test]
+fn an_eviction_that_cannot_be_made_at_once_precedes_the_next_read() {
+    let shard = Shard::new();
+    let is_cached = |offset| {
+        let file = fs::File::open(shard.path("disk").join(FILE)).unwrap();
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random).unwrap();
+        let mut byte = [0];
+        let buffers = &mut [std::io::IoSliceMut::new(&mut byte)];
+        let read = rustix::io::preadv2(&file, buffers, offset, rustix::io::ReadWriteFlags::NOWAIT);
+        read != Err(rustix::io::Errno::AGAIN)
+    };
+    let cache_a_page_at = |offset| {
+        shard.backend.write(FILE, offset, &[1; 4096]).unwrap();
+        shard.backend.flush(FILE).unwrap();
+        assert!(is_cached(offset));
+    };
+    cache_a_page_at(4 << 20);
+    shard.backend.evict(FILE);
+    if is_cached(4 << 20) {
+        eprintln!("SKIPPED: the filesystem of the temporary directory does not show evictions");
+        return;
+    }
+    cache_a_page_at(8 << 20);
+    shard.unplug();
+    shard.backend.evict(FILE);
+    shard.plug();
+    shard.read(FILE).unwrap();
+    assert!(!is_cached(8 << 20));
+}
