@@ -2,6 +2,7 @@
 //! sled is not trusted: each value carries a keyed hash of itself and its key.
 
 use std::fs::{self, File};
+use std::io;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
@@ -56,19 +57,18 @@ fn open_sled(dir: &Path) -> Result<sled::Db> {
     }
 }
 
-/// Removes what can be seen in `dir`.
-fn empty_directory(dir: &Path) -> Result<()> {
-    let Some(entries) = fs::read_dir(dir).ok_because("opening the index makes its directory, or says why it cannot")
-    else {
-        return Ok(());
-    };
-    for entry in entries {
-        let Some(entry) = entry.ok_because("counts that are left over fail the checks that precede any freeing") else {
-            continue;
-        };
-        // If it is no directory either, the second error is reported.
-        if fs::remove_file(entry.path()).is_err() {
-            fs::remove_dir_all(entry.path()).context("cannot clear the index")?;
+/// Leaves an empty directory at `dir`. A link to a directory stays.
+fn empty_directory(dir: &Path) -> io::Result<()> {
+    if !dir.is_dir() {
+        fs::remove_file(dir).ignore_because("if something is in the way, the directory cannot be made");
+        return fs::create_dir_all(dir);
+    }
+    for entry in fs::read_dir(dir)? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() {
+            fs::remove_dir_all(entry.path())?;
+        } else {
+            fs::remove_file(entry.path())?;
         }
     }
     Ok(())
@@ -90,8 +90,7 @@ impl Store {
 
     /// Throws away whatever is in `dir`, and starts an empty store there.
     pub fn create(dir: &Path, hasher: SipHasher13) -> Result<Self> {
-        fs::remove_file(dir).ignore_because("only a file in the place of the index's directory has to go");
-        empty_directory(dir)?;
+        empty_directory(dir).context("cannot clear the index")?;
         Self::open(dir, hasher)
     }
 
@@ -173,5 +172,21 @@ impl Store {
         // sled's flush stops at the page cache.
         let file = File::open(self.dir.join("db")).context("cannot write the index")?;
         file.sync_data().context("cannot write the index")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rebuilt_index_stays_where_its_link_leads() {
+        let scratch = tempfile::tempdir().unwrap();
+        let link = scratch.path().join("index");
+        let elsewhere = scratch.path().join("elsewhere");
+        fs::create_dir(&elsewhere).unwrap();
+        std::os::unix::fs::symlink(&elsewhere, &link).unwrap();
+        Store::create(&link, SipHasher13::new()).unwrap();
+        assert!(link.is_symlink() && elsewhere.join("db").exists());
     }
 }
