@@ -227,9 +227,11 @@ impl ShardSet {
             if !health.is_swept {
                 // This comes first, so that a segment which is dropped during the sweep calls for another.
                 self.note_swept(member.slot);
-                if records.sweep_returning(member.slot, disk)? == Swept::NotNow {
+                let swept = records.sweep_returning(member.slot, disk);
+                if !matches!(swept, Ok(Swept::Done)) {
                     self.note_unswept(member.slot);
                 }
+                swept?;
             }
             if !self.has_room(disk, member.slot, trouble) {
                 return Ok(Readiness::StillFull);

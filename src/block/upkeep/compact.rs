@@ -97,7 +97,11 @@ impl Blocks {
         if !live.is_empty() {
             copy = Some(self.copy(maintenance, group, &live, pace)?);
         }
-        self.swap(maintenance, group, &dead, copy)?;
+        if let Err(error) = self.swap(maintenance, group, &dead, copy) {
+            // The copy is left to a sweep, which is now due on every shard.
+            self.swept.lock().clear();
+            return Err(error);
+        }
         Ok(Rewrite::Done)
     }
 
@@ -137,7 +141,7 @@ impl Blocks {
         let mut log = self.log.lock();
         let mut counts = self.counts.lock();
         // Doubt may have arisen during the copy, as it does if a dead block gains a reference. The originals
-        // then stay, and the copy is left to a sweep.
+        // then stay.
         counts.require_certain()?;
         let replaced_by = match copy {
             Some(_) => ReplacedBy::Copy,

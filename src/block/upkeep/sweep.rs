@@ -4,10 +4,12 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::{Commits, Maintenance};
 use crate::backend::disk::Disk;
 use crate::block::Blocks;
+use crate::clock;
 use crate::coding::layout::Segment;
 use crate::error::Result;
 use crate::ids::Slot;
@@ -15,12 +17,16 @@ use crate::shards::head::{HEAD_FILE, Member, Role};
 use crate::shards::health::Watch;
 use crate::shards::probe::{Records, Swept};
 
+const RETRY_INTERVAL: Duration = Duration::from_secs(60);
+
 /// The state in which a shard was swept.
 #[derive(Clone, Copy)]
 pub(in crate::block) struct Occasion {
     setbacks: u64,
     /// No shard was stale or leaving, so no column that has moved was spared.
     was_settled: bool,
+    /// When it is due again, if the shard could not be listed.
+    retry_at: Option<Instant>,
 }
 
 /// What a file is to the shard that has it.
@@ -66,7 +72,8 @@ impl Blocks {
             };
             let has_been_away = last.setbacks != health.setbacks;
             let has_settled_since = is_settled && !last.was_settled;
-            if has_been_away || has_settled_since {
+            let is_retry_due = last.retry_at.is_some_and(|at| at <= clock::now());
+            if has_been_away || has_settled_since || is_retry_due {
                 due.push(member.slot);
             } else if !is_settled {
                 // Columns may move now, so another sweep is due once the pool has settled.
@@ -96,6 +103,7 @@ impl Blocks {
                 let occasion = Occasion {
                     setbacks: health.setbacks,
                     was_settled,
+                    retry_at: None,
                 };
                 self.sweep_shard(&maintenance, &member, occasion)?;
             }
@@ -104,7 +112,7 @@ impl Blocks {
     }
 
     /// Sweeps one shard, if it is in service.
-    fn sweep_shard(&self, maintenance: &Maintenance, member: &Member, occasion: Occasion) -> Result<()> {
+    fn sweep_shard(&self, maintenance: &Maintenance, member: &Member, mut occasion: Occasion) -> Result<()> {
         let Some(watch) = self.set.watch(member.slot) else {
             return Ok(());
         };
@@ -118,6 +126,7 @@ impl Blocks {
                     "shard {} keeps its dead files until the next sweep: {error}",
                     disk.location
                 );
+                occasion.retry_at = Some(clock::now() + RETRY_INTERVAL);
                 Vec::new()
             }
         };

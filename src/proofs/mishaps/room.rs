@@ -11,6 +11,7 @@ use crate::admin::pool::Pool;
 use crate::admin::request::Request;
 use crate::admin::status::{PoolState, ShardState};
 use crate::backend::Claim;
+use crate::backend::sim::Trap;
 use crate::backend::sim::{Fault, Mishap};
 use crate::block::Thoroughness;
 use crate::coding::codec::CodecKind;
@@ -445,4 +446,38 @@ fn a_dropped_segment_is_neither_swept_nor_a_leftover_until_a_head_names_its_comm
     assert!(!is_leftover() && !is_swept());
     pool.tidy().unwrap();
     assert!(is_leftover() && is_swept());
+}
+
+#[test]
+fn a_full_disk_is_cleared_whichever_request_fails_as_it_returns() {
+    let (before, pool) = rewritten_without_a_disk();
+    pool.tidy().unwrap();
+    before.rig.borrow().jam(2);
+    before.rig.borrow().rack.disk(2).capacity_bytes /= 2;
+    for after in 0..16 {
+        let host = before.duplicate();
+        host.suffer(2, Mishap::Lasting(Fault::Gone));
+        let pool = host.mount().unwrap();
+        host.wait(Duration::from_secs(60));
+        host.end_passing_faults();
+        let mishap = Mishap::Lasting(Fault::IoOnce);
+        host.set_trap(Trap::Set { after, mishap });
+        host.wait(Duration::from_secs(600));
+        let left = host.rig.borrow().rack.disk(2).medium.segment_names();
+        assert!(left.iter().all(|name| pool.blocks().knows(name)), "request {after}");
+    }
+}
+
+#[test]
+fn a_sweep_whose_listing_has_failed_is_tried_again() {
+    let (host, pool) = Host::mounted(small(Setup::rs(2, 1)));
+    let stray = format!("segments/0000/{:016x}-{:032x}", 0, 1);
+    let backend = host.rig.borrow().rack.backend(0);
+    backend.write(&stray, 0, &[0; 4096]).unwrap();
+    host.suffer(0, Mishap::Lasting(Fault::IoOnce));
+    pool.blocks().sweep(pool.fs()).unwrap();
+    assert!(backend.list().unwrap().contains(&stray));
+    host.wait(Duration::from_secs(600));
+    pool.blocks().sweep_if_due(pool.fs()).unwrap();
+    assert!(!backend.list().unwrap().contains(&stray));
 }
