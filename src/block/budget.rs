@@ -115,10 +115,8 @@ impl Blocks {
 
     /// Has the filesystems give back what they hold on to, unless they have just done so.
     pub fn hasten_freeing(&self) {
-        let log = self.log.lock();
-        let table_revision = log.table.revision;
+        let table_revision = self.log.lock().table.revision;
         let mut hastened = self.hastened.lock();
-        unlock(log);
         let is_recent =
             |last: Hastened| last.table_revision == table_revision && clock::since(last.at) <= HASTEN_INTERVAL;
         if hastened.is_some_and(is_recent) {
