@@ -64,7 +64,13 @@ impl Fs {
         if let Some(dedup) = DedupIndex::create(self.blocks.index_dir()).ok_because("a temporary file serves instead") {
             return Some(dedup);
         }
-        DedupIndex::create(None).ok_because("without a dedup index, duplicates are only stored again")
+        match DedupIndex::create(None) {
+            Ok(dedup) => Some(dedup),
+            Err(error) => {
+                log::warn!("duplicates are stored again until the next mount, for want of a dedup index: {error}");
+                None
+            }
+        }
     }
 
     /// The addresses that nothing refers to, by the trees themselves. `None` if that cannot be proved.

@@ -65,8 +65,9 @@ impl ShardSet {
     /// Undoes a founding that failed part-way.
     pub fn dissolve(&self) {
         for place in self.places() {
-            let wiped = place.disk.change(wipe).wait();
-            wiped.ignore_because("the founding's own error is reported, and the next `init` names any file left here");
+            if let Err(error) = place.disk.change(wipe).wait() {
+                log::warn!("shard {} could not be emptied again: {error}", place.disk.location);
+            }
         }
     }
 
