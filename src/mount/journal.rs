@@ -11,7 +11,7 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use env_logger::{Builder, Env};
-use jiff::Timestamp;
+use jiff::Zoned;
 use log::{Level, Record};
 use parking_lot::Mutex;
 
@@ -133,5 +133,7 @@ fn append_to_file(pool_dir: &Path, level: Level, message: &str) -> io::Result<()
         fs::rename(&path, pool_dir.join("log.old"))?;
     }
     let mut file = OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
-    file.write_all(format!("{:.0} {level} {message}\n", Timestamp::now()).as_bytes())
+    // The offset tells apart the hours that repeat when the clocks go back.
+    let now = Zoned::now().strftime("%Y-%m-%dT%H:%M:%S%:z");
+    file.write_all(format!("{now} {level} {message}\n").as_bytes())
 }
