@@ -140,3 +140,14 @@ fn a_retired_shard_that_was_not_emptied_still_serves_extract() {
     rig.sh("shardfs shard replace pool d0 d3 && rm -r d2 d3");
     rig.sh("shardfs extract out d0.away d1 --key-file pool/key --accept-rollback && diff -r want out");
 }
+
+#[test]
+fn unmount_reports_unsaved_changes_though_it_cannot_call_the_daemon() {
+    let rig = Rig::empty().with_eio();
+    rig.sh("shardfs init pool d0 d1 d2 && shardfs mount pool mnt --shard-timeout 1s");
+    rig.begin_failure("d0", Failure::Writes(""));
+    rig.begin_failure("d1", Failure::Writes(""));
+    rig.sh(
+        "echo unsaved > mnt/file && rm pool/control && ! shardfs unmount mnt 2> said && grep 'may not be safe' said",
+    );
+}
