@@ -12,5 +12,6 @@ mod rig;
 mod run;
 mod seeds;
 mod shards;
+mod source;
 mod traffic;
 mod upkeep;
