@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use super::Blocks;
 use super::log::Log;
 use crate::clock;
-use crate::guard::unlock;
 use crate::ids::Slot;
 use crate::shards::room::{Holdings, Room, SCANT_BYTES, column_for};
 
