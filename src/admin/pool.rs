@@ -5,76 +5,37 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
 
 use parking_lot::Mutex;
-use zeroize::Zeroizing;
 
 use super::job::{Job, Progress};
-use super::open::anchor;
 use super::open::anchor::Anchor;
 use super::open::config::PoolConfig;
+use super::open::filesystem::open_fs;
 use super::open::lock::{Activity, PoolLock};
 use super::open::relief;
-use super::open::secret;
 use super::upkeep::waits::Waits;
 use crate::backend::Claim;
-use crate::backend::location::{Location, absolute};
+use crate::backend::location::Location;
 use crate::backend::workers::Bell;
-use crate::block::{BlockOptions, Blocks, Start, Thoroughness};
-use crate::clock;
+use crate::block::{Blocks, Thoroughness};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::fs::root::GoBack;
-use crate::ids::{Generation, PoolId, Slot};
-use crate::keys::{Key, Keys};
-use crate::shards::assemble::{NoHead, Survey};
-use crate::shards::evidence::Consent;
+use crate::ids::Slot;
 use crate::shards::head::Phase;
 use crate::shards::probe::Urge;
-use crate::shards::set::{Place, ShardSet, Transport};
-use crate::stripe::reader::Verify;
+use crate::shards::set::ShardSet;
 use crate::stripe::supply::Arrears;
-use crate::text;
+
+pub use super::open::assemble::assemble;
+#[cfg(test)]
+pub use super::open::assemble::await_shards;
+pub use super::open::home::Home;
+pub use super::open::options::OpenOptions;
+pub use super::open::secret::Secret;
 
 pub const KEY_FILE: &str = "key";
 pub const INDEX_DIR: &str = "index";
-const DEFAULT_CACHE_BYTES: u64 = 160 << 20;
-/// The pauses between looks for shards that are late: the first, and the longest for each kind.
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const DISK_PAUSE: Duration = Duration::from_millis(500);
-const STORE_PAUSE: Duration = Duration::from_secs(10);
-
-/// What unlocks a pool.
-#[derive(Clone)]
-pub enum Secret {
-    Key(Key),
-    Passphrase(Zeroizing<String>),
-    /// Read with hashes as the only check.
-    None,
-}
-
-#[derive(Clone)]
-pub struct OpenOptions {
-    pub claim: Claim,
-    pub transport: Transport,
-    pub cache_bytes: u64,
-    pub verify: Verify,
-    pub accept_rollback: bool,
-    /// A shard that a person is giving up. If it is a member, the pool opens with whatever is left.
-    pub giving_up: Option<(Location, Consent)>,
-    /// A person is giving up what the shards prove lost, which may be the last changes to the main tree.
-    pub discarding: Option<Consent>,
-    /// Read a commit that was passed over: the one that its notice gives this generation for, or else the last.
-    pub passed_over: Option<Option<Generation>>,
-}
-
-/// A pool directory that has been read, with its secret.
-pub struct Home {
-    pub dir: PathBuf,
-    pub config: PoolConfig,
-    pub secret: Secret,
-}
 
 pub struct Pool {
     pub(super) set: Arc<ShardSet>,
@@ -107,160 +68,6 @@ pub struct Pool {
     /// What is left of each catch-up that has had to stop.
     pub(super) arrears: Mutex<BTreeMap<Slot, Arrears>>,
     anchor: Arc<Anchor>,
-}
-
-impl OpenOptions {
-    pub fn new(claim: Claim) -> Self {
-        Self {
-            claim,
-            transport: Transport::default(),
-            cache_bytes: DEFAULT_CACHE_BYTES,
-            verify: Verify::WhatIsRead,
-            accept_rollback: false,
-            giving_up: None,
-            discarding: None,
-            passed_over: None,
-        }
-    }
-}
-
-impl Secret {
-    /// The key in `key_file`, or else a passphrase.
-    pub fn read(key_file: Option<&Path>, passphrase_file: Option<&Path>) -> Result<Self> {
-        Ok(match key_file {
-            Some(path) => Self::Key(secret::read_key(path)?),
-            None => Self::Passphrase(secret::passphrase(passphrase_file)?),
-        })
-    }
-
-    fn keys(&self, survey: &Survey, pool: Option<PoolId>) -> Result<Keys> {
-        let passphrase = match self {
-            Self::Key(key) => return Ok(Keys::new(key)),
-            Self::None => return Ok(Keys::absent()),
-            Self::Passphrase(passphrase) => passphrase,
-        };
-        let offers = survey.wrapped_keys(pool);
-        let fits = |(wrapped, check): &(crate::keys::WrappedKey, [u8; 16])| {
-            Some(Keys::new(&wrapped.open(passphrase).ok()?)).filter(|keys| keys.check == *check)
-        };
-        match offers.iter().find_map(fits) {
-            Some(keys) => Ok(keys),
-            None if !offers.is_empty() => Err(Error::Failed(
-                "wrong passphrase: it does not open this pool's key".into(),
-            )),
-            None if survey.has_labels() => Err(Error::Failed(
-                "this pool has no passphrase: it needs its key file".into(),
-            )),
-            // No label was found, and assembling says why.
-            None => Ok(Keys::new(&Key::default())),
-        }
-    }
-}
-
-impl Home {
-    /// Reads a pool directory. This may prompt for a passphrase, and starts no thread.
-    pub fn read(dir: &Path, passphrase_file: Option<&Path>) -> Result<Self> {
-        let dir = absolute(dir)?;
-        let config = PoolConfig::load(&dir)?;
-        let own_key = Some(dir.join(KEY_FILE)).filter(|path| path.exists());
-        let key_file = config
-            .key_file
-            .clone()
-            .or(own_key)
-            .filter(|path| passphrase_file.is_none() || path.exists());
-        Ok(Self {
-            secret: Secret::read(key_file.as_deref(), passphrase_file)?,
-            dir,
-            config,
-        })
-    }
-
-    /// Takes the pool directory's lock. A look needs none, but waits for a daemon that is finishing.
-    pub fn lock(&self, claim: Claim) -> Result<Option<PoolLock>> {
-        match claim {
-            Claim::Peek => Ok(PoolLock::acquire(&self.dir, false).ok().and(None)),
-            _ => PoolLock::acquire(&self.dir, true).map(Some),
-        }
-    }
-
-    /// Waits until every configured place shows a label, or the patience of the options has run out.
-    pub fn await_shards(&self, options: &OpenOptions) -> Result<()> {
-        await_shards(&Location::parse_all(&self.config.shards)?, &options.transport)
-    }
-
-    pub fn assemble(&self, options: &OpenOptions) -> Result<Arc<ShardSet>> {
-        // The shards may have changed while this process waited for the lock.
-        let shards = Location::parse_all(&PoolConfig::load(&self.dir)?.shards)?;
-        assemble(&shards, &self.secret, PoolId::parse(&self.config.id), options)
-    }
-
-    pub fn open(&self, options: &OpenOptions) -> Result<Pool> {
-        let lock = self.lock(options.claim)?;
-        let anchor = match anchor::read(&self.dir) {
-            Ok(anchor) => anchor,
-            // Only a writer would replace it.
-            Err(error) if options.claim == Claim::Write && !options.accept_rollback => return Err(error),
-            Err(error) => {
-                log::warn!("{error}");
-                None
-            }
-        };
-        let pool = Pool::open(self.assemble(options)?, Some(self.dir.clone()), anchor, options)?;
-        *pool.lock.lock() = lock;
-        Ok(pool)
-    }
-}
-
-pub fn await_shards(shards: &[Location], transport: &Transport) -> Result<()> {
-    let (deadline, mut late) = (clock::now() + transport.patience, shards.to_vec());
-    let mut pause = FIRST_PAUSE;
-    while clock::now() < deadline {
-        late = Survey::new(&late, transport.clone())?.unlabelled();
-        if late.is_empty() {
-            break;
-        }
-        if pause == FIRST_PAUSE {
-            log::warn!(
-                "waiting for shard {}",
-                late.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
-            );
-        }
-        clock::sleep(pause.min(deadline.saturating_duration_since(clock::now())));
-        pause = (pause * 2).min(if late.iter().all(|place| matches!(place, Location::Dir(_))) {
-            DISK_PAUSE
-        } else {
-            STORE_PAUSE
-        });
-    }
-    Ok(())
-}
-
-pub fn assemble(
-    shards: &[Location],
-    secret: &Secret,
-    pool: Option<PoolId>,
-    options: &OpenOptions,
-) -> Result<Arc<ShardSet>> {
-    let survey = Survey::new(shards, options.transport.clone())?;
-    let keys = secret.keys(&survey, pool)?;
-    let no_head = if options.accept_rollback && options.claim != Claim::Write {
-        NoHead::MakeOneUp
-    } else {
-        NoHead::Refuse
-    };
-    let set = survey.assemble(Arc::new(keys), pool, options.claim, no_head)?;
-    let retired = set.retired();
-    for Place { disk, note, .. } in set.places() {
-        if retired.iter().any(|other| Arc::ptr_eq(other, &disk)) {
-            log::warn!(
-                "shard {} is no longer a member of the pool, and is only read as a last resort",
-                disk.location
-            );
-        } else if let Some(note) = note {
-            log::warn!("shard {} is not used: {note}", disk.location);
-        }
-    }
-    Ok(Arc::new(set))
 }
 
 impl Pool {
@@ -308,6 +115,11 @@ impl Pool {
             pool.drop_anchor();
         }
         Ok(pool)
+    }
+
+    /// Keeps the pool directory's lock for as long as the pool is open.
+    pub(super) fn hold_until_closed(&self, lock: Option<PoolLock>) {
+        *self.lock.lock() = lock;
     }
 
     /// The files, snapshots and clones.
@@ -416,72 +228,4 @@ impl Pool {
         self.lock.lock().take();
         outcome
     }
-}
-
-fn open_fs(
-    set: &Arc<ShardSet>,
-    dir: Option<&Path>,
-    anchored: Option<Vec<u8>>,
-    anchor: Arc<Anchor>,
-    options: &OpenOptions,
-) -> Result<(Arc<Blocks>, Fs)> {
-    let giving_up = options
-        .giving_up
-        .as_ref()
-        .filter(|(location, _)| set.member_at(location).is_some());
-    if let Some((_, consent)) = giving_up {
-        set.write_off_absentees(*consent);
-    }
-    if options.claim == Claim::Write {
-        set.require_quorum()?;
-    } else {
-        set.require_readable()?;
-    }
-    let (start, go_back) = match options.passed_over {
-        Some(generation) => (Start::PassedOver(generation), GoBack::Never),
-        None if options.accept_rollback => (Start::NewestReadable, GoBack::IfRootIsUnreadable),
-        None if giving_up.is_some() => (Start::NewestReadable, GoBack::IfTopIsUnreadable),
-        None if options.discarding.is_some() && set.absentees().is_empty() => (Start::Newest, GoBack::IfTopIsLost),
-        None => (Start::Newest, GoBack::Never),
-    };
-    let head = set.head(Clone::clone);
-    if set.is_encrypted() && set.keys().is_absent() {
-        return Err(Error::Failed(
-            "the pool is encrypted, and cannot be read without its key".into(),
-        ));
-    }
-    if head.tip.is_none() && options.claim != Claim::Write && start != Start::NewestReadable {
-        return Err(Error::Failed(
-            "the pool holds no commit: its `init` did not finish".into(),
-        ));
-    }
-    let anchored = anchored
-        .and_then(|bytes| anchor::parse(&bytes, head.pool, set.keys()))
-        .filter(|_| !options.accept_rollback);
-    let cache_bytes = options.cache_bytes.clamp(4 << 20, usize::MAX as u64 >> 2) as usize;
-    let blocks = BlockOptions {
-        cache_bytes: cache_bytes / 5 * 2,
-        verify: options.verify,
-        start,
-        index_dir: dir.map(|dir| dir.join(INDEX_DIR)),
-        on_fork_risk: Box::new(move |set| anchor.note(set)),
-    };
-    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-    let owner = format!(
-        "process {} on {host}, through {}",
-        std::process::id(),
-        dir.map_or("no pool directory".into(), text::show)
-    );
-    let blocks = Blocks::open(set.clone(), blocks, owner, |found| {
-        anchored.map_or(Ok(()), |commit_id| anchor::check(commit_id, &head, found))
-    })?;
-    let blocks = Arc::new(blocks);
-    let fs = Fs::open(
-        set.clone(),
-        blocks.clone(),
-        cache_bytes / 5 * 3,
-        (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw()),
-        go_back,
-    )?;
-    Ok((blocks, fs))
 }

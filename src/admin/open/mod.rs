@@ -1,8 +1,12 @@
 //! What it takes to open a pool: its directory, with the configuration, key, lock and anchor in it.
 
 pub mod anchor;
+pub(super) mod assemble;
 pub mod config;
+pub(super) mod filesystem;
+pub(super) mod home;
 pub mod lock;
 pub mod mounts;
+pub(super) mod options;
 pub mod relief;
 pub mod secret;

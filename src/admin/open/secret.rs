@@ -8,12 +8,33 @@ use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
 
+use crate::error::Result;
+use crate::keys::Key;
 use crate::text::{self, show};
 
 /// The environment variable that names a passphrase file.
 const PASSPHRASE_VARIABLE: &str = "SHARDFS_PASSPHRASE_FILE";
 /// A longer file is the wrong file, and may be a device that never ends.
 const MAX_FILE_BYTES: usize = 64 * 1024;
+
+/// What unlocks a pool.
+#[derive(Clone)]
+pub enum Secret {
+    Key(Key),
+    Passphrase(Zeroizing<String>),
+    /// Read with hashes as the only check.
+    None,
+}
+
+impl Secret {
+    /// The key in `key_file`, or else a passphrase.
+    pub fn read(key_file: Option<&Path>, passphrase_file: Option<&Path>) -> Result<Self> {
+        Ok(match key_file {
+            Some(path) => Self::Key(read_key(path)?),
+            None => Self::Passphrase(passphrase(passphrase_file)?),
+        })
+    }
+}
 
 /// Reads a key: 64 hex digits in either case, in any common encoding, with any white space.
 pub fn read_key(path: &Path) -> Result<Zeroizing<[u8; 32]>, String> {

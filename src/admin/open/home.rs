@@ -1,0 +1,79 @@
+//! A pool directory that has been read, and the way from it to an open pool.
+//! The lock is taken first, then the anchor is read, and only then the shards.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::anchor;
+use super::assemble::{assemble, await_shards};
+use super::config::PoolConfig;
+use super::lock::PoolLock;
+use super::options::OpenOptions;
+use super::secret::Secret;
+use crate::admin::pool::{KEY_FILE, Pool};
+use crate::backend::Claim;
+use crate::backend::location::{Location, absolute};
+use crate::error::Result;
+use crate::ids::PoolId;
+use crate::shards::set::ShardSet;
+
+/// A pool directory that has been read, with its secret.
+pub struct Home {
+    pub dir: PathBuf,
+    pub config: PoolConfig,
+    pub secret: Secret,
+}
+
+impl Home {
+    /// Reads a pool directory. This may prompt for a passphrase, and starts no thread.
+    pub fn read(dir: &Path, passphrase_file: Option<&Path>) -> Result<Self> {
+        let dir = absolute(dir)?;
+        let config = PoolConfig::load(&dir)?;
+        let own_key = Some(dir.join(KEY_FILE)).filter(|path| path.exists());
+        let key_file = config
+            .key_file
+            .clone()
+            .or(own_key)
+            .filter(|path| passphrase_file.is_none() || path.exists());
+        Ok(Self {
+            secret: Secret::read(key_file.as_deref(), passphrase_file)?,
+            dir,
+            config,
+        })
+    }
+
+    /// Takes the pool directory's lock. A look needs none, but waits for a daemon that is finishing.
+    pub fn lock(&self, claim: Claim) -> Result<Option<PoolLock>> {
+        match claim {
+            Claim::Peek => Ok(PoolLock::acquire(&self.dir, false).ok().and(None)),
+            _ => PoolLock::acquire(&self.dir, true).map(Some),
+        }
+    }
+
+    /// Waits until every configured place shows a label, or the patience of the options has run out.
+    pub fn await_shards(&self, options: &OpenOptions) -> Result<()> {
+        await_shards(&Location::parse_all(&self.config.shards)?, &options.transport)
+    }
+
+    pub fn assemble(&self, options: &OpenOptions) -> Result<Arc<ShardSet>> {
+        // The shards may have changed while this process waited for the lock.
+        let shards = Location::parse_all(&PoolConfig::load(&self.dir)?.shards)?;
+        assemble(&shards, &self.secret, PoolId::parse(&self.config.id), options)
+    }
+
+    pub fn open(&self, options: &OpenOptions) -> Result<Pool> {
+        let lock = self.lock(options.claim)?;
+        let anchor = match anchor::read(&self.dir) {
+            Ok(anchor) => anchor,
+            // Only a writer would replace it.
+            Err(error) if options.claim == Claim::Write && !options.accept_rollback => return Err(error),
+            Err(error) => {
+                log::warn!("{error}");
+                None
+            }
+        };
+        let pool = Pool::open(self.assemble(options)?, Some(self.dir.clone()), anchor, options)?;
+        pool.hold_until_closed(lock);
+        Ok(pool)
+    }
+}
