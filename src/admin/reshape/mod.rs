@@ -3,26 +3,24 @@
 
 mod cancel;
 mod drain;
+mod restripe;
 mod spares;
 
-use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::MutexGuard;
 
-use super::create::{Scaffold, check_apart, exposure, vet_settings};
+use super::create::{Scaffold, check_apart, exposure};
 use super::job::Job;
 use super::pool::Pool;
-use super::upkeep::waits::{Outcome, Task};
+use super::upkeep::waits::Task;
 use crate::backend::location::Location;
-use crate::coding::codec::{CodecKind, Geometry};
 use crate::error::{Error, Result};
 use crate::ids::{SegmentNo, Slot};
 use crate::shards::evidence::Consent;
-use crate::shards::head::{Member, Role, Settings};
+use crate::shards::head::{Member, Role};
 use crate::shards::probe::Urge;
 use crate::shards::roles::Successor;
-use crate::shards::room::column_for;
 use crate::shards::set::Health;
 use crate::text;
 
@@ -241,68 +239,5 @@ impl Pool {
         self.set.begin_leaving(member.slot, successor)?;
         drop(casting);
         self.drain_now(member.slot, consent, job)
-    }
-
-    /// Fails unless the data fits at `geometry`, and each shard has the room to copy a segment meanwhile.
-    fn check_room_to_restripe(&self, geometry: Geometry) -> Result<()> {
-        let blocks = &self.blocks;
-        self.fs.reap_while(|| true)?;
-        self.fs.close_log()?;
-        blocks.look_at_room();
-        let room = self.set.room_at(geometry);
-        let (mut held_bytes, mut needed_bytes) = (BTreeMap::<Slot, u64>::new(), 0);
-        for entry in blocks
-            .closed_segments()
-            .into_iter()
-            .filter(|entry| entry.segment.geometry != geometry)
-        {
-            for slot in &entry.segment.shards {
-                *held_bytes.entry(*slot).or_default() += entry.file_len;
-            }
-            needed_bytes += column_for(geometry, blocks.group_of(entry).live_bytes);
-        }
-        let fits = room.left_for_new() >= room.floors.compaction
-            && room.capacity_above(room.floors.low, &held_bytes) >= needed_bytes;
-        if fits || held_bytes.is_empty() {
-            return Ok(());
-        }
-        Err(Error::Invalid(format!(
-            "the data would not fit at {geometry}: free some space, or add a shard first"
-        )))
-    }
-
-    pub fn restripe(&self, data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, job: &Job) -> Result<()> {
-        let (_turn, set) = (self.take_turn()?, &self.set);
-        let old = set.settings();
-        let Geometry {
-            codec: old_codec,
-            data: old_data,
-            parity: old_parity,
-        } = old.geometry;
-        let geometry = Geometry {
-            codec: codec.unwrap_or(old_codec),
-            data: data.unwrap_or(old_data),
-            parity: parity.unwrap_or(old_parity),
-        };
-        vet_settings(Settings { geometry, ..old }, self.active_count())?;
-        if let Some((member, _)) = set
-            .members()
-            .iter()
-            .find(|(member, health)| member.role != Role::Spare && health.trouble.is_some())
-        {
-            return Err(Error::Invalid(format!(
-                "shard {} is out of service: bring it back, replace it or remove it first",
-                text::show(&member.location)
-            )));
-        }
-        self.check_room_to_restripe(geometry)?;
-        set.begin_restripe(geometry)?;
-        match self.restripe_segments(job)? {
-            Outcome::Done => Ok(()),
-            Outcome::Waiting(obstacle) => Err(Error::Unanswered(format!(
-                "the restripe is unfinished: {}. A mount finishes it, as does running the command again",
-                obstacle.describe(set)
-            ))),
-        }
     }
 }

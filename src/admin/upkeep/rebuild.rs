@@ -1,15 +1,13 @@
 //! Restores redundancy: carries on with whatever catching up, draining and
 //! restriping is owed. None of it gives anything up: what cannot be read now is waited for.
 
-use std::sync::Arc;
-
 use super::waits::{Obstacle, Outcome, Task};
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::block::table::Entry;
 use crate::block::upkeep::columns::Transfer;
 use crate::error::{Error, Result};
-use crate::ids::{SegmentNo, Slot};
+use crate::ids::Slot;
 use crate::shards::annex::Doubt;
 use crate::shards::head::Role;
 use crate::shards::probe::Urge;
@@ -37,70 +35,6 @@ impl Pool {
             pace: &|bytes| job.step(bytes),
         };
         self.blocks.supply_column(transfer, &self.fs)
-    }
-
-    /// Rewrites the segments whose geometry is not the pool's. Fails at the end if any was damaged beyond the parity.
-    pub(in crate::admin) fn restripe_segments(&self, job: &Job) -> Result<Outcome> {
-        let (blocks, set) = (&self.blocks, &self.set);
-        self.fs.close_log()?;
-        let geometry = set.settings().geometry;
-        let outdated = |entry: &Entry| entry.segment.geometry != geometry;
-        let live_bytes = |entry: Arc<Entry>| blocks.group_of(entry).live_bytes;
-        job.begin(
-            "restripe",
-            blocks
-                .closed_segments()
-                .into_iter()
-                .filter(|entry| outdated(entry))
-                .map(live_bytes)
-                .sum(),
-        );
-        let (mut from, mut damage, mut obstacle) = (SegmentNo(0), Ok(()), None);
-        let (mut has_skipped, mut has_moved) = (false, false);
-        loop {
-            // A compaction that began before the change may still be writing the old geometry.
-            let next = blocks.next_closed_after_compaction(from, outdated);
-            let entry = match next {
-                Some(entry) => entry,
-                // What has been rewritten since may have made room for a segment that did not fit.
-                None if has_skipped && has_moved => {
-                    (has_skipped, has_moved) = (false, false);
-                    from = SegmentNo(0);
-                    continue;
-                }
-                None => break,
-            };
-            self.fs.keep_room()?;
-            from = entry.segment.number;
-            if !set.can_place_whole() {
-                return Err(Error::Failed(format!(
-                    "{geometry} needs {} shards in service; the restripe goes on when it has them",
-                    geometry.width()
-                )));
-            }
-            match self
-                .blocks
-                .rewrite(&[blocks.group_of(entry)], &|bytes| job.step(bytes), &self.fs)
-            {
-                Ok(_) => {
-                    has_moved = true;
-                    continue;
-                }
-                Err(Error::NoSpace) => has_skipped = true,
-                Err(error @ Error::Lost(_)) => damage = Err(error),
-                Err(error @ Error::Unanswered(_)) => obstacle = Some(Obstacle::from_error(&error)),
-                Err(error) => return Err(error),
-            }
-            from = from.next();
-        }
-        if has_skipped {
-            obstacle = Some(Obstacle::from_error(&Error::NoSpace));
-        }
-        if let Some(obstacle) = obstacle {
-            return Ok(Outcome::Waiting(obstacle));
-        }
-        set.end_restripe()?;
-        self.tidy().and(damage).map(|()| Outcome::Done)
     }
 
     /// Rewrites the segments that keep fsync from succeeding, onto the shards that are in service.
