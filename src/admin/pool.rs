@@ -150,6 +150,23 @@ impl Pool {
         self.stopping.load(SeqCst)
     }
 
+    /// Runs a long job, and shows it in `status` while it lasts.
+    pub fn run_job<T>(
+        &self,
+        listener: crate::admin::job::Listener,
+        rate: Option<u64>,
+        work: impl FnOnce(&Job) -> Result<T>,
+    ) -> Result<T> {
+        let name = format!("{:?}", std::thread::current().id());
+        let watch = |progress: &Progress| {
+            self.running.lock().insert(name.clone(), progress.clone());
+            !self.stopping.load(SeqCst) && listener(progress)
+        };
+        let outcome = work(&Job::new(&watch, rate));
+        self.running.lock().remove(&name);
+        outcome
+    }
+
     /// Says what this process is doing, for others that find the pool directory locked.
     pub fn announce(&self, activity: &Activity) {
         if let Some(lock) = &*self.lock.lock() {

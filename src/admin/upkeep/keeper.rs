@@ -9,7 +9,6 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::watcher::Watcher;
-use crate::admin::job::{Job, Progress};
 use crate::admin::pool::Pool;
 use crate::backend::workers::Bell;
 use crate::block::Thoroughness;
@@ -174,21 +173,23 @@ impl Duty for Repairer {
 }
 
 impl Pool {
-    /// Runs a long job, and shows it in `status` while it lasts.
-    pub fn run_job<T>(
-        &self,
-        listener: crate::admin::job::Listener,
-        rate: Option<u64>,
-        work: impl FnOnce(&Job) -> Result<T>,
-    ) -> Result<T> {
-        let name = format!("{:?}", std::thread::current().id());
-        let watch = |progress: &Progress| {
-            self.running.lock().insert(name.clone(), progress.clone());
-            !self.stopping.load(SeqCst) && listener(progress)
-        };
-        let outcome = work(&Job::new(&watch, rate));
-        self.running.lock().remove(&name);
-        outcome
+    /// Does a moment of the background work that a mount would do, for a pool that is only ever used unmounted.
+    pub fn tend_briefly(&self) -> Result<()> {
+        let deadline = std::time::Instant::now() + std::time::Duration::from_millis(500);
+        let in_time = || std::time::Instant::now() < deadline;
+        self.blocks.heal_suspects();
+        self.fs.reap_while(in_time)?;
+        self.fs.keep_room()?;
+        match self.blocks.compact(
+            &self.background_plan(),
+            &|_| {
+                if in_time() { Ok(()) } else { Err(Error::Interrupted) }
+            },
+            &self.fs,
+        ) {
+            Err(Error::Interrupted) => Ok(()),
+            outcome => outcome.map(drop),
+        }
     }
 
     /// What background compaction would do now, or nothing if that is too little to wake the disks for.

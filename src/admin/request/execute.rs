@@ -1,205 +1,23 @@
-//! The commands that work on a pool whether or not it is mounted. A request is carried out here in
-//! either case: by the daemon, which gets it over the control socket, or by the command itself.
+//! Carries out a request on an open pool. The daemon and a command that has opened the pool itself both
+//! come through here, so a request does the same whether or not the pool is mounted.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use serde::{Deserialize, Serialize};
-
-use super::job::{Job, Listener, Progress};
-use super::pool::Pool;
-use super::scrub::{Depth, Report};
-use super::status::Status;
+use super::{Changed, Listed, Reply, Request, Text, Version, location};
+use crate::admin::job::{Job, Listener, Progress};
+use crate::admin::pool::Pool;
+use crate::admin::scrub::Depth;
 use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::block::upkeep::plan::Policy;
-use crate::coding::codec::CodecKind;
 use crate::error::{Error, Result};
 use crate::fs::catalog::{Family, Maker, VolumeId, VolumeRecord};
-use crate::fs::diff::ChangeKind;
 use crate::fs::period::Schedule;
 use crate::fs::snapshots::RolledBack;
 use crate::ids::SegmentNo;
 use crate::shards::evidence::Consent;
-use crate::shards::probe::Records;
-use crate::shards::probe::Urge;
+use crate::shards::probe::{Records, Urge};
 use crate::text;
-
-/// A name, path or location, in the lossless form of `text::to_text`.
-pub type Text = String;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Request {
-    Sync,
-    Status,
-    CreateSnapshot {
-        clone: Option<Text>,
-        name: Text,
-    },
-    ListSnapshots {
-        clone: Option<Text>,
-    },
-    DeleteSnapshot {
-        clone: Option<Text>,
-        name: Text,
-        measure: bool,
-        dry_run: bool,
-    },
-    RollBack {
-        clone: Option<Text>,
-        name: Text,
-    },
-    Diff {
-        clone: Option<Text>,
-        from: Text,
-        to: Option<Text>,
-    },
-    Schedule {
-        keep: [Option<u32>; 4],
-    },
-    History {
-        clone: Option<Text>,
-        path: Text,
-    },
-    CreateClone {
-        clone: Option<Text>,
-        snapshot: Text,
-        name: Text,
-    },
-    ListClones,
-    DeleteClone {
-        name: Text,
-    },
-    Collect,
-    Scrub {
-        rate: Option<u64>,
-    },
-    AddShard {
-        shard: Text,
-        spare: bool,
-    },
-    RemoveShard {
-        shard: Text,
-        discard_lost: bool,
-    },
-    ReplaceShard {
-        old: Text,
-        new: Text,
-        rate: Option<u64>,
-        discard_lost: bool,
-    },
-    CancelShard {
-        shard: Text,
-    },
-    Restripe {
-        data: Option<u8>,
-        parity: Option<u8>,
-        codec: Option<CodecKind>,
-        rate: Option<u64>,
-    },
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Listed {
-    pub name: Text,
-    pub created: String,
-    pub automatic: bool,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Changed {
-    pub change: ChangeKind,
-    pub path: Text,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub from: Option<Text>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Version {
-    /// Absent for the live file.
-    pub snapshot: Option<Text>,
-    pub path: Text,
-    pub size: u64,
-    pub modified: String,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Reply {
-    Done,
-    Status(Box<Status>),
-    Volumes(Vec<Listed>),
-    Freed { freed_bytes: u64 },
-    Saved { snapshot: Text },
-    Changes(Vec<Changed>),
-    Schedule(Schedule),
-    Versions(Vec<Version>),
-    Checked(Report),
-    Moved { read_bytes: u64, written_bytes: u64 },
-}
-
-impl Request {
-    /// What the request needs of a pool that is not mounted.
-    pub fn claim(&self) -> Claim {
-        match self {
-            Self::Status | Self::ListSnapshots { .. } | Self::ListClones | Self::Diff { .. } | Self::History { .. } => {
-                Claim::Peek
-            }
-            Self::Schedule {
-                keep: [None, None, None, None],
-            } => Claim::Peek,
-            _ => Claim::Write,
-        }
-    }
-
-    /// Makes it a request about `clone`, unless it names another, or is about the whole pool.
-    pub fn within(mut self, own: &Text) -> Result<Self> {
-        match &mut self {
-            Self::CreateSnapshot { clone, .. }
-            | Self::ListSnapshots { clone }
-            | Self::DeleteSnapshot { clone, .. }
-            | Self::RollBack { clone, .. }
-            | Self::Diff { clone, .. }
-            | Self::History { clone, .. }
-            | Self::CreateClone { clone, .. } => _ = clone.get_or_insert_with(|| own.clone()),
-            Self::Schedule { .. } => {
-                return Err(Error::Invalid(
-                    "only the main tree has a schedule: name the pool, and not a clone's mount".into(),
-                ));
-            }
-            _ => {}
-        }
-        Ok(self)
-    }
-
-    /// The shard that a person is giving up with this request, if any.
-    pub fn giving_up(&self) -> Result<Option<(Location, Consent)>> {
-        let (Self::RemoveShard { shard, discard_lost }
-        | Self::ReplaceShard {
-            old: shard,
-            discard_lost,
-            ..
-        }) = self
-        else {
-            return Ok(None);
-        };
-        let shard = location(shard)?;
-        Ok(Consent::from_flag(*discard_lost).map(|consent| (shard, consent)))
-    }
-
-    /// The shard that this request moves out of the pool, if any.
-    fn leaving(&self) -> Option<&Text> {
-        match self {
-            Self::RemoveShard { shard, .. } | Self::ReplaceShard { old: shard, .. } => Some(shard),
-            _ => None,
-        }
-    }
-
-    fn rate(&self) -> Option<u64> {
-        match self {
-            Self::Scrub { rate } | Self::ReplaceShard { rate, .. } | Self::Restripe { rate, .. } => *rate,
-            _ => None,
-        }
-    }
-}
 
 /// Says which snapshot or clone an error is about.
 fn about(noun: &str, name: &str) -> impl FnOnce(Error) -> Error {
@@ -212,10 +30,6 @@ fn about(noun: &str, name: &str) -> impl FnOnce(Error) -> Error {
         Error::Invalid(_) | Error::NameTooLong => Error::Invalid(format!("bad {noun} name \"{name}\": {error}")),
         other => other,
     }
-}
-
-fn location(text: &str) -> Result<Location> {
-    Location::parse(&text::to_os_string(text))
 }
 
 impl Pool {
@@ -465,24 +279,5 @@ impl Pool {
                 data, parity, codec, ..
             } => self.restripe(*data, *parity, *codec, job).map(|()| Reply::Done)?,
         })
-    }
-
-    /// Does a moment of the background work that a mount would do, for a pool that is only ever used unmounted.
-    pub fn tend_briefly(&self) -> Result<()> {
-        let deadline = std::time::Instant::now() + std::time::Duration::from_millis(500);
-        let in_time = || std::time::Instant::now() < deadline;
-        self.blocks.heal_suspects();
-        self.fs.reap_while(in_time)?;
-        self.fs.keep_room()?;
-        match self.blocks.compact(
-            &self.background_plan(),
-            &|_| {
-                if in_time() { Ok(()) } else { Err(Error::Interrupted) }
-            },
-            &self.fs,
-        ) {
-            Err(Error::Interrupted) => Ok(()),
-            outcome => outcome.map(drop),
-        }
     }
 }

@@ -1,0 +1,198 @@
+//! The commands that work on a pool whether or not it is mounted, and their replies.
+//! They cross the control socket, perhaps to a daemon of another release, so their names and fields are fixed.
+
+mod execute;
+
+use serde::{Deserialize, Serialize};
+
+use super::scrub::Report;
+use super::status::Status;
+use crate::backend::Claim;
+use crate::backend::location::Location;
+use crate::coding::codec::CodecKind;
+use crate::error::{Error, Result};
+use crate::fs::diff::ChangeKind;
+use crate::fs::period::Schedule;
+use crate::shards::evidence::Consent;
+use crate::text;
+
+/// A name, path or location, in the lossless form of `text::to_text`.
+pub type Text = String;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    Sync,
+    Status,
+    CreateSnapshot {
+        clone: Option<Text>,
+        name: Text,
+    },
+    ListSnapshots {
+        clone: Option<Text>,
+    },
+    DeleteSnapshot {
+        clone: Option<Text>,
+        name: Text,
+        measure: bool,
+        dry_run: bool,
+    },
+    RollBack {
+        clone: Option<Text>,
+        name: Text,
+    },
+    Diff {
+        clone: Option<Text>,
+        from: Text,
+        to: Option<Text>,
+    },
+    Schedule {
+        keep: [Option<u32>; 4],
+    },
+    History {
+        clone: Option<Text>,
+        path: Text,
+    },
+    CreateClone {
+        clone: Option<Text>,
+        snapshot: Text,
+        name: Text,
+    },
+    ListClones,
+    DeleteClone {
+        name: Text,
+    },
+    Collect,
+    Scrub {
+        rate: Option<u64>,
+    },
+    AddShard {
+        shard: Text,
+        spare: bool,
+    },
+    RemoveShard {
+        shard: Text,
+        discard_lost: bool,
+    },
+    ReplaceShard {
+        old: Text,
+        new: Text,
+        rate: Option<u64>,
+        discard_lost: bool,
+    },
+    CancelShard {
+        shard: Text,
+    },
+    Restripe {
+        data: Option<u8>,
+        parity: Option<u8>,
+        codec: Option<CodecKind>,
+        rate: Option<u64>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub name: Text,
+    pub created: String,
+    pub automatic: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Changed {
+    pub change: ChangeKind,
+    pub path: Text,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<Text>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Version {
+    /// Absent for the live file.
+    pub snapshot: Option<Text>,
+    pub path: Text,
+    pub size: u64,
+    pub modified: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Status(Box<Status>),
+    Volumes(Vec<Listed>),
+    Freed { freed_bytes: u64 },
+    Saved { snapshot: Text },
+    Changes(Vec<Changed>),
+    Schedule(Schedule),
+    Versions(Vec<Version>),
+    Checked(Report),
+    Moved { read_bytes: u64, written_bytes: u64 },
+}
+
+impl Request {
+    /// What the request needs of a pool that is not mounted.
+    pub fn claim(&self) -> Claim {
+        match self {
+            Self::Status | Self::ListSnapshots { .. } | Self::ListClones | Self::Diff { .. } | Self::History { .. } => {
+                Claim::Peek
+            }
+            Self::Schedule {
+                keep: [None, None, None, None],
+            } => Claim::Peek,
+            _ => Claim::Write,
+        }
+    }
+
+    /// Makes it a request about `clone`, unless it names another, or is about the whole pool.
+    pub fn within(mut self, own: &Text) -> Result<Self> {
+        match &mut self {
+            Self::CreateSnapshot { clone, .. }
+            | Self::ListSnapshots { clone }
+            | Self::DeleteSnapshot { clone, .. }
+            | Self::RollBack { clone, .. }
+            | Self::Diff { clone, .. }
+            | Self::History { clone, .. }
+            | Self::CreateClone { clone, .. } => _ = clone.get_or_insert_with(|| own.clone()),
+            Self::Schedule { .. } => {
+                return Err(Error::Invalid(
+                    "only the main tree has a schedule: name the pool, and not a clone's mount".into(),
+                ));
+            }
+            _ => {}
+        }
+        Ok(self)
+    }
+
+    /// The shard that a person is giving up with this request, if any.
+    pub fn giving_up(&self) -> Result<Option<(Location, Consent)>> {
+        let (Self::RemoveShard { shard, discard_lost }
+        | Self::ReplaceShard {
+            old: shard,
+            discard_lost,
+            ..
+        }) = self
+        else {
+            return Ok(None);
+        };
+        let shard = location(shard)?;
+        Ok(Consent::from_flag(*discard_lost).map(|consent| (shard, consent)))
+    }
+
+    /// The shard that this request moves out of the pool, if any.
+    fn leaving(&self) -> Option<&Text> {
+        match self {
+            Self::RemoveShard { shard, .. } | Self::ReplaceShard { old: shard, .. } => Some(shard),
+            _ => None,
+        }
+    }
+
+    fn rate(&self) -> Option<u64> {
+        match self {
+            Self::Scrub { rate } | Self::ReplaceShard { rate, .. } | Self::Restripe { rate, .. } => *rate,
+            _ => None,
+        }
+    }
+}
+
+fn location(text: &str) -> Result<Location> {
+    Location::parse(&text::to_os_string(text))
+}
