@@ -55,9 +55,9 @@ pub struct Pool {
     /// Held while shards are rebuilt or the pool is reshaped, before any lock of the layers below.
     pub(super) reshaping: Mutex<()>,
     /// Held from reading the shards' roles to changing them, after `reshaping`. A spare is called on without that.
-    pub(super) casting: Mutex<()>,
+    pub(super) roles: Mutex<()>,
     /// Commands that wait for `reshaping`, to which background work gives way.
-    pub(super) reshapers: AtomicUsize,
+    pub(super) waiting_commands: AtomicUsize,
     /// The leaving shards whose move a person is cancelling.
     pub(super) called_off: Mutex<Vec<Slot>>,
     /// Why the main tree's root directory could not be read when that was last tried, if it could not.
@@ -99,8 +99,8 @@ impl Pool {
             called_off: Mutex::default(),
             running: Mutex::default(),
             reshaping: Mutex::default(),
-            casting: Mutex::default(),
-            reshapers: AtomicUsize::default(),
+            roles: Mutex::default(),
+            waiting_commands: AtomicUsize::default(),
             root_trouble: Mutex::default(),
             refused_pages: Mutex::default(),
             waits: Mutex::default(),

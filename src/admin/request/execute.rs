@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use super::{Changed, Listed, Reply, Request, Text, Version, location};
 use crate::admin::job::{Job, Listener, Progress};
 use crate::admin::pool::Pool;
+use crate::admin::reshape::AddAs;
 use crate::admin::scrub::Depth;
 use crate::backend::Claim;
 use crate::backend::location::Location;
@@ -259,7 +260,11 @@ impl Pool {
                 Reply::Checked(self.check(Depth::Scrub, job)?)
             }
             Request::AddShard { shard, spare } => self
-                .add_shard(&self.joining(shard)?, *spare, job)
+                .add_shard(
+                    &self.joining(shard)?,
+                    if *spare { AddAs::Spare } else { AddAs::Active },
+                    job,
+                )
                 .map(|()| Reply::Done)?,
             Request::RemoveShard { shard, discard_lost } => self
                 .remove_shard(&location(shard)?, Consent::from_flag(*discard_lost), job)

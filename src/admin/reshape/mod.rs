@@ -6,6 +6,7 @@ mod drain;
 mod restripe;
 mod spares;
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::MutexGuard;
@@ -14,8 +15,11 @@ use super::create::{Scaffold, check_apart, exposure};
 use super::job::Job;
 use super::pool::Pool;
 use super::upkeep::waits::Task;
+use crate::backend::disk::Disk;
 use crate::backend::location::Location;
-use crate::error::{Error, Result};
+use crate::block::upkeep::plan::Policy;
+use crate::error::{Dismiss, Error, Result};
+use crate::guard::unlock;
 use crate::ids::{SegmentNo, Slot};
 use crate::shards::evidence::Consent;
 use crate::shards::head::{Member, Role};
@@ -24,17 +28,53 @@ use crate::shards::roles::Successor;
 use crate::shards::set::Health;
 use crate::text;
 
+/// What a shard is added as.
+#[derive(Clone, Copy)]
+pub(super) enum AddAs {
+    Active,
+    Spare,
+}
+
+/// What `shard replace` comes to, given the old shard's role and what is at the new location.
+enum Replacement {
+    /// The same replacement is already under way.
+    Resume,
+    /// The old shard is named as the new one, and still has its label.
+    InPlace,
+    /// The old shard is a spare, which has nothing to move.
+    OfSpare,
+    BySpare(Slot),
+    ByNewShard,
+}
+
+/// Fails if a place is known to have less than `needed_bytes` free.
+fn check_free_space(location: &Location, disk: &Arc<Disk>, needed_bytes: u64) -> Result<()> {
+    let answer = disk.ask(|backend| backend.space()).wait();
+    let space = answer.ok_because("a shard that fills up holds the move up, and the old shard stays");
+    if let Some(space) = space.flatten()
+        && space.free_bytes < needed_bytes
+    {
+        return Err(Error::Invalid(format!(
+            "shard {location} has {} free, and would have to hold {}",
+            text::size(space.free_bytes),
+            text::size(needed_bytes)
+        )));
+    }
+    Ok(())
+}
+
 impl Pool {
     /// Takes over from background work, with the shards' health freshly known.
     pub(super) fn take_turn(&self) -> Result<MutexGuard<'_, ()>> {
         let turn = self.take_turn_without_quorum()?;
-        self.set.require_quorum().map(|()| turn)
+        self.set.require_quorum()?;
+        Ok(turn)
     }
 
     fn take_turn_without_quorum(&self) -> Result<MutexGuard<'_, ()>> {
-        self.reshapers.fetch_add(1, SeqCst);
+        self.waiting_commands.fetch_add(1, SeqCst);
         let turn = self.reshaping.lock();
-        self.reshapers.fetch_sub(1, SeqCst);
+        self.waiting_commands.fetch_sub(1, SeqCst);
         self.set.check_writable()?;
         self.set.refresh_space();
         self.probe(Urge::Prompt);
@@ -49,34 +89,36 @@ impl Pool {
         if let Some(consent) = consent {
             self.set.write_off_absentees(consent);
         }
-        self.set.require_quorum().map(|()| turn)
+        self.set.require_quorum()?;
+        Ok(turn)
     }
 
     /// Catches shards up, and fails if `slot` is still stale afterwards.
     fn catch_up_now(&self, slot: Slot, job: &Job) -> Result<()> {
         let set = &self.set;
         self.catch_up(job)?;
-        if set.head(|head| {
-            head.member(slot)
-                .is_none_or(|member| member.behind.is_none() || member.is_leaving())
-        }) {
+        let is_stale = |member: &Member| member.behind.is_some() && !member.is_leaving();
+        if !set.head(|head| head.member(slot).is_some_and(is_stale)) {
             return Ok(());
         }
         let obstacles = self.waits.lock().obstacles();
-        let why = obstacles.iter().find(|(task, _)| *task == Task::CatchUp(slot));
-        let why = why.map_or("it is out of service".into(), |(_, obstacle)| obstacle.describe(set));
+        let why = match obstacles.iter().find(|(task, _)| *task == Task::CatchUp(slot)) {
+            Some((_, obstacle)) => obstacle.describe(set),
+            None => "it is out of service".into(),
+        };
         Err(Error::Unanswered(format!(
             "shard {} is in the pool, and stays stale for now: {why}",
             set.name_of(slot)
         )))
     }
 
-    pub(super) fn require_member(&self, location: &Location) -> Result<(Member, Health)> {
-        self.set.member_at(location).ok_or_else(|| {
-            Error::Invalid(format!(
+    fn require_member(&self, location: &Location) -> Result<Member> {
+        match self.set.member_at(location) {
+            Some((member, _)) => Ok(member),
+            None => Err(Error::Invalid(format!(
                 "{location} is not a shard of this pool; `shardfs status` lists them"
-            ))
-        })
+            ))),
+        }
     }
 
     fn active_count(&self) -> usize {
@@ -84,71 +126,68 @@ impl Pool {
             .head(|head| head.members.iter().filter(|member| member.role == Role::Active).count())
     }
 
-    /// Labels an empty place with at least `bytes` free. It joins as a spare, which counts for no quorum.
-    fn enrol(&self, location: &Location, bytes: u64) -> Result<Slot> {
-        let set = &self.set;
-        self.dir.iter().try_for_each(|dir| check_apart(location, dir))?;
+    /// Labels an empty place with at least `needed_bytes` free. It joins as a spare, which counts for no quorum.
+    fn enrol(&self, location: &Location, needed_bytes: u64) -> Result<Slot> {
+        if let Some(dir) = &self.dir {
+            check_apart(location, dir)?;
+        }
         let mut scaffold = Scaffold::default();
         scaffold.make_shard_dir(location)?;
-        let disk = set.vet_place(location)?;
-        if let Some(space) = disk
-            .ask(|backend| backend.space())
-            .wait()
-            .ok()
-            .flatten()
-            .filter(|space| space.free_bytes < bytes)
-        {
-            let (free, needed) = (text::size(space.free_bytes), text::size(bytes));
-            return Err(Error::Invalid(format!(
-                "shard {location} has {free} free, and would have to hold {needed}"
-            )));
+        let disk = self.set.vet_place(location)?;
+        check_free_space(location, &disk, needed_bytes)?;
+        if let Some(warning) = exposure(location, self.set.encryption()) {
+            log::warn!("{warning}");
         }
-        exposure(location, set.encryption())
-            .into_iter()
-            .for_each(|warning| log::warn!("{warning}"));
         // pool.toml comes first: a location without a shard does no harm, and a shard without one is lost.
         self.save_locations(Some(location))?;
-        let slot = set
-            .enrol(&disk, Role::Spare)
-            .inspect_err(|_| drop(self.save_locations(None)))?;
-        scaffold.keep();
-        Ok(slot)
+        match self.set.enrol(&disk, Role::Spare) {
+            Ok(slot) => {
+                scaffold.keep();
+                Ok(slot)
+            }
+            Err(error) => {
+                self.save_locations(None)
+                    .ignore_because("a location without a shard does no harm");
+                Err(error)
+            }
+        }
     }
 
-    pub fn add_shard(&self, location: &Location, spare: bool, job: &Job) -> Result<()> {
-        let (_turn, set) = (self.take_turn()?, &self.set);
+    pub(super) fn add_shard(&self, location: &Location, add_as: AddAs, job: &Job) -> Result<()> {
+        let _turn = self.take_turn()?;
+        let set = &self.set;
         if set.welcome_back(location, &*self.blocks)? {
             self.save_locations(None)?;
-            return self.catch_up_now(self.require_member(location)?.0.slot, job);
+            return self.catch_up_now(self.require_member(location)?.slot, job);
         }
-        if let Some((member, _)) = self
-            .set
-            .member_at(location)
-            .filter(|(_, health)| health.trouble.is_some())
+        if let Some((member, health)) = set.member_at(location)
+            && health.trouble.is_some()
         {
             let shown = text::show(&member.location);
             return Err(Error::Invalid(format!(
                 "shard {shown} is a member that is missing. To rebuild it there: shardfs shard replace TARGET {shown} {shown}"
             )));
         }
-        let _casting = self.casting.lock();
+        let _roles = self.roles.lock();
         let slot = self.enrol(location, 0)?;
-        if spare {
-            set.publish_afresh()?;
-        } else {
-            set.activate(slot)?;
+        match add_as {
+            AddAs::Active => set.activate(slot)?,
+            AddAs::Spare => set.publish_afresh()?,
         }
         self.blocks.look_at_room();
         set.revise_placement();
-        for notice in self.notices_of_spares().iter().filter(|_| spare) {
-            log::warn!("{notice}");
+        if let AddAs::Spare = add_as {
+            for notice in self.notices_of_spares() {
+                log::warn!("{notice}");
+            }
         }
         Ok(())
     }
 
-    pub fn remove_shard(&self, location: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
-        let (_turn, casting) = (self.take_turn_for(location, consent)?, self.casting.lock());
-        let (member, _) = self.require_member(location)?;
+    pub(super) fn remove_shard(&self, location: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
+        let _turn = self.take_turn_for(location, consent)?;
+        let roles = self.roles.lock();
+        let member = self.require_member(location)?;
         match member.role {
             Role::Spare => return self.retire(member.slot),
             Role::Active => {
@@ -157,87 +196,114 @@ impl Pool {
             }
             Role::Leaving { .. } => {}
         }
-        drop(casting);
+        unlock(roles);
         self.drain_now(member.slot, consent, job)
     }
 
     fn check_removable(&self, member: &Member) -> Result<()> {
-        let (set, shown) = (&self.set, text::show(&member.location));
-        let (geometry, left) = (set.settings().geometry, self.active_count() - 1);
-        if left < geometry.width() {
-            let width = geometry.width();
+        let shown = text::show(&member.location);
+        let geometry = self.set.settings().geometry;
+        let left = self.active_count() - 1;
+        let width = geometry.width();
+        if left < width {
             return Err(Error::Invalid(format!(
-                "removing {shown} would leave {left} shards, and {geometry} needs {width}: restripe to fewer first, or use `shard replace`"
+                "removing {shown} would leave {}, and {geometry} needs {width}: restripe to fewer first, or use `shard replace`",
+                text::count(left, "shard")
             )));
         }
-        if set.head(|head| head.jobs.restriping) {
+        if self.set.head(|head| head.jobs.restriping) {
             return Err(Error::Invalid(
                 "a restripe is unfinished: run `shardfs restripe` to its end first".into(),
             ));
         }
-        self.blocks.compact(
-            &self
-                .fs
-                .plan_collection(crate::block::upkeep::plan::Policy::BACKGROUND)?,
-            &|_| Ok(()),
-            &self.fs,
-        )?;
+        // Waste goes first, so that it does not count as data that has to fit.
+        let plan = self.fs.plan_collection(Policy::BACKGROUND)?;
+        self.blocks.compact(&plan, &|_| Ok(()), &self.fs)?;
         self.blocks.look_at_room();
-        let mut vacancies = set.vacancies();
-        let mut held = self
-            .blocks
-            .segments()
-            .into_iter()
-            .filter(|(segment, _)| segment.shards.contains(&member.slot));
-        if held.all(|(segment, bytes)| vacancies.take(&segment, bytes).is_some()) {
-            return Ok(());
+        let mut vacancies = self.set.vacancies();
+        for (segment, bytes) in self.columns_on(member.slot) {
+            if vacancies.take(&segment, bytes).is_none() {
+                return Err(Error::Invalid(format!(
+                    "the data on {shown} would not fit on the other shards in service: free some space, or add a shard first"
+                )));
+            }
         }
-        Err(Error::Invalid(format!(
-            "the data on {shown} would not fit on the other shards in service: free some space, or add a shard first"
-        )))
+        Ok(())
     }
 
-    pub fn replace_shard(&self, old: &Location, new: &Location, consent: Option<Consent>, job: &Job) -> Result<()> {
-        let (_turn, casting, set) = (self.take_turn_for(old, consent)?, self.casting.lock(), &self.set);
-        let (member, _) = self.require_member(old)?;
-        let at_new = |(other, health): &(Member, Health)| {
-            health
-                .writable()
-                .is_some_and(|disk| disk.location.overlaps(new))
-                .then_some((other.slot, other.role))
+    /// The writable member whose location is, or overlaps, `location`.
+    fn writable_member_at(&self, location: &Location) -> Option<Member> {
+        let is_there = |health: &Health| health.writable().is_some_and(|disk| disk.location.overlaps(location));
+        let (member, _) = self.set.members().into_iter().find(|(_, health)| is_there(health))?;
+        Some(member)
+    }
+
+    /// Decides how `member`, which is at `old`, is to be replaced. It changes nothing.
+    fn choose_replacement(&self, member: &Member, old: &Location, new: &Location) -> Result<Replacement> {
+        let at_new = self.writable_member_at(new);
+        if let Some(other) = &at_new {
+            if member.role
+                == (Role::Leaving {
+                    successor: Some(other.slot),
+                })
+            {
+                return Ok(Replacement::Resume);
+            }
+            if other.slot == member.slot {
+                if member.is_leaving() {
+                    return Err(Error::Invalid(format!(
+                        "shard {old} is leaving the pool; name its successor, or an empty place"
+                    )));
+                }
+                return Ok(Replacement::InPlace);
+            }
+        }
+        if member.role == Role::Spare {
+            return Ok(Replacement::OfSpare);
+        }
+        let Some(spare) = at_new.filter(|other| other.role == Role::Spare) else {
+            return Ok(Replacement::ByNewShard);
         };
-        let successor = match (set.members().iter().find_map(at_new), member.role) {
-            (Some((slot, _)), Role::Leaving { successor }) if successor == Some(slot) => {
-                drop(casting);
-                return self.drain_now(member.slot, consent, job);
+        if !self.set.can_replace(spare.slot, member.slot) {
+            let needed = text::size(self.set.needed_to_replace(member.slot));
+            return Err(Error::Invalid(format!(
+                "the spare {new} is too small: it would have to hold {needed}"
+            )));
+        }
+        Ok(Replacement::BySpare(spare.slot))
+    }
+
+    pub(super) fn replace_shard(
+        &self,
+        old: &Location,
+        new: &Location,
+        consent: Option<Consent>,
+        job: &Job,
+    ) -> Result<()> {
+        let _turn = self.take_turn_for(old, consent)?;
+        let roles = self.roles.lock();
+        let set = &self.set;
+        let member = self.require_member(old)?;
+        match self.choose_replacement(&member, old, new)? {
+            Replacement::InPlace => {
+                unlock(roles);
+                set.distrust(member.slot, SegmentNo(0));
+                return self.catch_up_now(member.slot, job);
             }
-            (Some((slot, _)), Role::Leaving { .. }) if slot == member.slot => {
-                return Err(Error::Invalid(format!(
-                    "shard {old} is leaving the pool; name its successor, or an empty place"
-                )));
-            }
-            (Some((slot, _)), _) if slot == member.slot => {
-                // It still has its label, so whatever it lacks is put back in place.
-                drop(casting);
-                set.distrust(slot, SegmentNo(0));
-                return self.catch_up_now(slot, job);
-            }
-            (_, Role::Spare) => {
+            Replacement::OfSpare => {
                 self.retire(member.slot)?;
                 self.enrol(new, 0)?;
-                return set.publish_afresh().and_then(|()| self.save_locations(None));
+                set.publish_afresh()?;
+                return self.save_locations(None);
             }
-            (Some((slot, Role::Spare)), _) if set.can_replace(slot, member.slot) => Successor::Spare(slot),
-            (Some((_, Role::Spare)), _) => {
-                let needed = text::size(set.needed_to_replace(member.slot));
-                return Err(Error::Invalid(format!(
-                    "the spare {new} is too small: it would have to hold {needed}"
-                )));
+            Replacement::Resume => {}
+            Replacement::BySpare(spare) => set.begin_leaving(member.slot, Successor::Spare(spare))?,
+            Replacement::ByNewShard => {
+                let successor = self.enrol(new, set.needed_to_replace(member.slot))?;
+                set.begin_leaving(member.slot, Successor::NewShard(successor))?;
             }
-            _ => Successor::NewShard(self.enrol(new, set.needed_to_replace(member.slot))?),
-        };
-        self.set.begin_leaving(member.slot, successor)?;
-        drop(casting);
+        }
+        unlock(roles);
         self.drain_now(member.slot, consent, job)
     }
 }

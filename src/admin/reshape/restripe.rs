@@ -16,7 +16,41 @@ use crate::shards::head::{Role, Settings};
 use crate::shards::room::column_for;
 use crate::text;
 
+/// What the rounds of a restripe have had to leave in the old geometry.
+#[derive(Default)]
+struct Remainder {
+    /// Why the last segment that is damaged beyond the parity was left. Waiting would not help it.
+    lost: Option<Error>,
+    /// Why the last segment that gave no answer was left.
+    unanswered: Option<Error>,
+}
+
+/// Whether a round over the segments had the room for all of them.
+enum Fit {
+    All,
+    /// Some did not fit, but others were rewritten, which may have made room.
+    WorthAnotherRound,
+    NoRoom,
+}
+
 impl Pool {
+    fn segments_not_at(&self, geometry: Geometry) -> impl Iterator<Item = Arc<Entry>> {
+        let segments = self.blocks.closed_segments().into_iter();
+        segments.filter(move |entry| entry.segment.geometry != geometry)
+    }
+
+    fn check_all_in_service(&self) -> Result<()> {
+        for (member, health) in self.set.members() {
+            if member.role != Role::Spare && health.trouble.is_some() {
+                return Err(Error::Invalid(format!(
+                    "shard {} is out of service: bring it back, replace it or remove it first",
+                    text::show(&member.location)
+                )));
+            }
+        }
+        Ok(())
+    }
+
     /// Fails unless the data fits at `geometry`, and each shard has the room to copy a segment meanwhile.
     fn check_room_to_restripe(&self, geometry: Geometry) -> Result<()> {
         let blocks = &self.blocks;
@@ -24,12 +58,9 @@ impl Pool {
         self.fs.close_log()?;
         blocks.look_at_room();
         let room = self.set.room_at(geometry);
-        let (mut held_bytes, mut needed_bytes) = (BTreeMap::<Slot, u64>::new(), 0);
-        for entry in blocks
-            .closed_segments()
-            .into_iter()
-            .filter(|entry| entry.segment.geometry != geometry)
-        {
+        let mut held_bytes = BTreeMap::<Slot, u64>::new();
+        let mut needed_bytes = 0;
+        for entry in self.segments_not_at(geometry) {
             for slot in &entry.segment.shards {
                 *held_bytes.entry(*slot).or_default() += entry.file_len;
             }
@@ -45,30 +76,23 @@ impl Pool {
         )))
     }
 
-    pub fn restripe(&self, data: Option<u8>, parity: Option<u8>, codec: Option<CodecKind>, job: &Job) -> Result<()> {
-        let (_turn, set) = (self.take_turn()?, &self.set);
+    pub(in crate::admin) fn restripe(
+        &self,
+        data: Option<u8>,
+        parity: Option<u8>,
+        codec: Option<CodecKind>,
+        job: &Job,
+    ) -> Result<()> {
+        let _turn = self.take_turn()?;
+        let set = &self.set;
         let old = set.settings();
-        let Geometry {
-            codec: old_codec,
-            data: old_data,
-            parity: old_parity,
-        } = old.geometry;
         let geometry = Geometry {
-            codec: codec.unwrap_or(old_codec),
-            data: data.unwrap_or(old_data),
-            parity: parity.unwrap_or(old_parity),
+            codec: codec.unwrap_or(old.geometry.codec),
+            data: data.unwrap_or(old.geometry.data),
+            parity: parity.unwrap_or(old.geometry.parity),
         };
         vet_settings(Settings { geometry, ..old }, self.active_count())?;
-        if let Some((member, _)) = set
-            .members()
-            .iter()
-            .find(|(member, health)| member.role != Role::Spare && health.trouble.is_some())
-        {
-            return Err(Error::Invalid(format!(
-                "shard {} is out of service: bring it back, replace it or remove it first",
-                text::show(&member.location)
-            )));
-        }
+        self.check_all_in_service()?;
         self.check_room_to_restripe(geometry)?;
         set.begin_restripe(geometry)?;
         match self.restripe_segments(job)? {
@@ -80,67 +104,67 @@ impl Pool {
         }
     }
 
-    /// Rewrites the segments whose geometry is not the pool's. Fails at the end if any was damaged beyond the parity.
-    pub(in crate::admin) fn restripe_segments(&self, job: &Job) -> Result<Outcome> {
-        let (blocks, set) = (&self.blocks, &self.set);
-        self.fs.close_log()?;
-        let geometry = set.settings().geometry;
-        let outdated = |entry: &Entry| entry.segment.geometry != geometry;
-        let live_bytes = |entry: Arc<Entry>| blocks.group_of(entry).live_bytes;
-        job.begin(
-            "restripe",
-            blocks
-                .closed_segments()
-                .into_iter()
-                .filter(|entry| outdated(entry))
-                .map(live_bytes)
-                .sum(),
-        );
-        let (mut from, mut damage, mut obstacle) = (SegmentNo(0), Ok(()), None);
-        let (mut has_skipped, mut has_moved) = (false, false);
-        loop {
-            // A compaction that began before the change may still be writing the old geometry.
-            let next = blocks.next_closed_after_compaction(from, outdated);
-            let entry = match next {
-                Some(entry) => entry,
-                // What has been rewritten since may have made room for a segment that did not fit.
-                None if has_skipped && has_moved => {
-                    (has_skipped, has_moved) = (false, false);
-                    from = SegmentNo(0);
-                    continue;
-                }
-                None => break,
-            };
+    /// Tries once to rewrite each segment whose geometry is not `geometry`.
+    fn restripe_round(&self, geometry: Geometry, remainder: &mut Remainder, job: &Job) -> Result<Fit> {
+        let is_outdated = |entry: &Entry| entry.segment.geometry != geometry;
+        let mut from = SegmentNo(0);
+        let mut has_skipped = false;
+        let mut has_moved = false;
+        // A compaction that began before the change may still be writing the old geometry.
+        while let Some(entry) = self.blocks.next_closed_after_compaction(from, is_outdated) {
             self.fs.keep_room()?;
             from = entry.segment.number;
-            if !set.can_place_whole() {
+            if !self.set.can_place_whole() {
                 return Err(Error::Failed(format!(
                     "{geometry} needs {} shards in service; the restripe goes on when it has them",
                     geometry.width()
                 )));
             }
-            match self
-                .blocks
-                .rewrite(&[blocks.group_of(entry)], &|bytes| job.step(bytes), &self.fs)
-            {
+            let group = self.blocks.group_of(entry);
+            match self.blocks.rewrite(&[group], &|bytes| job.step(bytes), &self.fs) {
                 Ok(_) => {
                     has_moved = true;
+                    // A rewrite does nothing if the table has changed under it, so this segment is looked at again.
                     continue;
                 }
                 Err(Error::NoSpace) => has_skipped = true,
-                Err(error @ Error::Lost(_)) => damage = Err(error),
-                Err(error @ Error::Unanswered(_)) => obstacle = Some(Obstacle::from_error(&error)),
+                Err(error @ Error::Lost(_)) => remainder.lost = Some(error),
+                Err(error @ Error::Unanswered(_)) => remainder.unanswered = Some(error),
                 Err(error) => return Err(error),
             }
             from = from.next();
         }
-        if has_skipped {
-            obstacle = Some(Obstacle::from_error(&Error::NoSpace));
+        if !has_skipped {
+            Ok(Fit::All)
+        } else if has_moved {
+            Ok(Fit::WorthAnotherRound)
+        } else {
+            Ok(Fit::NoRoom)
         }
-        if let Some(obstacle) = obstacle {
-            return Ok(Outcome::Waiting(obstacle));
+    }
+
+    /// Rewrites the segments whose geometry is not the pool's. Fails at the end if any was damaged beyond the parity.
+    pub(in crate::admin) fn restripe_segments(&self, job: &Job) -> Result<Outcome> {
+        self.fs.close_log()?;
+        let geometry = self.set.settings().geometry;
+        let live_bytes = |entry| self.blocks.group_of(entry).live_bytes;
+        job.begin("restripe", self.segments_not_at(geometry).map(live_bytes).sum());
+        let mut remainder = Remainder::default();
+        loop {
+            match self.restripe_round(geometry, &mut remainder, job)? {
+                Fit::All => break,
+                Fit::WorthAnotherRound => {}
+                Fit::NoRoom => return Ok(Outcome::Waiting(Obstacle::from_error(&Error::NoSpace))),
+            }
         }
-        set.end_restripe()?;
-        self.tidy().and(damage).map(|()| Outcome::Done)
+        if let Some(error) = remainder.unanswered {
+            return Ok(Outcome::Waiting(Obstacle::from_error(&error)));
+        }
+        self.set.end_restripe()?;
+        self.tidy()?;
+        match remainder.lost {
+            Some(error) => Err(error),
+            None => Ok(Outcome::Done),
+        }
     }
 }

@@ -1,4 +1,5 @@
 //! Has a spare take the place of a shard that has failed, if it has the room for that.
+//! This only changes the roles, and never waits for a command: the drain does the rest.
 
 use crate::admin::pool::Pool;
 use crate::clock;
@@ -15,30 +16,32 @@ impl Pool {
         ready.map(|(member, _)| member.slot).collect()
     }
 
+    /// A spare in service that has the room to take a shard's place, as last known.
+    fn spare_for(&self, old: Slot) -> Option<Slot> {
+        self.ready_spares()
+            .into_iter()
+            .find(|spare| self.set.can_replace(*spare, old))
+    }
+
     /// Hands the place of each shard that is faulted, or has been away for the shard timeout, to a spare.
     pub fn call_spares(&self) -> Result<()> {
         let set = &self.set;
-        let Some(_casting) = self.casting.try_lock() else {
+        let Some(_roles) = self.roles.try_lock() else {
             return Ok(());
         };
-        let is_given_up = |trouble: &Trouble| {
+        let calls_for_a_spare = |trouble: &Trouble| {
             trouble.kind == TroubleKind::Faulted || clock::since(trouble.since) >= set.transport().timeout
         };
         for (old, health) in set.members() {
-            if old.role != Role::Active || !health.trouble.as_ref().is_some_and(is_given_up) {
+            if old.role != Role::Active || !health.trouble.as_ref().is_some_and(calls_for_a_spare) {
                 continue;
             }
-            let fitting = || {
-                self.ready_spares()
-                    .into_iter()
-                    .find(|spare| set.can_replace(*spare, old.slot))
-            };
-            if fitting().is_none() {
+            if self.spare_for(old.slot).is_none() {
                 continue;
             }
             // The choice must not rest on an old reading.
             self.blocks.look_at_room();
-            if let Some(spare) = fitting() {
+            if let Some(spare) = self.spare_for(old.slot) {
                 set.require_writable_quorum()?;
                 log::warn!(
                     "the spare {} takes over from shard {}",
@@ -53,12 +56,12 @@ impl Pool {
 
     #[cfg(test)]
     pub fn is_casting(&self) -> bool {
-        self.casting.is_locked()
+        self.roles.is_locked()
     }
 
     /// A notice for each spare that could not take every shard's place.
     pub(in crate::admin) fn notices_of_spares(&self) -> Vec<String> {
-        let (set, mut notices) = (&self.set, Vec::new());
+        let set = &self.set;
         let is_active = |member: &&Member| member.role == Role::Active;
         let active: Vec<Slot> = set.head(|head| {
             head.members
@@ -67,9 +70,10 @@ impl Pool {
                 .map(|member| member.slot)
                 .collect()
         });
+        let mut notices = Vec::new();
         for spare in self.ready_spares() {
-            let beyond_it = active.iter().filter(|slot| !set.can_replace(spare, **slot));
-            let names: Vec<String> = beyond_it.map(|slot| set.name_of(*slot)).collect();
+            let too_large = active.iter().filter(|slot| !set.can_replace(spare, **slot));
+            let names: Vec<String> = too_large.map(|slot| set.name_of(*slot)).collect();
             if !names.is_empty() {
                 notices.push(format!(
                     "the spare {} is too small to take the place of {}, and will not be used for that: add a larger one",

@@ -1,9 +1,11 @@
-//! Gives a stale shard what it has missed. Its mark moves past a segment only on proof that it holds it.
+//! Gives a stale shard what it has missed. Its stale mark moves past a segment only on proof that it holds
+//! its column, or that the segment has left the pool for good.
 
 use super::waits::{Obstacle, Outcome};
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::error::{Error, Result};
+use crate::guard::unlock;
 use crate::ids::{SegmentNo, Slot};
 use crate::stripe::supply::{Arrears, Supplied};
 
@@ -18,54 +20,70 @@ impl Pool {
         self.blocks.list_arrears(watch, limit, &self.fs)
     }
 
+    /// What an earlier pass left owed, unless something has befallen the shard since. Otherwise a new list.
+    fn take_arrears(&self, slot: Slot) -> Result<Option<Arrears>> {
+        let mut unfinished = self.arrears.lock();
+        if let Some(arrears) = unfinished.remove(&slot)
+            && arrears.is_valid(&self.set)
+        {
+            return Ok(Some(arrears));
+        }
+        unlock(unfinished);
+        self.list_arrears(slot)
+    }
+
+    /// Gives a shard its column of one segment. `None` if the segment has changed or gone.
+    fn supply_segment(&self, slot: Slot, number: SegmentNo, job: &Job) -> Result<Option<Supplied>> {
+        match self.blocks.next_closed_after_compaction(number, |_| true) {
+            Some(entry) if entry.segment.number == number => self.supply_column(&entry, slot, slot, job),
+            _ => Ok(None),
+        }
+    }
+
+    /// Moves the stale mark up to the first segment that is still owed, and tells the shards.
+    fn publish_stale_mark(&self, arrears: &Arrears) -> Result<()> {
+        arrears.record(&self.set);
+        self.set.publish_amendments()
+    }
+
+    /// Supplies each segment that is owed and can be had now, and returns what holds up the others.
     fn supply_arrears(&self, slot: Slot, arrears: &mut Arrears, job: &Job) -> Result<Obstacle> {
-        let (blocks, set) = (&self.blocks, &self.set);
-        let (owed, mut obstacle) = (arrears.owed(), Obstacle::default());
-        let is_owed = |number: SegmentNo| owed.binary_search(&number).is_ok();
-        let bytes = blocks
+        let owed = arrears.owed();
+        let total_bytes = self
+            .blocks
             .segments()
             .iter()
-            .filter(|(segment, _)| is_owed(segment.number))
-            .map(|(_, len)| len)
+            .filter(|(segment, _)| owed.binary_search(&segment.number).is_ok())
+            .map(|(_, bytes)| bytes)
             .sum();
-        job.begin(&format!("catch up {}", set.name_of(slot)), bytes);
-        for number in &owed {
-            let entry = blocks
-                .next_closed_after_compaction(*number, |_| true)
-                .filter(|entry| entry.segment.number == *number);
-            let supplied = match entry {
-                Some(entry) => self.supply_column(&entry, slot, slot, job)?,
-                None => None,
-            };
-            match supplied {
+        job.begin(&format!("catch up {}", self.set.name_of(slot)), total_bytes);
+        let mut obstacle = Obstacle::default();
+        for number in owed {
+            match self.supply_segment(slot, number, job)? {
                 Some(Supplied::Whole(proof)) => arrears.settle(proof),
                 Some(Supplied::Waiting(part)) => obstacle.shards.extend(part.awaited),
-                None if blocks.is_dropped(*number, &self.fs)? => arrears.cancel(*number),
-                None => obstacle.error = Some("a segment changed while it was being rebuilt".into()),
+                None => {
+                    if self.blocks.is_dropped(number, &self.fs)? {
+                        arrears.cancel(number);
+                    } else {
+                        obstacle.error = Some("a segment changed while it was being rebuilt".into());
+                    }
+                }
             }
-            arrears.record(set);
-            set.publish_amendments()?;
+            self.publish_stale_mark(arrears)?;
         }
-        arrears.record(set);
-        set.publish_amendments()?;
+        // A shard that was owed nothing loses its stale mark here.
+        self.publish_stale_mark(arrears)?;
         Ok(obstacle)
     }
 
     /// One pass over what a shard has missed. A pass that follows one that had to wait looks only at what is left.
-    pub(in crate::admin) fn catch_up_shard(&self, slot: Slot, job: &Job) -> Result<Outcome> {
+    pub(super) fn catch_up_shard(&self, slot: Slot, job: &Job) -> Result<Outcome> {
         let set = &self.set;
-        let left = self
-            .arrears
-            .lock()
-            .remove(&slot)
-            .filter(|arrears| arrears.is_valid(set));
-        let arrears = match left {
-            Some(arrears) => Some(arrears),
-            None => self.list_arrears(slot)?,
-        };
-        let Some(mut arrears) = arrears else {
+        let Some(mut arrears) = self.take_arrears(slot)? else {
             return Ok(Outcome::Done);
         };
+        // An error waits until what is left has been kept for the next pass.
         let supplied = self.supply_arrears(slot, &mut arrears, job);
         if !arrears.is_valid(set) {
             supplied?;

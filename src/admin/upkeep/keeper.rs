@@ -216,7 +216,9 @@ impl Repairer {
         let Some(_turn) = pool.reshaping.try_lock() else {
             return Ok(());
         };
-        pool.run_job(&|_| pool.reshapers.load(SeqCst) == 0, None, |job| pool.resume(job))?;
+        pool.run_job(&|_| pool.waiting_commands.load(SeqCst) == 0, None, |job| {
+            pool.resume(job)
+        })?;
         pool.blocks.sweep_if_due(&pool.fs)
     }
 

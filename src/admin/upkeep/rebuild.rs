@@ -1,5 +1,5 @@
-//! Restores redundancy: carries on with whatever catching up, draining and
-//! restriping is owed. None of it gives anything up: what cannot be read now is waited for.
+//! Restores redundancy: carries on with whatever catching up, draining and restriping is owed.
+//! None of it gives anything up: what cannot be read now is waited for.
 
 use super::waits::{Obstacle, Outcome, Task};
 use crate::admin::job::Job;
@@ -8,7 +8,7 @@ use crate::block::table::Entry;
 use crate::block::upkeep::columns::Transfer;
 use crate::error::{Error, Result};
 use crate::ids::Slot;
-use crate::shards::annex::Doubt;
+use crate::shards::annex::{Doubt, Kept};
 use crate::shards::head::Role;
 use crate::shards::probe::Urge;
 use crate::stripe::supply::Supplied;
@@ -49,20 +49,17 @@ impl Pool {
         let groups: Vec<_> = entries.map(|entry| blocks.group_of(entry).even_if_degraded()).collect();
         job.begin("confirm", groups.iter().map(|group| group.live_bytes).sum());
         for group in groups {
-            self.blocks.rewrite(&[group], &|bytes| job.step(bytes), &self.fs)?;
+            blocks.rewrite(&[group], &|bytes| job.step(bytes), &self.fs)?;
         }
         Ok(())
     }
 
     /// What is owed and can be worked on, the most urgent first.
     fn tasks(&self) -> Vec<Task> {
-        let (set, mut tasks) = (&self.set, vec![Task::Catalog]);
-        if set.head(|head| {
-            head.annex
-                .kept
-                .iter()
-                .any(|kept| matches!(kept.why, Doubt::Undecided(_)))
-        }) {
+        let set = &self.set;
+        let mut tasks = vec![Task::Catalog];
+        let is_undecided = |kept: &Kept| matches!(kept.why, Doubt::Undecided(_));
+        if set.head(|head| head.annex.kept.iter().any(is_undecided)) {
             tasks.push(Task::Review);
         }
         for (member, health) in set.members() {
@@ -84,23 +81,32 @@ impl Pool {
         tasks
     }
 
+    fn make_pass(&self, task: Task, job: &Job) -> Result<Outcome> {
+        match task {
+            Task::Catalog => self.fs.complete_catalog()?,
+            Task::Review => self.blocks.review_kept()?,
+            Task::Confirm => self.move_stranded(job)?,
+            Task::CatchUp(slot) => return self.catch_up_shard(slot, job),
+            Task::Drain(slot) => return self.drain(slot, None, job),
+            Task::Restripe => return self.restripe_segments(job),
+        }
+        Ok(Outcome::Done)
+    }
+
     /// Makes one pass over a task, and notes what it waits for. Fails only if no other task could go on either.
     fn attempt(&self, task: Task, job: &Job) -> Result<()> {
-        let (set, placement_revision) = (&self.set, self.set.placement_revision());
-        let outcome = match task {
-            Task::Catalog => self.fs.complete_catalog().map(|()| Outcome::Done),
-            Task::Review => self.blocks.review_kept().map(|()| Outcome::Done),
-            Task::CatchUp(slot) => self.catch_up_shard(slot, job),
-            Task::Confirm => self.move_stranded(job).map(|()| Outcome::Done),
-            Task::Drain(slot) => self.drain(slot, None, job),
-            Task::Restripe => self.restripe_segments(job),
-        };
-        let outcome = match outcome {
+        // Read first, so that a shard that comes back during the pass makes the task due again.
+        let placement_revision = self.set.placement_revision();
+        let outcome = match self.make_pass(task, job) {
             Ok(outcome) => outcome,
-            Err(error) if error == Error::Interrupted || set.check_writable().is_err() => return Err(error),
-            Err(error) => Outcome::Waiting(Obstacle::from_error(&error)),
+            Err(error) => {
+                if error == Error::Interrupted || self.set.check_writable().is_err() {
+                    return Err(error);
+                }
+                Outcome::Waiting(Obstacle::from_error(&error))
+            }
         };
-        self.waits.lock().note(task, placement_revision, outcome, set);
+        self.waits.lock().note(task, placement_revision, outcome, &self.set);
         Ok(())
     }
 
@@ -112,7 +118,10 @@ impl Pool {
             // Dead files may be taking the room that a shard needs.
             self.blocks.sweep_if_due(&self.fs)?;
         }
-        tasks.into_iter().try_for_each(|task| self.attempt(task, job))
+        for task in tasks {
+            self.attempt(task, job)?;
+        }
+        Ok(())
     }
 
     /// Carries on with whatever rebuilding and reshaping is owed and due.

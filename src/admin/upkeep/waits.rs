@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use crate::clock;
+use crate::error::Error;
 use crate::ids::Slot;
 use crate::shards::set::{Health, ShardSet, TroubleKind};
 
@@ -44,6 +45,7 @@ struct Wait {
     /// The placement's revision when the pass began.
     placement_revision: u64,
     pause: Duration,
+    /// When to try again. `None` if only a shard's return can help.
     due: Option<Instant>,
 }
 
@@ -51,10 +53,22 @@ struct Wait {
 pub struct Waits(BTreeMap<Task, Wait>);
 
 impl Obstacle {
-    pub fn from_error(error: &crate::error::Error) -> Self {
+    pub fn from_error(error: &Error) -> Self {
         Self {
             shards: BTreeSet::new(),
             error: Some(error.to_string()),
+        }
+    }
+
+    pub fn from_shards(shards: BTreeSet<Slot>) -> Self {
+        Self { shards, error: None }
+    }
+
+    /// Takes in what held up a later step of the same pass.
+    pub fn add(&mut self, later: Self) {
+        self.shards.extend(later.shards);
+        if later.error.is_some() {
+            self.error = later.error;
         }
     }
 
@@ -87,17 +101,15 @@ impl Obstacle {
             .iter()
             .map(|slot| format!("shard {}", set.name_of(*slot)))
             .collect();
-        let silent = (!names.is_empty()).then(|| {
-            format!(
-                "some pieces cannot be rebuilt without an answer from {}",
-                names.join(" or ")
-            )
-        });
-        silent
-            .into_iter()
-            .chain(self.error.clone())
-            .collect::<Vec<_>>()
-            .join("; ")
+        let mut reasons = Vec::new();
+        if !names.is_empty() {
+            let names = names.join(" or ");
+            reasons.push(format!("some pieces cannot be rebuilt without an answer from {names}"));
+        }
+        if let Some(error) = &self.error {
+            reasons.push(error.clone());
+        }
+        reasons.join("; ")
     }
 }
 
@@ -113,7 +125,11 @@ impl Waits {
         let before = self.0.remove(&task);
         if let Outcome::Waiting(obstacle) = outcome {
             let pause = before.map_or(FIRST_PAUSE, |before| (before.pause * 2).min(LONGEST_PAUSE));
-            let due = (!obstacle.needs_a_return(set)).then(|| clock::now() + pause);
+            let due = if obstacle.needs_a_return(set) {
+                None
+            } else {
+                Some(clock::now() + pause)
+            };
             self.0.insert(
                 task,
                 Wait {
