@@ -26,6 +26,7 @@ use crate::shards::head::Phase;
 use crate::shards::probe::Urge;
 use crate::shards::set::ShardSet;
 use crate::stripe::supply::Arrears;
+use crate::text;
 
 pub use super::open::assemble::assemble;
 #[cfg(test)]
@@ -129,6 +130,11 @@ impl Pool {
 
     pub fn dir(&self) -> Option<&Path> {
         self.dir.as_deref()
+    }
+
+    /// What to call the pool in a command that a person is advised to run.
+    pub(super) fn name_in_advice(&self) -> String {
+        self.dir.as_ref().map_or("POOL".into(), text::show)
     }
 
     pub fn claim(&self) -> Claim {

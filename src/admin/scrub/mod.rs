@@ -15,13 +15,12 @@ use super::pool::Pool;
 use crate::backend::Claim;
 use crate::block::table::Entry;
 use crate::error::Result;
-use crate::fs::check::LostRanges;
+use crate::fs::catalog::VolumeRecord;
+use crate::fs::check::{LostRanges, VolumeReport};
 use crate::fs::items::Timestamp;
 use crate::ids::{SegmentNo, Slot};
-use crate::shards::evidence::Consent;
-use crate::shards::evidence::Fault;
+use crate::shards::evidence::{Consent, Fault};
 use crate::shards::notes::Losses;
-use crate::text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -66,21 +65,90 @@ pub enum Depth {
     FsckAndDiscard(Consent),
 }
 
-type ProblemKey = (ProblemKind, Option<Slot>);
+/// Problems of one kind on one shard are reported as one.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct ProblemKey {
+    kind: ProblemKind,
+    slot: Option<Slot>,
+}
 
+/// What the check has done about something that it found.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Remedy {
+    Cured,
+    None,
+}
+
+/// Which pieces this run has checked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Coverage {
+    All,
+    /// Only those after the point where an earlier scrub stopped.
+    Rest,
+}
+
+/// Whether the references in the trees could be counted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum References {
+    /// A scrub does not count them.
+    NotCounted,
+    AllRead,
+    SomeUnreadable,
+}
+
+/// A segment with stripes beyond repair.
+struct Ruin {
+    entry: Arc<Entry>,
+    /// What would be cured if it were gone.
+    problems: BTreeMap<ProblemKey, u64>,
+}
+
+/// What is wrong with the trees and their files, before anything is discarded.
+struct Damage {
+    references: References,
+    /// The addresses that cannot be read, for whatever reason.
+    unreadable: LostRanges,
+    unclean: Vec<(VolumeRecord, VolumeReport)>,
+    lost_files: Vec<String>,
+    is_catalog_damaged: bool,
+}
+
+/// A check that is under way.
 struct Check<'a> {
     pool: &'a Pool,
     job: &'a Job<'a>,
-    mend: bool,
+    depth: Depth,
+    may_mend: bool,
     problems: BTreeMap<ProblemKey, Problem>,
-    /// Addresses that the shards have proved lost, and those that cannot be read for want of an answer.
+    /// Addresses that the shards have proved lost.
     lost: Vec<Range<u64>>,
+    /// Addresses that cannot be read for want of an answer.
     unanswered: Vec<Range<u64>>,
     /// Segments whose maps gave no answer.
     unmapped: Vec<Arc<Entry>>,
-    /// Segments with stripes beyond repair, and what would be cured if they were gone.
-    ruined: BTreeMap<SegmentNo, (Arc<Entry>, BTreeMap<ProblemKey, u64>)>,
+    ruined: BTreeMap<SegmentNo, Ruin>,
     checked_bytes: u64,
+}
+
+impl Depth {
+    fn is_scrub(self) -> bool {
+        matches!(self, Self::Scrub)
+    }
+}
+
+impl ProblemKey {
+    const STRUCTURE: Self = Self {
+        kind: ProblemKind::Structure,
+        slot: None,
+    };
+    const INDEX: Self = Self {
+        kind: ProblemKind::Index,
+        slot: None,
+    };
+
+    fn on(slot: Slot, kind: ProblemKind) -> Self {
+        Self { kind, slot: Some(slot) }
+    }
 }
 
 impl From<Fault> for ProblemKind {
@@ -100,142 +168,106 @@ impl Report {
     }
 }
 
-impl Check<'_> {
-    fn note(&mut self, key: ProblemKey, cured: bool, detail: impl FnOnce() -> String) {
-        let shard = || {
-            key.1
-                .and_then(|slot| self.pool.set.head(|head| Some(head.member(slot)?.location.clone())))
-        };
-        let problem = self.problems.entry(key).or_insert_with(|| Problem {
-            kind: key.0,
-            shard: shard(),
-            count: 0,
-            remaining: 0,
-            detail: detail(),
-        });
-        problem.count += 1;
-        problem.remaining += u64::from(!cured);
-    }
-
-    fn cure(&mut self, key: ProblemKey, count: u64) {
-        self.problems
-            .entry(key)
-            .and_modify(|problem| problem.remaining = problem.remaining.saturating_sub(count));
+impl Pool {
+    pub fn check(&self, depth: Depth, job: &Job) -> Result<Report> {
+        let mut check = Check::new(self, depth, job);
+        check.check_members();
+        if check.may_mend && depth.is_scrub() {
+            self.set.publish_amendments()?;
+        }
+        let coverage = check.check_pieces()?;
+        check.ask_again()?;
+        let damage = check.check_trees()?;
+        let remedy = check.discard_if_asked(&damage)?;
+        check.note_damage(&damage, remedy);
+        if check.may_mend {
+            check.clear_ruins()?;
+            let losses = check.judge_losses(&damage, remedy, coverage);
+            self.set.end_scrub(Timestamp::now().seconds, losses);
+            check.catch_up_and_sweep()?;
+            self.tidy()?;
+            self.set.health_bell().ring();
+        }
+        Ok(check.into_report(damage, remedy))
     }
 }
 
-impl Pool {
-    pub fn check(&self, depth: Depth, job: &Job) -> Result<Report> {
-        let (fs, set) = (&self.fs, &self.set);
-        let mend = set.claim() == Claim::Write && set.check_writable().is_ok();
-        let mut check = Check {
-            pool: self,
+impl<'a> Check<'a> {
+    fn new(pool: &'a Pool, depth: Depth, job: &'a Job<'a>) -> Self {
+        Self {
+            pool,
             job,
-            mend,
+            depth,
+            may_mend: pool.set.claim() == Claim::Write && pool.set.check_writable().is_ok(),
             problems: BTreeMap::new(),
             lost: Vec::new(),
             unanswered: Vec::new(),
             unmapped: Vec::new(),
             ruined: BTreeMap::new(),
             checked_bytes: 0,
-        };
-        let is_scrub = matches!(depth, Depth::Scrub);
-        check.check_members();
-        if mend && is_scrub {
-            set.publish_amendments()?;
         }
-        let from_start = check.check_pieces(is_scrub)?;
-        check.ask_again()?;
-        if let Err(gap) = fs.complete_catalog() {
-            log::debug!("the report will name this as damage: {gap}");
-        }
-        let complete = is_scrub || check.check_index()?;
-        let (proven, undecided) = (!check.lost.is_empty(), !check.unanswered.is_empty());
-        // A count that does not add up may have met references to blocks that were reclaimed.
-        let reclaimed = if complete {
-            Vec::new()
-        } else {
-            self.blocks.reclaimed_addresses()
-        };
-        let lost = LostRanges::new([check.lost.as_slice(), &check.unanswered, &reclaimed].concat());
-        let unclean = if !is_scrub || !lost.is_empty() {
-            check.check_volumes(&lost)?
-        } else {
-            Vec::new()
-        };
-        let mut lost_files = Vec::new();
-        for (record, report) in &unclean {
-            lost_files.extend(fs.lost_paths(record, report)?.iter().map(|path| text::to_text(path)));
-        }
-
-        let consent = if let Depth::FsckAndDiscard(consent) = depth {
-            Some(consent).filter(|_| mend)
-        } else {
-            None
-        };
-        let catalog_damaged = fs.catalog_is_damaged();
-        let mut cured = false;
-        if let Some(consent) = consent {
-            if !unclean.is_empty() || !complete || !check.ruined.is_empty() {
-                check.discard(&unclean, &lost, consent)?;
-                cured = check.check_volumes(&lost)?.is_empty() && !self.blocks.totals().doubtful;
-            }
-            check.discard_kept(consent);
-        }
-        let structure = (ProblemKind::Structure, None);
-        for (record, report) in &unclean {
-            let place = text::escape(&[fs.mount_path(record), b"/".to_vec()].concat());
-            report
-                .faults
-                .iter()
-                .for_each(|fault| check.note(structure, cured, || format!("in {place}: {fault}")));
-        }
-        if catalog_damaged || !complete {
-            check.note(structure, cured, || {
-                "part of a tree, or of the list of snapshots and clones, cannot be read".into()
-            });
-        }
-        if mend {
-            if !check.ruined.is_empty() {
-                fs.reap_while(|| true)?;
-                check.clear_ruins();
-            }
-            // Files that wait for an answer are no loss, and are no proof that an earlier one has been made good.
-            let files_remain = !lost_files.is_empty() && !cured;
-            let losses = if proven && files_remain {
-                Losses::Proven
-            } else if !from_start || (undecided && files_remain) {
-                Losses::Unsettled
-            } else {
-                Losses::None
-            };
-            set.end_scrub(Timestamp::now().seconds, losses);
-            self.finish_mending(&mut check)?;
-            self.tidy()?;
-            set.health_bell().ring();
-        }
-        let problems: Vec<_> = check.problems.into_values().collect();
-        let (read_bytes, written_bytes) = job.meter.totals();
-        let repaired = problems.iter().map(|problem| problem.count - problem.remaining).sum();
-        Ok(Report {
-            checked_bytes: check.checked_bytes,
-            repaired,
-            problems,
-            lost_files,
-            discarded: cured,
-            read_bytes,
-            written_bytes,
-        })
     }
 
-    fn finish_mending(&self, check: &mut Check) -> Result<()> {
-        let _turn = self.take_turn()?;
-        self.catch_up(&Job::unwatched())?;
-        for (member, health) in self.set.members() {
+    /// Counts one more case of a problem. The report has the detail of the first.
+    fn note(&mut self, key: ProblemKey, remedy: Remedy, detail: impl FnOnce() -> String) {
+        let location_of = |slot| self.pool.set.head(|head| Some(head.member(slot)?.location.clone()));
+        let problem = self.problems.entry(key).or_insert_with(|| Problem {
+            kind: key.kind,
+            shard: key.slot.and_then(location_of),
+            count: 0,
+            remaining: 0,
+            detail: detail(),
+        });
+        problem.count += 1;
+        if remedy == Remedy::None {
+            problem.remaining += 1;
+        }
+    }
+
+    fn cure(&mut self, key: ProblemKey, count: u64) {
+        if let Some(problem) = self.problems.get_mut(&key) {
+            problem.remaining = problem.remaining.saturating_sub(count);
+        }
+    }
+
+    /// What the head is to say about lost data from now on.
+    fn judge_losses(&self, damage: &Damage, remedy: Remedy, coverage: Coverage) -> Losses {
+        let files_remain = !damage.lost_files.is_empty() && remedy == Remedy::None;
+        let are_files_lost = files_remain && !self.lost.is_empty();
+        // Files that wait for an answer are no loss, and are no proof that an earlier one has been made good.
+        let are_files_waiting = files_remain && !self.unanswered.is_empty();
+        if are_files_lost {
+            Losses::Proven
+        } else if are_files_waiting || coverage == Coverage::Rest {
+            Losses::Unsettled
+        } else {
+            Losses::None
+        }
+    }
+
+    fn catch_up_and_sweep(&mut self) -> Result<()> {
+        let pool = self.pool;
+        let _turn = pool.take_turn()?;
+        pool.catch_up(&Job::unwatched())?;
+        for (member, health) in pool.set.members() {
             if member.behind.is_none() && health.trouble.is_none() {
-                check.cure((ProblemKind::Stale, Some(member.slot)), 1);
+                self.cure(ProblemKey::on(member.slot, ProblemKind::Stale), 1);
             }
         }
-        self.blocks.sweep(&self.fs)
+        pool.blocks.sweep(&pool.fs)
+    }
+
+    fn into_report(self, damage: Damage, remedy: Remedy) -> Report {
+        let problems: Vec<_> = self.problems.into_values().collect();
+        let (read_bytes, written_bytes) = self.job.meter.totals();
+        Report {
+            checked_bytes: self.checked_bytes,
+            repaired: problems.iter().map(|problem| problem.count - problem.remaining).sum(),
+            problems,
+            lost_files: damage.lost_files,
+            discarded: remedy == Remedy::Cured,
+            read_bytes,
+            written_bytes,
+        }
     }
 }

@@ -6,14 +6,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Check, ProblemKind};
+use super::{Check, Coverage, ProblemKey, ProblemKind, Remedy, Ruin};
 use crate::block::address::Addr;
 use crate::block::table::Entry;
 use crate::block::upkeep::examine::{Examination, Findings, Repair};
 use crate::clock;
 use crate::error::{Error, Result};
-use crate::ids::SegmentNo;
-use crate::ids::Slot;
+use crate::ids::{SegmentNo, Slot};
 use crate::shards::evidence::{Flaw, Outlook};
 use crate::shards::head::Role;
 use crate::stripe::mend::BadChunk;
@@ -21,40 +20,49 @@ use crate::text;
 
 impl Check<'_> {
     pub(super) fn check_members(&mut self) {
-        let target = self.pool.dir.as_ref().map_or("POOL".into(), text::show);
+        let target = self.pool.name_in_advice();
         for (member, health) in self.pool.set.members() {
-            let (slot, cured) = (Some(member.slot), self.mend && health.writable().is_some());
-            health
-                .damage
-                .iter()
-                .for_each(|fault| self.note(((*fault).into(), slot), cured, || "its label or head is damaged".into()));
-            if let Some(trouble) = health.trouble.as_ref().filter(|_| member.role != Role::Spare) {
+            let key = |kind| ProblemKey::on(member.slot, kind);
+            let remedy = if self.may_mend && health.writable().is_some() {
+                Remedy::Cured
+            } else {
+                Remedy::None
+            };
+            for fault in &health.damage {
+                self.note(key((*fault).into()), remedy, || "its label or head is damaged".into());
+            }
+            if member.role != Role::Spare
+                && let Some(trouble) = &health.trouble
+            {
                 let advice = format!(
                     "{} (to rebuild it there: shardfs shard replace {target} {1} {1})",
                     trouble.reason,
                     text::show(&member.location)
                 );
-                self.note((ProblemKind::Missing, slot), false, || advice);
+                self.note(key(ProblemKind::Missing), Remedy::None, || advice);
             } else if health.was_stale || (member.behind.is_some() && health.damage.is_empty()) {
-                self.note((ProblemKind::Stale, slot), false, || "it has missed writes".into());
+                self.note(key(ProblemKind::Stale), Remedy::None, || "it has missed writes".into());
             }
         }
     }
 
     /// Reads once more what gave no answer, so that an error that has passed is not reported as a loss.
     pub(super) fn ask_again(&mut self) -> Result<()> {
-        let (blocks, began) = (&self.pool.blocks, Instant::now());
+        let blocks = &self.pool.blocks;
+        let began = Instant::now();
         for entry in std::mem::take(&mut self.unmapped) {
             self.ruined.remove(&entry.segment.number);
             blocks.examine(&entry, 0, &mut self.examination(), self)?;
         }
         let mut bytes = Vec::new();
-        self.unanswered.retain(|piece| {
+        for piece in std::mem::take(&mut self.unanswered) {
             bytes.resize((piece.end - piece.start) as usize, 0);
-            blocks
-                .read_verified_since(Addr(piece.start), &mut bytes, Some(began))
-                .is_err()
-        });
+            let reread = blocks.read_verified_since(Addr(piece.start), &mut bytes, Some(began));
+            if reread.is_err() {
+                self.unanswered.push(piece);
+            }
+        }
+        // These are the maps that have now failed twice.
         self.unanswered
             .extend(self.unmapped.iter().map(|entry| entry.start.0..entry.end.0));
         Ok(())
@@ -62,51 +70,70 @@ impl Check<'_> {
 
     fn examination(&self) -> Examination {
         Examination {
-            repair: if self.mend { Repair::Rewrite } else { Repair::OnlyReport },
+            repair: if self.may_mend {
+                Repair::Rewrite
+            } else {
+                Repair::OnlyReport
+            },
             meter: self.job.meter.clone(),
             bookmarked_at: None,
         }
     }
 
-    /// Checks every piece, and returns whether it began at the beginning.
-    pub(super) fn check_pieces(&mut self, resumable: bool) -> Result<bool> {
-        let (blocks, set) = (&self.pool.blocks, &self.pool.set);
-        let resumed = set.head(|head| head.jobs.scrub_from).filter(|_| resumable);
-        let (mut number, mut offset) = resumed.unwrap_or_default();
-        let limit = if self.mend {
+    /// Checks every piece. A scrub goes on from where an interrupted one stopped.
+    pub(super) fn check_pieces(&mut self) -> Result<Coverage> {
+        let blocks = &self.pool.blocks;
+        let set = &self.pool.set;
+        let bookmark = if self.depth.is_scrub() {
+            set.head(|head| head.jobs.scrub_from)
+        } else {
+            None
+        };
+        let (mut number, mut offset) = bookmark.unwrap_or_default();
+        let limit = if self.may_mend {
             self.pool.fs.close_log()?
         } else {
             SegmentNo(u64::MAX)
         };
-        let ahead = blocks
-            .segments()
-            .into_iter()
-            .filter(|(segment, _)| segment.number >= number);
-        self.job.begin(
-            "scrub",
-            ahead.map(|(segment, bytes)| bytes * segment.shards.len() as u64).sum(),
-        );
+        self.job.begin("scrub", self.bytes_from(number));
         let mut how = self.examination();
-        if resumable && self.mend {
+        if self.depth.is_scrub() && self.may_mend {
             how.bookmarked_at = Some(clock::now());
         }
-        while let Some(entry) = blocks
-            .next_closed(number, |_| true)
-            .filter(|entry| entry.segment.number < limit)
+        while let Some(entry) = blocks.next_closed(number, |_| true)
+            && entry.segment.number < limit
         {
-            let outcome = blocks.examine(
-                &entry,
-                if entry.segment.number == number { offset } else { 0 },
-                &mut how,
-                self,
-            );
-            if outcome.is_err() && self.mend {
-                set.publish_amendments()?;
+            let from = if entry.segment.number == number { offset } else { 0 };
+            if let Err(error) = blocks.examine(&entry, from, &mut how, self) {
+                if self.may_mend {
+                    // The bookmark, and what has been found so far, must outlast this run.
+                    set.publish_amendments()?;
+                }
+                return Err(error);
             }
-            outcome?;
-            (number, offset) = (entry.segment.number.next(), 0);
+            number = entry.segment.number.next();
+            offset = 0;
         }
-        Ok(resumed.is_none())
+        Ok(if bookmark.is_some() {
+            Coverage::Rest
+        } else {
+            Coverage::All
+        })
+    }
+
+    /// The bytes on all the shards of the segments from `first` on.
+    fn bytes_from(&self, first: SegmentNo) -> u64 {
+        let segments = self.pool.blocks.segments();
+        let ahead = segments.iter().filter(|(segment, _)| segment.number >= first);
+        ahead.map(|(segment, bytes)| bytes * segment.shards.len() as u64).sum()
+    }
+
+    /// Notes that a segment has stripes beyond repair.
+    fn note_ruin(&mut self, entry: &Arc<Entry>) -> &mut Ruin {
+        self.ruined.entry(entry.segment.number).or_insert_with(|| Ruin {
+            entry: entry.clone(),
+            problems: BTreeMap::new(),
+        })
     }
 }
 
@@ -116,42 +143,36 @@ impl Findings for Check<'_> {
             Error::Unanswered(_) => self.unmapped.push(entry.clone()),
             _ => self.lost.push(entry.start.0..entry.end.0),
         }
-        self.ruined
-            .entry(entry.segment.number)
-            .or_insert_with(|| (entry.clone(), BTreeMap::new()));
+        self.note_ruin(entry);
     }
 
     fn note_bad_chunk(&mut self, entry: &Arc<Entry>, chunk: &BadChunk) {
-        let (set, segment, stripe) = (&self.pool.set, &entry.segment, &chunk.stripe);
+        let set = &self.pool.set;
+        let segment = &entry.segment;
         let slot = segment.shards[chunk.column];
-        let (present, unreadable) = (set.readable(slot).is_some(), chunk.outlook != Outlook::Readable);
-        if present && !unreadable && self.pool.blocks.is_unconfirmed(segment.number, stripe.at) {
+        let is_present = set.readable(slot).is_some();
+        let is_readable = chunk.outlook == Outlook::Readable;
+        // A crash may have cut the commit short on this shard, which is no fault of the shard's.
+        if is_present && is_readable && self.pool.blocks.is_unconfirmed(segment.number, chunk.stripe.at) {
             return;
         }
         let lags = set.lags_at(slot, segment.number);
-        let was_stale = self.problems.contains_key(&(ProblemKind::Stale, Some(slot)));
-        let key = (
-            if present && lags && was_stale && chunk.flaw == Flaw::MISSING {
-                ProblemKind::Stale
-            } else {
-                chunk.flaw.reported().into()
-            },
-            Some(slot),
-        );
-        self.note(key, chunk.rewritten, || {
-            format!("first at byte {} of {}", stripe.at, segment.file_name())
+        let stale = ProblemKey::on(slot, ProblemKind::Stale);
+        let is_missed_write = is_present && lags && self.problems.contains_key(&stale) && chunk.flaw == Flaw::MISSING;
+        let key = if is_missed_write {
+            stale
+        } else {
+            ProblemKey::on(slot, chunk.flaw.reported().into())
+        };
+        let remedy = if chunk.rewritten { Remedy::Cured } else { Remedy::None };
+        self.note(key, remedy, || {
+            format!("first at byte {} of {}", chunk.stripe.at, segment.file_name())
         });
-        if present {
+        if is_present {
             set.blame(slot, segment.number, chunk.flaw.reported(), 1);
         }
-        if unreadable {
-            *self
-                .ruined
-                .entry(segment.number)
-                .or_insert_with(|| (entry.clone(), BTreeMap::new()))
-                .1
-                .entry(key)
-                .or_default() += 1;
+        if !is_readable {
+            *self.note_ruin(entry).problems.entry(key).or_default() += 1;
         }
     }
 
@@ -164,7 +185,8 @@ impl Findings for Check<'_> {
     }
 
     fn note_failed_flush(&mut self, slot: Slot, error: &Error) {
-        self.note((ProblemKind::Missing, Some(slot)), false, || error.to_string());
+        let key = ProblemKey::on(slot, ProblemKind::Missing);
+        self.note(key, Remedy::None, || error.to_string());
     }
 
     fn has_met_ruins(&self) -> bool {

@@ -3,10 +3,10 @@
 
 use std::collections::HashMap;
 
-use super::{Check, ProblemKind};
+use super::{Check, Damage, Depth, ProblemKey, References, Remedy, Ruin};
 use crate::block::Thoroughness;
 use crate::block::index::census::OnMismatch;
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Error, Result};
 use crate::fs::catalog::VolumeRecord;
 use crate::fs::check::{LostRanges, VolumeReport};
 use crate::shards::annex::{Doubt, Kept};
@@ -15,92 +15,179 @@ use crate::shards::head::Role;
 use crate::text;
 
 impl Check<'_> {
-    /// Checks each distinct tree once, and returns the volumes that are not clean.
-    pub(super) fn check_volumes(&self, lost: &LostRanges) -> Result<Vec<(VolumeRecord, VolumeReport)>> {
+    /// Finds the files that the unreadable pieces belong to. `fsck` also checks every tree, and the index.
+    pub(super) fn check_trees(&mut self) -> Result<Damage> {
         let fs = &self.pool.fs;
-        let (mut known, mut unclean) = (HashMap::<_, VolumeReport>::new(), Vec::new());
+        fs.complete_catalog()
+            .ignore_because("the report names a gap in the catalog as damage");
+        let references = if self.depth.is_scrub() {
+            References::NotCounted
+        } else {
+            self.check_stored_index()?;
+            self.check_refcounts()?
+        };
+        let mut ranges = [self.lost.as_slice(), &self.unanswered].concat();
+        if references == References::SomeUnreadable {
+            // A count that does not add up may have met references to blocks that were reclaimed.
+            ranges.extend(self.pool.blocks.reclaimed_addresses());
+        }
+        let unreadable = LostRanges::new(ranges);
+        let unclean = if self.depth.is_scrub() && unreadable.is_empty() {
+            Vec::new()
+        } else {
+            self.check_volumes(&unreadable)?
+        };
+        let mut lost_files = Vec::new();
+        for (record, report) in &unclean {
+            lost_files.extend(fs.lost_paths(record, report)?.iter().map(|path| text::to_text(path)));
+        }
+        Ok(Damage {
+            references,
+            unreadable,
+            unclean,
+            lost_files,
+            is_catalog_damaged: fs.catalog_is_damaged(),
+        })
+    }
+
+    /// Checks each distinct tree once, and returns the volumes that are not clean.
+    fn check_volumes(&self, lost: &LostRanges) -> Result<Vec<(VolumeRecord, VolumeReport)>> {
+        let fs = &self.pool.fs;
+        let mut known = HashMap::<_, VolumeReport>::new();
+        let mut unclean = Vec::new();
         for record in fs.volumes() {
-            let report = match known
-                .get(&record.root)
-                .cloned()
-                .map_or_else(|| fs.check_volume(record.id, lost), Ok)
-            {
-                Err(Error::Stale) => continue,
-                report => report?,
+            let report = match known.get(&record.root) {
+                Some(report) => report.clone(),
+                None => match fs.check_volume(record.id, lost) {
+                    Ok(report) => report,
+                    // It has been deleted or rolled back since it was listed.
+                    Err(Error::Stale) => continue,
+                    Err(error) => return Err(error),
+                },
             };
             known.insert(record.root, report.clone());
-            unclean.extend((!report.is_clean()).then_some((record, report)));
+            if !report.is_clean() {
+                unclean.push((record, report));
+            }
         }
         Ok(unclean)
     }
 
-    /// Checks the refcounts and the stored index, and mends them if it may. Returns whether all references could be read.
-    pub(super) fn check_index(&mut self) -> Result<bool> {
-        let (fs, key) = (&self.pool.fs, (ProblemKind::Index, None));
-        // After a crash the index may be anywhere, and the next writer sees to it.
-        let complaint = if self.mend {
-            fs.index_complaint().map(String::from)
+    fn check_stored_index(&mut self) -> Result<()> {
+        let (complaint, remedy) = if self.may_mend {
+            // A writer has already rebuilt a bad index, when it opened the pool.
+            (self.pool.fs.index_complaint().map(String::from), Remedy::Cured)
         } else {
-            self.pool.blocks.check_index()?
+            (self.pool.blocks.check_index()?, Remedy::None)
         };
-        complaint
-            .filter(|_| self.pool.was_closed)
-            .into_iter()
-            .for_each(|complaint| self.note(key, self.mend, || complaint));
-        let verdict = fs.check_references()?;
-        if verdict == Some(false) {
-            if self.mend {
-                fs.close_log()?;
-                fs.rebuild_index(OnMismatch::Overrule)?;
-            }
-            let cured = self.mend && !self.pool.blocks.totals().doubtful;
-            self.note(key, cured, || "the refcounts do not match the trees".into());
+        // After a crash the index may be anywhere, and the next writer sees to it.
+        if self.pool.was_closed
+            && let Some(complaint) = complaint
+        {
+            self.note(ProblemKey::INDEX, remedy, || complaint);
         }
-        Ok(verdict.is_some())
+        Ok(())
     }
 
-    pub(super) fn discard(
-        &self,
-        unclean: &[(VolumeRecord, VolumeReport)],
-        lost: &LostRanges,
-        consent: Consent,
-    ) -> Result<()> {
+    /// Checks the refcounts against the trees, and mends them if it may.
+    fn check_refcounts(&mut self) -> Result<References> {
         let fs = &self.pool.fs;
-        let mut holders = self
-            .pool
-            .set
-            .members()
-            .into_iter()
-            .filter(|(member, _)| member.role != Role::Spare);
-        if let Some((member, _)) = holders.find(|(_, health)| health.trouble.is_some() || health.readable().is_none()) {
-            return Err(Error::Invalid(format!(
-                "nothing was discarded, because shard {0} is out of service and may hold what is lost. \
-                 Bring it back, or give it up: shardfs shard replace POOL {0} NEW --discard-lost",
-                text::show(&member.location)
-            )));
+        let Some(counts_match) = fs.check_references()? else {
+            return Ok(References::SomeUnreadable);
+        };
+        if counts_match {
+            return Ok(References::AllRead);
         }
+        let mut remedy = Remedy::None;
+        if self.may_mend {
+            fs.close_log()?;
+            fs.rebuild_index(OnMismatch::Overrule)?;
+            if !self.pool.blocks.totals().doubtful {
+                remedy = Remedy::Cured;
+            }
+        }
+        self.note(ProblemKey::INDEX, remedy, || {
+            "the refcounts do not match the trees".into()
+        });
+        Ok(References::AllRead)
+    }
+
+    /// Puts the damage to the trees and the catalog in the report.
+    pub(super) fn note_damage(&mut self, damage: &Damage, remedy: Remedy) {
+        for (record, report) in &damage.unclean {
+            let path = text::escape(&[self.pool.fs.mount_path(record), b"/".to_vec()].concat());
+            for fault in &report.faults {
+                self.note(ProblemKey::STRUCTURE, remedy, || format!("in {path}: {fault}"));
+            }
+        }
+        if damage.is_catalog_damaged || damage.references == References::SomeUnreadable {
+            self.note(ProblemKey::STRUCTURE, remedy, || {
+                "part of a tree, or of the list of snapshots and clones, cannot be read".into()
+            });
+        }
+    }
+
+    /// With a person's consent, discards what is lost. That is a cure only if a second check finds nothing wrong.
+    pub(super) fn discard_if_asked(&mut self, damage: &Damage) -> Result<Remedy> {
+        let Depth::FsckAndDiscard(consent) = self.depth else {
+            return Ok(Remedy::None);
+        };
+        if !self.may_mend {
+            return Ok(Remedy::None);
+        }
+        let is_anything_lost =
+            !damage.unclean.is_empty() || damage.references == References::SomeUnreadable || !self.ruined.is_empty();
+        let mut remedy = Remedy::None;
+        if is_anything_lost {
+            self.discard(damage, consent)?;
+            if self.check_volumes(&damage.unreadable)?.is_empty() && !self.pool.blocks.totals().doubtful {
+                remedy = Remedy::Cured;
+            }
+        }
+        self.discard_kept(consent);
+        Ok(remedy)
+    }
+
+    /// Fails while a shard that is out of service may hold what seems lost.
+    fn check_none_could_restore(&self) -> Result<()> {
+        for (member, health) in self.pool.set.members() {
+            let is_out_of_service = health.trouble.is_some() || health.readable().is_none();
+            if member.role != Role::Spare && is_out_of_service {
+                return Err(Error::Invalid(format!(
+                    "nothing was discarded, because shard {0} is out of service and may hold what is lost. \
+                     Bring it back, or give it up: shardfs shard replace POOL {0} NEW --discard-lost",
+                    text::show(&member.location)
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn discard(&self, damage: &Damage, consent: Consent) -> Result<()> {
+        let fs = &self.pool.fs;
+        self.check_none_could_restore()?;
         // The counts are wrong from here until the census, so a crash between must not trust them.
         self.pool.blocks.close_index();
-        for (record, report) in unclean {
-            fs.discard_lost(record.id, &report.damaged, lost, consent)?;
+        for (record, report) in &damage.unclean {
+            fs.discard_lost(record.id, &report.damaged, &damage.unreadable, consent)?;
         }
-        fs.discard_lost_catalog(lost, consent)?;
+        fs.discard_lost_catalog(&damage.unreadable, consent)?;
         fs.close_log()?;
         let unreferenced = fs.rebuild_index(OnMismatch::Overrule)?;
         fs.commit(Thoroughness::Tidy)?;
-        for proof in unreferenced
-            .into_iter()
-            .filter(|proof| self.ruined.contains_key(&proof.entry().segment.number))
-        {
-            self.pool.blocks.abandon(proof, fs)?;
+        for proof in unreferenced {
+            if self.ruined.contains_key(&proof.entry().segment.number) {
+                self.pool.blocks.abandon(proof, fs)?;
+            }
         }
         Ok(())
     }
 
     /// Gives up the commits and files that are kept in doubt, unless a shard that is away might still complete them.
-    pub(super) fn discard_kept(&mut self, consent: Consent) {
+    fn discard_kept(&mut self, consent: Consent) {
         let set = &self.pool.set;
         let all_present = set.absentees().is_empty();
+        let remedy = if all_present { Remedy::Cured } else { Remedy::None };
         // What this very opening has gone back from stays, since the person has yet to hear of it.
         let known = set
             .heads_found()
@@ -110,7 +197,7 @@ impl Check<'_> {
             .unwrap_or_default();
         let is_news = |kept: &Kept| matches!(kept.why, Doubt::RolledBack(_)) && !known.contains(kept);
         for kept in set.head(|head| head.annex.kept.clone()) {
-            self.note((ProblemKind::Structure, None), all_present, || match kept.tip() {
+            self.note(ProblemKey::STRUCTURE, remedy, || match kept.tip() {
                 Some(tip) if is_news(&kept) => {
                     format!(
                         "generation {} could not be used, so the pool has gone back",
@@ -130,15 +217,24 @@ impl Check<'_> {
     }
 
     /// Rewrites ruined segments. That works once nothing refers to the lost bytes.
-    pub(super) fn clear_ruins(&mut self) {
-        let (fs, blocks) = (&self.pool.fs, &self.pool.blocks);
-        for (entry, problems) in std::mem::take(&mut self.ruined).into_values() {
-            if let Err(error) = blocks.rewrite(&[blocks.group_of(entry.clone())], &|_| Ok(()), fs) {
-                log::debug!("a damaged segment stays: {error}");
-            }
+    pub(super) fn clear_ruins(&mut self) -> Result<()> {
+        if self.ruined.is_empty() {
+            return Ok(());
+        }
+        let fs = &self.pool.fs;
+        let blocks = &self.pool.blocks;
+        // A deleted volume refers to its blocks until it has been taken apart.
+        fs.reap_while(|| true)?;
+        for Ruin { entry, problems } in std::mem::take(&mut self.ruined).into_values() {
+            blocks
+                .rewrite(&[blocks.group_of(entry.clone())], &|_| Ok(()), fs)
+                .ignore_because("a damaged segment that stays is reported as such");
             if blocks.segment(entry.segment.number).is_none() {
-                problems.into_iter().for_each(|(key, count)| self.cure(key, count));
+                for (key, count) in problems {
+                    self.cure(key, count);
+                }
             }
         }
+        Ok(())
     }
 }
