@@ -1,9 +1,11 @@
 //! The state of a pool at a glance: whether the data is safe, how many more shards may fail, and what to do.
+//! The field names are those of `status --json`, and cross the control socket, so they are fixed.
 
 mod notices;
 mod shards;
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use self::shards::of_shards;
 use super::job::Progress;
@@ -11,7 +13,8 @@ use super::pool::{Home, OpenOptions, Pool};
 use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::coding::codec::CodecKind;
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Error, Result};
+use crate::fs::catalog::VolumeRecord;
 use crate::fs::extent::Savings;
 use crate::shards::head::Compression;
 use crate::text;
@@ -84,10 +87,20 @@ pub struct Status {
 
 /// A name as JSON spells it.
 pub fn word(value: &impl Serialize) -> String {
-    serde_json::to_value(value)
-        .ok()
-        .and_then(|value| Some(value.as_str()?.to_owned()))
-        .unwrap_or_default()
+    match serde_json::to_value(value) {
+        Ok(Value::String(word)) => word,
+        // Only a variant without fields has a name, and serialising one cannot fail.
+        Ok(_) | Err(_) => String::new(),
+    }
+}
+
+/// What compression and dedup save in the main tree and the clones.
+fn live_savings(volumes: &[VolumeRecord]) -> Savings {
+    let mut savings = Savings::default();
+    for volume in volumes.iter().filter(|volume| volume.is_live()) {
+        savings.add(volume.savings);
+    }
+    savings
 }
 
 impl Pool {
@@ -108,51 +121,54 @@ impl Pool {
 
     /// The status as last known. It touches no shard.
     pub fn known_status(&self) -> Status {
-        let (blocks, volumes) = (&self.blocks, self.fs.volumes());
-        let mut status = of_shards(&self.set, &blocks.segments(), self.dir.as_deref());
-        let (mut savings, totals) = (Savings::default(), blocks.totals());
-        volumes
-            .iter()
-            .filter(|volume| volume.is_live())
-            .for_each(|volume| savings.add(volume.savings));
-        status.advice.extend(
-            blocks
-                .index_trouble()
-                .map(|cause| format!("the index is kept in memory; is the pool directory's disk full? {cause}")),
-        );
-        status.advice.extend(totals.doubtful.then(|| {
-            "the refcounts are in doubt, so no space is freed: unmount, and run shardfs fsck --repair".into()
-        }));
-        status
-            .notices
-            .extend(self.own_notices(&self.dir.as_deref().map_or("POOL".into(), text::show)));
-        let (used_bytes, free_bytes) = self.usage();
-        let room = self.set.room();
-        let is_full = free_bytes == 0 && room.left_for_new() < room.floors.data + room.floors.commit;
-        for share in room
-            .shares
-            .iter()
-            .filter(|share| is_full && share.left_bytes < room.floors.data + room.floors.commit)
-        {
-            let shard = self.set.name_of(share.slot);
-            status.advice.push(format!(
-                "no space is left on the disk of shard {shard}, so writes are refused: free some, or add or replace a shard"
-            ));
+        let target = self.name_in_advice();
+        let volumes = self.fs.volumes();
+        let mut status = of_shards(&self.set, &self.blocks.segments(), &target);
+        let totals = self.blocks.totals();
+        if let Some(cause) = self.blocks.index_trouble() {
+            let advice = format!("the index is kept in memory; is the pool directory's disk full? {cause}");
+            status.advice.push(advice);
         }
+        if totals.doubtful {
+            let advice = "the refcounts are in doubt, so no space is freed: unmount, and run shardfs fsck --repair";
+            status.advice.push(advice.into());
+        }
+        status.notices.extend(self.own_notices(&target));
+        let (used_bytes, free_bytes) = self.usage();
+        status.advice.extend(self.advice_on_room(free_bytes));
+        let savings = live_savings(&volumes);
         let live = volumes.iter().filter(|volume| volume.is_live()).count();
         Status {
             used_bytes,
             free_bytes,
-            reclaimable_bytes: blocks.dead_bytes(),
+            reclaimable_bytes: self.blocks.dead_bytes(),
             compression_saved_bytes: savings.compressed_bytes,
             // A duplicate whose original has gone saves nothing any more.
             dedup_saved_bytes: savings.duplicate_bytes.min(totals.shared_bytes),
-            generation: blocks.generation().0,
+            generation: self.blocks.generation().0,
             snapshots: volumes.len() - live,
             clones: live.saturating_sub(1),
             running: self.running.lock().values().cloned().collect(),
             ..status
         }
+    }
+
+    /// If writes are refused for want of room, names the shards that lack it.
+    fn advice_on_room(&self, free_bytes: u64) -> Vec<String> {
+        let room = self.set.room();
+        let needed_bytes = room.floors.data + room.floors.commit;
+        let is_full = free_bytes == 0 && room.left_for_new() < needed_bytes;
+        if !is_full {
+            return Vec::new();
+        }
+        let mut advice = Vec::new();
+        for share in room.shares.iter().filter(|share| share.left_bytes < needed_bytes) {
+            let shard = self.set.name_of(share.slot);
+            advice.push(format!(
+                "no space is left on the disk of shard {shard}, so writes are refused: free some, or add or replace a shard"
+            ));
+        }
+        advice
     }
 
     pub fn status(&self) -> Status {
@@ -170,22 +186,28 @@ impl Home {
             Err(cause @ (Error::NoQuorum(_) | Error::Lost(_) | Error::Unanswered(_) | Error::Corrupt(_))) => cause,
             Err(other) => return Err(other),
         };
-        let absent = |location: &Location| ShardStatus {
-            location: location.to_text(),
-            ..ShardStatus::default()
-        };
-        let mut status = match self.assemble(&options) {
-            Ok(set) => of_shards(&set, &[], Some(&self.dir)),
-            Err(_) => Status {
-                shards: Location::parse_all(&self.config.shards)?.iter().map(absent).collect(),
-                ..Status::default()
-            },
-        };
+        let mut status = self.status_of_shards(&options)?;
         status.advice.insert(0, cause.to_string());
         Ok(Status {
             state: PoolState::Failed,
             can_lose: 0,
             ..status
+        })
+    }
+
+    /// What can be told of a pool that cannot be opened. If no shard can be used, each is shown as missing.
+    fn status_of_shards(&self, options: &OpenOptions) -> Result<Status> {
+        let assembled = self.assemble(options);
+        if let Some(set) = assembled.ok_because("the status gives the reason why the pool cannot be opened") {
+            return Ok(of_shards(&set, &[], &text::show(&self.dir)));
+        }
+        let missing = |location: &Location| ShardStatus {
+            location: location.to_text(),
+            ..ShardStatus::default()
+        };
+        Ok(Status {
+            shards: Location::parse_all(&self.config.shards)?.iter().map(missing).collect(),
+            ..Status::default()
         })
     }
 }

@@ -2,9 +2,10 @@
 //! and a scrub that is overdue. Each notice says what to do about it.
 
 use crate::admin::pool::Pool;
-use crate::admin::upkeep::waits::Task;
+use crate::admin::upkeep::waits::{Obstacle, Task};
 use crate::error::Error;
 use crate::fs::items::{InodeNo, Timestamp};
+use crate::ids::Slot;
 use crate::shards::annex::{Doubt, Kept};
 use crate::shards::head::Head;
 use crate::text;
@@ -53,7 +54,7 @@ fn about_kept(kept: &Kept, target: &str) -> String {
 }
 
 /// The notices that follow from a head alone.
-pub(in crate::admin) fn of_head(head: &Head, target: &str) -> Vec<String> {
+pub(super) fn of_head(head: &Head, target: &str) -> Vec<String> {
     let mut notices: Vec<_> = head.annex.kept.iter().map(|kept| about_kept(kept, target)).collect();
     if is_scrub_overdue(head) {
         notices.push(scrub_advice(target));
@@ -61,13 +62,13 @@ pub(in crate::admin) fn of_head(head: &Head, target: &str) -> Vec<String> {
     notices
 }
 
-pub(in crate::admin) fn is_scrub_overdue(head: &Head) -> bool {
+pub(super) fn is_scrub_overdue(head: &Head) -> bool {
     head.jobs
         .scrubbed_at_s
         .is_some_and(|at| Timestamp::now().seconds.saturating_sub(at) > SCRUB_AGE_S)
 }
 
-pub(in crate::admin) fn scrub_advice(target: &str) -> String {
+pub(super) fn scrub_advice(target: &str) -> String {
     format!("it is time for a scrub: shardfs scrub {target}")
 }
 
@@ -103,8 +104,8 @@ impl Pool {
 
     /// A notice for each repair that waits, each spare that is too small, each file that has lost mapped pages,
     /// and a main tree that cannot be entered.
-    pub(in crate::admin) fn own_notices(&self, target: &str) -> Vec<String> {
-        let (set, mut notices) = (&self.set, self.notices_of_spares());
+    pub(super) fn own_notices(&self, target: &str) -> Vec<String> {
+        let mut notices = self.notices_of_spares();
         notices.extend(self.refused_pages.lock().iter().cloned());
         if let Some(cause) = &*self.root_trouble.lock() {
             notices.push(format!(
@@ -114,24 +115,35 @@ impl Pool {
         }
         let obstacles = self.waits.lock().obstacles();
         for (task, obstacle) in obstacles {
-            let why = obstacle.describe(set);
-            notices.push(match task {
-                Task::Catalog | Task::Review => why,
-                Task::CatchUp(slot) => format!("shard {} stays stale for now: {why}", set.name_of(slot)),
-                Task::Drain(slot) if let Some(successor) = self.set.failed_successor(slot) => format!(
-                    "shard {0} cannot leave yet: its successor is out of service. Bring that back, or replace it: shardfs shard replace {target} {1} NEW. \
-                     To undo the move: shardfs shard cancel {target} {0}",
-                    set.name_of(slot),
-                    set.name_of(successor)
-                ),
-                Task::Drain(slot) => format!(
-                    "shard {0} cannot leave yet: {why}. To give up what cannot be had: shardfs shard remove {target} {0} --discard-lost",
-                    set.name_of(slot)
-                ),
-                Task::Confirm => format!("fsync fails until enough shards hold the last commits: {why}"),
-                Task::Restripe => format!("the restripe waits: {why}"),
-            });
+            notices.push(self.about_wait(task, &obstacle, target));
         }
         notices
+    }
+
+    fn about_wait(&self, task: Task, obstacle: &Obstacle, target: &str) -> String {
+        let why = obstacle.describe(&self.set);
+        match task {
+            Task::Catalog | Task::Review => why,
+            Task::CatchUp(slot) => format!("shard {} stays stale for now: {why}", self.set.name_of(slot)),
+            Task::Drain(slot) => self.about_waiting_drain(slot, &why, target),
+            Task::Confirm => format!("fsync fails until enough shards hold the last commits: {why}"),
+            Task::Restripe => format!("the restripe waits: {why}"),
+        }
+    }
+
+    fn about_waiting_drain(&self, leaving: Slot, why: &str, target: &str) -> String {
+        let set = &self.set;
+        match set.failed_successor(leaving) {
+            Some(successor) => format!(
+                "shard {0} cannot leave yet: its successor is out of service. Bring that back, or replace it: shardfs shard replace {target} {1} NEW. \
+                 To undo the move: shardfs shard cancel {target} {0}",
+                set.name_of(leaving),
+                set.name_of(successor)
+            ),
+            None => format!(
+                "shard {0} cannot leave yet: {why}. To give up what cannot be had: shardfs shard remove {target} {0} --discard-lost",
+                set.name_of(leaving)
+            ),
+        }
     }
 }
