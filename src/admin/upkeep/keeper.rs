@@ -9,18 +9,23 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::watcher::Watcher;
+use crate::admin::job::Progress;
 use crate::admin::pool::Pool;
 use crate::backend::workers::Bell;
 use crate::block::Thoroughness;
+use crate::block::table::Entry;
 use crate::block::upkeep::plan::{Group, Policy};
 use crate::clock;
 use crate::error::{Context, Error, Result};
 use crate::fs::lull::{COMMIT_DELAY, QUIET_TIME};
+use crate::fs::period::Schedule;
 use crate::ids::SegmentNo;
 
 /// How often a commit is tried while the pool is suspended. That takes no request until the shards are back.
 const COMMIT_RETRY: Duration = Duration::from_secs(1);
 const SCHEDULE_RETRY: Duration = Duration::from_secs(60);
+/// How long a command on an unmounted pool spends on background work.
+const BRIEF_UPKEEP: Duration = Duration::from_millis(500);
 /// Background compaction waits until it can win this much, or remove this many segments.
 const WORTHWHILE_BYTES: u64 = 1 << 20;
 const WORTHWHILE_SEGMENTS: usize = 8;
@@ -53,7 +58,8 @@ pub struct Repairer {
     /// Segments that could not be compacted, and are not tried again until a shard comes or goes.
     stubborn: HashSet<SegmentNo>,
     placement_revision: Option<u64>,
-    settled_to: Option<SegmentNo>,
+    /// The segment from which remote shards go on merging their small objects.
+    merge_from: Option<SegmentNo>,
 }
 
 struct Scheduler;
@@ -89,21 +95,27 @@ impl Keeper {
 
     pub fn stop(self) {
         self.pool.stopping.store(true, SeqCst);
-        let (pool, set) = (&self.pool, &self.pool.set);
+        let pool = &self.pool;
         for bell in [
             pool.fs.commit_bell(),
             &pool.schedule_bell,
-            set.work_bell(),
-            set.health_bell(),
+            pool.set.work_bell(),
+            pool.set.health_bell(),
         ] {
             bell.ring();
         }
-        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+        for thread in self.threads {
+            // The panic has been printed, and the pool must be closed all the same.
+            if thread.join().is_err() {
+                log::debug!("a background thread had panicked");
+            }
+        }
         self.pool.blocks.heal_suspects();
     }
 }
 
-pub(in crate::admin) fn complain(doing: &str, outcome: Result<()>) {
+/// Logs a failure of background work, unless the job was told to stop, or the status already tells of the cause.
+pub(super) fn complain(doing: &str, outcome: Result<()>) {
     match outcome {
         Ok(()) | Err(Error::Interrupted | Error::ReadOnly(_) | Error::Suspended(_)) => {}
         Err(error) => log::warn!("cannot {doing}: {error}"),
@@ -116,8 +128,10 @@ impl Duty for Committer {
     }
 
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
-        let (fs, set) = (&pool.fs, &pool.set);
-        if !(fs.is_untidy() || set.is_suspended()) || set.check_writable().is_err() {
+        let fs = &pool.fs;
+        let set = &pool.set;
+        let has_work = fs.is_untidy() || set.is_suspended();
+        if !has_work || set.check_writable().is_err() {
             self.due = None;
             return None;
         }
@@ -131,20 +145,31 @@ impl Duty for Committer {
         if is_early {
             fs.note_early_commit();
         }
-        let outcome = if now >= due || is_early || fs.is_commit_urgent() || set.is_suspended() {
+        if now >= due || is_early || fs.is_commit_urgent() || set.is_suspended() {
             self.due = None;
-            pool.tidy().inspect(|()| set.work_bell().ring())
+            let outcome = pool.tidy();
+            if outcome.is_ok() {
+                set.work_bell().ring();
+            }
+            Some(self.rest_after(outcome))
         } else if fs.is_holding_much() {
-            fs.commit(Thoroughness::Quick)
+            Some(self.rest_after(fs.commit(Thoroughness::Quick)))
         } else {
             // Only the first change rings the bell, so later ones are looked for.
-            return Some(due.min(quiet_at.unwrap_or(now + QUIET_TIME)) - now);
-        };
-        let has_failed = outcome.is_err();
-        if !std::mem::replace(&mut self.is_failing, has_failed) {
+            Some(due.min(quiet_at.unwrap_or(now + QUIET_TIME)) - now)
+        }
+    }
+}
+
+impl Committer {
+    /// How long to sleep after a commit. Of a run of failures, only the first is logged.
+    fn rest_after(&mut self, outcome: Result<()>) -> Duration {
+        let was_failing = self.is_failing;
+        self.is_failing = outcome.is_err();
+        if !was_failing {
             complain("commit", outcome);
         }
-        Some(if has_failed { COMMIT_RETRY } else { Duration::ZERO })
+        if self.is_failing { COMMIT_RETRY } else { Duration::ZERO }
     }
 }
 
@@ -159,7 +184,9 @@ impl Duty for Repairer {
         if set.check_writable().is_err() || set.require_writable_quorum().is_err() {
             return None;
         }
-        if self.placement_revision.replace(set.placement_revision()) != Some(set.placement_revision()) {
+        let placement_revision = Some(set.placement_revision());
+        if self.placement_revision != placement_revision {
+            self.placement_revision = placement_revision;
             self.stubborn.clear();
             pool.fs.resume_reaping();
         }
@@ -175,25 +202,21 @@ impl Duty for Repairer {
 impl Pool {
     /// Does a moment of the background work that a mount would do, for a pool that is only ever used unmounted.
     pub fn tend_briefly(&self) -> Result<()> {
-        let deadline = std::time::Instant::now() + std::time::Duration::from_millis(500);
-        let in_time = || std::time::Instant::now() < deadline;
+        let deadline = Instant::now() + BRIEF_UPKEEP;
+        let is_in_time = || Instant::now() < deadline;
         self.blocks.heal_suspects();
-        self.fs.reap_while(in_time)?;
+        self.fs.reap_while(is_in_time)?;
         self.fs.keep_room()?;
-        match self.blocks.compact(
-            &self.background_plan(),
-            &|_| {
-                if in_time() { Ok(()) } else { Err(Error::Interrupted) }
-            },
-            &self.fs,
-        ) {
-            Err(Error::Interrupted) => Ok(()),
-            outcome => outcome.map(drop),
+        let pace = |_| if is_in_time() { Ok(()) } else { Err(Error::Interrupted) };
+        match self.blocks.compact(&self.background_plan(), &pace, &self.fs) {
+            // The next command or mount goes on with what there was no time for.
+            Ok(_) | Err(Error::Interrupted) => Ok(()),
+            Err(error) => Err(error),
         }
     }
 
     /// What background compaction would do now, or nothing if that is too little to wake the disks for.
-    pub fn background_plan(&self) -> Vec<Group> {
+    fn background_plan(&self) -> Vec<Group> {
         let mut plan = self.blocks.plan(Policy::BACKGROUND);
         // A copy made while a shard is away would have to be caught up again.
         plan.retain(|group| group.live_bytes == 0 || self.set.can_place_whole());
@@ -216,48 +239,50 @@ impl Repairer {
         let Some(_turn) = pool.reshaping.try_lock() else {
             return Ok(());
         };
-        pool.run_job(&|_| pool.waiting_commands.load(SeqCst) == 0, None, |job| {
-            pool.resume(job)
-        })?;
+        let is_no_command_waiting = |_: &Progress| pool.waiting_commands.load(SeqCst) == 0;
+        pool.run_job(&is_no_command_waiting, None, |job| pool.resume(job))?;
         pool.blocks.sweep_if_due(&pool.fs)
     }
 
     fn reclaim(&mut self, pool: &Pool) -> Result<()> {
-        let (fs, blocks) = (&pool.fs, &pool.blocks);
-        let idle = || !fs.is_untidy() && !pool.is_stopping();
-        fs.reap_while(|| !pool.is_stopping())?;
-        fs.keep_room()?;
-        if idle() {
-            blocks.seal_if_wasteful();
-            fs.commit(Thoroughness::Quick)?;
+        let is_idle = || !pool.fs.is_untidy() && !pool.is_stopping();
+        pool.fs.reap_while(|| !pool.is_stopping())?;
+        pool.fs.keep_room()?;
+        if is_idle() {
+            pool.blocks.seal_if_wasteful();
+            pool.fs.commit(Thoroughness::Quick)?;
         }
-        let mut plan = pool.background_plan();
-        plan.retain(|group| {
-            group.live_bytes == 0
-                || group
-                    .entries
-                    .iter()
-                    .all(|entry| !self.stubborn.contains(&entry.segment.number))
+        self.compact(pool)?;
+        let from = self.merge_from.unwrap_or_else(|| {
+            let closed = pool.blocks.closed_segments();
+            closed.last().map_or(SegmentNo(0), |newest| newest.segment.number)
         });
-        pool.run_job(&|_| true, None, |job| {
-            job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
-            blocks.compact(&plan, &|bytes| job.step(bytes), fs)
-        })?;
-        self.stubborn.extend(
-            plan.iter()
-                .flat_map(|group| &group.entries)
-                .filter(|entry| blocks.is_current(entry))
-                .map(|entry| entry.segment.number),
-        );
-        let newest = || {
-            blocks
-                .closed_segments()
-                .last()
-                .map_or(SegmentNo(0), |entry| entry.segment.number)
-        };
-        self.settled_to = Some(blocks.merge_objects(self.settled_to.unwrap_or_else(newest), idle));
+        self.merge_from = Some(pool.blocks.merge_objects(from, is_idle));
         Ok(())
     }
+
+    /// Compacts what is worthwhile, and remembers the segments that stayed.
+    fn compact(&mut self, pool: &Pool) -> Result<()> {
+        let is_stubborn = |entry: &Arc<Entry>| self.stubborn.contains(&entry.segment.number);
+        let mut plan = pool.background_plan();
+        plan.retain(|group| group.live_bytes == 0 || !group.entries.iter().any(is_stubborn));
+        pool.run_job(&|_| true, None, |job| {
+            job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
+            pool.blocks.compact(&plan, &|bytes| job.step(bytes), &pool.fs)
+        })?;
+        for entry in plan.iter().flat_map(|group| &group.entries) {
+            if pool.blocks.is_current(entry) {
+                self.stubborn.insert(entry.segment.number);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn take_scheduled_snapshots(pool: &Pool, now: jiff::Timestamp) -> Result<()> {
+    pool.set.check_confirmable()?;
+    pool.fs.run_schedule(now)?;
+    Ok(())
 }
 
 impl Duty for Scheduler {
@@ -266,13 +291,11 @@ impl Duty for Scheduler {
     }
 
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
-        let (set, now) = (&pool.set, jiff::Timestamp::now());
-        if pool.fs.schedule() == Default::default() || set.check_writable().is_err() {
+        let now = jiff::Timestamp::now();
+        if pool.fs.schedule() == Schedule::default() || pool.set.check_writable().is_err() {
             return None;
         }
-        let outcome = set
-            .check_confirmable()
-            .and_then(|()| pool.fs.run_schedule(now).map(drop));
+        let outcome = take_scheduled_snapshots(pool, now);
         let next_hour = Duration::from_secs(3601 - now.as_second().rem_euclid(3600) as u64);
         let rest = if outcome.is_ok() {
             next_hour

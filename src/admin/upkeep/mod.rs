@@ -1,8 +1,8 @@
 //! What a mounted pool does with no command: commits, watches its shards, and restores redundancy.
 //! None of it gives anything up.
 
-pub mod catch_up;
+mod catch_up;
 pub mod keeper;
-pub mod rebuild;
-pub mod waits;
+mod rebuild;
+pub(super) mod waits;
 pub mod watcher;
