@@ -1,4 +1,5 @@
 //! The pace of a long job: its progress, its rate limit, and the way to stop it between steps.
+//! A job stops only in `step`, so its caller chooses the points at which that is safe.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -26,17 +27,33 @@ pub struct Job<'a> {
     pub meter: Arc<Meter>,
     listener: Listener<'a>,
     rate_bytes_per_s: Option<u64>,
-    state: Mutex<(Progress, Instant, Option<Instant>)>,
+    stage: Mutex<Stage>,
+}
+
+/// The part of a job that is under way.
+struct Stage {
+    progress: Progress,
+    began_at: Instant,
+    reported_at: Option<Instant>,
+}
+
+impl Stage {
+    fn new(progress: Progress) -> Self {
+        Self {
+            progress,
+            began_at: clock::now(),
+            reported_at: None,
+        }
+    }
 }
 
 impl<'a> Job<'a> {
     pub fn new(listener: Listener<'a>, rate_bytes_per_s: Option<u64>) -> Self {
-        let state = Mutex::new((Progress::default(), clock::now(), None));
         Self {
             meter: Arc::default(),
             listener,
             rate_bytes_per_s: rate_bytes_per_s.filter(|rate| *rate > 0),
-            state,
+            stage: Mutex::new(Stage::new(Progress::default())),
         }
     }
 
@@ -46,35 +63,36 @@ impl<'a> Job<'a> {
     }
 
     pub fn begin(&self, task: &str, total_bytes: u64) {
-        *self.state.lock() = (
-            Progress {
-                task: task.into(),
-                done_bytes: 0,
-                total_bytes,
-            },
-            clock::now(),
-            None,
-        );
+        let progress = Progress {
+            task: task.into(),
+            done_bytes: 0,
+            total_bytes,
+        };
+        *self.stage.lock() = Stage::new(progress);
     }
 
     /// Notes work done, and waits if that was faster than the rate allows. Fails if the job is to stop.
     pub fn step(&self, bytes: u64) -> Result<()> {
-        let mut state = self.state.lock();
-        let (progress, began, reported) = &mut *state;
+        let mut stage = self.stage.lock();
+        let Stage {
+            progress,
+            began_at,
+            reported_at,
+        } = &mut *stage;
         progress.done_bytes += bytes;
         progress.total_bytes = progress.total_bytes.max(progress.done_bytes);
-        let due = Duration::from_secs_f64(
-            self.rate_bytes_per_s
-                .map_or(0.0, |rate| progress.done_bytes as f64 / rate as f64),
-        );
+        let due = match self.rate_bytes_per_s {
+            Some(rate) => Duration::from_secs_f64(progress.done_bytes as f64 / rate as f64),
+            None => Duration::ZERO,
+        };
         loop {
-            if reported.is_none_or(|at| clock::since(at) >= REPORT_INTERVAL) {
+            if reported_at.is_none_or(|at| clock::since(at) >= REPORT_INTERVAL) {
                 if !(self.listener)(progress) {
                     return Err(Error::Interrupted);
                 }
-                *reported = Some(clock::now());
+                *reported_at = Some(clock::now());
             }
-            let ahead = due.saturating_sub(clock::since(*began));
+            let ahead = due.saturating_sub(clock::since(*began_at));
             // Even a sleep of no length is where the simulator runs the daemon's other threads.
             clock::sleep(ahead.min(REPORT_INTERVAL));
             if ahead.is_zero() {

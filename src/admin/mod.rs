@@ -1,4 +1,5 @@
 //! Whole-pool jobs: making and opening a pool, checking, rebuilding, reshaping, extracting and reporting.
+//! The folders follow what a user does, and `upkeep` has what happens with no command.
 
 pub mod create;
 pub mod extract;

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::job::{Job, Progress};
+use super::job::{Job, Listener, Progress};
 use super::open::anchor::Anchor;
 use super::open::config::PoolConfig;
 use super::open::filesystem::open_fs;
@@ -19,7 +19,7 @@ use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::backend::workers::Bell;
 use crate::block::{Blocks, Thoroughness};
-use crate::error::{Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::fs::Fs;
 use crate::ids::Slot;
 use crate::shards::head::Phase;
@@ -55,7 +55,7 @@ pub struct Pool {
     pub(super) running: Mutex<BTreeMap<String, Progress>>,
     /// Held while shards are rebuilt or the pool is reshaped, before any lock of the layers below.
     pub(super) reshaping: Mutex<()>,
-    /// Held from reading the shards' roles to changing them, after `reshaping`. A spare is called on without that.
+    /// Held from reading the members' roles to changing them. It is taken after `reshaping`, or alone to call on a spare.
     pub(super) roles: Mutex<()>,
     /// Commands that wait for `reshaping`, to which background work gives way.
     pub(super) waiting_commands: AtomicUsize,
@@ -71,6 +71,11 @@ pub struct Pool {
     anchor: Arc<Anchor>,
 }
 
+/// The location of each place, whether or not a member is there.
+pub(super) fn locations_of(set: &ShardSet) -> Vec<Location> {
+    set.places().iter().map(|place| place.disk.location.clone()).collect()
+}
+
 impl Pool {
     /// Opens the filesystem on assembled shards, and lets them go if it cannot.
     pub fn open(
@@ -84,10 +89,13 @@ impl Pool {
         if options.claim == Claim::Write {
             relief::relieve(&set, anchored.clone(), options);
         }
-        let (blocks, fs) = open_fs(&set, dir.as_deref(), anchored, anchor.clone(), options).map_err(|error| {
-            set.release();
-            relief::explain(&set, error)
-        })?;
+        let (blocks, fs) = match open_fs(&set, dir.as_deref(), anchored, anchor.clone(), options) {
+            Ok(opened) => opened,
+            Err(error) => {
+                set.release();
+                return Err(relief::explain(&set, error));
+            }
+        };
         let pool = Self {
             set,
             blocks,
@@ -113,7 +121,7 @@ impl Pool {
             if let Err(error) = pool.compact_hollowed() {
                 log::warn!("cannot reclaim space: {error}");
             }
-            pool.drop_anchor();
+            pool.update_anchor();
         }
         Ok(pool)
     }
@@ -157,16 +165,11 @@ impl Pool {
     }
 
     /// Runs a long job, and shows it in `status` while it lasts.
-    pub fn run_job<T>(
-        &self,
-        listener: crate::admin::job::Listener,
-        rate: Option<u64>,
-        work: impl FnOnce(&Job) -> Result<T>,
-    ) -> Result<T> {
+    pub fn run_job<T>(&self, listener: Listener, rate: Option<u64>, work: impl FnOnce(&Job) -> Result<T>) -> Result<T> {
         let name = format!("{:?}", std::thread::current().id());
         let watch = |progress: &Progress| {
             self.running.lock().insert(name.clone(), progress.clone());
-            !self.stopping.load(SeqCst) && listener(progress)
+            !self.is_stopping() && listener(progress)
         };
         let outcome = work(&Job::new(&watch, rate));
         self.running.lock().remove(&name);
@@ -190,7 +193,8 @@ impl Pool {
         &self.blocks
     }
 
-    pub fn drop_anchor(&self) {
+    /// Notes the newest acknowledged commit in the pool directory.
+    pub(super) fn update_anchor(&self) {
         self.anchor.note(&self.set);
     }
 
@@ -201,23 +205,22 @@ impl Pool {
 
     /// Commits, and brings the head, the index and the anchor up to date.
     pub fn tidy(&self) -> Result<()> {
-        self.fs.commit(Thoroughness::Tidy).map(|()| self.drop_anchor())
+        self.fs.commit(Thoroughness::Tidy)?;
+        self.update_anchor();
+        Ok(())
     }
 
     /// Records the shards' locations in `pool.toml`, with one that is about to join.
     pub(super) fn save_locations(&self, joining: Option<&Location>) -> Result<()> {
-        let mut locations: Vec<Location> = self
-            .set
-            .places()
-            .iter()
-            .map(|place| place.disk.location.clone())
-            .collect();
-        locations.extend(joining.filter(|joining| !locations.contains(joining)).cloned());
+        let Some(dir) = &self.dir else { return Ok(()) };
+        let mut locations = locations_of(&self.set);
+        if let Some(joining) = joining
+            && !locations.contains(joining)
+        {
+            locations.push(joining.clone());
+        }
         let shards: Vec<_> = locations.iter().map(Location::to_os_string).collect();
-        Ok(self
-            .dir
-            .iter()
-            .try_for_each(|dir| PoolConfig::set_shards(dir, &shards))?)
+        Ok(PoolConfig::set_shards(dir, &shards)?)
     }
 
     /// Makes every change durable. No background work is left to bring shards back, so this does.
@@ -225,7 +228,8 @@ impl Pool {
         let mut urge = Urge::Insistent;
         self.set.patiently(|| match self.fs.try_sync() {
             Err(Error::NoQuorum(_) | Error::Suspended(_)) => {
-                self.probe(std::mem::replace(&mut urge, Urge::Routine));
+                self.probe(urge);
+                urge = Urge::Routine;
                 self.fs.commit(Thoroughness::Quick)?;
                 if self.blocks.check_confirmed().is_err() {
                     self.catch_up(&Job::unwatched())?;
@@ -236,19 +240,24 @@ impl Pool {
         })
     }
 
-    /// Makes everything durable, and lets other processes have the pool.
+    /// Saves the changes and, if the pool can be written, records that it was left in good order.
+    fn finish_writing(&self) -> Result<()> {
+        self.save_changes()
+            .context("the last changes could not be made durable")?;
+        if self.set.check_writable().is_ok() && !self.set.is_suspended() {
+            self.fs.commit(Thoroughness::Final)?;
+            self.update_anchor();
+        }
+        Ok(())
+    }
+
+    /// Makes everything durable, and lets other processes have the pool even if that fails.
     pub fn close(&self) -> Result<()> {
-        let set = &self.set;
-        let outcome = match self.save_changes() {
-            Err(error) => Err(Error::Failed(format!(
-                "the last changes could not be made durable: {error}"
-            ))),
-            Ok(()) if set.check_writable().is_err() || set.is_suspended() => Ok(()),
-            Ok(()) => self.fs.commit(Thoroughness::Final).map(|()| self.drop_anchor()),
-        };
-        set.release();
+        let outcome = self.finish_writing();
+        self.set.release();
         self.blocks.close_index();
-        self.lock.lock().take();
+        // The directory's lock goes last, so that whoever gets it finds the shards and the index free.
+        *self.lock.lock() = None;
         outcome
     }
 }

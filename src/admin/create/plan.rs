@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::admin::pool::{OpenOptions, Pool};
+use crate::backend::disk::Disk;
 use crate::backend::location::Location;
-use crate::coding::codec::{CodecKind, Geometry};
+use crate::coding::codec::{CodecKind, Geometry, MAX_WIDTH};
 use crate::error::{Error, Result};
 use crate::ids::{PoolId, ShardId};
 use crate::keys::{Key, Keys, WrappedKey};
@@ -34,11 +35,12 @@ pub fn trial_shards(pool_dir: &Path) -> Vec<Location> {
 /// Fills in k and m for a number of shards.
 pub fn choose_geometry(shards: usize, data: Option<u8>, parity: Option<u8>, codec: CodecKind) -> Geometry {
     let usual = shards.div_ceil(4).clamp(1, 4);
-    let parity = parity.map_or_else(
-        || data.map_or(usual, |data| usual.min(shards.saturating_sub(data.into())).max(1)),
-        usize::from,
-    );
-    let data = data.unwrap_or(shards.min(crate::coding::codec::MAX_WIDTH).saturating_sub(parity) as u8);
+    let parity = match (parity, data) {
+        (Some(parity), _) => usize::from(parity),
+        (None, Some(data)) => usual.min(shards.saturating_sub(data.into())).max(1),
+        (None, None) => usual,
+    };
+    let data = data.unwrap_or(shards.min(MAX_WIDTH).saturating_sub(parity) as u8);
     Geometry {
         codec,
         data,
@@ -52,20 +54,29 @@ pub fn vet_settings(settings: Settings, shards: usize) -> Result<()> {
     let complaint = if geometry.data == 0 || geometry.parity == 0 {
         format!("{geometry} is impossible: a pool needs at least 1 data shard and 1 parity shard")
     } else if geometry.width() > shards {
+        let verb = if shards == 1 { "is" } else { "are" };
         format!(
-            "{geometry} is impossible: it needs {} shards, and there are {shards}",
+            "{geometry} is impossible: it needs {} shards, and there {verb} {shards}",
             geometry.width()
         )
     } else if confirm > geometry.parity {
         format!("--confirm {confirm} is impossible: it is more than the parity of {geometry}")
-    } else {
-        let Err(error) = geometry.vet() else { return Ok(()) };
+    } else if let Err(error) = geometry.vet() {
         format!(
             "{geometry} is impossible: {}",
             error.to_string().trim_start_matches(&format!("{geometry}: "))
         )
+    } else {
+        return Ok(());
     };
     Err(Error::Invalid(complaint))
+}
+
+fn vet_dedup_size(bytes: u64) -> Result<u32> {
+    match u32::try_from(bytes) {
+        Ok(bytes) if DEDUP_SIZES.contains(&bytes) && bytes.is_multiple_of(4096) => Ok(bytes),
+        _ => Err(Error::Invalid("--dedup takes a multiple of 4K, from 4K to 1M".into())),
+    }
 }
 
 impl Plan {
@@ -75,17 +86,11 @@ impl Plan {
         compression: Compression,
         dedup_bytes: Option<u64>,
     ) -> Result<Settings> {
-        let valid = |bytes: u64| {
-            u32::try_from(bytes)
-                .ok()
-                .filter(|bytes| DEDUP_SIZES.contains(bytes) && bytes.is_multiple_of(4096))
-        };
-        let refusal = || Error::Invalid("--dedup takes a multiple of 4K, from 4K to 1M".into());
         Ok(Settings {
             geometry,
             confirm,
             compression,
-            dedup_bytes: dedup_bytes.map(|bytes| valid(bytes).ok_or_else(refusal)).transpose()?,
+            dedup_bytes: dedup_bytes.map(vet_dedup_size).transpose()?,
         })
     }
 
@@ -116,26 +121,36 @@ impl Plan {
         let keys = Arc::new(Keys::new(key));
         let label = Label::new(PoolId::fresh()?, ShardId::fresh()?, &keys, self.encryption, wrapped);
         let set = Arc::new(ShardSet::found(keys, label, self.settings, options.transport.clone())?);
+        // Every place is vetted before any is labelled.
         let disks = self
             .locations()
             .map(|location| set.vet_place(location))
             .collect::<Result<Vec<_>>>()?;
-        let role = |index| {
-            if index < self.shards.len() {
-                Role::Active
-            } else {
-                Role::Spare
-            }
-        };
-        let enrolled = disks
-            .iter()
-            .enumerate()
-            .try_for_each(|(index, disk)| set.enrol(disk, role(index)).map(drop));
-        let whole = |pool: Pool| set.require_present(self.shards.len()).map(|()| pool);
-        enrolled
-            .and_then(|()| Pool::open(set.clone(), dir, None, options))
-            .and_then(whole)
-            .inspect_err(|_| set.dissolve())
+        let outcome = self.enrol_and_open(&set, &disks, dir, options);
+        if outcome.is_err() {
+            set.dissolve();
+        }
+        outcome
+    }
+
+    fn enrol_and_open(
+        &self,
+        set: &Arc<ShardSet>,
+        disks: &[Arc<Disk>],
+        dir: Option<PathBuf>,
+        options: &OpenOptions,
+    ) -> Result<Pool> {
+        let (active, spares) = disks.split_at(self.shards.len());
+        for disk in active {
+            set.enrol(disk, Role::Active)?;
+        }
+        for disk in spares {
+            set.enrol(disk, Role::Spare)?;
+        }
+        let pool = Pool::open(set.clone(), dir, None, options)?;
+        // A quorum is enough to open a pool, but a new one must not begin degraded.
+        set.require_present(active.len())?;
+        Ok(pool)
     }
 }
 

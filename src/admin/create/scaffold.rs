@@ -1,15 +1,15 @@
 //! The directories and files that a command makes on its way to a pool or a shard.
 //! They are removed again unless the command succeeds, and nothing that was there before is.
 
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, DirEntry, File};
+use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use crate::admin::open::config;
-use crate::admin::open::secret;
+use crate::admin::open::{anchor, config, secret};
 use crate::admin::pool::INDEX_DIR;
 use crate::backend::location::{Location, resolved};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Dismiss, Error, Result};
 use crate::keys::Key;
 use crate::text;
 
@@ -21,14 +21,10 @@ pub(in crate::admin) struct Scaffold {
 }
 
 impl Scaffold {
-    pub fn make_dir(&mut self, dir: &Path) -> Result<()> {
-        for missing in dir
-            .ancestors()
-            .take_while(|path| !path.exists())
-            .collect::<Vec<_>>()
-            .into_iter()
-            .rev()
-        {
+    /// Makes a private directory durably, with any that are missing above it.
+    fn make_dir(&mut self, dir: &Path) -> Result<()> {
+        let missing_dirs: Vec<_> = dir.ancestors().take_while(|path| !path.exists()).collect();
+        for missing in missing_dirs.into_iter().rev() {
             let mode = if missing == dir { 0o700 } else { 0o777 };
             DirBuilder::new()
                 .mode(mode)
@@ -36,11 +32,7 @@ impl Scaffold {
                 .context(format_args!("cannot make {}", text::show(missing)))?;
             self.dirs.push(missing.into());
             if let Some(parent) = missing.parent() {
-                match fs::File::open(parent).and_then(|parent| parent.sync_all()) {
-                    // A folder that may be written and not read cannot be opened for a flush.
-                    Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {}
-                    flushed => flushed.context(format_args!("cannot flush {}", text::show(parent)))?,
-                }
+                flush_dir(parent)?;
             }
         }
         Ok(())
@@ -54,31 +46,17 @@ impl Scaffold {
         }
     }
 
-    pub(super) fn make_pool_dir(&mut self, dir: &Path, allowed: &[PathBuf]) -> Result<()> {
+    /// Makes a pool's directory, or accepts one that holds nothing but the way to the `allowed` paths.
+    pub(super) fn make_pool_dir(&mut self, dir: &Path, allowed: &[&Path]) -> Result<()> {
         self.make_dir(dir)?;
-        let (shown, real) = (text::show(dir), resolved(dir));
-        for entry in fs::read_dir(dir)
-            .context(format_args!("cannot read {shown}"))?
-            .flatten()
-        {
-            let name = entry.file_name();
-            let expected =
-                name == "lost+found" || allowed.iter().any(|path| resolved(path).starts_with(real.join(&name)));
-            if dir.join(config::FILE_NAME).exists() {
-                return Err(Error::Invalid(format!("{shown} is already a pool")));
-            } else if !expected {
-                return Err(Error::Invalid(format!(
-                    "{shown} is not empty (it holds {})",
-                    text::show(name)
-                )));
+        let listing = fs::read_dir(dir).context(format_args!("cannot read {}", text::show(dir)))?;
+        check_unused(dir, listing, allowed)?;
+        for name in [config::FILE_NAME, INDEX_DIR, anchor::FILE_NAME] {
+            let path = dir.join(name);
+            if !path.exists() {
+                self.contents.push(path);
             }
         }
-        self.contents.extend(
-            [config::FILE_NAME, INDEX_DIR, "anchor"]
-                .map(|name| dir.join(name))
-                .into_iter()
-                .filter(|path| !path.exists()),
-        );
         Ok(())
     }
 
@@ -89,15 +67,50 @@ impl Scaffold {
     }
 
     pub fn keep(mut self) {
-        (self.dirs, self.contents) = Default::default();
+        self.dirs.clear();
+        self.contents.clear();
     }
 }
 
 impl Drop for Scaffold {
     fn drop(&mut self) {
-        self.contents
-            .iter()
-            .for_each(|path| drop(fs::remove_file(path).or_else(|_| fs::remove_dir_all(path))));
-        self.dirs.iter().rev().for_each(|dir| drop(fs::remove_dir(dir)));
+        for path in &self.contents {
+            // The index is a directory.
+            if fs::remove_file(path).is_err() {
+                fs::remove_dir_all(path).ignore_because("it was never made, or the next try names it as in the way");
+            }
+        }
+        for dir in self.dirs.iter().rev() {
+            fs::remove_dir(dir).ignore_because("a directory that something else has filled must stay");
+        }
     }
+}
+
+fn flush_dir(dir: &Path) -> Result<()> {
+    match File::open(dir).and_then(|dir| dir.sync_all()) {
+        // A folder that may be written and not read cannot be opened for a flush.
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+        flushed => flushed.context(format_args!("cannot flush {}", text::show(dir))),
+    }
+}
+
+/// Fails if the listing of `dir` shows a pool, or anything that does not lead to an `allowed` path.
+fn check_unused(dir: &Path, listing: impl Iterator<Item = io::Result<DirEntry>>, allowed: &[&Path]) -> Result<()> {
+    let shown = text::show(dir);
+    let real = resolved(dir);
+    for entry in listing.flatten() {
+        let name = entry.file_name();
+        if dir.join(config::FILE_NAME).exists() {
+            return Err(Error::Invalid(format!("{shown} is already a pool")));
+        }
+        let is_expected =
+            name == "lost+found" || allowed.iter().any(|path| resolved(path).starts_with(real.join(&name)));
+        if !is_expected {
+            return Err(Error::Invalid(format!(
+                "{shown} is not empty (it holds {})",
+                text::show(name)
+            )));
+        }
+    }
+    Ok(())
 }

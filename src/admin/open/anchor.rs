@@ -16,8 +16,10 @@ use crate::shards::history::Kinship;
 use crate::shards::label::{seal, unseal};
 use crate::shards::set::ShardSet;
 use crate::shards::tip::CommitId;
+use crate::text;
 
-const FILE_NAME: &str = "anchor";
+pub(in crate::admin) const FILE_NAME: &str = "anchor";
+const DRAFT_NAME: &str = "anchor.new";
 const MAGIC: &[u8; 8] = b"shardfsA";
 
 /// The anchor of an open pool.
@@ -37,12 +39,17 @@ impl Anchor {
     /// Notes the newest acknowledged commit in the pool directory. The pool works on without it.
     pub fn note(&self, set: &ShardSet) {
         let mut noted = self.noted.lock();
-        if let Some(commit_id) = set.head(|head| head.confirmed)
-            && noted.replace(commit_id) != Some(commit_id)
-            && let Some(dir) = &self.dir
+        let Some(commit_id) = set.head(|head| head.confirmed) else {
+            return;
+        };
+        if *noted == Some(commit_id) {
+            return;
+        }
+        *noted = Some(commit_id);
+        if let Some(dir) = &self.dir
             && let Err(error) = write(dir, set.pool_id(), commit_id, set.keys())
         {
-            log::warn!("cannot write the anchor in {}: {error}", crate::text::show(dir));
+            log::warn!("cannot write the anchor in {}: {error}", text::show(dir));
         }
     }
 
@@ -64,20 +71,22 @@ pub fn read(pool_dir: &Path) -> Result<Option<Vec<u8>>> {
         Reply::NoAnswer(error) => Err(Error::Failed(format!(
             "cannot read {}, which tells whether the shards have been rolled back: {error}. \
              Try again, or mount with --accept-rollback to go on without it",
-            crate::text::show(&path)
+            text::show(&path)
         ))),
     }
 }
 
+/// The commit that an anchor names, if it is a whole anchor of this pool.
 pub fn parse(bytes: &[u8], pool: PoolId, keys: &Keys) -> Option<CommitId> {
-    let commit_id = unseal::<(PoolId, CommitId)>(MAGIC, bytes, keys)
-        .ok()
-        .filter(|(id, _)| *id == pool)
-        .map(|(_, commit_id)| commit_id);
-    if commit_id.is_none() {
-        log::warn!("the anchor is damaged or is another pool's, so a rollback of all shards would go unseen this once");
+    match unseal::<(PoolId, CommitId)>(MAGIC, bytes, keys) {
+        Ok((id, commit_id)) if id == pool => Some(commit_id),
+        _ => {
+            log::warn!(
+                "the anchor is damaged or is another pool's, so a rollback of all shards would go unseen this once"
+            );
+            None
+        }
     }
-    commit_id
 }
 
 fn encode(pool: PoolId, commit_id: CommitId, keys: &Keys) -> Vec<u8> {
@@ -85,7 +94,7 @@ fn encode(pool: PoolId, commit_id: CommitId, keys: &Keys) -> Vec<u8> {
 }
 
 fn write(pool_dir: &Path, pool: PoolId, commit_id: CommitId, keys: &Keys) -> io::Result<()> {
-    let draft = pool_dir.join("anchor.new");
+    let draft = pool_dir.join(DRAFT_NAME);
     let mut file = File::create(&draft)?;
     file.write_all(&encode(pool, commit_id, keys))?;
     file.sync_data()?;

@@ -28,25 +28,33 @@ impl Secret {
             Self::Passphrase(passphrase) => passphrase,
         };
         let offers = survey.wrapped_keys(pool);
-        let fits = |(wrapped, check): &(crate::keys::WrappedKey, [u8; 16])| {
-            Some(Keys::new(&wrapped.open(passphrase).ok()?)).filter(|keys| keys.check == *check)
-        };
-        match offers.iter().find_map(fits) {
-            Some(keys) => Ok(keys),
-            None if !offers.is_empty() => Err(Error::Failed(
-                "wrong passphrase: it does not open this pool's key".into(),
-            )),
-            None if survey.has_labels() => Err(Error::Failed(
-                "this pool has no passphrase: it needs its key file".into(),
-            )),
-            // No label was found, and assembling says why.
-            None => Ok(Keys::new(&Key::default())),
+        for (wrapped, check) in &offers {
+            // A label cannot be authenticated yet, so one that is of no use must not keep the others from being tried.
+            let Ok(key) = wrapped.open(passphrase) else { continue };
+            let keys = Keys::new(&key);
+            if keys.check == *check {
+                return Ok(keys);
+            }
         }
+        if !offers.is_empty() {
+            return Err(Error::Failed(
+                "wrong passphrase: it does not open this pool's key".into(),
+            ));
+        }
+        if survey.has_labels() {
+            return Err(Error::Failed(
+                "this pool has no passphrase: it needs its key file".into(),
+            ));
+        }
+        // No label was found, and assembling says why.
+        Ok(Keys::new(&Key::default()))
     }
 }
 
+/// Waits until every location shows a label, or the transport's patience has run out.
 pub fn await_shards(shards: &[Location], transport: &Transport) -> Result<()> {
-    let (deadline, mut late) = (clock::now() + transport.patience, shards.to_vec());
+    let deadline = clock::now() + transport.patience;
+    let mut late = shards.to_vec();
     let mut pause = FIRST_PAUSE;
     while clock::now() < deadline {
         late = Survey::new(&late, transport.clone())?.unlabelled();
@@ -60,15 +68,14 @@ pub fn await_shards(shards: &[Location], transport: &Transport) -> Result<()> {
             );
         }
         clock::sleep(pause.min(deadline.saturating_duration_since(clock::now())));
-        pause = (pause * 2).min(if late.iter().all(|place| matches!(place, Location::Dir(_))) {
-            DISK_PAUSE
-        } else {
-            STORE_PAUSE
-        });
+        let are_all_disks = late.iter().all(|location| matches!(location, Location::Dir(_)));
+        let longest = if are_all_disks { DISK_PAUSE } else { STORE_PAUSE };
+        pause = (pause * 2).min(longest);
     }
     Ok(())
 }
 
+/// Makes a shard set of what is found at `shards`. Given a `pool`, only its shards count.
 pub fn assemble(
     shards: &[Location],
     secret: &Secret,
@@ -83,6 +90,11 @@ pub fn assemble(
         NoHead::Refuse
     };
     let set = survey.assemble(Arc::new(keys), pool, options.claim, no_head)?;
+    warn_of_unused_places(&set);
+    Ok(Arc::new(set))
+}
+
+fn warn_of_unused_places(set: &ShardSet) {
     let retired = set.retired();
     for Place { disk, note, .. } in set.places() {
         if retired.iter().any(|other| Arc::ptr_eq(other, &disk)) {
@@ -94,5 +106,4 @@ pub fn assemble(
             log::warn!("shard {} is not used: {note}", disk.location);
         }
     }
-    Ok(Arc::new(set))
 }

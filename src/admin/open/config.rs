@@ -12,6 +12,7 @@ use std::path::{self, Path, PathBuf};
 use serde::Deserialize;
 use toml::Spanned;
 
+use crate::error::Dismiss;
 use crate::text::{self, show};
 
 /// The name of the file in a pool directory.
@@ -70,18 +71,6 @@ impl PoolConfig {
         if let Some(empty) = shards.get_ref().iter().find(|shard| shard.get_ref().is_empty()) {
             return Err(source.error_at(empty.span(), "a shard's location cannot be empty"));
         }
-        let words = match document.hook {
-            Some(Hook::Program(program)) => vec![program],
-            Some(Hook::Command(words)) => words,
-            None => Vec::new(),
-        };
-        let mut hook: Vec<OsString> = words.iter().map(|word| os_string(word)).collect();
-        match words.first() {
-            Some(program) if program.is_empty() => hook.clear(),
-            // As in a shell, a name without a slash is looked up in PATH.
-            Some(program) if program.contains('/') => hook[0] = source.resolve(program),
-            _ => {}
-        }
         Ok(PoolConfig {
             id: digits.to_ascii_lowercase(),
             shards: shards
@@ -93,7 +82,7 @@ impl PoolConfig {
                 .key_file
                 .filter(|file| !file.is_empty())
                 .map(|file| source.resolve(&file).into()),
-            hook,
+            hook: source.hook_command(document.hook),
         })
     }
 
@@ -110,9 +99,11 @@ impl PoolConfig {
             Some(file) => format!("key_file = {}", quote_path(&dir, file.as_ref())),
             None => "# key_file = \"/etc/shardfs/pool.key\"".to_owned(),
         };
-        let hook = match self.hook.iter().map(|word| quote(word)).collect::<Vec<_>>().join(", ") {
-            words if words.is_empty() => "# hook = [\"/usr/local/bin/pool-alert\", \"admin@example.org\"]".to_owned(),
-            words => format!("hook = [{words}]"),
+        let hook = if self.hook.is_empty() {
+            "# hook = [\"/usr/local/bin/pool-alert\", \"admin@example.org\"]".to_owned()
+        } else {
+            let words: Vec<_> = self.hook.iter().map(|word| quote(word)).collect();
+            format!("hook = [{}]", words.join(", "))
         };
         let text = format!(
             "# A shardfs pool: see pool.toml(5). Relative paths start at this directory.\n\n\
@@ -132,33 +123,14 @@ impl PoolConfig {
         let (mut entries, closing_comments) = source.entries(&array);
         let mut lines = String::new();
         for shard in shards {
-            lines += &match entries
-                .iter()
-                .position(|entry| Path::new(&entry.location) == Path::new(shard))
-            {
-                Some(index) => {
-                    let Entry {
-                        above,
-                        spelling,
-                        beside,
-                        ..
-                    } = entries.remove(index);
-                    format!("{above}{}\n", format!("    {spelling}, {beside}").trim_end())
-                }
-                None => format!("    {},\n", quote_path(&source.dir, shard)),
-            };
-        }
-        for Entry {
-            above,
-            spelling,
-            beside,
-            ..
-        } in entries
-        {
-            lines += &above;
-            if !beside.is_empty() {
-                lines += &format!("    # removed: {} {beside}\n", spelling.replace('\n', " "));
+            let is_this_shard = |entry: &Entry| Path::new(&entry.location) == Path::new(shard);
+            match entries.iter().position(is_this_shard) {
+                Some(index) => lines += &entries.remove(index).lines_if_kept(),
+                None => lines += &format!("    {},\n", quote_path(&source.dir, shard)),
             }
+        }
+        for entry in entries {
+            lines += &entry.lines_if_removed();
         }
         let mut text = source.text;
         text.replace_range(array.span(), &format!("[\n{lines}{closing_comments}]"));
@@ -172,6 +144,22 @@ struct Entry<'a> {
     spelling: &'a str,
     above: String,
     beside: &'a str,
+}
+
+impl Entry<'_> {
+    fn lines_if_kept(&self) -> String {
+        let line = format!("    {}, {}", self.spelling, self.beside);
+        format!("{}{}\n", self.above, line.trim_end())
+    }
+
+    /// Its comments, which outlive it.
+    fn lines_if_removed(&self) -> String {
+        let mut lines = self.above.clone();
+        if !self.beside.is_empty() {
+            lines += &format!("    # removed: {} {}\n", self.spelling.replace('\n', " "), self.beside);
+        }
+        lines
+    }
 }
 
 impl Source {
@@ -221,6 +209,24 @@ impl Source {
         }
     }
 
+    /// The hook's program and arguments. Empty if there is none, or its program is "".
+    fn hook_command(&self, hook: Option<Hook>) -> Vec<OsString> {
+        let words = match hook {
+            Some(Hook::Program(program)) => vec![program],
+            Some(Hook::Command(words)) => words,
+            None => Vec::new(),
+        };
+        let Some(program) = words.first().filter(|program| !program.is_empty()) else {
+            return Vec::new();
+        };
+        let mut command: Vec<OsString> = words.iter().map(|word| os_string(word)).collect();
+        // As in a shell, a name without a slash is looked up in PATH.
+        if program.contains('/') {
+            command[0] = self.resolve(program);
+        }
+        command
+    }
+
     /// Splits the array into its entries and the comments after the last one.
     fn entries(&self, array: &Spanned<Vec<Spanned<String>>>) -> (Vec<Entry<'_>>, String) {
         let between = |range: Range<usize>| self.text.get(range).unwrap_or_default();
@@ -263,32 +269,38 @@ fn quote(value: &OsStr) -> String {
     toml::Value::String(text::to_text(value.as_bytes())).to_string()
 }
 
+/// Quotes a location, relative to the pool directory if it lies inside and would be read back the same.
 fn quote_path(pool_dir: &Path, location: &OsStr) -> String {
-    let inside = Path::new(location).strip_prefix(pool_dir).ok().map(Path::as_os_str);
-    quote(
-        inside
-            .filter(|rest| !rest.is_empty() && !is_address(rest))
-            .unwrap_or(location),
-    )
+    match Path::new(location).strip_prefix(pool_dir).map(Path::as_os_str) {
+        Ok(inside) if !inside.is_empty() && !is_address(inside) => quote(inside),
+        _ => quote(location),
+    }
 }
 
 /// Replaces a file atomically and durably, keeping its mode, its owner and any symbolic link to it.
 fn replace_file(path: &Path, text: &str) -> io::Result<()> {
-    let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+    let path = fs::canonicalize(path)
+        .ok_because("a file that is not there yet has no link to follow")
+        .unwrap_or_else(|| path.to_owned());
     let draft = path.with_file_name(format!(".{FILE_NAME}.{:016x}", fastrand::u64(..)));
     let mut file = File::create_new(&draft)?;
-    let mut publish = || {
-        if let Ok(old) = fs::metadata(&path) {
-            // Only root may give a file away; for anyone else the new file is their own.
-            let _ = fchown(&file, Some(old.uid()), Some(old.gid()));
-            file.set_permissions(old.permissions())?;
-        }
-        file.write_all(text.as_bytes())?;
-        file.sync_all()?;
-        fs::rename(&draft, &path)
-    };
-    publish().inspect_err(|_| drop(fs::remove_file(&draft)))?;
+    if let Err(error) = publish_draft(&mut file, &draft, &path, text) {
+        fs::remove_file(&draft).ignore_because("nothing reads a draft");
+        return Err(error);
+    }
     File::open(path.parent().unwrap_or(Path::new("/")))?.sync_all()
+}
+
+/// Fills `file`, which is open at `draft`, and renames it to `path` once it is durable.
+fn publish_draft(file: &mut File, draft: &Path, path: &Path, text: &str) -> io::Result<()> {
+    if let Some(old) = fs::metadata(path).ok_because("a file that is not there yet has no owner or mode to keep") {
+        fchown(&*file, Some(old.uid()), Some(old.gid()))
+            .ignore_because("only root may give a file away; for anyone else the new file is their own");
+        file.set_permissions(old.permissions())?;
+    }
+    file.write_all(text.as_bytes())?;
+    file.sync_all()?;
+    fs::rename(draft, path)
 }
 
 #[cfg(test)]
@@ -336,7 +348,8 @@ mod tests {
     #[test]
     fn a_pool_that_holds_its_shards_can_move() {
         let dir = tempfile::tempdir().unwrap();
-        let (old, new) = (dir.path().join("old"), dir.path().join("new"));
+        let old = dir.path().join("old");
+        let new = dir.path().join("new");
         fs::create_dir(&old).unwrap();
         let shards = vec![old.join("shards/0").into()];
         PoolConfig {
@@ -357,7 +370,9 @@ mod tests {
         let text = format!("\u{feff}\r\nid = '{id}'\r\n\r\nshards = ['./d1/']\r\nkey_file = 'k'\r\nhook = './h'");
         let dir = pool(text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
         let inside = |name| dir.path().join(name).into_os_string();
-        let (shards, key_file, hook) = (vec![inside("d1")], Some(inside("k").into()), vec![inside("h")]);
+        let shards = vec![inside("d1")];
+        let key_file = Some(inside("k").into());
+        let hook = vec![inside("h")];
         assert_eq!(
             PoolConfig::load(dir.path()).unwrap(),
             PoolConfig {

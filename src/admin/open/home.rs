@@ -7,13 +7,13 @@ use std::sync::Arc;
 use super::anchor;
 use super::assemble::{assemble, await_shards};
 use super::config::PoolConfig;
-use super::lock::PoolLock;
+use super::lock::{Patience, PoolLock};
 use super::options::OpenOptions;
 use super::secret::Secret;
 use crate::admin::pool::{KEY_FILE, Pool};
 use crate::backend::Claim;
 use crate::backend::location::{Location, absolute};
-use crate::error::Result;
+use crate::error::{Dismiss, Result};
 use crate::ids::PoolId;
 use crate::shards::set::ShardSet;
 
@@ -24,17 +24,24 @@ pub struct Home {
     pub secret: Secret,
 }
 
+/// The key file that `pool.toml` names, or else the directory's own. `None` if a passphrase is to be used.
+fn choose_key_file(dir: &Path, config: &PoolConfig, passphrase_file: Option<&Path>) -> Option<PathBuf> {
+    let Some(named) = &config.key_file else {
+        return Some(dir.join(KEY_FILE)).filter(|own| own.exists());
+    };
+    // A key file that is missing is an error, unless a passphrase is given in its stead.
+    if passphrase_file.is_some() && !named.exists() {
+        return None;
+    }
+    Some(named.clone())
+}
+
 impl Home {
     /// Reads a pool directory. This may prompt for a passphrase, and starts no thread.
     pub fn read(dir: &Path, passphrase_file: Option<&Path>) -> Result<Self> {
         let dir = absolute(dir)?;
         let config = PoolConfig::load(&dir)?;
-        let own_key = Some(dir.join(KEY_FILE)).filter(|path| path.exists());
-        let key_file = config
-            .key_file
-            .clone()
-            .or(own_key)
-            .filter(|path| passphrase_file.is_none() || path.exists());
+        let key_file = choose_key_file(&dir, &config, passphrase_file);
         Ok(Self {
             secret: Secret::read(key_file.as_deref(), passphrase_file)?,
             dir,
@@ -43,10 +50,13 @@ impl Home {
     }
 
     /// Takes the pool directory's lock. A look needs none, but waits for a daemon that is finishing.
-    pub fn lock(&self, claim: Claim) -> Result<Option<PoolLock>> {
+    fn lock(&self, claim: Claim) -> Result<Option<PoolLock>> {
         match claim {
-            Claim::Peek => Ok(PoolLock::acquire(&self.dir, false).ok().and(None)),
-            _ => PoolLock::acquire(&self.dir, true).map(Some),
+            Claim::Peek => {
+                PoolLock::acquire(&self.dir, Patience::OnlyForDaemons).ignore_because("a look needs no lock");
+                Ok(None)
+            }
+            Claim::Read | Claim::Write => Ok(Some(PoolLock::acquire(&self.dir, Patience::WaitForCommands)?)),
         }
     }
 
@@ -55,7 +65,7 @@ impl Home {
         await_shards(&Location::parse_all(&self.config.shards)?, &options.transport)
     }
 
-    pub fn assemble(&self, options: &OpenOptions) -> Result<Arc<ShardSet>> {
+    pub(in crate::admin) fn assemble(&self, options: &OpenOptions) -> Result<Arc<ShardSet>> {
         // The shards may have changed while this process waited for the lock.
         let shards = Location::parse_all(&PoolConfig::load(&self.dir)?.shards)?;
         assemble(&shards, &self.secret, PoolId::parse(&self.config.id), options)

@@ -2,18 +2,25 @@
 //! for, because `umount` returns before it has finished; anyone else is named and refused.
 
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rustix::fs::FlockOperation;
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::mounts;
-use crate::error::{Context, Error, Result};
+use super::{anchor, mounts};
+use crate::error::{Context, Dismiss, Error, Result};
 use crate::text;
 
 const NOTE_FILE: &str = "owner";
+/// How long a daemon is given to make its last changes durable.
+const CLOSING_WAIT: Duration = Duration::from_secs(600);
+/// How long a command is given to finish, or a daemon to notice that its mount has gone.
+const BRIEF_WAIT: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Activity {
@@ -23,6 +30,20 @@ pub enum Activity {
     Closing,
 }
 
+/// Whether to wait a while for another command that has the lock.
+#[derive(Clone, Copy)]
+pub(super) enum Patience {
+    WaitForCommands,
+    OnlyForDaemons,
+}
+
+/// The process that has the lock, as far as its note tells.
+struct Owner {
+    /// What it is doing with the pool, for a refusal.
+    doing: String,
+    worth_waiting: Duration,
+}
+
 pub struct PoolLock {
     dir: File,
     note: PathBuf,
@@ -30,47 +51,72 @@ pub struct PoolLock {
 
 /// Fails if this is root, and the pool's last writer was an ordinary user, who could not read root's files.
 pub fn check_same_writer(pool_dir: &Path) -> Result<()> {
-    match fs::metadata(pool_dir.join("anchor")).map(|anchor| anchor.uid()) {
+    match fs::metadata(pool_dir.join(anchor::FILE_NAME)).map(|anchor| anchor.uid()) {
         Ok(uid) if uid != 0 && rustix::process::geteuid().is_root() => Err(Error::Failed(format!(
             "the pool {} is kept by user {uid}, who cannot open it once root has written to it: act as that user \
              (sudo -u '#{uid}'), or give the pool and its shards to one owner with chown -R",
             text::show(pool_dir)
         ))),
+        // With no anchor the last writer is unknown. One that cannot be read is reported when the pool is opened.
         _ => Ok(()),
     }
 }
 
+/// The process id and the activity in a note.
+fn read_note(note: &Path) -> Option<(u32, Activity)> {
+    // An owner that has no note yet, or could not write one, is just not named.
+    let Ok(bytes) = fs::read(note) else { return None };
+    serde_json::from_slice(&bytes).ok_because("the lock's owner is just not named")
+}
+
+fn is_mounted(mountpoint: &str) -> bool {
+    mounts::all()
+        .iter()
+        .any(|mount| text::to_text(mount.mountpoint.as_os_str().as_encoded_bytes()) == mountpoint)
+}
+
+impl Owner {
+    fn from_note(note: &Path, patience: Patience) -> Self {
+        let wait_for_command = match patience {
+            Patience::WaitForCommands => BRIEF_WAIT,
+            Patience::OnlyForDaemons => Duration::ZERO,
+        };
+        match read_note(note) {
+            Some((pid, Activity::Closing)) => Self {
+                doing: format!("is still being closed by process {pid}"),
+                worth_waiting: CLOSING_WAIT,
+            },
+            Some((pid, Activity::Mounted(at))) => Self {
+                doing: format!("is mounted at {} by process {pid}", text::escape(&text::from_text(&at))),
+                worth_waiting: if is_mounted(&at) { Duration::ZERO } else { BRIEF_WAIT },
+            },
+            Some((pid, Activity::Command)) => Self {
+                doing: format!("is in use by process {pid}"),
+                worth_waiting: wait_for_command,
+            },
+            None => Self {
+                doing: "is in use by another process".into(),
+                worth_waiting: wait_for_command,
+            },
+        }
+    }
+}
+
 impl PoolLock {
-    /// Takes the lock. Unless `patient`, a command that holds it is not waited for.
-    pub fn acquire(pool_dir: &Path, patient: bool) -> Result<Self> {
+    pub(super) fn acquire(pool_dir: &Path, patience: Patience) -> Result<Self> {
         let shown = text::show(pool_dir);
         let dir = File::open(pool_dir).context(format_args!("cannot open {shown}"))?;
-        let (note, began) = (pool_dir.join(NOTE_FILE), Instant::now());
+        let note = pool_dir.join(NOTE_FILE);
+        let began = Instant::now();
         while let Err(errno) = rustix::fs::flock(&dir, FlockOperation::NonBlockingLockExclusive) {
-            if errno != rustix::io::Errno::WOULDBLOCK {
+            if errno != Errno::WOULDBLOCK {
                 return Err(errno).context(format_args!("cannot lock {shown}"));
             }
-            let holder = fs::read(&note)
-                .ok()
-                .and_then(|bytes| serde_json::from_slice::<(u32, Activity)>(&bytes).ok());
-            let visible = |at: &str| {
-                mounts::all()
-                    .iter()
-                    .any(|mount| text::to_text(mount.mountpoint.as_os_str().as_encoded_bytes()) == at)
-            };
-            let (limit_s, who) = match holder {
-                Some((pid, Activity::Closing)) => (600, format!("is still being closed by process {pid}")),
-                Some((pid, Activity::Mounted(at))) => (
-                    if visible(&at) { 0 } else { 10 },
-                    format!("is mounted at {} by process {pid}", text::escape(&text::from_text(&at))),
-                ),
-                Some((pid, Activity::Command)) => (if patient { 10 } else { 0 }, format!("is in use by process {pid}")),
-                None => (if patient { 10 } else { 0 }, "is in use by another process".into()),
-            };
-            if began.elapsed() >= Duration::from_secs(limit_s) {
-                return Err(Error::Busy(format!("the pool {shown} {who}")));
+            let owner = Owner::from_note(&note, patience);
+            if began.elapsed() >= owner.worth_waiting {
+                return Err(Error::Busy(format!("the pool {shown} {}", owner.doing)));
             }
-            std::thread::sleep(Duration::from_millis(5));
+            std::thread::sleep(RETRY_PAUSE);
         }
         let lock = Self { dir, note };
         lock.announce(&Activity::Command);
@@ -80,19 +126,23 @@ impl PoolLock {
     /// Updates the note. It only improves messages, so a full or read-only disk is no reason to stop.
     pub fn announce(&self, activity: &Activity) {
         let draft = self.note.with_extension("new");
-        let written = fs::write(
-            &draft,
-            serde_json::to_vec(&(std::process::id(), activity)).unwrap_or_default(),
-        );
-        if written.and_then(|()| fs::rename(&draft, &self.note)).is_err() {
-            let _ = (fs::remove_file(draft), fs::remove_file(&self.note));
+        if self.write_note(&draft, activity).is_err() {
+            // No note is better than one that is out of date.
+            fs::remove_file(draft).ignore_because("nothing reads the draft of a note");
+            fs::remove_file(&self.note).ignore_because("the note only words a refusal, and times the wait for it");
         }
+    }
+
+    fn write_note(&self, draft: &Path, activity: &Activity) -> io::Result<()> {
+        fs::write(draft, serde_json::to_vec(&(std::process::id(), activity))?)?;
+        fs::rename(draft, &self.note)
     }
 }
 
 impl Drop for PoolLock {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.note);
-        let _ = rustix::fs::flock(&self.dir, FlockOperation::Unlock);
+        // The note goes first, or this could remove the next owner's.
+        fs::remove_file(&self.note).ignore_because("the next owner replaces the note");
+        rustix::fs::flock(&self.dir, FlockOperation::Unlock).ignore_because("closing the directory unlocks it too");
     }
 }

@@ -1,4 +1,5 @@
-//! What it takes to open a pool: its directory, with the configuration, key, lock and anchor in it.
+//! What it takes to open a pool: its directory, with the configuration, key, lock and anchor in it,
+//! and the steps from there to a filesystem. A rollback or a fork is refused before anything is written.
 
 pub mod anchor;
 pub(super) mod assemble;

@@ -9,9 +9,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::admin::request::Text;
 use crate::backend::location::{absolute, resolved};
+use crate::error::Dismiss;
 use crate::text;
 
 pub const SUBTYPE: &str = "shardfs";
+/// Positions in a line of the mount table: see proc_pid_mountinfo(5).
+const DEVICE_FIELD: usize = 2;
+const ROOT_FIELD: usize = 3;
+const MOUNTPOINT_FIELD: usize = 4;
 
 /// The snapshot or the clone that a mount shows. With neither, it shows the whole pool.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,8 +47,8 @@ impl Mount {
     pub fn is_on_top(&self) -> bool {
         let table = table();
         let here = |line: &&[u8]| {
-            let point = line.split(|byte| *byte == b' ').nth(4);
-            point.is_some_and(|point| unescape(point, b'\\', 3, 8) == self.mountpoint.as_os_str().as_bytes())
+            let point = line.split(|byte| *byte == b' ').nth(MOUNTPOINT_FIELD);
+            point.is_some_and(|point| unescape_field(point) == self.mountpoint.as_os_str().as_bytes())
         };
         table.split(|byte| *byte == b'\n').rfind(here).and_then(parse).as_ref() == Some(self)
     }
@@ -90,40 +95,52 @@ fn parse_source(source: &[u8]) -> Option<(PathBuf, Part)> {
     ))
 }
 
-/// Undoes escapes that are `mark` and then `digits` digits in `radix`.
-pub fn unescape(mut bytes: &[u8], mark: u8, digits: usize, radix: u32) -> Vec<u8> {
+/// Undoes escapes that are `prefix` and then `digits` digits in `radix`.
+pub fn unescape(mut bytes: &[u8], prefix: u8, digits: usize, radix: u32) -> Vec<u8> {
     let mut plain = Vec::new();
     while let Some((first, rest)) = bytes.split_first() {
-        let code = rest
-            .get(..digits)
-            .filter(|_| *first == mark)
-            .and_then(|code| u8::from_str_radix(str::from_utf8(code).ok()?, radix).ok());
-        plain.push(code.unwrap_or(*first));
-        bytes = &rest[if code.is_some() { digits } else { 0 }..];
+        if *first == prefix
+            && let Some((code, after)) = rest.split_at_checked(digits)
+            && let Ok(code) = str::from_utf8(code)
+            && let Ok(byte) = u8::from_str_radix(code, radix)
+        {
+            plain.push(byte);
+            bytes = after;
+        } else {
+            // What is no escape stands for itself.
+            plain.push(*first);
+            bytes = rest;
+        }
     }
     plain
+}
+
+/// A field of the mount table, in which the kernel writes awkward bytes in octal.
+fn unescape_field(field: &[u8]) -> Vec<u8> {
+    unescape(field, b'\\', 3, 8)
 }
 
 fn parse(line: &[u8]) -> Option<Mount> {
     let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
     let rest = &fields[fields.iter().position(|field| *field == b"-")? + 1..];
-    let field = |bytes: &[u8]| unescape(bytes, b'\\', 3, 8);
     let kind = rest.first()?;
     if kind.strip_prefix(b"fuse.").or(kind.strip_prefix(b"fuseblk."))? != SUBTYPE.as_bytes() {
         return None;
     }
-    let (pool, part) = parse_source(&field(rest.get(1)?))?;
+    let (pool, part) = parse_source(&unescape_field(rest.get(1)?))?;
     Some(Mount {
         pool,
         part,
-        mountpoint: OsString::from_vec(field(fields.get(4)?)).into(),
-        device: String::from_utf8_lossy(fields.get(2)?).into(),
-        subdir: OsString::from_vec(field(fields.get(3)?.strip_prefix(b"/")?)).into(),
+        mountpoint: OsString::from_vec(unescape_field(fields.get(MOUNTPOINT_FIELD)?)).into(),
+        device: String::from_utf8_lossy(fields.get(DEVICE_FIELD)?).into(),
+        subdir: OsString::from_vec(unescape_field(fields.get(ROOT_FIELD)?.strip_prefix(b"/")?)).into(),
     })
 }
 
 fn table() -> Vec<u8> {
-    std::fs::read("/proc/self/mountinfo").unwrap_or_default()
+    std::fs::read("/proc/self/mountinfo")
+        .ok_because("no mount is seen, and its lock still keeps a mounted pool from a second writer")
+        .unwrap_or_default()
 }
 
 /// The shardfs mounts that this process can see, the topmost last.
@@ -138,23 +155,27 @@ pub fn on(mountpoint: &Path) -> Option<Mount> {
 
 /// The innermost mount that holds `path`, which need not exist, and the path from the pool's root.
 pub fn holding(path: &Path) -> Option<(Mount, PathBuf)> {
-    let path = absolute(path).ok()?;
+    let path = absolute(path).ok_because("a path that leads nowhere is in no mount")?;
     // Resolving the parent alone never asks the mount itself, which may be dead.
     let beside = path
         .parent()
         .zip(path.file_name())
         .map(|(parent, name)| resolved(parent).join(name));
     let mounts = all();
-    let find = |path: &Path| {
-        let inside = mounts.iter().filter_map(|mount| {
-            Some((
-                mount.clone(),
-                mount.subdir.join(path.strip_prefix(&mount.mountpoint).ok()?),
-            ))
-        });
-        inside.max_by_key(|(mount, _)| mount.mountpoint.as_os_str().len())
-    };
-    beside.and_then(|path| find(&path)).or_else(|| find(&resolved(&path)))
+    beside
+        .and_then(|path| innermost(&mounts, &path))
+        .or_else(|| innermost(&mounts, &resolved(&path)))
+}
+
+fn innermost(mounts: &[Mount], path: &Path) -> Option<(Mount, PathBuf)> {
+    let holding = mounts.iter().filter_map(|mount| {
+        let Ok(inside) = path.strip_prefix(&mount.mountpoint) else {
+            // The path is not below this mount.
+            return None;
+        };
+        Some((mount.clone(), mount.subdir.join(inside)))
+    });
+    holding.max_by_key(|(mount, _)| mount.mountpoint.as_os_str().len())
 }
 
 /// The mount whose root is `path`.
@@ -178,7 +199,8 @@ mod tests {
         for (kind, part) in [("fuse", Part::default()), ("fuseblk", named)] {
             let source = source_name(&pool, &part).replace(' ', "\\040");
             let line = format!("9 1 0:55 / /mnt/x\\040y rw shared:1 - {kind}.shardfs {source} rw");
-            let (pool, mountpoint) = (pool.clone(), "/mnt/x y".into());
+            let pool = pool.clone();
+            let mountpoint = "/mnt/x y".into();
             assert_eq!(
                 parse(line.as_bytes()),
                 Some(Mount {

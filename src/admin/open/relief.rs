@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::admin::pool::{OpenOptions, Pool};
+use crate::admin::pool::{OpenOptions, Pool, locations_of};
 use crate::backend::Claim;
 use crate::backend::disk::Disk;
 use crate::block::upkeep::plan::Policy;
@@ -19,7 +19,7 @@ use crate::text;
 const JAMMED_BYTES: u64 = 192 << 10;
 
 /// The shards with next to no room, if they are too many to go on without.
-pub(in crate::admin) fn jammed_shards(set: &ShardSet) -> Vec<Slot> {
+fn jammed_shards(set: &ShardSet) -> Vec<Slot> {
     let mut members = set.members();
     members.retain(|(member, health)| member.role != Role::Spare && health.readable().is_some());
     let (jammed, roomy): (Vec<_>, Vec<_>) = members
@@ -47,8 +47,7 @@ pub(in crate::admin) fn explain(set: &ShardSet, error: Error) -> Error {
 
 /// Opens the pool to look at it, which is safe while this process holds the shards.
 fn view_of(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) -> Result<Pool> {
-    let locations: Vec<_> = set.places().iter().map(|place| place.disk.location.clone()).collect();
-    let survey = Survey::new(&locations, set.transport().clone())?;
+    let survey = Survey::new(&locations_of(set), set.transport().clone())?;
     let seen = survey.assemble(set.keys().clone(), Some(set.pool_id()), Claim::Peek, NoHead::Refuse)?;
     if seen.heads_found() != set.heads_found() {
         return Err(Error::Unanswered("the shards did not show the same heads twice".into()));
@@ -63,10 +62,10 @@ fn view_of(set: &ShardSet, anchored: Option<Vec<u8>>, options: &OpenOptions) -> 
 /// The way to a shard, unless its own head is so old that it leads to other files than ours does.
 fn current_disk(set: &ShardSet, slot: Slot) -> Option<Arc<Disk>> {
     let (_, health) = set.members().into_iter().find(|(member, _)| member.slot == slot)?;
-    health
-        .writable()
-        .filter(|_| !health.was_stale && health.damage.is_empty())
-        .cloned()
+    if health.was_stale || !health.damage.is_empty() {
+        return None;
+    }
+    health.writable().cloned()
 }
 
 /// Punches waste out until the jammed shards have room to compact.
@@ -87,11 +86,8 @@ fn punch_waste(set: &ShardSet, view: &Pool) -> Result<()> {
         .ok_or_else(|| Error::Unanswered("not every tree can be read".into()))?;
     for waste in view.blocks.find_waste(&dead) {
         let segment = &waste.entry().segment;
-        if !segment
-            .shards
-            .iter()
-            .any(|slot| lacking.get(slot).is_some_and(|bytes| *bytes > 0))
-        {
+        let lacks_room = |slot| lacking.get(slot).is_some_and(|bytes| *bytes > 0);
+        if !segment.shards.iter().any(lacks_room) {
             continue;
         }
         set.note_hollowed(segment.number);
@@ -99,9 +95,9 @@ fn punch_waste(set: &ShardSet, view: &Pool) -> Result<()> {
             let Some(disk) = current_disk(set, *slot) else { continue };
             match waste.punch_out_of(&disk) {
                 Ok(()) => {
-                    _ = lacking
-                        .entry(*slot)
-                        .and_modify(|bytes| *bytes = bytes.saturating_sub(waste.bytes()))
+                    if let Some(bytes) = lacking.get_mut(slot) {
+                        *bytes = bytes.saturating_sub(waste.bytes());
+                    }
                 }
                 Err(error) => log::debug!("shard {} gives no room back: {error}", disk.location),
             }
@@ -109,6 +105,19 @@ fn punch_waste(set: &ShardSet, view: &Pool) -> Result<()> {
     }
     set.hasten_freeing();
     Ok(())
+}
+
+/// Deletes leftovers, which takes no census, and then punches waste out if that was not enough.
+fn give_room_back(set: &ShardSet, jammed: &[Slot], anchored: Option<Vec<u8>>, options: &OpenOptions) -> Result<()> {
+    let view = view_of(set, anchored, options)?;
+    for disk in jammed.iter().filter_map(|slot| current_disk(set, *slot)) {
+        if let Err(error) = view.blocks.remove_leftovers(&disk) {
+            log::debug!("shard {} keeps its leftovers: {error}", disk.location);
+        }
+    }
+    let outcome = punch_waste(set, &view);
+    view.set.release();
+    outcome
 }
 
 /// Makes room in a pool that is jammed.
@@ -121,17 +130,7 @@ pub(in crate::admin) fn relieve(set: &ShardSet, anchored: Option<Vec<u8>>, optio
         return;
     }
     log::warn!("the disks are too full to open the pool: looking for waste to give back");
-    let outcome = view_of(set, anchored, options).and_then(|view| {
-        for disk in jammed.into_iter().filter_map(|slot| current_disk(set, slot)) {
-            if let Err(error) = view.blocks.remove_leftovers(&disk) {
-                log::debug!("shard {} keeps its leftovers: {error}", disk.location);
-            }
-        }
-        let outcome = punch_waste(set, &view);
-        view.set.release();
-        outcome
-    });
-    if let Err(error) = outcome {
+    if let Err(error) = give_room_back(set, &jammed, anchored, options) {
         log::warn!("cannot look for waste: {error}");
     }
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
 
-use crate::error::Result;
+use crate::error::{Dismiss, Result};
 use crate::keys::Key;
 use crate::text::{self, show};
 
@@ -41,16 +41,18 @@ pub fn read_key(path: &Path) -> Result<Zeroizing<[u8; 32]>, String> {
     let mut digits = read_text(path, "key")?;
     digits.retain(|c| !c.is_whitespace());
     let mut key = Zeroizing::new([0; 32]);
-    hex::decode_to_slice(digits.as_bytes(), key.as_mut_slice()).map_err(|_| {
-        let found = match digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
-            true => digits.len().to_string(),
-            false => "other characters".to_owned(),
+    // The decoder's error would quote a character of the file.
+    if hex::decode_to_slice(digits.as_bytes(), key.as_mut_slice()).is_err() {
+        let found = if digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+            digits.len().to_string()
+        } else {
+            "other characters".to_owned()
         };
-        format!(
+        return Err(format!(
             "{} is not a key file: a key is 64 hex digits, and it has {found}",
             show(path)
-        )
-    })?;
+        ));
+    }
     Ok(key)
 }
 
@@ -63,10 +65,18 @@ pub fn write_key(path: &Path, key: &[u8; 32]) -> io::Result<()> {
         .filter(|dir| !dir.as_os_str().is_empty())
         .unwrap_or(Path::new("."));
     let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
-    file.write_all(line.as_slice())
-        .and_then(|()| file.sync_all())
-        .and_then(|()| File::open(dir)?.sync_all())
-        .inspect_err(|_| drop(fs::remove_file(path)))
+    let outcome = fill_durably(&mut file, line.as_slice(), dir);
+    if outcome.is_err() {
+        fs::remove_file(path).ignore_because("the failure is reported, and no pool relies on this file");
+    }
+    outcome
+}
+
+/// Writes a new file, and flushes it and its name in `dir`.
+fn fill_durably(file: &mut File, bytes: &[u8], dir: &Path) -> io::Result<()> {
+    file.write_all(bytes)?;
+    file.sync_all()?;
+    File::open(dir)?.sync_all()
 }
 
 /// Reads the one line of a file that is not blank. Spaces in that line are part of the passphrase.
@@ -85,7 +95,10 @@ pub fn read_passphrase(path: &Path) -> Result<Zeroizing<String>, String> {
 
 /// A pool's passphrase: from `file`, else from the file named in the environment, else from the terminal.
 pub fn passphrase(file: Option<&Path>) -> Result<Zeroizing<String>, String> {
-    passphrase_file(file).map_or_else(|| prompt("Passphrase: "), |file| read_passphrase(&file))
+    match passphrase_file(file) {
+        Some(file) => read_passphrase(&file),
+        None => prompt("Passphrase: "),
+    }
 }
 
 fn passphrase_file(given: Option<&Path>) -> Option<PathBuf> {
@@ -116,8 +129,9 @@ fn read_text(path: &Path, what: &str) -> Result<Zeroizing<String>, String> {
     let failed = |why: String| format!("cannot read the {what} file {}: {why}", show(path));
     // With room to spare the buffer never moves, so it leaves no copy behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(2 * MAX_FILE_BYTES));
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
+    let file = File::open(path).map_err(|error| failed(error.to_string()))?;
+    file.take(MAX_FILE_BYTES as u64 + 1)
+        .read_to_end(&mut bytes)
         .map_err(|error| failed(error.to_string()))?;
     if bytes.len() > MAX_FILE_BYTES {
         return Err(failed(format!("it is too long to be a {what}")));

@@ -141,7 +141,7 @@ impl Pool {
             reply => reply,
         };
         if request.claim() == Claim::Write && self.set.claim() == Claim::Write {
-            self.drop_anchor();
+            self.update_anchor();
             self.set.work_bell().ring();
         }
         reply
