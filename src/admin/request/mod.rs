@@ -151,7 +151,9 @@ impl Request {
             | Self::RollBack { clone, .. }
             | Self::Diff { clone, .. }
             | Self::History { clone, .. }
-            | Self::CreateClone { clone, .. } => _ = clone.get_or_insert_with(|| own.clone()),
+            | Self::CreateClone { clone, .. } => {
+                clone.get_or_insert_with(|| own.clone());
+            }
             Self::Schedule { .. } => {
                 return Err(Error::Invalid(
                     "only the main tree has a schedule: name the pool, and not a clone's mount".into(),
