@@ -98,8 +98,8 @@ fn flush_dir(dir: &Path) -> Result<()> {
 fn check_unused(dir: &Path, listing: impl Iterator<Item = io::Result<DirEntry>>, allowed: &[&Path]) -> Result<()> {
     let shown = text::show(dir);
     let real = resolved(dir);
-    for entry in listing.flatten() {
-        let name = entry.file_name();
+    for entry in listing {
+        let name = entry.context(format_args!("cannot read {shown}"))?.file_name();
         if dir.join(config::FILE_NAME).exists() {
             return Err(Error::Invalid(format!("{shown} is already a pool")));
         }
@@ -113,4 +113,18 @@ fn check_unused(dir: &Path, listing: impl Iterator<Item = io::Result<DirEntry>>,
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pool_that_cannot_be_listed_does_not_pass_for_an_empty_directory() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(dir.path().join(config::FILE_NAME), "").unwrap();
+        let listing = [Err(io::Error::from_raw_os_error(libc::EIO))];
+        let refusal = check_unused(dir.path(), listing.into_iter(), &[]).unwrap_err();
+        assert!(refusal.to_string().contains("cannot read"), "{refusal}");
+    }
 }
