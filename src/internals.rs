@@ -1,7 +1,7 @@
 //! What the micro-benchmarks measure. It exists only with the `internals` feature, and is no interface.
 
 pub use crate::admin::create::{Plan, trial_shards};
-pub use crate::admin::pool::OpenOptions;
+pub use crate::admin::open::options::OpenOptions;
 pub use crate::backend::Claim;
 pub use crate::block::address::Addr;
 pub use crate::block::record::{Record, TableUpdate};

@@ -24,6 +24,7 @@ mod cli;
 mod clock;
 mod coding;
 mod error;
+mod flow;
 mod fs;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]

@@ -14,6 +14,7 @@ use rustix::fs::{AtFlags, CWD, FileType, IFlags, Mode, Timespec, Timestamps, Xat
 
 use super::job::Job;
 use crate::error::{Context, Dismiss, Error, Result};
+use crate::flow::Flow;
 use crate::fs::items::{DirEntry, FileFlags, Inode, InodeNo, Timestamp};
 use crate::fs::view::View;
 use crate::text;
@@ -195,7 +196,7 @@ impl<'a> Copier<'a> {
                 self.done.bytes += buffer.len() as u64;
                 self.job.step(buffer.len() as u64)?;
             }
-            Ok(true)
+            Ok(Flow::GoOn)
         })?;
         damage
     }

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock;
 use crate::error::{Error, Result};
-use crate::stripe::fetch::Meter;
+use crate::flow::Flow;
+use crate::stripe::ranges::Meter;
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -21,7 +22,7 @@ pub struct Progress {
 }
 
 /// Hears of progress, and returns whether the job should go on.
-pub type Listener<'a> = &'a (dyn Fn(&Progress) -> bool + Sync);
+pub type Listener<'a> = &'a (dyn Fn(&Progress) -> Flow + Sync);
 
 pub struct Job<'a> {
     pub meter: Arc<Meter>,
@@ -59,7 +60,7 @@ impl<'a> Job<'a> {
 
     /// A job that nobody watches or stops.
     pub fn unwatched() -> Self {
-        Self::new(&|_| true, None)
+        Self::new(&|_| Flow::GoOn, None)
     }
 
     pub fn begin(&self, task: &str, total_bytes: u64) {
@@ -87,7 +88,7 @@ impl<'a> Job<'a> {
         };
         loop {
             if reported_at.is_none_or(|at| clock::since(at) >= REPORT_INTERVAL) {
-                if !(self.listener)(progress) {
+                if (self.listener)(progress) == Flow::Stop {
                     return Err(Error::Interrupted);
                 }
                 *reported_at = Some(clock::now());

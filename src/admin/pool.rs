@@ -20,6 +20,7 @@ use crate::backend::location::Location;
 use crate::backend::workers::Bell;
 use crate::block::{Blocks, Thoroughness};
 use crate::error::{Context, Error, Result};
+use crate::flow::Flow;
 use crate::fs::Fs;
 use crate::ids::Slot;
 use crate::shards::head::Phase;
@@ -28,12 +29,7 @@ use crate::shards::set::ShardSet;
 use crate::stripe::supply::Arrears;
 use crate::text;
 
-pub use super::open::assemble::assemble;
-#[cfg(test)]
-pub use super::open::assemble::await_shards;
-pub use super::open::home::Home;
-pub use super::open::options::OpenOptions;
-pub use super::open::secret::Secret;
+use super::open::options::OpenOptions;
 
 pub const KEY_FILE: &str = "key";
 pub const INDEX_DIR: &str = "index";
@@ -169,7 +165,11 @@ impl Pool {
         let name = format!("{:?}", std::thread::current().id());
         let watch = |progress: &Progress| {
             self.running.lock().insert(name.clone(), progress.clone());
-            !self.is_stopping() && listener(progress)
+            if self.is_stopping() {
+                Flow::Stop
+            } else {
+                listener(progress)
+            }
         };
         let outcome = work(&Job::new(&watch, rate));
         self.running.lock().remove(&name);

@@ -16,7 +16,7 @@ use crate::ids::SegmentNo;
 use crate::keys::hash;
 use crate::shards::head::{Head, Phase};
 use crate::shards::tip::{CommitId, Tip};
-use crate::stripe::writer::{Flush, Holders};
+use crate::stripe::column::{Flush, Flushed};
 use crate::wire;
 
 /// Records between checkpoints, at least. More are allowed when the table, which a checkpoint holds, is large.
@@ -41,7 +41,7 @@ pub struct Cut {
     record: Option<SentRecord>,
     flushes: Vec<Flush>,
     /// What the flushes have found, for each segment that the commit has written to.
-    flushed: Vec<Holders>,
+    flushed: Vec<Flushed>,
     /// The segments that are closed once the commit is durable.
     sealed: Vec<SegmentNo>,
     save: Option<Save>,
@@ -136,7 +136,7 @@ impl Blocks {
         Ok(())
     }
 
-    fn resend(&self, number: SegmentNo) -> Result<Holders> {
+    fn resend(&self, number: SegmentNo) -> Result<Flushed> {
         let log = self.log.lock();
         let Some(open) = log.writers().find(|open| open.writer.segment.number == number) else {
             return Err(Error::Failed("a commit's bytes are no longer in memory".into()));

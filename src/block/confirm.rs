@@ -5,19 +5,19 @@ use super::Blocks;
 use crate::coding::layout::Segment;
 use crate::error::Result;
 use crate::ids::{SegmentNo, Slot};
-use crate::stripe::writer::Holders;
+use crate::stripe::column::Flushed;
 
 impl Blocks {
     /// Notes a durable commit that is on fewer than k + `confirm` shards, and wakes the work that mends that.
-    pub(super) fn note_if_short(&self, flushed: &[Holders], confirm: u8) {
+    pub(super) fn note_if_short(&self, flushed: &[Flushed], confirm: u8) {
         if confirm == 0 {
             return;
         }
-        let is_short = |flushed: &Holders| flushed.count < flushed.geometry.k() + usize::from(confirm);
+        let is_short = |flushed: &Flushed| flushed.count < flushed.geometry.k() + usize::from(confirm);
         // `check_confirmed` asks `check_confirmable` again, and reports its error.
         if flushed.iter().any(is_short) || self.set.check_confirmable().is_err() {
             let mut short_from = self.short_from.lock();
-            for Holders { segment, .. } in flushed {
+            for Flushed { segment, .. } in flushed {
                 if short_from.is_none_or(|from| *segment < from) {
                     *short_from = Some(*segment);
                 }

@@ -13,7 +13,8 @@ use crate::ids::{Generation, SegmentNo};
 use crate::keys::Hash;
 use crate::shards::set::ShardSet;
 use crate::shards::tip::Tip;
-use crate::stripe::writer::{Flush, SegmentWriter};
+use crate::stripe::column::Flush;
+use crate::stripe::writer::SegmentWriter;
 
 /// A segment of tiny commits is sealed at this many spans, which bounds its map.
 const SPAN_LIMIT: usize = 16 << 10;

@@ -4,9 +4,10 @@
 use super::args::{MountArgs, UnmountArgs};
 use super::requests::lossless;
 use super::{exit, print};
+use crate::admin::open::home::Home;
 use crate::admin::open::lock;
 use crate::admin::open::mounts::{self, Part};
-use crate::admin::pool::{Home, OpenOptions};
+use crate::admin::open::options::OpenOptions;
 use crate::backend::Claim;
 use crate::backend::location::absolute;
 use crate::error::{Error, Result};

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use crate::admin::job::{Listener, Progress};
 use crate::error::Dismiss;
+use crate::flow::Flow;
 
 const TEMPLATE: &str = "{msg} [{wide_bar}] {bytes}/{total_bytes}, {binary_bytes_per_sec}, {eta} left";
 
@@ -19,7 +20,7 @@ pub fn shown<T>(work: impl FnOnce(Listener) -> T) -> T {
         if is_terminal {
             update(bar.lock().get_or_insert_with(new_bar), progress);
         }
-        true
+        Flow::GoOn
     });
     if let Some(bar) = bar.into_inner() {
         bar.finish_and_clear();

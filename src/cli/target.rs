@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 
 use super::progress;
 use crate::admin::job::Listener;
+use crate::admin::open::home::Home;
 use crate::admin::open::mounts::{self, Part};
+use crate::admin::open::options::OpenOptions;
 use crate::admin::open::{config, lock};
-use crate::admin::pool::{Home, OpenOptions};
 use crate::admin::request::{Reply, Request};
 use crate::backend::Claim;
 use crate::backend::location::{Location, resolved};

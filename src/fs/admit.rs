@@ -2,6 +2,7 @@
 //! are full. What is left is for changes that add little, and the waste that they leave is compacted in time.
 
 use super::Fs;
+use super::reclaim::Reaped;
 use crate::backend::workers::stall;
 use crate::block::Thoroughness;
 use crate::block::budget::{Admission, Floor};
@@ -231,7 +232,7 @@ impl Fs {
         let portion_bytes = (room.payload_in(room.for_a_commit()) / 8).clamp(RETRY_BYTES, REAP_LIMIT_BYTES);
         let limit_bytes = self.dirty_bytes() + portion_bytes;
         let mut progress = Progress::None;
-        while self.dirty_bytes() < limit_bytes && self.reap_step()? {
+        while self.dirty_bytes() < limit_bytes && self.reap_step()? == Reaped::Something {
             progress = Progress::Made;
         }
         Ok(progress)

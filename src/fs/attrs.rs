@@ -131,17 +131,17 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// Does what a write does to privileges. Returns whether there was anything to do.
-    pub fn drop_privileges(&mut self, number: InodeNo, privileges: Privileges) -> Result<bool> {
+    /// Does what a write does to privileges.
+    pub fn drop_privileges(&mut self, number: InodeNo, privileges: Privileges) -> Result<()> {
         if privileges == Privileges::Keep {
-            return Ok(false);
+            return Ok(());
         }
         let set = SetAttrs {
             privileges,
             ..SetAttrs::default()
         };
         self.set_attrs(number, set)?;
-        Ok(true)
+        Ok(())
     }
 
     pub(super) fn put_xattr(&mut self, number: InodeNo, name: &[u8], value: &[u8]) -> Result<()> {

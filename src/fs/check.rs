@@ -7,11 +7,12 @@ use std::mem;
 use std::ops::Range;
 
 use super::Fs;
-use super::catalog::{VolumeId, VolumeRecord};
 use super::extent::Extent;
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, split_xattr};
+use super::records::{VolumeId, VolumeRecord};
 use super::view::View;
 use crate::error::{Error, Result};
+use crate::flow::Flow;
 use crate::tree::node::{Item, Key};
 use crate::tree::walk::Met;
 use crate::wire::{self, ensure};
@@ -344,7 +345,8 @@ impl Fs {
     /// The paths, from the mount's root, of what a volume's damage touches.
     pub fn lost_paths(&self, record: &VolumeRecord, report: &VolumeReport) -> Result<Vec<Vec<u8>>> {
         let view = self.view(record.id)?;
-        let is_unreadable = |inode: InodeNo| report.has_gaps && view.scan(inode.all_keys(), |_, _| Ok(true)).is_err();
+        let is_unreadable =
+            |inode: InodeNo| report.has_gaps && view.scan(inode.all_keys(), |_, _| Ok(Flow::GoOn)).is_err();
         let mut paths = Vec::new();
         let mut entered = HashSet::new();
         let mut pending = vec![Pending {

@@ -4,13 +4,14 @@
 use std::ops::Range;
 
 use super::attrs::check_resizable;
-use super::catalog::VolumeId;
 use super::extent::{Body, Detail, Extent};
 use super::items::{FILE_SIZE_LIMIT, Inode, InodeNo, Kind};
+use super::records::VolumeId;
 use super::view::View;
 use super::{Cost, Fs, State, Txn};
 use crate::block::address::BlockRef;
 use crate::error::{Error, Result};
+use crate::flow::Flow;
 use crate::tree::node::BLOCK_LIMIT;
 
 /// Up to this many bytes sit in the tree, and not in a block.
@@ -48,7 +49,7 @@ impl View<'_> {
         let mut extents = Vec::new();
         self.extents(number, range, |extent| {
             extents.push(extent);
-            Ok(extents.len() < BATCH)
+            Ok(Flow::go_on_if(extents.len() < BATCH))
         })?;
         Ok(extents)
     }
@@ -82,7 +83,7 @@ impl Txn<'_> {
         let mut extents = self.some_extents(number, range.clone())?;
         if extents.len() == BATCH {
             // A lost node further on must fail the change now, while nothing has been changed.
-            self.extents(number, range.clone(), |_| Ok(true))?;
+            self.extents(number, range.clone(), |_| Ok(Flow::GoOn))?;
         }
         self.probe(&[number.key(Kind::Extent, range.start)])?;
         loop {

@@ -7,10 +7,11 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use serde::{Deserialize, Serialize};
 
 use super::Fs;
-use super::catalog::{Family, VolumeId, VolumeRecord};
 use super::items::{FileFlags, Inode, InodeNo, Kind, Timestamp};
+use super::records::{Family, VolumeId, VolumeRecord};
 use super::view::View;
 use crate::error::{Error, Result};
+use crate::flow::Flow;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -237,7 +238,7 @@ impl Fs {
         }
         view.extents(number, 0..inode.size, |extent| {
             extent.hash(&mut hasher);
-            Ok(true)
+            Ok(Flow::GoOn)
         })?;
         Ok((inode, hasher.finish()))
     }

@@ -1,8 +1,8 @@
 //! The flags of `chattr`. The kernel checks who may set them, and leaves enforcing them to the filesystem.
 //! They bind every user's change, root's too, but not a rollback or a repair.
 
-use super::catalog::VolumeId;
 use super::items::{FileFlags, Inode, InodeNo};
+use super::records::VolumeId;
 use super::{Cost, Fs};
 use crate::error::{Error, Result};
 

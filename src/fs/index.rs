@@ -4,7 +4,7 @@
 use super::extent::{Body, Extent};
 use super::items::Kind;
 use super::{Fs, Origin};
-use crate::block::index::census::{DeadRanges, OnMismatch, Unreferenced};
+use crate::block::index::census::{Comparison, DeadRanges, OnMismatch, Unreferenced};
 use crate::block::index::dedup::{DedupIndex, Stored};
 use crate::error::{Dismiss, Result};
 use crate::tree::node::{Item, Key};
@@ -81,14 +81,14 @@ impl Fs {
         census.into_dead()
     }
 
-    /// Whether the references in the trees add up to what the last commit says. `None` if some cannot be read.
-    pub fn check_references(&self) -> Result<Option<bool>> {
+    /// Compares the references in the trees with what the last commit says.
+    pub fn check_references(&self) -> Result<Comparison> {
         let census = self
             .state
             .lock()
             .catalog
             .take_census(&self.blocks, &self.nodes, &mut |_, _| ())?;
-        census.matches_commit()
+        census.compare_with_commit()
     }
 }
 

@@ -5,14 +5,15 @@ use std::mem;
 
 use parking_lot::MutexGuard;
 
-use super::catalog::VolumeId;
 use super::extent::Extent;
 use super::items::{FILE_SIZE_LIMIT, InodeNo, Kind};
+use super::records::VolumeId;
 use super::{Fs, PanicGuard, State, Txn};
 use crate::block::Thoroughness;
 use crate::block::address::BlockRef;
 use crate::block::upkeep::plan::{Group, Policy};
 use crate::error::{Error, Result};
+use crate::flow::Flow;
 use crate::ids::SegmentNo;
 use crate::tree::Tree;
 use crate::tree::node::Key;
@@ -34,6 +35,13 @@ enum Leftover {
     /// It may hold a reference to a block.
     Extent(Extent),
     Other(Key),
+}
+
+/// What a step of deleting has found to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reaped {
+    Something,
+    Nothing,
 }
 
 impl Txn<'_> {
@@ -68,7 +76,7 @@ impl Txn<'_> {
                 Some(Kind::Extent) => Leftover::Extent(Extent::decode(key, item)?),
                 _ => Leftover::Other(key),
             });
-            Ok(leftovers.len() < ITEMS_PER_STEP)
+            Ok(Flow::go_on_if(leftovers.len() < ITEMS_PER_STEP))
         })?;
         Ok(leftovers)
     }
@@ -82,7 +90,7 @@ impl Fs {
         let mut orphans = Vec::new();
         let listing = Tree::at(origin).scan(&self.nodes, InodeNo::ORPHANS.keys(Kind::Orphan), |key, _| {
             orphans.push((volume, InodeNo(key.offset)));
-            Ok(true)
+            Ok(Flow::GoOn)
         });
         if let Err(error) = listing {
             log::warn!("cannot list the files that were deleted while open: {error}");
@@ -123,18 +131,18 @@ impl Fs {
 
     /// Does the deleting that is owed, for as long as `go_on` allows.
     pub fn reap_while(&self, go_on: impl Fn() -> bool) -> Result<()> {
-        while go_on() && self.reap_step()? {
+        while go_on() && self.reap_step()? == Reaped::Something {
             self.keep_room()?;
             self.bound_memory()?;
         }
         Ok(())
     }
 
-    /// Does a little of the deleting that is owed. Returns whether it found any to do.
-    pub fn reap_step(&self) -> Result<bool> {
+    /// Does a little of the deleting that is owed.
+    pub fn reap_step(&self) -> Result<Reaped> {
         // The deleting stays owed, and is taken up when the pool takes changes again.
         if self.set.check_writable().is_err() || self.set.check_confirmable().is_err() {
-            return Ok(false);
+            return Ok(Reaped::Nothing);
         }
         if self.blocks.index_is_heavy() {
             self.commit(Thoroughness::Tidy)?;
@@ -142,7 +150,7 @@ impl Fs {
         let mut state = self.state.lock();
         if let Some((volume, inode)) = state.reapable.pop_front() {
             self.reap_some(&mut state, volume, inode);
-            return Ok(true);
+            return Ok(Reaped::Something);
         }
         let _guard = PanicGuard(self);
         let has_worked = self.take_apart_some(&mut state.catalog.dying) > 0;
@@ -151,7 +159,7 @@ impl Fs {
         }
         // The caller comes straight back for the lock, and users' changes must get their turn.
         MutexGuard::unlock_fair(state);
-        Ok(has_worked)
+        Ok(if has_worked { Reaped::Something } else { Reaped::Nothing })
     }
 
     /// Takes a few nodes of deleted trees apart, and puts their children in their stead. Returns how many.

@@ -5,13 +5,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rustix::process::{getegid, geteuid};
 
-use super::catalog::{Catalog, Family, VolumeId, VolumeRecord};
+use super::catalog::Catalog;
 use super::check::LostRanges;
 use super::extent::{Extent, Savings};
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind};
 use super::names::NewInode;
+use super::records::{Family, VolumeId, VolumeRecord};
 use super::{Fs, Txn};
 use crate::error::{Dismiss, Result};
+use crate::flow::Flow;
 use crate::shards::evidence::Consent;
 use crate::tree::node::Key;
 use crate::wire;
@@ -136,7 +138,7 @@ impl Txn<'_> {
                 }
                 Some(Kind::Xattr) | None => {}
             }
-            Ok(true)
+            Ok(Flow::GoOn)
         })?;
         inodes.retain(|number, inode| {
             let has_all_extents = inode.allocated == allocated.get(number).copied().unwrap_or(0);
@@ -180,7 +182,7 @@ impl Txn<'_> {
             } else if Kind::of(key) == Some(Kind::Extent) {
                 savings.add(Extent::decode(key, item)?.savings());
             }
-            Ok(true)
+            Ok(Flow::GoOn)
         })?;
         *self.savings = savings;
         for key in unwanted {

@@ -2,8 +2,8 @@
 
 use jiff::Timestamp as Moment;
 
-use super::catalog::{Family, Maker, VolumeRecord};
 use super::period::{Period, Schedule};
+use super::records::{Family, Maker, VolumeRecord};
 use super::{Cost, Fs};
 use crate::error::{Error, Result};
 

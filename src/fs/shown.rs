@@ -4,7 +4,7 @@
 use std::sync::{Arc, Weak};
 
 use super::Fs;
-use super::catalog::{Family, Identity, VolumeId};
+use super::records::{Family, Identity, VolumeId};
 use crate::error::{Error, Result};
 
 pub trait Mounts: Send + Sync {

@@ -3,8 +3,9 @@
 
 use jiff::Timestamp as Moment;
 
-use super::catalog::{Catalog, Family, Identity, Maker, VolumeId, VolumeRecord};
+use super::catalog::Catalog;
 use super::items::{NAME_LIMIT, Timestamp, is_valid_name};
+use super::records::{Family, Identity, Maker, VolumeId, VolumeRecord};
 use super::{Cost, Fs, PanicGuard};
 use crate::backend::workers::errand;
 use crate::error::{Dismiss, Error, Result};

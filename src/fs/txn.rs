@@ -5,9 +5,9 @@ use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::{mem, thread};
 
-use super::catalog::{Counters, VolumeId};
 use super::extent::Savings;
 use super::items::{Inode, InodeNo, Kind, Timestamp};
+use super::records::{Counters, VolumeId};
 use super::view::View;
 use super::{Cost, Fs, State};
 use crate::backend::workers::errand;

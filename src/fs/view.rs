@@ -7,6 +7,7 @@ use super::extent::Extent;
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, NAME_LIMIT, SYMLINK_LIMIT, split_xattr};
 use crate::block::Pin;
 use crate::error::{Error, Result};
+use crate::flow::Flow;
 use crate::tree::Tree;
 use crate::tree::node::{BLOCK_LIMIT, Item, Key};
 use crate::tree::walk::Met;
@@ -33,7 +34,7 @@ impl View<'_> {
         self.tree.get(&self.fs.nodes, key, read)
     }
 
-    pub(super) fn scan(&self, keys: RangeInclusive<Key>, visit: impl FnMut(Key, Item) -> Result<bool>) -> Result<()> {
+    pub(super) fn scan(&self, keys: RangeInclusive<Key>, visit: impl FnMut(Key, Item) -> Result<Flow>) -> Result<()> {
         self.tree.scan(&self.fs.nodes, keys, visit)
     }
 
@@ -87,12 +88,12 @@ impl View<'_> {
         Ok(inode)
     }
 
-    /// Shows `visit` the entries numbered within `numbers`, oldest first, until it returns false.
+    /// Shows `visit` the entries numbered within `numbers`, oldest first, until it says to stop.
     pub fn entries(
         &self,
         dir: InodeNo,
         numbers: Range<EntryNo>,
-        mut visit: impl FnMut(EntryNo, DirEntry) -> Result<bool>,
+        mut visit: impl FnMut(EntryNo, DirEntry) -> Result<Flow>,
     ) -> Result<()> {
         if numbers.is_empty() {
             return Ok(());
@@ -130,7 +131,7 @@ impl View<'_> {
         let mut links = Vec::new();
         self.scan(inode.keys(Kind::Link), |key, item| {
             links.push((wire::decode(item.value, "link")?, EntryNo(key.offset)));
-            Ok(true)
+            Ok(Flow::GoOn)
         })?;
         Ok(links)
     }
@@ -171,12 +172,12 @@ impl View<'_> {
         Ok(path)
     }
 
-    /// Shows `visit` the whole extents that overlap `range`, in order, until it returns false.
+    /// Shows `visit` the whole extents that overlap `range`, in order, until it says to stop.
     pub fn extents(
         &self,
         inode: InodeNo,
         range: Range<u64>,
-        mut visit: impl FnMut(Extent) -> Result<bool>,
+        mut visit: impl FnMut(Extent) -> Result<Flow>,
     ) -> Result<()> {
         // An extent's key is its end, and one that begins in the range may end a whole block past it.
         let first = inode.key(Kind::Extent, range.start.saturating_add(1));
@@ -184,11 +185,11 @@ impl View<'_> {
         self.scan(first..=last, |key, item| {
             let extent = Extent::decode(key, item)?;
             if extent.start >= range.end {
-                return Ok(false);
+                return Ok(Flow::Stop);
             }
             let more_may_follow = extent.end() < range.end;
-            let wants_more = visit(extent)?;
-            Ok(wants_more && more_may_follow)
+            let wants_more = visit(extent)? == Flow::GoOn;
+            Ok(Flow::go_on_if(wants_more && more_may_follow))
         })
     }
 
@@ -202,13 +203,13 @@ impl View<'_> {
         let mut filled = 0;
         self.extents(inode, offset..end, |extent| {
             let Some(part) = extent.clip(offset + filled as u64..end) else {
-                return Ok(true);
+                return Ok(Flow::GoOn);
             };
             let within = (part.start - offset) as usize..(part.end() - offset) as usize;
             out[filled..within.start].fill(0);
             filled = within.end;
             part.read(&self.fs.blocks, &mut out[within])?;
-            Ok(true)
+            Ok(Flow::GoOn)
         })?;
         out[filled..].fill(0);
         Ok(out.len())
@@ -234,10 +235,10 @@ impl View<'_> {
                 first_data = Some(extent.start.max(offset));
             }
             if extent.start > first_hole {
-                return Ok(false);
+                return Ok(Flow::Stop);
             }
             first_hole = extent.end();
-            Ok(whence == Whence::Hole)
+            Ok(Flow::go_on_if(whence == Whence::Hole))
         })?;
         match whence {
             Whence::Data => first_data.ok_or(Error::PastEnd),
@@ -263,7 +264,7 @@ impl View<'_> {
         self.scan(inode.keys(Kind::Xattr), |_, item| {
             let (name, _) = split_xattr(item.value)?;
             names.push(name.to_vec());
-            Ok(true)
+            Ok(Flow::GoOn)
         })?;
         Ok(names)
     }

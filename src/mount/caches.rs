@@ -26,8 +26,8 @@ use super::nodes::{File, Route, Scope, Shape};
 use crate::admin::open::mounts::Mount;
 use crate::backend::workers::stall;
 use crate::error::{Error, Result};
-use crate::fs::catalog::{Family, Identity, VolumeId};
 use crate::fs::items::{DirEntry, InodeNo};
+use crate::fs::records::{Family, Identity, VolumeId};
 use crate::fs::snapshots::RolledBack;
 
 /// How long a rollback waits for the kernel to find the directories that it has moved.

@@ -18,10 +18,10 @@ use super::privileges::{self, Writer};
 use super::reply::on_own_thread;
 use crate::error::{Error, Result};
 use crate::fs::attrs::Privileges;
-use crate::fs::catalog::{Identity, Maker};
 use crate::fs::data::{Contents, Length};
 use crate::fs::items::{FileFlags, InodeNo};
 use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, NewInode, Removal, RenameMode, SNAPSHOTS_DIR};
+use crate::fs::records::{Identity, Maker};
 use crate::fs::{Cost, Txn};
 
 /// The most that one `copy_file_range` covers; its reply counts in 32 bits.
@@ -109,12 +109,13 @@ impl Namespace {
         writer: Writer,
     ) -> Result<()> {
         let file = self.file(id)?;
-        let has_stripped = self.edit_volume(file.volume, Cost::Adds(bytes.len() as u64), |txn| {
+        let privileges = self.edit_volume(file.volume, Cost::Adds(bytes.len() as u64), |txn| {
             let privileges = privileges::on_write(txn, file.inode, writer, handle)?;
             txn.write(file.inode, offset, bytes)?;
-            txn.drop_privileges(file.inode, privileges)
+            txn.drop_privileges(file.inode, privileges)?;
+            Ok(privileges)
         })?;
-        if has_stripped {
+        if privileges != Privileges::Keep {
             self.forget_attributes(id);
         }
         // The kernel follows a synchronous write with an fsync only if it went through the page cache.
@@ -141,12 +142,13 @@ impl Namespace {
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => (Cost::Alters, Contents::Punch),
             _ => return Err(Error::Unsupported),
         };
-        let has_stripped = self.edit(id, cost, |txn, inode| {
+        let privileges = self.edit(id, cost, |txn, inode| {
             let privileges = privileges::on_change(&txn.inode(inode)?, asker);
             txn.allocate(inode, range.clone(), contents, length)?;
-            txn.drop_privileges(inode, privileges)
+            txn.drop_privileges(inode, privileges)?;
+            Ok(privileges)
         })?;
-        if has_stripped {
+        if privileges != Privileges::Keep {
             self.forget_attributes(id);
         }
         Ok(())

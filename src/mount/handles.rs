@@ -11,8 +11,8 @@ use super::nodes::{File, Node, Shape};
 use crate::backend::workers::errand;
 use crate::error::{Dismiss, Error, Result};
 use crate::fs::Cost;
-use crate::fs::catalog::{Family, Identity};
 use crate::fs::items::{FileFlags, Inode};
+use crate::fs::records::{Family, Identity};
 use crate::fs::view::Whence;
 use crate::guard::unlock;
 

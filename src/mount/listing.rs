@@ -15,9 +15,10 @@ use super::namespace::{Found, Namespace};
 use super::nodes::{File, Node, Route, Shape};
 use crate::backend::workers::errand;
 use crate::error::{Dismiss, Result};
-use crate::fs::catalog::{Family, Identity, VolumeId};
+use crate::flow::Flow;
 use crate::fs::items::{DirEntry, EntryNo};
 use crate::fs::names::BY_TIME_DIR;
+use crate::fs::records::{Family, Identity, VolumeId};
 use crate::fs::view::View;
 
 /// Snapshots or clones fetched for one `readdir`.
@@ -215,8 +216,7 @@ impl Namespace {
                 name: OsStr::from_bytes(&entry.name),
                 found: self.describe_stored(&view, dir, &entry, detail),
             };
-            let goes_on = add(listed) == Fit::Added;
-            Ok(goes_on)
+            Ok(Flow::go_on_if(add(listed) == Fit::Added))
         })
     }
 

@@ -13,9 +13,9 @@ use super::namespace::{Found, LONG, Namespace};
 use super::nodes::{File, Node, Route};
 use crate::backend::workers::errand;
 use crate::error::{Dismiss, Error, Result};
-use crate::fs::catalog::{Identity, VolumeId};
 use crate::fs::items::NAME_LIMIT;
 use crate::fs::names::BY_TIME_DIR;
+use crate::fs::records::{Identity, VolumeId};
 
 /// The node id that tells the kernel that there is no such name.
 const ABSENT: INodeNo = INodeNo(0);

@@ -17,9 +17,9 @@ use super::sessions::{Offer, Sessions};
 use crate::admin::pool::Pool;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::fs::catalog::{Family, Identity, VolumeId};
 use crate::fs::items::{Inode, InodeNo, Timestamp};
 use crate::fs::names::{CLONES_DIR, SNAPSHOTS_DIR};
+use crate::fs::records::{Family, Identity, VolumeId};
 use crate::fs::view::View;
 
 pub const LONG: Duration = Duration::from_secs(24 * 3600);

@@ -8,8 +8,8 @@ use siphasher::sip::SipHasher13;
 
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::fs::catalog::{Family, Identity, VolumeId};
 use crate::fs::items::{InodeNo, Timestamp};
+use crate::fs::records::{Family, Identity, VolumeId};
 
 /// The inode numbers of the directories that a mount makes up.
 const SNAPSHOTS: u64 = 2;

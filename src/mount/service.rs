@@ -18,6 +18,7 @@ use crate::admin::job::Progress;
 use crate::admin::open::config::PoolConfig;
 use crate::admin::request::{Reply, Request};
 use crate::error::{Context, Dismiss, Result};
+use crate::flow::Flow;
 use crate::text;
 
 /// A client that has stopped reading must not hold a job up for ever.
@@ -118,7 +119,8 @@ impl Service {
             return Answer::Closing;
         }
         // A job stops when its client has gone.
-        let listener = |progress: &Progress| control::send(stream, &Answer::Progress(progress.clone())).is_ok();
+        let listener =
+            |progress: &Progress| Flow::go_on_if(control::send(stream, &Answer::Progress(progress.clone())).is_ok());
         tell(stream, &Answer::Waiting);
         let outcome = pool.execute(request, &listener, Some(&|done| self.sessions.follow_rollback(done)));
         Answer::from(outcome)

@@ -91,7 +91,7 @@ impl Waiting {
             let calls = state.calls.clone();
             unlock(state);
             for (id, (pid, errand)) in calls {
-                if is_dying(pid) && errand.call_off() {
+                if is_dying(pid) && errand.try_call_off() {
                     self.release(id);
                 }
             }

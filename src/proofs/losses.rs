@@ -12,9 +12,10 @@ use crate::block::table::MapPlace;
 use crate::block::upkeep::plan::Policy;
 use crate::coding::layout::{Segment, Span};
 use crate::error::Error;
-use crate::fs::catalog::{Family, Maker};
+use crate::flow::Flow;
 use crate::fs::extent::Extent;
 use crate::fs::items::InodeNo;
+use crate::fs::records::{Family, Maker};
 use crate::shards::evidence::Consent;
 use crate::shards::head::Compression;
 
@@ -42,7 +43,7 @@ fn first_address(pool: &Pool, name: &str) -> Addr {
     let mut first = None;
     let note = |extent: Extent| {
         first = extent.block();
-        Ok(false)
+        Ok(Flow::Stop)
     };
     view.extents(view.resolve(name.as_bytes()).unwrap(), 0..1, note)
         .unwrap();

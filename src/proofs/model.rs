@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::fs::catalog::{Family, VolumeId, VolumeRecord};
 use crate::fs::diff::{Change, ChangeKind};
 use crate::fs::items::InodeNo;
 use crate::fs::names::{Removal, RenameMode};
+use crate::fs::records::{Family, VolumeId, VolumeRecord};
 use crate::fs::view::View;
 
 pub type Name = Vec<u8>;

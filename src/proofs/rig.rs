@@ -12,8 +12,11 @@ use tempfile::TempDir;
 
 use super::nonces::Ledger;
 use crate::admin::job::Job;
+use crate::admin::open::assemble::assemble;
 use crate::admin::open::config::PoolConfig;
-use crate::admin::pool::{OpenOptions, Pool, Secret, assemble};
+use crate::admin::open::options::OpenOptions;
+use crate::admin::open::secret::Secret;
+use crate::admin::pool::Pool;
 use crate::admin::request::{Reply, Request};
 use crate::admin::scrub::{Depth, ProblemKind, Report};
 use crate::backend::Claim;
@@ -21,10 +24,11 @@ use crate::backend::location::Location;
 use crate::backend::sim::{Medium, Rack, Trap};
 use crate::coding::codec::{CodecKind, Geometry};
 use crate::error::Result;
+use crate::flow::Flow;
 use crate::fs::Cost;
-use crate::fs::catalog::VolumeId;
 use crate::fs::items::InodeNo;
 use crate::fs::names::{NewInode, Removal};
+use crate::fs::records::VolumeId;
 use crate::ids::{PoolId, ShardId};
 use crate::keys::{Key, Keys};
 use crate::shards::head::{Compression, Role, Settings};
@@ -338,7 +342,7 @@ pub fn new_inode(format: u32) -> NewInode<'static> {
 
 impl Pool {
     pub(super) fn ask(&self, request: Request) -> Result<Reply> {
-        self.execute(&request, &|_| true, None)
+        self.execute(&request, &|_| Flow::GoOn, None)
     }
 
     /// Asks for the status only so that the pool turns to its disks, and finds out which have failed.

@@ -4,9 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the bottom up. A module may name only those before it.
-const LAYERS: [&str; 17] = [
-    "guard", "clock", "error", "sys", "text", "wire", "ids", "keys", "backend", "coding", "shards", "stripe", "block",
-    "tree", "fs", "admin", "mount",
+const LAYERS: [&str; 18] = [
+    "flow", "guard", "clock", "error", "sys", "text", "wire", "ids", "keys", "backend", "coding", "shards", "stripe",
+    "block", "tree", "fs", "admin", "mount",
 ];
 /// These may name any module, and no layer names them.
 const ABOVE_THE_LAYERS: [&str; 6] = ["cli", "fuzzing", "internals", "lib", "main", "proofs"];

@@ -11,8 +11,8 @@ use jiff::{SignedDuration, Timestamp};
 use super::rig::{MIB, Rig, Setup, noise};
 use crate::admin::request::Request;
 use crate::error::Error;
-use crate::fs::catalog::{Family, Identity, Maker, VolumeId};
 use crate::fs::period::{Period, Schedule};
+use crate::fs::records::{Family, Identity, Maker, VolumeId};
 use crate::fs::shown::Mounts;
 
 #[test]

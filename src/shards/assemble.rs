@@ -6,8 +6,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use super::head::Phase;
-pub use super::identify::NoHead;
-use super::identify::{Candidate, Identified, identify_members};
+use super::identify::{Candidate, Identified, NoHead, identify_members};
 use super::label::{Label, Rejected};
 use super::papers::{Found, Papers, fetch_papers};
 use super::set::{ShardSet, Transport, release};

@@ -36,22 +36,29 @@ struct Absence {
     reason: String,
 }
 
+/// What was found at a place that the pool was not told of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Welcome {
+    Member,
+    NoMember,
+}
+
 impl ShardSet {
-    /// Looks for an absent member at a place that the pool was not told of. Returns whether one is there.
-    pub fn welcome_back(&self, location: &Location, records: &dyn Records) -> Result<bool> {
+    /// Looks for an absent member at a place that the pool was not told of.
+    pub fn welcome_back(&self, location: &Location, records: &dyn Records) -> Result<Welcome> {
         let _probing = self.probing.lock();
         let disk = self.transport.connect(location)?;
         if self.places().iter().any(|other| other.disk.location == *location) {
-            return Ok(false);
+            return Ok(Welcome::NoMember);
         }
         let papers = fetch_papers(&disk, None).wait();
         if let Err(reason) = self.readmit(&disk, papers, Urge::Insistent, records) {
             // The place is then vetted as a new shard's, and refused unless it is empty.
             log::debug!("no member is taken back from {location}: {reason}");
-            return Ok(false);
+            return Ok(Welcome::NoMember);
         }
         self.state.lock().places.push(Place::new(disk));
-        Ok(true)
+        Ok(Welcome::Member)
     }
 
     /// Takes back the member whose papers a place has shown, if it is fit. Fails with why the place holds none.

@@ -12,8 +12,7 @@ use parking_lot::Mutex;
 
 use super::head::{Head, Member, Settings};
 use super::label::{Encryption, Label};
-use super::state::State;
-pub use super::state::{Health, Place, Trouble, TroubleKind};
+use super::state::{Health, Place, State};
 use crate::backend::Claim;
 use crate::backend::disk::{Disk, Threading};
 use crate::backend::location::{Connector, Location, real_connector};

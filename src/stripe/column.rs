@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::batch::Batch;
-use super::writer::Holders;
+
 use crate::backend::Backend;
 use crate::backend::disk::{Disk, Ticket};
 use crate::coding::codec::Geometry;
@@ -49,7 +49,7 @@ pub(super) struct ColumnFlush {
 }
 
 /// What came of one shard's flush.
-enum Flushed {
+enum Durability {
     Durable,
     /// The shard may lack some of the segment, but this flush is no new failure of it.
     Unproven,
@@ -134,47 +134,55 @@ impl ColumnFile {
 
 impl ColumnFlush {
     /// Waits for the shard. Unless its file has proved durable, it is abandoned.
-    fn wait(self, set: &ShardSet, slot: Slot) -> Flushed {
+    fn wait(self, set: &ShardSet, slot: Slot) -> Durability {
         if self.file.abandoned.load(SeqCst) {
-            return Flushed::Unproven;
+            return Durability::Unproven;
         }
         let answer = self.ticket.wait();
         // A shard that has failed since these writes began may have lost them, even if it is back:
         // a repair's flush of the same file may have been handed the error that was meant for this one.
         let has_stayed = set.setbacks(slot) == self.setbacks;
         let flushed = if !has_stayed {
-            Flushed::Unproven
+            Durability::Unproven
         } else if let Err(error) = answer {
-            Flushed::Failed(error)
+            Durability::Failed(error)
         } else if set.writable(slot).is_none() {
-            Flushed::Unproven
+            Durability::Unproven
         } else {
-            return Flushed::Durable;
+            return Durability::Durable;
         };
         self.file.abandoned.store(true, SeqCst);
         flushed
     }
 }
 
+/// How many shards a flush has found to hold a segment.
+#[derive(Clone, Copy)]
+pub struct Flushed {
+    pub segment: SegmentNo,
+    pub geometry: Geometry,
+    pub count: usize,
+}
+
 impl Flush {
     /// Waits for every shard, and marks those that do not hold the segment.
-    pub fn wait(self) -> Holders {
+    pub fn wait(self) -> Flushed {
         let mut durable_count = 0;
         for (slot, flush) in self.shards {
             let flushed = match flush {
                 Some(flush) => flush.wait(&self.set, slot),
-                None => Flushed::Unproven,
+                None => Durability::Unproven,
             };
             match flushed {
-                Flushed::Durable => durable_count += 1,
-                Flushed::Unproven => self.set.fall_behind(slot, self.segment),
-                Flushed::Failed(error) => {
+                Durability::Durable => durable_count += 1,
+                Durability::Unproven => self.set.fall_behind(slot, self.segment),
+                Durability::Failed(error) => {
                     self.set.fail(slot, &error);
                     self.set.fall_behind(slot, self.segment);
                 }
             }
         }
-        Holders {
+        Flushed {
             segment: self.segment,
             geometry: self.geometry,
             count: durable_count,

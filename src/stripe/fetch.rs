@@ -6,8 +6,7 @@ use std::sync::Arc;
 
 use super::grid::{Answer, Grid, Want, verify};
 use super::piece::{Outline, Signer};
-use super::ranges::read_ranges;
-pub use super::ranges::{Meter, read_header};
+use super::ranges::{Meter, read_header, read_ranges};
 use crate::backend::disk::{Disk, Ticket};
 use crate::coding::layout::{HEADER_LEN, Layout, Segment};
 use crate::error::{Dismiss, Result};

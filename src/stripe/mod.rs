@@ -3,12 +3,12 @@
 
 mod batch;
 mod cache;
-mod column;
+pub mod column;
 pub mod fetch;
 mod grid;
 pub mod mend;
 pub mod piece;
-mod ranges;
+pub mod ranges;
 pub mod reader;
 mod rebuild;
 pub mod resend;

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::batch::{Coder, Load};
-use super::writer::Holders;
+use super::column::Flushed;
 use crate::backend::disk::Ticket;
 use crate::coding::layout::Segment;
 use crate::error::Result;
@@ -26,7 +26,7 @@ struct Target {
 
 impl Resend {
     /// Fails, and writes nothing, while fewer than k of the segment's shards are in service.
-    pub fn run(self) -> Result<Holders> {
+    pub fn run(self) -> Result<Flushed> {
         let geometry = self.segment.geometry;
         let count = if self.loads.is_empty() {
             // All of it was durable before the flush that fell short.
@@ -34,7 +34,7 @@ impl Resend {
         } else {
             self.write_and_flush()?
         };
-        Ok(Holders {
+        Ok(Flushed {
             segment: self.segment.number,
             geometry,
             count,

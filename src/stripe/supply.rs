@@ -14,7 +14,8 @@ use crate::ids::{SegmentNo, Slot};
 use crate::shards::evidence::{Consent, Flaw, Outlook};
 use crate::shards::health::Watch;
 use crate::shards::room::SCANT_BYTES;
-use crate::shards::set::{ShardSet, TroubleKind};
+use crate::shards::set::ShardSet;
+use crate::shards::state::TroubleKind;
 
 /// A column on its way to a shard.
 pub struct Delivery<'a> {

@@ -6,14 +6,11 @@ use std::mem;
 use std::sync::Arc;
 
 use super::batch::{Batch, Coder, Load, Parcel};
-use super::column::Column;
-pub use super::column::Flush;
+use super::column::{Column, Flush};
 use super::resend::Resend;
 use crate::backend::disk::Ticket;
-use crate::coding::codec::Geometry;
 use crate::coding::layout::{Segment, Span, SpanKind, Spans};
 use crate::error::Result;
-use crate::ids::SegmentNo;
 use crate::shards::set::ShardSet;
 
 /// Payload on its way to the shards beyond which a writer is made to wait.
@@ -47,14 +44,6 @@ pub struct SegmentWriter {
     /// The loads that are not known to be durable.
     undurable: VecDeque<Arc<Load>>,
     undurable_bytes: usize,
-}
-
-/// How many shards a flush has found to hold a segment.
-#[derive(Clone, Copy)]
-pub struct Holders {
-    pub segment: SegmentNo,
-    pub geometry: Geometry,
-    pub count: usize,
 }
 
 impl SegmentWriter {

@@ -15,6 +15,7 @@ use self::node::{Child, Item, Key, Leaf, NODE_LIMIT, Node};
 use crate::block::Blocks;
 use crate::block::address::{Addr, BlockRef};
 use crate::error::Result;
+use crate::flow::Flow;
 use crate::wire::ensure;
 
 #[derive(Clone)]
@@ -110,31 +111,30 @@ impl Nodes {
         Ok(block)
     }
 
-    /// Returns false once `visit` has, or the range has ended. `last` is the last key of the leaves met so far.
+    /// Stops once `visit` has, or the range has ended. `last` is the last key of the leaves met so far.
     fn scan(
         &self,
         node: &Node,
         range: &RangeInclusive<Key>,
         last: &mut Option<Key>,
         visit: &mut Visitor,
-    ) -> Result<bool> {
+    ) -> Result<Flow> {
         let branch = match node {
             Node::Leaf(leaf) => return scan_leaf(leaf, range, last, visit),
             Node::Branch(branch) => branch,
         };
         for index in branch.route(*range.start())..=branch.route(*range.end()) {
             let below = self.node(&branch.children[index].child, Some(branch.level))?;
-            let goes_on = self.scan(&below, range, last, visit)?;
-            if !goes_on {
-                return Ok(false);
+            if self.scan(&below, range, last, visit)? == Flow::Stop {
+                return Ok(Flow::Stop);
             }
         }
-        Ok(true)
+        Ok(Flow::GoOn)
     }
 }
 
 /// One leaf's part in `Nodes::scan`.
-fn scan_leaf(leaf: &Leaf, range: &RangeInclusive<Key>, last: &mut Option<Key>, visit: &mut Visitor) -> Result<bool> {
+fn scan_leaf(leaf: &Leaf, range: &RangeInclusive<Key>, last: &mut Option<Key>, visit: &mut Visitor) -> Result<Flow> {
     // Were a node reachable twice, a scan could take for ever.
     if leaf.len() > 0 {
         ensure(
@@ -147,17 +147,16 @@ fn scan_leaf(leaf: &Leaf, range: &RangeInclusive<Key>, last: &mut Option<Key>, v
     for index in first..leaf.len() {
         let key = leaf.key(index);
         if key > *range.end() {
-            return Ok(false);
+            return Ok(Flow::Stop);
         }
-        let goes_on = visit(key, leaf.item(index))?;
-        if !goes_on {
-            return Ok(false);
+        if visit(key, leaf.item(index))? == Flow::Stop {
+            return Ok(Flow::Stop);
         }
     }
-    Ok(true)
+    Ok(Flow::GoOn)
 }
 
-type Visitor<'a> = dyn FnMut(Key, Item) -> Result<bool> + 'a;
+type Visitor<'a> = dyn FnMut(Key, Item) -> Result<Flow> + 'a;
 
 impl Tree {
     pub fn empty() -> Self {
@@ -203,12 +202,12 @@ impl Tree {
         }
     }
 
-    /// Shows `visit` the items in `range`, in order, until it returns false.
+    /// Shows `visit` the items in `range`, in order, until it says to stop.
     pub fn scan(
         &self,
         nodes: &Nodes,
         range: RangeInclusive<Key>,
-        mut visit: impl FnMut(Key, Item) -> Result<bool>,
+        mut visit: impl FnMut(Key, Item) -> Result<Flow>,
     ) -> Result<()> {
         let root = nodes.node(&self.root, None)?;
         nodes.scan(&root, &range, &mut None, &mut visit)?;

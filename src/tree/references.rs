@@ -4,7 +4,7 @@
 use super::Nodes;
 use super::node::{Item, Key, Node};
 use crate::block::address::BlockRef;
-use crate::block::index::census::Census;
+use crate::block::index::census::{Census, Reference};
 use crate::error::{Dismiss, Result};
 
 impl Nodes {
@@ -17,8 +17,7 @@ impl Nodes {
     ) -> Result<()> {
         let mut pending = vec![root];
         while let Some(block) = pending.pop() {
-            let is_first_reference = census.visit(block)?;
-            if !is_first_reference {
+            if census.visit(block)? == Reference::Repeated {
                 continue;
             }
             let Some(node) = self.load(block).ok_because("a census with a gap frees nothing") else {

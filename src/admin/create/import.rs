@@ -6,12 +6,16 @@ use std::path::{Path, PathBuf};
 
 use super::scaffold::Scaffold;
 use super::{check_apart, own_paths, save_config};
-use crate::admin::pool::{KEY_FILE, OpenOptions, Pool, Secret, assemble};
+use crate::admin::open::assemble::assemble;
+use crate::admin::open::options::OpenOptions;
+use crate::admin::open::secret::Secret;
+use crate::admin::pool::{KEY_FILE, Pool};
 use crate::backend::location::{Location, resolved};
 use crate::block::index::census::OnMismatch;
 use crate::error::Result;
 use crate::shards::head::Member;
-use crate::shards::set::{Health, ShardSet};
+use crate::shards::set::ShardSet;
+use crate::shards::state::Health;
 
 /// Makes a pool directory for existing shards, and writes nothing to them. Returns how many were found, and of how many.
 pub fn import(

@@ -4,7 +4,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::admin::pool::{OpenOptions, Pool};
+use crate::admin::open::options::OpenOptions;
+use crate::admin::pool::Pool;
 use crate::backend::disk::Disk;
 use crate::backend::location::Location;
 use crate::coding::codec::{CodecKind, Geometry, MAX_WIDTH};

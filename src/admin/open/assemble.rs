@@ -12,8 +12,10 @@ use crate::clock;
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 use crate::keys::{Key, Keys};
-use crate::shards::assemble::{NoHead, Survey};
-use crate::shards::set::{Place, ShardSet, Transport};
+use crate::shards::assemble::Survey;
+use crate::shards::identify::NoHead;
+use crate::shards::set::{ShardSet, Transport};
+use crate::shards::state::Place;
 
 /// The pauses between looks for shards that are late: the first, and the longest for each kind.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);

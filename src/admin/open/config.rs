@@ -279,9 +279,10 @@ fn quote_path(pool_dir: &Path, location: &OsStr) -> String {
 
 /// Replaces a file atomically and durably, keeping its mode, its owner and any symbolic link to it.
 fn replace_file(path: &Path, text: &str) -> io::Result<()> {
-    let path = fs::canonicalize(path)
-        .ok_because("a file that is not there yet has no link to follow")
-        .unwrap_or_else(|| path.to_owned());
+    let path = match fs::canonicalize(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => path.to_owned(),
+        found => found?,
+    };
     let draft = path.with_file_name(format!(".{FILE_NAME}.{:016x}", fastrand::u64(..)));
     let mut file = File::create_new(&draft)?;
     if let Err(error) = publish_draft(&mut file, &draft, &path, text) {

@@ -2,12 +2,12 @@
 //! and the steps from there to a filesystem. A rollback or a fork is refused before anything is written.
 
 pub mod anchor;
-pub(super) mod assemble;
+pub mod assemble;
 pub mod config;
 pub(super) mod filesystem;
-pub(super) mod home;
+pub mod home;
 pub mod lock;
 pub mod mounts;
-pub(super) mod options;
+pub mod options;
 pub mod relief;
 pub mod secret;

@@ -4,14 +4,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::admin::pool::{OpenOptions, Pool, locations_of};
+use super::options::OpenOptions;
+use crate::admin::pool::{Pool, locations_of};
 use crate::backend::Claim;
 use crate::backend::disk::Disk;
 use crate::block::upkeep::plan::Policy;
 use crate::error::{Error, Result};
 use crate::ids::Slot;
-use crate::shards::assemble::{NoHead, Survey};
+use crate::shards::assemble::Survey;
 use crate::shards::head::Role;
+use crate::shards::identify::NoHead;
 use crate::shards::set::ShardSet;
 use crate::text;
 

@@ -12,9 +12,10 @@ use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::block::upkeep::plan::Policy;
 use crate::error::{Error, Result};
-use crate::fs::catalog::{Family, Maker, VolumeId, VolumeRecord};
+use crate::flow::Flow;
 use crate::fs::items::Inode;
 use crate::fs::period::Schedule;
+use crate::fs::records::{Family, Maker, VolumeId, VolumeRecord};
 use crate::fs::snapshots::RolledBack;
 use crate::ids::{SegmentNo, Slot};
 use crate::shards::evidence::Consent;
@@ -65,7 +66,7 @@ impl Pool {
         let go_on = |progress: &Progress| {
             if leaving.is_some_and(|slot| self.called_off.lock().contains(&slot)) {
                 was_called_off.store(true, SeqCst);
-                return false;
+                return Flow::Stop;
             }
             listener(progress)
         };
@@ -195,11 +196,7 @@ impl Pool {
                 .sum::<u64>()
         };
         let plan = self.fs.plan_collection(Policy::THOROUGH)?;
-        if blocks.totals().doubtful {
-            return Err(Error::Failed(
-                "the refcounts are in doubt, so nothing is freed: unmount, and run `shardfs fsck --repair`".into(),
-            ));
-        }
+        blocks.require_certain_counts()?;
         let before = on_shards();
         job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
         blocks.compact(&plan, &|bytes| job.step(bytes), &self.fs)?;

@@ -24,8 +24,9 @@ use crate::ids::{SegmentNo, Slot};
 use crate::shards::evidence::Consent;
 use crate::shards::head::{Member, Role};
 use crate::shards::probe::Urge;
+use crate::shards::readmit::Welcome;
 use crate::shards::roles::Successor;
-use crate::shards::set::Health;
+use crate::shards::state::Health;
 use crate::text;
 
 /// What a shard is added as.
@@ -156,7 +157,7 @@ impl Pool {
     pub(super) fn add_shard(&self, location: &Location, add_as: AddAs, job: &Job) -> Result<()> {
         let _turn = self.take_turn()?;
         let set = &self.set;
-        if set.welcome_back(location, &*self.blocks)? {
+        if set.welcome_back(location, &*self.blocks)? == Welcome::Member {
             self.save_locations(None)?;
             return self.catch_up_now(self.require_member(location)?.slot, job);
         }

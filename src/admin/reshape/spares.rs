@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::ids::Slot;
 use crate::shards::head::{Member, Role};
 use crate::shards::roles::Successor;
-use crate::shards::set::{Trouble, TroubleKind};
+use crate::shards::state::{Trouble, TroubleKind};
 
 impl Pool {
     fn ready_spares(&self) -> Vec<Slot> {
@@ -55,7 +55,7 @@ impl Pool {
     }
 
     #[cfg(test)]
-    pub fn is_casting(&self) -> bool {
+    pub fn is_changing_roles(&self) -> bool {
         self.roles.is_locked()
     }
 

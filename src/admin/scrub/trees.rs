@@ -5,10 +5,10 @@ use std::collections::HashMap;
 
 use super::{Check, Damage, Depth, ProblemKey, References, Remedy, Ruin};
 use crate::block::Thoroughness;
-use crate::block::index::census::OnMismatch;
+use crate::block::index::census::{Comparison, OnMismatch};
 use crate::error::{Dismiss, Error, Result};
-use crate::fs::catalog::VolumeRecord;
 use crate::fs::check::{LostRanges, VolumeReport};
+use crate::fs::records::VolumeRecord;
 use crate::shards::annex::{Doubt, Kept};
 use crate::shards::evidence::Consent;
 use crate::shards::head::Role;
@@ -92,11 +92,10 @@ impl Check<'_> {
     /// Checks the refcounts against the trees, and mends them if it may.
     fn check_refcounts(&mut self) -> Result<References> {
         let fs = &self.pool.fs;
-        let Some(counts_match) = fs.check_references()? else {
-            return Ok(References::SomeUnreadable);
-        };
-        if counts_match {
-            return Ok(References::AllRead);
+        match fs.check_references()? {
+            Comparison::Incomplete => return Ok(References::SomeUnreadable),
+            Comparison::Agrees => return Ok(References::AllRead),
+            Comparison::Differs => {}
         }
         let mut remedy = Remedy::None;
         if self.may_mend {

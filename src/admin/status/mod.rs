@@ -9,13 +9,15 @@ use serde_json::Value;
 
 use self::shards::of_shards;
 use super::job::Progress;
-use super::pool::{Home, OpenOptions, Pool};
+use super::open::home::Home;
+use super::open::options::OpenOptions;
+use super::pool::Pool;
 use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::coding::codec::CodecKind;
 use crate::error::{Dismiss, Error, Result};
-use crate::fs::catalog::VolumeRecord;
 use crate::fs::extent::Savings;
+use crate::fs::records::VolumeRecord;
 use crate::shards::head::Compression;
 use crate::text;
 

@@ -10,7 +10,8 @@ use crate::coding::layout::Segment;
 use crate::fs::items::Timestamp;
 use crate::ids::Slot;
 use crate::shards::head::{Head, Member, Role};
-use crate::shards::set::{Health, ShardSet, TroubleKind};
+use crate::shards::set::ShardSet;
+use crate::shards::state::{Health, TroubleKind};
 use crate::text;
 
 /// How many more shards may fail. Below zero, too many already have.

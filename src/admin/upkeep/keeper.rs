@@ -17,6 +17,7 @@ use crate::block::table::Entry;
 use crate::block::upkeep::plan::{Group, Policy};
 use crate::clock;
 use crate::error::{Context, Error, Result};
+use crate::flow::Flow;
 use crate::fs::lull::{COMMIT_DELAY, QUIET_TIME};
 use crate::fs::period::Schedule;
 use crate::ids::SegmentNo;
@@ -239,8 +240,8 @@ impl Repairer {
         let Some(_turn) = pool.reshaping.try_lock() else {
             return Ok(());
         };
-        let is_no_command_waiting = |_: &Progress| pool.waiting_commands.load(SeqCst) == 0;
-        pool.run_job(&is_no_command_waiting, None, |job| pool.resume(job))?;
+        let until_a_command_waits = |_: &Progress| Flow::go_on_if(pool.waiting_commands.load(SeqCst) == 0);
+        pool.run_job(&until_a_command_waits, None, |job| pool.resume(job))?;
         pool.blocks.sweep_if_due(&pool.fs)
     }
 
@@ -266,7 +267,7 @@ impl Repairer {
         let is_stubborn = |entry: &Arc<Entry>| self.stubborn.contains(&entry.segment.number);
         let mut plan = pool.background_plan();
         plan.retain(|group| group.live_bytes == 0 || !group.entries.iter().any(is_stubborn));
-        pool.run_job(&|_| true, None, |job| {
+        pool.run_job(&|_| Flow::GoOn, None, |job| {
             job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
             pool.blocks.compact(&plan, &|bytes| job.step(bytes), &pool.fs)
         })?;

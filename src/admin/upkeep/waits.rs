@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use crate::clock;
 use crate::error::Error;
 use crate::ids::Slot;
-use crate::shards::set::{Health, ShardSet, TroubleKind};
+use crate::shards::set::ShardSet;
+use crate::shards::state::{Health, TroubleKind};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);

@@ -27,8 +27,9 @@ thread_local! {
 }
 
 impl Errand {
-    /// Returns whether it is called off now, and was not before.
-    pub fn call_off(&self) -> bool {
+    /// Returns false if it has an effect by now, or has been called off before.
+    #[must_use]
+    pub fn try_call_off(&self) -> bool {
         let mut stage = self.0.lock();
         let is_free = *stage == Stage::Free;
         if is_free {

@@ -30,6 +30,22 @@ pub struct Census<'a> {
     has_gaps: bool,
 }
 
+/// Whether a census had met a block before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reference {
+    First,
+    Repeated,
+}
+
+/// How a census stands to the last commit's totals.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Comparison {
+    Agrees,
+    Differs,
+    /// Some references could not be read.
+    Incomplete,
+}
+
 /// Proof that every root and every node was read, and that each reference is to an address that a segment holds.
 pub struct CompleteCensus {
     /// The segments whose maps could not be read. Nothing refers to them, or the count would not have added up.
@@ -76,8 +92,8 @@ impl Unreferenced {
 }
 
 impl Census<'_> {
-    /// Counts one reference, and returns whether it is the first to the block.
-    pub fn visit(&mut self, block: BlockRef) -> Result<bool> {
+    /// Counts one reference.
+    pub fn visit(&mut self, block: BlockRef) -> Result<Reference> {
         let before = self.referenced_bytes;
         self.pages.update(block.range(), |part, count| {
             if count == 0 {
@@ -89,7 +105,11 @@ impl Census<'_> {
             self.open_scratch_store()?;
             spill(&mut self.pages)?;
         }
-        Ok(self.referenced_bytes > before)
+        Ok(if self.referenced_bytes > before {
+            Reference::First
+        } else {
+            Reference::Repeated
+        })
     }
 
     /// Gives the pages a store in a temporary directory, unless they have one.
@@ -178,17 +198,21 @@ impl Census<'_> {
         Ok(Some(DeadRanges(dead)))
     }
 
-    /// Whether the trees agree with the last commit's totals, or `None` if that cannot be known.
-    pub fn matches_commit(mut self) -> Result<Option<bool>> {
+    /// Compares the trees with the last commit's totals.
+    pub fn compare_with_commit(mut self) -> Result<Comparison> {
         let mut tally = self.blocks.blank_tally();
         let complete = self.settle(|range, count| {
             tally.note(range, 1, count);
             Ok(())
         })?;
         if complete.is_none() {
-            return Ok(None);
+            return Ok(Comparison::Incomplete);
         }
-        Ok(Some(self.blocks.agrees_with_commit(&tally)))
+        Ok(if self.blocks.agrees_with_commit(&tally) {
+            Comparison::Agrees
+        } else {
+            Comparison::Differs
+        })
     }
 
     /// Makes this count the index. All segments must be closed. Returns the segments that can be

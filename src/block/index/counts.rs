@@ -220,7 +220,7 @@ impl Counts {
     pub fn require_certain(&self) -> Result<()> {
         if self.doubtful {
             return Err(Error::Failed(
-                "the refcounts are in doubt, so nothing is freed: run `shardfs fsck --repair`".into(),
+                "the refcounts are in doubt, so nothing is freed: unmount, and run `shardfs fsck --repair`".into(),
             ));
         }
         Ok(())

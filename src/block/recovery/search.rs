@@ -17,8 +17,8 @@ use crate::ids::{SegmentId, SegmentNo, Slot};
 use crate::shards::head::{Head, Role};
 use crate::shards::set::ShardSet;
 use crate::shards::tip::Tip;
-use crate::stripe::fetch::read_header;
 use crate::stripe::piece::Signer;
+use crate::stripe::ranges::read_header;
 use crate::stripe::reader::Reader;
 
 const CACHE_BYTES: usize = 8 << 20;

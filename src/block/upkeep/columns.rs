@@ -13,7 +13,8 @@ use crate::guard::unlock;
 use crate::ids::{SegmentNo, Slot};
 use crate::shards::health::Watch;
 use crate::shards::retire::Vacated;
-use crate::stripe::fetch::{Meter, Source};
+use crate::stripe::fetch::Source;
+use crate::stripe::ranges::Meter;
 use crate::stripe::supply::{Arrears, Delivery, Supplied, WholeColumn};
 
 /// A column to put on a shard.

@@ -15,8 +15,9 @@ use crate::error::{Error, Result};
 use crate::guard::unlock;
 use crate::ids::Slot;
 use crate::shards::evidence::Outlook;
-use crate::stripe::fetch::{Meter, Source};
+use crate::stripe::fetch::Source;
 use crate::stripe::mend::{BadChunk, Mender};
+use crate::stripe::ranges::Meter;
 
 /// How often a scrub's bookmark goes out to the shards.
 const BOOKMARK_INTERVAL: Duration = Duration::from_secs(2);

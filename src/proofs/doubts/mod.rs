@@ -9,7 +9,8 @@ use fastrand::Rng;
 
 use super::rig::{Rig, Setup, noise, remove_shard, replace_shard};
 use crate::admin::job::Job;
-use crate::admin::pool::{OpenOptions, Pool};
+use crate::admin::open::options::OpenOptions;
+use crate::admin::pool::Pool;
 use crate::admin::request::Request;
 use crate::admin::scrub::Depth;
 use crate::admin::status::PoolState;
@@ -17,7 +18,7 @@ use crate::backend::Claim;
 use crate::backend::sim::{Fault, Medium, Mishap, Trap};
 use crate::coding::codec::CodecKind;
 use crate::error::{Error, Result};
-use crate::fs::catalog::{Family, Maker};
+use crate::fs::records::{Family, Maker};
 use crate::shards::evidence::Consent;
 use crate::shards::head::HEAD_FILE;
 use crate::shards::probe::Urge;

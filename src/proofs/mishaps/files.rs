@@ -7,8 +7,8 @@ use std::rc::Rc;
 use crate::admin::pool::Pool;
 use crate::error::{Error, Result};
 use crate::fs::Cost;
-use crate::fs::catalog::{Family, Maker, VolumeId, VolumeRecord};
 use crate::fs::items::InodeNo;
+use crate::fs::records::{Family, Maker, VolumeId, VolumeRecord};
 use crate::proofs::rig::{new_inode, noise};
 
 /// The name of the main volume.

@@ -18,6 +18,7 @@ use crate::backend::sim::{Mishap, Trap};
 use crate::block::budget::Floor;
 use crate::clock::{self, simulated};
 use crate::error::Result;
+use crate::flow::Flow;
 use crate::proofs::rig::{Rig, Setup};
 
 /// How often the threads may wake each other before time moves on.
@@ -203,7 +204,7 @@ impl Host {
         let pool = self.pool().expect("the pool is open");
         pool.execute(
             &request,
-            &|_| true,
+            &|_| Flow::GoOn,
             if self.is_mounted() { Some(&|_| ()) } else { None },
         )?;
         Ok(())

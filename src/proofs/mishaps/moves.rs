@@ -11,6 +11,7 @@ use crate::admin::status::ShardState;
 use crate::backend::sim::{Fault, Mishap};
 use crate::clock::simulated;
 use crate::error::Error;
+use crate::flow::Flow;
 use crate::proofs::rig::{MIB, SHARD_TIMEOUT, Setup, remove_shard, replace_shard};
 
 fn states(pool: &Pool) -> Vec<ShardState> {
@@ -21,7 +22,7 @@ fn states(pool: &Pool) -> Vec<ShardState> {
 fn stop_half_way(pool: &Pool, request: &Request) {
     let go_on = |progress: &Progress| {
         simulated::advance(Duration::from_secs(1));
-        progress.done_bytes < progress.total_bytes / 2
+        Flow::go_on_if(progress.done_bytes < progress.total_bytes / 2)
     };
     assert_eq!(pool.execute(request, &go_on, None).err(), Some(Error::Interrupted));
 }
@@ -70,8 +71,8 @@ fn a_spare_that_is_being_removed_is_not_called_on() {
     let began = Instant::now();
     thread::scope(|scope| {
         let removal = pool.blocks().during_maintenance(|| {
-            let removal = scope.spawn(|| pool.execute(&request, &|_| true, None));
-            while !pool.is_casting() {
+            let removal = scope.spawn(|| pool.execute(&request, &|_| Flow::GoOn, None));
+            while !pool.is_changing_roles() {
                 assert!(!removal.is_finished() && began.elapsed() < Duration::from_secs(60));
                 thread::yield_now();
             }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::files::MAIN;
 use super::host::Host;
-use crate::admin::pool::await_shards;
+use crate::admin::open::assemble::await_shards;
 use crate::admin::status::{PoolState, ShardState};
 use crate::backend::Claim;
 use crate::backend::sim::{Fault, Mishap};

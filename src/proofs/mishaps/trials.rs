@@ -13,6 +13,7 @@ use crate::admin::request::Request;
 use crate::backend::sim::{Fault, Mishap, Trap};
 use crate::coding::codec::CodecKind;
 use crate::error::{Error, Result};
+use crate::flow::Flow;
 use crate::ids::Slot;
 use crate::proofs::rig::{Rig, Setup};
 use crate::shards::head::Compression;
@@ -227,12 +228,14 @@ impl Trial {
         };
         let is_new = |slot: &Slot| slot.0 as usize == self.setup.shards;
         let has_not_moved = |progress: &Progress| {
-            progress.done_bytes < progress.total_bytes
-                && !pool
-                    .blocks()
-                    .segments()
-                    .iter()
-                    .any(|(segment, _)| segment.shards.iter().any(is_new))
+            Flow::go_on_if(
+                progress.done_bytes < progress.total_bytes
+                    && !pool
+                        .blocks()
+                        .segments()
+                        .iter()
+                        .any(|(segment, _)| segment.shards.iter().any(is_new)),
+            )
         };
         let stopped = pool.execute(&request, &has_not_moved, None);
         assert_eq!(stopped.err(), Some(Error::Interrupted));

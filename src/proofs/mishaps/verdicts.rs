@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::files::{State, read_all};
 use super::host::{Host, may_fail};
-use crate::admin::pool::{OpenOptions, Pool};
+use crate::admin::open::options::OpenOptions;
+use crate::admin::pool::Pool;
 use crate::admin::request::Request;
 use crate::admin::status::{PoolState, ShardState};
 use crate::backend::sim::Medium;

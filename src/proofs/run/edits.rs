@@ -5,8 +5,8 @@ use std::mem::discriminant;
 
 use super::Run;
 use crate::error::Result;
-use crate::fs::catalog::VolumeId;
 use crate::fs::items::InodeNo;
+use crate::fs::records::VolumeId;
 use crate::fs::{Cost, Txn};
 use crate::proofs::model::Node;
 

@@ -18,7 +18,7 @@ use crate::admin::pool::{INDEX_DIR, Pool};
 use crate::admin::request::Request;
 use crate::block::upkeep::plan::Policy;
 use crate::coding::codec::Geometry;
-use crate::fs::catalog::VolumeId;
+use crate::fs::records::VolumeId;
 
 /// More volumes than this only make the checks slow.
 const VOLUME_LIMIT: usize = 7;

@@ -7,9 +7,9 @@ use super::Run;
 use super::edits::agree;
 use crate::error::Result;
 use crate::fs::Txn;
-use crate::fs::catalog::VolumeId;
 use crate::fs::items::InodeNo;
 use crate::fs::names::{NewInode, Removal, RenameMode};
+use crate::fs::records::VolumeId;
 use crate::proofs::model::{Name, Node, Orphan};
 use crate::proofs::rig::{new_inode, noise};
 

@@ -3,7 +3,7 @@
 
 use super::{Durability, Run};
 use crate::admin::request::{Reply, Request};
-use crate::fs::catalog::{Family, Maker};
+use crate::fs::records::{Family, Maker};
 use crate::proofs::model::Volume;
 
 /// What deleting a snapshot frees beyond its own blocks: its line in the catalog.
