@@ -176,7 +176,7 @@ fn cancel_stops_a_running_replace_and_empties_the_new_disk() {
     rig.sh("shardfs shard cancel mnt d0");
     assert_eq!(replace.exit_code(), Some(1));
     rig.expect_state("healthy", 1);
-    rig.sh("[ -z \"$(ls d3)\" ] && ! grep d3 pool/pool.toml");
+    rig.sh("[ -z \"$(ls d3)\" ] && ! grep /d3 pool/pool.toml");
     rig.finish();
     rig.compare_without("d1");
 }

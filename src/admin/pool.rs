@@ -88,7 +88,7 @@ impl Pool {
         let (blocks, fs) = match open_fs(&set, dir.as_deref(), anchored, anchor.clone(), options) {
             Ok(opened) => opened,
             Err(error) => {
-                set.release();
+                set.close();
                 return Err(relief::explain(&set, error));
             }
         };
@@ -254,7 +254,7 @@ impl Pool {
     /// Makes everything durable, and lets other processes have the pool even if that fails.
     pub fn close(&self) -> Result<()> {
         let outcome = self.finish_writing();
-        self.set.release();
+        self.set.close();
         self.blocks.close_index();
         // The directory's lock goes last, so that whoever gets it finds the shards and the index free.
         *self.lock.lock() = None;

@@ -14,7 +14,7 @@
 //! 4. **No commit that was passed over may need it**: `Annex::keeps_for_a_commit`.
 //!
 //! In this layer only `upkeep` takes bytes away. Its header says when a segment's file may be deleted, and what
-//! stands in for 1 and 2 in a pool that is too full to take a head.
+//! stands in for 1 to 3 in a pool that is too full to take a head.
 //!
 //! Lock order: `maintenance`, then the filesystem's locks, then `budget`, `log` and `counts`.
 

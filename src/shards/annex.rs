@@ -77,7 +77,8 @@ impl Annex {
         }
     }
 
-    /// Whether a file of this number stays, though no commit of this history names it.
+    /// Whether a sweep must leave a file of this number, though no commit of this history names it. That does not
+    /// protect a segment that this history has and then drops, as `keeps_for_a_commit` does.
     pub fn keeps_stray(&self, number: SegmentNo) -> bool {
         self.kept.iter().any(|kept| kept.numbers.contains(&number))
     }

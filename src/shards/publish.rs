@@ -11,7 +11,7 @@ use crate::guard::unlock;
 use crate::ids::Generation;
 
 /// Proof that a quorum holds a head as new as any commit that had finished when it was asked for.
-/// No recovery passes over such a commit, so what it dropped is never needed again.
+/// No recovery passes over such a commit unless a person tells it to, so what it dropped is not needed again.
 pub struct Published(());
 
 /// How one handing out of the head is numbered.

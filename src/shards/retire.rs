@@ -1,6 +1,14 @@
-//! Takes a shard out of the pool. That needs proof that no segment names it, and it is emptied only if the
-//! pool then lacks nothing. One that is not emptied keeps its label and head, so that `extract` can use it.
-//! `ShardSet::decide_disposal` lists the conditions for emptying.
+//! Takes a shard out of the pool. One that is not emptied keeps its label and head, so that `extract` can use it.
+//!
+//! # When a shard may be emptied
+//!
+//! Only `wipe` removes all of the pool's files from a shard, and it has two callers:
+//!
+//! - `ShardSet::retire`, for a member that no segment names (`Vacated`), on the conditions in `decide_disposal`.
+//! - `ShardSet::dissolve`, for the places that a failed `init` had found empty and labelled.
+//!
+//! A spare that has stood down stays a member. A sweep takes its files one by one, as `block::upkeep` describes,
+//! and `strip_spare` then takes its head.
 
 use std::io;
 use std::sync::Arc;
@@ -10,7 +18,7 @@ use super::publish::Published;
 use super::set::{ShardSet, release};
 use super::state::{Health, Place};
 use crate::backend::disk::Disk;
-use crate::backend::{Backend, LABEL_FILES, SEGMENT_DIR};
+use crate::backend::{Backend, LABEL_FILES};
 use crate::coding::layout::Segment;
 use crate::error::Result;
 use crate::ids::Slot;
@@ -38,10 +46,10 @@ impl Vacated {
     }
 }
 
-/// Removes every file of a shard. The head and the labels go last, so that what a failure leaves can be read.
+/// Removes the pool's files from a shard. The head and the labels go last, so that what a failure leaves can be read.
 pub(super) fn wipe(backend: &dyn Backend) -> io::Result<()> {
     let mut names = backend.list()?;
-    names.retain(|name| name.starts_with(SEGMENT_DIR) || name == "reserve");
+    names.retain(|name| Segment::number_in(name).is_some() || name == "reserve");
     names.extend([HEAD_FILE, LABEL_FILES[0], LABEL_FILES[1]].map(String::from));
     let outcome = remove_in_order(backend, &names);
     backend.release();
@@ -54,6 +62,12 @@ fn remove_in_order(backend: &dyn Backend, names: &[String]) -> io::Result<()> {
         backend.remove(name)?;
     }
     Ok(())
+}
+
+/// Whether the shard has shown that it has none. A spare that has stood in for another may have some.
+fn has_no_segment_file(disk: &Arc<Disk>) -> bool {
+    let listing = disk.ask(|backend| backend.list()).wait();
+    listing.is_ok_and(|names| names.iter().all(|name| Segment::number_in(name).is_none()))
 }
 
 impl Head {
@@ -104,7 +118,7 @@ impl ShardSet {
     ///
     /// 1. It is in service.
     /// 2. A quorum holds the head that drops it, so that no later opening takes it for a member.
-    /// 3. It was a spare, which holds no data, or there is no `reason_to_keep` what it held.
+    /// 3. There is no `reason_to_keep` what it held, or it is a spare that has no segment file.
     fn decide_disposal<'a>(&self, member: &Member, health: &'a Health, published: &Result<()>) -> Disposal<'a> {
         let Some(disk) = health.writable() else {
             return Disposal::OutOfReach;
@@ -113,8 +127,8 @@ impl ShardSet {
             let reason = error.to_string();
             return Disposal::Keep { disk, reason };
         }
-        if !member.is_spare()
-            && let Some(reason) = self.reason_to_keep(member.slot)
+        if let Some(reason) = self.reason_to_keep(member.slot)
+            && !(member.is_spare() && has_no_segment_file(disk))
         {
             return Disposal::Keep { disk, reason };
         }
@@ -156,7 +170,7 @@ impl ShardSet {
         (health, places)
     }
 
-    /// Makes a shard a spare again. A sweep empties it.
+    /// Makes a shard a spare again. A sweep empties it, once there is no `reason_to_keep` what it holds.
     pub fn stand_down(&self, Vacated(slot): Vacated) -> Result<()> {
         self.publish(|head| {
             head.annex.stand_ins.retain(|other| *other != slot);

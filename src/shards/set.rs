@@ -284,7 +284,7 @@ impl ShardSet {
     }
 
     /// Lets other processes have the shards.
-    pub fn release(&self) {
+    pub fn close(&self) {
         self.broken
             .set("the pool is closed".into())
             .ignore_because("an earlier reason to stop writing stands");

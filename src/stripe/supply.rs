@@ -30,7 +30,8 @@ pub struct Delivery<'a> {
     awaited: BTreeSet<Slot>,
 }
 
-/// Proof that a shard durably holds every chunk of a column that anyone needs and that can ever be had.
+/// Proof that a shard durably holds every chunk of a column that anyone needs, but for those that are lost
+/// or that a person has given up. The head notes any such loss, which keeps the column's old shard from being emptied.
 pub struct WholeColumn {
     segment: Segment,
     column: usize,

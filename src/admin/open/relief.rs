@@ -118,7 +118,7 @@ fn give_room_back(set: &ShardSet, jammed: &[Slot], anchored: Option<Vec<u8>>, op
         }
     }
     let outcome = punch_waste(set, &view);
-    view.set.release();
+    view.set.close();
     outcome
 }
 

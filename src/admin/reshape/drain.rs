@@ -99,9 +99,9 @@ impl Pool {
     }
 
     /// Retires a shard that no segment names, or makes it the spare that it was.
-    pub(super) fn retire(&self, slot: Slot) -> Result<()> {
+    pub(super) fn finish_leaving(&self, slot: Slot) -> Result<()> {
         let name = self.set.name_of(slot);
-        match self.blocks.retire(slot, &self.fs)? {
+        match self.blocks.retire_if_vacated(slot, &self.fs)? {
             Retirement::Spare => {
                 log::info!("shard {name} is a spare again");
                 Ok(())
@@ -128,7 +128,7 @@ impl Pool {
         }
         let outcome = obstacle.into_outcome();
         if let Outcome::Done = outcome {
-            self.retire(leaving)?;
+            self.finish_leaving(leaving)?;
             self.tidy()?;
         }
         Ok(outcome)

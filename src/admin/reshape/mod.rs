@@ -190,7 +190,7 @@ impl Pool {
         let roles = self.roles.lock();
         let member = self.require_member(location)?;
         match member.role {
-            Role::Spare => return self.retire(member.slot),
+            Role::Spare => return self.finish_leaving(member.slot),
             Role::Active => {
                 self.check_removable(&member)?;
                 self.set.begin_leaving(member.slot, Successor::TheOthers)?;
@@ -292,7 +292,7 @@ impl Pool {
                 return self.catch_up_now(member.slot, job);
             }
             Replacement::OfSpare => {
-                self.retire(member.slot)?;
+                self.finish_leaving(member.slot)?;
                 self.enrol(new, 0)?;
                 set.publish_afresh()?;
                 return self.save_locations(None);

@@ -149,6 +149,10 @@ impl Blocks {
     /// Commits that a column is on another shard now, unless its segment has changed meanwhile.
     pub fn commit_move(&self, proof: WholeColumn, commits: &dyn Commits) -> Result<()> {
         let _maintenance = self.maintenance.lock();
+        if self.set.head(|head| head.jobs.data_lost) {
+            // The column may have a gap. A crash must not keep the move and forget that, or its old shard is emptied.
+            self.set.ensure_published()?;
+        }
         let (old, moved) = proof.into_move();
         let mut log = self.log.lock();
         if let Some(entry) = log.table.get(old.number)
@@ -167,7 +171,7 @@ impl Blocks {
     }
 
     /// Takes a shard out of the pool, or makes it the spare that it was. Fails if any segment still names it.
-    pub fn retire(&self, slot: Slot, commits: &dyn Commits) -> Result<Retirement> {
+    pub fn retire_if_vacated(&self, slot: Slot, commits: &dyn Commits) -> Result<Retirement> {
         let _maintenance = self.maintenance.lock();
         let published = self.commit_for_good(commits)?;
         let segments = self.segments();

@@ -11,8 +11,8 @@ use crate::error::Result;
 use crate::shards::publish::Published;
 
 impl Blocks {
-    /// Deletes the files of segments that have left the table. A head names the commit first, since a
-    /// recovery that passed over it would want them back.
+    /// Deletes the files of segments that have left the table, unless they are kept. A head names the commit first,
+    /// since a recovery that passed over it would want them back.
     pub(super) fn commit_and_delete(
         &self,
         maintenance: &Maintenance,

@@ -101,6 +101,8 @@ impl Blocks {
         }
         // What the index calls dead must stay dead through a crash.
         let published = self.commit_for_good(commits)?;
+        // Doubt may have arisen since the waste was chosen, as it does if a dead block gains a reference.
+        self.require_certain_counts()?;
         for waste in &chosen {
             self.punch(&maintenance, waste, &published);
         }

@@ -11,7 +11,7 @@
 //! 3. `compact` swaps the copy into the table, if the counts are still certain.
 //! 4. `delete` commits, has a head name that commit, waits for readers, and deletes the files that are not kept.
 //!
-//! Apart from `ShardSet::retire`, which empties a shard that has left, only these take a segment's bytes away:
+//! `shards::retire` says when a whole shard is emptied. Otherwise only these take a segment's bytes away:
 //!
 //! | What goes | Where | What it rests on |
 //! |---|---|---|
@@ -19,11 +19,13 @@
 //! | a copy that failed | `copy` | no table has ever named it |
 //! | a file that a crash or an absence left | `sweep` | `Standing::Dead` |
 //! | a column that has moved to another shard | `sweep` | `Standing::MovedOff`, and `moves_are_final` |
+//! | either, on a full shard that returns | `sweep_returning` | the same. It is too full for a head, so none goes out first. |
 //! | dead stripes, where no copy fits | `punch` | certain counts; `Published`; no reader; not kept, and not the tip's |
 //! | dead stripes, where no head fits | `find_waste` | `DeadRanges`; not in `ranges_that_could_revive`; not kept |
 //! | what a crash left, where no head fits | `is_leftover`, `tail_of` | `knows_the_end` |
 //!
-//! The last two work on a pool that is open only for reading, so they take no lock and have no reader to wait for.
+//! The last two serve `admin::open::relief`, whose `relieve` says when they are tried. They work on a pool that is
+//! open only for reading, so they take no lock and have no reader to wait for.
 
 pub mod columns;
 mod compact;

@@ -10,6 +10,7 @@ use crate::block::upkeep::plan::Policy;
 use crate::clock::simulated;
 use crate::fs::check::LostRanges;
 use crate::ids::Slot;
+use crate::proofs::rig::remove_shard;
 use crate::shards::head::Head;
 use crate::shards::notes::Losses;
 use crate::stripe::fetch::Source;
@@ -75,6 +76,58 @@ fn a_shard_is_not_emptied_while_another_is_away() {
     rig.rack.set_fault(&[1], Some(Fault::Gone));
     pool.ask(replace(&rig, 0, 3)).unwrap();
     assert!(!rig.members(&pool).contains(&0) && !segment_files(&rig)[0].is_empty());
+}
+
+#[test]
+fn a_spare_with_old_columns_is_not_emptied_while_another_shard_is_away() {
+    let (rig, pool) = Rig::found(Setup {
+        spares: 1,
+        ..Setup::rs(2, 1)
+    });
+    store(&pool, "old");
+    // As on a spare that has stood down, and has yet to be swept.
+    let name = newest_file(&rig, 0);
+    let column = rig.rack.disk(0).medium.bytes(&name).unwrap();
+    rig.rack.backend(3).write(&name, 0, &column).unwrap();
+    rig.rack.set_fault(&[0], Some(Fault::Gone));
+    pool.ask(remove_shard(rig.shard(3))).unwrap();
+    assert!(!rig.members(&pool).contains(&3) && segment_files(&rig)[3] == [name]);
+}
+
+#[test]
+fn emptying_a_shard_leaves_other_peoples_files() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    store(&pool, "old");
+    let backend = rig.rack.backend(0);
+    backend.put("segments.tar", b"a backup").unwrap();
+    pool.ask(replace(&rig, 0, 3)).unwrap();
+    assert_eq!(backend.list().unwrap(), ["segments.tar"]);
+}
+
+#[test]
+fn a_power_cut_cannot_make_a_drain_forget_what_it_gave_up() {
+    simulated::start();
+    let (whole, pool) = Rig::found(Setup::rs(1, 1));
+    store(&pool, "large");
+    let first = segment_files(&whole).remove(1).remove(0);
+    pool.close().unwrap();
+    for after in 0.. {
+        let rig = whole.with_media(whole.rack.media());
+        let pool = rig.open();
+        rig.rack.set_fault(&[0, 1], Some(Fault::BadSector(100_000)));
+        rig.set_trap(Trap::Blackout { after });
+        // The blackout fails it, unless it is over first.
+        let has_finished = pool.ask(replace_discarding_lost(&rig, 0, 2)).is_ok();
+        let rig = rig.with_media(rig.rack.media().iter().map(Medium::durable).collect());
+        // The leaving shard's sector has recovered, and is the only copy.
+        rig.rack.set_fault(&[1], Some(Fault::BadSector(100_000)));
+        rig.open().resume(&Job::unwatched()).unwrap();
+        let is_on = |disk: usize| rig.rack.disk(disk).medium.bytes(&first).is_some();
+        assert!(is_on(0) || holds(&rig.open(), "large"), "request {after}");
+        if has_finished {
+            break;
+        }
+    }
 }
 
 #[test]
