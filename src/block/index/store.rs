@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use siphasher::sip::SipHasher13;
 
-use crate::error::{Context, Dismiss, Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::ids::{Generation, PoolId};
 use crate::wire;
 
@@ -57,10 +57,13 @@ fn open_sled(dir: &Path) -> Result<sled::Db> {
     }
 }
 
-/// Leaves an empty directory at `dir`. A link to a directory stays.
+/// Leaves an empty directory at `dir`. A link is replaced, since what it leads to may not be the pool's.
 fn empty_directory(dir: &Path) -> io::Result<()> {
-    if !dir.is_dir() {
-        fs::remove_file(dir).ignore_because("if something is in the way, the directory cannot be made");
+    if dir.is_symlink() || !dir.is_dir() {
+        match fs::remove_file(dir) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            removed => removed?,
+        }
         return fs::create_dir_all(dir);
     }
     for entry in fs::read_dir(dir)? {
@@ -180,13 +183,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_rebuilt_index_stays_where_its_link_leads() {
+    fn rebuilding_the_index_deletes_nothing_behind_a_link() {
         let scratch = tempfile::tempdir().unwrap();
         let link = scratch.path().join("index");
         let elsewhere = scratch.path().join("elsewhere");
         fs::create_dir(&elsewhere).unwrap();
+        fs::write(elsewhere.join("photo"), b"the only copy").unwrap();
         std::os::unix::fs::symlink(&elsewhere, &link).unwrap();
         Store::create(&link, SipHasher13::new()).unwrap();
-        assert!(link.is_symlink() && elsewhere.join("db").exists());
+        assert_eq!(fs::read(elsewhere.join("photo")).unwrap(), b"the only copy");
+        assert!(link.join("db").exists());
     }
 }
