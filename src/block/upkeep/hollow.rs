@@ -102,7 +102,10 @@ impl Blocks {
         // What the index calls dead must stay dead through a crash.
         let published = self.commit_for_good(commits)?;
         // Doubt may have arisen since the waste was chosen, as it does if a dead block gains a reference.
-        self.require_certain_counts()?;
+        if let Err(doubt) = self.require_certain_counts() {
+            log::debug!("no waste is punched out: {doubt}");
+            return Ok(Vec::new());
+        }
         for waste in &chosen {
             self.punch(&maintenance, waste, &published);
         }
