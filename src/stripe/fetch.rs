@@ -285,7 +285,8 @@ impl Source {
     pub fn evict(&self) {
         let mut tickets = Vec::new();
         for slot in &self.segment.shards {
-            if let Some(disk) = self.set.readable(*slot) {
+            // One that is in service and hung is asked too, so that it fails below.
+            if let Some(disk) = self.set.readable(*slot).or_else(|| self.set.writable(*slot)) {
                 tickets.push((*slot, self.evict_from(&disk)));
             }
         }

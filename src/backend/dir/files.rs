@@ -26,9 +26,11 @@ impl DirBackend {
             Access::ReadWrite => self.create(name)?,
         };
         let handle = Arc::new(Handle::new(file, access));
-        let is_eviction_owed = self.state.lock().unevicted.remove(name);
+        let is_eviction_owed = self.state.lock().unevicted.contains(name);
         if is_eviction_owed {
             handle.evict();
+            // Only now, or another reader could get ahead of the eviction.
+            self.state.lock().unevicted.remove(name);
         }
         let Ok(mut state) = self.held() else {
             // A released shard can still be read, but keeps nothing open.
