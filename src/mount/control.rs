@@ -130,8 +130,11 @@ pub(super) fn is_listening(stream: &UnixStream) -> bool {
     !has_hung_up
 }
 
+/// How a daemon refuses a call that it does not know. The first release says the same.
+pub const NOT_UNDERSTOOD: &str = "the daemon did not understand the request; is it another version of shardfs?";
+
 pub fn parse_call(line: &[u8]) -> Result<Call> {
-    serde_json::from_slice(line).context("the daemon did not understand the request; is it another version of shardfs?")
+    serde_json::from_slice(line).context(NOT_UNDERSTOOD)
 }
 
 /// Reads a client's call, and refuses it unless the client may control the pool.

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::attach;
-use super::control::{Answer, Call, Client};
+use super::control::{Answer, Call, Client, NOT_UNDERSTOOD};
 use crate::admin::open::config::PoolConfig;
 use crate::admin::open::mounts::{self, Mount};
 use crate::admin::pool::INDEX_DIR;
@@ -89,11 +89,17 @@ fn ask(mount: &Mount, call: &Call) -> Result<Asked> {
 /// Has the kernel start on the pages that programs have changed through shared mappings. This only saves time:
 /// the daemon fetches those that are left, one at a time, and reports those that it cannot store.
 pub fn hasten_write_back(mount: &Mount) {
-    // The kernel forgets a page that is refused, so while the shards are away it is better left there.
-    let confirmable = ask(mount, &Call::CheckConfirmable).ok_because("the pages stay with the kernel for now");
-    if confirmable == Some(Asked::CarriedOut)
-        && let Err(error) = syncfs(&mount.mountpoint)
-    {
+    let should_sync = match ask(mount, &Call::CheckConfirmable) {
+        Ok(asked) => asked == Asked::CarriedOut,
+        // A daemon of the first release fetches no pages, so this is their only way to it.
+        Err(error) if error.to_string().starts_with(NOT_UNDERSTOOD) => true,
+        // The kernel forgets a page that is refused, so while the shards are away it is better left there.
+        Err(error) => {
+            log::debug!("mapped pages stay with the kernel for now: {error}");
+            false
+        }
+    };
+    if should_sync && let Err(error) = syncfs(&mount.mountpoint) {
         log::debug!("cannot sync {}: {error}", text::show(&mount.mountpoint));
     }
 }
