@@ -185,6 +185,17 @@ fn marked_byte(text: &str) -> Option<(u8, &str)> {
     Some((byte, rest))
 }
 
+/// A path or a name as `to_text` gives it.
+pub fn from_os_str(name: &OsStr) -> String {
+    to_text(name.as_bytes())
+}
+
+/// A number in decimal digits, if the text is one.
+pub fn decimal(digits: &str) -> Option<u32> {
+    let Ok(number) = digits.parse() else { return None };
+    Some(number)
+}
+
 /// The path or name that `to_text` stands for.
 pub fn to_os_string(text: &str) -> OsString {
     OsString::from_vec(from_text(text))

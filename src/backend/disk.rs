@@ -18,7 +18,7 @@ use crate::error::Dismiss;
 const EAGER_TIME: Duration = Duration::from_micros(400);
 
 /// Where a disk's jobs run.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Threading {
     OwnThreads,
     /// At once, and so in a repeatable order.

@@ -85,7 +85,7 @@ impl Location {
 
     /// The lossless text form, for JSON and for the head.
     pub fn to_text(&self) -> String {
-        text::to_text(self.to_os_string().as_encoded_bytes())
+        text::from_os_str(&self.to_os_string())
     }
 
     /// Whether the two are one place, or one lies inside the other.

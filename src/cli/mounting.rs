@@ -2,7 +2,6 @@
 //! Of two that start at the same time, the one that loses the pool's lock joins the other.
 
 use super::args::{MountArgs, UnmountArgs};
-use super::requests::lossless;
 use super::{exit, print};
 use crate::admin::open::home::Home;
 use crate::admin::open::lock;
@@ -16,6 +15,7 @@ use crate::mount::daemon;
 use crate::mount::join::{Joined, join};
 use crate::mount::point::{self, Access, Detach};
 use crate::stripe::reader::Verify;
+use crate::text;
 
 pub fn mount(args: MountArgs) -> Result<u8> {
     let args = match args.resolve() {
@@ -64,8 +64,8 @@ fn spec_of(args: &MountArgs) -> Result<MountSpec> {
         pool_dir: absolute(&args.pool)?,
         mountpoint: args.mountpoint.clone(),
         part: Part {
-            clone: args.clone.as_deref().map(lossless),
-            snapshot: args.snapshot.as_deref().map(lossless),
+            clone: args.clone.as_deref().map(text::from_os_str),
+            snapshot: args.snapshot.as_deref().map(text::from_os_str),
         },
         read_only: args.read_only,
         allow_other: args.allow_other,

@@ -29,10 +29,6 @@ impl Question {
     }
 }
 
-pub fn lossless(typed: &OsStr) -> Text {
-    text::to_text(typed.as_encoded_bytes())
-}
-
 fn old_shard(typed: &OsStr) -> Result<Text> {
     Ok(Location::parse(typed)?.to_text())
 }
@@ -54,18 +50,18 @@ pub fn status(args: StatusArgs) -> Question {
 pub fn snapshot(command: SnapshotCommand) -> Question {
     match command {
         SnapshotCommand::Create { target, name, clone } => {
-            let clone = clone.as_deref().map(lossless);
-            let name = lossless(&name);
+            let clone = clone.as_deref().map(text::from_os_str);
+            let name = text::from_os_str(&name);
             Question::new(target, Request::CreateSnapshot { clone, name }, Style::Text)
         }
         SnapshotCommand::List { target, clone, output } => {
-            let clone = clone.as_deref().map(lossless);
+            let clone = clone.as_deref().map(text::from_os_str);
             Question::new(target, Request::ListSnapshots { clone }, output.style())
         }
         SnapshotCommand::Delete(args) => delete_snapshot(args),
         SnapshotCommand::Rollback { target, name, clone } => {
-            let clone = clone.as_deref().map(lossless);
-            let name = lossless(&name);
+            let clone = clone.as_deref().map(text::from_os_str);
+            let name = text::from_os_str(&name);
             Question::new(target, Request::RollBack { clone, name }, Style::Text)
         }
         SnapshotCommand::Diff(args) => diff(args),
@@ -78,8 +74,8 @@ pub fn snapshot(command: SnapshotCommand) -> Question {
 
 fn delete_snapshot(args: DeleteSnapshotArgs) -> Question {
     let request = Request::DeleteSnapshot {
-        clone: args.clone.as_deref().map(lossless),
-        name: lossless(&args.name),
+        clone: args.clone.as_deref().map(text::from_os_str),
+        name: text::from_os_str(&args.name),
         measure: args.output.json,
         dry_run: args.dry_run,
     };
@@ -88,9 +84,9 @@ fn delete_snapshot(args: DeleteSnapshotArgs) -> Question {
 
 fn diff(args: DiffArgs) -> Question {
     let request = Request::Diff {
-        clone: args.clone.as_deref().map(lossless),
-        from: lossless(&args.from),
-        to: args.to.as_deref().map(lossless),
+        clone: args.clone.as_deref().map(text::from_os_str),
+        from: text::from_os_str(&args.from),
+        to: args.to.as_deref().map(text::from_os_str),
     };
     Question::new(args.target, request, args.output.style())
 }
@@ -100,7 +96,7 @@ pub fn clone(command: CloneCommand) -> Question {
         CloneCommand::Create(args) => create_clone(args),
         CloneCommand::List { target, output } => Question::new(target, Request::ListClones, output.style()),
         CloneCommand::Delete { target, name } => {
-            let name = lossless(&name);
+            let name = text::from_os_str(&name);
             Question::new(target, Request::DeleteClone { name }, Style::Text)
         }
     }
@@ -108,9 +104,9 @@ pub fn clone(command: CloneCommand) -> Question {
 
 fn create_clone(args: CreateCloneArgs) -> Question {
     let request = Request::CreateClone {
-        clone: args.clone.as_deref().map(lossless),
-        snapshot: lossless(&args.snapshot),
-        name: lossless(&args.name),
+        clone: args.clone.as_deref().map(text::from_os_str),
+        snapshot: text::from_os_str(&args.snapshot),
+        name: text::from_os_str(&args.name),
     };
     Question::new(args.target, request, Style::Text)
 }

@@ -6,7 +6,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::args::{ExtractArgs, FsckArgs, ImportArgs, InitArgs};
-use super::requests::lossless;
 use super::{exit, print, progress};
 use crate::admin::create::{self, Plan};
 use crate::admin::extract::{self, Extracted};
@@ -157,8 +156,8 @@ fn check_apart_from_shards(dest: &Path, shards: &[Location]) -> Result<()> {
 }
 
 fn copy_out(pool: &Pool, args: &ExtractArgs, dest: &Path) -> Result<Extracted> {
-    let clone = args.clone.as_deref().map(lossless);
-    let snapshot = args.snapshot.as_deref().map(lossless);
+    let clone = args.clone.as_deref().map(text::from_os_str);
+    let snapshot = args.snapshot.as_deref().map(text::from_os_str);
     let volume = pool.volume_named(clone.as_deref(), snapshot.as_deref())?;
     let view = pool.fs().view(volume)?;
     let only = match &args.path {

@@ -8,7 +8,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 
 use crate::admin::open::config::PoolConfig;
-use crate::admin::open::mounts::unescape;
+use crate::admin::open::mounts::unescape_field;
 use crate::backend::location::Location;
 use crate::error::{Context, Dismiss, Result};
 use crate::text;
@@ -44,7 +44,7 @@ impl FstabLine {
         let mut fields = line
             .split(u8::is_ascii_whitespace)
             .filter(|field| !field.is_empty())
-            .map(|field| unescape(field, b'\\', 3, 8));
+            .map(unescape_field);
         let source = fields.next()?;
         if source.starts_with(b"#") {
             return None;

@@ -30,13 +30,6 @@ pub enum Cost {
     Frees,
 }
 
-/// Whether a step towards making room got anywhere.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Progress {
-    Made,
-    None,
-}
-
 impl Fs {
     fn dirty_bytes(&self) -> u64 {
         self.nodes.dirty_bytes() as u64
@@ -219,7 +212,7 @@ impl Fs {
 
             // What has been won may let a copy fit that did not.
             let has_won = !plan.is_empty() && self.set.room().total_now() > had_bytes;
-            if reaping == Progress::None && !has_won {
+            if reaping == Reaped::Nothing && !has_won {
                 return Ok(None);
             }
         }
@@ -227,15 +220,15 @@ impl Fs {
 
     /// Does some of the deleting that is owed. Deleting takes room before it gives any, so this stops
     /// while the nodes that it has changed still fit in a commit.
-    fn reap_a_portion(&self) -> Result<Progress> {
+    fn reap_a_portion(&self) -> Result<Reaped> {
         let room = self.set.room();
         let portion_bytes = (room.payload_in(room.for_a_commit()) / 8).clamp(RETRY_BYTES, REAP_LIMIT_BYTES);
         let limit_bytes = self.dirty_bytes() + portion_bytes;
-        let mut progress = Progress::None;
+        let mut reaped = Reaped::Nothing;
         while self.dirty_bytes() < limit_bytes && self.reap_step()? == Reaped::Something {
-            progress = Progress::Made;
+            reaped = Reaped::Something;
         }
-        Ok(progress)
+        Ok(reaped)
     }
 
     /// The commit comes first, since a file may go only once a head names the commit that dropped it.

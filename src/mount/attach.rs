@@ -74,7 +74,7 @@ impl MountSpec {
 
     pub(super) fn offer(&self) -> Offer {
         Offer {
-            mountpoint: text::to_text(self.mountpoint.as_os_str().as_encoded_bytes()),
+            mountpoint: text::from_os_str(self.mountpoint.as_os_str()),
             part: self.part.clone(),
             is_read_only: self.is_read_only(),
             allow_other: self.allow_other,

@@ -12,6 +12,7 @@ use rustix::fs::{CWD, FileType, MemfdFlags, Mode};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, MountFlags};
 
 use crate::sys;
+use crate::text;
 
 /// Another process may take a free loop device first.
 const TRIES: usize = 64;
@@ -45,14 +46,9 @@ fn empty_loop_device() -> io::Result<File> {
 /// Whether this release of Linux is 6.18 or later. A number that is missing counts as lower than any.
 fn passes_sync_on(release: &str) -> bool {
     let mut parts = release.split(['.', '-']);
-    let major = parts.next().and_then(number);
-    let minor = parts.next().and_then(number);
+    let major = parts.next().and_then(text::decimal);
+    let minor = parts.next().and_then(text::decimal);
     (major, minor) >= (Some(6), Some(18))
-}
-
-fn number(digits: &str) -> Option<u32> {
-    let Ok(number) = digits.parse() else { return None };
-    Some(number)
 }
 
 /// The mount table shows the device under the path by which it was named, and `mount -a`, `df` and shardfs all

@@ -9,6 +9,7 @@ use rustix::process::geteuid;
 use crate::error::{Dismiss, Error, Result};
 use crate::fs::attrs::NewTime;
 use crate::fs::names::NewInode;
+use crate::text;
 
 pub fn new_inode(mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
     NewInode {
@@ -63,11 +64,6 @@ fn read_proc(path: &str) -> Option<Vec<u8>> {
     fs::read(path).ok_because("a caller that cannot be looked up counts as unknown, or as foreign")
 }
 
-fn decimal(digits: &str) -> Option<u32> {
-    let Ok(number) = digits.parse() else { return None };
-    Some(number)
-}
-
 impl Caller {
     /// Whether it is in another user namespace, so that its ids may be mapped, and its capabilities hold only there.
     pub fn is_foreign(&self) -> bool {
@@ -88,10 +84,10 @@ impl Caller {
             let value = status.lines().find_map(|line| line.strip_prefix(name))?;
             Some(value.split_whitespace())
         };
-        let filesystem_id = |name| decimal(field(name)?.nth(3)?);
+        let filesystem_id = |name| text::decimal(field(name)?.nth(3)?);
         // A kernel thread has no memory of its own.
         field("VmSize:")?.next()?;
-        let mut groups: Vec<_> = field("Groups:")?.filter_map(decimal).collect();
+        let mut groups: Vec<_> = field("Groups:")?.filter_map(text::decimal).collect();
         groups.push(filesystem_id("Gid:")?);
         let Ok(capabilities) = u64::from_str_radix(field("CapEff:")?.next()?, 16) else {
             return None;

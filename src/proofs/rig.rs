@@ -20,6 +20,7 @@ use crate::admin::pool::Pool;
 use crate::admin::request::{Reply, Request};
 use crate::admin::scrub::{Depth, ProblemKind, Report};
 use crate::backend::Claim;
+use crate::backend::disk::Threading;
 use crate::backend::location::Location;
 use crate::backend::sim::{Medium, Rack, Trap};
 use crate::coding::codec::{CodecKind, Geometry};
@@ -50,7 +51,7 @@ pub struct Setup {
     pub encrypt: bool,
     /// With a pool directory, and so with sled and an anchor.
     pub home: bool,
-    pub threaded: bool,
+    pub threading: Threading,
     pub disk_bytes: u64,
     /// Some disks are up to twice that size.
     pub mixed: bool,
@@ -82,7 +83,7 @@ impl Setup {
             spares: 0,
             encrypt: false,
             home: false,
-            threaded: false,
+            threading: Threading::InCaller,
             disk_bytes: 32 << 20,
             mixed: false,
             cache_bytes: 4 << 20,
@@ -256,7 +257,7 @@ impl Rig {
             connector: Arc::new(move |location, _| Ok(rack.backend(disk_at(&location.to_text())))),
             timeout: SHARD_TIMEOUT,
             patience: self.setup.patience,
-            threaded: self.setup.threaded,
+            threading: self.setup.threading,
         };
         OpenOptions {
             transport,

@@ -3,6 +3,7 @@
 
 use super::rig::{MIB, Rig, Setup, noise, replace_shard};
 use crate::admin::pool::Pool;
+use crate::backend::disk::Threading;
 use crate::backend::sim::{Fault, Traffic};
 use crate::coding::codec::CodecKind;
 use crate::coding::layout::{HEADER_LEN, Layout};
@@ -79,7 +80,7 @@ fn sequential_work_reaches_shards_in_long_runs() {
 #[test]
 fn reading_ahead_stops_short_of_writes_in_flight() {
     let (rig, pool) = Rig::found(roomy(Setup {
-        threaded: true,
+        threading: Threading::OwnThreads,
         ..Setup::rs(2, 1)
     }));
     let bytes = noise(1, 8 * MIB);

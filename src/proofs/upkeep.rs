@@ -10,6 +10,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::rig::{MIB, Rig, Setup, noise};
 use crate::admin::request::Request;
+use crate::backend::disk::Threading;
 use crate::error::Error;
 use crate::fs::period::{Period, Schedule};
 use crate::fs::records::{Family, Identity, Maker, VolumeId};
@@ -110,7 +111,7 @@ impl Drop for StopOnDrop<'_> {
 fn reads_writes_snapshots_and_gc_run_together() {
     const FILES: [(&str, usize); 4] = [("a", 500), ("b", 20_000), ("c", 300_000), ("d", 2_500_000)];
     let (rig, pool) = Rig::found(Setup {
-        threaded: true,
+        threading: Threading::OwnThreads,
         home: true,
         disk_bytes: 256 << 20,
         ..Setup::rs(2, 2)

@@ -31,7 +31,7 @@ pub struct Transport {
     /// How long a mount waits for late shards, and a change for a quorum that has gone.
     pub patience: Duration,
     /// Without threads all I/O happens in the caller, in a repeatable order.
-    pub threaded: bool,
+    pub threading: Threading,
 }
 
 /// Whether a commit has begun or ceased to be owed.
@@ -65,7 +65,7 @@ impl Default for Transport {
             connector: real_connector(),
             timeout: Duration::from_secs(30),
             patience: Duration::ZERO,
-            threaded: true,
+            threading: Threading::OwnThreads,
         }
     }
 }
@@ -73,12 +73,7 @@ impl Default for Transport {
 impl Transport {
     pub fn connect(&self, location: &Location) -> Result<Arc<Disk>> {
         let backend = (self.connector)(location, self.timeout).context(format_args!("shard {location}"))?;
-        let threading = if self.threaded {
-            Threading::OwnThreads
-        } else {
-            Threading::InCaller
-        };
-        Ok(Disk::new(location.clone(), backend, self.timeout, threading))
+        Ok(Disk::new(location.clone(), backend, self.timeout, self.threading))
     }
 
     /// Threads for CPU-bound work: one per core, up to `limit`.
@@ -86,7 +81,11 @@ impl Transport {
         let cores = available_parallelism()
             .ok_because("two threads will do on any machine")
             .map_or(2, usize::from);
-        Workers::new(name, if self.threaded { cores.clamp(2, limit) } else { 0 })
+        let threads = match self.threading {
+            Threading::OwnThreads => cores.clamp(2, limit),
+            Threading::InCaller => 0,
+        };
+        Workers::new(name, threads)
     }
 }
 

@@ -148,7 +148,7 @@ impl State {
     fn room_at(&self, geometry: Geometry) -> Room {
         let mut shares = self.all_shares();
         let file_limit = file_limit(&shares);
-        let floors = self.floors(geometry, &shares);
+        let floors = self.floors(geometry, &shares, file_limit);
         if shares.iter().filter(|share| share.is_in_service()).count() >= geometry.width() {
             shares.retain(Share::is_in_service);
         }
@@ -160,8 +160,7 @@ impl State {
         }
     }
 
-    fn floors(&self, geometry: Geometry, shares: &[Share]) -> Floors {
-        let file_limit = file_limit(shares);
+    fn floors(&self, geometry: Geometry, shares: &[Share], file_limit: u64) -> Floors {
         // Waste that is too thinly spread to be worth a copy grows with the number of segments.
         let thin_waste = MIB + smallest_total_bytes(shares) / (16 * KIB);
         let commit = 32 * KIB + column_for(geometry, self.holdings.table_bytes);

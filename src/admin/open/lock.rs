@@ -72,7 +72,7 @@ fn read_note(note: &Path) -> Option<(u32, Activity)> {
 fn is_mounted(mountpoint: &str) -> bool {
     mounts::all()
         .iter()
-        .any(|mount| text::to_text(mount.mountpoint.as_os_str().as_encoded_bytes()) == mountpoint)
+        .any(|mount| text::from_os_str(mount.mountpoint.as_os_str()) == mountpoint)
 }
 
 impl Owner {

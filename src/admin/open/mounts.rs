@@ -96,7 +96,7 @@ fn parse_source(source: &[u8]) -> Option<(PathBuf, Part)> {
 }
 
 /// Undoes escapes that are `prefix` and then `digits` digits in `radix`.
-pub fn unescape(mut bytes: &[u8], prefix: u8, digits: usize, radix: u32) -> Vec<u8> {
+fn unescape(mut bytes: &[u8], prefix: u8, digits: usize, radix: u32) -> Vec<u8> {
     let mut plain = Vec::new();
     while let Some((first, rest)) = bytes.split_first() {
         if *first == prefix
@@ -116,7 +116,7 @@ pub fn unescape(mut bytes: &[u8], prefix: u8, digits: usize, radix: u32) -> Vec<
 }
 
 /// A field of the mount table, in which the kernel writes awkward bytes in octal.
-fn unescape_field(field: &[u8]) -> Vec<u8> {
+pub fn unescape_field(field: &[u8]) -> Vec<u8> {
     unescape(field, b'\\', 3, 8)
 }
 

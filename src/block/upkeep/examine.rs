@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use std::{panic, slice, thread};
 
 use super::Maintenance;
+use crate::backend::disk::Threading;
 use crate::block::Blocks;
 use crate::block::table::{Entry, MapPlace, SegmentMap};
 use crate::clock;
@@ -153,7 +154,7 @@ impl Pass<'_> {
             Repair::Rewrite => mender.mend(run),
             Repair::OnlyReport => source.examine(run),
         };
-        if !self.blocks.set.transport().threaded {
+        if self.blocks.set.transport().threading == Threading::InCaller {
             return runs.into_iter().flat_map(examine).collect();
         }
         thread::scope(|scope| {

@@ -10,7 +10,6 @@ use crate::block::upkeep::plan::Policy;
 use crate::clock::simulated;
 use crate::fs::check::LostRanges;
 use crate::ids::Slot;
-use crate::proofs::rig::remove_shard;
 use crate::shards::head::Head;
 use crate::shards::notes::Losses;
 use crate::stripe::fetch::Source;

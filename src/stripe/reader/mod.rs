@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use self::load::{Loaded, Need, PieceAt, pieces_in};
 use super::cache::PieceCache;
+use crate::backend::disk::Threading;
 use crate::backend::workers::Workers;
 use crate::coding::layout::{Segment, Span, Stripe};
 use crate::error::{Dismiss, Result};
@@ -81,7 +82,10 @@ impl Output<'_> {
 
 impl Reader {
     pub fn new(set: &Arc<ShardSet>, cache_bytes: usize, verify: Verify) -> Arc<Self> {
-        let threads = if set.transport().threaded { READAHEAD_THREADS } else { 0 };
+        let threads = match set.transport().threading {
+            Threading::OwnThreads => READAHEAD_THREADS,
+            Threading::InCaller => 0,
+        };
         let readahead = Workers::new("readahead", threads);
         Arc::new(Self {
             set: set.clone(),
