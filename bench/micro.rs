@@ -128,6 +128,7 @@ fn entry(number: u64) -> Arc<Entry> {
         number: SegmentNo(number),
         id: SegmentId([9; 16]),
         geometry: four_and_two(CodecKind::Rs),
+        arrangement: Arrangement::TurningBands,
         shards,
     });
     // The largest map that stays in the table: five commits.

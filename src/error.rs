@@ -54,6 +54,9 @@ pub enum Error {
     /// It cannot be had now, but a shard that gave no answer may hold it. Nothing may be given up for this.
     #[error("{0}")]
     Unanswered(String),
+    /// A change that has done nothing yet needs a tree node that is not in memory. It is tried again once that is.
+    #[error("a tree node is not in memory")]
+    Cold { addr: u64, len: u32 },
     /// Verified bytes that make no sense.
     #[error("bad structure: {0}")]
     Corrupt(String),

@@ -7,7 +7,7 @@ pub use crate::block::address::Addr;
 pub use crate::block::record::{Record, TableUpdate};
 pub use crate::block::table::{Entry, MapOutline, MapPlace, Table};
 pub use crate::coding::codec::{CodecKind, Geometry};
-pub use crate::coding::layout::{Segment, SpanKind};
+pub use crate::coding::layout::{Arrangement, Segment, SpanKind};
 pub use crate::ids::{SegmentId, SegmentNo, Slot};
 pub use crate::keys::{Keys, hash, hash_each};
 pub use crate::shards::head::Compression;

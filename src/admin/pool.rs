@@ -16,6 +16,7 @@ use super::open::lock::{Activity, PoolLock};
 use super::open::relief;
 use super::upkeep::waits::Waits;
 use crate::backend::Claim;
+use crate::backend::demand::as_upkeep;
 use crate::backend::location::Location;
 use crate::backend::workers::Bell;
 use crate::block::{Blocks, Thoroughness};
@@ -171,7 +172,7 @@ impl Pool {
                 listener(progress)
             }
         };
-        let outcome = work(&Job::new(&watch, rate));
+        let outcome = as_upkeep(|| work(&Job::new(&watch, rate)));
         self.running.lock().remove(&name);
         outcome
     }

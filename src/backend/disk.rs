@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
 use parking_lot::Mutex;
 
+use super::demand::Demand;
 use super::location::Location;
 use super::workers::{Workers, stall};
 use super::{Backend, Claim};
@@ -27,10 +28,13 @@ pub enum Threading {
 
 pub struct Disk {
     pub location: Location,
+    pub demand: Arc<Demand>,
     backend: Arc<dyn Backend>,
     timeout: Duration,
     writer: Workers,
     readers: Workers,
+    /// For long reads that nobody waits for yet. They are few, so a short read finds little ahead of it.
+    bulk_readers: Workers,
     threading: Threading,
     claims: Arc<ClaimOrder>,
 }
@@ -58,17 +62,19 @@ pub struct Ticket<T> {
 
 impl Disk {
     pub fn new(location: Location, backend: Arc<dyn Backend>, timeout: Duration, threading: Threading) -> Arc<Self> {
-        let (write_threads, read_threads) = match threading {
-            Threading::OwnThreads if backend.is_remote() => (1, 8),
-            Threading::OwnThreads => (1, 3),
-            Threading::InCaller => (0, 0),
+        let (write_threads, read_threads, bulk_threads) = match threading {
+            Threading::OwnThreads if backend.is_remote() => (1, 8, 8),
+            Threading::OwnThreads => (1, 8, 2),
+            Threading::InCaller => (0, 0, 0),
         };
         Arc::new(Self {
             location,
+            demand: Arc::default(),
             backend,
             timeout,
             writer: Workers::new("shard-write", write_threads),
             readers: Workers::new("shard-read", read_threads),
+            bulk_readers: Workers::new("shard-bulk", bulk_threads),
             threading,
             claims: Arc::default(),
         })
@@ -80,7 +86,11 @@ impl Disk {
 
     /// Whether a request has outlived the deadline and is still running.
     pub fn is_hung(&self) -> bool {
-        self.writer.is_overdue(self.timeout) || self.readers.is_overdue(self.timeout)
+        self.queues().iter().any(|workers| workers.is_overdue(self.timeout))
+    }
+
+    fn queues(&self) -> [&Workers; 3] {
+        [&self.writer, &self.readers, &self.bulk_readers]
     }
 
     /// Queues a job that changes nothing.
@@ -89,6 +99,14 @@ impl Disk {
         job: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
         self.queue(&self.readers, job)
+    }
+
+    /// Queues a long read behind the earlier ones, so that the disk gets them in order.
+    pub fn ask_in_bulk<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&dyn Backend) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
+        self.queue(&self.bulk_readers, job)
     }
 
     /// Queues a job behind every earlier change.
@@ -187,8 +205,9 @@ impl<T> Ticket<T> {
                 Ok(answer) => return answer,
                 Err(RecvTimeoutError::Timeout) if !self.disk.is_hung() => {}
                 Err(RecvTimeoutError::Timeout) => {
-                    self.disk.writer.discard();
-                    self.disk.readers.discard();
+                    for workers in self.disk.queues() {
+                        workers.discard();
+                    }
                     return Err(self.no_answer());
                 }
                 // The job was never queued, was discarded, or panicked.

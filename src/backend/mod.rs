@@ -2,6 +2,7 @@
 //! A backend moves bytes and knows nothing of what they mean.
 
 pub mod buffer;
+pub mod demand;
 pub mod dir;
 pub mod disk;
 pub mod location;

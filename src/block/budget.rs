@@ -232,6 +232,6 @@ impl Blocks {
             .writers_mut()
             .map(|open| open.writer.unlanded_bytes())
             .sum();
-        payload.saturating_sub(on_its_way as u64 + dirty_bytes)
+        payload.saturating_sub(on_its_way as u64 + self.staged_bytes() + dirty_bytes)
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::address::Addr;
 use super::record::Edit;
+use super::stage::Staging;
 use super::table::{Entry, Table};
 use crate::backend::disk::Ticket;
 use crate::coding::layout::{Segment, Span};
@@ -50,6 +51,7 @@ pub struct Log {
     pub generation: Generation,
     pub last_hash: Hash,
     pub root: Vec<u8>,
+    pub staging: Staging,
     pub uncommitted_bytes: u64,
     /// All the payload since the pool was opened, records included.
     pub spent_bytes: u64,
@@ -223,7 +225,7 @@ impl Log {
 
     /// The payload that is kept in memory until it is durable.
     pub fn held_bytes(&self) -> u64 {
-        self.writers().map(|open| open.writer.held_bytes() as u64).sum()
+        self.staging.bytes + self.writers().map(|open| open.writer.held_bytes() as u64).sum::<u64>()
     }
 
     /// The oldest writes, if too much is in flight.

@@ -25,11 +25,12 @@ pub mod compress;
 mod confirm;
 pub mod index;
 mod log;
-mod ranges;
+pub mod ranges;
 mod read;
 mod readahead;
 pub mod record;
 mod recovery;
+pub mod stage;
 pub mod table;
 pub mod upkeep;
 
@@ -40,17 +41,19 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
-use self::address::BlockRef;
+use self::address::{Addr, BlockRef};
 use self::budget::{Budget, Hastened};
 pub use self::commit::{Cut, Thoroughness};
 use self::index::counts::Counts;
 use self::log::{Log, wait_for_backlog};
 pub use self::read::Pin;
+pub use self::readahead::Part;
 use self::readahead::Readahead;
 use self::record::Totals;
 pub use self::recovery::choose::Start;
 use self::table::{Entry, MapWeight, SegmentMap};
 use self::upkeep::Maintenance;
+use self::upkeep::courtesy::Courtesy;
 use self::upkeep::plan::Collectable;
 use self::upkeep::sweep::Occasion;
 use crate::coding::layout::Segment;
@@ -75,6 +78,7 @@ pub struct Blocks {
     set: Arc<ShardSet>,
     reader: Arc<Reader>,
     maintenance: Mutex<Maintenance>,
+    courtesy: Courtesy,
     index_dir: Option<PathBuf>,
     on_fork_risk: OnForkRisk,
     log: Mutex<Log>,
@@ -110,6 +114,12 @@ impl Blocks {
     /// Stores a block, with one reference to it. It is durable after the next commit.
     pub fn append(&self, bytes: &[u8]) -> Result<BlockRef> {
         let mut log = self.log.lock();
+        let block = self.append_to(&mut log, bytes)?;
+        log.spent_bytes += bytes.len() as u64;
+        Ok(block)
+    }
+
+    fn append_to(&self, log: &mut Log, bytes: &[u8]) -> Result<BlockRef> {
         let addr = log.next_addr;
         let open = log.open_segment(&self.set)?;
         if open.writer.data_len() == 0 {
@@ -118,21 +128,32 @@ impl Blocks {
         open.writer.append(bytes);
         log.next_addr = addr + bytes.len() as u64;
         log.uncommitted_bytes += bytes.len() as u64;
-        log.spent_bytes += bytes.len() as u64;
         Ok(BlockRef {
             addr,
             len: bytes.len() as u32,
         })
     }
 
+    /// The address that the next block will get.
+    pub fn next_addr(&self) -> Addr {
+        self.log.lock().next_addr
+    }
+
     /// Adds a reference to every byte of the block.
     pub fn retain(&self, block: BlockRef) {
-        self.counts.lock().adjust(block.range(), 1);
+        self.adjust(block, 1);
     }
 
     /// Drops a reference to every byte of the block. The last one leaves it dead, but frees nothing yet.
     pub fn release(&self, block: BlockRef) {
-        self.counts.lock().adjust(block.range(), -1);
+        self.adjust(block, -1);
+    }
+
+    fn adjust(&self, block: BlockRef, by: i8) {
+        // The references to a staged block are counted when it is placed.
+        if !block.is_staged() {
+            self.counts.lock().adjust(block.range(), by);
+        }
     }
 
     /// The fewest references that any byte of the block has.
@@ -170,6 +191,12 @@ impl Blocks {
         self.counts.lock().totals(log.mapped_bytes())
     }
 
+    /// The bytes that something refers to, and those that are staged.
+    pub fn live_bytes(&self) -> u64 {
+        let log = self.log.lock();
+        self.counts.lock().totals(log.mapped_bytes()).live_bytes + log.staging.bytes
+    }
+
     /// Bytes that nothing refers to any more, and that compaction would give back.
     pub fn dead_bytes(&self) -> u64 {
         let totals = self.totals();
@@ -181,7 +208,8 @@ impl Blocks {
     }
 
     pub fn uncommitted_bytes(&self) -> u64 {
-        self.log.lock().uncommitted_bytes
+        let log = self.log.lock();
+        log.uncommitted_bytes + log.staging.bytes
     }
 
     /// The payload that is kept in memory until it is durable.

@@ -39,3 +39,16 @@ pub fn subtract(runs: impl Iterator<Item = Range<u64>>, holes: &[Range<u64>]) ->
     }
     left
 }
+
+/// Makes such a list of any ranges.
+pub fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.sort_unstable_by_key(|range| range.start);
+    let mut merged: Vec<Range<u64>> = Vec::new();
+    for range in ranges {
+        match merged.last_mut() {
+            Some(last) if range.start <= last.end => last.end = last.end.max(range.end),
+            _ => merged.push(range),
+        }
+    }
+    merged
+}

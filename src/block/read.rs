@@ -2,6 +2,7 @@
 //! A reader holds a `Pin`, and whoever takes bytes away first waits for the pins that are older.
 
 use std::mem;
+use std::ops::Range;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -9,13 +10,13 @@ use std::time::{Duration, Instant};
 use super::Blocks;
 use super::address::Addr;
 use super::log::Open;
+use super::ranges::merged;
+use super::readahead::Part;
 use super::table::{Entry, MapPlace, SegmentMap};
 use crate::coding::layout::{Segment, Span};
 use crate::error::{Dismiss, Error, Result};
 use crate::guard::unlock;
-
-/// The most spans that one prefetch goes through.
-const PREFETCH_SPANS: usize = 64;
+use crate::stripe::reader::{Hold, Stretch};
 
 /// Keeps every block that was in use when it was taken readable until it is dropped.
 #[derive(Clone, Default)]
@@ -32,6 +33,14 @@ pub(super) struct Located {
 }
 
 impl Located {
+    fn to_stretch(&self) -> Stretch {
+        Stretch {
+            span: self.span,
+            range: self.offset..self.offset + self.len,
+            written_len: self.written_len,
+        }
+    }
+
     /// Where an address is in a segment that still has a writer, if it has reached the shards.
     fn in_open(open: &Open, addr: Addr) -> Option<Self> {
         let within = addr.0 - open.start.0;
@@ -64,13 +73,21 @@ impl Blocks {
         }
     }
 
-    /// Reads from `addr`, and reads ahead if the address continues a run of reads.
     pub fn read(&self, addr: Addr, out: &mut [u8]) -> Result<()> {
-        let ahead = self.readahead.lock().note(addr.0..addr.0 + out.len() as u64);
-        for range in ahead {
-            self.prefetch(Addr(range.start), Addr(range.end));
-        }
         self.read_verified_since(addr, out, None)
+    }
+
+    /// Notes a read that is about to be made, and reads ahead if it continues a run of neighbours.
+    pub fn note_neighbour(&self, range: Range<u64>, part: Part) {
+        let ahead = self.readahead.lock().note(range, part);
+        if let Some(range) = ahead {
+            self.prefetch(vec![range]);
+        }
+    }
+
+    /// The most that all readers of files together should have fetched ahead.
+    pub fn readahead_bytes(&self) -> u64 {
+        self.reader.cache_bytes() as u64 / 8 * 5
     }
 
     /// Reads from `addr`. With `since`, bytes cached before that moment are fetched and verified again.
@@ -91,21 +108,31 @@ impl Blocks {
         Ok(())
     }
 
-    /// Prefetches what lies at `from`, and as much after it in its segment as there are addresses up to `to`.
-    fn prefetch(&self, mut from: Addr, to: Addr) {
-        let pin = self.pin();
-        for _ in 0..PREFETCH_SPANS {
-            let located = self.locate(from).ok_because("a read that gets this far reports it");
-            let Some(Some(place)) = located else {
+    /// Starts to fetch what the shards have of some addresses.
+    pub fn prefetch(&self, ranges: Vec<Range<u64>>) {
+        let hold: Hold = Arc::new(self.pin());
+        let mut places = Vec::new();
+        for range in merged(ranges) {
+            self.locate_all(range, &mut places);
+        }
+        for in_segment in places.chunk_by(|a, b| a.segment.number == b.segment.number) {
+            let stretches: Vec<Stretch> = in_segment.iter().map(Located::to_stretch).collect();
+            self.reader.prefetch(&in_segment[0].segment, &stretches, &hold);
+        }
+    }
+
+    /// Adds the places of a range of addresses, up to the first that is on no shard.
+    fn locate_all(&self, mut range: Range<u64>, places: &mut Vec<Located>) {
+        while !range.is_empty() {
+            let located = self
+                .locate(Addr(range.start))
+                .ok_because("a read that gets this far reports it");
+            let Some(Some(mut place)) = located else {
                 return;
             };
-            if from >= to {
-                return;
-            }
-            let end = (place.offset + (to.0 - from.0)).min(place.written_len);
-            self.reader
-                .prefetch(&place.segment, place.span, place.offset..end, pin.clone());
-            from = from + (end - place.offset);
+            place.len = place.len.min(range.end - range.start);
+            range.start += place.len;
+            places.push(place);
         }
     }
 

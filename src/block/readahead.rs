@@ -1,5 +1,5 @@
-//! Spots runs of reads in the address space. Blocks are addressed in the order they were written, so
-//! this serves one large file and a tree of small ones alike.
+//! Spots runs of reads that pass from one small file or tree node to its neighbour in the address space.
+//! Files get their addresses in the order they were made, so this serves a tree that is read in that order.
 
 use std::ops::Range;
 
@@ -14,8 +14,17 @@ const LAG_BYTES: u64 = 2 << 20;
 /// What a stream must have read before anything is fetched for it.
 const WARM_BYTES: u64 = 128 << 10;
 
+/// Which part of a file or a node is read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    Start,
+    Rest,
+}
+
 #[derive(Clone, Copy, Default)]
 struct Stream {
+    /// It has passed from one file or node to another.
+    has_crossed: bool,
     next: u64,
     read_bytes: u64,
     fetched_to: u64,
@@ -34,36 +43,32 @@ impl Readahead {
         let batch = layout.map_or(0, |layout| layout.batch_len());
         Self {
             streams: Default::default(),
-            step_bytes: batch.min(cache_bytes / 4).max(WARM_BYTES as usize) as u64,
+            step_bytes: batch.min(cache_bytes / 8).max(WARM_BYTES as usize) as u64,
         }
     }
 
-    /// Notes a read, and returns the ranges to fetch ahead of it.
-    pub fn note(&mut self, read: Range<u64>) -> Vec<Range<u64>> {
-        self.note_in_stream(&read);
+    /// Notes a read, and returns the range to fetch ahead of it.
+    pub fn note(&mut self, read: Range<u64>, part: Part) -> Option<Range<u64>> {
+        self.note_in_stream(&read, part);
         let stream = &mut self.streams[0];
-        let mut ahead = Vec::new();
-        if stream.read_bytes >= WARM_BYTES {
-            let step = (stream.read_bytes * 4).min(self.step_bytes);
-            stream.fetched_to = stream.fetched_to.max(read.start);
-            while stream.fetched_to < stream.next + 2 * step {
-                ahead.push(stream.fetched_to..stream.fetched_to + step);
-                stream.fetched_to += step;
-            }
+        let step = (stream.read_bytes * 2).min(self.step_bytes);
+        let from = stream.fetched_to.max(read.start);
+        if !stream.has_crossed || stream.read_bytes < WARM_BYTES || from >= stream.next + 2 * step {
+            return None;
         }
-        ahead
+        stream.fetched_to = stream.next + 3 * step;
+        Some(from..stream.fetched_to)
     }
 
     /// Adds a read to the stream that it continues, or starts one in place of the oldest. That stream comes first.
-    fn note_in_stream(&mut self, read: &Range<u64>) {
+    fn note_in_stream(&mut self, read: &Range<u64>, part: Part) {
         let is_near =
             |stream: &Stream| (stream.next.saturating_sub(LAG_BYTES)..=stream.next + SKIP_BYTES).contains(&read.start);
         let Some(index) = self.streams.iter().position(is_near) else {
             self.streams.rotate_right(1);
             self.streams[0] = Stream {
                 next: read.end,
-                read_bytes: 0,
-                fetched_to: 0,
+                ..Stream::default()
             };
             return;
         };
@@ -72,6 +77,7 @@ impl Readahead {
         if read.end > stream.next {
             stream.read_bytes += read.end - read.start.max(stream.next);
             stream.next = read.end;
+            stream.has_crossed |= part == Part::Start;
         }
     }
 }

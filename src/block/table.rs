@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::address::{ADDR_LIMIT, Addr};
-use crate::coding::layout::{OFFSET_LIMIT, Segment, Span, SpanKind, Spans};
+use crate::coding::layout::{OFFSET_LIMIT, Segment, Span, SpanKind, Spans, Stripe};
 use crate::error::Result;
 use crate::ids::{SegmentNo, Slot};
 use crate::stripe::writer::SegmentWriter;
@@ -183,8 +183,15 @@ impl SegmentMap {
         Some((span, within, (run.end - addr.0).min(span.len - within)))
     }
 
-    /// The addresses that a range of the segment's data holds.
-    pub fn addresses_at(&self, data: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    /// The addresses that a stripe of data holds.
+    pub fn addresses_of(&self, stripe: &Stripe) -> impl Iterator<Item = Range<u64>> {
+        stripe.chunks().flat_map(|chunk| self.addresses_in(stripe.span, chunk))
+    }
+
+    /// The addresses that a part of a span of data holds.
+    pub fn addresses_in(&self, span: Span, part: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let before = self.spans.data_before(span);
+        let data = before + part.start..before + part.end;
         let first = self
             .runs
             .partition_point(|(run, offset)| offset + (run.end - run.start) <= data.start);

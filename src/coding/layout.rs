@@ -1,5 +1,6 @@
 //! Where bytes lie in a segment. A segment is a row of spans, and a span's length alone decides its
-//! stripes: full ones in the segment's codec, then full `rs` ones, then one short `rs` stripe.
+//! stripes: full ones in the segment's codec and arrangement, then full `rs` ones, then one short `rs` stripe.
+//! A *column* is one shard's file. A *role* is a chunk's position in the code: first the data, then the parity.
 
 use std::iter;
 use std::ops::Range;
@@ -23,12 +24,37 @@ pub const OFFSET_LIMIT: u64 = 1 << 44;
 
 /// An append-only run of stripes, with one file on each of its shards.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "StoredSegment", into = "StoredSegment")]
 pub struct Segment {
     pub number: SegmentNo,
     pub id: SegmentId,
     pub geometry: Geometry,
-    /// The member that holds each column: data first, then parity.
+    pub arrangement: Arrangement,
+    /// The member that holds each column.
     pub shards: Vec<Slot>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredSegment {
+    number: SegmentNo,
+    id: SegmentId,
+    /// As `Arrangement::code` gives it.
+    code: u8,
+    data: u8,
+    parity: u8,
+    shards: Vec<Slot>,
+}
+
+/// How the payload of a span's full stripes is dealt to the columns. It changes no length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Arrangement {
+    /// Each stripe holds consecutive bytes, and the last columns hold the parity.
+    Plain = 0,
+    /// The stripes of a batch form a band, in which each column holds consecutive bytes. So a read of less
+    /// than `RUN_LEN` seldom moves more than one disk's head.
+    Bands = 1,
+    /// The same, and the parity moves on by one column with each band, so that every disk serves reads.
+    TurningBands = 2,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -53,15 +79,22 @@ pub struct Stripe {
     pub geometry: Geometry,
     pub shape: ChunkShape,
     pub span: Span,
-    /// Where its payload begins in the span.
+    pub arrangement: Arrangement,
+    /// Where its first data chunk begins in the span.
     pub start: u64,
+    /// How far apart its data chunks begin.
+    stride: usize,
+    /// The payload in all its chunks.
     pub len: usize,
+    /// The column of its first data chunk.
+    turn: usize,
 }
 
 /// The arithmetic of one geometry.
 #[derive(Clone, Copy)]
 pub struct Layout {
     geometry: Geometry,
+    arrangement: Arrangement,
     /// A full stripe in the geometry's own codec.
     full: ChunkShape,
     /// A full stripe in `rs`.
@@ -70,6 +103,50 @@ pub struct Layout {
 
 pub fn codec_of(geometry: Geometry) -> Result<Arc<dyn Codec>> {
     geometry.codec().map_err(|CodecError(why)| Error::Corrupt(why))
+}
+
+impl Arrangement {
+    /// One byte for a codec and an arrangement. For `Plain` it is the codec's number.
+    pub fn code(self, codec: CodecKind) -> u8 {
+        (self as u8) << 4 | codec as u8
+    }
+
+    pub fn from_code(code: u8) -> Option<(CodecKind, Self)> {
+        let arrangement = *[Self::Plain, Self::Bands, Self::TurningBands].get(usize::from(code >> 4))?;
+        Some((CodecKind::from_number(code & 0xF)?, arrangement))
+    }
+}
+
+impl From<Segment> for StoredSegment {
+    fn from(segment: Segment) -> Self {
+        Self {
+            number: segment.number,
+            id: segment.id,
+            code: segment.arrangement.code(segment.geometry.codec),
+            data: segment.geometry.data,
+            parity: segment.geometry.parity,
+            shards: segment.shards,
+        }
+    }
+}
+
+impl TryFrom<StoredSegment> for Segment {
+    type Error = &'static str;
+
+    fn try_from(stored: StoredSegment) -> Result<Self, Self::Error> {
+        let (codec, arrangement) = Arrangement::from_code(stored.code).ok_or("a segment's code is unknown")?;
+        Ok(Self {
+            number: stored.number,
+            id: stored.id,
+            geometry: Geometry {
+                codec,
+                data: stored.data,
+                parity: stored.parity,
+            },
+            arrangement,
+            shards: stored.shards,
+        })
+    }
 }
 
 impl Segment {
@@ -102,7 +179,7 @@ impl Segment {
     }
 
     pub fn layout(&self) -> Result<Layout> {
-        Layout::new(self.geometry)
+        Layout::arranged(self.geometry, self.arrangement)
     }
 
     pub fn check(&self) -> Result<()> {
@@ -139,21 +216,78 @@ impl Stripe {
         self.at + (HEADER_LEN * self.shape.pieces) as u64
     }
 
-    pub fn end(&self) -> u64 {
-        self.start + self.len as u64
+    pub fn column_of(&self, role: usize) -> usize {
+        (role + self.turn) % self.geometry.width()
     }
 
-    /// The part of the stripe's payload that a data column holds.
-    pub fn column(&self, column: usize) -> Range<usize> {
-        let edge = |column: usize| (column * self.shape.payload_len).min(self.len);
-        edge(column)..edge(column + 1)
+    pub fn role_of(&self, column: usize) -> usize {
+        (column + self.geometry.width() - self.turn) % self.geometry.width()
     }
 
-    /// The part of the stripe's payload that one piece of a data column holds.
-    pub fn piece(&self, column: usize, row: usize) -> Range<usize> {
-        let column = self.column(column);
-        let edge = |row: usize| (column.start + row * self.piece_len()).min(column.end);
+    pub fn holds_parity(&self, column: usize) -> bool {
+        self.role_of(column) >= self.geometry.k()
+    }
+
+    /// The column of each role in turn.
+    pub fn columns(&self) -> impl Iterator<Item = usize> + use<> {
+        let width = self.geometry.width();
+        (self.turn..self.turn + width).map(move |column| column % width)
+    }
+
+    /// The columns of its data chunks, in order.
+    pub fn data_columns(&self) -> impl Iterator<Item = usize> + use<> {
+        self.columns().take(self.geometry.k())
+    }
+
+    /// Puts what there is for each column in the order of the roles, which is the codec's.
+    pub fn order_by_role<T>(&self, by_column: &mut [T]) {
+        by_column.rotate_left(self.turn);
+    }
+
+    /// The part of the stripe's own payload that a column holds. It is empty for parity.
+    fn share_of(&self, column: usize) -> Range<usize> {
+        let edge = |role: usize| (role * self.shape.payload_len).min(self.len);
+        let role = self.role_of(column);
+        edge(role)..edge(role + 1)
+    }
+
+    /// The part of the span that a column holds.
+    pub fn chunk(&self, column: usize) -> Range<u64> {
+        let len = self.share_of(column).len() as u64;
+        if len == 0 {
+            return self.start..self.start;
+        }
+        let start = self.start + (self.role_of(column) * self.stride) as u64;
+        start..start + len
+    }
+
+    /// The parts of the span that it holds.
+    pub fn chunks(&self) -> impl Iterator<Item = Range<u64>> {
+        self.data_columns()
+            .map(|column| self.chunk(column))
+            .filter(|chunk| !chunk.is_empty())
+    }
+
+    /// The part of the span that one piece of a column holds.
+    pub fn piece(&self, column: usize, row: usize) -> Range<u64> {
+        let chunk = self.chunk(column);
+        let edge = |row: usize| (chunk.start + (row * self.piece_len()) as u64).min(chunk.end);
         edge(row)..edge(row + 1)
+    }
+
+    /// The column and the row of the piece with byte `offset` of the span, which the stripe must hold.
+    pub fn piece_at(&self, offset: u64) -> (usize, usize) {
+        let within = (offset - self.start) as usize;
+        (
+            self.column_of(within / self.stride),
+            within % self.stride / self.piece_len(),
+        )
+    }
+
+    /// Where byte `offset` of the span, which the stripe must hold, is in the stripe's own payload.
+    pub fn offset_within(&self, offset: u64) -> usize {
+        let within = (offset - self.start) as usize;
+        within / self.stride * self.shape.payload_len + within % self.stride
     }
 }
 
@@ -170,11 +304,17 @@ fn in_rs(geometry: Geometry) -> Geometry {
 }
 
 impl Layout {
+    /// For lengths, which are the same in every arrangement.
     pub fn new(geometry: Geometry) -> Result<Self> {
+        Self::arranged(geometry, Arrangement::Plain)
+    }
+
+    pub fn arranged(geometry: Geometry, arrangement: Arrangement) -> Result<Self> {
         let full_rs = codec_of(in_rs(geometry))?.shape();
         let full = codec_of(geometry)?.shape();
         Ok(Self {
             geometry,
+            arrangement,
             full,
             full_rs,
         })
@@ -182,7 +322,18 @@ impl Layout {
 
     /// Payload that fills whole stripes and gives each shard a run of at least `RUN_LEN`.
     pub fn batch_len(&self) -> usize {
-        RUN_LEN.div_ceil(disk_len(self.full)) * self.full.payload_len * self.geometry.k()
+        self.stripes_per_batch() * self.full.payload_len * self.geometry.k()
+    }
+
+    fn stripes_per_batch(&self) -> usize {
+        RUN_LEN.div_ceil(disk_len(self.full))
+    }
+
+    fn stripes_per_band(&self) -> u64 {
+        match self.arrangement {
+            Arrangement::Plain => 1,
+            Arrangement::Bands | Arrangement::TurningBands => self.stripes_per_batch() as u64,
+        }
     }
 
     /// The payload that fits in `bytes` of data columns.
@@ -208,60 +359,111 @@ impl Layout {
         }
     }
 
+    /// How many full stripes in the segment's own codec a span begins with, and the payload of each.
+    fn own_stripes(&self, span: Span) -> (u64, u64) {
+        let len = (self.full.payload_len * self.geometry.k()) as u64;
+        match span.kind {
+            SpanKind::Data => (span.len / len, len),
+            SpanKind::Record | SpanKind::Map => (0, len),
+        }
+    }
+
+    /// The payload of a full stripe in `rs`.
+    fn rs_len(&self) -> u64 {
+        (self.full_rs.payload_len * self.geometry.k()) as u64
+    }
+
+    fn stripe_count(&self, span: Span) -> u64 {
+        let (count, len) = self.own_stripes(span);
+        count + (span.len - count * len).div_ceil(self.rs_len())
+    }
+
+    /// The indices of the stripes in the band that holds byte `offset` of the span. Outside bands, that is one stripe.
+    fn band_at(&self, span: Span, offset: u64) -> Range<u64> {
+        let (count, len) = self.own_stripes(span);
+        if let Some(beyond) = offset.checked_sub(count * len) {
+            let index = count + beyond / self.rs_len();
+            return index..index + 1;
+        }
+        let first = offset / len / self.stripes_per_band() * self.stripes_per_band();
+        first..count.min(first + self.stripes_per_band())
+    }
+
     /// The stripe that holds byte `offset` of the span, which must lie inside it.
     pub fn stripe(&self, span: Span, offset: u64) -> Stripe {
-        let k = self.geometry.k();
-        let own = (self.geometry, self.full);
-        let rs = (in_rs(self.geometry), self.full_rs);
-        let full_stripes: &[(Geometry, ChunkShape)] = match span.kind {
-            SpanKind::Data => &[own, rs],
-            SpanKind::Record | SpanKind::Map => &[rs],
-        };
-        let mut at = span.at;
-        let mut start = 0;
-        for &(geometry, shape) in full_stripes {
-            let len = shape.payload_len * k;
-            let count = (span.len - start) / len as u64;
-            let index = ((offset - start) / len as u64).min(count);
-            at += index * disk_len(shape) as u64;
-            start += index * len as u64;
-            if index < count {
-                return Stripe {
-                    at,
-                    geometry,
-                    shape,
-                    span,
-                    start,
-                    len,
-                };
-            }
-        }
-        self.short_stripe(span, at, start)
+        let band = self.band_at(span, offset);
+        let first = self.nth_stripe(span, band.start);
+        let down_the_column = (offset - first.start) % first.stride as u64 / first.shape.payload_len as u64;
+        self.nth_stripe(span, band.start + down_the_column)
     }
 
-    /// The stripe at file offset `at` that holds all of the span from `start` on, which fills no full stripe.
-    fn short_stripe(&self, span: Span, at: u64, start: u64) -> Stripe {
-        let len = (span.len - start) as usize;
+    /// A span's stripe by its index in the order of the files.
+    fn nth_stripe(&self, span: Span, index: u64) -> Stripe {
+        let (count, len) = self.own_stripes(span);
+        if index < count {
+            return self.own_stripe(span, index);
+        }
+        let start = count * len + (index - count) * self.rs_len();
+        let len = (span.len - start).min(self.rs_len()) as usize;
+        let shape = ChunkShape::all_payload(len.div_ceil(self.geometry.k()));
         Stripe {
-            at,
+            at: span.at + count * disk_len(self.full) as u64 + (index - count) * disk_len(self.full_rs) as u64,
             geometry: in_rs(self.geometry),
-            shape: ChunkShape::all_payload(len.div_ceil(self.geometry.k())),
+            shape,
             span,
+            arrangement: Arrangement::Plain,
             start,
+            stride: shape.payload_len,
             len,
+            turn: 0,
         }
     }
 
-    /// The stripes that hold `range` of the span.
-    pub fn stripes(self, span: Span, range: Range<u64>) -> impl Iterator<Item = Stripe> {
-        let end = range.end.min(span.len);
-        let holding = move |offset| (offset < end).then(|| self.stripe(span, offset));
-        iter::successors(holding(range.start), move |stripe| holding(stripe.end()))
+    /// One of the full stripes in the segment's own codec.
+    fn own_stripe(&self, span: Span, index: u64) -> Stripe {
+        let (_, len) = self.own_stripes(span);
+        let band = self.band_at(span, index * len);
+        let disk_len = disk_len(self.full) as u64;
+        let band_at = span.at + band.start * disk_len;
+        let turn = match self.arrangement {
+            Arrangement::Plain | Arrangement::Bands => 0,
+            Arrangement::TurningBands => band_at / (self.stripes_per_band() * disk_len) % self.geometry.width() as u64,
+        };
+        Stripe {
+            at: span.at + index * disk_len,
+            geometry: self.geometry,
+            shape: self.full,
+            span,
+            arrangement: self.arrangement,
+            start: band.start * len + (index - band.start) * self.full.payload_len as u64,
+            stride: (band.end - band.start) as usize * self.full.payload_len,
+            len: len as usize,
+            turn: turn as usize,
+        }
+    }
+
+    /// Where the consecutive bytes end that lie in one column with byte `offset` of the span.
+    pub fn end_of_run(&self, span: Span, offset: u64) -> u64 {
+        let first = self.nth_stripe(span, self.band_at(span, offset).start);
+        span.len
+            .min(first.start + (offset + 1 - first.start).next_multiple_of(first.stride as u64))
+    }
+
+    /// The part of the span in the bands that hold some of `range`, which must lie inside it and not be empty.
+    pub fn whole_bands(&self, span: Span, range: Range<u64>) -> Range<u64> {
+        let first = self.nth_stripe(span, self.band_at(span, range.start).start);
+        let last = self.nth_stripe(span, self.band_at(span, range.end - 1).start);
+        first.start..span.len.min(last.start + (last.stride * self.geometry.k()) as u64)
+    }
+
+    /// The stripes of a span in the order of the files, from the band that holds byte `from` on.
+    pub fn stripes(self, span: Span, from: u64) -> impl Iterator<Item = Stripe> {
+        (self.band_at(span, from).start..self.stripe_count(span)).map(move |index| self.nth_stripe(span, index))
     }
 
     /// All the stripes of `spans`, in groups that are one run on each shard.
     pub fn runs(self, spans: &[Span]) -> impl Iterator<Item = Vec<Stripe>> {
-        let mut stripes = spans.iter().flat_map(move |span| self.stripes(*span, 0..span.len));
+        let mut stripes = spans.iter().flat_map(move |span| self.stripes(*span, 0));
         iter::from_fn(move || {
             let mut run = vec![stripes.next()?];
             let mut len = run[0].disk_len();
@@ -280,7 +482,7 @@ impl Layout {
         if span.len == 0 {
             return span.at;
         }
-        let last = self.stripe(span, span.len - 1);
+        let last = self.nth_stripe(span, self.stripe_count(span) - 1);
         last.at + last.disk_len() as u64
     }
 

@@ -133,7 +133,7 @@ impl Fs {
 
     /// With no waste left to collect, the trees may grow by a fixed amount in all, and may always shrink.
     fn admit_below_low(&self, cost: Cost) -> Option<Admission<'_>> {
-        let live_bytes = self.blocks.totals().live_bytes;
+        let live_bytes = self.blocks.live_bytes();
         let may_grow = live_bytes + self.dirty_bytes() <= self.set.live_limit_bytes(live_bytes);
         let cannot_grow = match cost {
             Cost::Frees => true,
@@ -182,6 +182,7 @@ impl Fs {
     /// Deletes, commits and compacts until `attempt` succeeds, or nothing more can be won. The cheaper ways
     /// to win room come first, and `attempt` follows each.
     fn make_room<T>(&self, policy: Policy, attempt: impl Fn() -> Option<T>) -> Result<Option<T>> {
+        let _hurry = self.blocks.hurry_upkeep();
         loop {
             // Another thread may have made the room meanwhile.
             if let Some(done) = attempt() {

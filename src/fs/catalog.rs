@@ -174,6 +174,16 @@ impl Catalog {
         Ok(())
     }
 
+    /// The trees that the next flush must store.
+    pub fn changed_trees(&mut self) -> impl Iterator<Item = &mut Tree> {
+        let first = self.dirty.first().copied().unwrap_or(VolumeId::NONE);
+        let last = self.dirty.last().copied().unwrap_or(VolumeId::NONE);
+        self.volumes
+            .range_mut(first..=last)
+            .map(|(_, volume)| &mut volume.tree)
+            .filter(|tree| tree.is_dirty())
+    }
+
     pub fn count(&self) -> usize {
         self.volumes.len()
     }

@@ -11,6 +11,7 @@ use super::extent::Extent;
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, split_xattr};
 use super::records::{VolumeId, VolumeRecord};
 use super::view::View;
+use crate::block::ranges::merged;
 use crate::error::{Error, Result};
 use crate::flow::Flow;
 use crate::tree::node::{Item, Key};
@@ -127,16 +128,8 @@ impl Current {
 }
 
 impl LostRanges {
-    pub fn new(mut ranges: Vec<Range<u64>>) -> Self {
-        ranges.sort_by_key(|range| range.start);
-        let mut merged: Vec<Range<u64>> = Vec::new();
-        for range in ranges {
-            match merged.last_mut() {
-                Some(last) if range.start <= last.end => last.end = last.end.max(range.end),
-                _ => merged.push(range),
-            }
-        }
-        Self(merged)
+    pub fn new(ranges: Vec<Range<u64>>) -> Self {
+        Self(merged(ranges))
     }
 
     pub fn is_empty(&self) -> bool {

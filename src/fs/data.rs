@@ -8,11 +8,11 @@ use super::extent::{Body, Detail, Extent};
 use super::items::{FILE_SIZE_LIMIT, Inode, InodeNo, Kind};
 use super::records::VolumeId;
 use super::view::View;
-use super::{Cost, Fs, State, Txn};
+use super::{Cost, Fs, Txn};
 use crate::block::address::BlockRef;
 use crate::error::{Error, Result};
 use crate::flow::Flow;
-use crate::tree::node::BLOCK_LIMIT;
+use crate::tree::OnCold;
 
 /// Up to this many bytes sit in the tree, and not in a block.
 pub(super) const INLINE_BYTES: usize = 1 << 10;
@@ -52,6 +52,24 @@ impl View<'_> {
             Ok(Flow::go_on_if(extents.len() < BATCH))
         })?;
         Ok(extents)
+    }
+
+    /// As much of `wanted` as the file has and one batch of extents covers, if that is anything.
+    /// The view must be gone before the change, which would otherwise copy each changed node that it holds.
+    fn into_source(self, number: InodeNo, wanted: Range<u64>) -> Result<Option<Source>> {
+        let inode = self.inode(number)?;
+        check_resizable(&inode, 0)?;
+        let mut range = wanted.start..wanted.end.min(inode.size);
+        if range.is_empty() {
+            return Ok(None);
+        }
+        let extents = self.some_extents(number, range.clone())?;
+        if extents.len() == BATCH
+            && let Some(last) = extents.last()
+        {
+            range.end = range.end.min(last.end());
+        }
+        Ok(Some(Source { range, extents }))
     }
 
     pub(super) fn extent_ending_at(&self, number: InodeNo, end: u64) -> Result<Option<Extent>> {
@@ -168,16 +186,12 @@ impl Txn<'_> {
     /// Adds an extent, as a continuation of the one before it where their addresses run on.
     pub(super) fn add_extent(&mut self, number: InodeNo, inode: &mut Inode, mut extent: Extent) -> Result<()> {
         // Joining only saves an item, so an extent before it that cannot be read is left as it is.
-        if let Some(block) = extent.plain_block()
+        if extent.plain_block().is_some()
             && let Ok(Some(before)) = self.extent_ending_at(number, extent.start)
-            && let Some(first) = before.plain_block()
-            && let Some(joined) = join(first, block)
+            && let Some(joined) = before.joined_with(&extent)
         {
             self.take_extent(number, inode, &before)?;
-            extent = Extent {
-                start: before.start,
-                body: Body::Block(joined, Detail::default()),
-            };
+            extent = joined;
         }
         self.put_extent(number, inode, &extent)
     }
@@ -209,7 +223,8 @@ impl Txn<'_> {
             return self.put_extent(number, inode, &extent);
         }
         for part in tail.chunks(BLOCK_BYTES).chain(bytes.chunks(BLOCK_BYTES)) {
-            let body = Body::Block(self.fs.blocks.append(part)?, Detail::default());
+            let block = self.store_bytes(number, start..start + part.len() as u64, part)?;
+            let body = Body::Block(block, Detail::default());
             self.add_extent(number, inode, Extent { start, body })?;
             start += part.len() as u64;
         }
@@ -261,15 +276,6 @@ impl Txn<'_> {
     }
 }
 
-/// Two blocks as one, if the second begins where the first ends and the whole is not too long.
-fn join(first: BlockRef, second: BlockRef) -> Option<BlockRef> {
-    if first.end() != second.addr {
-        return None;
-    }
-    let len = first.len + second.len;
-    (len <= BLOCK_LIMIT).then_some(BlockRef { addr: first.addr, len })
-}
-
 impl Fs {
     /// Makes a range of one file share the blocks of another, in any volume. Returns how many bytes
     /// it covered, which may be fewer than `len`, and is 0 only at the source's end.
@@ -279,47 +285,23 @@ impl Fs {
         self.check_live(to_volume)?;
         let _admission = self.admit(Cost::Adds(SHARE_BYTES))?;
         // One hold of the lock covers the reading and the change, so no block of the source is released between.
-        let mut state = self.state.lock();
-        let wanted = from_offset..from_offset.saturating_add(len);
-        let Some(source) = self.read_source(&state, from_volume, from_inode, wanted)? else {
-            return Ok(0);
-        };
-        let shared_len = source.range.end - source.range.start;
-        let target = to_offset..to_offset.saturating_add(shared_len);
-        let is_same_file = from_volume == to_volume && from_inode == to_inode;
-        if is_same_file && target.start < source.range.end && source.range.start < target.end {
-            return Err(Error::Invalid("the two ranges overlap".into()));
-        }
-        self.change_for_user(&mut state, to_volume, |txn| txn.put_shared(to_inode, target, &source))?;
-        Ok(shared_len)
-    }
-
-    /// As much of `wanted` as the file has and one batch of extents covers, if that is anything.
-    fn read_source(
-        &self,
-        state: &State,
-        volume: VolumeId,
-        number: InodeNo,
-        wanted: Range<u64>,
-    ) -> Result<Option<Source>> {
-        // The view must be gone before the change, which would otherwise copy each changed node that it holds.
-        let view = View {
-            fs: self,
-            tree: state.catalog.volume(volume)?.tree.clone(),
-            _pin: None,
-        };
-        let inode = view.inode(number)?;
-        check_resizable(&inode, 0)?;
-        let mut range = wanted.start..wanted.end.min(inode.size);
-        if range.is_empty() {
-            return Ok(None);
-        }
-        let extents = view.some_extents(number, range.clone())?;
-        if extents.len() == BATCH
-            && let Some(last) = extents.last()
-        {
-            range.end = range.end.min(last.end());
-        }
-        Ok(Some(Source { range, extents }))
+        self.warmly(|state, on_cold| {
+            let wanted = from_offset..from_offset.saturating_add(len);
+            let mut view = self.view_in(state, from_volume)?;
+            view.impatient_at = (on_cold == OnCold::Fail).then_some(view.tree.edits());
+            let Some(source) = view.into_source(from_inode, wanted)? else {
+                return Ok(0);
+            };
+            let shared_len = source.range.end - source.range.start;
+            let target = to_offset..to_offset.saturating_add(shared_len);
+            let is_same_file = from_volume == to_volume && from_inode == to_inode;
+            if is_same_file && target.start < source.range.end && source.range.start < target.end {
+                return Err(Error::Invalid("the two ranges overlap".into()));
+            }
+            self.change_for_user(state, to_volume, on_cold, |txn| {
+                txn.put_shared(to_inode, target, &source)
+            })?;
+            Ok(shared_len)
+        })
     }
 }

@@ -9,9 +9,11 @@ use super::items::FILE_SIZE_LIMIT;
 use crate::block::Blocks;
 use crate::block::address::BlockRef;
 use crate::block::compress::decompress;
+use crate::block::index::dedup::Stored;
+use crate::block::stage::Stage;
 use crate::error::Result;
 use crate::shards::head::{Compression, DEDUP_SIZES};
-use crate::tree::node::{Item, Key};
+use crate::tree::node::{BLOCK_LIMIT, Item, Key};
 use crate::wire::{self, ensure};
 
 /// A range of the bytes that a block decompresses to.
@@ -157,6 +159,30 @@ impl Extent {
         }
     }
 
+    /// This extent and the next as one, if both their offsets and their addresses run on, and the whole is not too long.
+    pub(super) fn joined_with(&self, next: &Self) -> Option<Self> {
+        let first = self.plain_block()?;
+        let second = next.plain_block()?;
+        let len = first.len + second.len;
+        if self.end() != next.start || first.end() != second.addr || len > BLOCK_LIMIT {
+            return None;
+        }
+        Some(Self {
+            start: self.start,
+            body: Body::Block(BlockRef { len, ..first }, Detail::default()),
+        })
+    }
+
+    /// Its fingerprint and its block, if it holds a whole chunk of a pool with dedup.
+    pub(super) fn fingerprinted_chunk(&self) -> Option<(u64, Stored)> {
+        let Body::Block(block, detail) = self.body else {
+            return None;
+        };
+        let fingerprint = u64::from_le_bytes(detail.fingerprint?);
+        let compression = detail.packing.map(|packing| packing.compression).unwrap_or_default();
+        Some((fingerprint, Stored { block, compression }))
+    }
+
     pub(super) fn is_inline(&self) -> bool {
         matches!(self.body, Body::Inline(_))
     }
@@ -181,14 +207,21 @@ impl Extent {
     }
 
     /// Reads the whole extent into `out`, which has its length.
-    pub fn read(&self, blocks: &Blocks, out: &mut [u8]) -> Result<()> {
+    pub fn read(&self, blocks: &Blocks, stage: &Stage, out: &mut [u8]) -> Result<()> {
+        let read = |block: &BlockRef, out: &mut [u8]| {
+            if block.is_staged() {
+                stage.read(block.addr, out)
+            } else {
+                blocks.read(block.addr, out)
+            }
+        };
         match &self.body {
             Body::Inline(bytes) => out.copy_from_slice(bytes),
             Body::Block(block, detail) => match detail.packing {
-                None => blocks.read(block.addr, out)?,
+                None => read(block, out)?,
                 Some(packing) => {
                     let mut packed = vec![0; block.len as usize];
-                    blocks.read(block.addr, &mut packed)?;
+                    read(block, &mut packed)?;
                     let raw = decompress(packing.compression, &packed, packing.raw_len as usize)?;
                     out.copy_from_slice(&raw[packing.skip as usize..][..out.len()]);
                 }

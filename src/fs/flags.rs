@@ -5,6 +5,7 @@ use super::items::{FileFlags, Inode, InodeNo};
 use super::records::VolumeId;
 use super::{Cost, Fs};
 use crate::error::{Error, Result};
+use crate::shards::label::Feature;
 
 impl Inode {
     /// Fails unless bytes or entries may be added to it.
@@ -43,7 +44,7 @@ impl Fs {
         self.check_live(volume)?;
         if flags != FileFlags::NONE {
             let _admission = self.admit(Cost::Alters)?;
-            self.set.allow_file_flags()?;
+            self.set.allow(Feature::FileFlags)?;
         }
         self.edit(volume, Cost::Alters, |txn| {
             let inode = txn.inode(number)?;

@@ -1,7 +1,7 @@
 //! Loads the index of refcounts and the dedup index, or rebuilds them from the trees. Both are derived state:
 //! the trees have the last word, but only by a census that has read all of them.
 
-use super::extent::{Body, Extent};
+use super::extent::Extent;
 use super::items::Kind;
 use super::{Fs, Origin};
 use crate::block::index::census::{Comparison, DeadRanges, OnMismatch, Unreferenced};
@@ -98,10 +98,5 @@ fn fingerprinted_chunk(key: Key, item: Item) -> Option<(u64, Stored)> {
         return None;
     }
     let extent = Extent::decode(key, item).ok_because("its block is still counted, and fsck reports the extent")?;
-    let Body::Block(block, detail) = extent.body else {
-        return None;
-    };
-    let fingerprint = u64::from_le_bytes(detail.fingerprint?);
-    let compression = detail.packing.map(|packing| packing.compression).unwrap_or_default();
-    Some((fingerprint, Stored { block, compression }))
+    extent.fingerprinted_chunk()
 }

@@ -19,6 +19,8 @@ pub mod lull;
 pub mod names;
 mod pack;
 pub mod period;
+mod place;
+mod readahead;
 mod reclaim;
 pub mod records;
 pub mod root;
@@ -41,6 +43,8 @@ use self::catalog::Catalog;
 use self::commit::Owed;
 use self::items::InodeNo;
 use self::lull::Lull;
+use self::place::Staged;
+use self::readahead::Streams;
 use self::records::{Counters, VolumeId};
 use self::root::GoBack;
 use self::shown::Mounts;
@@ -81,6 +85,7 @@ pub struct Fs {
     /// Compression and dedup are fixed when the pool is made.
     settings: Settings,
     name_hasher: SipHasher13,
+    streams: Mutex<Streams>,
     dirty_limit_bytes: usize,
     mounts: Mutex<Option<Weak<dyn Mounts>>>,
 }
@@ -88,6 +93,7 @@ pub struct Fs {
 struct State {
     catalog: Catalog,
     dedup: Option<DedupIndex>,
+    staged: Staged,
     /// Inodes without links that nothing has open.
     reapable: VecDeque<(VolumeId, InodeNo)>,
     /// Those that could not be removed for want of an answer.
@@ -116,6 +122,7 @@ impl State {
         Self {
             catalog,
             dedup: None,
+            staged: Staged::default(),
             reapable: VecDeque::new(),
             postponed: Vec::new(),
             changes: 0,
@@ -165,6 +172,7 @@ impl Fs {
             held_limit_bytes: (cache_bytes as u64).clamp(LEAST_HELD_BYTES, 2 * COMMIT_BYTES),
             settings,
             name_hasher,
+            streams: Mutex::default(),
             mounts: Mutex::default(),
             dirty_limit_bytes: (cache_bytes / 3 * 2).max(LEAST_DIRTY_BYTES),
         };
@@ -197,10 +205,16 @@ impl Fs {
     }
 
     pub fn view(&self, volume: VolumeId) -> Result<View<'_>> {
-        let state = self.state.lock();
+        self.view_in(&self.state.lock(), volume)
+    }
+
+    fn view_in(&self, state: &State, volume: VolumeId) -> Result<View<'_>> {
         Ok(View {
             fs: self,
+            volume,
             tree: state.catalog.volume(volume)?.tree.clone(),
+            stage: self.blocks.current_stage(),
+            impatient_at: None,
             _pin: Some(self.blocks.pin()),
         })
     }

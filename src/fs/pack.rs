@@ -11,7 +11,7 @@ use super::items::{Inode, InodeNo};
 use super::{Fs, Txn};
 use crate::block::compress::compress;
 use crate::block::index::dedup::Stored;
-use crate::error::Result;
+use crate::error::{Dismiss, Result};
 use crate::shards::head::Compression;
 
 /// The chunk for compression without dedup.
@@ -184,7 +184,7 @@ impl Txn<'_> {
                 }
                 None => {
                     // A new block comes with the reference that its extent takes over.
-                    let stored = self.store(&chunk.bytes, fingerprint)?;
+                    let stored = self.store(number, chunk, fingerprint)?;
                     let detail = chunk.detail(stored, fingerprint);
                     self.add_extent(number, inode, chunk.extent(stored, detail))?;
                 }
@@ -207,30 +207,41 @@ impl Txn<'_> {
         fingerprints
     }
 
-    /// A live block that holds these very bytes.
+    /// A live block, or a staged one, that holds these very bytes.
     fn find_duplicate(&self, bytes: &[u8], fingerprint: Option<u64>, began: Instant) -> Option<Stored> {
-        self.dedup.as_ref()?.find(&self.fs.blocks, fingerprint?, bytes, began)
+        let fingerprint = fingerprint?;
+        if let Some(stored) = self.staged.chunks.get(&fingerprint) {
+            let mut packed = vec![0; stored.block.len as usize];
+            self.stage
+                .read(stored.block.addr, &mut packed)
+                .ok_because("the chunk is stored again")?;
+            return stored.holds(&packed, bytes).then_some(*stored);
+        }
+        self.dedup.as_ref()?.find(&self.fs.blocks, fingerprint, bytes, began)
     }
 
-    /// Appends a chunk as a new block, compressed if that pays, and tells the dedup index of it.
-    fn store(&mut self, bytes: &[u8], fingerprint: Option<u64>) -> Result<Stored> {
+    /// Stores a chunk as a new block, compressed if that pays, and notes its fingerprint.
+    fn store(&mut self, number: InodeNo, chunk: &Chunk, fingerprint: Option<u64>) -> Result<Stored> {
         let fs = self.fs;
-        let stored = match compress(fs.settings.compression, bytes) {
+        let range = chunk.start..chunk.start + chunk.bytes.len() as u64;
+        let stored = match compress(fs.settings.compression, &chunk.bytes) {
             Some(packed) => Stored {
-                block: fs.blocks.append(&packed)?,
+                block: self.store_bytes(number, range, &packed)?,
                 compression: fs.settings.compression,
             },
             None => Stored {
-                block: fs.blocks.append(bytes)?,
+                block: self.store_bytes(number, range, &chunk.bytes)?,
                 compression: Compression::None,
             },
         };
-        if let Some(dedup) = self.dedup.as_mut()
-            && let Some(fingerprint) = fingerprint
-            && let Err(error) = dedup.insert(&fs.blocks, fingerprint, stored)
-        {
-            // A missing hint only costs a chance to share the chunk.
-            log::debug!("cannot write the dedup index: {error}");
+        if let Some(fingerprint) = fingerprint {
+            if stored.block.is_staged() {
+                self.staged.chunks.insert(fingerprint, stored);
+            } else if let Some(dedup) = self.dedup.as_mut() {
+                dedup
+                    .insert(&fs.blocks, fingerprint, stored)
+                    .ignore_because("a missing hint only costs a chance to share the chunk");
+            }
         }
         Ok(stored)
     }

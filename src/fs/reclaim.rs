@@ -15,8 +15,8 @@ use crate::block::upkeep::plan::{Group, Policy};
 use crate::error::{Error, Result};
 use crate::flow::Flow;
 use crate::ids::SegmentNo;
-use crate::tree::Tree;
 use crate::tree::node::Key;
+use crate::tree::{OnCold, Tree};
 
 /// Items removed, and nodes taken apart, while the lock is held once.
 const ITEMS_PER_STEP: usize = 512;
@@ -101,25 +101,26 @@ impl Fs {
 
     /// Removes an orphan that nothing has open any more. A large one is finished in the background.
     pub fn reap(&self, volume: VolumeId, inode: InodeNo) {
-        let next = self.reap_some(&mut self.state.lock(), volume, inode);
-        if next == Next::AnotherStep {
+        let next = self.warmly(|state, on_cold| self.reap_some(state, on_cold, volume, inode));
+        if next == Ok(Next::AnotherStep) {
             self.set.work_bell().ring();
         }
     }
 
-    /// Removes some of an orphan, and queues the rest.
-    fn reap_some(&self, state: &mut State, volume: VolumeId, inode: InodeNo) -> Next {
-        match self.change_locked(state, volume, |txn| txn.reap(inode)) {
+    /// Removes some of an orphan, and queues the rest. It fails only for a node that is not in memory.
+    fn reap_some(&self, state: &mut State, on_cold: OnCold, volume: VolumeId, inode: InodeNo) -> Result<Next> {
+        match self.change_locked(state, volume, on_cold, |txn| txn.reap(inode)) {
             Ok(Next::AnotherStep) => {
                 state.reapable.push_back((volume, inode));
-                return Next::AnotherStep;
+                return Ok(Next::AnotherStep);
             }
             Ok(Next::Nothing) => {}
+            Err(cold @ Error::Cold { .. }) => return Err(cold),
             Err(Error::Unanswered(_)) => state.postponed.push((volume, inode)),
             // It stays in its volume's list of orphans, and the next opening tries again.
             Err(error) => log::debug!("a deleted file keeps its space: {error}"),
         }
-        Next::Nothing
+        Ok(Next::Nothing)
     }
 
     /// Takes up again the deleting that had to wait for a shard.
@@ -147,43 +148,50 @@ impl Fs {
         if self.blocks.index_is_heavy() {
             self.commit(Thoroughness::Tidy)?;
         }
-        let mut state = self.state.lock();
-        if let Some((volume, inode)) = state.reapable.pop_front() {
-            self.reap_some(&mut state, volume, inode);
+        let reaped = self.warmly(|state, on_cold| self.reap_next(state, on_cold));
+        // The caller comes straight back for the lock, and users' changes must get their turn.
+        MutexGuard::unlock_fair(self.state.lock());
+        reaped
+    }
+
+    fn reap_next(&self, state: &mut State, on_cold: OnCold) -> Result<Reaped> {
+        if let Some(&(volume, inode)) = state.reapable.front() {
+            self.reap_some(state, on_cold, volume, inode)?;
+            state.reapable.pop_front();
             return Ok(Reaped::Something);
         }
         let _guard = PanicGuard(self);
-        let has_worked = self.take_apart_some(&mut state.catalog.dying) > 0;
-        if has_worked {
-            self.note_change(&mut state)?;
-        }
-        // The caller comes straight back for the lock, and users' changes must get their turn.
-        MutexGuard::unlock_fair(state);
-        Ok(if has_worked { Reaped::Something } else { Reaped::Nothing })
-    }
-
-    /// Takes a few nodes of deleted trees apart, and puts their children in their stead. Returns how many.
-    fn take_apart_some(&self, dying: &mut Vec<BlockRef>) -> usize {
-        for count in 0..NODES_PER_STEP {
-            let Some((index, children)) = self.take_apart_last_readable(dying) else {
-                return count;
-            };
-            dying.remove(index);
-            dying.extend(children.into_iter().rev());
-        }
-        NODES_PER_STEP
-    }
-
-    /// Drops the reference to the last of `dying` that can be read. Returns its index, and the children
-    /// whose references are now to be dropped.
-    fn take_apart_last_readable(&self, dying: &[BlockRef]) -> Option<(usize, Vec<BlockRef>)> {
-        for (index, node) in dying.iter().enumerate().rev() {
-            // A node that cannot be read keeps its reference and stays in the list, for a later step to try.
-            if let Ok(children) = self.nodes.take_apart(*node) {
-                return Some((index, children));
+        let mut reaped = Reaped::Nothing;
+        for _ in 0..NODES_PER_STEP {
+            match self.take_apart_last_readable(&mut state.catalog.dying, on_cold) {
+                Ok(Reaped::Something) => reaped = Reaped::Something,
+                Err(cold) if reaped == Reaped::Nothing => return Err(cold),
+                // The next step meets the cold node first.
+                Ok(Reaped::Nothing) | Err(_) => break,
             }
         }
-        None
+        if reaped == Reaped::Something {
+            self.note_change(state)?;
+        }
+        Ok(reaped)
+    }
+
+    /// Drops the reference to the last of `dying` that can be read, and puts in its stead the children whose
+    /// references are now to be dropped. It fails only for a node that is not in memory.
+    fn take_apart_last_readable(&self, dying: &mut Vec<BlockRef>, on_cold: OnCold) -> Result<Reaped> {
+        for index in (0..dying.len()).rev() {
+            match self.nodes.take_apart(dying[index], on_cold) {
+                Ok(children) => {
+                    dying.remove(index);
+                    dying.extend(children.into_iter().rev());
+                    return Ok(Reaped::Something);
+                }
+                Err(cold @ Error::Cold { .. }) => return Err(cold),
+                // A node that cannot be read keeps its reference and stays in the list, for a later step to try.
+                Err(_) => {}
+            }
+        }
+        Ok(Reaped::Nothing)
     }
 
     /// Finishes all deleting, closes the open segment, and returns what `policy` would then rewrite.

@@ -7,15 +7,21 @@ use std::{mem, thread};
 
 use super::extent::Savings;
 use super::items::{Inode, InodeNo, Kind, Timestamp};
+use super::place::Staged;
 use super::records::{Counters, VolumeId};
 use super::view::View;
 use super::{Cost, Fs, State};
 use crate::backend::workers::errand;
+use crate::block::address::{Addr, BlockRef};
 use crate::block::index::dedup::DedupIndex;
 use crate::clock;
 use crate::error::{Error, Result};
-use crate::tree::Tree;
+use crate::guard::unlock;
 use crate::tree::node::{Item, Key};
+use crate::tree::{OnCold, Tree};
+
+/// A change that needs more nodes than this loads the rest while it holds the lock.
+const COLD_NODE_LIMIT: usize = 256;
 
 /// A change in progress to one volume. It reads as a view of that volume.
 pub struct Txn<'a> {
@@ -23,6 +29,7 @@ pub struct Txn<'a> {
     pub(super) counters: &'a mut Counters,
     pub(super) savings: &'a mut Savings,
     pub(super) dedup: &'a mut Option<DedupIndex>,
+    pub(super) staged: &'a mut Staged,
     pub now: Timestamp,
 }
 
@@ -86,8 +93,29 @@ impl Fs {
             self.check_live(volume)?;
             let _admission = self.try_admit(cost)?;
             self.blocks.throttle();
-            self.change_for_user(&mut self.state.lock(), volume, &mut change)
+            self.warmly(|state, on_cold| self.change_for_user(state, volume, on_cold, &mut change))
         })
+    }
+
+    /// Runs `step` under the `state` lock. If it fails for a node that is not in memory, it must have done nothing.
+    /// The node is then loaded with the lock let go, so that no other change waits for a disk, and it runs again.
+    pub(super) fn warmly<T>(&self, mut step: impl FnMut(&mut State, OnCold) -> Result<T>) -> Result<T> {
+        let mut loaded = Vec::new();
+        while loaded.len() < COLD_NODE_LIMIT {
+            let mut state = self.state.lock();
+            let node = match step(&mut state, OnCold::Fail) {
+                Err(Error::Cold { addr, len }) => BlockRef { addr: Addr(addr), len },
+                outcome => return outcome,
+            };
+            let _pin = self.blocks.pin();
+            unlock(state);
+            // A node that is missed twice does not stay in the cache. If one cannot be read, the step will say so.
+            if loaded.contains(&node) || self.nodes.load(node).is_err() {
+                break;
+            }
+            loaded.push(node);
+        }
+        step(&mut self.state.lock(), OnCold::Load)
     }
 
     /// Makes a user's change, unless the user has been killed and told that it failed.
@@ -95,12 +123,13 @@ impl Fs {
         &self,
         state: &mut State,
         volume: VolumeId,
+        on_cold: OnCold,
         change: impl FnOnce(&mut Txn) -> Result<T>,
     ) -> Result<T> {
         errand::bound(|| {
             state.for_users = true;
             state.lull.note_change(clock::now());
-            self.change_locked(state, volume, change)
+            self.change_locked(state, volume, on_cold, change)
         })
     }
 
@@ -114,13 +143,14 @@ impl Fs {
     }
 
     pub(super) fn change<T>(&self, volume: VolumeId, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
-        self.change_locked(&mut self.state.lock(), volume, change)
+        self.change_locked(&mut self.state.lock(), volume, OnCold::Load, change)
     }
 
     pub(super) fn change_locked<T>(
         &self,
         state: &mut State,
         id: VolumeId,
+        on_cold: OnCold,
         change: impl FnOnce(&mut Txn) -> Result<T>,
     ) -> Result<T> {
         self.set.check_writable()?;
@@ -132,12 +162,16 @@ impl Fs {
         let mut txn = Txn {
             view: View {
                 fs: self,
+                volume: id,
                 tree,
+                stage: self.blocks.current_stage(),
+                impatient_at: (on_cold == OnCold::Fail).then_some(edits_before),
                 _pin: None,
             },
             counters,
             savings: &mut volume.record.savings,
             dedup: &mut state.dedup,
+            staged: &mut state.staged,
             now: Timestamp::now(),
         };
         let outcome = change(&mut txn);
@@ -165,6 +199,7 @@ impl Fs {
             self.commit_bell.ring();
         }
         state.changes += 1;
+        self.place_if_streaming(state)?;
         if self.nodes.dirty_bytes() > self.dirty_limit_bytes {
             self.flush_trees(state)?;
         }
@@ -189,6 +224,7 @@ impl Fs {
     pub(super) fn flush_trees(&self, state: &mut State) -> Result<Vec<u8>> {
         let _guard = PanicGuard(self);
         self.set.check_writable()?;
+        self.place_staged(state)?;
         self.break_off_on_error(state.catalog.flush(&self.nodes))
     }
 

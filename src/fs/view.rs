@@ -1,20 +1,29 @@
 //! Reading a volume. A view is the volume at one moment; it holds no lock, so its I/O stalls nobody.
 
 use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
 
 use super::Fs;
 use super::extent::Extent;
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, NAME_LIMIT, SYMLINK_LIMIT, split_xattr};
-use crate::block::Pin;
+use super::records::VolumeId;
+use crate::block::address::BlockRef;
+use crate::block::stage::Stage;
+use crate::block::{Part, Pin};
 use crate::error::{Error, Result};
 use crate::flow::Flow;
-use crate::tree::Tree;
 use crate::tree::node::{BLOCK_LIMIT, Item, Key};
 use crate::tree::walk::Met;
+use crate::tree::{OnCold, Tree};
 use crate::wire::{self, ensure};
 
 /// More directories than this above an inode means that they form a loop.
 const DEPTH_LIMIT: usize = 1 << 20;
+
+/// A longer file is worth its own readahead, whatever its neighbours are.
+const SMALL_FILE_BYTES: u64 = 32 << 20;
+/// The most extents of one read that are asked for at once.
+const FETCHED_TOGETHER: usize = 256;
 
 /// What a seek looks for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,17 +34,30 @@ pub enum Whence {
 
 pub struct View<'a> {
     pub(super) fs: &'a Fs,
+    pub(super) volume: VolumeId,
     pub(super) tree: Tree,
+    /// What its extents refer to that has no address yet.
+    pub(super) stage: Arc<Stage>,
+    /// While the tree has had just so many edits, a node that is not in memory fails the read.
+    pub(super) impatient_at: Option<u64>,
     pub(super) _pin: Option<Pin>,
 }
 
 impl View<'_> {
+    fn on_cold(&self) -> OnCold {
+        if self.impatient_at == Some(self.tree.edits()) {
+            OnCold::Fail
+        } else {
+            OnCold::Load
+        }
+    }
+
     pub(super) fn get<T>(&self, key: Key, read: impl FnOnce(Item) -> Result<T>) -> Result<Option<T>> {
-        self.tree.get(&self.fs.nodes, key, read)
+        self.tree.get_or(self.on_cold(), &self.fs.nodes, key, read)
     }
 
     pub(super) fn scan(&self, keys: RangeInclusive<Key>, visit: impl FnMut(Key, Item) -> Result<Flow>) -> Result<()> {
-        self.tree.scan(&self.fs.nodes, keys, visit)
+        self.tree.scan_or(self.on_cold(), &self.fs.nodes, keys, visit)
     }
 
     pub fn find_inode(&self, inode: InodeNo) -> Result<Option<Inode>> {
@@ -195,24 +217,44 @@ impl View<'_> {
 
     /// Reads from `offset`, and returns the count, which is short only at the end of the file.
     pub fn read(&self, inode: InodeNo, offset: u64, out: &mut [u8]) -> Result<usize> {
-        let end = self.inode(inode)?.size.min(offset.saturating_add(out.len() as u64));
+        let size = self.inode(inode)?.size;
+        let end = size.min(offset.saturating_add(out.len() as u64));
         if end <= offset {
             return Ok(0);
         }
+        self.read_ahead(inode, offset..end, size);
+        let mut parts = Vec::new();
+        self.extents(inode, offset..end, |extent| {
+            let from = parts.last().map_or(offset, Extent::end);
+            parts.extend(extent.clip(from..end));
+            Ok(Flow::GoOn)
+        })?;
+        self.announce(&parts, size);
         let out = &mut out[..(end - offset) as usize];
         let mut filled = 0;
-        self.extents(inode, offset..end, |extent| {
-            let Some(part) = extent.clip(offset + filled as u64..end) else {
-                return Ok(Flow::GoOn);
-            };
+        for part in parts {
             let within = (part.start - offset) as usize..(part.end() - offset) as usize;
             out[filled..within.start].fill(0);
             filled = within.end;
-            part.read(&self.fs.blocks, &mut out[within])?;
-            Ok(Flow::GoOn)
-        })?;
+            part.read(&self.fs.blocks, &self.stage, &mut out[within])?;
+        }
         out[filled..].fill(0);
         Ok(out.len())
+    }
+
+    /// Tells the blocks of the extents that are about to be read, in a file that is `size` long.
+    fn announce(&self, parts: &[Extent], size: u64) {
+        let blocks = &self.fs.blocks;
+        let addresses = || parts.iter().filter_map(Extent::block).map(BlockRef::range);
+        if size <= SMALL_FILE_BYTES
+            && let Some(first) = addresses().next()
+        {
+            let part = if parts[0].start == 0 { Part::Start } else { Part::Rest };
+            blocks.note_neighbour(first, part);
+        }
+        if (3..=FETCHED_TOGETHER).contains(&parts.len()) {
+            blocks.prefetch(addresses().collect());
+        }
     }
 
     pub fn read_link(&self, inode: InodeNo) -> Result<Vec<u8>> {

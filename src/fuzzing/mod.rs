@@ -13,7 +13,7 @@ pub use self::samples::samples;
 pub use self::samples::seed;
 pub use self::targets::{commit_record, control_message, label, piece_header, segment_map, tree_node};
 use crate::coding::codec::{CodecKind, Geometry};
-use crate::coding::layout::Segment;
+use crate::coding::layout::{Arrangement, Segment};
 use crate::ids::{PoolId, SegmentId, SegmentNo, Slot};
 use crate::keys::Keys;
 
@@ -34,6 +34,7 @@ fn segment(geometry: Geometry) -> Segment {
         number: SegmentNo(3),
         id: SegmentId([2; 16]),
         geometry,
+        arrangement: Arrangement::TurningBands,
         shards,
     }
 }

@@ -93,7 +93,7 @@ pub fn piece_header(mut bytes: &[u8]) -> bool {
     black_box(layout.stripe_disk_len(outline.codec, outline.len));
     let span = span_of(outline, at.into());
     lay_out(layout, span);
-    let Some(stripe) = layout.stripes(span, 0..span.len).next() else {
+    let Some(stripe) = layout.stripes(span, 0).next() else {
         return false;
     };
     let check = |hash| signer.check(&stripe, 0, 0, header, &hash);
@@ -231,14 +231,17 @@ pub fn control_message(line: &[u8]) -> bool {
 /// Checks that the first few stripes of a span, and its last, lie inside it.
 fn lay_out(layout: Layout, span: Span) {
     let end = layout.end_of(span);
-    let first_few = layout.stripes(span, 0..span.len).take(STEPS);
-    let last = layout.stripes(span, span.len.saturating_sub(1)..span.len);
+    let first_few = layout.stripes(span, 0).take(STEPS);
+    let last = layout.stripes(span, span.len.saturating_sub(1));
     for stripe in first_few.chain(last) {
-        assert!(stripe.len > 0 && stripe.end() <= span.len && stripe.at + stripe.disk_len() as u64 <= end);
+        assert!(stripe.len > 0 && stripe.at + stripe.disk_len() as u64 <= end);
         assert_eq!(
-            stripe.piece(stripe.geometry.k() - 1, stripe.shape.pieces - 1).end,
-            stripe.len
+            stripe.chunks().map(|chunk| chunk.end - chunk.start).sum::<u64>(),
+            stripe.len as u64
         );
+        for chunk in stripe.chunks() {
+            assert!(chunk.end <= span.len && layout.stripe(span, chunk.end - 1) == stripe);
+        }
     }
 }
 
@@ -258,8 +261,7 @@ fn use_entry(entry: &Entry, stored: &[u8]) -> Option<()> {
     for addr in map.runs().take(STEPS).flat_map(|run| [run.start, run.end - 1]) {
         let (span, within, len) = map.locate(Addr(addr)).expect("a map holds its own runs");
         assert!(len > 0 && within + len <= span.len);
-        let data = map.spans.data_before(span) + within;
-        assert_eq!(map.addresses_at(data..data + 1).next(), Some(addr..addr + 1));
+        assert_eq!(map.addresses_in(span, within..within + 1).next(), Some(addr..addr + 1));
     }
     assert_eq!(map.locate(entry.end), None);
     Some(())

@@ -35,7 +35,7 @@ use crate::fs::names::{NewInode, Removal, RenameMode};
 use crate::fs::view::Whence;
 
 const REQUEST_BYTES: u32 = 1 << 20;
-const BACKGROUND_REQUESTS: u16 = 32;
+const BACKGROUND_REQUESTS: u16 = 40;
 /// After a transfer this large, the cores are left to hashing.
 const BULK_BYTES: usize = 128 << 10;
 const STATFS_BYTES: u64 = 4096;

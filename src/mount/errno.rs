@@ -27,7 +27,12 @@ pub fn errno(error: Error) -> Errno {
         Error::Invalid(_) => libc::EINVAL,
         Error::ReadOnly(_) | Error::Suspended(_) => libc::EROFS,
         Error::Busy(_) => libc::EBUSY,
-        Error::Lost(_) | Error::Unanswered(_) | Error::Corrupt(_) | Error::NoQuorum(_) | Error::Failed(_) => {
+        Error::Lost(_)
+        | Error::Unanswered(_)
+        | Error::Cold { .. }
+        | Error::Corrupt(_)
+        | Error::NoQuorum(_)
+        | Error::Failed(_) => {
             // EIO says nothing of the cause, so the log does.
             log::error!("{error}");
             libc::EIO

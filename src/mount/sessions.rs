@@ -29,7 +29,7 @@ use crate::guard::unlock;
 use crate::text;
 
 /// Requests to one mount that can wait for shards at the same time.
-const THREADS: usize = 12;
+const THREADS: usize = 48;
 /// The kernel reports a file as closed a moment after `close` has returned.
 const CLOSE_TIME: Duration = Duration::from_secs(1);
 

@@ -33,7 +33,7 @@ use crate::fs::records::VolumeId;
 use crate::ids::{PoolId, ShardId};
 use crate::keys::{Key, Keys};
 use crate::shards::head::{Compression, Role, Settings};
-use crate::shards::label::{Encryption, Label};
+use crate::shards::label::{Encryption, Feature, Label};
 use crate::shards::set::{ShardSet, Transport};
 
 pub const MIB: usize = 1 << 20;
@@ -149,7 +149,7 @@ impl Rig {
         let setup = self.setup;
         let keys = Arc::new(Keys::new(&key()));
         let encryption = if setup.encrypt { Encryption::On } else { Encryption::Off };
-        let label = Label::new(POOL_ID, ShardId::fresh().unwrap(), &keys, encryption, None);
+        let label = Label::new(POOL_ID, ShardId::fresh().unwrap(), &keys, encryption, None).with(Feature::Bands);
         let set = ShardSet::found(keys, label, setup.settings, transport).unwrap();
         for disk in 0..setup.shards + setup.spares {
             let role = if disk < setup.shards { Role::Active } else { Role::Spare };

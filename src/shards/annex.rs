@@ -109,6 +109,7 @@ mod tests {
             number: SegmentNo(5),
             id: SegmentId([6; 16]),
             geometry,
+            arrangement: crate::coding::layout::Arrangement::Plain,
             shards: vec![Slot(0), Slot(1)],
         };
         let record = Span {

@@ -1,62 +1,67 @@
 //! Adds a feature to the labels of a pool that is in use. No shard is sent data that needs the feature
 //! before its own labels name it, so a program that lacks the feature refuses the pool.
 
-use super::label::Label;
+use std::collections::BTreeMap;
+
+use super::label::{Feature, Label};
 use super::set::ShardSet;
 use crate::error::Result;
 
 /// How far a feature has got.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Spread {
-    #[default]
-    Nowhere,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Spread {
     /// A crash or an absence has left some labels without it.
     Partly,
     /// It is on every shard in service. The others get it when they return.
     Everywhere,
 }
 
-impl Spread {
-    pub fn of_file_flags<'a>(labels: impl Iterator<Item = &'a Label>) -> Self {
-        labels
-            .map(|label| {
-                if label.has_file_flags() {
-                    Self::Everywhere
-                } else {
-                    Self::Nowhere
-                }
-            })
-            .collect()
-    }
-}
+/// The features that any label of the pool has.
+#[derive(Default)]
+pub(super) struct Features(BTreeMap<Feature, Spread>);
 
-impl FromIterator<Spread> for Spread {
-    fn from_iter<T: IntoIterator<Item = Spread>>(parts: T) -> Self {
-        parts
-            .into_iter()
-            .reduce(|a, b| if a == b { a } else { Self::Partly })
-            .unwrap_or_default()
+impl Features {
+    pub fn of(labels: &[&Label]) -> Self {
+        let mut features = BTreeMap::new();
+        for feature in Feature::ALL {
+            let count = labels.iter().filter(|label| label.has(feature)).count();
+            if count > 0 {
+                let spread = if count == labels.len() {
+                    Spread::Everywhere
+                } else {
+                    Spread::Partly
+                };
+                features.insert(feature, spread);
+            }
+        }
+        Self(features)
+    }
+
+    /// Whether data that needs the feature may be written.
+    pub fn allow(&self, feature: Feature) -> bool {
+        self.0.get(&feature) == Some(&Spread::Everywhere)
     }
 }
 
 impl ShardSet {
-    /// The label to write now, but for the shard id.
-    pub(super) fn current_label(&self) -> Label {
-        match self.state.lock().file_flags {
-            Spread::Nowhere => self.label.clone(),
-            Spread::Partly | Spread::Everywhere => self.label.clone().with_file_flags(),
-        }
+    fn gained_features(&self) -> Vec<Feature> {
+        self.state.lock().features.0.keys().copied().collect()
     }
 
-    /// Returns once the labels of every shard in service allow file flags.
-    pub fn allow_file_flags(&self) -> Result<()> {
-        if self.state.lock().file_flags == Spread::Everywhere {
+    /// The label to write now, but for the shard id.
+    pub(super) fn current_label(&self) -> Label {
+        self.gained_features().into_iter().fold(self.label.clone(), Label::with)
+    }
+
+    /// Returns once the labels of every shard in service have the feature.
+    pub fn allow(&self, feature: Feature) -> Result<()> {
+        if self.state.lock().features.allow(feature) {
             return Ok(());
         }
         self.check_writable()?;
         // A shard that is on its way back must not be put in service with the labels that it was given a moment ago.
         let _probing = self.probing.lock();
-        self.state.lock().file_flags = Spread::Partly;
+        self.state.lock().features.0.insert(feature, Spread::Partly);
         for (member, health) in self.members() {
             if let Some(disk) = health.writable()
                 && let Err(error) = self.write_labels(disk, member.id)
@@ -64,14 +69,17 @@ impl ShardSet {
                 self.fail(member.slot, &error);
             }
         }
-        self.state.lock().file_flags = Spread::Everywhere;
+        self.state.lock().features.0.insert(feature, Spread::Everywhere);
+        if feature == Feature::Bands {
+            self.revise_placement();
+        }
         Ok(())
     }
 
     /// Gives the labels that lack it a feature which others have.
     pub fn even_out_features(&self) -> Result<()> {
-        if self.state.lock().file_flags == Spread::Partly {
-            self.allow_file_flags()?;
+        for feature in self.gained_features() {
+            self.allow(feature)?;
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::features::Features;
 use super::head::{Compression, Head, Member, Role, Settings};
 use super::history::{Kinship, TOO_OLD};
 use super::label::Label;
@@ -105,7 +106,8 @@ pub(super) fn identify_members(candidates: &[Candidate], no_head: NoHead) -> Res
     if let Some(highest) = heads.iter().map(|shown| shown.head.sequence).max() {
         state.head.sequence = highest;
     }
-    state.file_flags = verified.iter().map(|found| found.file_flags).collect();
+    let labels: Vec<&Label> = verified.iter().flat_map(|found| &found.copies).collect();
+    state.features = Features::of(&labels);
     state.heads_found = distinct_heads(chosen, &heads);
     Ok(Identified {
         label: first.label.clone(),

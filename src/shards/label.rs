@@ -15,8 +15,26 @@ pub const FORMAT_VERSION: u32 = 1;
 pub(super) const ENVELOPE_LIMIT: usize = 4 << 20;
 const LABEL_MAGIC: &[u8; 8] = b"shardfsL";
 const ENCRYPTION: &str = "encryption";
-/// Some inode may be immutable, append-only or not to be dumped.
-const FILE_FLAGS: &str = "file-flags";
+
+/// A feature that a pool can gain while it is in use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Feature {
+    /// Some inode may be immutable, append-only or not to be dumped.
+    FileFlags,
+    /// Some segment may be arranged in bands.
+    Bands,
+}
+
+impl Feature {
+    pub const ALL: [Self; 2] = [Self::FileFlags, Self::Bands];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::FileFlags => "file-flags",
+            Self::Bands => "bands",
+        }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
@@ -108,15 +126,22 @@ impl Label {
         self.features.iter().any(|feature| feature == ENCRYPTION)
     }
 
-    pub fn has_file_flags(&self) -> bool {
-        self.features.iter().any(|feature| feature == FILE_FLAGS)
+    pub fn has(&self, feature: Feature) -> bool {
+        self.features.iter().any(|name| name == feature.name())
     }
 
-    pub fn with_file_flags(mut self) -> Self {
-        if !self.has_file_flags() {
-            self.features.push(FILE_FLAGS.into());
+    pub fn with(mut self, feature: Feature) -> Self {
+        if !self.has(feature) {
+            self.features.push(feature.name().into());
         }
         self
+    }
+
+    /// The label but for the features that a pool can gain.
+    pub(super) fn without_gains(&self) -> Self {
+        let mut label = self.clone();
+        label.features.retain(|name| name == ENCRYPTION);
+        label
     }
 
     pub fn encode(&self, keys: &Keys) -> Vec<u8> {
@@ -126,7 +151,7 @@ impl Label {
     pub fn decode(bytes: &[u8], keys: &Keys) -> Result<Self, Rejected> {
         let label: Self = unseal(LABEL_MAGIC, bytes, keys)?;
         for feature in &label.features {
-            if ![ENCRYPTION, FILE_FLAGS].contains(&feature.as_str()) {
+            if feature != ENCRYPTION && Feature::ALL.iter().all(|known| known.name() != feature) {
                 return Err(Rejected::Needs(format!("the feature \"{}\"", text::show(feature))));
             }
         }

@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use super::features::Features;
 use super::head::{Head, MAX_MEMBERS, Member, Role, Settings};
 use super::label::Label;
 use super::papers::fetch_papers;
@@ -58,7 +59,8 @@ impl State {
 impl ShardSet {
     /// A pool with no members yet.
     pub fn found(keys: Arc<Keys>, label: Label, settings: Settings, transport: Transport) -> Result<Self> {
-        let state = State::new(Head::new(label.pool, settings));
+        let mut state = State::new(Head::new(label.pool, settings));
+        state.features = Features::of(&[&label]);
         Self::new(keys, label, Claim::Write, transport, state)
     }
 

@@ -5,7 +5,6 @@ use std::io;
 use std::sync::Arc;
 
 use super::evidence::{Fault, Flaw};
-use super::features::Spread;
 use super::head::{HEAD_FILE, Head};
 use super::label::{ENVELOPE_LIMIT, Label, Rejected};
 use super::state::Health;
@@ -25,7 +24,8 @@ pub(super) struct Papers {
 pub(super) struct Found {
     pub label: Label,
     pub head: Result<Head, Flaw>,
-    pub file_flags: Spread,
+    /// The good copies of the label, which may differ in their features.
+    pub copies: Vec<Label>,
     label_damage: Vec<Fault>,
 }
 
@@ -109,16 +109,16 @@ impl Papers {
         };
         let label_fault = |copy: &Result<Label, Rejected>| match copy {
             // The two copies gain a feature one after the other.
-            Ok(copy) if copy.clone().with_file_flags() == label.clone().with_file_flags() => None,
+            Ok(copy) if copy.without_gains() == label.without_gains() => None,
             Ok(_) => Some(Fault::Inconsistent),
             Err(rejected) => Some(fault_of(rejected)),
         };
         let label_damage = labels.iter().filter_map(label_fault).collect();
-        let file_flags = Spread::of_file_flags(good_copies());
+        let copies = good_copies().cloned().collect();
         Ok(Found {
             label,
             head: self.head(keys, pool),
-            file_flags,
+            copies,
             label_damage,
         })
     }

@@ -4,13 +4,18 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use super::label::Feature;
 use super::room::{Room, Share};
 use super::set::ShardSet;
 use super::state::State;
-use crate::coding::layout::Segment;
+use crate::coding::layout::{Arrangement, RUN_LEN, Segment};
 use crate::error::{Error, Result};
 use crate::ids::{SegmentId, SegmentNo, Slot};
 use crate::text;
+
+/// Shorter files are not arranged in bands. Only whole stripes can be punched out, and a band's stripes are
+/// dead only when most of the band is, which a small disk cannot wait for.
+const BANDED_FILE_BYTES: u64 = 4 * RUN_LEN as u64;
 
 /// A copy of segments that are deleted once it is durable.
 pub struct Replacement {
@@ -23,6 +28,22 @@ pub struct Replacement {
 }
 
 impl State {
+    /// Whether a read is better off without this shard.
+    fn is_last_resort(&self, slot: Slot) -> bool {
+        self.writable(slot).is_none_or(|disk| disk.is_remote())
+    }
+
+    fn arrangement_on(&self, shards: &[Slot]) -> Arrangement {
+        let resorts = shards.iter().filter(|slot| self.is_last_resort(**slot)).count();
+        if !self.features.allow(Feature::Bands) || self.room().file_limit < BANDED_FILE_BYTES {
+            Arrangement::Plain
+        } else if resorts > 0 && resorts < shards.len() {
+            Arrangement::Bands
+        } else {
+            Arrangement::TurningBands
+        }
+    }
+
     /// A segment on the shards with the highest `rank`.
     fn place_among(&self, mut shares: Vec<Share>, number: SegmentNo, rank: impl Fn(&Share) -> u64) -> Result<Segment> {
         let geometry = self.head.settings.geometry;
@@ -41,11 +62,12 @@ impl State {
         // Parity is read only for repairs, so it takes turns, and goes to remote shards first.
         shards.sort_unstable();
         shards.rotate_left(turn(geometry.width()));
-        shards.sort_by_key(|slot| self.writable(*slot).is_none_or(|disk| disk.is_remote()));
+        shards.sort_by_key(|slot| self.is_last_resort(*slot));
         Ok(Segment {
             number,
             id: SegmentId::fresh()?,
             geometry,
+            arrangement: self.arrangement_on(&shards),
             shards,
         })
     }

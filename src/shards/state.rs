@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::evidence::{Fault, Flaw};
-use super::features::Spread;
+use super::features::Features;
 use super::head::{Head, Phase};
 use super::probe::Retry;
 use super::room::Holdings;
@@ -97,7 +97,7 @@ pub(super) struct State {
     /// A segment that is being written outside the log.
     pub rewriting: Option<SegmentNo>,
     pub holdings: Holdings,
-    pub file_flags: Spread,
+    pub features: Features,
 }
 
 impl TroubleKind {
@@ -160,7 +160,7 @@ impl State {
             missed_at: None,
             rewriting: None,
             holdings: Holdings::default(),
-            file_flags: Spread::Nowhere,
+            features: Features::default(),
         }
     }
 

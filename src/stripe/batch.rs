@@ -55,9 +55,9 @@ impl Load {
     pub(super) fn code(&self, coder: &Coder) -> Result<Vec<Bytes>> {
         let mut stripes = Vec::new();
         for Parcel { span, start, bytes } in &self.parcels {
-            for stripe in coder.layout.stripes(*span, *start..span.len) {
+            for stripe in coder.layout.stripes(*span, *start) {
                 let within = (stripe.start - start) as usize;
-                stripes.push((stripe, &bytes[within..within + stripe.len]));
+                stripes.push((stripe, &bytes[within..]));
             }
         }
         coder.signer.encode(&stripes, coder.cipher.as_ref())

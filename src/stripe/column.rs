@@ -76,7 +76,9 @@ impl Column {
     pub(super) fn queue_write(&self, batch: &Arc<Batch>) -> Ticket<()> {
         let file = self.file.clone();
         let batch = batch.clone();
+        let in_demand = self.disk.demand.note();
         self.disk.change(move |backend| {
+            let _in_demand = in_demand;
             file.write(backend, &batch);
             Ok(())
         })
@@ -85,7 +87,11 @@ impl Column {
     /// Queues a flush, which fails unless the file is whole up to `end`.
     pub(super) fn queue_flush(&self, end: u64, setbacks: u64) -> ColumnFlush {
         let file = self.file.clone();
-        let ticket = self.disk.change(move |backend| file.flush(backend, end));
+        let in_demand = self.disk.demand.note();
+        let ticket = self.disk.change(move |backend| {
+            let _in_demand = in_demand;
+            file.flush(backend, end)
+        });
         ColumnFlush {
             file: self.file.clone(),
             ticket,

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use super::grid::{Answer, Grid, Want, verify};
 use super::piece::{Outline, Signer};
 use super::ranges::{Meter, read_header, read_ranges};
+use crate::backend::Backend;
+use crate::backend::demand::InDemand;
 use crate::backend::disk::{Disk, Ticket};
 use crate::coding::layout::{HEADER_LEN, Layout, Segment};
 use crate::error::{Dismiss, Result};
@@ -32,6 +34,25 @@ pub(super) struct Fetched {
     /// One for each want.
     pub answers: Vec<Answer>,
     pub failure: Option<ReadError>,
+}
+
+/// What a disk's thread needs to read a segment's file.
+pub(super) struct ColumnReader {
+    signer: Signer,
+    name: Arc<str>,
+    meter: Option<Arc<Meter>>,
+}
+
+impl ColumnReader {
+    /// Reads and verifies wants that are in the order of the file.
+    pub fn read(&self, backend: &dyn Backend, column: usize, wants: &[Want]) -> Fetched {
+        let ranges: Vec<_> = wants.iter().flat_map(Want::file_ranges).collect();
+        let found = read_ranges(backend, &self.name, &ranges, self.meter.as_deref());
+        Fetched {
+            answers: verify(&self.signer, column, wants, &found.ranges),
+            failure: found.failure,
+        }
+    }
 }
 
 /// A request for some of a column.
@@ -78,19 +99,24 @@ impl Source {
             .collect()
     }
 
+    /// Counts as a user's request to the shards of some columns, until it is dropped.
+    pub(super) fn note_demand(&self, columns: impl Iterator<Item = usize>) -> Vec<InDemand> {
+        let disks = columns.filter_map(|column| self.set.readable(self.segment.shards[column]));
+        disks.filter_map(|disk| disk.demand.note()).collect()
+    }
+
+    pub(super) fn column_reader(&self) -> ColumnReader {
+        ColumnReader {
+            signer: self.signer.clone(),
+            name: self.name.clone(),
+            meter: self.meter.clone(),
+        }
+    }
+
     /// Has the disk's own thread read and verify some of a column.
     pub(super) fn request(&self, disk: &Arc<Disk>, column: usize, wants: Vec<Want>) -> Ticket<Fetched> {
-        let signer = self.signer.clone();
-        let name = self.name.clone();
-        let meter = self.meter.clone();
-        disk.ask(move |backend| {
-            let ranges: Vec<_> = wants.iter().flat_map(Want::file_ranges).collect();
-            let found = read_ranges(backend, &name, &ranges, meter.as_deref());
-            Ok(Fetched {
-                answers: verify(&signer, column, &wants, &found.ranges),
-                failure: found.failure,
-            })
-        })
+        let reader = self.column_reader();
+        disk.ask(move |backend| Ok(reader.read(backend, column, &wants)))
     }
 
     /// Fetches each column's wants, and returns each column's answers.

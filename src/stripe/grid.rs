@@ -224,7 +224,8 @@ impl Grid {
     /// Decodes a stripe, if it lacks data chunks and has enough others.
     fn run_codec(&self, index: usize) -> Option<Decoded> {
         let geometry = self.stripes[index].geometry;
-        let present: Vec<Option<&[u8]>> = (0..geometry.width())
+        let present: Vec<Option<&[u8]>> = self.stripes[index]
+            .columns()
             .map(|column| self.good(index, column).map(|part| &part.body[..]))
             .collect();
         let lacks_data = present[..geometry.k()].contains(&None);
@@ -254,8 +255,8 @@ impl Grid {
             log::error!("a reconstruction did not match its stripe's digest, and was thrown away");
             return;
         }
-        for (cell, part) in self.cells[index].iter_mut().zip(data) {
-            *cell = Some(Ok(part));
+        for (column, part) in self.stripes[index].data_columns().zip(data) {
+            self.cells[index][column] = Some(Ok(part));
         }
     }
 
@@ -272,7 +273,7 @@ impl Grid {
         let stripe = &self.stripes[decoded.index];
         let mut chunks = decoded.chunks.into_iter();
         let mut data = Vec::with_capacity(stripe.geometry.k());
-        for column in 0..stripe.geometry.k() {
+        for column in stripe.data_columns() {
             if let Some(part) = self.good(decoded.index, column) {
                 data.push(part.clone());
             } else if let Some(chunk) = chunks.next() {

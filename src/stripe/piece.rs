@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::backend::buffer::page_padding;
 use crate::coding::codec::{CodecError, CodecKind, Geometry};
-use crate::coding::layout::{HEADER_LEN, Segment, SpanKind, Stripe, codec_of};
+use crate::coding::layout::{Arrangement, HEADER_LEN, Segment, SpanKind, Stripe, codec_of};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 use crate::keys::{Cipher, Hash, Keys, hash, hash_each, prefix};
@@ -43,6 +43,7 @@ impl Digests {
 pub struct Outline {
     pub kind: SpanKind,
     pub codec: CodecKind,
+    pub arrangement: Arrangement,
     pub len: usize,
     /// The length of the whole span, unless it is data.
     pub span_len: u64,
@@ -65,7 +66,8 @@ fn fields(stripe: &Stripe, column: usize, row: usize) -> [u8; FIELDS_LEN] {
         stripe.span.len as u32
     };
     let mut fields = [0; FIELDS_LEN];
-    fields[..6].copy_from_slice(&[b'P', stripe.span.kind as u8, codec as u8, data, parity, column as u8]);
+    let code = stripe.arrangement.code(codec);
+    fields[..6].copy_from_slice(&[b'P', stripe.span.kind as u8, code, data, parity, column as u8]);
     fields[6..8].copy_from_slice(&(row as u16).to_le_bytes());
     fields[8..12].copy_from_slice(&(stripe.len as u32).to_le_bytes());
     fields[12..].copy_from_slice(&span_len.to_le_bytes());
@@ -134,9 +136,11 @@ impl Signer {
     /// Reads the first header of a stripe at `at`, if it is an authentic one.
     pub fn outline(&self, at: u64, header: &[u8; HEADER_LEN]) -> Option<Outline> {
         let is_ours = header[0] == b'P' && header[3..5] == [self.geometry.data, self.geometry.parity];
+        let (codec, arrangement) = Arrangement::from_code(header[2])?;
         let outline = Outline {
             kind: *[SpanKind::Data, SpanKind::Record, SpanKind::Map].get(usize::from(header[1]))?,
-            codec: CodecKind::from_number(header[2])?,
+            codec,
+            arrangement,
             len: u32::from_le_bytes(prefix(&header[8..])) as usize,
             span_len: u32::from_le_bytes(prefix(&header[12..])).into(),
         };
@@ -150,21 +154,25 @@ impl Signer {
             .iter_mut()
             .map(|column| column.split_at_mut(HEADER_LEN * pieces))
             .unzip();
+        stripe.order_by_role(&mut chunks);
+        stripe.order_by_role(&mut headers);
         add_parity(stripe, &mut chunks)?;
         let hashes = hash_each(chunks.iter().flat_map(|chunk| chunk.chunks(stripe.piece_len())));
         Ok(self.sign_stripe(stripe, &hashes, &mut headers))
     }
 
+    /// The hashes and the headers are in the order of the roles.
     fn sign_stripe(&self, stripe: &Stripe, hashes: &[Hash], headers: &mut [&mut [u8]]) -> Digests {
         let (data, parity) = hashes.split_at(stripe.geometry.k() * stripe.shape.pieces);
         let digests = Digests::new(data, parity);
-        for (column, (headers, hashes)) in headers.iter_mut().zip(hashes.chunks(stripe.shape.pieces)).enumerate() {
+        for ((column, headers), hashes) in stripe.columns().zip(headers).zip(hashes.chunks(stripe.shape.pieces)) {
             self.sign(stripe, column, hashes, digests, headers);
         }
         digests
     }
 
-    /// Codes consecutive stripes into the bytes that each column's file gets.
+    /// Codes consecutive stripes into the bytes that each column's file gets. Each comes with the payload
+    /// of its span from its own start on.
     pub fn encode(&self, stripes: &[(Stripe, &[u8])], cipher: Option<&Cipher>) -> Result<Vec<Bytes>> {
         let total = disk_len(stripes);
         let mut columns: Vec<Vec<u8>> = (0..self.geometry.width()).map(|_| page_padding(total)).collect();
@@ -194,7 +202,8 @@ impl Signer {
         let mut headers = Vec::new();
         let mut pieces = Vec::new();
         for (stripe, _) in stripes {
-            for tail in &mut tails {
+            for column in stripe.columns() {
+                let tail = &mut tails[column];
                 let (chunk, after) = mem::take(tail).split_at_mut(stripe.disk_len());
                 *tail = after;
                 let (chunk_headers, body) = chunk.split_at_mut(HEADER_LEN * stripe.shape.pieces);
@@ -223,21 +232,22 @@ fn append_stripe(columns: &mut [Vec<u8>], stripe: &Stripe, payload: &[u8], ciphe
     let mut chunks = Vec::with_capacity(columns.len());
     for (index, column) in columns.iter_mut().enumerate() {
         let body_at = column.len() + HEADER_LEN * stripe.shape.pieces;
-        let part = stripe.column(index);
+        let chunk = stripe.chunk(index);
         column.resize(body_at, 0);
-        column.extend_from_slice(&payload[part.clone()]);
+        column.extend_from_slice(&payload[(chunk.start - stripe.start) as usize..(chunk.end - stripe.start) as usize]);
         if let Some(cipher) = cipher
-            && !part.is_empty()
+            && !chunk.is_empty()
         {
-            cipher.apply(stripe.at, part.start, &mut column[body_at..]);
+            cipher.apply(stripe.at, stripe.offset_within(chunk.start), &mut column[body_at..]);
         }
         column.resize(body_at + stripe.shape.chunk_len, 0);
         chunks.push(&mut column[body_at..]);
     }
+    stripe.order_by_role(&mut chunks);
     add_parity(stripe, &mut chunks)
 }
 
-/// Given a stripe's chunks with the payload in place, fills in the rest of them.
+/// Given a stripe's chunks by role, with the payload in place, fills in the rest of them.
 fn add_parity(stripe: &Stripe, chunks: &mut [&mut [u8]]) -> Result<()> {
     let codec = codec_of(stripe.geometry)?;
     codec.encode(chunks).map_err(|CodecError(why)| Error::Corrupt(why))

@@ -20,7 +20,7 @@ use crate::shards::evidence::Flaw;
 /// Why a partial repair may fail and do no harm.
 const WHOLE_CHUNKS_FOLLOW: &str = "the chunk is rebuilt from whole chunks instead";
 
-/// What the other shards of a stripe gave for a partial repair. The lists have an entry for each column.
+/// What the other shards of a stripe gave for a partial repair. The lists have an entry for each role.
 struct RepairInput {
     /// The bytes that the codec asked for. They are not verified.
     parts: Vec<Option<Vec<u8>>>,
@@ -50,12 +50,13 @@ impl Source {
     /// Codes a stripe afresh from its data chunks, if they are all there and the result is the original.
     pub(super) fn recode(&self, grid: &Grid, index: usize) -> Option<Vec<Vec<u8>>> {
         let stripe = &grid.stripes[index];
-        let data: Vec<&Part> = (0..stripe.geometry.k())
+        let data: Vec<&Part> = stripe
+            .data_columns()
             .map(|column| grid.good(index, column))
             .collect::<Option<_>>()?;
         let mut columns = vec![vec![0; stripe.disk_len()]; stripe.geometry.width()];
-        for (column, part) in columns.iter_mut().zip(&data) {
-            column[HEADER_LEN * stripe.shape.pieces..].copy_from_slice(part.body());
+        for (column, part) in stripe.data_columns().zip(&data) {
+            columns[column][HEADER_LEN * stripe.shape.pieces..].copy_from_slice(part.body());
         }
         let mut slices: Vec<&mut [u8]> = columns.iter_mut().map(Vec::as_mut_slice).collect();
         let completed = self.signer.complete(stripe, &mut slices);
@@ -68,19 +69,20 @@ impl Source {
     /// verified by themselves, so the result is, against the digests in the others' authentic headers.
     pub(super) fn repair_partially(&self, stripe: &Stripe, lost: usize) -> Option<Vec<u8>> {
         let codec = codec_of(stripe.geometry).ok_because(WHOLE_CHUNKS_FOLLOW)?;
-        let requests = self.ask_for_parts(stripe, lost, codec.repair_ranges(lost)?)?;
+        let role = stripe.role_of(lost);
+        let requests = self.ask_for_parts(stripe, lost, codec.repair_ranges(role)?)?;
         let RepairInput {
             parts,
             mut hashes,
             digests,
         } = self.await_parts(stripe, requests)?;
         let parts: Vec<Option<&[u8]>> = parts.iter().map(Option::as_deref).collect();
-        let body = codec.repair(lost, &parts).ok_because(WHOLE_CHUNKS_FOLLOW)?;
+        let body = codec.repair(role, &parts).ok_because(WHOLE_CHUNKS_FOLLOW)?;
 
-        hashes[lost] = hash_each(body.chunks(stripe.piece_len()));
+        hashes[role] = hash_each(body.chunks(stripe.piece_len()));
         let (data, parity) = hashes.split_at(stripe.geometry.k());
         let is_original = digests.match_data(&data.concat()) && digests.match_parity(&parity.concat());
-        is_original.then(|| self.with_headers(stripe, lost, &body, &hashes[lost], digests))
+        is_original.then(|| self.with_headers(stripe, lost, &body, &hashes[role], digests))
     }
 
     /// Asks every column but `lost` for its headers, and then for some ranges of its chunk.
@@ -130,9 +132,9 @@ impl Source {
                     return None;
                 };
                 digests = Some(stated);
-                hashes[column].push(hash);
+                hashes[stripe.role_of(column)].push(hash);
             }
-            parts[column] = Some(ranges[1..].concat());
+            parts[stripe.role_of(column)] = Some(ranges[1..].concat());
         }
         Some(RepairInput {
             parts,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::node::{Branch, Child, Edge, FANOUT, Item, Key, LEAF_BYTES, Leaf, Node};
-use super::{Nodes, Tree};
+use super::{Nodes, OnCold, Tree};
 use crate::error::{Dismiss, Result};
 
 /// A node that is less full than this is merged with a neighbour, if both fit.
@@ -98,7 +98,7 @@ impl Nodes {
     }
 
     /// Merges a thin child with its left neighbour, or the first with its right, if both fit in one node.
-    /// If the neighbour cannot be read, it fails and has changed nothing.
+    /// If the neighbour is not in memory, it fails and has changed nothing.
     fn merge(&self, branch: &mut Branch, thin: usize, thin_percent: usize) -> Result<()> {
         let level = Some(branch.level);
         let other = if thin == 0 { 1 } else { thin - 1 };
@@ -106,7 +106,7 @@ impl Nodes {
             return Ok(());
         };
         // The node is let go of at once, or owning it would copy it.
-        let neighbour_percent = self.node(&neighbour.child, level)?.fill_percent();
+        let neighbour_percent = self.reach(&neighbour.child, level, OnCold::Fail)?.fill_percent();
         if neighbour_percent + thin_percent > MERGED_PERCENT {
             return Ok(());
         }

@@ -12,9 +12,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use self::node::{Child, Item, Key, Leaf, NODE_LIMIT, Node};
-use crate::block::Blocks;
 use crate::block::address::{Addr, BlockRef};
-use crate::error::Result;
+use crate::block::{Blocks, Part};
+use crate::error::{Error, Result};
 use crate::flow::Flow;
 use crate::wire::ensure;
 
@@ -27,6 +27,14 @@ pub struct Nodes {
     cache: quick_cache::sync::Cache<Addr, Arc<Node>, NodeWeight>,
     /// Roughly the memory in nodes that have yet to be flushed.
     dirty_bytes: AtomicUsize,
+}
+
+/// What a read does about a node that is not in memory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OnCold {
+    Load,
+    /// It fails with `Error::Cold`.
+    Fail,
 }
 
 #[derive(Clone)]
@@ -66,12 +74,24 @@ impl Nodes {
         self.dirty_bytes.store(0, Relaxed);
     }
 
+    /// A node, if it is in memory.
+    fn at_hand(&self, block: BlockRef) -> Result<Arc<Node>> {
+        match self.cache.get(&block.addr) {
+            Some(node) => Ok(node),
+            None => Err(Error::Cold {
+                addr: block.addr.0,
+                len: block.len,
+            }),
+        }
+    }
+
     pub fn load(&self, block: BlockRef) -> Result<Arc<Node>> {
         if let Some(node) = self.cache.get(&block.addr) {
             return Ok(node);
         }
         ensure(block.is_sound(NODE_LIMIT), "a tree's root is out of range")?;
         let mut bytes = vec![0; block.len as usize];
+        self.blocks.note_neighbour(block.range(), Part::Start);
         self.blocks.read(block.addr, &mut bytes)?;
         let node = Arc::new(Node::decode(&bytes)?);
         self.cache.insert(block.addr, node.clone());
@@ -80,9 +100,14 @@ impl Nodes {
 
     /// The node of a subtree whose parent is at level `above`. Levels fall, so no descent can loop.
     fn node(&self, child: &Child, above: Option<u8>) -> Result<Arc<Node>> {
-        let node = match child {
-            Child::Dirty(node) => return Ok(node.clone()),
-            Child::Stored(block) => self.load(*block)?,
+        self.reach(child, above, OnCold::Load)
+    }
+
+    fn reach(&self, child: &Child, above: Option<u8>, on_cold: OnCold) -> Result<Arc<Node>> {
+        let node = match (child, on_cold) {
+            (Child::Dirty(node), _) => return Ok(node.clone()),
+            (Child::Stored(block), OnCold::Load) => self.load(*block)?,
+            (Child::Stored(block), OnCold::Fail) => self.at_hand(*block)?,
         };
         ensure(
             above.is_none_or(|above| node.level() + 1 == above && !node.is_empty()),
@@ -105,6 +130,7 @@ impl Nodes {
                 self.flush(&mut edge.child)?;
             }
         }
+        ensure(!node.refers_to_staged(), "a node refers to a block that has no address")?;
         let block = self.blocks.append(&node.encode())?;
         self.cache.insert(block.addr, node.clone());
         *child = Child::Stored(block);
@@ -116,6 +142,7 @@ impl Nodes {
         &self,
         node: &Node,
         range: &RangeInclusive<Key>,
+        on_cold: OnCold,
         last: &mut Option<Key>,
         visit: &mut Visitor,
     ) -> Result<Flow> {
@@ -124,12 +151,25 @@ impl Nodes {
             Node::Branch(branch) => branch,
         };
         for index in branch.route(*range.start())..=branch.route(*range.end()) {
-            let below = self.node(&branch.children[index].child, Some(branch.level))?;
-            if self.scan(&below, range, last, visit)? == Flow::Stop {
+            let below = self.reach(&branch.children[index].child, Some(branch.level), on_cold)?;
+            if self.scan(&below, range, on_cold, last, visit)? == Flow::Stop {
                 return Ok(Flow::Stop);
             }
         }
         Ok(Flow::GoOn)
+    }
+}
+
+/// Adds the keys of a subtree's items whose blocks are staged. Only changed nodes can hold any.
+fn find_staged(child: &Child, keys: &mut Vec<Key>) {
+    let Child::Dirty(node) = child else { return };
+    match &**node {
+        Node::Leaf(leaf) => keys.extend(leaf.items().filter(|(_, item)| item.is_staged()).map(|(key, _)| key)),
+        Node::Branch(branch) => {
+            for edge in &branch.children {
+                find_staged(&edge.child, keys);
+            }
+        }
     }
 }
 
@@ -182,13 +222,30 @@ impl Tree {
         matches!(self.root, Child::Dirty(_))
     }
 
+    /// The keys of the items whose blocks are staged, in order. Reading or replacing these needs no I/O.
+    pub fn staged_keys(&self) -> Vec<Key> {
+        let mut keys = Vec::new();
+        find_staged(&self.root, &mut keys);
+        keys
+    }
+
     /// Stores the changed nodes, and returns the root.
     pub fn flush(&mut self, nodes: &Nodes) -> Result<BlockRef> {
         nodes.flush(&mut self.root)
     }
 
     pub fn get<T>(&self, nodes: &Nodes, key: Key, read: impl FnOnce(Item) -> Result<T>) -> Result<Option<T>> {
-        let mut node = nodes.node(&self.root, None)?;
+        self.get_or(OnCold::Load, nodes, key, read)
+    }
+
+    pub fn get_or<T>(
+        &self,
+        on_cold: OnCold,
+        nodes: &Nodes,
+        key: Key,
+        read: impl FnOnce(Item) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let mut node = nodes.reach(&self.root, None, on_cold)?;
         loop {
             node = match &*node {
                 Node::Leaf(leaf) => {
@@ -197,7 +254,9 @@ impl Tree {
                     };
                     return read(leaf.item(index)).map(Some);
                 }
-                Node::Branch(branch) => nodes.node(&branch.children[branch.route(key)].child, Some(branch.level))?,
+                Node::Branch(branch) => {
+                    nodes.reach(&branch.children[branch.route(key)].child, Some(branch.level), on_cold)?
+                }
             };
         }
     }
@@ -207,10 +266,20 @@ impl Tree {
         &self,
         nodes: &Nodes,
         range: RangeInclusive<Key>,
+        visit: impl FnMut(Key, Item) -> Result<Flow>,
+    ) -> Result<()> {
+        self.scan_or(OnCold::Load, nodes, range, visit)
+    }
+
+    pub fn scan_or(
+        &self,
+        on_cold: OnCold,
+        nodes: &Nodes,
+        range: RangeInclusive<Key>,
         mut visit: impl FnMut(Key, Item) -> Result<Flow>,
     ) -> Result<()> {
-        let root = nodes.node(&self.root, None)?;
-        nodes.scan(&root, &range, &mut None, &mut visit)?;
+        let root = nodes.reach(&self.root, None, on_cold)?;
+        nodes.scan(&root, &range, on_cold, &mut None, &mut visit)?;
         Ok(())
     }
 }

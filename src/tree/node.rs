@@ -128,6 +128,12 @@ impl Key {
     }
 }
 
+impl Item<'_> {
+    pub(super) fn is_staged(&self) -> bool {
+        self.block.is_some_and(BlockRef::is_staged)
+    }
+}
+
 impl ItemHeader {
     fn new(key: Key, item: Item, value_start: usize) -> Self {
         let block = item.block.unwrap_or(BlockRef { addr: Addr(0), len: 0 });
@@ -363,6 +369,13 @@ impl Node {
         match self {
             Self::Leaf(leaf) => leaf.items().filter_map(|(_, item)| item.block).collect(),
             Self::Branch(branch) => branch.children.iter().filter_map(|edge| edge.child.stored()).collect(),
+        }
+    }
+
+    pub(super) fn refers_to_staged(&self) -> bool {
+        match self {
+            Self::Leaf(leaf) => leaf.items().any(|(_, item)| item.is_staged()),
+            Self::Branch(_) => false,
         }
     }
 

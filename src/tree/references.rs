@@ -1,8 +1,8 @@
 //! Follows the references in stored trees: to count them, to drop them, or to see what dropping them would free.
 //! A node's own references count once, however many trees share the node.
 
-use super::Nodes;
-use super::node::{Item, Key, Node};
+use super::node::{Child, Item, Key, Node};
+use super::{Nodes, OnCold};
 use crate::block::address::BlockRef;
 use crate::block::index::census::{Census, Reference};
 use crate::error::{Dismiss, Result};
@@ -41,11 +41,11 @@ impl Nodes {
 
     /// Drops one reference to a subtree. If it was the last, returns the children, whose references
     /// are now the caller's to drop. On failure nothing has changed.
-    pub fn take_apart(&self, block: BlockRef) -> Result<Vec<BlockRef>> {
+    pub fn take_apart(&self, block: BlockRef, on_cold: OnCold) -> Result<Vec<BlockRef>> {
         let mut children = Vec::new();
         let is_last_reference = self.blocks.count(block) <= 1;
         if is_last_reference {
-            let node = self.load(block)?;
+            let node = self.reach(&Child::Stored(block), None, on_cold)?;
             match *node {
                 Node::Leaf(_) => {
                     for held in node.references() {

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::ids::{PoolId, ShardId};
 use crate::keys::{Key, Keys, WrappedKey};
 use crate::shards::head::{Compression, DEDUP_SIZES, Role, Settings};
-use crate::shards::label::{Encryption, Label};
+use crate::shards::label::{Encryption, Feature, Label};
 use crate::shards::set::ShardSet;
 
 const TRIAL_SHARDS: usize = 6;
@@ -120,7 +120,8 @@ impl Plan {
     ) -> Result<Pool> {
         self.vet()?;
         let keys = Arc::new(Keys::new(key));
-        let label = Label::new(PoolId::fresh()?, ShardId::fresh()?, &keys, self.encryption, wrapped);
+        let label =
+            Label::new(PoolId::fresh()?, ShardId::fresh()?, &keys, self.encryption, wrapped).with(Feature::Bands);
         let set = Arc::new(ShardSet::found(keys, label, self.settings, options.transport.clone())?);
         // Every place is vetted before any is labelled.
         let disks = self

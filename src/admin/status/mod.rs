@@ -107,7 +107,7 @@ fn live_savings(volumes: &[VolumeRecord]) -> Savings {
 
 impl Pool {
     pub fn used_bytes(&self) -> u64 {
-        self.blocks.totals().live_bytes
+        self.blocks.live_bytes()
     }
 
     /// Bytes in use, and bytes that writers can still have, counting what compaction would give back.

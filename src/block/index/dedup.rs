@@ -29,6 +29,16 @@ pub struct Stored {
     pub compression: Compression,
 }
 
+impl Stored {
+    /// Whether the block, whose bytes are `packed`, holds exactly `chunk`.
+    pub fn holds(&self, packed: &[u8], chunk: &[u8]) -> bool {
+        if self.compression == Compression::None {
+            return packed == chunk;
+        }
+        decompress(self.compression, packed, chunk.len()).is_ok_and(|raw| raw == chunk)
+    }
+}
+
 pub struct DedupIndex {
     file: File,
     path: Option<PathBuf>,
@@ -161,12 +171,7 @@ impl DedupIndex {
         blocks
             .read_verified_since(stored.block.addr, &mut bytes, Some(since))
             .ok_because(ONLY_A_HINT)?;
-        let raw = if stored.compression == Compression::None {
-            bytes
-        } else {
-            decompress(stored.compression, &bytes, chunk.len()).ok_because(ONLY_A_HINT)?
-        };
-        (raw == chunk).then_some(stored)
+        stored.holds(&bytes, chunk).then_some(stored)
     }
 
     /// Notes where a chunk is. A failure only costs a chance to share it.

@@ -15,6 +15,7 @@ use crate::block::index::counts::Counts;
 use crate::block::log::Log;
 use crate::block::readahead::Readahead;
 use crate::block::table::{Entry, MapWeight, Table};
+use crate::block::upkeep::courtesy::Courtesy;
 use crate::block::{BlockOptions, Blocks, Unconfirmed};
 use crate::error::{Error, Result};
 use crate::ids::{Generation, SegmentNo};
@@ -96,6 +97,7 @@ impl Blocks {
             maps: quick_cache::sync::Cache::with_weighter(64, map_cache_bytes, MapWeight),
             log: Mutex::new(recovered.log),
             maintenance: Mutex::default(),
+            courtesy: Courtesy::new(),
             index_dir: options.index_dir,
             on_fork_risk: options.on_fork_risk,
             epoch: Mutex::default(),

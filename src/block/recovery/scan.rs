@@ -7,7 +7,7 @@ use super::replay::{Commit, Link, replay, spans_of};
 use crate::backend::Claim;
 use crate::block::record::{Record, TableUpdate};
 use crate::coding::codec::CodecKind;
-use crate::coding::layout::{OFFSET_LIMIT, Segment, Span, SpanKind};
+use crate::coding::layout::{Arrangement, OFFSET_LIMIT, Segment, Span, SpanKind};
 use crate::error::{Error, Result};
 use crate::ids::Slot;
 use crate::shards::evidence::{Flaw, Outlook};
@@ -39,8 +39,8 @@ pub(super) struct Trail {
     /// The first offset at which no shard shows a stripe, and why each does not.
     pub end: u64,
     flaws: Vec<Flaw>,
-    /// The codec of the segment's full stripes, if any that was met is not `rs`.
-    pub codec: Option<CodecKind>,
+    /// The codec and the arrangement of the segment's full stripes, if any that was met is not plain `rs`.
+    pub code: Option<(CodecKind, Arrangement)>,
 }
 
 /// How a chain of whole commits ends.
@@ -115,7 +115,7 @@ impl<'a> Scan<'a> {
             records: Vec::new(),
             end: at,
             flaws: Vec::new(),
-            codec: None,
+            code: None,
         };
         while trail.end < OFFSET_LIMIT {
             let outline = match self.source.outline_at(trail.end) {
@@ -138,8 +138,9 @@ impl<'a> Scan<'a> {
             if outline.kind == SpanKind::Record {
                 trail.records.push(span);
             }
-            if outline.codec != CodecKind::Rs {
-                trail.codec.get_or_insert(outline.codec);
+            let code = (outline.codec, outline.arrangement);
+            if code != (CodecKind::Rs, Arrangement::Plain) {
+                trail.code.get_or_insert(code);
             }
         }
         trail

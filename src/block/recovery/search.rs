@@ -11,7 +11,7 @@ use crate::backend::Claim;
 use crate::backend::disk::Disk;
 use crate::block::table::{Entry, Table};
 use crate::coding::codec::{CodecKind, Geometry};
-use crate::coding::layout::Segment;
+use crate::coding::layout::{Arrangement, Segment};
 use crate::error::Dismiss;
 use crate::ids::{SegmentId, SegmentNo, Slot};
 use crate::shards::head::{Head, Role};
@@ -204,12 +204,13 @@ impl<'a> Inventory<'a> {
         }
     }
 
-    /// Describes a segment that has enough files to be read. Its codec is `rs` unless a head names it.
+    /// Describes a segment that has enough files to be read. It is taken for plain `rs` unless a head names it.
     fn describe(&self, (number, id): (SegmentNo, SegmentId), heads: &[Head]) -> Option<Segment> {
         let blank = Segment {
             number,
             id,
             geometry: heads.first()?.settings.geometry,
+            arrangement: Arrangement::Plain,
             shards: Vec::new(),
         };
         let segment = match tips_in(heads, id).next() {
@@ -238,12 +239,13 @@ impl<'a> Inventory<'a> {
         let tip_offsets = tips_in(heads, segment.id).map(|tip| tip.record.at);
         for start in iter::once(0).chain(tip_offsets) {
             let trail = scan.forward_from(start);
-            if segment.geometry.codec == CodecKind::Rs
-                && let Some(codec) = trail.codec
+            if (segment.geometry.codec, segment.arrangement) == (CodecKind::Rs, Arrangement::Plain)
+                && let Some((codec, arrangement)) = trail.code
             {
-                // `rs` was only a guess.
+                // Plain `rs` was only a guess.
                 let mut corrected = segment.clone();
                 corrected.geometry.codec = codec;
+                corrected.arrangement = arrangement;
                 return self.newest_in(&corrected, heads);
             }
             records.extend(trail.records);

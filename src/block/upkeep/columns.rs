@@ -80,6 +80,7 @@ impl Blocks {
         };
         for run in source.layout.runs(spans) {
             let bytes = run.iter().map(Stripe::disk_len).sum::<usize>();
+            self.give_way(&entry.segment);
             let maintenance = self.maintenance.lock();
             if !self.is_current(entry) {
                 return Ok(None);
@@ -132,10 +133,9 @@ impl Blocks {
                 .set
                 .head(|head| head.tip.as_ref().is_none_or(|tip| tip.segment.id == entry.segment.id)),
             SpanKind::Data => {
-                let start = map.spans.data_before(stripe.span) + stripe.start;
                 let mut counts = self.counts.lock();
                 let mut is_alive = false;
-                for addresses in map.addresses_at(start..start + stripe.len as u64) {
+                for addresses in map.addresses_of(stripe) {
                     if counts.most(addresses) > 0 {
                         is_alive = true;
                     }

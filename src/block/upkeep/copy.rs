@@ -17,9 +17,24 @@ use crate::shards::placement::Replacement;
 use crate::shards::room::column_for;
 use crate::stripe::writer::SegmentWriter;
 
-const COPY_BYTES: u64 = 1 << 20;
+const COPY_BYTES: u64 = 4 << 20;
 /// The most that one run of addresses takes in a map.
 const MAP_BYTES_PER_RUN: u64 = 10;
+
+/// Cuts ranges into steps that each lie within `step_bytes` of addresses, so that their pieces fit in the cache.
+fn cut_into_steps(ranges: &[Range<u64>], step_bytes: u64) -> Vec<Vec<Range<u64>>> {
+    let mut steps: Vec<Vec<Range<u64>>> = Vec::new();
+    for range in ranges {
+        for start in range.clone().step_by(step_bytes as usize) {
+            let part = start..range.end.min(start + step_bytes);
+            match steps.last_mut() {
+                Some(step) if part.end - step[0].start <= step_bytes => step.push(part),
+                _ => steps.push(vec![part]),
+            }
+        }
+    }
+    steps
+}
 
 impl Blocks {
     /// Writes the `live` ranges of a group to a new segment, which is durable when this returns.
@@ -85,18 +100,21 @@ impl Blocks {
         pace: Pace,
     ) -> Result<()> {
         let mut buffer = Vec::new();
-        for range in ranges {
-            for start in range.clone().step_by(COPY_BYTES as usize) {
-                buffer.resize(COPY_BYTES.min(range.end - start) as usize, 0);
-                self.read(Addr(start), &mut buffer)?;
+        let steps = cut_into_steps(ranges, COPY_BYTES.min(self.readahead_bytes() / 4));
+        for (index, step) in steps.iter().enumerate() {
+            self.give_way(&writer.segment);
+            self.prefetch(steps[index..steps.len().min(index + 2)].concat());
+            for range in step {
+                buffer.resize((range.end - range.start) as usize, 0);
+                self.read(Addr(range.start), &mut buffer)?;
                 writer.append(&buffer);
-                // A copy that fails is begun again from its originals.
-                writer.forget_before(u64::MAX);
-                while let Some(tickets) = writer.backlog(0) {
-                    wait_for_backlog(tickets);
-                }
-                pace(buffer.len() as u64)?;
             }
+            // A copy that fails is begun again from its originals.
+            writer.forget_before(u64::MAX);
+            while let Some(tickets) = writer.backlog(0) {
+                wait_for_backlog(tickets);
+            }
+            pace(total_len(step))?;
         }
         Ok(())
     }

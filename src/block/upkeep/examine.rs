@@ -130,6 +130,7 @@ impl Pass<'_> {
             };
             let end = last.at + last.disk_len() as u64;
             let bytes = batch.iter().flatten().map(Stripe::disk_len).sum::<usize>() * entry.segment.shards.len();
+            self.blocks.give_way(&entry.segment);
             let maintenance = self.blocks.maintenance.lock();
             if !self.blocks.is_current(entry) {
                 return Ok(());
@@ -170,7 +171,7 @@ impl Pass<'_> {
     /// Reports the addresses in a data chunk that cannot be rebuilt.
     fn trace_loss(&mut self, _: &Maintenance, map: &SegmentMap, chunk: &BadChunk) {
         let stripe = &chunk.stripe;
-        let holds_data = stripe.span.kind == SpanKind::Data && chunk.column < self.entry.segment.geometry.k();
+        let holds_data = stripe.span.kind == SpanKind::Data && !stripe.holds_parity(chunk.column);
         if chunk.outlook == Outlook::Readable || !holds_data {
             return;
         }
@@ -180,22 +181,20 @@ impl Pass<'_> {
             if piece.is_empty() || (stripe.shape.pieces > 1 && self.can_read(stripe, &piece)) {
                 continue;
             }
-            let start = map.spans.data_before(stripe.span) + stripe.start + piece.start as u64;
-            for addresses in map.addresses_at(start..start + piece.len() as u64) {
+            for addresses in map.addresses_in(stripe.span, piece) {
                 self.findings.note_unreadable(addresses, chunk.outlook);
             }
         }
     }
 
-    fn can_read(&self, stripe: &Stripe, piece: &Range<usize>) -> bool {
-        let start = stripe.start + piece.start as u64;
-        let mut bytes = vec![0; piece.len()];
+    fn can_read(&self, stripe: &Stripe, piece: &Range<u64>) -> bool {
+        let mut bytes = vec![0; (piece.end - piece.start) as usize];
         let reader = &self.blocks.reader;
         reader
             .read(
                 &self.entry.segment,
                 stripe.span,
-                start,
+                piece.start,
                 &mut bytes,
                 Some(Instant::now()),
             )

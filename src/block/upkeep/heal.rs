@@ -35,12 +35,13 @@ impl Blocks {
             .iter()
             .map(|suspect| source.layout.stripe(suspect.span, suspect.start))
             .collect();
+        stripes.sort_by_key(|stripe| stripe.at);
         stripes.dedup_by_key(|stripe| stripe.at);
         let mender = Mender::new(&source);
         for chunk in mender.mend(stripes) {
             let slot = segment.shards[chunk.column];
             // A read has already counted the bad data chunks that it met.
-            if chunk.column >= segment.geometry.k() && self.set.readable(slot).is_some() {
+            if chunk.stripe.holds_parity(chunk.column) && self.set.readable(slot).is_some() {
                 self.set.blame(slot, segment.number, chunk.flaw.reported(), 1);
             }
         }

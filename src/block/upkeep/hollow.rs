@@ -52,11 +52,7 @@ impl Waste {
 /// Whether a stripe holds nothing of use, in a segment that no head's tip is in.
 fn is_waste(map: &SegmentMap, stripe: &Stripe, is_dead: impl Fn(&Range<u64>) -> bool) -> bool {
     match stripe.span.kind {
-        SpanKind::Data => {
-            let start = map.spans.data_before(stripe.span) + stripe.start;
-            map.addresses_at(start..start + stripe.len as u64)
-                .all(|range| is_dead(&range))
-        }
+        SpanKind::Data => map.addresses_of(stripe).all(|range| is_dead(&range)),
         SpanKind::Record => true,
         SpanKind::Map => false,
     }
@@ -69,7 +65,7 @@ impl Blocks {
         let layout = entry.segment.layout()?;
         let mut ranges = Vec::new();
         for span in map.spans.all() {
-            for stripe in layout.stripes(*span, 0..span.len) {
+            for stripe in layout.stripes(*span, 0) {
                 if is_waste(&map, &stripe, &is_dead) {
                     push_joined(&mut ranges, stripe.at..stripe.at + stripe.disk_len() as u64);
                 }

@@ -30,6 +30,7 @@
 pub mod columns;
 mod compact;
 mod copy;
+pub(super) mod courtesy;
 mod delete;
 pub mod examine;
 mod heal;

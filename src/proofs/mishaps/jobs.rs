@@ -20,7 +20,7 @@ use crate::coding::codec::CodecKind;
 use crate::error::{Error, Result};
 use crate::fs::items::{FileFlags, InodeNo};
 use crate::proofs::rig::{SHARD_TIMEOUT, disk_at, key, remove_shard, replace_shard};
-use crate::shards::label::Label;
+use crate::shards::label::{Feature, Label};
 
 impl Trial {
     /// Does the job, with the trap set as it begins.
@@ -177,7 +177,7 @@ fn assert_labels_have_file_flags(host: &Host, pool: &Pool) {
     for (member, _) in set.members().iter().filter(|(_, health)| health.writable().is_some()) {
         let label = media[disk_at(&member.location)].durable().bytes(LABEL_FILES[0]);
         // A disk that has died a moment ago shows none.
-        let lacks = label.is_some_and(|bytes| !Label::decode(&bytes, set.keys()).unwrap().has_file_flags());
+        let lacks = label.is_some_and(|bytes| !Label::decode(&bytes, set.keys()).unwrap().has(Feature::FileFlags));
         assert!(
             !lacks,
             "a shard in service would be read by a release that knows no flags"

@@ -1,6 +1,7 @@
 //! Loads the pieces that the cache lacks. Each is asked of its own shard first, and only a stripe for which
 //! that fails is gathered whole and decoded.
 
+use std::iter;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -10,10 +11,10 @@ use rustc_hash::FxHashMap;
 use super::{Reader, Verify};
 use crate::backend::disk::Disk;
 use crate::coding::layout::{Layout, Segment, Span, Stripe};
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::ids::Slot;
 use crate::shards::evidence::{Flaw, Outlook};
-use crate::stripe::cache::PieceKey;
+use crate::stripe::cache::{Need, PieceKey};
 use crate::stripe::fetch::Source;
 use crate::stripe::grid::{Answer, Grid, Part, Want};
 
@@ -21,7 +22,7 @@ use crate::stripe::grid::{Answer, Grid, Part, Want};
 #[derive(Clone, Copy)]
 pub(super) struct PieceAt {
     pub(super) stripe: Stripe,
-    column: usize,
+    pub(super) column: usize,
     row: usize,
 }
 
@@ -31,13 +32,6 @@ pub(super) struct Loaded {
     pub(super) pieces: FxHashMap<PieceKey, Bytes>,
     /// The stripes that are short for want of an answer, by file offset, with the shards that gave none.
     undecided: FxHashMap<u64, String>,
-}
-
-/// Whether pieces are loaded for a read, or ahead of one.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Need {
-    Now,
-    Perhaps,
 }
 
 /// The pieces that are wanted of one stripe.
@@ -65,36 +59,28 @@ impl PieceAt {
         }
     }
 
+    /// Sorts pieces in the order of the files.
+    pub(super) fn place(&self) -> (u64, usize, usize) {
+        (self.stripe.at, self.column, self.row)
+    }
+
     /// Its part of the span.
     pub(super) fn range(&self) -> Range<u64> {
-        let within = self.stripe.piece(self.column, self.row);
-        self.stripe.start + within.start as u64..self.stripe.start + within.end as u64
+        self.stripe.piece(self.column, self.row)
     }
 }
 
-/// The pieces that hold `range` of the span, in order.
+/// The pieces that hold `range` of the span, in the order of the payload.
 pub(super) fn pieces_in(layout: Layout, span: Span, range: Range<u64>) -> impl Iterator<Item = PieceAt> {
-    let stripes = layout.stripes(span, range.clone());
-    stripes.flat_map(move |stripe| pieces_of(stripe, range.clone()))
-}
-
-/// The pieces of one stripe that hold some of `range` of its span.
-fn pieces_of(stripe: Stripe, range: Range<u64>) -> impl Iterator<Item = PieceAt> {
-    // Pieces are numbered in the order of the payload: down each column in turn.
-    let rows = stripe.shape.pieces;
-    let number_at = |offset: u64| {
-        let within = (offset - stripe.start) as usize;
-        let column = within / stripe.shape.payload_len;
-        let row = within % stripe.shape.payload_len / stripe.piece_len();
-        column * rows + row
+    let holding = move |offset: u64| {
+        if offset >= range.end.min(span.len) {
+            return None;
+        }
+        let stripe = layout.stripe(span, offset);
+        let (column, row) = stripe.piece_at(offset);
+        Some(PieceAt { stripe, column, row })
     };
-    let first = number_at(range.start.max(stripe.start));
-    let last = number_at(range.end.min(stripe.end()) - 1);
-    (first..=last).map(move |number| PieceAt {
-        stripe,
-        column: number / rows,
-        row: number % rows,
-    })
+    iter::successors(holding(range.start), move |piece| holding(piece.range().end))
 }
 
 impl Loaded {
@@ -109,10 +95,11 @@ impl Loaded {
     }
 
     /// Takes the payload of each piece of a part.
-    fn add_part(&mut self, segment: &Segment, stripe: Stripe, column: usize, part: &Part) {
+    pub(super) fn add_part(&mut self, segment: &Segment, stripe: Stripe, column: usize, part: &Part) {
         for (position, row) in part.rows().enumerate() {
             let start = position * stripe.piece_len();
-            let payload = part.body().slice(start..start + stripe.piece(column, row).len());
+            let held = stripe.piece(column, row);
+            let payload = part.body().slice(start..start + (held.end - held.start) as usize);
             self.pieces
                 .insert(PieceAt { stripe, column, row }.key(segment), payload);
         }
@@ -121,7 +108,7 @@ impl Loaded {
     /// Takes every good data chunk of a grid, whether or not it was wanted.
     fn add_data(&mut self, segment: &Segment, grid: &Grid) {
         for (index, stripe) in grid.stripes.iter().enumerate() {
-            for column in 0..segment.geometry.k() {
+            for column in stripe.data_columns() {
                 if let Some(part) = grid.good(index, column) {
                     self.add_part(segment, *stripe, column, part);
                 }
@@ -145,19 +132,36 @@ impl StripeRead<'_> {
     }
 }
 
-/// Groups the pieces by stripe. Decoding from local shards, where there are enough, beats asking a remote one.
-fn plan_reads<'a>(source: &Source, pieces: &'a [PieceAt]) -> Vec<StripeRead<'a>> {
-    let disks = source.disks();
+/// For each column, whether its own shard is to be asked. Decoding from local shards, where there are enough,
+/// beats asking a remote one.
+pub(super) fn is_direct(source: &Source, disks: &[Option<Arc<Disk>>]) -> Vec<bool> {
     let local_count = disks.iter().flatten().filter(|disk| !disk.is_remote()).count();
     let is_worth_asking = |disk: &Arc<Disk>| local_count < source.segment.geometry.k() || !disk.is_remote();
-    let is_direct = |piece: &PieceAt| disks[piece.column].as_ref().is_some_and(is_worth_asking);
+    disks
+        .iter()
+        .map(|disk| disk.as_ref().is_some_and(is_worth_asking))
+        .collect()
+}
+
+/// Groups the pieces by stripe.
+fn plan_reads<'a>(source: &Source, pieces: &'a [PieceAt]) -> Vec<StripeRead<'a>> {
+    let is_direct = is_direct(source, &source.disks());
     let by_stripe = pieces.chunk_by(|a, b| a.stripe.at == b.stripe.at);
     by_stripe
         .map(|pieces| StripeRead {
             pieces,
-            needs_decode: !pieces.iter().all(is_direct),
+            needs_decode: !pieces.iter().all(|piece| is_direct[piece.column]),
         })
         .collect()
+}
+
+/// What to ask for in order to get pieces of one column, which are in the order of its file.
+pub(super) fn wants_of(pieces: &[PieceAt]) -> Vec<Want> {
+    let want = |of_stripe: &[PieceAt]| Want {
+        stripe: of_stripe[0].stripe,
+        rows: of_stripe[0].row..of_stripe[of_stripe.len() - 1].row + 1,
+    };
+    pieces.chunk_by(|a, b| a.stripe.at == b.stripe.at).map(want).collect()
 }
 
 /// Asks each piece of its own shard, in the stripes that need no decode so far. Those with a flaw then do.
@@ -171,13 +175,9 @@ fn read_directly(source: &Source, reads: &mut [StripeRead], loaded: &mut Loaded)
             continue;
         }
         for in_column in read.pieces.chunk_by(|a, b| a.column == b.column) {
-            let first = &in_column[0];
-            let last = &in_column[in_column.len() - 1];
-            wants[first.column].push(Want {
-                stripe: first.stripe,
-                rows: first.row..last.row + 1,
-            });
-            wanted_by[first.column].push(index);
+            let column = in_column[0].column;
+            wants[column].extend(wants_of(in_column));
+            wanted_by[column].push(index);
         }
     }
 
@@ -216,12 +216,12 @@ fn grid_to_decode(reads: &[StripeRead], known: Vec<KnownChunk>) -> Grid {
 
 impl Reader {
     /// Returns as many of the pieces as can be had, and perhaps some of their neighbours.
-    pub(super) fn load(&self, segment: &Arc<Segment>, pieces: &[PieceAt], need: Need) -> Result<Loaded> {
-        let source = Source::new(&self.set, segment, None)?;
+    pub(super) fn load(&self, source: &Source, mut pieces: Vec<PieceAt>, need: Need) -> Loaded {
+        let segment = &source.segment;
         let mut loaded = Loaded::default();
-        let mut reads = plan_reads(&source, pieces);
-        let known = read_directly(&source, &mut reads, &mut loaded);
-
+        pieces.sort_unstable_by_key(PieceAt::place);
+        let mut reads = plan_reads(source, &pieces);
+        let known = read_directly(source, &mut reads, &mut loaded);
         let mut grid = grid_to_decode(&reads, known);
         if !grid.stripes.is_empty() {
             source.gather(&mut grid);
@@ -232,13 +232,18 @@ impl Reader {
             grid.decode();
             loaded.add_data(segment, &grid);
         }
+        self.note_read(segment, reads.iter().map(StripeRead::stripe));
+        loaded.note_undecided(source, &grid);
+        loaded
+    }
+
+    /// Queues stripes that have been read for a check of their other pieces, if the pool is to check those.
+    pub(super) fn note_read(&self, segment: &Segment, stripes: impl Iterator<Item = Stripe>) {
         if self.verify == Verify::WholeStripes {
-            for read in &reads {
-                self.suspect(segment, &read.stripe());
+            for stripe in stripes {
+                self.suspect(segment, &stripe);
             }
         }
-        loaded.note_undecided(&source, &grid);
-        Ok(loaded)
     }
 
     /// Counts the bad chunks that a read has met, and queues the stripes that can be healed.

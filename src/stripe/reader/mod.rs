@@ -1,23 +1,25 @@
 //! Reads payload out of segments. A healthy read asks only the shards that hold its pieces; a bad or
 //! absent piece is reconstructed, and its stripe is queued for healing.
 
+mod ahead;
 mod load;
 
 use std::collections::BTreeSet;
+use std::mem;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Instant;
-use std::{iter, mem};
 
 use parking_lot::Mutex;
 
-use self::load::{Loaded, Need, PieceAt, pieces_in};
-use super::cache::PieceCache;
+pub use self::ahead::{Hold, Stretch};
+use self::load::{PieceAt, pieces_in};
+use super::cache::{Need, PieceCache};
+use super::fetch::Source;
 use crate::backend::disk::Threading;
 use crate::backend::workers::Workers;
 use crate::coding::layout::{Segment, Span, Stripe};
-use crate::error::{Dismiss, Result};
+use crate::error::Result;
 use crate::ids::SegmentNo;
 use crate::keys::Cipher;
 use crate::shards::set::ShardSet;
@@ -25,6 +27,7 @@ use crate::wire::ensure;
 
 /// Stripes that may wait for healing. A scrub finds any that do not fit.
 const SUSPECT_LIMIT: usize = 1 << 16;
+/// For readahead that needs a decode.
 const READAHEAD_THREADS: usize = 4;
 /// How much of a record or a map is read at a time.
 const SPAN_STEP_BYTES: u64 = 4 << 20;
@@ -34,7 +37,7 @@ const SPAN_STEP_BYTES: u64 = 4 << 20;
 pub struct Suspect {
     pub segment: SegmentNo,
     pub span: Span,
-    /// Where its payload begins in the span.
+    /// A byte of the span that it holds.
     pub start: u64,
 }
 
@@ -75,7 +78,7 @@ impl Output<'_> {
         let part = &mut self.bytes[counted_from(self.wanted.start)];
         part.copy_from_slice(&payload[counted_from(held.start)]);
         if let Some(cipher) = self.cipher {
-            cipher.apply(piece.stripe.at, (start - piece.stripe.start) as usize, part);
+            cipher.apply(piece.stripe.at, piece.stripe.offset_within(start), part);
         }
     }
 }
@@ -143,8 +146,10 @@ impl Reader {
         if absent.is_empty() {
             return Ok(());
         }
-        let loaded = self.load(segment, &absent, Need::Now)?;
-        self.cache.deliver(&loaded.pieces, iter::empty());
+        let source = Source::new(&self.set, segment, None)?;
+        let _in_demand = source.note_demand(absent.iter().map(|piece| piece.column));
+        let loaded = self.load(&source, absent.clone(), Need::Now);
+        self.cache.deliver(&loaded.pieces, Need::Now);
         for piece in &absent {
             let Some(payload) = loaded.pieces.get(&piece.key(segment)) else {
                 return Err(loaded.error_for(segment, piece));
@@ -164,43 +169,6 @@ impl Reader {
             self.read(segment, span, offset, &mut bytes[offset as usize..], None)?;
         }
         Ok(bytes)
-    }
-
-    /// Starts loading a range of the span into the cache, and keeps `held` until that is done.
-    pub fn prefetch(
-        self: &Arc<Self>,
-        segment: &Arc<Segment>,
-        span: Span,
-        range: Range<u64>,
-        held: impl Send + 'static,
-    ) {
-        let Some(layout) = segment.layout().ok_because("a read of this segment reports it") else {
-            return;
-        };
-        let mut pieces: Vec<PieceAt> = pieces_in(layout, span, range).collect();
-        self.cache.expect(&mut pieces, |piece| piece.key(segment));
-        if pieces.is_empty() {
-            return;
-        }
-        let reader = self.clone();
-        let segment = segment.clone();
-        self.readahead.run(move || {
-            let _held_until_done = held;
-            reader.load_ahead(&segment, &pieces);
-        });
-    }
-
-    /// Loads pieces that the cache expects. Reads may be waiting for them, so the cache hears whatever happens.
-    fn load_ahead(&self, segment: &Arc<Segment>, pieces: &[PieceAt]) {
-        let loaded = match catch_unwind(AssertUnwindSafe(|| self.load(segment, pieces, Need::Perhaps))) {
-            Ok(result) => result
-                .ok_because("a read that needs the pieces loads them itself")
-                .unwrap_or_default(),
-            // The panic has been printed, and here too a read that needs the pieces loads them itself.
-            Err(_) => Loaded::default(),
-        };
-        let expected = pieces.iter().map(|piece| piece.key(segment));
-        self.cache.deliver(&loaded.pieces, expected);
     }
 
     /// Takes the stripes that reads have found wanting.
