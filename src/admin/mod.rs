@@ -2,6 +2,7 @@
 //! The folders follow what a user does, and `upkeep` has what happens with no command.
 
 pub mod create;
+mod defrag;
 pub mod extract;
 pub mod job;
 pub mod open;

@@ -257,6 +257,7 @@ impl Pool {
         let outcome = self.finish_writing();
         self.set.close();
         self.blocks.close_index();
+        self.blocks.drain_node_cache();
         // The directory's lock goes last, so that whoever gets it finds the shards and the index free.
         *self.lock.lock() = None;
         outcome

@@ -25,6 +25,7 @@ pub mod compress;
 mod confirm;
 pub mod index;
 mod log;
+pub mod node_cache;
 pub mod ranges;
 mod read;
 mod readahead;
@@ -46,6 +47,7 @@ use self::budget::{Budget, Hastened};
 pub use self::commit::{Cut, Thoroughness};
 use self::index::counts::Counts;
 use self::log::{Log, wait_for_backlog};
+use self::node_cache::{CacheDir, NodeCache};
 pub use self::read::Pin;
 pub use self::readahead::Part;
 use self::readahead::Readahead;
@@ -68,6 +70,7 @@ pub struct BlockOptions {
     pub start: Start,
     /// Where the index lives. Without one it is kept in memory, and rebuilt at each opening.
     pub index_dir: Option<PathBuf>,
+    pub cache_dir: Option<CacheDir>,
     pub on_fork_risk: OnForkRisk,
 }
 
@@ -79,6 +82,7 @@ pub struct Blocks {
     reader: Arc<Reader>,
     maintenance: Mutex<Maintenance>,
     courtesy: Courtesy,
+    node_cache: Option<NodeCache>,
     index_dir: Option<PathBuf>,
     on_fork_risk: OnForkRisk,
     log: Mutex<Log>,
@@ -159,6 +163,15 @@ impl Blocks {
     /// The fewest references that any byte of the block has.
     pub fn count(&self, block: BlockRef) -> u32 {
         self.counts.lock().least(block.range())
+    }
+
+    /// The references to all the bytes of a block together.
+    pub fn total_references(&self, block: BlockRef) -> u64 {
+        let mut total = 0;
+        self.counts.lock().look(block.range(), |range, count| {
+            total += (range.end - range.start) * u64::from(count)
+        });
+        total
     }
 
     /// Fails while the counts are in doubt, when nothing may be freed.

@@ -110,6 +110,9 @@ impl Blocks {
 
     /// Starts to fetch what the shards have of some addresses.
     pub fn prefetch(&self, ranges: Vec<Range<u64>>) {
+        if ranges.is_empty() {
+            return;
+        }
         let hold: Hold = Arc::new(self.pin());
         let mut places = Vec::new();
         for range in merged(ranges) {

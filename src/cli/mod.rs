@@ -95,6 +95,7 @@ fn run(cli: Cli) -> Result<u8> {
         Command::Status(args) => ask(requests::status(args)),
         Command::Snapshot(command) => ask(requests::snapshot(command)),
         Command::Clone(command) => ask(requests::clone(command)),
+        Command::Defrag(args) => ask(requests::defrag(args)?),
         Command::Scrub(args) => ask(requests::scrub(args)),
         Command::Shard(command) => ask(requests::shard(command)?),
         Command::Restripe(args) => ask(requests::restripe(args)),

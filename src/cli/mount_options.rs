@@ -9,7 +9,7 @@ use clap::ValueEnum;
 use fuser::MountOption;
 use rustix::process::geteuid;
 
-use super::args::MountArgs;
+use super::args::{MountArgs, parse_cache_dir};
 use crate::mount::attach::Blkdev;
 use crate::text::{self, escape, show};
 
@@ -82,6 +82,7 @@ impl MountArgs {
         self.snapshot = flags.snapshot.or(self.snapshot);
         self.clone = flags.clone.or(self.clone);
         self.cache = flags.cache.or(self.cache);
+        self.cache_dir = flags.cache_dir.or(self.cache_dir);
         self.shard_timeout = flags.shard_timeout.or(self.shard_timeout);
         self.wait_for_shards = flags.wait_for_shards.or(self.wait_for_shards);
         self.passphrase_file = flags.passphrase_file.or(self.passphrase_file);
@@ -104,6 +105,7 @@ impl MountArgs {
             "snapshot" => self.snapshot = Some(OsStr::from_bytes(item.bytes()?).into()),
             "clone" => self.clone = Some(OsStr::from_bytes(item.bytes()?).into()),
             "cache" => self.cache = Some(text::parse_size(item.text()?)?),
+            "cache_dir" => self.cache_dir = Some(parse_cache_dir(item.bytes()?)?),
             "shard_timeout" => self.shard_timeout = Some(text::parse_duration(item.text()?)?),
             "wait_for_shards" => self.wait_for_shards = Some(text::parse_wait(item.text()?)?),
             "passphrase_file" => self.passphrase_file = Some(OsStr::from_bytes(item.bytes()?).into()),

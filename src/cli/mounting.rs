@@ -92,6 +92,7 @@ fn start_daemon(args: &MountArgs, spec: &MountSpec) -> Result<()> {
     };
     open.accept_rollback = args.accept_rollback;
     open.cache_bytes = args.cache.unwrap_or(open.cache_bytes);
+    open.cache_dir = args.cache_dir.clone();
     open.transport.timeout = args.shard_timeout.unwrap_or(open.transport.timeout);
     open.transport.patience = args.wait_for_shards.unwrap_or_default();
     daemon::mount(home, &open, spec)

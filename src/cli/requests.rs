@@ -2,16 +2,16 @@
 //! Names and locations go in their lossless form, so a daemon gets the bytes that were typed.
 
 use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use super::args::{
-    CloneCommand, CreateCloneArgs, DeleteSnapshotArgs, DiffArgs, ReplaceArgs, RestripeArgs, ScrubArgs, ShardCommand,
-    SnapshotCommand, StatusArgs,
+    CloneCommand, CreateCloneArgs, DefragArgs, DeleteSnapshotArgs, DiffArgs, ReplaceArgs, RestripeArgs, ScrubArgs,
+    ShardCommand, SnapshotCommand, StatusArgs,
 };
 use super::print::Style;
-use crate::admin::open::mounts;
+use crate::admin::open::mounts::{self, Part};
 use crate::admin::request::{Request, Text};
-use crate::backend::location::Location;
+use crate::backend::location::{Location, resolved};
 use crate::error::{Error, Result};
 use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, SNAPSHOTS_DIR};
 use crate::text;
@@ -181,4 +181,64 @@ pub fn history(path: &Path) -> Result<(PathBuf, Request)> {
         path: text::to_text(&names.join(&b'/')),
     };
     Ok((mount.pool, request))
+}
+
+pub fn defrag(args: DefragArgs) -> Result<Question> {
+    let (pool, part) = match mounts::holding(&args.target) {
+        Some((mount, inside)) if inside.as_os_str().is_empty() => (mount.pool, mount.part),
+        _ => (resolved(&args.target), Part::default()),
+    };
+    let mut target = args.target;
+    let (part, path) = match &args.path {
+        None => (part, None),
+        Some(path) => match mounts::holding(path) {
+            Some((mount, _)) if path.is_absolute() && mount.pool != pool => {
+                return Err(Error::Invalid(format!("{} is in another pool", text::show(path))));
+            }
+            Some((mount, inside)) if mount.pool == pool && (path.is_absolute() || path.exists()) => {
+                // The path's own mount says which volume is meant.
+                target = pool;
+                within_volume(mount.part, &inside)?
+            }
+            _ => within_volume(part, path)?,
+        },
+    };
+    let request = Request::Defrag {
+        clone: part.clone,
+        snapshot: part.snapshot,
+        path,
+        rate: args.rate,
+    };
+    Ok(Question::new(target, request, args.output.style()))
+}
+
+/// The volume that a path from the root of a mount of `part` leads into, and the rest of the path.
+fn within_volume(mut part: Part, path: &Path) -> Result<(Part, Option<Text>)> {
+    let mut names = Vec::new();
+    for component in path.components() {
+        match component {
+            Component::Normal(name) => names.push(name.as_encoded_bytes()),
+            Component::ParentDir => {
+                return Err(Error::Invalid(format!(
+                    "{} is in no mount of the pool, so it may not hold `..`",
+                    text::show(path)
+                )));
+            }
+            Component::RootDir | Component::CurDir | Component::Prefix(_) => {}
+        }
+    }
+    let mut names = names.as_slice();
+    if part.is_whole()
+        && let [CLONES_DIR, clone, rest @ ..] = names
+    {
+        part.clone = Some(text::to_text(clone));
+        names = rest;
+    }
+    if part.snapshot.is_none()
+        && let [SNAPSHOTS_DIR, snapshot, rest @ ..] = names
+    {
+        part.snapshot = Some(text::to_text(snapshot));
+        names = rest;
+    }
+    Ok((part, Some(text::to_text(&names.join(&b'/')))))
 }

@@ -243,6 +243,21 @@ impl Catalog {
         Ok(())
     }
 
+    /// Gives flushed volumes other stored trees, and leaves their old ones to be taken apart. If it fails, none has.
+    pub fn replace_trees(&mut self, nodes: &Nodes, roots: &[(VolumeId, BlockRef)]) -> Result<()> {
+        for (id, _) in roots {
+            self.touch(nodes, *id)?;
+        }
+        for (id, root) in roots {
+            if let Some(volume) = self.volumes.get_mut(id) {
+                nodes.share(*root);
+                volume.tree = Tree::at(*root);
+                self.dying.push(volume.record.root);
+            }
+        }
+        Ok(())
+    }
+
     /// Removes a flushed volume, and leaves its tree to be taken apart.
     pub fn remove(&mut self, nodes: &Nodes, id: VolumeId) -> Result<()> {
         let record = self.volume(id)?.record.clone();

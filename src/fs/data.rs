@@ -288,7 +288,9 @@ impl Fs {
         self.warmly(|state, on_cold| {
             let wanted = from_offset..from_offset.saturating_add(len);
             let mut view = self.view_in(state, from_volume)?;
-            view.impatient_at = (on_cold == OnCold::Fail).then_some(view.tree.edits());
+            if on_cold == OnCold::Fail {
+                view = view.impatient();
+            }
             let Some(source) = view.into_source(from_inode, wanted)? else {
                 return Ok(0);
             };

@@ -7,11 +7,12 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use serde::{Deserialize, Serialize};
 
 use super::Fs;
-use super::items::{FileFlags, Inode, InodeNo, Kind, Timestamp};
+use super::items::{FILE_SIZE_LIMIT, FileFlags, Inode, InodeNo, Kind, Timestamp};
 use super::records::{Family, VolumeId, VolumeRecord};
 use super::view::View;
 use crate::error::{Error, Result};
 use crate::flow::Flow;
+use crate::guard::unlock;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -36,13 +37,14 @@ struct Name {
     path: Vec<u8>,
 }
 
-/// Which of an inode's items differ between two trees.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// The most telling of an inode's items that differ between two trees.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Differing {
-    /// Extents or extended attributes, and perhaps others.
-    Contents,
     /// Only others, which need not mean that it was modified.
     Metadata,
+    /// Extents, which may merely be cut in other places.
+    Extents,
+    Xattrs,
 }
 
 /// Whether an inode counts as modified, whatever has become of its names.
@@ -124,26 +126,66 @@ fn names(view: &View, inode: InodeNo) -> Result<Vec<Name>> {
 /// The inodes that have an item which differs between the two volumes.
 fn differing_inodes(old: &View, new: &View) -> Result<BTreeMap<InodeNo, Differing>> {
     let mut inodes = BTreeMap::new();
-    old.tree.diff(&new.tree, &old.fs.nodes, |key| match Kind::of(key) {
-        Some(Kind::Extent | Kind::Xattr) => {
-            inodes.insert(InodeNo(key.object), Differing::Contents);
-        }
-        // A rename over a name, or an exchange, can change an entry and leave a link as it was.
-        Some(Kind::Inode | Kind::Link | Kind::Entry | Kind::Name) => {
-            inodes.entry(InodeNo(key.object)).or_insert(Differing::Metadata);
-        }
-        Some(Kind::Orphan) | None => {}
+    old.tree.diff(&new.tree, &old.fs.nodes, |key| {
+        let differing = match Kind::of(key) {
+            Some(Kind::Xattr) => Differing::Xattrs,
+            Some(Kind::Extent) => Differing::Extents,
+            // A rename over a name, or an exchange, can change an entry and leave a link as it was.
+            Some(Kind::Inode | Kind::Link | Kind::Entry | Kind::Name) => Differing::Metadata,
+            Some(Kind::Orphan) | None => return,
+        };
+        let most = inodes.entry(InodeNo(key.object)).or_insert(differing);
+        *most = differing.max(*most);
     })?;
     Ok(inodes)
 }
 
 fn judge(old: &View, new: &View, inode: InodeNo, differing: Differing) -> Result<Modified> {
-    if differing == Differing::Contents {
+    if differing == Differing::Xattrs {
         return Ok(Modified::Yes);
     }
     let before = old.find_inode(inode)?.map(Substance::of);
     let after = new.find_inode(inode)?.map(Substance::of);
-    Ok(if before == after { Modified::No } else { Modified::Yes })
+    if before != after || (differing == Differing::Extents && signature(old, inode)? != signature(new, inode)?) {
+        return Ok(Modified::Yes);
+    }
+    Ok(Modified::No)
+}
+
+/// Tells a file's contents from others without reading a block, however its extents are cut.
+fn signature(view: &View, inode: InodeNo) -> Result<u64> {
+    let mut hasher = DefaultHasher::new();
+    // Where the last extent ended in the file, and among the addresses.
+    let mut ended_at = None;
+    view.extents(inode, 0..FILE_SIZE_LIMIT, |extent| {
+        let block = extent.block().filter(|_| !extent.is_packed());
+        let began_at = block.map(|block| (extent.start, block.addr));
+        if began_at.is_none() || began_at != ended_at {
+            ended_at.hash(&mut hasher);
+            match began_at {
+                Some(began_at) => began_at.hash(&mut hasher),
+                None => extent.hash(&mut hasher),
+            }
+        }
+        ended_at = block.map(|block| (extent.end(), block.end()));
+        Ok(Flow::GoOn)
+    })?;
+    ended_at.hash(&mut hasher);
+    Ok(hasher.finish())
+}
+
+/// The inode at a path, and a signature of its contents.
+fn version(view: &View, path: &[u8]) -> Result<(Inode, u64)> {
+    let number = view.resolve(path)?;
+    let inode = view.inode(number)?;
+    let mut hasher = DefaultHasher::new();
+    inode.format().hash(&mut hasher);
+    inode.size.hash(&mut hasher);
+    if inode.is_dir() {
+        inode.modified.hash(&mut hasher);
+    }
+    signature(view, number)?.hash(&mut hasher);
+    Ok((inode, hasher.finish()))
 }
 
 /// The changes to one inode. Each new name is paired with one that has gone, as a rename, while any is left.
@@ -191,8 +233,11 @@ fn merge_replacements(sorted: Vec<Change>) -> Vec<Change> {
 impl Fs {
     /// The changes that lead from one volume to another, by path.
     pub fn diff(&self, from: VolumeId, to: VolumeId) -> Result<Vec<Change>> {
-        let old = self.view(from)?;
-        let new = self.view(to)?;
+        // Both are of one moment, since a defragmentation gives the same bytes other addresses.
+        let state = self.state.lock();
+        let old = self.view_in(&state, from)?;
+        let new = self.view_in(&state, to)?;
+        unlock(state);
         let mut changes = Vec::new();
         for (inode, differing) in differing_inodes(&old, &new)? {
             let before = names(&old, inode)?;
@@ -206,15 +251,19 @@ impl Fs {
 
     /// Each distinct version of a path, with the first volume that holds it. The live volume comes last.
     pub fn history(&self, family: Family, path: &[u8]) -> Result<Vec<(VolumeRecord, Inode)>> {
-        let mut volumes = self.snapshots(family);
-        volumes.push(self.volume(self.live_volume(family)?)?);
+        let state = self.state.lock();
+        let live = &state.catalog.volume(state.catalog.live(family)?)?.record;
+        let mut volumes = Vec::new();
+        for record in state.catalog.snapshots(family).chain([live]) {
+            volumes.push((record.clone(), self.view_in(&state, record.id)?));
+        }
+        unlock(state);
         let mut seen = HashSet::new();
         let mut versions = Vec::new();
-        for record in volumes {
-            let (inode, signature) = match self.version(record.id, path) {
+        for (record, view) in volumes {
+            let (inode, signature) = match version(&view, path) {
                 Ok(version) => version,
-                // The volume has no such path, or has been deleted meanwhile.
-                Err(Error::NotFound | Error::Stale) => continue,
+                Err(Error::NotFound) => continue,
                 Err(error) => return Err(error),
             };
             let is_new = seen.insert(signature);
@@ -223,23 +272,5 @@ impl Fs {
             }
         }
         Ok(versions)
-    }
-
-    /// The inode at a path, and a signature that tells its contents from others without reading a block.
-    fn version(&self, volume: VolumeId, path: &[u8]) -> Result<(Inode, u64)> {
-        let view = self.view(volume)?;
-        let number = view.resolve(path)?;
-        let inode = view.inode(number)?;
-        let mut hasher = DefaultHasher::new();
-        inode.format().hash(&mut hasher);
-        inode.size.hash(&mut hasher);
-        if inode.is_dir() {
-            inode.modified.hash(&mut hasher);
-        }
-        view.extents(number, 0..inode.size, |extent| {
-            extent.hash(&mut hasher);
-            Ok(Flow::GoOn)
-        })?;
-        Ok((inode, hasher.finish()))
     }
 }

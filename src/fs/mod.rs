@@ -10,6 +10,7 @@ pub mod catalog;
 pub mod check;
 mod commit;
 pub mod data;
+pub mod defrag;
 pub mod diff;
 pub mod extent;
 mod flags;
@@ -27,6 +28,7 @@ pub mod root;
 mod salvage;
 mod schedule;
 pub mod shown;
+mod siblings;
 pub mod snapshots;
 mod txn;
 pub mod view;
@@ -48,6 +50,7 @@ use self::readahead::Streams;
 use self::records::{Counters, VolumeId};
 use self::root::GoBack;
 use self::shown::Mounts;
+use self::siblings::Walks;
 use self::txn::PanicGuard;
 pub use self::txn::Txn;
 use self::view::View;
@@ -86,6 +89,7 @@ pub struct Fs {
     settings: Settings,
     name_hasher: SipHasher13,
     streams: Mutex<Streams>,
+    walks: Mutex<Walks>,
     dirty_limit_bytes: usize,
     mounts: Mutex<Option<Weak<dyn Mounts>>>,
 }
@@ -173,6 +177,7 @@ impl Fs {
             settings,
             name_hasher,
             streams: Mutex::default(),
+            walks: Mutex::default(),
             mounts: Mutex::default(),
             dirty_limit_bytes: (cache_bytes / 3 * 2).max(LEAST_DIRTY_BYTES),
         };

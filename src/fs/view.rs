@@ -32,6 +32,7 @@ pub enum Whence {
     Hole,
 }
 
+#[derive(Clone)]
 pub struct View<'a> {
     pub(super) fs: &'a Fs,
     pub(super) volume: VolumeId,
@@ -44,6 +45,14 @@ pub struct View<'a> {
 }
 
 impl View<'_> {
+    /// The same view, whose reads fail at a node that is not in memory.
+    pub(super) fn impatient(&self) -> Self {
+        Self {
+            impatient_at: Some(self.tree.edits()),
+            ..self.clone()
+        }
+    }
+
     fn on_cold(&self) -> OnCold {
         if self.impatient_at == Some(self.tree.edits()) {
             OnCold::Fail
@@ -230,6 +239,9 @@ impl View<'_> {
             Ok(Flow::GoOn)
         })?;
         self.announce(&parts, size);
+        if offset == 0 && size <= SMALL_FILE_BYTES {
+            self.fetch_siblings(inode);
+        }
         let out = &mut out[..(end - offset) as usize];
         let mut filled = 0;
         for part in parts {

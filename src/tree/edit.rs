@@ -34,7 +34,7 @@ impl Nodes {
                     self.blocks.retain(held);
                 }
             } else {
-                self.cache.remove(&block.addr);
+                self.forget(block);
             }
             self.blocks.release(block);
             self.dirty_bytes.fetch_add(node.memory_bytes(), Relaxed);

@@ -5,6 +5,7 @@ mod diff;
 mod edit;
 pub mod node;
 mod references;
+pub mod rewrite;
 pub mod walk;
 
 use std::ops::RangeInclusive;
@@ -12,8 +13,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use self::node::{Child, Item, Key, Leaf, NODE_LIMIT, Node};
+use crate::block::Blocks;
 use crate::block::address::{Addr, BlockRef};
-use crate::block::{Blocks, Part};
 use crate::error::{Error, Result};
 use crate::flow::Flow;
 use crate::wire::ensure;
@@ -90,10 +91,7 @@ impl Nodes {
             return Ok(node);
         }
         ensure(block.is_sound(NODE_LIMIT), "a tree's root is out of range")?;
-        let mut bytes = vec![0; block.len as usize];
-        self.blocks.note_neighbour(block.range(), Part::Start);
-        self.blocks.read(block.addr, &mut bytes)?;
-        let node = Arc::new(Node::decode(&bytes)?);
+        let node = Arc::new(Node::decode(&self.blocks.read_node(block)?)?);
         self.cache.insert(block.addr, node.clone());
         Ok(node)
     }
@@ -130,11 +128,23 @@ impl Nodes {
                 self.flush(&mut edge.child)?;
             }
         }
-        ensure(!node.refers_to_staged(), "a node refers to a block that has no address")?;
-        let block = self.blocks.append(&node.encode())?;
-        self.cache.insert(block.addr, node.clone());
+        let block = self.store(node)?;
         *child = Child::Stored(block);
         Ok(block)
+    }
+
+    /// Stores a node whose children are all stored.
+    fn store(&self, node: &Arc<Node>) -> Result<BlockRef> {
+        ensure(!node.refers_to_staged(), "a node refers to a block that has no address")?;
+        let block = self.blocks.append_node(node.encode())?;
+        self.cache.insert(block.addr, node.clone());
+        Ok(block)
+    }
+
+    /// Stops caching a node that is losing its last reference.
+    fn forget(&self, block: BlockRef) {
+        self.cache.remove(&block.addr);
+        self.blocks.forget_node(block);
     }
 
     /// Stops once `visit` has, or the range has ended. `last` is the last key of the leaves met so far.

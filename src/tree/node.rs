@@ -201,6 +201,11 @@ impl Leaf {
         (0..self.len()).map(|index| (self.key(index), self.item(index)))
     }
 
+    pub fn last(&self) -> Option<(Key, Item<'_>)> {
+        let index = self.len().checked_sub(1)?;
+        Some((self.key(index), self.item(index)))
+    }
+
     pub fn insert(&mut self, index: usize, key: Key, item: Item) {
         let is_mostly_gaps = self.values.len() > self.value_bytes * 2 + 1024;
         if is_mostly_gaps {
@@ -227,7 +232,7 @@ impl Leaf {
         }
     }
 
-    pub(super) fn remove(&mut self, index: usize) {
+    pub fn remove(&mut self, index: usize) {
         let removed = self.headers.remove(index);
         self.value_bytes -= removed.value_len as usize;
     }
@@ -247,6 +252,24 @@ impl Leaf {
             copy.insert(copy.len(), self.key(index), self.item(index));
         }
         copy
+    }
+
+    /// Cuts the items into the fewest runs that each fit in `bytes`, or are a single item.
+    pub(super) fn parts_within(&self, bytes: usize) -> Vec<Range<usize>> {
+        let mut parts: Vec<Range<usize>> = Vec::new();
+        let mut total = 0;
+        for (index, header) in self.headers.iter().enumerate() {
+            let weight = ITEM_BYTES + header.value_len as usize;
+            total += weight;
+            match parts.last_mut() {
+                Some(part) if total <= bytes => part.end += 1,
+                _ => {
+                    parts.push(index..index + 1);
+                    total = weight;
+                }
+            }
+        }
+        parts
     }
 
     /// How many leading items fit in `bytes`: at least one, and not all.

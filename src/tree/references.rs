@@ -54,7 +54,7 @@ impl Nodes {
                 }
                 Node::Branch(_) => children = node.references(),
             }
-            self.cache.remove(&block.addr);
+            self.forget(block);
         }
         self.blocks.release(block);
         Ok(children)

@@ -105,6 +105,7 @@ pub(in crate::admin) fn open_fs(
         verify: options.verify,
         start,
         index_dir: dir.map(|dir| dir.join(INDEX_DIR)),
+        cache_dir: options.cache_dir.clone(),
         on_fork_risk: Box::new(move |set| anchor.note(set)),
     };
     let blocks = Arc::new(Blocks::open(

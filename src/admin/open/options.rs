@@ -3,6 +3,7 @@
 
 use crate::backend::Claim;
 use crate::backend::location::Location;
+use crate::block::node_cache::CacheDir;
 use crate::ids::Generation;
 use crate::shards::evidence::Consent;
 use crate::shards::set::Transport;
@@ -15,6 +16,7 @@ pub struct OpenOptions {
     pub claim: Claim,
     pub transport: Transport,
     pub cache_bytes: u64,
+    pub cache_dir: Option<CacheDir>,
     pub verify: Verify,
     pub accept_rollback: bool,
     /// A shard that a person is giving up. If it is a member, the pool opens with whatever is left.
@@ -31,6 +33,7 @@ impl OpenOptions {
             claim,
             transport: Transport::default(),
             cache_bytes: DEFAULT_CACHE_BYTES,
+            cache_dir: None,
             verify: Verify::WhatIsRead,
             accept_rollback: false,
             giving_up: None,

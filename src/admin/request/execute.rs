@@ -35,7 +35,7 @@ enum Deletion {
     DryRun,
 }
 
-/// The reply to a request that has moved columns between shards.
+/// The reply to a request that has moved bytes on the shards.
 fn moved(job: &Job) -> Reply {
     let (read_bytes, written_bytes) = job.meter.totals();
     Reply::Moved {
@@ -129,6 +129,12 @@ impl Pool {
             Request::Collect => Ok(Reply::Freed {
                 freed_bytes: self.collect(job)?,
             }),
+            Request::Defrag {
+                clone, snapshot, path, ..
+            } => {
+                self.defrag(clone.as_deref(), snapshot.as_deref(), path.as_deref(), job)?;
+                Ok(moved(job))
+            }
             Request::Scrub { .. } => self.scrub(job, mounted),
             Request::AddShard { shard, spare } => {
                 let add_as = if *spare { AddAs::Spare } else { AddAs::Active };

@@ -88,6 +88,13 @@ pub enum Request {
         codec: Option<CodecKind>,
         rate: Option<u64>,
     },
+    /// With no path and no volume, it is about every file of the main tree and of the clones.
+    Defrag {
+        clone: Option<Text>,
+        snapshot: Option<Text>,
+        path: Option<Text>,
+        rate: Option<u64>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -151,6 +158,7 @@ impl Request {
             | Self::RollBack { clone, .. }
             | Self::Diff { clone, .. }
             | Self::History { clone, .. }
+            | Self::Defrag { clone, .. }
             | Self::CreateClone { clone, .. } => {
                 clone.get_or_insert_with(|| own.clone());
             }
@@ -189,7 +197,10 @@ impl Request {
 
     fn rate(&self) -> Option<u64> {
         match self {
-            Self::Scrub { rate } | Self::ReplaceShard { rate, .. } | Self::Restripe { rate, .. } => *rate,
+            Self::Scrub { rate }
+            | Self::ReplaceShard { rate, .. }
+            | Self::Restripe { rate, .. }
+            | Self::Defrag { rate, .. } => *rate,
             _ => None,
         }
     }

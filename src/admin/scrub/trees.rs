@@ -18,6 +18,7 @@ impl Check<'_> {
     /// Finds the files that the unreadable pieces belong to. `fsck` also checks every tree, and the index.
     pub(super) fn check_trees(&mut self) -> Result<Damage> {
         let fs = &self.pool.fs;
+        let _bypass = self.pool.blocks.bypass_node_cache();
         fs.complete_catalog()
             .ignore_because("the report names a gap in the catalog as damage");
         let references = if self.depth.is_scrub() {

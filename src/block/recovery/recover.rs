@@ -13,6 +13,7 @@ use super::search::Inventory;
 use crate::backend::Claim;
 use crate::block::index::counts::Counts;
 use crate::block::log::Log;
+use crate::block::node_cache::NodeCache;
 use crate::block::readahead::Readahead;
 use crate::block::table::{Entry, MapWeight, Table};
 use crate::block::upkeep::courtesy::Courtesy;
@@ -98,6 +99,7 @@ impl Blocks {
             log: Mutex::new(recovered.log),
             maintenance: Mutex::default(),
             courtesy: Courtesy::new(),
+            node_cache: options.cache_dir.and_then(|place| NodeCache::open(&place, &set)),
             index_dir: options.index_dir,
             on_fork_risk: options.on_fork_risk,
             epoch: Mutex::default(),

@@ -80,7 +80,7 @@ impl Blocks {
         };
         for run in source.layout.runs(spans) {
             let bytes = run.iter().map(Stripe::disk_len).sum::<usize>();
-            self.give_way(&entry.segment);
+            self.give_way(&entry.segment.shards);
             let maintenance = self.maintenance.lock();
             if !self.is_current(entry) {
                 return Ok(None);

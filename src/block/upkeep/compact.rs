@@ -95,7 +95,9 @@ impl Blocks {
         let live = self.live_ranges(maintenance, group, &dead)?;
         let mut copy = None;
         if !live.is_empty() {
-            copy = Some(self.copy(maintenance, group, &live, pace)?);
+            let entry = self.copy(maintenance, group, &live, pace)?;
+            self.note_copy(&entry, &group.entries);
+            copy = Some(entry);
         }
         if let Err(error) = self.swap(maintenance, group, &dead, copy) {
             // The copy is left to a sweep, which is now due on every shard.

@@ -102,7 +102,7 @@ impl Blocks {
         let mut buffer = Vec::new();
         let steps = cut_into_steps(ranges, COPY_BYTES.min(self.readahead_bytes() / 4));
         for (index, step) in steps.iter().enumerate() {
-            self.give_way(&writer.segment);
+            self.give_way(&writer.segment.shards);
             self.prefetch(steps[index..steps.len().min(index + 2)].concat());
             for range in step {
                 buffer.resize((range.end - range.start) as usize, 0);

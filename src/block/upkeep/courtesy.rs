@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crate::backend::demand::is_upkeep;
 use crate::block::Blocks;
 use crate::clock;
-use crate::coding::layout::Segment;
+use crate::ids::Slot;
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// All jobs have the same part of each period, so that together they take no more than one does.
@@ -51,11 +51,18 @@ impl Blocks {
         Hurry(&self.courtesy)
     }
 
-    /// On a thread that does upkeep, waits until it may use a segment's disks.
-    pub(super) fn give_way(&self, segment: &Segment) {
-        let is_in_demand = |slot: &_| self.set.readable(*slot).is_some_and(|disk| !disk.demand.is_quiet());
-        while is_upkeep() && segment.shards.iter().any(is_in_demand) && !self.courtesy.is_upkeeps_turn() {
+    /// On a thread that does upkeep, waits until it may use these shards.
+    pub(super) fn give_way(&self, shards: &[Slot]) {
+        let is_in_demand = |slot: &Slot| self.set.readable(*slot).is_some_and(|disk| !disk.demand.is_quiet());
+        while is_upkeep() && shards.iter().any(is_in_demand) && !self.courtesy.is_upkeeps_turn() {
             clock::sleep(LOOK_INTERVAL);
         }
+    }
+
+    pub fn give_way_everywhere(&self) {
+        let shards: Vec<Slot> = self
+            .set
+            .head(|head| head.members.iter().map(|member| member.slot).collect());
+        self.give_way(&shards);
     }
 }

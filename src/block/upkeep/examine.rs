@@ -130,7 +130,7 @@ impl Pass<'_> {
             };
             let end = last.at + last.disk_len() as u64;
             let bytes = batch.iter().flatten().map(Stripe::disk_len).sum::<usize>() * entry.segment.shards.len();
-            self.blocks.give_way(&entry.segment);
+            self.blocks.give_way(&entry.segment.shards);
             let maintenance = self.blocks.maintenance.lock();
             if !self.blocks.is_current(entry) {
                 return Ok(());

@@ -150,6 +150,11 @@ pub const GC: &str = epilogue! { plain,
     "Get the space of a snapshot back at once" => ["snapshot delete /data monday", "gc /data"],
 };
 
+pub const DEFRAG: &str = epilogue! { plain,
+    "Put one disk image in order" => ["defrag /data /data/vm/disk.img"],
+    "Do all the files that need it, gently, and reclaim the old bytes" => ["defrag /data --rate 50M", "gc /data"],
+};
+
 pub const FSCK: &str = epilogue! { check,
     "Check a pool without changing it, then repair it" => ["fsck /srv/pool", "fsck /srv/pool --repair"],
 };

@@ -12,8 +12,8 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub use self::epilogue::{EXAMPLES_HEADING, EXIT_STATUS_HEADING};
-pub use self::pool::{ImportArgs, InitArgs, MountArgs, StatusArgs, UnmountArgs};
-pub use self::repair::{ExtractArgs, FsckArgs, ReplaceArgs, RestripeArgs, ScrubArgs, ShardCommand};
+pub use self::pool::{ImportArgs, InitArgs, MountArgs, StatusArgs, UnmountArgs, parse_cache_dir};
+pub use self::repair::{DefragArgs, ExtractArgs, FsckArgs, ReplaceArgs, RestripeArgs, ScrubArgs, ShardCommand};
 pub use self::volume::{CloneCommand, CreateCloneArgs, DeleteSnapshotArgs, DiffArgs, SnapshotCommand};
 use super::print::Style;
 use crate::text;
@@ -70,7 +70,7 @@ pub enum Command {
     ///
     /// Snapshots appear under .snapshots and clones under .clones, at the root of the mount. With --snapshot or
     /// --clone, one of them is mounted as a filesystem of its own. All the mounts of a pool share one daemon, which
-    /// keeps the cache and the timeouts of the first, and stays until the last has gone.
+    /// keeps the caches and the timeouts of the first, and stays until the last has gone.
     #[command(after_long_help = epilogue::MOUNT)]
     Mount(MountArgs),
 
@@ -131,6 +131,15 @@ pub enum Command {
         #[command(flatten)]
         output: OutputArgs,
     },
+
+    /// Rewrite scattered files so that they read fast from disks that seek
+    ///
+    /// Files that lie in order are left alone. The pool may stay in use, and snapshots, clones and copies go on
+    /// sharing their blocks. The old bytes are waste afterwards, which gc reclaims at once.
+    ///
+    /// A pool that shardfs 1.0 made gains the feature "bands", after which that release refuses it.
+    #[command(after_long_help = epilogue::DEFRAG)]
+    Defrag(DefragArgs),
 
     /// Check an unmounted pool, and optionally repair it
     ///

@@ -1,18 +1,24 @@
 //! The arguments of the commands that make, mount and report on a pool.
 //! Only their form is checked here: whether a geometry or a shard will do is the command's decision.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgGroup, Args, ValueHint};
 use fuser::MountOption;
 
 use super::{OutputArgs, ROLLBACK_HELP, SurvivorArgs, TARGET_HELP, nonzero_size};
+use crate::block::node_cache::CacheDir;
 use crate::coding::codec::CodecKind;
 use crate::mount::attach::Blkdev;
 use crate::shards::head::Compression;
 use crate::text;
+
+const DEFAULT_CACHE_DIR_BYTES: u64 = 1 << 30;
+const LEAST_CACHE_DIR_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, Args)]
 pub struct InitArgs {
@@ -106,6 +112,10 @@ pub struct MountArgs {
     /// Memory for cached blocks, such as 512M
     #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
     pub cache: Option<u64>,
+    /// Keep a disposable copy of the directories and file attributes in DIR, on a fast disk; SIZE is 1G unless given
+    #[arg(long, value_name = "DIR[:SIZE]", value_hint = ValueHint::DirPath)]
+    #[arg(value_parser = OsStringValueParser::new().try_map(|value| parse_cache_dir(value.as_bytes())))]
+    pub cache_dir: Option<CacheDir>,
     /// How long a shard may make no progress before the pool goes on without it, such as 30s
     #[arg(long, value_name = "DURATION", value_parser = text::parse_duration)]
     pub shard_timeout: Option<Duration>,
@@ -163,4 +173,22 @@ pub struct StatusArgs {
     /// Print metrics in the Prometheus text format
     #[arg(long, conflicts_with = "json")]
     pub prometheus: bool,
+}
+
+/// Reads `DIR[:SIZE]`. What follows the last colon is a size if it begins with a digit and holds no slash.
+pub fn parse_cache_dir(value: &[u8]) -> Result<CacheDir, String> {
+    let is_size = |rest: &[u8]| rest.first().is_some_and(u8::is_ascii_digit) && !rest.contains(&b'/');
+    let (dir, limit_bytes) = match value.iter().rposition(|byte| *byte == b':') {
+        Some(colon) if is_size(&value[colon + 1..]) => (
+            &value[..colon],
+            text::parse_size(&String::from_utf8_lossy(&value[colon + 1..]))?,
+        ),
+        _ => (value, DEFAULT_CACHE_DIR_BYTES),
+    };
+    if limit_bytes < LEAST_CACHE_DIR_BYTES {
+        return Err("the size must be at least 1M".to_owned());
+    }
+    // The daemon leaves the directory that it was started in.
+    let dir = std::path::absolute(OsStr::from_bytes(dir)).map_err(|error| format!("bad directory: {error}"))?;
+    Ok(CacheDir { dir, limit_bytes })
 }

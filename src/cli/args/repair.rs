@@ -41,6 +41,18 @@ pub struct ScrubArgs {
     pub output: OutputArgs,
 }
 
+#[derive(Debug, Args)]
+pub struct DefragArgs {
+    #[arg(help = TARGET_HELP)]
+    pub target: PathBuf,
+    /// A file or directory, in a mount of the pool or from TARGET's root [default: all files, in clones too]
+    pub path: Option<PathBuf>,
+    #[arg(long, value_name = "SIZE", value_parser = nonzero_size, help = RATE_HELP)]
+    pub rate: Option<u64>,
+    #[command(flatten)]
+    pub output: OutputArgs,
+}
+
 #[derive(Debug, Subcommand)]
 pub enum ShardCommand {
     /// Add a shard to a pool
