@@ -5,32 +5,71 @@ pub mod errand;
 pub mod run_time;
 
 use std::cell::{OnceCell, RefCell};
+use std::collections::VecDeque;
+use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender};
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::error::Dismiss;
+use crate::guard::unlock;
 use run_time::Running;
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// A queue and the threads that serve it. One thread keeps the jobs in order.
+/// A queue and the threads that serve it, which start as they are needed. One thread keeps the jobs in order.
 pub struct Workers {
-    /// `None` if there are no threads.
-    queue: Option<Queue>,
-    /// One for each thread.
+    name: &'static str,
+    queue: Arc<Mutex<Queue>>,
+    /// One for each thread that there may be.
     pulses: Vec<Arc<Pulse>>,
 }
 
+/// What the threads of one `Workers` share.
+#[derive(Default)]
 struct Queue {
-    sender: Sender<Job>,
-    /// Kept to discard the jobs that wait.
-    receiver: Receiver<Job>,
+    jobs: VecDeque<Job>,
+    idle: Sleepers,
+    /// The threads that have been started.
+    started: usize,
+    is_closed: bool,
+}
+
+/// Threads that wait under one lock. The last to have gone to sleep is woken first, since its memory is still
+/// in the processor's cache, and the others' is never touched.
+#[derive(Default)]
+pub struct Sleepers(Vec<Arc<Condvar>>);
+
+impl Sleepers {
+    /// Waits until it is woken or `limit` has passed, and says whether it was woken.
+    pub fn sleep<T>(guard: &mut MutexGuard<T>, sleepers: fn(&mut T) -> &mut Self, limit: Option<Duration>) -> bool {
+        let own = Arc::new(Condvar::new());
+        sleepers(guard).0.push(own.clone());
+        match limit {
+            Some(limit) => {
+                own.wait_for(guard, limit);
+            }
+            None => own.wait(guard),
+        }
+        let listed = &mut sleepers(guard).0;
+        let count = listed.len();
+        listed.retain(|other| !Arc::ptr_eq(other, &own));
+        listed.len() == count
+    }
+
+    /// Says whether there was any to wake.
+    pub fn wake_one(&mut self) -> bool {
+        let Some(last) = self.0.pop() else { return false };
+        last.notify_one();
+        true
+    }
+
+    pub fn wake_all(&mut self) {
+        while self.wake_one() {}
+    }
 }
 
 /// One more than the millisecond of run time at which a thread's job began or last made progress, or 0 when idle.
@@ -68,9 +107,23 @@ pub fn note_progress() {
     });
 }
 
-fn serve(jobs: Receiver<Job>, pulse: Arc<Pulse>) {
+/// The next job, unless the queue has closed and is empty.
+fn next_job(queue: &Mutex<Queue>) -> Option<Job> {
+    let mut queue = queue.lock();
+    loop {
+        if let Some(job) = queue.jobs.pop_front() {
+            return Some(job);
+        }
+        if queue.is_closed {
+            return None;
+        }
+        Sleepers::sleep(&mut queue, |queue| &mut queue.idle, None);
+    }
+}
+
+fn serve(queue: &Mutex<Queue>, pulse: Arc<Pulse>) {
     let pulse = OWN_PULSE.with(|own| own.get_or_init(|| pulse).clone());
-    for job in jobs {
+    while let Some(job) = next_job(queue) {
         let _running = Running::start();
         pulse.beat();
         // A job's waiter sees a panic as a dropped reply; the queue must outlive it.
@@ -81,33 +134,49 @@ fn serve(jobs: Receiver<Job>, pulse: Arc<Pulse>) {
     }
 }
 
+impl Drop for Workers {
+    fn drop(&mut self) {
+        let mut queue = self.queue.lock();
+        queue.is_closed = true;
+        queue.idle.wake_all();
+    }
+}
+
 impl Workers {
-    pub fn new(name: &str, threads: usize) -> Self {
-        let (sender, receiver) = crossbeam_channel::unbounded::<Job>();
-        let mut pulses = Vec::new();
-        for _ in 0..threads {
-            let pulse = Arc::new(Pulse::default());
-            let jobs = receiver.clone();
-            let own = pulse.clone();
-            match thread::Builder::new().name(name.into()).spawn(move || serve(jobs, own)) {
-                Ok(_) => pulses.push(pulse),
-                Err(error) => log::warn!("cannot start a {name} thread: {error}"),
-            }
-        }
+    pub fn new(name: &'static str, threads: usize) -> Self {
         Self {
-            queue: (!pulses.is_empty()).then_some(Queue { sender, receiver }),
-            pulses,
+            name,
+            queue: Arc::default(),
+            pulses: (0..threads).map(|_| Arc::default()).collect(),
+        }
+    }
+
+    /// Starts another thread, if there may be one.
+    fn start_thread(&self, queue: &mut Queue) {
+        let Some(pulse) = self.pulses.get(queue.started).cloned() else {
+            return;
+        };
+        let shared = self.queue.clone();
+        match thread::Builder::new()
+            .name(self.name.into())
+            .spawn(move || serve(&shared, pulse))
+        {
+            Ok(_) => queue.started += 1,
+            Err(error) => log::warn!("cannot start a {} thread: {error}", self.name),
         }
     }
 
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
-        match &self.queue {
-            Some(queue) => queue
-                .sender
-                .send(Box::new(job))
-                .ignore_because("the queue keeps a receiver, so it never closes"),
-            None => job(),
+        let mut queue = self.queue.lock();
+        if !queue.idle.wake_one() {
+            self.start_thread(&mut queue);
         }
+        if queue.started > 0 {
+            queue.jobs.push_back(Box::new(job));
+            return;
+        }
+        unlock(queue);
+        job();
     }
 
     /// Whether one job has made no progress for longer than `limit`, not counting pauses of this process.
@@ -118,12 +187,9 @@ impl Workers {
             .any(|pulse| pulse.silence().saturating_sub(run_time::LONGEST_STEP) > limit)
     }
 
-    /// Drops the jobs that have not begun.
+    /// Drops the jobs that have not begun. Each one's waiter sees its reply dropped.
     pub(super) fn discard(&self) {
-        if let Some(queue) = &self.queue {
-            // Each job's waiter sees its reply dropped.
-            for _job in queue.receiver.try_iter() {}
-        }
+        let _dropped_after_unlocking = mem::take(&mut self.queue.lock().jobs);
     }
 }
 

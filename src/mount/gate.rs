@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use fuser::Request;
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::waiting::{Call, Waiting};
-use crate::backend::workers::{errand, on_stall};
+use crate::backend::workers::{Sleepers, errand, on_stall};
 use crate::guard::unlock;
 
 /// How long the device is polled after a reply, if the request before it came as promptly.
@@ -37,11 +37,11 @@ struct Crew {
     closed: bool,
     /// Counts the requests that have been served.
     turns: u64,
+    resting: Sleepers,
 }
 
 pub struct Gate {
     crew: Mutex<Crew>,
-    relief: Condvar,
     /// Set only where there is a spare core to poll with.
     device: Option<OwnedFd>,
     waiting: Arc<Waiting>,
@@ -73,8 +73,9 @@ impl Crew {
 
 impl Drop for Exit {
     fn drop(&mut self) {
-        self.0.crew.lock().closed = true;
-        self.0.relief.notify_all();
+        let mut crew = self.0.crew.lock();
+        crew.closed = true;
+        crew.resting.wake_all();
     }
 }
 
@@ -95,7 +96,6 @@ impl Gate {
         };
         Ok(Arc::new(Self {
             crew,
-            relief: Condvar::new(),
             device,
             waiting,
             unmount,
@@ -141,7 +141,7 @@ impl Gate {
         let mut crew = self.crew.lock();
         crew.on_duty -= 1;
         if crew.on_duty == 0 {
-            self.relief.notify_one();
+            crew.resting.wake_one();
         }
         unlock(crew);
         if let Some(call) = CALL.get() {
@@ -150,14 +150,11 @@ impl Gate {
     }
 
     fn rest(&self, crew: &mut MutexGuard<Crew>) {
-        if self.unmount == Unmount::Returns {
-            self.relief.wait_while(crew, |crew| crew.can_spare_one());
-            return;
-        }
-        loop {
+        let limit = (self.unmount == Unmount::Waits).then_some(REST_TIME);
+        while crew.can_spare_one() {
             let turns = crew.turns;
-            let waited = self.relief.wait_while_for(crew, |crew| crew.can_spare_one(), REST_TIME);
-            if !waited.timed_out() || crew.turns == turns {
+            let was_woken = Sleepers::sleep(crew, |crew| &mut crew.resting, limit);
+            if !was_woken && crew.turns == turns {
                 return;
             }
         }

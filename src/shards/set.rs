@@ -77,7 +77,7 @@ impl Transport {
     }
 
     /// Threads for CPU-bound work: one per core, up to `limit`.
-    pub fn workers(&self, name: &str, limit: usize) -> Workers {
+    pub fn workers(&self, name: &'static str, limit: usize) -> Workers {
         let cores = available_parallelism()
             .ok_because("two threads will do on any machine")
             .map_or(2, usize::from);
