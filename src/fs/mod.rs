@@ -17,6 +17,7 @@ mod flags;
 mod index;
 pub mod items;
 pub mod lull;
+pub mod memory;
 pub mod names;
 mod pack;
 pub mod period;
@@ -43,8 +44,9 @@ use siphasher::sip::SipHasher13;
 pub use self::admit::Cost;
 use self::catalog::Catalog;
 use self::commit::Owed;
-use self::items::InodeNo;
+use self::items::{InodeNo, Kind};
 use self::lull::Lull;
+use self::memory::Memory;
 use self::place::Staged;
 use self::readahead::Streams;
 use self::records::{Counters, VolumeId};
@@ -61,14 +63,9 @@ use crate::block::{Blocks, Thoroughness};
 use crate::error::Result;
 use crate::shards::head::Settings;
 use crate::shards::set::ShardSet;
-use crate::tree::Nodes;
-
-/// The most that a commit is meant to hold, which bounds the check after a crash.
-const COMMIT_BYTES: u64 = 256 << 20;
-/// The least that is kept in memory for a commit before writers wait, however small the cache.
-const LEAST_HELD_BYTES: u64 = 16 << 20;
-/// The least that changed nodes may take before they are flushed, however small the cache.
-const LEAST_DIRTY_BYTES: usize = 256 << 10;
+use crate::tree::cache::NodeMemory;
+use crate::tree::excerpt::Kinds;
+use crate::tree::{Nodes, OnCold};
 
 pub struct Fs {
     set: Arc<ShardSet>,
@@ -143,13 +140,17 @@ impl Fs {
     pub fn open(
         set: Arc<ShardSet>,
         blocks: Arc<Blocks>,
-        cache_bytes: usize,
+        memory: Memory,
         owner: (u32, u32),
         go_back: GoBack,
     ) -> Result<Self> {
         let settings = set.settings();
         let name_hasher = SipHasher13::new_with_key(&set.pool_id().0);
-        let nodes = Nodes::new(blocks.clone(), cache_bytes);
+        let looked_up = Kinds::of(&[Kind::Inode, Kind::Entry, Kind::Name].map(|kind| kind as u8));
+        let nodes = Nodes::new(
+            blocks.clone(),
+            NodeMemory::new(memory.node_bytes, memory.excerpt_bytes, looked_up),
+        );
         let origin = if blocks.root().is_empty() {
             Origin::New
         } else {
@@ -173,13 +174,13 @@ impl Fs {
             committing: Mutex::default(),
             clearing: Mutex::default(),
             is_holding_much: AtomicBool::new(false),
-            held_limit_bytes: (cache_bytes as u64).clamp(LEAST_HELD_BYTES, 2 * COMMIT_BYTES),
+            held_limit_bytes: memory.held_bytes as u64,
             settings,
             name_hasher,
             streams: Mutex::default(),
             walks: Mutex::default(),
             mounts: Mutex::default(),
-            dirty_limit_bytes: (cache_bytes / 3 * 2).max(LEAST_DIRTY_BYTES),
+            dirty_limit_bytes: memory.dirty_bytes,
         };
         if fs.set.claim() == Claim::Write {
             fs.start_writing(origin, owner)?;
@@ -214,12 +215,14 @@ impl Fs {
     }
 
     fn view_in(&self, state: &State, volume: VolumeId) -> Result<View<'_>> {
+        let tree = state.catalog.volume(volume)?.tree.clone();
         Ok(View {
             fs: self,
             volume,
-            tree: state.catalog.volume(volume)?.tree.clone(),
+            edits: tree.edits(),
+            tree,
             stage: self.blocks.current_stage(),
-            impatient_at: None,
+            on_cold: OnCold::LoadUnlessExcerpted,
             _pin: Some(self.blocks.pin()),
         })
     }

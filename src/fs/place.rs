@@ -64,6 +64,13 @@ impl Txn<'_> {
 }
 
 impl Fs {
+    /// Places what is staged now, so that the figures of the pool and of each shard take it in.
+    pub fn place_now(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        self.set.check_writable()?;
+        self.place_staged(&mut state)
+    }
+
     /// Places the start of a lone writer's run, so that the rest can follow it straight to the log.
     pub(super) fn place_if_streaming(&self, state: &mut State) -> Result<()> {
         if state.staged.is_streaming() {

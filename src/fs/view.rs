@@ -39,8 +39,9 @@ pub struct View<'a> {
     pub(super) tree: Tree,
     /// What its extents refer to that has no address yet.
     pub(super) stage: Arc<Stage>,
-    /// While the tree has had just so many edits, a node that is not in memory fails the read.
-    pub(super) impatient_at: Option<u64>,
+    /// What its reads do about a node that is not in memory, until the tree has had more than `edits`.
+    pub(super) on_cold: OnCold,
+    pub(super) edits: u64,
     pub(super) _pin: Option<Pin>,
 }
 
@@ -48,14 +49,14 @@ impl View<'_> {
     /// The same view, whose reads fail at a node that is not in memory.
     pub(super) fn impatient(&self) -> Self {
         Self {
-            impatient_at: Some(self.tree.edits()),
+            on_cold: OnCold::Fail,
             ..self.clone()
         }
     }
 
     fn on_cold(&self) -> OnCold {
-        if self.impatient_at == Some(self.tree.edits()) {
-            OnCold::Fail
+        if self.tree.edits() == self.edits {
+            self.on_cold
         } else {
             OnCold::Load
         }

@@ -12,7 +12,7 @@ use crate::fs::Cost;
 fn roomy(setup: Setup) -> Setup {
     Setup {
         disk_bytes: 16 << 30,
-        cache_bytes: 160 << 20,
+        cache_bytes: 384 << 20,
         ..setup
     }
 }

@@ -1,7 +1,7 @@
 //! Payload on its way into a segment, and its coding into one write for each shard.
 //! The same payload always codes to the same bytes, so it can be sent again.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 
@@ -38,6 +38,8 @@ pub(super) struct Batch {
     pub(super) load: Arc<Load>,
     /// Coded by whichever thread needs it first.
     columns: OnceLock<Result<Vec<Bytes>>>,
+    /// A later batch, which is coded ahead once every shard has taken this one.
+    follower: OnceLock<(Arc<ShardSet>, Weak<Batch>)>,
 }
 
 impl Coder {
@@ -74,6 +76,7 @@ impl Batch {
             coder,
             load: Arc::new(load),
             columns: OnceLock::new(),
+            follower: OnceLock::new(),
         }
     }
 
@@ -82,8 +85,25 @@ impl Batch {
         self.columns.get_or_init(|| self.load.code(&self.coder))
     }
 
-    /// Codes it before a shard's thread has to. An error is kept, and each shard's write meets it.
-    pub(super) fn code_ahead(&self) {
-        self.columns();
+    /// Has it coded before a shard's thread must do so. An error is kept, and each shard's write meets it.
+    pub(super) fn code_ahead(self: Arc<Self>, set: &ShardSet) {
+        set.compute_behind(move || {
+            self.columns();
+        });
+    }
+
+    /// Puts that off until this batch has been written, so that a burst of batches is not all coded at once.
+    pub(super) fn code_afterwards(&self, set: &Arc<ShardSet>, later: &Arc<Self>) {
+        self.follower.get_or_init(|| (set.clone(), Arc::downgrade(later)));
+    }
+}
+
+impl Drop for Batch {
+    fn drop(&mut self) {
+        if let Some((set, follower)) = self.follower.take()
+            && let Some(follower) = follower.upgrade()
+        {
+            follower.code_ahead(&set);
+        }
     }
 }

@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 use std::mem;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::batch::{Batch, Coder, Load, Parcel};
 use super::column::{Column, Flush};
@@ -15,11 +15,14 @@ use crate::shards::set::ShardSet;
 
 /// Payload on its way to the shards beyond which a writer is made to wait.
 const IN_FLIGHT_BYTES: usize = 16 << 20;
+/// How many batches are coded ahead of the slowest shard.
+const CODED_BATCHES: usize = 4;
 /// A buffer that outgrows this is likely to fill, so it gets room for a whole batch at once.
 const SMALL_BUFFER_BYTES: usize = 64 << 10;
 
 /// A load that some shard has yet to take.
 struct InFlight {
+    batch: Weak<Batch>,
     payload_bytes: usize,
     writes: Vec<Ticket<()>>,
 }
@@ -147,7 +150,11 @@ impl SegmentWriter {
         }
         self.keep_until_durable(&batch, writes);
         self.forget_written();
-        self.set.compute_behind(move || batch.code_ahead());
+        let earlier = self.in_flight.iter().rev().nth(CODED_BATCHES);
+        match earlier.and_then(|earlier| earlier.batch.upgrade()) {
+            Some(earlier) => earlier.code_afterwards(&self.set, &batch),
+            None => batch.code_ahead(&self.set),
+        }
     }
 
     /// Sends everything, and asks each shard to make it durable: one round for data and record alike.
@@ -200,9 +207,13 @@ impl SegmentWriter {
     }
 
     /// Notes the writes of a batch, and holds on to its payload.
-    fn keep_until_durable(&mut self, batch: &Batch, writes: Vec<Ticket<()>>) {
+    fn keep_until_durable(&mut self, batch: &Arc<Batch>, writes: Vec<Ticket<()>>) {
         let payload_bytes = batch.load.len();
-        self.in_flight.push_back(InFlight { payload_bytes, writes });
+        self.in_flight.push_back(InFlight {
+            batch: Arc::downgrade(batch),
+            payload_bytes,
+            writes,
+        });
         self.undurable_bytes += payload_bytes;
         self.undurable.push_back(batch.load.clone());
     }

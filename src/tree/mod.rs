@@ -1,8 +1,10 @@
 //! A copy-on-write B+tree whose nodes are blocks, with lazy refcounts: sharing a tree counts only its
 //! root, and changing a shared node counts its children. A clone of a `Tree` is a view that owns nothing.
 
+pub mod cache;
 mod diff;
 mod edit;
+pub mod excerpt;
 pub mod node;
 mod references;
 pub mod rewrite;
@@ -12,20 +14,19 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use self::cache::NodeMemory;
+use self::excerpt::Found;
 use self::node::{Child, Item, Key, Leaf, NODE_LIMIT, Node};
 use crate::block::Blocks;
-use crate::block::address::{Addr, BlockRef};
+use crate::block::address::BlockRef;
 use crate::error::{Error, Result};
 use crate::flow::Flow;
 use crate::wire::ensure;
 
-#[derive(Clone)]
-struct NodeWeight;
-
 /// Where trees keep their nodes.
 pub struct Nodes {
     blocks: Arc<Blocks>,
-    cache: quick_cache::sync::Cache<Addr, Arc<Node>, NodeWeight>,
+    cache: NodeMemory,
     /// Roughly the memory in nodes that have yet to be flushed.
     dirty_bytes: AtomicUsize,
 }
@@ -34,6 +35,8 @@ pub struct Nodes {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum OnCold {
     Load,
+    /// A lookup makes do with an excerpt. That does not show that a change could read the leaf.
+    LoadUnlessExcerpted,
     /// It fails with `Error::Cold`.
     Fail,
 }
@@ -45,15 +48,8 @@ pub struct Tree {
     edits: u64,
 }
 
-impl quick_cache::Weighter<Addr, Arc<Node>> for NodeWeight {
-    fn weight(&self, _: &Addr, node: &Arc<Node>) -> u64 {
-        node.memory_bytes() as u64
-    }
-}
-
 impl Nodes {
-    pub fn new(blocks: Arc<Blocks>, cache_bytes: usize) -> Self {
-        let cache = quick_cache::sync::Cache::with_weighter(cache_bytes / 8192 + 1, cache_bytes as u64, NodeWeight);
+    pub fn new(blocks: Arc<Blocks>, cache: NodeMemory) -> Self {
         Self {
             blocks,
             cache,
@@ -77,7 +73,7 @@ impl Nodes {
 
     /// A node, if it is in memory.
     fn at_hand(&self, block: BlockRef) -> Result<Arc<Node>> {
-        match self.cache.get(&block.addr) {
+        match self.cache.get(block.addr) {
             Some(node) => Ok(node),
             None => Err(Error::Cold {
                 addr: block.addr.0,
@@ -87,7 +83,7 @@ impl Nodes {
     }
 
     pub fn load(&self, block: BlockRef) -> Result<Arc<Node>> {
-        if let Some(node) = self.cache.get(&block.addr) {
+        if let Some(node) = self.cache.get(block.addr) {
             return Ok(node);
         }
         ensure(block.is_sound(NODE_LIMIT), "a tree's root is out of range")?;
@@ -104,7 +100,7 @@ impl Nodes {
     fn reach(&self, child: &Child, above: Option<u8>, on_cold: OnCold) -> Result<Arc<Node>> {
         let node = match (child, on_cold) {
             (Child::Dirty(node), _) => return Ok(node.clone()),
-            (Child::Stored(block), OnCold::Load) => self.load(*block)?,
+            (Child::Stored(block), OnCold::Load | OnCold::LoadUnlessExcerpted) => self.load(*block)?,
             (Child::Stored(block), OnCold::Fail) => self.at_hand(*block)?,
         };
         ensure(
@@ -143,7 +139,7 @@ impl Nodes {
 
     /// Stops caching a node that is losing its last reference.
     fn forget(&self, block: BlockRef) {
-        self.cache.remove(&block.addr);
+        self.cache.remove(block.addr);
         self.blocks.forget_node(block);
     }
 
@@ -265,7 +261,18 @@ impl Tree {
                     return read(leaf.item(index)).map(Some);
                 }
                 Node::Branch(branch) => {
-                    nodes.reach(&branch.children[branch.route(key)].child, Some(branch.level), on_cold)?
+                    let child = &branch.children[branch.route(key)].child;
+                    if on_cold == OnCold::LoadUnlessExcerpted
+                        && branch.level == 1
+                        && let Some(excerpt) = child.stored().and_then(|block| nodes.cache.excerpt(block.addr))
+                    {
+                        match excerpt.find(key)? {
+                            Found::Item(item) => return read(item).map(Some),
+                            Found::Absent => return Ok(None),
+                            Found::Unknown => {}
+                        }
+                    }
+                    nodes.reach(child, Some(branch.level), on_cold)?
                 }
             };
         }

@@ -95,7 +95,7 @@ impl Key {
     };
 
     /// Writes the key as its distance from the one before, which is small.
-    fn put(self, previous: &mut Self, out: &mut Vec<u8>) {
+    pub(super) fn put(self, previous: &mut Self, out: &mut Vec<u8>) {
         let base = if (self.object, self.kind) == (previous.object, previous.kind) {
             previous.offset
         } else {
@@ -106,7 +106,7 @@ impl Key {
     }
 
     /// Reads a key that `put` wrote, which must be greater than the one before.
-    fn take(previous: &mut Option<Self>, bytes: &mut &[u8]) -> Result<Self> {
+    pub(super) fn take(previous: &mut Option<Self>, bytes: &mut &[u8]) -> Result<Self> {
         let (objects, kind, offset): (u64, u8, u64) = wire::take(bytes, "tree key")?;
         let before = previous.unwrap_or(Self::MIN);
         let base = if (objects, kind) == (0, before.kind) {

@@ -14,15 +14,13 @@ use crate::backend::Claim;
 use crate::block::{BlockOptions, Blocks, Start};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
+use crate::fs::memory::Memory;
 use crate::fs::root::GoBack;
 use crate::shards::evidence::Consent;
 use crate::shards::head::Head;
 use crate::shards::set::ShardSet;
 use crate::shards::tip::CommitId;
 use crate::text;
-
-const LEAST_CACHE_BYTES: u64 = 4 << 20;
-const MOST_CACHE_BYTES: u64 = usize::MAX as u64 >> 2;
 
 /// A person's consent to give a shard up. It counts only if that shard is a member.
 fn consent_to_give_up(set: &ShardSet, options: &OpenOptions) -> Option<Consent> {
@@ -98,10 +96,9 @@ pub(in crate::admin) fn open_fs(
         Some(commit_id) => anchor::check(commit_id, &head, found),
         None => Ok(()),
     };
-    // Two fifths of the cache are for blocks, and three for the filesystem.
-    let cache_fifth = options.cache_bytes.clamp(LEAST_CACHE_BYTES, MOST_CACHE_BYTES) as usize / 5;
+    let memory = Memory::divide(options.cache_bytes);
     let block_options = BlockOptions {
-        cache_bytes: cache_fifth * 2,
+        cache_bytes: memory.piece_bytes,
         verify: options.verify,
         start,
         index_dir: dir.map(|dir| dir.join(INDEX_DIR)),
@@ -115,6 +112,6 @@ pub(in crate::admin) fn open_fs(
         check_history,
     )?);
     let user_and_group = (geteuid().as_raw(), getegid().as_raw());
-    let fs = Fs::open(set.clone(), blocks.clone(), cache_fifth * 3, user_and_group, go_back)?;
+    let fs = Fs::open(set.clone(), blocks.clone(), memory, user_and_group, go_back)?;
     Ok((blocks, fs))
 }

@@ -9,7 +9,7 @@ use crate::shards::evidence::Consent;
 use crate::shards::set::Transport;
 use crate::stripe::reader::Verify;
 
-const DEFAULT_CACHE_BYTES: u64 = 160 << 20;
+const DEFAULT_CACHE_BYTES: u64 = 384 << 20;
 
 #[derive(Clone)]
 pub struct OpenOptions {

@@ -174,6 +174,9 @@ impl Pool {
     }
 
     pub fn status(&self) -> Status {
+        self.fs
+            .place_now()
+            .ignore_because("the status says why the pool takes no changes");
         self.blocks.look_at_room();
         self.known_status()
     }

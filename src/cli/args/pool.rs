@@ -109,7 +109,7 @@ pub struct MountArgs {
     /// Verify a stripe on all its shards at each read, not only the pieces that the read needs
     #[arg(long)]
     pub verify_all: bool,
-    /// Memory for cached blocks, such as 512M
+    /// Memory for cached blocks and for writes that are not durable yet [default: 384M]
     #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
     pub cache: Option<u64>,
     /// Keep a disposable copy of the directories and file attributes in DIR, on a fast disk; SIZE is 1G unless given

@@ -128,6 +128,7 @@ fn a_commit_that_a_dead_disk_was_to_confirm_is_moved_to_the_others() {
     setup.settings.confirm = 1;
     let (host, pool) = Host::mounted(setup);
     host.files.borrow_mut().write(&pool, MAIN, 9000).unwrap();
+    pool.fs().place_now().unwrap();
     let (log, _) = pool.blocks().segments().pop().unwrap();
     let victim = log.shards[0].0 as usize;
     host.suffer(victim, Mishap::Dies);
