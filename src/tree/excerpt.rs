@@ -105,6 +105,9 @@ impl Excerpt {
             if found == key {
                 return Ok(Found::Item(Item { block: None, value }));
             }
+            if found > key {
+                break;
+            }
             bytes = rest;
         }
         Ok(Found::Absent)

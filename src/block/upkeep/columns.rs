@@ -17,6 +17,9 @@ use crate::stripe::fetch::Source;
 use crate::stripe::ranges::Meter;
 use crate::stripe::supply::{Arrears, Delivery, Supplied, WholeColumn};
 
+/// A step reads, decodes and writes in turn, so the disks rest less if it is long.
+const RUNS_PER_STEP: usize = 4;
+
 /// A column to put on a shard.
 pub struct Transfer<'a> {
     pub entry: &'a Entry,
@@ -78,7 +81,9 @@ impl Blocks {
             (Err(_), MapPlace::Stored(span)) => slice::from_ref(span),
             (Err(error), MapPlace::Inline(_)) => return Err(error.clone()),
         };
-        for run in source.layout.runs(spans) {
+        let mut runs = source.layout.runs(spans).peekable();
+        while runs.peek().is_some() {
+            let run: Vec<Stripe> = runs.by_ref().take(RUNS_PER_STEP).flatten().collect();
             let bytes = run.iter().map(Stripe::disk_len).sum::<usize>();
             self.give_way(&entry.segment.shards);
             let maintenance = self.maintenance.lock();
