@@ -17,7 +17,7 @@ fn suite(codec: &str, bytes: usize) {
     let file = rig.largest_segment_file(data_shard);
     let original = std::fs::read(&file).unwrap();
     assert_ne!(
-        original[2] == 0,
+        original[2] & 0xF == 0,
         codec != "rs",
         "the first stripe is not in the pool's codec"
     );

@@ -58,6 +58,33 @@ fn each_codec_opens_and_decodes() {
 }
 
 #[test]
+fn pools_in_bands_open_and_decode() {
+    for (name, secret) in [
+        ("bands", "--key-file key"),
+        ("bands-encrypted", "--passphrase-file passphrase"),
+    ] {
+        let rig = open(name, secret);
+        assert_eq!(fs::read(rig.largest_segment_file("d0")).unwrap()[2], 0x20);
+        for lost in ["d0", "d1", "d2"] {
+            rig.sh(&format!("mv {lost} away"));
+            compare(&rig);
+            rig.sh(&format!("mv away {lost}"));
+        }
+        expect_usable(&rig);
+    }
+}
+
+#[test]
+fn a_pool_of_the_first_release_gains_bands_only_by_defrag() {
+    let rig = open("volumes", "--key-file key");
+    rig.sh(
+        "shardfs mount pool mnt; head -c 3M /dev/urandom > mnt/new; rm mnt/new; shardfs gc mnt; shardfs unmount mnt
+        test -z \"$(grep -l bands d?/label*)\"; shardfs defrag pool; test $(grep -l bands d?/label* | wc -l) = 6",
+    );
+    expect_usable(&rig);
+}
+
+#[test]
 fn snapshots_and_clones_open() {
     expect_usable(&open("volumes", "--key-file key"));
 }
@@ -179,7 +206,8 @@ fn an_unknown_version_is_refused_by_name() {
 #[test]
 fn an_unknown_feature_is_refused_by_name() {
     let add_feature = |label: &mut Vec<u8>| {
-        label.splice(12..13, *b"\x01\x08teleport");
+        label[12] += 1;
+        label.splice(13..13, *b"\x08teleport");
     };
     expect_refusal(add_feature, "teleport");
 }

@@ -11,6 +11,9 @@ pub const HEADER_LEN: usize = 128;
 pub const HASH_AT: usize = 16;
 pub const HMAC_AT: usize = 96;
 const FULL_LEN: usize = 32 << 10;
+/// A whole band's bytes in one file.
+const BAND_LEN: usize = 32 * (HEADER_LEN + FULL_LEN);
+const TURNING_BANDS: u8 = 0x20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -115,9 +118,10 @@ impl Rig {
         for file in self.segment_files(shard) {
             let bytes = fs::read(&file).unwrap();
             let mut at = 0;
+            let mut span_at = 0;
             while let Some(header) = bytes.get(at..at + HEADER_LEN) {
                 assert_eq!(
-                    (header[0], header[2]),
+                    (header[0], header[2] & 0xF),
                     (b'P', 0),
                     "no rs piece at byte {at} of {}",
                     file.display()
@@ -126,15 +130,25 @@ impl Rig {
                 let k = header[3];
                 let column = header[5];
                 let len = (u32::from_le_bytes(header[8..12].try_into().unwrap()) as usize).div_ceil(k.into());
+                let width = usize::from(k + header[4]);
+                let band_at = span_at + (at - span_at) / BAND_LEN * BAND_LEN;
+                let turn = if header[2] == TURNING_BANDS {
+                    band_at / BAND_LEN % width
+                } else {
+                    0
+                };
                 pieces.push(Piece {
                     file: file.clone(),
                     at: at as u64,
                     len,
                     kind,
                     column,
-                    is_parity: column >= k,
+                    is_parity: (usize::from(column) + width - turn) % width >= k.into(),
                 });
                 at += HEADER_LEN + len;
+                if kind != Kind::Data {
+                    span_at = at;
+                }
             }
         }
         pieces

@@ -10,6 +10,7 @@ mod handles;
 mod init;
 mod inputs;
 mod install;
+mod layout;
 mod lifecycle;
 mod names;
 mod pages;

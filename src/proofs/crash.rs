@@ -20,7 +20,7 @@ use crate::coding::codec::CodecKind;
 use crate::shards::head::Compression;
 use crate::shards::probe::Urge;
 
-const WORKLOADS: u64 = 9;
+const WORKLOADS: u64 = 11;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Crash {
@@ -296,6 +296,16 @@ fn workload(seed: u64) -> Workload {
             setup: Setup::new(CodecKind::Novelpoly, 2, 2),
             large_bytes: 70 << 10,
             script: &[Snapshot, Lose, Sync, Return],
+        },
+        8 => Workload {
+            setup: Setup::rs(2, 1).with_cache_dir(),
+            large_bytes: 60 << 10,
+            script: &[Snapshot, Clone, Defrag, Collect, Defrag],
+        },
+        9 => Workload {
+            setup: encrypted(Setup::rs(2, 1).banded()),
+            large_bytes: 2300 << 10,
+            script: &[Defrag],
         },
         _ => Workload {
             setup: encrypted(anchored(Setup::rs(2, 1))),

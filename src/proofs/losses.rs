@@ -38,7 +38,7 @@ pub(super) fn destroy(rig: &Rig, pool: &Pool, addr: Addr) {
     destroy_stripe(rig, &entry.segment, span, offset);
 }
 
-fn first_address(pool: &Pool, name: &str) -> Addr {
+pub(super) fn first_address(pool: &Pool, name: &str) -> Addr {
     let view = pool.fs().view(pool.fs().main_volume()).unwrap();
     let mut first = None;
     let note = |extent: Extent| {

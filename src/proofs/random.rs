@@ -14,7 +14,7 @@ use crate::fs::Cost;
 use crate::fs::items::InodeNo;
 use crate::shards::head::Compression;
 
-const WEIGHTS: [(Step, usize); 24] = [
+const WEIGHTS: [(Step, usize); 25] = [
     (Step::Change, 300),
     (Step::WriteLarge, 2),
     (Step::Sync, 20),
@@ -27,6 +27,7 @@ const WEIGHTS: [(Step, usize); 24] = [
     (Step::Reap, 8),
     (Step::Compact, 4),
     (Step::Collect, 4),
+    (Step::Defrag, 4),
     (Step::Reopen, 3),
     (Step::Reindex, 1),
     (Step::Crash, 4),
@@ -63,7 +64,9 @@ fn setup(seed: u64) -> Setup {
     Setup {
         encrypt: seed % 2 == 1,
         home: seed.is_multiple_of(3),
-        disk_bytes: 64 << 20,
+        // The seeds that write the most get disks that are large enough for bands.
+        disk_bytes: if seed % 4 == 1 { 1 << 30 } else { 64 << 20 },
+        cache_dir: seed % 3 == 1,
         ..setup
     }
 }

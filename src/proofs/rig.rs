@@ -2,6 +2,7 @@
 //! Everything written through a rig is checked for a reused nonce.
 
 use std::fs;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,6 +24,7 @@ use crate::backend::Claim;
 use crate::backend::disk::Threading;
 use crate::backend::location::Location;
 use crate::backend::sim::{Medium, Rack, Trap};
+use crate::block::node_cache::CacheDir;
 use crate::coding::codec::{CodecKind, Geometry};
 use crate::error::Result;
 use crate::flow::Flow;
@@ -56,7 +58,18 @@ pub struct Setup {
     /// Some disks are up to twice that size.
     pub mixed: bool,
     pub cache_bytes: u64,
+    /// With a cache directory, which all copies of the pool share whatever becomes of them.
+    pub cache_dir: bool,
+    /// Made as the first release would, without the feature for bands.
+    pub is_old: bool,
     pub patience: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Reads {
+    pub bytes: usize,
+    pub seeks: usize,
+    pub disks: usize,
 }
 
 pub struct Rig {
@@ -87,12 +100,38 @@ impl Setup {
             disk_bytes: 32 << 20,
             mixed: false,
             cache_bytes: 4 << 20,
+            cache_dir: false,
+            is_old: false,
             patience: Duration::ZERO,
         }
     }
 
     pub fn rs(data: u8, parity: u8) -> Self {
         Self::new(CodecKind::Rs, data, parity)
+    }
+
+    /// On disks that are large enough for bands.
+    pub fn banded(self) -> Self {
+        Self {
+            disk_bytes: 1 << 30,
+            ..self
+        }
+    }
+
+    /// On large disks, and with the default cache.
+    pub fn roomy(self) -> Self {
+        Self {
+            disk_bytes: 16 << 30,
+            cache_bytes: OpenOptions::new(Claim::Write).cache_bytes,
+            ..self
+        }
+    }
+
+    pub fn with_cache_dir(self) -> Self {
+        Self {
+            cache_dir: true,
+            ..self
+        }
     }
 
     pub fn packed(self, compression: Compression, dedup_bytes: Option<u32>) -> Self {
@@ -149,7 +188,10 @@ impl Rig {
         let setup = self.setup;
         let keys = Arc::new(Keys::new(&key()));
         let encryption = if setup.encrypt { Encryption::On } else { Encryption::Off };
-        let label = Label::new(POOL_ID, ShardId::fresh().unwrap(), &keys, encryption, None).with(Feature::Bands);
+        let mut label = Label::new(POOL_ID, ShardId::fresh().unwrap(), &keys, encryption, None);
+        if !setup.is_old {
+            label = label.with(Feature::Bands);
+        }
         let set = ShardSet::found(keys, label, setup.settings, transport).unwrap();
         for disk in 0..setup.shards + setup.spares {
             let role = if disk < setup.shards { Role::Active } else { Role::Spare };
@@ -233,6 +275,20 @@ impl Rig {
         self.setup.home.then(|| self.scratch.path().join("pool"))
     }
 
+    pub fn cache_dir(&self) -> PathBuf {
+        self.scratch.path().join("cache")
+    }
+
+    /// What the disks have read since this or `take_traffic` was last called.
+    pub fn take_reads(&self) -> Reads {
+        let traffic = self.rack.take_traffic();
+        Reads {
+            bytes: traffic.iter().flat_map(|traffic| &traffic.reads).sum(),
+            seeks: traffic.iter().map(|traffic| traffic.seeks).sum(),
+            disks: traffic.iter().filter(|traffic| !traffic.reads.is_empty()).count(),
+        }
+    }
+
     pub fn location(&self, disk: usize) -> Location {
         Location::Dir(self.scratch.path().join(format!("{disk:03}")))
     }
@@ -262,6 +318,10 @@ impl Rig {
         OpenOptions {
             transport,
             cache_bytes: self.setup.cache_bytes,
+            cache_dir: self.setup.cache_dir.then(|| CacheDir {
+                dir: self.cache_dir(),
+                limit_bytes: 32 << 20,
+            }),
             accept_rollback: self.accept_rollback,
             ..OpenOptions::new(claim)
         }
@@ -323,6 +383,16 @@ pub fn remove_shard(shard: String) -> Request {
     }
 }
 
+/// Defragments a path in the main tree, or else everything.
+pub fn defrag(path: Option<&str>) -> Request {
+    Request::Defrag {
+        clone: None,
+        snapshot: None,
+        path: path.map(String::from),
+        rate: None,
+    }
+}
+
 pub fn disk_at(location: &str) -> usize {
     location[location.len() - 3..].parse().unwrap()
 }
@@ -363,6 +433,31 @@ impl Pool {
             txn.write(inode, 0, bytes)?;
             Ok(inode)
         })
+    }
+
+    pub(super) fn write_in(&self, volume: VolumeId, file: InodeNo, offset: usize, bytes: &[u8]) -> Result<()> {
+        self.fs().edit(volume, Cost::Adds(bytes.len() as u64), |txn| {
+            txn.write(file, offset as u64, bytes)
+        })
+    }
+
+    /// Writes the part of `whole` that lies in `range` to the same place in a file of the main volume.
+    #[track_caller]
+    pub(super) fn write_part(&self, file: InodeNo, whole: &[u8], range: Range<usize>) {
+        self.write_in(self.fs().main_volume(), file, range.start, &whole[range])
+            .unwrap();
+    }
+
+    /// Reads a range of a file in the main volume as the kernel would, and compares it with that of `whole`.
+    #[track_caller]
+    pub(super) fn check_part(&self, file: InodeNo, whole: &[u8], range: Range<usize>) {
+        let mut bytes = vec![0; 128 << 10];
+        for start in range.clone().step_by(bytes.len()) {
+            let expected = &whole[start..range.end.min(start + bytes.len())];
+            let view = self.fs().view(self.fs().main_volume()).unwrap();
+            let count = view.read(file, start as u64, &mut bytes[..expected.len()]).unwrap();
+            assert!(bytes[..count] == *expected, "other bytes at {start}");
+        }
     }
 
     pub(super) fn get_in(&self, volume: VolumeId, name: &str) -> Result<Vec<u8>> {

@@ -9,14 +9,6 @@ use crate::coding::codec::CodecKind;
 use crate::coding::layout::{HEADER_LEN, Layout};
 use crate::fs::Cost;
 
-fn roomy(setup: Setup) -> Setup {
-    Setup {
-        disk_bytes: 16 << 30,
-        cache_bytes: 384 << 20,
-        ..setup
-    }
-}
-
 /// The share of the bytes, in percent, that moved in requests of nearly 1 MiB or more.
 fn percent_in_runs(traffic: &[Traffic], lengths: impl Fn(&Traffic) -> &Vec<usize>) -> usize {
     let all = || traffic.iter().flat_map(&lengths);
@@ -25,7 +17,7 @@ fn percent_in_runs(traffic: &[Traffic], lengths: impl Fn(&Traffic) -> &Vec<usize
 
 #[test]
 fn a_small_read_touches_one_shard() {
-    let (rig, pool) = Rig::found(roomy(Setup::rs(4, 2)));
+    let (rig, pool) = Rig::found(Setup::rs(4, 2).roomy());
     let bytes = noise(1, 4 * MIB);
     let file = pool.put("file", &bytes).unwrap();
     let pool = rig.reopen(pool);
@@ -50,7 +42,7 @@ fn a_small_read_touches_one_shard() {
 
 #[test]
 fn sequential_work_reaches_shards_in_long_runs() {
-    let (rig, pool) = Rig::found(roomy(Setup::rs(4, 2)));
+    let (rig, pool) = Rig::found(Setup::rs(4, 2).roomy());
     let mut part = noise(1, 128 << 10);
     let file = pool.put("file", &[]).unwrap();
     let volume = pool.fs().main_volume();
@@ -79,10 +71,10 @@ fn sequential_work_reaches_shards_in_long_runs() {
 
 #[test]
 fn reading_ahead_stops_short_of_writes_in_flight() {
-    let (rig, pool) = Rig::found(roomy(Setup {
+    let (rig, pool) = Rig::found(Setup {
         threading: Threading::OwnThreads,
-        ..Setup::rs(2, 1)
-    }));
+        ..Setup::rs(2, 1).roomy()
+    });
     let bytes = noise(1, 8 * MIB);
     let file = pool.put("read", &bytes[..4 * MIB]).unwrap();
     while rig
@@ -131,7 +123,7 @@ struct ClayPool {
 }
 
 fn clay_pool(k: u8, m: u8) -> ClayPool {
-    let setup = roomy(Setup::new(CodecKind::Clay, k, m));
+    let setup = Setup::new(CodecKind::Clay, k, m).roomy();
     let (rig, pool) = Rig::found(setup);
     let layout = Layout::new(setup.settings.geometry).unwrap();
     let bytes = noise(1, layout.batch_len() * (8 * MIB).div_ceil(layout.batch_len()));

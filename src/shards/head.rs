@@ -180,7 +180,7 @@ impl Head {
     }
 
     /// The members that hold data, which is all but the spares.
-    pub(super) fn data_members(&self) -> impl Iterator<Item = &Member> {
+    pub fn data_members(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().filter(|member| !member.is_spare())
     }
 

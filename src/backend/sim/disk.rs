@@ -11,6 +11,9 @@ use super::{Action, Event};
 use crate::backend::SEGMENT_DIR;
 use crate::clock;
 
+/// A disk passes over this much without a seek.
+const NEAR_BYTES: usize = 128 << 10;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     /// Unplugged.
@@ -54,6 +57,10 @@ pub enum Mishap {
 pub struct Traffic {
     pub reads: Vec<usize>,
     pub writes: Vec<usize>,
+    /// The reads that did not begin close to where the one before ended.
+    pub seeks: usize,
+    /// The file and the offset at which the last read ended.
+    arm: (String, usize),
 }
 
 #[derive(Default)]
@@ -187,6 +194,10 @@ impl SimDisk {
         let count = rest.len().min(buffer.len());
         buffer[..count].copy_from_slice(&rest[..count]);
         self.traffic.reads.push(count);
+        if self.traffic.arm.0 != name || self.traffic.arm.1.abs_diff(offset) > NEAR_BYTES {
+            self.traffic.seeks += 1;
+        }
+        self.traffic.arm = (name.into(), offset + count);
         Ok(count)
     }
 

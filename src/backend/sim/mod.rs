@@ -7,7 +7,7 @@ mod medium;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -19,7 +19,7 @@ use super::{Backend, Claim, Space};
 use crate::clock;
 
 /// The simulated time that each request takes.
-const REQUEST_TIME: Duration = Duration::from_millis(5);
+pub const REQUEST_TIME: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
@@ -59,6 +59,10 @@ pub enum Trap {
 pub struct Rack {
     /// Changes wait for as long as this is locked for writing. Reads go on.
     pub brake: RwLock<()>,
+    /// Reads of segment files wait for as long as this is locked for writing.
+    pub read_brake: RwLock<()>,
+    /// The reads that have come as far as that brake.
+    pub reads_begun: AtomicUsize,
     pub trap: Mutex<Option<Trap>>,
     disks: Mutex<Vec<SimDisk>>,
     observers: Mutex<Vec<Observer>>,
@@ -78,6 +82,8 @@ impl Rack {
             .collect();
         Arc::new(Self {
             brake: RwLock::default(),
+            read_brake: RwLock::default(),
+            reads_begun: AtomicUsize::new(0),
             trap: Mutex::default(),
             disks: Mutex::new(disks),
             observers: Mutex::default(),
@@ -215,6 +221,8 @@ impl Backend for Bay {
     }
 
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.rack.reads_begun.fetch_add(1, SeqCst);
+        drop(self.rack.read_brake.read());
         self.look(name, |disk| disk.read(name, offset as usize, buffer))
     }
 

@@ -62,7 +62,7 @@ impl Blocks {
     pub fn give_way_everywhere(&self) {
         let shards: Vec<Slot> = self
             .set
-            .head(|head| head.members.iter().map(|member| member.slot).collect());
+            .head(|head| head.data_members().map(|member| member.slot).collect());
         self.give_way(&shards);
     }
 }

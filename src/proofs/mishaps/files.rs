@@ -141,6 +141,16 @@ impl Files {
         Ok(name)
     }
 
+    /// Writes the second half of a file in the main volume again as it is, which leaves it in two places.
+    pub fn scatter(&self, pool: &Pool) -> Result<()> {
+        let Some((name, bytes)) = self.now[MAIN].iter().max_by_key(|(_, bytes)| bytes.len()) else {
+            return Ok(());
+        };
+        let volume = pool.fs().main_volume();
+        let file = pool.fs().view(volume)?.resolve(name.as_bytes())?;
+        pool.write_in(volume, file, bytes.len() / 2, &bytes[bytes.len() / 2..])
+    }
+
     pub fn delete(&mut self, pool: &Pool, name: &str) -> Result<()> {
         pool.delete(name)?;
         self.now.get_mut(MAIN).unwrap().remove(name);

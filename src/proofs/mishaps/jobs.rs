@@ -19,7 +19,7 @@ use crate::clock::simulated;
 use crate::coding::codec::CodecKind;
 use crate::error::{Error, Result};
 use crate::fs::items::{FileFlags, InodeNo};
-use crate::proofs::rig::{SHARD_TIMEOUT, disk_at, key, remove_shard, replace_shard};
+use crate::proofs::rig::{SHARD_TIMEOUT, defrag, disk_at, key, remove_shard, replace_shard};
 use crate::shards::label::{Feature, Label};
 
 impl Trial {
@@ -45,6 +45,7 @@ impl Trial {
             Work::Clear => self.mount_on_full_disks(host, trap, 1),
             Work::Relief => self.mount_on_full_disks(host, trap, self.setup.shards),
             Work::Punch => self.punch(host, trap),
+            Work::Defrag => defragment(host, trap),
             Work::Flag => set_first_flag(host, trap),
         }
     }
@@ -166,21 +167,33 @@ fn set_first_flag(host: &Host, trap: Trap) -> Result<()> {
     host.set_trap(trap);
     pool.fs()
         .set_flags(pool.fs().main_volume(), InodeNo::ROOT, FileFlags::NO_DUMP)?;
-    assert_labels_have_file_flags(host, &pool);
+    assert_labels_have(Feature::FileFlags, host, &pool);
     host.files.borrow_mut().store(&pool, 100)?;
     Ok(())
 }
 
-fn assert_labels_have_file_flags(host: &Host, pool: &Pool) {
+/// The old bytes are collected too, so that nothing can lean on them.
+fn defragment(host: &Host, trap: Trap) -> Result<()> {
+    let pool = host.mount()?;
+    host.set_trap(trap);
+    let outcome = host.ask(defrag(None));
+    if outcome.is_ok() {
+        assert_labels_have(Feature::Bands, host, &pool);
+    }
+    may_fail(host.ask(Request::Collect));
+    outcome
+}
+
+fn assert_labels_have(feature: Feature, host: &Host, pool: &Pool) {
     let set = pool.set();
     let media = host.rig.borrow().rack.media();
     for (member, _) in set.members().iter().filter(|(_, health)| health.writable().is_some()) {
         let label = media[disk_at(&member.location)].durable().bytes(LABEL_FILES[0]);
         // A disk that has died a moment ago shows none.
-        let lacks = label.is_some_and(|bytes| !Label::decode(&bytes, set.keys()).unwrap().has(Feature::FileFlags));
+        let lacks = label.is_some_and(|bytes| !Label::decode(&bytes, set.keys()).unwrap().has(feature));
         assert!(
             !lacks,
-            "a shard in service would be read by a release that knows no flags"
+            "a shard in service would be read by a release that lacks {feature:?}"
         );
     }
 }

@@ -17,7 +17,7 @@ use crate::admin::scrub::Depth;
 use crate::backend::sim::Trap;
 use crate::coding::codec::CodecKind;
 use crate::error::Result;
-use crate::proofs::rig::{Rig, Setup, remove_shard, replace_shard};
+use crate::proofs::rig::{Rig, Setup, defrag, remove_shard, replace_shard};
 use crate::proofs::seeds;
 use crate::shards::head::Compression;
 
@@ -65,7 +65,11 @@ fn setup(seed: u64) -> Setup {
         Setup::new(CodecKind::Clay, 3, 2),
         Setup::new(CodecKind::Raptorq, 2, 1),
     ];
-    setups[seed as usize % setups.len()]
+    let setup = Setup {
+        cache_dir: seed % 5 == 2,
+        ..setups[seed as usize % setups.len()]
+    };
+    if seed % 3 == 1 { setup.banded() } else { setup }
 }
 
 impl Storm {
@@ -147,6 +151,7 @@ impl Storm {
                     may_fail(files.delete(pool, &name));
                 }
             }
+            6 => may_fail(files.scatter(pool)),
             4 | 5 if !is_snapshot => may_fail(files.write(pool, &volume, len)),
             _ => may_fail(files.store(pool, len)),
         }
@@ -178,6 +183,7 @@ impl Storm {
                 }
             }
             5 => Request::Scrub { rate: None },
+            6 => defrag(None),
             _ => Request::Collect,
         }
     }

@@ -43,9 +43,11 @@ pub enum Work {
     Punch,
     /// Giving the labels the feature that a file's first flag needs.
     Flag,
+    /// In a pool that has yet to get the feature for bands.
+    Defrag,
 }
 
-const WORKS: [Work; 18] = [
+const WORKS: [Work; 19] = [
     Work::Mount,
     Work::Commit,
     Work::CatchUp,
@@ -64,6 +66,7 @@ const WORKS: [Work; 18] = [
     Work::Relief,
     Work::Punch,
     Work::Flag,
+    Work::Defrag,
 ];
 
 /// What has become of the first m disks.
@@ -127,6 +130,12 @@ impl Trial {
         let round = seed / TRIALS_PER_ROUND;
         let condition = CONDITIONS[seed as usize / WORKS.len() % CONDITIONS.len()];
         let mut setup = setup(round);
+        if work == Work::Defrag {
+            setup = Setup {
+                is_old: true,
+                ..setup.banded()
+            };
+        }
         if work == Work::Remove {
             setup.shards += 1;
         }
@@ -205,6 +214,10 @@ impl Trial {
     fn populate(&self, files: &mut Files, pool: &Pool, rng: &mut Rng) -> Result<String> {
         let k = self.setup.settings.geometry.k();
         files.store(pool, rng.usize(1500..5000))?;
+        if self.work == Work::Defrag {
+            files.store(pool, 6000)?;
+            files.scatter(pool)?;
+        }
         files.snapshot(pool, "s")?;
         files.clone_volume(pool, "s", "c")?;
         files.write(pool, "c", rng.usize(1500..5000))?;

@@ -13,7 +13,7 @@ use std::{fs, mem};
 use fastrand::Rng;
 
 use super::model::{Model, Orphan, Volume};
-use super::rig::{Rig, Setup};
+use super::rig::{Rig, Setup, defrag};
 use crate::admin::pool::{INDEX_DIR, Pool};
 use crate::admin::request::Request;
 use crate::block::upkeep::plan::Policy;
@@ -39,6 +39,7 @@ pub enum Step {
     Reap,
     Compact,
     Collect,
+    Defrag,
     Reopen,
     /// Reopens with no stored index.
     Reindex,
@@ -146,6 +147,7 @@ impl Run {
             Step::RemoveShard => self.is_healthy() && self.rig.members(self.pool()).len() > self.geometry().width(),
             Step::Replace => may_grow,
             Step::Restripe => self.is_healthy(),
+            Step::Defrag => self.away.is_empty(),
             _ => true,
         }
     }
@@ -175,6 +177,7 @@ impl Run {
             Step::Collect => {
                 self.pool().ask(Request::Collect).unwrap();
             }
+            Step::Defrag => self.defrag(),
             Step::Reopen => self.reopen(),
             Step::Reindex => self.reindex(),
             Step::Crash => self.crash(),
@@ -198,6 +201,19 @@ impl Run {
         let pool = self.pool();
         let plan = pool.blocks().plan(Policy::BACKGROUND);
         pool.blocks().compact(&plan, &|_| Ok(()), pool.fs()).unwrap();
+    }
+
+    fn defrag(&self) {
+        let pool = self.pool();
+        let live_bytes = || {
+            pool.fs().sync().unwrap();
+            pool.fs().reap_while(|| true).unwrap();
+            pool.blocks().totals().live_bytes
+        };
+        let before = live_bytes();
+        pool.ask(defrag(None)).unwrap();
+        // Extents that are cut take more items.
+        assert!(live_bytes() <= before + 4096, "what was shared is stored twice");
     }
 
     fn verify(&self) {
