@@ -89,6 +89,19 @@ impl Disk {
         self.queues().iter().any(|workers| workers.is_overdue(self.timeout))
     }
 
+    /// Drops the jobs that wait behind one that has hung, and returns the error for it.
+    pub fn give_up(&self) -> io::Error {
+        for workers in self.queues() {
+            workers.discard();
+        }
+        self.no_answer()
+    }
+
+    fn no_answer(&self) -> io::Error {
+        let timeout = humantime::format_duration(self.timeout);
+        io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {timeout}"))
+    }
+
     fn queues(&self) -> [&Workers; 3] {
         [&self.writer, &self.readers, &self.bulk_readers]
     }
@@ -205,20 +218,12 @@ impl<T> Ticket<T> {
                 Ok(answer) => return answer,
                 Err(RecvTimeoutError::Timeout) if !self.disk.is_hung() => {}
                 Err(RecvTimeoutError::Timeout) => {
-                    for workers in self.disk.queues() {
-                        workers.discard();
-                    }
-                    return Err(self.no_answer());
+                    return Err(self.disk.give_up());
                 }
                 // The job was never queued, was discarded, or panicked.
-                Err(RecvTimeoutError::Disconnected) => return Err(self.no_answer()),
+                Err(RecvTimeoutError::Disconnected) => return Err(self.disk.no_answer()),
             }
         }
-    }
-
-    fn no_answer(&self) -> io::Error {
-        let timeout = humantime::format_duration(self.disk.timeout);
-        io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {timeout}"))
     }
 
     /// The answer, if it comes within `limit`.

@@ -20,7 +20,7 @@ use crate::stripe::reader::{Hold, Stretch};
 
 /// Keeps every block that was in use when it was taken readable until it is dropped.
 #[derive(Clone, Default)]
-pub struct Pin(Arc<()>);
+pub struct Pin(Hold);
 
 /// Consecutive addresses in one span.
 pub(super) struct Located {
@@ -67,8 +67,9 @@ impl Blocks {
 
     /// Returns once every pin taken before the call has been dropped.
     pub fn wait_for_readers(&self) {
-        let old = mem::take(&mut *self.epoch.lock());
-        while Arc::strong_count(&old.0) > 1 {
+        // Readahead may take a share of an old pin, but only for as long as another is left.
+        let old = Arc::downgrade(&mem::take(&mut *self.epoch.lock()).0);
+        while old.strong_count() > 0 {
             thread::sleep(Duration::from_millis(1));
         }
     }
@@ -113,7 +114,7 @@ impl Blocks {
         if ranges.is_empty() {
             return;
         }
-        let hold: Hold = Arc::new(self.pin());
+        let Pin(hold) = self.pin();
         let mut places = Vec::new();
         for range in merged(ranges) {
             self.locate_all(range, &mut places);

@@ -29,13 +29,13 @@ fn the_chunks_of_a_span_tile_it_and_take_what_plain_ones_do() {
     for codec in CODECS {
         let geometry = Geometry {
             codec,
-            data: 3,
+            data: 4,
             parity: 2,
         };
         let plain = Layout::new(geometry).unwrap();
         let banded = Layout::arranged(geometry, Arrangement::TurningBands).unwrap();
         let batch = plain.batch_len() as u64;
-        for len in [1, 98_304, 98_305, 400_000, batch - 1, batch, 2 * batch + 300_001] {
+        for len in [1, 131_072, 131_073, 400_000, batch - 1, batch, 2 * batch + 300_001] {
             let span = Span {
                 at: 5 << 20,
                 len,

@@ -17,10 +17,12 @@ const NAME: &str = "a name that must stay secret";
 fn pool_with_files() -> (Rig, Pool) {
     let (rig, pool) = Rig::found(Setup {
         encrypt: true,
+        // Without an index, each opening would read every node.
+        home: true,
         ..Setup::rs(2, 1).banded().with_cache_dir()
     });
-    for index in 0..1000 {
-        pool.put(&format!("{NAME} {index}"), &noise(index, 500)).unwrap();
+    for index in 0..2000 {
+        pool.put(&format!("{NAME} {index}"), &noise(index, 1000)).unwrap();
     }
     (rig, pool)
 }
@@ -50,7 +52,7 @@ fn the_disks_are_not_read_for_nodes_even_after_compaction() {
             .into_iter()
             .max_by_key(|(_, bytes)| *bytes)
             .unwrap();
-        pool.put("waste", &noise(1, MIB)).unwrap();
+        pool.put("waste", &noise(1, 3 * MIB)).unwrap();
         pool.fs().sync().unwrap();
         pool.delete("waste").unwrap();
         pool.ask(Request::Collect).unwrap();
@@ -149,7 +151,7 @@ fn a_scrub_reports_a_lost_node_although_the_cache_has_it() {
         .into_iter()
         .max_by_key(|entry| entry.data_len)
         .unwrap();
-    destroy(&rig, &pool, entry.start + entry.data_len / 2);
+    destroy(&rig, &pool, entry.start + entry.data_len / 3);
     let pool = rig.reopen(pool);
     let Reply::Checked(report) = pool.ask(Request::Scrub { rate: None }).unwrap() else {
         unreachable!()

@@ -5,6 +5,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
+use super::losses::first_address;
 use super::rig::{MIB, Rig, Setup, defrag, noise, replace_shard};
 use crate::admin::pool::Pool;
 use crate::admin::request::Request;
@@ -109,15 +110,17 @@ fn upkeep_does_not_wait_while_a_change_needs_room() {
 fn a_change_that_waits_for_a_cold_node_holds_no_other_up() {
     let (rig, mut pool) = Rig::found(Setup {
         threading: Threading::OwnThreads,
+        // Without an index, each opening would read every node.
+        home: true,
         ..Setup::rs(2, 1).roomy()
     });
-    for index in 0..3000 {
+    for index in 0..12_000 {
         pool.put(&format!("f{index}"), &noise(index, 1000)).unwrap();
     }
     pool.fs().create_snapshot(Family::MAIN, b"s", Maker::Person).unwrap();
     let changes: [fn(&Pool); 3] = [
-        |pool| drop(pool.put("f1000", b"new").unwrap()),
-        |pool| pool.delete("f2000").unwrap(),
+        |pool| assert!(pool.put("f5000", b"new").is_ok()),
+        |pool| pool.delete("f9000").unwrap(),
         |pool| pool.fs().reap_while(|| true).unwrap(),
     ];
     for (index, change) in changes.into_iter().enumerate() {
@@ -144,5 +147,36 @@ fn a_change_that_waits_for_a_cold_node_holds_no_other_up() {
             assert_eq!(outcome, Ok(Ok(())), "beside change {index}");
         });
     }
-    assert!(pool.get("f1000").unwrap().starts_with(b"new") && pool.get("f2000").is_err());
+    assert!(pool.get("f5000").unwrap().starts_with(b"new") && pool.get("f9000").is_err());
+}
+
+#[test]
+fn readahead_on_a_disk_that_hangs_holds_no_deletion_up() {
+    let (rig, pool) = Rig::found(Setup {
+        threading: Threading::OwnThreads,
+        ..Setup::rs(2, 1).roomy()
+    });
+    pool.put("file", &noise(1, 4 * MIB)).unwrap();
+    let pool = rig.reopen(pool);
+    let start = first_address(&pool, "file").0;
+    let brake = rig.rack.read_brake.write();
+    let reads_before = rig.rack.reads_begun.load(SeqCst);
+    pool.blocks().prefetch(vec![
+        start + MIB as u64..start + 2 * MIB as u64,
+        start + 3 * MIB as u64..start + 4 * MIB as u64,
+    ]);
+    while rig.rack.reads_begun.load(SeqCst) == reads_before {
+        thread::yield_now();
+    }
+    thread::scope(|scope| {
+        let (done, outcome) = mpsc::channel();
+        let blocks = pool.blocks();
+        scope.spawn(move || {
+            blocks.wait_for_readers();
+            done.send(())
+        });
+        let outcome = outcome.recv_timeout(Duration::from_secs(60));
+        drop(brake);
+        assert_eq!(outcome, Ok(()));
+    });
 }

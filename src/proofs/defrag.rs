@@ -122,7 +122,11 @@ fn snapshots_clones_copies_and_duplicates_stay_shared() {
         let versions = || pool.fs().history(Family::MAIN, b"image").unwrap().len();
         let (changes_before, versions_before, live_before) = (changes(), versions(), live_bytes(&pool));
         assert!(moved_bytes(&pool, None) >= 4 * MIB, "{compression:?}");
-        assert_eq!(moved_bytes(&pool, None), 0, "a second run has found work");
+        assert_eq!(
+            moved_bytes(&pool, None),
+            0,
+            "a second run has found work: {dedup_bytes:?}"
+        );
         let live_after = live_bytes(&pool);
         assert!(
             live_after <= live_before + live_before / 100,
@@ -231,4 +235,33 @@ fn it_is_refused_while_a_shard_is_away_and_fits_in_a_pool_that_is_nearly_full() 
     assert_eq!(moved_bytes(&pool, None), bytes.len());
     assert!(pool.get("image").unwrap() == bytes);
     rig.assert_no_disk_ran_full();
+}
+
+#[test]
+fn it_stops_short_of_growing_the_pool_by_two_percent() {
+    let (_rig, pool) = Rig::found(Setup::rs(2, 1).banded());
+    let mut bytes = contents(1, 4 * MIB);
+    let file = pool.put("image", &bytes).unwrap();
+    // Each snapshot has a leaf of its own, in which the move would cut the file's one extent into hundreds.
+    for index in 0..60 {
+        pool.put("neighbour", &[index]).unwrap();
+        snapshot(&pool, &format!("s{index}"));
+    }
+    scatter(
+        &pool,
+        pool.fs().main_volume(),
+        file,
+        &mut bytes,
+        10,
+        &mut Rng::with_seed(8),
+    );
+    let model = Model::read(pool.fs()).unwrap();
+    let before = live_bytes(&pool);
+    assert!(
+        pool.ask(defrag(None))
+            .is_err_and(|error| error.to_string().contains("2% more room"))
+    );
+    assert!(live_bytes(&pool) <= before + before / 50);
+    assert_eq!(Model::read(pool.fs()).unwrap().difference(&model), None);
+    pool.assert_clean();
 }

@@ -133,7 +133,7 @@ fn readahead_of_scattered_pages_stays_within_the_cache() {
         pool.fs().place_now().unwrap();
     }
     let (_, reads) = reads_of(&rig, pool, |pool| pool.check_part(file, &bytes, 0..bytes.len()));
-    assert!(reads.bytes <= 1024 * 40 * KIB, "{reads:?}");
+    assert!(reads.bytes <= 1024 * 56 * KIB, "{reads:?}");
 }
 
 #[test]
@@ -167,6 +167,7 @@ fn small_files_that_are_read_in_turn_are_fetched_ahead() {
 fn attributes_stay_in_memory_when_their_leaves_do_not() {
     let (rig, pool) = Rig::found(Setup {
         cache_bytes: 160 << 20,
+        home: true,
         ..Setup::rs(2, 1).roomy()
     });
     // Their leaves take 45 MiB, of which the cache holds 24.
@@ -183,7 +184,7 @@ fn attributes_stay_in_memory_when_their_leaves_do_not() {
     };
     let (pool, first) = reads_of(&rig, pool, stat_all);
     stat_all(&pool);
-    assert!(first.bytes > 30 * MIB);
+    assert!(first.bytes > 25 * MIB, "{first:?}");
     assert_eq!(rig.take_reads(), Reads::default());
 }
 

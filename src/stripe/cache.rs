@@ -33,6 +33,13 @@ pub enum Need {
     Perhaps,
 }
 
+pub enum Lookup {
+    Found(Bytes),
+    Absent,
+    /// The disk that it was to come from has hung.
+    Hung(Arc<Disk>),
+}
+
 /// Orders arrivals.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct ArrivalNo(u64);
@@ -145,23 +152,23 @@ impl PieceCache {
     }
 
     /// The piece, if it is here or on its way, and was verified no earlier than `since`.
-    pub fn get(&self, key: PieceKey, since: Option<Instant>) -> Option<Bytes> {
+    pub fn get(&self, key: PieceKey, since: Option<Instant>) -> Lookup {
         let mut contents = self.contents.lock();
         loop {
-            match contents.entries.get(&key)? {
-                Entry::Here {
+            match contents.entries.get(&key) {
+                Some(Entry::Here {
                     bytes,
                     verified_at,
                     arrival,
-                } => {
-                    let is_fresh = since.is_none_or(|since| *verified_at >= since);
-                    let found = is_fresh.then(|| bytes.clone());
+                }) if since.is_none_or(|since| *verified_at >= since) => {
+                    let found = Lookup::Found(bytes.clone());
                     let arrival = *arrival;
                     contents.note_use(arrival);
                     return found;
                 }
-                Entry::Coming(Some(disk)) if disk.is_hung() => return None,
-                Entry::Coming(_) => {
+                Some(Entry::Here { .. }) | None => return Lookup::Absent,
+                Some(Entry::Coming(Some(disk))) if disk.is_hung() => return Lookup::Hung(disk.clone()),
+                Some(Entry::Coming(_)) => {
                     stall();
                     self.arrived.wait_for(&mut contents, HANG_CHECK);
                 }

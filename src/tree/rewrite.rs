@@ -27,6 +27,8 @@ pub struct Rewrite<'a> {
     done: HashMap<Addr, Option<Replacement>>,
     new_roots: HashMap<Addr, BlockRef>,
     made: Vec<BlockRef>,
+    /// By how much the new nodes are longer than those that they replace.
+    pub growth_bytes: i64,
 }
 
 impl KeySet {
@@ -72,7 +74,7 @@ impl KeySet {
 
 impl Nodes {
     /// Shows `visit` the wanted items in each distinct leaf of some trees, and passes over nodes that cannot be read.
-    /// Returns the bytes of the nodes on the way.
+    /// The trees may lose their references meanwhile. Returns the bytes of the nodes on the way.
     pub fn visit_shared(
         &self,
         roots: &[BlockRef],
@@ -84,6 +86,10 @@ impl Nodes {
         let mut pending: Vec<(Child, Option<u8>)> = roots.iter().map(|root| (Child::Stored(*root), None)).collect();
         while let Some((child, above)) = pending.pop() {
             let Some(block) = child.stored() else { continue };
+            let _pin = self.blocks.pin();
+            if self.blocks.may_be_punched_out(block) {
+                continue;
+            }
             // Only a node with several references can be met twice.
             if self.blocks.count(block) > 1 && !seen.insert(block.addr) {
                 continue;
@@ -123,6 +129,7 @@ impl<'a> Rewrite<'a> {
             done: HashMap::new(),
             new_roots: HashMap::new(),
             made: Vec::new(),
+            growth_bytes: 0,
         }
     }
 
@@ -153,13 +160,24 @@ impl<'a> Rewrite<'a> {
         if let Some(done) = self.done.get(&block.addr) {
             return Ok(done.clone());
         }
-        let replacement = match &*self.nodes.node(&Child::Stored(block), above)? {
+        let Some(node) = self
+            .nodes
+            .node(&Child::Stored(block), above)
+            .ok_because("it stays as it is")
+        else {
+            self.done.insert(block.addr, None);
+            return Ok(None);
+        };
+        let replacement = match &*node {
             Node::Leaf(leaf) => match (self.edit)(leaf)? {
                 Some(edited) => Some(self.store_leaves(&edited)?),
                 None => None,
             },
             Node::Branch(branch) => self.branch(branch)?,
         };
+        if replacement.is_some() {
+            self.growth_bytes -= i64::from(block.len);
+        }
         self.done.insert(block.addr, replacement.clone());
         Ok(replacement)
     }
@@ -219,6 +237,7 @@ impl<'a> Rewrite<'a> {
             self.nodes.blocks.retain(held);
         }
         self.made.push(block);
+        self.growth_bytes += i64::from(block.len);
         Ok(Edge {
             least,
             child: Child::Stored(block),

@@ -54,7 +54,9 @@ impl Blocks {
     /// On a thread that does upkeep, waits until it may use these shards.
     pub(super) fn give_way(&self, shards: &[Slot]) {
         let is_in_demand = |slot: &Slot| self.set.readable(*slot).is_some_and(|disk| !disk.demand.is_quiet());
-        while is_upkeep() && shards.iter().any(is_in_demand) && !self.courtesy.is_upkeeps_turn() {
+        // While a commit is short of shards, users' fsyncs fail until upkeep has mended that.
+        let may_wait = || is_upkeep() && self.short_from.lock().is_none();
+        while may_wait() && shards.iter().any(is_in_demand) && !self.courtesy.is_upkeeps_turn() {
             clock::sleep(LOOK_INTERVAL);
         }
     }

@@ -40,8 +40,11 @@ impl Blocks {
         let mender = Mender::new(&source);
         for chunk in mender.mend(stripes) {
             let slot = segment.shards[chunk.column];
-            // A read has already counted the bad data chunks that it met.
-            if chunk.stripe.holds_parity(chunk.column) && self.set.readable(slot).is_some() {
+            let has_counted_it = |suspect: &Suspect| {
+                (suspect.span, suspect.start, suspect.blamed)
+                    == (chunk.stripe.span, chunk.stripe.start, Some(chunk.column))
+            };
+            if !suspects.iter().any(has_counted_it) && self.set.readable(slot).is_some() {
                 self.set.blame(slot, segment.number, chunk.flaw.reported(), 1);
             }
         }

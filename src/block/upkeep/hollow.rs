@@ -11,6 +11,7 @@ use super::plan::Group;
 use super::{Commits, Maintenance};
 use crate::backend::disk::Disk;
 use crate::block::Blocks;
+use crate::block::address::BlockRef;
 use crate::block::index::census::DeadRanges;
 use crate::block::ranges::{covers, push_joined, total_len};
 use crate::block::table::{Entry, SegmentMap};
@@ -59,6 +60,11 @@ fn is_waste(map: &SegmentMap, stripe: &Stripe, is_dead: impl Fn(&Range<u64>) -> 
 }
 
 impl Blocks {
+    /// For a reader that has known of a block since before it took its pin. Reading a hole would pass for a loss.
+    pub fn may_be_punched_out(&self, block: BlockRef) -> bool {
+        self.set.head(|head| !head.annex.hollowed.is_empty()) && self.count(block) == 0
+    }
+
     /// The whole pages of a segment's files in which every stripe is waste.
     fn waste_in(&self, entry: Arc<Entry>, is_dead: impl Fn(&Range<u64>) -> bool) -> Result<Waste> {
         let map = self.map(&entry)?;

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::mem;
 
-use super::parts::{Home, Parts, extent_with_block};
+use super::parts::{Home, Moment, Parts, extent_with_block};
 use super::scatter::is_scattered;
 use super::{Defrag, Rank};
 use crate::block::address::BlockRef;
@@ -122,17 +122,24 @@ impl Defrag<'_> {
     /// Gives each part the homes of the extents that refer to it. Returns for each whether those are all.
     fn find_references(&self, parts: &mut Parts) -> Result<Vec<bool>> {
         let fs = self.fs;
-        let _pin = fs.blocks.pin();
         let moment = fs.moment(&mut fs.state.lock(), parts)?;
         // Snapshots and clones have a block at the same place in the same inode.
-        let is_explained = fs.survey(&moment, parts)?.is_explained;
-        if !is_explained.contains(&false) {
-            return Ok(is_explained);
+        let survey = fs.survey(&moment, parts)?;
+        if !survey.lacks_homes {
+            // One part's home may take in a reference to another, which a later step must find by itself.
+            self.add_homes(&moment, &parts.keys(), parts)?;
+            return Ok(survey.is_explained);
         }
         // Copies and duplicates may have it anywhere.
+        self.add_homes(&moment, &KeySet::all(), parts)?;
+        Ok(fs.survey(&moment, parts)?.is_explained)
+    }
+
+    /// Gives each part the homes of the extents among `keys` that refer to it.
+    fn add_homes(&self, moment: &Moment, keys: &KeySet, parts: &mut Parts) -> Result<()> {
         let mut room = FURTHER_HOMES;
         let mut count = 0;
-        fs.nodes.visit_shared(&moment.roots, &KeySet::all(), &mut |key, item| {
+        self.fs.nodes.visit_shared(&moment.roots, keys, &mut |key, item| {
             count += 1;
             if count % ITEMS_PER_VIEW == 0 {
                 // This may take long, and the job may be told to stop.
@@ -154,7 +161,7 @@ impl Defrag<'_> {
             }
             Ok(())
         })?;
-        Ok(fs.survey(&moment, parts)?.is_explained)
+        Ok(())
     }
 
     /// The parts that lie where they do for the sake of a live file, or of a place in this one, that comes first.

@@ -14,6 +14,7 @@ use std::ops::RangeInclusive;
 
 use self::choose::Batch;
 use self::parts::{PART_BYTES, Part, Parts, Survey};
+use self::relocate::Outcome;
 use super::items::{EntryNo, InodeNo, Kind};
 use super::records::VolumeId;
 use super::{Cost, Fs};
@@ -27,8 +28,9 @@ use crate::tree::node::Key;
 /// The most that moves while other changes wait.
 const STEP_BYTES: u64 = 32 << 20;
 const STEP_PARTS: usize = 8192;
-/// What a part may add to the trees: an item of its own in each of a few versions of its leaf.
-const NODE_BYTES_PER_PART: u64 = 256;
+/// By how much the trees may grow, in thousandths of the live bytes, for the extents that are cut in snapshots.
+const GROWTH_PER_MILLE: u64 = 15;
+const LEAST_GROWTH_BYTES: u64 = 16 << 10;
 /// What a part that lies apart is taken to cost in the cache, beyond its own bytes.
 const PIECE_BYTES: u64 = 32 << 10;
 
@@ -66,7 +68,9 @@ struct Defrag<'a> {
     rank: Rank,
     /// The first address that was given out during the job.
     began_at: Addr,
-    /// Why the first part that could not be read was not.
+    /// How much the trees may still grow.
+    allowance_bytes: i64,
+    /// Why the first part that should have moved has not.
     failure: Option<Error>,
 }
 
@@ -91,6 +95,9 @@ fn read_together(blocks: &Blocks, parts: &[Part]) -> Vec<Result<Vec<u8>>> {
     let _pin = blocks.pin();
     blocks.prefetch(parts.iter().map(|part| part.block.range()).collect());
     let read = |part: &Part| {
+        if blocks.may_be_punched_out(part.block) {
+            return Err(Error::NotFound);
+        }
         let mut bytes = vec![0; part.block.len as usize];
         blocks.read(part.block.addr, &mut bytes)?;
         Ok(bytes)
@@ -132,7 +139,7 @@ impl Fs {
         Ok(files)
     }
 
-    /// Defragments what needs it, and commits. Bytes that cannot be read stay where they are, and fail it at the end.
+    /// Defragments what needs it, and commits. Bytes that cannot move fail it only at the end.
     pub fn defrag(&self, scope: Scope, watch: &dyn Watch) -> Result<()> {
         self.check_fit_to_defrag()?;
         self.set.allow(Feature::Bands)?;
@@ -143,6 +150,7 @@ impl Fs {
             watch,
             rank: Rank::InTurn,
             began_at: self.blocks.next_addr(),
+            allowance_bytes: (self.blocks.live_bytes() / 1000 * GROWTH_PER_MILLE).max(LEAST_GROWTH_BYTES) as i64,
             failure: None,
         };
         match scope {
@@ -216,10 +224,28 @@ impl Defrag<'_> {
         let step_bytes = STEP_BYTES
             .min(self.fs.held_limit_bytes / 3)
             .min(self.fs.offered_bytes() / 4);
-        for step in in_groups(&parts.all, step_bytes.max(u64::from(PART_BYTES) / 4), 0) {
-            self.step(&step.iter().cloned().collect())?;
+        let step_bytes = step_bytes.max(u64::from(PART_BYTES) / 4);
+        for step in in_groups(&parts.all, step_bytes, 0) {
+            let parts = step.iter().cloned().collect();
+            let survey = self.survey_ahead(&parts)?;
+            self.step_or_halve(&parts, survey, step_bytes)?;
         }
         Ok(())
+    }
+
+    /// Moves the parts in halves if they would rewrite more than `limit_bytes` of nodes, and that lessens it.
+    fn step_or_halve(&mut self, parts: &Parts, survey: Survey, limit_bytes: u64) -> Result<()> {
+        if survey.node_bytes > limit_bytes && parts.all.len() > 1 {
+            let (first, second) = parts.all.split_at(parts.all.len() / 2);
+            let first = first.iter().cloned().collect();
+            let of_first = self.survey_ahead(&first)?;
+            if of_first.node_bytes < survey.node_bytes / 4 * 3 {
+                self.step_or_halve(&first, of_first, limit_bytes)?;
+                let second = second.iter().cloned().collect();
+                return self.step_or_halve(&second, self.survey_ahead(&second)?, limit_bytes);
+            }
+        }
+        self.step(parts)
     }
 
     fn step(&mut self, parts: &Parts) -> Result<()> {
@@ -240,16 +266,23 @@ impl Defrag<'_> {
                 }
             });
         }
-        let node_bytes = 2 * survey.node_bytes + parts.all.len() as u64 * NODE_BYTES_PER_PART;
-        let cost = Cost::Adds(parts.bytes() + node_bytes);
-        self.watch.wrote(fs.relocate(&fs.admit(cost)?, parts, copies)?);
+        let cost = Cost::Adds(parts.bytes() + survey.node_bytes);
+        let relocated = fs.relocate(&fs.admit(cost)?, parts, copies, self.allowance_bytes)?;
+        self.watch.wrote(relocated.written_bytes);
+        match relocated.outcome {
+            Outcome::Moved { growth_bytes } => self.allowance_bytes -= growth_bytes,
+            Outcome::WouldGrow => {
+                let why =
+                    "some files stay scattered, since their snapshots would take 2% more room; delete some of those";
+                self.failure.get_or_insert(Error::Failed(why.into()));
+            }
+        }
         fs.reap_while(|| true)?;
         fs.commit(Thoroughness::Quick)
     }
 
     /// This also brings the nodes into memory, so that other changes do not wait while they are read.
     fn survey_ahead(&self, parts: &Parts) -> Result<Survey> {
-        let _pin = self.fs.blocks.pin();
         let moment = self.fs.moment(&mut self.fs.state.lock(), parts)?;
         self.fs.survey(&moment, parts)
     }

@@ -15,6 +15,9 @@ use crate::tree::rewrite::KeySet;
 /// No compressed or fingerprinted block is longer, so none is cut.
 pub(super) const PART_BYTES: u32 = 1 << 20;
 
+/// What cutting an extent around a part may add to a leaf, and to the commit's list of changed counts.
+const CUT_BYTES: u64 = 96;
+
 /// A range of one inode, in whichever volumes have it.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Home {
@@ -50,7 +53,9 @@ pub(super) struct Moment {
 pub(super) struct Survey {
     /// For each part, whether all have been found.
     pub is_explained: Vec<bool>,
-    /// The nodes that a move would rewrite.
+    /// Some part is in use, and has references that have not been found.
+    pub lacks_homes: bool,
+    /// At most what the nodes would take that a move writes.
     pub node_bytes: u64,
 }
 
@@ -161,9 +166,11 @@ impl Fs {
     /// Looks for the references to each part in its homes. It is exact while `state` is held since the moment.
     pub(super) fn survey(&self, moment: &Moment, parts: &Parts) -> Result<Survey> {
         let mut found = vec![0; parts.all.len()];
+        let mut cuts = 0;
         let node_bytes = self.nodes.visit_shared(&moment.roots, &parts.keys(), &mut |_, item| {
             for (index, within) in item.block.map(|block| parts.overlapping(block)).unwrap_or_default() {
                 found[index] += within.len() as u64;
+                cuts += 1;
             }
             Ok(())
         })?;
@@ -174,7 +181,8 @@ impl Fs {
             .collect();
         Ok(Survey {
             is_explained,
-            node_bytes,
+            lacks_homes: found.iter().zip(&moment.references).any(|(found, all)| found < all),
+            node_bytes: 3 * node_bytes + cuts * CUT_BYTES,
         })
     }
 }

@@ -12,6 +12,18 @@ use crate::fs::{Fs, PanicGuard, State};
 use crate::tree::node::Leaf;
 use crate::tree::rewrite::{KeySet, Rewrite};
 
+pub(super) struct Relocated {
+    pub written_bytes: u64,
+    pub outcome: Outcome,
+}
+
+pub(super) enum Outcome {
+    /// The trees have grown, or shrunk, by so much.
+    Moved { growth_bytes: i64 },
+    /// They would have grown by more than was allowed, so they are as they were, and the copy is waste.
+    WouldGrow,
+}
+
 /// Where some parts have been copied to.
 struct Moves<'a> {
     parts: &'a Parts,
@@ -102,8 +114,14 @@ fn push_extent(leaf: &mut Leaf, inode: InodeNo, mut extent: Extent) -> Result<()
 }
 
 impl Fs {
-    /// Moves the parts whose bytes are given and whose references are all accounted for. Returns the bytes written.
-    pub(super) fn relocate(&self, _: &Admission, parts: &Parts, bytes: Vec<Option<Vec<u8>>>) -> Result<u64> {
+    /// Moves the parts whose bytes are given and whose references are all accounted for.
+    pub(super) fn relocate(
+        &self,
+        _: &Admission,
+        parts: &Parts,
+        bytes: Vec<Option<Vec<u8>>>,
+        allowance_bytes: i64,
+    ) -> Result<Relocated> {
         let mut state = self.state.lock();
         let _guard = PanicGuard(self);
         let moment = self.moment(&mut state, parts)?;
@@ -117,14 +135,12 @@ impl Fs {
             });
         }
         let to = copies.iter().map(|copy| copy.map(|copy| copy.addr)).collect();
-        let outcome = self.rewrite_volumes(
-            &mut state,
-            &Moves {
-                parts,
-                keys: parts.keys(),
-                to,
-            },
-        );
+        let moves = Moves {
+            parts,
+            keys: parts.keys(),
+            to,
+        };
+        let outcome = self.rewrite_volumes(&mut state, &moves, allowance_bytes);
         // The new leaves have references of their own.
         for copy in copies.into_iter().flatten() {
             self.blocks.release(copy);
@@ -134,12 +150,14 @@ impl Fs {
         // Until the flush, the volumes' records name the old roots.
         self.flush_trees(&mut state)?;
         self.note_change(&mut state)?;
-        outcome?;
-        Ok(self.blocks.spent_bytes() - spent_before)
+        Ok(Relocated {
+            written_bytes: self.blocks.spent_bytes() - spent_before,
+            outcome: outcome?,
+        })
     }
 
     /// Has every volume refer to the copies, or else leaves every one as it was.
-    fn rewrite_volumes(&self, state: &mut State, moves: &Moves) -> Result<()> {
+    fn rewrite_volumes(&self, state: &mut State, moves: &Moves, allowance_bytes: i64) -> Result<Outcome> {
         let mut chunks = Vec::new();
         let mut edit = |leaf: &Leaf| moves.edit(leaf, &mut chunks);
         let mut rewrite = Rewrite::new(&self.nodes, &moves.keys, &mut edit);
@@ -154,8 +172,12 @@ impl Fs {
                 }
             }
         }
+        let growth_bytes = rewrite.growth_bytes;
         state.catalog.dying.extend(rewrite.into_made());
         outcome?;
+        if growth_bytes > allowance_bytes {
+            return Ok(Outcome::WouldGrow);
+        }
         state.catalog.replace_trees(&self.nodes, &new_roots)?;
         if let Some(dedup) = &mut state.dedup {
             for (fingerprint, stored) in chunks {
@@ -164,6 +186,6 @@ impl Fs {
                     .ignore_because("a missing hint only costs a chance to share the chunk");
             }
         }
-        Ok(())
+        Ok(Outcome::Moved { growth_bytes })
     }
 }

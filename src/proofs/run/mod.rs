@@ -206,8 +206,8 @@ impl Run {
     fn defrag(&self) {
         let pool = self.pool();
         let live_bytes = || {
-            pool.fs().sync().unwrap();
             pool.fs().reap_while(|| true).unwrap();
+            pool.fs().sync().unwrap();
             pool.blocks().totals().live_bytes
         };
         let before = live_bytes();

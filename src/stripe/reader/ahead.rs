@@ -2,7 +2,7 @@
 //! file, and nobody waits for the slowest. Whatever fails here is tried again by the read that wants it.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::Reader;
 use super::load::{Loaded, PieceAt, is_direct, pieces_in, wants_of};
@@ -15,7 +15,7 @@ use crate::stripe::cache::Need;
 use crate::stripe::fetch::Source;
 
 /// Keeps the bytes that are being fetched from being deleted.
-pub type Hold = Arc<dyn Send + Sync>;
+pub type Hold = Arc<()>;
 
 /// Part of a span that is likely to be read soon.
 pub struct Stretch {
@@ -30,7 +30,8 @@ struct Expected {
     reader: Arc<Reader>,
     source: Arc<Source>,
     pieces: Vec<PieceAt>,
-    _hold: Hold,
+    /// A disk may hang for good, so the job on its thread must not hold deletions up.
+    hold: Weak<()>,
 }
 
 impl Drop for Expected {
@@ -60,13 +61,19 @@ impl Expected {
         for (want, answer) in wants.iter().zip(&fetched.answers) {
             match answer {
                 Ok(part) => loaded.add_part(&self.source.segment, want.stripe, column, part),
-                // The load below meets the flaw again, and counts it.
+                // The load below asks again, and blames the shard if the flaw stays.
                 Err(_) => is_whole = false,
             }
         }
+        let Source { set, segment, .. } = &*self.source;
+        // Once the hold has lapsed, the file may have been deleted, and a failure says nothing against the shard.
+        if let Some(failure) = &fetched.failure
+            && let Some(_hold) = self.hold.upgrade()
+        {
+            set.read_failed(segment.shards[column], segment.number, failure);
+        }
         if is_whole {
-            self.reader
-                .note_read(&self.source.segment, wants.iter().map(|want| want.stripe));
+            self.reader.note_read(segment, wants.iter().map(|want| want.stripe));
             self.reader.cache.deliver(&loaded.pieces, Need::Perhaps);
         } else {
             self.load_behind(Vec::new());
@@ -78,6 +85,7 @@ impl Expected {
         let reader = self.reader.clone();
         reader.readahead.run(move || {
             let _in_demand = in_demand;
+            let Some(_hold) = self.hold.upgrade() else { return };
             let loaded = self.reader.load(&self.source, self.pieces.clone(), Need::Perhaps);
             self.reader.cache.deliver(&loaded.pieces, Need::Perhaps);
         });
@@ -185,7 +193,7 @@ impl Reader {
             reader: self.clone(),
             source: source.clone(),
             pieces,
-            _hold: hold.clone(),
+            hold: Arc::downgrade(hold),
         })
     }
 }

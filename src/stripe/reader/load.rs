@@ -241,7 +241,7 @@ impl Reader {
     pub(super) fn note_read(&self, segment: &Segment, stripes: impl Iterator<Item = Stripe>) {
         if self.verify == Verify::WholeStripes {
             for stripe in stripes {
-                self.suspect(segment, &stripe);
+                self.suspect(segment, &stripe, None);
             }
         }
     }
@@ -267,7 +267,7 @@ impl Reader {
                     Outlook::Lost => false,
                 };
                 if is_worth_healing {
-                    self.suspect(segment, stripe);
+                    self.suspect(segment, stripe, Some(column));
                 }
             }
             if outlook == Outlook::Lost && !self.set.has_trouble() {

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 pub use self::ahead::{Hold, Stretch};
 use self::load::{PieceAt, pieces_in};
-use super::cache::{Need, PieceCache};
+use super::cache::{Lookup, Need, PieceCache};
 use super::fetch::Source;
 use crate::backend::disk::Threading;
 use crate::backend::workers::Workers;
@@ -22,6 +22,7 @@ use crate::coding::layout::{Segment, Span, Stripe};
 use crate::error::Result;
 use crate::ids::SegmentNo;
 use crate::keys::Cipher;
+use crate::shards::health::ReadError;
 use crate::shards::set::ShardSet;
 use crate::wire::ensure;
 
@@ -39,6 +40,8 @@ pub struct Suspect {
     pub span: Span,
     /// A byte of the span that it holds.
     pub start: u64,
+    /// The column whose bad chunk the read has counted already, if any.
+    pub blamed: Option<usize>,
 }
 
 /// Which pieces a read has checked.
@@ -139,8 +142,17 @@ impl Reader {
         let mut absent = Vec::new();
         for piece in pieces_in(segment.layout()?, span, wanted) {
             match self.cache.get(piece.key(segment), since) {
-                Some(payload) => output.copy_from(&piece, &payload),
-                None => absent.push(piece),
+                Lookup::Found(payload) => output.copy_from(&piece, &payload),
+                Lookup::Absent => absent.push(piece),
+                Lookup::Hung(disk) => {
+                    let failure = ReadError {
+                        at: piece.stripe.at,
+                        error: disk.give_up(),
+                    };
+                    self.set
+                        .read_failed(segment.shards[piece.column], segment.number, &failure);
+                    absent.push(piece);
+                }
             }
         }
         if absent.is_empty() {
@@ -177,7 +189,7 @@ impl Reader {
     }
 
     /// Queues a stripe for healing.
-    fn suspect(&self, segment: &Segment, stripe: &Stripe) {
+    fn suspect(&self, segment: &Segment, stripe: &Stripe, blamed: Option<usize>) {
         let mut suspects = self.suspects.lock();
         if suspects.len() >= SUSPECT_LIMIT {
             return;
@@ -186,6 +198,7 @@ impl Reader {
             segment: segment.number,
             span: stripe.span,
             start: stripe.start,
+            blamed,
         });
         if is_new {
             self.set.work_bell().ring();
