@@ -240,5 +240,8 @@ fn within_volume(mut part: Part, path: &Path) -> Result<(Part, Option<Text>)> {
         part.snapshot = Some(text::to_text(snapshot));
         names = rest;
     }
+    if let [CLONES_DIR | SNAPSHOTS_DIR] = names {
+        return Err(Error::Invalid(format!("name one of those in {}", text::show(path))));
+    }
     Ok((part, Some(text::to_text(&names.join(&b'/')))))
 }

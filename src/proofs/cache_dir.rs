@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::losses::destroy;
 use super::model::Model;
-use super::rig::{MIB, Reads, Rig, Setup, noise};
+use super::rig::{Reads, Rig, Setup, noise};
 use super::seeks::reads_of;
 use crate::admin::pool::Pool;
 use crate::admin::request::{Reply, Request};
@@ -52,10 +52,10 @@ fn the_disks_are_not_read_for_nodes_even_after_compaction() {
             .into_iter()
             .max_by_key(|(_, bytes)| *bytes)
             .unwrap();
-        pool.put("waste", &noise(1, 3 * MIB)).unwrap();
-        pool.fs().sync().unwrap();
-        pool.delete("waste").unwrap();
-        pool.ask(Request::Collect).unwrap();
+        let entry = pool.blocks().next_closed(oldest.number, |_| true).unwrap();
+        pool.blocks()
+            .rewrite(&[pool.blocks().group_of(entry)], &|_| Ok(()), pool.fs())
+            .unwrap();
         assert!(
             pool.blocks().segment(oldest.number).is_none(),
             "the nodes have not moved"

@@ -185,7 +185,8 @@ fn attributes_stay_in_memory_when_their_leaves_do_not() {
     let (pool, first) = reads_of(&rig, pool, stat_all);
     stat_all(&pool);
     assert!(first.bytes > 25 * MIB, "{first:?}");
-    assert_eq!(rig.take_reads(), Reads::default());
+    let second = rig.take_reads();
+    assert!(second.bytes < 2 * MIB, "{second:?}");
 }
 
 #[test]

@@ -22,6 +22,9 @@ use crate::shards::evidence::Consent;
 use crate::shards::probe::{Records, Urge};
 use crate::text;
 
+/// The share of the pool, in thousandths, that `gc` may leave as waste in segments that have little.
+const WASTE_LEFT_PER_MILLE: u64 = 8;
+
 /// Tells the kernel of a rollback. `None` if the pool is not mounted.
 type Mounted<'a> = Option<&'a dyn Fn(&RolledBack)>;
 
@@ -201,13 +204,18 @@ impl Pool {
                 .map(|(segment, bytes)| bytes * segment.geometry.k() as u64)
                 .sum::<u64>()
         };
+        // Background work may begin to free what this is asked to, as soon as the log is closed.
+        let at_first = on_shards();
         let plan = self.fs.plan_collection(Policy::THOROUGH)?;
         blocks.require_certain_counts()?;
-        let before = on_shards();
+        let before = on_shards().max(at_first);
         job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
         blocks.compact(&plan, &|bytes| job.step(bytes), &self.fs)?;
         // Background work may have changed the table under the plan.
         blocks.compact(&blocks.plan(Policy::THOROUGH), &|bytes| job.step(bytes), &self.fs)?;
+        let thin = blocks.plan_down_to(WASTE_LEFT_PER_MILLE);
+        job.begin("compact", thin.iter().map(|group| group.live_bytes).sum());
+        blocks.compact(&thin, &|bytes| job.step(bytes), &self.fs)?;
         blocks.sweep(&self.fs)?;
         blocks.merge_objects(SegmentNo(0), || self.set.check_writable().is_ok());
         self.tidy()?;

@@ -249,6 +249,21 @@ impl Blocks {
         planner.finish()
     }
 
+    /// What must be rewritten, the most wasteful first, for no more than `per_mille` of the pool to be waste.
+    pub fn plan_down_to(&self, per_mille: u64) -> Vec<Group> {
+        let waste_in = |group: &Group| group.waste_bytes * group.entries[0].segment.geometry.k() as u64;
+        let mut plan = self.plan(Policy::FOR_DATA);
+        let mut left_bytes = 0;
+        let tolerated_bytes = self.totals().live_bytes / 1000 * per_mille;
+        while let Some(thinnest) = plan.last()
+            && left_bytes + waste_in(thinnest) <= tolerated_bytes
+        {
+            left_bytes += waste_in(thinnest);
+            plan.pop();
+        }
+        plan
+    }
+
     /// The segments whose files a rewrite would delete: none while the counts are in doubt, and none that is kept.
     fn deletable(&self, entries: Vec<Arc<Entry>>) -> Vec<Arc<Entry>> {
         if self.counts.lock().is_doubtful() {

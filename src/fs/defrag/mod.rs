@@ -29,7 +29,7 @@ use crate::tree::node::Key;
 const STEP_BYTES: u64 = 32 << 20;
 const STEP_PARTS: usize = 8192;
 /// By how much the trees may grow, in thousandths of the live bytes, for the extents that are cut in snapshots.
-const GROWTH_PER_MILLE: u64 = 15;
+const GROWTH_PER_MILLE: u64 = 10;
 const LEAST_GROWTH_BYTES: u64 = 16 << 10;
 /// What a part that lies apart is taken to cost in the cache, beyond its own bytes.
 const PIECE_BYTES: u64 = 32 << 10;
@@ -272,8 +272,7 @@ impl Defrag<'_> {
         match relocated.outcome {
             Outcome::Moved { growth_bytes } => self.allowance_bytes -= growth_bytes,
             Outcome::WouldGrow => {
-                let why =
-                    "some files stay scattered, since their snapshots would take 2% more room; delete some of those";
+                let why = "some files stay scattered, since their snapshots would take over 1% more room; delete some of those";
                 self.failure.get_or_insert(Error::Failed(why.into()));
             }
         }
