@@ -124,9 +124,9 @@ fn a_shard_that_is_gone_for_good_can_be_replaced_despite_a_loss() {
 #[test]
 fn one_bad_piece_does_not_stop_the_rebuild_of_two_dead_shards() {
     let rig = Rig::mounted(6, "");
-    rig.store("victim", MIB);
-    rig.sh("shardfs unmount mnt && shardfs mount pool mnt");
     rig.fill(MIB);
+    rig.sh("shardfs unmount mnt && shardfs mount pool mnt");
+    rig.store("victim", MIB);
     rig.sh("shardfs unmount mnt");
     let stripe = rig.stripe_of(6, "victim", 500_000);
     let first = stripe[1].shard();
@@ -176,12 +176,12 @@ fn a_lost_tree_node_frees_nothing_and_can_be_discarded() {
     let rig = Rig::mounted(3, "");
     rig.fill(MIB);
     rig.sh("mkdir mnt/many && for n in $(seq 1500); do printf 'inline %0200d' $n > mnt/many/$n; done");
-    rig.sh("printf 'inline %0200d' 700 | tail -c 16 > want/needle && shardfs unmount mnt");
+    rig.sh("printf 'inline %0200d' 1100 | tail -c 16 > want/needle && shardfs unmount mnt");
     for piece in rig.stripe_of(3, "needle", 0) {
         piece.rot();
     }
     rig.sh("rm want/needle && shardfs mount pool mnt && diff -r -x many want mnt");
-    rig.try_sh("cat mnt/many/700").exits(1).says("Input/output error");
+    rig.try_sh("cat mnt/many/1100").exits(1).says("Input/output error");
     rig.sh("shardfs unmount mnt && rm -r pool/index && { shardfs gc pool || true; }");
     let report = rig.report("fsck pool --repair", 4);
     assert!(problems(&report).contains(&"structure".into()), "{report:#}");

@@ -143,7 +143,8 @@ fn extract_carries_on_past_damage_and_marks_what_is_partial() {
         .says("/big:")
         .says("1 could not");
     rig.sh("diff -r {want,out}/docs && cmp {want,out}/big.partial && test ! -e out/big");
-    rig.sh("cmp -n 400000 want/big out/big.partial.partial && cmp -i 600000 want/big out/big.partial.partial");
+    rig.sh("test $(wc -c < out/big.partial.partial) = 1048576
+        test $(cmp -l want/big out/big.partial.partial | wc -l) -le 65536");
 }
 
 #[test]

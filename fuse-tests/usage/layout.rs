@@ -34,7 +34,7 @@ fn defrag_takes_a_path_however_it_is_given() {
     ] {
         assert_eq!(moved_bytes(&rig, script), files * 8 * MIB, "{script}");
     }
-    rig.try_sh("shardfs defrag mnt mnt/nothing")
+    rig.try_sh("shardfs defrag mnt $PWD/mnt/nothing")
         .exits(1)
         .says("there is no /nothing");
     rig.try_sh("shardfs defrag mnt .snapshots/no/a")
