@@ -285,3 +285,29 @@ fn gc_reclaims_an_original_that_lay_thinly_among_other_files() {
     assert_eq!(moved_bytes(&pool, None), bytes.len());
     assert!(stored_bytes() <= before + before / 50);
 }
+
+#[test]
+fn an_extent_that_begins_a_leaf_can_be_cut() {
+    let (_rig, pool) = Rig::found(Setup::rs(2, 1).banded());
+    let bytes = noise(1, 8 * MIB);
+    let file = pool.put("image", &[]).unwrap();
+    let starts = || (0..bytes.len()).step_by(2 * PAGE);
+    for start in starts().rev() {
+        pool.write_part(file, &bytes, start..start + 2 * PAGE);
+        pool.fs().place_now().unwrap();
+    }
+    let before = snapshot(&pool, "s");
+    // Only the first half of each of the snapshot's extents moves, and gets a key below the extent's own.
+    for start in starts() {
+        pool.write_part(file, &bytes, start + PAGE..start + 2 * PAGE);
+    }
+    assert_eq!(moved_bytes(&pool, Some("image")), bytes.len());
+    let view = pool.fs().view(before).unwrap();
+    let mut page = [0; PAGE];
+    for start in (0..bytes.len()).step_by(PAGE) {
+        view.read(file, start as u64, &mut page).unwrap();
+        assert!(page == bytes[start..][..PAGE]);
+    }
+    drop(view);
+    pool.assert_clean();
+}
