@@ -82,6 +82,8 @@ def many_files(system: Shardfs) -> None:
     def stat_us(count: int) -> float:
         """With the kernel's caches dropped, and the daemon's as they are."""
         Path("/proc/sys/vm/drop_caches").write_text("2")
+        # The kernel now tells the daemon of each file that it has forgotten, which is no part of a stat.
+        time.sleep(2)
         names = [f"{system.mnt}/file-{index}" for index in random.Random(1).sample(range(count), 20_000)]
         return seconds(lambda: [os.stat(name) for name in names]) / len(names) * 1e6
 
