@@ -244,20 +244,15 @@ impl Stripe {
         by_column.rotate_left(self.turn);
     }
 
-    /// The part of the stripe's own payload that a column holds. It is empty for parity.
-    fn share_of(&self, column: usize) -> Range<usize> {
-        let edge = |role: usize| (role * self.shape.payload_len).min(self.len);
-        let role = self.role_of(column);
-        edge(role)..edge(role + 1)
-    }
-
     /// The part of the span that a column holds.
     pub fn chunk(&self, column: usize) -> Range<u64> {
-        let len = self.share_of(column).len() as u64;
+        let role = self.role_of(column);
+        let payload_len = self.shape.payload_len;
+        let len = self.len.saturating_sub(role * payload_len).min(payload_len) as u64;
         if len == 0 {
             return self.start..self.start;
         }
-        let start = self.start + (self.role_of(column) * self.stride) as u64;
+        let start = self.start + (role * self.stride) as u64;
         start..start + len
     }
 

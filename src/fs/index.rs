@@ -50,9 +50,7 @@ impl Fs {
             if let Some(dedup) = &mut dedup
                 && let Some((fingerprint, stored)) = fingerprinted_chunk(key, item)
             {
-                dedup
-                    .insert(&self.blocks, fingerprint, stored)
-                    .ignore_because("a missing hint only costs a chance to share the chunk");
+                dedup.note(&self.blocks, fingerprint, stored);
             }
         })?;
         state.dedup = dedup;

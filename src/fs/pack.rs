@@ -238,9 +238,7 @@ impl Txn<'_> {
             if stored.block.is_staged() {
                 self.staged.chunks.insert(fingerprint, stored);
             } else if let Some(dedup) = self.dedup.as_mut() {
-                dedup
-                    .insert(&fs.blocks, fingerprint, stored)
-                    .ignore_because("a missing hint only costs a chance to share the chunk");
+                dedup.note(&fs.blocks, fingerprint, stored);
             }
         }
         Ok(stored)

@@ -12,7 +12,7 @@ use super::{Fs, PanicGuard, State, Txn};
 use crate::block::address::BlockRef;
 use crate::block::index::dedup::{DedupIndex, Stored};
 use crate::block::stage::Placing;
-use crate::error::{Dismiss, Error, Result};
+use crate::error::{Error, Result};
 use crate::tree::node::Key;
 use crate::tree::{OnCold, Tree};
 
@@ -119,9 +119,7 @@ impl Fs {
         if let Some(dedup) = dedup
             && let Some((fingerprint, stored)) = extent.fingerprinted_chunk()
         {
-            dedup
-                .insert(&self.blocks, fingerprint, stored)
-                .ignore_because("a missing hint only costs a chance to share the chunk");
+            dedup.note(&self.blocks, fingerprint, stored);
         }
         // Joining only saves an item, so it is left undone unless the extent before is at hand.
         let key_before = Key { offset: start, ..key };

@@ -72,12 +72,7 @@ fn each_codec_is_read_scrubbed_and_rebuilt_at_every_turn() {
         pool.put("file", &bytes).unwrap();
         let mut pool = rig.reopen(pool);
         assert_eq!(arrangements(&pool), [Arrangement::TurningBands]);
-        let (segment, _) = pool
-            .blocks()
-            .segments()
-            .into_iter()
-            .max_by_key(|(_, bytes)| *bytes)
-            .unwrap();
+        let segment = pool.largest_segment();
         let name = segment.file_name();
         let originals = rig.rack.media();
 

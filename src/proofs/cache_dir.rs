@@ -46,12 +46,7 @@ fn the_disks_are_not_read_for_nodes_even_after_compaction() {
         let reads;
         (pool, reads) = read_tree(&rig, pool, &model);
         assert_eq!(reads, Reads::default());
-        let (oldest, _) = pool
-            .blocks()
-            .segments()
-            .into_iter()
-            .max_by_key(|(_, bytes)| *bytes)
-            .unwrap();
+        let oldest = pool.largest_segment();
         let entry = pool.blocks().next_closed(oldest.number, |_| true).unwrap();
         pool.blocks()
             .rewrite(&[pool.blocks().group_of(entry)], &|_| Ok(()), pool.fs())
@@ -145,12 +140,7 @@ fn restore_nodes(rig: &Rig, earlier: &[u8]) {
 fn a_scrub_reports_a_lost_node_although_the_cache_has_it() {
     let (rig, pool) = pool_with_files();
     pool.fs().close_log().unwrap();
-    let entry = pool
-        .blocks()
-        .closed_segments()
-        .into_iter()
-        .max_by_key(|entry| entry.data_len)
-        .unwrap();
+    let entry = pool.largest_closed_segment();
     destroy(&rig, &pool, entry.start + entry.data_len / 3);
     let pool = rig.reopen(pool);
     let Reply::Checked(report) = pool.ask(Request::Scrub { rate: None }).unwrap() else {

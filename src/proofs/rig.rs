@@ -25,7 +25,9 @@ use crate::backend::disk::Threading;
 use crate::backend::location::Location;
 use crate::backend::sim::{Medium, Rack, Trap};
 use crate::block::node_cache::CacheDir;
+use crate::block::table::Entry;
 use crate::coding::codec::{CodecKind, Geometry};
+use crate::coding::layout::Segment;
 use crate::error::Result;
 use crate::flow::Flow;
 use crate::fs::Cost;
@@ -412,6 +414,17 @@ pub fn new_inode(format: u32) -> NewInode<'static> {
 }
 
 impl Pool {
+    /// The segment with the longest files, be it open or closed.
+    pub(super) fn largest_segment(&self) -> Arc<Segment> {
+        let segments = self.blocks().segments().into_iter();
+        segments.max_by_key(|(_, bytes)| *bytes).unwrap().0
+    }
+
+    pub(super) fn largest_closed_segment(&self) -> Arc<Entry> {
+        let entries = self.blocks().closed_segments().into_iter();
+        entries.max_by_key(|entry| entry.data_len).unwrap()
+    }
+
     pub(super) fn ask(&self, request: Request) -> Result<Reply> {
         self.execute(&request, &|_| Flow::GoOn, None)
     }

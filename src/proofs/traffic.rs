@@ -159,12 +159,7 @@ fn clay_rebuilds_from_a_fraction_of_the_shards() {
 fn clay_falls_back_when_a_helper_is_bad_or_missing() {
     for missing in [false, true] {
         let ClayPool { rig, pool, bytes } = clay_pool(4, 2);
-        let entry = pool
-            .blocks()
-            .closed_segments()
-            .into_iter()
-            .max_by_key(|entry| entry.data_len)
-            .unwrap();
+        let entry = pool.largest_closed_segment();
         let (span, offset, _) = pool
             .blocks()
             .map(&entry)

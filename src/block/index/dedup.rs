@@ -174,8 +174,13 @@ impl DedupIndex {
         stored.holds(&bytes, chunk).then_some(stored)
     }
 
-    /// Notes where a chunk is. A failure only costs a chance to share it.
-    pub fn insert(&mut self, blocks: &Blocks, fingerprint: u64, stored: Stored) -> io::Result<()> {
+    /// Notes where a chunk is, if it can.
+    pub fn note(&mut self, blocks: &Blocks, fingerprint: u64, stored: Stored) {
+        self.insert(blocks, fingerprint, stored)
+            .ignore_because("a missing hint only costs a chance to share the chunk");
+    }
+
+    fn insert(&mut self, blocks: &Blocks, fingerprint: u64, stored: Stored) -> io::Result<()> {
         let entry = encode(fingerprint, stored);
         for _ in 0..2 {
             let (at, bucket) = self.bucket(fingerprint)?;

@@ -5,7 +5,7 @@ use super::parts::{Parts, extent_with_block};
 use crate::block::address::{Addr, BlockRef};
 use crate::block::budget::Admission;
 use crate::block::index::dedup::Stored;
-use crate::error::{Dismiss, Result};
+use crate::error::Result;
 use crate::fs::extent::{Body, Extent};
 use crate::fs::items::{InodeNo, Kind};
 use crate::fs::{Fs, PanicGuard, State};
@@ -181,9 +181,7 @@ impl Fs {
         state.catalog.replace_trees(&self.nodes, &new_roots)?;
         if let Some(dedup) = &mut state.dedup {
             for (fingerprint, stored) in chunks {
-                dedup
-                    .insert(&self.blocks, fingerprint, stored)
-                    .ignore_because("a missing hint only costs a chance to share the chunk");
+                dedup.note(&self.blocks, fingerprint, stored);
             }
         }
         Ok(Outcome::Moved { growth_bytes })

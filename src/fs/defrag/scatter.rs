@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use crate::block::ranges::push_joined;
+
 /// A disk reads about this much in the time of a seek.
 const SEEK_BYTES: u64 = 1 << 20;
 /// After a jump to a long run, each of the disks that it lies on must seek.
@@ -16,10 +18,7 @@ const TOLERATED_PERCENT: u64 = 5;
 pub(super) fn is_scattered(ranges: impl Iterator<Item = Range<u64>>) -> bool {
     let mut runs: Vec<Range<u64>> = Vec::new();
     for range in ranges {
-        match runs.last_mut() {
-            Some(last) if last.end == range.start => last.end = range.end,
-            _ => runs.push(range),
-        }
+        push_joined(&mut runs, range);
     }
     let mut ends: VecDeque<u64> = VecDeque::new();
     let mut total_bytes = 0;
