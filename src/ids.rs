@@ -1,4 +1,4 @@
-//! The identifiers of pools, shards, segments and commits.
+//! The identifiers of pools, shards, segments, commits and snapshots.
 //! Each is its own type, so that none can be passed for another.
 
 use std::fmt::{self, Display, Formatter};
@@ -43,7 +43,11 @@ random_id! {
     /// Makes a segment's places unique, even when its number is used again after a crash.
     SegmentId,
     /// One opening of a pool for writing.
-    WriterId
+    WriterId,
+    /// Tells one snapshot's contents from another's, in whichever pool and under whichever name.
+    SnapshotId,
+    /// The main tree or one clone of one pool, as another knows it that replicates to it or from it.
+    PeerId
 }
 
 impl PoolId {

@@ -1,4 +1,4 @@
-//! Whole-pool jobs: making and opening a pool, checking, rebuilding, reshaping, extracting and reporting.
+//! Whole-pool jobs: making and opening a pool, checking, rebuilding, reshaping, replicating, extracting and reporting.
 //! The folders follow what a user does, and `upkeep` has what happens with no command.
 
 pub mod create;
@@ -7,6 +7,7 @@ pub mod extract;
 pub mod job;
 pub mod open;
 pub mod pool;
+pub mod replica;
 pub mod request;
 mod reshape;
 pub mod scrub;

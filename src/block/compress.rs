@@ -16,7 +16,7 @@ thread_local! {
 }
 
 /// Whether a sample from across the block uses all byte values so evenly that no compressor is likely to gain.
-fn looks_random(raw: &[u8]) -> bool {
+pub fn looks_random(raw: &[u8]) -> bool {
     let mut histogram = [0u32; 256];
     for part in raw.chunks(raw.len().div_ceil(16).max(1)) {
         for byte in &part[..part.len().min(SAMPLE_BYTES / 16)] {

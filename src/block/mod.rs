@@ -165,6 +165,11 @@ impl Blocks {
         self.counts.lock().least(block.range())
     }
 
+    /// False only if no byte of the block has a second reference.
+    pub fn may_be_shared(&self, block: BlockRef) -> bool {
+        self.counts.lock().may_be_shared(block.range())
+    }
+
     /// The references to all the bytes of a block together.
     pub fn total_references(&self, block: BlockRef) -> u64 {
         let mut total = 0;

@@ -3,6 +3,7 @@
 
 mod args;
 mod argv;
+mod endpoint;
 mod exit;
 mod manual;
 mod metrics;
@@ -10,9 +11,11 @@ mod mount_options;
 mod mounting;
 mod print;
 mod progress;
+mod remote;
 mod requests;
 mod setup;
 mod target;
+mod transfer;
 mod units;
 
 use std::env;
@@ -99,6 +102,10 @@ fn run(cli: Cli) -> Result<u8> {
         Command::Scrub(args) => ask(requests::scrub(args)),
         Command::Shard(command) => ask(requests::shard(command)?),
         Command::Restripe(args) => ask(requests::restripe(args)),
+        Command::Send(args) => transfer::send(&args, passphrase_file),
+        Command::Receive(args) => transfer::receive(&args, passphrase_file),
+        Command::Replicate(args) => transfer::replicate(&args, passphrase_file),
+        Command::ReplicatePeer => transfer::serve(passphrase_file),
         Command::History { path, output } => history(&path, output.style()),
         Command::Completions { shell } => completions(shell),
         Command::OrderUnits { dirs } => {

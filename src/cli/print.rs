@@ -9,6 +9,7 @@ use jiff::tz::TimeZone;
 use serde_json::json;
 
 use super::{exit, metrics};
+use crate::admin::replica::Replicated;
 use crate::admin::request::{Changed, Listed, Reply, Version};
 use crate::admin::scrub::{Problem, Report};
 use crate::admin::status::{PoolState, ShardStatus, Status, word};
@@ -68,6 +69,7 @@ fn document(reply: &Reply) -> serde_json::Value {
         Reply::Schedule(schedule) => json!(schedule),
         Reply::Versions(versions) => json!(versions),
         Reply::Checked(report) => json!(report),
+        Reply::Replicated(done) => json!(done),
         Reply::Moved {
             read_bytes,
             written_bytes,
@@ -106,6 +108,7 @@ fn lines(reply: &Reply) -> Vec<String> {
         Reply::Schedule(schedule) => vec![schedule_line(schedule)],
         Reply::Versions(versions) => version_lines(versions, &TimeZone::system()),
         Reply::Checked(report) => report_lines(report),
+        Reply::Replicated(done) => replicated_lines(done),
         Reply::Moved {
             read_bytes,
             written_bytes,
@@ -120,8 +123,35 @@ fn lines(reply: &Reply) -> Vec<String> {
 }
 
 fn volume_lines(volumes: &[Listed], zone: &TimeZone) -> Vec<String> {
-    let line = |volume: &Listed| format!("{}  {}", local_time(&volume.created, zone), shown(&volume.name));
+    let line = |volume: &Listed| {
+        let note = if volume.replication_base {
+            "  (replication base)"
+        } else {
+            ""
+        };
+        format!("{}  {}{note}", local_time(&volume.created, zone), shown(&volume.name))
+    };
     volumes.iter().map(line).collect()
+}
+
+fn replicated_lines(done: &Replicated) -> Vec<String> {
+    let kept = done
+        .set_aside
+        .iter()
+        .map(|name| format!("What was in the way is kept as the snapshot {}.", shown(name)));
+    let arrived = done.snapshots.iter().map(|name| format!("arrived: {}", shown(name)));
+    let mut lines: Vec<String> = arrived.chain(kept).collect();
+    lines.push(match done.snapshots.len() {
+        0 => "Nothing is new.".into(),
+        number => format!("Done: {} in {}.", count(number, "snapshot"), size(done.sent_bytes)),
+    });
+    if !done.verified.is_empty() {
+        lines.push(format!(
+            "Verified: {} the same on both sides.",
+            text::count_and_verb(done.verified.len(), "snapshot", "is", "are")
+        ));
+    }
+    lines
 }
 
 fn change_line(changed: &Changed) -> String {

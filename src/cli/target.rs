@@ -59,6 +59,17 @@ fn carry_out(pool_dir: &Path, request: &Request, passphrase_file: Option<&Path>,
 /// The pool directory that a target stands for, and the part of it. A path inside a mount will do only for a request
 /// that means the same everywhere: a rollback of one directory or clone must not roll the main tree back.
 fn pool_of(target: &Path, request: &Request) -> Result<(PathBuf, Part)> {
+    match (whole_pool_of(target), request) {
+        (Err(refusal), Request::Status | Request::Sync | Request::History { .. }) => {
+            let (mount, _) = mounts::holding(target).ok_or(refusal)?;
+            Ok((mount.pool, mount.part))
+        }
+        (found, _) => found,
+    }
+}
+
+/// The same for a target that must be a pool directory or a mount point.
+pub(super) fn whole_pool_of(target: &Path) -> Result<(PathBuf, Part)> {
     let Some((mount, inside)) = mounts::holding(target) else {
         return Ok((target.into(), Part::default()));
     };
@@ -69,14 +80,11 @@ fn pool_of(target: &Path, request: &Request) -> Result<(PathBuf, Part)> {
     if target.join(config::FILE_NAME).exists() || !target.exists() {
         return Ok((target.into(), Part::default()));
     }
-    match request {
-        Request::Status | Request::Sync | Request::History { .. } => Ok((mount.pool, mount.part)),
-        _ => Err(Error::Invalid(format!(
-            "{} is inside a mount: name its mount point or the pool {}, and pick a clone with --clone",
-            text::show(target),
-            text::show(&mount.pool)
-        ))),
-    }
+    Err(Error::Invalid(format!(
+        "{} is inside a mount: name its mount point or the pool {}, and pick a clone with --clone",
+        text::show(target),
+        text::show(&mount.pool)
+    )))
 }
 
 /// Refuses a shard in the pool's own mount, where the daemon would wait for itself.
@@ -94,9 +102,14 @@ fn check_outside(shard: &Location, pool_dir: &Path) -> Result<()> {
 
 /// `None` if no daemon has begun the request.
 fn through_daemon(pool_dir: &Path, request: &Request, listener: Listener) -> Result<Option<Reply>> {
-    let Some(mut client) = Client::call(pool_dir, &Call::Execute(request.clone()))? else {
-        return Ok(None);
-    };
+    match Client::call(pool_dir, &Call::Execute(request.clone()))? {
+        Some(client) => await_reply(client, listener),
+        None => Ok(None),
+    }
+}
+
+/// `None` if the daemon has not begun what it was called for.
+pub(super) fn await_reply(mut client: Client, listener: Listener) -> Result<Option<Reply>> {
     let mut begun = false;
     loop {
         match client.next()? {

@@ -8,6 +8,7 @@ use crate::block::Thoroughness;
 use crate::block::budget::{Admission, Floor};
 use crate::block::upkeep::plan::{Group, Policy};
 use crate::error::{Error, Result};
+use crate::shards::label::Feature;
 
 /// What any change is taken to cost in tree nodes.
 const METADATA_BYTES: u64 = 1 << 10;
@@ -43,6 +44,12 @@ impl Fs {
     /// Keeps room for a change, and waits for shards if the pool is to.
     pub fn admit(&self, cost: Cost) -> Result<Admission<'_>> {
         self.set.patiently(|| self.try_admit(cost))
+    }
+
+    /// Gives the labels a feature, but only if a change that needs it could be made now.
+    pub(super) fn allow(&self, feature: Feature) -> Result<()> {
+        let _admission = self.admit(Cost::Alters)?;
+        self.set.allow(feature)
     }
 
     pub(super) fn try_admit(&self, cost: Cost) -> Result<Admission<'_>> {

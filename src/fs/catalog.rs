@@ -7,7 +7,7 @@ use std::mem;
 use super::extent::Savings;
 use super::items::{EntryNo, InodeNo, Timestamp};
 use super::period::Schedule;
-use super::records::{Counters, Family, Identity, Root, VolumeId, VolumeRecord};
+use super::records::{Counters, Family, Identity, Root, Ties, VolumeId, VolumeRecord};
 use crate::block::Blocks;
 use crate::block::address::{Addr, BlockRef};
 use crate::block::index::census::Census;
@@ -80,6 +80,7 @@ impl Catalog {
             root: BlockRef { addr: Addr(0), len: 0 },
             savings: Savings::default(),
             former_id: None,
+            ties: Ties::default(),
         };
         catalog.dirty.insert(record.id);
         catalog.index(record, Tree::empty());
@@ -133,7 +134,7 @@ impl Catalog {
         if let Some(former) = record.former_id {
             self.by_former_id.insert(former, record.id);
         }
-        if !record.is_main() {
+        if !record.is_main() && !record.is_arriving() {
             self.names.insert(record.name_key(), record.id);
         }
         self.volumes.insert(record.id, Volume { record, tree });
@@ -146,7 +147,11 @@ impl Catalog {
     /// The volume that has this id, or had it before a rollback.
     pub fn identify(&self, id: VolumeId) -> Result<Identity> {
         let current = self.by_former_id.get(&id).copied().unwrap_or(id);
-        Ok(self.volume(current)?.record.identity())
+        let record = &self.volume(current)?.record;
+        if record.is_arriving() {
+            return Err(Error::Stale);
+        }
+        Ok(record.identity())
     }
 
     /// When a snapshot or a clone last came or went. Release 1.0 kept no note of those that went.
@@ -198,7 +203,7 @@ impl Catalog {
         Some(&self.volumes.get(id)?.record)
     }
 
-    /// Every volume, oldest first.
+    /// Every volume, oldest first, with those that have only partly arrived.
     pub fn records(&self) -> impl Iterator<Item = &VolumeRecord> {
         self.volumes.values().map(|volume| &volume.record)
     }
@@ -213,13 +218,19 @@ impl Catalog {
         self.records().filter(move |record| record.is_snapshot_of(family))
     }
 
-    pub fn next_id(&mut self) -> Result<VolumeId> {
-        let id = self.counters.volume;
-        if id.0 >> VolumeId::BITS != 0 {
+    /// Fails unless so many more volumes can be made.
+    pub fn check_ids_left(&self, count: u32) -> Result<()> {
+        if self.counters.volume.0.saturating_add(count) > 1 << VolumeId::BITS {
             return Err(Error::Failed(
                 "the pool has used up its 16,777,215 volume numbers".into(),
             ));
         }
+        Ok(())
+    }
+
+    pub fn next_id(&mut self) -> Result<VolumeId> {
+        self.check_ids_left(1)?;
+        let id = self.counters.volume;
         self.counters.volume = VolumeId(id.0 + 1);
         Ok(id)
     }
@@ -238,8 +249,49 @@ impl Catalog {
         // Only this step can fail, so it comes before the reference is counted.
         self.store(nodes, &record)?;
         nodes.share(record.root);
-        self.listed = Some(Timestamp::now());
+        self.note_listing(&record);
         self.index(record.clone(), Tree::at(record.root));
+        Ok(())
+    }
+
+    fn note_listing(&mut self, come_or_gone: &VolumeRecord) {
+        if !come_or_gone.is_arriving() {
+            self.listed = Some(Timestamp::now());
+        }
+    }
+
+    /// Changes a snapshot's ties. If it fails, nothing has changed.
+    pub fn retie(&mut self, nodes: &Nodes, id: VolumeId, change: impl FnOnce(&mut Ties)) -> Result<()> {
+        let mut record = self.volume(id)?.record.clone();
+        change(&mut record.ties);
+        self.amend(nodes, record)
+    }
+
+    /// Gives a snapshot a name that is free. If it fails, nothing has changed.
+    pub fn rename(&mut self, nodes: &Nodes, id: VolumeId, name: Vec<u8>) -> Result<()> {
+        let old = self.volume(id)?.record.clone();
+        let new = VolumeRecord { name, ..old.clone() };
+        self.amend(nodes, new.clone())?;
+        self.names.remove(&old.name_key());
+        self.names.insert(new.name_key(), id);
+        self.note_listing(&new);
+        Ok(())
+    }
+
+    fn amend(&mut self, nodes: &Nodes, record: VolumeRecord) -> Result<()> {
+        self.store(nodes, &record)?;
+        if let Some(volume) = self.volumes.get_mut(&record.id) {
+            volume.record = record;
+        }
+        Ok(())
+    }
+
+    /// Gives a flushed volume the tree of another, and leaves its old one to be taken apart. If it fails, it has not.
+    pub fn give_tree(&mut self, nodes: &Nodes, id: VolumeId, of: &VolumeRecord) -> Result<()> {
+        self.replace_trees(nodes, &[(id, of.root)])?;
+        if let Some(volume) = self.volumes.get_mut(&id) {
+            volume.record.savings = of.savings;
+        }
         Ok(())
     }
 
@@ -271,7 +323,7 @@ impl Catalog {
         }
         self.live.retain(|_, live| *live != id);
         self.by_former_id.retain(|_, current| *current != id);
-        self.listed = Some(Timestamp::now());
+        self.note_listing(&record);
         self.dying.push(record.root);
         Ok(())
     }

@@ -2,7 +2,7 @@
 //! up, and which files a loss of blocks touches. Memory grows with the directories, not the files.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::{BuildHasher, RandomState};
 use std::mem;
 use std::ops::Range;
 
@@ -48,7 +48,7 @@ struct Current {
 
 /// Something that two items must both state.
 #[derive(Hash)]
-enum Fact {
+pub(super) enum Fact {
     /// By an entry, and by a link of the inode that it names.
     Link {
         dir: InodeNo,
@@ -67,8 +67,12 @@ enum Fact {
 }
 
 /// A sum of the hashes of facts. One item adds each and the other subtracts it, so it ends at zero if all agree.
+/// The hash has a random key, so that no tree can be made to end at zero by design.
 #[derive(Default)]
-struct Balance(u64);
+pub(super) struct Balance {
+    sum: u64,
+    hasher: RandomState,
+}
 
 /// A file that the walk for lost paths has yet to look at.
 struct Pending {
@@ -87,25 +91,17 @@ struct Checker<'a> {
     parents: HashMap<InodeNo, InodeNo>,
 }
 
-impl Fact {
-    fn weight(&self) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        self.hash(&mut hasher);
-        hasher.finish()
-    }
-}
-
 impl Balance {
-    fn add(&mut self, fact: Fact) {
-        self.0 = self.0.wrapping_add(fact.weight());
+    pub fn add(&mut self, fact: Fact) {
+        self.sum = self.sum.wrapping_add(self.hasher.hash_one(fact));
     }
 
-    fn subtract(&mut self, fact: Fact) {
-        self.0 = self.0.wrapping_sub(fact.weight());
+    pub fn subtract(&mut self, fact: Fact) {
+        self.sum = self.sum.wrapping_sub(self.hasher.hash_one(fact));
     }
 
-    fn is_even(&self) -> bool {
-        self.0 == 0
+    pub fn is_even(&self) -> bool {
+        self.sum == 0
     }
 }
 

@@ -21,7 +21,7 @@ const BLOCK_BYTES: usize = 1 << 20;
 /// Extents handled at a time.
 const BATCH: usize = 1024;
 /// What sharing one batch of extents is taken to cost in tree nodes.
-const SHARE_BYTES: u64 = 64 << 10;
+pub(super) const SHARE_BYTES: u64 = 64 << 10;
 
 /// What `allocate` does to the bytes in its range.
 #[derive(Clone, Copy)]
@@ -38,8 +38,9 @@ pub enum Length {
 }
 
 /// A range of a file that is to be shared, and the whole extents that overlap it.
-struct Source {
-    range: Range<u64>,
+pub(super) struct Source {
+    inode: InodeNo,
+    pub range: Range<u64>,
     extents: Vec<Extent>,
 }
 
@@ -56,7 +57,7 @@ impl View<'_> {
 
     /// As much of `wanted` as the file has and one batch of extents covers, if that is anything.
     /// The view must be gone before the change, which would otherwise copy each changed node that it holds.
-    fn into_source(self, number: InodeNo, wanted: Range<u64>) -> Result<Option<Source>> {
+    pub(super) fn into_source(self, number: InodeNo, wanted: Range<u64>) -> Result<Option<Source>> {
         let inode = self.inode(number)?;
         check_resizable(&inode, 0)?;
         let mut range = wanted.start..wanted.end.min(inode.size);
@@ -69,7 +70,11 @@ impl View<'_> {
         {
             range.end = range.end.min(last.end());
         }
-        Ok(Some(Source { range, extents }))
+        Ok(Some(Source {
+            inode: number,
+            range,
+            extents,
+        }))
     }
 
     pub(super) fn extent_ending_at(&self, number: InodeNo, end: u64) -> Result<Option<Extent>> {
@@ -204,14 +209,25 @@ impl Txn<'_> {
         if bytes.is_empty() {
             return Ok(());
         }
-        self.cut(number, &mut inode, offset..end)?;
-        match self.fs.chunk_bytes() {
-            Some(chunk_bytes) => self.write_chunks(number, &mut inode, offset, bytes, chunk_bytes)?,
-            None => self.write_plain(number, &mut inode, offset, bytes)?,
-        }
+        self.replace_bytes(number, &mut inode, offset, bytes)?;
         inode.size = inode.size.max(end);
         inode.touch(self.now);
         self.put_inode(number, &inode)
+    }
+
+    /// Changes the extents, and leaves the size, the times and storing the inode to the caller.
+    pub(super) fn replace_bytes(
+        &mut self,
+        number: InodeNo,
+        inode: &mut Inode,
+        offset: u64,
+        bytes: &[u8],
+    ) -> Result<()> {
+        self.cut(number, inode, offset..offset + bytes.len() as u64)?;
+        match self.fs.chunk_bytes() {
+            Some(chunk_bytes) => self.write_chunks(number, inode, offset, bytes, chunk_bytes),
+            None => self.write_plain(number, inode, offset, bytes),
+        }
     }
 
     /// Fills a hole with `bytes`. Inline bytes just before it are taken along, so that small appends reach a block.
@@ -258,21 +274,34 @@ impl Txn<'_> {
         let mut inode = self.inode(number)?;
         check_resizable(&inode, target.end)?;
         inode.check_may_write_at(target.start)?;
-        self.cut(number, &mut inode, target.clone())?;
+        self.replace_with_shared(number, &mut inode, target.clone(), source)?;
+        inode.size = inode.size.max(target.end);
+        inode.touch(self.now);
+        self.put_inode(number, &inode)
+    }
+
+    /// Changes the extents, and leaves the size, the times and storing the inode to the caller.
+    pub(super) fn replace_with_shared(
+        &mut self,
+        number: InodeNo,
+        inode: &mut Inode,
+        target: Range<u64>,
+        source: &Source,
+    ) -> Result<()> {
+        self.cut(number, inode, target.clone())?;
         for extent in &source.extents {
             let Some(mut part) = extent.clip(source.range.clone()) else {
                 continue;
             };
             part.start = part.start - source.range.start + target.start;
             let block = part.block();
-            self.add_extent(number, &mut inode, part)?;
+            self.add_extent(number, inode, part)?;
             if let Some(block) = block {
                 self.fs.blocks.retain(block);
+                inode.copied_from = Some(source.inode);
             }
         }
-        inode.size = inode.size.max(target.end);
-        inode.touch(self.now);
-        self.put_inode(number, &inode)
+        Ok(())
     }
 }
 

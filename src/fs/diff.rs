@@ -13,6 +13,8 @@ use super::view::View;
 use crate::error::{Error, Result};
 use crate::flow::Flow;
 use crate::guard::unlock;
+use crate::tree::diff::Mismatch;
+use crate::tree::node::Key;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -126,18 +128,28 @@ fn names(view: &View, inode: InodeNo) -> Result<Vec<Name>> {
 /// The inodes that have an item which differs between the two volumes.
 fn differing_inodes(old: &View, new: &View) -> Result<BTreeMap<InodeNo, Differing>> {
     let mut inodes = BTreeMap::new();
-    old.tree.diff(&new.tree, &old.fs.nodes, |key| {
-        let differing = match Kind::of(key) {
-            Some(Kind::Xattr) => Differing::Xattrs,
-            Some(Kind::Extent) => Differing::Extents,
-            // A rename over a name, or an exchange, can change an entry and leave a link as it was.
-            Some(Kind::Inode | Kind::Link | Kind::Entry | Kind::Name) => Differing::Metadata,
-            Some(Kind::Orphan) | None => return,
-        };
-        let most = inodes.entry(InodeNo(key.object)).or_insert(differing);
-        *most = differing.max(*most);
-    })?;
+    old.tree
+        .diff(&new.tree, &old.fs.nodes, Key::MIN, |Mismatch { key, .. }| {
+            let differing = match Kind::of(key) {
+                Some(Kind::Xattr) => Differing::Xattrs,
+                Some(Kind::Extent) => Differing::Extents,
+                // A rename over a name, or an exchange, can change an entry and leave a link as it was.
+                Some(Kind::Inode | Kind::Link | Kind::Entry | Kind::Name) => Differing::Metadata,
+                Some(Kind::Orphan) | None => return Ok(Flow::GoOn),
+            };
+            let most = inodes.entry(InodeNo(key.object)).or_insert(differing);
+            *most = differing.max(*most);
+            Ok(Flow::GoOn)
+        })?;
     Ok(inodes)
+}
+
+/// Whether the number stands for two files, one of which has come from another pool.
+fn are_strangers(old: &View, new: &View, inode: InodeNo) -> Result<bool> {
+    let (Some(before), Some(after)) = (old.find_inode(inode)?, new.find_inode(inode)?) else {
+        return Ok(false);
+    };
+    Ok(inode != InodeNo::ROOT && !before.is_same_file(&after))
 }
 
 fn judge(old: &View, new: &View, inode: InodeNo, differing: Differing) -> Result<Modified> {
@@ -233,15 +245,16 @@ fn merge_replacements(sorted: Vec<Change>) -> Vec<Change> {
 impl Fs {
     /// The changes that lead from one volume to another, by path.
     pub fn diff(&self, from: VolumeId, to: VolumeId) -> Result<Vec<Change>> {
-        // Both are of one moment, since a defragmentation gives the same bytes other addresses.
-        let state = self.state.lock();
-        let old = self.view_in(&state, from)?;
-        let new = self.view_in(&state, to)?;
-        unlock(state);
+        let (old, new) = self.views(Some(from), to)?;
         let mut changes = Vec::new();
         for (inode, differing) in differing_inodes(&old, &new)? {
             let before = names(&old, inode)?;
             let after = names(&new, inode)?;
+            if are_strangers(&old, &new, inode)? {
+                changes.extend(changes_to_names(&before, &[], Modified::No));
+                changes.extend(changes_to_names(&[], &after, Modified::No));
+                continue;
+            }
             let modified = judge(&old, &new, inode, differing)?;
             changes.extend(changes_to_names(&before, &after, modified));
         }

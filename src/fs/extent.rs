@@ -2,6 +2,7 @@
 //! without reading it, which is why an overwrite reads nothing first.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
@@ -206,13 +207,32 @@ impl Extent {
         Some(Self { start, body })
     }
 
-    /// Reads the whole extent into `out`, which has its length.
-    pub fn read(&self, blocks: &Blocks, stage: &Stage, out: &mut [u8]) -> Result<()> {
+    /// The part of this extent's range whose very bytes `other` refers to as well, and where `other` has them.
+    pub fn common_with(&self, other: &Self) -> Option<(Range<u64>, u64)> {
+        let (Body::Block(own_block, own), Body::Block(other_block, theirs)) = (&self.body, &other.body) else {
+            return None;
+        };
+        // Where each begins: among the addresses, or among the bytes that their one block decompresses to.
+        let (own_first, other_first) = match (own.packing, theirs.packing) {
+            (None, None) => (own_block.addr.0, other_block.addr.0),
+            (Some(own), Some(theirs)) if own_block == other_block => (own.skip.into(), theirs.skip.into()),
+            _ => return None,
+        };
+        let first = own_first.max(other_first);
+        let end = (own_first + self.len()).min(other_first + other.len());
+        (first < end).then(|| {
+            let range = self.start + (first - own_first)..self.start + (end - own_first);
+            (range, other.start + (first - other_first))
+        })
+    }
+
+    /// Reads the whole extent into `out`, which has its length. With `since`, no cache from before then serves.
+    pub fn read(&self, blocks: &Blocks, stage: &Stage, out: &mut [u8], since: Option<Instant>) -> Result<()> {
         let read = |block: &BlockRef, out: &mut [u8]| {
             if block.is_staged() {
                 stage.read(block.addr, out)
             } else {
-                blocks.read(block.addr, out)
+                blocks.read_verified_since(block.addr, out, since)
             }
         };
         match &self.body {

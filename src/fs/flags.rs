@@ -43,8 +43,7 @@ impl Fs {
         }
         self.check_live(volume)?;
         if flags != FileFlags::NONE {
-            let _admission = self.admit(Cost::Alters)?;
-            self.set.allow(Feature::FileFlags)?;
+            self.allow(Feature::FileFlags)?;
         }
         self.edit(volume, Cost::Alters, |txn| {
             let inode = txn.inode(number)?;

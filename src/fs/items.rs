@@ -19,7 +19,7 @@ pub(super) const SYMLINK_LIMIT: usize = 4095;
 /// Bounds one extended attribute's value, and also the list of an inode's names.
 pub(super) const XATTR_LIMIT: usize = 64 << 10;
 
-/// Never reused in a pool, so the same number in two volumes is the same file.
+/// Never reused in a pool, so the same number in two volumes is the same file, unless one was received from another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct InodeNo(pub u64);
 
@@ -70,6 +70,9 @@ pub struct Inode {
     pub born: Option<Timestamp>,
     #[serde(skip)]
     pub flags: FileFlags,
+    /// The file, in any volume, that bytes were last shared from. It is only a hint, and follows the flags if it is set.
+    #[serde(skip)]
+    pub copied_from: Option<InodeNo>,
 }
 
 /// The flags of `chattr` that are kept, numbered as Linux numbers them.
@@ -156,6 +159,10 @@ thread_local! {
 }
 
 impl Timestamp {
+    pub fn is_valid(self) -> bool {
+        self.nanos < 1_000_000_000
+    }
+
     pub fn now() -> Self {
         #[cfg(test)]
         if let Some(seconds) = FAKE_SECONDS.get() {
@@ -178,12 +185,14 @@ impl Timestamp {
             .unwrap_or(epoch)
     }
 
-    pub fn to_rfc3339(self) -> String {
+    pub(super) fn to_moment(self) -> jiff::Timestamp {
         jiff::Timestamp::try_from(self.to_system())
             .ok_because("a time beyond the calendar is only shown as 1970, and stays as it is stored")
             .unwrap_or_default()
-            .strftime("%Y-%m-%dT%H:%M:%S%.6fZ")
-            .to_string()
+    }
+
+    pub fn to_rfc3339(self) -> String {
+        self.to_moment().strftime("%Y-%m-%dT%H:%M:%S%.6fZ").to_string()
     }
 }
 
@@ -203,8 +212,11 @@ impl From<SystemTime> for Timestamp {
 impl Inode {
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = wire::encode(self);
-        if self.born.is_some() || self.flags != FileFlags::NONE {
+        if self.born.is_some() || self.flags != FileFlags::NONE || self.copied_from.is_some() {
             wire::put(&mut bytes, &(self.born, self.flags));
+        }
+        if let Some(origin) = self.copied_from {
+            wire::put(&mut bytes, &origin);
         }
         bytes
     }
@@ -212,7 +224,10 @@ impl Inode {
     pub fn decode(mut bytes: &[u8]) -> Result<Self> {
         let mut inode: Self = wire::take(&mut bytes, "inode")?;
         if !bytes.is_empty() {
-            (inode.born, inode.flags) = wire::decode(bytes, "inode")?;
+            (inode.born, inode.flags) = wire::take(&mut bytes, "inode")?;
+        }
+        if !bytes.is_empty() {
+            inode.copied_from = Some(wire::decode(bytes, "inode")?);
         }
         ensure(
             inode.size <= FILE_SIZE_LIMIT && inode.allocated <= FILE_SIZE_LIMIT,
@@ -231,6 +246,26 @@ impl Inode {
 
     pub fn is_dir(&self) -> bool {
         self.format() == libc::S_IFDIR
+    }
+
+    /// Whether it is of a type that has bytes.
+    pub fn has_contents(&self) -> bool {
+        matches!(self.format(), libc::S_IFREG | libc::S_IFLNK)
+    }
+
+    /// Whether this and an inode with its number in another volume are states of one file.
+    pub fn is_same_file(&self, other: &Self) -> bool {
+        let is_born_apart = self.born.zip(other.born).is_some_and(|(own, other)| own != other);
+        self.format() == other.format() && !is_born_apart
+    }
+
+    /// The inode without what depends on how its pool stores it.
+    pub fn portable(self) -> Self {
+        Self {
+            allocated: 0,
+            copied_from: None,
+            ..self
+        }
     }
 
     pub fn touch(&mut self, now: Timestamp) {

@@ -5,6 +5,7 @@
 
 pub mod acl;
 mod admit;
+pub mod arrival;
 pub mod attrs;
 pub mod catalog;
 pub mod check;
@@ -12,6 +13,7 @@ mod commit;
 pub mod data;
 pub mod defrag;
 pub mod diff;
+pub mod differences;
 pub mod extent;
 mod flags;
 mod index;
@@ -19,6 +21,7 @@ pub mod items;
 pub mod lull;
 pub mod memory;
 pub mod names;
+pub mod origins;
 mod pack;
 pub mod period;
 mod place;
@@ -31,6 +34,7 @@ mod schedule;
 pub mod shown;
 mod siblings;
 pub mod snapshots;
+pub mod ties;
 mod txn;
 pub mod view;
 
@@ -53,6 +57,7 @@ use self::records::{Counters, VolumeId};
 use self::root::GoBack;
 use self::shown::Mounts;
 use self::siblings::Walks;
+use self::ties::Transfer;
 use self::txn::PanicGuard;
 pub use self::txn::Txn;
 use self::view::View;
@@ -89,6 +94,8 @@ pub struct Fs {
     walks: Mutex<Walks>,
     dirty_limit_bytes: usize,
     mounts: Mutex<Option<Weak<dyn Mounts>>>,
+    /// The sending and receiving that is under way. No other lock is taken while this is held.
+    transfers: Mutex<Vec<Transfer>>,
 }
 
 struct State {
@@ -180,6 +187,7 @@ impl Fs {
             streams: Mutex::default(),
             walks: Mutex::default(),
             mounts: Mutex::default(),
+            transfers: Mutex::default(),
             dirty_limit_bytes: memory.dirty_bytes,
         };
         if fs.set.claim() == Claim::Write {
@@ -214,6 +222,18 @@ impl Fs {
         self.view_in(&self.state.lock(), volume)
     }
 
+    /// Two volumes at one moment. With no `old`, the first view is of an empty tree.
+    fn views(&self, old: Option<VolumeId>, new: VolumeId) -> Result<(View<'_>, View<'_>)> {
+        // One hold of the lock, since a defragmentation gives the same bytes other addresses.
+        let state = self.state.lock();
+        let new = self.view_in(&state, new)?;
+        let old = match old {
+            Some(old) => self.view_in(&state, old)?,
+            None => new.emptied(),
+        };
+        Ok((old, new))
+    }
+
     fn view_in(&self, state: &State, volume: VolumeId) -> Result<View<'_>> {
         let tree = state.catalog.volume(volume)?.tree.clone();
         Ok(View {
@@ -230,6 +250,16 @@ impl Fs {
     /// Reads from a volume, and waits for the shards of a suspended pool if the pool is to.
     pub fn look<T>(&self, volume: VolumeId, mut read: impl FnMut(&View) -> Result<T>) -> Result<T> {
         self.set.patiently(|| read(&self.view(volume)?))
+    }
+
+    /// The most that all readers together should have fetched ahead.
+    pub fn readahead_bytes(&self) -> u64 {
+        self.blocks.readahead_bytes()
+    }
+
+    /// Between the steps of a long job, waits while users keep the disks busy.
+    pub fn give_way(&self) {
+        self.blocks.give_way_everywhere();
     }
 
     /// Whether anything has changed since the last tidy commit.

@@ -4,6 +4,7 @@
 use super::items::{DirEntry, EntryNo, FileFlags, Inode, InodeNo, Kind, LINK_LIMIT, SYMLINK_LIMIT, is_valid_name};
 use super::{Txn, acl};
 use crate::error::{Error, Result};
+use crate::tree::node::Key;
 use crate::wire;
 
 pub const SNAPSHOTS_DIR: &[u8] = b".snapshots";
@@ -137,9 +138,7 @@ impl Txn<'_> {
         let number = number.unwrap_or(self.counters.entry);
         self.counters.entry = self.counters.entry.max(EntryNo(number.0 + 1));
         let key = self.name_key(dir, &entry.name);
-        let mut namesakes = self.namesakes(key)?;
-        namesakes.push(number);
-        self.put(key, &wire::encode(&namesakes))?;
+        self.index_name(key, number)?;
         self.put(dir.key(Kind::Entry, number.0), &wire::encode(entry))?;
         self.put(entry.inode.key(Kind::Link, number.0), &wire::encode(&dir))?;
         self.count_entry(dir, entry, 1)
@@ -147,17 +146,27 @@ impl Txn<'_> {
 
     fn detach(&mut self, found: &Found) -> Result<()> {
         let Found { dir, number, entry } = found;
-        let key = self.name_key(*dir, &entry.name);
-        let mut namesakes = self.namesakes(key)?;
-        namesakes.retain(|other| other != number);
-        if namesakes.is_empty() {
-            self.remove(key)?;
-        } else {
-            self.put(key, &wire::encode(&namesakes))?;
-        }
+        self.unindex_name(self.name_key(*dir, &entry.name), *number)?;
         self.remove(dir.key(Kind::Entry, number.0))?;
         self.remove(entry.inode.key(Kind::Link, number.0))?;
         self.count_entry(*dir, entry, -1)
+    }
+
+    /// Adds an entry to those whose names have the hash in `key`.
+    pub(super) fn index_name(&mut self, key: Key, number: EntryNo) -> Result<()> {
+        let mut namesakes = self.namesakes(key)?;
+        namesakes.push(number);
+        self.put(key, &wire::encode(&namesakes))
+    }
+
+    pub(super) fn unindex_name(&mut self, key: Key, number: EntryNo) -> Result<()> {
+        let mut namesakes = self.namesakes(key)?;
+        namesakes.retain(|other| *other != number);
+        if namesakes.is_empty() {
+            self.remove(key)
+        } else {
+            self.put(key, &wire::encode(&namesakes))
+        }
     }
 
     /// Has a directory's inode count an entry that has come (`by` is 1) or gone (-1).
@@ -353,11 +362,17 @@ impl Txn<'_> {
     }
 
     /// Gives a detached inode a name again, which counts as a change to it.
-    fn reattach(&mut self, detached: &Found, dir: InodeNo, name: &[u8], number: Option<EntryNo>) -> Result<()> {
+    fn reattach(&mut self, detached: &Found, dir: InodeNo, name: &[u8], mut number: Option<EntryNo>) -> Result<()> {
         let entry = DirEntry {
             name: name.to_vec(),
             ..detached.entry
         };
+        // In a tree that was received, an entry of another directory may have the same number, and name this inode too.
+        if let Some(wanted) = number
+            && self.get(entry.inode.key(Kind::Link, wanted.0), |_| Ok(()))?.is_some()
+        {
+            number = None;
+        }
         self.attach(dir, &entry, number)?;
         self.put_changed_inode(entry.inode, self.inode(entry.inode)?)?;
         Ok(())

@@ -6,7 +6,7 @@ use std::mem;
 use parking_lot::MutexGuard;
 
 use super::extent::Extent;
-use super::items::{FILE_SIZE_LIMIT, InodeNo, Kind};
+use super::items::{FILE_SIZE_LIMIT, Inode, InodeNo, Kind};
 use super::records::VolumeId;
 use super::{Fs, PanicGuard, State, Txn};
 use crate::block::Thoroughness;
@@ -24,7 +24,7 @@ const NODES_PER_STEP: usize = 16;
 
 /// What follows a step in removing an orphan.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Next {
+pub(super) enum Next {
     AnotherStep,
     /// It is gone, or nothing more can be done about it now.
     Nothing,
@@ -45,12 +45,17 @@ pub enum Reaped {
 }
 
 impl Txn<'_> {
-    /// Removes some of an orphan. Its inode and its item in the list of orphans go last, so that the next
-    /// opening finds what a crash has left.
+    /// Removes some of an orphan.
     fn reap(&mut self, number: InodeNo) -> Result<Next> {
-        let Some(mut inode) = self.find_inode(number)?.filter(|inode| inode.links == 0) else {
-            return Ok(Next::Nothing);
-        };
+        match self.find_inode(number)? {
+            Some(inode) if inode.links == 0 => self.remove_some_of(number, inode),
+            Some(_) | None => Ok(Next::Nothing),
+        }
+    }
+
+    /// Removes some of a file's items. Its inode and its item in the list of orphans go last, so that the next
+    /// opening finds what a crash has left.
+    pub(super) fn remove_some_of(&mut self, number: InodeNo, mut inode: Inode) -> Result<Next> {
         self.probe(&[number.orphan_key()])?;
         let leftovers = self.some_leftovers(number)?;
         for leftover in &leftovers {

@@ -8,6 +8,8 @@ use super::items::{EntryNo, InodeNo, Timestamp};
 use super::period::{Period, Schedule};
 use crate::block::address::BlockRef;
 use crate::error::Result;
+use crate::ids::{PeerId, PoolId, SnapshotId};
+use crate::keys::{hash, prefix};
 use crate::tree::node::Key;
 use crate::wire;
 
@@ -39,6 +41,42 @@ pub struct VolumeRecord {
     /// After a rollback, the id that still numbers its directories in a mount. It follows the rest, if there is one.
     #[serde(skip)]
     pub former_id: Option<VolumeId>,
+    /// It follows `former_id`, unless it says nothing.
+    #[serde(skip)]
+    pub ties: Ties,
+}
+
+/// What ties a snapshot to other pools.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ties {
+    pub provenance: Provenance,
+    /// The peers whose next replication needs it, so that no schedule may prune it.
+    pub base_for: Vec<PeerId>,
+    /// Set while it has only partly arrived. Its family is then `Family::ARRIVING`.
+    pub arrival: Option<Box<Arrival>>,
+}
+
+/// Where a snapshot's contents come from, and so what its identity is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Provenance {
+    /// It was taken in this pool, and its identity follows from its record.
+    #[default]
+    Taken,
+    Received(SnapshotId),
+    /// Files have been taken out of it, so it is no longer what any other pool has.
+    Altered(SnapshotId),
+}
+
+/// How far a snapshot has arrived.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Arrival {
+    /// The clone that it is for, or else the main tree.
+    pub into: Option<Vec<u8>>,
+    pub source: PeerId,
+    pub base: Option<SnapshotId>,
+    /// Where the sender is to go on, in the order of its own keys.
+    pub reached: Key,
+    pub received_bytes: u64,
 }
 
 /// What a mount must know of a volume to number its files.
@@ -106,13 +144,19 @@ impl VolumeId {
 
 impl Family {
     pub const MAIN: Self = Self(0);
+    /// Holds the snapshots that have only partly arrived. It has no live volume, and no mount shows it.
+    pub(super) const ARRIVING: Self = Self(u32::MAX);
 }
 
 impl VolumeRecord {
     pub(super) fn encode(&self) -> Vec<u8> {
         let mut bytes = wire::encode(self);
-        if self.former_id.is_some() {
+        let has_ties = self.ties != Ties::default();
+        if self.former_id.is_some() || has_ties {
             wire::put(&mut bytes, &self.former_id);
+        }
+        if has_ties {
+            wire::put(&mut bytes, &self.ties);
         }
         bytes
     }
@@ -120,7 +164,10 @@ impl VolumeRecord {
     pub(super) fn decode(mut bytes: &[u8]) -> Result<Self> {
         let mut record: Self = wire::take(&mut bytes, "volume")?;
         if !bytes.is_empty() {
-            record.former_id = wire::decode(bytes, "volume")?;
+            record.former_id = wire::take(&mut bytes, "volume")?;
+        }
+        if !bytes.is_empty() {
+            record.ties = wire::decode(bytes, "volume")?;
         }
         Ok(record)
     }
@@ -132,6 +179,33 @@ impl VolumeRecord {
             family: self.family,
             is_live: self.is_live(),
             created: self.created,
+        }
+    }
+
+    /// The identity of a snapshot in this pool.
+    pub fn snapshot_id(&self, pool: PoolId) -> SnapshotId {
+        match self.ties.provenance {
+            Provenance::Taken => SnapshotId(prefix(&hash(&wire::encode(&(pool, self.id, self.created))))),
+            Provenance::Received(id) | Provenance::Altered(id) => id,
+        }
+    }
+
+    pub(super) fn is_arriving(&self) -> bool {
+        self.family == Family::ARRIVING
+    }
+
+    /// The record of a new live volume with the same tree.
+    pub(super) fn as_live(&self, id: VolumeId, family: Family, name: &[u8]) -> Self {
+        Self {
+            id,
+            family,
+            snapshot: None,
+            name: name.to_vec(),
+            created: Timestamp::now(),
+            root: self.root,
+            savings: self.savings,
+            former_id: None,
+            ties: Ties::default(),
         }
     }
 

@@ -10,10 +10,11 @@ use super::check::LostRanges;
 use super::extent::{Extent, Savings};
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind};
 use super::names::NewInode;
-use super::records::{Family, VolumeId, VolumeRecord};
+use super::records::{Family, Provenance, VolumeId, VolumeRecord};
 use super::{Fs, Txn};
 use crate::error::{Dismiss, Result};
 use crate::flow::Flow;
+use crate::ids::SnapshotId;
 use crate::shards::evidence::Consent;
 use crate::tree::node::Key;
 use crate::wire;
@@ -251,6 +252,13 @@ impl Fs {
         lost: &LostRanges,
         _: Consent,
     ) -> Result<()> {
+        // The identity changes first, so that no commit has the old one on a tree that lacks files.
+        if !self.volume(volume)?.is_live() {
+            let provenance = Provenance::Altered(SnapshotId::fresh()?);
+            self.rearrange_as_listed(|catalog| {
+                catalog.retie(&self.nodes, volume, |ties| ties.provenance = provenance)
+            })?;
+        }
         self.change(volume, |txn| txn.salvage(damaged, lost))
     }
 
@@ -274,18 +282,13 @@ impl Fs {
         let mut newest_snapshots = BTreeMap::<Family, VolumeRecord>::new();
         // Records come oldest first, so the newest of each family is the one that stays.
         for record in catalog.records() {
-            if catalog.live(record.family).is_err() {
+            if !record.is_arriving() && catalog.live(record.family).is_err() {
                 newest_snapshots.insert(record.family, record.clone());
             }
         }
         for newest in newest_snapshots.into_values() {
             let id = catalog.next_id()?;
-            let clone = VolumeRecord {
-                id,
-                snapshot: None,
-                name: format!("recovered-{}", id.0).into(),
-                ..newest
-            };
+            let clone = newest.as_live(id, newest.family, format!("recovered-{}", id.0).as_bytes());
             catalog.add(&self.nodes, clone)?;
         }
         Ok(())

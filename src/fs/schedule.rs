@@ -1,9 +1,9 @@
-//! Automatic snapshots of the main tree. Only a snapshot that the schedule made is ever pruned.
+//! Automatic snapshots of the main tree. Only a snapshot that a schedule made, here or in another pool, is ever pruned.
 
 use jiff::Timestamp as Moment;
 
 use super::period::{Period, Schedule};
-use super::records::{Family, Maker, VolumeRecord};
+use super::records::{Family, Maker, Provenance, VolumeRecord};
 use super::{Cost, Fs};
 use crate::error::{Error, Result};
 
@@ -23,52 +23,82 @@ impl Fs {
     /// Takes the snapshots that are due, and returns those that it pruned. A period that is switched
     /// off keeps what it has, and a tree that has not changed gets no new one, so idle disks stay asleep.
     pub fn run_schedule(&self, now: Moment) -> Result<Vec<VolumeRecord>> {
-        let mut pruned = Vec::new();
         let Schedule(keeps) = self.schedule();
+        let mut pruned = Vec::new();
         for (period, keep) in Period::ALL.into_iter().zip(keeps) {
-            if keep == 0 {
-                continue;
-            }
-            let mut own = self.snapshots(Family::MAIN);
-            own.retain(|record| record.snapshot == Some(Maker::Schedule(period)));
-            if let Some(taken) = self.snapshot_if_due(period, now, own.last())? {
-                own.push(taken);
-            }
-            let surplus = own.len().saturating_sub(keep as usize);
-            for old in own.into_iter().take(surplus) {
-                match self.delete_volume(old.id) {
-                    Ok(_) => pruned.push(old),
-                    Err(Error::Busy(why)) => log::info!("a snapshot is pruned later: {why}"),
-                    Err(error) => return Err(error),
-                }
+            if keep > 0 {
+                self.snapshot_if_due(period, now)?;
+                pruned.extend(self.prune_period(period, keep)?);
             }
         }
         Ok(pruned)
     }
 
-    /// Takes the snapshot for the period that holds `now`, unless it exists or would be the same as `newest`.
-    fn snapshot_if_due(
-        &self,
-        period: Period,
-        now: Moment,
-        newest: Option<&VolumeRecord>,
-    ) -> Result<Option<VolumeRecord>> {
+    /// Deletes the automatic snapshots that are too many, and takes none.
+    pub fn prune(&self) -> Result<()> {
+        let Schedule(keeps) = self.schedule();
+        for (period, keep) in Period::ALL.into_iter().zip(keeps) {
+            if keep > 0 {
+                self.prune_period(period, keep)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn automatic(&self, period: Period) -> Vec<VolumeRecord> {
+        let mut own = self.snapshots(Family::MAIN);
+        own.retain(|record| record.snapshot == Some(Maker::Schedule(period)));
+        own
+    }
+
+    fn prune_period(&self, period: Period, keep: u32) -> Result<Vec<VolumeRecord>> {
+        let own = self.automatic(period);
+        let surplus = own.len().saturating_sub(keep as usize);
+        let mut pruned = Vec::new();
+        for old in own.into_iter().take(surplus) {
+            // The first check spares an idle pool a commit, and the second is made under the lock.
+            let deleted = self
+                .check_not_needed(&old)
+                .and_then(|()| self.delete_volume_if(old.id, |record| self.check_not_needed(record)));
+            match deleted {
+                Ok(_) => pruned.push(old),
+                Err(Error::Busy(why)) => log::info!("a snapshot is pruned later: {why}"),
+                // Somebody else has deleted it meanwhile.
+                Err(Error::Stale) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(pruned)
+    }
+
+    /// Whether the main tree is the same as the period's newest snapshot, or as one that has been received.
+    fn is_saved_for(&self, period: Period) -> Result<bool> {
+        let catalog = &self.state.lock().catalog;
+        let live = catalog.volume(catalog.live(Family::MAIN)?)?;
+        let snapshots = || catalog.snapshots(Family::MAIN);
+        let newest = snapshots()
+            .filter(|record| record.snapshot == Some(Maker::Schedule(period)))
+            .last();
+        let received = snapshots().filter(|record| matches!(record.ties.provenance, Provenance::Received(_)));
+        Ok(!live.tree.is_dirty() && received.chain(newest).any(|record| record.root == live.record.root))
+    }
+
+    /// Takes the snapshot for the period that holds `now`, unless it exists or would add nothing.
+    fn snapshot_if_due(&self, period: Period, now: Moment) -> Result<()> {
         let name = period.name(now);
         if self.named(Some(Family::MAIN), name.as_bytes()).is_ok() {
-            return Ok(None);
+            return Ok(());
         }
         // The only change may be one that the kernel still holds.
         self.write_back(Some(Family::MAIN));
-        let live_root = self.volume(self.main_volume())?.root;
-        let is_unchanged = !self.is_untidy() && newest.is_some_and(|newest| newest.root == live_root);
-        if is_unchanged {
-            return Ok(None);
+        if self.is_saved_for(period)? {
+            return Ok(());
         }
         match self.create_snapshot(Family::MAIN, name.as_bytes(), Maker::Schedule(period)) {
-            Ok(taken) => Ok(Some(taken)),
+            Ok(_) => Ok(()),
             Err(Error::NoSpace) => {
                 log::warn!("the pool is too full for the snapshot {name}");
-                Ok(None)
+                Ok(())
             }
             Err(error) => Err(error),
         }

@@ -7,6 +7,23 @@ use super::Fs;
 use super::records::{Family, Identity, VolumeId};
 use crate::error::{Error, Result};
 
+/// A live volume has been replaced by another.
+#[derive(Clone, Copy)]
+pub struct Replacement {
+    pub old: Identity,
+    pub new: Identity,
+    /// A snapshot with the old contents, unless there were none.
+    pub before: Option<VolumeId>,
+}
+
+/// A live volume has gone from the contents of one snapshot to those of another, and its files are still themselves.
+#[derive(Clone, Copy)]
+pub struct Update {
+    pub volume: Identity,
+    pub before: VolumeId,
+    pub after: VolumeId,
+}
+
 pub trait Mounts: Send + Sync {
     /// Returns once the changed pages of one family, or of all, have been written.
     fn write_back(&self, family: Option<Family>);
@@ -16,6 +33,10 @@ pub trait Mounts: Send + Sync {
 
     /// Where a mount is that would lose its root if this volume were deleted.
     fn resting_on(&self, volume: Identity) -> Option<String>;
+
+    /// These two make the kernel drop what is no longer true. No lock may be held.
+    fn follow_replacement(&self, replacement: Replacement);
+    fn follow_update(&self, update: Update);
 }
 
 impl Fs {
@@ -23,7 +44,7 @@ impl Fs {
         *self.mounts.lock() = Some(mounts);
     }
 
-    fn mounts(&self) -> Option<Arc<dyn Mounts>> {
+    pub(super) fn mounts(&self) -> Option<Arc<dyn Mounts>> {
         self.mounts.lock().as_ref()?.upgrade()
     }
 

@@ -1,15 +1,17 @@
 //! Snapshots and clones. Making one counts a single root, so it costs the same at any size.
 //! Each change here is durable when it returns.
 
-use jiff::Timestamp as Moment;
-
 use super::catalog::Catalog;
 use super::items::{NAME_LIMIT, Timestamp, is_valid_name};
 use super::records::{Family, Identity, Maker, VolumeId, VolumeRecord};
+use super::shown::Replacement;
 use super::{Cost, Fs, PanicGuard};
 use crate::backend::workers::errand;
 use crate::error::{Dismiss, Error, Result};
 use crate::guard::unlock;
+
+/// The longest start of a name that leaves room for a time and a count.
+const STEM_LIMIT: usize = NAME_LIMIT - 32;
 
 /// What a rollback did.
 pub struct RolledBack {
@@ -19,28 +21,46 @@ pub struct RolledBack {
     pub new: Identity,
 }
 
-fn check_new_name(catalog: &Catalog, family: Option<Family>, name: &[u8]) -> Result<()> {
+impl RolledBack {
+    pub fn replacement(&self) -> Replacement {
+        Replacement {
+            old: self.old,
+            new: self.new,
+            before: Some(self.saved.id),
+        }
+    }
+}
+
+/// Fails unless a snapshot or a clone may be called so.
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
     if name.len() > NAME_LIMIT {
         Err(Error::NameTooLong)
     } else if !is_valid_name(name) || name.iter().any(u8::is_ascii_control) {
         Err(Error::Invalid(
             "a name may not be empty, `.` or `..`, or hold a slash or a control character".into(),
         ))
-    } else if catalog.named(family, name).is_some() {
-        Err(Error::Exists)
     } else {
         Ok(())
     }
 }
 
-/// A name that is free in the family, for the snapshot that a rollback saves.
-fn rollback_name(catalog: &Catalog, family: Family) -> String {
-    let stem = Moment::now().strftime("before-rollback-%Y-%m-%dT%H%M%SZ").to_string();
-    let mut name = stem.clone();
+fn check_new_name(catalog: &Catalog, family: Option<Family>, name: &[u8]) -> Result<()> {
+    check_name(name)?;
+    match catalog.named(family, name) {
+        Some(_) => Err(Error::Exists),
+        None => Ok(()),
+    }
+}
+
+/// A name that is free in the family, and is made of `stem` and a time.
+pub(super) fn dated_name(catalog: &Catalog, family: Family, stem: &[u8], time: Timestamp) -> Vec<u8> {
+    let time = time.to_moment().strftime("-%Y-%m-%dT%H%M%SZ").to_string();
+    let dated = [&stem[..stem.len().min(STEM_LIMIT)], time.as_bytes()].concat();
+    let mut name = dated.clone();
     let mut count = 1;
-    while catalog.named(Some(family), name.as_bytes()).is_some() {
+    while catalog.named(Some(family), &name).is_some() {
         count += 1;
-        name = format!("{stem}-{count}");
+        name = [&dated, format!("-{count}").as_bytes()].concat();
     }
     name
 }
@@ -90,13 +110,18 @@ impl Fs {
         dated
     }
 
-    /// Every volume, oldest first.
+    /// Every volume that is whole, oldest first.
     pub fn volumes(&self) -> Vec<VolumeRecord> {
-        self.state.lock().catalog.records().cloned().collect()
+        let catalog = &self.state.lock().catalog;
+        catalog
+            .records()
+            .filter(|record| !record.is_arriving())
+            .cloned()
+            .collect()
     }
 
     /// A family's snapshots, oldest first.
-    pub(super) fn snapshots(&self, family: Family) -> Vec<VolumeRecord> {
+    pub fn snapshots(&self, family: Family) -> Vec<VolumeRecord> {
         self.state.lock().catalog.snapshots(family).cloned().collect()
     }
 
@@ -199,15 +224,7 @@ impl Fs {
             check_new_name(catalog, None, name)?;
             let origin = catalog.volume(origin)?.record.clone();
             let id = catalog.next_id()?;
-            let record = VolumeRecord {
-                id,
-                family: Family(id.0),
-                snapshot: None,
-                name: name.to_vec(),
-                created: Timestamp::now(),
-                former_id: None,
-                ..origin
-            };
+            let record = origin.as_live(id, Family(id.0), name);
             catalog.add(&self.nodes, record.clone())?;
             Ok(record)
         })?;
@@ -218,12 +235,22 @@ impl Fs {
 
     /// Deletes a snapshot, or a clone with its snapshots, and returns what went. Their space comes back later.
     pub fn delete_volume(&self, id: VolumeId) -> Result<Vec<VolumeId>> {
+        self.delete_volume_if(id, |_| Ok(()))
+    }
+
+    /// The same, unless `check` objects at the last moment.
+    pub(super) fn delete_volume_if(
+        &self,
+        id: VolumeId,
+        check: impl FnOnce(&VolumeRecord) -> Result<()>,
+    ) -> Result<Vec<VolumeId>> {
         self.check_not_mounted(id)?;
         let gone = self.rearrange(Cost::Frees, |catalog| {
             let record = catalog.volume(id)?.record.clone();
             if record.is_main() {
                 return Err(Error::NotPermitted);
             }
+            check(&record)?;
             // A clone goes after its snapshots, so that a failure between leaves none that cannot be reached.
             let mut gone = Vec::new();
             if record.is_live() {
@@ -254,8 +281,9 @@ impl Fs {
         self.write_back_for_snapshot(self.identify(snapshot)?.family)?;
         let (done, origin) = self.rearrange(Cost::Alters, |catalog| {
             let target = catalog.volume(snapshot)?.record.clone();
-            let done = self.replace_live_volume(catalog, &target)?;
-            Ok((done, target.root))
+            let saved = self.save_live_volume(catalog, target.family, b"before-rollback")?;
+            let (old, new) = self.replace_live_volume(catalog, &target)?;
+            Ok((RolledBack { saved, old, new }, target.root))
         })?;
         self.adopt_orphans(done.new.id, origin);
         tell(&done);
@@ -263,13 +291,21 @@ impl Fs {
         Ok(done)
     }
 
-    /// Saves the live volume of `target`'s family as a snapshot, and puts one with `target`'s tree in its stead.
-    fn replace_live_volume(&self, catalog: &mut Catalog, target: &VolumeRecord) -> Result<RolledBack> {
+    /// Saves a family's live volume as a snapshot, whose name begins with `stem`.
+    pub(super) fn save_live_volume(&self, catalog: &mut Catalog, family: Family, stem: &[u8]) -> Result<VolumeRecord> {
+        // With the way to its record read now, replacing the live volume cannot fail half-way.
+        catalog.touch(&self.nodes, catalog.live(family)?)?;
+        let name = dated_name(catalog, family, stem, Timestamp::now());
+        self.add_snapshot(catalog, family, &name, Maker::Person)
+    }
+
+    /// Puts a volume with `target`'s tree in the stead of its family's live one. Returns the old and the new.
+    pub(super) fn replace_live_volume(
+        &self,
+        catalog: &mut Catalog,
+        target: &VolumeRecord,
+    ) -> Result<(Identity, Identity)> {
         let live = catalog.volume(catalog.live(target.family)?)?.record.clone();
-        let name = rollback_name(catalog, target.family);
-        // With the way to its record read now, removing the live volume cannot fail half-way.
-        catalog.touch(&self.nodes, live.id)?;
-        let saved = self.add_snapshot(catalog, target.family, name.as_bytes(), Maker::Person)?;
         let old = live.identity();
         let record = VolumeRecord {
             id: catalog.next_id()?,
@@ -282,6 +318,6 @@ impl Fs {
         catalog.add(&self.nodes, record)?;
         // The family has two live volumes now, which must never be committed.
         self.break_off_on_error(catalog.remove(&self.nodes, old.id))?;
-        Ok(RolledBack { saved, old, new })
+        Ok((old, new))
     }
 }

@@ -91,10 +91,24 @@ impl Fs {
     pub fn edit<T>(&self, volume: VolumeId, cost: Cost, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         self.set.patiently(|| {
             self.check_live(volume)?;
-            let _admission = self.try_admit(cost)?;
-            self.blocks.throttle();
-            self.warmly(|state, on_cold| self.change_for_user(state, volume, on_cold, &mut change))
+            self.try_edit(volume, cost, &mut change)
         })
+    }
+
+    /// The same for a snapshot that is arriving.
+    pub(super) fn edit_arriving<T>(
+        &self,
+        volume: VolumeId,
+        cost: Cost,
+        mut change: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        self.set.patiently(|| self.try_edit(volume, cost, &mut change))
+    }
+
+    fn try_edit<T>(&self, volume: VolumeId, cost: Cost, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        let _admission = self.try_admit(cost)?;
+        self.blocks.throttle();
+        self.warmly(|state, on_cold| self.change_for_user(state, volume, on_cold, &mut change))
     }
 
     /// Runs `step` under the `state` lock. If it fails for a node that is not in memory, it must have done nothing.

@@ -2,6 +2,7 @@
 
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::Fs;
 use super::extent::Extent;
@@ -12,13 +13,14 @@ use crate::block::stage::Stage;
 use crate::block::{Part, Pin};
 use crate::error::{Error, Result};
 use crate::flow::Flow;
+use crate::text;
 use crate::tree::node::{BLOCK_LIMIT, Item, Key};
 use crate::tree::walk::Met;
 use crate::tree::{OnCold, Tree};
 use crate::wire::{self, ensure};
 
 /// More directories than this above an inode means that they form a loop.
-const DEPTH_LIMIT: usize = 1 << 20;
+pub(super) const DEPTH_LIMIT: usize = 1 << 20;
 
 /// A longer file is worth its own readahead, whatever its neighbours are.
 const SMALL_FILE_BYTES: u64 = 32 << 20;
@@ -50,6 +52,14 @@ impl View<'_> {
     pub(super) fn impatient(&self) -> Self {
         Self {
             on_cold: OnCold::Fail,
+            ..self.clone()
+        }
+    }
+
+    /// A view of no item at all.
+    pub(super) fn emptied(&self) -> Self {
+        Self {
+            tree: Tree::empty(),
             ..self.clone()
         }
     }
@@ -204,6 +214,24 @@ impl View<'_> {
         Ok(path)
     }
 
+    /// One of an inode's paths from the root of its volume, unless it has no link.
+    pub fn first_path(&self, inode: InodeNo) -> Result<Option<Vec<u8>>> {
+        match self.links(inode)?.first() {
+            Some(link) => Ok(Some(self.path_of(*link)?)),
+            None => Ok(None),
+        }
+    }
+
+    /// What to call a file in a message.
+    pub fn describe(&self, inode: InodeNo) -> String {
+        match self.first_path(inode) {
+            Ok(Some(path)) => text::escape(&path),
+            Ok(None) if inode == InodeNo::ROOT => "/".into(),
+            // The message is about some other trouble, which matters more than why there is no path.
+            Ok(None) | Err(_) => format!("inode {}", inode.0),
+        }
+    }
+
     /// Shows `visit` the whole extents that overlap `range`, in order, until it says to stop.
     pub fn extents(
         &self,
@@ -233,40 +261,60 @@ impl View<'_> {
             return Ok(0);
         }
         self.read_ahead(inode, offset..end, size);
-        let mut parts = Vec::new();
-        self.extents(inode, offset..end, |extent| {
-            let from = parts.last().map_or(offset, Extent::end);
-            parts.extend(extent.clip(from..end));
-            Ok(Flow::GoOn)
-        })?;
+        let parts = self.parts(inode, offset..end)?;
         self.announce(&parts, size);
         if offset == 0 && size <= SMALL_FILE_BYTES {
             self.fetch_siblings(inode);
         }
         let out = &mut out[..(end - offset) as usize];
+        self.fill(&parts, offset, out, None)?;
+        Ok(out.len())
+    }
+
+    /// The extents in a range of a file, cut to it.
+    pub fn parts(&self, inode: InodeNo, range: Range<u64>) -> Result<Vec<Extent>> {
+        let mut parts = Vec::new();
+        self.extents(inode, range.clone(), |extent| {
+            let from = parts.last().map_or(range.start, Extent::end);
+            parts.extend(extent.clip(from..range.end));
+            Ok(Flow::GoOn)
+        })?;
+        Ok(parts)
+    }
+
+    /// Reads the `parts` of the range that begins at `offset` and is as long as `out`, with zeros between them.
+    /// With `since`, no cache from before then serves.
+    pub fn fill(&self, parts: &[Extent], offset: u64, out: &mut [u8], since: Option<Instant>) -> Result<()> {
         let mut filled = 0;
         for part in parts {
             let within = (part.start - offset) as usize..(part.end() - offset) as usize;
             out[filled..within.start].fill(0);
             filled = within.end;
-            part.read(&self.fs.blocks, &self.stage, &mut out[within])?;
+            part.read(&self.fs.blocks, &self.stage, &mut out[within], since)?;
         }
         out[filled..].fill(0);
-        Ok(out.len())
+        Ok(())
+    }
+
+    /// Starts to fetch the blocks of some extents, all in the order of the disks.
+    pub fn prefetch<'e>(&self, extents: impl Iterator<Item = &'e Extent>) {
+        self.fs
+            .blocks
+            .prefetch(extents.filter_map(Extent::block).map(BlockRef::range).collect());
     }
 
     /// Tells the blocks of the extents that are about to be read, in a file that is `size` long.
     fn announce(&self, parts: &[Extent], size: u64) {
         let blocks = &self.fs.blocks;
-        let addresses = || parts.iter().filter_map(Extent::block).map(BlockRef::range);
+
         if size <= SMALL_FILE_BYTES
-            && let Some(first) = addresses().next()
+            && let Some(first) = parts.iter().find_map(Extent::block)
         {
             let part = if parts[0].start == 0 { Part::Start } else { Part::Rest };
-            blocks.note_neighbour(first, part);
+            blocks.note_neighbour(first.range(), part);
         }
         if (3..=FETCHED_TOGETHER).contains(&parts.len()) {
-            blocks.prefetch(addresses().collect());
+            self.prefetch(parts.iter());
         }
     }
 

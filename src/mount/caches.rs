@@ -1,4 +1,5 @@
-//! Keeps the kernel's caches true when something changes behind its back: in a rollback, or through another mount.
+//! Keeps the kernel's caches true when something changes behind its back: in a rollback or a receive, or through
+//! another mount.
 //! The kernel may need answers before it takes a notice, so none is sent with a lock held.
 //!
 //! A clone with a mount of its own also shows in the pool's `.clones`. Its own mount is the host, and caches. The
@@ -21,14 +22,16 @@ use std::time::{Duration, Instant};
 use fuser::{INodeNo, Notifier};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::namespace::{Namespace, first_path};
+use super::namespace::Namespace;
 use super::nodes::{File, Route, Scope, Shape};
 use crate::admin::open::mounts::Mount;
 use crate::backend::workers::stall;
 use crate::error::{Error, Result};
+use crate::fs::differences::{ChangedFile, Difference};
 use crate::fs::items::{DirEntry, InodeNo};
 use crate::fs::records::{Family, Identity, VolumeId};
-use crate::fs::snapshots::RolledBack;
+use crate::fs::shown::{Replacement, Update};
+use crate::tree::node::Key;
 
 /// How long a rollback waits for the kernel to find the directories that it has moved.
 const VISIT_TIME: Duration = Duration::from_secs(10);
@@ -210,9 +213,9 @@ impl Namespace {
         }
     }
 
-    /// Makes the kernel drop what it knows of a volume that was rolled back. A directory that is in both trees
+    /// Makes the kernel drop what it knows of a volume that was replaced. A directory that is in both trees
     /// stays the same to it, and so keeps its mounts.
-    pub fn follow_rollback(&self, done: &RolledBack) {
+    pub fn follow_replacement(&self, done: Replacement) {
         self.epoch.fetch_add(1, SeqCst);
         let held = self.held_in(&[done.old, done.new]);
         for dir in dirs_among(&held) {
@@ -226,19 +229,77 @@ impl Namespace {
         for node in &held {
             self.forget_pages(node.id, Span::ALL);
         }
+        self.forget_former_dirs(done.new, former_dirs);
+    }
+
+    fn forget_former_dirs(&self, volume: Identity, dirs: Vec<FormerDir>) {
         // The visit comes first, because forgetting a name unmounts whatever is still below it.
-        self.visit_moved(done.new, &former_dirs);
-        for former in former_dirs {
+        self.visit_moved(volume, &dirs);
+        for former in dirs {
             self.forget_name(former.parent, &former.entry.name);
         }
     }
 
+    /// Makes the kernel drop what it knows of just the files and names that a receive has changed.
+    pub fn follow_update(&self, update: Update) {
+        self.epoch.fetch_add(1, SeqCst);
+        if let Err(error) = self.forget_differences(update) {
+            log::warn!("cannot tell what the receive has changed, so the kernel forgets all of the volume: {error}");
+            let Update { volume, before, .. } = update;
+            self.follow_replacement(Replacement {
+                old: volume,
+                new: volume,
+                before: Some(before),
+            });
+        }
+    }
+
+    fn forget_differences(&self, update: Update) -> Result<()> {
+        let mut former_dirs = Vec::new();
+        let mut differences = self.fs().differences(Some(update.before), update.after, Key::MIN);
+        while let Some(files) = differences.next_files()? {
+            for file in files {
+                if let Some(id) = self.held(update.volume, file.number) {
+                    former_dirs.extend(self.forget_updated_names(id, &file, update)?);
+                    self.forget_pages(id, Span::ALL);
+                }
+            }
+        }
+        self.forget_former_dirs(update.volume, former_dirs);
+        Ok(())
+    }
+
+    /// Has the kernel forget the names that an update has changed in one directory. The names of subdirectories
+    /// that are no longer there are returned instead.
+    fn forget_updated_names(&self, id: INodeNo, dir: &ChangedFile, update: Update) -> Result<Vec<FormerDir>> {
+        let mut former_dirs = Vec::new();
+        for (difference, _) in &dir.differences {
+            let Difference::Entry { old, new, .. } = difference else {
+                continue;
+            };
+            for DirEntry { name, .. } in old.iter().chain(new) {
+                let look_up = |volume| {
+                    self.fs().look(volume, |view| {
+                        Ok(view.lookup(dir.number, name)?.map(|(_, entry)| entry))
+                    })
+                };
+                match (look_up(update.before)?, look_up(update.after)?) {
+                    (before, after) if before == after => {}
+                    (Some(entry), None) if entry.is_dir() => former_dirs.push(FormerDir { parent: id, entry }),
+                    _ => self.forget_name(id, name),
+                }
+            }
+        }
+        Ok(former_dirs)
+    }
+
     /// Has the kernel forget the names that a rollback has changed in one directory. The names of subdirectories
     /// that are no longer there are returned instead.
-    fn forget_changed_names(&self, dir: &Held, done: &RolledBack) -> Vec<FormerDir> {
-        let mut before: HashMap<_, _> = self
-            .entries(done.saved.id, dir.inode)
+    fn forget_changed_names(&self, dir: &Held, done: Replacement) -> Vec<FormerDir> {
+        let mut before: HashMap<_, _> = done
+            .before
             .into_iter()
+            .flat_map(|before| self.entries(before, dir.inode))
             .map(|entry| (entry.name.clone(), entry))
             .collect();
         // A new name may be cached as absent.
@@ -289,7 +350,7 @@ impl Namespace {
             if self.held(volume, dir.entry.inode).is_none() {
                 continue;
             }
-            match first_path(&view, dir.entry.inode) {
+            match view.first_path(dir.entry.inode) {
                 Ok(Some(path)) => paths.push(OsStr::from_bytes(&[&root[..], &path].concat()).into()),
                 Ok(None) => {}
                 Err(error) => warn_of_lost_mounts(error),

@@ -21,6 +21,7 @@ use super::gate::Unmount;
 use super::sessions::Offer;
 use crate::admin::job::Progress;
 use crate::admin::open::mounts::Part;
+use crate::admin::replica::End;
 use crate::admin::request::{Reply, Request};
 use crate::error::{Context, Dismiss, Error, Result};
 use crate::text;
@@ -47,6 +48,11 @@ pub enum Call {
         part: Part,
         is_sync: bool,
     },
+    /// Answered with `Done` if the daemon would begin a request.
+    CheckServing,
+    /// Answered with `Waiting`. The client then sends the socket that leads to the other end, and is answered as for
+    /// a request.
+    Transfer(End),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -100,8 +106,14 @@ pub(super) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Res
     stream.write_all(&line)
 }
 
-/// Receives the device of a mount, with the one byte that says of which kind it is.
+/// Receives the device of a mount, and of which kind that is.
 pub(super) fn receive_device(stream: &UnixStream) -> io::Result<(OwnedFd, Unmount)> {
+    let (device, byte) = receive_descriptor(stream)?;
+    Ok((device, if byte == 0 { Unmount::Returns } else { Unmount::Waits }))
+}
+
+/// Receives a descriptor, and the one byte that carries it.
+pub(super) fn receive_descriptor(stream: &UnixStream) -> io::Result<(OwnedFd, u8)> {
     let mut byte = [0];
     let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut attached = RecvAncillaryBuffer::new(&mut room);
@@ -111,15 +123,15 @@ pub(super) fn receive_device(stream: &UnixStream) -> io::Result<(OwnedFd, Unmoun
         &mut attached,
         RecvFlags::CMSG_CLOEXEC,
     )?;
-    let unmount = if byte == [0] { Unmount::Returns } else { Unmount::Waits };
+
     for message in attached.drain() {
         if let RecvAncillaryMessage::ScmRights(mut devices) = message
             && let Some(device) = devices.next()
         {
-            return Ok((device, unmount));
+            return Ok((device, byte[0]));
         }
     }
-    Err(io::Error::other("no mount was handed over"))
+    Err(io::Error::other("nothing was handed over"))
 }
 
 /// Whether the other end is still there. If the poll fails, it is taken to be.
@@ -182,17 +194,39 @@ impl Client {
     }
 
     pub(super) fn send_device(&self, device: OwnedFd, unmount: Unmount) -> io::Result<()> {
-        let devices = [device.as_fd()];
+        let byte = match unmount {
+            Unmount::Returns => 0,
+            Unmount::Waits => 1,
+        };
+        self.send_descriptor(device, byte)
+    }
+
+    /// Has the pool's daemon work one end of a transfer over a socket, if it has a daemon that will.
+    pub fn transfer(pool_dir: &Path, end: &End, socket: UnixStream) -> Result<Option<Self>> {
+        let Some(mut client) = Self::call(pool_dir, &Call::Transfer(end.clone()))? else {
+            return Ok(None);
+        };
+        match client.next()? {
+            Some(Answer::Waiting) => {
+                client
+                    .send_descriptor(socket.into(), 0)
+                    .context("cannot reach the daemon")?;
+                Ok(Some(client))
+            }
+            Some(Answer::Failed(reason)) => Err(reason.into()),
+            _ => Ok(None),
+        }
+    }
+
+    fn send_descriptor(&self, descriptor: OwnedFd, byte: u8) -> io::Result<()> {
+        let devices = [descriptor.as_fd()];
         let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut attached = SendAncillaryBuffer::new(&mut room);
         attached.push(SendAncillaryMessage::ScmRights(&devices));
-        let byte = match unmount {
-            Unmount::Returns => [0],
-            Unmount::Waits => [1],
-        };
+
         rustix::net::sendmsg(
             self.0.get_ref(),
-            &[IoSlice::new(&byte)],
+            &[IoSlice::new(&[byte])],
             &mut attached,
             SendFlags::NOSIGNAL,
         )?;

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::caches::Span;
-use super::namespace::{Namespace, first_path};
+use super::namespace::Namespace;
 use super::nodes::{File, Node, Shape};
 use crate::backend::workers::errand;
 use crate::error::{Dismiss, Error, Result};
@@ -233,7 +233,7 @@ impl Namespace {
             return Ok(None);
         };
         let view = self.fs().view(file.volume.id)?;
-        let Some(path) = first_path(&view, file.inode)? else {
+        let Some(path) = view.first_path(file.inode)? else {
             return Ok(None);
         };
         let record = self.fs().volume(file.volume.id)?;

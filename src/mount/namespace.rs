@@ -114,14 +114,6 @@ fn attr_of(id: INodeNo, inode: &Inode) -> FileAttr {
     }
 }
 
-/// One of an inode's paths from the root of its volume, unless it has no link.
-pub fn first_path(view: &View, inode: InodeNo) -> Result<Option<Vec<u8>>> {
-    match view.links(inode)?.first() {
-        Some(link) => Ok(Some(view.path_of(*link)?)),
-        None => Ok(None),
-    }
-}
-
 impl Namespace {
     pub fn new(sessions: Arc<Sessions>, scope: Scope, offer: Offer) -> Self {
         Self {

@@ -14,11 +14,13 @@ use super::daemon::spawn;
 use super::nodes::Scope;
 use super::point;
 use super::sessions::{Offer, Phase, Sessions};
-use crate::admin::job::Progress;
+use crate::admin::job::{Listener, Progress};
 use crate::admin::open::config::PoolConfig;
+use crate::admin::replica::End;
 use crate::admin::request::{Reply, Request};
 use crate::error::{Context, Dismiss, Result};
 use crate::flow::Flow;
+use crate::fs::shown::Mounts;
 use crate::text;
 
 /// A client that has stopped reading must not hold a job up for ever.
@@ -92,6 +94,8 @@ impl Service {
                 Answer::Done(Reply::Done)
             }
             Ok(Call::Execute(request)) => self.execute(&request, &stream),
+            Ok(Call::CheckServing) => self.unless_closing(&stream, |_| Ok(Reply::Done)),
+            Ok(Call::Transfer(end)) => self.transfer(&end, &stream),
             Ok(Call::Serve(offer)) => match self.serve(offer, &stream) {
                 Ok(()) => return,
                 // The client then starts a daemon of its own, and meets any error that is not this one's closing.
@@ -110,7 +114,7 @@ impl Service {
         watchers.push(stream);
     }
 
-    fn execute(&self, request: &Request, stream: &UnixStream) -> Answer {
+    fn unless_closing(&self, stream: &UnixStream, work: impl FnOnce(Listener) -> Result<Reply>) -> Answer {
         let pool = &self.sessions.pool;
         let Some(_under_way) = self.requests.try_read() else {
             return Answer::Closing;
@@ -121,9 +125,31 @@ impl Service {
         // A job stops when its client has gone.
         let listener =
             |progress: &Progress| Flow::go_on_if(control::send(stream, &Answer::Progress(progress.clone())).is_ok());
-        tell(stream, &Answer::Waiting);
-        let outcome = pool.execute(request, &listener, Some(&|done| self.sessions.follow_rollback(done)));
-        Answer::from(outcome)
+        Answer::from(work(&listener))
+    }
+
+    fn execute(&self, request: &Request, stream: &UnixStream) -> Answer {
+        self.unless_closing(stream, |listener| {
+            tell(stream, &Answer::Waiting);
+            self.sessions.pool.execute(
+                request,
+                listener,
+                Some(&|done| self.sessions.follow_replacement(done.replacement())),
+            )
+        })
+    }
+
+    fn transfer(&self, end: &End, stream: &UnixStream) -> Answer {
+        self.unless_closing(stream, |listener| {
+            tell(stream, &Answer::Waiting);
+            // A client that has been stopped must not keep the daemon from closing.
+            stream
+                .set_read_timeout(Some(WRITE_TIME))
+                .context("cannot take a call")?;
+            let (socket, _) = control::receive_descriptor(stream).context("cannot take the transfer over")?;
+            tell(stream, &Answer::Waiting);
+            self.sessions.pool.transfer_over(end, socket.into(), listener)
+        })
     }
 
     /// Serves a client's mount. Returns when that has ended.

@@ -23,8 +23,7 @@ use crate::admin::request::Text;
 use crate::error::{Context, Dismiss, Error, Result};
 use crate::fs::items::InodeNo;
 use crate::fs::records::{Family, Identity};
-use crate::fs::shown::Mounts;
-use crate::fs::snapshots::RolledBack;
+use crate::fs::shown::{Mounts, Replacement, Update};
 use crate::guard::unlock;
 use crate::text;
 
@@ -322,12 +321,6 @@ impl Sessions {
             self.pool.fs().reap(volume.id, orphan);
         }
     }
-
-    pub fn follow_rollback(&self, done: &RolledBack) {
-        for space in self.all().iter().filter(|space| space.scope.shows(done.new)) {
-            space.follow_rollback(done);
-        }
-    }
 }
 
 /// Fails if files of a clone stay open in the pool's mount, whose cache of them could not be kept true.
@@ -348,6 +341,18 @@ fn await_closed(guest: &Namespace, volume: Identity) -> Result<()> {
 }
 
 impl Mounts for Sessions {
+    fn follow_replacement(&self, replacement: Replacement) {
+        for space in self.all().iter().filter(|space| space.scope.shows(replacement.new)) {
+            space.follow_replacement(replacement);
+        }
+    }
+
+    fn follow_update(&self, update: Update) {
+        for space in self.all().iter().filter(|space| space.scope.shows(update.volume)) {
+            space.follow_update(update);
+        }
+    }
+
     fn write_back(&self, family: Option<Family>) {
         for space in self.all() {
             for id in space.handles.mappable(family) {

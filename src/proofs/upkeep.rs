@@ -14,7 +14,7 @@ use crate::backend::disk::Threading;
 use crate::error::Error;
 use crate::fs::period::{Period, Schedule};
 use crate::fs::records::{Family, Identity, Maker, VolumeId};
-use crate::fs::shown::Mounts;
+use crate::fs::shown::{Mounts, Replacement, Update};
 
 #[test]
 fn the_schedule_never_prunes_a_snapshot_that_a_person_named() {
@@ -187,6 +187,10 @@ struct MountOf(VolumeId);
 
 impl Mounts for MountOf {
     fn write_back(&self, _: Option<Family>) {}
+
+    fn follow_replacement(&self, _: Replacement) {}
+
+    fn follow_update(&self, _: Update) {}
 
     fn may_hold_pages(&self) -> bool {
         false

@@ -23,15 +23,18 @@ pub enum Feature {
     FileFlags,
     /// Some segment may be arranged in bands.
     Bands,
+    /// The catalog may hold a snapshot that has only partly arrived.
+    Receiving,
 }
 
 impl Feature {
-    pub const ALL: [Self; 2] = [Self::FileFlags, Self::Bands];
+    pub const ALL: [Self; 3] = [Self::FileFlags, Self::Bands, Self::Receiving];
 
     fn name(self) -> &'static str {
         match self {
             Self::FileFlags => "file-flags",
             Self::Bands => "bands",
+            Self::Receiving => "receiving",
         }
     }
 }

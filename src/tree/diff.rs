@@ -7,6 +7,7 @@ use super::node::{Child, Item, Key, Node};
 use super::{Nodes, Tree};
 use crate::block::address::BlockRef;
 use crate::error::Result;
+use crate::flow::Flow;
 
 /// A subtree that has not been opened.
 struct Subtree {
@@ -17,6 +18,8 @@ struct Subtree {
 
 /// Yields a tree's items in order, with the subtrees ahead still unopened.
 struct Frontier {
+    /// Items with lower keys are passed over.
+    first: Key,
     /// The next subtree is last.
     pending: Vec<Subtree>,
     /// The leaf that was opened last.
@@ -26,12 +29,13 @@ struct Frontier {
 }
 
 impl Frontier {
-    fn new(tree: &Tree) -> Self {
+    fn new(tree: &Tree, first: Key) -> Self {
         let root = Subtree {
             child: tree.root.clone(),
             above: None,
         };
         Self {
+            first,
             pending: vec![root],
             leaf: None,
             index: 0,
@@ -77,12 +81,13 @@ impl Frontier {
         };
         let node = nodes.node(&next.child, next.above)?;
         match &*node {
-            Node::Leaf(_) => {
+            Node::Leaf(leaf) => {
+                let (Ok(index) | Err(index)) = leaf.find(self.first);
+                self.index = index;
                 self.leaf = Some(node);
-                self.index = 0;
             }
             Node::Branch(branch) => {
-                let subtrees = branch.children.iter().map(|edge| Subtree {
+                let subtrees = branch.children[branch.route(self.first)..].iter().map(|edge| Subtree {
                     child: edge.child.clone(),
                     above: Some(branch.level),
                 });
@@ -121,25 +126,59 @@ fn reach_items(a: &mut Frontier, b: &mut Frontier, nodes: &Nodes) -> Result<()> 
     }
 }
 
+/// A key whose item differs between two trees, and the first item from that key on in each.
+#[derive(Clone, Copy)]
+pub struct Mismatch<'a> {
+    pub key: Key,
+    pub old_next: Option<(Key, Item<'a>)>,
+    pub new_next: Option<(Key, Item<'a>)>,
+}
+
+impl<'a> Mismatch<'a> {
+    fn at_key(&self, next: Option<(Key, Item<'a>)>) -> Option<Item<'a>> {
+        next.filter(|(key, _)| *key == self.key).map(|(_, item)| item)
+    }
+
+    pub fn old_item(&self) -> Option<Item<'a>> {
+        self.at_key(self.old_next)
+    }
+
+    pub fn new_item(&self) -> Option<Item<'a>> {
+        self.at_key(self.new_next)
+    }
+}
+
 impl Tree {
-    /// Shows `visit` each key whose item differs between the trees, in order. Shared subtrees are skipped.
-    pub fn diff(&self, other: &Self, nodes: &Nodes, mut visit: impl FnMut(Key)) -> Result<()> {
-        let mut a = Frontier::new(self);
-        let mut b = Frontier::new(other);
+    /// Shows `visit` each mismatch from `first` on, in order, until it says to stop. Shared subtrees are skipped.
+    pub fn diff(
+        &self,
+        new: &Self,
+        nodes: &Nodes,
+        first: Key,
+        mut visit: impl FnMut(Mismatch) -> Result<Flow>,
+    ) -> Result<()> {
+        let mut a = Frontier::new(self, first);
+        let mut b = Frontier::new(new, first);
         loop {
             reach_items(&mut a, &mut b, nodes)?;
-            let a_item = a.item();
-            let b_item = b.item();
-            let least = match (a_item, b_item) {
+            let old_next = a.item();
+            let new_next = b.item();
+            let key = match (old_next, new_next) {
                 (None, None) => return Ok(()),
                 (Some((key, _)), None) | (None, Some((key, _))) => key,
                 (Some((a_key, _)), Some((b_key, _))) => a_key.min(b_key),
             };
-            if a_item != b_item {
-                visit(least);
+            if old_next != new_next
+                && visit(Mismatch {
+                    key,
+                    old_next,
+                    new_next,
+                })? == Flow::Stop
+            {
+                return Ok(());
             }
-            a.pass(least);
-            b.pass(least);
+            a.pass(key);
+            b.pass(key);
         }
     }
 }

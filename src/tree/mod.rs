@@ -2,7 +2,7 @@
 //! root, and changing a shared node counts its children. A clone of a `Tree` is a view that owns nothing.
 
 pub mod cache;
-mod diff;
+pub mod diff;
 mod edit;
 pub mod excerpt;
 pub mod node;

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use crate::block::address::{Addr, BlockRef};
 use crate::error::Result;
 use crate::wire::{self, ensure};
@@ -19,7 +21,7 @@ const LEVEL_LIMIT: u8 = 16;
 /// Roughly what a key and a reference take on disk.
 const ITEM_BYTES: usize = 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Key {
     pub object: u64,
     pub kind: u8,

@@ -138,6 +138,7 @@ impl Pool {
                 self.defrag(clone.as_deref(), snapshot.as_deref(), path.as_deref(), job)?;
                 Ok(moved(job))
             }
+            Request::AbortReceive { into } => self.abort_receiving(into.as_deref()),
             Request::Scrub { .. } => self.scrub(job, mounted),
             Request::AddShard { shard, spare } => {
                 let add_as = if *spare { AddAs::Spare } else { AddAs::Active };
@@ -255,6 +256,7 @@ impl Pool {
             name: text::to_text(&record.name),
             created: record.created.to_rfc3339(),
             automatic: matches!(record.snapshot, Some(Maker::Schedule(_))),
+            replication_base: !record.ties.base_for.is_empty(),
         };
         let mut records = self.fs.listed(family, VolumeId(0), usize::MAX);
         // A clone that was rolled back has a newer volume, but is no younger.

@@ -5,6 +5,7 @@ mod execute;
 
 use serde::{Deserialize, Serialize};
 
+use super::replica::Replicated;
 use super::scrub::Report;
 use super::status::Status;
 use crate::backend::Claim;
@@ -95,6 +96,9 @@ pub enum Request {
         path: Option<Text>,
         rate: Option<u64>,
     },
+    AbortReceive {
+        into: Option<Text>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -102,6 +106,9 @@ pub struct Listed {
     pub name: Text,
     pub created: String,
     pub automatic: bool,
+    /// The next replication starts from it, so no schedule prunes it.
+    #[serde(default)]
+    pub replication_base: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -133,6 +140,7 @@ pub enum Reply {
     Versions(Vec<Version>),
     Checked(Report),
     Moved { read_bytes: u64, written_bytes: u64 },
+    Replicated(Replicated),
 }
 
 impl Request {
@@ -159,6 +167,7 @@ impl Request {
             | Self::Diff { clone, .. }
             | Self::History { clone, .. }
             | Self::Defrag { clone, .. }
+            | Self::AbortReceive { into: clone }
             | Self::CreateClone { clone, .. } => {
                 clone.get_or_insert_with(|| own.clone());
             }

@@ -33,6 +33,9 @@ impl Check<'_> {
             ranges.extend(self.pool.blocks.reclaimed_addresses());
         }
         let unreadable = LostRanges::new(ranges);
+        if self.may_mend && !self.lost.is_empty() {
+            fs.drop_damaged_partials(&LostRanges::new(self.lost.clone()))?;
+        }
         let unclean = if self.depth.is_scrub() && unreadable.is_empty() {
             Vec::new()
         } else {
@@ -171,6 +174,7 @@ impl Check<'_> {
         for (record, report) in &damage.unclean {
             fs.discard_lost(record.id, &report.damaged, &damage.unreadable, consent)?;
         }
+        fs.drop_damaged_partials(&damage.unreadable)?;
         fs.discard_lost_catalog(&damage.unreadable, consent)?;
         fs.close_log()?;
         let unreferenced = fs.rebuild_index(OnMismatch::Overrule)?;

@@ -16,6 +16,7 @@ use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::coding::codec::CodecKind;
 use crate::error::{Dismiss, Error, Result};
+use crate::fs::arrival::Partial;
 use crate::fs::extent::Savings;
 use crate::fs::records::VolumeRecord;
 use crate::shards::head::Compression;
@@ -85,6 +86,18 @@ pub struct Status {
     /// Changes wait or are refused until shards come back.
     #[serde(default)]
     pub suspended: bool,
+    #[serde(default)]
+    pub partial_snapshots: Vec<PartialSnapshot>,
+}
+
+/// A snapshot that is being received, or whose transfer was cut.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PartialSnapshot {
+    pub name: String,
+    /// The clone that it is for, or else the main tree.
+    pub into: Option<String>,
+    pub received_bytes: u64,
+    pub running: bool,
 }
 
 /// A name as JSON spells it.
@@ -136,6 +149,10 @@ impl Pool {
             status.advice.push(advice.into());
         }
         status.notices.extend(self.own_notices(&target));
+        status.partial_snapshots = self.partial_snapshots();
+        status
+            .notices
+            .extend(notices::of_partials(&status.partial_snapshots, &target));
         let (used_bytes, free_bytes) = self.usage();
         status.advice.extend(self.advice_on_room(free_bytes));
         let savings = live_savings(&volumes);
@@ -153,6 +170,16 @@ impl Pool {
             running: self.running.lock().values().cloned().collect(),
             ..status
         }
+    }
+
+    fn partial_snapshots(&self) -> Vec<PartialSnapshot> {
+        let describe = |Partial { name, arrival, .. }| PartialSnapshot {
+            name: text::to_text(&name),
+            into: arrival.into.as_deref().map(text::to_text),
+            received_bytes: arrival.received_bytes,
+            running: self.fs.is_receiving(arrival.into.as_deref()),
+        };
+        self.fs.partials().into_iter().map(describe).collect()
     }
 
     /// If writes are refused for want of room, names the shards that lack it.

@@ -1,6 +1,7 @@
 //! What the owner should know that is no shard's state: files that are kept in doubt, repairs that wait,
 //! and a scrub that is overdue. Each notice says what to do about it.
 
+use super::PartialSnapshot;
 use crate::admin::pool::Pool;
 use crate::admin::upkeep::waits::{Obstacle, Task};
 use crate::error::Error;
@@ -60,6 +61,22 @@ pub(super) fn of_head(head: &Head, target: &str) -> Vec<String> {
         notices.push(scrub_advice(target));
     }
     notices
+}
+
+/// A notice for each transfer that was cut.
+pub(super) fn of_partials(partials: &[PartialSnapshot], target: &str) -> Vec<String> {
+    let shown = |name: &str| text::escape(&text::from_text(name));
+    let notice = |partial: &PartialSnapshot| {
+        let into = partial.into.as_deref().map(|clone| format!(" --into {}", shown(clone)));
+        format!(
+            "the snapshot \"{}\" has only partly been received ({}). `shardfs replicate` resumes it. \
+             To free it instead: shardfs receive {target} --abort{}",
+            shown(&partial.name),
+            text::size(partial.received_bytes),
+            into.unwrap_or_default()
+        )
+    };
+    partials.iter().filter(|partial| !partial.running).map(notice).collect()
 }
 
 pub(super) fn is_scrub_overdue(head: &Head) -> bool {

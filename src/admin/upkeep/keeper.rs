@@ -94,6 +94,14 @@ impl Keeper {
         })
     }
 
+    /// Only the commits, for a long command on a pool that is not mounted.
+    pub fn start_committing(pool: &Arc<Pool>) -> Result<Self> {
+        Ok(Self {
+            pool: pool.clone(),
+            threads: vec![spawn("commit", pool, Committer::default())?],
+        })
+    }
+
     pub fn stop(self) {
         self.pool.stopping.store(true, SeqCst);
         let pool = &self.pool;

@@ -292,6 +292,22 @@ impl Counts {
         }
     }
 
+    /// False only if no byte of the range has a second reference.
+    pub fn may_be_shared(&mut self, range: Range<u64>) -> bool {
+        if self.doubtful {
+            return true;
+        }
+        let mut is_shared = false;
+        let visit = |_, count| is_shared |= count > 1;
+        // Only a commit drops pages from memory, and a reader of the whole pool may never cause one.
+        let outcome = if self.pages.weight_bytes < HEAVY_BYTES / 2 {
+            self.pages.look(range, visit)
+        } else {
+            self.pages.scan(range, visit)
+        };
+        is_shared || outcome.is_err()
+    }
+
     /// The fewest references that any byte of the range has.
     pub fn least(&mut self, range: Range<u64>) -> u32 {
         let mut least = u32::MAX;

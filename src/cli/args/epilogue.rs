@@ -146,6 +146,27 @@ pub const CLONE_DELETE: &str = epilogue! { plain,
     "Delete /data/.clones/staging" => ["clone delete /data staging"],
 };
 
+pub const REPLICATE: &str = epilogue! { plain,
+    "Bring a backup on another machine up to date" => ["replicate /data nas:/srv/backup"],
+    "The same, and then read both copies and compare them" => ["replicate /data nas:/srv/backup --verify"],
+    "Restore into a new pool" => ["replicate nas:/srv/backup /srv/pool"],
+    "Keep several machines in one pool" => [
+        "replicate laptop:/data /srv/backup --into laptop",
+    ],
+};
+
+pub const SEND: &str = epilogue! { plain,
+    "Write a snapshot to a file, and then what has changed by the next" => [
+        "send /data monday > monday.stream",
+        "send /data tuesday --from monday > tuesday.stream",
+    ],
+};
+
+pub const RECEIVE: &str = epilogue! { plain,
+    "Take in a snapshot from a file" => ["receive /srv/backup < monday.stream"],
+    "Free what is left of a transfer that will not be resumed" => ["receive /srv/backup --abort"],
+};
+
 pub const GC: &str = epilogue! { plain,
     "Get the space of a snapshot back at once" => ["snapshot delete /data monday", "gc /data"],
 };

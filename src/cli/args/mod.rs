@@ -4,6 +4,7 @@
 mod epilogue;
 mod pool;
 mod repair;
+mod replica;
 mod volume;
 
 use std::ffi::OsString;
@@ -14,6 +15,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 pub use self::epilogue::{EXAMPLES_HEADING, EXIT_STATUS_HEADING};
 pub use self::pool::{ImportArgs, InitArgs, MountArgs, StatusArgs, UnmountArgs, parse_cache_dir};
 pub use self::repair::{DefragArgs, ExtractArgs, FsckArgs, ReplaceArgs, RestripeArgs, ScrubArgs, ShardCommand};
+pub use self::replica::{ReceiveArgs, ReplicateArgs, SendArgs};
 pub use self::volume::{CloneCommand, CreateCloneArgs, DeleteSnapshotArgs, DiffArgs, SnapshotCommand};
 use super::print::Style;
 use crate::text;
@@ -121,6 +123,31 @@ pub enum Command {
     #[command(subcommand, after_long_help = epilogue::CLONE)]
     Clone(CloneCommand),
 
+    /// Copy snapshots to another pool, here or over ssh
+    ///
+    /// Finds the newest snapshot that both pools have, and sends each later one with its name and time. It costs what
+    /// has changed, and the pools may differ in every setting. DEST's live tree becomes the newest snapshot. To
+    /// restore, run it the other way.
+    ///
+    /// A snapshot appears only when it is whole, and a transfer that was cut goes on where it stopped. Nothing at DEST
+    /// is destroyed: if that has changed since the common snapshot, the command refuses. HOST needs shardfs on its path.
+    #[command(after_long_help = epilogue::REPLICATE)]
+    Replicate(ReplicateArgs),
+
+    /// Write a snapshot to standard output, as a stream for receive
+    ///
+    /// The stream holds files, so any pool of this or a later release can receive it. It is compressed, and is not
+    /// encrypted.
+    #[command(after_long_help = epilogue::SEND)]
+    Send(SendArgs),
+
+    /// Read a snapshot from standard input, as send wrote it
+    ///
+    /// The snapshot appears, and the live tree becomes the same as it, only when all of it has arrived and been checked.
+    /// Several streams may follow each other. The pool gains the feature "receiving", which shardfs 1.0 refuses.
+    #[command(after_long_help = epilogue::RECEIVE)]
+    Receive(ReceiveArgs),
+
     /// Reclaim free space now, and wait for it
     ///
     /// Gives the space of deleted files, snapshots and clones back to the disks.
@@ -199,6 +226,10 @@ pub enum Command {
         #[arg(required = true)]
         dirs: Vec<PathBuf>,
     },
+
+    /// Be the far side of replicate, on standard input and output
+    #[command(hide = true)]
+    ReplicatePeer,
 
     /// Take a mount away even if it is busy, for a daemon that has had a signal
     #[command(hide = true)]
