@@ -45,10 +45,12 @@ random_id! {
     /// One opening of a pool for writing.
     WriterId,
     /// Tells one snapshot's contents from another's, in whichever pool and under whichever name.
-    SnapshotId,
-    /// The main tree or one clone of one pool, as another knows it that replicates to it or from it.
-    PeerId
+    SnapshotId
 }
+
+/// The main tree or one clone of one pool, as another knows it that replicates to it or from it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PeerId(pub [u8; 16]);
 
 impl PoolId {
     pub fn parse(text: &str) -> Option<Self> {

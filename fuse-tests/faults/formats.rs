@@ -58,6 +58,19 @@ fn each_codec_opens_and_decodes() {
 }
 
 #[test]
+fn streams_of_version_1_are_received_and_a_partial_snapshot_is_resumed() {
+    let rig = open("received", "--key-file key");
+    rig.sh("shardfs status pool")
+        .says("\"second\" has only partly been received");
+    rig.sh("shardfs import source s? --key-file source-key; shardfs replicate source pool --verify")
+        .says("Verified: 2 snapshots");
+    expect_usable(&rig);
+    rig.sh("rm -r pool d?; shardfs init pool d0 d1; cat first.stream second.stream | shardfs receive pool; mv sent contents");
+    compare(&rig);
+    expect_usable(&rig);
+}
+
+#[test]
 fn pools_in_bands_open_and_decode() {
     for (name, secret) in [
         ("bands", "--key-file key"),

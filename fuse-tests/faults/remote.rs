@@ -220,3 +220,25 @@ fn credentials_are_required_and_never_shown() {
     rig.try_sh(&format!("grep -rl -e {KEY_ID} -e {SECRET} pool d0 *.log"))
         .exits(1);
 }
+
+#[test]
+fn an_encrypted_pool_in_a_bucket_is_an_off_site_backup() {
+    let rig = rig();
+    let bucket = STEADY[0].bucket();
+    let shards = ["s0", "s1"].map(|prefix| bucket.shard(prefix)).join(" ");
+    rig.sh(&format!(
+        "echo far > far; echo near > near; shardfs init offsite {shards} --encrypt --passphrase-file far
+        shardfs init pool d{{0..2}} --encrypt --passphrase-file near; shardfs mount pool mnt --passphrase-file near
+        head -c 3M /dev/urandom > data; cp data mnt/a-telling-name; mkdir mnt/.snapshots/one
+        shardfs replicate mnt offsite --passphrase-file far
+        echo later > mnt/later; mkdir mnt/.snapshots/two; shardfs unmount mnt
+        shardfs replicate pool offsite --passphrase-file near --dest-passphrase-file far --verify
+        rm -r pool d? offsite; shardfs import offsite {shards} --passphrase-file far
+        shardfs init pool d0 d1; shardfs replicate offsite pool --passphrase-file far; shardfs mount pool mnt
+        cmp data mnt/.snapshots/one/a-telling-name; grep later mnt/later"
+    ));
+    for key in bucket.keys() {
+        assert!(!bucket.get(&key).windows(7).any(|bytes| bytes == b"telling"), "{key}");
+    }
+    rig.finish();
+}

@@ -18,6 +18,7 @@ mod parts;
 mod privileges;
 mod programs;
 mod recipes;
+mod replicas;
 mod rollbacks;
 mod snapshots;
 mod space;

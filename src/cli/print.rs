@@ -360,6 +360,7 @@ mod tests {
             name: "auto-hourly-2026-12-24T16".into(),
             created: EXACT.into(),
             automatic: true,
+            replication_base: false,
         }];
         assert_eq!(
             volume_lines(&volumes, &berlin()),

@@ -258,7 +258,8 @@ impl Origins<'_> {
         let mut count = 0;
         view.extents(run.inode, run.offset..FILE_SIZE_LIMIT, |other| {
             if let Some((range, offset)) = extent.common_with(&other)
-                && (run.volume != self.sent || (run.inode, offset + (range.end - range.start)) <= (inode, extent.start))
+                && (self.common.contains(&run.volume)
+                    || (run.inode, offset + (range.end - range.start)) <= (inode, extent.start))
             {
                 parts.push((
                     range,

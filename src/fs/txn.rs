@@ -76,6 +76,21 @@ impl Txn<'_> {
         Ok(inode)
     }
 
+    /// Makes a change that leaves no trace in a file's times.
+    #[cfg(test)]
+    pub fn keeping_times(&mut self, number: InodeNo, change: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        let Inode { modified, changed, .. } = self.inode(number)?;
+        change(self)?;
+        self.put_inode(
+            number,
+            &Inode {
+                modified,
+                changed,
+                ..self.inode(number)?
+            },
+        )
+    }
+
     /// Reads the way to each key, so that a lost node fails the change before any of it is made.
     pub(super) fn probe(&self, keys: &[Key]) -> Result<()> {
         for key in keys {
@@ -154,6 +169,12 @@ impl Fs {
             Some(_) => Err(Error::ReadOnly("a snapshot cannot be changed".into())),
             None => Ok(()),
         }
+    }
+
+    /// Changes any volume, even a snapshot.
+    #[cfg(test)]
+    pub fn falsify(&self, volume: VolumeId, change: impl FnOnce(&mut Txn) -> Result<()>) -> Result<()> {
+        self.change(volume, change)
     }
 
     pub(super) fn change<T>(&self, volume: VolumeId, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {

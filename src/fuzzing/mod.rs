@@ -11,7 +11,7 @@ use std::sync::{Arc, LazyLock};
 pub use self::samples::samples;
 #[cfg(feature = "fuzzing")]
 pub use self::samples::seed;
-pub use self::targets::{commit_record, control_message, label, piece_header, segment_map, tree_node};
+pub use self::targets::{commit_record, control_message, label, piece_header, segment_map, stream, tree_node};
 use crate::coding::codec::{CodecKind, Geometry};
 use crate::coding::layout::{Arrangement, Segment};
 use crate::ids::{PoolId, SegmentId, SegmentNo, Slot};

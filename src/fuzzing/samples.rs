@@ -3,6 +3,9 @@
 use std::sync::Arc;
 
 use super::{NO_KEYS, POOL, geometry, segment};
+use crate::admin::job::Job;
+use crate::admin::replica::frames::{FrameWriter, Protocol};
+use crate::admin::replica::records::{Header, Named, Record as StreamRecord};
 use crate::block::address::{Addr, BlockRef};
 use crate::block::compress::compress;
 use crate::block::record::{Change, Edit, Record, TableUpdate, Totals};
@@ -10,8 +13,9 @@ use crate::block::table::{Entry, MapOutline, MapPlace};
 use crate::coding::codec::CodecKind;
 use crate::coding::layout::{Segment, Span, SpanKind, Spans};
 use crate::fs::extent::{Detail, Packing};
-use crate::fs::items::{DirEntry, EntryNo, Inode, InodeNo, Kind};
-use crate::ids::{Generation, SegmentNo, ShardId, Slot, WriterId};
+use crate::fs::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, Timestamp};
+use crate::fs::records::Maker;
+use crate::ids::{Generation, PeerId, SegmentNo, ShardId, Slot, SnapshotId, WriterId};
 use crate::shards::annex::{Annex, Doubt, Kept};
 use crate::shards::head::{Compression, Head, Member, Role, Settings};
 use crate::shards::label::{Encryption, Label};
@@ -58,6 +62,7 @@ pub fn samples(target: &str) -> Vec<Vec<u8>> {
         "segment_map" => in_each_codec(segment_maps),
         "commit_record" => in_each_codec(records),
         "tree_node" => vec![branch(), leaf(Compression::Lz4), leaf(Compression::Zstd)],
+        "stream" => streams(),
         "control_message" => CONTROL_MESSAGES.map(Vec::from).into(),
         _ => panic!("there is no fuzz target named {target}"),
     }
@@ -76,6 +81,68 @@ pub fn seed(target: &str) {
         let path = Path::new(&corpus).join(format!("sample-{index}"));
         fs::write(path, sample).expect("the corpus can be written");
     }
+}
+
+/// A header and a frame of records, each by itself, and both as a stream in each compression.
+fn streams() -> Vec<Vec<u8>> {
+    let id = SnapshotId([5; 16]);
+    let header = wire::encode(&Header {
+        id,
+        name: b"monday".to_vec(),
+        created: Timestamp::default(),
+        maker: Maker::Person,
+        source: PeerId([6; 16]),
+        base: Some(id),
+        resumes_at: Some(INODE.key_after_bytes(4096)),
+        total_bytes: 1 << 30,
+    });
+    let named = Some(Named {
+        inode: INODE,
+        file_type: 8,
+        name: b"name",
+    });
+    let mut records = Vec::new();
+    for record in [
+        StreamRecord::Gone(INODE),
+        StreamRecord::File(INODE, Inode::default().into()),
+        StreamRecord::Link {
+            entry: EntryNo::FIRST,
+            dir: Some(InodeNo::ROOT),
+        },
+        StreamRecord::Xattr {
+            name: b"a",
+            value: Some(&ACL_XATTR[2..]),
+        },
+        StreamRecord::Hole { offset: 0, len: 4096 },
+        StreamRecord::Share {
+            offset: 4096,
+            len: 4096,
+            snapshot: Some(id),
+            inode: INODE,
+            from: 0,
+        },
+        StreamRecord::Entry {
+            number: EntryNo::FIRST,
+            named,
+        },
+        StreamRecord::Data { offset: 8192, len: 200 },
+    ] {
+        wire::put(&mut records, &record);
+    }
+    records.extend([b'x'; 200]);
+    wire::put(&mut records, &StreamRecord::Reached(INODE.key_after_all()));
+    let job = Job::unwatched();
+    let mut samples = Vec::new();
+    for compression in [Compression::None, Compression::Lz4, Compression::Zstd] {
+        let mut stream = Vec::new();
+        let mut writer = FrameWriter::new(&mut stream, Protocol::Stream, compression, &job);
+        for payload in [&header, &records] {
+            writer.write(payload).expect("a vector takes any write");
+        }
+        samples.push(stream);
+    }
+    samples.extend([header, records]);
+    samples
 }
 
 fn in_each_codec(make: fn(Segment) -> [Vec<u8>; 2]) -> Vec<Vec<u8>> {

@@ -9,6 +9,10 @@ use std::hint::black_box;
 use std::sync::Arc;
 
 use super::{NO_KEYS, POOL, geometry, segment};
+use crate::admin::job::Job;
+use crate::admin::replica::frames::{FrameReader, Protocol};
+use crate::admin::replica::messages::{FileDigest, Inventory, Order};
+use crate::admin::replica::records::{Header, Record as StreamRecord};
 use crate::admin::request::Request;
 use crate::block::address::{Addr, BlockRef};
 use crate::block::compress::decompress;
@@ -226,6 +230,40 @@ pub fn control_message(line: &[u8]) -> bool {
         }
     }
     true
+}
+
+/// A stream as it is, and then the same bytes as the payload of a frame, so that no digest stands in the way.
+pub fn stream(bytes: &[u8]) -> bool {
+    let job = Job::unwatched();
+    let mut input = bytes;
+    let mut reader = FrameReader::new(&mut input, Protocol::Stream, &job);
+    let mut is_accepted = false;
+    while let Ok(payload) = reader.read() {
+        is_accepted |= use_payload(payload);
+    }
+    is_accepted | use_payload(bytes)
+}
+
+/// Returns whether it is a header, a message, or records to its end.
+fn use_payload(mut payload: &[u8]) -> bool {
+    let header = wire::decode::<Header>(payload, "header");
+    if let Ok(header) = &header {
+        black_box(header.created.to_rfc3339());
+    }
+    let is_message = wire::decode::<Order>(payload, "order").is_ok()
+        | wire::decode::<Inventory>(payload, "inventory").is_ok()
+        | wire::decode::<Vec<FileDigest>>(payload, "digests").is_ok();
+    while let Ok((record, _)) = StreamRecord::take(&mut payload) {
+        let encoded = wire::encode(&record);
+        assert_eq!(wire::decode(&encoded, "record"), Ok(record));
+        if let StreamRecord::Xattr { value: Some(value), .. } = record {
+            black_box(Acl::parse(value).is_ok());
+        }
+        if payload.is_empty() {
+            return true;
+        }
+    }
+    header.is_ok() || is_message
 }
 
 /// Checks that the first few stripes of a span, and its last, lie inside it.

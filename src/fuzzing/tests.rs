@@ -46,5 +46,6 @@ fn every_parser_accepts_its_samples_and_survives_their_mutations() {
     survives("segment_map", segment_map);
     survives("commit_record", commit_record);
     survives("tree_node", tree_node);
+    survives("stream", stream);
     survives("control_message", control_message);
 }

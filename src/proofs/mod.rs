@@ -12,6 +12,7 @@ mod mishaps;
 mod model;
 mod nonces;
 mod random;
+mod replica;
 mod rig;
 mod run;
 mod seeds;

@@ -14,7 +14,7 @@ use crate::fs::Cost;
 use crate::fs::items::InodeNo;
 use crate::shards::head::Compression;
 
-const WEIGHTS: [(Step, usize); 25] = [
+const WEIGHTS: [(Step, usize); 27] = [
     (Step::Change, 300),
     (Step::WriteLarge, 2),
     (Step::Sync, 20),
@@ -24,6 +24,8 @@ const WEIGHTS: [(Step, usize); 25] = [
     (Step::RollBack, 4),
     (Step::Delete, 6),
     (Step::Diff, 10),
+    (Step::Replicate, 5),
+    (Step::Restore, 1),
     (Step::Reap, 8),
     (Step::Compact, 4),
     (Step::Collect, 4),
@@ -98,6 +100,7 @@ fn finish(mut run: Run) {
         run.step(step);
     }
     run.pool().assert_clean();
+    run.check_replica();
     while run.model.volumes.len() > 1 {
         run.step(Step::Delete);
     }
@@ -178,6 +181,7 @@ fn deep_trees_agree_with_the_model() {
                 run.step(Step::Crowd);
                 assert!(levels(&run) >= 3, "the tree has no branch of branches");
                 run.step(Step::Snapshot);
+                run.step(Step::Replicate);
                 take_random_steps(&mut run, 80);
                 run.step(Step::Disperse);
                 take_random_steps(&mut run, 80);

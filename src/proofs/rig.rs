@@ -43,12 +43,13 @@ use crate::shards::set::{ShardSet, Transport};
 pub const MIB: usize = 1 << 20;
 /// Empty disks beside the pool's own, for it to grow into.
 const EMPTY_DISKS: usize = 6;
-/// It is fixed, since it decides the order of names in the trees.
-const POOL_ID: PoolId = PoolId([9; 16]);
+
 pub const SHARD_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
+    /// It is fixed, since it decides the order of names in the trees.
+    pub pool: PoolId,
     pub settings: Settings,
     pub shards: usize,
     pub spares: usize,
@@ -88,6 +89,7 @@ impl Setup {
     pub fn new(codec: CodecKind, data: u8, parity: u8) -> Self {
         let geometry = Geometry { codec, data, parity };
         Self {
+            pool: PoolId([9; 16]),
             settings: Settings {
                 geometry,
                 confirm: 0,
@@ -125,6 +127,13 @@ impl Setup {
         Self {
             disk_bytes: 16 << 30,
             cache_bytes: OpenOptions::new(Claim::Write).cache_bytes,
+            ..self
+        }
+    }
+
+    pub fn another_pool(self) -> Self {
+        Self {
+            pool: PoolId([10; 16]),
             ..self
         }
     }
@@ -190,7 +199,7 @@ impl Rig {
         let setup = self.setup;
         let keys = Arc::new(Keys::new(&key()));
         let encryption = if setup.encrypt { Encryption::On } else { Encryption::Off };
-        let mut label = Label::new(POOL_ID, ShardId::fresh().unwrap(), &keys, encryption, None);
+        let mut label = Label::new(setup.pool, ShardId::fresh().unwrap(), &keys, encryption, None);
         if !setup.is_old {
             label = label.with(Feature::Bands);
         }
@@ -205,7 +214,7 @@ impl Rig {
     fn make_home(&self, dir: &Path) {
         fs::create_dir(dir).unwrap();
         let config = PoolConfig {
-            id: POOL_ID.to_string(),
+            id: self.setup.pool.to_string(),
             shards: (0..self.setup.shards)
                 .map(|disk| self.location(disk).to_os_string())
                 .collect(),

@@ -3,11 +3,10 @@
 
 use std::collections::HashSet;
 
-use super::Replicated;
 use super::frames::{FrameReader, FrameWriter};
 use super::messages::{Done, Inventory, Order, Unfinished};
 use super::send::{Sender, Shipment};
-use super::verify;
+use super::{Replicated, verify};
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::error::{Error, Result};

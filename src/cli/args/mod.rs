@@ -294,7 +294,8 @@ mod tests {
         let examples: Vec<_> = help.lines().filter_map(|line| line.strip_prefix("  $ ")).collect();
         assert!(!examples.is_empty(), "{command} has no examples");
         for example in examples {
-            parse(example.split(" > ").next().unwrap()).unwrap_or_else(|error| panic!("{example}: {error}"));
+            parse(example.split(['<', '>']).next().unwrap().trim_end())
+                .unwrap_or_else(|error| panic!("{example}: {error}"));
         }
         for sub in command.get_subcommands().filter(|sub| !sub.is_hide_set()) {
             check_examples(sub);

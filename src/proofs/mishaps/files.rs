@@ -168,6 +168,20 @@ impl Files {
         Ok(())
     }
 
+    /// Notes volumes that a receive has made or changed, at some time beside the user's own changes.
+    pub fn note_received(&mut self, volumes: &State) {
+        for mut state in self.allowed.clone() {
+            state.extend(volumes.clone());
+            self.allowed.push(state);
+        }
+        self.now.extend(volumes.clone());
+    }
+
+    /// Notes that a volume has been acknowledged as durable.
+    pub fn expect_durable(&mut self, volume: &str) {
+        self.allowed.retain(|state| state.contains_key(volume));
+    }
+
     pub fn snapshot(&mut self, pool: &Pool, name: &str) -> Result<()> {
         let outcome = pool.fs().create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person);
         self.note_copy(pool, MAIN, name, outcome)

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::files::MAIN;
 use super::host::{Host, may_fail};
+use super::transfers::{Peer, Role};
 use super::trials::{Trial, Work};
 use crate::admin::create::import;
 use crate::admin::job::Job;
@@ -23,8 +24,17 @@ use crate::proofs::rig::{SHARD_TIMEOUT, defrag, disk_at, key, remove_shard, repl
 use crate::shards::label::{Feature, Label};
 
 impl Trial {
+    /// The second pool, if the job needs one.
+    pub fn peer(&self) -> Option<Peer> {
+        match self.work {
+            Work::Send => Some(Peer::new(Role::Source)),
+            Work::Receive => Some(Peer::new(Role::Destination)),
+            _ => None,
+        }
+    }
+
     /// Does the job, with the trap set as it begins.
-    pub fn run(&self, host: &Host, trap: Trap) -> Result<()> {
+    pub fn run(&self, host: &Host, peer: Option<&Peer>, trap: Trap) -> Result<()> {
         let old = host.shard(self.leaving());
         let new = host.shard(self.setup.shards);
         match self.work {
@@ -47,6 +57,7 @@ impl Trial {
             Work::Punch => self.punch(host, trap),
             Work::Defrag => defragment(host, trap),
             Work::Flag => set_first_flag(host, trap),
+            Work::Send | Work::Receive => peer.unwrap().run(host, trap),
         }
     }
 

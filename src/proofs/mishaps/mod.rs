@@ -10,6 +10,7 @@ mod outages;
 mod points;
 mod room;
 mod storms;
+mod transfers;
 mod trials;
 mod verdicts;
 mod weather;

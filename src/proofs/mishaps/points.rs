@@ -82,7 +82,8 @@ fn fail_request(trial: Trial, prepared: &Host, mishap: Mishap, after: u64) -> Po
     let _whereabouts = Whereabouts { trial, mishap, after };
     let host = prepared.duplicate();
     host.meanwhile.replace(Some(user_at_work(trial.round)));
-    let outcome = trial.run(&host, Trap::Set { after, mishap });
+    let peer = trial.peer();
+    let outcome = trial.run(&host, peer.as_ref(), Trap::Set { after, mishap });
     let sprung = matches!(host.rig.borrow().take_trap(), Some(Trap::Sprung));
     // A job that is refused from the start would pass every point.
     assert!(
@@ -91,6 +92,9 @@ fn fail_request(trial: Trial, prepared: &Host, mishap: Mishap, after: u64) -> Po
     );
     may_fail(outcome);
     host.judge();
+    if let Some(peer) = peer {
+        peer.finish(&host);
+    }
     if sprung { Point::Reached } else { Point::PastTheEnd }
 }
 

@@ -45,9 +45,12 @@ pub enum Work {
     Flag,
     /// In a pool that has yet to get the feature for bands.
     Defrag,
+    /// Replicating to another pool, and from one.
+    Send,
+    Receive,
 }
 
-const WORKS: [Work; 19] = [
+const WORKS: [Work; 21] = [
     Work::Mount,
     Work::Commit,
     Work::CatchUp,
@@ -67,6 +70,8 @@ const WORKS: [Work; 19] = [
     Work::Punch,
     Work::Flag,
     Work::Defrag,
+    Work::Send,
+    Work::Receive,
 ];
 
 /// What has become of the first m disks.

@@ -5,6 +5,7 @@ mod contents;
 mod disks;
 mod edits;
 mod names;
+mod replicas;
 mod volumes;
 
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use std::{fs, mem};
 
 use fastrand::Rng;
 
+use self::replicas::Replica;
 use super::model::{Model, Orphan, Volume};
 use super::rig::{Rig, Setup, defrag};
 use crate::admin::pool::{INDEX_DIR, Pool};
@@ -36,6 +38,10 @@ pub enum Step {
     RollBack,
     Delete,
     Diff,
+    /// Sends a family to a second pool.
+    Replicate,
+    /// Takes a snapshot back from there.
+    Restore,
     Reap,
     Compact,
     Collect,
@@ -80,6 +86,7 @@ pub struct Run {
     rotten: Vec<usize>,
     pool: Option<Pool>,
     next_disk: usize,
+    replica: Option<Replica>,
 }
 
 impl Run {
@@ -98,6 +105,7 @@ impl Run {
             rotten: Vec::new(),
             pool: Some(pool),
             next_disk: setup.shards,
+            replica: None,
         }
     }
 
@@ -158,11 +166,15 @@ impl Run {
         }
         let has_enough_volumes = self.model.volumes.len() >= VOLUME_LIMIT;
         match step {
-            Step::Snapshot | Step::Clone | Step::RollBack if has_enough_volumes => return self.delete(),
+            Step::Snapshot | Step::Clone | Step::RollBack | Step::Restore if has_enough_volumes => {
+                return self.delete();
+            }
             Step::Snapshot => return self.snapshot(),
             Step::Clone => return self.clone_volume(),
             Step::RollBack => return self.roll_back(),
             Step::Delete => return self.delete(),
+            Step::Restore => return self.restore(),
+            Step::Replicate => self.replicate(),
             Step::Change => self.change(),
             Step::WriteLarge => self.write_large(),
             Step::Crowd => self.crowd(),
