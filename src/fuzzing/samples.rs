@@ -96,6 +96,22 @@ fn streams() -> Vec<Vec<u8>> {
         resumes_at: Some(INODE.key_after_bytes(4096)),
         total_bytes: 1 << 30,
     });
+    let records = stream_records(id);
+    let job = Job::unwatched();
+    let mut samples = Vec::new();
+    for compression in [Compression::None, Compression::Lz4, Compression::Zstd] {
+        let mut stream = Vec::new();
+        let mut writer = FrameWriter::new(&mut stream, Protocol::Stream, compression, &job);
+        for payload in [&header, &records] {
+            writer.write(payload).expect("a vector takes any write");
+        }
+        samples.push(stream);
+    }
+    samples.extend([header, records]);
+    samples
+}
+
+fn stream_records(id: SnapshotId) -> Vec<u8> {
     let named = Some(Named {
         inode: INODE,
         file_type: 8,
@@ -131,18 +147,7 @@ fn streams() -> Vec<Vec<u8>> {
     }
     records.extend([b'x'; 200]);
     wire::put(&mut records, &StreamRecord::Reached(INODE.key_after_all()));
-    let job = Job::unwatched();
-    let mut samples = Vec::new();
-    for compression in [Compression::None, Compression::Lz4, Compression::Zstd] {
-        let mut stream = Vec::new();
-        let mut writer = FrameWriter::new(&mut stream, Protocol::Stream, compression, &job);
-        for payload in [&header, &records] {
-            writer.write(payload).expect("a vector takes any write");
-        }
-        samples.push(stream);
-    }
-    samples.extend([header, records]);
-    samples
+    records
 }
 
 fn in_each_codec(make: fn(Segment) -> [Vec<u8>; 2]) -> Vec<Vec<u8>> {

@@ -21,13 +21,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use self::destination::Destination;
 use self::frames::{FrameReader, FrameWriter, Protocol};
+use self::source::{Afterwards, Source};
 use super::job::{Job, Listener};
 use super::pool::Pool;
 use super::request::{Reply, Text};
 use crate::backend::Claim;
 use crate::error::{Context, Dismiss, Error, Result};
-use crate::fs::arrival::{OnConflict, Unchanged};
+use crate::fs::arrival::{OnConflict, Reception, Unchanged};
+use crate::ids::PeerId;
 use crate::shards::head::Compression;
 use crate::text;
 
@@ -85,6 +88,13 @@ impl End {
         }
     }
 
+    fn on_conflict(&self) -> OnConflict {
+        match self {
+            Self::Receive { force: true, .. } | Self::Destination { force: true, .. } => OnConflict::SetAside,
+            _ => OnConflict::Refuse,
+        }
+    }
+
     /// Makes it about `own`, unless it names another clone.
     pub fn within(mut self, own: Option<Text>) -> Self {
         let (Self::Send { clone, .. }
@@ -132,19 +142,10 @@ impl Pool {
 
     fn work(&self, end: &End, link: Link, job: &Job) -> Result<Replicated> {
         let mut input = BufReader::new(link.input);
-        let reception = |into: &Option<Text>, force: &bool, unchanged| {
-            let on_conflict = if *force {
-                OnConflict::SetAside
-            } else {
-                OnConflict::Refuse
-            };
-            let into = into.as_deref().map(text::from_text);
-            Ok::<_, Error>((self.fs.reception(into.as_deref(), on_conflict, unchanged)?, into))
-        };
-        let done = match end {
+        match end {
             End::Send { clone, snapshot, base } => {
                 let writer = FrameWriter::new(link.output, Protocol::Stream, Compression::Zstd, job);
-                return self.send_named(clone.as_deref(), snapshot, base.as_deref(), writer, job);
+                self.send_named(clone.as_deref(), snapshot, base.as_deref(), writer, job)
             }
             End::Source {
                 clone,
@@ -152,44 +153,65 @@ impl Pool {
                 rate,
                 compression,
             } => {
-                let source = source::Source {
+                let source = Source {
                     pool: self,
                     family: self.family(clone.as_deref())?,
-                    id: self.fs.peer_id(clone.as_deref().map(text::from_text).as_deref()),
+                    id: self.peer_id(clone.as_deref()),
                     reader: FrameReader::new(&mut input, Protocol::Conversation, job),
                     writer: FrameWriter::new(link.output, Protocol::Conversation, *compression, job),
                     job,
                     rate: *rate,
                 };
-                return source.run(if *verify {
-                    source::Afterwards::Verify
-                } else {
-                    source::Afterwards::End
-                });
+                source.run(if *verify { Afterwards::Verify } else { Afterwards::End })
             }
-            End::Receive { into, force } => {
-                let (reception, _) = reception(into, force, Unchanged::AsBase)?;
-                receive::receive_streams(&self.fs, &reception, &mut input, job)?
+            End::Receive { into, .. } => {
+                let work = |reception| receive::receive_streams(&self.fs, &reception, &mut input, job);
+                self.receiving(into.as_deref(), end.on_conflict(), Unchanged::AsBase, work)
             }
-            End::Destination { into, force, rate } => {
-                let (reception, into) = reception(into, force, Unchanged::AsBaseOrLastReceived)?;
-                let destination = destination::Destination {
-                    fs: &self.fs,
-                    id: self.fs.peer_id(into.as_deref()),
-                    reception,
-                    reader: FrameReader::new(&mut input, Protocol::Conversation, job).impatient(),
-                    writer: FrameWriter::new(link.output, Protocol::Conversation, Compression::None, job),
-                    job,
-                    rate: *rate,
+            End::Destination { into, rate, .. } => {
+                let work = |reception| {
+                    let destination = Destination {
+                        fs: &self.fs,
+                        id: self.peer_id(into.as_deref()),
+                        reception,
+                        reader: FrameReader::new(&mut input, Protocol::Conversation, job).impatient(),
+                        writer: FrameWriter::new(link.output, Protocol::Conversation, Compression::None, job),
+                        job,
+                        rate: *rate,
+                    };
+                    destination.run()
                 };
-                destination.run()?
+                self.receiving(
+                    into.as_deref(),
+                    end.on_conflict(),
+                    Unchanged::AsBaseOrLastReceived,
+                    work,
+                )
             }
-        };
-        // A pool that is never mounted has no other time to prune.
-        if let Err(error) = self.fs.prune() {
+        }
+    }
+
+    fn peer_id(&self, clone: Option<&str>) -> PeerId {
+        self.fs.peer_id(clone.map(text::from_text).as_deref())
+    }
+
+    /// Gives `work` the turn to receive into a clone or the main tree, and prunes afterwards.
+    fn receiving<'a, T>(
+        &'a self,
+        into: Option<&str>,
+        on_conflict: OnConflict,
+        unchanged: Unchanged,
+        work: impl FnOnce(Reception<'a>) -> Result<T>,
+    ) -> Result<T> {
+        let into = into.map(text::from_text);
+        let outcome = work(self.fs.reception(into.as_deref(), on_conflict, unchanged)?);
+        // A pool that is never mounted has no other time to prune, and one that is full needs it most.
+        if matches!(outcome, Ok(_) | Err(Error::NoSpace))
+            && let Err(error) = self.fs.prune()
+        {
             log::warn!("cannot prune the automatic snapshots: {error}");
         }
-        Ok(done)
+        outcome
     }
 
     /// Frees what has arrived of a transfer that was cut.

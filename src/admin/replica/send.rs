@@ -243,7 +243,7 @@ impl Pool {
             .map(|record| fs.begin_sending(record.id))
             .collect();
         let shipment = Shipment {
-            source: fs.peer_id(clone.map(text::from_text).as_deref()),
+            source: self.peer_id(clone),
             snapshot: &snapshot,
             base: base.as_ref(),
             common: base.as_slice(),

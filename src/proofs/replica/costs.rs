@@ -154,7 +154,9 @@ fn unchanged_subtrees_are_read_on_neither_side() {
     let whole_bytes = from.settled_bytes() as usize;
     let (from, to) = (from_rig.reopen(from), to_rig.reopen(to));
     let rigs = [from_rig, to_rig];
-    rigs.each_ref().map(Rig::take_reads);
+    for rig in &rigs {
+        rig.take_reads();
+    }
     assert!(replicate(&from, &to).sent_bytes < 1000);
     for reads in rigs.each_ref().map(Rig::take_reads) {
         assert!(reads.bytes < whole_bytes / 10, "{reads:?} of {whole_bytes}");
