@@ -44,6 +44,11 @@ pub mod simulated {
         }
     }
 
+    /// The same for a new thread, which goes on from the time of the one that has started it.
+    pub fn start_at(now: Instant) {
+        NOW.set(Some(now));
+    }
+
     pub fn advance(time: Duration) {
         if let Some(now) = NOW.get() {
             NOW.set(Some(now + time));

@@ -127,6 +127,7 @@ fn a_mounted_destination_shows_each_update_and_its_open_files_stay_open() {
 #[test]
 fn a_transfer_resumes_after_either_daemon_or_the_command_is_killed() {
     let site = two_pools("");
+    site.sh("shardfs replicate mnt mnt2").says("has no snapshot");
     site.sh("head -c 40M /dev/urandom > mnt/f; mkdir mnt/.snapshots/one");
     let arrived_bytes = || {
         let status = site.sh("shardfs status pool2 --json").json();

@@ -14,12 +14,14 @@ use crate::admin::open::lock;
 use crate::admin::open::options::OpenOptions;
 use crate::admin::pool::Pool;
 use crate::admin::replica::End;
+use crate::admin::replica::frames::CUT;
 use crate::admin::request::Reply;
 use crate::admin::upkeep::keeper::Keeper;
 use crate::backend::Claim;
 use crate::backend::location::resolved;
 use crate::error::{Context, Dismiss, Error, Result};
 use crate::mount::control::{Answer, Call, Client};
+use crate::text;
 
 /// Room for a few frames, so that neither end waits for the other's every step.
 const SOCKET_BYTES: usize = 2 << 20;
@@ -46,6 +48,21 @@ pub fn socket_pair() -> Result<(UnixStream, UnixStream)> {
             .ignore_because("a small buffer only costs speed");
     }
     Ok((one, other))
+}
+
+/// Whether an end has failed only because the other has gone.
+pub fn is_cut<T>(outcome: &Result<T>) -> bool {
+    matches!(outcome, Err(error) if error.to_string() == CUT)
+}
+
+/// Says which side of `replicate` an error is from.
+fn blame(end: &End, error: Error) -> Error {
+    match end {
+        _ if error.to_string() == CUT => error,
+        End::Source { .. } => Error::Failed(format!("source: {error}")),
+        End::Destination { .. } => Error::Failed(format!("destination: {error}")),
+        End::Send { .. } | End::Receive { .. } => error,
+    }
 }
 
 fn has_daemon(pool_dir: &Path) -> Result<bool> {
@@ -85,11 +102,12 @@ impl Opened {
         })
     }
 
-    fn close<T>(self, outcome: &Result<T>) -> Result<()> {
+    fn close(self, end: &End) -> Result<()> {
         self.keeper.stop();
-        if outcome.is_ok()
-            && self.pool.claim() == Claim::Write
-            && let Err(error) = self.pool.tend_briefly()
+        // A backup may never be mounted, and would then never get back the space of what it prunes.
+        if end.is_receiving()
+            && self.pool.check_confirmable().is_ok()
+            && let Err(error) = self.pool.tend_while(|| true)
         {
             log::warn!("cannot reclaim space: {error}");
         }
@@ -110,6 +128,13 @@ impl Endpoint {
 
     fn reach_sharing(target: &Path, end: End, passphrase_file: Option<&Path>, other: Option<&Self>) -> Result<Self> {
         let (pool_dir, part) = target::whole_pool_of(target)?;
+        if part.snapshot.is_some() && end.is_receiving() {
+            return Err(Error::Invalid(format!(
+                "{} is the mount of a snapshot, which cannot receive; name the pool {}",
+                text::show(target),
+                text::show(&pool_dir)
+            )));
+        }
         let end = end.within(part.clone);
         let opened = match other {
             Some(other) if resolved(&other.pool_dir) == resolved(&pool_dir) => other.opened.clone(),
@@ -117,7 +142,7 @@ impl Endpoint {
             _ => match open_pool(&pool_dir, &end, passphrase_file) {
                 // A daemon may have started while this waited for the lock.
                 Err(Error::Busy(_)) if has_daemon(&pool_dir)? => None,
-                opened => Some(Arc::new(Opened::new(opened?)?)),
+                opened => Some(Arc::new(Opened::new(opened.map_err(|error| blame(&end, error))?)?)),
             },
         };
         Ok(Self { pool_dir, end, opened })
@@ -125,6 +150,18 @@ impl Endpoint {
 
     /// Works the end over a socket, and closes that, so that the other end sees it go.
     pub fn work(&self, socket: UnixStream, listener: Listener) -> Result<Reply> {
+        let mut reply = self
+            .hand_over(socket, listener)
+            .map_err(|error| blame(&self.end, error))?;
+        if let Reply::Replicated(done) = &mut reply {
+            for warning in done.warnings.drain(..) {
+                log::warn!("{warning}");
+            }
+        }
+        Ok(reply)
+    }
+
+    fn hand_over(&self, socket: UnixStream, listener: Listener) -> Result<Reply> {
         if let Some(opened) = &self.opened {
             return opened.pool.transfer_over(&self.end, socket, listener);
         }
@@ -136,7 +173,7 @@ impl Endpoint {
     /// Closes a pool that was opened here, even after a failure. If both fail, the first error is the one to act on.
     pub fn close<T>(self, outcome: Result<T>) -> Result<T> {
         let closed = match self.opened.and_then(Arc::into_inner) {
-            Some(opened) => opened.close(&outcome),
+            Some(opened) => opened.close(&self.end),
             None => Ok(()),
         };
         let value = outcome?;

@@ -69,7 +69,9 @@ fn document(reply: &Reply) -> serde_json::Value {
         Reply::Schedule(schedule) => json!(schedule),
         Reply::Versions(versions) => json!(versions),
         Reply::Checked(report) => json!(report),
-        Reply::Replicated(done) => json!(done),
+        Reply::Replicated(done) => {
+            json!({ "snapshots": done.snapshots, "sent_bytes": done.sent_bytes, "set_aside": done.set_aside, "verified": done.verified })
+        }
         Reply::Moved {
             read_bytes,
             written_bytes,

@@ -13,8 +13,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::endpoint::socket_pair;
-use super::transfer::is_cut;
+use super::endpoint::{is_cut, socket_pair};
 use crate::admin::replica::End;
 use crate::admin::request::Text;
 use crate::error::{Context, Dismiss, Error, Result};

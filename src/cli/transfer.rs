@@ -11,12 +11,11 @@ use std::sync::mpsc;
 use std::thread;
 
 use super::args::{ReceiveArgs, ReplicateArgs, SendArgs};
-use super::endpoint::{Endpoint, socket_pair};
+use super::endpoint::{Endpoint, is_cut, socket_pair};
 use super::print::{self, Style};
 use super::remote::{Address, FarSide, Greeting};
 use super::{exit, progress, target};
 use crate::admin::replica::End;
-use crate::admin::replica::frames::CUT;
 use crate::admin::request::{Reply, Request};
 use crate::error::{Context, Dismiss, Error, Result};
 use crate::flow::Flow;
@@ -24,10 +23,6 @@ use crate::shards::head::Compression;
 use crate::text;
 
 const COPY_BYTES: usize = 256 << 10;
-
-pub(super) fn is_cut<T>(outcome: &Result<T>) -> bool {
-    matches!(outcome, Err(error) if error.to_string() == CUT)
-}
 
 /// Which side of a copy has failed.
 enum Broken {

@@ -4,12 +4,14 @@
 //! A file that was deleted while open counts as absent.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use super::Fs;
 use super::extent::{Body, Extent};
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, split_xattr};
 use super::records::VolumeId;
 use super::view::View;
+use crate::block::address::BlockRef;
 use crate::error::Result;
 use crate::flow::Flow;
 use crate::tree::diff::Mismatch;
@@ -57,6 +59,7 @@ pub struct ChangedFile {
 pub struct Step<'a> {
     pub new: View<'a>,
     pub files: Vec<ChangedFile>,
+    nodes: Vec<BlockRef>,
 }
 
 pub struct Differences<'a> {
@@ -138,6 +141,17 @@ fn agree(old: &Extent, new: &Extent) -> bool {
 }
 
 impl Step<'_> {
+    /// Fails unless the shards have the nodes that the step has met in the new tree, whatever a cache has.
+    pub fn check_nodes(&self, since: Instant) -> Result<()> {
+        for node in &self.nodes {
+            self.new
+                .fs
+                .blocks
+                .read_verified_since(node.addr, &mut vec![0; node.len as usize], Some(since))?;
+        }
+        Ok(())
+    }
+
     pub fn into_files(self) -> Vec<ChangedFile> {
         self.files
     }
@@ -313,7 +327,8 @@ impl<'a> Differences<'a> {
             reached: first,
             has_stopped: false,
         };
-        old.tree
+        let nodes = old
+            .tree
             .diff(&new.tree, &self.fs.nodes, first, |mismatch| gatherer.meet(&mismatch))?;
         self.next = if gatherer.has_stopped {
             Some(gatherer.reached)
@@ -323,7 +338,7 @@ impl<'a> Differences<'a> {
         };
         let mut files = gatherer.files;
         files.retain(|file| file.has_other_attributes() || !file.differences.is_empty());
-        Ok(Some(Step { new, files }))
+        Ok(Some(Step { new, files, nodes }))
     }
 
     /// The same without the view.

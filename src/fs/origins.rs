@@ -20,7 +20,7 @@ const RUN_LIMIT: usize = 1 << 20;
 const WANTED_LIMIT: usize = 1 << 19;
 /// The most extents that one entry stands for.
 const RUN_EXTENTS: usize = 32;
-/// With more files than this to look at, whole snapshots are searched at once.
+/// The most files that are looked in before whole snapshots are.
 const LEAD_LIMIT: usize = 4096;
 const UNSHARED: &str = "the bytes are sent again instead of shared";
 
@@ -49,39 +49,72 @@ struct Latest {
     end: Origin,
 }
 
+/// The snapshots that the receiver has, the likeliest to share blocks first.
+#[derive(Clone, Copy)]
+pub struct Known<'a> {
+    /// These are searched through if need be.
+    pub near: &'a [VolumeRecord],
+    /// These only in the files that `cp` has noted.
+    pub far: &'a [VolumeRecord],
+}
+
+impl Known<'_> {
+    pub fn all(&self) -> impl Iterator<Item = &VolumeRecord> {
+        self.near.iter().chain(self.far)
+    }
+}
+
+/// Snapshots to look in.
+#[derive(Clone)]
+struct Haystack {
+    volumes: Vec<VolumeId>,
+    /// A tree's root is stored after all that it refers to, so none of them has an address from here on.
+    horizon: u64,
+    /// The files in them that are likely to have what is wanted.
+    leads: BTreeSet<InodeNo>,
+}
+
+impl Haystack {
+    fn new(fs: &Fs, snapshots: &[VolumeRecord]) -> Self {
+        // A defragmentation may have given them other roots since they were listed.
+        let now = |record: &VolumeRecord| fs.volume(record.id).ok_because("a snapshot that has gone is no origin");
+        let snapshots: Vec<VolumeRecord> = snapshots.iter().filter_map(now).collect();
+        Self {
+            volumes: snapshots.iter().map(|record| record.id).collect(),
+            horizon: snapshots.iter().map(|record| record.root.addr.0).max().unwrap_or(0),
+            leads: BTreeSet::new(),
+        }
+    }
+
+    fn add_lead(&mut self, inode: InodeNo) {
+        if self.leads.len() < LEAD_LIMIT {
+            self.leads.insert(inode);
+        }
+    }
+}
+
 pub struct Origins<'a> {
     fs: &'a Fs,
-    /// The snapshot that is sent, and those that the receiver has, the likeliest first.
     sent: VolumeId,
-    common: Vec<VolumeId>,
-    /// A tree's root is stored after all that it refers to, so no common snapshot has an address from here on.
-    horizon: u64,
+    near: Haystack,
+    far: Haystack,
     /// By first address. They do not overlap.
     runs: BTreeMap<u64, Run>,
     latest: Option<Latest>,
     /// The ends of the ranges of addresses that a common snapshot may have, by their starts. They do not overlap.
     wanted: BTreeMap<u64, u64>,
-    /// The files that are likely to have them.
-    leads: BTreeSet<InodeNo>,
 }
 
 impl Fs {
-    pub fn origins(&self, sent: VolumeId, common: &[VolumeRecord]) -> Origins<'_> {
-        // A defragmentation may have given them other roots since they were listed.
-        let now = |record: &VolumeRecord| {
-            self.volume(record.id)
-                .ok_because("a snapshot that has gone is no origin")
-        };
-        let common: Vec<VolumeRecord> = common.iter().filter_map(now).collect();
+    pub fn origins(&self, sent: VolumeId, known: Known) -> Origins<'_> {
         Origins {
             fs: self,
             sent,
-            horizon: common.iter().map(|record| record.root.addr.0).max().unwrap_or(0),
-            common: common.iter().map(|record| record.id).collect(),
+            near: Haystack::new(self, known.near),
+            far: Haystack::new(self, known.far),
             runs: BTreeMap::new(),
             latest: None,
             wanted: BTreeMap::new(),
-            leads: BTreeSet::new(),
         }
     }
 }
@@ -163,7 +196,9 @@ impl Origins<'_> {
     /// Notes an extent that is yet to be sent, so that `search` looks for it if it is old enough.
     pub fn want(&mut self, file: &ChangedFile, extent: &Extent) {
         let Some(block) = extent.block() else { return };
-        let mut addresses = block.addr.0..block.end().0.min(self.horizon);
+        let copied_from = file.new.and_then(|inode| inode.copied_from);
+        let horizon = self.near.horizon.max(copied_from.map_or(0, |_| self.far.horizon));
+        let mut addresses = block.addr.0..block.end().0.min(horizon);
         if addresses.is_empty() || self.wanted.len() >= WANTED_LIMIT {
             return;
         }
@@ -174,9 +209,10 @@ impl Origins<'_> {
             addresses.start = *start;
         }
         self.wanted.insert(addresses.start, addresses.end);
-        if self.leads.len() <= LEAD_LIMIT {
-            self.leads.insert(file.number);
-            self.leads.extend(file.new.and_then(|inode| inode.copied_from));
+        self.near.add_lead(file.number);
+        if let Some(origin) = copied_from {
+            self.near.add_lead(origin);
+            self.far.add_lead(origin);
         }
     }
 
@@ -230,15 +266,17 @@ impl Origins<'_> {
     /// Looks for what is wanted in the common snapshots: in the likely files first, and only then in all the others.
     /// Only an error from `pause` ends it early.
     pub fn search(&mut self, pause: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        let leads = std::mem::take(&mut self.leads);
-        for volume in self.common.clone() {
-            if !self.wanted.is_empty() && leads.len() <= LEAD_LIMIT {
-                self.follow_leads(volume, &leads).ignore_because(UNSHARED);
-                pause()?;
+        for Haystack { volumes, leads, .. } in [self.near.clone(), self.far.clone()] {
+            for volume in volumes {
+                if !self.wanted.is_empty() {
+                    self.follow_leads(volume, &leads).ignore_because(UNSHARED);
+                    pause()?;
+                }
             }
         }
+        self.unwant(&(self.near.horizon..u64::MAX));
         let mut searched = None;
-        for volume in self.common.clone() {
+        for volume in self.near.volumes.clone() {
             let mut differences = self.fs.differences(searched, volume, Key::MIN);
             while !self.wanted.is_empty()
                 && let Some(files) = differences.next_files().ok_because(UNSHARED).flatten()
@@ -254,12 +292,14 @@ impl Origins<'_> {
 
     /// The parts of an extent that a run's file has too, where the receiver has them before it gets this extent.
     fn shared_with(&self, run: Run, view: &View, inode: InodeNo, extent: &Extent) -> Result<Vec<(Range<u64>, Origin)>> {
+        let is_whole_there = [&self.near, &self.far]
+            .iter()
+            .any(|known| known.volumes.contains(&run.volume));
         let mut parts = Vec::new();
         let mut count = 0;
         view.extents(run.inode, run.offset..FILE_SIZE_LIMIT, |other| {
             if let Some((range, offset)) = extent.common_with(&other)
-                && (self.common.contains(&run.volume)
-                    || (run.inode, offset + (range.end - range.start)) <= (inode, extent.start))
+                && (is_whole_there || (run.inode, offset + (range.end - range.start)) <= (inode, extent.start))
             {
                 parts.push((
                     range,

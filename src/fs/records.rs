@@ -52,6 +52,8 @@ pub struct Ties {
     pub provenance: Provenance,
     /// The peers whose next replication needs it, so that no schedule may prune it.
     pub base_for: Vec<PeerId>,
+    /// Set if a rollback has saved it: the snapshot that the live tree then went back to.
+    pub gave_way_to: Option<SnapshotId>,
     /// Set while it has only partly arrived. Its family is then `Family::ARRIVING`.
     pub arrival: Option<Box<Arrival>>,
 }

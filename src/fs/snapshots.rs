@@ -3,12 +3,13 @@
 
 use super::catalog::Catalog;
 use super::items::{NAME_LIMIT, Timestamp, is_valid_name};
-use super::records::{Family, Identity, Maker, VolumeId, VolumeRecord};
+use super::records::{Family, Identity, Maker, Ties, VolumeId, VolumeRecord};
 use super::shown::Replacement;
 use super::{Cost, Fs, PanicGuard};
 use crate::backend::workers::errand;
 use crate::error::{Dismiss, Error, Result};
 use crate::guard::unlock;
+use crate::ids::SnapshotId;
 
 /// The longest start of a name that leaves room for a time and a count.
 const STEM_LIMIT: usize = NAME_LIMIT - 32;
@@ -197,7 +198,14 @@ impl Fs {
         })
     }
 
-    fn add_snapshot(&self, catalog: &mut Catalog, family: Family, name: &[u8], maker: Maker) -> Result<VolumeRecord> {
+    fn add_snapshot(
+        &self,
+        catalog: &mut Catalog,
+        family: Family,
+        name: &[u8],
+        maker: Maker,
+        ties: Ties,
+    ) -> Result<VolumeRecord> {
         check_new_name(catalog, Some(family), name)?;
         let live = catalog.volume(catalog.live(family)?)?.record.clone();
         let record = VolumeRecord {
@@ -206,6 +214,7 @@ impl Fs {
             name: name.to_vec(),
             created: Timestamp::now(),
             former_id: None,
+            ties,
             ..live
         };
         catalog.add(&self.nodes, record.clone())?;
@@ -214,7 +223,9 @@ impl Fs {
 
     pub fn create_snapshot(&self, family: Family, name: &[u8], maker: Maker) -> Result<VolumeRecord> {
         self.write_back_for_snapshot(family)?;
-        let snapshot = self.rearrange(Cost::Adds(0), |catalog| self.add_snapshot(catalog, family, name, maker))?;
+        let snapshot = self.rearrange(Cost::Adds(0), |catalog| {
+            self.add_snapshot(catalog, family, name, maker, Ties::default())
+        })?;
         self.sync_change()?;
         Ok(snapshot)
     }
@@ -281,7 +292,12 @@ impl Fs {
         self.write_back_for_snapshot(self.identify(snapshot)?.family)?;
         let (done, origin) = self.rearrange(Cost::Alters, |catalog| {
             let target = catalog.volume(snapshot)?.record.clone();
-            let saved = self.save_live_volume(catalog, target.family, b"before-rollback")?;
+            let saved = self.save_live_volume(
+                catalog,
+                target.family,
+                b"before-rollback",
+                Some(self.snapshot_id(&target)),
+            )?;
             let (old, new) = self.replace_live_volume(catalog, &target)?;
             Ok((RolledBack { saved, old, new }, target.root))
         })?;
@@ -292,11 +308,26 @@ impl Fs {
     }
 
     /// Saves a family's live volume as a snapshot, whose name begins with `stem`.
-    pub(super) fn save_live_volume(&self, catalog: &mut Catalog, family: Family, stem: &[u8]) -> Result<VolumeRecord> {
+    pub(super) fn save_live_volume(
+        &self,
+        catalog: &mut Catalog,
+        family: Family,
+        stem: &[u8],
+        gave_way_to: Option<SnapshotId>,
+    ) -> Result<VolumeRecord> {
         // With the way to its record read now, replacing the live volume cannot fail half-way.
         catalog.touch(&self.nodes, catalog.live(family)?)?;
         let name = dated_name(catalog, family, stem, Timestamp::now());
-        self.add_snapshot(catalog, family, &name, Maker::Person)
+        self.add_snapshot(
+            catalog,
+            family,
+            &name,
+            Maker::Person,
+            Ties {
+                gave_way_to,
+                ..Ties::default()
+            },
+        )
     }
 
     /// Puts a volume with `target`'s tree in the stead of its family's live one. Returns the old and the new.

@@ -20,7 +20,7 @@ use crate::tree::{OnCold, Tree};
 use crate::wire::{self, ensure};
 
 /// More directories than this above an inode means that they form a loop.
-pub(super) const DEPTH_LIMIT: usize = 1 << 20;
+const DEPTH_LIMIT: usize = 1 << 20;
 
 /// A longer file is worth its own readahead, whatever its neighbours are.
 const SMALL_FILE_BYTES: u64 = 32 << 20;

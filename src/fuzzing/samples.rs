@@ -91,6 +91,7 @@ fn streams() -> Vec<Vec<u8>> {
         name: b"monday".to_vec(),
         created: Timestamp::default(),
         maker: Maker::Person,
+        gave_way_to: None,
         source: PeerId([6; 16]),
         base: Some(id),
         resumes_at: Some(INODE.key_after_bytes(4096)),

@@ -74,7 +74,7 @@ impl ShardSet {
         }
         Err(Error::NoQuorum(format!(
             "{}, and {}{}",
-            text::count_and_verb(found, "shard", "takes", "take"),
+            text::count_and_verb(found, "shard", "takes writes", "take writes"),
             so_many_needed(needed),
             self.troubles()
         )))

@@ -26,6 +26,8 @@ struct Frontier {
     leaf: Option<Arc<Node>>,
     /// The index of the next item in it.
     index: usize,
+    /// The stored nodes that have been opened.
+    opened: Vec<BlockRef>,
 }
 
 impl Frontier {
@@ -39,6 +41,7 @@ impl Frontier {
             pending: vec![root],
             leaf: None,
             index: 0,
+            opened: Vec::new(),
         }
     }
 
@@ -80,6 +83,7 @@ impl Frontier {
             return Ok(());
         };
         let node = nodes.node(&next.child, next.above)?;
+        self.opened.extend(next.child.stored());
         match &*node {
             Node::Leaf(leaf) => {
                 let (Ok(index) | Err(index)) = leaf.find(self.first);
@@ -150,13 +154,14 @@ impl<'a> Mismatch<'a> {
 
 impl Tree {
     /// Shows `visit` each mismatch from `first` on, in order, until it says to stop. Shared subtrees are skipped.
+    /// Returns the stored nodes of `new` that it has looked into.
     pub fn diff(
         &self,
         new: &Self,
         nodes: &Nodes,
         first: Key,
         mut visit: impl FnMut(Mismatch) -> Result<Flow>,
-    ) -> Result<()> {
+    ) -> Result<Vec<BlockRef>> {
         let mut a = Frontier::new(self, first);
         let mut b = Frontier::new(new, first);
         loop {
@@ -164,7 +169,7 @@ impl Tree {
             let old_next = a.item();
             let new_next = b.item();
             let key = match (old_next, new_next) {
-                (None, None) => return Ok(()),
+                (None, None) => return Ok(b.opened),
                 (Some((key, _)), None) | (None, Some((key, _))) => key,
                 (Some((a_key, _)), Some((b_key, _))) => a_key.min(b_key),
             };
@@ -175,7 +180,7 @@ impl Tree {
                     new_next,
                 })? == Flow::Stop
             {
-                return Ok(());
+                return Ok(b.opened);
             }
             a.pass(key);
             b.pass(key);

@@ -285,6 +285,29 @@ impl<'a> FrameReader<'a> {
         }
     }
 
+    /// After the end of a stream, starts on the next, if there is one. Zeros may follow the last, as on a tape.
+    pub fn open_next(&mut self) -> Result<bool> {
+        let at = self.read_bytes;
+        let surplus = || {
+            Error::Failed(format!(
+                "a whole stream ends at byte {at}, but what follows is not a stream"
+            ))
+        };
+        match self.patiently(|input| Ok(input.fill_buf()?.first().copied()))? {
+            Some(0) => {}
+            Some(first) if first != self.protocol.magic()[0] => return Err(surplus()),
+            Some(_) | None => return self.open(),
+        }
+        let mut padding = [0; 4096];
+        while self.read_up_to(&mut padding)? > 0 {
+            if padding.iter().any(|byte| *byte != 0) {
+                return Err(surplus());
+            }
+            self.job.step(0)?;
+        }
+        Ok(false)
+    }
+
     fn read_frame(&mut self) -> Result<()> {
         let damaged = Error::Failed(format!(
             "the stream is damaged in the frame at byte {}",

@@ -62,7 +62,7 @@ pub enum End {
     },
 }
 
-/// What a transfer has done. The field names are those of `replicate --json`.
+/// What a transfer has done.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Replicated {
     pub snapshots: Vec<Text>,
@@ -71,6 +71,8 @@ pub struct Replicated {
     /// The snapshots at the destination that hold what was in the way.
     pub set_aside: Vec<Text>,
     pub verified: Vec<Text>,
+    /// The source has these, and they are for the standard error of the command on its side.
+    pub warnings: Vec<String>,
 }
 
 /// The two directions of a link. Where one would block, it may fail with `WouldBlock`, so that the job can be stopped.
@@ -86,6 +88,10 @@ impl End {
             Self::Send { .. } => Claim::Read,
             Self::Receive { .. } | Self::Source { .. } | Self::Destination { .. } => Claim::Write,
         }
+    }
+
+    pub fn is_receiving(&self) -> bool {
+        matches!(self, Self::Receive { .. } | Self::Destination { .. })
     }
 
     fn on_conflict(&self) -> OnConflict {
@@ -204,11 +210,11 @@ impl Pool {
         work: impl FnOnce(Reception<'a>) -> Result<T>,
     ) -> Result<T> {
         let into = into.map(text::from_text);
+        let listed_at = self.fs.listed_at();
         let outcome = work(self.fs.reception(into.as_deref(), on_conflict, unchanged)?);
         // A pool that is never mounted has no other time to prune, and one that is full needs it most.
-        if matches!(outcome, Ok(_) | Err(Error::NoSpace))
-            && let Err(error) = self.fs.prune()
-        {
+        let is_due = matches!(outcome, Ok(_) | Err(Error::NoSpace)) || self.fs.listed_at() != listed_at;
+        if is_due && let Err(error) = self.fs.prune() {
             log::warn!("cannot prune the automatic snapshots: {error}");
         }
         outcome

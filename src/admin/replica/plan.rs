@@ -9,8 +9,8 @@ use crate::fs::Fs;
 use crate::fs::differences::{ChangedFile, Difference, Differences};
 use crate::fs::extent::Extent;
 use crate::fs::items::{Inode, InodeNo, Kind};
-use crate::fs::origins::{Origin, Origins};
-use crate::fs::records::{VolumeId, VolumeRecord};
+use crate::fs::origins::{Known, Origin, Origins};
+use crate::fs::records::VolumeId;
 use crate::fs::view::View;
 use crate::tree::node::Key;
 
@@ -64,15 +64,15 @@ impl Part {
 }
 
 impl<'a> Plan<'a> {
-    /// `common` are the snapshots that the receiver has. No view is held during a `pause`.
+    /// No view is held during a `pause`.
     pub fn new(
         fs: &'a Fs,
         (base, snapshot): (Option<VolumeId>, VolumeId),
-        common: &[VolumeRecord],
+        known: Known,
         first: Key,
         pause: &mut dyn FnMut() -> Result<()>,
     ) -> Result<Self> {
-        let mut origins = fs.origins(snapshot, common);
+        let mut origins = fs.origins(snapshot, known);
         let mut total_bytes = 0;
         let mut survey = fs.differences(base, snapshot, Key::MIN);
         while let Some(files) = survey.next_files()? {

@@ -187,7 +187,7 @@ fn receive_stream(
 ) -> Result<Flow> {
     let arrived = take_in(fs, reception, reader.hear()?, reader, job)?;
     // Anything else after its end shows that the input is not what was sent.
-    let has_another = reader.open()?;
+    let has_another = reader.open_next()?;
     arrived.publish(reception, done)?;
     Ok(Flow::go_on_if(has_another))
 }

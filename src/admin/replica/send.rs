@@ -9,10 +9,11 @@ use super::plan::{Part, Plan, What};
 use super::records::{Header, Named, Record};
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
-use crate::error::{Context, Error, Result};
+use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::fs::differences::Difference;
 use crate::fs::items::{DirEntry, InodeNo};
+use crate::fs::origins::Known;
 use crate::fs::records::{Maker, VolumeRecord};
 use crate::fs::view::View;
 use crate::ids::PeerId;
@@ -24,8 +25,7 @@ pub struct Shipment<'a> {
     pub source: PeerId,
     pub snapshot: &'a VolumeRecord,
     pub base: Option<&'a VolumeRecord>,
-    /// All that the receiver is known to have, the likeliest to share blocks first.
-    pub common: &'a [VolumeRecord],
+    pub known: Known<'a>,
     pub resumes_at: Option<Key>,
 }
 
@@ -94,7 +94,7 @@ impl<'a> Sender<'a> {
     pub fn new(fs: &'a Fs, shipment: &'a Shipment<'a>, writer: &mut FrameWriter) -> Result<Self> {
         let volumes = (shipment.base.map(|base| base.id), shipment.snapshot.id);
         let first = shipment.resumes_at.unwrap_or(Key::MIN);
-        let plan = Plan::new(fs, volumes, shipment.common, first, &mut || pause(fs, writer));
+        let plan = Plan::new(fs, volumes, shipment.known, first, &mut || pause(fs, writer));
         Ok(Self {
             fs,
             shipment,
@@ -116,6 +116,7 @@ impl<'a> Sender<'a> {
             name: snapshot.name.clone(),
             created: snapshot.created,
             maker: snapshot.snapshot.unwrap_or(Maker::Person),
+            gave_way_to: snapshot.ties.gave_way_to,
             source,
             base: base.map(|base| self.fs.snapshot_id(base)),
             resumes_at,
@@ -137,13 +138,14 @@ impl<'a> Sender<'a> {
         self.frame.resize(start + len as usize, 0);
         let parts = view.parts(number, range.clone())?;
         view.fill(&parts, range.start, &mut self.frame[start..], None)
-            .or_else(|error| {
-                let name = text::escape(&self.shipment.snapshot.name);
-                Err(error).context(format_args!(
-                    "cannot read {} in the snapshot \"{name}\"",
-                    view.describe(number)
-                ))
-            })
+            .map_err(|error| {
+ let name = text::escape(&self.shipment.snapshot.name);
+ let advice = match error {
+   Error::Lost(_) => ". To go on without it, delete that snapshot, or give the file up with `shardfs fsck --repair --discard-lost`",
+   _ => "",
+ };
+ Error::Failed(format!("cannot read {} in the snapshot \"{name}\": {error}{advice}", view.describe(number)))
+})
     }
 
     /// Adds a part to the frame, and returns how many of a file's bytes it stands for.
@@ -162,7 +164,7 @@ impl<'a> Sender<'a> {
             }
             What::Shared(range, origin) => {
                 let len = range.end - range.start;
-                let other = self.shipment.common.iter().find(|other| other.id == origin.volume);
+                let other = self.shipment.known.all().find(|other| other.id == origin.volume);
                 self.put(Record::Share {
                     offset: range.start,
                     len,
@@ -246,7 +248,10 @@ impl Pool {
             source: self.peer_id(clone),
             snapshot: &snapshot,
             base: base.as_ref(),
-            common: base.as_slice(),
+            known: Known {
+                near: base.as_slice(),
+                far: &[],
+            },
             resumes_at: None,
         };
         let sender = Sender::new(fs, &shipment, &mut writer)?;

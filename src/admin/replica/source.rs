@@ -10,6 +10,7 @@ use super::{Replicated, verify};
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::error::{Error, Result};
+use crate::fs::origins::Known;
 use crate::fs::records::{Family, VolumeId, VolumeRecord};
 use crate::ids::{PeerId, SnapshotId, random};
 use crate::text;
@@ -35,8 +36,7 @@ struct Standing {
     inventory: Inventory,
     /// The snapshots of the family that the destination has, newest first.
     common: Vec<VolumeRecord>,
-    /// It has been said that the base cannot be kept.
-    has_warned: bool,
+
     done: Replicated,
 }
 
@@ -54,10 +54,12 @@ impl Source<'_> {
             .pool
             .fs
             .keep_for(standing.inventory.destination, self.family, bases)
-            && !standing.has_warned
+            && standing.done.warnings.is_empty()
         {
-            standing.has_warned = true;
-            log::warn!("the source's schedule may prune the base of the next run, since that cannot be noted: {error}");
+            let warning = format!(
+                "the source's schedule may prune the base of the next run, since that cannot be noted: {error}"
+            );
+            standing.done.warnings.push(warning);
         }
     }
 
@@ -83,15 +85,23 @@ impl Source<'_> {
             base.as_ref().map(|base| fs.snapshot_id(base)),
         );
         let is_this = |unfinished: &&Unfinished| (unfinished.id, unfinished.source, unfinished.base) == wanted;
-        let elsewhere = match base {
-            Some(_) => Vec::new(),
-            None => self.among(fs.volumes(), &standing.inventory.elsewhere),
+        let elsewhere = self.among(fs.volumes(), &standing.inventory.elsewhere);
+        let known = match base {
+            Some(_) => Known {
+                near: &standing.common,
+                far: &elsewhere,
+            },
+            // A clone's first snapshot is likely to share most with the one that the clone was made from.
+            None => Known {
+                near: &elsewhere,
+                far: &[],
+            },
         };
         let shipment = Shipment {
             source: self.id,
             snapshot: &snapshot,
             base: base.as_ref(),
-            common: if base.is_some() { &standing.common } else { &elsewhere },
+            known,
             resumes_at: standing
                 .inventory
                 .unfinished
@@ -118,7 +128,8 @@ impl Source<'_> {
             self.send(standing, snapshot)?;
         }
         let Some(base) = standing.common.first().cloned() else {
-            log::warn!("the source has no snapshot, so nothing is sent; `shardfs snapshot create` takes one");
+            let warning = "the source has no snapshot, so nothing is sent; `shardfs snapshot create` takes one";
+            standing.done.warnings.push(warning.into());
             return Ok(());
         };
         if standing.done.snapshots.is_empty() {
@@ -177,7 +188,7 @@ impl Source<'_> {
         let mut standing = Standing {
             common: self.among(snapshots.clone(), &inventory.snapshots),
             inventory,
-            has_warned: false,
+
             done: Replicated::default(),
         };
         self.bring_up_to_date(&mut standing, snapshots)?;

@@ -14,7 +14,7 @@ use super::records::Record;
 use super::send::{pause, record_of};
 use crate::admin::job::{Job, Progress};
 use crate::block::ranges::push_joined;
-use crate::error::{Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::flow::Flow;
 use crate::fs::Fs;
 use crate::fs::differences::{ChangedFile, Difference, Differences};
@@ -181,6 +181,8 @@ impl<'a> Digester<'a> {
             while self.files.is_empty()
                 && let Some(step) = self.differences.step()?
             {
+                step.check_nodes(self.began_at)
+                    .context("cannot read the tree of a snapshot")?;
                 let extents = step.files.iter().flat_map(ChangedFile::new_extents);
                 step.new.prefetch(
                     extents

@@ -212,9 +212,13 @@ impl Pool {
     /// Does a moment of the background work that a mount would do, for a pool that is only ever used unmounted.
     pub fn tend_briefly(&self) -> Result<()> {
         let deadline = Instant::now() + BRIEF_UPKEEP;
-        let is_in_time = || Instant::now() < deadline;
+        self.tend_while(|| Instant::now() < deadline)
+    }
+
+    /// Gives back the space of what has been deleted, as a mount would, for as long as `is_in_time`.
+    pub fn tend_while(&self, is_in_time: impl Fn() -> bool) -> Result<()> {
         self.blocks.heal_suspects();
-        self.fs.reap_while(is_in_time)?;
+        self.fs.reap_while(&is_in_time)?;
         self.fs.keep_room()?;
         let pace = |_| if is_in_time() { Ok(()) } else { Err(Error::Interrupted) };
         match self.blocks.compact(&self.background_plan(), &pace, &self.fs) {

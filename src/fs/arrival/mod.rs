@@ -33,6 +33,8 @@ pub struct Announced {
     pub name: Vec<u8>,
     pub created: Timestamp,
     pub maker: Maker,
+    /// The live tree is to be as this snapshot instead, if the destination has it.
+    pub gave_way_to: Option<SnapshotId>,
     pub source: PeerId,
     pub base: Option<SnapshotId>,
     /// Where the contents start, if they go on from a transfer that was cut.
@@ -296,6 +298,7 @@ impl<'a> Reception<'a> {
                 ties: Ties {
                     provenance: Provenance::Received(announced.id),
                     base_for: Vec::new(),
+                    gave_way_to: announced.gave_way_to,
                     arrival: Some(Box::new(arrival)),
                 },
             };

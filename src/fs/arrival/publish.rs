@@ -68,6 +68,7 @@ impl Reception<'_> {
             return judged(if is_empty { Contents::Empty } else { Contents::Changed });
         };
         let mut candidates = vec![base.clone()];
+        candidates.extend(base.ties.gave_way_to.and_then(|id| self.find(id)));
         if self.unchanged == Unchanged::AsBaseOrLastReceived {
             let snapshots = fs.snapshots(family).into_iter();
             candidates.extend(snapshots.filter(|record| record.ties.base_for.contains(&source)));
@@ -132,8 +133,13 @@ impl Reception<'_> {
             fs.keep_for(source, base.family, &[base.id, same])?;
             return Ok(Published::default());
         }
-        let done = fs.roll_back(base.id, |done| self.tell(News::Replaced(done.replacement())))?;
-        fs.keep_for(source, base.family, &[base.id])?;
+        let target = base
+            .ties
+            .gave_way_to
+            .and_then(|id| self.find(id))
+            .map_or(base.id, |target| target.id);
+        let done = fs.roll_back(target, |done| self.tell(News::Replaced(done.replacement())))?;
+        fs.keep_for(source, base.family, &[base.id, target])?;
         Ok(Published {
             set_aside: vec![done.saved.name],
         })
@@ -155,7 +161,7 @@ impl Reception<'_> {
             if let Some(Judged { family, contents, .. }) = present {
                 self.check_may_replace(contents, base.as_ref())?;
                 let namesake = self.namesake(catalog, family, &arrived.name)?;
-                self.read_ways(catalog, family, namesake.as_ref())?;
+                self.read_ways(catalog, family, &arrived, namesake.as_ref())?;
             }
             catalog.check_ids_left(3)?;
             let mut landing = Landing {
@@ -181,21 +187,35 @@ impl Reception<'_> {
         };
         let Some(family) = family else { return Ok(None) };
         let root = catalog.volume(catalog.live(family)?)?.record.root;
-        let still_holds = |judged: &Judged| {
-            let has_lost_its_twin = matches!(judged.contents, Contents::SameAs(id) if catalog.volume(id).is_err());
-            judged.family == family && judged.root == root && !has_lost_its_twin
+        let contents = match judged.filter(|judged| judged.family == family) {
+            // A defragmentation gives both the same new root.
+            Some(
+                judged @ Judged {
+                    contents: Contents::SameAs(id),
+                    ..
+                },
+            ) => match catalog.volume(id) {
+                Ok(twin) if root == judged.root || root == twin.record.root => judged.contents,
+                // It has been deleted, or the live tree has changed.
+                Ok(_) | Err(_) => Contents::Changed,
+            },
+            Some(judged) if root == judged.root => judged.contents,
+            Some(_) | None => Contents::Changed,
         };
-        Ok(Some(judged.filter(still_holds).unwrap_or(Judged {
-            family,
-            root,
-            contents: Contents::Changed,
-        })))
+        Ok(Some(Judged { family, root, contents }))
     }
 
-    fn read_ways(&self, catalog: &mut Catalog, family: Family, namesake: Option<&VolumeRecord>) -> Result<()> {
-        let tied = catalog
-            .snapshots(family)
-            .filter(|record| !record.ties.base_for.is_empty());
+    fn read_ways(
+        &self,
+        catalog: &mut Catalog,
+        family: Family,
+        arrived: &VolumeRecord,
+        namesake: Option<&VolumeRecord>,
+    ) -> Result<()> {
+        let is_tied = |record: &&VolumeRecord| {
+            !record.ties.base_for.is_empty() || Some(self.fs.snapshot_id(record)) == arrived.ties.gave_way_to
+        };
+        let tied = catalog.snapshots(family).filter(is_tied);
         let mut ids: Vec<VolumeId> = tied.chain(namesake).map(|record| record.id).collect();
         ids.push(catalog.live(family)?);
         ids.extend(catalog.records().last().map(|newest| newest.id));
@@ -266,12 +286,28 @@ impl Landing<'_> {
             Contents::Empty => None,
             Contents::SameAs(snapshot) => Some(snapshot),
             Contents::Changed => {
-                let saved = fs.save_live_volume(self.catalog, present.family, SAVED_STEM)?;
+                let saved = fs.save_live_volume(self.catalog, present.family, SAVED_STEM, None)?;
                 self.published.set_aside.push(saved.name);
                 Some(saved.id)
             }
         };
+        // What a rollback has undone is kept, but must not come back to life.
+        let is_target = |record: &&VolumeRecord| Some(fs.snapshot_id(record)) == arrived.ties.gave_way_to;
+        let target = self.catalog.snapshots(present.family).find(is_target).cloned();
         let snapshot = self.add_snapshot(present.family, arrived)?;
+        if let Some(target) = target {
+            fs.retie_bases(
+                self.catalog,
+                present.family,
+                self.arriving.announced.source,
+                &[snapshot.id, target.id],
+            )?;
+            if target.root == present.root {
+                return Ok(News::Nothing);
+            }
+            let (old, new) = fs.replace_live_volume(self.catalog, &target)?;
+            return Ok(News::Replaced(Replacement { old, new, before }));
+        }
         // Open files stay valid if the live tree is the very base, and each number still means the same file.
         if let Some(base) = self.arriving.base
             && self.vetted.keeps_files

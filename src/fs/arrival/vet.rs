@@ -2,7 +2,7 @@
 //! the counts of each inode, entries against links and names, and a way to the root from each directory that has moved.
 //! Extents and attributes need no check, since `edits` cannot make them wrong.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::Arriving;
 use super::edits::require;
@@ -11,13 +11,15 @@ use crate::flow::Flow;
 use crate::fs::check::{Balance, Fact};
 use crate::fs::differences::{inodes_at, key_after};
 use crate::fs::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, XATTR_LIMIT};
-use crate::fs::view::{DEPTH_LIMIT, View};
+use crate::fs::view::View;
 use crate::tree::diff::Mismatch;
 use crate::tree::node::{Item, Key};
 use crate::wire;
 
 const STEP_ITEMS: usize = 16 << 10;
-/// The most directories that are remembered to lead to the root.
+/// The most directories above one that is new or has moved.
+const DEPTH_LIMIT: usize = 1 << 16;
+/// The most directories whose depth is remembered.
 const REACHABLE_LIMIT: usize = 1 << 18;
 
 /// Proof that an arrived tree is consistent.
@@ -57,7 +59,10 @@ struct Current {
 struct Vetter {
     current: Option<Current>,
     balance: Balance,
-    reachable: HashSet<InodeNo>,
+    /// Of some of the directories that are known to lead to the root.
+    depths: HashMap<InodeNo, usize>,
+    /// The items that this step has looked at.
+    step_items: usize,
     vetted: Vetted,
 }
 
@@ -238,18 +243,26 @@ impl Vetter {
     }
 
     fn check_reachable(&mut self, mut dir: InodeNo, view: &View) -> Result<()> {
-        if self.reachable.len() > REACHABLE_LIMIT {
-            self.reachable.clear();
+        if self.depths.len() > REACHABLE_LIMIT {
+            self.depths.clear();
         }
-        let mut way = HashSet::new();
-        while dir != InodeNo::ROOT && !self.reachable.contains(&dir) {
-            require(way.insert(dir), "directories form a loop")?;
-            require(way.len() < DEPTH_LIMIT, "a directory lies too deep")?;
+        self.depths.insert(InodeNo::ROOT, 0);
+        let mut way = Vec::new();
+        loop {
+            let known = self.depths.get(&dir).copied();
+            require(
+                way.len() + known.unwrap_or(0) <= DEPTH_LIMIT,
+                "directories form a loop, or lie more than 65,536 deep",
+            )?;
+            if let Some(known) = known {
+                self.depths.extend(way.into_iter().rev().zip(known + 1..));
+                return Ok(());
+            }
+            way.push(dir);
+            self.step_items += 1;
             let parent = view.parent(dir)?;
             dir = parent.ok_or_else(|| Error::Invalid("a directory cannot be reached from the root".into()))?;
         }
-        self.reachable.extend(way);
-        Ok(())
     }
 
     fn meet(&mut self, mismatch: &Mismatch, old_view: &View, new_view: &View) -> Result<()> {
@@ -288,7 +301,8 @@ impl Arriving<'_> {
         let mut vetter = Vetter {
             current: None,
             balance: Balance::default(),
-            reachable: HashSet::new(),
+            depths: HashMap::new(),
+            step_items: 0,
             vetted: Vetted {
                 next_inode: InodeNo::FIRST,
                 next_entry: EntryNo::FIRST,
@@ -299,11 +313,11 @@ impl Arriving<'_> {
         while let Some(first) = next.take() {
             pause()?;
             let (old, new) = self.fs.views(self.base, self.volume)?;
-            let mut count = 0;
+            vetter.step_items = 0;
             old.tree.diff(&new.tree, &self.fs.nodes, first, |mismatch| {
                 vetter.meet(&mismatch, &old, &new)?;
-                count += 1;
-                if count == STEP_ITEMS {
+                vetter.step_items += 1;
+                if vetter.step_items >= STEP_ITEMS {
                     next = Some(key_after(mismatch.key));
                 }
                 Ok(Flow::go_on_if(next.is_none()))

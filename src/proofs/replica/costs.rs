@@ -99,6 +99,18 @@ fn a_clone_shares_with_the_snapshot_that_it_was_made_from() {
     assert!(errand.run(&from, &to).unwrap().sent_bytes < SLACK);
     assert!(to.get_in(to.volume_named(Some("c"), None).unwrap(), "file").unwrap() == noise(1, MIB));
     assert!(to.settled_bytes() < MIB as u64 + SLACK);
+
+    let later = from.put("later", &noise(2, MIB)).unwrap();
+    from.snap("2");
+    replicate(&from, &to);
+    let file = from.fs().view(clone.id).unwrap().resolve(b"file").unwrap();
+    from.fs()
+        .share((from.fs().main_volume(), later, 0), (clone.id, file, 0), MIB as u64)
+        .unwrap();
+    from.fs()
+        .create_snapshot(clone.family, b"with a copy", Maker::Person)
+        .unwrap();
+    assert!(errand.run(&from, &to).unwrap().sent_bytes < SLACK);
 }
 
 #[test]

@@ -56,7 +56,7 @@ fn a_stream_that_is_cut_or_damaged_anywhere_changes_nothing() {
     assert_eq!(Model::read(to.fs()).unwrap().difference(&before), None);
     // The note of the base in the catalog may have changed its length.
     assert!(to.settled_bytes().abs_diff(used_bytes) < 8 && to.fs().partials().is_empty());
-    receive(&to, None, &stream).unwrap();
+    receive(&to, None, &[stream.as_slice(), &[0; 5000]].concat()).unwrap();
     refused(receive(&to, None, &stream), "already");
     assert_replica(&from, &to);
 }
@@ -246,4 +246,15 @@ fn lost_bytes_fail_a_send_and_a_verify_and_a_discard_changes_the_identity() {
         "cannot read /doomed in the snapshot \"3\"",
     );
     assert!(!to.snapshot_names().contains(&"3".into()));
+}
+
+#[test]
+fn verify_does_not_take_a_cached_node_for_a_stored_one() {
+    let [(_a, from), (rig, to)] = pair();
+    from.put("in the tree", b"x").unwrap();
+    from.snap("1");
+    Errand::verified().run(&from, &to).unwrap();
+    to.fs().close_log().unwrap();
+    destroy(&rig, &to, to.fs().volume(to.snapshot_named("1")).unwrap().root.addr);
+    refused(Errand::verified().run(&from, &to), "cannot read the tree");
 }

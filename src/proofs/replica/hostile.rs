@@ -48,6 +48,7 @@ fn header(pool: &Pool) -> Header {
         name: id.to_string().into(),
         created: Timestamp::default(),
         maker: Maker::Person,
+        gave_way_to: None,
         source: PeerId([1; 16]),
         base: Some(pool.fs().snapshot_id(&base)),
         resumes_at: None,
@@ -442,4 +443,18 @@ fn no_mutation_of_a_stream_makes_a_tree_that_fsck_rejects() {
             pool.assert_clean();
         },
     );
+}
+
+#[test]
+fn directories_may_lie_only_so_deep() {
+    let (_rig, pool) = destination();
+    let mut records = vec![dir(ROOT, 2, 2)];
+    let mut parent = ROOT;
+    for number in NEW.0..NEW.0 + (1 << 16) + 1 {
+        records.push(entry(number, InodeNo(number), libc::S_IFDIR, b"d"));
+        records.extend([dir(InodeNo(number), 1, 1), link(number, parent)]);
+        parent = InodeNo(number);
+    }
+    records.push(dir(parent, 0, 0));
+    refused(offer(&pool, &records), "deep");
 }

@@ -10,7 +10,8 @@ use crate::admin::replica::{End, Link};
 use crate::fs::diff::ChangeKind;
 use crate::fs::items::InodeNo;
 use crate::fs::period::Schedule;
-use crate::proofs::rig::noise;
+use crate::ids::PoolId;
+use crate::proofs::rig::{Rig, Setup, noise};
 
 fn run_hour(pool: &Pool, hour: i64) {
     pool.fs()
@@ -226,4 +227,34 @@ fn a_tree_is_not_replicated_onto_itself() {
     .run(&pool, &pool)
     .unwrap();
     assert!(done.sent_bytes < 2000 && done.verified == ["1"]);
+}
+
+#[test]
+fn what_a_rollback_has_undone_is_sent_but_does_not_come_back_to_life() {
+    let [(_a, from), (_b, to)] = pair();
+    let (_c, restored) = Rig::found(Setup {
+        pool: PoolId([11; 16]),
+        ..Setup::rs(1, 1)
+    });
+    from.put("file", b"good").unwrap();
+    let good = from.snap("1");
+    from.put("file", b"evil").unwrap();
+    from.snap("2");
+    replicate(&from, &to);
+    from.fs().roll_back(good.id, |_| ()).unwrap();
+    assert_eq!(replicate(&from, &to).snapshots.len(), 1);
+    assert_eq!(to.get("file").unwrap(), b"good");
+    to.put("file", b"junk").unwrap();
+    Errand::forced().run(&from, &to).unwrap();
+    for pool in [&restored, &from] {
+        Errand::verified().run(&to, pool).unwrap();
+        assert_eq!(
+            (pool.get("file").unwrap(), pool.snapshot_names().len()),
+            (b"good".to_vec(), 4)
+        );
+    }
+    from.put("file", b"next").unwrap();
+    from.snap("3");
+    replicate(&from, &to);
+    assert_replica(&from, &to);
 }

@@ -17,6 +17,7 @@ use crate::admin::pool::Pool;
 use crate::admin::replica::frames::CUT;
 use crate::admin::replica::{End, Link, Replicated};
 use crate::admin::request::Reply;
+use crate::clock::{self, simulated};
 use crate::error::{Error, Result};
 use crate::flow::Flow;
 use crate::fs::Cost;
@@ -111,12 +112,19 @@ impl Errand {
         let (one, other) = UnixStream::pair().unwrap();
         let send = || work_socket(from, &source, one, self.cut_at);
         let receive = || work_socket(to, &destination, other, None);
+        let now = clock::now();
         let (sent, received) = thread::scope(|scope| {
             if self.is_source_here {
-                let received = scope.spawn(receive);
+                let received = scope.spawn(move || {
+                    simulated::start_at(now);
+                    receive()
+                });
                 (send(), received.join().unwrap())
             } else {
-                let sent = scope.spawn(send);
+                let sent = scope.spawn(move || {
+                    simulated::start_at(now);
+                    send()
+                });
                 let received = receive();
                 (sent.join().unwrap(), received)
             }

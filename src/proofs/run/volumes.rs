@@ -7,7 +7,7 @@ use crate::fs::records::{Family, Maker};
 use crate::proofs::model::Volume;
 
 /// What deleting a snapshot frees beyond its own blocks: its line in the catalog.
-const RECORD_BYTES: u64 = 128;
+const RECORD_BYTES: u64 = 256;
 
 impl Run {
     pub(super) fn snapshot(&mut self) -> Durability {
