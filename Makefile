@@ -32,7 +32,7 @@ HELPERS := mount.fuse.shardfs mount.fuseblk.shardfs umount.fuse.shardfs umount.f
 PAGES := $(notdir $(wildcard man/*.[158]))
 UNITS := $(notdir $(wildcard packaging/systemd/*))
 
-.PHONY: build run tools test lint soak fuzz bench man install uninstall deb
+.PHONY: build run tools test-build test lint soak fuzz bench man install uninstall deb
 
 build:
 	$(CARGO) build --locked --release
@@ -46,7 +46,12 @@ tools:
 # Many tests spend their time waiting for a timeout or a daemon.
 RUST_TEST_THREADS ?= 4
 
-test: tools
+test-build:
+	$(CARGO) test --locked --no-run
+
+# Installing waits for the network, and so goes on beside the build.
+test:
+	$(MAKE) -j2 tools test-build
 	$(WITH_TOOLS) RUST_TEST_THREADS=$(RUST_TEST_THREADS) $(CARGO) test --locked
 
 lint:

@@ -213,8 +213,9 @@ fn lost_bytes_fail_a_send_and_a_verify_and_a_discard_changes_the_identity() {
     let [(from_rig, from), (to_rig, to)] = pair();
     from.put("file", &noise(1, MIB)).unwrap();
     from.snap("1");
-    Errand::verified().run(&from, &to).unwrap();
+    replicate(&from, &to);
     to.fs().close_log().unwrap();
+    Errand::verified().run(&from, &to).unwrap();
     // The pool stays open, so its cache still has the bytes.
     destroy(&to_rig, &to, first_address(&to, "file") + 900_000);
     refused(
@@ -253,8 +254,9 @@ fn verify_does_not_take_a_cached_node_for_a_stored_one() {
     let [(_a, from), (rig, to)] = pair();
     from.put("in the tree", b"x").unwrap();
     from.snap("1");
-    Errand::verified().run(&from, &to).unwrap();
+    replicate(&from, &to);
     to.fs().close_log().unwrap();
+    Errand::verified().run(&from, &to).unwrap();
     destroy(&rig, &to, to.fs().volume(to.snapshot_named("1")).unwrap().root.addr);
     refused(Errand::verified().run(&from, &to), "cannot read the tree");
 }
