@@ -117,6 +117,11 @@ pub fn escape(bytes: &[u8]) -> String {
     text
 }
 
+/// [`escape`] for the bytes that [`to_text`] has made into text.
+pub fn escape_text(lossless: &str) -> String {
+    escape(&from_text(lossless))
+}
+
 /// The bidirectional controls, and the line and paragraph separators.
 fn alters_layout(c: char) -> bool {
     matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')

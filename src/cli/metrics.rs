@@ -44,7 +44,7 @@ impl Page {
 
 /// A label's value is escaped for people first, so that it holds no control character, and then for Prometheus.
 fn label(name: &str, lossless: &str) -> String {
-    let shown = text::escape(&text::from_text(lossless));
+    let shown = text::escape_text(lossless);
     let value = shown.replace('\\', "\\\\").replace('"', "\\\"");
     format!("{name}=\"{value}\"")
 }

@@ -16,7 +16,7 @@ use crate::admin::status::{PoolState, ShardStatus, Status, word};
 use crate::error::{Context, Dismiss, Error, Result};
 use crate::fs::period::Schedule;
 use crate::shards::head::Compression;
-use crate::text::{self, count, size};
+use crate::text::{self, count, escape_text, size};
 
 /// The terminal's codes for colours.
 const RED: u8 = 31;
@@ -81,10 +81,6 @@ fn document(reply: &Reply) -> serde_json::Value {
     }
 }
 
-fn shown(lossless: &str) -> String {
-    text::escape(&text::from_text(lossless))
-}
-
 /// A reply's time as people read it. One that cannot be parsed is shown as it came.
 fn local_time(exact: &str, zone: &TimeZone) -> String {
     let Ok(time) = exact.parse::<Timestamp>() else {
@@ -131,7 +127,11 @@ fn volume_lines(volumes: &[Listed], zone: &TimeZone) -> Vec<String> {
         } else {
             ""
         };
-        format!("{}  {}{note}", local_time(&volume.created, zone), shown(&volume.name))
+        format!(
+            "{}  {}{note}",
+            local_time(&volume.created, zone),
+            escape_text(&volume.name)
+        )
     };
     volumes.iter().map(line).collect()
 }
@@ -140,8 +140,11 @@ fn replicated_lines(done: &Replicated) -> Vec<String> {
     let kept = done
         .set_aside
         .iter()
-        .map(|name| format!("What was in the way is kept as the snapshot {}.", shown(name)));
-    let arrived = done.snapshots.iter().map(|name| format!("arrived: {}", shown(name)));
+        .map(|name| format!("What was in the way is kept as the snapshot {}.", escape_text(name)));
+    let arrived = done
+        .snapshots
+        .iter()
+        .map(|name| format!("arrived: {}", escape_text(name)));
     let mut lines: Vec<String> = arrived.chain(kept).collect();
     lines.push(match done.snapshots.len() {
         0 => "Nothing is new.".into(),
@@ -158,9 +161,9 @@ fn replicated_lines(done: &Replicated) -> Vec<String> {
 
 fn change_line(changed: &Changed) -> String {
     let change = word(&changed.change);
-    let path = shown(&changed.path);
+    let path = escape_text(&changed.path);
     match &changed.from {
-        Some(from) => format!("{change:<8}  {} -> {path}", shown(from)),
+        Some(from) => format!("{change:<8}  {} -> {path}", escape_text(from)),
         None => format!("{change:<8}  {path}"),
     }
 }
@@ -174,7 +177,7 @@ fn schedule_line(schedule: &Schedule) -> String {
 fn version_lines(versions: &[Version], zone: &TimeZone) -> Vec<String> {
     let line = |version: &Version| {
         let modified = local_time(&version.modified, zone);
-        format!("{modified}  {:>10}  {}", size(version.size), shown(&version.path))
+        format!("{modified}  {:>10}  {}", size(version.size), escape_text(&version.path))
     };
     versions.iter().map(line).collect()
 }
@@ -183,7 +186,7 @@ fn report_lines(report: &Report) -> Vec<String> {
     let mut lines: Vec<_> = report.problems.iter().map(problem_line).collect();
     let fate = if report.discarded { "discarded" } else { "lost" };
     for path in &report.lost_files {
-        lines.push(format!("{fate}: {}", shown(path)));
+        lines.push(format!("{fate}: {}", escape_text(path)));
     }
     lines.push(format!(
         "Checked {} (read {}, wrote {}).",
@@ -204,7 +207,7 @@ fn problem_line(problem: &Problem) -> String {
         problem.detail
     );
     match &problem.shard {
-        Some(shard) => format!("shard {}: {line}", shown(shard)),
+        Some(shard) => format!("shard {}: {line}", escape_text(shard)),
         None => line,
     }
 }
@@ -306,7 +309,7 @@ fn shard_line(shard: &ShardStatus) -> String {
         word(&shard.state),
         shard.errors,
         size(shard.used_bytes),
-        shown(&shard.location)
+        escape_text(&shard.location)
     );
     match &shard.reason {
         Some(reason) => format!("{line} ({reason})"),

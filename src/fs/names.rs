@@ -12,6 +12,11 @@ pub const CLONES_DIR: &[u8] = b".clones";
 /// In `.snapshots`.
 pub const BY_TIME_DIR: &[u8] = b".by-time";
 
+/// Whether a mount shows something of its own under this name, so that no file may have it.
+pub fn is_reserved(dir: InodeNo, name: &[u8]) -> bool {
+    dir == InodeNo::ROOT && [SNAPSHOTS_DIR, CLONES_DIR].contains(&name)
+}
+
 /// An inode to make.
 #[derive(Clone, Copy, Default)]
 pub struct NewInode<'a> {
@@ -108,7 +113,7 @@ impl Txn<'_> {
         if !is_valid_name(name) {
             return Err(Error::Invalid("the name is not allowed".into()));
         }
-        if dir == InodeNo::ROOT && [SNAPSHOTS_DIR, CLONES_DIR].contains(&name) {
+        if is_reserved(dir, name) {
             return Err(Error::NotPermitted);
         }
         self.probe(&[dir.key(Kind::Entry, self.counters.entry.0)])?;

@@ -20,7 +20,7 @@ use crate::error::{Error, Result};
 use crate::fs::attrs::Privileges;
 use crate::fs::data::{Contents, Length};
 use crate::fs::items::{FileFlags, InodeNo};
-use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, NewInode, Removal, RenameMode, SNAPSHOTS_DIR};
+use crate::fs::names::{BY_TIME_DIR, NewInode, Removal, RenameMode, is_reserved};
 use crate::fs::records::{Identity, Maker};
 use crate::fs::{Cost, Txn};
 
@@ -49,7 +49,7 @@ pub struct Position {
 }
 
 fn check_not_graft(dir: File, name: &[u8]) -> Result<()> {
-    if dir.inode == InodeNo::ROOT && [SNAPSHOTS_DIR, CLONES_DIR].contains(&name) {
+    if is_reserved(dir.inode, name) {
         Err(Error::NotPermitted)
     } else {
         Ok(())

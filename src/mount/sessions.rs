@@ -76,7 +76,7 @@ pub struct Sessions {
 
 impl Offer {
     fn shown_mountpoint(&self) -> String {
-        text::escape(&text::from_text(&self.mountpoint))
+        text::escape_text(&self.mountpoint)
     }
 }
 

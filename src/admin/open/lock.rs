@@ -87,7 +87,7 @@ impl Owner {
                 worth_waiting: CLOSING_WAIT,
             },
             Some((pid, Activity::Mounted(at))) => Self {
-                doing: format!("is mounted at {} by process {pid}", text::escape(&text::from_text(&at))),
+                doing: format!("is mounted at {} by process {pid}", text::escape_text(&at)),
                 worth_waiting: if is_mounted(&at) { Duration::ZERO } else { BRIEF_WAIT },
             },
             Some((pid, Activity::Command)) => Self {

@@ -16,7 +16,7 @@ pub const LIST_LIMIT: usize = 100_000;
 pub struct Inventory {
     pub destination: PeerId,
     pub snapshots: Vec<SnapshotId>,
-    /// Those of the pool's other families, with which a first copy may share blocks.
+    /// Those of the pool's other families, with which a snapshot may share blocks.
     pub elsewhere: Vec<SnapshotId>,
     pub unfinished: Option<Unfinished>,
 }

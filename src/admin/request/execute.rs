@@ -50,7 +50,7 @@ fn moved(job: &Job) -> Reply {
 /// Says which snapshot or clone an error is about.
 fn about(noun: &str, name: &str) -> impl FnOnce(Error) -> Error {
     let noun = noun.to_owned();
-    let name = text::escape(&text::from_text(name));
+    let name = text::escape_text(name);
     move |error| match error {
         Error::NotFound => Error::Invalid(format!(
             "there is no {noun} named \"{name}\"; `shardfs {noun} list` shows those there are"

@@ -65,13 +65,15 @@ pub(super) fn of_head(head: &Head, target: &str) -> Vec<String> {
 
 /// A notice for each transfer that was cut.
 pub(super) fn of_partials(partials: &[PartialSnapshot], target: &str) -> Vec<String> {
-    let shown = |name: &str| text::escape(&text::from_text(name));
     let notice = |partial: &PartialSnapshot| {
-        let into = partial.into.as_deref().map(|clone| format!(" --into {}", shown(clone)));
+        let into = partial
+            .into
+            .as_deref()
+            .map(|clone| format!(" --into {}", text::escape_text(clone)));
         format!(
             "the snapshot \"{}\" has only partly been received ({}). `shardfs replicate` resumes it. \
              To free it instead: shardfs receive {target} --abort{}",
-            shown(&partial.name),
+            text::escape_text(&partial.name),
             text::size(partial.received_bytes),
             into.unwrap_or_default()
         )

@@ -13,7 +13,7 @@ use crate::fs::items::{
     DirEntry, EntryNo, FILE_SIZE_LIMIT, FileFlags, Inode, InodeNo, Kind, NAME_LIMIT, SYMLINK_LIMIT, XATTR_LIMIT,
     is_valid_name,
 };
-use crate::fs::names::{CLONES_DIR, SNAPSHOTS_DIR};
+use crate::fs::names::is_reserved;
 use crate::fs::reclaim::Next;
 use crate::fs::records::{Counters, VolumeId};
 use crate::fs::{Cost, Txn};
@@ -199,9 +199,8 @@ impl Arriving<'_> {
     pub fn set_entry(&self, dir: InodeNo, number: EntryNo, entry: Option<&DirEntry>) -> Result<()> {
         self.check_entry_number(number)?;
         if let Some(DirEntry { name, .. }) = entry {
-            let is_reserved = dir == InodeNo::ROOT && [SNAPSHOTS_DIR, CLONES_DIR].contains(&name.as_slice());
             require(
-                is_valid_name(name) && !is_reserved,
+                is_valid_name(name) && !is_reserved(dir, name),
                 "a file has a name that is not allowed",
             )?;
         }

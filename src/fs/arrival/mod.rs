@@ -8,6 +8,7 @@ mod edits;
 mod publish;
 mod vet;
 
+use super::catalog::Catalog;
 use super::check::LostRanges;
 use super::extent::{Extent, Savings};
 use super::items::{Kind, Timestamp};
@@ -172,11 +173,14 @@ impl Fs {
 impl<'a> Reception<'a> {
     /// `None` for a clone that does not exist yet.
     pub fn family(&self) -> Option<Family> {
-        let Some(name) = &self.into else {
-            return Some(Family::MAIN);
-        };
-        let catalog = &self.fs.state.lock().catalog;
-        catalog.named(None, name).map(|clone| clone.family)
+        self.family_in(&self.fs.state.lock().catalog)
+    }
+
+    fn family_in(&self, catalog: &Catalog) -> Option<Family> {
+        match &self.into {
+            Some(name) => catalog.named(None, name).map(|clone| clone.family),
+            None => Some(Family::MAIN),
+        }
     }
 
     pub fn snapshots(&self) -> Vec<VolumeRecord> {

@@ -181,11 +181,9 @@ impl Reception<'_> {
 
     /// The judgement as it stands now that no change can come between. `None` if the clone is yet to be made.
     fn look_again(&self, catalog: &Catalog, judged: Option<Judged>) -> Result<Option<Judged>> {
-        let family = match &self.into {
-            Some(name) => catalog.named(None, name).map(|clone| clone.family),
-            None => Some(Family::MAIN),
+        let Some(family) = self.family_in(catalog) else {
+            return Ok(None);
         };
-        let Some(family) = family else { return Ok(None) };
         let root = catalog.volume(catalog.live(family)?)?.record.root;
         let contents = match judged.filter(|judged| judged.family == family) {
             // A defragmentation gives both the same new root.
