@@ -39,6 +39,8 @@ pub enum Error {
     Stale,
     #[error("the pool is full: delete files or snapshots, or add a shard")]
     NoSpace,
+    #[error("the quota is used up: delete files, or raise it with `shardfs quota`")]
+    OverQuota,
     #[error("stopped before the end; run the command again to resume")]
     Interrupted,
     #[error("{0}")]
@@ -73,6 +75,19 @@ pub enum Error {
 impl From<String> for Error {
     fn from(message: String) -> Self {
         Self::Failed(message)
+    }
+}
+
+/// Fails with `Invalid` unless `holds`.
+#[expect(
+    clippy::fn_params_excessive_bools,
+    reason = "as in `assert!`, the argument is the condition itself"
+)]
+pub fn require(holds: bool, otherwise: &str) -> Result<()> {
+    if holds {
+        Ok(())
+    } else {
+        Err(Error::Invalid(otherwise.into()))
     }
 }
 

@@ -45,7 +45,9 @@ random_id! {
     /// One opening of a pool for writing.
     WriterId,
     /// Tells one snapshot's contents from another's, in whichever pool and under whichever name.
-    SnapshotId
+    SnapshotId,
+    /// Tells one purge from another.
+    PurgeId
 }
 
 /// The main tree or one clone of one pool, as another knows it that replicates to it or from it.

@@ -1,15 +1,18 @@
 //! The pool's key, the keys derived from it for each purpose, and the primitives that use them.
 //! Key bytes are zeroed when dropped.
 
+use std::fmt::{self, Debug, Formatter};
+
 use aes::Aes256;
 use aes::cipher::{KeyIvInit, StreamCipher, StreamCipherSeek};
 use argon2::{Algorithm, Argon2, Version};
 use blake2::Blake2b256;
 use blake2b_simd::many::{HashManyJob, hash_many};
 use hmac::{KeyInit, Mac, SimpleHmac};
+use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed};
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
-use zeroize::Zeroizing;
+use zeroize::{Zeroize, Zeroizing};
 
 use crate::error::{Context, Result};
 use crate::ids::{SegmentId, random};
@@ -61,6 +64,8 @@ fn derive(key: &[u8; 32], purpose: &[u8]) -> Key {
 pub struct Keys {
     /// `None` when reading without the key: hashes are then the only check.
     mac: Option<Key>,
+    /// Kept so that a mounted pool can be given a passphrase. It opens nothing that the others do not.
+    master: Key,
     cipher: Key,
     dedup: Key,
     index: Key,
@@ -72,6 +77,7 @@ impl Keys {
     pub fn new(master: &Key) -> Self {
         Self {
             mac: Some(derive(master, b"shardfs mac")),
+            master: master.clone(),
             cipher: derive(master, b"shardfs cipher"),
             dedup: derive(master, b"shardfs dedup"),
             index: derive(master, b"shardfs index"),
@@ -85,6 +91,10 @@ impl Keys {
             mac: None,
             ..Self::new(&Key::default())
         }
+    }
+
+    pub fn wrap(&self, mask: &Mask) -> WrappedKey {
+        mask.apply(&self.master)
     }
 
     pub fn is_absent(&self) -> bool {
@@ -152,19 +162,75 @@ pub struct WrappedKey {
     masked: [u8; 32],
 }
 
-impl WrappedKey {
-    pub fn new(master: &Key, passphrase: &str) -> Result<Self> {
-        let mut wrapped = Self {
+/// What a passphrase hides a key under. It is as secret as that key, and does not give the passphrase away.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Mask(WrappedKey);
+
+impl Debug for Mask {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str("Mask(..)")
+    }
+}
+
+impl Drop for Mask {
+    fn drop(&mut self) {
+        self.0.masked.zeroize();
+    }
+}
+
+fn composed(text: &str) -> Zeroizing<String> {
+    Zeroizing::new(ComposingNormalizerBorrowed::new_nfc().normalize(text).into_owned())
+}
+
+fn decomposed(text: &str) -> Zeroizing<String> {
+    Zeroizing::new(DecomposingNormalizerBorrowed::new_nfd().normalize(text).into_owned())
+}
+
+/// The ways in which a passphrase may have been stored: as it is typed, and with its accents composed or decomposed.
+pub fn spellings(passphrase: &str) -> Vec<Zeroizing<String>> {
+    let mut spellings = vec![Zeroizing::new(passphrase.to_owned())];
+    for spelling in [composed(passphrase), decomposed(passphrase)] {
+        if !spellings.contains(&spelling) {
+            spellings.push(spelling);
+        }
+    }
+    spellings
+}
+
+fn mix(bytes: &mut [u8; 32], with: &[u8; 32]) {
+    for (byte, other) in bytes.iter_mut().zip(with) {
+        *byte ^= other;
+    }
+}
+
+impl Mask {
+    pub fn new(passphrase: &str) -> Result<Self> {
+        // Release 1.0 takes only the very bytes, so they are kept wherever `spellings` would find them.
+        let decomposed = decomposed(passphrase);
+        let spelling = if *decomposed == passphrase {
+            decomposed
+        } else {
+            composed(passphrase)
+        };
+        let mut mask = Self(WrappedKey {
             memory_kib: 64 << 10,
             passes: 3,
             salt: random()?,
-            masked: **master,
-        };
-        // Masking is an XOR, so opening the bare key masks it.
-        wrapped.masked = *wrapped.open(passphrase)?;
-        Ok(wrapped)
+            masked: [0; 32],
+        });
+        // Masking is an XOR, so opening zeros gives the mask.
+        mask.0.masked = *mask.0.open(&spelling)?;
+        Ok(mask)
     }
 
+    pub fn apply(&self, master: &Key) -> WrappedKey {
+        let mut wrapped = self.0.clone();
+        mix(&mut wrapped.masked, master);
+        wrapped
+    }
+}
+
+impl WrappedKey {
     pub fn open(&self, passphrase: &str) -> Result<Key> {
         // The costs come from a label that cannot be authenticated yet.
         ensure(
@@ -176,9 +242,7 @@ impl WrappedKey {
         Argon2::new(Algorithm::Argon2id, Version::V0x13, costs)
             .hash_password_into(passphrase.as_bytes(), &self.salt, &mut *key)
             .context("cannot stretch the passphrase")?;
-        for (byte, masked) in key.iter_mut().zip(self.masked) {
-            *byte ^= masked;
-        }
+        mix(&mut key, &self.masked);
         Ok(key)
     }
 }

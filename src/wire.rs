@@ -25,6 +25,15 @@ pub fn take<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8], what: &str) -> Result<
     Ok(value)
 }
 
+/// The same for a value that is left out at the end when it is the default.
+pub fn take_if_any<'a, T: Deserialize<'a> + Default>(bytes: &mut &'a [u8], what: &str) -> Result<T> {
+    if bytes.is_empty() {
+        Ok(T::default())
+    } else {
+        take(bytes, what)
+    }
+}
+
 /// Decodes one value, and ignores any padding after it.
 pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8], what: &str) -> Result<T> {
     take(&mut bytes, what)

@@ -1,5 +1,5 @@
 //! The pace of a long job: its progress, its rate limit, and the way to stop it between steps.
-//! A job stops only in `step`, so its caller chooses the points at which that is safe.
+//! A job stops only in `step` and `check`, so its caller chooses the points at which that is safe.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -72,14 +72,25 @@ impl<'a> Job<'a> {
         *self.stage.lock() = Stage::new(progress);
     }
 
+    fn report_if_due(&self, stage: &mut Stage) -> Result<()> {
+        if stage.reported_at.is_none_or(|at| clock::since(at) >= REPORT_INTERVAL) {
+            if (self.listener)(&stage.progress) == Flow::Stop {
+                return Err(Error::Interrupted);
+            }
+            stage.reported_at = Some(clock::now());
+        }
+        Ok(())
+    }
+
+    /// Fails if the job is to stop. It never rests, so the caller may hold a view.
+    pub fn check(&self) -> Result<()> {
+        self.report_if_due(&mut self.stage.lock())
+    }
+
     /// Notes work done, and waits if that was faster than the rate allows. Fails if the job is to stop.
     pub fn step(&self, bytes: u64) -> Result<()> {
         let mut stage = self.stage.lock();
-        let Stage {
-            progress,
-            began_at,
-            reported_at,
-        } = &mut *stage;
+        let progress = &mut stage.progress;
         progress.done_bytes += bytes;
         progress.total_bytes = progress.total_bytes.max(progress.done_bytes);
         let due = match self.rate_bytes_per_s {
@@ -87,13 +98,8 @@ impl<'a> Job<'a> {
             None => Duration::ZERO,
         };
         loop {
-            if reported_at.is_none_or(|at| clock::since(at) >= REPORT_INTERVAL) {
-                if (self.listener)(progress) == Flow::Stop {
-                    return Err(Error::Interrupted);
-                }
-                *reported_at = Some(clock::now());
-            }
-            let ahead = due.saturating_sub(clock::since(*began_at));
+            self.report_if_due(&mut stage)?;
+            let ahead = due.saturating_sub(clock::since(stage.began_at));
             // Even a sleep of no length is where the simulator runs the daemon's other threads.
             clock::sleep(ahead.min(REPORT_INTERVAL));
             if ahead.is_zero() {

@@ -1,6 +1,7 @@
 //! Whole-pool jobs: making and opening a pool, checking, rebuilding, reshaping, replicating, extracting and reporting.
 //! The folders follow what a user does, and `upkeep` has what happens with no command.
 
+mod collect;
 pub mod create;
 mod defrag;
 pub mod extract;

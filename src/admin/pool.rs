@@ -52,7 +52,8 @@ pub struct Pool {
     pub(super) running: Mutex<BTreeMap<String, Progress>>,
     /// Held while shards are rebuilt or the pool is reshaped, before any lock of the layers below.
     pub(super) reshaping: Mutex<()>,
-    /// Held from reading the members' roles to changing them. It is taken after `reshaping`, or alone to call on a spare.
+    /// Held from reading the members' roles or the settings to changing them, and while the passphrase changes.
+    /// It is taken after `reshaping`, or alone.
     pub(super) roles: Mutex<()>,
     /// Commands that wait for `reshaping`, to which background work gives way.
     pub(super) waiting_commands: AtomicUsize,

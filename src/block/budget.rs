@@ -9,6 +9,7 @@ use super::Blocks;
 use super::log::Log;
 use crate::clock;
 use crate::ids::Slot;
+use crate::shards::balance::Balance;
 use crate::shards::room::{Holdings, Room, SCANT_BYTES, column_for};
 
 /// How long a reading of the shards' free space is trusted, and for how many bytes.
@@ -201,6 +202,12 @@ impl Blocks {
         }
         self.promised_bytes.fetch_add(bytes, SeqCst);
         Some(Admission { blocks: self, bytes })
+    }
+
+    /// How evenly the shards are filled, by the room as last read.
+    pub fn balance(&self) -> Balance {
+        let file_bytes = self.set.held_bytes();
+        Balance::new(&self.set.room(), &file_bytes, &self.collectable_bytes())
     }
 
     /// What users can still write with full redundancy, counting the waste that would be compacted for them.

@@ -98,6 +98,8 @@ pub struct Blocks {
     collectable: Mutex<Collectable>,
     /// The last sweep of each shard, unless files have been left behind since.
     swept: Mutex<BTreeMap<Slot, Occasion>>,
+    /// A column that is on its way to a shard while none is leaving. A sweep there must not take it for a leftover.
+    incoming: Mutex<Option<(SegmentNo, Slot)>>,
     /// The first segment with a commit that fewer than k+C shards took.
     short_from: Mutex<Option<SegmentNo>>,
     /// The shards' setbacks when a head was last published for a commit.

@@ -9,6 +9,7 @@ mod manual;
 mod metrics;
 mod mount_options;
 mod mounting;
+mod passphrase;
 mod print;
 mod progress;
 mod remote;
@@ -94,7 +95,15 @@ fn run(cli: Cli) -> Result<u8> {
         Command::Mount(args) => mounting::mount(args),
         Command::Unmount(args) => mounting::unmount(&args),
         Command::Sync { target } => ask(Question::new(target, Request::Sync, Style::Text)),
-        Command::Gc { target, output } => ask(Question::new(target, Request::Collect, output.style())),
+        Command::Gc { target, erase, output } => {
+            let request = if erase { Request::Erase } else { Request::Collect };
+            ask(Question::new(target, request, output.style()))
+        }
+        Command::Purge(args) => ask(requests::purge(args)?),
+        Command::Quota(args) => ask(requests::quota(args)),
+        Command::Set(args) => ask(requests::set(args)),
+        Command::Passphrase(args) => passphrase::change(&args, passphrase_file),
+        Command::Rebalance(args) => ask(requests::rebalance(args)),
         Command::Status(args) => ask(requests::status(args)),
         Command::Snapshot(command) => ask(requests::snapshot(command)),
         Command::Clone(command) => ask(requests::clone(command)),
@@ -108,18 +117,11 @@ fn run(cli: Cli) -> Result<u8> {
         Command::ReplicatePeer => transfer::serve(passphrase_file),
         Command::History { path, output } => history(&path, output.style()),
         Command::Completions { shell } => completions(shell),
-        Command::OrderUnits { dirs } => {
-            units::write_drop_ins(&dirs[0])?;
-            Ok(exit::DONE)
-        }
-        Command::Withdraw { mountpoint } => {
-            point::withdraw(&mountpoint)?;
-            Ok(exit::DONE)
-        }
-        Command::Manpages { dir } => {
-            manual::write_pages(&dir).context("cannot write the pages")?;
-            Ok(exit::DONE)
-        }
+        Command::OrderUnits { dirs } => units::write_drop_ins(&dirs[0]).map(|()| exit::DONE),
+        Command::Withdraw { mountpoint } => point::withdraw(&mountpoint).map(|()| exit::DONE),
+        Command::Manpages { dir } => manual::write_pages(&dir)
+            .context("cannot write the pages")
+            .map(|()| exit::DONE),
     }
 }
 

@@ -5,12 +5,12 @@ use std::ffi::OsStr;
 use std::path::{Component, Path, PathBuf};
 
 use super::args::{
-    CloneCommand, CreateCloneArgs, DefragArgs, DeleteSnapshotArgs, DiffArgs, ReplaceArgs, RestripeArgs, ScrubArgs,
-    ShardCommand, SnapshotCommand, StatusArgs,
+    CloneCommand, CreateCloneArgs, DefragArgs, DeleteSnapshotArgs, DiffArgs, HoldArgs, Limit, PurgeArgs, QuotaArgs,
+    RebalanceArgs, ReplaceArgs, RestripeArgs, ScrubArgs, SetArgs, ShardCommand, SnapshotCommand, StatusArgs,
 };
 use super::print::Style;
 use crate::admin::open::mounts::{self, Part};
-use crate::admin::request::{Request, Text};
+use crate::admin::request::{Dedup, NewSettings, Request, Text};
 use crate::backend::location::{Location, resolved};
 use crate::error::{Error, Result};
 use crate::fs::names::{BY_TIME_DIR, CLONES_DIR, SNAPSHOTS_DIR};
@@ -54,10 +54,22 @@ pub fn snapshot(command: SnapshotCommand) -> Question {
             let name = text::from_os_str(&name);
             Question::new(target, Request::CreateSnapshot { clone, name }, Style::Text)
         }
-        SnapshotCommand::List { target, clone, output } => {
+        SnapshotCommand::List {
+            target,
+            clone,
+            space,
+            output,
+        } => {
             let clone = clone.as_deref().map(text::from_os_str);
-            Question::new(target, Request::ListSnapshots { clone }, output.style())
+            let request = if space {
+                Request::WeighSnapshots { clone }
+            } else {
+                Request::ListSnapshots { clone }
+            };
+            Question::new(target, request, output.style())
         }
+        SnapshotCommand::Hold(args) => about_hold(args, |clone, name| Request::Hold { clone, name }),
+        SnapshotCommand::Release(args) => about_hold(args, |clone, name| Request::Release { clone, name }),
         SnapshotCommand::Delete(args) => delete_snapshot(args),
         SnapshotCommand::Rollback { target, name, clone } => {
             let clone = clone.as_deref().map(text::from_os_str);
@@ -67,19 +79,98 @@ pub fn snapshot(command: SnapshotCommand) -> Question {
         SnapshotCommand::Diff(args) => diff(args),
         SnapshotCommand::Schedule(args) => {
             let keep = [args.hourly, args.daily, args.weekly, args.monthly];
-            Question::new(args.target, Request::Schedule { keep }, Style::Text)
+            let request = match args.clone.as_deref().map(text::from_os_str) {
+                Some(clone) => Request::CloneSchedule { clone, keep },
+                None => Request::Schedule { keep },
+            };
+            Question::new(args.target, request, Style::Text)
         }
     }
 }
 
+fn about_hold(args: HoldArgs, request: fn(Option<Text>, Text) -> Request) -> Question {
+    let clone = args.clone.as_deref().map(text::from_os_str);
+    Question::new(args.target, request(clone, text::from_os_str(&args.name)), Style::Text)
+}
+
 fn delete_snapshot(args: DeleteSnapshotArgs) -> Question {
-    let request = Request::DeleteSnapshot {
-        clone: args.clone.as_deref().map(text::from_os_str),
-        name: text::from_os_str(&args.name),
-        measure: args.output.json,
-        dry_run: args.dry_run,
+    let clone = args.clone.as_deref().map(text::from_os_str);
+    let measure = args.output.json;
+    let dry_run = args.dry_run;
+    let names: Vec<Text> = args.names.iter().map(|name| text::from_os_str(name)).collect();
+    let request = match <[Text; 1]>::try_from(names) {
+        // A daemon of release 1.0 knows only this form.
+        Ok([name]) => Request::DeleteSnapshot {
+            clone,
+            name,
+            measure,
+            dry_run,
+        },
+        Err(names) => Request::DeleteSnapshots {
+            clone,
+            names,
+            measure,
+            dry_run,
+        },
     };
     Question::new(args.target, request, args.output.style())
+}
+
+pub fn purge(args: PurgeArgs) -> Result<Question> {
+    let refusal = |why: &str| Error::Invalid(format!("cannot purge {}: {why}", text::show(&args.path)));
+    if !args.path.has_root() || args.path.components().any(|part| part == Component::ParentDir) {
+        return Err(refusal("a path starts with / at the volume's root, and has no `..`"));
+    }
+    // `snapshot diff` names a clone's files by way of /.clones.
+    let (part, path) = within_volume(Part::default(), &args.path)?;
+    let clone = args.clone.as_deref().map(text::from_os_str);
+    if part.snapshot.is_some() {
+        return Err(refusal(
+            "name the file as in the live tree, since it goes from every snapshot",
+        ));
+    }
+    if clone.is_some() && part.clone.is_some() && clone != part.clone {
+        return Err(refusal("it is in another clone than --clone names"));
+    }
+    let request = Request::Purge {
+        clone: clone.or(part.clone),
+        path: format!("/{}", path.unwrap_or_default()),
+        dry_run: !args.yes,
+    };
+    Ok(Question::new(args.target, request, args.output.style()))
+}
+
+pub fn quota(args: QuotaArgs) -> Question {
+    let clone = args.clone.as_deref().map(text::from_os_str);
+    let request = match args.limit {
+        None => Request::Quota { clone },
+        Some(Limit::None) => Request::SetQuota {
+            clone,
+            limit_bytes: None,
+        },
+        Some(Limit::Bytes(bytes)) => Request::SetQuota {
+            clone,
+            limit_bytes: Some(bytes),
+        },
+    };
+    Question::new(args.target, request, args.output.style())
+}
+
+pub fn set(args: SetArgs) -> Question {
+    let dedup = match args.dedup {
+        Some(chunk_bytes) => Some(Dedup::On { chunk_bytes }),
+        None => args.no_dedup.then_some(Dedup::Off),
+    };
+    let new = NewSettings {
+        compression: args.compress,
+        dedup,
+        confirm: args.confirm,
+    };
+    Question::new(args.target, Request::Set(new), args.output.style())
+}
+
+pub fn rebalance(args: RebalanceArgs) -> Question {
+    Question::new(args.target, Request::Rebalance { rate: args.rate }, args.output.style())
 }
 
 fn diff(args: DiffArgs) -> Question {
@@ -94,7 +185,14 @@ fn diff(args: DiffArgs) -> Question {
 pub fn clone(command: CloneCommand) -> Question {
     match command {
         CloneCommand::Create(args) => create_clone(args),
-        CloneCommand::List { target, output } => Question::new(target, Request::ListClones, output.style()),
+        CloneCommand::List { target, space, output } => {
+            let request = if space {
+                Request::WeighClones
+            } else {
+                Request::ListClones
+            };
+            Question::new(target, request, output.style())
+        }
         CloneCommand::Delete { target, name } => {
             let name = text::from_os_str(&name);
             Question::new(target, Request::DeleteClone { name }, Style::Text)
@@ -119,7 +217,15 @@ pub fn shard(command: ShardCommand) -> Result<Question> {
     match command {
         ShardCommand::Add { target, shard, spare } => {
             let shard = new_shard(&shard)?;
-            Ok(Question::new(target, Request::AddShard { shard, spare }, Style::Text))
+            Ok(Question::new(
+                target,
+                Request::AddShard {
+                    shard,
+                    spare,
+                    advise: true,
+                },
+                Style::Text,
+            ))
         }
         ShardCommand::Remove {
             target,

@@ -20,7 +20,7 @@ use crate::text;
 pub fn ask(target: &Path, request: &Request, passphrase_file: Option<&Path>) -> Result<Reply> {
     let (pool_dir, part) = pool_of(target, request)?;
     let request = match &part.clone {
-        Some(clone) => request.clone().within(clone)?,
+        Some(clone) => request.clone().within(clone),
         None => request.clone(),
     };
     let real = resolved(&pool_dir);
@@ -46,7 +46,7 @@ fn carry_out(pool_dir: &Path, request: &Request, passphrase_file: Option<&Path>,
     if let Some(reply) = through_daemon(pool_dir, request, listener)? {
         return Ok(reply);
     }
-    let outcome = here(pool_dir, request, passphrase_file, listener);
+    let outcome = Home::read(pool_dir, passphrase_file).and_then(|home| here(&home, request, listener));
     // A daemon may have started while this waited for the lock.
     if matches!(outcome, Err(Error::Busy(_)))
         && let Some(reply) = through_daemon(pool_dir, request, listener)?
@@ -126,21 +126,24 @@ pub(super) fn await_reply(mut client: Client, listener: Listener) -> Result<Opti
     }
 }
 
-fn here(pool_dir: &Path, request: &Request, passphrase_file: Option<&Path>, listener: Listener) -> Result<Reply> {
-    let home = Home::read(pool_dir, passphrase_file)?;
+pub(super) fn here(home: &Home, request: &Request, listener: Listener) -> Result<Reply> {
     if matches!(request, Request::Status) {
         return Ok(Reply::Status(Box::new(home.status()?)));
     }
     if request.claim() == Claim::Write {
-        lock::check_same_writer(pool_dir)?;
+        lock::check_same_writer(&home.dir)?;
     }
     let pool = home.open(&OpenOptions {
         giving_up: request.giving_up()?,
         ..OpenOptions::new(request.claim())
     })?;
+    // sled writes as it opens, and its files must stay their owner's.
+    if request.claim() == Claim::Read && lock::check_same_writer(&home.dir).is_ok() {
+        pool.fs().consult_index();
+    }
     let executed = pool.execute(request, listener, None);
     if executed.is_ok()
-        && changes_the_pool(request)
+        && request.claim() == Claim::Write
         && let Err(error) = pool.tend_briefly()
     {
         log::warn!("cannot reclaim space: {error}");
@@ -150,8 +153,4 @@ fn here(pool_dir: &Path, request: &Request, passphrase_file: Option<&Path>, list
     let reply = executed?;
     closed?;
     Ok(reply)
-}
-
-fn changes_the_pool(request: &Request) -> bool {
-    request.claim() == Claim::Write && !matches!(request, Request::DeleteSnapshot { dry_run: true, .. })
 }

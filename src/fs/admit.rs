@@ -47,8 +47,8 @@ impl Fs {
     }
 
     /// Gives the labels a feature, but only if a change that needs it could be made now.
-    pub(super) fn allow(&self, feature: Feature) -> Result<()> {
-        let _admission = self.admit(Cost::Alters)?;
+    pub(super) fn allow(&self, feature: Feature, cost: Cost) -> Result<()> {
+        let _admission = self.admit(cost)?;
         self.set.allow(feature)
     }
 

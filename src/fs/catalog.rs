@@ -4,10 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
-use super::extent::Savings;
 use super::items::{EntryNo, InodeNo, Timestamp};
 use super::period::Schedule;
-use super::records::{Counters, Family, Identity, Root, Ties, VolumeId, VolumeRecord};
+use super::records::{Counters, Erasure, Family, Identity, Root, Rules, Ties, Usage, VolumeId, VolumeRecord};
 use crate::block::Blocks;
 use crate::block::address::{Addr, BlockRef};
 use crate::block::index::census::Census;
@@ -28,6 +27,9 @@ pub(super) struct Catalog {
     pub schedule: Schedule,
     /// Subtrees of deleted volumes, each with one reference that has yet to be dropped.
     pub dying: Vec<BlockRef>,
+    /// The references that a purge holds while it works. A commit has them among `dying`, so a crash drops them.
+    pub scaffold: Vec<BlockRef>,
+    pub erasure: Erasure,
     /// Why part of the catalog could not be read, if it could not. Volumes may then be missing.
     pub gap: Option<Error>,
     /// When a snapshot or a clone last came or went, if that is known.
@@ -51,6 +53,8 @@ impl Catalog {
             counters,
             schedule: Schedule::default(),
             dying: Vec::new(),
+            scaffold: Vec::new(),
+            erasure: Erasure::default(),
             gap: None,
             listed: None,
             stored_at: None,
@@ -78,9 +82,11 @@ impl Catalog {
             created: Timestamp::now(),
             // The first flush gives it a real one.
             root: BlockRef { addr: Addr(0), len: 0 },
-            savings: Savings::default(),
+            usage: Usage::NONE,
             former_id: None,
             ties: Ties::default(),
+            rules: Rules::default(),
+            mark: None,
         };
         catalog.dirty.insert(record.id);
         catalog.index(record, Tree::empty());
@@ -95,6 +101,7 @@ impl Catalog {
         catalog.dying = root.dying;
         catalog.stored_at = Some(root.catalog);
         catalog.listed = root.listed;
+        catalog.erasure = root.erasure;
         catalog.index(root.main.clone(), Tree::at(root.main.root));
         catalog.read_volumes(nodes)?;
         if let Some(cause) = &catalog.gap {
@@ -204,7 +211,7 @@ impl Catalog {
     }
 
     /// Every volume, oldest first, with those that have only partly arrived.
-    pub fn records(&self) -> impl Iterator<Item = &VolumeRecord> {
+    pub fn records(&self) -> impl Iterator<Item = &VolumeRecord> + Clone {
         self.volumes.values().map(|volume| &volume.record)
     }
 
@@ -260,11 +267,23 @@ impl Catalog {
         }
     }
 
-    /// Changes a snapshot's ties. If it fails, nothing has changed.
-    pub fn retie(&mut self, nodes: &Nodes, id: VolumeId, change: impl FnOnce(&mut Ties)) -> Result<()> {
+    /// Changes a record, but not its name or its root. If it fails, nothing has changed.
+    pub fn revise(&mut self, nodes: &Nodes, id: VolumeId, change: impl FnOnce(&mut VolumeRecord)) -> Result<()> {
         let mut record = self.volume(id)?.record.clone();
-        change(&mut record.ties);
+        change(&mut record);
         self.amend(nodes, record)
+    }
+
+    /// The same for a snapshot's ties.
+    pub fn retie(&mut self, nodes: &Nodes, id: VolumeId, change: impl FnOnce(&mut Ties)) -> Result<()> {
+        self.revise(nodes, id, |record| change(&mut record.ties))
+    }
+
+    /// Takes in a count that was not known. It is stored when the record next is.
+    pub fn note_data_bytes(&mut self, id: VolumeId, data_bytes: u64) {
+        if let Some(volume) = self.volumes.get_mut(&id) {
+            volume.record.usage.data_bytes = Some(data_bytes);
+        }
     }
 
     /// Gives a snapshot a name that is free. If it fails, nothing has changed.
@@ -290,7 +309,7 @@ impl Catalog {
     pub fn give_tree(&mut self, nodes: &Nodes, id: VolumeId, of: &VolumeRecord) -> Result<()> {
         self.replace_trees(nodes, &[(id, of.root)])?;
         if let Some(volume) = self.volumes.get_mut(&id) {
-            volume.record.savings = of.savings;
+            volume.record.usage = of.usage;
         }
         Ok(())
     }
@@ -313,6 +332,7 @@ impl Catalog {
     /// Removes a flushed volume, and leaves its tree to be taken apart.
     pub fn remove(&mut self, nodes: &Nodes, id: VolumeId) -> Result<()> {
         let record = self.volume(id)?.record.clone();
+        record.check_not_held()?;
         if !record.is_main() {
             self.tree.remove(nodes, id.key())?;
         }
@@ -349,10 +369,20 @@ impl Catalog {
             catalog,
             counters: self.counters,
             schedule: self.schedule,
-            dying: self.dying.clone(),
+            dying: [self.dying.as_slice(), &self.scaffold].concat(),
+            erasure: self.erasure,
             listed: self.listed,
         };
         Ok(root.encode())
+    }
+
+    pub fn drop_scaffold(&mut self) {
+        self.dying.append(&mut self.scaffold);
+    }
+
+    /// The references that no volume holds, as of the last flush.
+    pub fn other_roots(&self) -> impl Iterator<Item = BlockRef> {
+        self.stored_at.iter().chain(&self.dying).chain(&self.scaffold).copied()
     }
 
     /// Counts every reference in the pool, as of the last flush, and shows `visit` the items.
@@ -367,15 +397,10 @@ impl Catalog {
         if self.gap.is_some() {
             census.note_gap();
         }
-        let Some(catalog) = self.stored_at else {
-            return Ok(census);
-        };
-        for record in self.records() {
-            nodes.count_references(record.root, &mut census, visit)?;
-        }
-        nodes.count_references(catalog, &mut census, visit)?;
-        for root in &self.dying {
-            nodes.count_references(*root, &mut census, visit)?;
+        if self.stored_at.is_some() {
+            for root in self.records().map(|record| record.root).chain(self.other_roots()) {
+                nodes.count_references(root, &mut census, visit)?;
+            }
         }
         Ok(census)
     }

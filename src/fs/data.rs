@@ -89,7 +89,8 @@ impl Txn<'_> {
         let key = number.key(Kind::Extent, extent.end());
         extent.as_item(|item| self.view.tree.put(&self.view.fs.nodes, key, item))?;
         inode.allocated += extent.len();
-        self.savings.add(extent.savings());
+        self.usage.savings += extent.savings();
+        self.usage.count(inode, extent.len().cast_signed());
         Ok(())
     }
 
@@ -97,7 +98,8 @@ impl Txn<'_> {
     pub(super) fn take_extent(&mut self, number: InodeNo, inode: &mut Inode, extent: &Extent) -> Result<()> {
         self.remove(number.key(Kind::Extent, extent.end()))?;
         inode.allocated = inode.allocated.saturating_sub(extent.len());
-        self.savings.subtract(extent.savings());
+        self.usage.savings.subtract(extent.savings());
+        self.usage.count(inode, -extent.len().cast_signed());
         Ok(())
     }
 
@@ -209,6 +211,7 @@ impl Txn<'_> {
         if bytes.is_empty() {
             return Ok(());
         }
+        self.check_quota(number, &inode, offset..end, bytes.len() as u64)?;
         self.replace_bytes(number, &mut inode, offset, bytes)?;
         inode.size = inode.size.max(end);
         inode.touch(self.now);
@@ -256,7 +259,10 @@ impl Txn<'_> {
         };
         check_resizable(&inode, least_size)?;
         match contents {
-            Contents::Keep => inode.check_may_grow()?,
+            Contents::Keep => {
+                inode.check_may_grow()?;
+                self.check_quota(number, &inode, range.clone(), range.end - range.start)?;
+            }
             Contents::Punch => {
                 inode.check_may_change()?;
                 if range.start < inode.size {
@@ -274,6 +280,12 @@ impl Txn<'_> {
         let mut inode = self.inode(number)?;
         check_resizable(&inode, target.end)?;
         inode.check_may_write_at(target.start)?;
+        let new_bytes = source
+            .extents
+            .iter()
+            .map(|extent| extent.len_within(&source.range))
+            .sum();
+        self.check_quota(number, &inode, target.clone(), new_bytes)?;
         self.replace_with_shared(number, &mut inode, target.clone(), source)?;
         inode.size = inode.size.max(target.end);
         inode.touch(self.now);
@@ -309,6 +321,10 @@ impl Fs {
     /// Makes a range of one file share the blocks of another, in any volume. Returns how many bytes
     /// it covered, which may be fewer than `len`, and is 0 only at the source's end.
     pub fn share(&self, from: (VolumeId, InodeNo, u64), to: (VolumeId, InodeNo, u64), len: u64) -> Result<u64> {
+        self.within_quota(to.0, || self.try_share(from, to, len))
+    }
+
+    fn try_share(&self, from: (VolumeId, InodeNo, u64), to: (VolumeId, InodeNo, u64), len: u64) -> Result<u64> {
         let (from_volume, from_inode, from_offset) = from;
         let (to_volume, to_inode, to_offset) = to;
         self.check_live(to_volume)?;

@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use super::Fs;
 use super::extent::{Body, Extent};
+use super::inodes::InodeSet;
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, split_xattr};
 use super::records::VolumeId;
 use super::view::View;
@@ -66,6 +67,8 @@ pub struct Differences<'a> {
     fs: &'a Fs,
     old: Option<VolumeId>,
     new: VolumeId,
+    /// These count as absent from the old volume.
+    afresh: InodeSet,
     /// `None` at the end.
     next: Option<Key>,
 }
@@ -74,8 +77,8 @@ pub struct Differences<'a> {
 struct Gatherer<'a> {
     old: &'a View<'a>,
     new: &'a View<'a>,
-    /// The one file that the step is about, if it is one that had no link and has one now.
-    revived: Option<InodeNo>,
+    /// The step ends here at the latest, since the files from here on are compared with something else.
+    limit: Option<Key>,
     files: Vec<ChangedFile>,
     weight_bytes: usize,
     /// Every key below this has been dealt with.
@@ -259,10 +262,10 @@ impl Gatherer<'_> {
 
     fn meet(&mut self, mismatch: &Mismatch) -> Result<Flow> {
         let number = InodeNo(mismatch.key.object);
-        if let Some(revived) = self.revived
-            && revived != number
+        if let Some(limit) = self.limit
+            && mismatch.key >= limit
         {
-            return Ok(self.stop_at(revived.key_after_all()));
+            return Ok(self.stop_at(limit));
         }
         if self.files.last().is_none_or(|file| file.number != number) {
             let (old, new) = inodes_at(mismatch, self.old, self.new)?;
@@ -303,25 +306,38 @@ impl Fs {
             fs: self,
             old,
             new,
+            afresh: InodeSet::default(),
             next: Some(first.max(InodeNo::ROOT.key(Kind::Inode, 0))),
         }
     }
 }
 
 impl<'a> Differences<'a> {
+    /// Has some files count as absent from the old volume, whatever it has of them.
+    pub fn afresh(self, afresh: InodeSet) -> Self {
+        Self { afresh, ..self }
+    }
+
     /// The next files that differ, which may be none. It is `None` after the last step.
     pub fn step(&mut self) -> Result<Option<Step<'a>>> {
         let Some(first) = self.next else { return Ok(None) };
         let (mut old, new) = self.fs.views(self.old, self.new)?;
         let number = InodeNo(first.object);
-        let revived = is_orphan(old.find_inode(number)?).then_some(number);
-        if revived.is_some() {
+        let mut limit = self
+            .afresh
+            .range_from(number)
+            .map(|range| range.start.key(Kind::Inode, 0));
+        if let Some(range) = self.afresh.range_from(number).filter(|range| range.contains(&number)) {
             old = old.emptied();
+            limit = Some(range.end.key(Kind::Inode, 0));
+        } else if is_orphan(old.find_inode(number)?) {
+            old = old.emptied();
+            limit = Some(number.key_after_all());
         }
         let mut gatherer = Gatherer {
             old: &old,
             new: &new,
-            revived,
+            limit,
             files: Vec::new(),
             weight_bytes: 0,
             reached: first,
@@ -333,8 +349,7 @@ impl<'a> Differences<'a> {
         self.next = if gatherer.has_stopped {
             Some(gatherer.reached)
         } else {
-            // The old tree may have files beyond the last of the new.
-            revived.map(InodeNo::key_after_all)
+            limit
         };
         let mut files = gatherer.files;
         files.retain(|file| file.has_other_attributes() || !file.differences.is_empty());

@@ -1,7 +1,7 @@
 //! An extent: a range of a file, held in the tree itself or in a block. Any part of one can be taken
 //! without reading it, which is why an overwrite reads nothing first.
 
-use std::ops::Range;
+use std::ops::{AddAssign, Range};
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
@@ -145,6 +145,11 @@ impl Extent {
         self.start + self.len()
     }
 
+    /// How many of its bytes lie in a range of the file.
+    pub(super) fn len_within(&self, range: &Range<u64>) -> u64 {
+        range.end.min(self.end()).saturating_sub(range.start.max(self.start))
+    }
+
     pub fn block(&self) -> Option<BlockRef> {
         match self.body {
             Body::Inline(_) => None,
@@ -264,12 +269,14 @@ impl Extent {
     }
 }
 
-impl Savings {
-    pub fn add(&mut self, other: Self) {
+impl AddAssign for Savings {
+    fn add_assign(&mut self, other: Self) {
         self.compressed_bytes = self.compressed_bytes.saturating_add(other.compressed_bytes);
         self.duplicate_bytes = self.duplicate_bytes.saturating_add(other.duplicate_bytes);
     }
+}
 
+impl Savings {
     pub fn subtract(&mut self, other: Self) {
         self.compressed_bytes = self.compressed_bytes.saturating_sub(other.compressed_bytes);
         self.duplicate_bytes = self.duplicate_bytes.saturating_sub(other.duplicate_bytes);

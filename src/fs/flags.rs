@@ -43,7 +43,7 @@ impl Fs {
         }
         self.check_live(volume)?;
         if flags != FileFlags::NONE {
-            self.allow(Feature::FileFlags)?;
+            self.allow(Feature::FileFlags, Cost::Alters)?;
         }
         self.edit(volume, Cost::Alters, |txn| {
             let inode = txn.inode(number)?;

@@ -18,7 +18,7 @@ impl Fs {
     /// Loads both indexes, or else rebuilds them. Returns what was wrong with the stored one, if one was expected.
     pub(super) fn establish_index(&self, origin: Origin) -> Result<Option<String>> {
         let dedup = self.blocks.index_dir().and_then(DedupIndex::open);
-        let dedup_is_as_set = dedup.is_some() == self.settings.dedup_bytes.is_some();
+        let dedup_is_as_set = dedup.is_some() == self.settings.lock().dedup_bytes.is_some();
         let expects_index = origin == Origin::Stored && self.blocks.index_dir().is_some();
         let complaint = match self.blocks.load_index() {
             Ok(()) if dedup_is_as_set => {
@@ -42,7 +42,8 @@ impl Fs {
         let mut state = self.state.lock();
         // If this fails, `install` reports it and keeps the counts in memory.
         let store = self.blocks.clear_index();
-        let mut dedup = match self.settings.dedup_bytes {
+        let dedup_bytes = self.settings.lock().dedup_bytes;
+        let mut dedup = match dedup_bytes {
             Some(_) => self.empty_dedup_index(),
             None => None,
         };
@@ -58,7 +59,7 @@ impl Fs {
     }
 
     /// A new dedup index, if there is anywhere to keep one.
-    fn empty_dedup_index(&self) -> Option<DedupIndex> {
+    pub(super) fn empty_dedup_index(&self) -> Option<DedupIndex> {
         if let Some(dedup) = DedupIndex::create(self.blocks.index_dir()).ok_because("a temporary file serves instead") {
             return Some(dedup);
         }

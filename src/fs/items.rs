@@ -248,6 +248,23 @@ impl Inode {
         self.format() == libc::S_IFDIR
     }
 
+    pub fn is_regular(&self) -> bool {
+        self.format() == libc::S_IFREG
+    }
+
+    /// What a quota counts.
+    pub(super) fn data_bytes(&self) -> u64 {
+        if self.is_regular() { self.allocated } else { 0 }
+    }
+
+    /// Has a directory count an entry that has come (`by` is 1) or gone (-1).
+    pub(super) fn count_entry(&mut self, entry: &DirEntry, by: i32) {
+        self.size = self.size.saturating_add_signed(by.into());
+        if entry.is_dir() {
+            self.links = self.links.saturating_add_signed(by);
+        }
+    }
+
     /// Whether it is of a type that has bytes.
     pub fn has_contents(&self) -> bool {
         matches!(self.format(), libc::S_IFREG | libc::S_IFLNK)

@@ -17,6 +17,7 @@ pub mod differences;
 pub mod extent;
 mod flags;
 mod index;
+pub mod inodes;
 pub mod items;
 pub mod lull;
 pub mod memory;
@@ -25,15 +26,20 @@ pub mod origins;
 mod pack;
 pub mod period;
 mod place;
+pub mod purge;
+pub mod quota;
 mod readahead;
 mod reclaim;
 pub mod records;
 pub mod root;
+mod rules;
 mod salvage;
 mod schedule;
+mod settings;
 pub mod shown;
 mod siblings;
 pub mod snapshots;
+pub mod space;
 pub mod ties;
 mod txn;
 pub mod view;
@@ -87,8 +93,10 @@ pub struct Fs {
     /// A commit has been asked for, to let go of what memory holds for it.
     is_holding_much: AtomicBool,
     held_limit_bytes: u64,
-    /// Compression and dedup are fixed when the pool is made.
-    settings: Settings,
+    /// How new bytes are packed. It changes only under the `state` lock, together with the dedup index.
+    settings: Mutex<Settings>,
+    /// Held by the one purge that may be under way.
+    purging: Mutex<()>,
     name_hasher: SipHasher13,
     streams: Mutex<Streams>,
     walks: Mutex<Walks>,
@@ -182,7 +190,8 @@ impl Fs {
             clearing: Mutex::default(),
             is_holding_much: AtomicBool::new(false),
             held_limit_bytes: memory.held_bytes as u64,
-            settings,
+            settings: Mutex::new(settings),
+            purging: Mutex::default(),
             name_hasher,
             streams: Mutex::default(),
             walks: Mutex::default(),
@@ -197,7 +206,7 @@ impl Fs {
     }
 
     fn start_writing(&mut self, origin: Origin, owner: (u32, u32)) -> Result<()> {
-        self.set.even_out_features()?;
+        self.set.even_out_labels()?;
         // The index comes first, because every change to a tree consults the refcounts.
         self.index_complaint = self.establish_index(origin)?;
         match origin {

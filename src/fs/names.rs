@@ -177,10 +177,7 @@ impl Txn<'_> {
     /// Has a directory's inode count an entry that has come (`by` is 1) or gone (-1).
     fn count_entry(&mut self, dir: InodeNo, entry: &DirEntry, by: i32) -> Result<()> {
         let mut inode = self.inode(dir)?;
-        inode.size = inode.size.saturating_add_signed(by.into());
-        if entry.is_dir() {
-            inode.links = inode.links.saturating_add_signed(by);
-        }
+        inode.count_entry(entry, by);
         inode.touch(self.now);
         self.put_inode(dir, &inode)
     }

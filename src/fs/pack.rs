@@ -57,10 +57,11 @@ impl Chunk<'_> {
 impl Fs {
     /// The size of a chunk, if the pool compresses or deduplicates.
     pub fn chunk_bytes(&self) -> Option<u64> {
-        if let Some(dedup_bytes) = self.settings.dedup_bytes {
+        let settings = *self.settings.lock();
+        if let Some(dedup_bytes) = settings.dedup_bytes {
             return Some(dedup_bytes.into());
         }
-        (self.settings.compression != Compression::None).then_some(COMPRESS_BYTES)
+        (settings.compression != Compression::None).then_some(COMPRESS_BYTES)
     }
 }
 
@@ -224,10 +225,11 @@ impl Txn<'_> {
     fn store(&mut self, number: InodeNo, chunk: &Chunk, fingerprint: Option<u64>) -> Result<Stored> {
         let fs = self.fs;
         let range = chunk.start..chunk.start + chunk.bytes.len() as u64;
-        let stored = match compress(fs.settings.compression, &chunk.bytes) {
+        let compression = fs.settings.lock().compression;
+        let stored = match compress(compression, &chunk.bytes) {
             Some(packed) => Stored {
                 block: self.store_bytes(number, range, &packed)?,
-                compression: fs.settings.compression,
+                compression,
             },
             None => Stored {
                 block: self.store_bytes(number, range, &chunk.bytes)?,

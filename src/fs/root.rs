@@ -59,7 +59,7 @@ impl GoBack {
             generation.0
         );
         newest.main.root = earlier.main.root;
-        newest.main.savings = earlier.main.savings;
+        newest.main.usage = earlier.main.usage;
         // Snapshots and clones stay as they are, unless the list of them is as unreadable.
         if nodes
             .load(newest.catalog)

@@ -10,7 +10,7 @@ use super::check::LostRanges;
 use super::extent::{Extent, Savings};
 use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind};
 use super::names::NewInode;
-use super::records::{Family, Provenance, VolumeId, VolumeRecord};
+use super::records::{Family, Provenance, Usage, VolumeId, VolumeRecord};
 use super::{Fs, Txn};
 use crate::error::{Dismiss, Result};
 use crate::flow::Flow;
@@ -181,11 +181,14 @@ impl Txn<'_> {
             if !remains.keeps(key, wanted) {
                 unwanted.push(key);
             } else if Kind::of(key) == Some(Kind::Extent) {
-                savings.add(Extent::decode(key, item)?.savings());
+                savings += Extent::decode(key, item)?.savings();
             }
             Ok(Flow::GoOn)
         })?;
-        *self.savings = savings;
+        *self.usage = Usage {
+            savings,
+            data_bytes: None,
+        };
         for key in unwanted {
             self.remove(key)?;
         }

@@ -1,67 +1,94 @@
-//! Automatic snapshots of the main tree. Only a snapshot that a schedule made, here or in another pool, is ever pruned.
+//! Automatic snapshots of the main tree and of clones. Only a snapshot that a schedule made, here or in another pool,
+//! is ever pruned.
 
 use jiff::Timestamp as Moment;
 
+use super::Fs;
 use super::period::{Period, Schedule};
 use super::records::{Family, Maker, Provenance, VolumeRecord};
-use super::{Cost, Fs};
 use crate::error::{Error, Result};
 
+/// A period of one family that is switched on.
+struct Series {
+    family: Family,
+    /// `None` for the main tree.
+    clone: Option<Vec<u8>>,
+    period: Period,
+    keep: u32,
+}
+
 impl Fs {
-    pub fn schedule(&self) -> Schedule {
-        self.state.lock().catalog.schedule
+    pub fn schedule(&self, family: Family) -> Result<Schedule> {
+        if family == Family::MAIN {
+            return Ok(self.state.lock().catalog.schedule);
+        }
+        Ok(self.volume(self.live_volume(family)?)?.rules.schedule)
     }
 
-    pub fn set_schedule(&self, schedule: Schedule) -> Result<()> {
-        self.rearrange(Cost::Alters, |catalog| {
-            catalog.schedule = schedule;
-            Ok(())
-        })?;
-        self.sync_change()
+    fn all_series(&self) -> Vec<Series> {
+        let catalog = &self.state.lock().catalog;
+        let mut all = Vec::new();
+        for live in catalog.records().filter(|record| record.is_live()) {
+            let (Schedule(keeps), clone) = if live.is_main() {
+                (catalog.schedule, None)
+            } else {
+                (live.rules.schedule, Some(live.name.clone()))
+            };
+            for (period, keep) in Period::ALL.into_iter().zip(keeps) {
+                if keep > 0 {
+                    all.push(Series {
+                        family: live.family,
+                        clone: clone.clone(),
+                        period,
+                        keep,
+                    });
+                }
+            }
+        }
+        all
+    }
+
+    pub fn has_schedules(&self) -> bool {
+        !self.all_series().is_empty()
     }
 
     /// Takes the snapshots that are due, and returns those that it pruned. A period that is switched
     /// off keeps what it has, and a tree that has not changed gets no new one, so idle disks stay asleep.
     pub fn run_schedule(&self, now: Moment) -> Result<Vec<VolumeRecord>> {
-        let Schedule(keeps) = self.schedule();
-        let mut pruned = Vec::new();
-        for (period, keep) in Period::ALL.into_iter().zip(keeps) {
-            if keep > 0 {
-                self.snapshot_if_due(period, now)?;
-                pruned.extend(self.prune_period(period, keep)?);
-            }
-        }
-        Ok(pruned)
+        self.prune_after(|series| self.snapshot_if_due(series, now))
     }
 
     /// Deletes the automatic snapshots that are too many, and takes none.
     pub fn prune(&self) -> Result<()> {
-        let Schedule(keeps) = self.schedule();
-        for (period, keep) in Period::ALL.into_iter().zip(keeps) {
-            if keep > 0 {
-                self.prune_period(period, keep)?;
-            }
-        }
+        self.prune_after(|_| Ok(()))?;
         Ok(())
     }
 
-    fn automatic(&self, period: Period) -> Vec<VolumeRecord> {
-        let mut own = self.snapshots(Family::MAIN);
-        own.retain(|record| record.snapshot == Some(Maker::Schedule(period)));
-        own
+    /// Prunes each series for which `first` succeeds. A failure in one holds up no other.
+    fn prune_after(&self, first: impl Fn(&Series) -> Result<()>) -> Result<Vec<VolumeRecord>> {
+        let mut pruned = Vec::new();
+        let mut failure = None;
+        for series in self.all_series() {
+            match first(&series).and_then(|()| self.prune_series(&series)) {
+                Ok(more) => pruned.extend(more),
+                // The clone has been deleted meanwhile.
+                Err(Error::Stale) => {}
+                Err(error) => failure = failure.or(Some(error)),
+            }
+        }
+        failure.map_or(Ok(pruned), Err)
     }
 
-    fn prune_period(&self, period: Period, keep: u32) -> Result<Vec<VolumeRecord>> {
-        let own = self.automatic(period);
-        let surplus = own.len().saturating_sub(keep as usize);
+    fn prune_series(&self, series: &Series) -> Result<Vec<VolumeRecord>> {
+        let mut own = self.snapshots(series.family);
+        own.retain(|record| record.snapshot == Some(Maker::Schedule(series.period)));
+        let surplus = own.len().saturating_sub(series.keep as usize);
+        let check = |record: &VolumeRecord| self.check_not_needed(record, series.clone.as_deref());
         let mut pruned = Vec::new();
         for old in own.into_iter().take(surplus) {
             // The first check spares an idle pool a commit, and the second is made under the lock.
-            let deleted = self
-                .check_not_needed(&old)
-                .and_then(|()| self.delete_volume_if(old.id, |record| self.check_not_needed(record)));
-            match deleted {
-                Ok(_) => pruned.push(old),
+            match check(&old).and_then(|()| self.delete_volumes(&[old.id], check)) {
+                Ok(()) => pruned.push(old),
                 Err(Error::Busy(why)) => log::info!("a snapshot is pruned later: {why}"),
                 // Somebody else has deleted it meanwhile.
                 Err(Error::Stale) => {}
@@ -71,30 +98,30 @@ impl Fs {
         Ok(pruned)
     }
 
-    /// Whether the main tree is the same as the period's newest snapshot, or as one that has been received.
-    fn is_saved_for(&self, period: Period) -> Result<bool> {
+    /// Whether the live tree is the same as the series' newest snapshot, or as one that has been received.
+    fn is_saved_for(&self, series: &Series) -> Result<bool> {
         let catalog = &self.state.lock().catalog;
-        let live = catalog.volume(catalog.live(Family::MAIN)?)?;
-        let snapshots = || catalog.snapshots(Family::MAIN);
+        let live = catalog.volume(catalog.live(series.family)?)?;
+        let snapshots = || catalog.snapshots(series.family);
         let newest = snapshots()
-            .filter(|record| record.snapshot == Some(Maker::Schedule(period)))
+            .filter(|record| record.snapshot == Some(Maker::Schedule(series.period)))
             .last();
         let received = snapshots().filter(|record| matches!(record.ties.provenance, Provenance::Received(_)));
-        Ok(!live.tree.is_dirty() && received.chain(newest).any(|record| record.root == live.record.root))
+        Ok(!live.tree.is_dirty() && received.chain(newest).any(|record| record.is_twin_of(live.record.root)))
     }
 
     /// Takes the snapshot for the period that holds `now`, unless it exists or would add nothing.
-    fn snapshot_if_due(&self, period: Period, now: Moment) -> Result<()> {
-        let name = period.name(now);
-        if self.named(Some(Family::MAIN), name.as_bytes()).is_ok() {
+    fn snapshot_if_due(&self, series: &Series, now: Moment) -> Result<()> {
+        let name = series.period.name(now);
+        if self.named(Some(series.family), name.as_bytes()).is_ok() {
             return Ok(());
         }
         // The only change may be one that the kernel still holds.
-        self.write_back(Some(Family::MAIN));
-        if self.is_saved_for(period)? {
+        self.write_back(Some(series.family));
+        if self.is_saved_for(series)? {
             return Ok(());
         }
-        match self.create_snapshot(Family::MAIN, name.as_bytes(), Maker::Schedule(period)) {
+        match self.create_snapshot(series.family, name.as_bytes(), Maker::Schedule(series.period)) {
             Ok(_) => Ok(()),
             Err(Error::NoSpace) => {
                 log::warn!("the pool is too full for the snapshot {name}");

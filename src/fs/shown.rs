@@ -4,6 +4,8 @@
 use std::sync::{Arc, Weak};
 
 use super::Fs;
+use super::inodes::InodeSet;
+use super::items::InodeNo;
 use super::records::{Family, Identity, VolumeId};
 use crate::error::{Error, Result};
 
@@ -24,6 +26,15 @@ pub struct Update {
     pub after: VolumeId,
 }
 
+/// Some files have gone from a volume that is otherwise as it was.
+pub struct Vanished {
+    pub volume: VolumeId,
+    /// In directories that are still there.
+    pub names: Vec<(InodeNo, Vec<u8>)>,
+    /// Those that have gone or changed are among these.
+    pub inodes: InodeSet,
+}
+
 pub trait Mounts: Send + Sync {
     /// Returns once the changed pages of one family, or of all, have been written.
     fn write_back(&self, family: Option<Family>);
@@ -34,9 +45,10 @@ pub trait Mounts: Send + Sync {
     /// Where a mount is that would lose its root if this volume were deleted.
     fn resting_on(&self, volume: Identity) -> Option<String>;
 
-    /// These two make the kernel drop what is no longer true. No lock may be held.
+    /// These three make the kernel drop what is no longer true. No lock may be held.
     fn follow_replacement(&self, replacement: Replacement);
     fn follow_update(&self, update: Update);
+    fn follow_vanished(&self, vanished: &[Vanished]);
 }
 
 impl Fs {

@@ -3,7 +3,7 @@
 
 use super::catalog::Catalog;
 use super::items::{NAME_LIMIT, Timestamp, is_valid_name};
-use super::records::{Family, Identity, Maker, Ties, VolumeId, VolumeRecord};
+use super::records::{Family, Identity, Maker, Mark, Rules, Ties, VolumeId, VolumeRecord};
 use super::shown::Replacement;
 use super::{Cost, Fs, PanicGuard};
 use crate::backend::workers::errand;
@@ -128,14 +128,10 @@ impl Fs {
 
     /// A family's snapshots, or with no family the clones: at most `limit`, from `first` on.
     pub fn listed(&self, family: Option<Family>, first: VolumeId, limit: usize) -> Vec<VolumeRecord> {
-        let belongs = |record: &&VolumeRecord| match family {
-            Some(family) => record.is_snapshot_of(family),
-            None => record.is_clone(),
-        };
         let catalog = &self.state.lock().catalog;
         catalog
             .records_from(first)
-            .filter(belongs)
+            .filter(|record| record.is_listed_in(family))
             .take(limit)
             .cloned()
             .collect()
@@ -215,6 +211,11 @@ impl Fs {
             created: Timestamp::now(),
             former_id: None,
             ties,
+            rules: Rules::default(),
+            mark: Some(Mark {
+                next_inode: catalog.counters.inode,
+                next_addr: self.blocks.next_addr(),
+            }),
             ..live
         };
         catalog.add(&self.nodes, record.clone())?;
@@ -244,46 +245,41 @@ impl Fs {
         Ok(clone)
     }
 
-    /// Deletes a snapshot, or a clone with its snapshots, and returns what went. Their space comes back later.
-    pub fn delete_volume(&self, id: VolumeId) -> Result<Vec<VolumeId>> {
-        self.delete_volume_if(id, |_| Ok(()))
+    /// Deletes a snapshot, or a clone with its snapshots. Their space comes back later.
+    pub fn delete_volume(&self, id: VolumeId) -> Result<()> {
+        self.delete_volumes(&[id], |_| Ok(()))
     }
 
-    /// The same, unless `check` objects at the last moment.
-    pub(super) fn delete_volume_if(
-        &self,
-        id: VolumeId,
-        check: impl FnOnce(&VolumeRecord) -> Result<()>,
-    ) -> Result<Vec<VolumeId>> {
-        self.check_not_mounted(id)?;
-        let gone = self.rearrange(Cost::Frees, |catalog| {
-            let record = catalog.volume(id)?.record.clone();
-            if record.is_main() {
-                return Err(Error::NotPermitted);
+    /// The same for several, in one commit. If any is held, or `check` objects to one, none goes.
+    pub fn delete_volumes(&self, ids: &[VolumeId], check: impl Fn(&VolumeRecord) -> Result<()>) -> Result<()> {
+        for id in ids {
+            self.check_not_mounted(*id)?;
+        }
+        self.rearrange(Cost::Frees, |catalog| {
+            let mut doomed = Vec::new();
+            for id in ids {
+                let record = &catalog.volume(*id)?.record;
+                if record.is_main() {
+                    return Err(Error::NotPermitted);
+                }
+                check(record)?;
+                // A clone goes after its snapshots, so that a failure between leaves none that cannot be reached.
+                if record.is_live() {
+                    doomed.extend(catalog.snapshots(record.family).cloned());
+                }
+                doomed.push(record.clone());
             }
-            check(&record)?;
-            // A clone goes after its snapshots, so that a failure between leaves none that cannot be reached.
-            let mut gone = Vec::new();
-            if record.is_live() {
-                gone.extend(catalog.snapshots(record.family).map(|snapshot| snapshot.id));
+            for record in &doomed {
+                record.check_not_held()?;
+                catalog.touch(&self.nodes, record.id)?;
             }
-            gone.push(id);
-            for id in &gone {
-                catalog.remove(&self.nodes, *id)?;
+            for record in &doomed {
+                catalog.remove(&self.nodes, record.id)?;
             }
-            Ok(gone)
+            Ok(())
         })?;
         self.set.work_bell().ring();
-        self.sync_change()?;
-        Ok(gone)
-    }
-
-    /// How many bytes deleting a snapshot would free.
-    pub fn exclusive_bytes(&self, snapshot: VolumeId) -> Result<u64> {
-        // Trees that are waiting to be taken apart still count as sharers.
-        self.reap_while(|| true)?;
-        let _pin = self.blocks.pin();
-        self.nodes.exclusive_bytes(vec![self.volume(snapshot)?.root])
+        self.sync_change()
     }
 
     /// Makes a snapshot's contents live again, after saving the present ones as another snapshot.
@@ -342,7 +338,7 @@ impl Fs {
             id: catalog.next_id()?,
             former_id: Some(old.lasting_id),
             root: target.root,
-            savings: target.savings,
+            usage: target.usage,
             ..live
         };
         let new = record.identity();

@@ -20,6 +20,8 @@ const TURN_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Clone, PartialEq, Eq)]
 pub(super) enum Transfer {
+    /// An end of a transfer, from its start to its finish.
+    Any,
     Sending(VolumeId),
     /// Into a clone, or else into the main tree.
     Receiving(Option<Vec<u8>>),
@@ -66,9 +68,7 @@ impl Fs {
 
     /// Keeps the schedule from pruning a snapshot for now.
     pub fn begin_sending(&self, snapshot: VolumeId) -> UnderWay<'_> {
-        let transfer = Transfer::Sending(snapshot);
-        self.transfers.lock().push(transfer.clone());
-        UnderWay { fs: self, transfer }
+        self.begin(Transfer::Sending(snapshot))
     }
 
     /// Takes the one turn to receive into a clone or the main tree. None of its snapshots is pruned meanwhile.
@@ -96,11 +96,31 @@ impl Fs {
             .contains(&Transfer::Receiving(into.map(<[u8]>::to_vec)))
     }
 
-    /// Fails with `Busy` if replication needs a snapshot of the main tree.
-    pub(super) fn check_not_needed(&self, snapshot: &VolumeRecord) -> Result<()> {
+    /// Fails with `Busy` if a snapshot of a clone, or else of the main tree, must not be pruned now.
+    pub(super) fn check_not_needed(&self, snapshot: &VolumeRecord, clone: Option<&[u8]>) -> Result<()> {
+        snapshot.check_not_held()?;
         let is_being_sent = self.transfers.lock().contains(&Transfer::Sending(snapshot.id));
-        if is_being_sent || self.is_receiving(None) || !snapshot.ties.base_for.is_empty() {
+        if is_being_sent || self.is_receiving(clone) || !snapshot.ties.base_for.is_empty() {
             return Err(Error::Busy("replication needs it".into()));
+        }
+        Ok(())
+    }
+
+    /// Keeps any snapshot from being purged for now. An end of a transfer calls this before it looks at one.
+    pub fn begin_transfer(&self) -> UnderWay<'_> {
+        self.begin(Transfer::Any)
+    }
+
+    fn begin(&self, transfer: Transfer) -> UnderWay<'_> {
+        self.transfers.lock().push(transfer.clone());
+        UnderWay { fs: self, transfer }
+    }
+
+    pub(super) fn check_no_transfer(&self) -> Result<()> {
+        if self.transfers.lock().contains(&Transfer::Any) {
+            return Err(Error::Busy(
+                "snapshots are being sent or received; wait for that to end, or stop it".into(),
+            ));
         }
         Ok(())
     }

@@ -5,10 +5,9 @@ use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::{mem, thread};
 
-use super::extent::Savings;
 use super::items::{Inode, InodeNo, Kind, Timestamp};
 use super::place::Staged;
-use super::records::{Counters, VolumeId};
+use super::records::{Counters, Usage, VolumeId};
 use super::view::View;
 use super::{Cost, Fs, State};
 use crate::backend::workers::errand;
@@ -27,7 +26,8 @@ const COLD_NODE_LIMIT: usize = 256;
 pub struct Txn<'a> {
     pub(super) view: View<'a>,
     pub(super) counters: &'a mut Counters,
-    pub(super) savings: &'a mut Savings,
+    pub(super) usage: &'a mut Usage,
+    pub(super) quota_bytes: Option<u64>,
     pub(super) dedup: &'a mut Option<DedupIndex>,
     pub(super) staged: &'a mut Staged,
     pub now: Timestamp,
@@ -106,7 +106,7 @@ impl Fs {
     pub fn edit<T>(&self, volume: VolumeId, cost: Cost, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         self.set.patiently(|| {
             self.check_live(volume)?;
-            self.try_edit(volume, cost, &mut change)
+            self.within_quota(volume, || self.try_edit(volume, cost, &mut change))
         })
     }
 
@@ -205,7 +205,8 @@ impl Fs {
                 _pin: None,
             },
             counters,
-            savings: &mut volume.record.savings,
+            usage: &mut volume.record.usage,
+            quota_bytes: volume.record.rules.quota_bytes,
             dedup: &mut state.dedup,
             staged: &mut state.staged,
             now: Timestamp::now(),

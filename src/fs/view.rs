@@ -99,7 +99,7 @@ impl View<'_> {
             .unwrap_or_default())
     }
 
-    fn entry(&self, dir: InodeNo, number: EntryNo) -> Result<DirEntry> {
+    pub(super) fn entry(&self, dir: InodeNo, number: EntryNo) -> Result<DirEntry> {
         let found = self.get(dir.key(Kind::Entry, number.0), |item| DirEntry::decode(item.value))?;
         found.ok_or_else(|| Error::Corrupt("a directory entry is missing".into()))
     }

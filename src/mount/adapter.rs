@@ -18,6 +18,7 @@ use fuser::{
 
 use super::caches::Span;
 use super::caller::{Asker, new_inode, new_time};
+use super::capacity::Capacity;
 use super::changes::{Entry, Position};
 use super::chattr::{Ioctl, Layout};
 use super::errno::errno;
@@ -493,16 +494,19 @@ impl Filesystem for Adapter {
         reply.ok();
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, id: INodeNo, reply: ReplyStatfs) {
         let _turn = self.gate.enter(request);
-        let (used_bytes, free_bytes) = self.space.pool().fresh_usage();
-        let free = free_bytes / STATFS_BYTES;
+        let Capacity {
+            total_bytes,
+            unused_bytes,
+            available_bytes,
+        } = self.space.capacity(id);
         let inodes = 1u64 << InodeNo::BITS;
         let free_inodes = inodes.saturating_sub(self.space.fs().counters().inode.0);
         reply.statfs(
-            used_bytes.div_ceil(STATFS_BYTES) + free,
-            free,
-            free,
+            (total_bytes - unused_bytes).div_ceil(STATFS_BYTES) + unused_bytes / STATFS_BYTES,
+            unused_bytes / STATFS_BYTES,
+            available_bytes / STATFS_BYTES,
             inodes,
             free_inodes,
             STATFS_BYTES as u32,

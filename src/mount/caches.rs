@@ -1,5 +1,5 @@
-//! Keeps the kernel's caches true when something changes behind its back: in a rollback or a receive, or through
-//! another mount.
+//! Keeps the kernel's caches true when something changes behind its back: in a rollback, a receive or a purge,
+//! or through another mount.
 //! The kernel may need answers before it takes a notice, so none is sent with a lock held.
 //!
 //! A clone with a mount of its own also shows in the pool's `.clones`. Its own mount is the host, and caches. The
@@ -30,7 +30,7 @@ use crate::error::{Error, Result};
 use crate::fs::differences::{ChangedFile, Difference};
 use crate::fs::items::{DirEntry, InodeNo};
 use crate::fs::records::{Family, Identity, VolumeId};
-use crate::fs::shown::{Replacement, Update};
+use crate::fs::shown::{Replacement, Update, Vanished};
 use crate::tree::node::Key;
 
 /// How long a rollback waits for the kernel to find the directories that it has moved.
@@ -237,6 +237,25 @@ impl Namespace {
         self.visit_moved(volume, &dirs);
         for former in dirs {
             self.forget_name(former.parent, &former.entry.name);
+        }
+    }
+
+    /// Makes the kernel drop the names and the files that a purge has taken away, by whichever route it has them.
+    pub fn follow_vanished(&self, vanished: &[Vanished]) {
+        self.epoch.fetch_add(1, SeqCst);
+        let by_volume: HashMap<_, _> = vanished.iter().map(|vanished| (vanished.volume, vanished)).collect();
+        let referenced = self.references.all().into_iter().map(|(id, _)| id);
+        for id in referenced.chain([INodeNo::ROOT]) {
+            // An id that stands for no file any more belongs to a volume that has gone.
+            if let Ok(file) = self.file(id)
+                && let Some(vanished) = by_volume.get(&file.volume.id)
+                && vanished.inodes.contains(file.inode)
+            {
+                for (_, name) in vanished.names.iter().filter(|(dir, _)| *dir == file.inode) {
+                    self.forget_name(id, name);
+                }
+                self.forget_pages(id, Span::ALL);
+            }
         }
     }
 

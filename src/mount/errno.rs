@@ -23,6 +23,7 @@ pub fn errno(error: Error) -> Errno {
         Error::Unsupported => libc::EOPNOTSUPP,
         Error::Stale => libc::ESTALE,
         Error::NoSpace => libc::ENOSPC,
+        Error::OverQuota => libc::EDQUOT,
         Error::Interrupted => libc::EINTR,
         Error::Invalid(_) => libc::EINVAL,
         Error::ReadOnly(_) | Error::Suspended(_) => libc::EROFS,

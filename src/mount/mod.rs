@@ -6,6 +6,7 @@ pub mod attach;
 mod blkdev;
 mod caches;
 mod caller;
+mod capacity;
 mod changes;
 mod chattr;
 pub mod control;

@@ -23,7 +23,7 @@ use crate::admin::request::Text;
 use crate::error::{Context, Dismiss, Error, Result};
 use crate::fs::items::InodeNo;
 use crate::fs::records::{Family, Identity};
-use crate::fs::shown::{Mounts, Replacement, Update};
+use crate::fs::shown::{Mounts, Replacement, Update, Vanished};
 use crate::guard::unlock;
 use crate::text;
 
@@ -350,6 +350,12 @@ impl Mounts for Sessions {
     fn follow_update(&self, update: Update) {
         for space in self.all().iter().filter(|space| space.scope.shows(update.volume)) {
             space.follow_update(update);
+        }
+    }
+
+    fn follow_vanished(&self, vanished: &[Vanished]) {
+        for space in self.all() {
+            space.follow_vanished(vanished);
         }
     }
 

@@ -14,7 +14,7 @@ use crate::backend::disk::Threading;
 use crate::error::Error;
 use crate::fs::period::{Period, Schedule};
 use crate::fs::records::{Family, Identity, Maker, VolumeId};
-use crate::fs::shown::{Mounts, Replacement, Update};
+use crate::fs::shown::{Mounts, Replacement, Update, Vanished};
 
 #[test]
 fn the_schedule_never_prunes_a_snapshot_that_a_person_named() {
@@ -26,7 +26,7 @@ fn the_schedule_never_prunes_a_snapshot_that_a_person_named() {
             .create_snapshot(Family::MAIN, name.as_bytes(), Maker::Person)
             .unwrap();
     }
-    pool.fs().set_schedule(Schedule([3, 2, 2, 1])).unwrap();
+    pool.fs().set_schedule(Family::MAIN, Schedule([3, 2, 2, 1])).unwrap();
     let mut now: Timestamp = "2030-01-01T00:30:00Z".parse().unwrap();
     for round in 0..120 {
         pool.put("file", &noise(round, 100)).unwrap();
@@ -190,6 +190,8 @@ impl Mounts for MountOf {
 
     fn follow_replacement(&self, _: Replacement) {}
 
+    fn follow_vanished(&self, _: &[Vanished]) {}
+
     fn follow_update(&self, _: Update) {}
 
     fn may_hold_pages(&self) -> bool {
@@ -204,7 +206,7 @@ impl Mounts for MountOf {
 #[test]
 fn a_snapshot_that_is_mounted_is_pruned_later() {
     let (_rig, pool) = Rig::found(Setup::rs(2, 1));
-    pool.fs().set_schedule(Schedule([1, 0, 0, 0])).unwrap();
+    pool.fs().set_schedule(Family::MAIN, Schedule([1, 0, 0, 0])).unwrap();
     let run = |hour: i64| {
         pool.put(&hour.to_string(), b"x").unwrap();
         pool.fs()

@@ -1,6 +1,7 @@
 //! Opens a pool's shards: reads what each place holds, chooses the pool, and claims the shards that are its own.
 //! Nothing is written, and a place that holds no member is named and let go of.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -70,10 +71,13 @@ impl Survey {
             .collect()
     }
 
-    /// The distinct passphrase-wrapped keys on offer, each with its key check.
+    /// The distinct passphrase-wrapped keys on offer, each with its key check. The newest come first.
     pub fn wrapped_keys(&self, pool: Option<PoolId>) -> Vec<(WrappedKey, [u8; 16])> {
+        // A damaged copy offers nothing.
+        let mut labels: Vec<Label> = self.labels(&Keys::absent()).flatten().collect();
+        labels.sort_by_key(|label| Reverse(label.wrapping));
         let mut offers = Vec::new();
-        for label in self.answers.iter().filter_map(Answer::claimed_label) {
+        for label in labels {
             if is_of_pool(&label, pool)
                 && let Some(wrapped) = label.wrapped_key
             {
@@ -84,6 +88,32 @@ impl Survey {
             }
         }
         offers
+    }
+
+    /// The shards whose authentic labels have a later passphrase than this one.
+    pub fn superseding(&self, wrapped: &WrappedKey, keys: &Keys, pool: Option<PoolId>) -> Result<Vec<Location>> {
+        let pool = self.choose_pool(keys, pool)?;
+        let mut labels = Vec::new();
+        for answer in &self.answers {
+            // Damage is reported when the place's papers are verified.
+            let own = answer
+                .papers()
+                .into_iter()
+                .flat_map(|papers| papers.labels(keys))
+                .flatten();
+            labels.extend(
+                own.filter(|label| label.pool == pool)
+                    .map(|label| (label, &answer.disk.location)),
+            );
+        }
+        let with_it = labels
+            .iter()
+            .filter(|(label, _)| label.wrapped_key.as_ref() == Some(wrapped));
+        let number = with_it.map(|(label, _)| label.wrapping).max().unwrap_or(0);
+        let later = labels.into_iter().filter(|(label, _)| label.wrapping > number);
+        let mut locations: Vec<Location> = later.map(|(_, location)| location.clone()).collect();
+        locations.dedup();
+        Ok(locations)
     }
 
     /// Claims the pool's shards, and puts its members in service. Nothing is written.

@@ -48,9 +48,19 @@ impl ShardSet {
         self.state.lock().features.0.keys().copied().collect()
     }
 
+    pub fn has_feature(&self, feature: Feature) -> bool {
+        self.gained_features().contains(&feature)
+    }
+
     /// The label to write now, but for the shard id.
     pub(super) fn current_label(&self) -> Label {
-        self.gained_features().into_iter().fold(self.label.clone(), Label::with)
+        let wrapping = self.state.lock().wrapping.clone();
+        let label = Label {
+            wrapped_key: wrapping.key,
+            wrapping: wrapping.number,
+            ..self.label.clone()
+        };
+        self.gained_features().into_iter().fold(label, Label::with)
     }
 
     /// Returns once the labels of every shard in service have the feature.
@@ -62,13 +72,7 @@ impl ShardSet {
         // A shard that is on its way back must not be put in service with the labels that it was given a moment ago.
         let _probing = self.probing.lock();
         self.state.lock().features.0.insert(feature, Spread::Partly);
-        for (member, health) in self.members() {
-            if let Some(disk) = health.writable()
-                && let Err(error) = self.write_labels(disk, member.id)
-            {
-                self.fail(member.slot, &error);
-            }
-        }
+        self.rewrite_labels();
         self.state.lock().features.0.insert(feature, Spread::Everywhere);
         if feature == Feature::Bands {
             self.revise_placement();
@@ -77,7 +81,7 @@ impl ShardSet {
     }
 
     /// Gives the labels that lack it a feature which others have.
-    pub fn even_out_features(&self) -> Result<()> {
+    pub(super) fn even_out_features(&self) -> Result<()> {
         for feature in self.gained_features() {
             self.allow(feature)?;
         }

@@ -169,6 +169,11 @@ impl Head {
         self.members.iter_mut().find(|member| member.slot == slot)
     }
 
+    /// A shard that has been away all along can tell only by this gap that columns may have moved.
+    pub(super) fn skip_slot(&mut self) {
+        self.next_slot = Slot(self.next_slot.0 + 1);
+    }
+
     pub(super) fn set_role(&mut self, slot: Slot, role: Role) {
         if let Some(member) = self.member_mut(slot) {
             member.role = role;

@@ -8,6 +8,7 @@ use super::head::{Compression, Head, Member, Role, Settings};
 use super::history::{Kinship, TOO_OLD};
 use super::label::Label;
 use super::papers::{Currency, Found};
+use super::passphrase::Wrapping;
 use super::state::{Health, Place, State, Trouble, TroubleKind};
 use crate::backend::disk::Disk;
 use crate::clock;
@@ -108,6 +109,7 @@ pub(super) fn identify_members(candidates: &[Candidate], no_head: NoHead) -> Res
     }
     let labels: Vec<&Label> = verified.iter().flat_map(|found| &found.copies).collect();
     state.features = Features::of(&labels);
+    state.wrapping = Wrapping::newest_of(&labels);
     state.heads_found = distinct_heads(chosen, &heads);
     Ok(Identified {
         label: first.label.clone(),

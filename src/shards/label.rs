@@ -25,16 +25,19 @@ pub enum Feature {
     Bands,
     /// The catalog may hold a snapshot that has only partly arrived.
     Receiving,
+    /// Some volume may have a hold or a quota, or be a clone with a schedule.
+    Rules,
 }
 
 impl Feature {
-    pub const ALL: [Self; 3] = [Self::FileFlags, Self::Bands, Self::Receiving];
+    pub const ALL: [Self; 4] = [Self::FileFlags, Self::Bands, Self::Receiving, Self::Rules];
 
     fn name(self) -> &'static str {
         match self {
             Self::FileFlags => "file-flags",
             Self::Bands => "bands",
             Self::Receiving => "receiving",
+            Self::Rules => "rules",
         }
     }
 }
@@ -47,6 +50,9 @@ pub struct Label {
     pub shard: ShardId,
     pub key_check: [u8; 16],
     pub wrapped_key: Option<WrappedKey>,
+    /// Rises with each change of passphrase. It follows the rest, unless it is 0.
+    #[serde(skip)]
+    pub wrapping: u64,
 }
 
 /// Whether a new pool encrypts what it stores.
@@ -122,6 +128,7 @@ impl Label {
             shard,
             key_check: keys.check,
             wrapped_key,
+            wrapping: 0,
         }
     }
 
@@ -140,19 +147,28 @@ impl Label {
         self
     }
 
-    /// The label but for the features that a pool can gain.
-    pub(super) fn without_gains(&self) -> Self {
-        let mut label = self.clone();
+    /// The label but for what can change while the pool is in use: its gained features, and its passphrase.
+    pub(super) fn lasting_part(&self) -> Self {
+        let mut label = Self {
+            wrapped_key: None,
+            wrapping: 0,
+            ..self.clone()
+        };
         label.features.retain(|name| name == ENCRYPTION);
         label
     }
 
     pub fn encode(&self, keys: &Keys) -> Vec<u8> {
-        seal(LABEL_MAGIC, self, keys)
+        match self.wrapping {
+            0 => seal(LABEL_MAGIC, self, keys),
+            wrapping => seal(LABEL_MAGIC, &(self, wrapping), keys),
+        }
     }
 
     pub fn decode(bytes: &[u8], keys: &Keys) -> Result<Self, Rejected> {
-        let label: Self = unseal(LABEL_MAGIC, bytes, keys)?;
+        let mut body = unseal_body(LABEL_MAGIC, bytes, keys)?;
+        let mut label: Self = wire::take(&mut body, "label").map_err(Rejected::undecodable)?;
+        label.wrapping = wire::take_if_any(&mut body, "label").map_err(Rejected::undecodable)?;
         for feature in &label.features {
             if feature != ENCRYPTION && Feature::ALL.iter().all(|known| known.name() != feature) {
                 return Err(Rejected::Needs(format!("the feature \"{}\"", text::show(feature))));

@@ -7,6 +7,7 @@ use super::features::Features;
 use super::head::{Head, MAX_MEMBERS, Member, Role, Settings};
 use super::label::Label;
 use super::papers::fetch_papers;
+use super::passphrase::Wrapping;
 use super::retire::wipe;
 use super::set::{ShardSet, Transport, release};
 use super::state::{Health, Place, State};
@@ -61,6 +62,7 @@ impl ShardSet {
     pub fn found(keys: Arc<Keys>, label: Label, settings: Settings, transport: Transport) -> Result<Self> {
         let mut state = State::new(Head::new(label.pool, settings));
         state.features = Features::of(&[&label]);
+        state.wrapping = Wrapping::newest_of(&[&label]);
         Self::new(keys, label, Claim::Write, transport, state)
     }
 
@@ -88,8 +90,21 @@ impl ShardSet {
         ticket.wait()
     }
 
+    /// Writes the labels of every shard in service. One that fails leaves service. The caller holds `probing`.
+    pub(super) fn rewrite_labels(&self) {
+        for (member, health) in self.members() {
+            if let Some(disk) = health.writable()
+                && let Err(error) = self.write_labels(disk, member.id)
+            {
+                self.fail(member.slot, &error);
+            }
+        }
+    }
+
     /// Rewrites the labels of members that have a damaged one. Heads are rewritten all the time.
     pub fn mend_papers(&self) {
+        // The labels must not change between being made up here and being written.
+        let _probing = self.probing.lock();
         for (member, health) in self.members() {
             // A pool that may not be changed leaves the damage for its next writer.
             if self.check_writable().is_err() {

@@ -3,6 +3,7 @@
 
 pub mod annex;
 pub mod assemble;
+pub mod balance;
 pub mod commits;
 pub mod evidence;
 mod features;
@@ -15,6 +16,7 @@ pub mod label;
 mod members;
 pub mod notes;
 mod papers;
+mod passphrase;
 pub mod placement;
 pub mod probe;
 pub mod publish;

@@ -3,6 +3,7 @@
 
 use super::annex::{Doubt, Kept};
 use super::evidence::Consent;
+use super::head::{Head, Settings};
 use super::set::ShardSet;
 use crate::coding::codec::Geometry;
 use crate::error::Result;
@@ -28,6 +29,25 @@ impl ShardSet {
         // A head that missed its quorum has been changed all the same.
         self.revise_placement();
         published
+    }
+
+    /// Changes how new data is packed and confirmed. If the head misses its quorum, it has been changed all the same.
+    pub fn change_settings(&self, settings: Settings) -> Result<()> {
+        let published = self.publish(|head| {
+            head.settings = Settings {
+                geometry: head.settings.geometry,
+                ..settings
+            }
+        });
+        // With a lower `confirm`, a suspended pool may take writes again.
+        self.health_bell.ring();
+        self.work_bell.ring();
+        published
+    }
+
+    /// Has a head go out by which a copy of a shard from before now can tell that a column may have moved since.
+    pub fn announce_move(&self) -> Result<()> {
+        self.publish(Head::skip_slot)
     }
 
     pub fn end_restripe(&self) -> Result<()> {

@@ -24,7 +24,7 @@ pub(super) struct Papers {
 pub(super) struct Found {
     pub label: Label,
     pub head: Result<Head, Flaw>,
-    /// The good copies of the label, which may differ in their features.
+    /// The good copies of the label, which may differ in their features and their passphrase.
     pub copies: Vec<Label>,
     label_damage: Vec<Fault>,
 }
@@ -108,8 +108,8 @@ impl Papers {
             return Err(self.why_not_of(pool));
         };
         let label_fault = |copy: &Result<Label, Rejected>| match copy {
-            // The two copies gain a feature one after the other.
-            Ok(copy) if copy.without_gains() == label.without_gains() => None,
+            // The two copies change one after the other.
+            Ok(copy) if copy.lasting_part() == label.lasting_part() => None,
             Ok(_) => Some(Fault::Inconsistent),
             Err(rejected) => Some(fault_of(rejected)),
         };

@@ -80,16 +80,15 @@ impl ShardSet {
         )))
     }
 
+    pub fn data_shards_in_service(&self) -> usize {
+        self.state.lock().data_shards_in_service()
+    }
+
     /// Fails while too few shards are in service for a write to count.
     pub fn check_confirmable(&self) -> Result<()> {
         let state = self.state.lock();
         let Settings { geometry, confirm, .. } = state.head.settings;
-        let found = state
-            .head
-            .data_members()
-            .filter_map(|member| state.health.get(&member.slot))
-            .filter(|health| health.trouble.is_none())
-            .count();
+        let found = state.data_shards_in_service();
         let needed = state.head.quorum().max(geometry.k() + usize::from(confirm));
         if found >= needed {
             return Ok(());

@@ -138,14 +138,23 @@ impl ShardSet {
     /// Why the columns that have moved off a shard might yet be wanted there. They are not if no data is
     /// damaged, no files are kept, and every other member that holds data is in service and up to date.
     pub fn reason_to_keep(&self, slot: Slot) -> Option<String> {
+        self.reason_to_keep_but_for(Some(slot))
+    }
+
+    /// The same for a move off any shard.
+    pub fn reason_to_keep_all(&self) -> Option<String> {
+        self.reason_to_keep_but_for(None)
+    }
+
+    fn reason_to_keep_but_for(&self, slot: Option<Slot>) -> Option<String> {
         if self.head(|head| head.jobs.data_lost) {
             return Some("some of the pool's data is damaged".into());
         }
         if self.head(|head| !head.annex.kept.is_empty()) {
-            return Some("it may hold files that the pool keeps; see the notices in `shardfs status`".into());
+            return Some("the pool keeps some files in doubt; see the notices in `shardfs status`".into());
         }
         for (other, health) in self.members() {
-            if other.is_spare() || other.slot == slot {
+            if other.is_spare() || Some(other.slot) == slot {
                 continue;
             }
             if health.trouble.is_some() || other.behind.is_some() {

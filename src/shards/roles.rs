@@ -64,8 +64,7 @@ impl ShardSet {
                     },
                 );
             }
-            // A shard that has been away all along can tell only by this gap that columns may have moved.
-            head.next_slot = Slot(head.next_slot.0 + 1);
+            head.skip_slot();
         });
         // A head that missed its quorum has been changed all the same.
         self.revise_placement();

@@ -58,7 +58,7 @@ pub struct Room {
 }
 
 /// The most that each of `width` columns can grow by, when no shard may hold two of them.
-fn column_capacity(free: &[u64], width: usize) -> u64 {
+pub(super) fn column_capacity(free: &[u64], width: usize) -> u64 {
     let mut free = free.to_vec();
     free.sort_unstable();
     let mut sum: u64 = free.iter().sum();

@@ -43,7 +43,7 @@ pub enum Suspension {
 
 pub struct ShardSet {
     pub(super) keys: Arc<Keys>,
-    /// A member's label; the others differ only in the shard id, and in features that were added since `init`.
+    /// A member's label; the others differ only in the shard id, and in what `State` has of features and the passphrase.
     pub(super) label: Label,
     pub(super) writer: WriterId,
     pub(super) claim: Claim,

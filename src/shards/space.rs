@@ -1,6 +1,8 @@
 //! Reads the shards' free space, works out each one's room and the floors from it, and tends the reserve files.
 //! A shard that is away or stale counts with what it will have left once it has caught up.
 
+use std::collections::BTreeMap;
+
 use super::annex::Size;
 use super::head::{Member, Role};
 use super::room::{Floors, Holdings, Room, Share, Vacancies, column_for};
@@ -233,6 +235,11 @@ impl ShardSet {
 
     pub fn room(&self) -> Room {
         self.state.lock().room()
+    }
+
+    /// The length of each shard's files when its space was last read.
+    pub fn held_bytes(&self) -> BTreeMap<Slot, u64> {
+        self.state.lock().holdings.file_bytes.clone()
     }
 
     /// The room as it would be with another geometry.

@@ -8,6 +8,7 @@ use std::time::Instant;
 use super::evidence::{Fault, Flaw};
 use super::features::Features;
 use super::head::{Head, Phase};
+use super::passphrase::Wrapping;
 use super::probe::Retry;
 use super::room::Holdings;
 use crate::backend::Space;
@@ -98,6 +99,7 @@ pub(super) struct State {
     pub rewriting: Option<SegmentNo>,
     pub holdings: Holdings,
     pub features: Features,
+    pub wrapping: Wrapping,
 }
 
 impl TroubleKind {
@@ -161,6 +163,7 @@ impl State {
             rewriting: None,
             holdings: Holdings::default(),
             features: Features::default(),
+            wrapping: Wrapping::default(),
         }
     }
 
@@ -182,6 +185,14 @@ impl State {
 
     pub fn is_suspended(&self) -> bool {
         self.head_is_owed || self.commit_is_owed || !self.has_writable_quorum()
+    }
+
+    pub fn data_shards_in_service(&self) -> usize {
+        let healths = self
+            .head
+            .data_members()
+            .filter_map(|member| self.health.get(&member.slot));
+        healths.filter(|health| health.trouble.is_none()).count()
     }
 
     pub fn has_writable_quorum(&self) -> bool {

@@ -5,9 +5,11 @@ pub mod cache;
 pub mod diff;
 mod edit;
 pub mod excerpt;
+pub mod excise;
 pub mod node;
 mod references;
 pub mod rewrite;
+pub mod scales;
 pub mod walk;
 
 use std::ops::RangeInclusive;
@@ -222,6 +224,11 @@ impl Tree {
 
     pub fn edits(&self) -> u64 {
         self.edits
+    }
+
+    /// `None` if it has changed since it was flushed.
+    pub fn stored_root(&self) -> Option<BlockRef> {
+        self.root.stored()
     }
 
     pub fn is_dirty(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Tree nodes in memory and as bytes. A decoded node has its keys in order and its references in range.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -326,6 +326,16 @@ impl Branch {
     /// The index of the child that may hold `key`.
     pub fn route(&self, key: Key) -> usize {
         self.children[1..].partition_point(|edge| edge.least <= key)
+    }
+
+    /// The keys that a child may hold, if the branch may hold `keys`. The last is also the next child's first.
+    pub(super) fn keys_of(&self, index: usize, keys: &RangeInclusive<Key>) -> RangeInclusive<Key> {
+        let start = if index == 0 {
+            *keys.start()
+        } else {
+            self.children[index].least
+        };
+        start..=self.children.get(index + 1).map_or(*keys.end(), |next| next.least)
     }
 
     fn encode(&self, out: &mut Vec<u8>) {

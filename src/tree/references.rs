@@ -1,4 +1,4 @@
-//! Follows the references in stored trees: to count them, to drop them, or to see what dropping them would free.
+//! Follows the references in stored trees: to count them, or to drop them.
 //! A node's own references count once, however many trees share the node.
 
 use super::node::{Child, Item, Key, Node};
@@ -58,28 +58,5 @@ impl Nodes {
         }
         self.blocks.release(block);
         Ok(children)
-    }
-
-    /// How many bytes dropping one reference to each of `roots` would free.
-    pub fn exclusive_bytes(&self, roots: Vec<BlockRef>) -> Result<u64> {
-        let mut census = self.blocks.census();
-        let mut pending = roots;
-        while let Some(block) = pending.pop() {
-            census.visit(block)?;
-            let would_be_freed = census.count(block)? == self.blocks.count(block);
-            if !would_be_freed {
-                continue;
-            }
-            let node = self.load(block)?;
-            match *node {
-                Node::Branch(_) => pending.extend(node.references()),
-                Node::Leaf(_) => {
-                    for held in node.references() {
-                        census.visit(held)?;
-                    }
-                }
-            }
-        }
-        census.exclusive_bytes()
     }
 }

@@ -52,9 +52,19 @@ impl KeySet {
         &self.0
     }
 
-    fn touches(&self, keys: &RangeInclusive<Key>) -> bool {
-        let next = self.0.partition_point(|range| range.end() < keys.start());
-        self.0.get(next).is_some_and(|range| range.start() <= keys.end())
+    fn first_reaching(&self, keys: &RangeInclusive<Key>) -> Option<&RangeInclusive<Key>> {
+        self.0.get(self.0.partition_point(|range| range.end() < keys.start()))
+    }
+
+    pub(super) fn touches(&self, keys: &RangeInclusive<Key>) -> bool {
+        self.first_reaching(keys)
+            .is_some_and(|range| range.start() <= keys.end())
+    }
+
+    /// Whether one of the ranges has all of these keys.
+    pub(super) fn covers(&self, keys: &RangeInclusive<Key>) -> bool {
+        self.first_reaching(keys)
+            .is_some_and(|range| range.start() <= keys.start() && keys.end() <= range.end())
     }
 
     pub fn contains(&self, key: Key) -> bool {
@@ -63,16 +73,21 @@ impl KeySet {
 
     /// Whether a child of a branch may hold any of the keys. The answer does not depend on the branch's parent.
     fn leads_into(&self, branch: &Branch, index: usize) -> bool {
-        let least = if index == 0 {
-            Key::MIN
-        } else {
-            branch.children[index].least
-        };
-        self.touches(&(least..=branch.children.get(index + 1).map_or(Key::MAX, |next| next.least)))
+        self.touches(&branch.keys_of(index, &(Key::MIN..=Key::MAX)))
     }
 }
 
 impl Nodes {
+    /// Stores a node, with references of its own to all that it refers to. The caller gets the one to the node.
+    pub fn store_sharing(&self, node: Node) -> Result<BlockRef> {
+        let references = node.references();
+        let block = self.store(&node.into())?;
+        for held in references {
+            self.blocks.retain(held);
+        }
+        Ok(block)
+    }
+
     /// Shows `visit` the wanted items in each distinct leaf of some trees, and passes over nodes that cannot be read.
     /// The trees may lose their references meanwhile. Returns the bytes of the nodes on the way.
     pub fn visit_shared(
@@ -229,13 +244,8 @@ impl<'a> Rewrite<'a> {
         Ok(edges)
     }
 
-    /// Stores a node, with references of its own to all that it refers to.
     fn store(&mut self, least: Key, node: Node) -> Result<Edge> {
-        let references = node.references();
-        let block = self.nodes.store(&node.into())?;
-        for held in references {
-            self.nodes.blocks.retain(held);
-        }
+        let block = self.nodes.store_sharing(node)?;
         self.made.push(block);
         self.growth_bytes += i64::from(block.len);
         Ok(Edge {

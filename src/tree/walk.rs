@@ -38,7 +38,49 @@ impl Tree {
         wanted: &RangeInclusive<Key>,
         visit: &mut dyn FnMut(Met) -> Result<()>,
     ) -> Result<()> {
-        Salvage { nodes, wanted, visit }.subtree(&self.root, None, Key::MIN..=Key::MAX)
+        Salvage {
+            nodes,
+            wanted,
+            visit,
+            sound: None,
+        }
+        .subtree(&self.root, None, Key::MIN..=Key::MAX)
+    }
+
+    /// Fails if `salvage` would meet a gap, given that it meets none in `sound`. What the two share is not read.
+    pub fn check_shape_beside(&self, sound: &Self, nodes: &Nodes) -> Result<()> {
+        let visit = &mut |met: Met| match met {
+            Met::Item(..) => Ok(()),
+            Met::Gap(_, cause) => Err(cause),
+        };
+        let all = Key::MIN..=Key::MAX;
+        Salvage {
+            nodes,
+            wanted: &all,
+            visit,
+            sound: Some(sound),
+        }
+        .subtree(&self.root, None, all.clone())
+    }
+
+    /// Whether a branch at the level `above` has this child, for no other keys than these.
+    fn has_within(&self, nodes: &Nodes, block: BlockRef, above: u8, keys: &RangeInclusive<Key>) -> Result<bool> {
+        let mut node = nodes.node(&self.root, None)?;
+        let mut own_keys = Key::MIN..=Key::MAX;
+        while let Node::Branch(branch) = &*node
+            && branch.level >= above
+        {
+            let index = branch.route(*keys.start());
+            let child = &branch.children[index].child;
+            own_keys = branch.keys_of(index, &own_keys);
+            if branch.level == above {
+                return Ok(child.stored() == Some(block)
+                    && own_keys.start() == keys.start()
+                    && own_keys.end() <= keys.end());
+            }
+            node = nodes.node(child, Some(branch.level))?;
+        }
+        Ok(false)
     }
 
     /// Cuts out the nodes that cannot be read. What they referred to stays counted until a census.
@@ -66,6 +108,8 @@ struct Salvage<'a> {
     nodes: &'a Nodes,
     wanted: &'a RangeInclusive<Key>,
     visit: &'a mut dyn FnMut(Met) -> Result<()>,
+    /// A tree without gaps, whose subtrees are passed over.
+    sound: Option<&'a Tree>,
 }
 
 impl Salvage<'_> {
@@ -102,10 +146,14 @@ impl Salvage<'_> {
             return (self.visit)(Met::Gap(keys, error));
         }
         for index in branch.route(*self.wanted.start())..=branch.route(*self.wanted.end()) {
-            let edge = &branch.children[index];
-            let start = if index == 0 { *keys.start() } else { edge.least };
-            let end = branch.children.get(index + 1).map_or(*keys.end(), |next| next.least);
-            self.subtree(&edge.child, Some(branch.level), start..=end)?;
+            let child = &branch.children[index].child;
+            let own_keys = branch.keys_of(index, &keys);
+            if let Some((sound, block)) = self.sound.zip(child.stored())
+                && sound.has_within(self.nodes, block, branch.level, &own_keys)?
+            {
+                continue;
+            }
+            self.subtree(child, Some(branch.level), own_keys)?;
         }
         Ok(())
     }

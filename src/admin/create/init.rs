@@ -14,7 +14,7 @@ use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::error::Result;
 use crate::ids::random;
-use crate::keys::{Key, WrappedKey};
+use crate::keys::{Key, Mask};
 use crate::shards::set::ShardSet;
 use crate::text;
 
@@ -39,9 +39,7 @@ pub fn init(dir: &Path, plan: &Plan, key_file: Option<&Path>, passphrase: Option
         Some(path) => secret::read_key(path)?,
         None => make_key(key_file, &mut scaffold)?,
     };
-    let wrapped = passphrase
-        .map(|passphrase| WrappedKey::new(&key, passphrase))
-        .transpose()?;
+    let wrapped = passphrase.map(Mask::new).transpose()?.map(|mask| mask.apply(&key));
 
     let pool = plan.found(&key, wrapped, Some(dir.into()), &OpenOptions::new(Claim::Write))?;
     if let Err(error) = save_and_close(&pool, dir, plan, key_file) {

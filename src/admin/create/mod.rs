@@ -8,7 +8,7 @@ mod scaffold;
 
 pub use import::import;
 pub use init::init;
-pub use plan::{Plan, choose_geometry, trial_shards, vet_settings};
+pub use plan::{Plan, choose_geometry, trial_shards, vet_dedup_size, vet_settings};
 pub(super) use scaffold::Scaffold;
 
 use std::ffi::OsString;

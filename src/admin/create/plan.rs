@@ -73,7 +73,7 @@ pub fn vet_settings(settings: Settings, shards: usize) -> Result<()> {
     Err(Error::Invalid(complaint))
 }
 
-fn vet_dedup_size(bytes: u64) -> Result<u32> {
+pub fn vet_dedup_size(bytes: u64) -> Result<u32> {
     match u32::try_from(bytes) {
         Ok(bytes) if DEDUP_SIZES.contains(&bytes) && bytes.is_multiple_of(4096) => Ok(bytes),
         _ => Err(Error::Invalid("--dedup takes a multiple of 4K, from 4K to 1M".into())),

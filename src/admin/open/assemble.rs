@@ -9,9 +9,9 @@ use super::secret::Secret;
 use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::clock;
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Error, Result};
 use crate::ids::PoolId;
-use crate::keys::{Key, Keys};
+use crate::keys::{Key, Keys, WrappedKey, spellings};
 use crate::shards::assemble::Survey;
 use crate::shards::identify::NoHead;
 use crate::shards::set::{ShardSet, Transport};
@@ -22,8 +22,19 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const DISK_PAUSE: Duration = Duration::from_millis(500);
 const STORE_PAUSE: Duration = Duration::from_secs(10);
 
+fn unlock(wrapped: &WrappedKey, check: &[u8; 16], passphrase: &str) -> Option<Keys> {
+    for spelling in spellings(passphrase) {
+        // A label cannot be authenticated yet, so one that is of no use must not keep the others from being tried.
+        let keys = Keys::new(&wrapped.open(&spelling).ok_because("another label may serve")?);
+        if keys.check == *check {
+            return Some(keys);
+        }
+    }
+    None
+}
+
 impl Secret {
-    fn keys(&self, survey: &Survey, pool: Option<PoolId>) -> Result<Keys> {
+    pub(super) fn keys(&self, survey: &Survey, pool: Option<PoolId>) -> Result<Keys> {
         let passphrase = match self {
             Self::Key(key) => return Ok(Keys::new(key)),
             Self::None => return Ok(Keys::absent()),
@@ -31,11 +42,13 @@ impl Secret {
         };
         let offers = survey.wrapped_keys(pool);
         for (wrapped, check) in &offers {
-            // A label cannot be authenticated yet, so one that is of no use must not keep the others from being tried.
-            let Ok(key) = wrapped.open(passphrase) else { continue };
-            let keys = Keys::new(&key);
-            if keys.check == *check {
-                return Ok(keys);
+            if let Some(keys) = unlock(wrapped, check, passphrase) {
+                return match survey.superseding(wrapped, &keys, pool)?.first() {
+                    Some(shard) => Err(Error::Failed(format!(
+                        "wrong passphrase: it has been changed, as the label of shard {shard} shows"
+                    ))),
+                    None => Ok(keys),
+                };
             }
         }
         if !offers.is_empty() {

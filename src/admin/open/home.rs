@@ -15,7 +15,8 @@ use crate::backend::Claim;
 use crate::backend::location::{Location, absolute};
 use crate::error::{Dismiss, Result};
 use crate::ids::PoolId;
-use crate::shards::set::ShardSet;
+use crate::shards::assemble::Survey;
+use crate::shards::set::{ShardSet, Transport};
 
 /// A pool directory that has been read, with its secret.
 pub struct Home {
@@ -25,7 +26,7 @@ pub struct Home {
 }
 
 /// The key file that `pool.toml` names, or else the directory's own. `None` if a passphrase is to be used.
-fn choose_key_file(dir: &Path, config: &PoolConfig, passphrase_file: Option<&Path>) -> Option<PathBuf> {
+pub fn choose_key_file(dir: &Path, config: &PoolConfig, passphrase_file: Option<&Path>) -> Option<PathBuf> {
     let Some(named) = &config.key_file else {
         return Some(dir.join(KEY_FILE)).filter(|own| own.exists());
     };
@@ -69,6 +70,13 @@ impl Home {
         // The shards may have changed while this process waited for the lock.
         let shards = Location::parse_all(&PoolConfig::load(&self.dir)?.shards)?;
         assemble(&shards, &self.secret, PoolId::parse(&self.config.id), options)
+    }
+
+    /// Fails if the secret is a passphrase that does not open the pool. It only reads labels, so a daemon may be running.
+    pub fn check_passphrase(&self) -> Result<()> {
+        let survey = Survey::new(&Location::parse_all(&self.config.shards)?, Transport::default())?;
+        self.secret.keys(&survey, PoolId::parse(&self.config.id))?;
+        Ok(())
     }
 
     pub fn open(&self, options: &OpenOptions) -> Result<Pool> {

@@ -101,6 +101,25 @@ pub fn passphrase(file: Option<&Path>) -> Result<Zeroizing<String>, String> {
     }
 }
 
+/// The passphrase that a pool is to have: from `file`, or else typed twice on the terminal.
+pub fn new_passphrase(file: Option<&Path>) -> Result<Zeroizing<String>, String> {
+    if let Some(file) = file {
+        return read_passphrase(file);
+    }
+    if !io::stdin().is_terminal() {
+        return Err(
+            "there is no terminal to ask for the new passphrase on: name a file that holds it with \
+                    --new-passphrase-file"
+                .into(),
+        );
+    }
+    let first = prompt("New passphrase: ")?;
+    if prompt("The same again: ")? != first {
+        return Err("the two differ, so the passphrase stays as it was".into());
+    }
+    Ok(first)
+}
+
 fn passphrase_file(given: Option<&Path>) -> Option<PathBuf> {
     let from_environment = || {
         std::env::var_os(PASSPHRASE_VARIABLE)

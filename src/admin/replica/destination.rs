@@ -1,16 +1,20 @@
 //! The destination's end of `replicate`: says what it has, and does what the source asks as far as its own options
 //! allow. It answers for a snapshot only once that is durable.
 
-use super::frames::{FrameReader, FrameWriter};
-use super::messages::{Done, Inventory, LIST_LIMIT, Order, Unfinished};
+use std::sync::Arc;
+
+use super::frames::{FrameReader, FrameWriter, take_more};
+use super::messages::{Done, Inventory, LIST_LIMIT, Order, PURGES_LIMIT_BYTES, Purges, Unfinished};
+use super::verify::Terms;
 use super::{Replicated, receive, verify};
 use crate::admin::job::Job;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::fs::arrival::{Partial, Published, Reception};
-use crate::fs::records::VolumeRecord;
+use crate::fs::records::{Purged, VolumeRecord};
 use crate::ids::{PeerId, SnapshotId};
 use crate::text;
+use crate::wire;
 
 pub struct Destination<'a> {
     pub fs: &'a Fs,
@@ -23,26 +27,50 @@ pub struct Destination<'a> {
 }
 
 impl Destination<'_> {
-    fn inventory(&self) -> Inventory {
+    /// The identities of as many of the newest as fit in a frame, and what has been purged from those.
+    fn list(&self, records: &[VolumeRecord]) -> (Vec<SnapshotId>, Vec<(SnapshotId, Arc<Purged>)>) {
+        let mut ids = Vec::new();
+        let mut purges = Vec::new();
+        let mut purges_bytes = 0;
+        for record in records.iter().rev().take(LIST_LIMIT) {
+            let id = self.fs.snapshot_id(record);
+            if let Some(purged) = &record.ties.purged {
+                purges_bytes += wire::encode(&(id, purged)).len();
+                if purges_bytes > PURGES_LIMIT_BYTES {
+                    break;
+                }
+                purges.push((id, purged.clone()));
+            }
+            ids.push(id);
+        }
+        (ids, purges)
+    }
+
+    fn inventory(&self) -> (Inventory, Purges) {
         let family = self.reception.family();
         let snapshots = self.fs.volumes().into_iter().filter(|record| !record.is_live());
         let (own, others): (Vec<_>, Vec<_>) = snapshots.partition(|record| Some(record.family) == family);
-        let newest_ids = |records: Vec<VolumeRecord>| {
-            let newest = records.iter().rev().take(LIST_LIMIT);
-            newest.map(|record| self.fs.snapshot_id(record)).collect()
-        };
+        let (snapshots, own_purges) = self.list(&own);
+        let (elsewhere, other_purges) = self.list(&others);
         let unfinished = |Partial { id, arrival, .. }| Unfinished {
             id,
             source: arrival.source,
             base: arrival.base,
             reached: arrival.reached,
         };
-        Inventory {
+        let inventory = Inventory {
             destination: self.id,
-            snapshots: newest_ids(own),
-            elsewhere: newest_ids(others),
+            snapshots,
+            elsewhere,
             unfinished: self.reception.partial().map(unfinished),
-        }
+        };
+        (
+            inventory,
+            Purges {
+                snapshots: own_purges,
+                elsewhere: other_purges,
+            },
+        )
     }
 
     fn find(&self, id: SnapshotId) -> Result<VolumeRecord> {
@@ -51,10 +79,16 @@ impl Destination<'_> {
         self.reception.find(id).ok_or_else(gone)
     }
 
-    fn obey(&mut self, order: Order, done: &mut Replicated) -> Result<Published> {
+    fn obey(&mut self, order: Order, mut rest: &[u8], done: &mut Replicated) -> Result<Published> {
         match order {
             Order::Snapshot(header) => {
-                let arrived = receive::take_in(self.fs, &self.reception, header, &mut self.reader, self.job)?;
+                let arrived = receive::take_in(
+                    self.fs,
+                    &self.reception,
+                    (header, take_more(&mut rest)?),
+                    &mut self.reader,
+                    self.job,
+                )?;
                 arrived.publish(&self.reception, done)
             }
             Order::UpToDate { source, base } => {
@@ -70,7 +104,10 @@ impl Destination<'_> {
                     self.fs,
                     since.map(|since| since.id),
                     &snapshot,
-                    &key,
+                    &Terms {
+                        key,
+                        uncommon: take_more(&mut rest)?,
+                    },
                     &mut self.reader,
                     pace,
                 )?;
@@ -84,12 +121,14 @@ impl Destination<'_> {
     pub fn run(mut self) -> Result<Replicated> {
         // A snapshot whose commit failed last time is listed, and the source must not build on one that a crash undoes.
         self.fs.sync()?;
-        self.writer.say(&self.inventory())?;
+        let (inventory, purges) = self.inventory();
+        self.writer.say_with(&inventory, &purges)?;
         let mut done = Replicated::default();
         loop {
-            let order = self.reader.hear()?;
+            let (order, rest) = self.reader.hear_and_rest()?;
+            let rest = rest.to_vec();
             let is_last = order == Order::End;
-            let Published { set_aside } = self.obey(order, &mut done)?;
+            let Published { set_aside } = self.obey(order, &rest, &mut done)?;
             self.writer.say(&Done { set_aside })?;
             if is_last {
                 return Ok(Replicated {

@@ -30,6 +30,7 @@ const COMPRESSIONS: [Compression; 3] = [Compression::None, Compression::Lz4, Com
 const HEARTBEAT: Duration = Duration::from_secs(10);
 const SILENCE_LIMIT: Duration = Duration::from_secs(600);
 
+const NOT_UNDERSTOOD: &str = "cannot understand the other side";
 /// What an end of `replicate` says when the other has gone. The other usually knows why.
 pub const CUT: &str = "the connection ended before the transfer did; run the command again to resume";
 
@@ -200,6 +201,15 @@ impl<'a> FrameWriter<'a> {
         self.write(&wire::encode(message))
     }
 
+    /// The same with a second value, which is left out if it is the default.
+    pub fn say_with<M: Serialize + Default + PartialEq>(&mut self, message: &impl Serialize, more: &M) -> Result<()> {
+        if *more == M::default() {
+            self.say(message)
+        } else {
+            self.say(&(message, more))
+        }
+    }
+
     /// For long work that has nothing to write. It fails if the job is to stop.
     pub fn keep_alive(&mut self) -> Result<()> {
         if self.protocol == Protocol::Conversation && clock::since(self.written_at) >= HEARTBEAT {
@@ -354,6 +364,22 @@ impl<'a> FrameReader<'a> {
 
     /// Reads a frame with one value in it.
     pub fn hear<T: DeserializeOwned>(&mut self) -> Result<T> {
-        wire::decode(self.read()?, "message").context("cannot understand the other side")
+        wire::decode(self.read()?, "message").context(NOT_UNDERSTOOD)
     }
+
+    /// The same, and the value that follows it, which is the default if there is none.
+    pub fn hear_with<T: DeserializeOwned, M: DeserializeOwned + Default>(&mut self) -> Result<(T, M)> {
+        let (message, mut rest) = self.hear_and_rest()?;
+        Ok((message, take_more(&mut rest)?))
+    }
+
+    /// The same where the first value decides the type of the second, which is for `take_more` to read.
+    pub fn hear_and_rest<T: DeserializeOwned>(&mut self) -> Result<(T, &[u8])> {
+        let mut frame = self.read()?;
+        Ok((wire::take(&mut frame, "message").context(NOT_UNDERSTOOD)?, frame))
+    }
+}
+
+pub fn take_more<M: DeserializeOwned + Default>(rest: &mut &[u8]) -> Result<M> {
+    wire::take_if_any(rest, "message").context(NOT_UNDERSTOOD)
 }

@@ -147,6 +147,7 @@ impl Pool {
     }
 
     fn work(&self, end: &End, link: Link, job: &Job) -> Result<Replicated> {
+        let _under_way = self.fs.begin_transfer();
         let mut input = BufReader::new(link.input);
         match end {
             End::Send { clone, snapshot, base } => {

@@ -4,12 +4,13 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::send::Shipment;
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::fs::differences::{ChangedFile, Difference, Differences};
 use crate::fs::extent::Extent;
 use crate::fs::items::{Inode, InodeNo, Kind};
-use crate::fs::origins::{Known, Origin, Origins};
+use crate::fs::origins::{Origin, Origins};
 use crate::fs::records::VolumeId;
 use crate::fs::view::View;
 use crate::tree::node::Key;
@@ -41,6 +42,7 @@ pub struct Plan<'a> {
     fs: &'a Fs,
     snapshot: VolumeId,
     differences: Differences<'a>,
+    shipment: &'a Shipment<'a>,
     origins: Origins<'a>,
     /// The parts whose bytes are being fetched, and what they weigh.
     fetched: VecDeque<Part>,
@@ -65,16 +67,17 @@ impl Part {
 
 impl<'a> Plan<'a> {
     /// No view is held during a `pause`.
-    pub fn new(
-        fs: &'a Fs,
-        (base, snapshot): (Option<VolumeId>, VolumeId),
-        known: Known,
-        first: Key,
-        pause: &mut dyn FnMut() -> Result<()>,
-    ) -> Result<Self> {
-        let mut origins = fs.origins(snapshot, known);
+    pub fn new(fs: &'a Fs, shipment: &'a Shipment<'a>, pause: &mut dyn FnMut() -> Result<()>) -> Result<Self> {
+        let snapshot = shipment.snapshot.id;
+        let first = shipment.resumes_at.unwrap_or(Key::MIN);
+        let differences_from = |first| {
+            let base = shipment.base.map(|base| base.id);
+            fs.differences(base, snapshot, first)
+                .afresh(shipment.gaps.afresh.clone())
+        };
+        let mut origins = fs.origins(snapshot, shipment.known);
         let mut total_bytes = 0;
-        let mut survey = fs.differences(base, snapshot, Key::MIN);
+        let mut survey = differences_from(Key::MIN);
         while let Some(files) = survey.next_files()? {
             for file in &files {
                 for (difference, after) in &file.differences {
@@ -96,7 +99,8 @@ impl<'a> Plan<'a> {
         Ok(Self {
             fs,
             snapshot,
-            differences: fs.differences(base, snapshot, first),
+            differences: differences_from(first),
+            shipment,
             origins,
             fetched: VecDeque::new(),
             fetched_bytes: 0,
@@ -153,6 +157,9 @@ impl<'a> Plan<'a> {
     fn push_extent(&mut self, file: &ChangedFile, extent: &Extent) {
         let mut done = extent.start;
         for (range, origin) in self.origins.find(file.number, extent) {
+            if self.shipment.may_lack(origin) {
+                continue;
+            }
             self.push_data(file, done..range.start);
             done = range.end;
             self.push_shared(file, range, origin);

@@ -10,7 +10,9 @@ use crate::admin::job::Job;
 use crate::error::{Error, Result};
 use crate::flow::Flow;
 use crate::fs::Fs;
-use crate::fs::arrival::{Arriving, Published, Reception, Vetted};
+use crate::fs::arrival::gaps::Gaps;
+use crate::fs::arrival::{Arriving, Published, Reception};
+use crate::fs::check::Vetted;
 use crate::fs::items::{DirEntry, InodeNo};
 use crate::fs::records::VolumeId;
 use crate::ids::SnapshotId;
@@ -135,13 +137,13 @@ fn give_up(reception: &Reception) {
 pub fn take_in<'a>(
     fs: &Fs,
     reception: &Reception<'a>,
-    header: Header,
+    (header, gaps): (Header, Gaps),
     reader: &mut FrameReader,
     job: &Job,
 ) -> Result<Arrived<'a>> {
     let name = header.name.clone();
     job.begin("receive", header.total_bytes);
-    let arriving = reception.begin(header.into())?;
+    let arriving = reception.begin(header.into_announced(gaps))?;
     let mut receiver = Receiver {
         fs,
         arriving: &arriving,
@@ -185,7 +187,7 @@ fn receive_stream(
     job: &Job,
     done: &mut Replicated,
 ) -> Result<Flow> {
-    let arrived = take_in(fs, reception, reader.hear()?, reader, job)?;
+    let arrived = take_in(fs, reception, reader.hear_with()?, reader, job)?;
     // Anything else after its end shows that the input is not what was sent.
     let has_another = reader.open_next()?;
     arrived.publish(reception, done)?;

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::fs::arrival::Announced;
+use crate::fs::arrival::gaps::Gaps;
 use crate::fs::items::{EntryNo, FileFlags, Inode, InodeNo, Timestamp};
 use crate::fs::records::Maker;
 use crate::ids::{PeerId, SnapshotId};
@@ -87,8 +88,8 @@ pub enum Record<'a> {
     },
 }
 
-impl From<Header> for Announced {
-    fn from(header: Header) -> Self {
+impl Header {
+    pub fn into_announced(self, gaps: Gaps) -> Announced {
         let Header {
             id,
             name,
@@ -99,8 +100,9 @@ impl From<Header> for Announced {
             base,
             resumes_at,
             ..
-        } = header;
-        Self {
+        } = self;
+        Announced {
+            gaps,
             id,
             name,
             created,

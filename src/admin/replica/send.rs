@@ -1,6 +1,7 @@
 //! Writes one snapshot as records. Each frame stands by itself, and ends with the place from which the stream could be
 //! taken up again. A byte that cannot be read ends the stream without its `End`.
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use super::Replicated;
@@ -11,10 +12,12 @@ use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
+use crate::fs::arrival::gaps::{Gaps, uncommon};
 use crate::fs::differences::Difference;
+use crate::fs::inodes::InodeSet;
 use crate::fs::items::{DirEntry, InodeNo};
-use crate::fs::origins::Known;
-use crate::fs::records::{Maker, VolumeRecord};
+use crate::fs::origins::{Known, Origin};
+use crate::fs::records::{Maker, Purged, VolumeId, VolumeRecord};
 use crate::fs::view::View;
 use crate::ids::PeerId;
 use crate::tree::node::Key;
@@ -27,6 +30,9 @@ pub struct Shipment<'a> {
     pub base: Option<&'a VolumeRecord>,
     pub known: Known<'a>,
     pub resumes_at: Option<Key>,
+    pub gaps: Gaps,
+    /// The files that the receiver may have purged from the `known` snapshots.
+    pub lacking: HashMap<VolumeId, InodeSet>,
 }
 
 pub struct Sender<'a> {
@@ -67,6 +73,16 @@ pub(super) fn record_of(difference: &Difference) -> Option<Record<'_>> {
     }
 }
 
+/// What to say of purges to a receiver that has purged `theirs` from the base.
+pub(super) fn gaps_for(snapshot: &VolumeRecord, base: Option<&VolumeRecord>, theirs: Option<&Purged>) -> Gaps {
+    let base = base.and_then(|base| base.ties.purged.clone());
+    Gaps {
+        own: snapshot.ties.purged.clone(),
+        afresh: uncommon(base.as_deref(), theirs),
+        base,
+    }
+}
+
 /// Lets users go first, and the other side know that this one is alive.
 pub(super) fn pause(fs: &Fs, writer: &mut FrameWriter) -> Result<()> {
     fs.give_way();
@@ -74,6 +90,12 @@ pub(super) fn pause(fs: &Fs, writer: &mut FrameWriter) -> Result<()> {
 }
 
 impl Shipment<'_> {
+    pub fn may_lack(&self, origin: Origin) -> bool {
+        self.lacking
+            .get(&origin.volume)
+            .is_some_and(|inodes| inodes.contains(origin.inode))
+    }
+
     /// Says which snapshot an error is about, unless it is about the link or the job.
     fn explain(&self, error: Error) -> Error {
         let name = text::escape(&self.snapshot.name);
@@ -92,9 +114,7 @@ impl Shipment<'_> {
 impl<'a> Sender<'a> {
     /// Looks over what there is to send.
     pub fn new(fs: &'a Fs, shipment: &'a Shipment<'a>, writer: &mut FrameWriter) -> Result<Self> {
-        let volumes = (shipment.base.map(|base| base.id), shipment.snapshot.id);
-        let first = shipment.resumes_at.unwrap_or(Key::MIN);
-        let plan = Plan::new(fs, volumes, shipment.known, first, &mut || pause(fs, writer));
+        let plan = Plan::new(fs, shipment, &mut || pause(fs, writer));
         Ok(Self {
             fs,
             shipment,
@@ -253,9 +273,12 @@ impl Pool {
                 far: &[],
             },
             resumes_at: None,
+            // The receiver's copy of the base may be as this one, or may never have been purged.
+            gaps: gaps_for(&snapshot, base.as_ref(), None),
+            lacking: HashMap::new(),
         };
         let sender = Sender::new(fs, &shipment, &mut writer)?;
-        writer.say(&sender.header())?;
+        writer.say_with(&sender.header(), &shipment.gaps)?;
         sender.write_records(&mut writer, job)?;
         Ok(Replicated {
             snapshots: vec![name.into()],

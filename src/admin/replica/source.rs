@@ -1,17 +1,20 @@
 //! The source's end of `replicate`: finds the newest snapshot that the destination has, and sends each later one.
 //! At every moment both the base and the snapshot on its way are safe from the schedule, so one of them stays common.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::frames::{FrameReader, FrameWriter};
-use super::messages::{Done, Inventory, Order, Unfinished};
-use super::send::{Sender, Shipment};
+use super::messages::{Done, Inventory, Order, Purges, Uncommon, Unfinished};
+use super::send::{Sender, Shipment, gaps_for};
+use super::verify::Terms;
 use super::{Replicated, verify};
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
 use crate::error::{Error, Result};
+use crate::fs::arrival::gaps::uncommon;
+use crate::fs::inodes::InodeSet;
 use crate::fs::origins::Known;
-use crate::fs::records::{Family, VolumeId, VolumeRecord};
+use crate::fs::records::{Family, Purged, VolumeId, VolumeRecord};
 use crate::ids::{PeerId, SnapshotId, random};
 use crate::text;
 
@@ -34,13 +37,46 @@ pub struct Source<'a> {
 /// How the two sides stand.
 struct Standing {
     inventory: Inventory,
+    purges: Purges,
     /// The snapshots of the family that the destination has, newest first.
     common: Vec<VolumeRecord>,
 
     done: Replicated,
 }
 
+impl Standing {
+    /// What the destination has purged from one of the family's snapshots.
+    fn purged_from(&self, id: SnapshotId) -> Option<&Purged> {
+        let found = self.purges.snapshots.iter().find(|(own, _)| *own == id);
+        found.map(|(_, purged)| &**purged)
+    }
+}
+
 impl Source<'_> {
+    /// For each of some snapshots, the files that the destination may lack in any copy that it has of it.
+    fn lacking(&self, purges: &Purges, known: Known) -> HashMap<VolumeId, InodeSet> {
+        let mut lacking = HashMap::<_, InodeSet>::new();
+        let theirs: Vec<_> = purges.snapshots.iter().chain(&purges.elsewhere).collect();
+        for record in known.all().filter(|_| !theirs.is_empty()) {
+            let own_id = self.pool.fs.snapshot_id(record);
+            for (id, purged) in &theirs {
+                if *id == own_id && record.ties.purged.as_ref().is_none_or(|own| own.id != purged.id) {
+                    let inodes = lacking.entry(record.id).or_default();
+                    *inodes = inodes.union(&purged.inodes);
+                }
+            }
+        }
+        lacking
+    }
+
+    /// The inodes in which the two sides' copies of a snapshot may differ.
+    fn uncommon_in(&self, standing: &Standing, record: &VolumeRecord) -> InodeSet {
+        uncommon(
+            record.ties.purged.as_deref(),
+            standing.purged_from(self.pool.fs.snapshot_id(record)),
+        )
+    }
+
     /// Those of `records` that are among `ids`, newest first.
     fn among(&self, records: Vec<VolumeRecord>, ids: &[SnapshotId]) -> Vec<VolumeRecord> {
         let ids: HashSet<_> = ids.iter().collect();
@@ -79,12 +115,16 @@ impl Source<'_> {
             return Ok(());
         }
         self.keep(standing, &in_use);
-        let wanted = (
-            fs.snapshot_id(&snapshot),
-            self.id,
-            base.as_ref().map(|base| fs.snapshot_id(base)),
+        let id = fs.snapshot_id(&snapshot);
+        let base_id = base.as_ref().map(|base| fs.snapshot_id(base));
+        let gaps = gaps_for(
+            &snapshot,
+            base.as_ref(),
+            base_id.and_then(|id| standing.purged_from(id)),
         );
-        let is_this = |unfinished: &&Unfinished| (unfinished.id, unfinished.source, unfinished.base) == wanted;
+        let wanted = (id, gaps.resuming_as(self.id), base_id);
+        let is_this = |unfinished: &Unfinished| (unfinished.id, unfinished.source, unfinished.base) == wanted;
+        let unfinished = standing.inventory.unfinished.take().filter(is_this);
         let elsewhere = self.among(fs.volumes(), &standing.inventory.elsewhere);
         let known = match base {
             Some(_) => Known {
@@ -102,19 +142,19 @@ impl Source<'_> {
             snapshot: &snapshot,
             base: base.as_ref(),
             known,
-            resumes_at: standing
-                .inventory
-                .unfinished
-                .take()
-                .as_ref()
-                .filter(is_this)
-                .map(|unfinished| unfinished.reached),
+            resumes_at: unfinished.map(|unfinished| unfinished.reached),
+            gaps,
+            lacking: self.lacking(&standing.purges, known),
         };
         let sender = Sender::new(fs, &shipment, &mut self.writer)?;
-        self.writer.say(&Order::Snapshot(sender.header()))?;
+        self.writer
+            .say_with(&Order::Snapshot(sender.header()), &shipment.gaps)?;
         sender.write_records(&mut self.writer, self.job)?;
         self.await_done(standing)?;
         standing.done.snapshots.push(text::to_text(&snapshot.name));
+        if let Some(purged) = &snapshot.ties.purged {
+            standing.purges.snapshots.push((id, purged.clone()));
+        }
         standing.common.insert(0, snapshot);
         Ok(())
     }
@@ -157,15 +197,25 @@ impl Source<'_> {
                 // It has been pruned since it was listed.
                 continue;
             }
-            let key = random()?;
-            let since_id = since.as_ref().map(|since| fs.snapshot_id(since));
-            self.writer.say(&Order::Verify {
+            let uncommon = Uncommon {
+                since: since
+                    .as_ref()
+                    .map(|since| self.uncommon_in(standing, since))
+                    .unwrap_or_default(),
+                own: self.uncommon_in(standing, &snapshot),
+            };
+            let terms = Terms {
+                key: random()?,
+                uncommon,
+            };
+            let order = Order::Verify {
                 id: fs.snapshot_id(&snapshot),
-                since: since_id,
-                key,
-            })?;
+                since: since.as_ref().map(|since| fs.snapshot_id(since)),
+                key: terms.key,
+            };
+            self.writer.say_with(&order, &terms.uncommon)?;
             let volumes = (since.map(|since| since.id), snapshot.id);
-            verify::send_digests(fs, volumes, &key, &mut self.writer, (self.job, self.rate))?;
+            verify::send_digests(fs, volumes, &terms, &mut self.writer, (self.job, self.rate))?;
             self.await_done(standing)?;
             standing.done.verified.push(text::to_text(&snapshot.name));
             since = Some(snapshot);
@@ -178,7 +228,7 @@ impl Source<'_> {
         self.writer.limit_rate(self.rate);
         // A snapshot that cannot be listed just now would be passed over for good.
         fs.complete_catalog()?;
-        let inventory: Inventory = self.reader.hear()?;
+        let (inventory, purges): (Inventory, Purges) = self.reader.hear_with()?;
         if inventory.destination == self.id {
             return Err(Error::Invalid(
                 "the source and the destination are the same tree of one pool, or of copies of its shards".into(),
@@ -188,6 +238,7 @@ impl Source<'_> {
         let mut standing = Standing {
             common: self.among(snapshots.clone(), &inventory.snapshots),
             inventory,
+            purges,
 
             done: Replicated::default(),
         };

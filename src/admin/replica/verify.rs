@@ -9,7 +9,7 @@ use std::time::Instant;
 use blake2b_simd::blake2bp;
 
 use super::frames::{FrameReader, FrameWriter};
-use super::messages::FileDigest;
+use super::messages::{FileDigest, Uncommon};
 use super::records::Record;
 use super::send::{pause, record_of};
 use crate::admin::job::{Job, Progress};
@@ -36,6 +36,12 @@ const NAMED_LIMIT: usize = 20;
 /// A job, and the most bytes that it may read in a second.
 type Pace<'a> = (&'a Job<'a>, Option<u64>);
 
+/// How the two sides compare one snapshot.
+pub struct Terms {
+    pub key: [u8; 16],
+    pub uncommon: Uncommon,
+}
+
 /// The file whose changes are being added up.
 struct Current {
     number: InodeNo,
@@ -49,7 +55,7 @@ struct Digester<'a> {
     fs: &'a Fs,
     old: Option<VolumeId>,
     new: VolumeId,
-    key: &'a [u8; 16],
+    terms: &'a Terms,
     /// What a cache has held since before this proves nothing of the shards.
     began_at: Instant,
     differences: Differences<'a>,
@@ -61,21 +67,21 @@ struct Digester<'a> {
 type Pause<'a> = &'a mut dyn FnMut(u64) -> Result<()>;
 
 impl<'a> Digester<'a> {
-    fn new(fs: &'a Fs, (old, new): (Option<VolumeId>, VolumeId), key: &'a [u8; 16]) -> Self {
+    fn new(fs: &'a Fs, (old, new): (Option<VolumeId>, VolumeId), terms: &'a Terms) -> Self {
         Self {
             fs,
             old,
             new,
-            key,
+            terms,
             began_at: Instant::now(),
-            differences: fs.differences(old, new, Key::MIN),
+            differences: fs.differences(old, new, Key::MIN).afresh(terms.uncommon.since.clone()),
             files: VecDeque::new(),
             current: None,
         }
     }
 
     fn hash(&self, record: &Record, bytes: &[u8]) -> u64 {
-        let mut state = blake2bp::Params::new().hash_length(8).key(self.key).to_state();
+        let mut state = blake2bp::Params::new().hash_length(8).key(&self.terms.key).to_state();
         u64::from_le_bytes(prefix(
             state.update(&wire::encode(record)).update(bytes).finalize().as_bytes(),
         ))
@@ -190,6 +196,7 @@ impl<'a> Digester<'a> {
                         .take(4 * BATCH_CHUNKS as usize),
                 );
                 self.files = step.into_files().into();
+                self.files.retain(|file| !self.terms.uncommon.own.contains(file.number));
                 pause(0)?;
             }
             let coming = self.files.front().map(|file| file.number);
@@ -226,11 +233,11 @@ fn paced<T>((job, rate): Pace, work: impl FnOnce(&dyn Fn(u64) -> Result<()>) -> 
 pub fn send_digests(
     fs: &Fs,
     volumes: (Option<VolumeId>, VolumeId),
-    key: &[u8; 16],
+    terms: &Terms,
     writer: &mut FrameWriter,
     pace: Pace,
 ) -> Result<()> {
-    let mut digester = Digester::new(fs, volumes, key);
+    let mut digester = Digester::new(fs, volumes, terms);
     paced(pace, |step| {
         loop {
             let mut digests = Vec::new();
@@ -291,11 +298,11 @@ pub fn compare_digests(
     fs: &Fs,
     since: Option<VolumeId>,
     snapshot: &VolumeRecord,
-    key: &[u8; 16],
+    terms: &Terms,
     reader: &mut FrameReader,
     pace: Pace,
 ) -> Result<()> {
-    let mut digester = Digester::new(fs, (since, snapshot.id), key);
+    let mut digester = Digester::new(fs, (since, snapshot.id), terms);
     let mut theirs = Theirs {
         reader,
         heard: VecDeque::new(),

@@ -1,42 +1,28 @@
 //! Carries out a request on an open pool. The daemon and a command that has opened the pool itself both
 //! come through here, so a request does the same whether or not the pool is mounted.
 
+use std::slice;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::{Changed, Listed, Reply, Request, Text, Version, location};
+use super::volumes::Deletion;
+use super::{Reply, Request, location};
+use crate::admin::collect::Waste;
 use crate::admin::job::{Job, Listener, Progress};
 use crate::admin::pool::{Pool, locations_of};
 use crate::admin::reshape::AddAs;
 use crate::admin::scrub::Depth;
 use crate::backend::Claim;
 use crate::backend::location::Location;
-use crate::block::upkeep::plan::Policy;
 use crate::error::{Error, Result};
 use crate::flow::Flow;
-use crate::fs::items::Inode;
-use crate::fs::period::Schedule;
-use crate::fs::records::{Family, Maker, VolumeId, VolumeRecord};
+use crate::fs::purge::PurgeMode;
 use crate::fs::snapshots::RolledBack;
-use crate::ids::{SegmentNo, Slot};
+use crate::ids::Slot;
 use crate::shards::evidence::Consent;
 use crate::shards::probe::{Records, Urge};
-use crate::text;
-
-/// The share of the pool, in thousandths, that `gc` may leave as waste in segments that have little.
-const WASTE_LEFT_PER_MILLE: u64 = 8;
 
 /// Tells the kernel of a rollback. `None` if the pool is not mounted.
-type Mounted<'a> = Option<&'a dyn Fn(&RolledBack)>;
-
-/// How far `snapshot delete` goes.
-#[derive(Clone, Copy)]
-enum Deletion {
-    Plain,
-    /// It also says how much is freed.
-    Measured,
-    /// It only says how much would be.
-    DryRun,
-}
+pub(super) type Mounted<'a> = Option<&'a dyn Fn(&RolledBack)>;
 
 /// The reply to a request that has moved bytes on the shards.
 fn moved(job: &Job) -> Reply {
@@ -44,20 +30,6 @@ fn moved(job: &Job) -> Reply {
     Reply::Moved {
         read_bytes,
         written_bytes,
-    }
-}
-
-/// Says which snapshot or clone an error is about.
-fn about(noun: &str, name: &str) -> impl FnOnce(Error) -> Error {
-    let noun = noun.to_owned();
-    let name = text::escape_text(name);
-    move |error| match error {
-        Error::NotFound => Error::Invalid(format!(
-            "there is no {noun} named \"{name}\"; `shardfs {noun} list` shows those there are"
-        )),
-        Error::Exists => Error::Invalid(format!("a {noun} named \"{name}\" already exists")),
-        Error::Invalid(_) | Error::NameTooLong => Error::Invalid(format!("bad {noun} name \"{name}\": {error}")),
-        other => other,
     }
 }
 
@@ -112,25 +84,62 @@ impl Pool {
                 name,
                 measure,
                 dry_run,
-            } => {
-                let deletion = if *dry_run {
-                    Deletion::DryRun
-                } else if *measure {
-                    Deletion::Measured
+            } => self.delete_snapshots(
+                clone.as_deref(),
+                slice::from_ref(name),
+                Deletion::of(*measure, *dry_run),
+                job,
+            ),
+            Request::DeleteSnapshots {
+                clone,
+                names,
+                measure,
+                dry_run,
+            } => self.delete_snapshots(clone.as_deref(), names, Deletion::of(*measure, *dry_run), job),
+            Request::WeighSnapshots { clone } => self.weigh(Some(self.family(clone.as_deref())?), job),
+            Request::WeighClones => self.weigh(None, job),
+            Request::Hold { clone, name } => {
+                self.fs.hold(self.volume_named(clone.as_deref(), Some(name))?)?;
+                Ok(Reply::Done)
+            }
+            Request::Release { clone, name } => {
+                self.fs.release(self.volume_named(clone.as_deref(), Some(name))?)?;
+                // Its schedule may have been waiting to prune it.
+                self.schedule_bell.ring();
+                Ok(Reply::Done)
+            }
+            Request::Purge { clone, path, dry_run } => {
+                let mode = if *dry_run {
+                    PurgeMode::DryRun
                 } else {
-                    Deletion::Plain
+                    PurgeMode::Confirmed
                 };
-                self.delete_snapshot(clone.as_deref(), name, deletion)
+                self.purge(clone.as_deref(), path, mode, job)
+            }
+            Request::Quota { clone } => self.quota(clone.as_deref()),
+            Request::SetQuota { clone, limit_bytes } => {
+                self.fs.set_quota(self.family(clone.as_deref())?, *limit_bytes)?;
+                self.quota(clone.as_deref())
+            }
+            Request::Set(new) => self.change_settings(*new),
+            Request::Passphrase(mask) => self.change_passphrase(mask),
+            Request::Rebalance { .. } => {
+                self.rebalance(job)?;
+                Ok(moved(job))
             }
             Request::RollBack { clone, name } => self.roll_back(clone.as_deref(), name, mounted),
             Request::Diff { clone, from, to } => self.diff(clone.as_deref(), from, to.as_deref()),
-            Request::Schedule { keep } => self.amend_schedule(keep),
+            Request::Schedule { keep } => self.amend_schedule(None, keep),
+            Request::CloneSchedule { clone, keep } => self.amend_schedule(Some(clone), keep),
             Request::History { clone, path } => self.history(clone.as_deref(), path),
             Request::CreateClone { clone, snapshot, name } => self.create_clone(clone.as_deref(), snapshot, name),
             Request::ListClones => Ok(self.list(None)),
             Request::DeleteClone { name } => self.delete_clone(name),
             Request::Collect => Ok(Reply::Freed {
-                freed_bytes: self.collect(job)?,
+                freed_bytes: self.collect(Waste::Worthwhile, job)?,
+            }),
+            Request::Erase => Ok(Reply::Freed {
+                freed_bytes: self.collect(Waste::All, job)?,
             }),
             Request::Defrag {
                 clone, snapshot, path, ..
@@ -140,10 +149,13 @@ impl Pool {
             }
             Request::AbortReceive { into } => self.abort_receiving(into.as_deref()),
             Request::Scrub { .. } => self.scrub(job, mounted),
-            Request::AddShard { shard, spare } => {
+            Request::AddShard { shard, spare, advise } => {
                 let add_as = if *spare { AddAs::Spare } else { AddAs::Active };
                 self.add_shard(&self.joining(shard)?, add_as, job)?;
-                Ok(Reply::Done)
+                let advice = self.advice_on_balance().filter(|_| *advise);
+                Ok(advice.map_or(Reply::Done, |advice| {
+                    Reply::Advice(vec![format!("The shard has joined, but {advice}")])
+                }))
             }
             Request::RemoveShard { shard, discard_lost } => {
                 self.remove_shard(&location(shard)?, Consent::from_flag(*discard_lost), job)?;
@@ -193,170 +205,5 @@ impl Pool {
             self.set.mend_papers();
         }
         Ok(Reply::Checked(self.check(Depth::Scrub, job)?))
-    }
-
-    /// Compacts thoroughly, and returns the bytes freed.
-    fn collect(&self, job: &Job) -> Result<u64> {
-        let blocks = &self.blocks;
-        let on_shards = || {
-            blocks
-                .segments()
-                .iter()
-                .map(|(segment, bytes)| bytes * segment.geometry.k() as u64)
-                .sum::<u64>()
-        };
-        // Background work may begin to free what this is asked to, as soon as the log is closed.
-        let at_first = on_shards();
-        let plan = self.fs.plan_collection(Policy::THOROUGH)?;
-        blocks.require_certain_counts()?;
-        let before = on_shards().max(at_first);
-        job.begin("compact", plan.iter().map(|group| group.live_bytes).sum());
-        blocks.compact(&plan, &|bytes| job.step(bytes), &self.fs)?;
-        // Background work may have changed the table under the plan.
-        blocks.compact(&blocks.plan(Policy::THOROUGH), &|bytes| job.step(bytes), &self.fs)?;
-        let thin = blocks.plan_down_to(WASTE_LEFT_PER_MILLE);
-        job.begin("compact", thin.iter().map(|group| group.live_bytes).sum());
-        blocks.compact(&thin, &|bytes| job.step(bytes), &self.fs)?;
-        blocks.sweep(&self.fs)?;
-        blocks.merge_objects(SegmentNo(0), || self.set.check_writable().is_ok());
-        self.tidy()?;
-        Ok(before.saturating_sub(on_shards()))
-    }
-}
-
-/// The requests about snapshots and clones.
-impl Pool {
-    fn clone_named(&self, name: &str) -> Result<VolumeRecord> {
-        self.fs
-            .named(None, &text::from_text(name))
-            .map_err(about("clone", name))
-    }
-
-    /// The family of a clone, or with no name that of the main tree.
-    pub fn family(&self, clone: Option<&str>) -> Result<Family> {
-        match clone {
-            Some(name) => Ok(self.clone_named(name)?.family),
-            None => Ok(Family::MAIN),
-        }
-    }
-
-    /// A snapshot of the main tree or of a clone, or with no name the live volume.
-    pub fn volume_named(&self, clone: Option<&str>, snapshot: Option<&str>) -> Result<VolumeId> {
-        let family = self.family(clone)?;
-        let Some(name) = snapshot else {
-            return self.fs.live_volume(family);
-        };
-        let found = self.fs.named(Some(family), &text::from_text(name));
-        Ok(found.map_err(about("snapshot", name))?.id)
-    }
-
-    /// A family's snapshots, or with no family the clones.
-    fn list(&self, family: Option<Family>) -> Reply {
-        let listed = |record: VolumeRecord| Listed {
-            name: text::to_text(&record.name),
-            created: record.created.to_rfc3339(),
-            automatic: matches!(record.snapshot, Some(Maker::Schedule(_))),
-            replication_base: !record.ties.base_for.is_empty(),
-        };
-        let mut records = self.fs.listed(family, VolumeId(0), usize::MAX);
-        // A clone that was rolled back has a newer volume, but is no younger.
-        records.sort_by_key(|record| record.family);
-        Reply::Volumes(records.into_iter().map(listed).collect())
-    }
-
-    /// A path in a family's live volume, from the mount's root.
-    fn live_path(&self, family: Family, path: &[u8]) -> Result<Text> {
-        let live = self.fs.volume(self.fs.live_volume(family)?)?;
-        Ok(text::to_text(&[&self.fs.mount_path(&live), path].concat()))
-    }
-
-    fn create_snapshot(&self, clone: Option<&str>, name: &str) -> Result<Reply> {
-        let family = self.family(clone)?;
-        self.fs
-            .create_snapshot(family, &text::from_text(name), Maker::Person)
-            .map_err(about("snapshot", name))?;
-        Ok(Reply::Done)
-    }
-
-    fn delete_snapshot(&self, clone: Option<&str>, name: &str, deletion: Deletion) -> Result<Reply> {
-        let id = self.volume_named(clone, Some(name))?;
-        let reply = match deletion {
-            Deletion::Plain => Reply::Done,
-            Deletion::Measured | Deletion::DryRun => Reply::Freed {
-                freed_bytes: self.fs.exclusive_bytes(id)?,
-            },
-        };
-        if let Deletion::Plain | Deletion::Measured = deletion {
-            self.fs.delete_volume(id)?;
-        }
-        Ok(reply)
-    }
-
-    fn roll_back(&self, clone: Option<&str>, name: &str, mounted: Mounted) -> Result<Reply> {
-        let snapshot = self.volume_named(clone, Some(name))?;
-        let done = self.fs.roll_back(snapshot, mounted.unwrap_or(&|_| ()))?;
-        Ok(Reply::Saved {
-            snapshot: text::to_text(&done.saved.name),
-        })
-    }
-
-    /// The changes from one snapshot to another, or else to the live volume.
-    fn diff(&self, clone: Option<&str>, from: &str, to: Option<&str>) -> Result<Reply> {
-        let family = self.family(clone)?;
-        if to.is_none() {
-            self.fs.write_back(Some(family));
-        }
-        let from = self.volume_named(clone, Some(from))?;
-        let to = self.volume_named(clone, to)?;
-        let mut changes = Vec::new();
-        for change in self.fs.diff(from, to)? {
-            let old_path = change.from.map(|path| self.live_path(family, &path)).transpose()?;
-            changes.push(Changed {
-                change: change.kind,
-                path: self.live_path(family, &change.path)?,
-                from: old_path,
-            });
-        }
-        Ok(Reply::Changes(changes))
-    }
-
-    /// Sets how many snapshots are kept for the periods that are given, and leaves the others.
-    fn amend_schedule(&self, keep: &[Option<u32>; 4]) -> Result<Reply> {
-        let schedule = Schedule(std::array::from_fn(|period| {
-            keep[period].unwrap_or(self.fs.schedule().0[period])
-        }));
-        if schedule != self.fs.schedule() {
-            let outcome = self.fs.set_schedule(schedule);
-            // The schedule may have changed even if its commit failed.
-            self.schedule_bell.ring();
-            outcome?;
-        }
-        Ok(Reply::Schedule(schedule))
-    }
-
-    fn history(&self, clone: Option<&str>, path: &str) -> Result<Reply> {
-        let family = self.family(clone)?;
-        self.fs.write_back(Some(family));
-        let version = |(record, inode): (VolumeRecord, Inode)| Version {
-            snapshot: record.snapshot.map(|_| text::to_text(&record.name)),
-            path: text::to_text(&self.fs.mount_path(&record)) + "/" + path,
-            size: inode.size,
-            modified: inode.modified.to_rfc3339(),
-        };
-        let history = self.fs.history(family, &text::from_text(path))?;
-        Ok(Reply::Versions(history.into_iter().map(version).collect()))
-    }
-
-    fn create_clone(&self, clone: Option<&str>, snapshot: &str, name: &str) -> Result<Reply> {
-        let origin = self.volume_named(clone, Some(snapshot))?;
-        self.fs
-            .create_clone(origin, &text::from_text(name))
-            .map_err(about("clone", name))?;
-        Ok(Reply::Done)
-    }
-
-    fn delete_clone(&self, name: &str) -> Result<Reply> {
-        self.fs.delete_volume(self.clone_named(name)?.id)?;
-        Ok(Reply::Done)
     }
 }

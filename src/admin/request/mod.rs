@@ -2,6 +2,9 @@
 //! They cross the control socket, perhaps to a daemon of another release, so their names and fields are fixed.
 
 mod execute;
+mod settings;
+mod space;
+mod volumes;
 
 use serde::{Deserialize, Serialize};
 
@@ -11,10 +14,12 @@ use super::status::Status;
 use crate::backend::Claim;
 use crate::backend::location::Location;
 use crate::coding::codec::CodecKind;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::fs::diff::ChangeKind;
 use crate::fs::period::Schedule;
+use crate::keys::Mask;
 use crate::shards::evidence::Consent;
+use crate::shards::head::Compression;
 use crate::text;
 
 /// A name, path or location, in the lossless form of `text::to_text`.
@@ -69,6 +74,9 @@ pub enum Request {
     AddShard {
         shard: Text,
         spare: bool,
+        /// The caller understands `Reply::Advice`.
+        #[serde(default)]
+        advise: bool,
     },
     RemoveShard {
         shard: Text,
@@ -99,6 +107,79 @@ pub enum Request {
     AbortReceive {
         into: Option<Text>,
     },
+    WeighSnapshots {
+        clone: Option<Text>,
+    },
+    WeighClones,
+    DeleteSnapshots {
+        clone: Option<Text>,
+        names: Vec<Text>,
+        measure: bool,
+        dry_run: bool,
+    },
+    Hold {
+        clone: Option<Text>,
+        name: Text,
+    },
+    Release {
+        clone: Option<Text>,
+        name: Text,
+    },
+    CloneSchedule {
+        clone: Text,
+        keep: [Option<u32>; 4],
+    },
+    Purge {
+        clone: Option<Text>,
+        path: Text,
+        dry_run: bool,
+    },
+    /// As `Collect`, and no waste is left at all.
+    Erase,
+    Quota {
+        clone: Option<Text>,
+    },
+    SetQuota {
+        clone: Option<Text>,
+        limit_bytes: Option<u64>,
+    },
+    Set(NewSettings),
+    Passphrase(Mask),
+    Rebalance {
+        rate: Option<u64>,
+    },
+}
+
+/// The settings to change; the rest stay.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NewSettings {
+    pub compression: Option<Compression>,
+    pub dedup: Option<Dedup>,
+    pub confirm: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Dedup {
+    Off,
+    On { chunk_bytes: u64 },
+}
+
+/// What a purge has done, or would do. The field names are those of `purge --json`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PurgeReport {
+    pub snapshots: Vec<Text>,
+    pub freed_bytes: u64,
+    pub dry_run: bool,
+    /// The names that go, from the volume's root.
+    pub paths: Vec<Text>,
+    /// Those of the snapshots that are held, and so stand in the way.
+    pub held: Vec<Text>,
+    /// The first of the places that keep one of the files, from the mount's root, and how many there are.
+    pub left: Vec<Text>,
+    pub left_count: u64,
+    pub shared_bytes: u64,
+    /// Another pool has had the family's snapshots.
+    pub replicated: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -109,6 +190,12 @@ pub struct Listed {
     /// The next replication starts from it, so no schedule prunes it.
     #[serde(default)]
     pub replication_base: bool,
+    #[serde(default)]
+    pub held: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub total_bytes: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unique_bytes: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -133,14 +220,37 @@ pub enum Reply {
     Done,
     Status(Box<Status>),
     Volumes(Vec<Listed>),
-    Freed { freed_bytes: u64 },
-    Saved { snapshot: Text },
+    Freed {
+        freed_bytes: u64,
+    },
+    Saved {
+        snapshot: Text,
+    },
     Changes(Vec<Changed>),
     Schedule(Schedule),
     Versions(Vec<Version>),
     Checked(Report),
-    Moved { read_bytes: u64, written_bytes: u64 },
+    Moved {
+        read_bytes: u64,
+        written_bytes: u64,
+    },
     Replicated(Replicated),
+    Weighed {
+        volumes: Vec<Listed>,
+        together_bytes: u64,
+    },
+    Purged(PurgeReport),
+    Quota {
+        limit_bytes: Option<u64>,
+        used_bytes: u64,
+    },
+    Settings {
+        compression: Compression,
+        dedup_chunk_bytes: Option<u32>,
+        confirm: u8,
+    },
+    /// It is done, and these lines are for the person.
+    Advice(Vec<String>),
 }
 
 impl Request {
@@ -150,15 +260,20 @@ impl Request {
             Self::Status | Self::ListSnapshots { .. } | Self::ListClones | Self::Diff { .. } | Self::History { .. } => {
                 Claim::Peek
             }
-            Self::Schedule {
-                keep: [None, None, None, None],
-            } => Claim::Peek,
+            Self::Schedule { keep } | Self::CloneSchedule { keep, .. } if *keep == [None; 4] => Claim::Peek,
+            Self::Set(new) if *new == NewSettings::default() => Claim::Peek,
+            Self::Quota { .. } => Claim::Peek,
+            Self::WeighSnapshots { .. }
+            | Self::WeighClones
+            | Self::DeleteSnapshot { dry_run: true, .. }
+            | Self::DeleteSnapshots { dry_run: true, .. }
+            | Self::Purge { dry_run: true, .. } => Claim::Read,
             _ => Claim::Write,
         }
     }
 
     /// Makes it a request about `clone`, unless it names another, or is about the whole pool.
-    pub fn within(mut self, own: &Text) -> Result<Self> {
+    pub fn within(mut self, own: &Text) -> Self {
         match &mut self {
             Self::CreateSnapshot { clone, .. }
             | Self::ListSnapshots { clone }
@@ -168,17 +283,25 @@ impl Request {
             | Self::History { clone, .. }
             | Self::Defrag { clone, .. }
             | Self::AbortReceive { into: clone }
+            | Self::WeighSnapshots { clone }
+            | Self::DeleteSnapshots { clone, .. }
+            | Self::Hold { clone, .. }
+            | Self::Release { clone, .. }
+            | Self::Purge { clone, .. }
+            | Self::Quota { clone }
+            | Self::SetQuota { clone, .. }
             | Self::CreateClone { clone, .. } => {
                 clone.get_or_insert_with(|| own.clone());
             }
-            Self::Schedule { .. } => {
-                return Err(Error::Invalid(
-                    "only the main tree has a schedule: name the pool, and not a clone's mount".into(),
-                ));
+            Self::Schedule { keep } => {
+                return Self::CloneSchedule {
+                    clone: own.clone(),
+                    keep: *keep,
+                };
             }
             _ => {}
         }
-        Ok(self)
+        self
     }
 
     /// The shard that a person is giving up with this request, if any.
@@ -209,6 +332,7 @@ impl Request {
             Self::Scrub { rate }
             | Self::ReplaceShard { rate, .. }
             | Self::Restripe { rate, .. }
+            | Self::Rebalance { rate }
             | Self::Defrag { rate, .. } => *rate,
             _ => None,
         }

@@ -3,6 +3,7 @@
 
 mod cancel;
 mod drain;
+mod rebalance;
 mod restripe;
 mod spares;
 
@@ -122,7 +123,7 @@ impl Pool {
         }
     }
 
-    fn active_count(&self) -> usize {
+    pub(super) fn active_count(&self) -> usize {
         self.set
             .head(|head| head.members.iter().filter(|member| member.role == Role::Active).count())
     }

@@ -94,7 +94,18 @@ impl Pool {
         vet_settings(Settings { geometry, ..old }, self.active_count())?;
         self.check_all_in_service()?;
         self.check_room_to_restripe(geometry)?;
-        set.begin_restripe(geometry)?;
+        {
+            let _roles = self.roles.lock();
+            // `set` may have raised `confirm` meanwhile.
+            vet_settings(
+                Settings {
+                    geometry,
+                    ..set.settings()
+                },
+                self.active_count(),
+            )?;
+            set.begin_restripe(geometry)?;
+        }
         match self.restripe_segments(job)? {
             Outcome::Done => Ok(()),
             Outcome::Waiting(obstacle) => Err(Error::Unanswered(format!(

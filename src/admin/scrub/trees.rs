@@ -1,14 +1,11 @@
 //! The check of trees, refcounts and the index, and the discarding of what is lost.
 //! Nothing is discarded while a shard that might restore it is out of service.
 
-use std::collections::HashMap;
-
 use super::{Check, Damage, Depth, ProblemKey, References, Remedy, Ruin};
 use crate::block::Thoroughness;
 use crate::block::index::census::{Comparison, OnMismatch};
 use crate::error::{Dismiss, Error, Result};
-use crate::fs::check::{LostRanges, VolumeReport};
-use crate::fs::records::VolumeRecord;
+use crate::fs::check::LostRanges;
 use crate::shards::annex::{Doubt, Kept};
 use crate::shards::evidence::Consent;
 use crate::shards::head::Role;
@@ -39,7 +36,7 @@ impl Check<'_> {
         let unclean = if self.depth.is_scrub() && unreadable.is_empty() {
             Vec::new()
         } else {
-            self.check_volumes(&unreadable)?
+            fs.check_volumes(&unreadable)?
         };
         let mut lost_files = Vec::new();
         for (record, report) in &unclean {
@@ -52,29 +49,6 @@ impl Check<'_> {
             lost_files,
             is_catalog_damaged: fs.catalog_is_damaged(),
         })
-    }
-
-    /// Checks each distinct tree once, and returns the volumes that are not clean.
-    fn check_volumes(&self, lost: &LostRanges) -> Result<Vec<(VolumeRecord, VolumeReport)>> {
-        let fs = &self.pool.fs;
-        let mut known = HashMap::<_, VolumeReport>::new();
-        let mut unclean = Vec::new();
-        for record in fs.volumes() {
-            let report = match known.get(&record.root) {
-                Some(report) => report.clone(),
-                None => match fs.check_volume(record.id, lost) {
-                    Ok(report) => report,
-                    // It has been deleted or rolled back since it was listed.
-                    Err(Error::Stale) => continue,
-                    Err(error) => return Err(error),
-                },
-            };
-            known.insert(record.root, report.clone());
-            if !report.is_clean() {
-                unclean.push((record, report));
-            }
-        }
-        Ok(unclean)
     }
 
     fn check_stored_index(&mut self) -> Result<()> {
@@ -143,7 +117,7 @@ impl Check<'_> {
         let mut remedy = Remedy::None;
         if is_anything_lost {
             self.discard(damage, consent)?;
-            if self.check_volumes(&damage.unreadable)?.is_empty() && !self.pool.blocks.totals().doubtful {
+            if self.pool.fs.check_volumes(&damage.unreadable)?.is_empty() && !self.pool.blocks.totals().doubtful {
                 remedy = Remedy::Cured;
             }
         }

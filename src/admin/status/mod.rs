@@ -88,6 +88,9 @@ pub struct Status {
     pub suspended: bool,
     #[serde(default)]
     pub partial_snapshots: Vec<PartialSnapshot>,
+    /// How much more could be written after `rebalance`, or 0 if none is advised.
+    #[serde(default)]
+    pub rebalance_gain_bytes: u64,
 }
 
 /// A snapshot that is being received, or whose transfer was cut.
@@ -113,7 +116,7 @@ pub fn word(value: &impl Serialize) -> String {
 fn live_savings(volumes: &[VolumeRecord]) -> Savings {
     let mut savings = Savings::default();
     for volume in volumes.iter().filter(|volume| volume.is_live()) {
-        savings.add(volume.savings);
+        savings += volume.usage.savings;
     }
     savings
 }
@@ -154,12 +157,16 @@ impl Pool {
             .notices
             .extend(notices::of_partials(&status.partial_snapshots, &target));
         let (used_bytes, free_bytes) = self.usage();
-        status.advice.extend(self.advice_on_room(free_bytes));
+        match self.advice_on_balance() {
+            Some(advice) => status.advice.push(advice),
+            None => status.advice.extend(self.advice_on_room(free_bytes)),
+        }
         let savings = live_savings(&volumes);
         let live = volumes.iter().filter(|volume| volume.is_live()).count();
         Status {
             used_bytes,
             free_bytes,
+            rebalance_gain_bytes: self.rebalance_gain_bytes(),
             reclaimable_bytes: self.blocks.dead_bytes(),
             compression_saved_bytes: savings.compressed_bytes,
             // A duplicate whose original has gone saves nothing any more.

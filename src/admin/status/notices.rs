@@ -132,6 +132,11 @@ impl Pool {
                  --accept-rollback opens the newest commit in which it can"
             ));
         }
+        if self.fs.erasure().from.is_some() {
+            notices.push(format!(
+                "purged files are still on the shards as waste. To erase them: shardfs gc {target}"
+            ));
+        }
         let obstacles = self.waits.lock().obstacles();
         for (task, obstacle) in obstacles {
             notices.push(self.about_wait(task, &obstacle, target));

@@ -19,7 +19,6 @@ use crate::clock;
 use crate::error::{Context, Error, Result};
 use crate::flow::Flow;
 use crate::fs::lull::{COMMIT_DELAY, QUIET_TIME};
-use crate::fs::period::Schedule;
 use crate::ids::SegmentNo;
 
 /// How often a commit is tried while the pool is suspended. That takes no request until the shards are back.
@@ -305,7 +304,7 @@ impl Duty for Scheduler {
 
     fn round(&mut self, pool: &Pool) -> Option<Duration> {
         let now = jiff::Timestamp::now();
-        if pool.fs.schedule() == Schedule::default() || pool.set.check_writable().is_err() {
+        if !pool.fs.has_schedules() || pool.set.check_writable().is_err() {
             return None;
         }
         let outcome = take_scheduled_snapshots(pool, now);

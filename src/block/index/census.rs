@@ -4,26 +4,21 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use tempfile::TempDir;
-
 use super::counts::Basis;
 use super::pages::Pages;
+use super::scratch::{SPILL_BYTES, Scratch, spill};
 use super::store::Store;
 use super::tally::Tally;
 use crate::block::Blocks;
-use crate::block::address::{ADDR_LIMIT, BlockRef};
+use crate::block::address::BlockRef;
 use crate::block::ranges::{covers, push_joined};
 use crate::block::table::Entry;
-use crate::error::{Context, Error, Result};
-
-/// A count moves to disk whenever it has grown to this.
-const SPILL_BYTES: usize = 48 << 20;
+use crate::error::{Error, Result};
 
 /// References that have been met so far.
 pub struct Census<'a> {
     blocks: &'a Blocks,
-    pages: Pages,
-    scratch: Option<TempDir>,
+    scratch: Scratch,
     /// Addresses with at least one reference.
     referenced_bytes: u64,
     /// A root or a node could not be read.
@@ -95,16 +90,13 @@ impl Census<'_> {
     /// Counts one reference.
     pub fn visit(&mut self, block: BlockRef) -> Result<Reference> {
         let before = self.referenced_bytes;
-        self.pages.update(block.range(), |part, count| {
+        self.scratch.pages.update(block.range(), |part, count| {
             if count == 0 {
                 self.referenced_bytes += part.end - part.start;
             }
             count.saturating_add(1)
         })?;
-        if self.pages.weight_bytes > SPILL_BYTES {
-            self.open_scratch_store()?;
-            spill(&mut self.pages)?;
-        }
+        self.scratch.bound_memory(self.blocks)?;
         Ok(if self.referenced_bytes > before {
             Reference::First
         } else {
@@ -112,39 +104,9 @@ impl Census<'_> {
         })
     }
 
-    /// Gives the pages a store in a temporary directory, unless they have one.
-    fn open_scratch_store(&mut self) -> Result<()> {
-        if self.scratch.is_none() {
-            let scratch = tempfile::tempdir().context("cannot make a temporary directory")?;
-            let scratch = self.scratch.insert(scratch);
-            self.pages.store = Some(Store::open(scratch.path(), self.blocks.set.keys().index_hasher())?);
-        }
-        Ok(())
-    }
-
     /// Notes that some references cannot be read.
     pub fn note_gap(&mut self) {
         self.has_gaps = true;
-    }
-
-    /// How many references to the block have been met.
-    pub fn count(&mut self, block: BlockRef) -> Result<u32> {
-        let mut least = u32::MAX;
-        self.pages.look(block.range(), |_, count| least = least.min(count))?;
-        Ok(least)
-    }
-
-    /// How many bytes have no references beyond those that were counted here.
-    pub fn exclusive_bytes(&self) -> Result<u64> {
-        let mut bytes = 0;
-        self.pages.scan(0..ADDR_LIMIT, |range, met| {
-            self.blocks.counts.lock().look(range, |part, count| {
-                if count <= met {
-                    bytes += part.end - part.start;
-                }
-            });
-        })?;
-        Ok(bytes)
     }
 
     /// Shows `visit` each stored range whose count is not 1. Returns the proof if the count is complete.
@@ -159,7 +121,7 @@ impl Census<'_> {
             };
             for run in map.runs() {
                 let mut parts = Vec::new();
-                self.pages.look(run, |part, count| parts.push((part, count)))?;
+                self.scratch.pages.look(run, |part, count| parts.push((part, count)))?;
                 for (part, count) in parts {
                     if count > 0 {
                         found_bytes += part.end - part.start;
@@ -169,9 +131,7 @@ impl Census<'_> {
                     }
                 }
             }
-            if self.pages.weight_bytes > SPILL_BYTES {
-                spill(&mut self.pages)?;
-            }
+            self.scratch.shed_if_heavy()?;
         }
         let every_reference_is_stored = found_bytes == self.referenced_bytes;
         if self.has_gaps || !every_reference_is_stored {
@@ -271,21 +231,11 @@ impl Census<'_> {
     }
 }
 
-/// Moves the pages to their store, if they have one.
-fn spill(pages: &mut Pages) -> Result<()> {
-    if let Some(store) = pages.store.clone() {
-        store.write(&pages.take_dirty(), None)?;
-        pages.shed();
-    }
-    Ok(())
-}
-
 impl Blocks {
     pub fn census(&self) -> Census<'_> {
         Census {
             blocks: self,
-            pages: Pages::new(0, None),
-            scratch: None,
+            scratch: Scratch::new(0),
             referenced_bytes: 0,
             has_gaps: false,
         }

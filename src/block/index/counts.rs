@@ -5,7 +5,9 @@
 use std::fmt::Display;
 use std::iter;
 use std::ops::Range;
+use std::sync::{Arc, Weak};
 
+use parking_lot::Mutex;
 use siphasher::sip::SipHasher13;
 
 use super::census::CompleteCensus;
@@ -44,6 +46,8 @@ pub struct Counts {
     must_save: bool,
     /// Why the store is no longer written.
     pub trouble: Option<String>,
+    /// Those who must know how the counts stood when they began. Usually there is none.
+    followers: Vec<Weak<Mutex<Vec<Change>>>>,
 }
 
 /// What a set of counts rests on.
@@ -122,6 +126,7 @@ impl Counts {
             saved: None,
             must_save: false,
             trouble: None,
+            followers: Vec::new(),
         }
     }
 
@@ -260,8 +265,27 @@ impl Counts {
         if let Err(error) = updated {
             self.doubt(&error);
         }
+        self.tell_followers(&range, by);
         self.add_to_journal(range, by);
         found
+    }
+
+    /// A list that gets every change from now on, until it is dropped.
+    pub(super) fn follow(&mut self) -> Arc<Mutex<Vec<Change>>> {
+        let changes = Arc::default();
+        self.followers.push(Arc::downgrade(&changes));
+        changes
+    }
+
+    fn tell_followers(&mut self, range: &Range<u64>, by: i8) {
+        self.followers.retain(|follower| follower.strong_count() > 0);
+        for changes in self.followers.iter().filter_map(Weak::upgrade) {
+            changes.lock().push(Change {
+                start: range.start,
+                len: range.end - range.start,
+                by,
+            });
+        }
     }
 
     fn add_to_journal(&mut self, range: Range<u64>, by: i8) {
@@ -292,19 +316,26 @@ impl Counts {
         }
     }
 
+    /// Shows `visit` each stretch whose count is not 1. It is for a reader of the whole pool, which must not fill memory:
+    /// only a commit drops pages from there, and a reader may never cause one.
+    pub(super) fn glance(&mut self, range: Range<u64>, mut visit: impl FnMut(Range<u64>, u32)) -> Result<()> {
+        if self.pages.weight_bytes >= HEAVY_BYTES / 2 {
+            return self.pages.scan(range, visit);
+        }
+        self.pages.look(range, |part, count| {
+            if count != 1 {
+                visit(part, count);
+            }
+        })
+    }
+
     /// False only if no byte of the range has a second reference.
     pub fn may_be_shared(&mut self, range: Range<u64>) -> bool {
         if self.doubtful {
             return true;
         }
         let mut is_shared = false;
-        let visit = |_, count| is_shared |= count > 1;
-        // Only a commit drops pages from memory, and a reader of the whole pool may never cause one.
-        let outcome = if self.pages.weight_bytes < HEAVY_BYTES / 2 {
-            self.pages.look(range, visit)
-        } else {
-            self.pages.scan(range, visit)
-        };
+        let outcome = self.glance(range, |_, count| is_shared |= count > 1);
         is_shared || outcome.is_err()
     }
 

@@ -129,6 +129,12 @@ impl DedupIndex {
         })
     }
 
+    pub fn delete(self) {
+        if let Some(path) = self.path {
+            fs::remove_file(path).ignore_because("the next opening rebuilds the index without it");
+        }
+    }
+
     /// The file offset and the bytes of a fingerprint's bucket.
     fn bucket(&self, fingerprint: u64) -> io::Result<(u64, [u8; BUCKET_LEN])> {
         let at = bucket_of(fingerprint, self.buckets) * BUCKET_LEN as u64;

@@ -6,5 +6,7 @@ pub(super) mod counts;
 pub mod dedup;
 mod load;
 mod pages;
+mod scratch;
 pub mod store;
+pub mod supposed;
 mod tally;

@@ -107,6 +107,7 @@ impl Blocks {
             promised_bytes: 0.into(),
             hastened: Mutex::default(),
             collectable: Mutex::default(),
+            incoming: Mutex::default(),
             swept: Mutex::default(),
             short_from: Mutex::default(),
             announced_setbacks: Mutex::default(),

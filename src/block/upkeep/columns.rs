@@ -1,6 +1,7 @@
-//! Puts whole columns on shards: on a stale one that has missed them, or on another when one leaves.
+//! Puts whole columns on shards: on a stale one that has missed them, or on another, to leave or for balance.
 //! The table names a column's new shard only on proof that it has it, and a shard leaves only once no table names it.
 
+use std::collections::BTreeSet;
 use std::slice;
 use std::sync::Arc;
 
@@ -29,6 +30,14 @@ pub struct Transfer<'a> {
     pub to: Slot,
     pub meter: Arc<Meter>,
     pub pace: Pace<'a>,
+}
+
+/// What came of moving a column for balance.
+pub enum Shifted {
+    /// It has moved, or its segment has been compacted away.
+    Settled,
+    /// It stays, since these shards gave no answer for part of it.
+    Waiting(BTreeSet<Slot>),
 }
 
 /// What has become of a shard that no segment names any more.
@@ -173,6 +182,41 @@ impl Blocks {
         commits.commit_changes()?;
         // With a new head for each move, a copy of the target from before it shows as out of date.
         self.set.publish_amendments()
+    }
+
+    /// Moves a column between two shards that both stay, and deletes the original as a sweep would.
+    /// The caller has the one turn to move columns.
+    pub fn shift_column(&self, transfer: Transfer, commits: &dyn Commits) -> Result<Shifted> {
+        let Transfer { entry, from, to, .. } = transfer;
+        {
+            // A sweep that has judged the target's files already ends first.
+            let _maintenance = self.maintenance.lock();
+            *self.incoming.lock() = Some((entry.segment.number, to));
+        }
+        let outcome = self.supply_and_commit(transfer, commits);
+        *self.incoming.lock() = None;
+        let has_moved = self
+            .segment(entry.segment.number)
+            .is_some_and(|now| now.shards.contains(&to));
+        if outcome.is_err() || !has_moved {
+            // What either shard has no use for is left to a sweep, which is now due on every shard.
+            self.swept.lock().clear();
+            return outcome;
+        }
+        self.sweep_file(from, &entry.segment, commits)?;
+        outcome
+    }
+
+    fn supply_and_commit(&self, transfer: Transfer, commits: &dyn Commits) -> Result<Shifted> {
+        match self.supply_column(transfer, commits)? {
+            Some(Supplied::Whole(proof)) => {
+                self.set.announce_move()?;
+                self.commit_move(proof, commits)?;
+                Ok(Shifted::Settled)
+            }
+            Some(Supplied::Waiting(part)) => Ok(Shifted::Waiting(part.awaited)),
+            None => Ok(Shifted::Settled),
+        }
     }
 
     /// Takes a shard out of the pool, or makes it the spare that it was. Fails if any segment still names it.

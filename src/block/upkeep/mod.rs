@@ -18,7 +18,7 @@
 //! | a dropped segment's files | `delete_dropped` | `Published`; no reader; not kept for a commit |
 //! | a copy that failed | `copy` | no table has ever named it |
 //! | a file that a crash or an absence left | `sweep` | `Standing::Dead` |
-//! | a column that has moved to another shard | `sweep` | `Standing::MovedOff`, and `moves_are_final` |
+//! | a column that has moved to another shard | `sweep`, `sweep_file` | `Standing::MovedOff`, and `moves_are_final` |
 //! | either, on a full shard that returns | `sweep_returning` | the same. It is too full for a head, so none goes out first. |
 //! | dead stripes, where no copy fits | `punch` | certain counts; `Published`; no reader; not kept, and not the tip's |
 //! | dead stripes, where no head fits | `find_waste` | `DeadRanges`; not in `ranges_that_could_revive`; not kept |

@@ -140,6 +140,15 @@ impl Group {
         self.entries.iter().map(|entry| entry.footprint()).sum()
     }
 
+    /// What each of its files would lose if users' data needed the room.
+    pub fn collectable_bytes(&self) -> u64 {
+        if self.live_bytes == 0 || Policy::FOR_DATA.wants_group(self) {
+            self.waste_bytes
+        } else {
+            0
+        }
+    }
+
     fn file_bytes(&self) -> u64 {
         self.entries.iter().map(|entry| entry.file_len).sum()
     }
@@ -376,10 +385,11 @@ impl Blocks {
         known.as_of = as_of;
         known.bytes.clear();
         for entry in self.deletable(entries) {
-            let group = self.group_of(entry.clone());
-            if group.live_bytes == 0 || Policy::FOR_DATA.wants_group(&group) {
-                credit(&mut known.bytes, &entry.segment, group.waste_bytes);
-            }
+            credit(
+                &mut known.bytes,
+                &entry.segment,
+                self.group_of(entry.clone()).collectable_bytes(),
+            );
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::backend::disk::Disk;
 use crate::block::Blocks;
 use crate::clock;
 use crate::coding::layout::Segment;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::Slot;
 use crate::shards::head::{HEAD_FILE, Member, Role};
 use crate::shards::health::Watch;
@@ -31,7 +31,8 @@ pub(in crate::block) struct Occasion {
 
 /// What a file is to the shard that has it.
 enum Standing {
-    /// A commit that could be opened has it on this shard, or the head keeps it, or it is no segment's file.
+    /// A commit that could be opened has it on this shard, or the head keeps it, or it is arriving,
+    /// or it is no segment's file.
     Needed,
     /// Every commit that could be opened and names it has its column on another shard.
     MovedOff,
@@ -46,6 +47,26 @@ impl Blocks {
             .set
             .head(|head| head.members.iter().map(|member| member.slot).collect());
         self.sweep_shards(&slots, commits)
+    }
+
+    /// Fails unless the last sweep of each shard in service has listed it, and none may have been kept from a dead file.
+    pub fn check_swept(&self) -> Result<()> {
+        if self.set.head(|head| !head.annex.kept.is_empty()) {
+            return Err(Error::Failed(
+                "the pool keeps some files in doubt; see the notices in `shardfs status`".into(),
+            ));
+        }
+        for (member, health) in self.set.members() {
+            let last = self.swept.lock().get(&member.slot).copied();
+            let is_swept = last.is_some_and(|last| last.retry_at.is_none() && last.setbacks == health.setbacks);
+            if health.writable().is_some() && !is_swept {
+                return Err(Error::Unanswered(format!(
+                    "shard {} could not be swept",
+                    self.set.name_of(member.slot)
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// Sweeps the shards that have returned, or on which a move or a deletion may have left files.
@@ -140,6 +161,23 @@ impl Blocks {
         Ok(())
     }
 
+    /// Sweeps just one file off a shard, which spares listing it.
+    pub(super) fn sweep_file(&self, slot: Slot, segment: &Segment, commits: &dyn Commits) -> Result<()> {
+        let maintenance = self.maintenance.lock();
+        self.make_table_final(&maintenance, commits)?;
+        let needless = self.needless(&maintenance, slot, &[segment.file_name()]);
+        match (self.set.watch(slot), self.set.writable(slot)) {
+            (Some(watch), Some(disk)) if !needless.is_empty() => {
+                self.delete_needless(&maintenance, &watch, &disk, needless)
+            }
+            _ => {
+                // A whole sweep looks at it again.
+                self.swept.lock().remove(&slot);
+                Ok(())
+            }
+        }
+    }
+
     fn delete_needless(&self, _: &Maintenance, watch: &Watch, disk: &Arc<Disk>, needless: Vec<String>) -> Result<()> {
         if needless.is_empty() {
             return Ok(());
@@ -184,7 +222,7 @@ impl Blocks {
         let Some(number) = Segment::number_in(name) else {
             return Standing::Needed;
         };
-        if self.set.head(|head| head.annex.keeps_stray(number)) {
+        if self.set.head(|head| head.annex.keeps_stray(number)) || *self.incoming.lock() == Some((number, slot)) {
             return Standing::Needed;
         }
         let log = self.log.lock();

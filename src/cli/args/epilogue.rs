@@ -95,13 +95,24 @@ pub const SNAPSHOT_CREATE: &str = epilogue! { plain,
 
 pub const SNAPSHOT_LIST: &str = epilogue! { plain,
     "List names and times for a script" => ["snapshot list /data --json"],
+    "See which snapshots hold the space" => ["snapshot list /data --space"],
 };
 
 pub const SNAPSHOT_DELETE: &str = epilogue! { plain,
-    "See what deleting a snapshot would free, then delete it" => [
-        "snapshot delete /data monday --dry-run",
-        "snapshot delete /data monday",
+    "See what deleting two snapshots would free, then delete them" => [
+        "snapshot delete /data monday tuesday --dry-run",
+        "snapshot delete /data monday tuesday",
     ],
+};
+
+pub const SNAPSHOT_HOLD: &str = epilogue! {
+    plain,
+    "Keep an automatic snapshot beyond its time" => ["snapshot hold /data auto-monthly-2026-01"],
+};
+
+pub const SNAPSHOT_RELEASE: &str = epilogue! {
+    plain,
+    "Let it be pruned again" => ["snapshot release /data auto-monthly-2026-01"],
 };
 
 pub const SNAPSHOT_ROLLBACK: &str = epilogue! { plain,
@@ -121,6 +132,7 @@ pub const SNAPSHOT_DIFF: &str = epilogue! { plain,
 pub const SNAPSHOT_SCHEDULE: &str = epilogue! { plain,
     "Keep a day of hourly snapshots and a week of daily ones" => ["snapshot schedule /data --hourly 24 --daily 7"],
     "Show the schedule" => ["snapshot schedule /data"],
+    "Give a clone its own" => ["snapshot schedule /data --clone staging --daily 7"],
 };
 
 pub const HISTORY: &str = epilogue! { plain,
@@ -140,6 +152,7 @@ pub const CLONE_CREATE: &str = epilogue! { plain,
 
 pub const CLONE_LIST: &str = epilogue! { plain,
     "List names and times for a script" => ["clone list /data --json"],
+    "See which clones hold the space" => ["clone list /data --space"],
 };
 
 pub const CLONE_DELETE: &str = epilogue! { plain,
@@ -169,6 +182,30 @@ pub const RECEIVE: &str = epilogue! { plain,
 
 pub const GC: &str = epilogue! { plain,
     "Get the space of a snapshot back at once" => ["snapshot delete /data monday", "gc /data"],
+};
+
+pub const PURGE: &str = epilogue! {
+    plain,
+    "See what purging a download would do" => ["purge /data /downloads/big.iso --dry-run"],
+    "Do it, and erase the bytes" => ["purge /data /downloads/big.iso --yes", "gc /data"],
+};
+
+pub const QUOTA: &str = epilogue! {
+    plain,
+    "Limit a clone" => ["quota /data 500G --clone timemachine"],
+    "Show the main tree's limit and use, and then lift the limit" => ["quota /data", "quota /data none"],
+};
+
+pub const SET: &str = epilogue! {
+    plain,
+    "Compress from now on, and stop looking for duplicates" => ["set /data --compress zstd --no-dedup"],
+    "Show the settings" => ["set /data"],
+};
+
+pub const PASSPHRASE: &str = epilogue! {
+    plain,
+    "Type a new passphrase" => ["passphrase /srv/pool"],
+    "Take both from files" => ["passphrase /srv/pool --passphrase-file old --new-passphrase-file new"],
 };
 
 pub const DEFRAG: &str = epilogue! { plain,
@@ -204,6 +241,11 @@ pub const SHARD_REPLACE: &str = epilogue! { plain,
 
 pub const SHARD_CANCEL: &str = epilogue! { plain,
     "Keep a disk that had only a loose cable, and send its spare back" => ["shard cancel /data /mnt/d3"],
+};
+
+pub const REBALANCE: &str = epilogue! {
+    plain,
+    "Add a disk to a full pool, and make its space usable" => ["shard add /data /mnt/d7", "rebalance /data --rate 100M"],
 };
 
 pub const RESTRIPE: &str = epilogue! { plain,

@@ -5,6 +5,7 @@ mod epilogue;
 mod pool;
 mod repair;
 mod replica;
+mod space;
 mod volume;
 
 use std::ffi::OsString;
@@ -16,7 +17,8 @@ pub use self::epilogue::{EXAMPLES_HEADING, EXIT_STATUS_HEADING};
 pub use self::pool::{ImportArgs, InitArgs, MountArgs, StatusArgs, UnmountArgs, parse_cache_dir};
 pub use self::repair::{DefragArgs, ExtractArgs, FsckArgs, ReplaceArgs, RestripeArgs, ScrubArgs, ShardCommand};
 pub use self::replica::{ReceiveArgs, ReplicateArgs, SendArgs};
-pub use self::volume::{CloneCommand, CreateCloneArgs, DeleteSnapshotArgs, DiffArgs, SnapshotCommand};
+pub use self::space::{Limit, PassphraseArgs, PurgeArgs, QuotaArgs, RebalanceArgs, SetArgs};
+pub use self::volume::{CloneCommand, CreateCloneArgs, DeleteSnapshotArgs, DiffArgs, HoldArgs, SnapshotCommand};
 use super::print::Style;
 use crate::text;
 
@@ -150,14 +152,51 @@ pub enum Command {
 
     /// Reclaim free space now, and wait for it
     ///
-    /// Gives the space of deleted files, snapshots and clones back to the disks.
+    /// Gives the space of deleted files, snapshots and clones back to the disks. After a purge it also erases the
+    /// purged bytes, which may rewrite all that has been stored since the file was made.
     #[command(after_long_help = epilogue::GC)]
     Gc {
         #[arg(help = TARGET_HELP)]
         target: PathBuf,
+        /// Leave no deleted byte on any shard, though that may rewrite most of the pool
+        #[arg(long)]
+        erase: bool,
         #[command(flatten)]
         output: OutputArgs,
     },
+
+    /// Remove a file or directory from every snapshot
+    ///
+    /// The live tree and the clones are left alone, and so is everything else in the snapshots. A file goes under
+    /// every name that it has had. Of a directory, what is below it goes. The report names the places that keep
+    /// something. If any of the snapshots is held, nothing is purged.
+    ///
+    /// Run gc afterwards, which erases the bytes from the shards.
+    #[command(after_long_help = epilogue::PURGE)]
+    Purge(PurgeArgs),
+
+    /// Show or set the limit on the file data of the main tree or a clone
+    ///
+    /// It counts the bytes in the live files, less holes, before compression and sharing. Snapshots do not count.
+    /// A write beyond it fails with EDQUOT, deleting always works, and df there shows the limit.
+    ///
+    /// With the first limit the pool gains the feature "rules", which shardfs 1.0 refuses.
+    #[command(after_long_help = epilogue::QUOTA)]
+    Quota(QuotaArgs),
+
+    /// Show or change how new data is written
+    ///
+    /// Whatever is not named stays as it is. What is stored already is not rewritten, and stays readable.
+    #[command(after_long_help = epilogue::SET)]
+    Set(SetArgs),
+
+    /// Change the pool's passphrase, or add one
+    ///
+    /// No data is rewritten, and the key stays the same. So the key file still opens the pool, and so does an earlier
+    /// passphrase with a copy of a label from its time. After a crash, either the old or the new passphrase works.
+    /// A shard that is away gets the new one when it is back.
+    #[command(after_long_help = epilogue::PASSPHRASE)]
+    Passphrase(PassphraseArgs),
 
     /// Rewrite scattered files so that they read fast from disks that seek
     ///
@@ -191,6 +230,14 @@ pub enum Command {
     /// Each command waits until its work is done, and the pool may stay in use meanwhile.
     #[command(subcommand, after_long_help = epilogue::SHARD)]
     Shard(ShardCommand),
+
+    /// Move data onto emptier shards, so that their space can be used
+    ///
+    /// Each stripe needs K+M shards with room, so one new disk beside full ones adds nothing until some data has
+    /// moved to it. This copies as little as it can. The pool may stay in use, and snapshots and clones go on sharing
+    /// their blocks. status says when it would help.
+    #[command(after_long_help = epilogue::REBALANCE)]
+    Rebalance(RebalanceArgs),
 
     /// Rewrite a pool with another geometry or codec
     ///

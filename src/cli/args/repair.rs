@@ -57,7 +57,8 @@ pub struct DefragArgs {
 pub enum ShardCommand {
     /// Add a shard to a pool
     ///
-    /// This adds space and keeps the geometry. To widen the stripes as well, run restripe afterwards.
+    /// This adds space and keeps the geometry. If the other shards are too full for that space to be
+    /// used, it says so, and rebalance mends that. To widen the stripes as well, run restripe afterwards.
     #[command(after_long_help = epilogue::SHARD_ADD)]
     Add {
         #[arg(help = TARGET_HELP)]

@@ -30,15 +30,30 @@ pub enum SnapshotCommand {
         target: PathBuf,
         #[arg(long, help = CLONE_HELP)]
         clone: Option<OsString>,
+        /// Show what each holds in all, and what it alone holds
+        #[arg(long)]
+        space: bool,
         #[command(flatten)]
         output: OutputArgs,
     },
 
-    /// Delete a snapshot
+    /// Delete snapshots
     ///
-    /// Frees the blocks that nothing else shares. Clones made from the snapshot are not affected.
+    /// Frees the blocks that nothing else shares. Clones made from them are not affected. If any is held, or does not
+    /// exist, none is deleted.
     #[command(after_long_help = epilogue::SNAPSHOT_DELETE)]
     Delete(DeleteSnapshotArgs),
+
+    /// Keep a snapshot from being deleted, pruned or purged
+    ///
+    /// A clone with a held snapshot cannot be deleted either. The pool gains the feature "rules", which shardfs 1.0
+    /// refuses.
+    #[command(after_long_help = epilogue::SNAPSHOT_HOLD)]
+    Hold(HoldArgs),
+
+    /// End a snapshot's hold
+    #[command(after_long_help = epilogue::SNAPSHOT_RELEASE)]
+    Release(HoldArgs),
 
     /// Return the live tree to a snapshot
     ///
@@ -61,6 +76,8 @@ pub enum SnapshotCommand {
     ///
     /// While the pool is mounted, a snapshot is taken once in each period, and the newest N are kept. 0 turns a
     /// period off, and a period that is not named stays as it is. With no flags, this shows the schedule.
+    ///
+    /// Each clone has a schedule of its own. With the first, the pool gains the feature "rules", which shardfs 1.0 refuses.
     #[command(after_long_help = epilogue::SNAPSHOT_SCHEDULE)]
     Schedule(ScheduleArgs),
 }
@@ -69,15 +86,26 @@ pub enum SnapshotCommand {
 pub struct DeleteSnapshotArgs {
     #[arg(help = TARGET_HELP)]
     pub target: PathBuf,
-    /// The snapshot to delete
-    pub name: OsString,
+    /// The snapshots to delete
+    #[arg(value_name = "NAME", required = true)]
+    pub names: Vec<OsString>,
     #[arg(long, help = CLONE_HELP)]
     pub clone: Option<OsString>,
-    /// Only report how much it would free
+    /// Only report how much they would free together
     #[arg(long)]
     pub dry_run: bool,
     #[command(flatten)]
     pub output: OutputArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct HoldArgs {
+    #[arg(help = TARGET_HELP)]
+    pub target: PathBuf,
+    /// The snapshot
+    pub name: OsString,
+    #[arg(long, help = CLONE_HELP)]
+    pub clone: Option<OsString>,
 }
 
 #[derive(Debug, Args)]
@@ -98,6 +126,8 @@ pub struct DiffArgs {
 pub struct ScheduleArgs {
     #[arg(help = TARGET_HELP)]
     pub target: PathBuf,
+    #[arg(long, help = CLONE_HELP)]
+    pub clone: Option<OsString>,
     /// Keep N hourly snapshots
     #[arg(long, value_name = "N")]
     pub hourly: Option<u32>,
@@ -125,6 +155,9 @@ pub enum CloneCommand {
     List {
         #[arg(help = TARGET_HELP)]
         target: PathBuf,
+        /// Show what each holds in all, and what it alone holds, with its snapshots
+        #[arg(long)]
+        space: bool,
         #[command(flatten)]
         output: OutputArgs,
     },

@@ -2,13 +2,14 @@
 //! does no harm. Each refuses what is impossible by itself before it changes anything, with `Error::Invalid`. Whether
 //! they fit together is for `vet` to find.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use super::Arriving;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require};
 use crate::flow::Flow;
 use crate::fs::acl::{ACCESS, Acl, DEFAULT};
 use crate::fs::data::SHARE_BYTES;
+use crate::fs::inodes::InodeSet;
 use crate::fs::items::{
     DirEntry, EntryNo, FILE_SIZE_LIMIT, FileFlags, Inode, InodeNo, Kind, NAME_LIMIT, SYMLINK_LIMIT, XATTR_LIMIT,
     is_valid_name,
@@ -19,6 +20,7 @@ use crate::fs::records::{Counters, VolumeId};
 use crate::fs::{Cost, Txn};
 use crate::shards::label::Feature;
 use crate::tree::OnCold;
+use crate::tree::node::Key;
 use crate::wire;
 
 /// An entry's number is an offset for `readdir`, which is signed.
@@ -32,19 +34,6 @@ pub(super) fn limits(counters: Counters) -> Counters {
         inode: InodeNo(counters.inode.0.midpoint(1 << InodeNo::BITS)),
         entry: EntryNo(counters.entry.0.midpoint(ENTRY_LIMIT)),
         ..counters
-    }
-}
-
-/// Fails with `Invalid` unless `holds`.
-#[expect(
-    clippy::fn_params_excessive_bools,
-    reason = "as in `assert!`, the argument is the condition itself"
-)]
-pub(super) fn require(holds: bool, otherwise: &str) -> Result<()> {
-    if holds {
-        Ok(())
-    } else {
-        Err(Error::Invalid(otherwise.into()))
     }
 }
 
@@ -102,6 +91,9 @@ impl Txn<'_> {
             copied_from: old.copied_from,
             ..new
         };
+        // The type may have changed, and with it whether the bytes count.
+        self.usage.count(&old, -old.allocated.cast_signed());
+        self.usage.count(&inode, inode.allocated.cast_signed());
         self.put_inode(number, &inode)
     }
 
@@ -148,20 +140,35 @@ impl Arriving<'_> {
         )
     }
 
+    fn first_key(&self, keys: RangeInclusive<Key>) -> Result<Option<Key>> {
+        let mut first = None;
+        self.fs.view(self.volume)?.scan(keys, |key, _| {
+            first = Some(key);
+            Ok(Flow::Stop)
+        })?;
+        Ok(first)
+    }
+
     /// A sender counts the files that were deleted while open as absent from the base.
     pub(super) fn remove_orphans(&self) -> Result<()> {
-        loop {
-            let mut first = None;
-            self.fs
-                .view(self.volume)?
-                .scan(InodeNo::ORPHANS.keys(Kind::Orphan), |key, _| {
-                    first = Some(InodeNo(key.offset));
-                    Ok(Flow::Stop)
-                })?;
-            let Some(orphan) = first else { return Ok(()) };
-            self.remove_file(orphan)?;
-            self.edit(Cost::Adds(0), |txn| txn.remove(orphan.orphan_key()))?;
+        while let Some(key) = self.first_key(InodeNo::ORPHANS.keys(Kind::Orphan))? {
+            self.remove_file(InodeNo(key.offset))?;
+            self.edit(Cost::Adds(0), |txn| txn.remove(key))?;
         }
+        Ok(())
+    }
+
+    pub(super) fn remove_files(&self, inodes: &InodeSet) -> Result<()> {
+        for keys in inodes.keys() {
+            while let Some(key) = self.first_key(keys.clone())? {
+                require(
+                    key == InodeNo(key.object).key(Kind::Inode, 0),
+                    "the base has an item without a file",
+                )?;
+                self.remove_file(InodeNo(key.object))?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes a file, or changes its attributes. Bytes beyond its new size go.
@@ -169,7 +176,7 @@ impl Arriving<'_> {
         self.check_number(number)?;
         check_attributes(&inode)?;
         if inode.flags != FileFlags::NONE {
-            self.fs.allow(Feature::FileFlags)?;
+            self.fs.allow(Feature::FileFlags, Cost::Alters)?;
         }
         self.edit(Cost::Adds(0), |txn| txn.set_arrived_inode(number, inode))
     }

@@ -2,17 +2,22 @@
 //! other, with a note of how far it has come, so a transfer can go on after a crash. Until it is whole it need not be
 //! consistent, and nothing shows it.
 //!
-//! `edits` builds it, `vet` checks it, and `publish` makes it a snapshot.
+//! `edits` builds it, `check::vet` checks it, and `publish` makes it a snapshot.
 
 mod edits;
+pub mod gaps;
 mod publish;
-mod vet;
+
+use super::records::{
+    Arrival, Counters, Family, Maker, Provenance, Purged, Rules, Ties, Usage, VolumeId, VolumeRecord,
+};
+use crate::guard::unlock;
+use std::sync::Arc;
 
 use super::catalog::Catalog;
-use super::check::LostRanges;
-use super::extent::{Extent, Savings};
+use super::check::{LostRanges, Vetted};
+use super::extent::Extent;
 use super::items::{Kind, Timestamp};
-use super::records::{Arrival, Counters, Family, Maker, Provenance, Ties, VolumeId, VolumeRecord};
 use super::snapshots::check_name;
 use super::ties::UnderWay;
 use super::{Cost, Fs};
@@ -24,8 +29,8 @@ use crate::tree::Tree;
 use crate::tree::node::Key;
 use crate::tree::walk::Met;
 
+use self::gaps::Gaps;
 pub use self::publish::Published;
-pub use self::vet::Vetted;
 
 /// What a sender says of a snapshot before its contents.
 #[derive(Clone, Debug)]
@@ -40,6 +45,7 @@ pub struct Announced {
     pub base: Option<SnapshotId>,
     /// Where the contents start, if they go on from a transfer that was cut.
     pub resumes_at: Option<Key>,
+    pub gaps: Gaps,
 }
 
 /// What becomes of a destination that has changed, and of a snapshot there whose name is wanted.
@@ -75,6 +81,8 @@ pub struct Arriving<'a> {
     announced: Announced,
     /// No inode or entry may have a number from these on.
     limits: Counters,
+    /// With more data than this, no deleting that is yet to arrive could bring it within the quota.
+    allowed_bytes: Option<u64>,
 }
 
 /// A snapshot that has partly arrived.
@@ -139,8 +147,7 @@ impl Fs {
         self.view(volume)?.tree.salvage(&self.nodes, &mut |met| {
             has_lost |= match met {
                 Met::Item(key, item) if Kind::of(key) == Some(Kind::Extent) => {
-                    let block = Extent::decode(key, item)?.block();
-                    block.is_some_and(|block| lost.touches(block.range()))
+                    lost.touches_extent(&Extent::decode(key, item)?)
                 }
                 Met::Item(..) => false,
                 Met::Gap(_, cause) => matches!(cause, Error::Lost(_) | Error::Corrupt(_)),
@@ -229,6 +236,9 @@ impl<'a> Reception<'a> {
                  not do. Send that base first, or let `shardfs replicate` find one"
             )));
         }
+        if let Some(base) = &base {
+            announced.gaps.check_fits(base)?;
+        }
         self.check_no_conflict(announced, base.as_ref())?;
         Ok(base)
     }
@@ -249,13 +259,40 @@ impl<'a> Reception<'a> {
             base,
             announced,
             limits: edits::limits(self.fs.counters()),
+            allowed_bytes: self.allowed_bytes(base)?,
         };
         arriving.remove_orphans()?;
+        // Once a frame has been noted this has been done, and the files that are there have been sent.
+        if arriving.announced.resumes_at.is_none_or(|key| key == Key::MIN) {
+            arriving.remove_files(&arriving.announced.gaps.afresh)?;
+        }
         Ok(arriving)
     }
 
+    /// The most data that the live tree may come to have: its quota, or what it has now if that is more.
+    fn quota_bytes(&self) -> Result<Option<u64>> {
+        let Some(family) = self.family() else { return Ok(None) };
+        Ok(self
+            .fs
+            .quota_if_any(family)?
+            .map(|(limit_bytes, used_bytes)| limit_bytes.max(used_bytes)))
+    }
+
+    fn allowed_bytes(&self, base: Option<VolumeId>) -> Result<Option<u64>> {
+        let Some(quota_bytes) = self.quota_bytes()? else {
+            return Ok(None);
+        };
+        let base_bytes = base.map_or(Ok(0), |base| self.fs.data_bytes(base))?;
+        Ok(Some(quota_bytes.saturating_add(base_bytes)))
+    }
+
     fn partial_to_resume(&self, announced: &Announced, key: Key) -> Result<VolumeId> {
-        let wanted = (announced.id, announced.source, announced.base, key);
+        let wanted = (
+            announced.id,
+            announced.gaps.resuming_as(announced.source),
+            announced.base,
+            key,
+        );
         match self.partial() {
             Some(Partial {
                 volume, id, arrival, ..
@@ -268,26 +305,26 @@ impl<'a> Reception<'a> {
 
     fn add_partial(&self, announced: &Announced, base: Option<VolumeId>) -> Result<VolumeId> {
         let fs = self.fs;
-        fs.allow(Feature::Receiving)?;
+        fs.allow(Feature::Receiving, Cost::Alters)?;
         let arrival = Arrival {
             into: self.into.clone(),
-            source: announced.source,
+            source: announced.gaps.resuming_as(announced.source),
             base: announced.base,
             reached: Key::MIN,
             received_bytes: 0,
         };
         fs.rearrange(Cost::Adds(0), |catalog| {
             let id = catalog.next_id()?;
-            let (root, savings) = match base {
+            let (root, usage) = match base {
                 Some(base) => {
                     let base = &catalog.volume(base)?.record;
-                    (base.root, base.savings)
+                    (base.root, base.usage)
                 }
                 None => {
                     // The volume gets a reference of its own, so this one is dropped in time.
                     let root = fs.break_off_on_error(Tree::empty().flush(&fs.nodes))?;
                     catalog.dying.push(root);
-                    (root, Savings::default())
+                    (root, Usage::NONE)
                 }
             };
             let record = VolumeRecord {
@@ -297,13 +334,21 @@ impl<'a> Reception<'a> {
                 name: announced.name.clone(),
                 created: announced.created,
                 root,
-                savings,
+                usage,
+                rules: Rules::default(),
+                mark: None,
                 former_id: None,
                 ties: Ties {
                     provenance: Provenance::Received(announced.id),
                     base_for: Vec::new(),
                     gave_way_to: announced.gave_way_to,
                     arrival: Some(Box::new(arrival)),
+                    purged: announced
+                        .gaps
+                        .own
+                        .as_ref()
+                        .map(|own| Arc::new(Purged::new(own.id, &own.inodes))),
+                    live_twin: None,
                 },
             };
             catalog.add(&fs.nodes, record)?;
@@ -313,6 +358,11 @@ impl<'a> Reception<'a> {
 }
 
 impl Arriving<'_> {
+    /// Fails with `Invalid` if the tree is not consistent. No view is held during a `pause`.
+    pub fn vet(&self, pause: &dyn Fn() -> Result<()>) -> Result<Vetted> {
+        self.fs.vet(self.base, self.volume, pause)
+    }
+
     /// Notes that all before `key` has been applied. The note is committed with it, or later.
     pub fn note_reached(&self, key: Key, more_bytes: u64) -> Result<()> {
         let fs = self.fs;
@@ -325,6 +375,18 @@ impl Arriving<'_> {
             }
         });
         fs.note_change(&mut state)?;
-        outcome
+        outcome?;
+        unlock(state);
+        self.check_within(self.allowed_bytes)
+    }
+
+    fn check_within(&self, limit_bytes: Option<u64>) -> Result<()> {
+        match limit_bytes {
+            Some(limit_bytes) if self.fs.data_bytes(self.volume)? > limit_bytes => Err(Error::Failed(format!(
+                "the snapshot {} has more data than the destination's quota allows; `shardfs quota` raises it",
+                quoted(&self.announced.name)
+            ))),
+            _ => Ok(()),
+        }
     }
 }

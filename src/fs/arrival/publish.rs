@@ -1,15 +1,16 @@
 //! Makes an arrived tree a snapshot, and the live tree too, in one commit. The old live tree goes only if it is empty,
 //! or a snapshot has its contents.
 
-use super::vet::Vetted;
 use super::{Announced, Arriving, OnConflict, Reception, Unchanged, quoted};
 use crate::block::address::BlockRef;
 use crate::error::{Error, Result};
 use crate::fs::Cost;
 use crate::fs::catalog::Catalog;
+use crate::fs::check::Vetted;
+use crate::fs::differences::Difference;
 use crate::fs::items::InodeNo;
 use crate::fs::records::{Family, Maker, Ties, VolumeId, VolumeRecord};
-use crate::fs::shown::{Replacement, Update};
+use crate::fs::shown::{Replacement, Update, Vanished};
 use crate::fs::snapshots::dated_name;
 use crate::ids::PeerId;
 use crate::tree::node::Key;
@@ -74,7 +75,7 @@ impl Reception<'_> {
             candidates.extend(snapshots.filter(|record| record.ties.base_for.contains(&source)));
         }
         for candidate in candidates {
-            if !fs.differences(Some(candidate.id), live.id, Key::MIN).any()? {
+            if candidate.is_twin_of(live.root) || !fs.differences(Some(candidate.id), live.id, Key::MIN).any()? {
                 return judged(Contents::SameAs(candidate.id));
             }
         }
@@ -145,12 +146,36 @@ impl Reception<'_> {
         })
     }
 
+    /// The names that the live tree has and its twin has lost to a purge. The mounts cannot learn those from the twin.
+    fn names_beyond_twin(&self, judged: Judged) -> Result<Vec<(InodeNo, Vec<u8>)>> {
+        let mut names = Vec::new();
+        if let Contents::SameAs(twin) = judged.contents
+            && self.fs.volume(twin)?.ties.purged.is_some()
+        {
+            let mut differences = self
+                .fs
+                .differences(Some(twin), self.fs.live_volume(judged.family)?, Key::MIN);
+            while let Some(files) = differences.next_files()? {
+                for dir in files.into_iter().filter(|file| file.old.is_some()) {
+                    for (difference, _) in dir.differences {
+                        if let Difference::Entry { new: Some(entry), .. } = difference {
+                            names.push((dir.number, entry.name));
+                        }
+                    }
+                }
+            }
+        }
+        Ok(names)
+    }
+
     /// Makes the snapshot appear, durably.
     pub fn publish(&self, arriving: Arriving, vetted: &Vetted) -> Result<Published> {
         let fs = self.fs;
         let base = arriving.base.map(|base| fs.volume(base)).transpose()?;
         let judge = |family| self.judge(family, arriving.announced.source, base.as_ref());
         let judged = self.family().map(judge).transpose()?;
+        arriving.check_within(self.quota_bytes()?)?;
+        let unlisted = judged.map_or(Ok(Vec::new()), |judged| self.names_beyond_twin(judged))?;
         let mut published = Published::default();
         let news = fs.rearrange(Cost::Adds(0), |catalog| {
             let arrived = catalog.volume(arriving.volume)?.record.clone();
@@ -175,6 +200,16 @@ impl Reception<'_> {
         })?;
         fs.set.work_bell().ring();
         self.tell(news);
+        if let Some(Judged { family, .. }) = judged
+            && let Some(mounts) = fs.mounts().filter(|_| !unlisted.is_empty())
+        {
+            let inodes = unlisted.iter().map(|(dir, _)| *dir).collect();
+            mounts.follow_vanished(&[Vanished {
+                volume: fs.live_volume(family)?,
+                names: unlisted,
+                inodes,
+            }]);
+        }
         fs.sync_change()?;
         Ok(published)
     }

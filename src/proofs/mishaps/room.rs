@@ -229,6 +229,7 @@ fn an_fsync_after_each_small_change_never_uses_up_a_full_pool() {
     pool.ask(Request::AddShard {
         shard: rig.shard(3),
         spare: false,
+        advise: true,
     })
     .unwrap();
     rig.assert_no_disk_ran_full();

@@ -167,6 +167,7 @@ impl Storm {
             0 | 2 | 4 | 6 if let Some((member, _)) = leaving => Request::CancelShard { shard: member.location },
             0 | 1 if may_grow => replace_shard(old, new),
             2 if may_grow => Request::AddShard {
+                advise: true,
                 shard: new,
                 spare: self.rng.bool(),
             },
@@ -190,7 +191,10 @@ impl Storm {
 
     fn administer(&mut self, pool: &Pool) {
         let request = self.pick_request(pool);
-        if matches!(request, Request::ReplaceShard { .. } | Request::AddShard { .. }) {
+        if matches!(
+            request,
+            Request::ReplaceShard { .. } | Request::AddShard { advise: true, .. }
+        ) {
             self.next_disk += 1;
         }
         may_fail(self.host.ask(request));

@@ -10,6 +10,7 @@ use crate::admin::replica::{End, Link};
 use crate::fs::diff::ChangeKind;
 use crate::fs::items::InodeNo;
 use crate::fs::period::Schedule;
+use crate::fs::records::Family;
 use crate::ids::PoolId;
 use crate::proofs::rig::{Rig, Setup, noise};
 
@@ -162,8 +163,8 @@ fn snapshots_are_matched_by_identity_and_never_deleted() {
 #[test]
 fn each_side_prunes_by_its_own_schedule_and_spares_the_base() {
     let [(rig, mut from), (_b, to)] = pair();
-    from.fs().set_schedule(Schedule([2, 0, 0, 0])).unwrap();
-    to.fs().set_schedule(Schedule([3, 0, 0, 0])).unwrap();
+    from.fs().set_schedule(Family::MAIN, Schedule([2, 0, 0, 0])).unwrap();
+    to.fs().set_schedule(Family::MAIN, Schedule([3, 0, 0, 0])).unwrap();
     let pass = |from: &Pool, hour: i64| {
         from.put("file", &noise(hour as u64, 100)).unwrap();
         run_hour(from, hour);
@@ -194,7 +195,7 @@ fn each_side_prunes_by_its_own_schedule_and_spares_the_base() {
 #[test]
 fn a_snapshot_that_has_partly_arrived_is_not_pruned_at_the_source() {
     let [(_a, from), (_b, to)] = pair();
-    from.fs().set_schedule(Schedule([1, 0, 0, 0])).unwrap();
+    from.fs().set_schedule(Family::MAIN, Schedule([1, 0, 0, 0])).unwrap();
     from.put("large", &noise(0, 900_000)).unwrap();
     run_hour(&from, 0);
     refused(

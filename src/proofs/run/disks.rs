@@ -81,7 +81,13 @@ impl Run {
 
     pub(super) fn add_shard(&mut self) {
         let shard = self.take_new_shard();
-        self.pool().ask(Request::AddShard { shard, spare: false }).unwrap();
+        self.pool()
+            .ask(Request::AddShard {
+                shard,
+                spare: false,
+                advise: true,
+            })
+            .unwrap();
     }
 
     pub(super) fn remove_shard(&mut self) {

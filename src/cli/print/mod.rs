@@ -1,6 +1,8 @@
 //! Prints replies, as text for people or as one JSON document. Names are escaped, and a reader that
 //! has gone is no error. Times are local and to the second in text, and stay exact and in UTC everywhere else.
 
+mod space;
+
 use std::env;
 use std::io::{self, ErrorKind, IsTerminal, Write};
 
@@ -8,6 +10,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde_json::json;
 
+use self::space::{purge_lines, quota_line, settings_lines, weighed_lines};
 use super::{exit, metrics};
 use crate::admin::replica::Replicated;
 use crate::admin::request::{Changed, Listed, Reply, Version};
@@ -60,9 +63,21 @@ pub fn reply(reply: &Reply, style: Style) -> Result<u8> {
 
 fn document(reply: &Reply) -> serde_json::Value {
     match reply {
-        Reply::Done => json!({}),
+        Reply::Done | Reply::Advice(_) => json!({}),
+        Reply::Purged(report) => json!(report),
+        Reply::Quota {
+            limit_bytes,
+            used_bytes,
+        } => json!({ "limit_bytes": limit_bytes, "used_bytes": used_bytes }),
+        Reply::Settings {
+            compression,
+            dedup_chunk_bytes,
+            confirm,
+        } => {
+            json!({ "compression": compression, "dedup_chunk_bytes": dedup_chunk_bytes, "confirm": confirm })
+        }
         Reply::Status(status) => json!(status),
-        Reply::Volumes(volumes) => json!(volumes),
+        Reply::Volumes(volumes) | Reply::Weighed { volumes, .. } => json!(volumes),
         Reply::Freed { freed_bytes } => json!({ "freed_bytes": freed_bytes }),
         Reply::Saved { snapshot } => json!({ "saved": snapshot }),
         Reply::Changes(changes) => json!(changes),
@@ -92,6 +107,21 @@ fn local_time(exact: &str, zone: &TimeZone) -> String {
 fn lines(reply: &Reply) -> Vec<String> {
     match reply {
         Reply::Done => Vec::new(),
+        Reply::Advice(lines) => lines.clone(),
+        Reply::Weighed {
+            volumes,
+            together_bytes,
+        } => weighed_lines(volumes, *together_bytes, &TimeZone::system()),
+        Reply::Purged(report) => purge_lines(report),
+        Reply::Quota {
+            limit_bytes,
+            used_bytes,
+        } => vec![quota_line(*limit_bytes, *used_bytes)],
+        Reply::Settings {
+            compression,
+            dedup_chunk_bytes,
+            confirm,
+        } => settings_lines(*compression, *dedup_chunk_bytes, *confirm),
         Reply::Status(status) => status_lines(status, &TimeZone::system()),
         Reply::Volumes(volumes) => volume_lines(volumes, &TimeZone::system()),
         Reply::Freed { freed_bytes } => vec![format!(
@@ -120,19 +150,19 @@ fn lines(reply: &Reply) -> Vec<String> {
     }
 }
 
-fn volume_lines(volumes: &[Listed], zone: &TimeZone) -> Vec<String> {
-    let line = |volume: &Listed| {
-        let note = if volume.replication_base {
-            "  (replication base)"
-        } else {
-            ""
-        };
-        format!(
-            "{}  {}{note}",
-            local_time(&volume.created, zone),
-            escape_text(&volume.name)
-        )
+/// A volume's name, and what keeps it.
+fn name_and_notes(volume: &Listed) -> String {
+    let held = if volume.held { "  (held)" } else { "" };
+    let base = if volume.replication_base {
+        "  (replication base)"
+    } else {
+        ""
     };
+    format!("{}{held}{base}", escape_text(&volume.name))
+}
+
+fn volume_lines(volumes: &[Listed], zone: &TimeZone) -> Vec<String> {
+    let line = |volume: &Listed| format!("{}  {}", local_time(&volume.created, zone), name_and_notes(volume));
     volumes.iter().map(line).collect()
 }
 
@@ -366,6 +396,9 @@ mod tests {
             created: EXACT.into(),
             automatic: true,
             replication_base: false,
+            held: false,
+            total_bytes: None,
+            unique_bytes: None,
         }];
         assert_eq!(
             volume_lines(&volumes, &berlin()),

@@ -1,16 +1,17 @@
-//! Checks that an arrived tree is consistent. Its base was, so it is enough that what differs from the base adds up:
-//! the counts of each inode, entries against links and names, and a way to the root from each directory that has moved.
-//! Extents and attributes need no check, since `edits` cannot make them wrong.
+//! Checks a tree by what differs from one that is known to be consistent. It is enough that the differences add up: the
+//! counts of each inode, entries against links and names, extents against their neighbours, and a way to the root from
+//! each directory that has moved. A tree that passes would pass the whole check too.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::Arriving;
-use super::edits::require;
-use crate::error::{Error, Result};
+use super::{Balance, Fact, LostRanges, Tally};
+use crate::error::{Error, Result, require};
 use crate::flow::Flow;
-use crate::fs::check::{Balance, Fact};
+use crate::fs::Fs;
 use crate::fs::differences::{inodes_at, key_after};
-use crate::fs::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, XATTR_LIMIT};
+use crate::fs::extent::Extent;
+use crate::fs::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, XATTR_LIMIT, split_xattr};
+use crate::fs::records::VolumeId;
 use crate::fs::view::View;
 use crate::tree::diff::Mismatch;
 use crate::tree::node::{Item, Key};
@@ -22,27 +23,19 @@ const DEPTH_LIMIT: usize = 1 << 16;
 /// The most directories whose depth is remembered.
 const REACHABLE_LIMIT: usize = 1 << 18;
 
-/// Proof that an arrived tree is consistent.
+/// Proof that a tree is consistent.
 pub struct Vetted {
     /// These are above every number that it has beyond its base's.
-    pub(super) next_inode: InodeNo,
-    pub(super) next_entry: EntryNo,
+    pub(in crate::fs) next_inode: InodeNo,
+    pub(in crate::fs) next_entry: EntryNo,
     /// Each inode number in the base stands for the same file here, or for none, and none of those was an orphan.
-    pub(super) keeps_files: bool,
+    pub(in crate::fs) keeps_files: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Side {
     Old,
     New,
-}
-
-/// The items that an inode counts.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Tally {
-    names: i64,
-    entries: i64,
-    subdirs: i64,
 }
 
 /// The inode whose mismatches are passing.
@@ -56,7 +49,10 @@ struct Current {
     has_other_xattrs: bool,
 }
 
-struct Vetter {
+struct Vetter<'a> {
+    lost: &'a LostRanges,
+    /// The inodes with a new extent among the `lost`.
+    damaged: BTreeSet<InodeNo>,
     current: Option<Current>,
     balance: Balance,
     /// Of some of the directories that are known to lead to the root.
@@ -82,23 +78,6 @@ impl Side {
     }
 }
 
-impl Tally {
-    fn stated_by(number: InodeNo, inode: Option<Inode>) -> Self {
-        match inode {
-            Some(inode) if inode.is_dir() && inode.links > 0 => Self {
-                names: (number != InodeNo::ROOT).into(),
-                entries: inode.size.cast_signed(),
-                subdirs: i64::from(inode.links) - 2,
-            },
-            Some(inode) => Self {
-                names: inode.links.into(),
-                ..Self::default()
-            },
-            None => Self::default(),
-        }
-    }
-}
-
 impl Current {
     fn has_other_type(&self) -> bool {
         self.old
@@ -107,7 +86,23 @@ impl Current {
     }
 }
 
-impl Vetter {
+impl<'a> Vetter<'a> {
+    fn new(lost: &'a LostRanges) -> Self {
+        Self {
+            lost,
+            damaged: BTreeSet::new(),
+            current: None,
+            balance: Balance::default(),
+            depths: HashMap::new(),
+            step_items: 0,
+            vetted: Vetted {
+                next_inode: InodeNo::FIRST,
+                next_entry: EntryNo::FIRST,
+                keeps_files: true,
+            },
+        }
+    }
+
     fn weigh(&mut self, side: Side, fact: Fact) {
         match side {
             Side::Old => self.balance.subtract(fact),
@@ -180,6 +175,24 @@ impl Vetter {
         Ok(())
     }
 
+    fn weigh_extent(&mut self, side: Side, file: &mut Current, view: &View, key: Key, item: Item) -> Result<()> {
+        let extent = Extent::decode(key, item)?;
+        file.tally.allocated += side.sign() * extent.len().cast_signed();
+        if side == Side::Old {
+            return Ok(());
+        }
+        if self.lost.touches_extent(&extent) {
+            self.damaged.insert(file.number);
+        }
+        // The first extent that ends after its start must be itself, and the next must not begin before its end.
+        let later = file.number.key(Kind::Extent, extent.start + 1)..=file.number.key(Kind::Extent, u64::MAX);
+        view.scan(later, |own, item| {
+            let is_apart = own == key || Extent::decode(own, item)?.start >= extent.end();
+            require(is_apart, "a file's extents overlap")?;
+            Ok(Flow::go_on_if(own == key))
+        })
+    }
+
     /// `view` is of the side that has the item.
     fn weigh_item(&mut self, side: Side, file: &mut Current, view: &View, key: Key, item: Item) -> Result<()> {
         match Kind::of(key) {
@@ -192,8 +205,26 @@ impl Vetter {
             }
             Some(Kind::Entry) => self.weigh_entry(side, file, view, key, item)?,
             Some(Kind::Name) => self.weigh_names(side, view, key, item)?,
-            Some(Kind::Xattr) => file.has_other_xattrs = true,
-            Some(Kind::Inode | Kind::Extent | Kind::Orphan) | None => {}
+            Some(Kind::Xattr) => {
+                file.has_other_xattrs = true;
+                let (name, _) = split_xattr(item.value)?;
+                require(
+                    key == view.xattr_key(file.number, name),
+                    "an attribute is under the wrong hash",
+                )?;
+            }
+            Some(Kind::Extent) => self.weigh_extent(side, file, view, key, item)?,
+            Some(Kind::Inode) => {
+                require(key.offset == 0, "an inode is out of place")?;
+                if Inode::decode(item.value)?.links == 0 {
+                    self.weigh(side.other(), Fact::Orphan(file.number));
+                }
+            }
+            Some(Kind::Orphan) => {
+                require(file.number == InodeNo::ORPHANS, "an orphan is out of place")?;
+                self.weigh(side, Fact::Orphan(InodeNo(key.offset)));
+            }
+            None => return Err(Error::Invalid("an item is of no known kind".into())),
         }
         Ok(())
     }
@@ -212,7 +243,7 @@ impl Vetter {
         if old.is_some_and(|old| old.links == 0 || new.is_some_and(|new| !old.is_same_file(&new))) {
             self.vetted.keeps_files = false;
         }
-        self.vetted.next_inode = self.vetted.next_inode.max(InodeNo(number.0 + 1));
+        self.vetted.next_inode = self.vetted.next_inode.max(InodeNo(number.0.saturating_add(1)));
         // Each link states the type, so even those that have stayed now state something else.
         if file.has_other_type() {
             for (side, view) in [(Side::Old, old_view), (Side::New, new_view)] {
@@ -227,7 +258,18 @@ impl Vetter {
 
     fn end_file(&mut self, file: &Current, view: &View) -> Result<()> {
         let stated = Tally::stated_by(file.number, file.new);
-        require(file.tally == stated, "a file's counts of links or entries are wrong")?;
+        require(
+            file.tally == stated,
+            "a file's counts of links, entries or bytes are wrong",
+        )?;
+        // Nothing is left of a file that has gone, and no extent of another ends beyond its size.
+        let beyond = match file.new {
+            Some(inode) => file.number.key(Kind::Extent, inode.size + 1)..=file.number.key(Kind::Extent, u64::MAX),
+            None => file.number.key(Kind::Inode, 0)..=file.number.key(Kind::Name, u64::MAX),
+        };
+        view.scan(beyond, |_, _| {
+            Err(Error::Invalid("an item lies outside its file".into()))
+        })?;
         if file.has_other_xattrs {
             let mut list_len = 0;
             view.scan(file.number.keys(Kind::Xattr), |_, item| {
@@ -236,7 +278,9 @@ impl Vetter {
             })?;
             require(list_len <= XATTR_LIMIT, "a file has too many extended attributes")?;
         }
-        if file.new.is_some_and(|inode| inode.is_dir()) && (file.has_other_links || file.has_other_type()) {
+        if file.new.is_some_and(|inode| inode.is_dir() && inode.links > 0)
+            && (file.has_other_links || file.has_other_type())
+        {
             self.check_reachable(file.number, view)?;
         }
         Ok(())
@@ -284,37 +328,35 @@ impl Vetter {
         Ok(())
     }
 
-    fn finish(mut self, view: &View) -> Result<Vetted> {
+    fn finish(&mut self, view: &View) -> Result<()> {
         if let Some(last) = self.current.take() {
             self.end_file(&last, view)?;
         }
         let root = view.find_inode(InodeNo::ROOT)?;
-        require(root.is_some_and(|root| root.is_dir()), "the root directory is missing")?;
-        require(self.balance.is_even(), "directory entries and links do not agree")?;
-        Ok(self.vetted)
+        require(
+            root.is_some_and(|root| root.is_dir() && root.links > 0),
+            "the root directory is missing",
+        )?;
+        require(self.balance.is_even(), "directory entries and links do not agree")
     }
 }
 
-impl Arriving<'_> {
-    /// Fails with `Invalid` if the tree is not consistent. No view is held during a `pause`.
-    pub fn vet(&self, pause: &dyn Fn() -> Result<()>) -> Result<Vetted> {
-        let mut vetter = Vetter {
-            current: None,
-            balance: Balance::default(),
-            depths: HashMap::new(),
-            step_items: 0,
-            vetted: Vetted {
-                next_inode: InodeNo::FIRST,
-                next_entry: EntryNo::FIRST,
-                keeps_files: true,
-            },
-        };
-        let mut next = Some(InodeNo::ROOT.key(Kind::Inode, 0));
+impl Fs {
+    /// Fails with `Invalid` if `new` is not consistent, given that `old` is. No view is held during a `pause`.
+    pub(in crate::fs) fn vet(
+        &self,
+        old: Option<VolumeId>,
+        new: VolumeId,
+        pause: &dyn Fn() -> Result<()>,
+    ) -> Result<Vetted> {
+        let nothing_lost = LostRanges::default();
+        let mut vetter = Vetter::new(&nothing_lost);
+        let mut next = Some(Key::MIN);
         while let Some(first) = next.take() {
             pause()?;
-            let (old, new) = self.fs.views(self.base, self.volume)?;
+            let (old, new) = self.views(old, new)?;
             vetter.step_items = 0;
-            old.tree.diff(&new.tree, &self.fs.nodes, first, |mismatch| {
+            old.tree.diff(&new.tree, &self.nodes, first, |mismatch| {
                 vetter.meet(&mismatch, &old, &new)?;
                 vetter.step_items += 1;
                 if vetter.step_items >= STEP_ITEMS {
@@ -323,6 +365,21 @@ impl Arriving<'_> {
                 Ok(Flow::go_on_if(next.is_none()))
             })?;
         }
-        vetter.finish(&self.fs.view(self.volume)?)
+        vetter.finish(&self.view(new)?)?;
+        Ok(vetter.vetted)
     }
+}
+
+/// The same for a tree that may be damaged in any way. Returns the inodes that have a new extent among the `lost`.
+pub(super) fn vet_stored(old: &View, new: &View, lost: &LostRanges) -> Result<BTreeSet<InodeNo>> {
+    let nodes = &new.fs.nodes;
+    // The comparison relies on the order of the keys.
+    new.tree.check_shape_beside(&old.tree, nodes)?;
+    let mut vetter = Vetter::new(lost);
+    old.tree.diff(&new.tree, nodes, Key::MIN, |mismatch| {
+        vetter.meet(&mismatch, old, new)?;
+        Ok(Flow::GoOn)
+    })?;
+    vetter.finish(new)?;
+    Ok(vetter.damaged)
 }

@@ -1,18 +1,25 @@
 //! Checks the trees: that every inode, entry and link agrees with the others, that the refcounts add
 //! up, and which files a loss of blocks touches. Memory grows with the directories, not the files.
+//!
+//! A tree is checked whole here, unless `vet` can show by what differs from the one before that it is consistent.
+
+mod vet;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::mem;
 use std::ops::Range;
 
+pub use self::vet::Vetted;
+use self::vet::vet_stored;
 use super::Fs;
 use super::extent::Extent;
-use super::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, split_xattr};
-use super::records::{VolumeId, VolumeRecord};
+use super::items::{DirEntry, EntryNo, FILE_SIZE_LIMIT, Inode, InodeNo, Kind, split_xattr};
+use super::records::VolumeRecord;
 use super::view::View;
+use crate::block::address::BlockRef;
 use crate::block::ranges::merged;
-use crate::error::{Error, Result};
+use crate::error::{Dismiss, Error, Result};
 use crate::flow::Flow;
 use crate::tree::node::{Item, Key};
 use crate::tree::walk::Met;
@@ -39,16 +46,22 @@ pub struct VolumeReport {
 struct Current {
     number: u64,
     inode: Option<Inode>,
-    links: u32,
-    entries: u64,
-    subdirs: u32,
-    allocated: u64,
+    tally: Tally,
     extents_end: u64,
+}
+
+/// The items that an inode counts.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Tally {
+    names: i64,
+    entries: i64,
+    subdirs: i64,
+    allocated: i64,
 }
 
 /// Something that two items must both state.
 #[derive(Hash)]
-pub(super) enum Fact {
+enum Fact {
     /// By an entry, and by a link of the inode that it names.
     Link {
         dir: InodeNo,
@@ -69,7 +82,7 @@ pub(super) enum Fact {
 /// A sum of the hashes of facts. One item adds each and the other subtracts it, so it ends at zero if all agree.
 /// The hash has a random key, so that no tree can be made to end at zero by design.
 #[derive(Default)]
-pub(super) struct Balance {
+struct Balance {
     sum: u64,
     hasher: RandomState,
 }
@@ -105,21 +118,24 @@ impl Balance {
     }
 }
 
-impl Current {
-    /// Whether the inode's own counts are those of the items that have passed.
-    fn agrees_with(&self, inode: &Inode) -> bool {
-        // The root has a name that no entry gives it.
-        let names = if self.number == InodeNo::ROOT.0 {
-            self.links + 1
-        } else {
-            self.links
+impl Tally {
+    fn stated_by(number: InodeNo, inode: Option<Inode>) -> Self {
+        let Some(inode) = inode else { return Self::default() };
+        let mut tally = Self {
+            allocated: inode.allocated.cast_signed(),
+            ..Self::default()
         };
-        let names_agree = if inode.is_dir() {
-            names <= 1 && inode.links == names * 2 + self.subdirs && inode.size == self.entries
-        } else {
-            inode.links == names && self.entries == 0
-        };
-        names_agree && inode.allocated == self.allocated
+        if !inode.is_dir() {
+            tally.names = inode.links.into();
+            return tally;
+        }
+        tally.entries = inode.size.cast_signed();
+        // The root has a name that no entry gives it, and is never an orphan.
+        if inode.links > 0 || number == InodeNo::ROOT {
+            tally.names = (number != InodeNo::ROOT).into();
+            tally.subdirs = i64::from(inode.links) - 2;
+        }
+        tally
     }
 }
 
@@ -130,6 +146,10 @@ impl LostRanges {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub(super) fn touches_extent(&self, extent: &Extent) -> bool {
+        extent.block().is_some_and(|block| self.touches(block.range()))
     }
 
     pub(super) fn touches(&self, range: Range<u64>) -> bool {
@@ -175,7 +195,7 @@ impl Checker<'_> {
             (Kind::Orphan, _) => self.check_orphan(key),
             (Kind::Inode, _) => {
                 self.current.inode = Some(Inode::decode(item.value)?);
-                Ok(())
+                ensure(key.offset == 0, "an inode is out of place")
             }
             (_, None) => Err(Error::Corrupt("an item has no inode".into())),
             (Kind::Link, Some(inode)) => self.check_link(key, item, &inode),
@@ -200,7 +220,7 @@ impl Checker<'_> {
             inode: number,
             file_type: inode.file_type(),
         });
-        self.current.links += 1;
+        self.current.tally.names += 1;
         if inode.is_dir() {
             self.parents.insert(number, dir);
         }
@@ -217,8 +237,8 @@ impl Checker<'_> {
         let extent = Extent::decode(key, item)?;
         let fits = self.current.extents_end <= extent.start && extent.end() <= inode.size;
         self.current.extents_end = extent.end();
-        self.current.allocated += extent.len();
-        if extent.block().is_some_and(|block| self.lost.touches(block.range())) {
+        self.current.tally.allocated = self.current.tally.allocated.saturating_add_unsigned(extent.len());
+        if self.lost.touches_extent(&extent) {
             self.report.damaged.insert(InodeNo(key.object));
         }
         ensure(fits, "extents overlap, or pass the end of the file")
@@ -239,9 +259,9 @@ impl Checker<'_> {
             name_hash: self.view.name_key(dir, &entry.name).offset,
             entry: number,
         });
-        self.current.entries += 1;
+        self.current.tally.entries += 1;
         if entry.is_dir() {
-            self.current.subdirs += 1;
+            self.current.tally.subdirs += 1;
         }
         Ok(())
     }
@@ -266,7 +286,7 @@ impl Checker<'_> {
         if inode.links == 0 {
             self.balance.subtract(Fact::Orphan(InodeNo(seen.number)));
         }
-        if !seen.agrees_with(&inode) {
+        if seen.tally != Tally::stated_by(InodeNo(seen.number), Some(inode)) {
             self.fault(format!(
                 "inode {}: its counts of links, entries or bytes are wrong",
                 seen.number
@@ -313,27 +333,100 @@ impl Checker<'_> {
     }
 }
 
-impl Fs {
-    pub fn check_volume(&self, volume: VolumeId, lost: &LostRanges) -> Result<VolumeReport> {
-        let view = self.view(volume)?;
+impl View<'_> {
+    pub fn check_whole(&self, lost: &LostRanges) -> Result<VolumeReport> {
         let mut checker = Checker {
-            view: &view,
+            view: self,
             lost,
             report: VolumeReport::default(),
             current: Current::default(),
             balance: Balance::default(),
             parents: HashMap::new(),
         };
-        view.tree.salvage(&self.nodes, &mut |met| {
+        self.tree.salvage(&self.fs.nodes, &mut |met| {
             checker.meet(met);
             Ok(())
         })?;
         Ok(checker.finish())
     }
 
+    /// The report, if what differs from a volume without faults shows that this one has none either.
+    pub fn check_beside(&self, (old, of_old): &(View, VolumeReport), lost: &LostRanges) -> Option<VolumeReport> {
+        const WHOLE: &str = "the whole check says what is wrong";
+        let mut damaged = vet_stored(old, self, lost).ok_because(WHOLE)?;
+        for inode in &of_old.damaged {
+            let still_damaged = self.extents(*inode, 0..FILE_SIZE_LIMIT, |extent| {
+                if lost.touches_extent(&extent) {
+                    damaged.insert(*inode);
+                }
+                Ok(Flow::go_on_if(!damaged.contains(inode)))
+            });
+            still_damaged.ok_because(WHOLE)?;
+        }
+        Some(VolumeReport {
+            damaged,
+            ..VolumeReport::default()
+        })
+    }
+
+    /// Every path to some inodes of a consistent tree.
+    fn paths_to(&self, inodes: &BTreeSet<InodeNo>, root: &[u8]) -> Result<Vec<Vec<u8>>> {
+        let mut paths = Vec::new();
+        for inode in inodes {
+            for link in self.links(*inode)? {
+                paths.push([root, &self.path_of(link)?].concat());
+            }
+        }
+        paths.sort();
+        Ok(paths)
+    }
+}
+
+impl Fs {
+    /// Checks every volume, and returns those that are not clean. What a volume shares with the one before is not
+    /// read again, unless one of the two has a fault.
+    pub fn check_volumes(&self, lost: &LostRanges) -> Result<Vec<(VolumeRecord, VolumeReport)>> {
+        let mut volumes = self.volumes();
+        // Neighbours in this order differ least.
+        volumes.sort_by_key(|record| (record.family, record.is_live()));
+        let mut consistent: Option<(View, VolumeReport)> = None;
+        let mut faulty = HashMap::<BlockRef, VolumeReport>::new();
+        let mut unclean = Vec::new();
+        for record in volumes {
+            let view = match self.view(record.id) {
+                Ok(view) => view,
+                // It has been deleted or rolled back since it was listed.
+                Err(Error::Stale) => continue,
+                Err(error) => return Err(error),
+            };
+            let root = view.tree.stored_root();
+            let known = root.and_then(|root| faulty.get(&root)).cloned();
+            let report = match known.or_else(|| view.check_beside(consistent.as_ref()?, lost)) {
+                Some(report) => report,
+                None => view.check_whole(lost)?,
+            };
+            if report.faults.is_empty() {
+                consistent = Some((view, report.clone()));
+            } else if let Some(root) = root {
+                faulty.insert(root, report.clone());
+            }
+            if !report.is_clean() {
+                unclean.push((record, report));
+            }
+        }
+        Ok(unclean)
+    }
+
     /// The paths, from the mount's root, of what a volume's damage touches.
     pub fn lost_paths(&self, record: &VolumeRecord, report: &VolumeReport) -> Result<Vec<Vec<u8>>> {
         let view = self.view(record.id)?;
+        if report.faults.is_empty()
+            && let Some(paths) = view
+                .paths_to(&report.damaged, &self.mount_path(record))
+                .ok_because("a walk finds them")
+        {
+            return Ok(paths);
+        }
         let is_unreadable =
             |inode: InodeNo| report.has_gaps && view.scan(inode.all_keys(), |_, _| Ok(Flow::GoOn)).is_err();
         let mut paths = Vec::new();

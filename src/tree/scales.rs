@@ -1,0 +1,172 @@
+//! Works out how many bytes would be alive if stored trees came or went, and changes nothing. A node is read only if it
+//! would gain its first reference or lose its last, so putting one tree in the place of another costs what differs.
+
+use std::collections::BTreeMap;
+use std::collections::hash_map::Entry;
+use std::mem;
+use std::ops::Range;
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::Nodes;
+use super::node::Node;
+use crate::block::address::{Addr, BlockRef};
+use crate::block::index::supposed::Supposed;
+use crate::error::{Error, Result};
+
+/// The most changes to the counts of files' blocks that wait to cancel out.
+const WAITING_LIMIT: usize = 1 << 16;
+
+/// By how much the count of each block is to change.
+type Shifts = FxHashMap<BlockRef, i32>;
+
+/// Called between nodes. It must not wait, since compaction waits for the scales.
+pub type Check<'a> = &'a dyn Fn() -> Result<()>;
+
+pub struct Scales<'a> {
+    nodes: &'a Nodes,
+    /// Has the counts of files' blocks, and those that nodes began with.
+    supposed: Supposed<'a>,
+    node_counts: FxHashMap<Addr, i64>,
+    /// The bytes of the nodes that have come alive, less those that have died.
+    node_bytes: i64,
+    imagined_bytes: u64,
+    check: Check<'a>,
+    /// Why the first node that is lost was taken to refer to nothing.
+    pub loss: Option<Error>,
+}
+
+fn in_order(shifts: Shifts) -> Vec<(BlockRef, i32)> {
+    let mut shifts: Vec<_> = shifts.into_iter().filter(|(_, by)| *by != 0).collect();
+    shifts.sort_unstable_by_key(|(block, _)| block.addr);
+    shifts
+}
+
+impl<'a> Scales<'a> {
+    pub fn new(nodes: &'a Nodes, supposed: Supposed<'a>, check: Check<'a>) -> Self {
+        Self {
+            nodes,
+            supposed,
+            node_counts: FxHashMap::default(),
+            node_bytes: 0,
+            imagined_bytes: 0,
+            check,
+            loss: None,
+        }
+    }
+
+    pub fn live_bytes(&self) -> u64 {
+        self.supposed.live_bytes().saturating_add_signed(self.node_bytes)
+    }
+
+    /// How many of the addresses of files' blocks in a range would be alive.
+    pub fn live_bytes_in(&mut self, range: Range<u64>) -> Result<u64> {
+        let mut bytes = 0;
+        self.supposed.look(range, |part, count| {
+            if count > 0 {
+                bytes += part.end - part.start;
+            }
+        })?;
+        Ok(bytes)
+    }
+
+    fn load(&mut self, block: BlockRef) -> Result<Option<Arc<Node>>> {
+        (self.check)()?;
+        match self.nodes.load(block) {
+            Ok(node) => Ok(Some(node)),
+            Err(cause @ (Error::Lost(_) | Error::Corrupt(_))) => {
+                self.loss.get_or_insert(cause);
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Changes a node's count. Returns by how much that changes the counts of what it refers to.
+    fn shift_node(&mut self, block: BlockRef, by: i32) -> Result<i32> {
+        let count = match self.node_counts.entry(block.addr) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(unknown) => {
+                let mut first = 0;
+                self.supposed
+                    .look(block.addr.0..block.addr.0 + 1, |_, count| first = count)?;
+                unknown.insert(first)
+            }
+        };
+        let was_alive = *count > 0;
+        *count += i64::from(by);
+        let onward = i32::from(*count > 0) - i32::from(was_alive);
+        self.node_bytes += i64::from(onward) * i64::from(block.len);
+        Ok(onward)
+    }
+
+    fn shift_data(&mut self, shifts: Shifts) -> Result<()> {
+        for (block, by) in in_order(shifts) {
+            self.supposed.shift(block.range(), by)?;
+        }
+        Ok(())
+    }
+
+    /// Drops one reference to each root in `gone`, and adds one to each in `come`.
+    pub fn exchange(&mut self, gone: &[BlockRef], come: &[BlockRef]) -> Result<()> {
+        // A whole level is settled before the next, so that what both sides refer to cancels out unread.
+        let mut levels = BTreeMap::<u8, Shifts>::new();
+        for (roots, by) in [(gone, -1), (come, 1)] {
+            for root in roots {
+                if let Some(node) = self.load(*root)? {
+                    *levels.entry(node.level()).or_default().entry(*root).or_default() += by;
+                }
+            }
+        }
+        let mut data = Shifts::default();
+        while let Some((level, shifts)) = levels.pop_last() {
+            for (block, by) in in_order(shifts) {
+                let onward = self.shift_node(block, by)?;
+                if onward == 0 {
+                    continue;
+                }
+                let Some(node) = self.load(block)? else { continue };
+                let below = match level.checked_sub(1) {
+                    Some(lower) => levels.entry(lower).or_default(),
+                    None => &mut data,
+                };
+                for held in node.references() {
+                    *below.entry(held).or_default() += onward;
+                }
+                if data.len() > WAITING_LIMIT {
+                    self.shift_data(mem::take(&mut data))?;
+                }
+            }
+        }
+        self.shift_data(data)
+    }
+
+    /// How many bytes would die with one reference to each root. The scales are left as they were.
+    pub fn freed_by(&mut self, roots: &[BlockRef]) -> Result<u64> {
+        let before = self.live_bytes();
+        self.exchange(roots, &[])?;
+        let freed = before.saturating_sub(self.live_bytes());
+        self.exchange(&[], roots)?;
+        Ok(freed)
+    }
+
+    /// Supposes that a node were stored, and gives it an address that nothing has. It may refer only to what is alive.
+    pub fn imagine(&mut self, node: &Node) -> Result<BlockRef> {
+        (self.check)()?;
+        for held in node.references() {
+            if node.level() == 0 {
+                self.supposed.shift(held.range(), 1)?;
+            } else if held.addr.0 < self.supposed.horizon() {
+                self.shift_node(held, 1)?;
+            }
+        }
+        let block = BlockRef {
+            addr: Addr(self.supposed.horizon() + self.imagined_bytes),
+            len: node.encode().len() as u32,
+        };
+        self.imagined_bytes += u64::from(block.len);
+        self.node_bytes += i64::from(block.len);
+        Ok(block)
+    }
+}
