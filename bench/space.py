@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 
 from systems import BINARY, Shardfs, drop_caches, enter_private_mounts, run
@@ -43,7 +43,9 @@ def cold(*arguments: object) -> float:
 
 def among(base: Path, files: int) -> dict[str, float]:
     """The changed files are spread over the whole tree, which is the worst case."""
-    with closing(Shardfs(base / str(files))) as system:
+    system = Shardfs(base / str(files))
+    with ExitStack() as stack:
+        stack.callback(system.destroy)
         system.mount()
 
         def write(index: int) -> None:
@@ -69,7 +71,6 @@ def among(base: Path, files: int) -> dict[str, float]:
         times[f"fsck, with {SNAPSHOTS} snapshots"] = cold("fsck", system.pool)
         times["purge of one file"] = cold("purge", system.pool, "/5/file-5500", "--yes")
         times[f"purge of {FILES_PER_DIR:,} files"] = cold("purge", system.pool, "/7", "--yes")
-        system.mount()
         return times
 
 

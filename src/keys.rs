@@ -205,6 +205,16 @@ fn mix(bytes: &mut [u8; 32], with: &[u8; 32]) {
 
 impl Mask {
     pub fn new(passphrase: &str) -> Result<Self> {
+        Self::with_costs(passphrase, 64 << 10, 3)
+    }
+
+    /// One that takes no time to make or to open.
+    #[cfg(test)]
+    pub fn cheap(passphrase: &str) -> Self {
+        Self::with_costs(passphrase, 8, 1).unwrap()
+    }
+
+    fn with_costs(passphrase: &str, memory_kib: u32, passes: u32) -> Result<Self> {
         // Release 1.0 takes only the very bytes, so they are kept wherever `spellings` would find them.
         let decomposed = decomposed(passphrase);
         let spelling = if *decomposed == passphrase {
@@ -213,8 +223,8 @@ impl Mask {
             composed(passphrase)
         };
         let mut mask = Self(WrappedKey {
-            memory_kib: 64 << 10,
-            passes: 3,
+            memory_kib,
+            passes,
             salt: random()?,
             masked: [0; 32],
         });

@@ -9,7 +9,7 @@ use super::Blocks;
 use super::log::Log;
 use crate::clock;
 use crate::ids::Slot;
-use crate::shards::balance::Balance;
+use crate::shards::balance::{Balance, Gain};
 use crate::shards::room::{Holdings, Room, SCANT_BYTES, column_for};
 
 /// How long a reading of the shards' free space is trusted, and for how many bytes.
@@ -210,6 +210,31 @@ impl Blocks {
         Balance::new(&self.set.room(), &file_bytes, &self.collectable_bytes())
     }
 
+    /// What users could write if each column could grow by `capacity`.
+    fn payload_for(&self, room: &Room, capacity: u64) -> u64 {
+        // The shards of a wide pool fill unevenly, by as much as one file.
+        let unevenness = if room.shares.len() > room.geometry.width() {
+            room.file_limit
+        } else {
+            0
+        };
+        // New segments bring tree nodes, table entries, and waste that is too thin to collect.
+        let overhead = capacity / 256 + (capacity / room.file_limit + 3) * (10 << 10);
+        let floors_rise =
+            column_for(room.geometry, OVERSHOOT_BYTES) + self.set.set_aside_growth(room.payload_in(capacity));
+        room.payload_in(capacity.saturating_sub(unevenness + overhead + floors_rise))
+    }
+
+    /// How much more users could write after a rebalance, or 0 if that is too little to advise one.
+    pub fn rebalance_gain_bytes(&self) -> u64 {
+        let Some(Gain { now, after }) = self.balance().gain() else {
+            return 0;
+        };
+        let room = self.set.room();
+        self.payload_for(&room, after)
+            .saturating_sub(self.payload_for(&room, now))
+    }
+
     /// What users can still write with full redundancy, counting the waste that would be compacted for them.
     /// It goes by the room as last read.
     pub fn offered_bytes(&self, dirty_bytes: u64) -> u64 {
@@ -222,17 +247,7 @@ impl Blocks {
             BTreeMap::new()
         };
         let capacity = room.capacity_above(room.floors.data, &collectable);
-        // The shards of a wide pool fill unevenly, by as much as one file.
-        let unevenness = if room.shares.len() > room.geometry.width() {
-            room.file_limit
-        } else {
-            0
-        };
-        // New segments bring tree nodes, table entries, and waste that is too thin to collect.
-        let overhead = capacity / 256 + (capacity / room.file_limit + 3) * (10 << 10);
-        let floors_rise =
-            column_for(room.geometry, OVERSHOOT_BYTES) + self.set.set_aside_growth(room.payload_in(capacity));
-        let payload = room.payload_in(capacity.saturating_sub(unevenness + overhead + floors_rise));
+        let payload = self.payload_for(&room, capacity);
         let on_its_way: usize = self
             .log
             .lock()

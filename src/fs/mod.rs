@@ -44,7 +44,7 @@ pub mod ties;
 mod txn;
 pub mod view;
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 
@@ -69,6 +69,7 @@ pub use self::txn::Txn;
 use self::view::View;
 use crate::backend::Claim;
 use crate::backend::workers::Bell;
+use crate::block::address::BlockRef;
 use crate::block::index::dedup::DedupIndex;
 use crate::block::{Blocks, Thoroughness};
 use crate::error::Result;
@@ -97,6 +98,8 @@ pub struct Fs {
     settings: Mutex<Settings>,
     /// Held by the one purge that may be under way.
     purging: Mutex<()>,
+    /// What some sets of trees hold in all, which never changes, by their roots.
+    known_totals: Mutex<HashMap<Vec<BlockRef>, u64>>,
     name_hasher: SipHasher13,
     streams: Mutex<Streams>,
     walks: Mutex<Walks>,
@@ -192,6 +195,7 @@ impl Fs {
             held_limit_bytes: memory.held_bytes as u64,
             settings: Mutex::new(settings),
             purging: Mutex::default(),
+            known_totals: Mutex::default(),
             name_hasher,
             streams: Mutex::default(),
             walks: Mutex::default(),

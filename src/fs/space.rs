@@ -1,6 +1,8 @@
 //! Says where the space went. The figures are worked out on request, from the refcounts and from the nodes in which the
 //! volumes differ, so writing pays nothing for them. They are stored bytes before parity, tree nodes included.
 
+use std::collections::HashSet;
+
 use super::Fs;
 use super::records::{Family, VolumeId, VolumeRecord};
 use crate::backend::Claim;
@@ -15,12 +17,6 @@ pub struct Holding {
     pub total_bytes: u64,
     /// What deleting it would free.
     pub unique_bytes: u64,
-}
-
-pub struct Weighed {
-    pub each: Vec<(VolumeRecord, Holding)>,
-    /// What deleting them all would free.
-    pub together_bytes: u64,
 }
 
 fn roots_of<'a>(records: impl IntoIterator<Item = &'a VolumeRecord>) -> Vec<BlockRef> {
@@ -73,8 +69,29 @@ impl Fs {
         Ok(before.saturating_sub(scales.live_bytes()))
     }
 
+    /// What each group of roots holds in all: what would be alive with it alone. The scales are left as they were.
+    fn totals(&self, scales: &mut Scales, all: &[BlockRef], groups: &[Vec<BlockRef>]) -> Result<Vec<u64>> {
+        let mut totals = self.known_totals.lock().clone();
+        let unknown: Vec<&Vec<BlockRef>> = groups.iter().filter(|group| !totals.contains_key(*group)).collect();
+        let mut present = all;
+        // Each takes the place of its neighbour. The first two steps read most of what the rest need, in one sweep each.
+        for group in unknown.first().into_iter().chain(unknown.iter().rev()) {
+            scales.exchange(present, group)?;
+            totals.insert(group.to_vec(), scales.live_bytes());
+            present = group;
+        }
+        scales.exchange(present, all)?;
+        let wanted = groups.iter().map(|group| totals[group]).collect();
+        if scales.loss.is_none() {
+            let roots: HashSet<_> = all.iter().collect();
+            totals.retain(|group, _| group.iter().all(|root| roots.contains(root)));
+            *self.known_totals.lock() = totals;
+        }
+        Ok(wanted)
+    }
+
     /// What each of a family's snapshots holds, or with no family each clone.
-    pub fn weigh(&self, family: Option<Family>, check: Check) -> Result<Weighed> {
+    pub fn weigh(&self, family: Option<Family>, check: Check) -> Result<Vec<(VolumeRecord, Holding)>> {
         let (mut scales, records) = self.scales(check)?;
         let listed: Vec<&VolumeRecord> = records.iter().filter(|record| record.is_listed_in(family)).collect();
         let group_of = |listed: &&VolumeRecord| match family {
@@ -82,30 +99,23 @@ impl Fs {
             None => roots_of(records.iter().filter(|record| record.family == listed.family)),
         };
         let groups: Vec<Vec<BlockRef>> = listed.iter().map(group_of).collect();
+        let totals = self.totals(&mut scales, &roots_of(&records), &groups)?;
         let mut each = Vec::new();
-        for (record, group) in listed.into_iter().zip(&groups) {
+        for ((record, group), total_bytes) in listed.into_iter().zip(&groups).zip(totals) {
             let unique_bytes = scales.freed_by(group)?;
             each.push((
                 record.clone(),
                 Holding {
+                    total_bytes,
                     unique_bytes,
-                    total_bytes: 0,
                 },
             ));
-        }
-        let together_bytes = scales.freed_by(&groups.concat())?;
-        // What a group holds in all is what would be alive with it alone. Each takes the place of the one before.
-        let mut present = roots_of(&records);
-        for ((_, holding), group) in each.iter_mut().zip(groups) {
-            scales.exchange(&present, &group)?;
-            holding.total_bytes = scales.live_bytes();
-            present = group;
         }
         match scales.loss {
             Some(cause) => Err(Error::Lost(format!(
                 "part of a tree cannot be read, so the space cannot be told; `shardfs scrub` names the files: {cause}"
             ))),
-            None => Ok(Weighed { each, together_bytes }),
+            None => Ok(each),
         }
     }
 }

@@ -91,6 +91,15 @@ impl Txn<'_> {
         )
     }
 
+    /// Sets or removes any item, and keeps no count.
+    #[cfg(test)]
+    pub fn tamper(&mut self, key: Key, item: Option<Item>) -> Result<()> {
+        match item {
+            Some(item) => self.view.tree.put(&self.view.fs.nodes, key, item),
+            None => self.remove(key),
+        }
+    }
+
     /// Reads the way to each key, so that a lost node fails the change before any of it is made.
     pub(super) fn probe(&self, keys: &[Key]) -> Result<()> {
         for key in keys {

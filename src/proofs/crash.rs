@@ -20,7 +20,7 @@ use crate::coding::codec::CodecKind;
 use crate::shards::head::Compression;
 use crate::shards::probe::Urge;
 
-const WORKLOADS: u64 = 11;
+const WORKLOADS: u64 = 13;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Crash {
@@ -306,6 +306,16 @@ fn workload(seed: u64) -> Workload {
             setup: encrypted(Setup::rs(2, 1).banded()),
             large_bytes: 2300 << 10,
             script: &[Defrag],
+        },
+        10 => Workload {
+            setup: Setup::rs(2, 1),
+            large_bytes: 20 << 10,
+            script: &[Snapshot, Snapshot, Purge, Collect, Hold, Limit, Set],
+        },
+        11 => Workload {
+            setup: Setup::rs(2, 1),
+            large_bytes: 40 << 10,
+            script: &[Reopen, Reopen, AddShard, Rebalance],
         },
         _ => Workload {
             setup: encrypted(anchored(Setup::rs(2, 1))),

@@ -19,5 +19,6 @@ mod seeds;
 mod seeks;
 mod shards;
 mod source;
+mod space;
 mod traffic;
 mod upkeep;

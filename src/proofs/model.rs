@@ -9,7 +9,7 @@ use crate::fs::Fs;
 use crate::fs::diff::{Change, ChangeKind};
 use crate::fs::items::InodeNo;
 use crate::fs::names::{Removal, RenameMode};
-use crate::fs::records::{Family, VolumeId, VolumeRecord};
+use crate::fs::records::{Family, Rules, VolumeId, VolumeRecord};
 use crate::fs::view::View;
 
 pub type Name = Vec<u8>;
@@ -29,6 +29,7 @@ pub struct Volume {
     pub family: Family,
     pub live: bool,
     pub name: Name,
+    pub rules: Rules,
     /// Every inode that has a name.
     pub nodes: BTreeMap<InodeNo, Arc<Node>>,
     /// The step at which each inode's contents or attributes were last set, even to what they were.
@@ -116,6 +117,7 @@ impl Volume {
             family: record.family,
             live: record.is_live(),
             name: record.name,
+            rules: record.rules,
             nodes,
             touched: BTreeMap::new(),
         })
@@ -229,6 +231,28 @@ impl Volume {
         Ok(self.release(other))
     }
 
+    pub fn resolve(&self, path: &[u8]) -> Option<InodeNo> {
+        self.paths().get(path).map(|link| link.inode)
+    }
+
+    pub fn all_paths(&self) -> Vec<Name> {
+        self.paths().into_keys().collect()
+    }
+
+    /// Removes every name of some files, and then whatever no name leads to.
+    pub fn purge(&mut self, files: &[InodeNo]) {
+        let mut kept = BTreeMap::new();
+        let mut pending = vec![InodeNo::ROOT];
+        while let Some(number) = pending.pop() {
+            if self.nodes[&number].entries.values().any(|child| files.contains(child)) {
+                self.node(number).entries.retain(|_, child| !files.contains(child));
+            }
+            pending.extend(self.nodes[&number].entries.values());
+            kept.insert(number, self.nodes[&number].clone());
+        }
+        self.nodes = kept;
+    }
+
     fn paths(&self) -> Paths {
         let root = Link {
             dir: InodeNo::ROOT,
@@ -335,6 +359,7 @@ impl Model {
             family: record.family,
             live: record.is_live(),
             name: record.name,
+            rules: record.rules,
             ..(*self.volumes[&origin]).clone()
         };
         self.volumes.insert(record.id, Arc::new(volume));
@@ -346,7 +371,7 @@ impl Model {
             model
                 .volumes
                 .iter()
-                .map(|(id, volume)| (*id, volume.family, volume.live, volume.name.clone()))
+                .map(|(id, volume)| (*id, volume.family, volume.live, volume.name.clone(), volume.rules))
                 .collect()
         };
         if list(self) != list(other) {

@@ -14,7 +14,7 @@ use crate::fs::Cost;
 use crate::fs::items::InodeNo;
 use crate::shards::head::Compression;
 
-const WEIGHTS: [(Step, usize); 27] = [
+const WEIGHTS: [(Step, usize); 33] = [
     (Step::Change, 300),
     (Step::WriteLarge, 2),
     (Step::Sync, 20),
@@ -24,6 +24,12 @@ const WEIGHTS: [(Step, usize); 27] = [
     (Step::RollBack, 4),
     (Step::Delete, 6),
     (Step::Diff, 10),
+    (Step::Purge, 7),
+    (Step::Hold, 2),
+    (Step::Limit, 2),
+    (Step::Weigh, 4),
+    (Step::Set, 2),
+    (Step::Rebalance, 2),
     (Step::Replicate, 5),
     (Step::Restore, 1),
     (Step::Reap, 8),

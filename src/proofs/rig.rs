@@ -1,6 +1,7 @@
 //! A pool on simulated disks, and short ways to use it.
 //! Everything written through a rig is checked for a reused nonce.
 
+use std::collections::HashSet;
 use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -282,6 +283,30 @@ impl Rig {
         disk.capacity_bytes = disk.medium.allocated_bytes();
     }
 
+    /// Has something else take the room on some disks down to where users' data stops. Returns their sizes before.
+    pub fn cramp(&self, pool: &Pool, disks: &[usize]) -> Vec<(usize, u64)> {
+        let before = disks
+            .iter()
+            .map(|disk| (*disk, self.rack.disk(*disk).capacity_bytes))
+            .collect();
+        // The floor follows the size of the disks.
+        for _ in 0..3 {
+            let floor_bytes = pool.blocks().look_at_room().floors.data;
+            for disk in disks {
+                let mut disk = self.rack.disk(*disk);
+                disk.reserved_bytes = 0;
+                disk.capacity_bytes = disk.medium.allocated_bytes() + floor_bytes + (8 << 10);
+            }
+        }
+        before
+    }
+
+    pub fn uncramp(&self, sizes: Vec<(usize, u64)>) {
+        for (disk, capacity_bytes) in sizes {
+            self.rack.disk(disk).capacity_bytes = capacity_bytes;
+        }
+    }
+
     pub fn home(&self) -> Option<PathBuf> {
         self.setup.home.then(|| self.scratch.path().join("pool"))
     }
@@ -360,6 +385,25 @@ impl Rig {
         Pool::open(set, self.home(), anchor, options)
     }
 
+    pub fn opens_with(&self, passphrase: &str) -> bool {
+        let secret = Secret::Passphrase(passphrase.to_owned().into());
+        assemble(&self.locations(), &secret, None, &self.options(Claim::Peek)).is_ok()
+    }
+
+    /// Whether a disk's segment files have any sizeable part of some bytes, which must not compress.
+    pub fn has_traces(&self, disk: usize, bytes: &[u8]) -> bool {
+        let parts: HashSet<&[u8]> = bytes.chunks_exact(24).collect();
+        let medium = self.rack.disk(disk).medium.clone();
+        let has_part = |name: &String| {
+            medium
+                .bytes(name)
+                .unwrap()
+                .windows(24)
+                .any(|window| parts.contains(window))
+        };
+        medium.segment_names().iter().any(has_part)
+    }
+
     #[track_caller]
     pub fn open(&self) -> Pool {
         self.try_open(Claim::Write).unwrap()
@@ -401,6 +445,23 @@ pub fn defrag(path: Option<&str>) -> Request {
         snapshot: None,
         path: path.map(String::from),
         rate: None,
+    }
+}
+
+pub fn add_shard(shard: String) -> Request {
+    Request::AddShard {
+        shard,
+        spare: false,
+        advise: true,
+    }
+}
+
+/// Purges a path from the main tree's snapshots.
+pub fn purge(path: &str) -> Request {
+    Request::Purge {
+        clone: None,
+        path: path.into(),
+        dry_run: false,
     }
 }
 

@@ -29,6 +29,12 @@ pub struct Move {
     pub to: Slot,
 }
 
+/// What each column can grow by, before a rebalance and after.
+pub struct Gain {
+    pub now: u64,
+    pub after: u64,
+}
+
 #[derive(Clone, Copy)]
 struct Load {
     /// Above the floor for users' data, with the waste that would be compacted. It may be below that floor.
@@ -111,12 +117,11 @@ impl Balance {
         }
     }
 
-    /// By how much more each column could grow after a rebalance, or 0 if that is too little to advise one.
-    pub fn gain_bytes(&self) -> u64 {
-        let now = self.capacity();
-        let gain = self.aim().saturating_sub(now);
-        let is_worthwhile = now < self.best_capacity() / 100 * ADVISED_PERCENT && gain > 2 * self.file_limit;
-        if is_worthwhile { gain } else { 0 }
+    /// `None` if a rebalance would win too little to advise one.
+    pub fn gain(&self) -> Option<Gain> {
+        let (now, after) = (self.capacity(), self.aim());
+        let is_worthwhile = now < self.best_capacity() / 100 * ADVISED_PERCENT && after > now + 2 * self.file_limit;
+        is_worthwhile.then_some(Gain { now, after })
     }
 
     /// Whether moving a column adds to the sum that must reach the aim, and fits.

@@ -88,10 +88,14 @@ impl Nodes {
         if let Some(node) = self.cache.get(block.addr) {
             return Ok(node);
         }
-        ensure(block.is_sound(NODE_LIMIT), "a tree's root is out of range")?;
-        let node = Arc::new(Node::decode(&self.blocks.read_node(block)?)?);
+        let node = self.read(block)?;
         self.cache.insert(block.addr, node.clone());
         Ok(node)
+    }
+
+    fn read(&self, block: BlockRef) -> Result<Arc<Node>> {
+        ensure(block.is_sound(NODE_LIMIT), "a tree's root is out of range")?;
+        Ok(Arc::new(Node::decode(&self.blocks.read_node(block)?)?))
     }
 
     /// The node of a subtree whose parent is at level `above`. Levels fall, so no descent can loop.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
 use std::mem;
 use std::ops::Range;
-use std::sync::Arc;
+use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
@@ -18,6 +18,19 @@ use crate::error::{Error, Result};
 /// The most changes to the counts of files' blocks that wait to cancel out.
 const WAITING_LIMIT: usize = 1 << 16;
 
+/// The most memory for the outlines of nodes, and what one is taken to need beside its references.
+const OUTLINES_LIMIT_BYTES: usize = 32 << 20;
+const OUTLINE_BYTES: usize = 64;
+/// What a node that lies apart is taken to cost in the cache of pieces.
+const PIECE_BYTES: u64 = 64 << 10;
+
+/// All that matters of a node here.
+#[derive(Clone)]
+struct Outline {
+    level: u8,
+    references: Rc<[BlockRef]>,
+}
+
 /// By how much the count of each block is to change.
 type Shifts = FxHashMap<BlockRef, i32>;
 
@@ -29,6 +42,9 @@ pub struct Scales<'a> {
     /// Has the counts of files' blocks, and those that nodes began with.
     supposed: Supposed<'a>,
     node_counts: FxHashMap<Addr, i64>,
+    /// Most nodes are needed several times. They are kept here, and do not push others out of the cache.
+    outlines: FxHashMap<Addr, Outline>,
+    outlines_bytes: usize,
     /// The bytes of the nodes that have come alive, less those that have died.
     node_bytes: i64,
     imagined_bytes: u64,
@@ -37,7 +53,7 @@ pub struct Scales<'a> {
     pub loss: Option<Error>,
 }
 
-fn in_order(shifts: Shifts) -> Vec<(BlockRef, i32)> {
+fn in_order(shifts: impl IntoIterator<Item = (BlockRef, i32)>) -> Vec<(BlockRef, i32)> {
     let mut shifts: Vec<_> = shifts.into_iter().filter(|(_, by)| *by != 0).collect();
     shifts.sort_unstable_by_key(|(block, _)| block.addr);
     shifts
@@ -49,6 +65,8 @@ impl<'a> Scales<'a> {
             nodes,
             supposed,
             node_counts: FxHashMap::default(),
+            outlines: FxHashMap::default(),
+            outlines_bytes: 0,
             node_bytes: 0,
             imagined_bytes: 0,
             check,
@@ -71,16 +89,55 @@ impl<'a> Scales<'a> {
         Ok(bytes)
     }
 
-    fn load(&mut self, block: BlockRef) -> Result<Option<Arc<Node>>> {
+    /// `None` for a node that is lost.
+    fn outline(&mut self, block: BlockRef) -> Result<Option<Outline>> {
+        if let Some(known) = self.outlines.get(&block.addr) {
+            return Ok(Some(known.clone()));
+        }
         (self.check)()?;
-        match self.nodes.load(block) {
-            Ok(node) => Ok(Some(node)),
+        let node = match self
+            .nodes
+            .cache
+            .get(block.addr)
+            .map_or_else(|| self.nodes.read(block), Ok)
+        {
+            Ok(node) => node,
             Err(cause @ (Error::Lost(_) | Error::Corrupt(_))) => {
                 self.loss.get_or_insert(cause);
-                Ok(None)
+                return Ok(None);
             }
-            Err(error) => Err(error),
+            Err(error) => return Err(error),
+        };
+        if self.outlines_bytes > OUTLINES_LIMIT_BYTES {
+            self.outlines.clear();
+            self.outlines_bytes = 0;
         }
+        let outline = Outline {
+            level: node.level(),
+            references: node.references().into(),
+        };
+        self.outlines_bytes += OUTLINE_BYTES + size_of_val(&*outline.references);
+        self.outlines.insert(block.addr, outline.clone());
+        Ok(Some(outline))
+    }
+
+    /// Has the disks start on those of some nodes that are not at hand.
+    fn fetch(&self, shifts: &[(BlockRef, i32)]) {
+        let is_cold =
+            |block: &BlockRef| !self.outlines.contains_key(&block.addr) && self.nodes.cache.get(block.addr).is_none();
+        let cold = shifts.iter().map(|(block, _)| *block).filter(is_cold);
+        self.nodes.blocks.prefetch(cold.map(BlockRef::range).collect());
+    }
+
+    /// Changes the counts of some nodes. Returns those that come alive or die, with 1 or -1.
+    fn shift_nodes(&mut self, shifts: Shifts) -> Result<Vec<(BlockRef, i32)>> {
+        let mut turned = Vec::new();
+        for (block, by) in shifts {
+            if by != 0 {
+                turned.push((block, self.shift_node(block, by)?));
+            }
+        }
+        Ok(in_order(turned))
     }
 
     /// Changes a node's count. Returns by how much that changes the counts of what it refers to.
@@ -110,29 +167,31 @@ impl<'a> Scales<'a> {
 
     /// Drops one reference to each root in `gone`, and adds one to each in `come`.
     pub fn exchange(&mut self, gone: &[BlockRef], come: &[BlockRef]) -> Result<()> {
+        (self.check)()?;
         // A whole level is settled before the next, so that what both sides refer to cancels out unread.
         let mut levels = BTreeMap::<u8, Shifts>::new();
         for (roots, by) in [(gone, -1), (come, 1)] {
             for root in roots {
-                if let Some(node) = self.load(*root)? {
-                    *levels.entry(node.level()).or_default().entry(*root).or_default() += by;
+                if let Some(outline) = self.outline(*root)? {
+                    *levels.entry(outline.level).or_default().entry(*root).or_default() += by;
                 }
             }
         }
         let mut data = Shifts::default();
+        let batch_len = (self.nodes.blocks.readahead_bytes() / PIECE_BYTES / 2).max(1) as usize;
         while let Some((level, shifts)) = levels.pop_last() {
-            for (block, by) in in_order(shifts) {
-                let onward = self.shift_node(block, by)?;
-                if onward == 0 {
-                    continue;
+            let turned = self.shift_nodes(shifts)?;
+            for (index, (block, onward)) in turned.iter().enumerate() {
+                if index % batch_len == 0 {
+                    self.fetch(&turned[index..turned.len().min(index + 2 * batch_len)]);
                 }
-                let Some(node) = self.load(block)? else { continue };
+                let Some(outline) = self.outline(*block)? else { continue };
                 let below = match level.checked_sub(1) {
                     Some(lower) => levels.entry(lower).or_default(),
                     None => &mut data,
                 };
-                for held in node.references() {
-                    *below.entry(held).or_default() += onward;
+                for held in outline.references.iter() {
+                    *below.entry(*held).or_default() += onward;
                 }
                 if data.len() > WAITING_LIMIT {
                     self.shift_data(mem::take(&mut data))?;

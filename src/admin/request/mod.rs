@@ -235,10 +235,7 @@ pub enum Reply {
         written_bytes: u64,
     },
     Replicated(Replicated),
-    Weighed {
-        volumes: Vec<Listed>,
-        together_bytes: u64,
-    },
+    Weighed(Vec<Listed>),
     Purged(PurgeReport),
     Quota {
         limit_bytes: Option<u64>,

@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::fs::purge::{Left, PurgeMode};
 use crate::fs::quota::Quota;
 use crate::fs::records::{Family, Provenance, VolumeRecord};
-use crate::fs::space::{Holding, Weighed};
+use crate::fs::space::Holding;
 use crate::text;
 
 fn names_of<'a>(records: impl Iterator<Item = &'a VolumeRecord>) -> Vec<String> {
@@ -31,20 +31,14 @@ impl Pool {
     /// A family's snapshots, or with no family the clones, with what they hold.
     pub(super) fn weigh(&self, family: Option<Family>, job: &Job) -> Result<Reply> {
         job.begin("measure", 0);
-        let Weighed {
-            mut each,
-            together_bytes,
-        } = self.fs.weigh(family, &|| job.check())?;
+        let mut each = self.fs.weigh(family, &|| job.check())?;
         each.sort_by_key(|(record, _)| record.family);
         let listed = |(record, holding): &(VolumeRecord, Holding)| Listed {
             total_bytes: Some(holding.total_bytes),
             unique_bytes: Some(holding.unique_bytes),
             ..Listed::of(record)
         };
-        Ok(Reply::Weighed {
-            volumes: each.iter().map(listed).collect(),
-            together_bytes,
-        })
+        Ok(Reply::Weighed(each.iter().map(listed).collect()))
     }
 
     pub(super) fn purge(&self, clone: Option<&str>, path: &str, mode: PurgeMode, job: &Job) -> Result<Reply> {

@@ -40,7 +40,7 @@ impl Pool {
         if self.obstacle_to_rebalancing().is_some() {
             return 0;
         }
-        self.set.room().payload_in(self.blocks.balance().gain_bytes())
+        self.blocks.rebalance_gain_bytes()
     }
 
     pub(in crate::admin) fn advice_on_balance(&self) -> Option<String> {

@@ -77,7 +77,7 @@ fn document(reply: &Reply) -> serde_json::Value {
             json!({ "compression": compression, "dedup_chunk_bytes": dedup_chunk_bytes, "confirm": confirm })
         }
         Reply::Status(status) => json!(status),
-        Reply::Volumes(volumes) | Reply::Weighed { volumes, .. } => json!(volumes),
+        Reply::Volumes(volumes) | Reply::Weighed(volumes) => json!(volumes),
         Reply::Freed { freed_bytes } => json!({ "freed_bytes": freed_bytes }),
         Reply::Saved { snapshot } => json!({ "saved": snapshot }),
         Reply::Changes(changes) => json!(changes),
@@ -108,10 +108,7 @@ fn lines(reply: &Reply) -> Vec<String> {
     match reply {
         Reply::Done => Vec::new(),
         Reply::Advice(lines) => lines.clone(),
-        Reply::Weighed {
-            volumes,
-            together_bytes,
-        } => weighed_lines(volumes, *together_bytes, &TimeZone::system()),
+        Reply::Weighed(volumes) => weighed_lines(volumes, &TimeZone::system()),
         Reply::Purged(report) => purge_lines(report),
         Reply::Quota {
             limit_bytes,

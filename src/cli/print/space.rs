@@ -11,7 +11,7 @@ use crate::text::{count, escape_text, size};
 /// The most names of one kind that the text of a purge lists.
 const LISTED: usize = 20;
 
-pub fn weighed_lines(volumes: &[Listed], together_bytes: u64, zone: &TimeZone) -> Vec<String> {
+pub fn weighed_lines(volumes: &[Listed], zone: &TimeZone) -> Vec<String> {
     if volumes.is_empty() {
         return Vec::new();
     }
@@ -25,7 +25,6 @@ pub fn weighed_lines(volumes: &[Listed], together_bytes: u64, zone: &TimeZone) -
             name_and_notes(volume)
         ));
     }
-    lines.push(format!("Deleting all of these would free {}.", size(together_bytes)));
     lines
 }
 

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::fs::Cost;
 use crate::fs::items::InodeNo;
 use crate::fs::records::{Family, Maker, VolumeId, VolumeRecord};
-use crate::proofs::rig::{new_inode, noise};
+use crate::proofs::rig::{new_inode, noise, purge};
 
 /// The name of the main volume.
 pub const MAIN: &str = "";
@@ -200,6 +200,24 @@ impl Files {
         }
         outcome?;
         self.acknowledge();
+        Ok(())
+    }
+
+    /// Purges a file of the main volume's root from the snapshots, whose names begin with `s`.
+    pub fn purge(&mut self, pool: &Pool, name: &str) -> Result<()> {
+        let before = pool.fs().erasure().latest;
+        let outcome = pool.ask(purge(&format!("/{name}")));
+        let has_taken_effect = pool.fs().erasure().latest != before;
+        if outcome.is_ok() || has_taken_effect {
+            for (_, files) in self.now.iter_mut().filter(|(volume, _)| volume.starts_with('s')) {
+                files.remove(name);
+            }
+            self.allow_present_state();
+        }
+        outcome?;
+        if has_taken_effect {
+            self.acknowledge();
+        }
         Ok(())
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::files::MAIN;
 use super::host::{Host, may_fail};
+use super::space::{change_settings, purge_and_erase};
 use super::transfers::{Peer, Role};
 use super::trials::{Trial, Work};
 use crate::admin::create::import;
@@ -57,6 +58,9 @@ impl Trial {
             Work::Punch => self.punch(host, trap),
             Work::Defrag => defragment(host, trap),
             Work::Flag => set_first_flag(host, trap),
+            Work::Purge => purge_and_erase(host, trap),
+            Work::Rebalance => self.rebalance(host, trap),
+            Work::Settings => change_settings(host, trap),
             Work::Send | Work::Receive => peer.unwrap().run(host, trap),
         }
     }

@@ -9,6 +9,7 @@ mod moves;
 mod outages;
 mod points;
 mod room;
+mod space;
 mod storms;
 mod transfers;
 mod trials;

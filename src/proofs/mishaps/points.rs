@@ -92,6 +92,7 @@ fn fail_request(trial: Trial, prepared: &Host, mishap: Mishap, after: u64) -> Po
     );
     may_fail(outcome);
     host.judge();
+    trial.judge_space(&host);
     if let Some(peer) = peer {
         peer.finish(&host);
     }

@@ -152,6 +152,11 @@ impl Storm {
                 }
             }
             6 => may_fail(files.scatter(pool)),
+            7 if is_snapshot => {
+                if let Some(name) = self.rng.choice(files.now[&volume].keys()).cloned() {
+                    may_fail(files.purge(pool, &name));
+                }
+            }
             4 | 5 if !is_snapshot => may_fail(files.write(pool, &volume, len)),
             _ => may_fail(files.store(pool, len)),
         }
@@ -163,7 +168,7 @@ impl Storm {
         let new = host.shard(self.next_disk);
         let may_grow = self.next_disk < host.rig.borrow().rack.disks().len();
         let leaving = pool.set().members().into_iter().find(|(member, _)| member.is_leaving());
-        match self.rng.u8(..8) {
+        match self.rng.u8(..9) {
             0 | 2 | 4 | 6 if let Some((member, _)) = leaving => Request::CancelShard { shard: member.location },
             0 | 1 if may_grow => replace_shard(old, new),
             2 if may_grow => Request::AddShard {
@@ -185,16 +190,14 @@ impl Storm {
             }
             5 => Request::Scrub { rate: None },
             6 => defrag(None),
+            7 => Request::Rebalance { rate: None },
             _ => Request::Collect,
         }
     }
 
     fn administer(&mut self, pool: &Pool) {
         let request = self.pick_request(pool);
-        if matches!(
-            request,
-            Request::ReplaceShard { .. } | Request::AddShard { advise: true, .. }
-        ) {
+        if matches!(request, Request::ReplaceShard { .. } | Request::AddShard { .. }) {
             self.next_disk += 1;
         }
         may_fail(self.host.ask(request));

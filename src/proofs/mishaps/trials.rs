@@ -48,9 +48,14 @@ pub enum Work {
     /// Replicating to another pool, and from one.
     Send,
     Receive,
+    /// With the `gc` that erases the bytes.
+    Purge,
+    Rebalance,
+    /// A hold, a quota, other settings and another passphrase.
+    Settings,
 }
 
-const WORKS: [Work; 21] = [
+const WORKS: [Work; 24] = [
     Work::Mount,
     Work::Commit,
     Work::CatchUp,
@@ -72,6 +77,9 @@ const WORKS: [Work; 21] = [
     Work::Defrag,
     Work::Send,
     Work::Receive,
+    Work::Purge,
+    Work::Rebalance,
+    Work::Settings,
 ];
 
 /// What has become of the first m disks.
@@ -176,7 +184,14 @@ impl Trial {
     pub fn needs_much_data(&self) -> bool {
         matches!(
             self.work,
-            Work::Resend | Work::Cancel | Work::Clear | Work::Relief | Work::Punch
+            Work::Resend
+                | Work::Cancel
+                | Work::Clear
+                | Work::Relief
+                | Work::Punch
+                | Work::Purge
+                | Work::Rebalance
+                | Work::Settings
         )
     }
 
@@ -191,6 +206,7 @@ impl Trial {
         let host = Host::new(rig, Files::new(), Vec::new());
         let pool = host.adopt(pool);
         let waste = self.populate(&mut host.files.borrow_mut(), &pool, rng)?;
+        self.prepare_for_space(&host, &pool)?;
         if self.work == Work::Cancel {
             self.begin_replacement(&host, &pool);
         }

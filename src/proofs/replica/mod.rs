@@ -4,6 +4,7 @@ mod costs;
 mod cuts;
 mod hostile;
 mod keeping;
+mod purges;
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
@@ -203,7 +204,7 @@ fn pair_of(source: Setup, destination: Setup) -> [(Rig, Pool); 2] {
 }
 
 #[track_caller]
-fn refused<T: std::fmt::Debug>(outcome: Result<T>, words: &str) {
+pub fn refused<T: std::fmt::Debug>(outcome: Result<T>, words: &str) {
     let error = outcome.unwrap_err().to_string();
     assert!(error.contains(words), "{error}");
 }
@@ -217,11 +218,11 @@ impl Pool {
     }
 
     #[track_caller]
-    fn snapshot_named(&self, name: &str) -> VolumeId {
+    pub(super) fn snapshot_named(&self, name: &str) -> VolumeId {
         self.volume_named(None, Some(name)).unwrap()
     }
 
-    fn snapshot_names(&self) -> Vec<String> {
+    pub(super) fn snapshot_names(&self) -> Vec<String> {
         let snapshots = self.fs().snapshots(Family::MAIN).into_iter();
         snapshots
             .map(|record| String::from_utf8(record.name).unwrap())
@@ -229,14 +230,14 @@ impl Pool {
     }
 
     #[track_caller]
-    fn make(&self, dir: InodeNo, name: &str, format: u32) -> InodeNo {
+    pub(super) fn make(&self, dir: InodeNo, name: &str, format: u32) -> InodeNo {
         let make = |txn: &mut crate::fs::Txn| txn.make(dir, Some(name.as_bytes()), new_inode(format));
         self.fs().edit(self.fs().main_volume(), Cost::Adds(0), make).unwrap().0
     }
 
     /// Does what `cp` does, to a new file in the main tree's root.
     #[track_caller]
-    fn copy(&self, (volume, from): (VolumeId, &str), to: &str) {
+    pub(super) fn copy(&self, (volume, from): (VolumeId, &str), to: &str) {
         let fs = self.fs();
         let origin = fs.view(volume).unwrap().resolve(from.as_bytes()).unwrap();
         let copy = self.make(InodeNo::ROOT, to, libc::S_IFREG);
@@ -250,7 +251,7 @@ impl Pool {
     }
 
     /// The bytes in use once all deleting is done.
-    fn settled_bytes(&self) -> u64 {
+    pub(super) fn settled_bytes(&self) -> u64 {
         self.fs().reap_while(|| true).unwrap();
         self.fs().sync().unwrap();
         self.blocks().totals().live_bytes

@@ -6,7 +6,7 @@ use crate::admin::job::Job;
 use crate::admin::request::{Reply, Request};
 use crate::backend::sim::Fault;
 use crate::coding::codec::{CodecKind, Geometry};
-use crate::proofs::rig::{remove_shard, replace_shard};
+use crate::proofs::rig::{add_shard, remove_shard, replace_shard};
 use crate::shards::probe::Urge;
 
 impl Run {
@@ -81,13 +81,7 @@ impl Run {
 
     pub(super) fn add_shard(&mut self) {
         let shard = self.take_new_shard();
-        self.pool()
-            .ask(Request::AddShard {
-                shard,
-                spare: false,
-                advise: true,
-            })
-            .unwrap();
+        self.pool().ask(add_shard(shard)).unwrap();
     }
 
     pub(super) fn remove_shard(&mut self) {

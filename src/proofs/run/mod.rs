@@ -6,6 +6,7 @@ mod disks;
 mod edits;
 mod names;
 mod replicas;
+mod space;
 mod volumes;
 
 use std::sync::Arc;
@@ -38,6 +39,12 @@ pub enum Step {
     RollBack,
     Delete,
     Diff,
+    Purge,
+    Hold,
+    Limit,
+    Weigh,
+    Set,
+    Rebalance,
     /// Sends a family to a second pool.
     Replicate,
     /// Takes a snapshot back from there.
@@ -152,7 +159,9 @@ impl Run {
             Step::Compact | Step::Collect => self.away.is_empty(),
             Step::Lose | Step::Rot => self.margin() > 0,
             Step::AddShard => may_grow && self.is_healthy(),
-            Step::RemoveShard => self.is_healthy() && self.rig.members(self.pool()).len() > self.geometry().width(),
+            Step::RemoveShard | Step::Rebalance => {
+                self.is_healthy() && self.rig.members(self.pool()).len() > self.geometry().width()
+            }
             Step::Replace => may_grow,
             Step::Restripe => self.is_healthy(),
             Step::Defrag => self.away.is_empty(),
@@ -160,6 +169,10 @@ impl Run {
         }
     }
 
+    #[expect(
+        clippy::too_many_lines,
+        reason = "one exhaustive match, with a short arm for each step"
+    )]
     fn take(&mut self, step: Step) -> Durability {
         if !self.can_take(step) {
             return Durability::NotPromised;
@@ -174,6 +187,12 @@ impl Run {
             Step::RollBack => return self.roll_back(),
             Step::Delete => return self.delete(),
             Step::Restore => return self.restore(),
+            Step::Purge => return self.purge(),
+            Step::Hold => return self.hold(),
+            Step::Limit => return self.limit(),
+            Step::Weigh => self.weigh(),
+            Step::Set => self.change_settings(),
+            Step::Rebalance => self.rebalance(),
             Step::Replicate => self.replicate(),
             Step::Change => self.change(),
             Step::WriteLarge => self.write_large(),

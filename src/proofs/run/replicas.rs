@@ -6,6 +6,9 @@ use std::sync::Arc;
 
 use super::{Durability, Run};
 use crate::admin::pool::Pool;
+use crate::error::Error;
+use crate::fs::arrival::gaps::uncommon;
+use crate::fs::purge::PurgeMode;
 use crate::fs::records::{Family, VolumeRecord};
 use crate::ids::SnapshotId;
 use crate::proofs::model::Volume;
@@ -100,30 +103,49 @@ impl Run {
         };
         errand.run(self.pool(), &replica.pool).unwrap();
 
-        let fs = self.pool().fs();
-        let own = fs.snapshots(family);
-        for record in &own {
-            let id = fs.snapshot_id(record);
-            if let Some(copy) = replica
-                .snapshots()
-                .iter()
-                .rfind(|copy| replica.pool.fs().snapshot_id(copy) == id)
-            {
-                assert!(
-                    portrait(&replica.pool, copy.id) == portrait(self.pool(), record.id),
-                    "{record:?} differs"
-                );
-                replica.sent.insert(id, self.model.volumes[&record.id].clone());
-            }
+        self.compare(&mut replica, family);
+        if self.rng.u8(..4) == 0 {
+            self.purge_replica(&mut replica, family);
         }
-        assert!(
-            replica.sent.contains_key(&fs.snapshot_id(own.last().unwrap())),
-            "the newest snapshot has not arrived"
-        );
         for old in replica.snapshots().iter().rev().skip(SNAPSHOT_LIMIT) {
             replica.pool.fs().delete_volume(old.id).unwrap();
         }
         self.replica = Some(replica);
+    }
+
+    /// Requires the copies to be the same, but for the files that only one side has purged.
+    fn compare(&self, replica: &mut Replica, family: Family) {
+        let fs = self.pool().fs();
+        let own = fs.snapshots(family);
+        let copies = replica.snapshots();
+        for record in &own {
+            let id = fs.snapshot_id(record);
+            let Some(copy) = copies.iter().rfind(|copy| replica.pool.fs().snapshot_id(copy) == id) else {
+                assert!(Some(record) != own.last(), "the newest snapshot has not arrived");
+                continue;
+            };
+            let apart = uncommon(record.ties.purged.as_deref(), copy.ties.purged.as_deref());
+            let [mut here, mut there] = [portrait(self.pool(), record.id), portrait(&replica.pool, copy.id)];
+            here.retain(|number, _| !apart.contains(*number));
+            there.retain(|number, _| !apart.contains(*number));
+            assert!(here == there, "{record:?} differs");
+            if apart.is_empty() {
+                replica.sent.insert(id, self.model.volumes[&record.id].clone());
+            }
+        }
+    }
+
+    fn purge_replica(&mut self, replica: &mut Replica, family: Family) {
+        let Some(path) = self.pick_path(family) else { return };
+        let there = replica.pool.family(clone_name(self.pool(), family).as_deref()).unwrap();
+        match replica.pool.fs().purge(there, &path, PurgeMode::Confirmed, &|| Ok(())) {
+            Ok(purge) => {
+                for record in purge.snapshots {
+                    replica.sent.remove(&replica.pool.fs().snapshot_id(&record));
+                }
+            }
+            Err(error) => assert_eq!(error, Error::NotFound),
+        }
     }
 
     /// Takes one of the replica's snapshots back, into a new clone.
@@ -159,6 +181,7 @@ impl Run {
                 family,
                 live: record.is_live(),
                 name: record.name,
+                rules: record.rules,
                 nodes: contents.nodes.clone(),
                 touched,
             };

@@ -1,9 +1,12 @@
 //! The steps that make, compare and delete snapshots and clones.
 //! After each, the model has the same volumes as the pool.
 
+use std::sync::Arc;
+
 use super::{Durability, Run};
 use crate::admin::request::{Reply, Request};
-use crate::fs::records::{Family, Maker};
+use crate::error::Error;
+use crate::fs::records::{Family, Maker, VolumeId};
 use crate::proofs::model::Volume;
 
 /// What deleting a snapshot frees beyond its own blocks: its line in the catalog.
@@ -49,14 +52,24 @@ impl Run {
             return Durability::NotPromised;
         };
         let deleted = self.model.volumes[&id].clone();
+        let goes = |(other, volume): (&VolumeId, &Arc<Volume>)| {
+            *other == id || (deleted.live && volume.family == deleted.family)
+        };
+        if self
+            .model
+            .volumes
+            .iter()
+            .any(|entry| goes(entry) && entry.1.rules.is_held)
+        {
+            assert!(matches!(self.pool().fs().delete_volume(id), Err(Error::Busy(_))));
+            return self.release_one();
+        }
         if deleted.live || self.rng.bool() {
             self.pool().fs().delete_volume(id).unwrap();
         } else {
             self.delete_measured(&deleted);
         }
-        self.model
-            .volumes
-            .retain(|other, volume| *other != id && !(deleted.live && volume.family == deleted.family));
+        self.model.volumes.retain(|other, volume| !goes((other, volume)));
         Durability::Promised
     }
 
