@@ -22,6 +22,7 @@ FEW_FILES = 10_000
 FILES_PER_DIR = 1000
 SNAPSHOTS = 100
 CHANGED_FILES = 100
+ROUNDS = 5
 DISK_MIB = 256
 
 
@@ -65,9 +66,17 @@ def among(base: Path, files: int) -> dict[str, float]:
                 times["fsck, with 1 snapshot"] = cold("fsck", system.pool)
                 system.mount()
         listing = ("snapshot", "list", system.pool, "--space")
-        times["list --space, mounted"] = statistics.median(seconds(*listing) for _ in range(5))
+        first, again = [], []
+        for _ in range(ROUNDS):
+            system.unmount()
+            system.mount()
+            first.append(seconds(*listing))
+            again.append(seconds(*listing))
         system.unmount()
-        times["list --space, unmounted and cold"] = statistics.median(cold(*listing) for _ in range(5))
+        times["list --space, first after a mount"] = statistics.median(first)
+        times["list --space, again"] = statistics.median(again)
+        times["list --space, unmounted"] = statistics.median(seconds(*listing) for _ in range(ROUNDS))
+        times["list --space, unmounted and cold"] = statistics.median(cold(*listing) for _ in range(ROUNDS))
         times[f"fsck, with {SNAPSHOTS} snapshots"] = cold("fsck", system.pool)
         times["purge of one file"] = cold("purge", system.pool, "/5/file-5500", "--yes")
         times[f"purge of {FILES_PER_DIR:,} files"] = cold("purge", system.pool, "/7", "--yes")
@@ -78,7 +87,7 @@ def snapshots(base: Path) -> None:
     few, many = among(base, FEW_FILES), among(base, FILES)
     print(f"| | {FEW_FILES:,} files | {FILES:,} files | Ratio |\n|---|--:|--:|--:|")
     for what in few:
-        print(f"| {what} | {few[what]:.2f} s | {many[what]:.2f} s | {many[what] / few[what]:.2f}x |", flush=True)
+        print(f"| {what} | {few[what]:.3f} s | {many[what]:.3f} s | {many[what] / few[what]:.2f}x |", flush=True)
 
 
 def fill(mnt: Path, name: str) -> int:

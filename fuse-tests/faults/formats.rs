@@ -98,6 +98,34 @@ fn a_pool_of_the_first_release_gains_bands_only_by_defrag() {
 }
 
 #[test]
+fn holds_quotas_schedules_and_an_unfinished_erasure_are_kept() {
+    let rig = open("rules", "--passphrase-file passphrase");
+    rig.try_sh("shardfs snapshot delete pool first")
+        .exits(1)
+        .says("is held");
+    rig.sh("shardfs quota pool; shardfs quota pool --clone branch; shardfs snapshot schedule pool --clone branch; shardfs status pool")
+        .says("used of 1.0 GiB")
+        .says("used of 1.0 MiB")
+        .says("5 weekly")
+        .says("purged files");
+    expect_usable(&rig);
+}
+
+#[test]
+fn a_pool_of_the_first_release_is_counted_for_a_quota_and_only_then_gains_a_feature() {
+    let rig = open("volumes", "--key-file key");
+    rig.sh("shardfs purge pool /many --yes; shardfs set pool --compress lz4; shardfs gc pool; test -z \"$(grep -l rules d?/label*)\"
+        shardfs mount pool mnt; shardfs quota mnt 300K; shardfs snapshot rollback mnt first");
+    rig.try_sh("head -c 100K /dev/zero > mnt/more")
+        .exits(1)
+        .says("Disk quota exceeded");
+    let used = rig.sh("rm mnt/more; shardfs quota mnt none --json").json()["used_bytes"].clone();
+    assert_eq!(used, (200 + 9 + 4) * 1024 + 5);
+    rig.sh("test $(grep -l rules d?/label* | wc -l) = 6");
+    rig.finish();
+}
+
+#[test]
 fn snapshots_and_clones_open() {
     expect_usable(&open("volumes", "--key-file key"));
 }

@@ -69,7 +69,10 @@ fn a_clone_s_mount_as_a_target_means_that_clone() {
         grep first one/dir/f one/.snapshots/own/dir/f; grep second mnt/dir/f; test ! -e one/.clones",
     );
     assert_eq!(site.names("snapshot list mnt"), ["s"]);
-    site.refuses("shardfs snapshot schedule one --daily 1", "only the main tree");
+    site.sh("shardfs snapshot schedule one --daily 3; shardfs snapshot schedule one")
+        .says("3 daily");
+    site.sh("shardfs snapshot schedule pool")
+        .says("hourly, 0 daily, 0 weekly");
     site.sh("shardfs unmount one");
     site.finish();
 }

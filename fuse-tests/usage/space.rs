@@ -211,3 +211,29 @@ fn disks_that_something_else_has_filled_still_mount_and_delete() {
         site.finish();
     }
 }
+
+#[test]
+fn a_seventh_disk_beside_six_full_ones_is_put_to_use_through_a_kill() {
+    let site = on_disks("32m");
+    let count = fill(&site, "f", MIB);
+    site.sh("mkdir d6; mount -t tmpfs -o size=32m none d6; shardfs shard add mnt d6")
+        .says("shardfs rebalance");
+    site.sh("shardfs status mnt").says("To make room for about");
+    assert!(free_bytes(&site) < MIB);
+    site.sh("shardfs rebalance mnt --rate 4M > /dev/null 2>&1 &");
+    eventually("a column has moved", || {
+        site.sh("find d6 -type f -size +100k -path '*segments*' | wc -l")
+            .stdout
+            .trim()
+            .parse::<u32>()
+            .unwrap()
+            > 3
+    });
+    site.kill();
+    let moved = site.sh("shardfs rebalance pool --json").json();
+    assert_eq!(moved["read_bytes"], moved["written_bytes"]);
+    site.sh("shardfs mount pool mnt");
+    assert!(fill(&site, "g", MIB) * 6 * 100 >= count * 85);
+    check(&site, "f", MIB, 0..count);
+    site.finish();
+}

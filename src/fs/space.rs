@@ -69,7 +69,7 @@ impl Fs {
         Ok(before.saturating_sub(scales.live_bytes()))
     }
 
-    /// What each group of roots holds in all: what would be alive with it alone. The scales are left as they were.
+    /// What each group of roots holds in all: what would be alive with it alone. The scales end with one group on them.
     fn totals(&self, scales: &mut Scales, all: &[BlockRef], groups: &[Vec<BlockRef>]) -> Result<Vec<u64>> {
         let mut totals = self.known_totals.lock().clone();
         let unknown: Vec<&Vec<BlockRef>> = groups.iter().filter(|group| !totals.contains_key(*group)).collect();
@@ -80,7 +80,6 @@ impl Fs {
             totals.insert(group.to_vec(), scales.live_bytes());
             present = group;
         }
-        scales.exchange(present, all)?;
         let wanted = groups.iter().map(|group| totals[group]).collect();
         if scales.loss.is_none() {
             let roots: HashSet<_> = all.iter().collect();
@@ -99,23 +98,23 @@ impl Fs {
             None => roots_of(records.iter().filter(|record| record.family == listed.family)),
         };
         let groups: Vec<Vec<BlockRef>> = listed.iter().map(group_of).collect();
+        let uniques = groups
+            .iter()
+            .map(|group| scales.freed_by(group))
+            .collect::<Result<Vec<_>>>()?;
         let totals = self.totals(&mut scales, &roots_of(&records), &groups)?;
-        let mut each = Vec::new();
-        for ((record, group), total_bytes) in listed.into_iter().zip(&groups).zip(totals) {
-            let unique_bytes = scales.freed_by(group)?;
-            each.push((
-                record.clone(),
-                Holding {
-                    total_bytes,
-                    unique_bytes,
-                },
-            ));
-        }
+        let holdings = totals
+            .into_iter()
+            .zip(uniques)
+            .map(|(total_bytes, unique_bytes)| Holding {
+                total_bytes,
+                unique_bytes,
+            });
         match scales.loss {
             Some(cause) => Err(Error::Lost(format!(
                 "part of a tree cannot be read, so the space cannot be told; `shardfs scrub` names the files: {cause}"
             ))),
-            None => Ok(each),
+            None => Ok(listed.into_iter().cloned().zip(holdings).collect()),
         }
     }
 }

@@ -21,6 +21,7 @@ use crate::block::table::{Entry, MapPlace, SegmentMap, Table};
 use crate::coding::codec::{CodecKind, Geometry};
 use crate::coding::layout::{HEADER_LEN, Layout, Span, SpanKind, Spans};
 use crate::fs::acl::Acl;
+use crate::fs::arrival::gaps::{Gaps, uncommon};
 use crate::fs::extent::{Body, Extent};
 use crate::fs::items::{DirEntry, EntryNo, Inode, InodeNo, Kind, split_xattr};
 use crate::fs::records::VolumeRecord;
@@ -253,6 +254,11 @@ fn use_payload(mut payload: &[u8]) -> bool {
     let is_message = wire::decode::<Order>(payload, "order").is_ok()
         | wire::decode::<Inventory>(payload, "inventory").is_ok()
         | wire::decode::<Vec<FileDigest>>(payload, "digests").is_ok();
+    if let Ok((_, gaps)) = wire::decode::<(Header, Gaps)>(payload, "gaps") {
+        let apart = uncommon(gaps.own.as_deref(), gaps.base.as_deref());
+        assert!(apart.coarsened(2).includes(&apart));
+        black_box(gaps.afresh.keys().count());
+    }
     while let Ok((record, _)) = StreamRecord::take(&mut payload) {
         let encoded = wire::encode(&record);
         assert_eq!(wire::decode(&encoded, "record"), Ok(record));

@@ -190,6 +190,9 @@ impl<'a> Scales<'a> {
                     Some(lower) => levels.entry(lower).or_default(),
                     None => &mut data,
                 };
+                if index == 0 {
+                    below.reserve((turned.len() * outline.references.len()).min(WAITING_LIMIT));
+                }
                 for held in outline.references.iter() {
                     *below.entry(*held).or_default() += onward;
                 }
