@@ -72,8 +72,8 @@ impl Pool {
 
     /// Rewrites each segment with remains from an address on. It fails at the end if any has had to stay.
     fn erase_from(&self, from: Addr, job: &Job) -> Result<()> {
-        self.fs.reap_while(|| true)?;
-        self.fs.check_dying_readable()?;
+        self.fs.reap_all()?;
+        self.blocks.await_compaction();
         // Whatever is copied from here on leaves out all that is dead by now.
         let limit = self.fs.close_log()?;
         let is_suspect = |entry: &Entry| entry.segment.number < limit && entry.end >= from;

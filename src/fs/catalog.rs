@@ -329,6 +329,22 @@ impl Catalog {
         Ok(())
     }
 
+    /// Tells purged snapshots of the roots that their twins are getting, with the same contents, before the next flush.
+    pub fn follow_live_twins(&mut self, nodes: &Nodes, roots: &[(VolumeId, BlockRef)]) -> Result<()> {
+        for (id, new_root) in roots {
+            let live = &self.volume(*id)?.record;
+            if live.is_live() {
+                let twins = self
+                    .snapshots(live.family)
+                    .filter(|record| record.ties.live_twin == Some(live.root.addr));
+                for twin in twins.map(|record| record.id).collect::<Vec<_>>() {
+                    self.retie(nodes, twin, |ties| ties.live_twin = Some(new_root.addr))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Removes a flushed volume, and leaves its tree to be taken apart.
     pub fn remove(&mut self, nodes: &Nodes, id: VolumeId) -> Result<()> {
         let record = self.volume(id)?.record.clone();

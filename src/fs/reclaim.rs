@@ -21,6 +21,7 @@ use crate::tree::{OnCold, Tree};
 /// Items removed, and nodes taken apart, while the lock is held once.
 const ITEMS_PER_STEP: usize = 512;
 const NODES_PER_STEP: usize = 16;
+const REAPING_TRIES: usize = 20;
 
 /// What follows a step in removing an orphan.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -142,6 +143,23 @@ impl Fs {
             self.bound_memory()?;
         }
         Ok(())
+    }
+
+    /// Does all the deleting that is owed, and fails if some of it cannot be done now.
+    pub fn reap_all(&self) -> Result<()> {
+        // Others may delete something between the reaping and the look at what is left.
+        for _ in 0..REAPING_TRIES {
+            self.set.check_confirmable()?;
+            self.resume_reaping();
+            self.reap_while(|| true)?;
+            let state = self.state.lock();
+            if state.catalog.dying.is_empty() && state.reapable.is_empty() && state.postponed.is_empty() {
+                return Ok(());
+            }
+        }
+        Err(Error::Unanswered(
+            "part of a deleted file or snapshot cannot be read".into(),
+        ))
     }
 
     /// Does a little of the deleting that is owed.

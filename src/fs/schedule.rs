@@ -121,6 +121,10 @@ impl Fs {
         if self.is_saved_for(series)? {
             return Ok(());
         }
+        if self.purging.is_locked() {
+            // The purge would have to begin again, and the snapshot is tried again within a minute.
+            return Err(Error::Busy("a purge is under way".into()));
+        }
         match self.create_snapshot(series.family, name.as_bytes(), Maker::Schedule(series.period)) {
             Ok(_) => Ok(()),
             Err(Error::NoSpace) => {

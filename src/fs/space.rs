@@ -57,6 +57,9 @@ impl Fs {
         let mut scales = Scales::new(&self.nodes, supposed, check);
         scales.loss = gap;
         scales.exchange(&gone, &come)?;
+        if let Some(cause) = scales.loss.as_ref().filter(|_| !come.is_empty()) {
+            log::warn!("part of a tree cannot be read, so less may be freed than is said: {cause}");
+        }
         Ok((scales, records))
     }
 
@@ -64,9 +67,7 @@ impl Fs {
     pub fn freed_by(&self, snapshots: &[VolumeId], check: Check) -> Result<u64> {
         let (mut scales, mut records) = self.scales(check)?;
         records.retain(|record| snapshots.contains(&record.id));
-        let before = scales.live_bytes();
-        scales.exchange(&roots_of(&records), &[])?;
-        Ok(before.saturating_sub(scales.live_bytes()))
+        scales.take_off(&roots_of(&records))
     }
 
     /// What each group of roots holds in all: what would be alive with it alone. The scales end with one group on them.

@@ -34,7 +34,7 @@ struct Outline {
 /// By how much the count of each block is to change.
 type Shifts = FxHashMap<BlockRef, i32>;
 
-/// Called between nodes. It must not wait, since compaction waits for the scales.
+/// Called often, to hear whether the work is to stop. It must not wait, since compaction may be waiting for its caller.
 pub type Check<'a> = &'a dyn Fn() -> Result<()>;
 
 pub struct Scales<'a> {
@@ -204,11 +204,16 @@ impl<'a> Scales<'a> {
         self.shift_data(data)
     }
 
-    /// How many bytes would die with one reference to each root. The scales are left as they were.
-    pub fn freed_by(&mut self, roots: &[BlockRef]) -> Result<u64> {
+    /// Drops one reference to each root, and returns how many bytes die with that.
+    pub fn take_off(&mut self, roots: &[BlockRef]) -> Result<u64> {
         let before = self.live_bytes();
         self.exchange(roots, &[])?;
-        let freed = before.saturating_sub(self.live_bytes());
+        Ok(before.saturating_sub(self.live_bytes()))
+    }
+
+    /// The same, and the scales are left as they were.
+    pub fn freed_by(&mut self, roots: &[BlockRef]) -> Result<u64> {
+        let freed = self.take_off(roots)?;
         self.exchange(&[], roots)?;
         Ok(freed)
     }

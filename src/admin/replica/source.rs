@@ -60,7 +60,7 @@ impl Source<'_> {
         for record in known.all().filter(|_| !theirs.is_empty()) {
             let own_id = self.pool.fs.snapshot_id(record);
             for (id, purged) in &theirs {
-                if *id == own_id && record.ties.purged.as_ref().is_none_or(|own| own.id != purged.id) {
+                if *id == own_id && !uncommon(record.ties.purged.as_deref(), Some(purged)).is_empty() {
                     let inodes = lacking.entry(record.id).or_default();
                     *inodes = inodes.union(&purged.inodes);
                 }

@@ -178,6 +178,8 @@ pub struct PurgeReport {
     pub left: Vec<Text>,
     pub left_count: u64,
     pub shared_bytes: u64,
+    /// The snapshots that have only partly been received, and are not looked into.
+    pub partial_snapshots: Vec<Text>,
     /// Another pool has had the family's snapshots.
     pub replicated: bool,
 }

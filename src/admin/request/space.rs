@@ -65,6 +65,12 @@ impl Pool {
             left: purge.leftovers.places.iter().map(place).collect(),
             left_count: purge.leftovers.count,
             shared_bytes: purge.shared_bytes,
+            partial_snapshots: self
+                .fs
+                .partials()
+                .iter()
+                .map(|partial| text::to_text(&partial.name))
+                .collect(),
             replicated: self.fs.snapshots(family).iter().any(is_tied),
         }))
     }

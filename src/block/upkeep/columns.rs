@@ -54,6 +54,11 @@ impl Blocks {
         self.next_closed(from, wanted)
     }
 
+    /// Returns once any compaction that is under way has ended.
+    pub fn await_compaction(&self) {
+        unlock(self.maintenance.lock());
+    }
+
     /// Whether a segment has left the table for good.
     pub fn is_dropped(&self, number: SegmentNo, commits: &dyn Commits) -> Result<bool> {
         let maintenance = self.maintenance.lock();

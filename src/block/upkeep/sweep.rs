@@ -222,11 +222,15 @@ impl Blocks {
         let Some(number) = Segment::number_in(name) else {
             return Standing::Needed;
         };
-        if self.set.head(|head| head.annex.keeps_stray(number)) || *self.incoming.lock() == Some((number, slot)) {
+        if self.set.head(|head| head.annex.keeps_stray(number)) {
             return Standing::Needed;
         }
+        let is_incoming = *self.incoming.lock() == Some((number, slot));
         let log = self.log.lock();
-        if log.forms_of(name).any(|segment| segment.shards.contains(&slot)) {
+        if log
+            .forms_of(name)
+            .any(|segment| is_incoming || segment.shards.contains(&slot))
+        {
             Standing::Needed
         } else if log.knows(name) {
             Standing::MovedOff

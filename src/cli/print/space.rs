@@ -51,6 +51,10 @@ pub fn purge_lines(report: &PurgeReport) -> Vec<String> {
     ));
     lines.extend(whole("Nothing can be purged until these are released:", &report.held));
     lines.extend(listing("Left as they are:", &report.left, report.left_count));
+    lines.extend(whole(
+        "Only partly received, and not looked into; `shardfs status` says how to free them:",
+        &report.partial_snapshots,
+    ));
     if report.shared_bytes > 0 {
         lines.push(format!(
             "{} of the data stays on the shards, since the live tree, a clone or a copy shares it.",

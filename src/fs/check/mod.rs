@@ -414,6 +414,7 @@ impl Fs {
                 unclean.push((record, report));
             }
         }
+        unclean.sort_by_key(|(record, _)| record.id);
         Ok(unclean)
     }
 

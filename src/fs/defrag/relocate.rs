@@ -5,7 +5,7 @@ use super::parts::{Parts, extent_with_block};
 use crate::block::address::{Addr, BlockRef};
 use crate::block::budget::Admission;
 use crate::block::index::dedup::Stored;
-use crate::error::Result;
+use crate::error::{Dismiss, Result};
 use crate::fs::extent::{Body, Extent};
 use crate::fs::items::{InodeNo, Kind};
 use crate::fs::{Fs, PanicGuard, State};
@@ -179,6 +179,10 @@ impl Fs {
             return Ok(Outcome::WouldGrow);
         }
         state.catalog.replace_trees(&self.nodes, &new_roots)?;
+        state
+            .catalog
+            .follow_live_twins(&self.nodes, &new_roots)
+            .ignore_because("the live tree then counts as changed");
         if let Some(dedup) = &mut state.dedup {
             for (fingerprint, stored) in chunks {
                 dedup.note(&self.blocks, fingerprint, stored);

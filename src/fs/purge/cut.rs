@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::survey::{Files, Pause};
+use super::survey::Files;
 use crate::block::address::BlockRef;
 use crate::error::{Error, Result};
 use crate::flow::Flow;
@@ -14,6 +14,7 @@ use crate::fs::view::View;
 use crate::tree::excise::Cuts;
 use crate::tree::node::Key;
 use crate::tree::rewrite::KeySet;
+use crate::tree::scales::Check;
 use crate::wire::{self, ensure};
 
 /// What a purge does to one snapshot.
@@ -75,11 +76,11 @@ impl Gatherer<'_> {
         Ok(())
     }
 
-    fn descend(&mut self, pause: Pause) -> Result<()> {
+    fn descend(&mut self, check: Check) -> Result<()> {
         while let Some(dir) = self.dirs.pop() {
             self.view.entries(dir, EntryNo(0)..EntryNo(u64::MAX), |entry, named| {
                 self.meet_entry(entry, named.inode)?;
-                pause()?;
+                check()?;
                 Ok(Flow::GoOn)
             })?;
         }
@@ -93,9 +94,9 @@ impl Cut {
     pub fn plan(
         record: VolumeRecord,
         view: &View,
-        named: &[(InodeNo, Inode)],
+        named: &BTreeMap<InodeNo, Inode>,
         victims: &mut Files,
-        pause: Pause,
+        check: Check,
     ) -> Result<Self> {
         let mut gatherer = Gatherer {
             view,
@@ -106,17 +107,11 @@ impl Cut {
             linked: BTreeMap::new(),
         };
         let mut links = Vec::new();
-        for (number, wanted) in named {
-            if let Some(inode) = view.find_inode(*number)?
-                && inode.is_same_file(wanted)
-                && inode.links > 0
-                && !gatherer.gone.contains(number)
-            {
-                gatherer.take(*number, &inode);
-                links.extend(view.links(*number)?);
-            }
+        for (number, inode) in named {
+            gatherer.take(*number, inode);
+            links.extend(view.links(*number)?);
         }
-        gatherer.descend(pause)?;
+        gatherer.descend(check)?;
         ensure(!gatherer.gone.contains(&InodeNo::ROOT), "a directory holds the root")?;
         let mut cut = Self {
             record,

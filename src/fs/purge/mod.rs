@@ -10,8 +10,8 @@ mod survey;
 use std::mem;
 use std::ops::Range;
 
+use self::survey::Survey;
 pub use self::survey::{Left, Leftovers};
-use self::survey::{Pause, Survey};
 use super::Fs;
 use super::extent::{Extent, Savings};
 use super::items::Kind;
@@ -23,7 +23,7 @@ use crate::shards::label::Feature;
 use crate::text;
 use crate::tree::excise::{Excision, Workshop};
 use crate::tree::node::{Item, Key, Node};
-use crate::tree::scales::Scales;
+use crate::tree::scales::{Check, Scales};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PurgeMode {
@@ -94,8 +94,8 @@ fn overtaken(snapshot: &VolumeRecord) -> Error {
 }
 
 impl Fs {
-    /// `pause` is called often, and must not wait. An error from it ends the purge with nothing changed.
-    pub fn purge(&self, family: Family, path: &[u8], mode: PurgeMode, pause: Pause) -> Result<Purge> {
+    /// `check` is called often, and must not wait. An error from it ends the purge with nothing changed.
+    pub fn purge(&self, family: Family, path: &[u8], mode: PurgeMode, check: Check) -> Result<Purge> {
         let Some(_turn) = self.purging.try_lock() else {
             return Err(Error::Busy("another purge is under way; wait for it to end".into()));
         };
@@ -107,7 +107,7 @@ impl Fs {
             ));
         }
         let path_hash = self.name_hasher.hash(&[&family.0.to_le_bytes(), path].concat()) as u32;
-        let survey = self.survey_for_purge(family, path, pause)?;
+        let survey = self.survey_for_purge(family, path, check)?;
         // Whoever was cut off before the answer came runs the command again.
         let is_repeated = self.erasure().latest.is_some_and(|(_, hash)| hash == path_hash);
         if survey.victims.is_empty() && !is_repeated {
@@ -116,28 +116,29 @@ impl Fs {
         let mut purge = Purge {
             snapshots: survey.cuts.iter().map(|cut| cut.record.clone()).collect(),
             paths: survey.cuts.iter().flat_map(|cut| cut.paths.clone()).collect(),
-            leftovers: self.find_leftovers(&survey, pause)?,
+            leftovers: self.find_leftovers(&survey, check)?,
             ..Purge::default()
         };
         purge.paths.sort();
         purge.paths.dedup();
         if survey.cuts.is_empty() {
-            return Ok(purge);
+            // The commit of an earlier try may still be owed.
+            return self.sync_change().map(|()| purge);
         }
-        let effect = self.rehearse(family, &survey, pause)?;
+        let effect = self.rehearse(family, &survey, check)?;
         purge.freed_bytes = effect.freed_bytes;
         purge.shared_bytes = effect.shared_bytes;
         if mode == PurgeMode::Confirmed {
             let born_from = self.first_addr_of(&survey);
             let from = effect.first_addr.map_or(born_from, |first| first.min(born_from));
-            self.carry_out(family, &survey.cuts, (from, path_hash), pause)?;
+            self.carry_out(family, &survey, (from, path_hash), check)?;
         }
         Ok(purge)
     }
 
     /// Makes the cuts on the scales alone.
-    fn rehearse(&self, family: Family, survey: &Survey, pause: Pause) -> Result<Effect> {
-        let (scales, records) = self.scales(pause)?;
+    fn rehearse(&self, family: Family, survey: &Survey, check: Check) -> Result<Effect> {
+        let (scales, records) = self.scales(check)?;
         let before = scales.live_bytes();
         let mut rehearsal = Rehearsal {
             scales,
@@ -199,16 +200,6 @@ impl Fs {
             state.catalog.erasure.from = None;
         }
         self.note_change(&mut state)
-    }
-
-    /// Fails if a deleted tree cannot be taken apart, so that what it refers to stays alive.
-    pub fn check_dying_readable(&self) -> Result<()> {
-        let _pin = self.blocks.pin();
-        let dying = self.state.lock().catalog.dying.clone();
-        for root in dying {
-            self.nodes.load(root)?;
-        }
-        Ok(())
     }
 }
 

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::cut::Cut;
-use super::survey::Pause;
+use super::survey::Survey;
 use super::{overtaken, partial_for, savings_of};
 use crate::block::address::{Addr, BlockRef};
 use crate::error::{Dismiss, Error, Result};
@@ -16,11 +16,12 @@ use crate::fs::{Cost, Fs, PanicGuard};
 use crate::ids::PurgeId;
 use crate::tree::excise::{Excision, Workshop};
 use crate::tree::node::{Item, Key, Node};
+use crate::tree::scales::Check;
 
 /// The workshop that stores nodes for good. When it is dropped, so are the scaffold's references.
 struct Site<'a> {
     fs: &'a Fs,
-    pause: Pause<'a>,
+    check: Check<'a>,
 }
 
 /// A purged tree.
@@ -38,7 +39,7 @@ impl Workshop for Site<'_> {
     }
 
     fn store(&mut self, node: Node) -> Result<BlockRef> {
-        (self.pause)()?;
+        (self.check)()?;
         let fs = self.fs;
         let _admission = fs.admit(Cost::Alters)?;
         fs.blocks.throttle();
@@ -79,6 +80,19 @@ impl Built<'_> {
     }
 }
 
+/// Fails if a snapshot or a clone that may have the files has been made since the survey.
+fn check_none_unseen(catalog: &Catalog, family: Family, survey: &Survey) -> Result<()> {
+    if catalog
+        .records_from(survey.unseen)
+        .any(|record| record.family == family || record.is_clone())
+    {
+        return Err(Error::Failed(
+            "a snapshot or a clone was made meanwhile, and nothing was purged; run the command again".into(),
+        ));
+    }
+    Ok(())
+}
+
 impl Fs {
     /// The cuts whose snapshots still exist. It fails if any of those may not be purged as planned.
     fn cuts_to_make<'a>(&self, catalog: &Catalog, cuts: impl Iterator<Item = &'a Cut>) -> Result<Vec<&'a Cut>> {
@@ -104,14 +118,14 @@ impl Fs {
     pub(super) fn carry_out(
         &self,
         family: Family,
-        cuts: &[Cut],
+        survey: &Survey,
         (from, path_hash): (Addr, u32),
-        pause: Pause,
+        check: Check,
     ) -> Result<()> {
         let id = PurgeId::fresh()?;
-        let mut site = Site { fs: self, pause };
+        let mut site = Site { fs: self, check };
         let cuts = self.rearrange(Cost::Alters, |catalog| {
-            let cuts = self.cuts_to_make(catalog, cuts.iter())?;
+            let cuts = self.cuts_to_make(catalog, survey.cuts.iter())?;
             for cut in &cuts {
                 self.nodes.share(cut.root());
                 catalog.scaffold.push(cut.root());
@@ -129,6 +143,7 @@ impl Fs {
             });
         }
         self.rearrange(Cost::Frees, |catalog| {
+            check_none_unseen(catalog, family, survey)?;
             let valid = self.cuts_to_make(catalog, built.iter().map(|built| built.cut))?;
             built.retain(|built| valid.iter().any(|cut| cut.record.id == built.cut.record.id));
             self.swap_in(catalog, family, &built, id)?;

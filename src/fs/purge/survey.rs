@@ -10,12 +10,11 @@ use crate::fs::Fs;
 use crate::fs::items::{Inode, InodeNo, Timestamp};
 use crate::fs::records::{Family, VolumeId, VolumeRecord};
 use crate::fs::view::View;
+use crate::shards::label::Feature;
+use crate::tree::scales::Check;
 
 /// The most places that are listed of those where something is left.
 const LEFT_LIMIT: usize = 100;
-
-/// Called often, and with a view held, so it must not wait.
-pub(super) type Pause<'a> = &'a dyn Fn() -> Result<()>;
 
 /// Files by number, each with the mode and the birth that tell it from a stranger with that number.
 #[derive(Default)]
@@ -25,6 +24,8 @@ pub(super) struct Survey {
     /// Oldest first, and none is empty.
     pub cuts: Vec<Cut>,
     pub victims: Files,
+    /// The volumes from this one on were made too late to be looked at.
+    pub unseen: VolumeId,
 }
 
 /// A place that keeps one of the files.
@@ -40,6 +41,17 @@ pub struct Left {
 pub struct Leftovers {
     pub places: Vec<Left>,
     pub count: u64,
+}
+
+fn find_path(view: &View, path: &[u8]) -> Result<Option<InodeNo>> {
+    match view.resolve(path) {
+        Ok(InodeNo::ROOT) => Err(Error::Invalid(
+            "the root cannot be purged; delete the snapshots instead".into(),
+        )),
+        Ok(number) => Ok(Some(number)),
+        Err(Error::NotFound) => Ok(None),
+        Err(error) => Err(error),
+    }
 }
 
 impl Files {
@@ -115,30 +127,45 @@ impl Fs {
         Ok(())
     }
 
-    pub(super) fn survey_for_purge(&self, family: Family, path: &[u8], pause: Pause) -> Result<Survey> {
+    /// Those of a volume's files that are certain to be among the `named`. Any other with such a number is reported as left.
+    fn meant_in(&self, view: &View, path: &[u8], named: &[(InodeNo, Inode)]) -> Result<BTreeMap<InodeNo, Inode>> {
+        // A number can stand for two files only if one has come from another pool, and release 1.0 kept no births.
+        let numbers_are_unique = !self.set.has_feature(Feature::Receiving);
+        let at_path = find_path(view, path)?;
+        let mut meant = BTreeMap::new();
+        for (number, wanted) in named {
+            if let Some(inode) = view
+                .find_inode(*number)?
+                .filter(|inode| inode.links > 0 && inode.is_same_file(wanted))
+            {
+                let has_same_birth = inode.born.is_some() && inode.born == wanted.born;
+                if numbers_are_unique || has_same_birth || at_path == Some(*number) {
+                    meant.insert(*number, inode);
+                }
+            }
+        }
+        Ok(meant)
+    }
+
+    pub(super) fn survey_for_purge(&self, family: Family, path: &[u8], check: Check) -> Result<Survey> {
+        let unseen = self.counters().volume;
         let mut ids: Vec<VolumeId> = self.snapshots(family).iter().map(|record| record.id).collect();
         // The live tree has a say in which files are meant, and no more.
         ids.push(self.live_volume(family)?);
         let mut named = Vec::new();
         self.visit_volumes(&ids, |_, view| {
-            match view.resolve(path) {
-                Ok(InodeNo::ROOT) => {
-                    return Err(Error::Invalid(
-                        "the root cannot be purged; delete the snapshots instead".into(),
-                    ));
-                }
-                Ok(number) => named.push((number, view.inode(number)?)),
-                Err(Error::NotFound) => {}
-                Err(error) => return Err(error),
+            if let Some(number) = find_path(view, path)? {
+                named.push((number, view.inode(number)?));
             }
-            pause()
+            check()
         })?;
-        named.dedup_by(|(a, one), (b, other)| a == b && one.is_same_file(other));
+        named.dedup_by(|(a, one), (b, other)| a == b && (one.format(), one.born) == (other.format(), other.born));
         let mut victims = Files::default();
         let mut planned = BTreeMap::new();
         self.visit_volumes(&ids, |record, view| {
-            planned.insert(record.id, Cut::plan(record, view, &named, &mut victims, pause)?);
-            pause()
+            let meant = self.meant_in(view, path, &named)?;
+            planned.insert(record.id, Cut::plan(record, view, &meant, &mut victims, check)?);
+            check()
         })?;
         let mut cuts = Vec::new();
         self.visit_volumes(&ids, |record, view| {
@@ -149,12 +176,12 @@ impl Fs {
             Ok(())
         })?;
         cuts.retain(|cut| !cut.is_empty());
-        Ok(Survey { cuts, victims })
+        Ok(Survey { cuts, victims, unseen })
     }
 
     /// Where in the pool the victims are once the cuts have been made. A file is listed for each live volume that has
     /// it, and for the oldest such snapshot of each family.
-    pub(super) fn find_leftovers(&self, survey: &Survey, pause: Pause) -> Result<Leftovers> {
+    pub(super) fn find_leftovers(&self, survey: &Survey, check: Check) -> Result<Leftovers> {
         let mut volumes = self.volumes();
         volumes.sort_by_key(|record| !record.is_live());
         let ids: Vec<VolumeId> = volumes.iter().map(|record| record.id).collect();
@@ -171,7 +198,7 @@ impl Fs {
                 {
                     listed.insert(place);
                 }
-                pause()?;
+                check()?;
             }
             Ok(())
         })?;

@@ -5,7 +5,7 @@ use crate::admin::pool::Pool;
 use crate::error::Error;
 use crate::fs::items::InodeNo;
 use crate::ids::PoolId;
-use crate::proofs::rig::{Rig, Setup, noise, purge};
+use crate::proofs::rig::{Rig, Setup, defrag, noise, purge};
 
 /// Two pools with the snapshot `base`, which has a secret, a directory and a large file.
 fn replicated() -> [(Rig, Pool); 2] {
@@ -119,4 +119,22 @@ fn nothing_is_purged_during_a_transfer() {
     let [(_one, from), _] = replicated();
     let _under_way = from.fs().begin_transfer();
     refused(from.ask(purge("/secret")), "being sent or received");
+}
+
+#[test]
+fn a_purged_destination_counts_as_unchanged_through_a_defrag_but_not_a_change() {
+    let [(_one, from), (_other, to)] = replicated();
+    let large = from.put("large", &noise(5, 100_000)).unwrap();
+    from.write_in(from.fs().main_volume(), large, 200_000, &noise(6, 50_000))
+        .unwrap();
+    from.snap("scattered");
+    replicate(&from, &to);
+    to.ask(purge("/secret")).unwrap();
+    let live_root = || to.fs().volume(to.fs().main_volume()).unwrap().root;
+    let before = live_root();
+    to.ask(defrag(None)).unwrap();
+    assert_ne!(live_root(), before);
+    replicate(&from, &to);
+    to.put("secret", b"changed here").unwrap();
+    refused(Errand::default().run(&from, &to), "has changed");
 }

@@ -7,17 +7,18 @@ use fastrand::Rng;
 use super::assert_weights;
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
-use crate::admin::request::{PurgeReport, Reply, Request};
+use crate::admin::request::{NewSettings, PurgeReport, Reply, Request};
 use crate::backend::sim::Fault;
 use crate::error::Error;
-use crate::fs::items::InodeNo;
+use crate::fs::items::{Inode, InodeNo, Kind};
 use crate::fs::names::Removal;
 use crate::fs::purge::PurgeMode;
 use crate::fs::records::Family;
-use crate::proofs::replica::{portrait, refused};
+use crate::proofs::replica::{Errand, portrait, refused};
 use crate::proofs::rig::{Rig, Setup, defrag, noise, purge};
 use crate::shards::head::Compression;
 use crate::shards::probe::Urge;
+use crate::tree::node::Item;
 
 const ROOT: InodeNo = InodeNo::ROOT;
 
@@ -197,9 +198,10 @@ fn erase_takes_what_was_only_deleted() {
 #[test]
 fn whatever_comes_between_leaves_all_snapshots_purged_or_none() {
     type Meddling = fn(&Pool);
-    let meddlings: [Meddling; 4] = [
+    let meddlings: [Meddling; 5] = [
         |pool| pool.fs().delete_volume(pool.snapshot_named("a")).unwrap(),
         |pool| pool.fs().hold(pool.snapshot_named("b")).unwrap(),
+        |pool| drop(pool.snap("c")),
         |pool| pool.delete("file7").unwrap(),
         |pool| pool.fs().sync().unwrap(),
     ];
@@ -229,8 +231,9 @@ fn whatever_comes_between_leaves_all_snapshots_purged_or_none() {
                     crashed.set(Some(rig.duplicate()));
                 }
             });
-            assert_eq!(outcome.is_err(), index == 1);
-            for (pool, is_purged) in [(&pool, index != 1), (&crashed.take().unwrap().open(), false)] {
+            let is_refused = matches!(index, 1 | 2);
+            assert_eq!(outcome.is_err(), is_refused);
+            for (pool, is_purged) in [(&pool, !is_refused), (&crashed.take().unwrap().open(), false)] {
                 for record in pool.fs().snapshots(Family::MAIN) {
                     assert_eq!(pool.get_in(record.id, "secret") == Err(Error::NotFound), is_purged);
                 }
@@ -262,4 +265,51 @@ fn a_full_pool_can_be_purged() {
     pool.ask(defrag(None)).unwrap();
     rig.assert_no_disk_ran_full();
     pool.assert_clean();
+}
+
+#[test]
+fn gc_keeps_the_note_while_the_old_trees_cannot_be_dropped() {
+    let (rig, pool, [_, secret]) = with_secret(3000);
+    pool.ask(Request::Set(NewSettings {
+        confirm: Some(1),
+        ..NewSettings::default()
+    }))
+    .unwrap();
+    report(&pool, "/secret");
+    rig.rack.set_fault(&[0], Some(Fault::Gone));
+    pool.notice_faults();
+    refused(pool.ask(Request::Collect), "may still be on the shards");
+    rig.rack.set_fault(&[0], None);
+    pool.probe(Urge::Insistent);
+    pool.catch_up(&Job::unwatched()).unwrap();
+    pool.ask(Request::Collect).unwrap();
+    assert!(!has_traces(&rig, &secret));
+}
+
+#[test]
+fn a_stranger_with_the_same_number_and_no_birth_time_is_only_reported() {
+    let [(_one, from), (_other, to)] = [Rig::found(Setup::rs(1, 1).another_pool()), Rig::found(Setup::rs(2, 1))];
+    let photo = to.put("photo", b"the only copy").unwrap();
+    let as_of_release_1 = Inode {
+        born: None,
+        ..to.edit(|txn| txn.inode(photo))
+    }
+    .encode();
+    to.edit(|txn| {
+        txn.tamper(
+            photo.key(Kind::Inode, 0),
+            Some(Item {
+                block: None,
+                value: &as_of_release_1,
+            }),
+        )
+    });
+    let old = to.snap("old");
+    assert_eq!(from.put("download", b"unwanted"), Ok(photo));
+    from.snap("new");
+    Errand::forced().run(&from, &to).unwrap();
+    let done = report(&to, "/download");
+    assert_eq!(done.snapshots, ["new"]);
+    assert!(done.left.contains(&"/.snapshots/old/photo".to_owned()));
+    assert_eq!(to.get_in(old.id, "photo").unwrap(), b"the only copy");
 }

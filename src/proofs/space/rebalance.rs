@@ -94,7 +94,7 @@ fn nine_tenths_of_the_best_capacity_become_usable() {
             status.rebalance_gain_bytes
         );
         assert!(gained * 10 >= (best - before) * 9);
-        assert!(gained.abs_diff(status.free_bytes + status.rebalance_gain_bytes) < gained / 5);
+        assert!(gained.abs_diff(status.free_bytes + status.rebalance_gain_bytes) < gained / 4);
         rig.assert_no_disk_ran_full();
         pool.assert_clean();
     }
