@@ -53,7 +53,7 @@ fn nine_tenths_of_the_best_capacity_become_usable() {
     let cases: [(Setup, &[u64], usize); 4] = [
         (Setup::rs(4, 2), &[24; 7], 6),
         (Setup::rs(2, 1), &[16, 16, 16, 200], 3),
-        (Setup::rs(2, 1), &[12, 20, 30, 14, 25], 3),
+        (Setup::rs(2, 1), &[12, 14, 17, 20, 30], 3),
         (Setup::rs(1, 1), &[20, 20, 20, 20], 3),
     ];
     for (setup, sizes, members) in cases {
