@@ -62,7 +62,8 @@ fn nine_tenths_of_the_best_capacity_become_usable() {
         pool.put("shared", &noise(2, MIB)).unwrap();
         pool.snap("s");
         let before = fill(&pool, "old") + MIB as u64;
-        assert_eq!(pool.status().rebalance_gain_bytes, 0);
+        // The last write can overshoot a segment, and so leave disks as small as these a little uneven.
+        assert!(pool.status().rebalance_gain_bytes < MIB as u64);
         for disk in members..sizes.len() {
             assert!(matches!(pool.ask(add_shard(rig.shard(disk))), Ok(Reply::Advice(_))));
         }

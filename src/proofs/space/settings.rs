@@ -117,6 +117,35 @@ fn a_power_cut_leaves_one_passphrase_and_a_writer_keeps_to_it() {
 }
 
 #[test]
+fn a_change_that_reached_one_shard_does_not_undo_a_later_one() {
+    let (rig, pool) = Rig::found(Setup::rs(2, 1));
+    set_passphrase(&pool, "old").unwrap();
+    pool.close().unwrap();
+    let mut tried = 0;
+    for after in 0..100 {
+        let rig = rig.duplicate();
+        let pool = rig.open();
+        rig.set_trap(Trap::Blackout { after });
+        let is_done = set_passphrase(&pool, "cut").is_ok();
+        drop(pool);
+        rig.rack.cut_power(&mut Rng::with_seed(after));
+        let rig = rig.with_media(rig.rack.media());
+        let reached: Vec<usize> = (0..3).filter(|disk| alone(&rig, *disk).opens_with("cut")).collect();
+        if is_done || reached.len() != 1 {
+            continue;
+        }
+        tried += 1;
+        rig.rack.set_fault(&reached, Some(Fault::Gone));
+        let pool = rig.open();
+        set_passphrase(&pool, "last").unwrap();
+        pool.close().unwrap();
+        rig.rack.set_fault(&reached, None);
+        assert!(rig.opens_with("last") && !rig.opens_with("cut"), "after {after}");
+    }
+    assert!(tried > 0);
+}
+
+#[test]
 fn a_shard_that_was_away_gets_the_new_passphrase_mounted_or_not() {
     for remounts in [false, true] {
         let (rig, mut pool) = Rig::found(Setup::rs(2, 1));
