@@ -24,6 +24,8 @@ fn a_hold_refuses_every_route_until_it_is_released() {
         site.refuses(&format!("shardfs {command}"), "is held");
     }
     fails_with(fs::remove_dir(site.path("mnt/.snapshots/s")), Errno::BUSY);
+    site.sh("shardfs snapshot delete mnt other s --dry-run")
+        .says("released:\n  s\nThat would free");
     let listed = site
         .sh("cat mnt/.snapshots/other/file >&2; shardfs snapshot list mnt --json")
         .json();

@@ -97,7 +97,8 @@ impl Log {
         match self.open {
             Some(ref mut open) => Ok(open),
             None => {
-                let writer = SegmentWriter::new(set, set.place(self.take_number())?)?;
+                let number = self.take_number();
+                let writer = SegmentWriter::new(set, set.place(number, &self.table.file_bytes)?)?;
                 let file_limit = set.segment_file_len(self.table.mapped_bytes);
                 let start = self.next_addr;
                 Ok(self.open.insert(Open {

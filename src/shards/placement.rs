@@ -80,10 +80,16 @@ impl ShardSet {
         shares.iter().filter(|share| share.is_in_service()).count() >= geometry.width()
     }
 
-    /// Places a segment of the log.
-    pub fn place(&self, number: SegmentNo) -> Result<Segment> {
+    /// Places a segment of the log. `file_bytes` is what each shard has been given by now, since one burst can fill
+    /// many segments between two readings of the room.
+    pub fn place(&self, number: SegmentNo, file_bytes: &BTreeMap<Slot, u64>) -> Result<Segment> {
         let state = self.state.lock();
-        state.place_among(state.room().shares, number, |share| share.left_bytes)
+        let left_by_now = |share: &Share| {
+            let given_bytes = file_bytes.get(&share.slot).copied().unwrap_or(0);
+            let since_bytes = given_bytes.saturating_sub(state.held_by(share.slot));
+            share.left_bytes.saturating_sub(since_bytes)
+        };
+        state.place_among(state.room().shares, number, left_by_now)
     }
 
     /// Places a copy. It may use any of a shard's room for a moment, but must not leave one low that it makes fuller.

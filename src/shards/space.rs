@@ -35,7 +35,7 @@ fn file_limit(shares: &[Share]) -> u64 {
 }
 
 impl State {
-    fn held_by(&self, slot: Slot) -> u64 {
+    pub(super) fn held_by(&self, slot: Slot) -> u64 {
         self.holdings.file_bytes.get(&slot).copied().unwrap_or(0)
     }
 

@@ -225,6 +225,11 @@ pub enum Reply {
     Freed {
         freed_bytes: u64,
     },
+    WouldFree {
+        freed_bytes: u64,
+        /// The snapshots whose holds would stop the deletion.
+        held: Vec<Text>,
+    },
     Saved {
         snapshot: Text,
     },

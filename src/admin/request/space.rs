@@ -10,7 +10,7 @@ use crate::fs::records::{Family, Provenance, VolumeRecord};
 use crate::fs::space::Holding;
 use crate::text;
 
-fn names_of<'a>(records: impl Iterator<Item = &'a VolumeRecord>) -> Vec<String> {
+pub(super) fn names_of<'a>(records: impl Iterator<Item = &'a VolumeRecord>) -> Vec<String> {
     records.map(|record| text::to_text(&record.name)).collect()
 }
 
@@ -50,7 +50,9 @@ impl Pool {
             .purge(family, &path, mode, &|| job.check())
             .map_err(|error| explain_purge(error, &path))?;
         let place = |Left { volume, path }: &Left| {
-            let path = path.as_deref().unwrap_or(b"/ (deleted, and still open)");
+            let path = path
+                .as_deref()
+                .unwrap_or(b"/... (a deleted file that a program had open)");
             text::to_text(&[&self.fs.mount_path(volume), path].concat())
         };
         let is_tied = |record: &VolumeRecord| {

@@ -1,6 +1,7 @@
 //! The requests about snapshots and clones. They name volumes, and an error says which name it is about.
 
 use super::execute::Mounted;
+use super::space::names_of;
 use super::{Changed, Listed, Reply, Text, Version};
 use crate::admin::job::Job;
 use crate::admin::pool::Pool;
@@ -119,18 +120,25 @@ impl Pool {
         }
         ids.sort_unstable();
         ids.dedup();
+        let measure = || {
+            job.begin("measure", 0);
+            self.fs.freed_by(&ids, &|| job.check())
+        };
         let reply = match deletion {
             Deletion::Plain => Reply::Done,
-            Deletion::Measured | Deletion::DryRun => {
-                job.begin("measure", 0);
-                Reply::Freed {
-                    freed_bytes: self.fs.freed_by(&ids, &|| job.check())?,
-                }
+            Deletion::Measured => Reply::Freed {
+                freed_bytes: measure()?,
+            },
+            Deletion::DryRun => {
+                let records = self.fs.snapshots(self.family(clone)?);
+                let is_held = |record: &&VolumeRecord| record.rules.is_held && ids.contains(&record.id);
+                return Ok(Reply::WouldFree {
+                    freed_bytes: measure()?,
+                    held: names_of(records.iter().filter(is_held)),
+                });
             }
         };
-        if let Deletion::Plain | Deletion::Measured = deletion {
-            self.fs.delete_volumes(&ids, |_| Ok(()))?;
-        }
+        self.fs.delete_volumes(&ids, |_| Ok(()))?;
         Ok(reply)
     }
 

@@ -169,7 +169,7 @@ pub enum Command {
     ///
     /// The live tree and the clones are left alone, and so is everything else in the snapshots. A file goes under
     /// every name that it has had. Of a directory, what is below it goes. The report names the places that keep
-    /// something. If any of the snapshots is held, nothing is purged.
+    /// something. If a snapshot that has it is held, nothing is purged.
     ///
     /// Run gc afterwards, which erases the bytes from the shards.
     #[command(after_long_help = epilogue::PURGE)]

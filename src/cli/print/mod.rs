@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde_json::json;
 
-use self::space::{purge_lines, quota_line, settings_lines, weighed_lines};
+use self::space::{dry_run_lines, purge_lines, quota_line, settings_lines, weighed_lines};
 use super::{exit, metrics};
 use crate::admin::replica::Replicated;
 use crate::admin::request::{Changed, Listed, Reply, Version};
@@ -79,6 +79,7 @@ fn document(reply: &Reply) -> serde_json::Value {
         Reply::Status(status) => json!(status),
         Reply::Volumes(volumes) | Reply::Weighed(volumes) => json!(volumes),
         Reply::Freed { freed_bytes } => json!({ "freed_bytes": freed_bytes }),
+        Reply::WouldFree { freed_bytes, held } => json!({ "freed_bytes": freed_bytes, "held": held }),
         Reply::Saved { snapshot } => json!({ "saved": snapshot }),
         Reply::Changes(changes) => json!(changes),
         Reply::Schedule(schedule) => json!(schedule),
@@ -126,6 +127,7 @@ fn lines(reply: &Reply) -> Vec<String> {
             size(*freed_bytes),
             count(*freed_bytes, "byte")
         )],
+        Reply::WouldFree { freed_bytes, held } => dry_run_lines(*freed_bytes, held),
         Reply::Saved { snapshot } => vec![format!(
             "Rolled back. To undo it, roll back to the snapshot {snapshot}."
         )],

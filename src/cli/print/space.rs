@@ -41,6 +41,20 @@ fn listing(heading: &str, names: &[Text], total: u64) -> Vec<String> {
     lines
 }
 
+pub fn dry_run_lines(freed_bytes: u64, held: &[Text]) -> Vec<String> {
+    let mut lines = listing(
+        "Nothing can be deleted until these are released:",
+        held,
+        held.len() as u64,
+    );
+    lines.push(format!(
+        "That would free {} ({}). Nothing was changed.",
+        size(freed_bytes),
+        count(freed_bytes, "byte")
+    ));
+    lines
+}
+
 pub fn purge_lines(report: &PurgeReport) -> Vec<String> {
     let whole = |heading: &str, names: &[Text]| listing(heading, names, names.len() as u64);
     let verb = if report.dry_run { "Would purge" } else { "Purged" };
@@ -69,7 +83,7 @@ pub fn purge_lines(report: &PurgeReport) -> Vec<String> {
         (true, _) => "No snapshot has it, so there is nothing to purge.".into(),
         (false, true) => format!("That would free {freed}. Nothing was changed; --yes does it."),
         (false, false) if report.left_count > 0 || report.shared_bytes > 0 => {
-            format!("That frees {freed}. Delete whatever else should go, and then run `shardfs gc` to erase the bytes.")
+            format!("That frees {freed}. To erase the bytes, delete or close whatever else should go, and run `shardfs gc --erase`.")
         }
         (false, false) => format!("That frees {freed}. Run `shardfs gc` to erase the bytes from the shards."),
     });

@@ -97,7 +97,7 @@ impl Run {
             pool.blocks().totals().live_bytes
         };
         let before = live_bytes();
-        let Reply::Freed { freed_bytes } = pool.ask(dry_run).unwrap() else {
+        let Reply::WouldFree { freed_bytes, .. } = pool.ask(dry_run).unwrap() else {
             panic!("a dry run gave no size")
         };
         pool.ask(deletion).unwrap();

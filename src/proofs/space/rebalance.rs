@@ -62,8 +62,7 @@ fn nine_tenths_of_the_best_capacity_become_usable() {
         pool.put("shared", &noise(2, MIB)).unwrap();
         pool.snap("s");
         let before = fill(&pool, "old") + MIB as u64;
-        // The last write can overshoot a segment, and so leave disks as small as these a little uneven.
-        assert!(pool.status().rebalance_gain_bytes < MIB as u64);
+        assert_eq!(pool.status().rebalance_gain_bytes, 0);
         for disk in members..sizes.len() {
             assert!(matches!(pool.ask(add_shard(rig.shard(disk))), Ok(Reply::Advice(_))));
         }
@@ -99,6 +98,18 @@ fn nine_tenths_of_the_best_capacity_become_usable() {
         rig.assert_no_disk_ran_full();
         pool.assert_clean();
     }
+}
+
+#[test]
+fn a_burst_of_writes_fills_equal_disks_evenly() {
+    let (rig, pool) = on_disks(Setup::rs(2, 1), &[48; 4], 4);
+    for index in 0..20 {
+        pool.put(&format!("file{index}"), &noise(index, MIB)).unwrap();
+    }
+    pool.fs().sync().unwrap();
+    let mut used = [0, 1, 2, 3].map(|disk| rig.rack.disk(disk).medium.used_bytes());
+    used.sort_unstable();
+    assert!(used[3] - used[0] < MIB as u64, "{used:?}");
 }
 
 #[test]

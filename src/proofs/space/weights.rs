@@ -43,7 +43,7 @@ fn snapshots_free_together_what_neither_frees_alone() {
     let (_rig, pool) = with_history(Setup::rs(2, 1));
     assert_weights(&pool);
     let freed = |request| match pool.ask(request).unwrap() {
-        Reply::Freed { freed_bytes } => freed_bytes,
+        Reply::Freed { freed_bytes } | Reply::WouldFree { freed_bytes, .. } => freed_bytes,
         other => panic!("{other:?}"),
     };
     assert!(freed(delete(&["a"], true)) < 20_000);
