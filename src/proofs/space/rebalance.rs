@@ -57,11 +57,14 @@ fn nine_tenths_of_the_best_capacity_become_usable() {
         (Setup::rs(1, 1), &[20, 20, 20, 20], 3),
     ];
     for (setup, sizes, members) in cases {
-        let best = fill(&on_disks(setup, sizes, sizes.len()).1, "all");
+        let stock = |pool: &Pool| {
+            pool.put("shared", &noise(2, MIB)).unwrap();
+            pool.snap("s");
+            fill(pool, "old") + MIB as u64
+        };
+        let best = stock(&on_disks(setup, sizes, sizes.len()).1);
         let (rig, pool) = on_disks(setup, sizes, members);
-        pool.put("shared", &noise(2, MIB)).unwrap();
-        pool.snap("s");
-        let before = fill(&pool, "old") + MIB as u64;
+        let before = stock(&pool);
         assert_eq!(pool.status().rebalance_gain_bytes, 0);
         for disk in members..sizes.len() {
             assert!(matches!(pool.ask(add_shard(rig.shard(disk))), Ok(Reply::Advice(_))));
