@@ -32,7 +32,7 @@ HELPERS := mount.fuse.shardfs mount.fuseblk.shardfs umount.fuse.shardfs umount.f
 PAGES := $(notdir $(wildcard man/*.[158]))
 UNITS := $(notdir $(wildcard packaging/systemd/*))
 
-.PHONY: build run tools test-build test-lib test-mounts test lint soak fuzz bench man install uninstall deb
+.PHONY: build run tools test-build test lint soak fuzz bench man install uninstall deb
 
 build:
 	$(CARGO) build --locked --release
@@ -43,23 +43,16 @@ run: $(BUILD)
 tools:
 	@CARGO="$(CARGO)" scripts/install-tools
 
+# Many tests spend their time waiting for a timeout or a daemon.
+RUST_TEST_THREADS ?= 4
+
 test-build:
 	$(CARGO) test --locked --no-run
 
-# Many tests spend their time waiting for a timeout or a daemon.
-RUST_TEST_THREADS ?= 4
-RUN_TESTS = $(WITH_TOOLS) RUST_TEST_THREADS=$(RUST_TEST_THREADS) $(CARGO) test --locked
-
-test-lib:
-	$(RUN_TESTS) --lib --bins
-
-test-mounts:
-	$(RUN_TESTS) --test fuse-tests
-
-# Installing waits for the network, and the mount tests for daemons, so each has other work beside it.
+# Installing waits for the network, and so goes on beside the build.
 test:
 	$(MAKE) -j2 tools test-build
-	$(MAKE) -j2 --output-sync=target test-lib test-mounts
+	$(WITH_TOOLS) RUST_TEST_THREADS=$(RUST_TEST_THREADS) $(CARGO) test --locked
 
 lint:
 	$(CARGO) fmt --check

@@ -104,7 +104,8 @@ impl Rig {
     /// Runs a bash script, which stops at its first failure.
     pub fn try_sh(&self, script: &str) -> Outcome {
         let arguments = ["-k", "5", DEADLINE_S, "bash", "-euo", "pipefail", "-c", script];
-        let output = self.command("timeout").args(arguments).output().unwrap();
+        // With a whole path the program is spawned, which costs much less than forking this process.
+        let output = self.command("/usr/bin/timeout").args(arguments).output().unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let code = output.status.code().unwrap_or(-1);
         Outcome {

@@ -32,6 +32,15 @@ struct Storm {
     volumes_made: usize,
 }
 
+/// Decoding novelpoly would take half the time of all the storms, so only those of the soak have it.
+fn slow_codec() -> CodecKind {
+    if seeds::soaking() {
+        CodecKind::Novelpoly
+    } else {
+        CodecKind::Rs
+    }
+}
+
 fn setup(seed: u64) -> Setup {
     let setups = [
         Setup::rs(2, 1),
@@ -60,7 +69,7 @@ fn setup(seed: u64) -> Setup {
         Setup {
             shards: 4,
             spares: 2,
-            ..Setup::new(CodecKind::Novelpoly, 2, 1)
+            ..Setup::new(slow_codec(), 2, 1)
         },
         Setup::new(CodecKind::Clay, 3, 2),
         Setup::new(CodecKind::Raptorq, 2, 1),
@@ -178,9 +187,7 @@ impl Storm {
             },
             3 => remove_shard(old),
             4 => {
-                let codec = self
-                    .rng
-                    .choice([CodecKind::Rs, CodecKind::Novelpoly, CodecKind::Raptorq]);
+                let codec = self.rng.choice([CodecKind::Rs, slow_codec(), CodecKind::Raptorq]);
                 Request::Restripe {
                     data: None,
                     parity: None,
