@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -42,9 +43,17 @@ def cold(*arguments: object) -> float:
     return seconds(*arguments)
 
 
-def among(base: Path, files: int) -> dict[str, float]:
-    """The changed files are spread over the whole tree, which is the worst case."""
-    system = Shardfs(base / str(files))
+def scattered(turn: int, files: int) -> Sequence[int]:
+    return random.Random(turn).sample(range(files), CHANGED_FILES)
+
+
+def neighbouring(turn: int, files: int) -> Sequence[int]:
+    first = random.Random(turn).randrange(files - CHANGED_FILES)
+    return range(first, first + CHANGED_FILES)
+
+
+def among(base: Path, files: int, changed: Callable[[int, int], Sequence[int]]) -> dict[str, float]:
+    system = Shardfs(base / f"{changed.__name__}-{files}")
     with ExitStack() as stack:
         stack.callback(system.destroy)
         system.mount()
@@ -58,7 +67,7 @@ def among(base: Path, files: int) -> dict[str, float]:
             write(index)
         times = {}
         for turn in range(SNAPSHOTS):
-            for index in random.Random(turn).sample(range(files), CHANGED_FILES):
+            for index in changed(turn, files):
                 write(index)
             run(BINARY, "snapshot", "create", system.mnt, f"s{turn}")
             if turn == 0:
@@ -84,10 +93,11 @@ def among(base: Path, files: int) -> dict[str, float]:
 
 
 def snapshots(base: Path) -> None:
-    few, many = among(base, FEW_FILES), among(base, FILES)
-    print(f"| | {FEW_FILES:,} files | {FILES:,} files | Ratio |\n|---|--:|--:|--:|")
-    for what in few:
-        print(f"| {what} | {few[what]:.3f} s | {many[what]:.3f} s | {many[what] / few[what]:.2f}x |", flush=True)
+    for changed in (neighbouring, scattered):
+        few, many = among(base, FEW_FILES, changed), among(base, FILES, changed)
+        print(f"\n| {changed.__name__} changes | {FEW_FILES:,} files | {FILES:,} files | Ratio |\n|---|--:|--:|--:|")
+        for what in few:
+            print(f"| {what} | {few[what]:.3f} s | {many[what]:.3f} s | {many[what] / few[what]:.2f}x |", flush=True)
 
 
 def fill(mnt: Path, name: str) -> int:

@@ -41,7 +41,8 @@ pub fn for_each(wanted: impl Fn(u64) -> bool + Sync, body: impl Fn(u64) + Sync) 
     let attempt = |seed: u64| {
         FAKE_SECONDS.set(Some(1_700_000_000));
         if catch_unwind(AssertUnwindSafe(|| body(seed))).is_err() {
-            eprintln!("seed {seed} failed; to replay it: SHARDFS_SEED={seed} cargo test --lib {test}");
+            let soak = if soaking() { "SHARDFS_SOAK=1 " } else { "" };
+            eprintln!("seed {seed} failed; to replay it: {soak}SHARDFS_SEED={seed} cargo test --lib {test}");
             failed.store(true, SeqCst);
         }
     };
